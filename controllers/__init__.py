@@ -1,0 +1,19 @@
+"""Controllers: a policy for each algorithm, baselines, learned policies and the safety filter.
+
+They read observations and a `Team`, and never touch a simulator, so they can command real drones.
+"""
+
+from flockopt.controllers._base import Controller, Traffic
+from flockopt.controllers._drone import DroneController
+from flockopt.controllers._registry import list_controllers, make_controller, register_controller
+from flockopt.controllers._safety import SafetyFilter
+
+__all__ = [
+    "Controller",
+    "DroneController",
+    "SafetyFilter",
+    "Traffic",
+    "list_controllers",
+    "make_controller",
+    "register_controller",
+]

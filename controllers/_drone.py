@@ -1,0 +1,128 @@
+"""Controllers written for one drone."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flockopt._errors import InputError
+from flockopt._team import TASKS, Team
+from flockopt._types import Array, Observation
+from flockopt.controllers._base import Controller
+from flockopt.controllers._networked import make_runner
+from flockopt.optim._runner import Algorithm, Runner, State, Step
+
+
+class DroneController(ABC):
+    """One drone's control law. flockopt makes an instance for each drone, and carries the messages.
+
+    Each control step runs up to `rounds` times `send` and `receive`, and then `command`. `obs` is
+    this drone's row of the observation. Public class attributes that you add are its gains.
+    """
+
+    tasks: ClassVar[tuple[str, ...]] = TASKS
+    rounds: ClassVar[int | None] = 1
+    """Exchanges a step, never more than the scenario allows. None takes all of those."""
+
+    team: Team
+    index: int
+    rng: np.random.Generator
+
+    def start(self, obs: Observation) -> None:  # noqa: B027
+        """Set up this drone's memory, at the start of an episode."""
+
+    def send(self, obs: Observation) -> ArrayLike | None:
+        """The numbers to send to all neighbours: equally many from every drone in every round."""
+        return None
+
+    def receive(self, obs: Observation, inbox: dict[int, Array]) -> None:  # noqa: B027
+        """`inbox` maps each linked neighbour that has been heard from to its latest message."""
+
+    @abstractmethod
+    def command(self, obs: Observation) -> ArrayLike:
+        """A world-frame velocity in m/s, (3,)."""
+
+
+class _Drones(Algorithm):
+    """The users' objects as an algorithm, so that the one runner carries their messages."""
+
+    def __init__(self, law: type[DroneController], make: Callable[[int, Observation], DroneController]) -> None:
+        self._law, self._make, self._width = law, make, -1
+
+    def rounds(self, allowed: int) -> int:
+        return 0 if self._law.send is DroneController.send else min(self._law.rounds or allowed, allowed)
+
+    def prepare(self, *_: Any) -> Self:
+        return self
+
+    def start(self, x: Array, step: Step) -> State:
+        return State(x=x, drones=np.array([self._make(row, obs) for row, obs in enumerate(step.local)]))
+
+    def send(self, state: State, step: Step) -> Array:
+        messages = [drone.send(obs) for drone, obs in zip(state.drones, step.local, strict=True)]
+        try:
+            table = np.array([np.ravel(message) for message in messages], float)
+        except (TypeError, ValueError):
+            table = np.zeros((0, 0))
+        if not len(table) or self._width not in (-1, table.shape[1]) or any(m is None for m in messages):
+            raise InputError(f"{self._law.__name__}.send must return equally many numbers, from every drone in every round")
+        self._width = table.shape[1]
+        return table[:, None]
+
+    def receive(self, state: State, step: Step) -> None:
+        inbox = step.inbox
+        for row, (drone, obs) in enumerate(zip(state.drones, step.local, strict=True)):
+            heard = inbox.heard[row]
+            drone.receive(obs, dict(zip(inbox.sender[row, heard].tolist(), inbox.values[row, heard], strict=True)))
+
+
+class _Swarm(Controller):
+    law: ClassVar[type[DroneController]]
+    _runner: Runner | None = None
+
+    def default_gains(self) -> dict[str, Any]:
+        added = [name for name in dir(self.law) if not name.startswith("_") and not hasattr(DroneController, name)]
+        values = {name: getattr(self.law, name) for name in added}
+        return {name: value for name, value in values.items() if not (callable(value) or inspect.isdatadescriptor(value))}
+
+    def _make(self, row: int, obs: Observation) -> DroneController:
+        drone, (world, index) = self.law(), divmod(row, self.team.num_drones)
+        vars(drone).update(self.gains)
+        drone.team, drone.index, drone.rng = self.team, index, np.random.default_rng([self.seed + world, index])
+        drone.start(obs)
+        return drone
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        if rows is None or self._runner is None:
+            self._runner = make_runner(self.team, _Drones(self.law, self._make), self.seed, obs, obs["time"], _split(obs))
+        else:
+            self._runner.restart(rows, obs["time"], _split(obs))
+
+    def command(self, obs: Observation) -> Array:
+        assert self._runner is not None
+        rows = _split(obs)
+        self._runner.network.connect(obs["link_id"])
+        self._runner.step(rows)
+        commands = [drone.command(own) for drone, own in zip(self._runner.state.drones, rows, strict=True)]
+        if shapes := {np.shape(command) for command in commands} - {(3,)}:
+            raise InputError(f"{self.law.__name__}.command must return a velocity of shape (3,), not {shapes.pop()}")
+        return np.array(commands, float)
+
+    def _sent(self) -> tuple[float, float]:
+        return (self._runner.network.messages, self._runner.network.floats) if self._runner else (0, 0)
+
+
+def _split(obs: Observation) -> list[Observation]:
+    return [{key: rows[i].copy() for key, rows in obs.items()} for i in range(len(obs["time"]))]
+
+
+@cache
+def for_team(law: type[DroneController]) -> type[Controller]:
+    """The controller that runs `law` on every drone."""
+    if inspect.isabstract(law):
+        raise InputError(f"{law.__name__} must define command(self, obs)")
+    return type(law.__name__, (_Swarm,), {"law": law, "tasks": tuple(law.tasks), "__doc__": law.__doc__})

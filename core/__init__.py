@@ -1,0 +1,91 @@
+"""Distributed optimization flown on simulated quadrotor teams.
+
+Importing this package registers the Gymnasium ids. Everything heavier loads on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+from flockopt._errors import (
+    FlockoptError,
+    InputError,
+    PairingError,
+    ProblemError,
+    ScenarioError,
+    UnavailableError,
+)
+from flockopt._team import TASKS, Team
+
+if TYPE_CHECKING:
+    from flockopt.bench import Rollout, assert_collision_free_tracking, check_controller, fly
+    from flockopt.controllers import (
+        Controller,
+        DroneController,
+        SafetyFilter,
+        list_controllers,
+        make_controller,
+        register_controller,
+    )
+    from flockopt.envs import (
+        FlattenTeam,
+        Scenario,
+        list_scenarios,
+        load_scenario,
+        make_env,
+        parallel_env,
+        register_scenario,
+    )
+
+__version__ = "0.1.0"
+__all__ = [
+    "Controller",
+    "DroneController",
+    "FlattenTeam",
+    "FlockoptError",
+    "InputError",
+    "PairingError",
+    "ProblemError",
+    "Rollout",
+    "SafetyFilter",
+    "Scenario",
+    "ScenarioError",
+    "Team",
+    "UnavailableError",
+    "assert_collision_free_tracking",
+    "check_controller",
+    "fly",
+    "list_controllers",
+    "list_scenarios",
+    "load_scenario",
+    "make_controller",
+    "make_env",
+    "parallel_env",
+    "register_controller",
+    "register_scenario",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("optim", "envs", "controllers", "bench"):
+        return importlib.import_module(f"flockopt.{name}")
+    if name in __all__:
+        for layer in ("controllers", "envs", "bench"):
+            module = importlib.import_module(f"flockopt.{layer}")
+            if name in module.__all__:
+                return getattr(module, name)
+    raise AttributeError(f"module 'flockopt' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+for _task in TASKS:
+    gymnasium.register(
+        f"flockopt/{_task.title()}-v0",
+        entry_point="flockopt.envs:FlockEnv",
+        vector_entry_point="flockopt.envs:FlockVectorEnv",
+        kwargs={"task": _task},
+    )

@@ -1,0 +1,49 @@
+"""What an environment tells a controller before the flight."""
+
+from dataclasses import dataclass
+
+TASKS = ("track", "navigate", "allocate")
+CONTROL_RATE = 48  # Hz
+DRONE_RADIUS = 0.063  # m; the smallest sphere that holds the rotor tips
+VELOCITY_LAG = 0.2  # s; time constant of the onboard velocity loop
+
+
+@dataclass(frozen=True, kw_only=True)
+class Team:
+    """The facts that every drone knows before take-off. Metres and seconds.
+
+    `env.unwrapped.team` is one. Build your own to run a controller on real drones.
+    """
+
+    task: str
+    num_drones: int
+    edges: tuple[tuple[int, int], ...] | None
+    """(sender, receiver) pairs of a fixed graph; None when links follow distance."""
+    directed: bool = False
+    max_links: int = 8
+    """The most neighbours that a drone can have."""
+    rounds: int = 10
+    delay: float = 0.0
+    loss: float = 0.0
+    outages: bool = False
+    """Whether links or drones drop out in flight."""
+    dt: float = 1 / CONTROL_RATE
+    max_speed: float = 1.0
+    planar: bool = True
+    sensing_range: float = 1.0
+    radius: float = DRONE_RADIUS
+    lag: float = VELOCITY_LAG
+    braking: float = 4.0
+    """Deceleration that a drone can count on, in m/s^2."""
+    cohesion: float = 0.0
+    position_noise: float = 0.0
+    target_noise: float = 0.0
+    target_spread: float = 2.0
+    """A bound on the distance from any target to the targets' centre."""
+    geofence: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    """Lowest and highest corner."""
+
+    @property
+    def dim(self) -> int:
+        """How many coordinates the drones are free to choose."""
+        return 2 if self.planar else 3

@@ -1,0 +1,8 @@
+"""Array aliases."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Observation = dict[str, Array]

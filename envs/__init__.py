@@ -1,0 +1,39 @@
+"""Scenarios and environments."""
+
+from typing import TYPE_CHECKING, Any
+
+from flockopt._errors import missing_extra
+from flockopt.envs._env import FlockEnv, make_env
+from flockopt.envs._flatten import FlattenTeam
+from flockopt.envs._physics.contacts import Contact
+from flockopt.envs._scenarios.loading import ScenarioLike as _ScenarioLike
+from flockopt.envs._scenarios.loading import list_scenarios, load_scenario, register_scenario
+from flockopt.envs._scenarios.scenario import Scenario
+from flockopt.envs._vector import FlockVectorEnv
+from flockopt.envs._worlds import State
+
+if TYPE_CHECKING:
+    from flockopt.envs._parallel import FlockParallelEnv
+
+__all__ = [
+    "Contact",
+    "FlattenTeam",
+    "FlockEnv",
+    "FlockVectorEnv",
+    "Scenario",
+    "State",
+    "list_scenarios",
+    "load_scenario",
+    "make_env",
+    "parallel_env",
+    "register_scenario",
+]
+
+
+def parallel_env(scenario: _ScenarioLike | None = None, **keywords: Any) -> "FlockParallelEnv":
+    """A PettingZoo `ParallelEnv` with one agent a drone. Takes the keywords of `FlockEnv`."""
+    try:
+        from flockopt.envs._parallel import FlockParallelEnv
+    except ModuleNotFoundError as error:
+        raise missing_extra("parallel_env", "marl") from error
+    return FlockParallelEnv(FlockEnv(scenario, **keywords))

@@ -1,0 +1,31 @@
+"""A flat view of the environment, for libraries that train one policy on one vector."""
+
+import gymnasium as gym
+import numpy as np
+
+from flockopt._types import Array, Observation
+
+
+class FlattenTeam(gym.Wrapper[Array, Array, Observation, Array], gym.utils.RecordConstructorArgs):
+    """The observation as one float32 vector (keys in alphabetical order) and the action as `(3 N,)`."""
+
+    def __init__(self, env: gym.Env[Observation, Array]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        flat = gym.wrappers.DtypeObservation(gym.wrappers.FlattenObservation(env), np.float32)
+        super().__init__(env)
+        self.observation_space = flat.observation_space
+        self.action_space = gym.spaces.flatten_space(env.action_space)  # type: ignore[assignment]
+
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return self._flatten(observation), info
+
+    def step(self, action: Array) -> tuple:
+        observation, *rest = self.env.step(
+            np.reshape(action, (-1, 3)) if np.shape(action) == self.action_space.shape else action
+        )
+        return self._flatten(observation), *rest
+
+    @staticmethod
+    def _flatten(observation: Observation) -> Array:
+        return np.concatenate([observation[key].ravel() for key in sorted(observation)], dtype=np.float32)

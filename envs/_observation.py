@@ -1,0 +1,82 @@
+"""The observation's arrays and its Gymnasium space. docs/tasks.md describes each key."""
+
+from typing import NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from flockopt._types import Array, Observation
+from flockopt.envs._scenarios.schema import MAX_DRONES
+from flockopt.envs._scene import BOUND, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS
+
+_TASK_KEYS = {
+    "track": (),
+    "navigate": ("bounds_low", "bounds_high"),
+    "allocate": ("weight", "demand", "demand_velocity"),
+}
+
+
+class Senses(NamedTuple):
+    """Every key of every task, with leading axes (W, N)."""
+
+    time: Array
+    active: Array
+    position: Array
+    velocity: Array
+    offset: Array
+    target_center: Array
+    target_center_velocity: Array
+    target_count: Array
+    target_position: Array
+    target_mask: Array
+    neighbor_position: Array
+    neighbor_velocity: Array
+    neighbor_mask: Array
+    obstacle_distance: Array
+    obstacle_normal: Array
+    obstacle_center: Array
+    obstacle_velocity: Array
+    obstacle_mask: Array
+    link_id: Array
+    link_position: Array
+    link_velocity: Array
+    link_offset: Array
+    link_mask: Array
+    bounds_low: Array
+    bounds_high: Array
+    weight: Array
+    demand: Array
+    demand_velocity: Array
+
+
+class ObservationFormat:
+    """Shapes and types of one scenario's observation."""
+
+    def __init__(self, task: str, worlds: int, drones: int, link_slots: int) -> None:
+        slots = {"neighbor": NEIGHBOR_SLOTS, "obstacle": OBSTACLE_SLOTS, "link": link_slots}
+        unused = {key for keys in _TASK_KEYS.values() for key in keys} - set(_TASK_KEYS[task])
+        self._arrays: list[tuple[tuple[int, ...], type]] = []
+        boxes: dict[str, spaces.Space] = {}
+        for key in Senses._fields:
+            group, _, quantity = key.partition("_")
+            width = TARGET_SLOTS if key in ("target_position", "target_mask") else slots.get(group)
+            shape: tuple[int, ...] = (drones, width) if width else (drones,)
+            if quantity == "mask" or key == "active":
+                boxes[key] = spaces.Box(0, 1, shape, np.int8)
+            elif quantity in ("id", "count"):
+                boxes[key] = spaces.Box(-1, MAX_DRONES, shape, np.int32)
+            else:
+                scalar = key in ("time", "weight", "obstacle_distance")
+                boxes[key] = spaces.Box(-BOUND, BOUND, shape if scalar else (*shape, 3), np.float32)
+            self._arrays.append(((0 if key in unused else worlds, *boxes[key].shape), boxes[key].dtype))  # type: ignore[misc, arg-type]
+        self.space = spaces.Dict({key: box for key, box in boxes.items() if key not in unused})
+        self._kept = [(key, Senses._fields.index(key)) for key in self.space]
+
+    def empty(self) -> Senses:
+        return Senses._make([np.empty(shape, dtype) for shape, dtype in self._arrays])
+
+    def batch(self, senses: Senses) -> Observation:
+        return {key: senses[index] for key, index in self._kept}
+
+    def single(self, senses: Senses, w: int = 0) -> Observation:
+        return {key: senses[index][w] for key, index in self._kept}

@@ -1,0 +1,94 @@
+"""The PettingZoo face: one agent a drone."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from flockopt._errors import InputError
+from flockopt._types import Array, Observation
+from flockopt.envs._env import FlockEnv
+from flockopt.envs._scene import REWARD_TERMS
+from flockopt.envs._worlds import checked_action
+
+
+class FlockParallelEnv(ParallelEnv):
+    """Agent `drone_i` sees row i of the observation and earns its own reward. All end together."""
+
+    def __init__(self, env: FlockEnv) -> None:
+        self.env, self.team, self.render_mode = env, env.team, env.render_mode
+        self.metadata = {**env.metadata, "name": "flockopt_v0", "is_parallelizable": True}
+        self.possible_agents = [f"drone_{i}" for i in range(env.team.num_drones)]
+        self.agents: list[str] = []
+        boxes = env._worlds.format.space.items()
+        self.observation_spaces = {
+            agent: gym.spaces.Dict(
+                {
+                    key: gym.spaces.Box(_row(box.low, 0), _row(box.high, 0), dtype=box.dtype)
+                    for key, box in boxes
+                }  # type: ignore[attr-defined, arg-type]
+            )
+            for agent in self.possible_agents
+        }
+        self.action_spaces = {
+            agent: gym.spaces.Box(-1.0, 1.0, (3,), np.float32) for agent in self.possible_agents
+        }
+        self.state_space = gym.spaces.Box(-np.inf, np.inf, self.state().shape, np.float32)
+
+    def observation_space(self, agent: str) -> gym.Space:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> gym.Space:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Observation], dict[str, dict[str, Any]]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self.agents = list(self.possible_agents)
+        return self._split(observation, info)
+
+    def step(self, actions: dict[str, Array]) -> tuple[dict, dict, dict, dict, dict]:
+        if not self.agents:
+            raise InputError("the episode is over or has not begun; call reset()")
+        if set(actions) != set(self.agents):
+            raise InputError(
+                f"give one action for each agent; check {sorted(set(actions) ^ set(self.agents))}"
+            )
+        action = checked_action([actions[agent] for agent in self.agents], (len(self.agents), 3))
+        observation, _, terminated, truncated, info = self.env.step(action)
+        observations, infos = self._split(observation, info)
+        rewards = {agent: sum(infos[agent]["reward_terms"].values()) for agent in self.agents}
+        endings = dict.fromkeys(self.agents, terminated), dict.fromkeys(self.agents, truncated)
+        if terminated or truncated:
+            self.agents = []
+        return observations, rewards, *endings, infos
+
+    def state(self) -> Array:
+        """Positions and velocities of the drones and targets, then the obstacles' positions, flattened."""
+        s = self.env.state
+        parts = (s.position, s.velocity, s.target_position, s.target_velocity, s.obstacle_position)
+        return np.concatenate(parts, dtype=np.float32).ravel()
+
+    def render(self) -> Any:
+        return self.env.render()
+
+    def close(self) -> None:
+        self.env.close()
+
+    def _split(self, observation: Observation, info: dict[str, Any]) -> tuple[dict, dict]:
+        terms = self.env._worlds.mission.terms[0].tolist()
+        observations = {
+            a: {key: _row(rows, i) for key, rows in observation.items()} for i, a in enumerate(self.agents)
+        }
+        infos = {
+            agent: info | {"reward_terms": dict(zip(REWARD_TERMS, own, strict=True))}
+            for agent, own in zip(self.agents, terms, strict=True)
+        }
+        return observations, infos
+
+
+def _row(rows: Array, i: int) -> Array:
+    """Row i, with a scalar as an array of one, which is what multi-agent libraries expect."""
+    return np.array(rows[i], ndmin=1)

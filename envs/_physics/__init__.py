@@ -1,0 +1,1 @@
+"""Physics engines, and the airframe, autopilot and contact detection that they share."""

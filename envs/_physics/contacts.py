@@ -1,0 +1,126 @@
+"""Finding contacts after every physics step. All engines share this, so they agree on what a contact is.
+
+A partner is a drone's number, N plus an obstacle's number, `FLOOR` or `FENCE`.
+"""
+
+import math
+from dataclasses import dataclass
+
+from flockopt._kernel import Vec, add, kernel, load, norm, scale, sub
+from flockopt._team import DRONE_RADIUS
+from flockopt._types import Array
+from flockopt.envs._geometry import surface
+from flockopt.envs._scene import CONTROL_DT, LOGGED_CONTACTS, NEIGHBOR_SLOTS, PHYSICS_DT, Scene
+
+FLOOR, FENCE = -2, -3
+_TOUCH = 1e-4  # m; a solver stops bodies a hair apart, so a gap below this is a contact
+_RELEASE = 5e-3  # m; the same pair can collide again once it has been this far apart
+REACH = 0.85  # m; no gap closes by more in one control step, at the scenario's speed limits
+
+
+@dataclass(frozen=True)
+class Contact:
+    """A drone touched another `"drone"`, an `"obstacle"`, the `"floor"` or the `"geofence"`."""
+
+    time: float
+    drone: int
+    kind: str
+    other: int | None = None
+    """The number of the other drone or of the obstacle."""
+
+    def __str__(self) -> str:
+        partner = f"the {self.kind}" if self.other is None else f"{self.kind} {self.other}"
+        return f"drone {self.drone} hit {partner} at t = {self.time:.3f} s"
+
+
+def logged_contacts(scene: Scene, w: int) -> tuple[Contact, ...]:
+    size, contacts = scene.body.shape[1], []
+    for time, drone, partner in scene.contact_log[w, : scene.collisions[w]].tolist():
+        if partner < 0:
+            contacts.append(Contact(time, int(drone), "floor" if partner == FLOOR else "geofence"))
+        else:
+            contacts.append(
+                Contact(
+                    time,
+                    int(drone),
+                    *(("drone", int(partner)) if partner < size else ("obstacle", int(partner) - size)),
+                )
+            )
+    return tuple(contacts)
+
+
+@kernel
+def drone_gap(a: Vec, b: Vec) -> tuple[float, Vec]:
+    """The gap between two hulls, and the unit vector from `b` to `a`."""
+    distance = norm(sub(a, b))
+    return distance - 2 * DRONE_RADIUS, scale(sub(a, b), 1 / distance) if distance > 0 else (1.0, 0.0, 0.0)
+
+
+@kernel
+def obstacle_gap(
+    shape: int, half_size: Array, obstacle: Array, position: Vec, elapsed: float
+) -> tuple[float, Vec]:
+    """The gap and outward normal, `elapsed` seconds into the control step."""
+    distance, normal = surface(
+        shape, load(half_size), sub(position, add(load(obstacle), load(obstacle, 3), elapsed))
+    )
+    return distance - DRONE_RADIUS, normal
+
+
+@kernel
+def _note(scene: Scene, w: int, i: int, partner: int, gap: float, time: float) -> None:
+    """Count a contact that begins, and forget one that has ended."""
+    touching, free = scene.touching[w, i], 0
+    for slot in range(len(touching)):
+        if touching[slot] == partner:
+            if gap > _RELEASE:
+                touching[slot] = -1
+            return
+        if touching[slot] == -1:
+            free = slot
+    if gap < _TOUCH:
+        touching[free] = partner
+        scene.hits[w, i] += 1
+        if 0 <= partner < scene.body.shape[1]:
+            scene.hits[w, partner] += 1
+        if scene.collisions[w] < LOGGED_CONTACTS:
+            entry = scene.contact_log[w, scene.collisions[w]]
+            entry[0], entry[1], entry[2] = time, i, partner
+        scene.collisions[w] += 1
+
+
+@kernel
+def detect(scene: Scene, w: int, substeps_done: int) -> None:
+    """Test each drone against the floor, the geofence and its near lists."""
+    body, low, high = scene.body[w], scene.rules.fence_low, scene.rules.fence_high
+    elapsed = substeps_done * PHYSICS_DT
+    time = scene.step[w] * CONTROL_DT + elapsed
+    for i in range(len(body)):
+        position, near, touching = load(body[i]), scene.near[w, i], scene.touching[w, i]
+        untouched = touching[0] == touching[1] == touching[2] == touching[3] == -1
+        watch = _TOUCH if untouched else math.inf  # a contact in progress is watched until it ends
+        least = position[2] - DRONE_RADIUS
+        if least < watch:
+            _note(scene, w, i, FLOOR, least, time)
+        inside = min(min(sub(position, low)), min(sub(high, position))) - DRONE_RADIUS
+        if inside < watch:
+            _note(scene, w, i, FENCE, inside, time)
+        for slot in range(NEIGHBOR_SLOTS):
+            j = near[slot]
+            if j < 0 or scene.near_gap[w, i, slot] > REACH:
+                break
+            gap = norm(sub(position, load(body[j]))) - 2 * DRONE_RADIUS
+            least = min(least, gap)
+            if gap < watch and j > i:
+                _note(scene, w, i, j, gap, time)
+        for slot in range(NEIGHBOR_SLOTS, len(near)):
+            k = near[slot]
+            if k < 0 or scene.near_gap[w, i, slot] > REACH:
+                break
+            gap = obstacle_gap(
+                scene.shape[k], scene.half_size[w, k], scene.obstacle[w, k], position, elapsed
+            )[0]
+            least = min(least, gap)
+            if gap < watch:
+                _note(scene, w, i, len(body) + k, gap, time)
+        scene.clearance[w, i] = min(scene.clearance[w, i], least)

@@ -1,0 +1,43 @@
+"""What a physics engine must do, and how one is chosen by name."""
+
+import importlib
+from abc import ABC, abstractmethod
+
+from flockopt._errors import InputError, plain_name, unknown
+from flockopt._team import VELOCITY_LAG
+from flockopt._types import Array
+from flockopt.envs._scene import Scene
+
+ENGINES = {
+    "pybullet": "bullet:BulletEngine",
+    "fast": "fast:FastEngine",
+    "gym-pybullet-drones": "aviary:AviaryEngine",
+}
+
+
+class Engine(ABC):
+    """Moves `scene.body` under `scene.command`, and runs contact detection after every physics step."""
+
+    lag = VELOCITY_LAG
+    threaded = False
+    """Whether `advance` may run on several threads at once, for different worlds."""
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene
+
+    def reset(self, w: int) -> None:  # noqa: B027
+        """Take over the bodies and obstacles that the scene now holds for world `w`."""
+
+    @abstractmethod
+    def advance(self, worlds: Array) -> None:
+        """Fly one control step."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what the engine holds. Safe to call twice."""
+
+
+def engine_class(name: str) -> type[Engine]:
+    if plain_name(name) not in ENGINES:
+        raise InputError(unknown("physics", name, ENGINES))
+    module, attribute = ENGINES[plain_name(name)].split(":")
+    return getattr(importlib.import_module(f"flockopt.envs._physics.{module}"), attribute)

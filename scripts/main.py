@@ -1,0 +1,47 @@
+"""The `flockopt` command."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import flockopt
+from flockopt.scripts import _common, _train
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for _command in (_train.train,):
+    app.command(_command.__name__.removesuffix("_all"))(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _options(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """Fly distributed-optimization controllers on simulated quadrotor teams."""
+    if version:
+        _common.out.print(flockopt.__version__)
+        raise typer.Exit
+
+
+def _one_value_each(arguments: list[str]) -> list[str]:
+    """Rewrite `--set a b` as `--set a --set b`, for the options that take several values."""
+    several = {"--set", "--sweep", "--scenarios", "--controllers", *(["--scenario"] if "train" in arguments[:1] else [])}
+    rewritten: list[str] = []
+    option = None
+    for argument in arguments:
+        if argument.startswith("--"):
+            option = argument.partition("=")[0]
+        elif option in several and rewritten[-1] != option:
+            rewritten.append(option)
+        rewritten.append(argument)
+    return rewritten
+
+
+def main() -> None:
+    try:
+        app(_one_value_each(sys.argv[1:]), prog_name="flockopt")
+    except flockopt.FlockoptError as error:
+        _common.err.print(f"error: {error}")
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()
