@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from flockopt._errors import InputError
+from flockopt._errors import InputError, unknown
+from flockopt.controllers._base import UnknownGainError
 from flockopt._types import Array
 from flockopt.bench._rollout import SERIES, Rollout
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers._registry import DEFAULT_CONTROLLERS, ControllerLike
 from flockopt.envs import FlockEnv, Scenario, load_scenario
-from flockopt.envs._scenarios.loading import ScenarioLike, is_setting
+from flockopt.envs._scenarios.loading import SETTINGS, ScenarioLike, is_setting
 
 MAX_RECORDED_BYTES = 4 * 2**30
 
 
 def split_settings(settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
     """Sort keys into the scenario's, the controller's (`controller.`, or any other) and the filter's (`safety.`)."""
-    overrides, gains, safety = {}, {}, {}
+    overrides, gains, safety = (dict[str, Any]() for _ in range(3))
     for key, value in settings.items():
         group, dot, name = key.partition(".")
         if dot and group in ("controller", "safety"):
@@ -56,19 +57,33 @@ class Flight:
         self.env = FlockEnv(loaded, physics=physics, render_mode=render_mode)
         try:
             self.policy: Controller = make_controller(controller, self.env, safety and (filter_gains or True), **gains)
-            self._shapes = {"action": np.zeros(self.env.action_space.shape or (), np.float32), **vars(self.env.state)} if record else {}
-            self.check_room()
-        except BaseException:
+            self._shapes = (
+                {"action": np.zeros(self.env.action_space.shape or (), np.float32), **vars(self.env.state)}
+                if record
+                else {}
+            )
+            self._check_room()
+        except BaseException as error:
             self.env.close()
+            if isinstance(error, UnknownGainError) and error.name in settings:
+                raise InputError(unknown("setting or gain", error.name, {*SETTINGS, *error.valid})) from None
             raise
         name = getattr(controller, "__name__", str(controller))
-        self.settings = {"controller": name, "seed": int(seed), "physics": physics, "safety": safety, "settings": settings}
+        self.settings: dict[str, Any] = {
+            "controller": name,
+            "seed": int(seed),
+            "physics": physics,
+            "safety": safety,
+            "settings": settings,
+        }
         self.steps, self._seconds, self._effort = 0, 0.0, 0.0
         self._series = np.zeros((self.env.max_steps, len(SERIES)))
-        self._arrays = {key: np.zeros((self.env.max_steps, *np.shape(a)), np.asarray(a).dtype) for key, a in self._shapes.items()}
+        self._arrays = {
+            key: np.zeros((self.env.max_steps, *np.shape(a)), np.asarray(a).dtype) for key, a in self._shapes.items()
+        }
         self._info: dict[str, Any] = {}
 
-    def check_room(self) -> None:
+    def _check_room(self) -> None:
         size = self.env.max_steps * sum(np.asarray(array).nbytes for array in self._shapes.values())
         if size > MAX_RECORDED_BYTES:
             raise InputError(

@@ -41,21 +41,48 @@ class Rollout:
     def save(self, path: str | Path) -> None:
         """Write a plain `.npz` file, with no pickles."""
         contacts = [vars(contact) for contact in self.contacts]
-        texts = {"scenario": self.scenario.to_dict(), "metrics": self.metrics, "contacts": contacts, "settings": self.settings}
-        write_arrays(path, {"format": FORMAT, **{key: json.dumps(value, default=str) for key, value in texts.items()}, **self.arrays})
+        texts = {
+            "scenario": self.scenario.to_dict(),
+            "metrics": self.metrics,
+            "contacts": contacts,
+            "settings": self.settings,
+        }
+        write_arrays(
+            path,
+            {
+                "format": FORMAT,
+                **{key: json.dumps(value, default=str) for key, value in texts.items()},
+                **self.arrays,
+            },
+        )
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        texts, names = ("scenario", "metrics", "contacts", "settings"), (*State.__annotations__, "action", *SERIES)
+        texts, names = (
+            ("scenario", "metrics", "contacts", "settings"),
+            (*State.__annotations__, "action", *SERIES),
+        )
         stored = read_arrays(path, "rollout", FORMAT, (*texts, *names))
         try:
             keys, metrics, contacts, settings = (json.loads(str(stored[key])) for key in texts)
+            if "min_clearance" not in metrics or "first_contact" not in metrics or "controller" not in settings:
+                raise ValueError("its metrics or settings are incomplete")
             scenario, steps = Scenario(**keys), len(stored["time"])
             sizes = {"target": len(scenario.targets), "obstacle": len(scenario.obstacles)}
             for name in names:
-                shape = (steps,) if name in ("time", *SERIES) else (steps, sizes.get(name.partition("_")[0], scenario.num_drones))
+                shape = (
+                    (steps,)
+                    if name in ("time", *SERIES)
+                    else (steps, sizes.get(name.partition("_")[0], scenario.num_drones))
+                )
                 if not steps or stored[name].shape[:2] != shape or not np.isfinite(stored[name]).all():
                     raise ValueError(f"{name} does not fit the scenario, or is not finite")
-            return cls(scenario, {name: stored[name] for name in names}, metrics, tuple(Contact(**c) for c in contacts), settings)
+            return cls(
+                scenario,
+                {name: stored[name] for name in names},
+                metrics,
+                tuple(Contact(**c) for c in contacts),
+                settings,
+            )
         except (TypeError, ValueError) as error:
             raise InputError(f"{path} is a damaged rollout: {error}") from error

@@ -1,6 +1,7 @@
 """What produced a result."""
 
 import platform
+from contextlib import suppress
 from importlib import metadata
 
 import flockopt
@@ -9,5 +10,6 @@ import flockopt
 def versions() -> dict[str, str]:
     found = {"flockopt": flockopt.__version__, "python": platform.python_version()}
     for package in ("numpy", "scipy", "numba", "pybullet", "gymnasium", "stable-baselines3", "torch"):
-        found |= {package: installed.version for installed in metadata.distributions(name=package)}
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
     return found

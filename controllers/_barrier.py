@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 
 from flockopt import optim
-from flockopt._kernel import kernel, load, norm, sub
-from flockopt._team import Team
+from flockopt._kernel import add, dot, kernel, limit, load, norm, scale, sub
+from flockopt._team import BOX, SPHERE, Team
 from flockopt._types import Array, Observation
 from flockopt.controllers._networked import CURVATURE, Optimizer
+from flockopt.controllers._obstacles import Obstacles
 from flockopt.optim._quadratic import QuadraticLocal
 from flockopt.optim._runner import Runner
 
 _PRINTED_GAINS = {"beta": 5.0, "rate": 1.0, "slack": 1.0}
-_DRAGGED = 0.4  # m; one drone's barrier holding the whole team this far back
-_STALL_SPEED = 0.05  # m/s
+_LEASH = 0.1  # m; how far from the drone its planes may face, so that the reference cannot run round ahead of it
+_SLIDE = 0.35  # the displacement, as a share of the radius of the curve, up to which sliding is smooth
+_NOTICEABLE = 0.02  # m of displacement
+_LET_GO = 3.0  # s; the least time for which a drone drops its barrier
+_STALL_SPEED = 0.02  # m/s; or half the speed of the drone's own target, if that is more
 
 
 class BarrierController(Optimizer):
@@ -37,20 +41,20 @@ class BarrierController(Optimizer):
         # Enough for one link to carry the gradients of half the team, twice over.
         beta = team.num_drones * CURVATURE * (rate * team.target_spread + team.max_speed)
         schedule = {"rho": 125.0, "rho_growth": 0.01, "rho_max": 500.0, "slack": 0.0}
-        return schedule | {"beta": beta, "rate": rate, "clearance": 0.08, "patience": 1.0}
+        return schedule | {"beta": beta, "rate": rate, "clearance": 0.08, "patience": 0.25}
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
         if rows is None:
-            self._strain = np.zeros(len(obs["time"]))  # seconds of holding the team up; below -1 once let go
+            self._strain = np.zeros(len(obs["time"]))  # seconds of holding the team up; negative once let go
         else:
             self._strain[rows] = 0.0
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         rows, slots = obs["obstacle_mask"].shape
         normals, limits = np.zeros((rows, slots, self.team.dim)), np.ones((rows, slots))
-        sensed = (obs["obstacle_mask"], obs["obstacle_normal"], obs["obstacle_distance"], obs["position"], obs["offset"])
-        _tangent_planes(*sensed, self.team.radius + self.gains["clearance"], self._strain, normals, limits)
+        own = (obs["position"], obs["offset"], self._motion)
+        _tangent_planes(Obstacles.of(obs), *own, self.team.radius + self.gains["clearance"], self._strain, normals, limits)
         return self._quadratic(target, center_velocity=target_velocity, normals=normals, limits=limits)
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
@@ -64,12 +68,15 @@ class BarrierController(Optimizer):
         team, state = self.team, runner.state
         if self.algorithm.printed:
             state.x = super()._first_iterate(obs, local)
-            local.limits += np.maximum(local.inequalities(state.x)[0] - self.algorithm._penalty(local.time).sigma[:, None] + 0.01, 0.0)
+            local.limits += np.maximum(
+                local.inequalities(state.x)[0] - self.algorithm._penalty(local.time).sigma[:, None] + 0.01,
+                0.0,
+            )
             return runner.step(local.shifted(team.dt))
         x = runner.step(local)
         if self.filtered:
             held = np.linalg.norm(state.gradient - local.gradient(x), axis=1) / (CURVATURE * team.num_drones)
-            sensed = (obs["position"], obs["obstacle_mask"], obs["obstacle_distance"])
+            sensed = (obs["position"], obs["target_center_velocity"], Obstacles.of(obs))
             law = (team.dt, float(self.gains["patience"]), team.radius + self.gains["clearance"])
             _watch_strain(held, self._motion, *sensed, law, self._strain)
         return x
@@ -98,40 +105,59 @@ class AdaptiveBarrierController(BarrierController):
 
 @kernel
 def _tangent_planes(
-    mask: Array,
-    outward: Array,
-    distance: Array,
-    position: Array,
+    obstacles: Obstacles,
+    positions: Array,
     offset: Array,
+    motion: Array,
     keep_off: float,
     strain: Array,
     normals: Array,
     limits: Array,
 ) -> None:
-    for i in range(len(mask)):
-        for k in range(mask.shape[1]):
-            if mask[i, k] and strain[i] >= 0:
-                limits[i, k] = distance[i, k] - keep_off
+    for i in range(len(positions)):
+        position = load(positions[i])
+        anchor = add(position, limit(sub(load(motion[i, 0]), position), _LEASH))
+        for k in range(normals.shape[1]):
+            if not obstacles.mask[i, k] or strain[i] < 0:
+                continue
+            outward, center = load(obstacles.normal[i, k]), load(obstacles.center[i, k])
+            touch = add(position, outward, -obstacles.distance[i, k])
+            if obstacles.shape[i, k] != BOX:
+                # Facing the reference rather than the drone keeps the drone's dynamics out of the loop.
+                x, y, z = sub(anchor, center)
+                away = (x, y, z if obstacles.shape[i, k] == SPHERE else 0.0)
+                outward = scale(away, 1 / max(norm(away), 1e-9))
+                touch = add(center, outward, norm(sub(touch, center)))
+            if normals.shape[2] == 3 or abs(outward[2]) < 0.95:  # overhead, there is no way out in the plane
+                limits[i, k] = dot(outward, sub(position, touch)) - keep_off
                 for a in range(normals.shape[2]):
-                    normals[i, k, a] = -outward[i, k, a]
-                    limits[i, k] += normals[i, k, a] * (position[i, a] - offset[i, a])
-                if normals.shape[2] == 2 and abs(outward[i, k, 2]) > 0.95:  # overhead: no way out in the plane
-                    normals[i, k], limits[i, k] = 0.0, 1.0
+                    normals[i, k, a] = -outward[a]
+                    limits[i, k] -= outward[a] * (position[a] - offset[i, a])
 
 
 @kernel
 def _watch_strain(
-    held: Array, motion: Array, position: Array, mask: Array, distance: Array, law: tuple[float, float, float], strain: Array
+    held: Array,
+    motion: Array,
+    positions: Array,
+    drift: Array,
+    obstacles: Obstacles,
+    law: tuple[float, float, float],
+    strain: Array,
 ) -> None:
+    """`held` is how far each drone's barrier displaces the team."""
     dt, patience, keep_off = law
     for i in range(len(held)):
+        position = load(positions[i])
         if strain[i] < 0:
-            caught_up = norm(sub(load(motion[i, 0]), load(position[i]))) < 0.05
-            if caught_up and strain[i] < -1 - 2 * patience and not (mask[i, 0] and distance[i, 0] < 2 * keep_off):
-                strain[i] = 0.0
-            else:
-                strain[i] -= dt
-        elif held[i] > _DRAGGED or (held[i] > 0.01 and norm(load(motion[i, 1])) < _STALL_SPEED):
-            strain[i] = strain[i] + dt if strain[i] < patience else -1.0
+            caught_up = norm(sub(load(motion[i, 0]), position)) < _LEASH
+            clear = not obstacles.mask[i, 0] or obstacles.distance[i, 0] > 3 * keep_off
+            strain[i] = 0.0 if caught_up and clear and strain[i] < -_LET_GO else strain[i] - dt
+            continue
+        # A formation slides smoothly only round a curve that is wide compared with its displacement.
+        curve = norm(sub(load(obstacles.center[i, 0]), position)) if obstacles.shape[i, 0] != BOX else 2 * keep_off
+        stalled = held[i] > _NOTICEABLE and norm(load(motion[i, 1])) < max(_STALL_SPEED, norm(load(drift[i])) / 2)
+        if obstacles.mask[i, 0] and (stalled or held[i] > _SLIDE * curve):
+            strain[i] = strain[i] + dt if strain[i] < patience else -dt
         else:
             strain[i] = max(strain[i] - dt / 4, 0.0)

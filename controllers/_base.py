@@ -13,6 +13,15 @@ from flockopt._team import TASKS, Team
 from flockopt._types import Array, Observation
 
 
+class UnknownGainError(InputError):
+    def __init__(self, name: str, valid: list[str]) -> None:
+        super().__init__(name, valid)
+        self.name, self.valid = name, valid
+
+    def __str__(self) -> str:
+        return unknown("gain", self.name, self.valid)
+
+
 class Traffic(NamedTuple):
     """Sent per drone per second. A message to two neighbours counts twice."""
 
@@ -38,7 +47,7 @@ class Controller(ABC):
         self.gains = self.default_gains()
         for name, value in gains.items():
             if name not in self.gains:
-                raise InputError(unknown("gain", name, self.gains))
+                raise UnknownGainError(name, list(self.gains))
             if isinstance(self.gains[name], Real) and not (isinstance(value, Real) and math.isfinite(value)):
                 raise InputError(f"the gain {name} must be a finite number, not {value!r}")
         self.gains |= gains
@@ -64,10 +73,14 @@ class Controller(ABC):
     def __call__(self, observation: Observation) -> Array:
         shape = np.shape(observation["position"]) if isinstance(observation, dict) and "position" in observation else ()
         if shape[-2:] != (self.team.num_drones, 3):
-            raise InputError(f"expected the observation of a team of {self.team.num_drones} drones, as env.step returns it")
+            raise InputError(
+                f"expected the observation of a team of {self.team.num_drones} drones, as env.step returns it"
+            )
         if len(shape) > 2:
             rows = math.prod(shape[:-1])
-            observation = {key: array.reshape(rows, *array.shape[len(shape) - 1 :]) for key, array in observation.items()}
+            observation = {
+                key: array.reshape(rows, *array.shape[len(shape) - 1 :]) for key, array in observation.items()
+            }
         velocity = self.velocity(observation)
         action = np.empty(velocity.shape, np.float32)
         _to_action(velocity, self.team.max_speed, self.team.planar, action)

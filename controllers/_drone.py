@@ -69,7 +69,9 @@ class _Drones(Algorithm):
         except (TypeError, ValueError):
             table = np.zeros((0, 0))
         if not len(table) or self._width not in (-1, table.shape[1]) or any(m is None for m in messages):
-            raise InputError(f"{self._law.__name__}.send must return equally many numbers, from every drone in every round")
+            raise InputError(
+                f"{self._law.__name__}.send must return equally many numbers, from every drone in every round"
+            )
         self._width = table.shape[1]
         return table[:, None]
 
@@ -87,18 +89,26 @@ class _Swarm(Controller):
     def default_gains(self) -> dict[str, Any]:
         added = [name for name in dir(self.law) if not name.startswith("_") and not hasattr(DroneController, name)]
         values = {name: getattr(self.law, name) for name in added}
-        return {name: value for name, value in values.items() if not (callable(value) or inspect.isdatadescriptor(value))}
+        return {
+            name: value for name, value in values.items() if not (callable(value) or inspect.isdatadescriptor(value))
+        }
 
     def _make(self, row: int, obs: Observation) -> DroneController:
         drone, (world, index) = self.law(), divmod(row, self.team.num_drones)
         vars(drone).update(self.gains)
-        drone.team, drone.index, drone.rng = self.team, index, np.random.default_rng([self.seed + world, index])
+        drone.team, drone.index, drone.rng = (
+            self.team,
+            index,
+            np.random.default_rng([self.seed + world, index]),
+        )
         drone.start(obs)
         return drone
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None or self._runner is None:
-            self._runner = make_runner(self.team, _Drones(self.law, self._make), self.seed, obs, obs["time"], _split(obs))
+            self._runner = make_runner(
+                self.team, _Drones(self.law, self._make), self.seed, obs, obs["time"], _split(obs)
+            )
         else:
             self._runner.restart(rows, obs["time"], _split(obs))
 

@@ -1,7 +1,7 @@
 """Running an algorithm of `optim` over the team's links."""
 
 from abc import abstractmethod
-from dataclasses import MISSING, fields
+from dataclasses import fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -65,7 +65,8 @@ class Optimizer(Follower):
                 raise PairingError(str(error).replace("directed gradient tracking", "'directed-tracking'")) from None
 
     def default_gains(self) -> dict[str, Any]:
-        own = {f.name: f.default_factory() if f.default is MISSING else f.default for f in fields(self.method)}  # type: ignore[misc]
+        plain = self.method()
+        own = {f.name: getattr(plain, f.name) for f in fields(self.method)}
         return super().default_gains() | own | self._flight_gains()
 
     def _flight_gains(self) -> dict[str, Any]:
@@ -104,7 +105,9 @@ class Optimizer(Follower):
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         local = self._local(obs, target, target_velocity)
         if self._runner is None:
-            self._runner = make_runner(self.team, self.algorithm, self.seed, obs, self._first_iterate(obs, local), local)
+            self._runner = make_runner(
+                self.team, self.algorithm, self.seed, obs, self._first_iterate(obs, local), local
+            )
         elif self._restarting is not None:
             self._runner.restart(self._restarting, self._first_iterate(obs, local), local)
         self._restarting = None

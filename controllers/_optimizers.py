@@ -34,7 +34,7 @@ class FiniteTimeController(_SignFlow):
 class AllocationController(FiniteTimeController):
     """Shi, Wen and Yu (30): the drones agree on a price, so that their positions meet the demand."""
 
-    method = optim.Allocation  # type: ignore[assignment]
+    method = optim.Allocation
     tasks = ("track", "allocate")
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
@@ -97,7 +97,7 @@ class GradientTrackingController(Optimizer):
 class DirectedTrackingController(GradientTrackingController):
     """Liu's algorithm 2: gradient tracking on any strongly connected graph."""
 
-    method = optim.DirectedTracking  # type: ignore[assignment]
+    method = optim.DirectedTracking
 
     def _mean_step(self) -> float:
         return super()._mean_step() * self.team.num_drones

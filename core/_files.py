@@ -65,9 +65,7 @@ def check_format(path: str | Path, found: object, newest: int) -> None:
     if not isinstance(found, int) or found < 1:
         raise InputError(f"{path}: its format version is missing or damaged")
     if found > newest:
-        raise InputError(
-            f"{path} has format {found}, but this flockopt reads up to {newest}: upgrade flockopt"
-        )
+        raise InputError(f"{path} has format {found}, but this flockopt reads up to {newest}: upgrade flockopt")
 
 
 def read_arrays(path: str | Path, kind: str, newest: int, required: tuple[str, ...]) -> dict[str, Array]:

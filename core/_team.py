@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 TASKS = ("track", "navigate", "allocate")
+SHAPES = ("cylinder", "sphere", "box")
+CYLINDER, SPHERE, BOX = range(3)  # as in the observation's `obstacle_shape`
 CONTROL_RATE = 48  # Hz
 DRONE_RADIUS = 0.063  # m; the smallest sphere that holds the rotor tips
 VELOCITY_LAG = 0.2  # s; time constant of the onboard velocity loop

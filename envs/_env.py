@@ -43,7 +43,7 @@ class FlockEnv(gym.Env[Observation, Array]):
     Further keywords override the scenario's settings.
     """
 
-    metadata = _Metadata()  # type: ignore[assignment]
+    metadata = _Metadata()
 
     def __init__(
         self,

@@ -1,19 +1,22 @@
 """A flat view of the environment, for libraries that train one policy on one vector."""
 
+from typing import Any
+
 import gymnasium as gym
 import numpy as np
 
 from flockopt._types import Array, Observation
 
 
-class FlattenTeam(gym.Wrapper[Array, Array, Observation, Array], gym.utils.RecordConstructorArgs):
+class FlattenTeam(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """The observation as one float32 vector (keys in alphabetical order) and the action as `(3 N,)`."""
 
     def __init__(self, env: gym.Env[Observation, Array]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
-        flat = gym.wrappers.DtypeObservation(gym.wrappers.FlattenObservation(env), np.float32)
         super().__init__(env)
-        self.observation_space = flat.observation_space
+        boxes: Any = env.observation_space
+        low, high = (self._flatten({key: getattr(box, end) for key, box in boxes.items()}) for end in ("low", "high"))
+        self.observation_space = gym.spaces.Box(low, high)
         self.action_space = gym.spaces.flatten_space(env.action_space)  # type: ignore[assignment]
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:

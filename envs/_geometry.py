@@ -3,10 +3,8 @@
 import math
 
 from flockopt._kernel import Vec, kernel, load, norm, scale
+from flockopt._team import BOX, SPHERE
 from flockopt._types import Array
-
-SHAPES = ("cylinder", "sphere", "box")
-CYLINDER, SPHERE, BOX = range(3)
 
 
 @kernel

@@ -45,11 +45,7 @@ def index(grid: Grid, body: Array) -> None:
     side = len(grid.head)
     grid.head[:] = -1
     for i in range(len(body)):
-        x, y = (
-            (math.floor(body[i, 0] / _CELL) % side, math.floor(body[i, 1] / _CELL) % side)
-            if side > 1
-            else (0, 0)
-        )
+        x, y = (math.floor(body[i, 0] / _CELL) % side, math.floor(body[i, 1] / _CELL) % side) if side > 1 else (0, 0)
         grid.following[i], grid.head[x, y] = grid.head[x, y], i
 
 
@@ -106,9 +102,7 @@ def find_near(scene: Scene, grid: Grid, w: int) -> None:
         for hit in range(query(grid, body, position, reach + 2 * DRONE_RADIUS)):
             if grid.found[hit] != i:
                 gap = grid.distance[hit] - 2 * DRONE_RADIUS
-                count = _keep_nearest(
-                    near[:NEIGHBOR_SLOTS], gaps[:NEIGHBOR_SLOTS], count, grid.found[hit], gap
-                )
+                count = _keep_nearest(near[:NEIGHBOR_SLOTS], gaps[:NEIGHBOR_SLOTS], count, grid.found[hit], gap)
         count = 0
         for k in range(len(scene.shape)):
             half_size, obstacle = scene.half_size[w, k], scene.obstacle[w, k]
@@ -116,9 +110,7 @@ def find_near(scene: Scene, grid: Grid, w: int) -> None:
                 gap = obstacle_gap(scene.shape[k], half_size, obstacle, position, 0.0)[0]
                 if gap < reach:
                     count = _keep_nearest(near[NEIGHBOR_SLOTS:], gaps[NEIGHBOR_SLOTS:], count, k, gap)
-        scene.clearance[w, i] = min(
-            scene.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], position[2] - DRONE_RADIUS
-        )
+        scene.clearance[w, i] = min(scene.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], position[2] - DRONE_RADIUS)
 
 
 @kernel

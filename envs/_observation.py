@@ -1,6 +1,6 @@
 """The observation's arrays and its Gymnasium space. docs/tasks.md describes each key."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -12,7 +12,7 @@ from flockopt.envs._scene import BOUND, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_S
 _TASK_KEYS = {
     "track": (),
     "navigate": ("bounds_low", "bounds_high"),
-    "allocate": ("weight", "demand", "demand_velocity"),
+    "allocate": ("weight", "link_weight", "demand", "demand_velocity"),
 }
 
 
@@ -32,6 +32,7 @@ class Senses(NamedTuple):
     neighbor_position: Array
     neighbor_velocity: Array
     neighbor_mask: Array
+    obstacle_shape: Array
     obstacle_distance: Array
     obstacle_normal: Array
     obstacle_center: Array
@@ -40,7 +41,9 @@ class Senses(NamedTuple):
     link_id: Array
     link_position: Array
     link_velocity: Array
+    link_to_target: Array
     link_offset: Array
+    link_weight: Array
     link_mask: Array
     bounds_low: Array
     bounds_high: Array
@@ -56,20 +59,20 @@ class ObservationFormat:
         slots = {"neighbor": NEIGHBOR_SLOTS, "obstacle": OBSTACLE_SLOTS, "link": link_slots}
         unused = {key for keys in _TASK_KEYS.values() for key in keys} - set(_TASK_KEYS[task])
         self._arrays: list[tuple[tuple[int, ...], type]] = []
-        boxes: dict[str, spaces.Space] = {}
+        boxes: dict[str, Any] = {}
         for key in Senses._fields:
             group, _, quantity = key.partition("_")
             width = TARGET_SLOTS if key in ("target_position", "target_mask") else slots.get(group)
             shape: tuple[int, ...] = (drones, width) if width else (drones,)
             if quantity == "mask" or key == "active":
                 boxes[key] = spaces.Box(0, 1, shape, np.int8)
-            elif quantity in ("id", "count"):
+            elif quantity in ("id", "count", "shape"):
                 boxes[key] = spaces.Box(-1, MAX_DRONES, shape, np.int32)
             else:
-                scalar = key in ("time", "weight", "obstacle_distance")
+                scalar = key in ("time", "weight", "link_weight", "obstacle_distance")
                 boxes[key] = spaces.Box(-BOUND, BOUND, shape if scalar else (*shape, 3), np.float32)
-            self._arrays.append(((0 if key in unused else worlds, *boxes[key].shape), boxes[key].dtype))  # type: ignore[misc, arg-type]
-        self.space = spaces.Dict({key: box for key, box in boxes.items() if key not in unused})
+            self._arrays.append(((0 if key in unused else worlds, *boxes[key].shape), boxes[key].dtype))
+        self.space: Any = spaces.Dict({key: box for key, box in boxes.items() if key not in unused})
         self._kept = [(key, Senses._fields.index(key)) for key in self.space]
 
     def empty(self) -> Senses:

@@ -24,16 +24,11 @@ class FlockParallelEnv(ParallelEnv):
         boxes = env._worlds.format.space.items()
         self.observation_spaces = {
             agent: gym.spaces.Dict(
-                {
-                    key: gym.spaces.Box(_row(box.low, 0), _row(box.high, 0), dtype=box.dtype)
-                    for key, box in boxes
-                }  # type: ignore[attr-defined, arg-type]
+                {key: gym.spaces.Box(_row(box.low, 0), _row(box.high, 0), dtype=box.dtype) for key, box in boxes}
             )
             for agent in self.possible_agents
         }
-        self.action_spaces = {
-            agent: gym.spaces.Box(-1.0, 1.0, (3,), np.float32) for agent in self.possible_agents
-        }
+        self.action_spaces = {agent: gym.spaces.Box(-1.0, 1.0, (3,), np.float32) for agent in self.possible_agents}
         self.state_space = gym.spaces.Box(-np.inf, np.inf, self.state().shape, np.float32)
 
     def observation_space(self, agent: str) -> gym.Space:
@@ -53,9 +48,7 @@ class FlockParallelEnv(ParallelEnv):
         if not self.agents:
             raise InputError("the episode is over or has not begun; call reset()")
         if set(actions) != set(self.agents):
-            raise InputError(
-                f"give one action for each agent; check {sorted(set(actions) ^ set(self.agents))}"
-            )
+            raise InputError(f"give one action for each agent; check {sorted(set(actions) ^ set(self.agents))}")
         action = checked_action([actions[agent] for agent in self.agents], (len(self.agents), 3))
         observation, _, terminated, truncated, info = self.env.step(action)
         observations, infos = self._split(observation, info)
@@ -79,9 +72,7 @@ class FlockParallelEnv(ParallelEnv):
 
     def _split(self, observation: Observation, info: dict[str, Any]) -> tuple[dict, dict]:
         terms = self.env._worlds.mission.terms[0].tolist()
-        observations = {
-            a: {key: _row(rows, i) for key, rows in observation.items()} for i, a in enumerate(self.agents)
-        }
+        observations = {a: {key: _row(rows, i) for key, rows in observation.items()} for i, a in enumerate(self.agents)}
         infos = {
             agent: info | {"reward_terms": dict(zip(REWARD_TERMS, own, strict=True))}
             for agent, own in zip(self.agents, terms, strict=True)

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flockopt._team import CONTROL_RATE, DRONE_RADIUS, TASKS
+from flockopt._team import CONTROL_RATE, DRONE_RADIUS, SHAPES, TASKS
 from flockopt._types import Array
 from flockopt.envs import _paths
-from flockopt.envs._geometry import SHAPES
 from flockopt.envs._physics.airframe import HOVER_THRUST
 from flockopt.envs._scenarios import layout as layouts
 from flockopt.envs._scenarios.layout import Layout
@@ -93,8 +92,8 @@ class Mission(NamedTuple):
     outages: Array  # (., 4) drone, other end of the link or -1, start, end
     graph: Array  # (N, D) senders of the fixed graph
     links: Array  # (W, N, D) senders now
-    beacons: Array  # (W, delay + 1, N, 6) measured position and velocity over the last steps
-    heard: Array  # (W, N, D, 7) the last beacon received, and its sender
+    beacons: Array  # (W, delay + 1, N, 9) measured position, velocity and way to the targets, over the last steps
+    heard: Array  # (W, N, D, 10) the last beacon received, and its sender
     goal: Array  # (W, N, 3) true centre of a drone's targets
     counted: Array  # (W, N) whether the goal enters the optimum
     places: Array  # (W, N, 3) the optimum
@@ -185,8 +184,8 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[Scene, Mi
         outages=np.array(outages, float).reshape(-1, 4),
         graph=senders.astype(np.int32),
         links=zeros(*senders.shape, dtype=np.int32),
-        beacons=zeros(round(network.delay * CONTROL_RATE) + 1, n, 6),
-        heard=zeros(*senders.shape, 7),
+        beacons=zeros(round(network.delay * CONTROL_RATE) + 1, n, 9),
+        heard=zeros(*senders.shape, 10),
         goal=zeros(n, 3),
         counted=zeros(n, dtype=bool),
         places=zeros(n, 3),

@@ -1,9 +1,9 @@
 """Filling each drone's row of the observation with what it can know."""
 
 from flockopt._kernel import ZERO, Vec, add, clamp, gaussian, kernel, load, norm, scale, store, sub, uniform
-from flockopt._team import DRONE_RADIUS
+from flockopt._team import CYLINDER, DRONE_RADIUS
 from flockopt._types import Array
-from flockopt.envs._geometry import CYLINDER, surface
+from flockopt.envs._geometry import surface
 from flockopt.envs._neighbors import Grid, query
 from flockopt.envs._observation import Senses
 from flockopt.envs._scene import (
@@ -36,13 +36,10 @@ def _clear(rows: Array) -> None:
 
 @kernel
 def sense_self(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
-    beacons = mission.beacons[w, scene.step[w] % mission.beacons.shape[1]]
-    for i in range(len(beacons)):
+    for i in range(scene.body.shape[1]):
         position, velocity = load(scene.body[w, i]), load(scene.body[w, i], VELOCITY)
         if scene.rules.position_noise > 0:
             position = add(position, gaussian(scene.key[w], scene.step[w], i, 0), scene.rules.position_noise)
-        store(beacons[i], position)
-        store(beacons[i], velocity, 3)
         store(senses.position[w, i], position)
         store(senses.velocity[w, i], velocity)
         store(senses.offset[w, i], load(mission.offset[w, i]))
@@ -61,6 +58,7 @@ def sense_near(scene: Scene, senses: Senses, w: int) -> None:
         senses.obstacle_velocity,
     ):
         _clear(rows[w])
+    _clear(senses.obstacle_shape[w])
     _clear(senses.obstacle_distance[w])
     _clear(senses.neighbor_mask[w])
     _clear(senses.obstacle_mask[w])
@@ -83,6 +81,7 @@ def sense_near(scene: Scene, senses: Senses, w: int) -> None:
                 z, velocity = position[2], (velocity[0], velocity[1], 0.0)
             distance, normal = surface(scene.shape[k], load(scene.half_size[w, k]), sub(position, (x, y, z)))
             senses.obstacle_mask[w, i, slot], senses.obstacle_distance[w, i, slot] = 1, distance
+            senses.obstacle_shape[w, i, slot] = scene.shape[k]
             store(senses.obstacle_normal[w, i, slot], normal)
             store(senses.obstacle_center[w, i, slot], (x, y, z))
             store(senses.obstacle_velocity[w, i, slot], _bounded(velocity))
@@ -92,21 +91,28 @@ def sense_near(scene: Scene, senses: Senses, w: int) -> None:
 def sense_links(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
     """Graph neighbours as their last beacon showed them: delayed, and kept when the next is lost."""
     step, depth = scene.step[w], mission.beacons.shape[1]
-    beacons = mission.beacons[w, max(step - depth + 1, 0) % depth]
+    sent, beacons = mission.beacons[w, step % depth], mission.beacons[w, max(step - depth + 1, 0) % depth]
+    for i in range(len(sent)):
+        position = load(senses.position[w, i])
+        store(sent[i], position)
+        store(sent[i], load(senses.velocity[w, i]), 3)
+        store(sent[i], _bounded(sub(load(senses.target_center[w, i]), position)) if senses.target_count[w, i] else ZERO, 6)
+    loss = scene.rules.loss
     for i in range(len(beacons)):
         for slot, j in enumerate(mission.links[w, i]):
             heard = mission.heard[w, i, slot]
-            position, velocity, offset = ZERO, ZERO, ZERO
-            if j >= 0:
-                loss = scene.rules.loss
-                if heard[6] != j or loss == 0 or uniform(scene.key[w], step, i, -1 - j) > loss:
-                    store(heard, load(beacons[j]))
-                    store(heard, load(beacons[j], 3), 3)
-                position, velocity, offset = load(heard), load(heard, 3), load(mission.offset[w, j])
-            heard[6], senses.link_id[w, i, slot], senses.link_mask[w, i, slot] = j, j, j >= 0
-            store(senses.link_position[w, i, slot], position)
-            store(senses.link_velocity[w, i, slot], velocity)
-            store(senses.link_offset[w, i, slot], offset)
+            if j < 0:
+                heard[:] = 0.0
+            elif heard[9] != j or loss == 0 or uniform(scene.key[w], step, i, -1 - j) > loss:
+                for k in range(9):
+                    heard[k] = beacons[j, k]
+            heard[9], senses.link_id[w, i, slot], senses.link_mask[w, i, slot] = j, j, j >= 0
+            store(senses.link_position[w, i, slot], load(heard))
+            store(senses.link_velocity[w, i, slot], load(heard, 3))
+            store(senses.link_to_target[w, i, slot], load(heard, 6))
+            store(senses.link_offset[w, i, slot], load(mission.offset[w, j]) if j >= 0 else ZERO)
+            if scene.rules.task == ALLOCATE:
+                senses.link_weight[w, i, slot] = mission.weight[j] if j >= 0 else 0.0
 
 
 @kernel

@@ -75,9 +75,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         seeds = [None] * self.num_envs if seed is None else seed
         mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs)), bool)
         if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):
-            raise InputError(
-                f"a list of seeds and a reset_mask need one entry for each of the {self.num_envs} worlds"
-            )
+            raise InputError(f"a list of seeds and a reset_mask need one entry for each of the {self.num_envs} worlds")
         if mask.all():
             senses = self._worlds.format.empty()
         elif self._senses is None:
@@ -94,9 +92,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
         worlds, mode = self._worlds, self.metadata["autoreset_mode"]
         if mode == AutoresetMode.DISABLED and self._ended.any():
-            raise InputError(
-                f"world {self._ended.argmax()} has ended; reset it with options={{'reset_mask': ...}}"
-            )
+            raise InputError(f"world {self._ended.argmax()} has ended; reset it with options={{'reset_mask': ...}}")
         self._senses = senses = worlds.step(checked_action(actions, (self.num_envs, self.team.num_drones, 3)))
         if self._ended.any():
             restarted = self._ended.copy()
@@ -105,13 +101,13 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         terminated, truncated, success = worlds.endings()
         self._ended = terminated | truncated
         info = self._info()
-        reward = sum(info["reward_terms"][term] for term in REWARD_TERMS)
+        reward = np.sum([info["reward_terms"][term] for term in REWARD_TERMS], axis=0)
         if self._ended.any():
             ended = self._ended.copy()
             info |= {"is_success": success & ended, "_is_success": ended}
             if mode == AutoresetMode.SAME_STEP:
                 final = np.full(self.num_envs, None)
-                for w in np.flatnonzero(ended):
+                for w in np.flatnonzero(ended).tolist():
                     final[w] = {key: row.copy() for key, row in worlds.format.single(senses, w).items()}
                 self._restart(ended, senses)
                 info = self._info() | {

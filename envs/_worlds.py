@@ -47,9 +47,7 @@ class State:
 
 
 def scenario_for(task: str | None, scenario: ScenarioLike | None, overrides: dict[str, Any]) -> Scenario:
-    loaded = load_scenario(
-        _DEFAULT_SCENARIOS.get(task, "open") if scenario is None else scenario, **overrides
-    )
+    loaded = load_scenario(_DEFAULT_SCENARIOS.get(task, "open") if scenario is None else scenario, **overrides)
     if task is not None and loaded.task != task:
         raise ScenarioError(
             f"this scenario's task is {loaded.task!r}, not {task!r}: use flockopt/{loaded.task.title()}-v0, "
@@ -62,9 +60,7 @@ class Worlds:
     def __init__(self, scenario: Scenario, count: int, physics: str, threads: int | None = 1) -> None:
         size = scenario.num_drones
         if not 1 <= count <= MAX_BATCH_DRONES // size:
-            raise InputError(
-                f"num_envs must be at least 1, and hold at most {MAX_BATCH_DRONES:,} drones in all"
-            )
+            raise InputError(f"num_envs must be at least 1, and hold at most {MAX_BATCH_DRONES:,} drones in all")
         if threads is not None and threads < 1:
             raise InputError(f"threads must be at least 1, not {threads}")
         engine = engine_class(physics)
@@ -89,9 +85,7 @@ class Worlds:
         for w, rng in generators.items():
             self.layouts[w] = layouts.draw(self.scenario, rng)
             _scene.place(self.scene, self.mission, w, self.layouts[w], int(rng.integers(2**62)))
-        _perceive(
-            self.scene, self.mission, senses, self._parts[0][1], np.array(list(generators), np.int64), 0
-        )
+        _perceive(self.scene, self.mission, senses, self._parts[0][1], np.array(list(generators), np.int64), 0)
         for w in generators:
             self.engine.reset(w)
             self._started[w] = True
@@ -161,9 +155,7 @@ def checked_action(action: Any, shape: tuple[int, ...]) -> Array:
     except (TypeError, ValueError) as error:
         raise InputError(f"the action must be an array of numbers with shape {shape}: {error}") from None
     if array.shape != shape:
-        raise InputError(
-            f"the action has shape {array.shape}, but must have shape {shape}: a velocity for each drone"
-        )
+        raise InputError(f"the action has shape {array.shape}, but must have shape {shape}: a velocity for each drone")
     if not np.isfinite(array).all():
         *world, drone, _ = np.argwhere(~np.isfinite(array))[0]
         where = f"drone {drone}" + "".join(f" of world {w}" for w in world)
@@ -233,9 +225,7 @@ def _follow_paths(scene: Scene, mission: Mission, w: int, time: float) -> None:
 
 
 @kernel
-def _perceive(
-    scene: Scene, mission: Mission, senses: Senses, grid: Grid, worlds: Array, steps_flown: int
-) -> None:
+def _perceive(scene: Scene, mission: Mission, senses: Senses, grid: Grid, worlds: Array, steps_flown: int) -> None:
     for w in worlds:
         scene.step[w] += steps_flown
         time = scene.step[w] / CONTROL_RATE
@@ -245,7 +235,7 @@ def _perceive(
         _neighbors.find_links(scene, mission, grid, w, time)
         _sensing.sense_self(scene, mission, senses, w)
         _sensing.sense_near(scene, senses, w)
-        _sensing.sense_links(scene, mission, senses, w)
         coverage = _sensing.sense_targets(scene, mission, senses, grid, w)
+        _sensing.sense_links(scene, mission, senses, w)
         _sensing.sense_task(scene, mission, senses, w)
         score(scene, mission, senses, w, coverage)

@@ -4,12 +4,12 @@ docs/algorithms.md is its manual. Nothing here knows about drones.
 """
 
 from flockopt.optim._algorithms.admm import ADMM
-from flockopt.optim._algorithms.linear import LinearConsensus
 from flockopt.optim._algorithms.barrier import AdaptiveBarrier, Barrier
 from flockopt.optim._algorithms.finite_time import Allocation, Central, FiniteTime
 from flockopt.optim._algorithms.gradient_tracking import DirectedTracking, GradientTracking
 from flockopt.optim._algorithms.identical_hessian import IdenticalHessian
 from flockopt.optim._algorithms.kkt_flow import KKTFlow
+from flockopt.optim._algorithms.linear import LinearConsensus
 from flockopt.optim._algorithms.phi import Phi
 from flockopt.optim._algorithms.projection import Projection
 from flockopt.optim._functions import Function

@@ -25,9 +25,7 @@ def _with_time(function: Callable[..., Any]) -> Callable[[Array, float], Any]:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # numpy's own functions
         parameters = []
-    if len(parameters) > 1 and (
-        parameters[1].default is inspect.Parameter.empty or parameters[1].name == "t"
-    ):
+    if len(parameters) > 1 and (parameters[1].default is inspect.Parameter.empty or parameters[1].name == "t"):
         return function
     return lambda x, t: function(x)
 
@@ -35,10 +33,7 @@ def _with_time(function: Callable[..., Any]) -> Callable[[Array, float], Any]:
 def _differences(function: Callable[[Array, float], Any], x: Array, t: float, step: float) -> Array:
     steps = step * np.maximum(np.abs(x), 1.0)
     return np.array(
-        [
-            (function(x + e, t) - function(x - e, t)) / (2 * h)
-            for e, h in zip(np.diag(steps), steps, strict=True)
-        ]
+        [(function(x + e, t) - function(x - e, t)) / (2 * h) for e, h in zip(np.diag(steps), steps, strict=True)]
     )
 
 
@@ -79,9 +74,7 @@ class Function:
         try:
             finite = np.isfinite(self.value(x, t)) and np.isfinite(self.gradient(x, t)).all()
         except (TypeError, ValueError, IndexError) as error:
-            raise ProblemError(
-                f"{label} must map a point of {len(x)} numbers to one number: {error}"
-            ) from error
+            raise ProblemError(f"{label} must map a point of {len(x)} numbers to one number: {error}") from error
         if not finite:
             raise ProblemError(f"{label} is not finite at x = {x.tolist()}, t = {t:g}")
 

@@ -44,14 +44,10 @@ class GeneralLocal(Local):
         return type(self)(self._agents, self._dim, self._t + seconds, self._region)
 
     def gradient(self, x: Array) -> Array:
-        return np.array(
-            [agent.cost.gradient(own, self._t) for agent, own in zip(self._agents, x, strict=True)]
-        )
+        return np.array([agent.cost.gradient(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
 
     def hessian(self, x: Array) -> Array:
-        return np.array(
-            [agent.cost.hessian(own, self._t) for agent, own in zip(self._agents, x, strict=True)]
-        )
+        return np.array([agent.cost.hessian(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         values, normals = np.full((len(x), self._count), -1.0), np.zeros((len(x), self._count, self._dim))
@@ -90,9 +86,7 @@ class GeneralLocal(Local):
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
         return self._newton(linear, guess, penalty, np.zeros(len(guess)))
 
-    def _newton(
-        self, linear: Array, guess: Array, penalty: Penalty | None, ridge: Array
-    ) -> tuple[Array, Array]:
+    def _newton(self, linear: Array, guess: Array, penalty: Penalty | None, ridge: Array) -> tuple[Array, Array]:
         """Damped primal-dual Newton. Slack variables let it start outside the barrier's domain.
 
         An agent that has converged stops moving, so its answer does not depend on the others.
@@ -116,9 +110,7 @@ class GeneralLocal(Local):
         dual, primal, normals, size = residuals(x, slack, multipliers)
         moving = np.ones(rows, bool)
         for _ in range(200):
-            hessian = (
-                self.lagrangian_hessian(x, normals, multipliers, slack, kappa) if penalty else self.hessian(x)
-            )
+            hessian = self.lagrangian_hessian(x, normals, multipliers, slack, kappa) if penalty else self.hessian(x)
             inverse[moving] = _positive_inverse(hessian + ridge[:, None, None] * np.eye(dim))[moving]
             centering = (gap - multipliers * (slack - primal)) / slack
             dx = -apply(inverse, dual + apply(normals.swapaxes(1, 2), centering))

@@ -78,9 +78,7 @@ class Local(ABC):
             gradient += kappa * apply(matrix.swapaxes(1, 2), apply(matrix, x) - rhs)
         return gradient
 
-    def lagrangian_hessian(
-        self, x: Array, normals: Array, multipliers: Array, slack: Array, kappa: float
-    ) -> Array:
+    def lagrangian_hessian(self, x: Array, normals: Array, multipliers: Array, slack: Array, kappa: float) -> Array:
         hessian = self.hessian(x) + self.inequality_hessian(x, multipliers)
         hessian += np.einsum("mq,mqi,mqj->mij", multipliers / slack, normals, normals)
         if kappa and (equalities := self.equalities()):
@@ -98,15 +96,11 @@ class Local(ABC):
 
     def gradient_rate(self, x: Array) -> Array:
         """The partial derivative of the gradient in time."""
-        return (self.shifted(_RATE_STEP).gradient(x) - self.shifted(-_RATE_STEP).gradient(x)) / (
-            2 * _RATE_STEP
-        )
+        return (self.shifted(_RATE_STEP).gradient(x) - self.shifted(-_RATE_STEP).gradient(x)) / (2 * _RATE_STEP)
 
 
 def newton_direction(hessian: Array, gradient: Array) -> Array:
     try:
         return np.linalg.solve(hessian, gradient[..., None])[..., 0]
     except np.linalg.LinAlgError:
-        raise BreakdownError(
-            "singular", "a Hessian is singular; this method needs strongly convex costs"
-        ) from None
+        raise BreakdownError("singular", "a Hessian is singular; this method needs strongly convex costs") from None

@@ -37,9 +37,7 @@ def patience(delay: int, loss: float) -> int:
 class Network:
     """Links within each of several teams of equal size. Rows run over teams, then agents."""
 
-    def __init__(
-        self, size: int, slots: int, keys: Array, rounds: int, delay: int = 0, loss: float = 0.0
-    ) -> None:
+    def __init__(self, size: int, slots: int, keys: Array, rounds: int, delay: int = 0, loss: float = 0.0) -> None:
         rows = size * len(keys)
         agent, empty = np.tile(np.arange(size), len(keys)), np.full((rows, slots), -1)
         self.inbox = Inbox(agent, empty, np.zeros((rows, slots)), size, rounds, not (delay or loss))
@@ -70,9 +68,7 @@ class Network:
             inbox.values = np.zeros((*inbox.sender.shape, width))
             self._transit = np.zeros((*self._due.shape, width))
         luck = (self._loss, self._keys, self._born, self.round)
-        _deliver(
-            message, self._routes, *luck, self._transit, self._due, inbox.values, inbox.fresh, inbox.heard
-        )
+        _deliver(message, self._routes, *luck, self._transit, self._due, inbox.values, inbox.fresh, inbox.heard)
         self.round += 1
         self.messages += self._links
         self.floats += self._links * width

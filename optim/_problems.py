@@ -81,17 +81,13 @@ class ConsensusProblem(_FunctionProblem):
             for constraint in [*own, *([region] if region else [])]:
                 if isinstance(constraint, Affine):
                     if (columns := constraint.at(0.0)[0].shape[1]) != dim:
-                        raise ProblemError(
-                            f"an equality of agent {i} has {columns} columns, but dim is {dim}"
-                        )
+                        raise ProblemError(f"an equality of agent {i} has {columns} columns, but dim is {dim}")
                     agent.equalities.append(constraint)
                 elif isinstance(constraint, ConvexSet):
                     agent.inequalities += constraint.inequalities(dim)
                 else:
                     agent.inequalities.append(as_function(constraint))
-            require_full_rank(
-                _reference.stacked(agent.equalities, dim, 0.0)[0], f"agent {i}'s equality constraint"
-            )
+            require_full_rank(_reference.stacked(agent.equalities, dim, 0.0)[0], f"agent {i}'s equality constraint")
 
     def _parts(self) -> tuple[Function, list[Function], list[Affine]]:
         return (
@@ -124,9 +120,7 @@ class AllocationProblem(_FunctionProblem):
             lambda x, t: [f.gradient(own, t) for f, own in zip(costs, x.reshape(shape), strict=True)],
         )
         balance = Affine(np.tile(np.eye(self.dim), self.size), demand.sum(axis=0))
-        return _reference.minimize(
-            cost, [], [balance], t, np.ravel(demand if guess is None else guess)
-        ).reshape(shape)
+        return _reference.minimize(cost, [], [balance], t, np.ravel(demand if guess is None else guess)).reshape(shape)
 
 
 def require_consensus(

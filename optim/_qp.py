@@ -60,19 +60,15 @@ class GraphQP(Problem):
             )
         require_full_rank(self.A, "the constraint matrix A")
         self._rows = self.A.reshape(len(self.A), self.size, dim)
-        self.owners = (
-            np.linalg.norm(self._rows, axis=2).argmax(axis=1) if owners is None else np.array(owners, int)
-        )
+        self.owners = np.linalg.norm(self._rows, axis=2).argmax(axis=1) if owners is None else np.array(owners, int)
         if len(self.owners) != len(self.A) or not np.isin(self.owners, range(self.size)).all():
             raise ProblemError("owners must name an agent for each row of A")
-        self._places = np.array(
-            [np.sum(self.owners[:k] == owner) for k, owner in enumerate(self.owners)], int
-        )
+        self._places = np.array([np.sum(self.owners[:k] == owner) for k, owner in enumerate(self.owners)], int)
         self._blocks: tuple[Graph, tuple[Array, ...]] | None = None
 
     def graph(self) -> Graph:
         """The sparsest graph that carries the problem."""
-        coupled = self.Q.reshape(self.size, self.dim, self.size, self.dim).any(axis=(1, 3))
+        coupled = np.asarray(self.Q.reshape(self.size, self.dim, self.size, self.dim).any(axis=(1, 3)))
         for owner, row in zip(self.owners, self._rows, strict=True):
             coupled[owner] |= row.any(axis=1)
         return Graph(self.size, [(i, j) for i, j in np.argwhere(coupled).tolist() if i != j])

@@ -52,9 +52,7 @@ class QuadraticLocal(Local):
         _free_minimum(self.curvature, self.center, linear, x, inverse)
         if penalty and self.normals is not None and self.limits is not None:
             scratch = np.empty(self.limits.shape[1] + dim)
-            _apply_barrier(
-                self.curvature, self.normals, self.limits, penalty.rho, penalty.sigma, x, inverse, scratch
-            )
+            _apply_barrier(self.curvature, self.normals, self.limits, penalty.rho, penalty.sigma, x, inverse, scratch)
         return x, inverse
 
 
@@ -97,9 +95,7 @@ def _apply_barrier(
                 if give > 0:  # solve multiplier * (free_slack + give * multiplier) = 1 / rho
                     free = sigma[i] + limits[i, k] - inner(normals[i, k], x[i]) - give * multipliers[k]
                     root = math.sqrt(free * free + 4 * give / rho[i])
-                    change = (
-                        2 / (rho[i] * (free + root)) if free > 0 else (root - free) / (2 * give)
-                    ) - multipliers[k]
+                    change = (2 / (rho[i] * (free + root)) if free > 0 else (root - free) / (2 * give)) - multipliers[k]
                     multipliers[k] += change
                     moved = max(moved, abs(change) * give)
                     for a in range(dim):

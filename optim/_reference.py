@@ -11,9 +11,7 @@ from flockopt.optim._sets import Affine
 
 
 def stacked(equalities: list[Affine], dim: int, t: float) -> tuple[Array, Array]:
-    matrices, sides = zip(
-        (np.zeros((0, dim)), np.zeros(0)), *(equality.at(t) for equality in equalities), strict=True
-    )
+    matrices, sides = zip((np.zeros((0, dim)), np.zeros(0)), *(equality.at(t) for equality in equalities), strict=True)
     return np.concatenate(matrices), np.concatenate(sides)
 
 
@@ -96,9 +94,7 @@ def minimize_penalized(
 
     inside = minimize(cost, inequalities, [], t, guess, margin=1e-5 - sigma)
     options = {"gtol": 1e-9, "maxiter": 1000}
-    return optimize.minimize(
-        value, inside, jac=gradient, hess=hessian, method="trust-exact", options=options
-    ).x
+    return optimize.minimize(value, inside, jac=gradient, hess=hessian, method="trust-exact", options=options).x
 
 
 def solve_qp(hessian: Array, linear: Array, matrix: Array, bound: Array) -> tuple[Array, Array]:

@@ -90,9 +90,7 @@ class Algorithm(ABC):
             (fractions, "at least 0 and below 1", lambda value: 0 <= value < 1),
         ):
             for name in names.split():
-                if (value := getattr(self, name)) is not None and not (
-                    isinstance(value, Real) and holds(value)
-                ):
+                if (value := getattr(self, name)) is not None and not (isinstance(value, Real) and holds(value)):
                     raise ProblemError(f"{self.name}: {name} must be {wanted}, not {value!r}")
 
 

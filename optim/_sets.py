@@ -63,13 +63,9 @@ class Box(ConvexSet):
 
     def inequalities(self, dim: int) -> list[Function]:
         def face(bound: Signal, sign: float, axis: int) -> HalfSpace:
-            return HalfSpace(
-                sign * np.eye(dim)[axis], lambda t: sign * np.broadcast_to(at_time(bound, t), dim)[axis]
-            )
+            return HalfSpace(sign * np.eye(dim)[axis], lambda t: sign * np.broadcast_to(at_time(bound, t), dim)[axis])
 
-        faces = [
-            face(bound, sign, axis) for bound, sign in ((self.low, -1), (self.high, 1)) for axis in range(dim)
-        ]
+        faces = [face(bound, sign, axis) for bound, sign in ((self.low, -1), (self.high, 1)) for axis in range(dim)]
         return [f.inequalities(dim)[0] for f in faces if np.isfinite(at_time(f.limit, 0.0))]
 
 
@@ -127,6 +123,4 @@ def require_full_rank(matrix: Array, label: str) -> None:
     if not np.isfinite(matrix).all():
         raise ProblemError(f"{label} has an entry that is not finite")
     if len(matrix) and (rank := np.linalg.matrix_rank(matrix)) < len(matrix):
-        raise ProblemError(
-            f"{label} is rank-deficient: {len(matrix)} rows of rank {rank}; remove the dependent rows"
-        )
+        raise ProblemError(f"{label} is rank-deficient: {len(matrix)} rows of rank {rank}; remove the dependent rows")

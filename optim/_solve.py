@@ -59,16 +59,8 @@ def solve(
     for all agents or one for each. Messages take `delay` seconds, and are lost with probability
     `loss`, drawn from `seed`. A run that breaks down warns, and returns the samples up to then.
     """
-    if not (
-        0 < dt <= duration < np.inf
-        and rounds >= 1
-        and samples >= 2
-        and 0 <= delay < np.inf
-        and 0 <= loss <= 1
-    ):
-        raise ProblemError(
-            "solve needs 0 < dt <= duration, rounds >= 1, samples >= 2, delay >= 0 and loss in [0, 1]"
-        )
+    if not (0 < dt <= duration < np.inf and rounds >= 1 and samples >= 2 and 0 <= delay < np.inf and 0 <= loss <= 1):
+        raise ProblemError("solve needs 0 < dt <= duration, rounds >= 1, samples >= 2, delay >= 0 and loss in [0, 1]")
     if not isinstance(graph, Graph):
         graph = Graph.from_networkx(graph) if hasattr(graph, "nodes") else Graph(problem.size, graph)
     if graph.size != problem.size:
@@ -78,9 +70,7 @@ def solve(
     algorithm = algorithm.prepare(problem, graph, x)
     senders, weights = graph.slots()
     rounds = algorithm.rounds(rounds)
-    network = Network(
-        graph.size, senders.shape[1], np.array([seed]), rounds, round(delay / dt * rounds), loss
-    )
+    network = Network(graph.size, senders.shape[1], np.array([seed]), rounds, round(delay / dt * rounds), loss)
     network.connect(senders, weights)
     runner = Runner(algorithm, network, x, problem._local(0.0, graph), dt)
 
@@ -127,9 +117,7 @@ def _starts(problem: Problem, start: ArrayLike) -> Array:
         x = np.asarray(start, dtype=float)
         x = np.array(np.broadcast_to(x[:, None] if problem.dim == x.ndim == 1 else x, shape), order="C")
     except (TypeError, ValueError):
-        raise ProblemError(
-            f"start must be one point of {problem.dim} numbers, or have shape {shape}"
-        ) from None
+        raise ProblemError(f"start must be one point of {problem.dim} numbers, or have shape {shape}") from None
     if not np.isfinite(x).all():
         raise ProblemError("start must be finite")
     problem._check_start(x)

@@ -6,7 +6,8 @@ import sys
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich import box
@@ -16,6 +17,9 @@ from rich.table import Table
 
 from flockopt._errors import InputError
 
+if TYPE_CHECKING:
+    from flockopt.bench import Rollout
+
 INTERRUPTED = 130
 out = Console(markup=False, highlight=False, emoji=False, file=sys.stdout, width=None if sys.stdout.isatty() else 200)
 err = Console(markup=False, highlight=False, emoji=False, stderr=True, soft_wrap=True)
@@ -24,8 +28,37 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and not
 Physics = Annotated[str, typer.Option(metavar="NAME", help="pybullet, fast or gym-pybullet-drones.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="A scenario setting (loss=0.3) or a gain (beta=20, safety.margin=0.05)."),
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="A scenario setting (loss=0.3) or a gain (beta=20, safety.margin=0.05).",
+    ),
 ]
+
+
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Paths, errors and clearance: .png, .pdf or .svg.")]
+Video = Annotated[Path | None, typer.Option(metavar="FILE", help="An animation: .gif, or .mp4 with the video extra.")]
+RolloutFile = Annotated[Path, typer.Argument(metavar="FILE.npz", help="From `flockopt run --save`.")]
+
+
+def check_pictures(plot: Path | None, video: Path | None) -> None:
+    from flockopt.bench._plot import check_plot_path
+    from flockopt.bench._video import check_video_path
+
+    if plot:
+        check_plot_path(plot)
+    if video:
+        check_video_path(video)
+
+
+def save_pictures(rollout: "Rollout", plot: Path | None, video: Path | None) -> None:
+    from flockopt.bench import save_plot, save_video
+
+    if plot:
+        save_plot(rollout, plot)
+    if video:
+        with progress("rendering", 1.0) as advance:
+            save_video(rollout, video, advance)
 
 
 def parse_value(text: str) -> Any:
@@ -58,7 +91,24 @@ def names(values: Iterable[str]) -> list[str]:
 @contextmanager
 def progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """A bar on stderr. Yields the function that sets how much is done."""
-    with Progress(console=err, redirect_stdout=False) as bar, redirect_stdout(sys.stderr):
+    from numba.core import event
+
+    class Notice(event.Listener):
+        given = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.given:
+                self.given = True
+                err.print("Compiling kernels. This can take a minute, and only happens once.")
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with (
+        Progress(console=err, redirect_stdout=False) as bar,
+        redirect_stdout(sys.stderr),
+        event.install_listener("numba:compile", Notice()),
+    ):
         task = bar.add_task(label.replace("[", "\\["), total=total)
         yield lambda done: bar.update(task, completed=done)
 

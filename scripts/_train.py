@@ -13,9 +13,10 @@ def train(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the policy, checkpoint and learning curve.")],
     algo: Annotated[str, typer.Option(metavar="ppo|sac")] = "ppo",
     scenario: Annotated[
-        list[str] | None, typer.Option(metavar="NAME|FILE ...", help="One or more of one task. Default: open forest airspace.")
+        list[str] | None,
+        typer.Option(metavar="NAME|FILE ...", help="One or more of one task. Default: open forest airspace."),
     ] = None,
-    steps: Annotated[int, typer.Option(help="Samples in all: one is one drone's action.")] = 10_000_000,
+    steps: Annotated[int, typer.Option(help="Samples in all: one is one drone's action.")] = 8_000_000,
     seed: int = 0,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
     settings: _common.Settings = None,
@@ -29,8 +30,17 @@ def train(
         from flockopt.bench._training.session import Training
     except ModuleNotFoundError as error:
         raise missing_extra("training", "rl") from error
-    command = f"flockopt train --algo {algo} --scenario {' '.join(Path(name).name for name in names)} --steps {steps} --seed {seed}"
-    training = Training(algo.lower(), scenarios, steps, out, seed, resume, command + "".join(f" --set {pair}" for pair in settings or []))
+    labels = " ".join(Path(name).name for name in names)
+    command = f"flockopt train --algo {algo} --scenario {labels} --steps {steps} --seed {seed}"
+    training = Training(
+        algo.lower(),
+        scenarios,
+        steps,
+        out,
+        seed,
+        resume,
+        command + "".join(f" --set {pair}" for pair in settings or []),
+    )
     try:
         with _common.progress(f"training {algo}", steps) as advance:
             policy = training.run(advance)

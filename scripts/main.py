@@ -6,10 +6,19 @@ from typing import Annotated
 import typer
 
 import flockopt
-from flockopt.scripts import _common, _train
+from flockopt.scripts import _bench, _common, _export, _list, _replay, _reproduce, _run, _speed, _train
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _command in (_train.train,):
+for _command in (
+    _run.run,
+    _list.list_all,
+    _reproduce.reproduce,
+    _train.train,
+    _bench.bench,
+    _speed.speed,
+    _replay.replay,
+    _export.export,
+):
     app.command(_command.__name__.removesuffix("_all"))(_command)
 
 
@@ -23,7 +32,13 @@ def _options(version: Annotated[bool, typer.Option("--version", help="Print the 
 
 def _one_value_each(arguments: list[str]) -> list[str]:
     """Rewrite `--set a b` as `--set a --set b`, for the options that take several values."""
-    several = {"--set", "--sweep", "--scenarios", "--controllers", *(["--scenario"] if "train" in arguments[:1] else [])}
+    several = {
+        "--set",
+        "--sweep",
+        "--scenarios",
+        "--controllers",
+        *(["--scenario"] if "train" in arguments[:1] else []),
+    }
     rewritten: list[str] = []
     option = None
     for argument in arguments:

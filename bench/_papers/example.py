@@ -25,11 +25,7 @@ class Example:
     clock: str = "time (s)"
 
     def errors(self) -> Array:
-        return (
-            self.result.error
-            if self.reference is None
-            else np.abs(self.result.x - self.reference).max(axis=(1, 2))
-        )
+        return self.result.error if self.reference is None else np.abs(self.result.x - self.reference).max(axis=(1, 2))
 
     def summary(self, name: str) -> dict[str, Any]:
         window = self.result.time >= min(self.settled, self.result.time[-1]) - 1e-9

@@ -10,9 +10,7 @@ from flockopt.bench._papers.example import Example
 
 
 def _cost(measured: Array) -> optim.Function:
-    return optim.Function(
-        lambda k: np.sum((k - measured) ** 2), lambda k: 2 * (k - measured), lambda k: 2 * np.eye(5)
-    )
+    return optim.Function(lambda k: np.sum((k - measured) ** 2), lambda k: 2 * (k - measured), lambda k: 2 * np.eye(5))
 
 
 def problem(stretch: float = 1.0) -> optim.ConsensusProblem:
@@ -29,9 +27,7 @@ def run(number: int, stretch: float = 1.0, momentum: float = 0.1, samples: int =
 
 
 def _example(number: int, stretch: float = 1.0, momentum: float = 0.1) -> Example:
-    title = f"Liu, algorithm {number}, momentum {momentum:g}" + (
-        ", with active bounds" if stretch > 1 else ""
-    )
+    title = f"Liu, algorithm {number}, momentum {momentum:g}" + (", with active bounds" if stretch > 1 else "")
     return Example(title, run(number, stretch, momentum), 900, tolerance=1e-6, clock="iteration")
 
 

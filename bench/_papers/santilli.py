@@ -38,12 +38,8 @@ PROBLEM = optim.GraphQP(
 
 
 def _run() -> Example:
-    result = optim.solve(
-        PROBLEM, PROBLEM.graph(), optim.KKTFlow(), duration=20, dt=1 / 48, rounds=40, samples=481
-    )
-    margins = [
-        PROBLEM.A @ x[:, 0] - PROBLEM._signals(t)[1] for t, x in zip(result.time, result.x, strict=True)
-    ]
+    result = optim.solve(PROBLEM, PROBLEM.graph(), optim.KKTFlow(), duration=20, dt=1 / 48, rounds=40, samples=481)
+    margins = [PROBLEM.A @ x[:, 0] - PROBLEM._signals(t)[1] for t, x in zip(result.time, result.x, strict=True)]
     panels = {"multipliers": result.variables["multipliers"][:, :7], "Ax - b": np.array(margins)}
     return Example("Santilli et al.: algorithm (7)", result, 5.0, panels=panels)
 

@@ -1,5 +1,6 @@
 """Shi, Wen and Yu, section IV. Stand-ins: a ring of six, the starts, and the centralized cost."""
 
+from collections.abc import Callable
 from functools import partial
 from math import pi, sin
 
@@ -37,9 +38,7 @@ def _central() -> Example:
 
 
 def _consensus(rho: float) -> Example:
-    result = optim.solve(
-        CONSENSUS, GRAPH, optim.FiniteTime(alpha=4, rho=rho), START, duration=20, samples=401
-    )
+    result = optim.solve(CONSENSUS, GRAPH, optim.FiniteTime(alpha=4, rho=rho), START, duration=20, samples=401)
     return Example(
         f"Shi, Wen, Yu: consensus (18)/(19), rho = {rho:g}", result, 2.0, panels={"z": result.variables["z"]}
     )
@@ -64,7 +63,7 @@ def _comparison() -> Example:
     )
 
 
-EXAMPLES = {
+EXAMPLES: dict[str, Callable[[], Example]] = {
     "shi-central": _central,
     "shi-consensus": partial(_consensus, 0.0),
     "shi-consensus-rho": partial(_consensus, 2.0),

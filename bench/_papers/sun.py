@@ -1,5 +1,6 @@
 """Sun, Xu and Ren, section V. Stand-ins: edges (i, i + 1) and (i, i + 4); x_i(0) = (4 cos i, 4 sin 2i)."""
 
+from dataclasses import replace
 from functools import partial
 from math import cos, sin
 from typing import Any
@@ -25,13 +26,11 @@ def _cost(i: int) -> optim.Function:
 
 def setup(number: int, **gains: Any) -> tuple[optim.ConsensusProblem, optim.Barrier]:
     if number == 1:
-        second: Any = optim.Function(
-            lambda x, t: x[0] * x[1] - 5 * t, lambda x, t: x[::-1], lambda x, t: _SADDLE
-        )
-        algorithm = optim.Barrier(**_SCHEDULE | {"beta": 15.0} | gains)
+        second: Any = optim.Function(lambda x, t: x[0] * x[1] - 5 * t, lambda x, t: x[::-1], lambda x, t: _SADDLE)
+        algorithm = replace(optim.Barrier(beta=15, **_SCHEDULE), **gains)
     else:
         second = optim.Affine(np.ones((1, 2)), lambda t: t + 3)
-        algorithm = optim.AdaptiveBarrier(**_SCHEDULE | {"beta": 5.0, "kappa": 12.0, "alpha": 15.0} | gains)
+        algorithm = replace(optim.AdaptiveBarrier(beta=5, kappa=12, alpha=15, **_SCHEDULE), **gains)
     constraints = [[optim.HalfSpace(np.array([-1.0, 1.0]), cos)]] * 6 + [[second]] * 6
     return optim.ConsensusProblem([_cost(i) for i in range(1, 13)], 2, constraints), algorithm
 
@@ -40,8 +39,7 @@ def _run(number: int) -> Example:
     problem, algorithm = setup(number)
     result = optim.solve(problem, GRAPH, algorithm, START, duration=20, dt=0.01, rounds=60, samples=201)
     reference = [
-        algorithm.penalized_optimum(problem, t, x[0])
-        for t, x in zip(result.time, result.optimum, strict=True)
+        algorithm.penalized_optimum(problem, t, x[0]) for t, x in zip(result.time, result.optimum, strict=True)
     ]
     margins = [
         problem._local(t, GRAPH).inequalities(x)[0][: 12 // number] - algorithm._penalty(np.array(t)).sigma

@@ -12,7 +12,7 @@ from flockopt import optim
 from flockopt._types import Array
 from flockopt.bench._papers.example import Example
 
-_STARTS = {
+_STARTS: dict[int, list[tuple[float, float, float]]] = {
     3: [(2, 1, -1), (4, -3, 2), (1, 2, -2.4)],
     6: [
         (1.2, -2, -2.2),
@@ -41,20 +41,14 @@ def first(last_coefficient: float) -> optim.ConsensusProblem:
 
 def second() -> optim.ConsensusProblem:
     limits = [[_ellipsoid(np.array([1.0, 1.0, i]), 5)] for i in range(1, 7)]
-    return optim.ConsensusProblem(
-        [_linear((1, 3, i)) for i in range(1, 7)], 3, limits, optim.Affine([1, 1, -2], 3)
-    )
+    return optim.ConsensusProblem([_linear((1, 3, i)) for i in range(1, 7)], 3, limits, optim.Affine([1, 1, -2], 3))
 
 
 def _run(title: str, problem: optim.ConsensusProblem, sigma: float, coupling: float) -> Example:
     algorithm, graph = optim.Projection(sigma=sigma, coupling=coupling), optim.Graph.ring(problem.size)
-    result = optim.solve(
-        problem, graph, algorithm, _STARTS[problem.size], duration=10, rounds=20, samples=201
-    )
+    result = optim.solve(problem, graph, algorithm, _STARTS[problem.size], duration=10, rounds=20, samples=201)
     distance = np.linalg.norm(result.x - problem.region.project(result.x), axis=2)  # type: ignore[union-attr]
-    return Example(
-        f"Wen, Qin, example {title}", result, 8.0, panels={"distance to the equality set": distance}
-    )
+    return Example(f"Wen, Qin, example {title}", result, 8.0, panels={"distance to the equality set": distance})
 
 
 EXAMPLES = {

@@ -28,7 +28,14 @@ class Training(BaseCallback):
     """`run` trains up to `steps` samples in all, and leaves `policy.npz` in `out`, even when interrupted."""
 
     def __init__(
-        self, algo: str, scenarios: Sequence[Scenario], steps: int, out: Path, seed: int, resume: bool, command: str = ""
+        self,
+        algo: str,
+        scenarios: Sequence[Scenario],
+        steps: int,
+        out: Path,
+        seed: int,
+        resume: bool,
+        command: str = "",
     ) -> None:
         super().__init__()
         if algo not in recipes.STREAMS:
@@ -38,12 +45,21 @@ class Training(BaseCallback):
         if steps < 1 or not 0 <= seed < 2**32:
             raise InputError("steps must be at least 1, and the seed between 0 and 2^32 - 1")
         self.steps, self._out, self._file = steps, out, check_writable(out / "checkpoint.pt")
-        self._identity = {"algo": algo, "seed": seed, "scenarios": [scenario.to_dict() for scenario in scenarios]}
+        self._identity = {
+            "algo": algo,
+            "seed": seed,
+            "scenarios": [scenario.to_dict() for scenario in scenarios],
+        }
         saved = self._checkpoint(resume)
         done = saved["steps"] if saved else 0
         self._streams = DroneStreams(scenarios, recipes.STREAMS[algo], (seed, done))
         self.model = recipes.make_model(algo, self._streams, seed)
-        self._record = {"task": scenarios[0].task, "speed": self._streams.speed, "command": command, "versions": versions()}
+        self._record = {
+            "task": scenarios[0].task,
+            "speed": self._streams.speed,
+            "command": command,
+            "versions": versions(),
+        }
         self._curve: list[list[float]] = saved["curve"] if saved else []
         self._recent: list[tuple[float, float]] = []
         self._began = time.monotonic() - (saved["seconds"] if saved else 0.0)
@@ -52,7 +68,7 @@ class Training(BaseCallback):
             self.model.set_parameters(saved["parameters"])
             self.model.num_timesteps = done
             if algo == "sac":
-                self.model.log_ent_coef.data = saved["entropy"]  # type: ignore[attr-defined]
+                self.model.log_ent_coef.data = saved["entropy"]
 
     def run(self, progress: Callable[[int], None] = lambda done: None) -> Policy:
         self._progress, threads = progress, torch.get_num_threads()
@@ -96,10 +112,19 @@ class Training(BaseCallback):
         self._saved_at = time.monotonic()
         progress = {"steps": self.model.num_timesteps, "seconds": round(self._saved_at - self._began, 1)}
         entropy = getattr(self.model, "log_ent_coef", torch.zeros(1)).detach()
-        saved = {"format": FORMAT, "identity": json.dumps(self._identity), "curve": self._curve, "entropy": entropy}
+        saved = {
+            "format": FORMAT,
+            "identity": json.dumps(self._identity),
+            "curve": self._curve,
+            "entropy": entropy,
+        }
         with atomic(self._file) as scratch, scratch.open("wb") as file:
             torch.save(saved | progress | {"parameters": self.model.get_parameters()}, file)
-        policy = Policy(recipes.layers(self.model), self._identity | self._record | progress, np.reshape(self._curve, (-1, 3)))
+        policy = Policy(
+            recipes.layers(self.model),
+            self._identity | self._record | progress,
+            np.reshape(self._curve, (-1, 3)),
+        )
         policy.save(self._out / "policy.npz")
         rows = "".join(f"{FORMAT},{done:.0f},{reward:.5f},{error:.5f}\n" for done, reward, error in self._curve)
         write_text(self._out / "curve.csv", "format,samples,reward,slot_error\n" + rows)
@@ -109,7 +134,9 @@ class Training(BaseCallback):
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(9, 3.4), layout="constrained")
-        for axes, column, label in zip(figure.subplots(1, 2), (1, 2), ("mean reward", "mean slot error (m)"), strict=True):
+        for axes, column, label in zip(
+            figure.subplots(1, 2), (1, 2), ("mean reward", "mean slot error (m)"), strict=True
+        ):
             axes.plot(policy.curve[:, 0], policy.curve[:, column])
             axes.set(xlabel="samples", ylabel=label)
         figure.suptitle(f"{policy.record['algo']} on {policy.record['task']}, while exploring")

@@ -11,11 +11,14 @@ from flockopt._types import Array
 from flockopt.controllers._features import SIZE, features
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs._observation import Senses
+from flockopt.envs._scene import REWARD_TERMS
 from flockopt.envs._worlds import Worlds
 
 HOLD = 4  # control steps for which an action stands
 _LONGEST_EPISODE = 20.0  # s; longer flights are mostly steady tracking, which teaches little
-_DISTANCE_COST = 0.1  # per metre; the environment's reward is almost flat far from the slot
+_CLOSING_RATE = 2.0  # 1/s; of the ideal approach to the slot
+_CAUTION = 1.5  # weight of the penalties
+_PENALTIES = [REWARD_TERMS.index(term) for term in ("proximity", "collision")]
 _REWARD_SCALE = 0.1  # keeps returns near 1
 _TRAINING_SEEDS = 0x7261696E  # a spawn key, so no training episode equals one from `reset(seed=...)`
 
@@ -27,6 +30,7 @@ class _Batch:
         scenario = load_scenario(scenario, on_collision="continue", duration=min(scenario.duration, _LONGEST_EPISODE))
         self.worlds = Worlds(scenario, max(round(streams / scenario.num_drones), 1), "fast")
         self.rows = self.worlds.count * scenario.num_drones
+        self._memory = np.zeros((self.rows, 3))
 
     def reset(self, rng: np.random.Generator) -> Array:
         worlds, senses = self.worlds, self.worlds.format.empty()
@@ -36,23 +40,33 @@ class _Batch:
         return self._features(senses)
 
     def step(self, action: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Features, rewards, which rows ended, the features before their reset, and slot errors."""
-        worlds, reward = self.worlds, np.zeros(self.rows)
+        """Features, rewards, which rows ended, the features before their reset, and slot errors.
+
+        The environment's tracking term pays a drone too late and too noisily to teach centimetres.
+        In its place stands the distance from the velocity that would close in on the slot; the
+        penalties for nearness and contact stay. The slot is used for this reward only, never as an input.
+        """
+        worlds, mission = self.worlds, self.worlds.mission
+        penalties, places, position = np.zeros(self.rows), mission.places.copy(), worlds.scene.body[..., :3].copy()
         for _ in range(HOLD):
             senses = worlds.step(action.reshape(worlds.count, -1, 3))
-            reward += worlds.mission.terms.sum(axis=2).ravel() / HOLD
-        error = worlds.mission.slot_error.flatten()
-        last = observation = self._features(senses)
+            penalties += mission.terms[..., _PENALTIES].sum(axis=2).ravel() / HOLD
+        ideal = (mission.places - places) / (HOLD * worlds.team.dt) + _CLOSING_RATE * (places - position)
+        ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
+        miss = np.linalg.norm(senses.velocity - ideal, axis=2).ravel()
+        reward, error = _REWARD_SCALE * (_CAUTION * penalties - miss), mission.slot_error.flatten()
+        last = observation = self._features(senses, HOLD * worlds.team.dt)
         if (ended := worlds.scene.step >= self._ends).any():
             self._ends[ended] = worlds.max_steps
             worlds.reset(dict.fromkeys(np.flatnonzero(ended).tolist(), self._rng), senses)
             observation = self._features(senses)
-        reward = _REWARD_SCALE * (reward - _DISTANCE_COST * np.minimum(error, 5.0))
         return observation, reward, np.repeat(ended, worlds.team.num_drones), last, error
 
-    def _features(self, senses: Senses) -> Array:
-        rows = {key: array.reshape(self.rows, *array.shape[2:]) for key, array in self.worlds.format.batch(senses).items()}
-        return features(self.worlds.team, rows)
+    def _features(self, senses: Senses, elapsed: float = 0.0) -> Array:
+        rows = {
+            key: array.reshape(self.rows, *array.shape[2:]) for key, array in self.worlds.format.batch(senses).items()
+        }
+        return features(self.worlds.team, rows, self._memory, elapsed)
 
 
 class DroneStreams(VecEnv):

@@ -110,9 +110,7 @@ def actuate(scene: Scene, w: int, substep: int) -> None:
         store(observer, disturbance)
         store(observer, add(velocity, add((0.0, 0.0, -GRAVITY), force, 1 / MASS), PHYSICS_DT), 3)
         if rules.ground_effect and dot(axes[2], (0.0, 0.0, 1.0)) > 0:
-            force = scale(
-                force, 1 + _GROUND_EFFECT * (airframe.ROTOR_RADIUS / (4 * max(body[i, 2], 0.04))) ** 2
-            )
+            force = scale(force, 1 + _GROUND_EFFECT * (airframe.ROTOR_RADIUS / (4 * max(body[i, 2], 0.04))) ** 2)
         if rules.drag:
             force = add(force, _drag(axes, sub(velocity, wind), thrust))
         if rules.downwash:

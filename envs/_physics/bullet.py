@@ -5,8 +5,8 @@ from itertools import chain
 import numpy as np
 
 from flockopt._kernel import kernel
+from flockopt._team import BOX, CYLINDER
 from flockopt._types import Array
-from flockopt.envs._geometry import BOX, CYLINDER
 from flockopt.envs._physics.airframe import GRAVITY
 from flockopt.envs._physics.autopilot import actuate
 from flockopt.envs._physics.client import URDF, Client, pybullet
@@ -24,9 +24,7 @@ class Obstacles:
     def __init__(self, scene: Scene, w: int, client: int) -> None:
         self._state, self._client = scene.obstacle[w], client
         self.bodies = []
-        for shape, half_size, state in zip(
-            scene.shape, scene.half_size[w].tolist(), self._state, strict=True
-        ):
+        for shape, half_size, state in zip(scene.shape, scene.half_size[w].tolist(), self._state, strict=True):
             if shape == BOX:
                 geometry = {"shapeType": pybullet.GEOM_BOX, "halfExtents": half_size}
             elif shape == CYLINDER:  # a capsule's side is exact, where Bullet's cylinder is faceted
@@ -88,9 +86,7 @@ class BulletEngine(Engine):
         pybullet.createMultiBody(0, floor, useMaximalCoordinates=True, physicsClientId=client)
         flags = pybullet.URDF_USE_INERTIA_FROM_FILE | pybullet.URDF_IGNORE_VISUAL_SHAPES
         starts = self.scene.body[w, :, :3].tolist()
-        self.drones[w] = [
-            pybullet.loadURDF(URDF, start, flags=flags, physicsClientId=client) for start in starts
-        ]
+        self.drones[w] = [pybullet.loadURDF(URDF, start, flags=flags, physicsClientId=client) for start in starts]
         for drone in self.drones[w]:
             pybullet.changeDynamics(
                 drone, -1, linearDamping=0, angularDamping=0, lateralFriction=0, physicsClientId=client

@@ -57,13 +57,9 @@ def drone_gap(a: Vec, b: Vec) -> tuple[float, Vec]:
 
 
 @kernel
-def obstacle_gap(
-    shape: int, half_size: Array, obstacle: Array, position: Vec, elapsed: float
-) -> tuple[float, Vec]:
+def obstacle_gap(shape: int, half_size: Array, obstacle: Array, position: Vec, elapsed: float) -> tuple[float, Vec]:
     """The gap and outward normal, `elapsed` seconds into the control step."""
-    distance, normal = surface(
-        shape, load(half_size), sub(position, add(load(obstacle), load(obstacle, 3), elapsed))
-    )
+    distance, normal = surface(shape, load(half_size), sub(position, add(load(obstacle), load(obstacle, 3), elapsed)))
     return distance - DRONE_RADIUS, normal
 
 
@@ -117,9 +113,7 @@ def detect(scene: Scene, w: int, substeps_done: int) -> None:
             k = near[slot]
             if k < 0 or scene.near_gap[w, i, slot] > REACH:
                 break
-            gap = obstacle_gap(
-                scene.shape[k], scene.half_size[w, k], scene.obstacle[w, k], position, elapsed
-            )[0]
+            gap = obstacle_gap(scene.shape[k], scene.half_size[w, k], scene.obstacle[w, k], position, elapsed)[0]
             least = min(least, gap)
             if gap < watch:
                 _note(scene, w, i, len(body) + k, gap, time)

@@ -40,9 +40,7 @@ def _integrate(bodies: Array, wrench: Array) -> None:
     for i in range(len(bodies)):
         body = bodies[i]
         axes, spin = airframe.body_axes(body[QUATERNION:]), load(body, SPIN)
-        torque = sub(
-            airframe.to_body(axes, load(wrench[i], 3)), airframe.gyroscopic(airframe.to_body(axes, spin))
-        )
+        torque = sub(airframe.to_body(axes, load(wrench[i], 3)), airframe.gyroscopic(airframe.to_body(axes, spin)))
         change = (torque[0] * (1 / INERTIA[0]), torque[1] * (1 / INERTIA[1]), torque[2] * (1 / INERTIA[2]))
         spin = add(spin, airframe.to_world(axes, change), PHYSICS_DT)
         velocity = add(load(body, VELOCITY), add((0.0, 0.0, -GRAVITY), load(wrench[i]), 1 / MASS), PHYSICS_DT)
@@ -83,9 +81,7 @@ def _separate(scene: Scene, w: int, elapsed: float) -> None:
                 _push(body[j], scale(normal, -1.0), -gap / 2, shared)
             elif slot >= NEIGHBOR_SLOTS and j >= 0:
                 obstacle = scene.obstacle[w, j]
-                gap, normal = obstacle_gap(
-                    scene.shape[j], scene.half_size[w, j], obstacle, load(body[i]), elapsed
-                )
+                gap, normal = obstacle_gap(scene.shape[j], scene.half_size[w, j], obstacle, load(body[i]), elapsed)
                 if gap < 0:
                     _push(body[i], normal, -gap, load(obstacle, 3))
         if body[i, 2] < DRONE_RADIUS:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt._errors import ScenarioError
-from flockopt._team import DRONE_RADIUS
+from flockopt._team import DRONE_RADIUS, SHAPES
 from flockopt._types import Array
-from flockopt.envs._geometry import SHAPES, distances
+from flockopt.envs._geometry import distances
 from flockopt.envs._scenarios import schema
 from flockopt.envs._scenarios.schema import Settings
 
@@ -108,9 +108,7 @@ def resolve(scenario: dict[str, Any], layout: Layout) -> dict[str, Any]:
     obstacles = []
     for shape, half_size, path in layout.obstacles:
         extent = {"size": (2 * half_size).tolist()} if shape == "box" else {"radius": float(half_size[0])}
-        place = (
-            {"waypoints": rows(path)[0]} if len(path.times) > 1 else {"center": path.points[0, 0].tolist()}
-        )
+        place = {"waypoints": rows(path)[0]} if len(path.times) > 1 else {"center": path.points[0, 0].tolist()}
         obstacles.append({"shape": shape, **extent, **place})
     drones = {"start": layout.start.tolist(), "formation": layout.offset.tolist()}
     resolved = scenario | {
@@ -246,16 +244,9 @@ def _scattered_obstacle(
     if scenario.task == "track":
         goals = _route(layout.targets, end) + layout.offset
     else:
-        goals = np.concatenate(
-            [paths.points[max(paths.times.searchsorted(end, "right") - 1, 0)] for paths in layout.targets]
-        )
-    keep_clear = np.concatenate(
-        [layout.start, goals, *(body.path.points[:60, 0] for body in layout.obstacles)]
-    )[:, :2]
-    girths = [
-        np.full(min(len(body.path.times), 60), _girth(body.shape, body.half_size))
-        for body in layout.obstacles
-    ]
+        goals = np.concatenate([paths.points[paths.times[1:].searchsorted(end, "right")] for paths in layout.targets])
+    keep_clear = np.concatenate([layout.start, goals, *(body.path.points[:60, 0] for body in layout.obstacles)])[:, :2]
+    girths = [np.full(min(len(body.path.times), 60), _girth(body.shape, body.half_size)) for body in layout.obstacles]
     needed = np.concatenate([np.zeros(len(layout.start) + len(goals)), *girths])
     needed += _girth(obstacle.shape, half_size) + _PASSAGE
     sweep = np.linspace(-_SWEEP, _SWEEP, 13) if obstacle.speed else np.zeros(1)

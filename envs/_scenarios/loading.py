@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,10 +18,8 @@ from flockopt.envs._scenarios.waypoints import read_waypoints
 
 ScenarioLike = str | os.PathLike[str] | Scenario
 
-_REGISTRY: dict[str, Path | Scenario] = {
-    p.stem: p for p in sorted((assets.ROOT / "scenarios").glob("*.toml"))
-}
-_TABLES = {"drones": schema.Drones, "network": schema.Network, "conditions": schema.Conditions}
+_REGISTRY: dict[str, Path | Scenario] = {p.stem: p for p in sorted((assets.ROOT / "scenarios").glob("*.toml"))}
+_TABLES: dict[str, Any] = {"drones": schema.Drones, "network": schema.Network, "conditions": schema.Conditions}
 SETTINGS = {
     **{key: (key,) for key in Scenario.model_fields if key != "format"},
     **{key: (table, key) for table, model in _TABLES.items() for key in model.model_fields},
@@ -74,14 +73,20 @@ def _find(name: object) -> Path | Scenario:
 def _read(path: Path) -> Scenario:
     text = read_text(path)
     try:
-        keys = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+        keys = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(_tidy(text))
     except (ValueError, RecursionError) as error:
-        hint = "; write paths with / and keys with _" if "\\" in str(error) or "'='" in str(error) else ""
-        raise ScenarioError(f"{path}: is not valid TOML: {error}{hint}") from None
+        raise ScenarioError(f"{path}: is not valid TOML: {error}") from None
     try:
         return Scenario(**_with_files(keys, path.parent))
     except ScenarioError as error:
         raise ScenarioError(f"{path}: {error}") from None
+
+
+def _tidy(text: str) -> str:
+    """Mend what people type that TOML forbids or misreads: spaces in keys, True, and backslashes in file names."""
+    text = re.sub(r"(?m)^[ \t]*[A-Za-z]+( +[A-Za-z]+)+(?= *=)", lambda key: "_".join(key[0].split()), text)
+    text = re.sub(r"(?mi)^[ \t]*\w+ *= *(true|false)\b", lambda line: line[0].lower(), text)
+    return re.sub(r'(?i)waypoints *= *"[^"\n]*"', lambda entry: entry[0].replace("\\", "/"), text)
 
 
 def _with_files(node: Any, folder: Path, depth: int = 0) -> Any:
@@ -102,9 +107,7 @@ def _locate(folder: Path, name: str) -> Path:
     """A file named as on Windows: with backslashes, and in any letter case."""
     path = folder / name.strip().replace("\\", "/")
     try:
-        alike = (
-            [] if path.exists() else [p for p in path.parent.iterdir() if p.name.lower() == path.name.lower()]
-        )
+        alike = [] if path.exists() else [p for p in path.parent.iterdir() if p.name.lower() == path.name.lower()]
     except (OSError, ValueError):
         alike = []
     return alike[0] if len(alike) == 1 else path
@@ -114,7 +117,7 @@ def _override(keys: dict[str, Any], scenario: Scenario, key: str, value: Any) ->
     head, *rest = (plain_key(part) for part in key.split("."))
     if head not in SETTINGS:
         raise ScenarioError(unknown("setting", key, SETTINGS))
-    *parents, name = (*SETTINGS[head], *rest)
+    *parents, name = list(SETTINGS[head]) + rest
     table: Any = keys
     try:
         for parent in parents:

@@ -61,9 +61,7 @@ def _describe(error: ValidationError) -> str:
     elif first["type"] == "missing":
         complaint = "is required; add it"
     else:
-        wanted = {"tuple_type": "must be a list", "model_type": "must be a table"}.get(
-            first["type"], first["msg"]
-        )
+        wanted = {"tuple_type": "must be a list", "model_type": "must be a table"}.get(first["type"], first["msg"])
         wanted = wanted.replace("Input should", "must").replace("Tuple should", "must")
         complaint = f"{wanted.replace(' after validation', '')} (found {str(first['input'])[:60]})"
     return f"{key}: {complaint}" if key else complaint
@@ -73,13 +71,9 @@ def _check_counts(scenario: Scenario) -> None:
     for key in ("start", "formation"):
         listed = getattr(scenario.drones, key)
         if listed and len(listed) != scenario.num_drones:
-            raise ValueError(
-                f"drones.{key}: has {len(listed)} points for {scenario.num_drones} drones; give one each"
-            )
+            raise ValueError(f"drones.{key}: has {len(listed)} points for {scenario.num_drones} drones; give one each")
     if len(scenario.targets) > 1 and any(target.pattern for target in scenario.targets):
-        raise ValueError(
-            "targets: a pattern makes one target per drone, so it must be the only [[targets]] entry"
-        )
+        raise ValueError("targets: a pattern makes one target per drone, so it must be the only [[targets]] entry")
 
 
 def _check_limits(scenario: Scenario) -> None:
@@ -88,7 +82,9 @@ def _check_limits(scenario: Scenario) -> None:
         raise ValueError(f"obstacles: {obstacles} is over the limit of {schema.MAX_OBSTACLES}")
     drawn = sum(o.count or 0 for o in scenario.obstacles if o.speed)
     drawn += scenario.num_drones * (scenario.targets[0].pattern in ("flock", "ring"))
-    given = sum(len(path.waypoints or ()) for path in (*scenario.targets, *scenario.obstacles))
+    given = sum(len(t.waypoints or ()) for t in scenario.targets) + sum(
+        len(o.waypoints or ()) for o in scenario.obstacles
+    )
     if given + drawn * len(layout.knot_times(scenario.duration)) > schema.MAX_WAYPOINTS:
         raise ValueError(
             f"the paths need more than the limit of {schema.MAX_WAYPOINTS:,} waypoints; "
@@ -98,7 +94,9 @@ def _check_limits(scenario: Scenario) -> None:
 
 def _check_network(scenario: Scenario) -> None:
     network, size = scenario.network, scenario.num_drones
-    named = [(f"network.edges[{k}]", edge) for k, edge in enumerate(network.edges or ())]
+    named: list[tuple[str, tuple[int, ...]]] = [
+        (f"network.edges[{k}]", edge) for k, edge in enumerate(network.edges or ())
+    ]
     named += [(f"network.outages[{k}]", o.link or (o.drone or 0,)) for k, o in enumerate(network.outages)]
     for key, drones in named:
         for drone in drones:

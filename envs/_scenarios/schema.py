@@ -36,9 +36,7 @@ def _check_waypoints(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, 
         if len(row) not in (3, 4):
             raise ValueError(f"row {number} has {len(row)} numbers; write [t, x, y, z] or [t, x, y]")
         if len(row) != len(rows[0]):
-            raise ValueError(
-                f"row {number} has {len(row)} numbers but row 1 has {len(rows[0])}; make them alike"
-            )
+            raise ValueError(f"row {number} has {len(row)} numbers but row 1 has {len(rows[0])}; make them alike")
     if problem := waypoint_problem(np.array(rows)):
         raise ValueError(f"row {problem[0] + 1}: {problem[1]}")
     return rows
@@ -188,9 +186,7 @@ class Target(_Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("waypoints", "pattern")
-        if self.waypoints and (
-            extra := [k for k in self.model_fields_set if k not in ("waypoints", "pattern")]
-        ):
+        if self.waypoints and (extra := [k for k in self.model_fields_set if k not in ("waypoints", "pattern")]):
             raise ValueError(f"{extra[0]} goes with pattern, not with waypoints; remove it")
         return self
 
@@ -253,9 +249,7 @@ class Settings(_Table):
     def num_drones(self) -> int:
         drones = self.drones
         listed = drones.start or drones.formation
-        return drones.count or (
-            len(listed) if listed else 5 if self.targets[0].pattern else len(self.targets)
-        )
+        return drones.count or (len(listed) if listed else 5 if self.targets[0].pattern else len(self.targets))
 
     @property
     def altitude(self) -> float:

@@ -37,9 +37,7 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
-            raise ScenarioError(
-                f"{path}: is damaged {encoding.upper()} text; save it again as UTF-8"
-            ) from error
+            raise ScenarioError(f"{path}: is damaged {encoding.upper()} text; save it again as UTF-8") from error
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = text.rstrip("\x1a\x00")
     if "\x00" in text:

@@ -14,9 +14,7 @@ from flockopt.envs._scenarios.schema import waypoint_problem
 from flockopt.envs._scenarios.text import read_text
 
 _DELIMITERS = "\t;,| "
-_HEADING = re.compile(
-    r"(?:pos(?:ition)?[ _.]?)?(t|time|seconds|x|y|z)(?:[ _/]+(\w+)|\s*[(\[]\s*(\w+)\s*[)\]])?"
-)
+_HEADING = re.compile(r"(?:pos(?:ition)?[ _.]?)?(t|time|seconds|x|y|z)(?:[ _/]+(\w+)|\s*[(\[]\s*(\w+)\s*[)\]])?")
 _UNITS = {
     "t": {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0},
     "xyz": {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 1e-2, "mm": 1e-3},
@@ -58,9 +56,7 @@ def _table(text: str) -> tuple[list[_Row], dict[str, tuple[int, float]], int]:
                 if columns:
                     below = islice(_rows(text, delimiter), position + has_header, None)
                     rows = [
-                        row
-                        for row in below
-                        if not row[1][0].startswith("#") and not (has_header and row[1] == cells)
+                        row for row in below if not row[1][0].startswith("#") and not (has_header and row[1] == cells)
                     ]
                     if not rows:
                         raise ValueError(f"has no rows under the header in row {line}; add at least one")
@@ -91,9 +87,7 @@ def _header(line: int, cells: list[str]) -> dict[str, tuple[int, float]]:
             raise ValueError(f"row {line}: unknown unit in {cells[matches[0][0]]!r}; use seconds and metres")
         if usable:
             columns[name] = usable[0]
-    if "z" not in columns and (
-        doubt := {cell.lower() for cell in cells} & {"alt", "altitude", "height", "h"}
-    ):
+    if "z" not in columns and (doubt := {cell.lower() for cell in cells} & {"alt", "altitude", "height", "h"}):
         raise ValueError(f"row {line}: rename the column {min(doubt)!r} to z, or remove it")
     return columns
 

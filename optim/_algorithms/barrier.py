@@ -55,9 +55,7 @@ class Barrier(Algorithm):
         return _reference.minimize_penalized(*problem._parts(), t, near, (rho[0], sigma[0], kappa))
 
     def _penalty(self, time: Array) -> Penalty:
-        rho = self.rho * np.exp(
-            np.minimum(self.rho_growth * time, max(math.log(self.rho_max / self.rho), 0.0))
-        )
+        rho = self.rho * np.exp(np.minimum(self.rho_growth * time, max(math.log(self.rho_max / self.rho), 0.0)))
         return Penalty(rho, self.slack * np.exp(-self.slack_decay * time), getattr(self, "kappa", 0.0))
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
@@ -73,9 +71,7 @@ class Barrier(Algorithm):
     def start(self, x: Array, step: Step) -> State:
         gradient = step.local.penalized_gradient(x, self._penalty(step.local.time))
         # gradient = own - signs.sum
-        return State(
-            x=x.copy(), gradient=gradient, own=gradient.copy(), signs=ImplicitSign(step.inbox, x.shape[1])
-        )
+        return State(x=x.copy(), gradient=gradient, own=gradient.copy(), signs=ImplicitSign(step.inbox, x.shape[1]))
 
     def _link_gains(self, state: State, step: Step) -> Array:
         return self.beta * step.inbox.weight
@@ -85,9 +81,7 @@ class Barrier(Algorithm):
             decay = math.exp(-self.rate * step.dt)
             state.own *= decay
             state.penalty = self._penalty(step.local.time)
-            pull = state.signs.open(
-                step.inbox, self._link_gains(state, step) * ((1 - decay) / self.rate), decay
-            )
+            pull = state.signs.open(step.inbox, self._link_gains(state, step) * ((1 - decay) / self.rate), decay)
             state.signs.aim(step.inbox, *step.local.minimize(state.own - pull, state.x, state.penalty))
 
     def send(self, state: State, step: Step) -> Array:
@@ -118,9 +112,7 @@ class Barrier(Algorithm):
             )
         state.gradient = gradient(now)
         drift = (gradient(now.shifted(_RATE_STEP)) - state.gradient) / _RATE_STEP
-        pull = np.einsum(
-            "ms,msd->md", self._link_gains(state, step), np.sign(differences(state.x, step.inbox))
-        )
+        pull = np.einsum("ms,msd->md", self._link_gains(state, step), np.sign(differences(state.x, step.inbox)))
         hessian = now.lagrangian_hessian(state.x, normals, multipliers, slack, penalty.kappa)
         state.x = state.x - step.dt * newton_direction(hessian, pull + self.rate * state.gradient + drift)
 
@@ -166,9 +158,7 @@ class AdaptiveBarrier(Barrier):
 
     def begin(self, state: State, step: Step) -> None:
         if not self.printed:
-            state.grown += (
-                self.growth * step.dt * (state.signs.load() > self.headroom).sum(axis=1, keepdims=True)
-            )
+            state.grown += self.growth * step.dt * (state.signs.load() > self.headroom).sum(axis=1, keepdims=True)
             pull = state.gain_signs.open(step.inbox, self._alpha(step) * step.dt * step.inbox.weight, 1.0)
             state.gain_signs.aim(step.inbox, state.grown - pull, np.ones((len(pull), 1, 1)))
         super().begin(state, step)
@@ -191,9 +181,7 @@ class AdaptiveBarrier(Barrier):
         theirs = np.where(inbox.heard, inbox.values[..., self._gain_column(step)], state.gain)
         if self.printed:
             distance = np.abs(differences(state.x, inbox)).sum(axis=2)
-            apart = (distance > self.dead_band * step.dt * np.maximum(state.gain, theirs)).sum(
-                axis=1, keepdims=True
-            )
+            apart = (distance > self.dead_band * step.dt * np.maximum(state.gain, theirs)).sum(axis=1, keepdims=True)
             leveling = weighted_sum(np.sign(state.gain - theirs)[..., None], inbox)
             gain = state.gain + step.dt * (self.growth * apart - self._alpha(step) * leveling)
         else:

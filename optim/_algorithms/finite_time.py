@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -84,7 +84,7 @@ class FiniteTime(Algorithm):
     form: str = "implicit"
 
     forms = ("implicit", "printed")
-    reported = ("z",)
+    reported: ClassVar[tuple[str, ...]] = ("z",)
 
     def __post_init__(self) -> None:
         self._validate("alpha", "rho", "delta")
@@ -153,9 +153,7 @@ class FiniteTime(Algorithm):
         if self.printed:
             return step.dt * self.rho * weighted_sum(signed_power(apart, self.delta), inbox)
         # Backward Euler on each link, as if all links of both ends pulled alike: no overshoot.
-        degrees = np.maximum((inbox.sender >= 0).sum(axis=1, keepdims=True) + inbox.values[..., -1], 1)[
-            ..., None
-        ]
+        degrees = np.maximum((inbox.sender >= 0).sum(axis=1, keepdims=True) + inbox.values[..., -1], 1)[..., None]
         left = Phi(self.rho, self.delta).backward_step(apart, step.dt * degrees * inbox.weight[..., None])
         return ((apart - left) / degrees).sum(axis=1)
 
@@ -175,9 +173,7 @@ class Allocation(FiniteTime):
         graph: Graph, drift: float, demand_rate: float, least_curvature: float, most_curvature: float
     ) -> float:
         """Corollary 2, corrected: the drift is divided by the least curvature."""
-        return FiniteTime.gain_bound(
-            graph, drift / least_curvature + demand_rate, least_curvature, most_curvature
-        )
+        return FiniteTime.gain_bound(graph, drift / least_curvature + demand_rate, least_curvature, most_curvature)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         if not isinstance(problem, AllocationProblem):

@@ -46,9 +46,7 @@ class GradientTracking(Algorithm):
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         problem = require_consensus(self.name, problem, inequalities=True, equalities=True)
         if problem._private_constraints:
-            raise ProblemError(
-                f"{self.name} takes one set known to all agents: pass it as the problem's region"
-            )
+            raise ProblemError(f"{self.name} takes one set known to all agents: pass it as the problem's region")
         curvature = np.linalg.eigvalsh(problem._local(0.0, graph).hessian(start)).max()
         if self.alpha is None and curvature < 1e-6:
             raise ProblemError(f"{self.name} needs strongly convex costs, but they are flat at the start")
@@ -68,9 +66,7 @@ class GradientTracking(Algorithm):
 
     def start(self, x: Array, step: Step) -> State:
         gradient = step.local.gradient(x)
-        return State(
-            x=x.copy(), previous=x.copy(), tracker=gradient.copy(), gradient=gradient, extra=self._extra(step)
-        )
+        return State(x=x.copy(), previous=x.copy(), tracker=gradient.copy(), gradient=gradient, extra=self._extra(step))
 
     def begin(self, state: State, step: Step) -> None:
         state.extra = self._extra(step)

@@ -61,9 +61,7 @@ class IdenticalHessian(Algorithm):
         if self.printed:
             now, x = step.local.shifted(-step.dt), state.x
             pull = weighted_sum(state.gains[..., None] * np.sign(state.apart), step.inbox)
-            state.x = x - step.dt * (
-                pull + newton_direction(now.hessian(x), now.gradient(x) + now.gradient_rate(x))
-            )
+            state.x = x - step.dt * (pull + newton_direction(now.hessian(x), now.gradient(x) + now.gradient_rate(x)))
         else:
             state.x = state.signs.point.copy()
         state.gains = state.gains + step.dt * np.abs(state.apart).sum(axis=2)

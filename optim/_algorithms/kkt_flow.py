@@ -67,9 +67,7 @@ class KKTFlow(Algorithm):
         return float(1 / (1 / least + schur * (1 + np.linalg.norm(solved, 2) ** 2)))
 
     @classmethod
-    def gain_bound(
-        cls, problem: GraphQP, linear_rate: float, bound_rate: float, margin: float = 1.0
-    ) -> float:
+    def gain_bound(cls, problem: GraphQP, linear_rate: float, bound_rate: float, margin: float = 1.0) -> float:
         """Rule (18): with this alpha, |h|_1 falls by at least `margin` a second.
 
         The rates bound the Euclidean norms of the derivatives of `linear` and `bound`.
@@ -88,9 +86,7 @@ class KKTFlow(Algorithm):
             step, momentum = 4 / (least * (root + 1) ** 2), ((root - 1) / (root + 1)) ** 2
         else:
             step, momentum = 1.8 / float(np.linalg.norm([[1, rows], [rows, most]], 2)) ** 2, 0.5
-        return replace(
-            self, step=self.step or step, momentum=momentum if self.momentum is None else self.momentum
-        )
+        return replace(self, step=self.step or step, momentum=momentum if self.momentum is None else self.momentum)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         if not isinstance(problem, GraphQP):
@@ -99,9 +95,7 @@ class KKTFlow(Algorithm):
         if self.form == "sliding":
             overlap = rows @ rows.T
             if local.link_rows.any() or not np.allclose(overlap, np.diag(np.diag(overlap))):
-                raise ProblemError(
-                    "the sliding form takes only bounds on an agent's own variables; use 'saturated'"
-                )
+                raise ProblemError("the sliding form takes only bounds on an agent's own variables; use 'saturated'")
         else:
             variable_scale, row_scale = _scales(local)
             hessian = hessian * np.outer(variable_scale, variable_scale)
@@ -124,18 +118,15 @@ class KKTFlow(Algorithm):
         return state
 
     def begin(self, state: State, step: Step) -> None:
-        state.scale = (
-            np.ones_like(state.motion) if self.form != "saturated" else np.hstack(_scales(step.local))
-        )
+        state.scale = np.ones_like(state.motion) if self.form != "saturated" else np.hstack(_scales(step.local))
 
     def send(self, state: State, step: Step) -> Array:
         return state.message
 
     def receive(self, state: State, step: Step) -> None:
         local, inbox = step.local, step.inbox
-        size, momentum = (
-            (self.alpha * step.dt * 2 / inbox.rounds, 0.0) if self.printed else (self.step, self.momentum)
-        )
+        assert self.step is not None and self.momentum is not None  # set by `tuned`
+        size, momentum = (self.alpha * step.dt * 2 / inbox.rounds, 0.0) if self.printed else (self.step, self.momentum)
         costs = (local.own_cost, local.link_cost, local.linear)
         if self.form == "sliding":
             _slide(
@@ -171,9 +162,7 @@ class KKTFlow(Algorithm):
 
     def _publish(self, state: State, dim: int, width: int) -> None:
         state.x = state.message[:, 0, :dim].copy()
-        state.multipliers = (state.own if self.form == "sliding" else state.message[:, 0])[
-            :, dim:width
-        ].copy()
+        state.multipliers = (state.own if self.form == "sliding" else state.message[:, 0])[:, dim:width].copy()
 
 
 def _scales(local: QPLocal) -> tuple[Array, Array]:
@@ -184,9 +173,7 @@ def _scales(local: QPLocal) -> tuple[Array, Array]:
 
 
 @kernel
-def _product(
-    own_block: Array, link_blocks: Array, row: int, own: Array, values: Array, heard: Array, at: int
-) -> float:
+def _product(own_block: Array, link_blocks: Array, row: int, own: Array, values: Array, heard: Array, at: int) -> float:
     """One row of a block-sparse matrix times the vector found in the messages from column `at` on."""
     total = inner(own_block[row], own[at:])
     for slot in range(len(heard)):
@@ -196,9 +183,7 @@ def _product(
 
 
 @kernel
-def _transposed(
-    own_rows: Array, their_rows: Array, a: int, own: Array, values: Array, heard: Array, at: int
-) -> float:
+def _transposed(own_rows: Array, their_rows: Array, a: int, own: Array, values: Array, heard: Array, at: int) -> float:
     """Entry `a` of A' times the vector found in the messages from column `at` on."""
     total = inner(own_rows[:, a], own[at:])
     for slot in range(len(heard)):
@@ -235,9 +220,7 @@ def _descend(
                     residual = _product(own_cost[i], link_cost[i], k, own, inbox, known, 0) + linear[i, k]
                     residual -= _transposed(own_rows[i], their_rows[i], k, own, inbox, known, dim)
                 else:
-                    residual = (
-                        _product(own_rows[i], link_rows[i], k - dim, own, inbox, known, 0) - bound[i, k - dim]
-                    )
+                    residual = _product(own_rows[i], link_rows[i], k - dim, own, inbox, known, 0) - bound[i, k - dim]
                 residual *= scale[i, k]
                 active = k < dim or residual <= own[k] / scale[i, k]
                 residual = residual if active else own[k] / scale[i, k]

@@ -50,9 +50,7 @@ class Projection(Algorithm):
         local = require_consensus(self.name, problem, inequalities=True, equalities=True)._local(0.0, graph)
         away, along = _split(local, np.zeros_like(start))
         if not (np.allclose(away, away[0]) and np.allclose(along, along[0])):
-            raise ProblemError(
-                "Projection needs one equality set for all agents: pass it as the problem's region"
-            )
+            raise ProblemError("Projection needs one equality set for all agents: pass it as the problem's region")
         return self
 
     def start(self, x: Array, step: Step) -> State:
@@ -71,9 +69,7 @@ class Projection(Algorithm):
             return
         away, state.along = _split(step.local, state.x)
         order = 1 - self.power  # distance^order falls along a tangent curve
-        state.distance = np.tan(np.maximum(np.arctan(state.distance**order) - order * step.dt, 0.0)) ** (
-            1 / order
-        )
+        state.distance = np.tan(np.maximum(np.arctan(state.distance**order) - order * step.dt, 0.0)) ** (1 / order)
         state.anchor = state.x - away + state.distance * _direction(away)
         state.signs.open(step.inbox, 2 * self.coupling * step.dt * step.inbox.weight, 0.0)
         self._aim(state, step)
@@ -95,12 +91,8 @@ class Projection(Algorithm):
         if count := state.multipliers.shape[1]:
             values, normals = step.local.inequalities(state.x)
             state.normals = state.normals + blend * (normals - state.normals)
-            reach = step.dt * np.maximum(
-                *(np.sum((n @ state.along) ** 2, axis=2) for n in (normals, state.normals))
-            )
-            state.multipliers = np.clip(
-                state.multipliers + values / (2 * count * reach + 1e-12), 0.0, self.sigma
-            )
+            reach = step.dt * np.maximum(*(np.sum((n @ state.along) ** 2, axis=2) for n in (normals, state.normals)))
+            state.multipliers = np.clip(state.multipliers + values / (2 * count * reach + 1e-12), 0.0, self.sigma)
         self._aim(state, step)
 
     def finish(self, state: State, step: Step) -> None:

@@ -1,0 +1,41 @@
+"""Timing several things side by side, so that a noisy machine slows them all alike."""
+
+import os
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+PASSES = 7
+
+
+@contextmanager
+def on_cores(count: int) -> Iterator[None]:
+    """Keep this thread, and the threads that it starts, on `count` cores, where the system allows it."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def side_by_side(
+    calls: dict[str, Callable[[], object]], seconds: float, cores: dict[str, int] | None = None
+) -> dict[str, float]:
+    """Seconds a call: the median over passes, in each of which every call takes its turn for `seconds`."""
+    samples: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(PASSES):
+        for name, call in calls.items():
+            with on_cores((cores or {}).get(name, 1)):
+                if not samples[name]:
+                    call()  # compiles, and starts any threads
+                count, began = 0, time.perf_counter()
+                while (elapsed := time.perf_counter() - began) < seconds or not count:
+                    call()
+                    count += 1
+                samples[name].append(elapsed / count)
+    return {name: statistics.median(values) for name, values in samples.items()}

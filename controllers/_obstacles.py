@@ -1,0 +1,21 @@
+"""The observation's obstacle arrays as one record, for the kernels."""
+
+from typing import NamedTuple, Self
+
+from flockopt._types import Array, Observation
+
+
+class Obstacles(NamedTuple):
+    mask: Array
+    shape: Array
+    distance: Array
+    normal: Array
+    velocity: Array
+    center: Array
+
+    @classmethod
+    def of(cls, obs: Observation) -> Self:
+        return cls._make([obs[key] for key in _KEYS])
+
+
+_KEYS = tuple(f"obstacle_{field}" for field in Obstacles._fields)

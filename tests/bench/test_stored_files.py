@@ -1,0 +1,102 @@
+import csv
+import dataclasses
+import os
+
+import numpy as np
+import pytest
+from support import ROOT, scenario
+
+import flockopt
+from flockopt import bench
+from flockopt.controllers._learned import Policy
+
+FORMAT_1 = ROOT / "tests/data/format-1"
+
+
+@pytest.fixture(scope="module")
+def lab():
+    return flockopt.fly("lab", physics="fast")
+
+
+def test_a_rollout_comes_back_whole(tmp_path):
+    rollout = flockopt.fly("swap", "direct", physics="fast", safety=False)
+    rollout.save(tmp_path / "r.npz")
+    loaded = flockopt.Rollout.load(tmp_path / "r.npz")
+    assert rollout.contacts
+    assert dataclasses.replace(loaded, arrays={}) == dataclasses.replace(rollout, arrays={})
+    assert all(np.array_equal(loaded[key], array) for key, array in rollout.arrays.items())
+
+
+def test_files_of_format_1_still_open():
+    rollout = flockopt.Rollout.load(FORMAT_1 / "rollout.npz")
+    again = flockopt.fly(rollout.scenario, FORMAT_1 / "policy.npz", physics="fast")
+    assert again["position"] == pytest.approx(rollout["position"], abs=1e-4)
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+@pytest.mark.parametrize(("load", "name"), [(flockopt.Rollout.load, "rollout.npz"), (Policy.load, "policy.npz")])
+def test_pickled_newer_and_damaged_files_are_refused(load, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arrays, path = dict(np.load(FORMAT_1 / name)), tmp_path / name
+    for change, message in (
+        ({"format": np.array(Trap())}, "is not a flockopt"),
+        ({"format": 2}, "upgrade flockopt"),
+        ({"position": np.zeros((2, 2)), "weights_1": np.zeros((2, 2))}, "damaged"),
+        ({"metrics": "[]", "record": "[]"}, "damaged"),
+    ):
+        np.savez(path, **arrays | change)
+        with pytest.raises(flockopt.InputError, match=message):
+            load(path)
+    path.write_bytes((FORMAT_1 / name).read_bytes()[:500])
+    with pytest.raises(flockopt.InputError, match="is not a flockopt"):
+        load(path)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_csv_has_a_row_for_each_drone_and_step(lab, tmp_path):
+    bench.export_csv(lab, tmp_path / "lab.csv")
+    rows = list(csv.DictReader((tmp_path / "lab.csv").read_text().splitlines()))
+    assert len(rows) == 4800 * 5
+    assert [float(rows[5 * 100 + 3][key]) for key in ("time", "drone", "y", "vx")] == pytest.approx([101 / 48, 3, lab["position"][100, 3, 1], lab["velocity"][100, 3, 0]])
+
+
+def fly_pieces(path, times):
+    """Read and evaluate a trajectory the way Crazyswarm does."""
+    pieces = np.loadtxt(path, delimiter=",", skiprows=1).astype(np.float32)
+    assert pieces.ndim == 2
+    assert pieces.shape[1] == 33
+    assert 132 * len(pieces) <= 4096
+    ends = np.cumsum(pieces[:, 0], dtype=float)
+    assert ends[-1] == pytest.approx(times[-1], abs=1e-4)
+    index = np.searchsorted(ends[:-1], times)
+    since = times - (ends - pieces[:, 0])[index]
+    return np.array([[np.polyval(pieces[k, 1 + 8 * axis : 9 + 8 * axis][::-1], t) for axis in range(3)] for k, t in zip(index, since, strict=True)])
+
+
+@pytest.mark.parametrize("source", ["lab", "gate", "swap", "airspace", scenario([[0, 0], [1, 0]], duration=0.2)])
+def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
+    rollout = flockopt.fly(source, physics="fast")
+    bench.export_crazyswarm(rollout, tmp_path)
+    size = rollout.scenario.num_drones
+    planned = np.stack([fly_pieces(tmp_path / f"drone_{i}.csv", rollout["time"]) for i in range(size)], axis=1)
+    assert np.linalg.norm(planned - rollout["position"], axis=2).max() <= 0.05
+    assert (np.linalg.norm(planned[:, None] - planned[:, :, None], axis=3) + np.eye(size)).min() > 0.126
+
+
+def test_a_flight_that_cannot_be_exported_says_why_and_writes_nothing(tmp_path):
+    zigzag = [{"waypoints": [[t, *np.random.default_rng(t).uniform(0, 0.6, 2)] for t in range(300)]}]
+    long = flockopt.fly(scenario([[0, 0]], targets=zigzag, duration=300), physics="fast")
+    with pytest.raises(flockopt.InputError, match=r"drone 0 strays .* --start and --end"):
+        bench.export_crazyswarm(long, tmp_path)
+    with pytest.raises(flockopt.InputError, match="hit"):
+        bench.export_crazyswarm(flockopt.fly("swap", "direct", physics="fast", safety=False), tmp_path)
+    pair = flockopt.fly(scenario([[0, 0], [0.13, 0]], duration=1), physics="fast", safety=False)
+    pair["position"][:, 1, 0] -= np.linspace(0, 0.02, 48)
+    with pytest.raises(flockopt.InputError, match="drone 0 and drone 1 would touch"):
+        bench.export_crazyswarm(pair, tmp_path)
+    assert not list(tmp_path.iterdir())
+    assert bench.export_crazyswarm(long, tmp_path, start=100, end=130)["deviation"] < 0.05

@@ -1,0 +1,25 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Run the flockopt command in a scratch folder, with no display."""
+
+    def run(*arguments, status=0, env=None):
+        environment = {key: value for key, value in os.environ.items() if key != "DISPLAY"} | (env or {})
+        command = [sys.executable, "-P", "-m", "flockopt.scripts.main", *map(str, arguments)]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600)
+        assert done.returncode == status, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run

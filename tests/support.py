@@ -1,0 +1,68 @@
+"""Helpers that several test files share."""
+
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import flockopt
+from flockopt.bench._flight import Flight
+
+ROOT = Path(__file__).parents[1]
+PAPER_CONTROLLERS = [
+    "barrier",
+    "adaptive-barrier",
+    "central",
+    "finite-time",
+    "allocation",
+    "projection",
+    "graph-qp",
+    "gradient-tracking",
+    "directed-tracking",
+    "admm",
+]
+
+
+def scenario(starts, goals=None, task="navigate", drones=None, **keys):
+    """Drones at `starts`, each with a still target."""
+    targets = [{"waypoints": [[0, *goal]]} for goal in (starts if goals is None else goals)]
+    return flockopt.Scenario(task=task, drones={"start": starts, **(drones or {})}, **{"targets": targets} | keys)
+
+
+def measure(source, controller=None, seed=0, physics="fast", safety=True, **settings):
+    """The metrics of one flight, without recording it."""
+    flight = Flight(source, controller, seed=seed, physics=physics, safety=safety, settings=settings, record=False)
+    flight.run()
+    return flight.metrics()
+
+
+def hold(env, velocity, steps):
+    """Send one command for `steps` steps or until the episode ends. Returns the last observation and info."""
+    action = np.broadcast_to(np.array(velocity, np.float32), env.action_space.shape)
+    for _ in range(steps):
+        observation, _, terminated, truncated, info = env.step(action)
+        if terminated or truncated:
+            break
+    return observation, info
+
+
+def wait_for(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+
+
+def start_cli(*arguments, cwd):
+    """The flockopt command in the background, open to Ctrl-C even where the test runner ignores it."""
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", "flockopt.scripts.main", *map(str, arguments)],
+        cwd=cwd,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
