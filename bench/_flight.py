@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from flockopt._errors import InputError, unknown
-from flockopt.controllers._base import UnknownGainError
 from flockopt._types import Array
 from flockopt.bench._rollout import SERIES, Rollout
 from flockopt.controllers import Controller, make_controller
+from flockopt.controllers._base import UnknownGainError
 from flockopt.controllers._registry import DEFAULT_CONTROLLERS, ControllerLike
 from flockopt.envs import FlockEnv, Scenario, load_scenario
 from flockopt.envs._scenarios.loading import SETTINGS, ScenarioLike, is_setting

@@ -18,7 +18,7 @@ _LEASH = 0.1  # m; how far from the drone its planes may face, so that the refer
 _SLIDE = 0.35  # the displacement, as a share of the radius of the curve, up to which sliding is smooth
 _NOTICEABLE = 0.02  # m of displacement
 _LET_GO = 3.0  # s; the least time for which a drone drops its barrier
-_STALL_SPEED = 0.02  # m/s; or half the speed of the drone's own target, if that is more
+_STALL_SPEED = 0.02  # m/s; or a quarter of the speed of the drone's own target, if that is more
 
 
 class BarrierController(Optimizer):
@@ -54,7 +54,9 @@ class BarrierController(Optimizer):
         rows, slots = obs["obstacle_mask"].shape
         normals, limits = np.zeros((rows, slots, self.team.dim)), np.ones((rows, slots))
         own = (obs["position"], obs["offset"], self._motion)
-        _tangent_planes(Obstacles.of(obs), *own, self.team.radius + self.gains["clearance"], self._strain, normals, limits)
+        _tangent_planes(
+            Obstacles.of(obs), *own, self.team.radius + self.gains["clearance"], self._strain, normals, limits
+        )
         return self._quadratic(target, center_velocity=target_velocity, normals=normals, limits=limits)
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
@@ -156,7 +158,7 @@ def _watch_strain(
             continue
         # A formation slides smoothly only round a curve that is wide compared with its displacement.
         curve = norm(sub(load(obstacles.center[i, 0]), position)) if obstacles.shape[i, 0] != BOX else 2 * keep_off
-        stalled = held[i] > _NOTICEABLE and norm(load(motion[i, 1])) < max(_STALL_SPEED, norm(load(drift[i])) / 2)
+        stalled = held[i] > _NOTICEABLE and norm(load(motion[i, 1])) < max(_STALL_SPEED, norm(load(drift[i])) / 4)
         if obstacles.mask[i, 0] and (stalled or held[i] > _SLIDE * curve):
             strain[i] = strain[i] + dt if strain[i] < patience else -dt
         else:

@@ -56,7 +56,11 @@ def _mission(own: tuple[Array, Array, Array], links: tuple[Array, Array, Array, 
         for k, weight in enumerate(links[0][i]):
             apart, theirs = add(apart, load(links[1][i, k]), weight), add(theirs, load(links[2][i, k]), weight)
             pace, count = add(pace, load(links[3][i, k]), weight), count + (weight > 0)
-        apart, theirs, pace = scale(apart, 1 / max(count, 1)), scale(theirs, 1 / max(count, 1)), scale(pace, 1 / max(count, 1))
+        apart, theirs, pace = (
+            scale(apart, 1 / max(count, 1)),
+            scale(theirs, 1 / max(count, 1)),
+            scale(pace, 1 / max(count, 1)),
+        )
         # The disagreement comes twice: to scale, and magnified where centimetres matter.
         errors = (limit(load(own[0][i]), 2.5), limit(theirs, 2.5), limit(apart, 2.5), limit(scale(apart, 10.0), 1.0))
         for k, vector in enumerate((*errors, load(own[1][i]), load(own[2][i]), pace)):

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from flockopt._kernel import add, kernel, limit, load, scale, store, sub
+from flockopt._kernel import add, dot, kernel, limit, load, scale, store, sub
 from flockopt._team import Team
 from flockopt._types import Array, Observation
 from flockopt.controllers._base import Controller
 
-_TILT_LAG = 0.0625  # s; of the attitude loop
+# Identified on the onboard loop, by regressing a lone drone's error on its path's derivatives:
+_HOLD_LEAD = 0.004  # s; what holding a command for one step adds to the lag
+_TILT_LEAD = 0.11  # s; the attitude loop, the motors and the filter below
+_ON_TRACK = 0.04  # m
 _STAND_IN_RATE, _STAND_IN_LEAK = 3.0, 0.3  # 1/s
 
 
@@ -143,6 +146,7 @@ def _follow(
         push, jerk = limit(add(push, surprise, gains[2]), 5.0), limit(add(jerk, surprise, gains[3]), 10.0)
         for order, derivative in enumerate((place, pace, push, jerk)):
             store(motion[i, order], derivative)
-        lead = add(add(pace, push, lag + dt / 2), jerk, lag * (_TILT_LAG + dt / 2))
         behind = add(sub(place, load(position[i])), sub(pace, load(velocity[i])), lag)
-        store(command[i], add(lead, behind, position_gain))
+        # Leading into the reference's turns is right only for a drone that keeps up; it would cut the corner.
+        lead = add(scale(push, lag + _HOLD_LEAD), jerk, lag * _TILT_LEAD)
+        store(command[i], add(add(pace, lead, 1 / (1 + dot(behind, behind) / _ON_TRACK**2)), behind, position_gain))

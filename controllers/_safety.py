@@ -6,20 +6,17 @@ from typing import Any
 import numpy as np
 
 from flockopt._errors import InputError
-from flockopt._kernel import ZERO, Vec, add, clamp, cross, dot, kernel, limit, load, norm, scale, store, sub
+from flockopt._kernel import ZERO, dot, kernel, limit, load, scale, store, sub
 from flockopt._team import BOX
 from flockopt._types import Array, Observation
 from flockopt.controllers._base import Controller, Traffic
+from flockopt.controllers._detour import ANGLE, MEMORY, SETTLED, rightwards, steer
 from flockopt.controllers._halfspaces import nearest
 from flockopt.controllers._limits import Law, Limits, add_drone, add_obstacle, add_walls, settle, stopping_distance
 from flockopt.controllers._obstacles import Obstacles
 
 _REACTION = 0.06  # s; tilting to brake, and the wait for the next control step
 _EXCUSED = 0.02  # m/s; a smaller violation is rounding at the margin, not an emergency
-_TURN_RATE = 3.0  # rad/s
-_MOST_TURN = 2.4  # rad; past a right angle, or symmetric swaps would deadlock
-_NUDGE = 0.4  # rad; enough to slip off one round obstacle, too little to orbit one that covers the goal
-_BLOCKED = 0.4  # share of the wished speed below which a drone turns further
 
 
 class SafetyFilter(Controller):
@@ -69,7 +66,7 @@ class SafetyFilter(Controller):
         if rows is None:
             count = obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
             self._limits = Limits(np.zeros((count, 3)), *np.zeros((3, count)))
-            self._detour = np.zeros((len(obs["time"]), 3))  # angle, side, and whether the side is settled
+            self._detour = np.zeros((len(obs["time"]), len(MEMORY)))
         else:
             self._detour[rows] = 0.0
 
@@ -85,37 +82,6 @@ class SafetyFilter(Controller):
         memory = (self._limits, self._detour)
         self.infeasible_count += _filter(self._law, wish, own, drones, obstacles, *memory, safe, self.infeasible)
         return safe
-
-
-@kernel
-def _rightwards(wish: Vec) -> Vec:
-    """At right angles to `wish`, of the same length, and opposite for opposite wishes."""
-    steep = abs(wish[2]) > 0.95 * norm(wish)
-    right = cross(wish, (1.0, 0.0, 0.0) if steep else (0.0, 0.0, 1.0))
-    return scale(right, norm(wish) / max(norm(right), 1e-12))
-
-
-@kernel
-def _steer(law: Law, limits: Limits, count: int, wish: Vec, side: float, round_rows: int, detour: Array) -> Vec:
-    """The safe command nearest to the wish, turned by an angle that grows while the drone is blocked.
-
-    A drone passes other drones on the right. An obstacle sets `side` to its nearer end, and that
-    holds while obstacles bar the way. Bit k of `round_rows` marks limit k as a round obstacle's.
-    """
-    angle = detour[0]
-    if angle == 0 or (side and not detour[2]):
-        detour[1], detour[2] = side or 1.0, side != 0
-    turned = add(scale(wish, math.cos(angle)), _rightwards(wish), math.sin(angle) * detour[1])
-    command = nearest(limits.normal, limits.used, count, turned, law.top_speed)[1]
-    blocked = dot(command, turned) < _BLOCKED**2 * dot(wish, wish) and norm(wish) > _EXCUSED
-    if blocked and angle >= _NUDGE:
-        binding, last = 0, 0
-        for k in range(count):
-            if dot(load(limits.normal[k]), command) > limits.used[k] - 1e-6:
-                binding, last = binding + 1, k
-        blocked = binding > 1 or not round_rows >> last & 1
-    detour[0] = clamp(angle + (_TURN_RATE if blocked else -_TURN_RATE / 2) * law.dt, 0.0, _MOST_TURN)
-    return command
 
 
 @kernel
@@ -138,25 +104,31 @@ def _filter(
         count = add_walls(law, limits, position, velocity)
         inside, clipped = nearest(limits.normal, limits.hard, count, wish, law.top_speed)
         wish = clipped if inside else wish  # there is no way round the floor or the fence
-        side, round_rows = 0.0, 0
+        side, in_the_way, round_ones = 0.0, 0, 0
         for k in range(obstacles.mask.shape[1]):
             if obstacles.mask[i, k]:
                 toward, drift, row = scale(load(obstacles.normal[i, k]), -1.0), load(obstacles.velocity[i, k]), count
                 count = add_obstacle(law, limits, count, obstacles.distance[i, k], toward, velocity, drift)
-                if count > row and obstacles.shape[i, k] != BOX:
-                    round_rows |= 1 << row
-                if count > row and side == 0 and dot(load(limits.normal[row]), wish) > limits.soft[row]:
-                    side = -1.0 if dot(sub(load(obstacles.center[i, k]), position), _rightwards(wish)) > 0 else 1.0
-        if detour[i, 0] and dot(nearest(limits.normal, limits.hard, count, wish, law.top_speed)[1], wish) > dot(wish, wish) / 2:
-            detour[i, 2] = False
+                if count > row and dot(load(limits.normal[row]), wish) > limits.soft[row]:
+                    rightward = dot(sub(load(obstacles.center[i, k]), position), rightwards(wish)) > 0
+                    side = side or (-1.0 if rightward else 1.0)
+                    in_the_way, round_ones = in_the_way + 1, round_ones + (obstacles.shape[i, k] != BOX)
+        if (detour[i, ANGLE] and not round_ones and dot(nearest(limits.normal, limits.hard, count, wish, law.top_speed)[1], wish) > dot(wish, wish) / 2
+        ):
+            detour[i, SETTLED] = False  # at an opening between walls, the next wall chooses anew
+        blocker, worst = ZERO, 0.0
         for k in range(sensed.shape[1]):
             if sensed[i, k]:
-                apart = sub(load(their_positions[i, k]), position)
+                apart, row = sub(load(their_positions[i, k]), position), count
                 count = add_drone(law, limits, count, apart, velocity, load(their_velocities[i, k]))
+                excess = dot(load(limits.normal[row]), wish) - limits.hard[row] if count > row else 0.0
+                in_the_way += excess > 0
+                if excess > worst:
+                    blocker, worst = load(their_velocities[i, k]), excess
         infeasible[i] = settle(law, limits, count) > _EXCUSED and active[i] > 0
         if infeasible[i]:
             emergencies += 1
             store(safe[i], nearest(limits.normal, limits.used, count, ZERO, law.top_speed)[1])
         else:
-            store(safe[i], _steer(law, limits, count, wish, side, round_rows, detour[i]))
+            store(safe[i], steer(law, limits, count, wish, blocker, side, in_the_way == round_ones == 1, detour[i]))
     return emergencies

@@ -96,7 +96,9 @@ def sense_links(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
         position = load(senses.position[w, i])
         store(sent[i], position)
         store(sent[i], load(senses.velocity[w, i]), 3)
-        store(sent[i], _bounded(sub(load(senses.target_center[w, i]), position)) if senses.target_count[w, i] else ZERO, 6)
+        store(
+            sent[i], _bounded(sub(load(senses.target_center[w, i]), position)) if senses.target_count[w, i] else ZERO, 6
+        )
     loss = scene.rules.loss
     for i in range(len(beacons)):
         for slot, j in enumerate(mission.links[w, i]):

@@ -16,7 +16,7 @@ def train(
         list[str] | None,
         typer.Option(metavar="NAME|FILE ...", help="One or more of one task. Default: open forest airspace."),
     ] = None,
-    steps: Annotated[int, typer.Option(help="Samples in all: one is one drone's action.")] = 8_000_000,
+    steps: Annotated[int, typer.Option(help="Samples in all: one is one drone's action.")] = 6_000_000,
     seed: int = 0,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
     settings: _common.Settings = None,

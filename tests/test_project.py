@@ -61,13 +61,18 @@ def public_names():
 
     from flockopt.scripts.main import app
 
-    for module in map(importlib.import_module, ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench")):
+    for module in map(
+        importlib.import_module,
+        ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench"),
+    ):
         for name in module.__all__:
             value = getattr(module, name)
             plain = isinstance(value, type) and issubclass(value, Exception)
             yield f"{module.__name__}.{name}" + ("" if plain else f"({', '.join(inspect.signature(value).parameters)})")
     for name, command in typer.main.get_command(app).commands.items():
-        yield f"flockopt {name} " + " ".join(flag for option in command.params for flag in (*option.opts, *option.secondary_opts))
+        yield f"flockopt {name} " + " ".join(
+            flag for option in command.params for flag in (*option.opts, *option.secondary_opts)
+        )
     for env_id in (name for name in gymnasium.registry if name.startswith("flockopt/")):
         yield f"{env_id}: " + " ".join(gymnasium.make(env_id, physics="fast").observation_space)
     yield "scenarios: " + " ".join(flockopt.list_scenarios())
@@ -78,7 +83,9 @@ def test_public_names_are_pinned():
     assert list(public_names()) == (ROOT / "tests/data/public-names.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
+)
 def test_the_manuals_code_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     calls = [f"{name}()\n" for name in re.findall(r"^def (test_\w+)", "".join(blocks), re.MULTILINE)]

@@ -25,7 +25,8 @@ def make_model(algo: str, env: VecEnv, seed: int) -> Any:
             env,
             n_steps=64,
             batch_size=8 * env.num_envs,
-            n_epochs=4, gae_lambda=0.8,
+            n_epochs=4,
+            gae_lambda=0.8,
             policy_kwargs=network,
             **shared,
         )

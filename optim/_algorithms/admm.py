@@ -33,7 +33,7 @@ class ADMM(Algorithm):
     def tuned(self, graph: Graph, curvature: float) -> Self:
         """Fill in `penalty`, balancing the slowest disagreement against the drag on the mean."""
         degree = max(graph.adjacency().sum() / graph.size, 1.0)
-        connectivity = np.linalg.eigvalsh(graph.laplacian())[1] if graph.size > 1 else 1.0
+        connectivity = max(np.linalg.eigvalsh(graph.laplacian())[1], 1e-9) if graph.size > 1 else 1.0
         return replace(self, penalty=self.penalty or curvature / math.sqrt(2 * degree * connectivity))
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:

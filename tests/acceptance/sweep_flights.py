@@ -45,13 +45,17 @@ def test_twenty_seeds_of_each_scenario(name):
 
 def test_32_drones_swap():
     flights = episodes("swap", seeds=SEEDS[:5], num_drones=32)
-    print(f"32 drones: {total(flights, 'success')} of 5 succeed, the slowest in {max(f['settling_time'] for f in flights):.1f} s")
+    print(
+        f"32 drones: {total(flights, 'success')} of 5 succeed, the slowest in {max(f['settling_time'] for f in flights):.1f} s"
+    )
     assert total(flights, "success") == 5
 
 
 @pytest.mark.parametrize("graph", ["ring", "line", "random"])
 def test_admm_on_bad_links(graph):
-    worst = max(measure("lossy", "admm", size, "pybullet", num_drones=size, graph=graph)["slot_error"] for size in (3, 5, 8, 12))
+    worst = max(
+        measure("lossy", "admm", size, "pybullet", num_drones=size, graph=graph)["slot_error"] for size in (3, 5, 8, 12)
+    )
     print(f"admm on a {graph} with 30% loss and 100 ms delay: worst slot error {1e3 * worst:.1f} mm")
     assert worst <= 0.05
 
@@ -61,10 +65,24 @@ def test_a_crowd_of_1024():
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"
     )
-    flight = [sys.executable, "-m", "flockopt.scripts.main", "run", "--scenario", "crowd", "--physics", "fast", "--set", "num_drones=1024", "--json"]
+    flight = [
+        sys.executable,
+        "-m",
+        "flockopt.scripts.main",
+        "run",
+        "--scenario",
+        "crowd",
+        "--physics",
+        "fast",
+        "--set",
+        "num_drones=1024",
+        "--json",
+    ]
     done = subprocess.run([sys.executable, "-c", program, *flight], capture_output=True, text=True, check=True)
     metrics, mebibytes = json.loads(done.stdout), int(done.stderr.split()[-1]) / 1024
-    print(f"1,024 drones: {metrics['arrived']:.1%} arrive by {metrics['settling_time']} s, {metrics['collisions']} contacts, {mebibytes:.0f} MiB")
+    print(
+        f"1,024 drones: {metrics['arrived']:.1%} arrive by {metrics['settling_time']} s, {metrics['collisions']} contacts, {mebibytes:.0f} MiB"
+    )
     assert metrics["collisions"] == 0
     assert metrics["arrived"] >= 0.95
     assert mebibytes < 950
@@ -82,5 +100,7 @@ def test_an_hour_is_as_accurate_at_its_end_as_in_its_second_minute(name):
 @pytest.mark.parametrize("source", ["open", "forest", "swap"])
 def test_shipped_ppo(source):
     flights = episodes(source, "ppo", range(2000, 2040))
-    print(f"ppo on {source}: {total(flights, 'success')} of 40 succeed, slot error {1e3 * total(flights, 'slot_error') / 40:.0f} mm")
+    print(
+        f"ppo on {source}: {total(flights, 'success')} of 40 succeed, slot error {1e3 * total(flights, 'slot_error') / 40:.0f} mm"
+    )
     assert total(flights, "slot_error") / 40 <= 0.06 if source == "open" else total(flights, "success") >= 32

@@ -47,14 +47,41 @@ def cluster():
 
 
 def test_the_command_sweeps_pairs_and_reports(cli, tmp_path):
-    done = cli("bench", "--scenarios", "open", "swap", "--controllers", "admm,direct", "--seeds", 3, "--physics", "fast", "--set", "duration=4", "--sweep", "loss=0,0.5", "--out", "out", "--json")
+    done = cli(
+        "bench",
+        "--scenarios",
+        "open",
+        "swap",
+        "--controllers",
+        "admm,direct",
+        "--seeds",
+        3,
+        "--physics",
+        "fast",
+        "--set",
+        "duration=4",
+        "--sweep",
+        "loss=0,0.5",
+        "--out",
+        "out",
+        "--json",
+    )
     summary, rows = json.loads(done.stdout), read_csv(tmp_path / "out")
     assert (len(summary), len(rows)) == (3 * 2 * 2, 3 * 2 * 2 * 3)
     assert "admm cannot fly" in done.stderr
-    entry = next(e for e in summary if (e["scenario"], e["controller"], e["safety"], e["sweep"]) == ("open", "direct", True, {"loss": 0.5}))
-    errors = {name: [measure("open", name, seed, duration=4, loss=0.5)["slot_error"] for seed in (1000, 1001, 1002)] for name in ("admm", "direct")}
+    entry = next(
+        e
+        for e in summary
+        if (e["scenario"], e["controller"], e["safety"], e["sweep"]) == ("open", "direct", True, {"loss": 0.5})
+    )
+    errors = {
+        name: [measure("open", name, seed, duration=4, loss=0.5)["slot_error"] for seed in (1000, 1001, 1002)]
+        for name in ("admm", "direct")
+    }
     assert entry["slot_error"] == pytest.approx(np.mean(errors["direct"]))
-    assert entry["comparison"]["slot_error_difference"] == pytest.approx(np.mean(errors["direct"]) - np.mean(errors["admm"]))
+    assert entry["comparison"]["slot_error_difference"] == pytest.approx(
+        np.mean(errors["direct"]) - np.mean(errors["admm"])
+    )
     assert (entry["episodes"], entry["success_rate"], entry["collisions"]) == (3, 0, 0)
     assert json.loads((tmp_path / "out/settings.json").read_text())["versions"]["flockopt"] == flockopt.__version__
     report = (tmp_path / "out/report.html").read_text()
@@ -65,13 +92,23 @@ def test_the_command_sweeps_pairs_and_reports(cli, tmp_path):
 def test_intervals_match_known_values():
     assert rate_interval(20, 20) == pytest.approx([0.025 ** (1 / 20), 1])
     values = np.random.default_rng(0).normal(size=400)
-    assert mean_interval(values) == pytest.approx(values.mean() + np.array([-1, 1]) * 1.96 * values.std() / 20, abs=0.01)
+    assert mean_interval(values) == pytest.approx(
+        values.mean() + np.array([-1, 1]) * 1.96 * values.std() / 20, abs=0.01
+    )
     assert mean_interval([1.0]) is None
 
 
 def test_comparisons_are_paired_by_seed():
     rows = [
-        {"scenario": "s", "sweep": {}, "safety": True, "controller": name, "seed": seed, "slot_error": 10.0 * seed + worse, "success": not worse}
+        {
+            "scenario": "s",
+            "sweep": {},
+            "safety": True,
+            "controller": name,
+            "seed": seed,
+            "slot_error": 10.0 * seed + worse,
+            "success": not worse,
+        }
         for name, worse in (("a", 0), ("b", 1))
         for seed in range(6)
     ]
@@ -86,7 +123,14 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
     with distributed.Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
     kill = threading.Thread(target=os.kill, args=(victim, signal.SIGKILL))
-    remote = bench.benchmark(*arguments, tmp_path / "dask", seeds=3, scheduler=cluster.scheduler_address, progress=lambda share: kill.ident or kill.start(), **QUICK)
+    remote = bench.benchmark(
+        *arguments,
+        tmp_path / "dask",
+        seeds=3,
+        scheduler=cluster.scheduler_address,
+        progress=lambda share: kill.ident or kill.start(),
+        **QUICK,
+    )
     assert len(local.episodes) == 24
     assert untimed(remote.episodes) == untimed(local.episodes)
 
@@ -95,8 +139,16 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
 def test_a_raise_or_a_crash_costs_only_its_own_episode(where, tmp_path, request):
     (tmp_path / "law.py").write_text(FAULTY)
     scheduler = request.getfixturevalue("cluster").scheduler_address if where == "dask" else None
-    results = bench.benchmark(["open"], [f"{tmp_path}/law.py:Faulty"], tmp_path / "out", seeds=5, safety=[True], scheduler=scheduler, **QUICK)
-    assert [row.get("error", "")[:16] for row in results.episodes] == ["", "ValueError: <b>b", "the process died", "", ""]
+    results = bench.benchmark(
+        ["open"], [f"{tmp_path}/law.py:Faulty"], tmp_path / "out", seeds=5, safety=[True], scheduler=scheduler, **QUICK
+    )
+    assert [row.get("error", "")[:16] for row in results.episodes] == [
+        "",
+        "ValueError: <b>b",
+        "the process died",
+        "",
+        "",
+    ]
     assert (results.summary[0]["episodes"], results.summary[0]["errors"]) == (5, 2)
     assert "&lt;b&gt;bad" in (tmp_path / "out/report.html").read_text()
 
@@ -119,7 +171,13 @@ def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
 
 def test_results_of_format_1_still_open(tmp_path):
     shutil.copytree(ROOT / "tests/data/format-1/benchmark", tmp_path / "out")
-    results = bench.benchmark([flockopt.Rollout.load(ROOT / "tests/data/format-1/rollout.npz").scenario], ["direct"], tmp_path / "out", seeds=2, physics="fast")
+    results = bench.benchmark(
+        [flockopt.Rollout.load(ROOT / "tests/data/format-1/rollout.npz").scenario],
+        ["direct"],
+        tmp_path / "out",
+        seeds=2,
+        physics="fast",
+    )
     stored = [json.loads(line)["compute_ms"] for line in (tmp_path / "out/episodes.jsonl").read_text().splitlines()]
     assert sorted(row["compute_ms"] for row in results.episodes) == sorted(stored)
     assert len(stored) == 4
@@ -133,5 +191,8 @@ def test_names_stay_text_in_every_format(tmp_path, monkeypatch):
     bench.benchmark([name], ["_$\\x$.py:Faulty"], "out", seeds=1, safety=[True], **QUICK)
     assert read_csv(tmp_path / "out")[0]["scenario"] == "'" + name
     assert "<script" not in (tmp_path / "out/report.html").read_text()
-    assert r"=1+1\textless{}script\textgreater{}\$\textbackslash{}frac\{\&\%\_\textbar{}.toml" in (tmp_path / "out/tables.tex").read_text()
+    assert (
+        r"=1+1\textless{}script\textgreater{}\$\textbackslash{}frac\{\&\%\_\textbar{}.toml"
+        in (tmp_path / "out/tables.tex").read_text()
+    )
     assert r"=1+1&lt;script>\$\\frac{&amp;%\_\|.toml" in (tmp_path / "out/tables.md").read_text()

@@ -24,7 +24,19 @@ class Law(flockopt.DroneController):
 
 
 def test_run_prints_one_json_value_and_writes_its_files(cli, tmp_path):
-    done = cli("run", *SHORT, "beta=50", "safety.margin=0.04", "--json", "--plot", "a/p.png", "--video", "v.gif", "--save", "r.npz")
+    done = cli(
+        "run",
+        *SHORT,
+        "beta=50",
+        "safety.margin=0.04",
+        "--json",
+        "--plot",
+        "a/p.png",
+        "--video",
+        "v.gif",
+        "--save",
+        "r.npz",
+    )
     report = json.loads(done.stdout)
     with np.load(tmp_path / "r.npz", allow_pickle=False) as saved:
         assert saved["format"] == 1
@@ -58,7 +70,10 @@ def test_a_failed_flight_is_still_a_finished_run(cli):
         (["run", "--gui"], "display"),
         (["run", "--plot", "p.doc"], "plot type"),
         (["run", "--set", "duration=86400", "--save", "file/r.npz"], "cannot write"),
-        (["run", "--scenario", "crowd", "--set", "num_drones=900", "duration=86400", "--save", "r.npz"], "over the limit"),
+        (
+            ["run", "--scenario", "crowd", "--set", "num_drones=900", "duration=86400", "--save", "r.npz"],
+            "over the limit",
+        ),
         (["replay", "file"], "not a flockopt rollout"),
         (["reproduce", "nobody"], "sun-1"),
         (["train", "--algo", "dqn", "--out", "out"], "ppo, sac"),
@@ -74,7 +89,9 @@ def test_bad_input_exits_with_two_and_a_short_message(cli, tmp_path, arguments, 
 
 def test_ctrl_c_keeps_what_was_flown(tmp_path):
     (tmp_path / "law.py").write_text(STUMBLING)
-    process = start_cli("run", "--controller", "law.py:Law", "--set", "duration=3600", "--save", "r.npz", "--json", cwd=tmp_path)
+    process = start_cli(
+        "run", "--controller", "law.py:Law", "--set", "duration=3600", "--save", "r.npz", "--json", cwd=tmp_path
+    )
     wait_for((tmp_path / "flying").exists)
     process.send_signal(signal.SIGINT)
     stdout, _ = process.communicate(timeout=60)
@@ -109,6 +126,8 @@ def test_reproduce_prints_the_contract_and_draws(cli, tmp_path):
 
 def test_speed_reports_every_engine_and_controller(cli):
     report = json.loads(cli("speed", "--seconds", 0, "--json").stdout)
-    assert {("pybullet", 100, 1), ("fast", 5, 1024)} <= {(row["engine"], row["drones"], row["worlds"]) for row in report["throughput"]}
+    assert {("pybullet", 100, 1), ("fast", 5, 1024)} <= {
+        (row["engine"], row["drones"], row["worlds"]) for row in report["throughput"]
+    }
     assert [row["controller"] for row in report["controllers"]] == flockopt.list_controllers()
     assert ("crazyflow" in report["absent"]) != ("fast over crazyflow" in report["ratios"])

@@ -19,7 +19,9 @@ def test_a_short_training_run_beats_the_untrained_policy(tmp_path):
     for steps in (1, 600_000):
         training = Training("ppo", [OPEN], steps, tmp_path / str(steps), 0, resume=False)
         policy = training.run() if steps > 1 else training._save()
-        errors.append(np.mean([measure("open", tmp_path / str(steps), seed, duration=15)["slot_error"] for seed in range(3)]))
+        errors.append(
+            np.mean([measure("open", tmp_path / str(steps), seed, duration=15)["slot_error"] for seed in range(3)])
+        )
     assert errors[1] < 0.4 < 1.2 < errors[0]
     assert policy.curve[-1, 1] > policy.curve[0, 1]
 
@@ -73,6 +75,15 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
     assert policy.curve[-1, 2] < policy.curve[0, 2] / 2
 
 
-@pytest.mark.parametrize(("name", "source", "keys", "bound"), [("ppo", "open", {}, 0.06), ("ppo", "open", {"num_drones": 3}, 0.06), ("ppo", "swap", {}, 0.06), ("ppo", "payload", {}, 0.12), ("sac", "open", {}, 0.2)])
+@pytest.mark.parametrize(
+    ("name", "source", "keys", "bound"),
+    [
+        ("ppo", "open", {}, 0.06),
+        ("ppo", "open", {"num_drones": 3}, 0.06),
+        ("ppo", "swap", {}, 0.06),
+        ("ppo", "payload", {}, 0.12),
+        ("sac", "open", {}, 0.2),
+    ],
+)
 def test_shipped_policies_track(name, source, keys, bound):
     assert np.mean([measure(source, name, seed, **keys)["slot_error"] for seed in range(3)]) < bound

@@ -61,7 +61,9 @@ def test_csv_has_a_row_for_each_drone_and_step(lab, tmp_path):
     bench.export_csv(lab, tmp_path / "lab.csv")
     rows = list(csv.DictReader((tmp_path / "lab.csv").read_text().splitlines()))
     assert len(rows) == 4800 * 5
-    assert [float(rows[5 * 100 + 3][key]) for key in ("time", "drone", "y", "vx")] == pytest.approx([101 / 48, 3, lab["position"][100, 3, 1], lab["velocity"][100, 3, 0]])
+    assert [float(rows[5 * 100 + 3][key]) for key in ("time", "drone", "y", "vx")] == pytest.approx(
+        [101 / 48, 3, lab["position"][100, 3, 1], lab["velocity"][100, 3, 0]]
+    )
 
 
 def fly_pieces(path, times):
@@ -74,7 +76,12 @@ def fly_pieces(path, times):
     assert ends[-1] == pytest.approx(times[-1], abs=1e-4)
     index = np.searchsorted(ends[:-1], times)
     since = times - (ends - pieces[:, 0])[index]
-    return np.array([[np.polyval(pieces[k, 1 + 8 * axis : 9 + 8 * axis][::-1], t) for axis in range(3)] for k, t in zip(index, since, strict=True)])
+    return np.array(
+        [
+            [np.polyval(pieces[k, 1 + 8 * axis : 9 + 8 * axis][::-1], t) for axis in range(3)]
+            for k, t in zip(index, since, strict=True)
+        ]
+    )
 
 
 @pytest.mark.parametrize("source", ["lab", "gate", "swap", "airspace", scenario([[0, 0], [1, 0]], duration=0.2)])

@@ -47,7 +47,10 @@ class Mumbling(plugin.AverageTracking):
         return np.zeros(self.index + 1)
 
 
-@pytest.mark.parametrize(("law", "message"), [(Peeking, "not local"), (Gossiping, "not local"), (Unseeded, "not deterministic"), (Overflowing, "not finite")])
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [(Peeking, "not local"), (Gossiping, "not local"), (Unseeded, "not deterministic"), (Overflowing, "not finite")],
+)
 def test_the_conformance_check_catches_each_fault(law, message):
     with pytest.raises(AssertionError, match=message):
         flockopt.check_controller(law)
@@ -65,12 +68,27 @@ def test_an_entry_point_works_in_the_commands(cli, tmp_path):
     info = tmp_path / "site" / "mine-1.dist-info"
     info.mkdir(parents=True)
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1\n")
-    (info / "entry_points.txt").write_text(f"[flockopt.controllers]\nmine = {plugin.__name__}:AverageTracking\nbroken = absent:Law\n")
+    (info / "entry_points.txt").write_text(
+        f"[flockopt.controllers]\nmine = {plugin.__name__}:AverageTracking\nbroken = absent:Law\n"
+    )
     env = {"PYTHONPATH": str(info.parent)}
     listed = {entry["name"]: entry for entry in json.loads(cli("list", "--json", env=env).stdout)["controllers"]}
     assert listed["mine"]["tasks"] == ["track"]
     assert "absent" in listed["broken"]["description"]
-    done = cli("bench", "--controllers", "mine", "--seeds", 1, "--safety", "--set", "duration=8", "--out", "out", "--json", env=env)
+    done = cli(
+        "bench",
+        "--controllers",
+        "mine",
+        "--seeds",
+        1,
+        "--safety",
+        "--set",
+        "duration=8",
+        "--out",
+        "out",
+        "--json",
+        env=env,
+    )
     assert json.loads(done.stdout)[0]["success_rate"] == 1
 
 

@@ -37,7 +37,14 @@ def test_the_nearest_point_matches_scipy(seed):
 @pytest.mark.parametrize("planar", [True, False])
 @pytest.mark.parametrize(("max_speed", "sensing_range"), [(1, 1), (1, 0.3), (3, 1), (3, 4)])
 def test_reckless_commands_cause_no_contact(planar, max_speed, sensing_range):
-    keys = {"num_drones": 12, "duration": 20, "planar": planar, "max_speed": max_speed, "sensing_range": sensing_range, "geofence": [[-4, -4, 0], [4, 4, 3]]}
+    keys = {
+        "num_drones": 12,
+        "duration": 20,
+        "planar": planar,
+        "max_speed": max_speed,
+        "sensing_range": sensing_range,
+        "geofence": [[-4, -4, 0], [4, 4, 3]],
+    }
     for seed in range(3):
         assert measure("swap", Reckless, seed, **keys)["first_contact"] is None
     assert measure("swap", Reckless, safety=False, **keys)["collisions"]
@@ -65,7 +72,11 @@ def test_a_crowd_arrives_without_contact():
 
 @pytest.mark.parametrize(
     ("starts", "planar"),
-    [([[-1, 0, 1], [1, 0, 1]], True), ([[0, 0, 1], [0, 0, 3]], False), ([[2 * np.cos(a), 2 * np.sin(a), 1] for a in np.arange(8) * np.pi / 4], True)],
+    [
+        ([[-1, 0, 1], [1, 0, 1]], True),
+        ([[0, 0, 1], [0, 0, 3]], False),
+        ([[2 * np.cos(a), 2 * np.sin(a), 1] for a in np.arange(8) * np.pi / 4], True),
+    ],
     ids=["head on", "vertical", "circle"],
 )
 def test_perfectly_symmetric_swaps_do_not_deadlock(starts, planar):
@@ -90,14 +101,21 @@ def test_an_obstacle_dead_ahead_is_passed(obstacles, task, name):
 
 
 def test_a_goal_inside_a_pillar_is_not_orbited():
-    source = scenario([[0, 0]], [[1.3, 0]], obstacles=[{"shape": "cylinder", "center": [2, 0], "radius": 1}], duration=15)
+    source = scenario(
+        [[0, 0]], [[1.3, 0]], obstacles=[{"shape": "cylinder", "center": [2, 0], "radius": 1}], duration=15
+    )
     assert flockopt.fly(source, "direct", physics="fast")["position"][:, 0, 0].max() < 1.6
 
 
 def test_with_no_safe_command_it_brakes_and_reports():
     walls = [{"shape": "box", "size": [0.1, 50], "waypoints": [[0, x, 0], [2, 0, 0]]} for x in (-1, 1)]
     env = flockopt.make_env(scenario([[0, 0]], [[0, 20]], obstacles=walls), physics="fast")
-    policy, (observation, _), terminated, trapped = flockopt.make_controller("direct", env), env.reset(seed=0), False, []
+    policy, (observation, _), terminated, trapped = (
+        flockopt.make_controller("direct", env),
+        env.reset(seed=0),
+        False,
+        [],
+    )
     while not terminated:
         action = policy(observation)
         trapped += [np.linalg.norm(action)] * int(policy.infeasible[0])

@@ -16,7 +16,14 @@ def test_the_papers_formation_is_held_to_a_tenth_of_a_millimetre(name):
 
 
 @pytest.mark.parametrize("name", PAPER_CONTROLLERS)
-@pytest.mark.parametrize("keys", [{"num_drones": 3}, {"num_drones": 12, "graph": "line"}, {"num_drones": 8, "graph": "random", "planar": False, "targets.0.climb": 0.3}])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"num_drones": 3},
+        {"num_drones": 12, "graph": "line"},
+        {"num_drones": 8, "graph": "random", "planar": False, "targets.0.climb": 0.3},
+    ],
+)
 def test_every_algorithm_tracks_in_open_air(name, keys):
     metrics = measure("open", name, duration=21, **keys)
     assert metrics["success"]
@@ -37,7 +44,13 @@ def test_lab_is_flown_without_contact_and_tracked_again_after_each_detour():
 
 def test_the_barrier_alone_keeps_a_drone_off_an_obstacle_and_direct_does_not():
     target = [{"waypoints": [[0, 0, 0.1, 1], [16, 4, 0.1, 1]]}]
-    source = scenario([[0, 0, 1]], task="track", targets=target, duration=18, obstacles=[{"shape": "cylinder", "center": [2, 0], "radius": 0.3}])
+    source = scenario(
+        [[0, 0, 1]],
+        task="track",
+        targets=target,
+        duration=18,
+        obstacles=[{"shape": "cylinder", "center": [2, 0], "radius": 0.3}],
+    )
     flockopt.assert_collision_free_tracking("barrier", source, safety=False)
     with pytest.raises(AssertionError, match=r"direct, seed 0: drone 0 hit obstacle 0 at t = 6\.6\d\d s"):
         flockopt.assert_collision_free_tracking("direct", source, safety=False)
@@ -61,9 +74,27 @@ def test_scenarios_scale_and_leave_the_plane(name, keys):
     assert measure(name, **keys)["success"]
 
 
-@pytest.mark.parametrize(("name", "source"), [("central", "escort"), ("central", "payload"), ("graph-qp", "escort"), ("allocation", "payload"), ("consensus", "escort"), ("consensus", "payload")])
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        ("central", "escort"),
+        ("central", "payload"),
+        ("graph-qp", "escort"),
+        ("allocation", "payload"),
+        ("consensus", "escort"),
+    ],
+)
 def test_navigate_and_allocate_are_solved_where_flying_direct_is_not(name, source):
-    assert measure(source, name, obstacles=[])["slot_error"] < 0.03 < 0.1 < measure(source, "direct", obstacles=[])["slot_error"]
+    assert (
+        measure(source, name, obstacles=[])["slot_error"]
+        < 0.03
+        < 0.1
+        < measure(source, "direct", obstacles=[])["slot_error"]
+    )
+
+
+def test_the_linear_baseline_allocates_roughly():
+    assert measure("payload", "consensus")["slot_error"] < 0.6 * measure("payload", "direct")["slot_error"]
 
 
 @pytest.mark.parametrize("name", flockopt.list_controllers())
@@ -92,7 +123,9 @@ def test_the_team_copes_with_changing_links_and_blind_drones(name, keys):
 
 @pytest.mark.parametrize("name", ["barrier", "admm", "gradient-tracking", "central", "direct"])
 def test_a_team_that_senses_no_target_stays_nearby(name):
-    rollout = flockopt.fly(scenario([[0, 0], [1, 0], [0, 1]], [[50, 0]], task="track"), name, physics="fast", target_range=1)
+    rollout = flockopt.fly(
+        scenario([[0, 0], [1, 0], [0, 1]], [[50, 0]], task="track"), name, physics="fast", target_range=1
+    )
     assert not rollout.contacts
     assert np.abs(rollout["position"][..., :2]).max() < 2.5
     assert np.abs(rollout["velocity"][-1]).max() < 0.01

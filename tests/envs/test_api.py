@@ -37,7 +37,14 @@ def test_each_id_has_a_default_scenario_and_rewards_that_add_up(task):
 
 @pytest.mark.parametrize("physics", ["pybullet", "fast"])
 def test_a_seed_gives_the_same_rollout_on_fresh_and_used_environments(physics):
-    keys = {"physics": physics, "on_collision": "continue", "position_noise": 0.01, "loss": 0.3, "delay": 0.1, "gust": 1}
+    keys = {
+        "physics": physics,
+        "on_collision": "continue",
+        "position_noise": 0.01,
+        "loss": 0.3,
+        "delay": 0.1,
+        "gust": 1,
+    }
     fresh, used = (flockopt.make_env("moving-obstacles", **keys) for _ in range(2))
     observation, _ = used.reset(seed=9)
     assert hold(used, (observation["position"].mean(axis=0) - observation["position"]) / 2, 200)[1]["collisions"]
@@ -73,7 +80,12 @@ def test_import_make_step_and_close_print_nothing_and_need_no_torch():
 
 @pytest.mark.parametrize(
     ("action", "message"),
-    [(np.zeros((4, 3)), r"shape \(4, 3\).*\(5, 3\)"), (np.zeros(15), "shape"), ("up", "numbers"), (np.where(np.eye(5, 3, -2), np.nan, 0), "drone 2 is NaN")],
+    [
+        (np.zeros((4, 3)), r"shape \(4, 3\).*\(5, 3\)"),
+        (np.zeros(15), "shape"),
+        ("up", "numbers"),
+        (np.where(np.eye(5, 3, -2), np.nan, 0), "drone 2 is NaN"),
+    ],
 )
 def test_a_bad_action_is_refused_and_changes_nothing(action, message):
     env = flockopt.make_env("open").unwrapped
@@ -132,7 +144,10 @@ def test_pettingzoo_agents_get_their_rows_and_share_the_team_reward():
 
 
 def test_the_flat_wrapper_matches_gymnasiums_flattening():
-    env, flat = flockopt.make_env("payload", physics="fast"), flockopt.FlattenTeam(flockopt.make_env("payload", physics="fast"))
+    env, flat = (
+        flockopt.make_env("payload", physics="fast"),
+        flockopt.FlattenTeam(flockopt.make_env("payload", physics="fast")),
+    )
     env.reset(seed=0)
     flat.reset(seed=0)
     action = flat.action_space.sample()

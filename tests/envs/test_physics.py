@@ -104,7 +104,14 @@ def test_a_rotor_tip_touch_counts_and_a_near_miss_does_not(physics, spare, colli
 
 
 @ENGINES
-@pytest.mark.parametrize("shape", [{"shape": "cylinder", "radius": 0.2}, {"shape": "sphere", "radius": 0.2}, {"shape": "box", "size": [0.4, 0.4, 0.4]}])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"shape": "cylinder", "radius": 0.2},
+        {"shape": "sphere", "radius": 0.2},
+        {"shape": "box", "size": [0.4, 0.4, 0.4]},
+    ],
+)
 def test_a_moving_obstacle_hits_on_time_and_pushes(physics, shape):
     obstacle = shape | {"waypoints": [[0, -1, 0, 1], [4, 1, 0, 1]]}
     env = started(scenario([[0, 0, 1]], obstacles=[obstacle]), physics, on_collision="continue")
@@ -130,7 +137,11 @@ def test_clearance_matches_bullets_own_distances():
     for step in range(1500):
         observation, *_ = env.step(policy(observation))
         for i in np.flatnonzero(observation["obstacle_mask"][:, 0]) if step % 20 == 0 else ():
-            points = [p for body in engine.obstacles[0].bodies for p in pybullet.getClosestPoints(engine.drones[0][i], body, 2.0, physicsClientId=engine.clients[0].id)]
+            points = [
+                p
+                for body in engine.obstacles[0].bodies
+                for p in pybullet.getClosestPoints(engine.drones[0][i], body, 2.0, physicsClientId=engine.clients[0].id)
+            ]
             assert observation["obstacle_distance"][i, 0] - 0.063 == pytest.approx(min(p[8] for p in points), abs=2e-3)
             checked += 1
     assert checked > 50

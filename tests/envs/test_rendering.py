@@ -51,6 +51,8 @@ def test_human_mode_without_a_display_raises(display, monkeypatch):
 @pytest.mark.skipif(not (shutil.which("xvfb-run") and shutil.which("xauth")), reason="needs Xvfb and xauth")
 def test_the_gui_is_paced_and_only_one_opens():
     command = ["xvfb-run", "-a", sys.executable, "-P", "-c", WATCH]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ | {"LP_NUM_THREADS": "1"})
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=300, env=os.environ | {"LP_NUM_THREADS": "1"}
+    )
     assert done.returncode == 0, done.stderr
     assert "one GUI in a process" in done.stdout

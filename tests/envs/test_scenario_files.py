@@ -29,7 +29,9 @@ def clean():
     return flight(ROOT / "tests/data/scenario.toml")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850", "mac-roman"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850", "mac-roman"]
+)
 @pytest.mark.parametrize("ending", ["\r\n", "\r"])
 def test_encodings_and_line_ends(tmp_path, clean, encoding, ending):
     toml, csv = (text.replace("\n", ending).encode(encoding) for text in (TOML, "Trajet à suivre\n" + CSV))
@@ -133,7 +135,13 @@ def test_wrong_waypoints_name_the_file_the_row_and_the_fix(tmp_path, csv, messag
 
 @pytest.mark.parametrize(
     "keys",
-    [{"num_drones": 10**9}, {"duration": 1e12}, {"obstacles.0.count": 10**7}, {"num_drones": 9000, "duration": 80_000}, {"num_drones": 9000, "graph": "complete"}],
+    [
+        {"num_drones": 10**9},
+        {"duration": 1e12},
+        {"obstacles.0.count": 10**7},
+        {"num_drones": 9000, "duration": 80_000},
+        {"num_drones": 9000, "graph": "complete"},
+    ],
 )
 def test_limits_are_enforced_before_any_large_allocation(keys):
     flockopt.load_scenario("forest")
@@ -152,7 +160,9 @@ def test_a_huge_file_is_refused_unread(tmp_path):
 
 
 def test_overrides_reach_every_level_and_leave_the_original():
-    changed = flockopt.load_scenario("lab", num_drones=7, range=2, drones={"max_speed": 2}, **{"obstacles.1.radius": 0.1})
+    changed = flockopt.load_scenario(
+        "lab", num_drones=7, range=2, drones={"max_speed": 2}, **{"obstacles.1.radius": 0.1}
+    )
     assert (changed.num_drones, changed.network.range, changed.drones.max_speed) == (7, 2, 2)
     assert [obstacle.radius for obstacle in changed.obstacles] == [0.9, 0.1]
     assert flockopt.Scenario(**changed.to_dict()) == changed != flockopt.load_scenario("lab")
@@ -160,7 +170,24 @@ def test_overrides_reach_every_level_and_leave_the_original():
 
 def damaged(text):
     """`text` with a few spans replaced by noise or by troublesome tokens."""
-    tokens = [b"", b"nan", b"-1", b"1e999", b"[]", b"{}", b'""', b"true", b"[[", b"\n", b"\x00", b"0", b"9" * 30, b",", b'"', b"1979-05-27"]
+    tokens = [
+        b"",
+        b"nan",
+        b"-1",
+        b"1e999",
+        b"[]",
+        b"{}",
+        b'""',
+        b"true",
+        b"[[",
+        b"\n",
+        b"\x00",
+        b"0",
+        b"9" * 30,
+        b",",
+        b'"',
+        b"1979-05-27",
+    ]
     edit = st.tuples(st.integers(0, len(text)), st.integers(0, 12), st.sampled_from(tokens) | st.binary(max_size=4))
 
     def apply(edits):
@@ -183,8 +210,19 @@ def test_damaged_files_fly_or_raise_our_own_error(tmp_path, files):
 
 @settings(max_examples=400)
 @given(
-    key=st.sampled_from([*flockopt.envs._scenarios.loading.SETTINGS, "targets.0.waypoints", "targets.0", "obstacles.0.size", "obstacles.9.radius"]),
-    value=st.recursive(st.none() | st.booleans() | st.integers(-2, 9) | st.floats() | st.text(max_size=3), lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=2), inner, max_size=2)),
+    key=st.sampled_from(
+        [
+            *flockopt.envs._scenarios.loading.SETTINGS,
+            "targets.0.waypoints",
+            "targets.0",
+            "obstacles.0.size",
+            "obstacles.9.radius",
+        ]
+    ),
+    value=st.recursive(
+        st.none() | st.booleans() | st.integers(-2, 9) | st.floats() | st.text(max_size=3),
+        lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=2), inner, max_size=2),
+    ),
 )
 def test_any_value_under_any_key_flies_or_raises_our_own_error(key, value):
     with suppress(flockopt.ScenarioError):

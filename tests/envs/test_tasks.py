@@ -88,7 +88,9 @@ def test_the_allocate_optimum_matches_scipy():
     env, observation, _ = started("payload", planar=False)
     weights, goal = np.array([1, 2, 4, 1, 2, 4])[:, None], env.state.target_position
     balance = {"type": "eq", "fun": lambda x: x.reshape(6, 3).sum(axis=0) - observation["demand"].sum(axis=0)}
-    best = optimize.minimize(lambda x: np.sum(weights * (x.reshape(6, 3) - goal) ** 2), np.zeros(18), constraints=balance, tol=1e-12)
+    best = optimize.minimize(
+        lambda x: np.sum(weights * (x.reshape(6, 3) - goal) ** 2), np.zeros(18), constraints=balance, tol=1e-12
+    )
     assert np.abs(best.x - goal.ravel()).max() > 0.1
     assert env.state.optimal_position.ravel() == pytest.approx(best.x, abs=1e-5)
 
@@ -104,7 +106,10 @@ def test_noise_has_the_stated_size_and_leaves_the_truth_alone():
 def test_neighbours_beacons_are_delayed_and_lost():
     env, *_ = started(scenario(LINE), delay=0.125, loss=0.4)
     seen = [hold(env, [0, 1, 0], 1)[0] for _ in range(1000)]
-    current = [np.array_equal(now["link_position"][0, 0], then["position"][1]) for then, now in zip(seen, seen[6:], strict=False)]
+    current = [
+        np.array_equal(now["link_position"][0, 0], then["position"][1])
+        for then, now in zip(seen, seen[6:], strict=False)
+    ]
     assert np.mean(current) == pytest.approx(0.6, abs=0.05)
 
 

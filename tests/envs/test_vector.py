@@ -6,7 +6,16 @@ from gymnasium.vector import AutoresetMode
 
 import flockopt
 
-ROUGH = {"scenario": "moving-obstacles", "physics": "fast", "position_noise": 0.01, "target_noise": 0.02, "loss": 0.2, "gust": 1.0, "downwash": True, "range": 1.5}
+ROUGH = {
+    "scenario": "moving-obstacles",
+    "physics": "fast",
+    "position_noise": 0.01,
+    "target_noise": 0.02,
+    "loss": 0.2,
+    "gust": 1.0,
+    "downwash": True,
+    "range": 1.5,
+}
 
 
 def batch(worlds=3, **keys):
@@ -25,7 +34,10 @@ def test_a_batch_equals_its_worlds_run_alone_across_resets(mode):
     for _ in range(200):
         action = np.sign(observation["position"].mean(axis=1, keepdims=True) - observation["position"])
         action[0] = 0
-        (observation, *rest, info), (expected, *expected_rest, expected_info) = native.step(action), separate.step(action)
+        (observation, *rest, info), (expected, *expected_rest, expected_info) = (
+            native.step(action),
+            separate.step(action),
+        )
         assert observation in native.observation_space
         assert data_equivalence(observation, dict(expected), exact=True)
         assert np.allclose(rest, expected_rest)

@@ -54,7 +54,9 @@ def case(name, seed, **gains):
         problem = optim.ConsensusProblem(costs, dim, region=[*sets, plane][seed % 4])
         graph = optim.Graph.unbalanced(size) if name == "DirectedTracking" else graph
     elif name == "Allocation":
-        problem = optim.AllocationProblem(costs, [lambda t, d=d: d + np.cos(t) / 3 for d in rng.normal(size=(size, dim))], dim)
+        problem = optim.AllocationProblem(
+            costs, [lambda t, d=d: d + np.cos(t) / 3 for d in rng.normal(size=(size, dim))], dim
+        )
     elif name == "KKTFlow":
         problem = graph_qp(rng, graph, dim, gains.get("form") == "sliding")
     elif name == "Central":

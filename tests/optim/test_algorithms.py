@@ -25,7 +25,12 @@ def run(name, seed, options=None, **gains):
 
 
 def gradients(problem, result):
-    return np.array([[a.cost.gradient(x, t) for a, x in zip(problem._agents, xs, strict=True)] for t, xs in zip(result.time, result.x, strict=True)])
+    return np.array(
+        [
+            [a.cost.gradient(x, t) for a, x in zip(problem._agents, xs, strict=True)]
+            for t, xs in zip(result.time, result.x, strict=True)
+        ]
+    )
 
 
 @SEEDS
@@ -85,7 +90,9 @@ def test_projection_enters_the_equality_set_in_fixed_time(form, distance):
     plane = optim.Affine([3, 4], 0)
     problem = optim.ConsensusProblem([lambda x: x[0] + x[1] ** 2 / 1e3] * 2, 2, region=plane)
     algorithm = optim.Projection(coupling=0.1, form=form)
-    result = optim.solve(problem, [(0, 1)], algorithm, np.array([0.6, 0.8]) * distance, duration=4.5, dt=0.005, rounds=1)
+    result = optim.solve(
+        problem, [(0, 1)], algorithm, np.array([0.6, 0.8]) * distance, duration=4.5, dt=0.005, rounds=1
+    )
     away = np.abs(result.x @ [0.6, 0.8]).max(axis=1)
     assert away[2] > 0.1
     assert away[result.time >= algorithm.entry_time].max() < (1e-9 if form == "implicit" else 0.02)
@@ -96,7 +103,9 @@ def test_projection_finds_a_median_under_a_constraint_with_corners():
     costs = [lambda x, p=p: np.abs(x - p).sum() for p in points]
     for level, expected in ((10, [2, 1]), (1.5, [1, 0.5])):
         problem = optim.ConsensusProblem(costs, 2, [[lambda x, level=level: np.abs(x).sum() - level]] * 5)
-        result = optim.solve(problem, optim.Graph.ring(5), optim.Projection(), points, duration=8, dt=0.02, rounds=20, samples=9)
+        result = optim.solve(
+            problem, optim.Graph.ring(5), optim.Projection(), points, duration=8, dt=0.02, rounds=20, samples=9
+        )
         assert np.abs(result.x[-1] - expected).max() < 5e-3
         assert result.optimum[-1, 0] == pytest.approx(expected, abs=1e-3)
 
@@ -131,7 +140,10 @@ def test_the_kkt_gain_rule_tracks():
 
 @pytest.mark.parametrize("name", ["ADMM", "GradientTracking", "FiniteTime"])
 def test_still_problems_are_solved_over_lossy_and_slow_links(name):
-    costs = [optim.Function(lambda x, c=c: c * (x[0] - c) ** 2, lambda x, c=c: 2 * c * (x - c), lambda x, c=c: 2 * c) for c in (1, 2, 3)]
+    costs = [
+        optim.Function(lambda x, c=c: c * (x[0] - c) ** 2, lambda x, c=c: 2 * c * (x - c), lambda x, c=c: 2 * c)
+        for c in (1, 2, 3)
+    ]
     options = {"duration": 30, "dt": 0.05, "loss": 0.3, "delay": 0.05}
     result = optim.solve(optim.ConsensusProblem(costs, 1), optim.Graph.line(3), getattr(optim, name)(), **options)
     assert result.x[-1] == pytest.approx(14 / 6, abs=1e-3)
@@ -166,7 +178,9 @@ def solve_one_by_one(problem, graph, algorithm, start, steps, dt, rounds):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-@pytest.mark.parametrize(("name", "gains"), [*VARIANTS, ("LinearConsensus", {}), *((name, {"form": "printed"}) for name in SIGN_LAWS)])
+@pytest.mark.parametrize(
+    ("name", "gains"), [*VARIANTS, ("LinearConsensus", {}), *((name, {"form": "printed"}) for name in SIGN_LAWS)]
+)
 def test_separate_agents_equal_the_batch(name, gains, seed):
     problem, graph, algorithm, start = case(name, seed, **gains)
     batch = optim.solve(problem, graph, algorithm, start, duration=0.008, dt=0.001, rounds=4, samples=2)

@@ -35,8 +35,12 @@ def test_sun_references(number, t, optimum, penalized):
 
 
 def test_shi_references():
-    assert [shi.CONSENSUS.optimum(t)[0, 0] for t in (1, 5, 10)] == pytest.approx([-0.096548, -0.188918, 0.004917], abs=1e-6)
-    assert shi.ALLOCATION.optimum(10)[:, 0] == pytest.approx([7.047577, 3.489875, 2.582643, 2.161463, 1.769595, 1.361411], abs=1e-6)
+    assert [shi.CONSENSUS.optimum(t)[0, 0] for t in (1, 5, 10)] == pytest.approx(
+        [-0.096548, -0.188918, 0.004917], abs=1e-6
+    )
+    assert shi.ALLOCATION.optimum(10)[:, 0] == pytest.approx(
+        [7.047577, 3.489875, 2.582643, 2.161463, 1.769595, 1.361411], abs=1e-6
+    )
     assert shi.CENTRAL.optimum(10)[0, 0] == pytest.approx(-0.571547, abs=1e-6)
 
 
@@ -62,7 +66,9 @@ def test_santilli_references():
     at_ten = [-0.092635, -0.092451, 0.087389, 0.061896, 0.246151, 0.183704, 0.331344, -0.146101, -0.081720, 0.128045]
     assert santilli.PROBLEM.optimum(0)[:, 0] == pytest.approx(at_zero, abs=1e-6)
     assert santilli.PROBLEM.optimum(10)[:, 0] == pytest.approx(at_ten, abs=1e-6)
-    assert santilli.PROBLEM.multipliers(10) == pytest.approx([0.153789, 0.305036, 0, 0.007816, 0, 0.223792, 0.784923], abs=1e-6)
+    assert santilli.PROBLEM.multipliers(10) == pytest.approx(
+        [0.153789, 0.305036, 0, 0.007816, 0, 0.223792, 0.784923], abs=1e-6
+    )
     assert len(santilli.PROBLEM.graph().edges) == 14
 
 
@@ -73,7 +79,9 @@ def test_liu_references():
     assert stationary @ optim.Graph.unbalanced(8).row_stochastic_weights() == pytest.approx(stationary)
 
 
-@pytest.mark.parametrize(("number", "momentum", "iterations"), [(1, 0.1, 644), (2, 0.1, 206), (1, 0.75, 106), (1, 0.0, 719)])
+@pytest.mark.parametrize(
+    ("number", "momentum", "iterations"), [(1, 0.1, 644), (2, 0.1, 206), (1, 0.75, 106), (1, 0.0, 719)]
+)
 def test_liu_iteration_counts(number, momentum, iterations):
     result = liu.run(number, momentum=momentum, samples=1001)
     assert np.flatnonzero(result.error >= 1e-6)[-1] + 1 == pytest.approx(iterations, abs=1)
@@ -83,11 +91,35 @@ def test_liu_iteration_counts(number, momentum, iterations):
     ("problem", "graph", "algorithm", "start", "duration", "dt", "chatter"),
     [
         (shi.CONSENSUS, shi.GRAPH, optim.FiniteTime(alpha=4, form="printed"), shi.START, 4, 1e-3, 9.3e-3),
-        (shi.CONSENSUS, shi.GRAPH, optim.FiniteTime(alpha=4, rho=2, feedback=False, form="printed"), shi.START, 4, 1e-3, 9.3e-3),
-        (shi.ALLOCATION, shi.GRAPH, optim.Allocation(alpha=10, form="printed"), shi.START / np.arange(1, 7), 2.5, 1e-3, 5.7e-2),
+        (
+            shi.CONSENSUS,
+            shi.GRAPH,
+            optim.FiniteTime(alpha=4, rho=2, feedback=False, form="printed"),
+            shi.START,
+            4,
+            1e-3,
+            9.3e-3,
+        ),
+        (
+            shi.ALLOCATION,
+            shi.GRAPH,
+            optim.Allocation(alpha=10, form="printed"),
+            shi.START / np.arange(1, 7),
+            2.5,
+            1e-3,
+            5.7e-2,
+        ),
         (shi.CENTRAL, [], optim.Central(feedback=False, form="printed"), 2, 10, 1e-2, 5.0e-3),
         (shi.CENTRAL, [], optim.Central(form="printed"), 2, 10, 1e-2, 5.5e-4),
-        (wen.first(3), optim.Graph.ring(3), optim.Projection(sigma=2, coupling=5, form="printed"), wen._STARTS[3], 8, 1e-3, 3.3e-2),
+        (
+            wen.first(3),
+            optim.Graph.ring(3),
+            optim.Projection(sigma=2, coupling=5, form="printed"),
+            wen._STARTS[3],
+            8,
+            1e-3,
+            3.3e-2,
+        ),
         (santilli.PROBLEM, santilli.PROBLEM.graph(), optim.KKTFlow(alpha=0.3, form="printed"), 0, 10, 1 / 480, 1.3e-2),
     ],
 )
