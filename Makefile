@@ -23,8 +23,8 @@ $(STAMP)-dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	@rm -f .venv/installed-* && touch $(STAMP) $@
 
-# numba notices an edit to a kernel's own file, but not to a kernel that it calls.
-.venv/kernels: $(shell grep -rl --include='*.py' '@kernel' $(PACKAGES)) | $(BIN)/python
+# numba notices an edit to a kernel's own file, but not to a function that it inlines.
+.venv/kernels: $(shell grep -rlE --include='*.py' '@(kernel|inlined)' $(PACKAGES)) | $(BIN)/python
 	@find $(PACKAGES) $(wildcard build) -name '*.nb[ic]' -delete && touch $@
 
 demo: install

@@ -5,7 +5,7 @@ The turn only chooses among safe commands, so nothing here bears on safety.
 
 import math
 
-from flockopt._kernel import ZERO, Vec, add, clamp, cross, dot, kernel, norm, scale, sub
+from flockopt._kernel import ZERO, Vec, add, clamp, cross, dot, inlined, norm, scale, sub
 from flockopt._types import Array
 from flockopt.controllers._halfspaces import nearest
 from flockopt.controllers._limits import Law, Limits
@@ -19,7 +19,7 @@ _IDLE = 0.02  # m/s; a smaller wish is not worth a detour
 _OVERTAKE = 0.4  # m/s; a drone that wants this much more than the one in its way goes round it
 
 
-@kernel
+@inlined
 def rightwards(wish: Vec) -> Vec:
     """At right angles to `wish`, of the same length, and opposite for opposite wishes."""
     steep = abs(wish[2]) > 0.95 * norm(wish)
@@ -27,7 +27,7 @@ def rightwards(wish: Vec) -> Vec:
     return scale(right, norm(wish) / max(norm(right), 1e-12))
 
 
-@kernel
+@inlined
 def steer(law: Law, limits: Limits, count: int, wish: Vec, blocker: Vec, side: float, lone: bool, memory: Array) -> Vec:
     """The safe command nearest to the turned wish.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flockopt._kernel import ZERO, Vec, add, kernel, limit, load, norm, scale, store, sub
+from flockopt._kernel import ZERO, Vec, add, inlined, kernel, limit, load, norm, scale, store, sub
 from flockopt._team import Team
 from flockopt._types import Array, Observation
 
@@ -67,7 +67,7 @@ def _mission(own: tuple[Array, Array, Array], links: tuple[Array, Array, Array, 
             store(row[k], vector)
 
 
-@kernel
+@inlined
 def _hazard(out: Array, closeness: float, toward: Vec, closing: Vec) -> None:
     strength = 2 * max(closeness, 0.0) ** 2
     store(out[0], scale(toward, strength))

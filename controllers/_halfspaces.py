@@ -2,13 +2,13 @@
 
 import math
 
-from flockopt._kernel import Vec, add, clamp, cross, dot, kernel, limit, load, scale
+from flockopt._kernel import Vec, add, clamp, cross, dot, inlined, limit, load, scale
 from flockopt._types import Array
 
 _TINY = 1e-9
 
 
-@kernel
+@inlined
 def _on_line(normals: Array, bounds: Array, i: int, j: int, wish: Vec, radius: float) -> tuple[bool, Vec]:
     """On the boundaries of i and j, within the half-spaces before j."""
     a, b = load(normals[i]), load(normals[j])
@@ -32,7 +32,7 @@ def _on_line(normals: Array, bounds: Array, i: int, j: int, wish: Vec, radius: f
     return low <= high + _TINY, add(origin, along, clamp(dot(wish, along), low, high))
 
 
-@kernel
+@inlined
 def nearest(normals: Array, bounds: Array, count: int, wish: Vec, radius: float) -> tuple[bool, Vec]:
     """Whether some |u| <= radius has normals[k] . u <= bounds[k] for k < count, and the one nearest `wish`.
 

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from flockopt._kernel import ZERO, Vec, clamp, dot, kernel, norm, scale, store, sub
+from flockopt._kernel import ZERO, Vec, clamp, dot, inlined, norm, scale, store, sub
 from flockopt._types import Array
 from flockopt.controllers._halfspaces import nearest
 
@@ -33,13 +33,13 @@ class Limits(NamedTuple):
     used: Array
 
 
-@kernel
+@inlined
 def stopping_distance(speed: float, lag: float, braking: float) -> float:
     """Negative when receding, which credits only the distance that the drone's lag makes certain."""
     return lag * speed + max(speed - braking * lag, 0.0) ** 2 / (2 * braking)
 
 
-@kernel
+@inlined
 def _add(law: Law, limits: Limits, count: int, toward: Vec, hard: float, soft: float) -> int:
     if law.planar:
         toward = (toward[0], toward[1], 0.0)
@@ -51,7 +51,7 @@ def _add(law: Law, limits: Limits, count: int, toward: Vec, hard: float, soft: f
     return count + 1
 
 
-@kernel
+@inlined
 def add_walls(law: Law, limits: Limits, position: Vec, velocity: Vec) -> int:
     """The floor and the geofence."""
     count = 0
@@ -66,7 +66,7 @@ def add_walls(law: Law, limits: Limits, position: Vec, velocity: Vec) -> int:
     return count
 
 
-@kernel
+@inlined
 def add_drone(law: Law, limits: Limits, count: int, apart: Vec, own: Vec, theirs: Vec) -> int:
     distance = max(norm(apart), 1e-9)
     toward = scale(apart, 1 / distance)
@@ -79,14 +79,14 @@ def add_drone(law: Law, limits: Limits, count: int, apart: Vec, own: Vec, theirs
     return _add(law, limits, count, toward, share, budget - other)
 
 
-@kernel
+@inlined
 def add_obstacle(law: Law, limits: Limits, count: int, distance: float, toward: Vec, own: Vec, theirs: Vec) -> int:
     stop = stopping_distance(dot(sub(own, theirs), toward), law.lag, law.braking)
     hard = dot(theirs, toward) + _OBSTACLE_SHARE * law.rate * (distance - law.radius - law.margin - stop)
     return _add(law, limits, count, toward, hard, hard - _OBSTACLE_SHARE * law.rate * _SWERVE_TIME * norm(theirs))
 
 
-@kernel
+@inlined
 def _relaxed(law: Law, limits: Limits, count: int, slack: float, keep_hard: bool) -> bool:
     """Put limits loosened by `slack` into `limits.used`, and say whether any command meets them."""
     for k in range(count):
@@ -94,7 +94,7 @@ def _relaxed(law: Law, limits: Limits, count: int, slack: float, keep_hard: bool
     return nearest(limits.normal, limits.used, count, ZERO, law.top_speed)[0]
 
 
-@kernel
+@inlined
 def settle(law: Law, limits: Limits, count: int) -> float:
     """Loosen the limits as little as possible. Returns by how much the hard ones gave way."""
     if _relaxed(law, limits, count, 0.0, True):

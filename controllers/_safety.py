@@ -113,7 +113,10 @@ def _filter(
                     rightward = dot(sub(load(obstacles.center[i, k]), position), rightwards(wish)) > 0
                     side = side or (-1.0 if rightward else 1.0)
                     in_the_way, round_ones = in_the_way + 1, round_ones + (obstacles.shape[i, k] != BOX)
-        if (detour[i, ANGLE] and not round_ones and dot(nearest(limits.normal, limits.hard, count, wish, law.top_speed)[1], wish) > dot(wish, wish) / 2
+        if (
+            detour[i, ANGLE]
+            and not round_ones
+            and dot(nearest(limits.normal, limits.hard, count, wish, law.top_speed)[1], wish) > dot(wish, wish) / 2
         ):
             detour[i, SETTLED] = False  # at an opening between walls, the next wall chooses anew
         blocker, worst = ZERO, 0.0

@@ -4,11 +4,11 @@ Environments score against it and the `central` controller flies it. Every funct
 each active drone's optimal place into its row of `places`.
 """
 
-from flockopt._kernel import ZERO, add, clamp, kernel, load, scale, store, sub
+from flockopt._kernel import ZERO, add, clamp, inlined, load, scale, store, sub
 from flockopt._types import Array
 
 
-@kernel
+@inlined
 def track_places(goal: Array, counted: Array, offset: Array, places: Array) -> int:
     """The formation on the mean of the counted goals. Returns how many there were."""
     total, count = ZERO, 0
@@ -21,7 +21,7 @@ def track_places(goal: Array, counted: Array, offset: Array, places: Array) -> i
     return count
 
 
-@kernel
+@inlined
 def navigate_places(
     goal: Array, offset: Array, links: Array, cohesion: float, low: Array, high: Array, places: Array
 ) -> None:
@@ -42,7 +42,7 @@ def navigate_places(
             break
 
 
-@kernel
+@inlined
 def allocate_places(goal: Array, demand: Array, weight: Array, active: Array, places: Array) -> None:
     """Share the gap between demand and goals in inverse proportion to the weights."""
     shortfall, softness = ZERO, 0.0

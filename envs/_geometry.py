@@ -2,12 +2,12 @@
 
 import math
 
-from flockopt._kernel import Vec, kernel, load, norm, scale
+from flockopt._kernel import Vec, inlined, kernel, load, norm, scale
 from flockopt._team import BOX, SPHERE
 from flockopt._types import Array
 
 
-@kernel
+@inlined
 def surface(shape: int, half_size: Vec, point: Vec) -> tuple[float, Vec]:
     """Signed distance from `point`, relative to the obstacle's centre, and the outward normal."""
     if shape != BOX:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from flockopt._kernel import Vec, dot, kernel, load, sub
+from flockopt._kernel import Vec, dot, inlined, load, sub
 from flockopt._team import DRONE_RADIUS
 from flockopt._types import Array
 from flockopt.envs._physics.contacts import obstacle_gap
@@ -40,7 +40,7 @@ class Grid(NamedTuple):
 _CELL = 0.8  # m
 
 
-@kernel
+@inlined
 def index(grid: Grid, body: Array) -> None:
     side = len(grid.head)
     grid.head[:] = -1
@@ -49,7 +49,7 @@ def index(grid: Grid, body: Array) -> None:
         grid.following[i], grid.head[x, y] = grid.head[x, y], i
 
 
-@kernel
+@inlined
 def _span(center: float, radius: float, side: int) -> tuple[int, int]:
     """The first cell and the number of cells that an interval covers."""
     if side == 1:
@@ -58,7 +58,7 @@ def _span(center: float, radius: float, side: int) -> tuple[int, int]:
     return low % side, min(math.floor((center + radius) / _CELL) - low + 1, side)
 
 
-@kernel
+@inlined
 def query(grid: Grid, body: Array, center: Vec, radius: float, planar: bool = False) -> int:
     """Put the drones within `radius` in `grid.found` and `grid.distance`, and return their number."""
     side, count = len(grid.head), 0
@@ -77,7 +77,7 @@ def query(grid: Grid, body: Array, center: Vec, radius: float, planar: bool = Fa
     return count
 
 
-@kernel
+@inlined
 def _keep_nearest(names: Array, distances: Array, count: int, name: int, distance: float) -> int:
     """Insert into a sorted list of bounded length, and return its new length."""
     if count == len(names) and distance >= distances[count - 1]:
@@ -90,7 +90,7 @@ def _keep_nearest(names: Array, distances: Array, count: int, name: int, distanc
     return min(count + 1, len(names))
 
 
-@kernel
+@inlined
 def find_near(scene: Scene, grid: Grid, w: int) -> None:
     """Refresh `scene.near` and lower `scene.clearance` to the present gaps."""
     body, reach = scene.body[w], scene.rules.search_range
@@ -113,7 +113,7 @@ def find_near(scene: Scene, grid: Grid, w: int) -> None:
         scene.clearance[w, i] = min(scene.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], position[2] - DRONE_RADIUS)
 
 
-@kernel
+@inlined
 def _slot_of(row: Array, name: int) -> int:
     for slot in range(len(row)):
         if row[slot] == name:
@@ -121,7 +121,7 @@ def _slot_of(row: Array, name: int) -> int:
     return -1
 
 
-@kernel
+@inlined
 def _link_by_range(scene: Scene, mission: Mission, grid: Grid, w: int) -> None:
     """Link drones that are among each other's nearest. A link keeps its slot while it lasts."""
     body, links, active, choice = scene.body[w], mission.links[w], mission.active[w], grid.choice
@@ -141,7 +141,7 @@ def _link_by_range(scene: Scene, mission: Mission, grid: Grid, w: int) -> None:
                 links[i, _slot_of(links[i], -1)] = j
 
 
-@kernel
+@inlined
 def find_links(scene: Scene, mission: Mission, grid: Grid, w: int, time: float) -> None:
     """Refresh which drones are active and who hears whom."""
     links, active = mission.links[w], mission.active[w]

@@ -1,5 +1,6 @@
 """The observation's arrays and its Gymnasium space. docs/tasks.md describes each key."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,8 @@ class ObservationFormat:
     def __init__(self, task: str, worlds: int, drones: int, link_slots: int) -> None:
         slots = {"neighbor": NEIGHBOR_SLOTS, "obstacle": OBSTACLE_SLOTS, "link": link_slots}
         unused = {key for keys in _TASK_KEYS.values() for key in keys} - set(_TASK_KEYS[task])
-        self._arrays: list[tuple[tuple[int, ...], type]] = []
+        self._arrays: list[tuple[tuple[int, ...], type, int]] = []  # shape, type, byte offset
+        self._bytes = 0
         boxes: dict[str, Any] = {}
         for key in Senses._fields:
             group, _, quantity = key.partition("_")
@@ -71,12 +73,16 @@ class ObservationFormat:
             else:
                 scalar = key in ("time", "weight", "link_weight", "obstacle_distance")
                 boxes[key] = spaces.Box(-BOUND, BOUND, shape if scalar else (*shape, 3), np.float32)
-            self._arrays.append(((0 if key in unused else worlds, *boxes[key].shape), boxes[key].dtype))
+            shape = (0 if key in unused else worlds, *boxes[key].shape)
+            self._arrays.append((shape, boxes[key].dtype, self._bytes))
+            self._bytes += -(-math.prod(shape) * boxes[key].dtype.itemsize // 64) * 64
         self.space: Any = spaces.Dict({key: box for key, box in boxes.items() if key not in unused})
         self._kept = [(key, Senses._fields.index(key)) for key in self.space]
 
     def empty(self) -> Senses:
-        return Senses._make([np.empty(shape, dtype) for shape, dtype in self._arrays])
+        # One block, which the allocator recycles; many large ones would be mapped afresh at every step.
+        block = np.empty(self._bytes, np.uint8)
+        return Senses._make([np.ndarray(shape, dtype, block, offset) for shape, dtype, offset in self._arrays])
 
     def batch(self, senses: Senses) -> Observation:
         return {key: senses[index] for key, index in self._kept}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flockopt._kernel import kernel
+from flockopt._kernel import inlined
 from flockopt._types import Array
 from flockopt.envs._scenarios.layout import Paths
 
@@ -27,7 +27,7 @@ def pack(groups: list[Paths]) -> tuple[Array, Array, Array]:
     return np.cumsum(lengths), np.concatenate(knots), np.concatenate(pieces)
 
 
-@kernel
+@inlined
 def evaluate(first: Array, knots: Array, pieces: Array, path: int, time: float, out: Array) -> None:
     """Write the position and velocity of one path into `out` (6,)."""
     low, high = first[path], first[path + 1]

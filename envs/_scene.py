@@ -26,6 +26,7 @@ TRACK, NAVIGATE, ALLOCATE = range(3)
 QUATERNION, VELOCITY, SPIN = 3, 7, 10  # columns of `Scene.body`, after the position
 REWARD_TERMS = ("tracking", "proximity", "effort", "collision")
 SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
+CENTER_ERROR, SLOT_ERROR, MAX_SLOT_ERROR, CLEARANCE, COVERAGE = range(len(SCORES))
 
 
 class Rules(NamedTuple):
@@ -69,6 +70,7 @@ class Scene(NamedTuple):
     obstacle: Array  # (W, M, 6) position at the start of the control step, mean velocity over it
     near: Array  # (W, N, NEIGHBOR_SLOTS + OBSTACLE_SLOTS) drones, then obstacles, nearest first; -1 empty
     near_gap: Array  # the same shape; hull to surface
+    calm: Array  # (W,) no gap can close during the coming control step
     clearance: Array  # (W, N) least gap during the control step
     touching: Array  # (W, N, 4) partners of the contacts in progress
     hits: Array  # (W, N) contacts begun during the control step
@@ -164,6 +166,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[Scene, Mi
         obstacle=zeros(m, 6),
         near=zeros(n, NEIGHBOR_SLOTS + OBSTACLE_SLOTS, dtype=np.int32),
         near_gap=zeros(n, NEIGHBOR_SLOTS + OBSTACLE_SLOTS),
+        calm=zeros(dtype=bool),
         clearance=zeros(n),
         touching=zeros(n, 4, dtype=np.int32),
         hits=zeros(n, dtype=np.int32),

@@ -2,10 +2,20 @@
 
 import math
 
-from flockopt._kernel import ZERO, add, dot, kernel, load, norm, store, sub
+from flockopt._kernel import ZERO, add, dot, inlined, load, norm, store, sub
 from flockopt._optimum import allocate_places, navigate_places, track_places
 from flockopt.envs._observation import Senses
-from flockopt.envs._scene import NAVIGATE, SCORES, TRACK, Mission, Scene
+from flockopt.envs._scene import (
+    CENTER_ERROR,
+    CLEARANCE,
+    MAX_SLOT_ERROR,
+    NAVIGATE,
+    SCORES,
+    SLOT_ERROR,
+    TRACK,
+    Mission,
+    Scene,
+)
 
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
 _COMFORT = 0.1  # m; a smaller gap is penalized
@@ -13,7 +23,7 @@ _PROXIMITY, _EFFORT, _COLLISION = 1.0, 0.02, 10.0
 _FIRST_TERM = len(SCORES)
 
 
-@kernel
+@inlined
 def _solve(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
     rules, goal, offset, places = scene.rules, mission.goal[w], mission.offset[w], mission.places[w]
     if rules.task == TRACK:
@@ -33,12 +43,12 @@ def _solve(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
             places[i, 2] = mission.start[w, i, 2]
 
 
-@kernel
-def score(scene: Scene, mission: Mission, senses: Senses, w: int, coverage: float) -> None:
+@inlined
+def score(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
     """Fill in `places`, `slot_error`, `terms` and `scores` for one world."""
     _solve(scene, mission, senses, w)
     scores, size = mission.scores[w], scene.body.shape[1]
-    scores[:] = 0.0
+    scores[_FIRST_TERM:] = 0.0
     drift, squares, worst, clearance, count = ZERO, 0.0, 0.0, math.inf, 0
     for i in range(size):
         miss, terms = ZERO, mission.terms[w, i]
@@ -55,5 +65,5 @@ def score(scene: Scene, mission: Mission, senses: Senses, w: int, coverage: floa
         clearance = min(clearance, scene.clearance[w, i])
         for term in range(len(terms)):
             scores[_FIRST_TERM + term] += terms[term] * (1 / size)
-    scores[0], scores[1] = norm(drift) / max(count, 1), math.sqrt(squares / max(count, 1))
-    scores[2], scores[3], scores[4] = worst, clearance, coverage
+    scores[CENTER_ERROR], scores[SLOT_ERROR] = norm(drift) / max(count, 1), math.sqrt(squares / max(count, 1))
+    scores[MAX_SLOT_ERROR], scores[CLEARANCE] = worst, clearance

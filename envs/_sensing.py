@@ -1,6 +1,6 @@
 """Filling each drone's row of the observation with what it can know."""
 
-from flockopt._kernel import ZERO, Vec, add, clamp, gaussian, kernel, load, norm, scale, store, sub, uniform
+from flockopt._kernel import ZERO, Vec, add, clamp, gaussian, inlined, load, norm, scale, store, sub, uniform
 from flockopt._team import CYLINDER, DRONE_RADIUS
 from flockopt._types import Array
 from flockopt.envs._geometry import surface
@@ -10,6 +10,7 @@ from flockopt.envs._scene import (
     ALLOCATE,
     BOUND,
     CONTROL_DT,
+    COVERAGE,
     NAVIGATE,
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
@@ -21,20 +22,20 @@ from flockopt.envs._scene import (
 )
 
 
-@kernel
+@inlined
 def _bounded(a: Vec) -> Vec:
     """Inside the observation space, however far a spline through uneven waypoints swings."""
     return (clamp(a[0], -BOUND, BOUND), clamp(a[1], -BOUND, BOUND), clamp(a[2], -BOUND, BOUND))
 
 
-@kernel
+@inlined
 def _clear(rows: Array) -> None:
     flat = rows.flat
     for k in range(rows.size):
         flat[k] = 0
 
 
-@kernel
+@inlined
 def sense_self(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
     for i in range(scene.body.shape[1]):
         position, velocity = load(scene.body[w, i]), load(scene.body[w, i], VELOCITY)
@@ -46,7 +47,7 @@ def sense_self(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
         senses.time[w, i], senses.active[w, i] = scene.step[w] * CONTROL_DT, mission.active[w, i]
 
 
-@kernel
+@inlined
 def sense_near(scene: Scene, senses: Senses, w: int) -> None:
     """Drones and obstacles whose surface is within the sensing range of a drone's centre."""
     reach = scene.rules.sensing_range - DRONE_RADIUS
@@ -87,7 +88,7 @@ def sense_near(scene: Scene, senses: Senses, w: int) -> None:
             store(senses.obstacle_velocity[w, i, slot], _bounded(velocity))
 
 
-@kernel
+@inlined
 def sense_links(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
     """Graph neighbours as their last beacon showed them: delayed, and kept when the next is lost."""
     step, depth = scene.step[w], mission.beacons.shape[1]
@@ -117,7 +118,7 @@ def sense_links(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
                 senses.link_weight[w, i, slot] = mission.weight[j] if j >= 0 else 0.0
 
 
-@kernel
+@inlined
 def _see_target(senses: Senses, distances: Array, w: int, i: int, seen: Vec, velocity: Vec) -> None:
     """Fold one target into a drone's running means and its list of the nearest."""
     count = senses.target_count[w, i] = senses.target_count[w, i] + 1
@@ -139,9 +140,9 @@ def _see_target(senses: Senses, distances: Array, w: int, i: int, seen: Vec, vel
         distances[at] = distance
 
 
-@kernel
-def sense_targets(scene: Scene, mission: Mission, senses: Senses, grid: Grid, w: int) -> float:
-    """Also sets each drone's true goal. Returns the share of targets within range of an active drone."""
+@inlined
+def sense_targets(scene: Scene, mission: Mission, senses: Senses, grid: Grid, w: int) -> None:
+    """Also sets each drone's true goal, and the share of targets within range of an active drone."""
     rules, body, targets, goal = scene.rules, scene.body[w], mission.target[w], mission.goal[w]
     size, shared = len(body), rules.task == TRACK and rules.target_range > 0
     for rows in (senses.target_center, senses.target_center_velocity):
@@ -172,10 +173,10 @@ def sense_targets(scene: Scene, mission: Mission, senses: Senses, grid: Grid, w:
         count = senses.target_count[w, i] if shared else (len(targets) - i + size - 1) // size
         store(goal[i], scale(load(goal[i]), 1 / count) if count else load(mission.start[w, i]))
         mission.counted[w, i] = count > 0 and mission.active[w, i]
-    return covered / len(targets)
+    mission.scores[w, COVERAGE] = covered / len(targets)
 
 
-@kernel
+@inlined
 def sense_task(scene: Scene, mission: Mission, senses: Senses, w: int) -> None:
     rules, center = scene.rules, _bounded(load(mission.guide[w]))
     for i in range(scene.body.shape[1]):

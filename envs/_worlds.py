@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from flockopt._errors import InputError, ScenarioError
-from flockopt._kernel import clamp, kernel, limit, load, scale, store, sub
+from flockopt._kernel import clamp, inlined, kernel, limit, load, scale, store, sub
 from flockopt._team import CONTROL_RATE, Team
 from flockopt._types import Array
 from flockopt.envs import _neighbors, _scene, _sensing
 from flockopt.envs._neighbors import Grid
 from flockopt.envs._observation import ObservationFormat, Senses
 from flockopt.envs._paths import evaluate
-from flockopt.envs._physics.contacts import Contact, logged_contacts
+from flockopt.envs._physics.contacts import Contact, is_calm, logged_contacts
 from flockopt.envs._physics.engine import engine_class
 from flockopt.envs._scenarios import layout as layouts
 from flockopt.envs._scenarios.loading import ScenarioLike, load_scenario
@@ -24,7 +24,7 @@ from flockopt.envs._scene import CONTROL_DT, QUATERNION, SPIN, VELOCITY, Mission
 from flockopt.envs._scoring import score
 
 MAX_BATCH_DRONES = 1_000_000
-_DRONES_PER_THREAD = 256  # below this, handing work to a thread costs more than it saves
+_DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
 _HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
 _DEFAULT_SCENARIOS = {None: "open", "track": "open", "navigate": "swap", "allocate": "payload"}
 
@@ -112,7 +112,7 @@ class Worlds:
         """For each world: terminated, truncated, and whether it would be a success to end now."""
         clean = self.scene.collisions == 0
         terminated = ~clean if self.scenario.on_collision == "terminate" else np.zeros(self.count, bool)
-        arrived = self.mission.scores[:, _scene.SCORES.index("max_slot_error")] < self.scenario.tolerance
+        arrived = self.mission.scores[:, _scene.MAX_SLOT_ERROR] < self.scenario.tolerance
         return terminated, self.scene.step >= self.max_steps, clean & arrived
 
     def state(self, w: int | slice) -> State:
@@ -211,7 +211,7 @@ def _take_commands(scene: Scene, mission: Mission, action: Array, worlds: Array)
             scene.hits[w, i], scene.clearance[w, i] = 0, np.inf
 
 
-@kernel
+@inlined
 def _follow_paths(scene: Scene, mission: Mission, w: int, time: float) -> None:
     first, knots, pieces, targets = mission.first, mission.knots[w], mission.pieces[w], mission.target[w]
     for k in range(len(targets)):
@@ -226,16 +226,24 @@ def _follow_paths(scene: Scene, mission: Mission, w: int, time: float) -> None:
 
 @kernel
 def _perceive(scene: Scene, mission: Mission, senses: Senses, grid: Grid, worlds: Array, steps_flown: int) -> None:
+    # Stage by stage rather than world by world: that keeps few enough memory streams open to prefetch.
     for w in worlds:
         scene.step[w] += steps_flown
-        time = scene.step[w] / CONTROL_RATE
-        _follow_paths(scene, mission, w, time)
+        _follow_paths(scene, mission, w, scene.step[w] / CONTROL_RATE)
+    for w in worlds:
         _neighbors.index(grid, scene.body[w])
         _neighbors.find_near(scene, grid, w)
-        _neighbors.find_links(scene, mission, grid, w, time)
+        scene.calm[w] = is_calm(scene, w)
+        _neighbors.find_links(scene, mission, grid, w, scene.step[w] / CONTROL_RATE)
+    for w in worlds:
         _sensing.sense_self(scene, mission, senses, w)
+    for w in worlds:
         _sensing.sense_near(scene, senses, w)
-        coverage = _sensing.sense_targets(scene, mission, senses, grid, w)
+    for w in worlds:
+        _neighbors.index(grid, scene.body[w])
+        _sensing.sense_targets(scene, mission, senses, grid, w)
+    for w in worlds:
         _sensing.sense_links(scene, mission, senses, w)
+    for w in worlds:
         _sensing.sense_task(scene, mission, senses, w)
-        score(scene, mission, senses, w, coverage)
+        score(scene, mission, senses, w)

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from flockopt._kernel import kernel
+from flockopt._kernel import inlined, kernel
 from flockopt._types import Array
 from flockopt.optim._local import Local, Penalty, apply
 
@@ -64,7 +64,7 @@ def _free_minimum(curvature: Array, center: Array, linear: Array, x: Array, inve
             x[i, a], inverse[i, a, a] = center[i, a] + linear[i, a] / curvature[i], 1 / curvature[i]
 
 
-@kernel
+@inlined
 def inner(a: Array, b: Array) -> float:
     total = 0.0
     for k in range(len(a)):

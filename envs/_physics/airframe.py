@@ -6,8 +6,7 @@ Rotors 0 and 2 turn clockwise seen from above.
 
 import math
 
-from flockopt._kernel import Vec, add, cross, kernel, scale
-from flockopt._types import Array
+from flockopt._kernel import Quad, Vec, add, cross, inlined, scale
 
 GRAVITY = 9.81
 MASS = 0.027
@@ -22,21 +21,21 @@ MOTOR_LAG = 0.02
 DRAG = (9.18e-7, 9.18e-7, 10.3e-7)  # N per m/s, per rad/s of summed rotor speed
 
 
-@kernel
-def rotor_torque(thrust: Array) -> Vec:
+@inlined
+def rotor_torque(thrust: Quad) -> Vec:
     """Body-frame torque of the four rotors."""
-    a, b, c, d = thrust[0], thrust[1], thrust[2], thrust[3]
+    a, b, c, d = thrust
     return (ARM * (a + b - c - d), ARM * (b + c - a - d), YAW_PER_THRUST * (a - b + c - d))
 
 
-@kernel
-def rotor_thrusts(total: float, torque: Vec) -> tuple[float, float, float, float]:
+@inlined
+def rotor_thrusts(total: float, torque: Vec) -> Quad:
     """The inverse of `rotor_torque`, before the rotors' limits."""
     lift, roll, pitch, yaw = (
         total / 4,
-        torque[0] / (4 * ARM),
-        torque[1] / (4 * ARM),
-        torque[2] / (4 * YAW_PER_THRUST),
+        torque[0] * (0.25 / ARM),
+        torque[1] * (0.25 / ARM),
+        torque[2] * (0.25 / YAW_PER_THRUST),
     )
     return (
         lift + roll - pitch + yaw,
@@ -46,10 +45,10 @@ def rotor_thrusts(total: float, torque: Vec) -> tuple[float, float, float, float
     )
 
 
-@kernel
-def body_axes(q: Array) -> tuple[Vec, Vec, Vec]:
+@inlined
+def body_axes(q: Quad) -> tuple[Vec, Vec, Vec]:
     """The body's x, y and z axes in the world frame, from a quaternion xyzw."""
-    x, y, z, w = q[0], q[1], q[2], q[3]
+    x, y, z, w = q
     return (
         (1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)),
         (2 * (x * y - z * w), 1 - 2 * (x * x + z * z), 2 * (y * z + x * w)),
@@ -57,7 +56,7 @@ def body_axes(q: Array) -> tuple[Vec, Vec, Vec]:
     )
 
 
-@kernel
+@inlined
 def to_body(axes: tuple[Vec, Vec, Vec], a: Vec) -> Vec:
     x, y, z = axes
     return (
@@ -67,11 +66,11 @@ def to_body(axes: tuple[Vec, Vec, Vec], a: Vec) -> Vec:
     )
 
 
-@kernel
+@inlined
 def to_world(axes: tuple[Vec, Vec, Vec], a: Vec) -> Vec:
     return add(add(scale(axes[0], a[0]), axes[1], a[1]), axes[2], a[2])
 
 
-@kernel
+@inlined
 def gyroscopic(rate: Vec) -> Vec:
     return cross(rate, (INERTIA[0] * rate[0], INERTIA[1] * rate[1], INERTIA[2] * rate[2]))

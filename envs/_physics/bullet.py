@@ -8,10 +8,10 @@ from flockopt._kernel import kernel
 from flockopt._team import BOX, CYLINDER
 from flockopt._types import Array
 from flockopt.envs._physics.airframe import GRAVITY
-from flockopt.envs._physics.autopilot import actuate
 from flockopt.envs._physics.client import URDF, Client, pybullet
 from flockopt.envs._physics.contacts import detect
 from flockopt.envs._physics.engine import Engine
+from flockopt.envs._physics.forces import actuate
 from flockopt.envs._scene import PHYSICS_DT, SUBSTEPS, Scene
 
 _PILLAR_LENGTH = 600.0

@@ -6,16 +6,17 @@ A partner is a drone's number, N plus an obstacle's number, `FLOOR` or `FENCE`.
 import math
 from dataclasses import dataclass
 
-from flockopt._kernel import Vec, add, kernel, load, norm, scale, sub
+from flockopt._kernel import Vec, add, dot, inlined, load, norm, scale, sub
 from flockopt._team import DRONE_RADIUS
 from flockopt._types import Array
 from flockopt.envs._geometry import surface
-from flockopt.envs._scene import CONTROL_DT, LOGGED_CONTACTS, NEIGHBOR_SLOTS, PHYSICS_DT, Scene
+from flockopt.envs._scene import CONTROL_DT, LOGGED_CONTACTS, NEIGHBOR_SLOTS, PHYSICS_DT, VELOCITY, Rules, Scene
 
 FLOOR, FENCE = -2, -3
 _TOUCH = 1e-4  # m; a solver stops bodies a hair apart, so a gap below this is a contact
 _RELEASE = 5e-3  # m; the same pair can collide again once it has been this far apart
-REACH = 0.85  # m; no gap closes by more in one control step, at the scenario's speed limits
+_SURGE = 0.02  # m; more than two drones can gain in one control step by accelerating
+_REACH = 0.85  # m; no gap closes by more in one control step, at the scenario's speed limits
 
 
 @dataclass(frozen=True)
@@ -49,21 +50,39 @@ def logged_contacts(scene: Scene, w: int) -> tuple[Contact, ...]:
     return tuple(contacts)
 
 
-@kernel
+@inlined
 def drone_gap(a: Vec, b: Vec) -> tuple[float, Vec]:
     """The gap between two hulls, and the unit vector from `b` to `a`."""
     distance = norm(sub(a, b))
     return distance - 2 * DRONE_RADIUS, scale(sub(a, b), 1 / distance) if distance > 0 else (1.0, 0.0, 0.0)
 
 
-@kernel
+@inlined
 def obstacle_gap(shape: int, half_size: Array, obstacle: Array, position: Vec, elapsed: float) -> tuple[float, Vec]:
     """The gap and outward normal, `elapsed` seconds into the control step."""
     distance, normal = surface(shape, load(half_size), sub(position, add(load(obstacle), load(obstacle, 3), elapsed)))
     return distance - DRONE_RADIUS, normal
 
 
-@kernel
+@inlined
+def fence_gap(rules: Rules, position: Vec) -> float:
+    (a, b, c), (d, e, f) = sub(position, rules.fence_low), sub(rules.fence_high, position)
+    return min(a, b, c, d, e, f) - DRONE_RADIUS
+
+
+@inlined
+def is_calm(scene: Scene, w: int) -> bool:
+    """Whether every gap in `scene.clearance` is too wide to close in one control step."""
+    gap, drone_speed, obstacle_speed = math.inf, 0.0, 0.0
+    for i, body in enumerate(scene.body[w]):
+        gap = min(gap, scene.clearance[w, i], fence_gap(scene.rules, load(body)))
+        drone_speed = max(drone_speed, dot(load(body, VELOCITY), load(body, VELOCITY)))
+    for obstacle in scene.obstacle[w]:
+        obstacle_speed = max(obstacle_speed, dot(load(obstacle, 3), load(obstacle, 3)))
+    return gap > (2 * math.sqrt(drone_speed) + math.sqrt(obstacle_speed)) * CONTROL_DT + _SURGE
+
+
+@inlined
 def _note(scene: Scene, w: int, i: int, partner: int, gap: float, time: float) -> None:
     """Count a contact that begins, and forget one that has ended."""
     touching, free = scene.touching[w, i], 0
@@ -85,11 +104,12 @@ def _note(scene: Scene, w: int, i: int, partner: int, gap: float, time: float) -
         scene.collisions[w] += 1
 
 
-@kernel
+@inlined
 def detect(scene: Scene, w: int, substeps_done: int) -> None:
     """Test each drone against the floor, the geofence and its near lists."""
-    body, low, high = scene.body[w], scene.rules.fence_low, scene.rules.fence_high
-    elapsed = substeps_done * PHYSICS_DT
+    if scene.calm[w]:
+        return
+    body, elapsed = scene.body[w], substeps_done * PHYSICS_DT
     time = scene.step[w] * CONTROL_DT + elapsed
     for i in range(len(body)):
         position, near, touching = load(body[i]), scene.near[w, i], scene.touching[w, i]
@@ -98,12 +118,12 @@ def detect(scene: Scene, w: int, substeps_done: int) -> None:
         least = position[2] - DRONE_RADIUS
         if least < watch:
             _note(scene, w, i, FLOOR, least, time)
-        inside = min(min(sub(position, low)), min(sub(high, position))) - DRONE_RADIUS
+        inside = fence_gap(scene.rules, position)
         if inside < watch:
             _note(scene, w, i, FENCE, inside, time)
         for slot in range(NEIGHBOR_SLOTS):
             j = near[slot]
-            if j < 0 or scene.near_gap[w, i, slot] > REACH:
+            if j < 0 or scene.near_gap[w, i, slot] > _REACH:
                 break
             gap = norm(sub(position, load(body[j]))) - 2 * DRONE_RADIUS
             least = min(least, gap)
@@ -111,7 +131,7 @@ def detect(scene: Scene, w: int, substeps_done: int) -> None:
                 _note(scene, w, i, j, gap, time)
         for slot in range(NEIGHBOR_SLOTS, len(near)):
             k = near[slot]
-            if k < 0 or scene.near_gap[w, i, slot] > REACH:
+            if k < 0 or scene.near_gap[w, i, slot] > _REACH:
                 break
             gap = obstacle_gap(scene.shape[k], scene.half_size[w, k], scene.obstacle[w, k], position, elapsed)[0]
             least = min(least, gap)

@@ -1,15 +1,15 @@
 """The compiled engine: Bullet's semi-implicit rigid-body step, for many worlds at once."""
 
-import math
+import numpy as np
 
-from flockopt._kernel import ZERO, Vec, add, cross, dot, kernel, load, norm, scale, store, sub
+from flockopt._kernel import ZERO, Vec, add, dot, inlined, kernel, load, load4, norm, scale, store, store4, sub
 from flockopt._team import DRONE_RADIUS
 from flockopt._types import Array
-from flockopt.envs._physics import airframe
-from flockopt.envs._physics.airframe import GRAVITY, INERTIA, MASS
-from flockopt.envs._physics.autopilot import actuate
+from flockopt.envs._physics import airframe, lanes
 from flockopt.envs._physics.contacts import detect, drone_gap, obstacle_gap
 from flockopt.envs._physics.engine import Engine
+from flockopt.envs._physics.forces import actuate
+from flockopt.envs._physics.rigid import rigid_step
 from flockopt.envs._scene import NEIGHBOR_SLOTS, PHYSICS_DT, QUATERNION, SPIN, SUBSTEPS, VELOCITY, Scene
 
 
@@ -17,7 +17,7 @@ class FastEngine(Engine):
     threaded = True
 
     def advance(self, worlds: Array) -> None:
-        _advance(self.scene, worlds)
+        _advance(self.scene, worlds, np.empty(lanes.SIZE), np.empty((lanes.WIDTH, 2), np.int64))
 
     def integrate(self, w: int) -> None:
         """One physics step under `scene.wrench`."""
@@ -25,50 +25,44 @@ class FastEngine(Engine):
 
 
 @kernel
-def _advance(scene: Scene, worlds: Array) -> None:
+def _advance(scene: Scene, worlds: Array, block: Array, riders: Array) -> None:
+    still_air, count = not (scene.rules.drag or scene.rules.ground_effect or scene.rules.downwash), 0
     for w in worlds:
-        for substep in range(SUBSTEPS):
-            actuate(scene, w, substep)
-            _integrate(scene.body[w], scene.wrench[w])
-            detect(scene, w, substep + 1)
-            if scene.collisions[w]:
-                _separate(scene, w, (substep + 1) * PHYSICS_DT)
+        if still_air and scene.calm[w]:
+            for i in range(scene.body.shape[1]):
+                riders[count, 0], riders[count, 1], count = w, i, count + 1
+                if count == lanes.WIDTH:
+                    lanes.fly(scene, riders, count, block)
+                    count = 0
+        else:
+            for substep in range(SUBSTEPS):
+                actuate(scene, w, substep)
+                _integrate(scene.body[w], scene.wrench[w])
+                detect(scene, w, substep + 1)
+                if scene.collisions[w]:
+                    _separate(scene, w, (substep + 1) * PHYSICS_DT)
+    lanes.fly(scene, riders, count, block)
 
 
 @kernel
 def _integrate(bodies: Array, wrench: Array) -> None:
-    for i in range(len(bodies)):
-        body = bodies[i]
-        axes, spin = airframe.body_axes(body[QUATERNION:]), load(body, SPIN)
-        torque = sub(airframe.to_body(axes, load(wrench[i], 3)), airframe.gyroscopic(airframe.to_body(axes, spin)))
-        change = (torque[0] * (1 / INERTIA[0]), torque[1] * (1 / INERTIA[1]), torque[2] * (1 / INERTIA[2]))
-        spin = add(spin, airframe.to_world(axes, change), PHYSICS_DT)
-        velocity = add(load(body, VELOCITY), add((0.0, 0.0, -GRAVITY), load(wrench[i]), 1 / MASS), PHYSICS_DT)
-        store(body, add(load(body), velocity, PHYSICS_DT))
-        store(body, velocity, VELOCITY)
-        store(body, spin, SPIN)
-        # The exponential map as a series in the squared half angle, which stays below 0.05.
-        half = dot(spin, spin) * (PHYSICS_DT / 2) ** 2
-        turn = scale(spin, PHYSICS_DT / 2 * (1 - half * (1 / 6 - half * (1 / 120))))
-        cosine = 1 - half * (0.5 - half * (1 / 24))
-        vector, real = load(body, QUATERNION), body[QUATERNION + 3]
-        vector, real = (
-            add(add(cross(turn, vector), vector, cosine), turn, real),
-            cosine * real - dot(turn, vector),
-        )
-        shrink = 1 / math.sqrt(dot(vector, vector) + real * real)
-        store(body, scale(vector, shrink), QUATERNION)
-        body[QUATERNION + 3] = real * shrink
+    for i, body in enumerate(bodies):
+        state = (load(body), load4(body, QUATERNION), load(body, VELOCITY), load(body, SPIN))
+        state = rigid_step(state, airframe.body_axes(state[1]), load(wrench[i]), load(wrench[i], 3))
+        store(body, state[0])
+        store4(body, state[1], QUATERNION)
+        store(body, state[2], VELOCITY)
+        store(body, state[3], SPIN)
 
 
-@kernel
+@inlined
 def _push(body: Array, normal: Vec, depth: float, surface_velocity: Vec) -> None:
     velocity = load(body, VELOCITY)
     store(body, add(load(body), normal, depth))
     store(body, add(velocity, normal, max(dot(sub(surface_velocity, velocity), normal), 0.0)), VELOCITY)
 
 
-@kernel
+@inlined
 def _separate(scene: Scene, w: int, elapsed: float) -> None:
     """Resolve overlaps as inelastic, frictionless contacts."""
     body = scene.body[w]

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from flockopt._errors import ProblemError
-from flockopt._kernel import clamp, kernel
+from flockopt._kernel import clamp, inlined, kernel
 from flockopt._types import Array
 from flockopt.optim._graph import Graph
 from flockopt.optim._problems import Problem
@@ -172,7 +172,7 @@ def _scales(local: QPLocal) -> tuple[Array, Array]:
     return variables, np.where(squares > 0, squares, 1.0) ** -0.5
 
 
-@kernel
+@inlined
 def _product(own_block: Array, link_blocks: Array, row: int, own: Array, values: Array, heard: Array, at: int) -> float:
     """One row of a block-sparse matrix times the vector found in the messages from column `at` on."""
     total = inner(own_block[row], own[at:])
@@ -182,7 +182,7 @@ def _product(own_block: Array, link_blocks: Array, row: int, own: Array, values:
     return total
 
 
-@kernel
+@inlined
 def _transposed(own_rows: Array, their_rows: Array, a: int, own: Array, values: Array, heard: Array, at: int) -> float:
     """Entry `a` of A' times the vector found in the messages from column `at` on."""
     total = inner(own_rows[:, a], own[at:])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from flockopt._kernel import clamp, kernel
+from flockopt._kernel import clamp, inlined, kernel
 from flockopt._types import Array
 from flockopt.optim._network import Inbox
 
@@ -83,7 +83,7 @@ class ImplicitSign:
         return np.abs(self.total - self.base).max(axis=2) / np.maximum(self.bound, 1e-300)
 
 
-@kernel
+@inlined
 def _confine(total: Array, base: Array, bound: float, ball: bool) -> None:
     squared = 0.0
     for a in range(len(total) if ball else 0):

@@ -45,9 +45,7 @@ def test_twenty_seeds_of_each_scenario(name):
 
 def test_32_drones_swap():
     flights = episodes("swap", seeds=SEEDS[:5], num_drones=32)
-    print(
-        f"32 drones: {total(flights, 'success')} of 5 succeed, the slowest in {max(f['settling_time'] for f in flights):.1f} s"
-    )
+    print(f"32 drones: {total(flights, 'success')} of 5 succeed")
     assert total(flights, "success") == 5
 
 
@@ -81,7 +79,8 @@ def test_a_crowd_of_1024():
     done = subprocess.run([sys.executable, "-c", program, *flight], capture_output=True, text=True, check=True)
     metrics, mebibytes = json.loads(done.stdout), int(done.stderr.split()[-1]) / 1024
     print(
-        f"1,024 drones: {metrics['arrived']:.1%} arrive by {metrics['settling_time']} s, {metrics['collisions']} contacts, {mebibytes:.0f} MiB"
+        f"1,024 drones: {metrics['arrived']:.1%} arrive by {metrics['settling_time']} s, "
+        f"{metrics['collisions']} contacts, {mebibytes:.0f} MiB"
     )
     assert metrics["collisions"] == 0
     assert metrics["arrived"] >= 0.95
@@ -101,6 +100,7 @@ def test_an_hour_is_as_accurate_at_its_end_as_in_its_second_minute(name):
 def test_shipped_ppo(source):
     flights = episodes(source, "ppo", range(2000, 2040))
     print(
-        f"ppo on {source}: {total(flights, 'success')} of 40 succeed, slot error {1e3 * total(flights, 'slot_error') / 40:.0f} mm"
+        f"ppo on {source}: {total(flights, 'success')} of 40 succeed, "
+        f"slot error {1e3 * total(flights, 'slot_error') / 40:.0f} mm"
     )
     assert total(flights, "slot_error") / 40 <= 0.06 if source == "open" else total(flights, "success") >= 32

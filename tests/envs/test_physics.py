@@ -51,7 +51,7 @@ def test_mass_and_inertia_are_as_specified(physics, axis, inertia):
 
 @pytest.mark.parametrize(("rotor", "x", "y", "spin"), [(0, 1, 1, -1), (1, -1, 1, 1), (2, -1, -1, -1), (3, 1, -1, 1)])
 def test_each_rotor_gives_lever_and_reaction_torque(rotor, x, y, spin):
-    torque = airframe.rotor_torque(0.1 * np.eye(4)[rotor])
+    torque = airframe.rotor_torque(tuple(0.1 * np.eye(4)[rotor]))
     lever = np.cross([0.028 * x, 0.028 * y, 0], [0, 0, 0.1])
     assert torque == pytest.approx(lever + np.array([0, 0, -spin * 0.1 * 7.94e-12 / 3.16e-10]))
     assert airframe.rotor_thrusts(0.1, torque) == pytest.approx(0.1 * np.eye(4)[rotor])
@@ -168,6 +168,16 @@ def test_engines_report_the_same_first_contact(seed):
         hold(env, [1, 0, 0] if seed % 2 else -observation["position"] / 2, 480)
         contacts.append(env.unwrapped.contacts[0])
     assert contacts[0] == contacts[1]
+
+
+def test_vector_lanes_equal_the_one_by_one_path():
+    fast, plain = started("open", num_drones=70), started("open", num_drones=70)
+    for _ in range(20):
+        assert fast._worlds.scene.calm[0]
+        plain._worlds.scene.calm[0] = False
+        for env in (fast, plain):
+            hold(env, [0.6, -0.3, 0], 1)
+    assert np.array_equal(fast._worlds.scene.body, plain._worlds.scene.body)
 
 
 def test_wind_pushes_by_the_drag_law_and_is_then_rejected():
