@@ -53,4 +53,6 @@ class Client:
         else:
             with silenced():
                 self.id = pybullet.connect(pybullet.GUI, options=gui_options)
+                # Drawing waits for the window's threads, which print as they start.
+                pybullet.addUserDebugLine((0, 0, 0), (0, 0, -1), physicsClientId=self.id)
         self.close = weakref.finalize(self, _disconnect, self.id)

@@ -1,4 +1,4 @@
-"""Shi, Wen and Yu (2023): the centralized flow (10)/(14), consensus (18)/(19) and allocation (30)."""
+"""Shi, Wen and Yu: the centralized flow (10)/(14), consensus (18)/(19) and allocation (30)."""
 
 import math
 from dataclasses import dataclass, field

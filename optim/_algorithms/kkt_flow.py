@@ -1,4 +1,4 @@
-"""Santilli, Furchi, Oliva and Gasparri (IEEE TCNS): algorithm (7)."""
+"""Santilli, Furchi, Oliva and Gasparri: algorithm (7)."""
 
 import math
 from dataclasses import dataclass, replace

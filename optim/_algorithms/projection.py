@@ -1,4 +1,4 @@
-"""Wen and Qin (Complex & Intelligent Systems, 2021): algorithm (17)."""
+"""Wen and Qin (2021): algorithm (17)."""
 
 import math
 from dataclasses import dataclass

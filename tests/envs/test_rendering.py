@@ -55,4 +55,5 @@ def test_the_gui_is_paced_and_only_one_opens():
         command, capture_output=True, text=True, timeout=300, env=os.environ | {"LP_NUM_THREADS": "1"}
     )
     assert done.returncode == 0, done.stderr
-    assert "one GUI in a process" in done.stdout
+    assert done.stdout.startswith("PyBullet allows one GUI in a process")
+    assert done.stdout.count("\n") == 1
