@@ -1,5 +1,6 @@
 """The controllers that hand a round quadratic cost to an algorithm of `optim`."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,7 @@ class GradientTrackingController(Optimizer):
     method = optim.GradientTracking
 
     def _flight_gains(self) -> dict[str, Any]:
-        return {"alpha": self.method().tuned(tuning_graph(self.team), CURVATURE).alpha}
+        return asdict(self.method().tuned(tuning_graph(self.team), CURVATURE))
 
     def _mean_step(self) -> float:
         """The share of the way to the optimum that the team's mean covers in an iteration."""
@@ -113,7 +114,7 @@ class ADMMController(Optimizer):
     method = optim.ADMM
 
     def _flight_gains(self) -> dict[str, Any]:
-        return {"penalty": self.method().tuned(tuning_graph(self.team), CURVATURE).penalty}
+        return asdict(self.method().tuned(tuning_graph(self.team), CURVATURE))
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         return self._quadratic(np.hstack([target - self._clock[:, None] * target_velocity, target_velocity]))

@@ -15,7 +15,6 @@ from flockopt.controllers._halfspaces import nearest
 from flockopt.controllers._limits import Law, Limits, add_drone, add_obstacle, add_walls, settle, stopping_distance
 from flockopt.controllers._obstacles import Obstacles
 
-_REACTION = 0.06  # s; tilting to brake, and the wait for the next control step
 _EXCUSED = 0.02  # m/s; a smaller violation is rounding at the margin, not an emergency
 
 
@@ -38,7 +37,7 @@ class SafetyFilter(Controller):
         team, margin = self.team, float(self.gains["margin"])
         low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
         low[2] = max(low[2], 0.0)
-        lag, room = team.lag + _REACTION, (team.sensing_range - team.radius - margin) / 2
+        lag, room = team.lag + team.reaction, (team.sensing_range - team.radius - margin) / 2
         if room <= 0:
             raise InputError(
                 f"the safety filter needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin"
@@ -51,7 +50,7 @@ class SafetyFilter(Controller):
         self._law = Law(team.dt, team.planar, *limits, tuple(low), tuple(high))
 
     def default_gains(self) -> dict[str, Any]:
-        return {"margin": 0.03 + 4 * self.team.position_noise, "rate": 5.0}
+        return {"margin": 0.03 + 4 * self.team.position_noise, "rate": 0.3 / self.team.reaction}
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)

@@ -65,16 +65,23 @@ __all__ = [
     "register_controller",
     "register_scenario",
 ]
+_FROM_BENCH = {"Rollout", "assert_collision_free_tracking", "check_controller", "fly"}
+_FROM_CONTROLLERS = {
+    "Controller",
+    "DroneController",
+    "SafetyFilter",
+    "list_controllers",
+    "make_controller",
+    "register_controller",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in ("optim", "envs", "controllers", "bench"):
         return importlib.import_module(f"flockopt.{name}")
     if name in __all__:
-        for layer in ("controllers", "envs", "bench"):
-            module = importlib.import_module(f"flockopt.{layer}")
-            if name in module.__all__:
-                return getattr(module, name)
+        layer = "bench" if name in _FROM_BENCH else "controllers" if name in _FROM_CONTROLLERS else "envs"
+        return getattr(importlib.import_module(f"flockopt.{layer}"), name)
     raise AttributeError(f"module 'flockopt' has no attribute {name!r}")
 
 

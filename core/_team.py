@@ -8,6 +8,7 @@ CYLINDER, SPHERE, BOX = range(3)  # as in the observation's `obstacle_shape`
 CONTROL_RATE = 48  # Hz
 DRONE_RADIUS = 0.063  # m; the smallest sphere that holds the rotor tips
 VELOCITY_LAG = 0.2  # s; time constant of the onboard velocity loop
+REACTION = 0.06  # s
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,8 @@ class Team:
     sensing_range: float = 1.0
     radius: float = DRONE_RADIUS
     lag: float = VELOCITY_LAG
+    reaction: float = REACTION
+    """What tilting and the wait for the next command add to the lag when a drone brakes."""
     braking: float = 4.0
     """Deceleration that a drone can count on, in m/s^2."""
     cohesion: float = 0.0

@@ -42,14 +42,18 @@ def winners(summary: list[Row]) -> str:
         entries = [entry for entry in summary if entry["scenario"] == scenario and entry["controller"] != "central"]
         best = min(entries, key=lambda entry: (-entry["success_rate"], entry["slot_error"]))
         bar = 1.1 * best["slot_error"] + 1e-5
-        level = [e["controller"] for e in entries if e["success_rate"] == best["success_rate"] and e["slot_error"] <= bar]
+        level = [
+            e["controller"] for e in entries if e["success_rate"] == best["success_rate"] and e["slot_error"] <= bar
+        ]
         rows.append([scenario, ", ".join(level)])
-    return _tables.markdown(_tables.Table(["scenario", "most successes, then within 10% of the least slot error"], rows))
+    return _tables.markdown(_tables.Table(["scenario", "best"], rows))
 
 
 def fill(page: Path, blocks: dict[str, str]) -> None:
     pattern = r"(<!-- (\w+) -->\n).*?(<!-- end -->)"
-    text = re.sub(pattern, lambda m: f"{m[1]}\n{blocks[m[2]]}\n{m[3]}", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    text = re.sub(
+        pattern, lambda m: f"{m[1]}\n{blocks[m[2]]}\n{m[3]}", page.read_text(encoding="utf-8"), flags=re.DOTALL
+    )
     page.write_text(text, encoding="utf-8")
 
 

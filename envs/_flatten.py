@@ -17,7 +17,7 @@ class FlattenTeam(gym.Wrapper, gym.utils.RecordConstructorArgs):
         boxes: Any = env.observation_space
         low, high = (self._flatten({key: getattr(box, end) for key, box in boxes.items()}) for end in ("low", "high"))
         self.observation_space = gym.spaces.Box(low, high)
-        self.action_space = gym.spaces.flatten_space(env.action_space)  # type: ignore[assignment]
+        self.action_space = gym.spaces.flatten_space(env.action_space)
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
         observation, info = self.env.reset(seed=seed, options=options)

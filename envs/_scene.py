@@ -84,6 +84,7 @@ class Mission(NamedTuple):
     first: Array  # (K + M + 2,) see `_paths.pack`; targets, obstacles, then the guide
     knots: Array  # (W, S)
     pieces: Array  # (W, S, 4, 3)
+    cursor: Array  # (W, K + M + 1) the piece of each path that was read last
     target: Array  # (W, K, 6) position and velocity
     guide: Array  # (W, 6) of the demand, or of the centre of the bounds
     start: Array  # (W, N, 3)
@@ -177,6 +178,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[Scene, Mi
         first=first,
         knots=zeros(*knots.shape),
         pieces=zeros(*pieces.shape),
+        cursor=zeros(len(first) - 1, dtype=np.int64),
         target=zeros(len(first) - m - 2, 6),
         guide=zeros(6),
         start=zeros(n, 3),

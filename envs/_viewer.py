@@ -173,7 +173,10 @@ def _pillar(radius: float, height: float, sides: int = 48) -> dict[str, list]:
     rim = np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
     vertices = np.vstack([radius * rim + sign * height / 2 * up for sign in (-1, 1, 1)])
     low, high, top = np.arange(len(vertices)).reshape(3, -1)
-    faces = [(low[k], low[k + 1], high[k + 1], low[k], high[k + 1], high[k], top[0], top[k], top[k + 1]) for k in range(sides)]
+    faces = [
+        (low[k], low[k + 1], high[k + 1], low[k], high[k + 1], high[k], top[0], top[k], top[k + 1])
+        for k in range(sides)
+    ]
     normals = np.vstack([rim, rim, np.tile(up, (len(rim), 1))])
     return {"vertices": vertices.tolist(), "indices": np.ravel(faces).tolist(), "normals": normals.tolist()}
 

@@ -16,7 +16,7 @@ from flockopt.envs._neighbors import Grid
 from flockopt.envs._observation import ObservationFormat, Senses
 from flockopt.envs._paths import evaluate
 from flockopt.envs._physics.contacts import Contact, is_calm, logged_contacts
-from flockopt.envs._physics.engine import engine_class
+from flockopt.envs._physics.engine import Engine, engine_class
 from flockopt.envs._scenarios import layout as layouts
 from flockopt.envs._scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs._scenarios.scenario import Scenario
@@ -25,6 +25,7 @@ from flockopt.envs._scoring import score
 
 MAX_BATCH_DRONES = 1_000_000
 _DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
+_DRONES_IN_CACHE = 256
 _HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
 _DEFAULT_SCENARIOS = {None: "open", "track": "open", "navigate": "swap", "allocate": "payload"}
 
@@ -70,7 +71,7 @@ class Worlds:
         self.scene, self.mission = _scene.allocate(scenario, self.layouts[0], count)
         self.engine = engine(self.scene)
         link_slots = self.mission.graph.shape[1]
-        self.team = _team(scenario, self.layouts[0], engine.lag, link_slots)
+        self.team = _team(scenario, self.layouts[0], engine, link_slots)
         self.format = ObservationFormat(scenario.task, count, size, link_slots)
         threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
@@ -163,7 +164,7 @@ def checked_action(action: Any, shape: tuple[int, ...]) -> Array:
     return array if array.flags.writeable else array.copy()
 
 
-def _team(scenario: Scenario, sample: layouts.Layout, lag: float, link_slots: int) -> Team:
+def _team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], link_slots: int) -> Team:
     graph, fence, network = scenario.graph(), layouts.geofence(scenario), scenario.network
     times = np.linspace(0, scenario.duration, 64)
     targets = np.concatenate(
@@ -183,7 +184,8 @@ def _team(scenario: Scenario, sample: layouts.Layout, lag: float, link_slots: in
         max_speed=scenario.drones.max_speed,
         planar=scenario.drones.planar,
         sensing_range=scenario.drones.sensing_range,
-        lag=lag,
+        lag=engine.lag,
+        reaction=engine.reaction,
         cohesion=scenario.cohesion,
         position_noise=scenario.conditions.position_noise,
         target_noise=scenario.conditions.target_noise,
@@ -213,20 +215,30 @@ def _take_commands(scene: Scene, mission: Mission, action: Array, worlds: Array)
 
 @inlined
 def _follow_paths(scene: Scene, mission: Mission, w: int, time: float) -> None:
-    first, knots, pieces, targets = mission.first, mission.knots[w], mission.pieces[w], mission.target[w]
+    first, knots, pieces, cursor = mission.first, mission.knots[w], mission.pieces[w], mission.cursor[w]
+    targets = mission.target[w]
     for k in range(len(targets)):
-        evaluate(first, knots, pieces, k, time, targets[k])
+        evaluate(first, knots, pieces, cursor, k, time, targets[k])
     for k, obstacle in enumerate(scene.obstacle[w]):
-        evaluate(first, knots, pieces, len(targets) + k, time + CONTROL_DT, obstacle)
+        evaluate(first, knots, pieces, cursor, len(targets) + k, time + CONTROL_DT, obstacle)
         ahead = load(obstacle)
-        evaluate(first, knots, pieces, len(targets) + k, time, obstacle)
+        evaluate(first, knots, pieces, cursor, len(targets) + k, time, obstacle)
         store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), 3)
-    evaluate(first, knots, pieces, len(first) - 2, time, mission.guide[w])
+    evaluate(first, knots, pieces, cursor, len(first) - 2, time, mission.guide[w])
 
 
 @kernel
 def _perceive(scene: Scene, mission: Mission, senses: Senses, grid: Grid, worlds: Array, steps_flown: int) -> None:
-    # Stage by stage rather than world by world: that keeps few enough memory streams open to prefetch.
+    """Stage by stage, so that few memory streams are open at once, over as many worlds as stay in cache."""
+    block = max(_DRONES_IN_CACHE // scene.body.shape[1], 1)
+    for start in range(0, len(worlds), block):
+        _perceive_block(scene, mission, senses, grid, worlds[start : start + block], steps_flown)
+
+
+@inlined
+def _perceive_block(
+    scene: Scene, mission: Mission, senses: Senses, grid: Grid, worlds: Array, steps_flown: int
+) -> None:
     for w in worlds:
         scene.step[w] += steps_flown
         _follow_paths(scene, mission, w, scene.step[w] / CONTROL_RATE)

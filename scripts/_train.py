@@ -14,7 +14,7 @@ def train(
     algo: Annotated[str, typer.Option(metavar="ppo|sac")] = "ppo",
     scenario: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME|FILE ...", help="One or more of one task. Default: open forest airspace."),
+        typer.Option(metavar="NAME|FILE ...", help="One or more of one task. Default: open forest airspace lab."),
     ] = None,
     steps: Annotated[int, typer.Option(help="Samples in all: one is one drone's action.")] = 6_000_000,
     seed: int = 0,
@@ -24,7 +24,7 @@ def train(
     """Train one policy for all drones on the fast engine."""
     from flockopt.envs import load_scenario
 
-    names = _common.names(scenario or ["open", "forest", "airspace"])
+    names = _common.names(scenario or ["open", "forest", "airspace", "lab"])
     scenarios = [load_scenario(name, **_common.parse_settings(settings)) for name in names]
     try:
         from flockopt.bench._training.session import Training

@@ -41,6 +41,7 @@ def make_aviary(start: Array) -> Any:
 
 class AviaryEngine(Engine):
     lag = 0.027 / 0.2  # their mass over their PID's horizontal velocity gain
+    reaction = 0.15  # their attitude loop runs at the control rate, and overshoots
 
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)

@@ -1,6 +1,6 @@
 """The PyBullet engine: one rigid body a drone, moved by forces alone."""
 
-from itertools import chain
+import struct
 
 import numpy as np
 
@@ -63,8 +63,11 @@ class Obstacles:
 
 def read_bodies(drones: list[int], client: int, out: Array) -> None:
     pose, twist = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
-    parts = chain.from_iterable([pose(drone, client) + twist(drone, client) for drone in drones])
-    out.reshape(-1)[:] = np.fromiter(chain.from_iterable(parts), float, out.size)
+    numbers: list[float] = []
+    for drone in drones:
+        (position, orientation), (velocity, spin) = pose(drone, client), twist(drone, client)
+        numbers += position + orientation + velocity + spin
+    struct.pack_into(f"{len(numbers)}d", out.data, 0, *numbers)
 
 
 class BulletEngine(Engine):

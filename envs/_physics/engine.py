@@ -4,7 +4,7 @@ import importlib
 from abc import ABC, abstractmethod
 
 from flockopt._errors import InputError, plain_name, unknown
-from flockopt._team import VELOCITY_LAG
+from flockopt._team import REACTION, VELOCITY_LAG
 from flockopt._types import Array
 from flockopt.envs._scene import Scene
 
@@ -18,7 +18,7 @@ ENGINES = {
 class Engine(ABC):
     """Moves `scene.body` under `scene.command`, and runs contact detection after every physics step."""
 
-    lag = VELOCITY_LAG
+    lag, reaction = VELOCITY_LAG, REACTION
     threaded = False
     """Whether `advance` may run on several threads at once, for different worlds."""
 

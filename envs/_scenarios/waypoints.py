@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ _UNITS = {
     "xyz": {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 1e-2, "mm": 1e-3},
 }
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_COMMENT = re.compile(r"#(?![A-Z/0#]+[!?]?$)")  # but not a spreadsheet's #N/A or #DIV/0!
 _Row = tuple[int, list[str]]  # line number, cells
 
 
@@ -56,12 +57,24 @@ def _table(text: str) -> tuple[list[_Row], dict[str, tuple[int, float]], int]:
                 if columns:
                     below = islice(_rows(text, delimiter), position + has_header, None)
                     rows = [
-                        row for row in below if not row[1][0].startswith("#") and not (has_header and row[1] == cells)
+                        row for row in below if not _COMMENT.match(row[1][0]) and not (has_header and row[1] == cells)
                     ]
+                    if has_header and rows and _is_units(rows[0][1], columns):
+                        units = zip_longest(cells, rows.pop(0)[1], fillvalue="")
+                        columns = (
+                            _header(line, [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in units])
+                            or columns
+                        )
                     if not rows:
                         raise ValueError(f"has no rows under the header in row {line}; add at least one")
                     return rows, columns, len(cells)
     raise ValueError("found no header with the columns t, x and y; start with the line `t,x,y,z`")
+
+
+def _is_units(cells: list[str], columns: dict[str, tuple[int, float]]) -> bool:
+    """Whether a row under the header gives units, starting with one of time."""
+    index = columns["t"][0]
+    return index < len(cells) and cells[index].strip("[]()").lower() in _UNITS["t"]
 
 
 def _plain_columns(cells: list[str]) -> dict[str, tuple[int, float]]:

@@ -40,8 +40,8 @@ class GradientTracking(Algorithm):
         graph.require_connected(self.name)
 
     def tuned(self, graph: Graph, curvature: float) -> Self:
-        """Fill in `alpha`. The rate peaks where alpha times the curvature is near the spectral gap."""
-        return replace(self, alpha=self.alpha or min(_gap(graph.metropolis_weights()), 0.15) / curvature)
+        """Fill in `alpha`."""
+        return replace(self, alpha=self.alpha or _safe_step(graph.metropolis_weights(), self.momentum) / curvature)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         problem = require_consensus(self.name, problem, inequalities=True, equalities=True)
@@ -92,8 +92,16 @@ class DirectedTracking(GradientTracking):
     """Algorithm 2: the same on any strongly connected graph, with row-stochastic weights.
 
     Each agent also mixes a vector of N numbers, started at its own unit vector. Its own entry
-    tends to its weight in the stationary distribution, and divides its gradient.
+    tends to its weight in the stationary distribution, and divides its gradient. On a long cycle that
+    entry all but vanishes before its first lap, so it is kept above `floor`, which must be below the
+    least stationary weight. With `alpha` left at None, it defaults to half of that.
     """
+
+    floor: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._validate(fractions="floor")
 
     def check_graph(self, graph: Graph) -> None:
         graph.require_connected(self.name)
@@ -102,8 +110,9 @@ class DirectedTracking(GradientTracking):
         weights = graph.row_stochastic_weights()
         values, vectors = np.linalg.eig(weights.T)
         stationary = np.abs(vectors[:, values.real.argmax()])
-        share = min(2 * stationary.min() / stationary.sum(), 1 / graph.size)
-        return replace(self, alpha=self.alpha or min(_gap(weights), 0.15) * share / curvature)
+        least = float(stationary.min() / stationary.sum())
+        alpha = _safe_step(weights, self.momentum) * min(2 * least, 1 / graph.size) / curvature
+        return self if self.alpha else replace(self, alpha=alpha, floor=self.floor or least / 2)
 
     def _extra(self, step: Step) -> Array:
         return (step.inbox.agent[:, None] == np.arange(step.inbox.size)).astype(float)
@@ -118,13 +127,26 @@ class DirectedTracking(GradientTracking):
         return mixed
 
     def _gradient(self, state: State, step: Step) -> Array:
-        # On a long cycle the estimate all but vanishes before its first lap; the floor bounds that spike.
-        own = np.maximum(state.extra[np.arange(len(state.x)), step.inbox.agent], 1e-6)
+        own = np.maximum(state.extra[np.arange(len(state.x)), step.inbox.agent], self.floor or 1e-300)
         return step.local.gradient(state.x) / own[:, None]
 
 
-def _gap(weights: Array) -> float:
-    return 1 - float(np.sort(np.abs(np.linalg.eigvals(weights)))[:-1].max(initial=0.0))
+def _safe_step(weights: Array, momentum: float) -> float:
+    """Alpha times the curvature: the spectral gap, where the rate peaks, or less if a mode would ring.
+
+    A mode of the weights with eigenvalue w evolves by the roots of
+    (z^2 - (w + momentum) z + momentum)(z - w) + step z (z - 1). One-way cycles need small steps.
+    """
+    modes = sorted(np.linalg.eigvals(weights), key=abs)[:-1]
+    step = min(1 - max(map(abs, modes), default=0.0), 0.15)
+
+    def radius(step: float) -> float:
+        polynomials = [
+            np.convolve([1, -w - momentum, momentum], [1, -w]) + step * np.array([0, 1, -1, 0]) for w in modes[-8:]
+        ]
+        return max((np.abs(np.roots(polynomial)).max() for polynomial in polynomials), default=0.0)
+
+    return float(min((step / 1.5**k for k in range(12)), key=lambda step: max(radius(step), 1 - step / 4)))
 
 
 @kernel

@@ -31,6 +31,12 @@ def test_every_algorithm_tracks_in_open_air(name, keys):
     assert metrics["slot_error"] < 0.05
 
 
+def test_directed_tracking_follows_on_a_long_one_way_ring():
+    metrics = measure("open", "directed-tracking", num_drones=12, directed=True)
+    assert metrics["center_error"] < 0.01
+    assert metrics["slot_error"] < 0.05
+
+
 def test_lab_is_flown_without_contact_and_tracked_again_after_each_detour():
     rollout = flockopt.fly("lab", "barrier")
     time, error = rollout["time"], rollout["center_error"]
