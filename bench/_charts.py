@@ -61,20 +61,12 @@ def overview(entries: Sequence[Row]) -> Any:
                 values, spread = _bars(chosen, metric)
                 places = [names.index((e["controller"], sweep_label(e["sweep"]), label[id(e)])) + shift for e in chosen]
                 axes.errorbar(
-                    values,
-                    places,
-                    xerr=spread,
-                    fmt="o",
-                    color=color,
-                    label=f"filter {'on' if safety else 'off'}",
+                    values, places, xerr=spread, fmt="o", color=color, label=f"filter {'on' if safety else 'off'}"
                 )
         axes.set(xlabel=COLUMNS[metric][0])
         axes.grid(axis="x", alpha=0.3)
     left.set(
-        xlim=(-4, 104),
-        ylim=(len(names) - 0.5, -0.5),
-        yticks=range(len(names)),
-        yticklabels=[name[2] for name in names],
+        xlim=(-4, 104), ylim=(len(names) - 0.5, -0.5), yticks=range(len(names)), yticklabels=[name[2] for name in names]
     )
     _logarithmic(right, "x", entries)
     figure.legend(*left.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
@@ -94,11 +86,7 @@ def against(entries: Sequence[Row], key: str) -> Any:
     for k, (name, line) in enumerate(lines.items()):
         x = [entry[key] if traffic else entry["sweep"][key] for entry in line]
         values, spread = _bars(line, "slot_error")
-        style = {
-            "marker": _MARKERS[k % 8],
-            "color": colormaps["tab10"](k % 10),
-            "linestyle": "--" if k >= 10 else "-",
-        }
+        style = {"marker": _MARKERS[k % 8], "color": colormaps["tab10"](k % 10), "linestyle": "--" if k >= 10 else "-"}
         axes.errorbar(
             [v if isinstance(v, Real) else _plain(str(v)) for v in x],
             values,

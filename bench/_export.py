@@ -21,19 +21,9 @@ _PIECE_HEADER = ",".join(["duration", *(f"{axis}^{k}" for axis in ("x", "y", "z"
 def export_csv(rollout: Rollout, path: str | Path) -> None:
     """One row for each drone and control step."""
     steps, size, _ = rollout["position"].shape
-    lead = [
-        np.full(steps * size, CSV_FORMAT),
-        np.repeat(rollout["time"], size),
-        np.tile(np.arange(size), steps),
-    ]
+    lead = [np.full(steps * size, CSV_FORMAT), np.repeat(rollout["time"], size), np.tile(np.arange(size), steps)]
     table = np.column_stack([*lead, *(rollout[key].reshape(-1, 3) for key in _VECTORS), rollout["active"].ravel()])
-    header = [
-        "format",
-        "time",
-        "drone",
-        *(prefix + axis for prefix in _VECTORS.values() for axis in "xyz"),
-        "active",
-    ]
+    header = ["format", "time", "drone", *(prefix + axis for prefix in _VECTORS.values() for axis in "xyz"), "active"]
     _write_table(path, table, ",".join(header))
 
 

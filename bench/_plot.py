@@ -64,10 +64,7 @@ def _draw_paths(axes: Any, rollout: Rollout) -> None:
     axes.plot(targets[..., 0], targets[..., 1], color="tab:red", linewidth=0.5, alpha=0.35)
     axes.plot(drones[..., 0], drones[..., 1], color="tab:blue", linewidth=0.8, alpha=0.8)
     axes.plot(
-        *rollout["optimal_position"][::stride, :, :2].mean(axis=1).T,
-        "k--",
-        linewidth=1.1,
-        label="optimum's centre",
+        *rollout["optimal_position"][::stride, :, :2].mean(axis=1).T, "k--", linewidth=1.1, label="optimum's centre"
     )
     axes.plot(*drones[0, :, :2].T, "o", color="tab:blue", markerfacecolor="white", markersize=4, label="start")
     axes.plot(*rollout["position"][-1, :, :2].T, "o", color="tab:blue", markersize=5, label="drones")

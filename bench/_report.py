@@ -24,8 +24,7 @@ def write_report(
         if table.rows
     ]
     write_text(
-        folder / "summary.json",
-        json.dumps({"format": FORMAT, "summary": summary, "refused": refused}, indent=1),
+        folder / "summary.json", json.dumps({"format": FORMAT, "summary": summary, "refused": refused}, indent=1)
     )
     write_text(folder / "tables.md", "\n".join(map(_tables.markdown, tables)))
     write_text(folder / "tables.tex", "\n".join(map(_tables.latex, tables)))
@@ -43,18 +42,12 @@ def write_report(
 
 def _section(name: str, entries: list[Row]) -> dict[str, Any]:
     best = any(entry["safety"] for entry in entries)
-    chosen, note = (
-        [entry for entry in entries if entry["safety"] == best],
-        f"filter {'on' if best else 'off'}",
-    )
+    chosen, note = ([entry for entry in entries if entry["safety"] == best], f"filter {'on' if best else 'off'}")
     figures = {"Success and slot error": _charts.overview(entries)}
     figures |= {f"Accuracy against {key}, {note}": _charts.against(chosen, key) for key in entries[0]["sweep"]}
     figures[f"Accuracy against traffic, {note}"] = _charts.against(chosen, "floats_per_second")
     return {
         "name": name,
         "charts": {caption: base64.b64encode(_charts.png(figure)).decode() for caption, figure in figures.items()},
-        "tables": {
-            "Metrics": _tables.summary_table(entries),
-            "Paired by seed": _tables.comparison_table(entries),
-        },
+        "tables": {"Metrics": _tables.summary_table(entries), "Paired by seed": _tables.comparison_table(entries)},
     }

@@ -49,19 +49,12 @@ class Rollout:
         }
         write_arrays(
             path,
-            {
-                "format": FORMAT,
-                **{key: json.dumps(value, default=str) for key, value in texts.items()},
-                **self.arrays,
-            },
+            {"format": FORMAT, **{key: json.dumps(value, default=str) for key, value in texts.items()}, **self.arrays},
         )
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        texts, names = (
-            ("scenario", "metrics", "contacts", "settings"),
-            (*State.__annotations__, "action", *SERIES),
-        )
+        texts, names = (("scenario", "metrics", "contacts", "settings"), (*State.__annotations__, "action", *SERIES))
         stored = read_arrays(path, "rollout", FORMAT, (*texts, *names))
         try:
             keys, metrics, contacts, settings = (json.loads(str(stored[key])) for key in texts)

@@ -83,15 +83,7 @@ def summary_table(summary: Sequence[Row], metrics: Sequence[str] = tuple(COLUMNS
         for entry in summary
     ]
     return Table(
-        [
-            "scenario",
-            "controller",
-            "filter",
-            "episodes",
-            "collisions",
-            *(COLUMNS[name][0] for name in metrics),
-        ],
-        rows,
+        ["scenario", "controller", "filter", "episodes", "collisions", *(COLUMNS[name][0] for name in metrics)], rows
     )
 
 
@@ -108,16 +100,7 @@ def comparison_table(summary: Sequence[Row]) -> Table:
         if (c := entry["comparison"])
     ]
     return Table(
-        [
-            "scenario",
-            "controller",
-            "filter",
-            "against",
-            "slot error difference (mm)",
-            "successes won : lost",
-            "p",
-        ],
-        rows,
+        ["scenario", "controller", "filter", "against", "slot error difference (mm)", "successes won : lost", "p"], rows
     )
 
 

@@ -71,8 +71,7 @@ class BarrierController(Optimizer):
         if self.algorithm.printed:
             state.x = super()._first_iterate(obs, local)
             local.limits += np.maximum(
-                local.inequalities(state.x)[0] - self.algorithm._penalty(local.time).sigma[:, None] + 0.01,
-                0.0,
+                local.inequalities(state.x)[0] - self.algorithm._penalty(local.time).sigma[:, None] + 0.01, 0.0
             )
             return runner.step(local.shifted(team.dt))
         x = runner.step(local)

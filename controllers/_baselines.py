@@ -109,14 +109,7 @@ def _track(size: int, goal: Array, counted: Array, offset: Array, places: Array)
 
 @kernel
 def _navigate(
-    size: int,
-    goal: Array,
-    offset: Array,
-    links: Array,
-    cohesion: float,
-    low: Array,
-    high: Array,
-    places: Array,
+    size: int, goal: Array, offset: Array, links: Array, cohesion: float, low: Array, high: Array, places: Array
 ) -> None:
     for first in range(0, len(goal), size):
         team = slice(first, first + size)

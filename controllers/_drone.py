@@ -96,11 +96,7 @@ class _Swarm(Controller):
     def _make(self, row: int, obs: Observation) -> DroneController:
         drone, (world, index) = self.law(), divmod(row, self.team.num_drones)
         vars(drone).update(self.gains)
-        drone.team, drone.index, drone.rng = (
-            self.team,
-            index,
-            np.random.default_rng([self.seed + world, index]),
-        )
+        drone.team, drone.index, drone.rng = (self.team, index, np.random.default_rng([self.seed + world, index]))
         drone.start(obs)
         return drone
 

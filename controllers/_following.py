@@ -69,13 +69,7 @@ class Follower(Controller):
         team, reference = self.team, np.ascontiguousarray(self.reference(obs, *self.targets(obs)))
         self._clock += team.dt
         velocity = np.empty((len(reference), 3))
-        law = (
-            team.dt,
-            team.lag,
-            float(self.gains["position_gain"]),
-            team.max_speed,
-            0.05 + 4 * team.target_noise,
-        )
+        law = (team.dt, team.lag, float(self.gains["position_gain"]), team.max_speed, 0.05 + 4 * team.target_noise)
         _follow(reference, obs["position"], obs["velocity"], self._filter_gains, law, self._motion, velocity)
         return velocity
 
@@ -129,12 +123,7 @@ def _follow(
 ) -> None:
     dt, lag, position_gain, max_speed, jump = law
     for i in range(len(reference)):
-        place, pace, push, jerk = (
-            load(motion[i, 0]),
-            load(motion[i, 1]),
-            load(motion[i, 2]),
-            load(motion[i, 3]),
-        )
+        place, pace, push, jerk = (load(motion[i, 0]), load(motion[i, 1]), load(motion[i, 2]), load(motion[i, 3]))
         place = add(add(add(place, pace, dt), push, dt**2 / 2), jerk, dt**3 / 6)
         pace, push = add(add(pace, push, dt), jerk, dt**2 / 2), add(push, jerk, dt)
         wanted = (reference[i, 0], reference[i, 1], reference[i, 2] if reference.shape[1] > 2 else place[2])

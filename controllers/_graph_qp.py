@@ -58,11 +58,7 @@ class GraphQPController(Optimizer):
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QPLocal:
         rows, dim = target.shape
         eye, springs = np.eye(dim), self.gains["cohesion"] * obs["link_mask"].astype(float)
-        goal, own_rows, bound = (
-            target + self._lead * target_velocity,
-            np.zeros((rows, 0, dim)),
-            np.zeros((rows, 0)),
-        )
+        goal, own_rows, bound = (target + self._lead * target_velocity, np.zeros((rows, 0, dim)), np.zeros((rows, 0)))
         if self.team.task == "navigate":
             offset, low, high = (self._flat(obs, key) for key in ("offset", "bounds_low", "bounds_high"))
             upper = self._motion[:, 0, :dim] > (low + high) / 2

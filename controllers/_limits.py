@@ -56,10 +56,7 @@ def add_walls(law: Law, limits: Limits, position: Vec, velocity: Vec) -> int:
     """The floor and the geofence."""
     count = 0
     for axis in range(3):
-        for sign, distance in (
-            (-1.0, position[axis] - law.low[axis]),
-            (1.0, law.high[axis] - position[axis]),
-        ):
+        for sign, distance in ((-1.0, position[axis] - law.low[axis]), (1.0, law.high[axis] - position[axis])):
             spare = distance - law.radius - law.margin - stopping_distance(sign * velocity[axis], law.lag, law.braking)
             toward = (sign * (axis == 0), sign * (axis == 1), sign * (axis == 2))
             count = _add(law, limits, count, toward, law.rate / 2 * spare, math.inf)

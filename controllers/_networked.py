@@ -16,7 +16,7 @@ from flockopt.optim._quadratic import QuadraticLocal
 from flockopt.optim._runner import Algorithm, Runner
 
 CURVATURE = 2.0  # of the cost |y - T|^2
-_LARGEST_TUNED_GRAPH = 256
+LARGEST_TUNED_GRAPH = 256
 
 
 def delay_in_rounds(team: Team, rounds: int) -> int:
@@ -33,8 +33,8 @@ def make_runner(team: Team, algorithm: Algorithm, seed: int, obs: Observation, x
 
 def tuning_graph(team: Team) -> Graph:
     """The graph from which default gains follow: the team's own, or a line where that is unknown or huge."""
-    if team.edges is None or team.num_drones > _LARGEST_TUNED_GRAPH:
-        return Graph.line(min(team.num_drones, _LARGEST_TUNED_GRAPH))
+    if team.edges is None or team.num_drones > LARGEST_TUNED_GRAPH:
+        return Graph.line(min(team.num_drones, LARGEST_TUNED_GRAPH))
     return Graph(team.num_drones, team.edges, team.directed)
 
 

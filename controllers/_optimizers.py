@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from flockopt import optim
+from flockopt._errors import PairingError
 from flockopt._types import Array, Observation
-from flockopt.controllers._networked import CURVATURE, Optimizer, trailing_time, tuning_graph
+from flockopt.controllers._networked import CURVATURE, LARGEST_TUNED_GRAPH, Optimizer, trailing_time, tuning_graph
 from flockopt.optim._quadratic import QuadraticLocal
 from flockopt.optim._runner import Runner
 
@@ -99,6 +100,11 @@ class DirectedTrackingController(GradientTrackingController):
     """Liu's algorithm 2: gradient tracking on any strongly connected graph."""
 
     method = optim.DirectedTracking
+
+    def _flight_gains(self) -> dict[str, Any]:
+        if self.team.num_drones > LARGEST_TUNED_GRAPH:
+            raise PairingError(f"its messages grow with the team, so it flies at most {LARGEST_TUNED_GRAPH} drones")
+        return super()._flight_gains()
 
     def _mean_step(self) -> float:
         return super()._mean_step() * self.team.num_drones

@@ -8,14 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from flockopt._errors import (
-    FlockoptError,
-    InputError,
-    PairingError,
-    ProblemError,
-    ScenarioError,
-    UnavailableError,
-)
+from flockopt._errors import FlockoptError, InputError, PairingError, ProblemError, ScenarioError, UnavailableError
 from flockopt._team import TASKS, Team
 
 if TYPE_CHECKING:

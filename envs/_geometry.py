@@ -21,11 +21,7 @@ def surface(shape: int, half_size: Vec, point: Vec) -> tuple[float, Vec]:
     else:
         away = (1.0, 0.0, 0.0) if x == deepest else (0.0, 1.0, 0.0) if y == deepest else (0.0, 0.0, 1.0)
     length = norm(away)
-    away = (
-        math.copysign(away[0], point[0]),
-        math.copysign(away[1], point[1]),
-        math.copysign(away[2], point[2]),
-    )
+    away = (math.copysign(away[0], point[0]), math.copysign(away[1], point[1]), math.copysign(away[2], point[2]))
     return length if deepest > 0 else deepest, scale(away, 1.0 / length)
 
 

@@ -138,14 +138,10 @@ def _rules(scenario: Scenario) -> Rules:
     )
 
 
-def _all_paths(layout: Layout) -> list[layouts.Paths]:
-    return [*layout.targets, *(body.path for body in layout.obstacles), layout.guide]
-
-
 def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[Scene, Mission]:
     """Room for `worlds` layouts shaped like `sample`."""
     n, m = scenario.num_drones, len(sample.obstacles)
-    first, knots, pieces = _paths.pack(_all_paths(sample))
+    first, knots, pieces = _paths.pack(sample.paths())
     graph, network = scenario.graph(), scenario.network
     senders = graph.slots(2)[0] if graph else np.full((n, network.max_links), -1)
     outages = [(*(o.link or (o.drone, -1)), o.start, o.end or math.inf) for o in network.outages]
@@ -213,4 +209,4 @@ def place(scene: Scene, mission: Mission, w: int, layout: Layout, key: int) -> N
     scene.clearance[w] = math.inf
     scene.half_size[w] = np.reshape([body.half_size for body in layout.obstacles], (-1, 3))
     mission.offset[w] = layout.offset
-    _, mission.knots[w], mission.pieces[w] = _paths.pack(_all_paths(layout))
+    _, mission.knots[w], mission.pieces[w] = _paths.pack(layout.paths())

@@ -74,11 +74,7 @@ class Viewer:
     def _build(self, scenario: Scenario, state: State) -> None:
         self._call("resetSimulation")
         self._call("removeAllUserDebugItems")
-        for panel in (
-            pybullet.COV_ENABLE_GUI,
-            pybullet.COV_ENABLE_RENDERING,
-            pybullet.COV_ENABLE_MOUSE_PICKING,
-        ):
+        for panel in (pybullet.COV_ENABLE_GUI, pybullet.COV_ENABLE_RENDERING, pybullet.COV_ENABLE_MOUSE_PICKING):
             self._call("configureDebugVisualizer", panel, 0)
         self._call("loadURDF", f"{pybullet_data.getDataPath()}/plane.urdf")
         self._drones = [self._call("loadURDF", URDF) for _ in state.position]

@@ -8,25 +8,22 @@ from typing import Any
 import numpy as np
 
 from flockopt._errors import InputError, ScenarioError
-from flockopt._kernel import clamp, inlined, kernel, limit, load, scale, store, sub
-from flockopt._team import CONTROL_RATE, Team
+from flockopt._team import CONTROL_RATE
 from flockopt._types import Array
-from flockopt.envs import _neighbors, _scene, _sensing
+from flockopt.envs import _scene
+from flockopt.envs._briefing import brief
 from flockopt.envs._neighbors import Grid
 from flockopt.envs._observation import ObservationFormat, Senses
-from flockopt.envs._paths import evaluate
-from flockopt.envs._physics.contacts import Contact, is_calm, logged_contacts
-from flockopt.envs._physics.engine import Engine, engine_class
+from flockopt.envs._physics.contacts import Contact, logged_contacts
+from flockopt.envs._physics.engine import engine_class
 from flockopt.envs._scenarios import layout as layouts
 from flockopt.envs._scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs._scenarios.scenario import Scenario
-from flockopt.envs._scene import CONTROL_DT, QUATERNION, SPIN, VELOCITY, Mission, Scene
-from flockopt.envs._scoring import score
+from flockopt.envs._scene import QUATERNION, SPIN, VELOCITY
+from flockopt.envs._stepping import perceive, take_commands
 
-MAX_BATCH_DRONES = 1_000_000
+MAX_BATCH_DRONES, MAX_BATCH_WAYPOINTS = 1_000_000, 50_000_000
 _DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
-_DRONES_IN_CACHE = 256
-_HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
 _DEFAULT_SCENARIOS = {None: "open", "track": "open", "navigate": "swap", "allocate": "payload"}
 
 
@@ -68,10 +65,13 @@ class Worlds:
         self.scenario, self.count = scenario, count
         self.max_steps = max(round(scenario.duration * CONTROL_RATE), 1)
         self.layouts = [layouts.draw(scenario, np.random.default_rng(0))] * count
+        waypoints = sum(paths.points.size // 3 for paths in self.layouts[0].paths())
+        if count * waypoints > MAX_BATCH_WAYPOINTS:
+            raise InputError(f"over the limit of {MAX_BATCH_WAYPOINTS:,} waypoints in all; use fewer or shorter worlds")
         self.scene, self.mission = _scene.allocate(scenario, self.layouts[0], count)
         self.engine = engine(self.scene)
         link_slots = self.mission.graph.shape[1]
-        self.team = _team(scenario, self.layouts[0], engine, link_slots)
+        self.team = brief(scenario, self.layouts[0], engine, link_slots)
         self.format = ObservationFormat(scenario.task, count, size, link_slots)
         threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
@@ -86,7 +86,7 @@ class Worlds:
         for w, rng in generators.items():
             self.layouts[w] = layouts.draw(self.scenario, rng)
             _scene.place(self.scene, self.mission, w, self.layouts[w], int(rng.integers(2**62)))
-        _perceive(self.scene, self.mission, senses, self._parts[0][1], np.array(list(generators), np.int64), 0)
+        perceive(self.scene, self.mission, senses, self._parts[0][1], np.array(list(generators), np.int64), 0)
         for w in generators:
             self.engine.reset(w)
             self._started[w] = True
@@ -99,9 +99,9 @@ class Worlds:
         senses = self.format.empty()
 
         def fly(worlds: Array, grid: Grid) -> None:
-            _take_commands(self.scene, self.mission, action, worlds)
+            take_commands(self.scene, self.mission, action, worlds)
             self.engine.advance(worlds)
-            _perceive(self.scene, self.mission, senses, grid, worlds, 1)
+            perceive(self.scene, self.mission, senses, grid, worlds, 1)
 
         others = [self._pool.submit(fly, *part) for part in self._parts[1:]] if self._pool else []
         fly(*self._parts[0])
@@ -162,100 +162,3 @@ def checked_action(action: Any, shape: tuple[int, ...]) -> Array:
         where = f"drone {drone}" + "".join(f" of world {w}" for w in world)
         raise InputError(f"the action for {where} is NaN or infinite; every entry must be finite")
     return array if array.flags.writeable else array.copy()
-
-
-def _team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], link_slots: int) -> Team:
-    graph, fence, network = scenario.graph(), layouts.geofence(scenario), scenario.network
-    times = np.linspace(0, scenario.duration, 64)
-    targets = np.concatenate(
-        [paths.points[np.searchsorted(paths.times[1:], times)] for paths in sample.targets], axis=1
-    )
-    spread = np.linalg.norm(targets - targets.mean(axis=1, keepdims=True), axis=-1).max()
-    return Team(
-        task=scenario.task,
-        num_drones=scenario.num_drones,
-        edges=tuple(graph.edges) if graph else None,
-        directed=bool(graph and graph.directed),
-        max_links=link_slots,
-        rounds=network.rounds,
-        delay=network.delay,
-        loss=network.loss,
-        outages=bool(network.outages),
-        max_speed=scenario.drones.max_speed,
-        planar=scenario.drones.planar,
-        sensing_range=scenario.drones.sensing_range,
-        lag=engine.lag,
-        reaction=engine.reaction,
-        cohesion=scenario.cohesion,
-        position_noise=scenario.conditions.position_noise,
-        target_noise=scenario.conditions.target_noise,
-        target_spread=float(np.ceil(1.5 * spread + 1)),  # room for other seeds, and for the splines' swing
-        geofence=None if fence is None else (tuple(fence[0].tolist()), tuple(fence[1].tolist())),
-    )
-
-
-@kernel
-def _take_commands(scene: Scene, mission: Mission, action: Array, worlds: Array) -> None:
-    top = scene.rules.max_speed
-    for w in worlds:
-        for i in range(action.shape[1]):
-            position = load(scene.body[w, i])
-            if mission.active[w, i]:
-                store(mission.anchor[w, i], position)
-                x, y, z = load(action[w, i])
-                z = 0.0 if scene.rules.planar else clamp(z, -1e9, 1e9)
-                command = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), top)
-            else:
-                command = limit(scale(sub(load(mission.anchor[w, i]), position), _HOLD_GAIN), top)
-            if scene.rules.planar:
-                command = (command[0], command[1], _HOLD_GAIN * (mission.start[w, i, 2] - position[2]))
-            store(scene.command[w, i], command)
-            scene.hits[w, i], scene.clearance[w, i] = 0, np.inf
-
-
-@inlined
-def _follow_paths(scene: Scene, mission: Mission, w: int, time: float) -> None:
-    first, knots, pieces, cursor = mission.first, mission.knots[w], mission.pieces[w], mission.cursor[w]
-    targets = mission.target[w]
-    for k in range(len(targets)):
-        evaluate(first, knots, pieces, cursor, k, time, targets[k])
-    for k, obstacle in enumerate(scene.obstacle[w]):
-        evaluate(first, knots, pieces, cursor, len(targets) + k, time + CONTROL_DT, obstacle)
-        ahead = load(obstacle)
-        evaluate(first, knots, pieces, cursor, len(targets) + k, time, obstacle)
-        store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), 3)
-    evaluate(first, knots, pieces, cursor, len(first) - 2, time, mission.guide[w])
-
-
-@kernel
-def _perceive(scene: Scene, mission: Mission, senses: Senses, grid: Grid, worlds: Array, steps_flown: int) -> None:
-    """Stage by stage, so that few memory streams are open at once, over as many worlds as stay in cache."""
-    block = max(_DRONES_IN_CACHE // scene.body.shape[1], 1)
-    for start in range(0, len(worlds), block):
-        _perceive_block(scene, mission, senses, grid, worlds[start : start + block], steps_flown)
-
-
-@inlined
-def _perceive_block(
-    scene: Scene, mission: Mission, senses: Senses, grid: Grid, worlds: Array, steps_flown: int
-) -> None:
-    for w in worlds:
-        scene.step[w] += steps_flown
-        _follow_paths(scene, mission, w, scene.step[w] / CONTROL_RATE)
-    for w in worlds:
-        _neighbors.index(grid, scene.body[w])
-        _neighbors.find_near(scene, grid, w)
-        scene.calm[w] = is_calm(scene, w)
-        _neighbors.find_links(scene, mission, grid, w, scene.step[w] / CONTROL_RATE)
-    for w in worlds:
-        _sensing.sense_self(scene, mission, senses, w)
-    for w in worlds:
-        _sensing.sense_near(scene, senses, w)
-    for w in worlds:
-        _neighbors.index(grid, scene.body[w])
-        _sensing.sense_targets(scene, mission, senses, grid, w)
-    for w in worlds:
-        _sensing.sense_links(scene, mission, senses, w)
-    for w in worlds:
-        _sensing.sense_task(scene, mission, senses, w)
-        score(scene, mission, senses, w)

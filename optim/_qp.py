@@ -94,15 +94,7 @@ class GraphQP(Problem):
         linear, bounds = self._signals(t)
         bound = np.full(own_rows.shape[:2], -1.0)
         bound[self.owners, self._places] = bounds
-        parts = (
-            own_cost,
-            link_cost,
-            linear.reshape(self.size, self.dim),
-            own_rows,
-            link_rows,
-            their_rows,
-            bound,
-        )
+        parts = (own_cost, link_cost, linear.reshape(self.size, self.dim), own_rows, link_rows, their_rows, bound)
         return QPLocal(*(part[agents] for part in parts))
 
     def _split(self, graph: Graph) -> tuple[Array, ...]:

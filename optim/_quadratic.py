@@ -74,14 +74,7 @@ def inner(a: Array, b: Array) -> float:
 
 @kernel
 def _apply_barrier(
-    curvature: Array,
-    normals: Array,
-    limits: Array,
-    rho: Array,
-    sigma: Array,
-    x: Array,
-    inverse: Array,
-    scratch: Array,
+    curvature: Array, normals: Array, limits: Array, rho: Array, sigma: Array, x: Array, inverse: Array, scratch: Array
 ) -> None:
     """Coordinate ascent on the barrier's multipliers. It needs no feasible start and stays finite."""
     count, dim = normals.shape[1:]

@@ -16,12 +16,7 @@ def stacked(equalities: list[Affine], dim: int, t: float) -> tuple[Array, Array]
 
 
 def minimize(
-    cost: Function,
-    inequalities: list[Function],
-    equalities: list[Affine],
-    t: float,
-    guess: Array,
-    margin: float = 0.0,
+    cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, guess: Array, margin: float = 0.0
 ) -> Array:
     """SLSQP, restarted until it stands still. Inequalities hold with `margin` to spare."""
     from scipy import optimize

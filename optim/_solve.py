@@ -84,10 +84,7 @@ def solve(
                 if step and not np.abs(runner.step(problem._local(step * dt, graph))).max() < _DIVERGED:
                     raise BreakdownError("diverged", "the states diverged; lower the step size or the gains")
         except (BreakdownError, OverflowError) as error:
-            status, message = (
-                getattr(error, "status", "diverged"),
-                f"{algorithm.name} at t = {step * dt:g}: {error}",
-            )
+            status, message = (getattr(error, "status", "diverged"), f"{algorithm.name} at t = {step * dt:g}: {error}")
             warnings.warn(message, RuntimeWarning, stacklevel=2)
             break
         if step in sampled:
@@ -100,14 +97,7 @@ def solve(
     variables = {name: np.array(values) for name, values in history.items()}
     path = variables.pop("x")
     return Result(
-        np.array(times),
-        path,
-        np.array(optimum[1:]),
-        variables,
-        status,
-        message,
-        network.messages,
-        network.floats,
+        np.array(times), path, np.array(optimum[1:]), variables, status, message, network.messages, network.floats
     )
 
 

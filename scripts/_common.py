@@ -29,9 +29,7 @@ Physics = Annotated[str, typer.Option(metavar="NAME", help="pybullet, fast or gy
 Settings = Annotated[
     list[str] | None,
     typer.Option(
-        "--set",
-        metavar="KEY=VALUE",
-        help="A scenario setting (loss=0.3) or a gain (beta=20, safety.margin=0.05).",
+        "--set", metavar="KEY=VALUE", help="A scenario setting (loss=0.3) or a gain (beta=20, safety.margin=0.05)."
     ),
 ]
 

@@ -25,12 +25,7 @@ def list_all(json: _common.Json = False) -> None:
     controllers = [_describe(name) for name in list_controllers()]
     if json:
         _common.print_json(
-            {
-                "scenarios": scenarios,
-                "controllers": controllers,
-                "physics": list(ENGINES),
-                "examples": list(EXAMPLES),
-            }
+            {"scenarios": scenarios, "controllers": controllers, "physics": list(ENGINES), "examples": list(EXAMPLES)}
         )
         return
     for title, entries in (("Scenarios", scenarios), ("Controllers", controllers)):
@@ -49,8 +44,4 @@ def _describe(name: str) -> dict[str, object]:
         kind, _ = find_controller(name)
     except FlockoptError as error:  # one broken plugin must not hide the rest
         return {"name": name, "tasks": [], "description": str(error)}
-    return {
-        "name": name,
-        "tasks": list(kind.tasks),
-        "description": (kind.__doc__ or "").strip().partition("\n")[0],
-    }
+    return {"name": name, "tasks": list(kind.tasks), "description": (kind.__doc__ or "").strip().partition("\n")[0]}

@@ -55,11 +55,7 @@ def _comparison() -> Example:
     mean_minimiser = -np.mean(np.sin(0.1 * _INDICES * result.time[:, None]) / _INDICES, axis=1)
     title = "Shi, Wen, Yu: the identical-Hessian protocol misses the optimum"
     return Example(
-        title,
-        result,
-        10.0,
-        reference=mean_minimiser[:, None, None],
-        panels={"link gains": result.variables["gains"]},
+        title, result, 10.0, reference=mean_minimiser[:, None, None], panels={"link gains": result.variables["gains"]}
     )
 
 

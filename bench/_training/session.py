@@ -45,11 +45,7 @@ class Training(BaseCallback):
         if steps < 1 or not 0 <= seed < 2**32:
             raise InputError("steps must be at least 1, and the seed between 0 and 2^32 - 1")
         self.steps, self._out, self._file = steps, out, check_writable(out / "checkpoint.pt")
-        self._identity = {
-            "algo": algo,
-            "seed": seed,
-            "scenarios": [scenario.to_dict() for scenario in scenarios],
-        }
+        self._identity = {"algo": algo, "seed": seed, "scenarios": [scenario.to_dict() for scenario in scenarios]}
         saved = self._checkpoint(resume)
         done = saved["steps"] if saved else 0
         self._streams = DroneStreams(scenarios, recipes.STREAMS[algo], (seed, done))
@@ -112,18 +108,11 @@ class Training(BaseCallback):
         self._saved_at = time.monotonic()
         progress = {"steps": self.model.num_timesteps, "seconds": round(self._saved_at - self._began, 1)}
         entropy = getattr(self.model, "log_ent_coef", torch.zeros(1)).detach()
-        saved = {
-            "format": FORMAT,
-            "identity": json.dumps(self._identity),
-            "curve": self._curve,
-            "entropy": entropy,
-        }
+        saved = {"format": FORMAT, "identity": json.dumps(self._identity), "curve": self._curve, "entropy": entropy}
         with atomic(self._file) as scratch, scratch.open("wb") as file:
             torch.save(saved | progress | {"parameters": self.model.get_parameters()}, file)
         policy = Policy(
-            recipes.layers(self.model),
-            self._identity | self._record | progress,
-            np.reshape(self._curve, (-1, 3)),
+            recipes.layers(self.model), self._identity | self._record | progress, np.reshape(self._curve, (-1, 3))
         )
         policy.save(self._out / "policy.npz")
         rows = "".join(f"{FORMAT},{done:.0f},{reward:.5f},{error:.5f}\n" for done, reward, error in self._curve)

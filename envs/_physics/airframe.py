@@ -37,12 +37,7 @@ def rotor_thrusts(total: float, torque: Vec) -> Quad:
         torque[1] * (0.25 / ARM),
         torque[2] * (0.25 / YAW_PER_THRUST),
     )
-    return (
-        lift + roll - pitch + yaw,
-        lift + roll + pitch - yaw,
-        lift - roll + pitch + yaw,
-        lift - roll - pitch - yaw,
-    )
+    return (lift + roll - pitch + yaw, lift + roll + pitch - yaw, lift - roll + pitch + yaw, lift - roll - pitch - yaw)
 
 
 @inlined

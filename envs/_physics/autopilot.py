@@ -2,24 +2,11 @@
 
 import math
 
-from flockopt._kernel import (
-    Quad,
-    Vec,
-    add,
-    clamp,
-    cross,
-    inlined,
-    limit,
-    norm,
-    scale,
-    sub,
-)
+from flockopt._kernel import Quad, Vec, add, clamp, cross, inlined, limit, norm, scale, sub
 from flockopt._team import VELOCITY_LAG
 from flockopt.envs._physics import airframe
 from flockopt.envs._physics.airframe import GRAVITY, INERTIA, MASS, to_body, to_world
-from flockopt.envs._scene import (
-    PHYSICS_DT,
-)
+from flockopt.envs._scene import PHYSICS_DT
 
 _MAX_ACCELERATION = 6.0  # m/s^2, sideways and vertically
 _TILT_GAIN, _YAW_GAIN, _RATE_GAIN = 16.0, 4.0, 40.0  # 1/s

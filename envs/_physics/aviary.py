@@ -32,10 +32,7 @@ def make_aviary(start: Array) -> Any:
     aviary = aviary_class()
     with warnings.catch_warnings(action="ignore"), silenced():
         return aviary(
-            num_drones=len(start),
-            initial_xyzs=start,
-            pyb_freq=CONTROL_RATE * SUBSTEPS,
-            ctrl_freq=CONTROL_RATE,
+            num_drones=len(start), initial_xyzs=start, pyb_freq=CONTROL_RATE * SUBSTEPS, ctrl_freq=CONTROL_RATE
         )
 
 

@@ -28,11 +28,7 @@ class Obstacles:
             if shape == BOX:
                 geometry = {"shapeType": pybullet.GEOM_BOX, "halfExtents": half_size}
             elif shape == CYLINDER:  # a capsule's side is exact, where Bullet's cylinder is faceted
-                geometry = {
-                    "shapeType": pybullet.GEOM_CAPSULE,
-                    "radius": half_size[0],
-                    "height": _PILLAR_LENGTH,
-                }
+                geometry = {"shapeType": pybullet.GEOM_CAPSULE, "radius": half_size[0], "height": _PILLAR_LENGTH}
             else:
                 geometry = {"shapeType": pybullet.GEOM_SPHERE, "radius": half_size[0]}
             collision = pybullet.createCollisionShape(**geometry, physicsClientId=client)

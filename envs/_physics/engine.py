@@ -8,11 +8,7 @@ from flockopt._team import REACTION, VELOCITY_LAG
 from flockopt._types import Array
 from flockopt.envs._scene import Scene
 
-ENGINES = {
-    "pybullet": "bullet:BulletEngine",
-    "fast": "fast:FastEngine",
-    "gym-pybullet-drones": "aviary:AviaryEngine",
-}
+ENGINES = {"pybullet": "bullet:BulletEngine", "fast": "fast:FastEngine", "gym-pybullet-drones": "aviary:AviaryEngine"}
 
 
 class Engine(ABC):

@@ -47,6 +47,9 @@ class Layout:
     obstacles: list[Body]
     guide: Paths  # the demand, or the centre of the bounds
 
+    def paths(self) -> list[Paths]:
+        return [*self.targets, *(body.path for body in self.obstacles), self.guide]
+
 
 def points(rows: Sequence[Sequence[float]], height: float) -> Array:
     return np.array([(*row, height)[:3] for row in rows], dtype=float).reshape(-1, 3)

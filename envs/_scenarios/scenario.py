@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import ValidationError, model_validator
 
 from flockopt._errors import ScenarioError
-from flockopt._team import DRONE_RADIUS
+from flockopt._team import CONTROL_RATE, DRONE_RADIUS
 from flockopt._types import Array
 from flockopt.envs._scenarios import layout, schema
 from flockopt.optim import Graph
@@ -28,10 +28,7 @@ class Scenario(schema.Settings):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that were given, as plain data: `Scenario(**scenario.to_dict()) == scenario`."""
-        return {
-            "format": schema.FORMAT,
-            **self.model_dump(mode="json", exclude_unset=True, exclude_none=True),
-        }
+        return {"format": schema.FORMAT, **self.model_dump(mode="json", exclude_unset=True, exclude_none=True)}
 
     def graph(self) -> Graph | None:
         """The fixed communication graph, or None when links follow distance."""
@@ -109,6 +106,11 @@ def _check_network(scenario: Scenario) -> None:
         degree = int(np.bincount(np.ravel(network.edges)).max()) // 2
     if degree > schema.MAX_LINKS:
         raise ValueError(f"network: over the limit of {schema.MAX_LINKS} links a drone; use a sparser graph")
+    links = size * (network.max_links if network.range else max(2 * degree, 8))
+    if links * network.rounds * network.delay * CONTROL_RATE > schema.MAX_IN_TRANSIT:
+        raise ValueError(
+            f"network: over the limit of {schema.MAX_IN_TRANSIT:,} messages in transit; lower delay or rounds"
+        )
 
 
 def _check_task(scenario: Scenario) -> None:
@@ -125,11 +127,12 @@ def _check_task(scenario: Scenario) -> None:
 
 
 def _closest_pair(points: Array) -> tuple[int, int, float]:
-    distance = [np.linalg.norm(points[i + 1 :] - points[i], axis=1) for i in range(len(points) - 1)]
-    if not distance:
-        return 0, 0, np.inf
-    i = int(np.argmin([row.min() for row in distance]))
-    return i, i + 1 + int(distance[i].argmin()), float(distance[i].min())
+    closest = 0, 0, np.inf
+    for i in range(len(points) - 1):
+        distance = np.linalg.norm(points[i + 1 :] - points[i], axis=1)
+        if distance.min() < closest[2]:
+            closest = i, i + 1 + int(distance.argmin()), float(distance.min())
+    return closest
 
 
 def _check_geometry(scenario: Scenario) -> None:

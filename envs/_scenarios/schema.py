@@ -17,6 +17,7 @@ MAX_COORDINATE = 1_000.0
 MAX_ALTITUDE = 100.0
 MAX_PATH_SPEED = 20.0
 MAX_LINKS = 256
+MAX_IN_TRANSIT = 20_000_000  # messages
 
 
 def plain_key(key: object) -> str:
@@ -51,17 +52,11 @@ def waypoint_problem(table: np.ndarray) -> tuple[int, str] | None:
         return bad[0], f"time {times[bad[0]]:g} is out of range; count seconds from the start of the flight"
     if len(bad := np.flatnonzero(np.diff(times) < 1e-6)):
         k = bad[0]
-        return (
-            k + 1,
-            f"time {times[k + 1]:g} does not come after {times[k]:g}; put the times in increasing order",
-        )
+        return (k + 1, f"time {times[k + 1]:g} does not come after {times[k]:g}; put the times in increasing order")
     speeds = np.linalg.norm(np.diff(points, axis=0), axis=1) / np.diff(times)
     if len(bad := np.flatnonzero(speeds > MAX_PATH_SPEED)):
         k = bad[0]
-        return (
-            k + 1,
-            f"reaching it takes {speeds[k]:.3g} m/s, over the limit of {MAX_PATH_SPEED:g}; allow more time",
-        )
+        return (k + 1, f"reaching it takes {speeds[k]:.3g} m/s, over the limit of {MAX_PATH_SPEED:g}; allow more time")
     return None
 
 
@@ -69,6 +64,12 @@ def _check_point(point: tuple[float, ...]) -> tuple[float, ...]:
     if len(point) not in (2, 3):
         raise ValueError(f"has {len(point)} numbers; write [x, y, z] or [x, y]")
     return point
+
+
+def _check_controller(name: str) -> str:
+    if not name.replace("-", "").isalnum():
+        raise ValueError("must be a listed name, since a scenario may not load code; pass a file with --controller")
+    return name
 
 
 def _number(low: float, high: float, *, above: bool = False) -> Any:
@@ -232,7 +233,7 @@ class Settings(_Table):
     format: Annotated[Whole, Field(ge=1)] = FORMAT
     description: str = ""
     task: Annotated[Literal["track", "navigate", "allocate"], Name]
-    controller: Annotated[str, Name] | None = None
+    controller: Annotated[str, Name, AfterValidator(_check_controller)] | None = None
     duration: Annotated[Real, _number(0, MAX_DURATION, above=True)] = 30.0
     tolerance: Length = 0.1
     on_collision: Annotated[Literal["terminate", "continue"], Name] = "terminate"

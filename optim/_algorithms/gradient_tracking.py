@@ -79,10 +79,7 @@ class GradientTracking(Algorithm):
         x, dim, mixed = state.x, state.x.shape[1], self._mix(state, step, state.message)
         reach = self.alpha / self.beta  # type: ignore[operator]
         direction = step.local.project(x - reach * state.tracker) - x
-        state.x, state.previous = (
-            mixed[:, :dim] + self.momentum * (x - state.previous) + self.beta * direction,
-            x,
-        )
+        state.x, state.previous = (mixed[:, :dim] + self.momentum * (x - state.previous) + self.beta * direction, x)
         gradient = self._gradient(state, step)
         state.tracker, state.gradient = mixed[:, dim : 2 * dim] + gradient - state.gradient, gradient
 

@@ -109,10 +109,7 @@ class KKTFlow(Algorithm):
         message = np.zeros((rows, 1, x.shape[1] if self.form == "sliding" else 2 * width))
         message[:, 0, : x.shape[1]] = x
         state = State(
-            message=message,
-            motion=np.zeros((rows, width)),
-            own=np.zeros((rows, width)),
-            phase=np.zeros(rows, bool),
+            message=message, motion=np.zeros((rows, width)), own=np.zeros((rows, width)), phase=np.zeros(rows, bool)
         )
         self._publish(state, x.shape[1], width)
         return state

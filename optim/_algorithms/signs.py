@@ -95,14 +95,7 @@ def _confine(total: Array, base: Array, bound: float, ball: bool) -> None:
 
 @kernel
 def _open(
-    total: Array,
-    base: Array,
-    bound: Array,
-    heard: Array,
-    decay: float,
-    reliable: bool,
-    ball: bool,
-    sums: Array,
+    total: Array, base: Array, bound: Array, heard: Array, decay: float, reliable: bool, ball: bool, sums: Array
 ) -> None:
     sums[:] = 0.0
     for i in range(len(total)):

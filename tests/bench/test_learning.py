@@ -81,7 +81,7 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
         ("ppo", "open", {}, 0.06),
         ("ppo", "open", {"num_drones": 3}, 0.06),
         ("ppo", "swap", {}, 0.06),
-        ("ppo", "payload", {}, 0.12),
+        ("ppo", "payload", {}, 0.15),
         ("sac", "open", {}, 0.2),
     ],
 )

@@ -105,6 +105,7 @@ def test_units_in_a_header_are_converted(tmp_path):
         ("format = 1", "format = 2\nnovelty = 1", "newer.*upgrade flockopt"),
         ('task = "track"', "", "task: is required"),
         ('task = "track"', 'task = "track"\nTask = "track"', "given twice"),
+        ("format = 1", 'controller = "law.py:Law"', "controller: must be a listed name"),
         ("[drones]", "[drones", "not valid TOML.*line 6"),
         ("track.csv", "trak.csv", "cannot read .*trak.csv"),
     ],
@@ -140,6 +141,7 @@ def test_wrong_waypoints_name_the_file_the_row_and_the_fix(tmp_path, csv, messag
     [
         {"num_drones": 10**9},
         {"duration": 1e12},
+        {"num_drones": 500, "delay": 5, "rounds": 1000},
         {"obstacles.0.count": 10**7},
         {"num_drones": 9000, "duration": 80_000},
         {"num_drones": 9000, "graph": "complete"},
