@@ -60,8 +60,8 @@ def fill(page: Path, blocks: dict[str, str]) -> None:
 def main() -> None:
     common, hard = ["open", "lossy", "directed", "forest"], ["gate", "moving-obstacles", "airspace"]
     others, bare = ["swap", "escort", "payload"], ["open", "forest", "swap"]
-    summary = fly("main", common + others, 10) + fly("hard", hard, 3) + fly("long", ["lab", "crowd"], 1)
-    unfiltered = fly("unfiltered", bare, 10, safety=False)
+    summary = fly("main", common + others, 8) + fly("hard", hard, 3) + fly("long", ["lab", "crowd"], 1)
+    unfiltered = fly("unfiltered", bare, 8, safety=False)
     short = {"duration": 21}
     by_rounds = fly("rounds", ["open"], 2, settings=short | {"graph": "line"}, sweep={"rounds": [1, 3, 10]})
     by_loss = fly("loss", ["open"], 2, settings=short, sweep={"loss": [0.0, 0.1, 0.3, 0.6]})

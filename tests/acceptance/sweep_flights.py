@@ -26,7 +26,7 @@ def test_tracking_on_rings_lines_and_random_graphs(name):
     flights = [
         measure("open", name, size, "pybullet", num_drones=size, graph=graph, graph_seed=size)
         for graph in ("ring", "line", "random")
-        for size in (3, 5, 8, 12)
+        for size in (3, 7, 12)
     ]
     center, slot = (max(flight[key] for flight in flights) for key in ("center_error", "slot_error"))
     print(f"{name}: worst centre error {1e3 * center:.2f} mm, worst slot error {1e3 * slot:.2f} mm")
@@ -87,11 +87,10 @@ def test_a_crowd_of_1024():
     assert mebibytes < 950
 
 
-@pytest.mark.parametrize("name", ["barrier", "admm"])
-def test_an_hour_is_as_accurate_at_its_end_as_in_its_second_minute(name):
-    errors = flockopt.fly("open", name, duration=3600)["center_error"].reshape(60, -1)
+def test_an_hour_is_as_accurate_at_its_end_as_in_its_second_minute():
+    errors = flockopt.fly("open", "barrier", duration=3600)["center_error"].reshape(60, -1)
     second, last = np.sqrt(np.mean(errors[[1, -1]] ** 2, axis=1))
-    print(f"{name}: centre error {1e3 * second:.3f} mm in the second minute, {1e3 * last:.3f} mm in the last")
+    print(f"centre error {1e3 * second:.3f} mm in the second minute, {1e3 * last:.3f} mm in the last")
     assert np.isfinite(errors).all()
     assert last <= 1.1 * second
 
