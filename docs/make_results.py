@@ -62,9 +62,8 @@ def main() -> None:
     others, bare = ["swap", "escort", "payload"], ["open", "forest", "swap"]
     summary = fly("main", common + others, 8) + fly("hard", hard, 3) + fly("long", ["lab", "crowd"], 1)
     unfiltered = fly("unfiltered", bare, 8, safety=False)
-    short = {"duration": 21}
-    by_rounds = fly("rounds", ["open"], 2, settings=short | {"graph": "line"}, sweep={"rounds": [1, 3, 10]})
-    by_loss = fly("loss", ["open"], 2, settings=short, sweep={"loss": [0.0, 0.1, 0.3, 0.6]})
+    by_rounds = fly("rounds", ["open"], 2, settings={"duration": 21, "graph": "line"}, sweep={"rounds": [1, 3, 10]})
+    by_loss = fly("loss", ["open"], 2, sweep={"loss": [0.0, 0.1, 0.3, 0.6]})
     (DOCS / "images/traffic.png").write_bytes(_charts.png(_charts.against(by_rounds, "floats_per_second")))
     (DOCS / "images/loss.png").write_bytes(_charts.png(_charts.against(by_loss, "loss")))
     blocks = {
