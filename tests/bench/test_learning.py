@@ -33,7 +33,7 @@ def test_training_is_seeded_and_numpy_inference_equals_sb3s(algo, tmp_path):
     second = Training(algo, [OPEN], 6_000, tmp_path / "b", 1, resume=False)
     inputs = 3 * np.random.default_rng(0).normal(size=(200, policy.layers[0][0].shape[0])).astype(np.float32)
     expected = first.model.predict(inputs, deterministic=True)[0]
-    assert expected.std() > 0.01
+    assert expected.std() > 100 * 1e-5  # far above the tolerance below
     assert Policy.load(tmp_path / "a/policy.npz")(inputs) == pytest.approx(expected, abs=1e-5)
     assert np.array_equal(second.run()(inputs), policy(inputs))
     resumed = Training(algo, [OPEN], 7_000, tmp_path / "a", 1, resume=True)

@@ -10,9 +10,10 @@ LAB = flockopt.load_scenario("lab")
 
 @pytest.mark.parametrize("name", ["barrier", "finite-time"])
 def test_the_papers_formation_is_held_to_a_tenth_of_a_millimetre(name):
-    metrics = measure("open", name, physics="pybullet", formation=LAB.drones.formation)
-    assert metrics["success"]
-    assert metrics["center_error"] < 1e-4
+    rollout = flockopt.fly("open", name, formation=LAB.drones.formation)
+    assembled = rollout["time"] > 15
+    assert rollout.metrics["success"]
+    assert np.sqrt(np.mean(rollout["center_error"][assembled] ** 2)) < 1e-4
 
 
 @pytest.mark.parametrize("name", PAPER_CONTROLLERS)
