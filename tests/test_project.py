@@ -61,6 +61,7 @@ def public_names():
 
     from flockopt.scripts.main import app
 
+    flockopt.load_scenario("open")  # pydantic gives Scenario its signature on first use
     for module in map(
         importlib.import_module,
         ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench"),
