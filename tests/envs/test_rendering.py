@@ -15,6 +15,7 @@ env = flockopt.make_env("open", render_mode="human")
 policy, (obs, _) = flockopt.make_controller("barrier", env), env.reset(seed=0)
 env.step(policy(obs))
 began = time.monotonic()
+obs, _ = env.reset(seed=0)  # restarts the clock, so that no slow first step is left to catch up on
 for _ in range(96):
     obs, *_ = env.step(policy(obs))
 assert time.monotonic() - began > 1.7, "faster than real time"
