@@ -3,10 +3,10 @@
 They read observations and a `Team`, and never touch a simulator, so they can command real drones.
 """
 
-from flockopt.controllers._base import Controller, Traffic
 from flockopt.controllers._drone import DroneController
-from flockopt.controllers._registry import list_controllers, make_controller, register_controller
-from flockopt.controllers._safety import SafetyFilter
+from flockopt.controllers.contract import Controller, Traffic
+from flockopt.controllers.registry import list_controllers, make_controller, register_controller
+from flockopt.controllers.safety.filter import SafetyFilter
 
 __all__ = [
     "Controller",

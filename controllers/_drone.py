@@ -9,12 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flockopt._errors import InputError
-from flockopt._team import TASKS, Team
-from flockopt._types import Array, Observation
-from flockopt.controllers._base import Controller
-from flockopt.controllers._networked import make_runner
-from flockopt.optim._runner import Algorithm, Runner, State, Step
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.contract import Controller
+from flockopt.controllers.optimizers.networked import make_runner
+from flockopt.errors import InputError
+from flockopt.optim.contract import Algorithm, State, Step
+from flockopt.optim.runner import Runner
+from flockopt.team import TASKS, Team
 
 
 class DroneController(ABC):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from flockopt._kernel import add, dot, kernel, limit, load, scale, store, sub
-from flockopt._team import Team
-from flockopt._types import Array, Observation
-from flockopt.controllers._base import Controller
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.contract import Controller
+from flockopt.kernel import add, dot, kernel, limit, load, scale, store, sub
+from flockopt.team import Team
 
 # Identified on the onboard loop, by regressing a lone drone's error on its path's derivatives:
 _HOLD_LEAD = 0.004  # s; what holding a command for one step adds to the lag
@@ -123,19 +123,27 @@ def _follow(
 ) -> None:
     dt, lag, position_gain, max_speed, jump = law
     for i in range(len(reference)):
-        place, pace, push, jerk = (load(motion[i, 0]), load(motion[i, 1]), load(motion[i, 2]), load(motion[i, 3]))
-        place = add(add(add(place, pace, dt), push, dt**2 / 2), jerk, dt**3 / 6)
-        pace, push = add(add(pace, push, dt), jerk, dt**2 / 2), add(push, jerk, dt)
+        place, pace, acceleration, jerk = (
+            load(motion[i, 0]),
+            load(motion[i, 1]),
+            load(motion[i, 2]),
+            load(motion[i, 3]),
+        )
+        place = add(add(add(place, pace, dt), acceleration, dt**2 / 2), jerk, dt**3 / 6)
+        pace, acceleration = add(add(pace, acceleration, dt), jerk, dt**2 / 2), add(acceleration, jerk, dt)
         wanted = (reference[i, 0], reference[i, 1], reference[i, 2] if reference.shape[1] > 2 else place[2])
         if not abs(wanted[0]) + abs(wanted[1]) + abs(wanted[2]) < 1e9:  # a diverged algorithm: hover
             wanted = load(position[i])
         surprise = limit(sub(wanted, place), jump)  # a jump moves the point, but says little of its speed
         place = add(wanted, surprise, gains[0] - 1)
         pace = limit(add(pace, surprise, gains[1]), 2 * max_speed)
-        push, jerk = limit(add(push, surprise, gains[2]), 5.0), limit(add(jerk, surprise, gains[3]), 10.0)
-        for order, derivative in enumerate((place, pace, push, jerk)):
+        acceleration, jerk = (
+            limit(add(acceleration, surprise, gains[2]), 5.0),
+            limit(add(jerk, surprise, gains[3]), 10.0),
+        )
+        for order, derivative in enumerate((place, pace, acceleration, jerk)):
             store(motion[i, order], derivative)
         behind = add(sub(place, load(position[i])), sub(pace, load(velocity[i])), lag)
         # Leading into the reference's turns is right only for a drone that keeps up; it would cut the corner.
-        lead = add(scale(push, lag + _HOLD_LEAD), jerk, lag * _TILT_LEAD)
+        lead = add(scale(acceleration, lag + _HOLD_LEAD), jerk, lag * _TILT_LEAD)
         store(command[i], add(add(pace, lead, 1 / (1 + dot(behind, behind) / _ON_TRACK**2)), behind, position_gain))

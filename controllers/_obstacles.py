@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from flockopt._types import Array, Observation
+from flockopt.arrays import Array, Observation
 
 
 class Obstacles(NamedTuple):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from flockopt._errors import FlockoptError, InputError, PairingError, ProblemError, ScenarioError, UnavailableError
-from flockopt._team import TASKS, Team
+from flockopt.errors import FlockoptError, InputError, PairingError, ProblemError, ScenarioError, UnavailableError
+from flockopt.team import TASKS, Team
 
 if TYPE_CHECKING:
     from flockopt.bench import Rollout, assert_collision_free_tracking, check_controller, fly

@@ -7,8 +7,9 @@ import re
 from pathlib import Path
 
 import flockopt
-from flockopt.bench import _charts, _tables, benchmark
-from flockopt.bench._statistics import Row
+from flockopt.bench import benchmark
+from flockopt.bench.comparison import charts, tables
+from flockopt.bench.comparison.statistics import Row
 
 DOCS = Path(__file__).parent
 EVERYONE = flockopt.list_controllers()
@@ -24,7 +25,7 @@ def fly(name: str, scenarios: list[str], seeds: int, safety: bool = True, **opti
 def cell(entry: Row | None, intervals: bool) -> str:
     if entry is None:
         return "-"
-    error = _tables.with_interval(entry["slot_error"], entry["intervals"]["slot_error"] if intervals else None, 1e3)
+    error = tables.with_interval(entry["slot_error"], entry["intervals"]["slot_error"] if intervals else None, 1e3)
     contacts = f", {entry['collisions']} hit" if entry["collisions"] else ""
     return f"{error} ({round(entry['success_rate'] * entry['episodes'])}/{entry['episodes']}{contacts})"
 
@@ -33,7 +34,7 @@ def grid(summary: list[Row], scenarios: list[str], controllers: list[str] = EVER
     found = {(entry["controller"], entry["scenario"]): entry for entry in summary}
     flown = [name for name in controllers if any((name, scenario) in found for scenario in scenarios)]
     rows = [[name, *(cell(found.get((name, scenario)), intervals) for scenario in scenarios)] for name in flown]
-    return _tables.markdown(_tables.Table(["controller", *scenarios], rows))
+    return tables.markdown(tables.Table(["controller", *scenarios], rows))
 
 
 def winners(summary: list[Row]) -> str:
@@ -46,7 +47,7 @@ def winners(summary: list[Row]) -> str:
             e["controller"] for e in entries if e["success_rate"] == best["success_rate"] and e["slot_error"] <= bar
         ]
         rows.append([scenario, ", ".join(level)])
-    return _tables.markdown(_tables.Table(["scenario", "best"], rows))
+    return tables.markdown(tables.Table(["scenario", "best"], rows))
 
 
 def fill(page: Path, blocks: dict[str, str]) -> None:
@@ -64,8 +65,8 @@ def main() -> None:
     unfiltered = fly("unfiltered", bare, 8, safety=False)
     by_rounds = fly("rounds", ["open"], 2, settings={"duration": 21, "graph": "line"}, sweep={"rounds": [1, 3, 10]})
     by_loss = fly("loss", ["open"], 2, sweep={"loss": [0.0, 0.1, 0.3, 0.6]})
-    (DOCS / "images/traffic.png").write_bytes(_charts.png(_charts.against(by_rounds, "floats_per_second")))
-    (DOCS / "images/loss.png").write_bytes(_charts.png(_charts.against(by_loss, "loss")))
+    (DOCS / "images/traffic.png").write_bytes(charts.png(charts.against(by_rounds, "floats_per_second")))
+    (DOCS / "images/loss.png").write_bytes(charts.png(charts.against(by_loss, "loss")))
     blocks = {
         "headline": grid(summary, ["open", "lossy", "forest"], HEADLINE, intervals=False),
         "winners": winners(summary),

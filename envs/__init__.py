@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from flockopt._errors import missing_extra
 from flockopt.envs._env import FlockEnv, make_env
 from flockopt.envs._flatten import FlattenTeam
-from flockopt.envs._physics.contacts import Contact
-from flockopt.envs._scenarios.loading import ScenarioLike as _ScenarioLike
-from flockopt.envs._scenarios.loading import list_scenarios, load_scenario, register_scenario
-from flockopt.envs._scenarios.scenario import Scenario
 from flockopt.envs._vector import FlockVectorEnv
-from flockopt.envs._worlds import State
+from flockopt.envs.batch.worlds import State
+from flockopt.envs.physics.contacts import Contact
+from flockopt.envs.scenarios.loading import ScenarioLike as _ScenarioLike
+from flockopt.envs.scenarios.loading import list_scenarios, load_scenario, register_scenario
+from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.errors import missing_extra
 
 if TYPE_CHECKING:
     from flockopt.envs._parallel import FlockParallelEnv

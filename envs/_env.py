@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from flockopt._errors import InputError, unknown
-from flockopt._team import CONTROL_RATE, Team
-from flockopt._types import Array, Observation
-from flockopt.envs._physics.contacts import Contact
-from flockopt.envs._scenarios import layout
-from flockopt.envs._scenarios.loading import ScenarioLike, load_scenario
-from flockopt.envs._scenarios.scenario import Scenario
-from flockopt.envs._scene import REWARD_TERMS, SCORES
-from flockopt.envs._worlds import State, Worlds, checked_action, scenario_for
+from flockopt.arrays import Array, Observation
+from flockopt.envs.batch.records import REWARD_TERMS, SCORES
+from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
+from flockopt.envs.physics.contacts import Contact
+from flockopt.envs.scenarios import resolving
+from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
+from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.errors import InputError, unknown
+from flockopt.team import CONTROL_RATE, Team
 
 if TYPE_CHECKING:
-    from flockopt.envs._viewer import Viewer
+    from flockopt.envs.rendering.viewer import Viewer
 
 
 class _Metadata:
@@ -26,7 +26,7 @@ class _Metadata:
     """
 
     def __get__(self, env: object, owner: type) -> dict[str, Any]:
-        from flockopt.envs._display import has_display
+        from flockopt.envs.rendering.display import has_display
 
         modes = ["human", "rgb_array"] if env is None or has_display() else ["rgb_array"]
         return {"render_modes": modes, "render_fps": CONTROL_RATE}
@@ -59,7 +59,7 @@ class FlockEnv(gym.Env[Observation, Array]):
         self.scenario: Scenario = scenario_for(task, scenario, overrides)
         self.physics, self.render_mode = physics, render_mode
         if render_mode == "human":
-            from flockopt.envs._display import require_display
+            from flockopt.envs.rendering.display import require_display
 
             require_display()
         self._worlds = Worlds(self.scenario, 1, physics)
@@ -84,22 +84,22 @@ class FlockEnv(gym.Env[Observation, Array]):
     def resolved_scenario(self) -> Scenario:
         """This episode's scenario, with everything that was drawn at random written out."""
         if self._scenery is None:
-            self._scenery = Scenario(**layout.resolve(self.scenario.to_dict(), self._worlds.layouts[0]))
+            self._scenery = Scenario(**resolving.resolve(self.scenario.to_dict(), self._worlds.layouts[0]))
         return self._scenery
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         super().reset(seed=seed)
-        senses = self._worlds.format.empty()
-        self._worlds.reset({0: self.np_random}, senses)
+        obs = self._worlds.format.empty()
+        self._worlds.reset({0: self.np_random}, obs)
         self._scenery = None
         if self.render_mode == "human":
             self.render()
-        return self._worlds.format.single(senses), self._info()
+        return self._worlds.format.single(obs), self._info()
 
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        senses = self._worlds.step(checked_action(action, self._action_shape)[None])
+        obs = self._worlds.step(checked_action(action, self._action_shape)[None])
         info = self._info()
         terminated, truncated, success = self._worlds.endings()
         if terminated[0] or truncated[0]:
@@ -107,13 +107,13 @@ class FlockEnv(gym.Env[Observation, Array]):
         if self.render_mode == "human":
             self.render()
         reward = sum(info["reward_terms"].values())
-        return self._worlds.format.single(senses), reward, bool(terminated[0]), bool(truncated[0]), info
+        return self._worlds.format.single(obs), reward, bool(terminated[0]), bool(truncated[0]), info
 
     def render(self) -> Any:
         if self.render_mode is None:
             return None
         if self._viewer is None:
-            from flockopt.envs._viewer import Viewer
+            from flockopt.envs.rendering.viewer import Viewer
 
             self._viewer = Viewer(gui=self.render_mode == "human")
         return self._viewer.show(self.resolved_scenario(), self.state)
@@ -124,10 +124,10 @@ class FlockEnv(gym.Env[Observation, Array]):
             self._viewer.close()
 
     def _info(self) -> dict[str, Any]:
-        scores = self._worlds.mission.scores[0].tolist()
+        scores = self._worlds.episode.scores[0].tolist()
         info: dict[str, Any] = dict(zip(SCORES, scores, strict=False))
         info["reward_terms"] = dict(zip(REWARD_TERMS, scores[len(SCORES) :], strict=True))
-        info["collisions"] = int(self._worlds.scene.collisions[0])
+        info["collisions"] = int(self._worlds.sim.collisions[0])
         if info["collisions"]:
             info["first_contact"] = str(self.contacts[0])
         return info

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from flockopt._types import Array, Observation
+from flockopt.arrays import Array, Observation
 
 
 class FlattenTeam(gym.Wrapper, gym.utils.RecordConstructorArgs):

@@ -6,11 +6,11 @@ import gymnasium as gym
 import numpy as np
 from pettingzoo import ParallelEnv
 
-from flockopt._errors import InputError
-from flockopt._types import Array, Observation
+from flockopt.arrays import Array, Observation
 from flockopt.envs._env import FlockEnv
-from flockopt.envs._scene import REWARD_TERMS
-from flockopt.envs._worlds import checked_action
+from flockopt.envs.batch.records import REWARD_TERMS
+from flockopt.envs.batch.worlds import checked_action
+from flockopt.errors import InputError
 
 
 class FlockParallelEnv(ParallelEnv):
@@ -71,7 +71,7 @@ class FlockParallelEnv(ParallelEnv):
         self.env.close()
 
     def _split(self, observation: Observation, info: dict[str, Any]) -> tuple[dict, dict]:
-        terms = self.env._worlds.mission.terms[0].tolist()
+        terms = self.env._worlds.episode.terms[0].tolist()
         observations = {a: {key: _row(rows, i) for key, rows in observation.items()} for i, a in enumerate(self.agents)}
         infos = {
             agent: info | {"reward_terms": dict(zip(REWARD_TERMS, own, strict=True))}

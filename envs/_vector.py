@@ -9,14 +9,14 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from flockopt._errors import InputError, unknown
-from flockopt._team import Team
-from flockopt._types import Array, Observation
-from flockopt.envs._observation import Senses
-from flockopt.envs._physics.contacts import Contact
-from flockopt.envs._scenarios.loading import ScenarioLike
-from flockopt.envs._scene import REWARD_TERMS, SCORES
-from flockopt.envs._worlds import State, Worlds, checked_action, scenario_for
+from flockopt.arrays import Array, Observation
+from flockopt.envs.batch.records import REWARD_TERMS, SCORES
+from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
+from flockopt.envs.physics.contacts import Contact
+from flockopt.envs.scenarios.loading import ScenarioLike
+from flockopt.envs.sensing.observation import ObservationArrays
+from flockopt.errors import InputError, unknown
+from flockopt.team import Team
 
 
 class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
@@ -53,7 +53,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(num_envs, bool)
-        self._senses: Senses | None = None
+        self._obs: ObservationArrays | None = None
 
     @property
     def state(self) -> State:
@@ -77,27 +77,27 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):
             raise InputError(f"a list of seeds and a reset_mask need one entry for each of the {self.num_envs} worlds")
         if mask.all():
-            senses = self._worlds.format.empty()
-        elif self._senses is None:
+            obs = self._worlds.format.empty()
+        elif self._obs is None:
             raise InputError("the first reset must reset every world")
         else:
-            senses = Senses._make(array.copy() for array in self._senses)
+            obs = ObservationArrays._make(array.copy() for array in self._obs)
         for w in np.flatnonzero(mask).tolist():
             if seeds[w] is not None or w not in self._generators:
                 self._generators[w] = seeding.np_random(seeds[w])[0]
-        self._restart(mask, senses)
-        self._senses = senses
-        return self._worlds.format.batch(senses), self._info()
+        self._restart(mask, obs)
+        self._obs = obs
+        return self._worlds.format.batch(obs), self._info()
 
     def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
         worlds, mode = self._worlds, self.metadata["autoreset_mode"]
         if mode == AutoresetMode.DISABLED and self._ended.any():
             raise InputError(f"world {self._ended.argmax()} has ended; reset it with options={{'reset_mask': ...}}")
-        self._senses = senses = worlds.step(checked_action(actions, (self.num_envs, self.team.num_drones, 3)))
+        self._obs = obs = worlds.step(checked_action(actions, (self.num_envs, self.team.num_drones, 3)))
         if self._ended.any():
             restarted = self._ended.copy()
-            self._restart(restarted, senses)
-            worlds.mission.scores[restarted, len(SCORES) :] = 0.0
+            self._restart(restarted, obs)
+            worlds.episode.scores[restarted, len(SCORES) :] = 0.0
         terminated, truncated, success = worlds.endings()
         self._ended = terminated | truncated
         info = self._info()
@@ -108,29 +108,29 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
             if mode == AutoresetMode.SAME_STEP:
                 final = np.full(self.num_envs, None)
                 for w in np.flatnonzero(ended).tolist():
-                    final[w] = {key: row.copy() for key, row in worlds.format.single(senses, w).items()}
-                self._restart(ended, senses)
+                    final[w] = {key: row.copy() for key, row in worlds.format.single(obs, w).items()}
+                self._restart(ended, obs)
                 info = self._info() | {
                     "final_obs": final,
                     "_final_obs": ended,
                     "final_info": info,
                     "_final_info": ended,
                 }
-        return worlds.format.batch(senses), reward, terminated, truncated, info
+        return worlds.format.batch(obs), reward, terminated, truncated, info
 
     def close_extras(self, **kwargs: Any) -> None:
         self._worlds.close()
 
-    def _restart(self, mask: Array, senses: Senses) -> None:
-        self._worlds.reset({w: self._generators[w] for w in np.flatnonzero(mask).tolist()}, senses)
+    def _restart(self, mask: Array, obs: ObservationArrays) -> None:
+        self._worlds.reset({w: self._generators[w] for w in np.flatnonzero(mask).tolist()}, obs)
         self._ended = self._ended & ~mask
 
     def _info(self) -> dict[str, Any]:
-        scores, everyone = self._worlds.mission.scores.T.copy(), np.ones(self.num_envs, bool)
+        scores, everyone = self._worlds.episode.scores.T.copy(), np.ones(self.num_envs, bool)
 
         def masked(values: dict[str, Any]) -> dict[str, Any]:
             return values | {f"_{key}": everyone for key in values}
 
         terms = masked(dict(zip(REWARD_TERMS, scores[len(SCORES) :], strict=True)))
         info = dict(zip(SCORES, scores, strict=False))
-        return masked(info | {"reward_terms": terms, "collisions": self._worlds.scene.collisions.copy()})
+        return masked(info | {"reward_terms": terms, "collisions": self._worlds.sim.collisions.copy()})

@@ -3,21 +3,21 @@
 docs/algorithms.md is its manual. Nothing here knows about drones.
 """
 
-from flockopt.optim._algorithms.admm import ADMM
-from flockopt.optim._algorithms.barrier import AdaptiveBarrier, Barrier
-from flockopt.optim._algorithms.finite_time import Allocation, Central, FiniteTime
-from flockopt.optim._algorithms.gradient_tracking import DirectedTracking, GradientTracking
-from flockopt.optim._algorithms.identical_hessian import IdenticalHessian
-from flockopt.optim._algorithms.kkt_flow import KKTFlow
-from flockopt.optim._algorithms.linear import LinearConsensus
-from flockopt.optim._algorithms.phi import Phi
-from flockopt.optim._algorithms.projection import Projection
-from flockopt.optim._functions import Function
-from flockopt.optim._graph import Graph
-from flockopt.optim._problems import AllocationProblem, ConsensusProblem
-from flockopt.optim._qp import GraphQP
-from flockopt.optim._sets import Affine, Ball, Box, HalfSpace
 from flockopt.optim._solve import Result, solve
+from flockopt.optim.algorithms.admm import ADMM
+from flockopt.optim.algorithms.barrier import AdaptiveBarrier, Barrier
+from flockopt.optim.algorithms.finite_time import Allocation, Central, FiniteTime
+from flockopt.optim.algorithms.gradient_tracking import DirectedTracking, GradientTracking
+from flockopt.optim.algorithms.identical_hessian import IdenticalHessian
+from flockopt.optim.algorithms.kkt_flow import KKTFlow
+from flockopt.optim.algorithms.linear import LinearConsensus
+from flockopt.optim.algorithms.phi import Phi
+from flockopt.optim.algorithms.projection import Projection
+from flockopt.optim.network.graph import Graph
+from flockopt.optim.problems.functions import Function
+from flockopt.optim.problems.kinds import AllocationProblem, ConsensusProblem
+from flockopt.optim.problems.qp import GraphQP
+from flockopt.optim.problems.sets import Affine, Ball, Box, HalfSpace
 
 __all__ = [
     "ADMM",

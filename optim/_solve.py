@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from flockopt._errors import ProblemError
-from flockopt._types import Array
-from flockopt.optim._graph import Graph
-from flockopt.optim._local import BreakdownError
-from flockopt.optim._network import Network
-from flockopt.optim._problems import Problem
-from flockopt.optim._runner import Algorithm, Runner
+from flockopt.arrays import Array
+from flockopt.errors import ProblemError
+from flockopt.optim.contract import Algorithm
+from flockopt.optim.network.graph import Graph
+from flockopt.optim.network.links import Network
+from flockopt.optim.problems.kinds import Problem
+from flockopt.optim.problems.local import BreakdownError
+from flockopt.optim.runner import Runner
 
 _DIVERGED = 1e9
 

@@ -1,1 +1,1 @@
-"""The `flockopt` command, a file for each subcommand, and short examples."""
+"""The `flockopt` command, and short examples."""

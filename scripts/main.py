@@ -6,18 +6,18 @@ from typing import Annotated
 import typer
 
 import flockopt
-from flockopt.scripts import _bench, _common, _export, _list, _replay, _reproduce, _run, _speed, _train
+from flockopt.scripts.commands import bench, common, export, listing, replay, reproduce, run, speed, train
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _command in (
-    _run.run,
-    _list.list_all,
-    _reproduce.reproduce,
-    _train.train,
-    _bench.bench,
-    _speed.speed,
-    _replay.replay,
-    _export.export,
+    run.run,
+    listing.list_all,
+    reproduce.reproduce,
+    train.train,
+    bench.bench,
+    speed.speed,
+    replay.replay,
+    export.export,
 ):
     app.command(_command.__name__.removesuffix("_all"))(_command)
 
@@ -26,7 +26,7 @@ for _command in (
 def _options(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
     """Fly distributed-optimization controllers on simulated quadrotor teams."""
     if version:
-        _common.out.print(flockopt.__version__)
+        common.out.print(flockopt.__version__)
         raise typer.Exit
 
 
@@ -54,7 +54,7 @@ def main() -> None:
     try:
         app(_one_value_each(sys.argv[1:]), prog_name="flockopt")
     except flockopt.FlockoptError as error:
-        _common.err.print(f"error: {error}")
+        common.err.print(f"error: {error}")
         sys.exit(2)
 
 

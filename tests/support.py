@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import flockopt
-from flockopt.bench._flight import Flight
+from flockopt.bench.flights.flight import Flight
 
 ROOT = Path(__file__).parents[1]
 PAPER_CONTROLLERS = [

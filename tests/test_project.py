@@ -42,7 +42,7 @@ def test_imports_point_one_way(layer):
             if package == "flockopt":
                 assert (part if part in MAY_IMPORT else "core") in MAY_IMPORT[layer] | {layer}, (path, part)
             assert "pybullet" not in package or layer == "envs", path
-            assert package not in ("torch", "stable_baselines3") or path.parent.name in ("_training", "examples"), path
+            assert package not in ("torch", "stable_baselines3") or path.parent.name in ("training", "examples"), path
 
 
 def test_importing_loads_nothing_heavy_and_controllers_need_no_simulator():

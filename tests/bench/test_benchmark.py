@@ -12,7 +12,7 @@ from support import ROOT, measure, start_cli, wait_for
 
 import flockopt
 from flockopt import bench
-from flockopt.bench._statistics import mean_interval, rate_interval, summarize
+from flockopt.bench.comparison.statistics import mean_interval, rate_interval, summarize
 
 QUICK = {"physics": "fast", "settings": {"duration": 4}}
 FAULTY = """

@@ -7,7 +7,7 @@ from PIL import Image
 from support import start_cli, wait_for
 
 import flockopt
-from flockopt._files import atomic
+from flockopt.files import atomic
 
 SHORT = ("--scenario", "forest", "--set", "duration=1.5")
 STUMBLING = """

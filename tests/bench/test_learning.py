@@ -6,10 +6,10 @@ from support import measure, start_cli, wait_for
 
 import flockopt
 from flockopt import assets
-from flockopt.bench._training import recipes
-from flockopt.bench._training.session import Training
-from flockopt.bench._training.streams import DroneStreams
-from flockopt.controllers._learned import Policy
+from flockopt.bench.training import recipes
+from flockopt.bench.training.session import Training
+from flockopt.bench.training.streams import DroneStreams
+from flockopt.controllers.learned.policy import Policy
 
 OPEN = flockopt.load_scenario("open")
 

@@ -8,7 +8,7 @@ from support import ROOT, scenario
 
 import flockopt
 from flockopt import bench
-from flockopt.controllers._learned import Policy
+from flockopt.controllers.learned.policy import Policy
 
 FORMAT_1 = ROOT / "tests/data/format-1"
 

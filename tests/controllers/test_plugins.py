@@ -5,7 +5,7 @@ import pytest
 from support import measure
 
 import flockopt
-from flockopt.controllers import _registry
+from flockopt.controllers import registry
 from flockopt.scripts.examples import plugin
 
 EXAMPLE = f"{plugin.__file__}:AverageTracking"
@@ -93,8 +93,8 @@ def test_an_entry_point_works_in_the_commands(cli, tmp_path):
 
 
 def test_registering_enrols_a_controller_and_a_scenario(monkeypatch):
-    monkeypatch.setattr(_registry, "_REGISTRY", dict(_registry._REGISTRY))
-    loading = flockopt.envs._scenarios.loading
+    monkeypatch.setattr(registry, "_REGISTRY", dict(registry._REGISTRY))
+    loading = flockopt.envs.scenarios.loading
     monkeypatch.setattr(loading, "_REGISTRY", dict(loading._REGISTRY))
     flockopt.register_controller("My Law", plugin.AverageTracking)
     flockopt.register_scenario("short", flockopt.load_scenario("open", duration=8))

@@ -4,7 +4,7 @@ from scipy import optimize
 from support import measure, scenario
 
 import flockopt
-from flockopt.controllers._halfspaces import nearest
+from flockopt.controllers.safety.halfspaces import nearest
 
 
 class Reckless(flockopt.Controller):

@@ -11,8 +11,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 from support import hold, measure
 
 import flockopt
-from flockopt.envs._physics.aviary import aviary_class
-from flockopt.envs._physics.client import pybullet
+from flockopt.envs.physics.aviary import aviary_class
+from flockopt.envs.physics.client import pybullet
 
 
 def rollout(env, seed, steps=60):

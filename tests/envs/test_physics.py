@@ -3,8 +3,8 @@ import pytest
 from support import hold, scenario
 
 import flockopt
-from flockopt.envs._physics import airframe
-from flockopt.envs._physics.client import pybullet
+from flockopt.envs.physics import airframe
+from flockopt.envs.physics.client import pybullet
 
 ENGINES = pytest.mark.parametrize("physics", ["pybullet", "fast"])
 DT = 1 / 240
@@ -22,7 +22,7 @@ def alone(physics="fast", height=2.0, **keys):
 
 def push(env, wrench, steps=1):
     """Step the bare rigid body, with the rotors out of the loop."""
-    env._worlds.scene.wrench[0, 0] = wrench
+    env._worlds.sim.wrench[0, 0] = wrench
     for _ in range(steps):
         env._worlds.engine.integrate(0)
     return env.state
@@ -33,7 +33,7 @@ def test_hovers_in_place(physics):
     env = alone(physics)
     hold(env, [0, 0, 0], 240)
     assert np.allclose(env.state.position, [0, 0, 2], atol=1e-6)
-    assert env._worlds.scene.thrust.sum() == pytest.approx(0.027 * 9.81)
+    assert env._worlds.sim.thrust.sum() == pytest.approx(0.027 * 9.81)
 
 
 @ENGINES
@@ -73,7 +73,7 @@ def test_rotor_thrust_saturates_at_its_limit():
     env, thrusts = alone(max_speed=10, height=20), []
     for step in range(60):
         hold(env, [(-1) ** (step // 10), 0, 1], 1)
-        thrusts.append(env._worlds.scene.thrust.copy())
+        thrusts.append(env._worlds.sim.thrust.copy())
     assert np.min(thrusts) >= 0
     assert 0.85 < np.max(thrusts) / (2.25 * 0.027 * 9.81 / 4) <= 1
 
@@ -173,11 +173,11 @@ def test_engines_report_the_same_first_contact(seed):
 def test_vector_lanes_equal_the_one_by_one_path():
     fast, plain = started("open", num_drones=70), started("open", num_drones=70)
     for _ in range(20):
-        assert fast._worlds.scene.calm[0]
-        plain._worlds.scene.calm[0] = False
+        assert fast._worlds.sim.calm[0]
+        plain._worlds.sim.calm[0] = False
         for env in (fast, plain):
             hold(env, [0.6, -0.3, 0], 1)
-    assert np.array_equal(fast._worlds.scene.body, plain._worlds.scene.body)
+    assert np.array_equal(fast._worlds.sim.body, plain._worlds.sim.body)
 
 
 def test_wind_pushes_by_the_drag_law_and_is_then_rejected():

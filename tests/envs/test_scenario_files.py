@@ -216,7 +216,7 @@ def test_damaged_files_fly_or_raise_our_own_error(tmp_path, files):
 @given(
     key=st.sampled_from(
         [
-            *flockopt.envs._scenarios.loading.SETTINGS,
+            *flockopt.envs.scenarios.loading.SETTINGS,
             "targets.0.waypoints",
             "targets.0",
             "obstacles.0.size",

@@ -5,8 +5,8 @@ import pytest
 from cases import case, graph_qp
 
 from flockopt import optim
-from flockopt.optim._network import Inbox
-from flockopt.optim._runner import Step
+from flockopt.optim.contract import Step
+from flockopt.optim.network.links import Inbox
 
 SEEDS = pytest.mark.parametrize("seed", range(4))
 SIGN_LAWS = ["Barrier", "AdaptiveBarrier", "FiniteTime", "Allocation", "IdenticalHessian", "Projection", "KKTFlow"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from flockopt import optim
-from flockopt.bench._papers import EXAMPLES, liu, santilli, shi, sun, wen
+from flockopt.bench.papers import EXAMPLES, liu, santilli, shi, sun, wen
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 from flockopt import ProblemError, optim
-from flockopt.optim._general import Agent, GeneralLocal
-from flockopt.optim._local import Penalty
-from flockopt.optim._network import Network
-from flockopt.optim._quadratic import QuadraticLocal
+from flockopt.optim.network.links import Network
+from flockopt.optim.problems.general import Agent, GeneralLocal
+from flockopt.optim.problems.local import Penalty
+from flockopt.optim.problems.quadratic import QuadraticLocal
 
 COSTS = [lambda x, c=c: np.sum((x - c) ** 2) for c in range(4)]
 PLAIN = optim.ConsensusProblem(COSTS, 2)

@@ -1,0 +1,1 @@
+"""Many flights: planning and running a benchmark, its statistics and its report."""

@@ -1,0 +1,1 @@
+"""One flight: flying, recording, checking, drawing and exporting it."""

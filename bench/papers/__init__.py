@@ -1,0 +1,26 @@
+"""The numerical examples of the five papers.
+
+The papers' graphs and random draws exist only as figures, so each example states its stand-ins.
+"""
+
+from collections.abc import Callable
+
+from flockopt.bench.papers import liu, santilli, shi, sun, wen
+from flockopt.bench.papers.example import Example
+from flockopt.errors import InputError, plain_name, unknown
+
+EXAMPLES: dict[str, Callable[[], Example]] = {
+    **sun.EXAMPLES,
+    **shi.EXAMPLES,
+    **wen.EXAMPLES,
+    **santilli.EXAMPLES,
+    **liu.EXAMPLES,
+}
+
+
+def select(name: str | None) -> list[str]:
+    """The example called `name`, or all whose names start with it."""
+    wanted = plain_name(name or "")
+    if names := [wanted] if wanted in EXAMPLES else [known for known in EXAMPLES if known.startswith(wanted)]:
+        return names
+    raise InputError(unknown("example", name, EXAMPLES))

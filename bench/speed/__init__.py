@@ -1,0 +1,1 @@
+"""Timing the engines and controllers beside other simulators."""

@@ -1,0 +1,159 @@
+"""The speed benchmark. docs/speed.md gives its method and its figures."""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from flockopt.bench._versions import versions
+from flockopt.bench.speed import peers
+from flockopt.bench.speed.timing import on_cores, side_by_side
+from flockopt.controllers import list_controllers, make_controller
+from flockopt.envs import FlockVectorEnv, make_env
+from flockopt.envs.batch.worlds import available_cores
+from flockopt.errors import PairingError, UnavailableError
+from flockopt.team import CONTROL_RATE
+
+_AVIARY = "gym-pybullet-drones"
+_WORLDS = 1024
+_FIRST_STEP = "import flockopt; e = flockopt.make_env(physics='fast'); e.reset(); e.step(e.action_space.sample())"
+
+
+class SpeedBenchmark:
+    """Each measurement runs for about `seconds` in each pass."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._report: dict[str, Any] = {"throughput": [], "controllers": [], "ratios": {}, "absent": {}}
+
+    def run(self, progress: Callable[[float], None] = lambda share: None) -> dict[str, Any]:
+        parts = [
+            *(lambda c, n=n: self._single(n, c) for n in (5, 20, 100)),
+            self._batches,
+            self._crowds,
+            self._controllers,
+        ]
+        for done, part in enumerate(parts, 1):
+            with ExitStack() as cleanup:
+                part(cleanup)
+            progress(done / len(parts))
+        starts = []
+        for _ in range(3):
+            began = time.perf_counter()
+            subprocess.run([sys.executable, "-c", _FIRST_STEP], check=True)
+            starts.append(time.perf_counter() - began)
+        return self._report | {
+            "first_step_seconds": sorted(starts)[1],
+            "cores": available_cores(),
+            "versions": versions(),
+        }
+
+    def _row(self, engine: str, drones: int, seconds: float, worlds: int = 1, cores: int = 1, **more: Any) -> None:
+        rate = drones * worlds / CONTROL_RATE / seconds
+        sizes = {"drones": drones, "worlds": worlds, "cores": cores}
+        self._report["throughput"].append(
+            {"engine": engine, **sizes, "step_ms": 1e3 * seconds, "drone_seconds_per_second": rate, **more}
+        )
+
+    def _single(self, drones: int, cleanup: ExitStack) -> None:
+        steps, resets = dict[str, peers.Call](), dict[str, peers.Call]()
+        for physics in ("pybullet", "fast"):
+            env = cleanup.enter_context(make_env("open", physics=physics, num_drones=drones))
+            steps[physics], resets[physics] = _cruise(env), env.reset
+        if drones == 5:
+            steps["pybullet + barrier + filter"] = _fly(cleanup.enter_context(make_env("lab")), "barrier")
+        try:
+            steps[_AVIARY], resets[_AVIARY] = peers.velocity_aviary(drones, cleanup)
+        except UnavailableError as error:
+            self._report["absent"][_AVIARY] = str(error)
+        step, reset = side_by_side(steps, self._seconds), side_by_side(resets, self._seconds / 3)
+        for name, seconds in step.items():
+            self._row(name, drones, seconds, reset_ms=1e3 * reset[name] if name in reset else None)
+            if name.startswith("pybullet") and _AVIARY in step:
+                self._report["ratios"][f"{name} over {_AVIARY}, step, {drones} drones"] = step[_AVIARY] / seconds
+        if _AVIARY in reset:
+            self._report["ratios"][f"pybullet over {_AVIARY}, reset, {drones} drones"] = (
+                reset[_AVIARY] / reset["pybullet"]
+            )
+
+    def _batches(self, cleanup: ExitStack) -> None:
+        cases = {"64": (64, 1), "one core": (_WORLDS, 1)} | (
+            {"two cores": (_WORLDS, 2)} if available_cores() > 1 else {}
+        )
+        steps = {}
+        for name, (worlds, cores) in cases.items():
+            steps[name] = _cruise(
+                cleanup.enter_context(closing(FlockVectorEnv(worlds, "open", threads=cores, duration=120)))
+            )
+        try:
+            with on_cores(1):
+                steps["crazyflow"] = peers.crazyflow(_WORLDS, 5, cleanup)
+        except UnavailableError as error:
+            self._report["absent"]["crazyflow"] = str(error)
+        step, ratios = side_by_side(steps, self._seconds, {"two cores": 2}), self._report["ratios"]
+        for name, (worlds, cores) in cases.items():
+            self._row("fast", 5, step[name], worlds, cores)
+        if "two cores" in step:
+            ratios["fast on two cores over one"] = step["one core"] / step["two cores"]
+        if "crazyflow" in step:
+            self._row("crazyflow", 5, step["crazyflow"], _WORLDS)
+            ratios["fast over crazyflow"] = step["crazyflow"] / step["one core"]
+
+    def _crowds(self, cleanup: ExitStack) -> None:
+        steps, memory = {}, {}
+        for drones in (10, 100, 1000, 1024):  # the first only loads the kernels
+            tracemalloc.start()
+            env = cleanup.enter_context(make_env("crowd", physics="fast", num_drones=drones, duration=4))
+            steps[str(drones)] = _fly(env, "direct")
+            steps[str(drones)]()
+            memory[drones] = tracemalloc.get_traced_memory()[1] / 2**20
+            tracemalloc.stop()
+        del steps["10"]
+        step = side_by_side(steps, self._seconds)
+        for name, seconds in step.items():
+            self._row("fast + direct + filter (crowd)", int(name), seconds, memory_mib=memory[int(name)])
+        self._report["ratios"] |= {
+            "crowd of 1,024 over real time": 1 / CONTROL_RATE / step["1024"],
+            "crowd of 1,000 over 100, time a step": step["1000"] / step["100"],
+            "crowd of 1,000 over 100, memory": memory[1000] / memory[100],
+        }
+
+    def _controllers(self, cleanup: ExitStack) -> None:
+        env, calls = cleanup.enter_context(make_env("forest", physics="fast")), dict[str, peers.Call]()
+        env.reset(seed=0)
+        observation = env.step(np.zeros((5, 3), np.float32))[0]
+        for name in list_controllers():
+            try:
+                policy = make_controller(name, env)
+            except PairingError:
+                continue
+            calls[name] = partial(policy, observation)
+        for name, seconds in side_by_side(calls, self._seconds / 6).items():
+            self._report["controllers"].append({"controller": name, "step_ms": 1e3 * seconds})
+
+
+def _cruise(env: Any) -> Callable[[], object]:
+    """A step under a steady command."""
+    action = np.zeros(env.action_space.shape, np.float32)
+    action[..., 0] = 0.1
+    env.reset(seed=0)
+    return lambda: env.step(action)
+
+
+def _fly(env: Any, controller: str) -> Callable[[], object]:
+    """A step with a controller and the filter in the loop, starting over when the episode ends."""
+    policy, observation = make_controller(controller, env), env.reset(seed=0)[0]
+
+    def step() -> None:
+        nonlocal observation
+        observation, _, terminated, truncated, _ = env.step(policy(observation))
+        if terminated or truncated:
+            observation = env.reset(seed=0)[0]
+
+    return step

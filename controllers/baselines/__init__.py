@@ -1,0 +1,1 @@
+"""What the optimizers are compared with."""

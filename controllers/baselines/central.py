@@ -1,0 +1,73 @@
+"""The centralized reference."""
+
+from flockopt import optim
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.optimizers.networked import Optimizer
+from flockopt.kernel import kernel
+from flockopt.optim.problems.closed_forms import allocate_places, navigate_places, track_places
+from flockopt.optim.problems.quadratic import QuadraticLocal
+from flockopt.team import TASKS
+
+
+class CentralController(Optimizer):
+    """The reference: sees every drone's data, and runs Shi, Wen and Yu (10) towards the exact optimum."""
+
+    method = optim.Central
+    tasks = TASKS
+    distributed = False
+
+    def _check_graph(self, graph: optim.Graph) -> None:
+        """It uses no links."""
+
+    def _bad_links(self) -> bool:
+        return False
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        if rows is None:
+            self._optimum = obs["position"].astype(float)
+        else:
+            self._optimum[rows] = obs["position"][rows]
+
+    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
+        team, goal, last = self.team, obs["position"].astype(float), self._optimum[:, : self.team.dim].copy()
+        goal[:, : team.dim] = target
+        active = obs["active"] > 0
+        if team.task == "track":
+            _track(team.num_drones, goal, active & (obs["target_count"] > 0), obs["offset"], self._optimum)
+        elif team.task == "navigate":
+            bounds = obs["bounds_low"], obs["bounds_high"]
+            _navigate(team.num_drones, goal, obs["offset"], obs["link_id"], team.cohesion, *bounds, self._optimum)
+        else:
+            _allocate(team.num_drones, goal, obs["demand"], obs["weight"], active, self._optimum)
+        optimum = self._optimum[:, : team.dim].copy()
+        return self._quadratic(optimum, center_velocity=(optimum - last) / team.dt * (self._clock > 0)[:, None])
+
+    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
+        return self._flat(obs, "position")
+
+    def _places(self, obs: Observation, x: Array) -> Array:
+        return x
+
+
+@kernel
+def _track(size: int, goal: Array, counted: Array, offset: Array, places: Array) -> None:
+    for first in range(0, len(goal), size):
+        team = slice(first, first + size)
+        track_places(goal[team], counted[team], offset[team], places[team])
+
+
+@kernel
+def _navigate(
+    size: int, goal: Array, offset: Array, links: Array, cohesion: float, low: Array, high: Array, places: Array
+) -> None:
+    for first in range(0, len(goal), size):
+        team = slice(first, first + size)
+        navigate_places(goal[team], offset[team], links[team], cohesion, low[first], high[first], places[team])
+
+
+@kernel
+def _allocate(size: int, goal: Array, demand: Array, weight: Array, active: Array, places: Array) -> None:
+    for first in range(0, len(goal), size):
+        team = slice(first, first + size)
+        allocate_places(goal[team], demand[team], weight[team], active[team], places[team])

@@ -1,0 +1,21 @@
+"""The `direct` baseline."""
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers._following import Follower
+from flockopt.team import Team
+
+
+def within_bounds(team: Team, obs: Observation, places: Array) -> Array:
+    if team.task != "navigate":
+        return places
+    return np.clip(places, obs["bounds_low"][:, : team.dim], obs["bounds_high"][:, : team.dim])
+
+
+class DirectController(Follower):
+    """Baseline: each drone flies straight at its own target, and sends nothing."""
+
+    def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
+        places = target + self._flat(obs, "offset") if self.team.task == "track" else target
+        return within_bounds(self.team, obs, places)

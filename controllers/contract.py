@@ -1,0 +1,126 @@
+"""What every controller has in common."""
+
+import math
+from abc import ABC, abstractmethod
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.errors import InputError, PairingError, unknown
+from flockopt.kernel import kernel, limit, load, scale, store
+from flockopt.team import TASKS, Team
+
+
+class UnknownGainError(InputError):
+    def __init__(self, name: str, valid: list[str]) -> None:
+        super().__init__(name, valid)
+        self.name, self.valid = name, valid
+
+    def __str__(self) -> str:
+        return unknown("gain", self.name, self.valid)
+
+
+class Traffic(NamedTuple):
+    """Sent per drone per second. A message to two neighbours counts twice."""
+
+    messages: float
+    floats: float
+
+
+class Controller(ABC):
+    """Turns an observation into an action, for one environment or a vector of them.
+
+    A subclass works on rows: `obs[key][i]` is what one drone knows, and the worlds of a batch
+    lie end to end. To write for one drone instead, subclass `DroneController`.
+    """
+
+    tasks: ClassVar[tuple[str, ...]] = TASKS
+    distributed: ClassVar[bool] = True
+    """False for a controller that lets a drone use other drones' rows."""
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        if team.task not in self.tasks:
+            raise PairingError(f"it flies {' and '.join(self.tasks)}, not {team.task}{self._why_not(team.task)}")
+        self.team = team
+        self.gains = self.default_gains()
+        for name, value in gains.items():
+            if name not in self.gains:
+                raise UnknownGainError(name, list(self.gains))
+            if isinstance(self.gains[name], Real) and not (isinstance(value, Real) and math.isfinite(value)):
+                raise InputError(f"the gain {name} must be a finite number, not {value!r}")
+        self.gains |= gains
+        self.filtered = False
+        """Whether a safety filter stands between this controller and the drones."""
+        self.seed, self._rows, self._row_steps = 0, 0, 0
+
+    def default_gains(self) -> dict[str, Any]:
+        """Every gain's name and its value for `self.team`."""
+        return {}
+
+    def reset(self, seed: int | None = None) -> None:
+        """Forget the last episode. `seed` draws the lost messages; world i of a batch uses seed + i."""
+        self.seed, self._rows, self._row_steps = self.seed + 1 if seed is None else int(seed), 0, 0
+
+    def start(self, obs: Observation, rows: Array | None) -> None:  # noqa: B027
+        """Set up the state of all rows (None), or of the marked rows, whose worlds have been reset."""
+
+    @abstractmethod
+    def command(self, obs: Observation) -> Array:
+        """A world-frame velocity in m/s for each row, (M, 3)."""
+
+    def __call__(self, observation: Observation) -> Array:
+        shape = np.shape(observation["position"]) if isinstance(observation, dict) and "position" in observation else ()
+        if shape[-2:] != (self.team.num_drones, 3):
+            raise InputError(
+                f"expected the observation of a team of {self.team.num_drones} drones, as env.step returns it"
+            )
+        if len(shape) > 2:
+            rows = math.prod(shape[:-1])
+            observation = {
+                key: array.reshape(rows, *array.shape[len(shape) - 1 :]) for key, array in observation.items()
+            }
+        velocity = self.velocity(observation)
+        action = np.empty(velocity.shape, np.float32)
+        _to_action(velocity, self.team.max_speed, self.team.planar, action)
+        return action.reshape(shape)
+
+    def velocity(self, obs: Observation) -> Array:
+        """`command`, after starting the rows whose clock reads zero."""
+        time = obs["time"]
+        if self._rows != len(time):
+            self._rows, self._row_steps = len(time), 0
+            self.start(obs, None)
+        elif not time.all():
+            self.start(obs, time == 0)
+        self._row_steps += len(time)
+        velocity = np.ascontiguousarray(self.command(obs), dtype=float)
+        if velocity.shape != (len(time), 3):
+            raise InputError(f"{type(self).__name__}.command must return shape {(len(time), 3)}, not {velocity.shape}")
+        return velocity
+
+    @property
+    def traffic(self) -> Traffic:
+        """The mean since `reset`."""
+        seconds = self._row_steps * self.team.dt
+        return Traffic(*(count / seconds if seconds else 0.0 for count in self._sent()))
+
+    def _sent(self) -> tuple[float, float]:
+        """Messages and floats since `reset`, over all rows."""
+        return 0, 0
+
+    def _why_not(self, task: str) -> str:
+        return ""
+
+    def _require_positive(self, *names: str) -> None:
+        for name in names:
+            if self.gains[name] <= 0:
+                raise InputError(f"the gain {name} must be positive, not {self.gains[name]}")
+
+
+@kernel
+def _to_action(velocity: Array, max_speed: float, planar: bool, action: Array) -> None:
+    for i in range(len(velocity)):
+        x, y, z = load(velocity[i])
+        store(action[i], limit(scale((x, y, 0.0 if planar else z), 1 / max_speed), 1.0))

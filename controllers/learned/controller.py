@@ -1,0 +1,60 @@
+"""The `ppo` and `sac` controllers."""
+
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from flockopt import assets
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.contract import Controller
+from flockopt.controllers.learned import features
+from flockopt.controllers.learned.policy import Policy
+from flockopt.errors import PairingError
+from flockopt.team import Team
+
+_BEACON_FLOATS = 9  # position, velocity and the way to its targets, once a step
+
+
+class LearnedController(Controller):
+    """One policy, shared by all drones. The gain `weights` is a policy file or a training folder."""
+
+    algo: ClassVar[str] = ""
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        super().__init__(team, **gains)
+        path = Path(self.gains["weights"] or assets.ROOT / "policies" / f"{self.algo}-{team.task}.npz")
+        self.policy = Policy.load(path / "policy.npz" if path.is_dir() else path)
+        if (trained := self.policy.record["task"]) != team.task:
+            raise PairingError(f"{path} was trained for {trained}, not for {team.task}")
+        self._beacons = 0
+
+    def default_gains(self) -> dict[str, Any]:
+        return {"weights": None}
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        if rows is None:
+            self._beacons, self._memory = 0, np.zeros((len(obs["time"]), 3))
+
+    def command(self, obs: Observation) -> Array:
+        self._beacons += int(np.count_nonzero(obs["link_mask"]))
+        return self.policy.record["speed"] * self.policy(features.features(self.team, obs, self._memory, self.team.dt))
+
+    def _sent(self) -> tuple[float, float]:
+        return self._beacons, self._beacons * _BEACON_FLOATS
+
+
+class PPOController(LearnedController):
+    """Learned with PPO: one policy shared by all drones."""
+
+    algo = "ppo"
+
+
+class SACController(LearnedController):
+    """Learned with SAC: one policy shared by all drones."""
+
+    algo = "sac"
+    tasks = ("track",)
+
+    def _why_not(self, task: str) -> str:
+        return ": no weights ship for that task. Run `flockopt train --algo sac`, and give the policy's path"

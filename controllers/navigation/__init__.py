@@ -1,0 +1,1 @@
+"""The planner: each drone's map, its routes, and right of way."""

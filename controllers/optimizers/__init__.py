@@ -1,0 +1,1 @@
+"""The distributed optimizers as controllers, a file for each paper."""

@@ -1,0 +1,54 @@
+"""The `gradient-tracking` and `directed-tracking` controllers."""
+
+from dataclasses import asdict
+from typing import Any
+
+from flockopt import optim
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.optimizers.networked import (
+    CURVATURE,
+    LARGEST_TUNED_GRAPH,
+    Optimizer,
+    trailing_time,
+    tuning_graph,
+)
+from flockopt.errors import PairingError
+from flockopt.optim.problems.quadratic import QuadraticLocal
+
+
+class GradientTrackingController(Optimizer):
+    """Liu's algorithm 1: gradient tracking with momentum.
+
+    The iterates trail a moving optimum by a time that follows from the gains, so each drone aims
+    that far ahead.
+    """
+
+    method = optim.GradientTracking
+
+    def _flight_gains(self) -> dict[str, Any]:
+        return asdict(self.method().tuned(tuning_graph(self.team), CURVATURE))
+
+    def _mean_step(self) -> float:
+        """The share of the way to the optimum that the team's mean covers in an iteration."""
+        return self.algorithm.alpha * CURVATURE
+
+    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
+        iterations = (1 - self.algorithm.momentum) / self._mean_step()
+        return self._quadratic(target + target_velocity * trailing_time(self.team, iterations))
+
+    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
+        return local.center  # with no gradient to track yet, the first estimates of the weights do no harm
+
+
+class DirectedTrackingController(GradientTrackingController):
+    """Liu's algorithm 2: gradient tracking on any strongly connected graph."""
+
+    method = optim.DirectedTracking
+
+    def _flight_gains(self) -> dict[str, Any]:
+        if self.team.num_drones > LARGEST_TUNED_GRAPH:
+            raise PairingError(f"its messages grow with the team, so it flies at most {LARGEST_TUNED_GRAPH} drones")
+        return super()._flight_gains()
+
+    def _mean_step(self) -> float:
+        return super()._mean_step() * self.team.num_drones

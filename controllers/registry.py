@@ -1,0 +1,126 @@
+"""Finding a controller by name, entry point, file or trained policy."""
+
+import hashlib
+import importlib.util
+import os
+import sys
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any
+
+from flockopt.controllers._drone import DroneController, for_team
+from flockopt.controllers.baselines import central, consensus, direct
+from flockopt.controllers.contract import Controller
+from flockopt.controllers.learned import controller as learned
+from flockopt.controllers.optimizers import admm, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
+from flockopt.controllers.safety.filter import SafetyFilter
+from flockopt.errors import FlockoptError, InputError, PairingError, plain_name, unknown
+from flockopt.team import Team
+
+ControllerClass = type[Controller] | type[DroneController]
+ControllerLike = str | os.PathLike[str] | ControllerClass
+
+_REGISTRY: dict[str, ControllerClass] = {
+    "barrier": sun_xu_ren.BarrierController,
+    "adaptive-barrier": sun_xu_ren.AdaptiveBarrierController,
+    "central": central.CentralController,
+    "finite-time": shi_wen_yu.FiniteTimeController,
+    "allocation": shi_wen_yu.AllocationController,
+    "projection": wen_qin.ProjectionController,
+    "graph-qp": santilli.GraphQPController,
+    "gradient-tracking": liu.GradientTrackingController,
+    "directed-tracking": liu.DirectedTrackingController,
+    "admm": admm.ADMMController,
+    "consensus": consensus.ConsensusController,
+    "direct": direct.DirectController,
+    "ppo": learned.PPOController,
+    "sac": learned.SACController,
+}
+DEFAULT_CONTROLLERS = {"track": "barrier", "navigate": "graph-qp", "allocate": "allocation"}
+
+
+@cache
+def plugins() -> dict[str, EntryPoint]:
+    return {plain_name(entry.name): entry for entry in entry_points(group="flockopt.controllers")}
+
+
+def list_controllers() -> list[str]:
+    """The names of the built-in, registered and installed controllers."""
+    return [*_REGISTRY, *sorted(set(plugins()) - set(_REGISTRY))]
+
+
+def register_controller(name: str, controller: ControllerClass) -> None:
+    """Make a `DroneController` or `Controller` subclass available under `name` in this process."""
+    if plain_name(name) in list_controllers():
+        raise InputError(f"a controller called {name!r} already exists; choose another name")
+    _REGISTRY[plain_name(name)] = _as_controller(controller, name)
+
+
+def make_controller(name: ControllerLike, env: Any, safety: bool | dict[str, float] = True, **gains: Any) -> Controller:
+    """A controller for `env`: an environment, a vector of them, or a `Team`.
+
+    `name` is a listed name, `"file.py:Class"`, the path of a trained policy, or a class.
+    `safety` wraps it in the `SafetyFilter`, and may be a dict of the filter's gains.
+    Further keywords are the controller's own gains.
+    """
+    team = env if isinstance(env, Team) else getattr(getattr(env, "unwrapped", env), "team", None)
+    if team is None and hasattr(env, "get_attr"):  # Gymnasium's sync and async vectors
+        team = env.get_attr("team")[0]
+    if not isinstance(team, Team):
+        raise InputError(f"make_controller needs a flockopt environment or a Team, not {type(env).__name__}")
+    kind, preset = find_controller(name)
+    try:
+        controller = kind(team, **preset | gains)
+    except PairingError as error:
+        raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
+    if safety is False or safety is None:
+        return controller
+    return SafetyFilter(controller, **safety if isinstance(safety, dict) else {})
+
+
+def find_controller(name: ControllerLike) -> tuple[type[Controller], dict[str, Any]]:
+    """The class, and the gains that the name itself sets."""
+    if not isinstance(name, str | os.PathLike):
+        return _as_controller(name, repr(name)), {}
+    name = str(name)
+    if (key := plain_name(name)) in _REGISTRY:
+        return _as_controller(_REGISTRY[key], name), {}
+    file, _, attribute = name.rpartition(":")
+    try:
+        if key in plugins():
+            return _as_controller(plugins()[key].load(), name), {}
+        if file.endswith(".py"):
+            return _as_controller(_from_file(Path(file), attribute), name), {}
+    except FlockoptError:
+        raise
+    except Exception as error:
+        raise InputError(f"cannot load the controller {name}: {type(error).__name__}: {error}") from error
+    if name.endswith(".npz") or os.path.isdir(name):  # noqa: PTH112 - never raises
+        return learned.LearnedController, {"weights": name}
+    raise InputError(f"{unknown('controller', name, list_controllers())}; or give file.py:Class or a policy's path")
+
+
+def _from_file(path: Path, attribute: str) -> Any:
+    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]
+    if (name := f"flockopt_plugin_{digest}") not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    classes = {key: value for key, value in vars(sys.modules[name]).items() if isinstance(value, type)}
+    if attribute not in classes:
+        raise InputError(f"{path}: {unknown('class', attribute, classes)}")
+    return classes[attribute]
+
+
+def _as_controller(found: Any, label: str) -> type[Controller]:
+    if isinstance(found, type) and issubclass(found, DroneController):
+        return for_team(found)
+    if isinstance(found, type) and issubclass(found, Controller):
+        return found
+    raise InputError(f"{label} must be a subclass of flockopt.DroneController or flockopt.Controller")

@@ -1,0 +1,132 @@
+"""Making room for a batch of worlds, and putting a layout into one."""
+
+import math
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import (
+    BOUND,
+    LOGGED_CONTACTS,
+    NEIGHBOR_SLOTS,
+    OBSTACLE_SLOTS,
+    QUATERNION,
+    REWARD_TERMS,
+    SCORES,
+    EpisodeState,
+    Parameters,
+    SimState,
+)
+from flockopt.envs.physics.airframe import HOVER_THRUST
+from flockopt.envs.scenarios import layout as layouts
+from flockopt.envs.scenarios import splines
+from flockopt.envs.scenarios.layout import Layout
+from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.team import CONTROL_RATE, DRONE_RADIUS, SHAPES, TASKS
+
+
+def _triple(values: Array) -> tuple[float, float, float]:
+    return (float(values[0]), float(values[1]), float(values[2]))
+
+
+def _parameters(scenario: Scenario) -> Parameters:
+    drones, conditions = scenario.drones, scenario.conditions
+    fence = layouts.geofence(scenario)
+    low, high = (np.full(3, -math.inf), np.full(3, math.inf)) if fence is None else fence
+    bounds = layouts.points([scenario.bounds.size], BOUND)[0] / 2 if scenario.bounds else np.full(3, BOUND)
+    return Parameters(
+        task=TASKS.index(scenario.task),
+        planar=drones.planar,
+        max_speed=drones.max_speed,
+        sensing_range=drones.sensing_range,
+        search_range=max(drones.sensing_range, 1.0) + DRONE_RADIUS,
+        target_range=drones.target_range or 0.0,
+        link_range=scenario.network.range or 0.0,
+        loss=scenario.network.loss,
+        cohesion=scenario.cohesion,
+        has_guide=bool(scenario.demand or scenario.bounds),
+        bounds=_triple(bounds),
+        position_noise=conditions.position_noise,
+        target_noise=conditions.target_noise,
+        wind=_triple(layouts.points([conditions.wind], 0.0)[0]),
+        gust=conditions.gust,
+        drag=conditions.drag or any(conditions.wind) or conditions.gust > 0,
+        ground_effect=conditions.ground_effect,
+        downwash=conditions.downwash,
+        fence_low=_triple(low),
+        fence_high=_triple(high),
+    )
+
+
+def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState, EpisodeState]:
+    """Room for `worlds` layouts shaped like `sample`."""
+    n, m = scenario.num_drones, len(sample.obstacles)
+    first, knots, pieces = splines.pack(sample.paths())
+    graph, network = scenario.graph(), scenario.network
+    senders = graph.slots(2)[0] if graph else np.full((n, network.max_links), -1)
+    outages = [(*(o.link or (o.drone, -1)), o.start, o.end or math.inf) for o in network.outages]
+
+    def zeros(*shape: int, dtype: type = float) -> Array:
+        return np.zeros((worlds, *shape), dtype)
+
+    sim = SimState(
+        params=_parameters(scenario),
+        step=zeros(dtype=np.int64),
+        key=zeros(dtype=np.int64),
+        body=zeros(n, 13),
+        thrust=zeros(n, 4),
+        observer=zeros(n, 6),
+        command=zeros(n, 3),
+        wrench=zeros(n, 6),
+        shape=np.array([SHAPES.index(body.shape) for body in sample.obstacles], np.int64),
+        half_size=zeros(m, 3),
+        obstacle=zeros(m, 6),
+        near=zeros(n, NEIGHBOR_SLOTS + OBSTACLE_SLOTS, dtype=np.int32),
+        near_gap=zeros(n, NEIGHBOR_SLOTS + OBSTACLE_SLOTS),
+        calm=zeros(dtype=bool),
+        clearance=zeros(n),
+        touching=zeros(n, 4, dtype=np.int32),
+        hits=zeros(n, dtype=np.int32),
+        collisions=zeros(dtype=np.int64),
+        contact_log=zeros(LOGGED_CONTACTS, 3),
+    )
+    episode = EpisodeState(
+        first=first,
+        knots=zeros(*knots.shape),
+        pieces=zeros(*pieces.shape),
+        cursor=zeros(len(first) - 1, dtype=np.int64),
+        target=zeros(len(first) - m - 2, 6),
+        guide=zeros(6),
+        start=zeros(n, 3),
+        anchor=zeros(n, 3),
+        offset=zeros(n, 3),
+        weight=np.resize(np.array(scenario.drones.weights or (1.0,), float), n),
+        active=zeros(n, dtype=bool),
+        outages=np.array(outages, float).reshape(-1, 4),
+        graph=senders.astype(np.int32),
+        links=zeros(*senders.shape, dtype=np.int32),
+        beacons=zeros(round(network.delay * CONTROL_RATE) + 1, n, 9),
+        heard=zeros(*senders.shape, 10),
+        goal=zeros(n, 3),
+        counted=zeros(n, dtype=bool),
+        places=zeros(n, 3),
+        slot_error=zeros(n),
+        terms=zeros(n, len(REWARD_TERMS)),
+        scores=zeros(len(SCORES) + len(REWARD_TERMS)),
+    )
+    return sim, episode
+
+
+def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int) -> None:
+    """Put world `w` at time 0 of `layout`, with the drones hovering."""
+    sim.key[w] = key
+    for cleared in (sim.step, sim.body, sim.observer, sim.command, sim.hits, sim.collisions):
+        cleared[w] = 0
+    sim.touching[w] = episode.links[w] = episode.heard[w] = -1
+    sim.body[w, :, :3] = episode.start[w] = episode.anchor[w] = episode.places[w] = layout.start
+    sim.body[w, :, QUATERNION + 3] = 1.0
+    sim.thrust[w] = HOVER_THRUST
+    sim.clearance[w] = math.inf
+    sim.half_size[w] = np.reshape([body.half_size for body in layout.obstacles], (-1, 3))
+    episode.offset[w] = layout.offset
+    _, episode.knots[w], episode.pieces[w] = splines.pack(layout.paths())

@@ -1,0 +1,86 @@
+"""The kernels that run before and after the physics in a control step."""
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.paths import evaluate
+from flockopt.envs.batch.records import CONTROL_DT, EpisodeState, SimState
+from flockopt.envs.physics.contacts import is_calm
+from flockopt.envs.sensing import neighbors, sensors
+from flockopt.envs.sensing.neighbors import Grid
+from flockopt.envs.sensing.observation import ObservationArrays
+from flockopt.envs.tasks.scoring import score
+from flockopt.kernel import clamp, inlined, kernel, limit, load, scale, store, sub
+from flockopt.team import CONTROL_RATE
+
+_DRONES_IN_CACHE = 256
+_HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
+
+
+@kernel
+def take_commands(sim: SimState, episode: EpisodeState, action: Array, worlds: Array) -> None:
+    top = sim.params.max_speed
+    for w in worlds:
+        for i in range(action.shape[1]):
+            position = load(sim.body[w, i])
+            if episode.active[w, i]:
+                store(episode.anchor[w, i], position)
+                x, y, z = load(action[w, i])
+                z = 0.0 if sim.params.planar else clamp(z, -1e9, 1e9)
+                command = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), top)
+            else:
+                command = limit(scale(sub(load(episode.anchor[w, i]), position), _HOLD_GAIN), top)
+            if sim.params.planar:
+                command = (command[0], command[1], _HOLD_GAIN * (episode.start[w, i, 2] - position[2]))
+            store(sim.command[w, i], command)
+            sim.hits[w, i], sim.clearance[w, i] = 0, np.inf
+
+
+@inlined
+def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> None:
+    first, knots, pieces, cursor = episode.first, episode.knots[w], episode.pieces[w], episode.cursor[w]
+    targets = episode.target[w]
+    for k in range(len(targets)):
+        evaluate(first, knots, pieces, cursor, k, time, targets[k])
+    for k, obstacle in enumerate(sim.obstacle[w]):
+        evaluate(first, knots, pieces, cursor, len(targets) + k, time + CONTROL_DT, obstacle)
+        ahead = load(obstacle)
+        evaluate(first, knots, pieces, cursor, len(targets) + k, time, obstacle)
+        store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), 3)
+    evaluate(first, knots, pieces, cursor, len(first) - 2, time, episode.guide[w])
+
+
+@kernel
+def perceive(
+    sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Grid, worlds: Array, steps_flown: int
+) -> None:
+    """Stage by stage, so that few memory streams are open at once, over as many worlds as stay in cache."""
+    block = max(_DRONES_IN_CACHE // sim.body.shape[1], 1)
+    for start in range(0, len(worlds), block):
+        _perceive_block(sim, episode, obs, grid, worlds[start : start + block], steps_flown)
+
+
+@inlined
+def _perceive_block(
+    sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Grid, worlds: Array, steps_flown: int
+) -> None:
+    for w in worlds:
+        sim.step[w] += steps_flown
+        _follow_paths(sim, episode, w, sim.step[w] / CONTROL_RATE)
+    for w in worlds:
+        neighbors.index(grid, sim.body[w])
+        neighbors.find_near(sim, grid, w)
+        sim.calm[w] = is_calm(sim, w)
+        neighbors.find_links(sim, episode, grid, w, sim.step[w] / CONTROL_RATE)
+    for w in worlds:
+        sensors.sense_self(sim, episode, obs, w)
+    for w in worlds:
+        sensors.sense_near(sim, obs, w)
+    for w in worlds:
+        neighbors.index(grid, sim.body[w])
+        sensors.sense_targets(sim, episode, obs, grid, w)
+    for w in worlds:
+        sensors.sense_links(sim, episode, obs, w)
+    for w in worlds:
+        sensors.sense_task(sim, episode, obs, w)
+        score(sim, episode, obs, w)

@@ -1,0 +1,38 @@
+"""What a scenario tells the controllers before the flight."""
+
+import numpy as np
+
+from flockopt.envs.physics.engine import Engine
+from flockopt.envs.scenarios import layout as layouts
+from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.team import Team
+
+
+def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], link_slots: int) -> Team:
+    graph, fence, network = scenario.graph(), layouts.geofence(scenario), scenario.network
+    times = np.linspace(0, scenario.duration, 64)
+    targets = np.concatenate(
+        [paths.points[np.searchsorted(paths.times[1:], times)] for paths in sample.targets], axis=1
+    )
+    spread = np.linalg.norm(targets - targets.mean(axis=1, keepdims=True), axis=-1).max()
+    return Team(
+        task=scenario.task,
+        num_drones=scenario.num_drones,
+        edges=tuple(graph.edges) if graph else None,
+        directed=bool(graph and graph.directed),
+        max_links=link_slots,
+        rounds=network.rounds,
+        delay=network.delay,
+        loss=network.loss,
+        outages=bool(network.outages),
+        max_speed=scenario.drones.max_speed,
+        planar=scenario.drones.planar,
+        sensing_range=scenario.drones.sensing_range,
+        lag=engine.lag,
+        reaction=engine.reaction,
+        cohesion=scenario.cohesion,
+        position_noise=scenario.conditions.position_noise,
+        target_noise=scenario.conditions.target_noise,
+        target_spread=float(np.ceil(1.5 * spread + 1)),  # room for other seeds, and for the splines' swing
+        geofence=None if fence is None else (tuple(fence[0].tolist()), tuple(fence[1].tolist())),
+    )

@@ -1,0 +1,164 @@
+"""A batch of worlds: the simulation behind every Gymnasium and PettingZoo face."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch import allocation, records
+from flockopt.envs.batch.records import QUATERNION, SPIN, VELOCITY
+from flockopt.envs.batch.stepping import perceive, take_commands
+from flockopt.envs.batch.team import make_team
+from flockopt.envs.physics.contacts import Contact, logged_contacts
+from flockopt.envs.physics.engine import engine_class
+from flockopt.envs.scenarios import drawing
+from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
+from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.sensing.neighbors import Grid
+from flockopt.envs.sensing.observation import ObservationArrays, ObservationFormat
+from flockopt.errors import InputError, ScenarioError
+from flockopt.team import CONTROL_RATE
+
+MAX_BATCH_DRONES, MAX_BATCH_WAYPOINTS = 1_000_000, 50_000_000
+_DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
+_DEFAULT_SCENARIOS = {None: "open", "track": "open", "navigate": "swap", "allocate": "payload"}
+
+
+@dataclass(frozen=True)
+class State:
+    """A copy of the ground truth. In a vector environment every field has a leading world axis."""
+
+    time: Any
+    position: Array  # (N, 3)
+    velocity: Array  # (N, 3)
+    orientation: Array  # (N, 4) quaternion xyzw
+    angular_velocity: Array  # (N, 3) in the world frame
+    target_position: Array  # (K, 3)
+    target_velocity: Array  # (K, 3)
+    obstacle_position: Array  # (M, 3)
+    optimal_position: Array  # (N, 3)
+    active: Array  # (N,)
+    links: Array  # (N, D) whom each drone hears; -1 where empty
+
+
+def scenario_for(task: str | None, scenario: ScenarioLike | None, overrides: dict[str, Any]) -> Scenario:
+    loaded = load_scenario(_DEFAULT_SCENARIOS.get(task, "open") if scenario is None else scenario, **overrides)
+    if task is not None and loaded.task != task:
+        raise ScenarioError(
+            f"this scenario's task is {loaded.task!r}, not {task!r}: use flockopt/{loaded.task.title()}-v0, "
+            "or flockopt.make_env, which picks the id"
+        )
+    return loaded
+
+
+class Worlds:
+    def __init__(self, scenario: Scenario, count: int, physics: str, threads: int | None = 1) -> None:
+        size = scenario.num_drones
+        if not 1 <= count <= MAX_BATCH_DRONES // size:
+            raise InputError(f"num_envs must be at least 1, and hold at most {MAX_BATCH_DRONES:,} drones in all")
+        if threads is not None and threads < 1:
+            raise InputError(f"threads must be at least 1, not {threads}")
+        engine = engine_class(physics)
+        self.scenario, self.count = scenario, count
+        self.max_steps = max(round(scenario.duration * CONTROL_RATE), 1)
+        self.layouts = [drawing.draw(scenario, np.random.default_rng(0))] * count
+        waypoints = sum(paths.points.size // 3 for paths in self.layouts[0].paths())
+        if count * waypoints > MAX_BATCH_WAYPOINTS:
+            raise InputError(f"over the limit of {MAX_BATCH_WAYPOINTS:,} waypoints in all; use fewer or shorter worlds")
+        self.sim, self.episode = allocation.allocate(scenario, self.layouts[0], count)
+        self.engine = engine(self.sim)
+        link_slots = self.episode.graph.shape[1]
+        self.team = make_team(scenario, self.layouts[0], engine, link_slots)
+        self.format = ObservationFormat(scenario.task, count, size, link_slots)
+        threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
+        parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
+        self._parts = [(part, Grid.empty(size, link_slots, records.TARGET_SLOTS)) for part in parts]
+        self._pool = ThreadPoolExecutor(len(parts) - 1) if len(parts) > 1 else None
+        self._started = np.zeros(count, bool)
+        self._closed = False
+
+    def reset(self, generators: dict[int, np.random.Generator], obs: ObservationArrays) -> None:
+        """Start new episodes in the given worlds, and write their rows of `obs`."""
+        self._require_open()
+        for w, rng in generators.items():
+            self.layouts[w] = drawing.draw(self.scenario, rng)
+            allocation.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
+        perceive(self.sim, self.episode, obs, self._parts[0][1], np.array(list(generators), np.int64), 0)
+        for w in generators:
+            self.engine.reset(w)
+            self._started[w] = True
+
+    def step(self, action: Array) -> ObservationArrays:
+        """Fly every world for one control step. `action` comes from `checked_action`."""
+        self._require_open()
+        if not self._started.all():
+            raise InputError("call reset() before step()")
+        obs = self.format.empty()
+
+        def fly(worlds: Array, grid: Grid) -> None:
+            take_commands(self.sim, self.episode, action, worlds)
+            self.engine.advance(worlds)
+            perceive(self.sim, self.episode, obs, grid, worlds, 1)
+
+        others = [self._pool.submit(fly, *part) for part in self._parts[1:]] if self._pool else []
+        fly(*self._parts[0])
+        for other in others:
+            other.result()
+        return obs
+
+    def endings(self) -> tuple[Array, Array, Array]:
+        """For each world: terminated, truncated, and whether it would be a success to end now."""
+        clean = self.sim.collisions == 0
+        terminated = ~clean if self.scenario.on_collision == "terminate" else np.zeros(self.count, bool)
+        arrived = self.episode.scores[:, records.MAX_SLOT_ERROR] < self.scenario.tolerance
+        return terminated, self.sim.step >= self.max_steps, clean & arrived
+
+    def state(self, w: int | slice) -> State:
+        body, target = self.sim.body[w], self.episode.target[w]
+        arrays = (
+            body[..., :3],
+            body[..., VELOCITY:SPIN],
+            body[..., QUATERNION:VELOCITY],
+            body[..., SPIN:],
+            target[..., :3],
+            target[..., 3:],
+            self.sim.obstacle[w][..., :3],
+            self.episode.places[w],
+            self.episode.active[w],
+            self.episode.links[w],
+        )
+        return State(self.sim.step[w] / CONTROL_RATE, *(array.copy() for array in arrays))
+
+    def contacts(self, w: int) -> tuple[Contact, ...]:
+        return logged_contacts(self.sim, w)
+
+    def close(self) -> None:
+        self._closed = True
+        self.engine.close()
+        if self._pool:
+            self._pool.shutdown()
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise InputError("this environment is closed; make a new one")
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def checked_action(action: Any, shape: tuple[int, ...]) -> Array:
+    try:
+        array = np.asarray(action, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the action must be an array of numbers with shape {shape}: {error}") from None
+    if array.shape != shape:
+        raise InputError(f"the action has shape {array.shape}, but must have shape {shape}: a velocity for each drone")
+    if not np.isfinite(array).all():
+        *world, drone, _ = np.argwhere(~np.isfinite(array))[0]
+        where = f"drone {drone}" + "".join(f" of world {w}" for w in world)
+        raise InputError(f"the action for {where} is NaN or infinite; every entry must be finite")
+    return array if array.flags.writeable else array.copy()

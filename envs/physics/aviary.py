@@ -1,0 +1,88 @@
+"""gym-pybullet-drones' `VelocityAviary` and PID as an engine, for an independent check."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import SUBSTEPS, SimState
+from flockopt.envs.physics.bullet import Obstacles, read_bodies
+from flockopt.envs.physics.client import silenced
+from flockopt.envs.physics.contacts import detect
+from flockopt.envs.physics.engine import Engine
+from flockopt.errors import InputError, UnavailableError
+from flockopt.team import CONTROL_RATE
+
+
+def aviary_class() -> Any:
+    try:
+        with warnings.catch_warnings(action="ignore"), silenced():
+            from gym_pybullet_drones.envs.VelocityAviary import VelocityAviary
+    except ImportError as error:
+        raise UnavailableError(
+            f"gym-pybullet-drones cannot be imported ({error}). It is not on PyPI; install it with "
+            "`pip install 'setuptools<80' git+https://github.com/learnsyslab/gym-pybullet-drones`"
+        ) from error
+    return VelocityAviary
+
+
+def make_aviary(start: Array) -> Any:
+    """Their environment at our rates: 240 Hz physics, 48 Hz control."""
+    aviary = aviary_class()
+    with warnings.catch_warnings(action="ignore"), silenced():
+        return aviary(
+            num_drones=len(start), initial_xyzs=start, pyb_freq=CONTROL_RATE * SUBSTEPS, ctrl_freq=CONTROL_RATE
+        )
+
+
+class AviaryEngine(Engine):
+    lag = 0.027 / 0.2  # their mass over their PID's horizontal velocity gain
+    reaction = 0.15  # their attitude loop runs at the control rate, and overshoots
+
+    def __init__(self, sim: SimState) -> None:
+        super().__init__(sim)
+        aviary_class()
+        if sim.params.drag or sim.params.ground_effect or sim.params.downwash:
+            raise InputError(
+                "physics 'gym-pybullet-drones' flies without wind, drag, ground effect and downwash; "
+                "turn them off, or use 'pybullet' or 'fast'"
+            )
+        self._worlds: dict[int, tuple[Any, Obstacles]] = {}
+
+    def reset(self, w: int) -> None:
+        # A new aviary each time, because their PIDs keep their state across a reset.
+        if w in self._worlds:
+            self._worlds.pop(w)[0].close()
+        aviary = make_aviary(self.sim.body[w, :, :3].copy())
+        aviary.SPEED_LIMIT = 1.0
+        obstacles = Obstacles(self.sim, w, aviary.CLIENT)
+        apply_rotors, calls = aviary._physics, 0
+
+        def before_physics_step(rpm: Array, drone: int) -> None:
+            nonlocal calls
+            if drone == 0:
+                substep, calls = calls % SUBSTEPS, calls + 1
+                if substep:
+                    self._detect(w, substep)
+                obstacles.move(substep)
+            apply_rotors(rpm, drone)
+
+        aviary._physics = before_physics_step
+        self._worlds[w] = aviary, obstacles
+
+    def advance(self, worlds: Array) -> None:
+        for w in worlds.tolist():
+            (aviary, obstacles), command = self._worlds[w], self.sim.command[w]
+            obstacles.begin_step()
+            aviary.step(np.column_stack([command, np.linalg.norm(command, axis=1)]))
+            self._detect(w, SUBSTEPS)
+
+    def _detect(self, w: int, substeps_done: int) -> None:
+        aviary = self._worlds[w][0]
+        read_bodies(aviary.DRONE_IDS.tolist(), aviary.CLIENT, self.sim.body[w])
+        detect(self.sim, w, substeps_done)
+
+    def close(self) -> None:
+        while self._worlds:
+            self._worlds.popitem()[1][0].close()

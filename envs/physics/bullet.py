@@ -1,0 +1,125 @@
+"""The PyBullet engine: one rigid body a drone, moved by forces alone."""
+
+import struct
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import PHYSICS_DT, SUBSTEPS, SimState
+from flockopt.envs.physics.airframe import GRAVITY
+from flockopt.envs.physics.client import URDF, Client, pybullet
+from flockopt.envs.physics.contacts import detect
+from flockopt.envs.physics.engine import Engine
+from flockopt.envs.physics.forces import actuate
+from flockopt.kernel import kernel
+from flockopt.team import BOX, CYLINDER
+
+_PILLAR_LENGTH = 600.0
+_UPRIGHT = (0.0, 0.0, 0.0, 1.0)
+
+
+class Obstacles:
+    """One world's obstacles as collision bodies."""
+
+    def __init__(self, sim: SimState, w: int, client: int) -> None:
+        self._state, self._client = sim.obstacle[w], client
+        self.bodies = []
+        for shape, half_size, state in zip(sim.shape, sim.half_size[w].tolist(), self._state, strict=True):
+            if shape == BOX:
+                geometry = {"shapeType": pybullet.GEOM_BOX, "halfExtents": half_size}
+            elif shape == CYLINDER:  # a capsule's side is exact, where Bullet's cylinder is faceted
+                geometry = {"shapeType": pybullet.GEOM_CAPSULE, "radius": half_size[0], "height": _PILLAR_LENGTH}
+            else:
+                geometry = {"shapeType": pybullet.GEOM_SPHERE, "radius": half_size[0]}
+            collision = pybullet.createCollisionShape(**geometry, physicsClientId=client)
+            self.bodies.append(
+                pybullet.createMultiBody(
+                    0, collision, -1, state[:3], useMaximalCoordinates=True, physicsClientId=client
+                )
+            )
+        self._moving: list[int] = []
+
+    def begin_step(self) -> None:
+        """Give each moving obstacle its velocity for this control step."""
+        if self.bodies:
+            stopped, self._moving = self._moving, np.flatnonzero(self._state[:, 3:].any(axis=1)).tolist()
+            for k in sorted({*stopped, *self._moving}):
+                self._place(k, 0)
+
+    def move(self, substep: int) -> None:
+        for k in self._moving if substep else ():
+            self._place(k, substep)
+
+    def _place(self, k: int, substep: int) -> None:
+        position, velocity = self._state[k, :3], self._state[k, 3:]
+        position = (position + substep * PHYSICS_DT * velocity).tolist()
+        pybullet.resetBasePositionAndOrientation(self.bodies[k], position, _UPRIGHT, self._client)
+        pybullet.resetBaseVelocity(self.bodies[k], velocity.tolist(), (0, 0, 0), self._client)
+
+
+def read_bodies(drones: list[int], client: int, out: Array) -> None:
+    pose, twist = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
+    numbers: list[float] = []
+    for drone in drones:
+        (position, orientation), (velocity, spin) = pose(drone, client), twist(drone, client)
+        numbers += position + orientation + velocity + spin
+    struct.pack_into(f"{len(numbers)}d", out.data, 0, *numbers)
+
+
+class BulletEngine(Engine):
+    def __init__(self, sim: SimState) -> None:
+        super().__init__(sim)
+        self.clients = [Client() for _ in sim.step]
+        self.drones: dict[int, list[int]] = {}
+        self.obstacles: dict[int, Obstacles] = {}
+
+    def reset(self, w: int) -> None:
+        # Rebuilding the world is what clears Bullet's contact caches and frees its shapes.
+        client = self.clients[w].id
+        pybullet.resetSimulation(physicsClientId=client)
+        pybullet.setGravity(0, 0, -GRAVITY, client)
+        pybullet.setPhysicsEngineParameter(
+            fixedTimeStep=PHYSICS_DT, deterministicOverlappingPairs=1, physicsClientId=client
+        )
+        floor = pybullet.createCollisionShape(pybullet.GEOM_PLANE, physicsClientId=client)
+        pybullet.createMultiBody(0, floor, useMaximalCoordinates=True, physicsClientId=client)
+        flags = pybullet.URDF_USE_INERTIA_FROM_FILE | pybullet.URDF_IGNORE_VISUAL_SHAPES
+        starts = self.sim.body[w, :, :3].tolist()
+        self.drones[w] = [pybullet.loadURDF(URDF, start, flags=flags, physicsClientId=client) for start in starts]
+        for drone in self.drones[w]:
+            pybullet.changeDynamics(
+                drone, -1, linearDamping=0, angularDamping=0, lateralFriction=0, physicsClientId=client
+            )
+        self.obstacles[w] = Obstacles(self.sim, w, client)
+
+    def advance(self, worlds: Array) -> None:
+        for w in worlds.tolist():
+            self.obstacles[w].begin_step()
+            for substep in range(SUBSTEPS):
+                _between_steps(self.sim, w, substep)
+                self.obstacles[w].move(substep)
+                self.integrate(w)
+            _between_steps(self.sim, w, SUBSTEPS)
+
+    def integrate(self, w: int) -> None:
+        """One physics step under `sim.wrench`."""
+        client, drones, body = self.clients[w].id, self.drones[w], self.sim.body[w]
+        push, twist, frame = pybullet.applyExternalForce, pybullet.applyExternalTorque, pybullet.WORLD_FRAME
+        wrenches = self.sim.wrench[w].reshape(-1, 2, 3).tolist()
+        for drone, (force, torque), position in zip(drones, wrenches, body[:, :3].tolist(), strict=True):
+            push(drone, -1, force, position, frame, client)
+            twist(drone, -1, torque, frame, client)
+        pybullet.stepSimulation(client)
+        read_bodies(drones, client, body)
+
+    def close(self) -> None:
+        for client in self.clients:
+            client.close()
+
+
+@kernel
+def _between_steps(sim: SimState, w: int, substeps_done: int) -> None:
+    if substeps_done > 0:
+        detect(sim, w, substeps_done)
+    if substeps_done < SUBSTEPS:
+        actuate(sim, w, substeps_done)

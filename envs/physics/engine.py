@@ -1,0 +1,39 @@
+"""What a physics engine must do, and how one is chosen by name."""
+
+import importlib
+from abc import ABC, abstractmethod
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import SimState
+from flockopt.errors import InputError, plain_name, unknown
+from flockopt.team import REACTION, VELOCITY_LAG
+
+ENGINES = {"pybullet": "bullet:BulletEngine", "fast": "fast:FastEngine", "gym-pybullet-drones": "aviary:AviaryEngine"}
+
+
+class Engine(ABC):
+    """Moves `sim.body` under `sim.command`, and runs contact detection after every physics step."""
+
+    lag, reaction = VELOCITY_LAG, REACTION
+    threaded = False
+    """Whether `advance` may run on several threads at once, for different worlds."""
+
+    def __init__(self, sim: SimState) -> None:
+        self.sim = sim
+
+    def reset(self, w: int) -> None:  # noqa: B027
+        """Take over the bodies and obstacles that `sim` now holds for world `w`."""
+
+    @abstractmethod
+    def advance(self, worlds: Array) -> None:
+        """Fly one control step."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what the engine holds. Safe to call twice."""
+
+
+def engine_class(name: str) -> type[Engine]:
+    if plain_name(name) not in ENGINES:
+        raise InputError(unknown("physics", name, ENGINES))
+    module, attribute = ENGINES[plain_name(name)].split(":")
+    return getattr(importlib.import_module(f"flockopt.envs.physics.{module}"), attribute)

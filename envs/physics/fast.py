@@ -1,0 +1,82 @@
+"""The compiled engine: Bullet's semi-implicit rigid-body step, for many worlds at once."""
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import NEIGHBOR_SLOTS, PHYSICS_DT, QUATERNION, SPIN, SUBSTEPS, VELOCITY, SimState
+from flockopt.envs.physics import airframe, lanes
+from flockopt.envs.physics.contacts import detect, drone_gap, obstacle_gap
+from flockopt.envs.physics.engine import Engine
+from flockopt.envs.physics.forces import actuate
+from flockopt.envs.physics.rigid import rigid_step
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, load4, norm, scale, store, store4, sub
+from flockopt.team import DRONE_RADIUS
+
+
+class FastEngine(Engine):
+    threaded = True
+
+    def advance(self, worlds: Array) -> None:
+        _advance(self.sim, worlds, np.empty(lanes.SIZE), np.empty((lanes.WIDTH, 2), np.int64))
+
+    def integrate(self, w: int) -> None:
+        """One physics step under `sim.wrench`."""
+        _integrate(self.sim.body[w], self.sim.wrench[w])
+
+
+@kernel
+def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
+    still_air, count = not (sim.params.drag or sim.params.ground_effect or sim.params.downwash), 0
+    for w in worlds:
+        if still_air and sim.calm[w]:
+            for i in range(sim.body.shape[1]):
+                riders[count, 0], riders[count, 1], count = w, i, count + 1
+                if count == lanes.WIDTH:
+                    lanes.fly(sim, riders, count, block)
+                    count = 0
+        else:
+            for substep in range(SUBSTEPS):
+                actuate(sim, w, substep)
+                _integrate(sim.body[w], sim.wrench[w])
+                detect(sim, w, substep + 1)
+                if sim.collisions[w]:
+                    _separate(sim, w, (substep + 1) * PHYSICS_DT)
+    lanes.fly(sim, riders, count, block)
+
+
+@kernel
+def _integrate(bodies: Array, wrench: Array) -> None:
+    for i, body in enumerate(bodies):
+        state = (load(body), load4(body, QUATERNION), load(body, VELOCITY), load(body, SPIN))
+        state = rigid_step(state, airframe.body_axes(state[1]), load(wrench[i]), load(wrench[i], 3))
+        store(body, state[0])
+        store4(body, state[1], QUATERNION)
+        store(body, state[2], VELOCITY)
+        store(body, state[3], SPIN)
+
+
+@inlined
+def _push(body: Array, normal: Vec, depth: float, surface_velocity: Vec) -> None:
+    velocity = load(body, VELOCITY)
+    store(body, add(load(body), normal, depth))
+    store(body, add(velocity, normal, max(dot(sub(surface_velocity, velocity), normal), 0.0)), VELOCITY)
+
+
+@inlined
+def _separate(sim: SimState, w: int, elapsed: float) -> None:
+    """Resolve overlaps as inelastic, frictionless contacts."""
+    body = sim.body[w]
+    for i in range(len(body)):
+        for slot, j in enumerate(sim.near[w, i]):
+            if slot < NEIGHBOR_SLOTS and j > i and norm(sub(load(body[i]), load(body[j]))) < 2 * DRONE_RADIUS:
+                gap, normal = drone_gap(load(body[i]), load(body[j]))
+                shared = scale(add(load(body[i], VELOCITY), load(body[j], VELOCITY)), 0.5)
+                _push(body[i], normal, -gap / 2, shared)
+                _push(body[j], scale(normal, -1.0), -gap / 2, shared)
+            elif slot >= NEIGHBOR_SLOTS and j >= 0:
+                obstacle = sim.obstacle[w, j]
+                gap, normal = obstacle_gap(sim.shape[j], sim.half_size[w, j], obstacle, load(body[i]), elapsed)
+                if gap < 0:
+                    _push(body[i], normal, -gap, load(obstacle, 3))
+        if body[i, 2] < DRONE_RADIUS:
+            _push(body[i], (0.0, 0.0, 1.0), DRONE_RADIUS - body[i, 2], ZERO)

@@ -1,0 +1,1 @@
+"""Showing a flight, in the GUI or as images."""

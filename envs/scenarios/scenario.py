@@ -1,0 +1,166 @@
+"""The `Scenario` record, and the checks that span several of its keys."""
+
+from typing import Any, Self
+
+import numpy as np
+from pydantic import ValidationError, model_validator
+
+from flockopt.arrays import Array
+from flockopt.envs.scenarios import layout, schema
+from flockopt.errors import ScenarioError
+from flockopt.optim import Graph
+from flockopt.team import CONTROL_RATE, DRONE_RADIUS
+
+
+class Scenario(schema.Settings):
+    """A checked, immutable scenario. It takes the keys of a scenario file as keyword arguments."""
+
+    def __init__(self, /, **keys: Any) -> None:
+        version = next((value for key, value in keys.items() if schema.plain_key(key) == "format"), 1)
+        if isinstance(version, int | float) and version > schema.FORMAT:
+            raise ScenarioError(
+                f"format: {version} is newer than this flockopt reads ({schema.FORMAT}); upgrade flockopt"
+            )
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise ScenarioError(_describe(error)) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys that were given, as plain data: `Scenario(**scenario.to_dict()) == scenario`."""
+        return {"format": schema.FORMAT, **self.model_dump(mode="json", exclude_unset=True, exclude_none=True)}
+
+    def graph(self) -> Graph | None:
+        """The fixed communication graph, or None when links follow distance."""
+        network, size = self.network, self.num_drones
+        if network.range is not None:
+            return None
+        if network.edges is not None:
+            return Graph(size, network.edges, network.directed)
+        if network.graph == "random":
+            return Graph.random(size, network.graph_seed)
+        if network.graph in (None, "ring"):
+            return Graph.ring(size, network.directed)
+        return getattr(Graph, str(network.graph))(size)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for check in (_check_counts, _check_limits, _check_network, _check_task, _check_geometry):
+            check(self)
+        return self
+
+
+def _describe(error: ValidationError) -> str:
+    first = error.errors()[0]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in first["loc"]).lstrip(".")
+    if first["type"] == "value_error":
+        complaint = str(first["ctx"]["error"])
+    elif first["type"] == "missing":
+        complaint = "is required; add it"
+    else:
+        wanted = {"tuple_type": "must be a list", "model_type": "must be a table"}.get(first["type"], first["msg"])
+        wanted = wanted.replace("Input should", "must").replace("Tuple should", "must")
+        complaint = f"{wanted.replace(' after validation', '')} (found {str(first['input'])[:60]})"
+    return f"{key}: {complaint}" if key else complaint
+
+
+def _check_counts(scenario: Scenario) -> None:
+    for key in ("start", "formation"):
+        listed = getattr(scenario.drones, key)
+        if listed and len(listed) != scenario.num_drones:
+            raise ValueError(f"drones.{key}: has {len(listed)} points for {scenario.num_drones} drones; give one each")
+    if len(scenario.targets) > 1 and any(target.pattern for target in scenario.targets):
+        raise ValueError("targets: a pattern makes one target per drone, so it must be the only [[targets]] entry")
+
+
+def _check_limits(scenario: Scenario) -> None:
+    obstacles = sum(1 if o.count is None else o.count for o in scenario.obstacles)
+    if obstacles > schema.MAX_OBSTACLES:
+        raise ValueError(f"obstacles: {obstacles} is over the limit of {schema.MAX_OBSTACLES}")
+    drawn = sum(o.count or 0 for o in scenario.obstacles if o.speed)
+    drawn += scenario.num_drones * (scenario.targets[0].pattern in ("flock", "ring"))
+    given = sum(len(t.waypoints or ()) for t in scenario.targets) + sum(
+        len(o.waypoints or ()) for o in scenario.obstacles
+    )
+    if given + drawn * len(layout.knot_times(scenario.duration)) > schema.MAX_WAYPOINTS:
+        raise ValueError(
+            f"the paths need more than the limit of {schema.MAX_WAYPOINTS:,} waypoints; "
+            "shorten duration, or use fewer moving targets and obstacles"
+        )
+
+
+def _check_network(scenario: Scenario) -> None:
+    network, size = scenario.network, scenario.num_drones
+    named: list[tuple[str, tuple[int, ...]]] = [
+        (f"network.edges[{k}]", edge) for k, edge in enumerate(network.edges or ())
+    ]
+    named += [(f"network.outages[{k}]", o.link or (o.drone or 0,)) for k, o in enumerate(network.outages)]
+    for key, drones in named:
+        for drone in drones:
+            if not 0 <= drone < size:
+                raise ValueError(f"{key}: drone {drone} does not exist; drones are numbered 0 to {size - 1}")
+        if len(set(drones)) < len(drones):
+            raise ValueError(f"{key}: joins drone {drones[0]} to itself; remove it")
+    degree = size - 1 if network.graph == "complete" else 0
+    if network.edges:
+        degree = int(np.bincount(np.ravel(network.edges)).max()) // 2
+    if degree > schema.MAX_LINKS:
+        raise ValueError(f"network: over the limit of {schema.MAX_LINKS} links a drone; use a sparser graph")
+    links = size * (network.max_links if network.range else max(2 * degree, 8))
+    if links * network.rounds * network.delay * CONTROL_RATE > schema.MAX_IN_TRANSIT:
+        raise ValueError(
+            f"network: over the limit of {schema.MAX_IN_TRANSIT:,} messages in transit; lower delay or rounds"
+        )
+
+
+def _check_task(scenario: Scenario) -> None:
+    for key, given, task in (
+        ("cohesion", scenario.cohesion, "navigate"),
+        ("bounds", scenario.bounds, "navigate"),
+        ("demand", scenario.demand, "allocate"),
+        ("drones.weights", scenario.drones.weights, "allocate"),
+    ):
+        if given and scenario.task != task:
+            raise ValueError(f"{key}: belongs to the {task} task, not to {scenario.task}; remove it")
+    if scenario.cohesion and (scenario.network.directed or scenario.network.graph == "unbalanced"):
+        raise ValueError("cohesion: needs an undirected graph")
+
+
+def _closest_pair(points: Array) -> tuple[int, int, float]:
+    closest = 0, 0, np.inf
+    for i in range(len(points) - 1):
+        distance = np.linalg.norm(points[i + 1 :] - points[i], axis=1)
+        if distance.min() < closest[2]:
+            closest = i, i + 1 + int(distance.argmin()), float(distance.min())
+    return closest
+
+
+def _check_geometry(scenario: Scenario) -> None:
+    width = 2 * DRONE_RADIUS + layout.START_GAP
+    start = layout.points(scenario.drones.start or (), scenario.altitude)
+    i, j, distance = _closest_pair(start)
+    if distance < width:
+        raise ValueError(
+            f"drones.start: drones {i} and {j} overlap, {distance:.3f} m apart; start them at least {width:g} m apart"
+        )
+    for i, point in enumerate(start):
+        if not DRONE_RADIUS + layout.START_GAP <= point[2] <= schema.MAX_ALTITUDE:
+            raise ValueError(
+                f"drones.start[{i}]: height {point[2]:g} is in the floor or too high; start between "
+                f"{DRONE_RADIUS + layout.START_GAP:g} and {schema.MAX_ALTITUDE:g} m"
+            )
+    gaps = layout.start_gaps(scenario, start)
+    for i, k in np.argwhere(gaps < layout.START_GAP)[:1]:
+        place = "outside the geofence" if k == len(scenario.obstacles) else f"inside obstacle {k}"
+        raise ValueError(
+            f"drones.start[{i}]: drone {i} starts {place}; move it by {layout.START_GAP - gaps[i, k]:.3f} m or more"
+        )
+    slots = layout.points(scenario.drones.formation or (), 0.0)
+    if scenario.drones.planar and len(slots):
+        slots[:, 2] = start[:, 2] if len(start) else 0.0
+    i, j, distance = _closest_pair(slots)
+    if distance < width and scenario.task == "track":
+        raise ValueError(
+            f"drones.formation: slots {i} and {j} are {distance:.3f} m apart, tighter than the drones; "
+            f"spread them at least {width:g} m apart"
+        )

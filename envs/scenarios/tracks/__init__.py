@@ -1,0 +1,1 @@
+"""Reading recorded paths from files."""

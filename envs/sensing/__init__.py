@@ -1,0 +1,1 @@
+"""What each drone can know: near lists, links, and the observation."""

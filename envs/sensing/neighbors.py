@@ -1,0 +1,164 @@
+"""Who is near whom: a spatial index, the near lists built on it, and the links."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import NEIGHBOR_SLOTS, EpisodeState, SimState
+from flockopt.envs.physics.contacts import obstacle_gap
+from flockopt.kernel import Vec, dot, inlined, load, sub
+from flockopt.team import DRONE_RADIUS
+
+
+class Grid(NamedTuple):
+    """A horizontal grid of linked lists that wraps around, and scratch space. One per thread."""
+
+    head: Array  # (G, G) a drone in each cell
+    following: Array  # (N,) the next drone in the same cell
+    found: Array  # (N,) results of a query
+    distance: Array  # (N,)
+    choice: Array  # (N, D) the drones that each would like to link to
+    choice_distance: Array  # (D,)
+    target_distance: Array  # (N, TARGET_SLOTS)
+
+    @classmethod
+    def empty(cls, size: int, link_slots: int, target_slots: int) -> Self:
+        side = 1 if size <= 32 else math.ceil(math.sqrt(size))
+        return cls(
+            np.zeros((side, side), np.int32),
+            np.zeros(size, np.int32),
+            np.zeros(size, np.int32),
+            np.zeros(size),
+            np.zeros((size, link_slots), np.int32),
+            np.zeros(link_slots),
+            np.zeros((size, target_slots)),
+        )
+
+
+_CELL = 0.8  # m
+
+
+@inlined
+def index(grid: Grid, body: Array) -> None:
+    side = len(grid.head)
+    grid.head[:] = -1
+    for i in range(len(body)):
+        x, y = (math.floor(body[i, 0] / _CELL) % side, math.floor(body[i, 1] / _CELL) % side) if side > 1 else (0, 0)
+        grid.following[i], grid.head[x, y] = grid.head[x, y], i
+
+
+@inlined
+def _span(center: float, radius: float, side: int) -> tuple[int, int]:
+    """The first cell and the number of cells that an interval covers."""
+    if side == 1:
+        return 0, 1
+    low = math.floor((center - radius) / _CELL)
+    return low % side, min(math.floor((center + radius) / _CELL) - low + 1, side)
+
+
+@inlined
+def query(grid: Grid, body: Array, center: Vec, radius: float, planar: bool = False) -> int:
+    """Put the drones within `radius` in `grid.found` and `grid.distance`, and return their number."""
+    side, count = len(grid.head), 0
+    x0, columns = _span(center[0], radius, side)
+    y0, rows = _span(center[1], radius, side)
+    for x in range(x0, x0 + columns):
+        for y in range(y0, y0 + rows):
+            j = grid.head[x - side if x >= side else x, y - side if y >= side else y]
+            while j >= 0:
+                apart = sub(load(body[j]), center)
+                squared = apart[0] ** 2 + apart[1] ** 2 if planar else dot(apart, apart)
+                if squared <= radius * radius:
+                    grid.found[count], grid.distance[count] = j, math.sqrt(squared)
+                    count += 1
+                j = grid.following[j]
+    return count
+
+
+@inlined
+def _keep_nearest(names: Array, distances: Array, count: int, name: int, distance: float) -> int:
+    """Insert into a sorted list of bounded length, and return its new length."""
+    if count == len(names) and distance >= distances[count - 1]:
+        return count
+    at = min(count, len(names) - 1)
+    while at > 0 and distances[at - 1] > distance:
+        names[at], distances[at] = names[at - 1], distances[at - 1]
+        at -= 1
+    names[at], distances[at] = name, distance
+    return min(count + 1, len(names))
+
+
+@inlined
+def find_near(sim: SimState, grid: Grid, w: int) -> None:
+    """Refresh `sim.near` and lower `sim.clearance` to the present gaps."""
+    body, reach = sim.body[w], sim.params.search_range
+    for i in range(len(body)):
+        position, near, gaps = load(body[i]), sim.near[w, i], sim.near_gap[w, i]
+        near[:] = -1
+        gaps[0] = gaps[NEIGHBOR_SLOTS] = reach
+        count = 0
+        for hit in range(query(grid, body, position, reach + 2 * DRONE_RADIUS)):
+            if grid.found[hit] != i:
+                gap = grid.distance[hit] - 2 * DRONE_RADIUS
+                count = _keep_nearest(near[:NEIGHBOR_SLOTS], gaps[:NEIGHBOR_SLOTS], count, grid.found[hit], gap)
+        count = 0
+        for k in range(len(sim.shape)):
+            half_size, obstacle = sim.half_size[w, k], sim.obstacle[w, k]
+            if abs(position[0] - obstacle[0]) - half_size[0] < reach + DRONE_RADIUS:
+                gap = obstacle_gap(sim.shape[k], half_size, obstacle, position, 0.0)[0]
+                if gap < reach:
+                    count = _keep_nearest(near[NEIGHBOR_SLOTS:], gaps[NEIGHBOR_SLOTS:], count, k, gap)
+        sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], position[2] - DRONE_RADIUS)
+
+
+@inlined
+def _slot_of(row: Array, name: int) -> int:
+    for slot in range(len(row)):
+        if row[slot] == name:
+            return slot
+    return -1
+
+
+@inlined
+def _link_by_range(sim: SimState, episode: EpisodeState, grid: Grid, w: int) -> None:
+    """Link drones that are among each other's nearest. A link keeps its slot while it lasts."""
+    body, links, active, choice = sim.body[w], episode.links[w], episode.active[w], grid.choice
+    choice[:] = -1
+    for i in range(len(body)):
+        count = 0
+        for hit in range(query(grid, body, load(body[i]), sim.params.link_range) if active[i] else 0):
+            j = grid.found[hit]
+            if j != i and active[j]:
+                count = _keep_nearest(choice[i], grid.choice_distance, count, j, grid.distance[hit])
+    for i in range(len(body)):
+        for slot, j in enumerate(links[i]):
+            if j >= 0 and (_slot_of(choice[i], j) < 0 or _slot_of(choice[j], i) < 0):
+                links[i, slot] = -1
+        for j in choice[i]:
+            if j >= 0 and _slot_of(choice[j], i) >= 0 and _slot_of(links[i], j) < 0:
+                links[i, _slot_of(links[i], -1)] = j
+
+
+@inlined
+def find_links(sim: SimState, episode: EpisodeState, grid: Grid, w: int, time: float) -> None:
+    """Refresh which drones are active and who hears whom."""
+    links, active = episode.links[w], episode.active[w]
+    active[:] = True
+    for outage in episode.outages:
+        if outage[1] < 0 and outage[2] <= time < outage[3]:
+            active[int(outage[0])] = False
+    if sim.params.link_range > 0:
+        _link_by_range(sim, episode, grid, w)
+    else:
+        for i in range(len(links)):
+            for slot, j in enumerate(episode.graph[i]):
+                links[i, slot] = j if j >= 0 and active[i] and active[j] else -1
+    for outage in episode.outages:
+        if outage[1] >= 0 and outage[2] <= time < outage[3]:
+            for end in range(2):
+                row = links[int(outage[end])]
+                slot = _slot_of(row, int(outage[1 - end]))
+                if slot >= 0:
+                    row[slot] = -1

@@ -1,0 +1,190 @@
+"""Filling each drone's row of the observation with what it can know."""
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import (
+    ALLOCATE,
+    BOUND,
+    CONTROL_DT,
+    COVERAGE,
+    NAVIGATE,
+    NEIGHBOR_SLOTS,
+    OBSTACLE_SLOTS,
+    TARGET_SLOTS,
+    TRACK,
+    VELOCITY,
+    EpisodeState,
+    SimState,
+)
+from flockopt.envs.physics.geometry import surface
+from flockopt.envs.sensing.neighbors import Grid, query
+from flockopt.envs.sensing.observation import ObservationArrays
+from flockopt.kernel import ZERO, Vec, add, clamp, gaussian, inlined, load, norm, scale, store, sub, uniform
+from flockopt.team import CYLINDER, DRONE_RADIUS
+
+
+@inlined
+def _bounded(a: Vec) -> Vec:
+    """Inside the observation space, however far a spline through uneven waypoints swings."""
+    return (clamp(a[0], -BOUND, BOUND), clamp(a[1], -BOUND, BOUND), clamp(a[2], -BOUND, BOUND))
+
+
+@inlined
+def _clear(rows: Array) -> None:
+    flat = rows.flat
+    for k in range(rows.size):
+        flat[k] = 0
+
+
+@inlined
+def sense_self(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
+    for i in range(sim.body.shape[1]):
+        position, velocity = load(sim.body[w, i]), load(sim.body[w, i], VELOCITY)
+        if sim.params.position_noise > 0:
+            position = add(position, gaussian(sim.key[w], sim.step[w], i, 0), sim.params.position_noise)
+        store(obs.position[w, i], position)
+        store(obs.velocity[w, i], velocity)
+        store(obs.offset[w, i], load(episode.offset[w, i]))
+        obs.time[w, i], obs.active[w, i] = sim.step[w] * CONTROL_DT, episode.active[w, i]
+
+
+@inlined
+def sense_near(sim: SimState, obs: ObservationArrays, w: int) -> None:
+    """Drones and obstacles whose surface is within the sensing range of a drone's centre."""
+    reach = sim.params.sensing_range - DRONE_RADIUS
+    for rows in (
+        obs.neighbor_position,
+        obs.neighbor_velocity,
+        obs.obstacle_normal,
+        obs.obstacle_center,
+        obs.obstacle_velocity,
+    ):
+        _clear(rows[w])
+    _clear(obs.obstacle_shape[w])
+    _clear(obs.obstacle_distance[w])
+    _clear(obs.neighbor_mask[w])
+    _clear(obs.obstacle_mask[w])
+    for i in range(sim.body.shape[1]):
+        near, gaps, position = sim.near[w, i], sim.near_gap[w, i], load(obs.position[w, i])
+        for slot in range(NEIGHBOR_SLOTS):
+            j = near[slot]
+            if j < 0 or gaps[slot] > reach:
+                break
+            obs.neighbor_mask[w, i, slot] = 1
+            store(obs.neighbor_position[w, i, slot], load(obs.position[w, j]))
+            store(obs.neighbor_velocity[w, i, slot], load(obs.velocity[w, j]))
+        for slot in range(OBSTACLE_SLOTS):
+            k = near[NEIGHBOR_SLOTS + slot]
+            if k < 0 or gaps[NEIGHBOR_SLOTS + slot] > reach:
+                break
+            x, y, z = load(sim.obstacle[w, k])
+            velocity = load(sim.obstacle[w, k], 3)
+            if sim.shape[k] == CYLINDER:
+                z, velocity = position[2], (velocity[0], velocity[1], 0.0)
+            distance, normal = surface(sim.shape[k], load(sim.half_size[w, k]), sub(position, (x, y, z)))
+            obs.obstacle_mask[w, i, slot], obs.obstacle_distance[w, i, slot] = 1, distance
+            obs.obstacle_shape[w, i, slot] = sim.shape[k]
+            store(obs.obstacle_normal[w, i, slot], normal)
+            store(obs.obstacle_center[w, i, slot], (x, y, z))
+            store(obs.obstacle_velocity[w, i, slot], _bounded(velocity))
+
+
+@inlined
+def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
+    """Graph neighbours as their last beacon showed them: delayed, and kept when the next is lost."""
+    step, depth = sim.step[w], episode.beacons.shape[1]
+    sent, beacons = episode.beacons[w, step % depth], episode.beacons[w, max(step - depth + 1, 0) % depth]
+    for i in range(len(sent)):
+        position = load(obs.position[w, i])
+        store(sent[i], position)
+        store(sent[i], load(obs.velocity[w, i]), 3)
+        store(sent[i], _bounded(sub(load(obs.target_center[w, i]), position)) if obs.target_count[w, i] else ZERO, 6)
+    loss = sim.params.loss
+    for i in range(len(beacons)):
+        for slot, j in enumerate(episode.links[w, i]):
+            heard = episode.heard[w, i, slot]
+            if j < 0:
+                heard[:] = 0.0
+            elif heard[9] != j or loss == 0 or uniform(sim.key[w], step, i, -1 - j) > loss:
+                for k in range(9):
+                    heard[k] = beacons[j, k]
+            heard[9], obs.link_id[w, i, slot], obs.link_mask[w, i, slot] = j, j, j >= 0
+            store(obs.link_position[w, i, slot], load(heard))
+            store(obs.link_velocity[w, i, slot], load(heard, 3))
+            store(obs.link_to_target[w, i, slot], load(heard, 6))
+            store(obs.link_offset[w, i, slot], load(episode.offset[w, j]) if j >= 0 else ZERO)
+            if sim.params.task == ALLOCATE:
+                obs.link_weight[w, i, slot] = episode.weight[j] if j >= 0 else 0.0
+
+
+@inlined
+def _see_target(obs: ObservationArrays, distances: Array, w: int, i: int, seen: Vec, velocity: Vec) -> None:
+    """Fold one target into a drone's running means and its list of the nearest."""
+    count = obs.target_count[w, i] = obs.target_count[w, i] + 1
+    center, drift, slots = (
+        obs.target_center[w, i],
+        obs.target_center_velocity[w, i],
+        obs.target_position[w, i],
+    )
+    store(center, add(load(center), sub(seen, load(center)), 1 / count))
+    store(drift, add(load(drift), sub(velocity, load(drift)), 1 / count))
+    distance, at = norm(sub(seen, load(obs.position[w, i]))), min(count, TARGET_SLOTS) - 1
+    if count <= TARGET_SLOTS or distance < distances[at]:
+        obs.target_mask[w, i, at] = 1
+        while at > 0 and distances[at - 1] > distance:
+            store(slots[at], load(slots[at - 1]))
+            distances[at] = distances[at - 1]
+            at -= 1
+        store(slots[at], seen)
+        distances[at] = distance
+
+
+@inlined
+def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Grid, w: int) -> None:
+    """Also sets each drone's true goal, and the share of targets within range of an active drone."""
+    params, body, targets, goal = sim.params, sim.body[w], episode.target[w], episode.goal[w]
+    size, shared = len(body), params.task == TRACK and params.target_range > 0
+    for rows in (obs.target_center, obs.target_center_velocity):
+        _clear(rows[w])
+    _clear(obs.target_position[w])
+    _clear(obs.target_mask[w])
+    _clear(obs.target_count[w])
+    _clear(goal)
+    covered = 0
+    for k in range(len(targets)):
+        target, owner = load(targets[k]), k % size
+        watched, in_sight = False, params.target_range == 0
+        found = query(grid, body, target, params.target_range or params.sensing_range, params.planar)
+        for j in grid.found[:found]:
+            watched, in_sight = watched or episode.active[w, j], in_sight or j == owner
+        covered += watched
+        if not shared:
+            store(goal[owner], add(load(goal[owner]), target))
+            grid.found[0], found = owner, int(in_sight)
+        for i in grid.found[:found]:
+            seen = target
+            if params.target_noise > 0:
+                seen = add(seen, gaussian(sim.key[w], sim.step[w], i, 1 + k), params.target_noise)
+            _see_target(obs, grid.target_distance[i], w, i, _bounded(seen), _bounded(load(targets[k], 3)))
+            if shared:
+                store(goal[i], add(load(goal[i]), target))
+    for i in range(size):
+        count = obs.target_count[w, i] if shared else (len(targets) - i + size - 1) // size
+        store(goal[i], scale(load(goal[i]), 1 / count) if count else load(episode.start[w, i]))
+        episode.counted[w, i] = count > 0 and episode.active[w, i]
+    episode.scores[w, COVERAGE] = covered / len(targets)
+
+
+@inlined
+def sense_task(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
+    params, center = sim.params, _bounded(load(episode.guide[w]))
+    for i in range(sim.body.shape[1]):
+        if params.task == NAVIGATE:
+            store(obs.bounds_low[w, i], _bounded(sub(center, params.bounds)))
+            store(obs.bounds_high[w, i], _bounded(add(center, params.bounds)))
+        elif params.task == ALLOCATE:
+            demand, drift = center, _bounded(load(episode.guide[w], 3))
+            if not params.has_guide:
+                demand, drift = _bounded(load(episode.goal[w, i])), load(obs.target_center_velocity[w, i])
+            obs.weight[w, i] = episode.weight[i]
+            store(obs.demand[w, i], demand)
+            store(obs.demand_velocity[w, i], drift)

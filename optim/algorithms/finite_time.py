@@ -1,0 +1,212 @@
+"""Shi, Wen and Yu: the centralized flow (10)/(14), consensus (18)/(19) and allocation (30)."""
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar, Self
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.errors import ProblemError
+from flockopt.optim.algorithms.phi import Phi, signed_power
+from flockopt.optim.algorithms.signs import ImplicitSign, differences, joined, weighted_sum
+from flockopt.optim.contract import Algorithm, State, Step
+from flockopt.optim.network.graph import Graph
+from flockopt.optim.problems.kinds import AllocationProblem, Problem, require_consensus
+from flockopt.optim.problems.local import Local, Penalty, newton_direction
+
+
+@dataclass(frozen=True, kw_only=True)
+class Central(Algorithm):
+    """The centralized flow dx/dt = -H^-1 (phi(z) + d(grad f)/dt), for a problem with one agent.
+
+    With `feedback`, z is the gradient itself, which is (14). Without, z follows dz/dt = -phi(z)
+    on its own, which is (10) and never corrects a drift. The implicit form steps z by backward
+    Euler and solves grad f(x) = z, so there the two are the same.
+    """
+
+    phi: Phi = field(default_factory=Phi)
+    feedback: bool = True
+    form: str = "implicit"
+
+    forms = ("implicit", "printed")
+    reported = ("z",)
+
+    def __post_init__(self) -> None:
+        self._validate()
+
+    def rounds(self, allowed: int) -> int:
+        return 0
+
+    def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
+        if require_consensus(self.name, problem).size != 1:
+            raise ProblemError("Central is not distributed: give it a problem with one cost, the sum of all")
+        return self
+
+    def start(self, x: Array, step: Step) -> State:
+        return State(x=x.copy(), z=step.local.gradient(x))
+
+    def send(self, state: State, step: Step) -> Array:
+        return np.zeros((len(state.x), 1, 0))
+
+    def finish(self, state: State, step: Step) -> None:
+        if self.printed:
+            now = step.local.shifted(-step.dt)
+            push = self.phi(now.gradient(state.x) if self.feedback else state.z)
+            state.x = _euler(now, state.x, push, step.dt)
+            state.z = step.local.gradient(state.x) if self.feedback else state.z - step.dt * push
+        else:
+            state.z = self.phi.backward_step(state.z, step.dt)
+            state.x = step.local.minimize(state.z, state.x)[0]
+
+
+def _euler(local: Local, x: Array, push: Array, dt: float) -> Array:
+    return x - dt * newton_direction(local.hessian(x), push + local.gradient_rate(x))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FiniteTime(Algorithm):
+    """Finite-time consensus optimization for costs with unequal Hessians.
+
+        dx_i/dt = -H_i^-1 (phi(z_i) + d(grad f_i)/dt + alpha sum_j sgn(x_i - x_j))
+        dz_i/dt = -phi(z_i) - rho sum_j sgn^delta(z_i - z_j),   z_i(0) = grad f_i
+
+    The z_i sum to the sum of the gradients, and reach zero within `phi.settling_time`. That is
+    (19). With `feedback` it is (18): z_i is rebuilt from the gradient at every step, so
+    disturbances die out. The implicit form always solves for the gradient, as (18) does.
+    """
+
+    alpha: float = 100.0
+    phi: Phi = field(default_factory=Phi)
+    rho: float = 0.0
+    delta: float = 0.5
+    feedback: bool = True
+    form: str = "implicit"
+
+    forms = ("implicit", "printed")
+    reported: ClassVar[tuple[str, ...]] = ("z",)
+
+    def __post_init__(self) -> None:
+        self._validate("alpha", "rho", "delta")
+
+    @staticmethod
+    def gain_bound(graph: Graph, drift: float, least_curvature: float, most_curvature: float) -> float:
+        """Theorem 2: any larger alpha tracks when |d(grad f_i)/dt| <= drift."""
+        graph.require_connected("the gain bound")
+        squared = graph.adjacency() ** 2
+        connectivity = np.linalg.eigvalsh(np.diag(squared.sum(axis=1)) - squared)[1:].min(initial=np.inf)
+        return drift * math.sqrt(graph.size * most_curvature / (least_curvature * connectivity))
+
+    def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
+        require_consensus(self.name, problem)
+        return self
+
+    def _local(self, state: State, step: Step) -> Local:
+        return step.local
+
+    def _publish(self, state: State, step: Step) -> None:
+        state.x = state.shared
+
+    def start(self, x: Array, step: Step) -> State:
+        return self._state(x, x.copy(), step.local.gradient(x), step)
+
+    def _state(self, x: Array, shared: Array, z: Array, step: Step) -> State:
+        # shared is the variable to agree on. Its gradient is z - y, less signs.sum in the implicit form.
+        signs = ImplicitSign(step.inbox, x.shape[1])
+        return State(x=x.copy(), shared=shared, z=z, y=np.zeros_like(z), signs=signs)
+
+    def begin(self, state: State, step: Step) -> None:
+        local, inbox = self._local(state, step), step.inbox
+        if not self.printed:
+            state.z = self.phi.backward_step(state.z, step.dt)
+            pull = state.signs.open(inbox, self.alpha * step.dt * inbox.weight, 1.0)
+            state.signs.aim(inbox, *local.minimize(state.z - state.y - pull, state.shared))
+        elif self.feedback:
+            state.z = state.y + local.shifted(-step.dt).gradient(state.shared)
+
+    def send(self, state: State, step: Step) -> Array:
+        message = state.shared[:, None] if self.printed else state.signs.message(step.inbox)
+        if not self.rho:
+            return message
+        return joined(message, np.column_stack([state.z, (step.inbox.sender >= 0).sum(axis=1)])[:, None])
+
+    def receive(self, state: State, step: Step) -> None:
+        if not self.printed:
+            state.signs.sweep(step.inbox)
+
+    def finish(self, state: State, step: Step) -> None:
+        local, leveling = self._local(state, step), self._leveling(state, step) if self.rho else 0.0
+        if self.printed:
+            pull = self.alpha * weighted_sum(np.sign(differences(state.shared, step.inbox)), step.inbox)
+            push = self.phi(state.z)
+            state.shared = _euler(local.shifted(-step.dt), state.shared, push + pull, step.dt)
+            state.z, state.y = state.z - step.dt * push, state.y + step.dt * pull
+        else:
+            state.shared = local.minimize(state.z - state.y - state.signs.sum, state.signs.point)[0]
+        state.z, state.y = state.z - leveling, state.y - leveling
+        self._publish(state, step)
+
+    def _leveling(self, state: State, step: Step) -> Array:
+        """How much of z flows to the neighbours in this step."""
+        inbox = step.inbox
+        apart = differences(state.z, inbox, inbox.values.shape[2] - state.z.shape[1] - 1)
+        if self.printed:
+            return step.dt * self.rho * weighted_sum(signed_power(apart, self.delta), inbox)
+        # Backward Euler on each link, as if all links of both ends pulled alike: no overshoot.
+        degrees = np.maximum((inbox.sender >= 0).sum(axis=1, keepdims=True) + inbox.values[..., -1], 1)[..., None]
+        left = Phi(self.rho, self.delta).backward_step(apart, step.dt * degrees * inbox.weight[..., None])
+        return ((apart - left) / degrees).sum(axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Allocation(FiniteTime):
+    """Algorithm (30): `FiniteTime` on the dual of an allocation problem.
+
+    The agents agree on a price, and each takes the x_i at which its gradient equals the price.
+    The start is x(0); the first price is the gradient there.
+    """
+
+    reported = ("z", "price")
+
+    @staticmethod
+    def allocation_gain_bound(
+        graph: Graph, drift: float, demand_rate: float, least_curvature: float, most_curvature: float
+    ) -> float:
+        """Corollary 2, corrected: the drift is divided by the least curvature."""
+        return FiniteTime.gain_bound(graph, drift / least_curvature + demand_rate, least_curvature, most_curvature)
+
+    def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
+        if not isinstance(problem, AllocationProblem):
+            raise ProblemError(f"Allocation solves an AllocationProblem, not {type(problem).__name__}")
+        return self
+
+    def start(self, x: Array, step: Step) -> State:
+        state = self._state(x, step.local.gradient(x), x - step.local.demand, step)
+        state.price = state.shared
+        return state
+
+    def _local(self, state: State, step: Step) -> Local:
+        return _Dual(step.local, state.x)
+
+    def _publish(self, state: State, step: Step) -> None:
+        state.price, state.x = state.shared, step.local.minimize(state.shared, state.x)[0]
+
+
+class _Dual(Local):
+    """The cost of a price: its gradient is supply minus demand."""
+
+    def __init__(self, primal: Local, guess: Array) -> None:
+        self._primal, self._guess = primal, guess
+
+    def shifted(self, seconds: float) -> Self:
+        return type(self)(self._primal.shifted(seconds), self._guess)
+
+    def gradient(self, x: Array) -> Array:
+        return self._primal.minimize(x, self._guess)[0] - self._primal.demand
+
+    def hessian(self, x: Array) -> Array:
+        return self._primal.minimize(x, self._guess)[1]
+
+    def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
+        supply = linear + self._primal.demand
+        return self._primal.gradient(supply), self._primal.hessian(supply)

@@ -1,0 +1,106 @@
+"""The agents' private data at one instant, as the algorithms read it.
+
+M agents, d coordinates, q inequalities and p equalities each, padded with rows that do nothing.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from flockopt.arrays import Array
+
+_RATE_STEP = 1e-5  # s
+
+
+class Penalty(NamedTuple):
+    """-log(sigma - g) / rho for each inequality, and kappa |Ax - b|^2 / 2."""
+
+    rho: Array  # (M,)
+    sigma: Array  # (M,)
+    kappa: float
+
+
+class BreakdownError(ArithmeticError):
+    """A run cannot go on. `solve` turns this into a status."""
+
+    def __init__(self, status: str, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Row-wise matrix times vector."""
+    return np.einsum("mij,mj->mi", matrices, vectors)
+
+
+class Local(ABC):
+    time: Array  # (M,)
+    demand: Array  # (M, d); for allocation
+
+    @abstractmethod
+    def shifted(self, seconds: float) -> Self: ...
+
+    @abstractmethod
+    def gradient(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def hessian(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
+        """Where the (penalized) cost has gradient `linear`, and its inverse Hessian there."""
+
+    def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
+        """The feasible minimiser of cost - linear . x + ridge |x|^2 / 2."""
+        raise NotImplementedError
+
+    def inequalities(self, x: Array) -> tuple[Array, Array]:
+        """Values (M, q) and gradients (M, q, d)."""
+        return np.zeros((len(x), 0)), np.zeros((len(x), 0, x.shape[1]))
+
+    def inequality_hessian(self, x: Array, weights: Array) -> Array | float:
+        """The weighted sum of the inequalities' Hessians."""
+        return 0.0
+
+    def equalities(self) -> tuple[Array, Array] | None:
+        """A (M, p, d) and b (M, p)."""
+        return None
+
+    def project(self, x: Array) -> Array:
+        """Onto the region that all agents share."""
+        return x
+
+    def lagrangian_gradient(self, x: Array, normals: Array, multipliers: Array, kappa: float) -> Array:
+        gradient = self.gradient(x) + apply(normals.swapaxes(1, 2), multipliers)
+        if kappa and (equalities := self.equalities()):
+            matrix, rhs = equalities
+            gradient += kappa * apply(matrix.swapaxes(1, 2), apply(matrix, x) - rhs)
+        return gradient
+
+    def lagrangian_hessian(self, x: Array, normals: Array, multipliers: Array, slack: Array, kappa: float) -> Array:
+        hessian = self.hessian(x) + self.inequality_hessian(x, multipliers)
+        hessian += np.einsum("mq,mqi,mqj->mij", multipliers / slack, normals, normals)
+        if kappa and (equalities := self.equalities()):
+            hessian += kappa * equalities[0].swapaxes(1, 2) @ equalities[0]
+        return hessian
+
+    def barrier_terms(self, x: Array, penalty: Penalty) -> tuple[Array, Array, Array]:
+        """The inequalities' gradients, the barrier's multipliers, and the slack sigma - g."""
+        values, normals = self.inequalities(x)
+        slack = penalty.sigma[:, None] - values
+        return normals, 1 / (penalty.rho[:, None] * slack), slack
+
+    def penalized_gradient(self, x: Array, penalty: Penalty) -> Array:
+        return self.lagrangian_gradient(x, *self.barrier_terms(x, penalty)[:2], penalty.kappa)
+
+    def gradient_rate(self, x: Array) -> Array:
+        """The partial derivative of the gradient in time."""
+        return (self.shifted(_RATE_STEP).gradient(x) - self.shifted(-_RATE_STEP).gradient(x)) / (2 * _RATE_STEP)
+
+
+def newton_direction(hessian: Array, gradient: Array) -> Array:
+    try:
+        return np.linalg.solve(hessian, gradient[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        raise BreakdownError("singular", "a Hessian is singular; this method needs strongly convex costs") from None

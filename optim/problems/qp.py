@@ -1,0 +1,116 @@
+"""Quadratic programs whose matrices have a graph's sparsity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flockopt.arrays import Array
+from flockopt.errors import ProblemError
+from flockopt.optim.network.graph import Graph
+from flockopt.optim.problems import reference
+from flockopt.optim.problems.functions import Signal, at_time
+from flockopt.optim.problems.kinds import Problem
+from flockopt.optim.problems.sets import require_full_rank
+
+
+@dataclass
+class QPLocal:
+    """Each agent's blocks of the QP: d variables, c constraints (zero rows pad), D link slots."""
+
+    own_cost: Array  # (M, d, d) Q_ii
+    link_cost: Array  # (M, D, d, d) Q_ij
+    linear: Array  # (M, d)
+    own_rows: Array  # (M, c, d) its constraints, on its variables
+    link_rows: Array  # (M, D, c, d) its constraints, on a neighbour's variables
+    their_rows: Array  # (M, D, c, d) a neighbour's constraints, on its variables
+    bound: Array  # (M, c)
+
+
+class GraphQP(Problem):
+    """Minimise x'Qx / 2 + linear(t) . x subject to A x >= bound(t).
+
+    Agent i owns entries `i * dim` to `(i + 1) * dim - 1` of x. `owners[k]` is the agent in charge of
+    row k of A, by default the one with the row's largest coefficients. Q and the rows may couple
+    an agent with its graph neighbours only.
+    """
+
+    def __init__(
+        self,
+        Q: ArrayLike,
+        linear: Signal,
+        A: ArrayLike | None = None,
+        bound: Signal = (),
+        *,
+        dim: int = 1,
+        owners: Sequence[int] | None = None,
+    ) -> None:
+        self.Q = np.atleast_2d(np.asarray(Q, dtype=float))
+        total = len(self.Q)
+        self.A = np.zeros((0, total)) if A is None else np.atleast_2d(np.asarray(A, dtype=float))
+        if dim < 1 or total % dim or self.Q.shape != (total, total) or not np.allclose(self.Q, self.Q.T):
+            raise ProblemError(f"Q must be symmetric, with a multiple of dim = {dim} rows")
+        if np.linalg.eigvalsh(self.Q)[0] <= 0:
+            raise ProblemError("Q must be positive definite")
+        self.size, self.dim, self._linear, self._bound = total // dim, dim, linear, bound
+        if self.A.shape[1] != total or [len(part) for part in self._signals(0.0)] != [total, len(self.A)]:
+            raise ProblemError(
+                f"A needs {total} columns, linear {total} entries, and bound one entry for each row of A"
+            )
+        require_full_rank(self.A, "the constraint matrix A")
+        self._rows = self.A.reshape(len(self.A), self.size, dim)
+        self.owners = np.linalg.norm(self._rows, axis=2).argmax(axis=1) if owners is None else np.array(owners, int)
+        if len(self.owners) != len(self.A) or not np.isin(self.owners, range(self.size)).all():
+            raise ProblemError("owners must name an agent for each row of A")
+        self._places = np.array([np.sum(self.owners[:k] == owner) for k, owner in enumerate(self.owners)], int)
+        self._blocks: tuple[Graph, tuple[Array, ...]] | None = None
+
+    def graph(self) -> Graph:
+        """The sparsest graph that carries the problem."""
+        coupled = np.asarray(self.Q.reshape(self.size, self.dim, self.size, self.dim).any(axis=(1, 3)))
+        for owner, row in zip(self.owners, self._rows, strict=True):
+            coupled[owner] |= row.any(axis=1)
+        return Graph(self.size, [(i, j) for i, j in np.argwhere(coupled).tolist() if i != j])
+
+    def optimum(self, t: float = 0.0, guess: Array | None = None) -> Array:
+        return self._solve(t)[0].reshape(self.size, self.dim)
+
+    def multipliers(self, t: float = 0.0) -> Array:
+        """The optimal multiplier of each row of A."""
+        return self._solve(t)[1]
+
+    def _solve(self, t: float) -> tuple[Array, Array]:
+        linear, bound = self._signals(t)
+        return reference.solve_qp(self.Q, linear, self.A, bound)
+
+    def _signals(self, t: float) -> tuple[Array, Array]:
+        return at_time(self._linear, t).ravel(), at_time(self._bound, t).ravel()
+
+    def _local(self, t: float, graph: Graph, agents: slice = slice(None)) -> QPLocal:
+        if self._blocks is None or self._blocks[0] is not graph:
+            self._blocks = graph, self._split(graph)
+        own_cost, link_cost, own_rows, link_rows, their_rows = self._blocks[1]
+        linear, bounds = self._signals(t)
+        bound = np.full(own_rows.shape[:2], -1.0)
+        bound[self.owners, self._places] = bounds
+        parts = (own_cost, link_cost, linear.reshape(self.size, self.dim), own_rows, link_rows, their_rows, bound)
+        return QPLocal(*(part[agents] for part in parts))
+
+    def _split(self, graph: Graph) -> tuple[Array, ...]:
+        if missing := set(self.graph().edges) - {(min(edge), max(edge)) for edge in graph.edges}:
+            i, j = min(missing)
+            raise ProblemError(f"the QP couples agents {i} and {j}, but the graph has no edge between them")
+        costs = self.Q.reshape(self.size, self.dim, self.size, self.dim).swapaxes(1, 2)
+        rows = np.zeros((self.size, self.size, self._places.max(initial=-1) + 1, self.dim))
+        rows[self.owners, :, self._places] = self._rows
+        senders, own = graph.slots()[0], np.arange(self.size)
+        linked, me = (senders >= 0)[..., None, None], own[:, None]
+        blocks = (
+            costs[own, own],
+            costs[me, senders] * linked,
+            rows[own, own],
+            rows[me, senders] * linked,
+            rows[senders, me] * linked,
+        )
+        return tuple(np.ascontiguousarray(block) for block in blocks)

@@ -1,0 +1,126 @@
+"""Closed convex sets. Each parameter is a constant or a function of time."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.errors import ProblemError
+from flockopt.optim.problems.functions import Function, Signal, at_time
+
+
+class ConvexSet(ABC):
+    @abstractmethod
+    def project(self, x: Array, t: float = 0.0) -> Array:
+        """The nearest point of the set, for each point along the last axis of `x`."""
+
+    @abstractmethod
+    def inequalities(self, dim: int) -> list[Function]:
+        """Smooth functions g with g <= 0 on the set."""
+
+
+@dataclass(frozen=True)
+class HalfSpace(ConvexSet):
+    """normal . x <= limit"""
+
+    normal: Signal
+    limit: Signal
+
+    def __post_init__(self) -> None:
+        if not at_time(self.normal, 0.0).any():
+            raise ProblemError("a half-space needs a normal that is not zero")
+
+    def project(self, x: Array, t: float = 0.0) -> Array:
+        normal = np.atleast_1d(at_time(self.normal, t))
+        excess = np.maximum(x @ normal - at_time(self.limit, t), 0.0)
+        return x - excess[..., None] * normal / (normal @ normal)
+
+    def inequalities(self, dim: int) -> list[Function]:
+        flat = np.zeros((dim, dim))
+        return [
+            Function(
+                lambda x, t: x @ np.atleast_1d(at_time(self.normal, t)) - at_time(self.limit, t),
+                lambda x, t: at_time(self.normal, t),
+                lambda x, t: flat,
+            )
+        ]
+
+
+@dataclass(frozen=True)
+class Box(ConvexSet):
+    """low <= x <= high. A scalar bounds every coordinate; infinite entries leave a side open."""
+
+    low: Signal
+    high: Signal
+
+    def __post_init__(self) -> None:
+        if not np.all(at_time(self.low, 0.0) <= at_time(self.high, 0.0)):
+            raise ProblemError("a box needs low <= high")
+
+    def project(self, x: Array, t: float = 0.0) -> Array:
+        return np.clip(x, at_time(self.low, t), at_time(self.high, t))
+
+    def inequalities(self, dim: int) -> list[Function]:
+        def face(bound: Signal, sign: float, axis: int) -> HalfSpace:
+            return HalfSpace(sign * np.eye(dim)[axis], lambda t: sign * np.broadcast_to(at_time(bound, t), dim)[axis])
+
+        faces = [face(bound, sign, axis) for bound, sign in ((self.low, -1), (self.high, 1)) for axis in range(dim)]
+        return [f.inequalities(dim)[0] for f in faces if np.isfinite(at_time(f.limit, 0.0))]
+
+
+@dataclass(frozen=True)
+class Ball(ConvexSet):
+    """|x - center| <= radius"""
+
+    center: Signal
+    radius: Signal
+
+    def __post_init__(self) -> None:
+        if not at_time(self.radius, 0.0) > 0:
+            raise ProblemError("a ball needs a positive radius")
+
+    def project(self, x: Array, t: float = 0.0) -> Array:
+        center, radius = at_time(self.center, t), at_time(self.radius, t)
+        length = np.linalg.norm(x - center, axis=-1, keepdims=True)
+        return center + (x - center) * radius / np.maximum(length, radius)
+
+    def inequalities(self, dim: int) -> list[Function]:
+        return [
+            Function(
+                lambda x, t: np.sum((x - at_time(self.center, t)) ** 2) - at_time(self.radius, t) ** 2,
+                lambda x, t: 2 * (x - at_time(self.center, t)),
+                lambda x, t: 2 * np.eye(dim),
+            )
+        ]
+
+
+@dataclass(frozen=True)
+class Affine(ConvexSet):
+    """matrix @ x = rhs, with independent rows."""
+
+    matrix: Signal
+    rhs: Signal
+
+    def __post_init__(self) -> None:
+        matrix, rhs = self.at(0.0)
+        if len(rhs) != len(matrix):
+            raise ProblemError(f"an affine set with {len(matrix)} rows needs {len(matrix)} right-hand sides")
+        require_full_rank(matrix, "the equality constraint")
+
+    def at(self, t: float) -> tuple[Array, Array]:
+        return np.atleast_2d(at_time(self.matrix, t)), np.atleast_1d(at_time(self.rhs, t))
+
+    def project(self, x: Array, t: float = 0.0) -> Array:
+        matrix, rhs = self.at(t)
+        return x - (x @ matrix.T - rhs) @ np.linalg.pinv(matrix).T
+
+    def inequalities(self, dim: int) -> list[Function]:
+        return []
+
+
+def require_full_rank(matrix: Array, label: str) -> None:
+    if not np.isfinite(matrix).all():
+        raise ProblemError(f"{label} has an entry that is not finite")
+    if len(matrix) and (rank := np.linalg.matrix_rank(matrix)) < len(matrix):
+        raise ProblemError(f"{label} is rank-deficient: {len(matrix)} rows of rank {rank}; remove the dependent rows")

@@ -1,0 +1,141 @@
+"""What the subcommands share: options, progress bars and output."""
+
+import json
+import signal
+import sys
+import tomllib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from flockopt.errors import InputError
+
+if TYPE_CHECKING:
+    from flockopt.bench import Rollout
+
+INTERRUPTED = 130
+out = Console(markup=False, highlight=False, emoji=False, file=sys.stdout, width=None if sys.stdout.isatty() else 200)
+err = Console(markup=False, highlight=False, emoji=False, stderr=True, soft_wrap=True)
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
+Physics = Annotated[str, typer.Option(metavar="NAME", help="pybullet, fast or gym-pybullet-drones.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="A scenario setting (loss=0.3) or a gain (beta=20, safety.margin=0.05)."
+    ),
+]
+
+
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Paths, errors and clearance: .png, .pdf or .svg.")]
+Video = Annotated[Path | None, typer.Option(metavar="FILE", help="An animation: .gif, or .mp4 with the video extra.")]
+RolloutFile = Annotated[Path, typer.Argument(metavar="FILE.npz", help="From `flockopt run --save`.")]
+
+
+def check_pictures(plot: Path | None, video: Path | None) -> None:
+    from flockopt.bench.flights.plot import check_plot_path
+    from flockopt.bench.flights.video import check_video_path
+
+    if plot:
+        check_plot_path(plot)
+    if video:
+        check_video_path(video)
+
+
+def save_pictures(rollout: "Rollout", plot: Path | None, video: Path | None) -> None:
+    from flockopt.bench import save_plot, save_video
+
+    if plot:
+        save_plot(rollout, plot)
+    if video:
+        with progress("rendering", 1.0) as advance:
+            save_video(rollout, video, advance)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text.lower() in ('true', 'false') else text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            return float(text)
+        except ValueError:
+            return text.strip()
+
+
+def split_pair(pair: str) -> tuple[str, str]:
+    key, equals, value = pair.partition("=")
+    if not (key.strip() and equals):
+        raise InputError(f"expected KEY=VALUE, not {pair!r}")
+    return key.strip(), value
+
+
+def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
+    return {key: parse_value(value) for key, value in map(split_pair, pairs or [])}
+
+
+def names(values: Iterable[str]) -> list[str]:
+    """Names given one by one or joined by commas."""
+    return list(dict.fromkeys(name.strip() for value in values for name in value.split(",") if name.strip()))
+
+
+@contextmanager
+def progress(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """A bar on stderr. Yields the function that sets how much is done."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        given = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.given:
+                self.given = True
+                err.print("Compiling kernels. This can take a minute, and only happens once.")
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with (
+        Progress(console=err, redirect_stdout=False) as bar,
+        redirect_stdout(sys.stderr),
+        event.install_listener("numba:compile", Notice()),
+    ):
+        task = bar.add_task(label.replace("[", "\\["), total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[Callable[[], bool]]:
+    """Turn the first Ctrl-C into a flag, so that work stops between two steps. The second is as usual."""
+    pressed = False
+
+    def note(*_: Any) -> None:
+        nonlocal pressed
+        pressed = True
+        signal.signal(signal.SIGINT, before)
+
+    before = signal.signal(signal.SIGINT, note)
+    try:
+        yield lambda: pressed
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def print_json(value: Any) -> None:
+    out.file.write(json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(title=title, box=box.SIMPLE_HEAD, title_justify="left")
+    for heading in header:
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    out.print(table)

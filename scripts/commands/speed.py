@@ -1,0 +1,35 @@
+"""`flockopt speed`"""
+
+from typing import Annotated
+
+import typer
+
+from flockopt.scripts.commands import common
+
+
+def speed(
+    seconds: Annotated[
+        float, typer.Option(min=0, max=60, help="Length of each of the seven passes of a measurement.")
+    ] = 0.3,
+    json: common.Json = False,
+) -> None:
+    """Measure the engines and controllers, beside gym-pybullet-drones and crazyflow where installed."""
+    from flockopt.bench.comparison.tables import number
+    from flockopt.bench.speed.benchmark import SpeedBenchmark
+
+    with common.progress("timing", 1.0) as advance:
+        report = SpeedBenchmark(seconds).run(advance)
+    if json:
+        common.print_json(report)
+        return
+    keys = ("drones", "worlds", "cores", "step_ms", "drone_seconds_per_second", "reset_ms", "memory_mib")
+    rows = [[row["engine"], *(number(row.get(key)) for key in keys)] for row in report["throughput"]]
+    common.print_table(
+        "Whole steps", ["engine", *keys[:3], "step (ms)", "drone-s per s", "reset (ms)", "memory (MiB)"], rows
+    )
+    rows = [[row["controller"], number(row["step_ms"])] for row in report["controllers"]]
+    common.print_table("Five drones, with the filter", ["controller", "step (ms)"], rows)
+    common.print_table("Ratios", ["", "times"], [[name, number(ratio)] for name, ratio in report["ratios"].items()])
+    common.out.print(f"From starting Python to the first step: {report['first_step_seconds']:.2f} s")
+    for reason in report["absent"].values():
+        common.err.print(reason)

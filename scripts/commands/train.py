@@ -1,0 +1,51 @@
+"""`flockopt train`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flockopt.errors import missing_extra
+from flockopt.scripts.commands import common
+
+
+def train(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the policy, checkpoint and learning curve.")],
+    algo: Annotated[str, typer.Option(metavar="ppo|sac")] = "ppo",
+    scenario: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME|FILE ...", help="One or more of one task. Default: open forest airspace lab."),
+    ] = None,
+    steps: Annotated[int, typer.Option(help="Samples in all: one is one drone's action.")] = 6_000_000,
+    seed: int = 0,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
+    settings: common.Settings = None,
+) -> None:
+    """Train one policy for all drones on the fast engine."""
+    from flockopt.envs import load_scenario
+
+    names = common.names(scenario or ["open", "forest", "airspace", "lab"])
+    scenarios = [load_scenario(name, **common.parse_settings(settings)) for name in names]
+    try:
+        from flockopt.bench.training.session import Training
+    except ModuleNotFoundError as error:
+        raise missing_extra("training", "rl") from error
+    labels = " ".join(Path(name).name for name in names)
+    command = f"flockopt train --algo {algo} --scenario {labels} --steps {steps} --seed {seed}"
+    training = Training(
+        algo.lower(),
+        scenarios,
+        steps,
+        out,
+        seed,
+        resume,
+        command + "".join(f" --set {pair}" for pair in settings or []),
+    )
+    try:
+        with common.progress(f"training {algo}", steps) as advance:
+            policy = training.run(advance)
+    except KeyboardInterrupt:
+        common.err.print(f"Interrupted. {out} holds the policy so far; add --resume to go on.")
+        raise typer.Exit(common.INTERRUPTED) from None
+    common.out.print(f"Trained on {policy.record['steps']:,} samples in {policy.record['seconds']:.0f} s. Fly it with")
+    common.out.print(f"  flockopt run --scenario {names[0]} --controller {out / 'policy.npz'}", soft_wrap=True)
