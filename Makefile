@@ -9,8 +9,8 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-setti
 
 .PHONY: install dev demo test lint wheel acceptance results
 
-install: $(STAMP) .venv/kernels
-dev: $(STAMP)-dev .venv/kernels
+install: $(STAMP)
+dev: $(STAMP)-dev
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -22,10 +22,6 @@ $(STAMP): pyproject.toml | $(BIN)/python
 $(STAMP)-dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	@rm -f .venv/installed-* && touch $(STAMP) $@
-
-# numba notices an edit to a kernel's own file, but not to a function that it inlines.
-.venv/kernels: $(shell grep -rlE --include='*.py' '@(kernel|inlined)' $(PACKAGES)) | $(BIN)/python
-	@find $(PACKAGES) $(wildcard build) -name '*.nb[ic]' -delete && touch $@
 
 demo: install
 	$(BIN)/flockopt run --scenario lab --plot out/lab.png --video out/lab.gif --save out/lab.npz

@@ -1,13 +1,18 @@
-"""The decorators for compiled loops, and the vector and random helpers that they share."""
+"""The decorators for compiled loops, and the vector and random helpers that they share.
+
+Internal: shared by flockopt's packages.
+"""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
+from flockopt._cache import SourceCache
 from flockopt.arrays import Array
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -23,10 +28,10 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wra
 
 def kernel(function: _F) -> _F:
     """Compile `function` for calls from Python, cache it on disk and let it run without the GIL."""
-    try:
-        return cast(_F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return cast(_F, numba.njit(nogil=True, **_OPTIONS)(function))
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
+        compiled._cache = SourceCache(function)
+    return cast(_F, compiled)
 
 
 def inlined(function: _F) -> _F:
