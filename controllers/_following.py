@@ -73,6 +73,9 @@ class Follower(Controller):
         _follow(reference, obs["position"], obs["velocity"], self._filter_gains, law, self._motion, velocity)
         return velocity
 
+    def goal(self, obs: Observation) -> tuple[Array, Array]:
+        return self._motion[:, 0], self._motion[:, 1]
+
     def _flat(self, obs: Observation, key: str) -> Array:
         """A vector of the observation in the coordinates that the team is free to choose."""
         return obs[key][:, : self.team.dim].astype(float)

@@ -1,4 +1,7 @@
-"""What every controller has in common."""
+"""What every controller has in common.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,6 +14,8 @@ from flockopt.arrays import Array, Observation
 from flockopt.errors import InputError, PairingError, unknown
 from flockopt.kernel import kernel, limit, load, scale, store
 from flockopt.team import TASKS, Team
+
+__all__ = ["UnknownGainError"]
 
 
 class UnknownGainError(InputError):
@@ -39,6 +44,8 @@ class Controller(ABC):
     tasks: ClassVar[tuple[str, ...]] = TASKS
     distributed: ClassVar[bool] = True
     """False for a controller that lets a drone use other drones' rows."""
+    navigates: ClassVar[bool] = False
+    """True for a controller that brings its own planner."""
 
     def __init__(self, team: Team, **gains: Any) -> None:
         if team.task not in self.tasks:
@@ -69,6 +76,13 @@ class Controller(ABC):
     @abstractmethod
     def command(self, obs: Observation) -> Array:
         """A world-frame velocity in m/s for each row, (M, 3)."""
+
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        """Where the last command wants each row, and that place's velocity: (M, 3) in m and m/s.
+
+        The planner routes there. Without an answer it infers the place from the commands.
+        """
+        return None
 
     def __call__(self, observation: Observation) -> Array:
         shape = np.shape(observation["position"]) if isinstance(observation, dict) and "position" in observation else ()

@@ -1,4 +1,7 @@
-"""Finding a controller by name, entry point, file or trained policy."""
+"""Finding a controller by name, entry point, file or trained policy.
+
+Internal: `bench` and `scripts` may use the names in `__all__`.
+"""
 
 import hashlib
 import importlib.util
@@ -14,9 +17,10 @@ from flockopt.controllers.baselines import central, consensus, direct
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.learned import controller as learned
 from flockopt.controllers.optimizers import admm, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
-from flockopt.controllers.safety.filter import SafetyFilter
-from flockopt.errors import FlockoptError, InputError, PairingError, plain_name, unknown
-from flockopt.team import Team
+from flockopt.errors import FlockoptError, InputError, plain_name, unknown
+
+__all__ = ["ControllerLike", "find_controller", "plugins"]
+
 
 ControllerClass = type[Controller] | type[DroneController]
 ControllerLike = str | os.PathLike[str] | ControllerClass
@@ -37,7 +41,6 @@ _REGISTRY: dict[str, ControllerClass] = {
     "ppo": learned.PPOController,
     "sac": learned.SACController,
 }
-DEFAULT_CONTROLLERS = {"track": "barrier", "navigate": "graph-qp", "allocate": "allocation"}
 
 
 @cache
@@ -55,28 +58,6 @@ def register_controller(name: str, controller: ControllerClass) -> None:
     if plain_name(name) in list_controllers():
         raise InputError(f"a controller called {name!r} already exists; choose another name")
     _REGISTRY[plain_name(name)] = _as_controller(controller, name)
-
-
-def make_controller(name: ControllerLike, env: Any, safety: bool | dict[str, float] = True, **gains: Any) -> Controller:
-    """A controller for `env`: an environment, a vector of them, or a `Team`.
-
-    `name` is a listed name, `"file.py:Class"`, the path of a trained policy, or a class.
-    `safety` wraps it in the `SafetyFilter`, and may be a dict of the filter's gains.
-    Further keywords are the controller's own gains.
-    """
-    team = env if isinstance(env, Team) else getattr(getattr(env, "unwrapped", env), "team", None)
-    if team is None and hasattr(env, "get_attr"):  # Gymnasium's sync and async vectors
-        team = env.get_attr("team")[0]
-    if not isinstance(team, Team):
-        raise InputError(f"make_controller needs a flockopt environment or a Team, not {type(env).__name__}")
-    kind, preset = find_controller(name)
-    try:
-        controller = kind(team, **preset | gains)
-    except PairingError as error:
-        raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
-    if safety is False or safety is None:
-        return controller
-    return SafetyFilter(controller, **safety if isinstance(safety, dict) else {})
 
 
 def find_controller(name: ControllerLike) -> tuple[type[Controller], dict[str, Any]]:

@@ -1,4 +1,7 @@
-"""Array aliases."""
+"""Array aliases.
+
+Internal: shared by flockopt's packages.
+"""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""The package's exceptions."""
+"""The package's exceptions.
+
+Internal: shared by flockopt's packages.
+"""
 
 import difflib
 from collections.abc import Iterable

@@ -1,4 +1,7 @@
-"""Writing files so that nothing is lost, and reading array archives without running code."""
+"""Writing files so that nothing is lost, and reading array archives without running code.
+
+Internal: shared by flockopt's packages.
+"""
 
 import os
 import tempfile

@@ -1,14 +1,20 @@
-"""What an environment tells a controller before the flight."""
+"""What an environment tells a controller before the flight.
+
+Internal: shared by flockopt's packages.
+"""
 
 from dataclasses import dataclass
 
 TASKS = ("track", "navigate", "allocate")
+MAX_DRONES = 10_000
 SHAPES = ("cylinder", "sphere", "box")
 CYLINDER, SPHERE, BOX = range(3)  # as in the observation's `obstacle_shape`
 CONTROL_RATE = 48  # Hz
 DRONE_RADIUS = 0.063  # m; the smallest sphere that holds the rotor tips
 VELOCITY_LAG = 0.2  # s; time constant of the onboard velocity loop
 REACTION = 0.06  # s
+PLANNER_SHARE = 0.2  # of a limited bandwidth
+BYTES_PER_FLOAT = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +53,13 @@ class Team:
     """A bound on the distance from any target to the targets' centre."""
     geofence: tuple[tuple[float, ...], tuple[float, ...]] | None = None
     """Lowest and highest corner."""
+    bandwidth: float | None = None
+    """Bytes a second that one drone may send; None for no limit."""
+
+    @property
+    def planner_bandwidth(self) -> float | None:
+        """The part of `bandwidth` that is set aside for the planner."""
+        return None if self.bandwidth is None else PLANNER_SHARE * self.bandwidth
 
     @property
     def dim(self) -> int:

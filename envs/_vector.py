@@ -14,7 +14,6 @@ from flockopt.envs.batch.records import REWARD_TERMS, SCORES
 from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.scenarios.loading import ScenarioLike
-from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.errors import InputError, unknown
 from flockopt.team import Team
 
@@ -53,7 +52,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(num_envs, bool)
-        self._obs: ObservationArrays | None = None
+        self._obs: Observation | None = None
 
     @property
     def state(self) -> State:
@@ -81,13 +80,13 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         elif self._obs is None:
             raise InputError("the first reset must reset every world")
         else:
-            obs = ObservationArrays._make(array.copy() for array in self._obs)
+            obs = {key: array.copy() for key, array in self._obs.items()}
         for w in np.flatnonzero(mask).tolist():
             if seeds[w] is not None or w not in self._generators:
                 self._generators[w] = seeding.np_random(seeds[w])[0]
         self._restart(mask, obs)
         self._obs = obs
-        return self._worlds.format.batch(obs), self._info()
+        return dict(obs), self._info()
 
     def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
         worlds, mode = self._worlds, self.metadata["autoreset_mode"]
@@ -116,12 +115,12 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
                     "final_info": info,
                     "_final_info": ended,
                 }
-        return worlds.format.batch(obs), reward, terminated, truncated, info
+        return dict(obs), reward, terminated, truncated, info
 
     def close_extras(self, **kwargs: Any) -> None:
         self._worlds.close()
 
-    def _restart(self, mask: Array, obs: ObservationArrays) -> None:
+    def _restart(self, mask: Array, obs: Observation) -> None:
         self._worlds.reset({w: self._generators[w] for w in np.flatnonzero(mask).tolist()}, obs)
         self._ended = self._ended & ~mask
 

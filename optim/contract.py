@@ -1,4 +1,7 @@
-"""The contract of a distributed algorithm."""
+"""The contract of a distributed algorithm.
+
+Internal: `controllers` may use the names in `__all__`.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,6 +15,9 @@ from flockopt.arrays import Array
 from flockopt.errors import ProblemError, unknown
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Inbox
+
+__all__ = ["Algorithm", "State", "Step"]
+
 
 if TYPE_CHECKING:
     from flockopt.optim.problems.kinds import Problem

@@ -1,4 +1,7 @@
-"""The loop that runs an algorithm over a network."""
+"""The loop that runs an algorithm over a network.
+
+Internal: `controllers` may use the names in `__all__`.
+"""
 
 from typing import Any
 
@@ -7,6 +10,8 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.optim.contract import Algorithm, Step
 from flockopt.optim.network.links import Network
+
+__all__ = ["Runner"]
 
 
 class Runner:

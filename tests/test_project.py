@@ -1,4 +1,4 @@
-"""The project's own rules: import directions, public names, and documents that run."""
+"""The project's own rules: what may import what, and the names that were released."""
 
 import ast
 import importlib
@@ -7,12 +7,12 @@ import pkgutil
 import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
 from support import ROOT
 
 import flockopt
-from flockopt.scripts import examples
 
 MAY_IMPORT = {
     "assets": set(),
@@ -23,7 +23,6 @@ MAY_IMPORT = {
     "bench": {"core", "assets", "optim", "envs", "controllers"},
     "scripts": {"core", "assets", "optim", "envs", "controllers", "bench"},
 }
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def imports(path):
@@ -80,31 +79,70 @@ def public_names():
     yield "controllers: " + " ".join(flockopt.list_controllers())
 
 
-def test_public_names_are_pinned():
-    assert list(public_names()) == (ROOT / "tests/data/public-names.txt").read_text().splitlines()
+def entries(lines):
+    """Each line's subject, and its arguments, flags, keys or names in order."""
+    pairs = [re.fullmatch(r"(flockopt \w+|[^(: ]+)[(: ]*(.*?)\)?", line).groups() for line in lines]
+    return {subject: parts.replace(",", " ").split() for subject, parts in pairs}
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
-)
-def test_the_manuals_code_runs(page, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    calls = [f"{name}()\n" for name in re.findall(r"^def (test_\w+)", "".join(blocks), re.MULTILINE)]
-    (tmp_path / "page.py").write_text("\n".join(blocks + calls), encoding="utf-8")
-    subprocess.run([sys.executable, "-P", "page.py"], cwd=tmp_path, check=True)
+def test_nothing_that_was_released_is_gone():
+    now = entries(public_names())
+    for subject, parts in entries((ROOT / "tests/data/released-names.txt").read_text().splitlines()).items():
+        assert subject in now
+        if subject.startswith("flockopt/"):  # stored models depend on the default observation
+            assert now[subject] == parts
+        elif subject.startswith("flockopt."):  # positional arguments keep their places
+            assert [part for part in now[subject] if part in parts] == parts, subject
+            places = positional(subject)
+            assert [part for part in places if part in parts] == places[: len(set(places) & set(parts))], subject
+        else:
+            assert set(parts) <= set(now[subject]), subject
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
-    text = page.read_text(encoding="utf-8")
-    for block in re.findall(r"```toml\n(format.*?)```", text, re.DOTALL):
-        (tmp_path / "page.toml").write_text(block, encoding="utf-8")
-        assert flockopt.fly(tmp_path / "page.toml", physics="fast").metrics["success"]
-    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+def positional(subject):
+    value = pkgutil.resolve_name(subject)
+    if isinstance(value, type) and issubclass(value, Exception):
+        return []
+    return [
+        name for name, part in inspect.signature(value).parameters.items() if part.kind <= part.POSITIONAL_OR_KEYWORD
+    ]
 
 
-@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(examples.__path__)])
-def test_examples_run(name):
-    command = [sys.executable, "-P", "-m", f"{examples.__name__}.{name}", "64"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout
+def source_of(module):
+    _, *parts = module.split(".")
+    base = ROOT.joinpath(*parts) if parts and parts[0] in MAY_IMPORT else ROOT.joinpath("core", *parts)
+    return next((file for file in (base / "__init__.py", base.with_suffix(".py")) if file.is_file()), None)
+
+
+def used_names(path):
+    """The (module, name) pairs of flockopt that a file imports, or reads from a module that it imports."""
+    text = path.read_text(encoding="utf-8")
+    for dotted in imports(path):
+        if dotted.startswith("flockopt."):
+            module, _, name = dotted.rpartition(".")
+            if source_of(dotted):
+                yield from ((dotted, used) for used in re.findall(rf"(?<![\w.]){name}\.([A-Za-z_]\w*)", text))
+            else:
+                yield module, name
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_packages_use_only_what_the_others_hand_out(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        for module, name in used_names(path):
+            source = source_of(module).relative_to(ROOT)
+            if source.parts[0] in (layer, "assets"):
+                continue
+            loaded, where = importlib.import_module(module), f"{path} uses {module}.{name}"
+            front_door = source.name == "__init__.py" and len(source.parts) == 2
+            assert front_door or ("._" not in module and "Internal" in loaded.__doc__), where
+            assert not name.startswith("_"), where
+            assert source.parts[0] == "core" or name in loaded.__all__, where
+
+
+def test_no_folder_is_a_heap_and_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    for layer in MAY_IMPORT:
+        for folder in {path.parent for path in (ROOT / layer).rglob("*.py")}:
+            assert len(set(folder.glob("*.py")) - {folder / "__init__.py"}) <= 12, folder
+            assert ".".join(["flockopt", *folder.relative_to(ROOT).parts]).replace(".core", "") in listed

@@ -1,4 +1,7 @@
-"""A benchmark's results as tables of text, in CSV, Markdown and LaTeX. Users' names stay text in each."""
+"""A benchmark's results as tables of text, in CSV, Markdown and LaTeX. Users' names stay text in each.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 import csv
 import io
@@ -8,6 +11,9 @@ from typing import Any, NamedTuple
 
 from flockopt.bench.comparison.statistics import MEANS, Row
 from flockopt.bench.comparison.store import FORMAT
+
+__all__ = ["HEADLINE", "number", "summary_table"]
+
 
 COLUMNS = {  # heading, factor
     "success_rate": ("success (%)", 100),

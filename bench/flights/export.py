@@ -7,9 +7,9 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.bench.flights import polynomials
 from flockopt.bench.flights.rollout import Rollout
-from flockopt.envs.physics.geometry import distances
 from flockopt.errors import InputError
 from flockopt.files import atomic, check_writable
+from flockopt.geometry import distances
 from flockopt.team import DRONE_RADIUS, SHAPES
 
 CSV_FORMAT = 1

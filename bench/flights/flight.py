@@ -1,4 +1,7 @@
-"""Flying one episode, and measuring it."""
+"""Flying one episode, and measuring it.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 import time
 from collections.abc import Callable
@@ -10,10 +13,14 @@ from flockopt.arrays import Array
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.contract import UnknownGainError
-from flockopt.controllers.registry import DEFAULT_CONTROLLERS, ControllerLike
+from flockopt.controllers.registry import ControllerLike
 from flockopt.envs import FlockEnv, Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
+from flockopt.envs.tasks import task_class
 from flockopt.errors import InputError, unknown
+
+__all__ = ["Flight", "default_controller"]
+
 
 MAX_RECORDED_BYTES = 4 * 2**30
 
@@ -31,7 +38,7 @@ def split_settings(settings: dict[str, Any]) -> tuple[dict[str, Any], dict[str, 
 
 
 def default_controller(scenario: Scenario) -> str:
-    return scenario.controller or DEFAULT_CONTROLLERS[scenario.task]
+    return scenario.controller or task_class(scenario.task).default_controller
 
 
 class Flight:

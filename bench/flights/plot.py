@@ -1,4 +1,7 @@
-"""The picture of a flight: paths from above, errors and clearance."""
+"""The picture of a flight: paths from above, errors and clearance.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -8,6 +11,9 @@ import numpy as np
 from flockopt.bench.flights.rollout import Rollout
 from flockopt.errors import InputError, unknown
 from flockopt.files import atomic, check_writable
+
+__all__ = ["check_plot_path"]
+
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _MOST_POINTS = 3000  # of one path

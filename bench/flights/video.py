@@ -1,4 +1,7 @@
-"""Showing a rollout again: as a video, or in the GUI."""
+"""Showing a rollout again: as a video, or in the GUI.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 import importlib.util
 import math
@@ -11,6 +14,9 @@ from flockopt.bench.flights.rollout import Rollout
 from flockopt.errors import InputError, missing_extra, unknown
 from flockopt.files import atomic, check_writable
 from flockopt.team import CONTROL_RATE
+
+__all__ = ["check_video_path", "play"]
+
 
 _FORMATS = {".gif": (12, 200), ".mp4": (24, 1440)}  # frames a second, and the most frames
 

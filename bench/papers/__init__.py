@@ -1,6 +1,8 @@
 """The numerical examples of the five papers.
 
 The papers' graphs and random draws exist only as figures, so each example states its stand-ins.
+
+Internal: `scripts` may use the names in `__all__`.
 """
 
 from collections.abc import Callable
@@ -8,6 +10,9 @@ from collections.abc import Callable
 from flockopt.bench.papers import liu, santilli, shi, sun, wen
 from flockopt.bench.papers.example import Example
 from flockopt.errors import InputError, plain_name, unknown
+
+__all__ = ["EXAMPLES", "select"]
+
 
 EXAMPLES: dict[str, Callable[[], Example]] = {
     **sun.EXAMPLES,

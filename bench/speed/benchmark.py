@@ -1,4 +1,7 @@
-"""The speed benchmark. docs/speed.md gives its method and its figures."""
+"""The speed benchmark. docs/speed.md gives its method and its figures.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 import subprocess
 import sys
@@ -19,6 +22,9 @@ from flockopt.envs import FlockVectorEnv, make_env
 from flockopt.envs.batch.worlds import available_cores
 from flockopt.errors import PairingError, UnavailableError
 from flockopt.team import CONTROL_RATE
+
+__all__ = ["SpeedBenchmark"]
+
 
 _AVIARY = "gym-pybullet-drones"
 _WORLDS = 1024

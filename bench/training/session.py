@@ -1,4 +1,7 @@
-"""A training run in a folder: checkpoints, resuming, the learning curve and the policy."""
+"""A training run in a folder: checkpoints, resuming, the learning curve and the policy.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 import json
 import pickle
@@ -18,6 +21,9 @@ from flockopt.controllers.learned.policy import Policy
 from flockopt.envs import Scenario
 from flockopt.errors import InputError, unknown
 from flockopt.files import atomic, check_format, check_writable, write_text
+
+__all__ = ["Training"]
+
 
 FORMAT = 1
 _CHECKPOINT_SECONDS = 30.0

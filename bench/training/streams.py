@@ -7,12 +7,11 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
-from flockopt.arrays import Array
+from flockopt.arrays import Array, Observation
 from flockopt.controllers.learned.features import SIZE, features
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.batch.records import REWARD_TERMS
 from flockopt.envs.batch.worlds import Worlds
-from flockopt.envs.sensing.observation import ObservationArrays
 
 HOLD = 4  # control steps for which an action stands
 _LONGEST_EPISODE = 20.0  # s; longer flights are mostly steady tracking, which teaches little
@@ -53,7 +52,7 @@ class _Batch:
             penalties += episode.terms[..., _PENALTIES].sum(axis=2).ravel() / HOLD
         ideal = (episode.places - places) / (HOLD * worlds.team.dt) + _CLOSING_RATE * (places - position)
         ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
-        miss = np.linalg.norm(obs.velocity - ideal, axis=2).ravel()
+        miss = np.linalg.norm(obs["velocity"] - ideal, axis=2).ravel()
         reward, error = _REWARD_SCALE * (_CAUTION * penalties - miss), episode.slot_error.flatten()
         last = observation = self._features(obs, HOLD * worlds.team.dt)
         if (ended := worlds.sim.step >= self._ends).any():
@@ -62,8 +61,8 @@ class _Batch:
             observation = self._features(obs)
         return observation, reward, np.repeat(ended, worlds.team.num_drones), last, error
 
-    def _features(self, obs: ObservationArrays, elapsed: float = 0.0) -> Array:
-        rows = {key: array.reshape(self.rows, *array.shape[2:]) for key, array in self.worlds.format.batch(obs).items()}
+    def _features(self, obs: Observation, elapsed: float = 0.0) -> Array:
+        rows = {key: array.reshape(self.rows, *array.shape[2:]) for key, array in obs.items()}
         return features(self.worlds.team, rows, self._memory, elapsed)
 
 

@@ -1,10 +1,16 @@
-"""What a learned policy sees: one drone's row, as a fixed number of vectors relative to the drone."""
+"""What a learned policy sees: one drone's row, as a fixed number of vectors relative to the drone.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.kernel import ZERO, Vec, add, inlined, kernel, limit, load, norm, scale, store, sub
 from flockopt.team import Team
+
+__all__ = ["SIZE", "features"]
+
 
 _VECTORS = 18
 SIZE = 3 * _VECTORS

@@ -1,4 +1,7 @@
-"""Learned policies: stored as plain arrays, and run with numpy."""
+"""Learned policies: stored as plain arrays, and run with numpy.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import json
 from dataclasses import dataclass
@@ -12,6 +15,9 @@ from flockopt.controllers.learned import features
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
 from flockopt.team import TASKS
+
+__all__ = ["Policy"]
+
 
 FORMAT = 1
 

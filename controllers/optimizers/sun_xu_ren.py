@@ -7,18 +7,13 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Obstacles
+from flockopt.controllers.navigation.tangent_planes import tangent_planes, watch_strain
 from flockopt.controllers.optimizers.networked import CURVATURE, Optimizer
-from flockopt.kernel import add, dot, kernel, limit, load, norm, scale, sub
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.runner import Runner
-from flockopt.team import BOX, SPHERE, Team
+from flockopt.team import Team
 
 _PRINTED_GAINS = {"beta": 5.0, "rate": 1.0, "slack": 1.0}
-_LEASH = 0.1  # m; how far from the drone its planes may face, so that the reference cannot run round ahead of it
-_SLIDE = 0.35  # the displacement, as a share of the radius of the curve, up to which sliding is smooth
-_NOTICEABLE = 0.02  # m of displacement
-_LET_GO = 3.0  # s; the least time for which a drone drops its barrier
-_STALL_SPEED = 0.02  # m/s; or a quarter of the speed of the drone's own target, if that is more
 
 
 class BarrierController(Optimizer):
@@ -54,7 +49,7 @@ class BarrierController(Optimizer):
         rows, slots = obs["obstacle_mask"].shape
         normals, limits = np.zeros((rows, slots, self.team.dim)), np.ones((rows, slots))
         own = (obs["position"], obs["offset"], self._motion)
-        _tangent_planes(
+        tangent_planes(
             Obstacles.of(obs), *own, self.team.radius + self.gains["clearance"], self._strain, normals, limits
         )
         return self._quadratic(target, center_velocity=target_velocity, normals=normals, limits=limits)
@@ -79,7 +74,7 @@ class BarrierController(Optimizer):
             held = np.linalg.norm(state.gradient - local.gradient(x), axis=1) / (CURVATURE * team.num_drones)
             sensed = (obs["position"], obs["target_center_velocity"], Obstacles.of(obs))
             law = (team.dt, float(self.gains["patience"]), team.radius + self.gains["clearance"])
-            _watch_strain(held, self._motion, *sensed, law, self._strain)
+            watch_strain(held, self._motion, *sensed, law, self._strain)
         return x
 
     def command(self, obs: Observation) -> Array:
@@ -102,63 +97,3 @@ class AdaptiveBarrierController(BarrierController):
 
     def _flight_gains(self) -> dict[str, Any]:
         return super()._flight_gains() | {"beta": 5.0, "growth": 5.0 * self.team.num_drones}
-
-
-@kernel
-def _tangent_planes(
-    obstacles: Obstacles,
-    positions: Array,
-    offset: Array,
-    motion: Array,
-    keep_off: float,
-    strain: Array,
-    normals: Array,
-    limits: Array,
-) -> None:
-    for i in range(len(positions)):
-        position = load(positions[i])
-        anchor = add(position, limit(sub(load(motion[i, 0]), position), _LEASH))
-        for k in range(normals.shape[1]):
-            if not obstacles.mask[i, k] or strain[i] < 0:
-                continue
-            outward, center = load(obstacles.normal[i, k]), load(obstacles.center[i, k])
-            touch = add(position, outward, -obstacles.distance[i, k])
-            if obstacles.shape[i, k] != BOX:
-                # Facing the reference rather than the drone keeps the drone's dynamics out of the loop.
-                x, y, z = sub(anchor, center)
-                away = (x, y, z if obstacles.shape[i, k] == SPHERE else 0.0)
-                outward = scale(away, 1 / max(norm(away), 1e-9))
-                touch = add(center, outward, norm(sub(touch, center)))
-            if normals.shape[2] == 3 or abs(outward[2]) < 0.95:  # overhead, there is no way out in the plane
-                limits[i, k] = dot(outward, sub(position, touch)) - keep_off
-                for a in range(normals.shape[2]):
-                    normals[i, k, a] = -outward[a]
-                    limits[i, k] -= outward[a] * (position[a] - offset[i, a])
-
-
-@kernel
-def _watch_strain(
-    held: Array,
-    motion: Array,
-    positions: Array,
-    drift: Array,
-    obstacles: Obstacles,
-    law: tuple[float, float, float],
-    strain: Array,
-) -> None:
-    """`held` is how far each drone's barrier displaces the team."""
-    dt, patience, keep_off = law
-    for i in range(len(held)):
-        position = load(positions[i])
-        if strain[i] < 0:
-            caught_up = norm(sub(load(motion[i, 0]), position)) < _LEASH
-            clear = not obstacles.mask[i, 0] or obstacles.distance[i, 0] > 3 * keep_off
-            strain[i] = 0.0 if caught_up and clear and strain[i] < -_LET_GO else strain[i] - dt
-            continue
-        # A formation slides smoothly only round a curve that is wide compared with its displacement.
-        curve = norm(sub(load(obstacles.center[i, 0]), position)) if obstacles.shape[i, 0] != BOX else 2 * keep_off
-        stalled = held[i] > _NOTICEABLE and norm(load(motion[i, 1])) < max(_STALL_SPEED, norm(load(drift[i])) / 4)
-        if obstacles.mask[i, 0] and (stalled or held[i] > _SLIDE * curve):
-            strain[i] = strain[i] + dt if strain[i] < patience else -dt
-        else:
-            strain[i] = max(strain[i] - dt / 4, 0.0)

@@ -6,7 +6,6 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
-    BOUND,
     LOGGED_CONTACTS,
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
@@ -22,7 +21,8 @@ from flockopt.envs.scenarios import layout as layouts
 from flockopt.envs.scenarios import splines
 from flockopt.envs.scenarios.layout import Layout
 from flockopt.envs.scenarios.scenario import Scenario
-from flockopt.team import CONTROL_RATE, DRONE_RADIUS, SHAPES, TASKS
+from flockopt.envs.tasks import task_class
+from flockopt.team import CONTROL_RATE, SHAPES
 
 
 def _triple(values: Array) -> tuple[float, float, float]:
@@ -33,19 +33,16 @@ def _parameters(scenario: Scenario) -> Parameters:
     drones, conditions = scenario.drones, scenario.conditions
     fence = layouts.geofence(scenario)
     low, high = (np.full(3, -math.inf), np.full(3, math.inf)) if fence is None else fence
-    bounds = layouts.points([scenario.bounds.size], BOUND)[0] / 2 if scenario.bounds else np.full(3, BOUND)
     return Parameters(
-        task=TASKS.index(scenario.task),
-        planar=drones.planar,
+        radius=drones.radius,
+        planar=scenario.planar,
         max_speed=drones.max_speed,
         sensing_range=drones.sensing_range,
-        search_range=max(drones.sensing_range, 1.0) + DRONE_RADIUS,
+        search_range=max(drones.sensing_range, 1.0) + drones.radius,
         target_range=drones.target_range or 0.0,
+        shared_targets=task_class(scenario.task).in_formation and bool(drones.target_range),
         link_range=scenario.network.range or 0.0,
         loss=scenario.network.loss,
-        cohesion=scenario.cohesion,
-        has_guide=bool(scenario.demand or scenario.bounds),
-        bounds=_triple(bounds),
         position_noise=conditions.position_noise,
         target_noise=conditions.target_noise,
         wind=_triple(layouts.points([conditions.wind], 0.0)[0]),

@@ -1,12 +1,18 @@
 """The arrays that hold a batch of worlds.
 
 W worlds, N drones, K targets, M obstacles, D link slots. Positions are in the world frame.
+
+Internal: `bench` may use the names in `__all__`.
 """
 
 from typing import NamedTuple
 
 from flockopt.arrays import Array
+from flockopt.kernel import Vec, clamp, inlined
 from flockopt.team import CONTROL_RATE
+
+__all__ = ["REWARD_TERMS", "SUBSTEPS"]
+
 
 SUBSTEPS = 5
 CONTROL_DT = 1 / CONTROL_RATE
@@ -14,7 +20,6 @@ PHYSICS_DT = CONTROL_DT / SUBSTEPS
 NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS = 8, 6, 4
 LOGGED_CONTACTS = 64
 BOUND = 1e6  # the magnitude of an unbounded quantity, and of the observation space
-TRACK, NAVIGATE, ALLOCATE = range(3)
 QUATERNION, VELOCITY, SPIN = 3, 7, 10  # columns of `SimState.body`, after the position
 REWARD_TERMS = ("tracking", "proximity", "effort", "collision")
 SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
@@ -24,17 +29,15 @@ CENTER_ERROR, SLOT_ERROR, MAX_SLOT_ERROR, CLEARANCE, COVERAGE = range(len(SCORES
 class Parameters(NamedTuple):
     """The scenario's scalar settings."""
 
-    task: int
+    radius: float  # of a drone's hull
     planar: bool
     max_speed: float
     sensing_range: float
     search_range: float  # how far from its hull a drone's near lists reach
     target_range: float  # 0: targets are assigned
+    shared_targets: bool  # a drone senses every target in range, not only its own
     link_range: float  # 0: the graph is fixed
     loss: float
-    cohesion: float
-    has_guide: bool
-    bounds: tuple[float, float, float]  # half sizes
     position_noise: float
     target_noise: float
     wind: tuple[float, float, float]
@@ -95,3 +98,9 @@ class EpisodeState(NamedTuple):
     slot_error: Array  # (W, N)
     terms: Array  # (W, N, len(REWARD_TERMS))
     scores: Array  # (W, len(SCORES) + len(REWARD_TERMS))
+
+
+@inlined
+def bounded(a: Vec) -> Vec:
+    """Inside the observation space, however far a spline through uneven waypoints swings."""
+    return (clamp(a[0], -BOUND, BOUND), clamp(a[1], -BOUND, BOUND), clamp(a[2], -BOUND, BOUND))

@@ -9,7 +9,6 @@ from flockopt.envs.physics.contacts import is_calm
 from flockopt.envs.sensing import neighbors, sensors
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.envs.tasks.scoring import score
 from flockopt.kernel import clamp, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import CONTROL_RATE
 
@@ -81,6 +80,3 @@ def _perceive_block(
         sensors.sense_targets(sim, episode, obs, grid, w)
     for w in worlds:
         sensors.sense_links(sim, episode, obs, w)
-    for w in worlds:
-        sensors.sense_task(sim, episode, obs, w)
-        score(sim, episode, obs, w)

@@ -1,4 +1,7 @@
-"""A batch of worlds: the simulation behind every Gymnasium and PettingZoo face."""
+"""A batch of worlds: the simulation behind every Gymnasium and PettingZoo face.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -7,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.arrays import Array
+from flockopt.arrays import Array, Observation
 from flockopt.envs.batch import allocation, records
 from flockopt.envs.batch.records import QUATERNION, SPIN, VELOCITY
 from flockopt.envs.batch.stepping import perceive, take_commands
@@ -17,14 +20,19 @@ from flockopt.envs.physics.engine import engine_class
 from flockopt.envs.scenarios import drawing
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.sensing.known_map import map_keys, tell_map
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays, ObservationFormat
-from flockopt.errors import InputError, ScenarioError
-from flockopt.team import CONTROL_RATE
+from flockopt.envs.tasks import task_class
+from flockopt.envs.tasks.scoring import score
+from flockopt.errors import InputError, ScenarioError, unknown
+from flockopt.team import CONTROL_RATE, TASKS
+
+__all__ = ["Worlds", "available_cores"]
+
 
 MAX_BATCH_DRONES, MAX_BATCH_WAYPOINTS = 1_000_000, 50_000_000
 _DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
-_DEFAULT_SCENARIOS = {None: "open", "track": "open", "navigate": "swap", "allocate": "payload"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,9 @@ class State:
 
 
 def scenario_for(task: str | None, scenario: ScenarioLike | None, overrides: dict[str, Any]) -> Scenario:
-    loaded = load_scenario(_DEFAULT_SCENARIOS.get(task, "open") if scenario is None else scenario, **overrides)
+    if task is not None and task not in TASKS:
+        raise InputError(unknown("task", task, TASKS))
+    loaded = load_scenario(task_class(task or "track").default_scenario if scenario is None else scenario, **overrides)
     if task is not None and loaded.task != task:
         raise ScenarioError(
             f"this scenario's task is {loaded.task!r}, not {task!r}: use flockopt/{loaded.task.title()}-v0, "
@@ -72,7 +82,9 @@ class Worlds:
         self.engine = engine(self.sim)
         link_slots = self.episode.graph.shape[1]
         self.team = make_team(scenario, self.layouts[0], engine, link_slots)
-        self.format = ObservationFormat(scenario.task, count, size, link_slots)
+        self.task = task_class(scenario.task)(scenario)
+        extra = self.task.keys(link_slots) | (map_keys(len(self.sim.shape)) if scenario.known_map else {})
+        self.format = ObservationFormat(count, size, link_slots, extra)
         threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
         self._parts = [(part, Grid.empty(size, link_slots, records.TARGET_SLOTS)) for part in parts]
@@ -80,18 +92,18 @@ class Worlds:
         self._started = np.zeros(count, bool)
         self._closed = False
 
-    def reset(self, generators: dict[int, np.random.Generator], obs: ObservationArrays) -> None:
+    def reset(self, generators: dict[int, np.random.Generator], obs: Observation) -> None:
         """Start new episodes in the given worlds, and write their rows of `obs`."""
         self._require_open()
         for w, rng in generators.items():
             self.layouts[w] = drawing.draw(self.scenario, rng)
             allocation.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
-        perceive(self.sim, self.episode, obs, self._parts[0][1], np.array(list(generators), np.int64), 0)
+        self._observe(obs, self._parts[0][1], np.array(list(generators), np.int64), 0)
         for w in generators:
             self.engine.reset(w)
             self._started[w] = True
 
-    def step(self, action: Array) -> ObservationArrays:
+    def step(self, action: Array) -> Observation:
         """Fly every world for one control step. `action` comes from `checked_action`."""
         self._require_open()
         if not self._started.all():
@@ -101,7 +113,7 @@ class Worlds:
         def fly(worlds: Array, grid: Grid) -> None:
             take_commands(self.sim, self.episode, action, worlds)
             self.engine.advance(worlds)
-            perceive(self.sim, self.episode, obs, grid, worlds, 1)
+            self._observe(obs, grid, worlds, 1)
 
         others = [self._pool.submit(fly, *part) for part in self._parts[1:]] if self._pool else []
         fly(*self._parts[0])
@@ -140,6 +152,13 @@ class Worlds:
         self.engine.close()
         if self._pool:
             self._pool.shutdown()
+
+    def _observe(self, obs: Observation, grid: Grid, worlds: Array, steps_flown: int) -> None:
+        perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, steps_flown)
+        if self.scenario.known_map:
+            tell_map(self.sim, self.episode, obs, worlds)
+        self.task.update(self.sim, self.episode, obs, worlds)
+        score(self.sim, self.episode, worlds)
 
     def _require_open(self) -> None:
         if self._closed:

@@ -1,4 +1,7 @@
-"""gym-pybullet-drones' `VelocityAviary` and PID as an engine, for an independent check."""
+"""gym-pybullet-drones' `VelocityAviary` and PID as an engine, for an independent check.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import warnings
 from typing import Any
@@ -13,6 +16,8 @@ from flockopt.envs.physics.contacts import detect
 from flockopt.envs.physics.engine import Engine
 from flockopt.errors import InputError, UnavailableError
 from flockopt.team import CONTROL_RATE
+
+__all__ = ["make_aviary"]
 
 
 def aviary_class() -> Any:

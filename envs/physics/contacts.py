@@ -6,7 +6,6 @@ A partner is a drone's number, N plus an obstacle's number, `FLOOR` or `FENCE`.
 import math
 from dataclasses import dataclass
 
-from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
     CONTROL_DT,
     LOGGED_CONTACTS,
@@ -16,9 +15,8 @@ from flockopt.envs.batch.records import (
     Parameters,
     SimState,
 )
-from flockopt.envs.physics.geometry import surface
+from flockopt.geometry import surface
 from flockopt.kernel import Vec, add, dot, inlined, load, norm, scale, sub
-from flockopt.team import DRONE_RADIUS
 
 FLOOR, FENCE = -2, -3
 _TOUCH = 1e-4  # m; a solver stops bodies a hair apart, so a gap below this is a contact
@@ -59,23 +57,24 @@ def logged_contacts(sim: SimState, w: int) -> tuple[Contact, ...]:
 
 
 @inlined
-def drone_gap(a: Vec, b: Vec) -> tuple[float, Vec]:
+def drone_gap(a: Vec, b: Vec, radius: float) -> tuple[float, Vec]:
     """The gap between two hulls, and the unit vector from `b` to `a`."""
     distance = norm(sub(a, b))
-    return distance - 2 * DRONE_RADIUS, scale(sub(a, b), 1 / distance) if distance > 0 else (1.0, 0.0, 0.0)
+    return distance - 2 * radius, scale(sub(a, b), 1 / distance) if distance > 0 else (1.0, 0.0, 0.0)
 
 
 @inlined
-def obstacle_gap(shape: int, half_size: Array, obstacle: Array, position: Vec, elapsed: float) -> tuple[float, Vec]:
+def obstacle_gap(sim: SimState, w: int, k: int, position: Vec, elapsed: float) -> tuple[float, Vec]:
     """The gap and outward normal, `elapsed` seconds into the control step."""
-    distance, normal = surface(shape, load(half_size), sub(position, add(load(obstacle), load(obstacle, 3), elapsed)))
-    return distance - DRONE_RADIUS, normal
+    center = add(load(sim.obstacle[w, k]), load(sim.obstacle[w, k], 3), elapsed)
+    distance, normal = surface(sim.shape[k], load(sim.half_size[w, k]), sub(position, center))
+    return distance - sim.params.radius, normal
 
 
 @inlined
 def fence_gap(params: Parameters, position: Vec) -> float:
     (a, b, c), (d, e, f) = sub(position, params.fence_low), sub(params.fence_high, position)
-    return min(a, b, c, d, e, f) - DRONE_RADIUS
+    return min(a, b, c, d, e, f) - params.radius
 
 
 @inlined
@@ -123,7 +122,7 @@ def detect(sim: SimState, w: int, substeps_done: int) -> None:
         position, near, touching = load(body[i]), sim.near[w, i], sim.touching[w, i]
         untouched = touching[0] == touching[1] == touching[2] == touching[3] == -1
         watch = _TOUCH if untouched else math.inf  # a contact in progress is watched until it ends
-        least = position[2] - DRONE_RADIUS
+        least = position[2] - sim.params.radius
         if least < watch:
             _note(sim, w, i, FLOOR, least, time)
         inside = fence_gap(sim.params, position)
@@ -133,7 +132,7 @@ def detect(sim: SimState, w: int, substeps_done: int) -> None:
             j = near[slot]
             if j < 0 or sim.near_gap[w, i, slot] > _REACH:
                 break
-            gap = norm(sub(position, load(body[j]))) - 2 * DRONE_RADIUS
+            gap = norm(sub(position, load(body[j]))) - 2 * sim.params.radius
             least = min(least, gap)
             if gap < watch and j > i:
                 _note(sim, w, i, j, gap, time)
@@ -141,7 +140,7 @@ def detect(sim: SimState, w: int, substeps_done: int) -> None:
             k = near[slot]
             if k < 0 or sim.near_gap[w, i, slot] > _REACH:
                 break
-            gap = obstacle_gap(sim.shape[k], sim.half_size[w, k], sim.obstacle[w, k], position, elapsed)[0]
+            gap = obstacle_gap(sim, w, k, position, elapsed)[0]
             least = min(least, gap)
             if gap < watch:
                 _note(sim, w, i, len(body) + k, gap, time)

@@ -1,4 +1,7 @@
-"""What a physics engine must do, and how one is chosen by name."""
+"""What a physics engine must do, and how one is chosen by name.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 import importlib
 from abc import ABC, abstractmethod
@@ -7,6 +10,9 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.records import SimState
 from flockopt.errors import InputError, plain_name, unknown
 from flockopt.team import REACTION, VELOCITY_LAG
+
+__all__ = ["ENGINES"]
+
 
 ENGINES = {"pybullet": "bullet:BulletEngine", "fast": "fast:FastEngine", "gym-pybullet-drones": "aviary:AviaryEngine"}
 

@@ -10,7 +10,6 @@ from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
 from flockopt.envs.physics.rigid import rigid_step
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, load4, norm, scale, store, store4, sub
-from flockopt.team import DRONE_RADIUS
 
 
 class FastEngine(Engine):
@@ -68,15 +67,15 @@ def _separate(sim: SimState, w: int, elapsed: float) -> None:
     body = sim.body[w]
     for i in range(len(body)):
         for slot, j in enumerate(sim.near[w, i]):
-            if slot < NEIGHBOR_SLOTS and j > i and norm(sub(load(body[i]), load(body[j]))) < 2 * DRONE_RADIUS:
-                gap, normal = drone_gap(load(body[i]), load(body[j]))
+            if slot < NEIGHBOR_SLOTS and j > i and norm(sub(load(body[i]), load(body[j]))) < 2 * sim.params.radius:
+                gap, normal = drone_gap(load(body[i]), load(body[j]), sim.params.radius)
                 shared = scale(add(load(body[i], VELOCITY), load(body[j], VELOCITY)), 0.5)
                 _push(body[i], normal, -gap / 2, shared)
                 _push(body[j], scale(normal, -1.0), -gap / 2, shared)
             elif slot >= NEIGHBOR_SLOTS and j >= 0:
                 obstacle = sim.obstacle[w, j]
-                gap, normal = obstacle_gap(sim.shape[j], sim.half_size[w, j], obstacle, load(body[i]), elapsed)
+                gap, normal = obstacle_gap(sim, w, j, load(body[i]), elapsed)
                 if gap < 0:
                     _push(body[i], normal, -gap, load(obstacle, 3))
-        if body[i, 2] < DRONE_RADIUS:
-            _push(body[i], (0.0, 0.0, 1.0), DRONE_RADIUS - body[i, 2], ZERO)
+        if body[i, 2] < sim.params.radius:
+            _push(body[i], (0.0, 0.0, 1.0), sim.params.radius - body[i, 2], ZERO)

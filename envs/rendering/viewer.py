@@ -1,4 +1,7 @@
-"""A PyBullet scene that mirrors a flight, in the GUI or as images. It simulates nothing."""
+"""A PyBullet scene that mirrors a flight, in the GUI or as images. It simulates nothing.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import time
 import weakref
@@ -14,6 +17,9 @@ from flockopt.envs.physics.client import URDF, Client, pybullet, silenced
 from flockopt.envs.rendering.display import require_display
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.errors import UnavailableError
+
+__all__ = ["Viewer", "WindowClosedError"]
+
 
 _WIDTH, _HEIGHT = 640, 480
 _YAW, _PITCH = 20.0, -52.0

@@ -19,6 +19,7 @@ from flockopt.envs.scenarios.layout import (
     still,
 )
 from flockopt.envs.scenarios.schema import Settings
+from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 
 _SPACING = 0.5  # m; between drawn starts, and between the targets of a ring
@@ -41,7 +42,7 @@ def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
         targets = [still(start[rng.permutation(size)])]
     offset = points(scenario.drones.formation or (), 0.0)
     if not len(offset):
-        offset = _formation(size, scenario.drones.planar) if scenario.task == "track" else np.zeros((size, 3))
+        offset = _formation(size, scenario.planar) if task_class(scenario.task).in_formation else np.zeros((size, 3))
     layout = Layout(start, offset, targets, [], _guide(scenario, targets, rng))
     listed = [listed_obstacle(scenario, o) for o in scenario.obstacles if o.count is None]
     layout.obstacles += listed
@@ -108,7 +109,7 @@ def _starts(scenario: Settings, center: Array, rng: np.random.Generator) -> Arra
         else:
             cells = _grid(math.ceil(math.sqrt(3 * size * 3**attempt)))
             cells[:, :2] += rng.uniform(-0.1, 0.1, (len(cells), 2))
-        if not drones.planar:
+        if not scenario.planar:
             cells[:, 2] = min(0.3, scenario.altitude / 3) * rng.uniform(-1, 1, len(cells))
         cells += center
         free = cells[start_gaps(scenario, cells).min(axis=1) > 0.15]
@@ -141,7 +142,7 @@ def _scattered_obstacle(
     """An obstacle near the targets' route that leaves the starts, the final goals and a passage free."""
     half_size = half_size_of(scenario, obstacle) * rng.uniform(0.6, 1.0)
     end = scenario.duration
-    if scenario.task == "track":
+    if task_class(scenario.task).in_formation:
         goals = _route(layout.targets, end) + layout.offset
     else:
         goals = np.concatenate([paths.points[paths.times[1:].searchsorted(end, "right")] for paths in layout.targets])
@@ -162,7 +163,7 @@ def _scattered_obstacle(
             break
         scatter *= 1.15
     center, across = center[fits[0]], across[fits[0]]
-    if not scenario.drones.planar:
+    if not scenario.planar:
         center[2] += rng.uniform(-0.4, 0.4)
     if not obstacle.speed:
         return Body(obstacle.shape, half_size, still(center[None]))

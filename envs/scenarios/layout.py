@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.physics.geometry import distances
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.schema import Settings
-from flockopt.team import DRONE_RADIUS, SHAPES
+from flockopt.geometry import distances
+from flockopt.team import SHAPES
 
 START_GAP = 0.002  # m; the least free space around a listed start
 
@@ -70,7 +70,7 @@ def start_gaps(scenario: Settings, start: Array) -> Array:
             gaps[:, k] = _distances(listed_obstacle(scenario, obstacle), start)
     if (fence := geofence(scenario)) is not None:
         gaps[:, -1] = np.minimum(start - fence[0], fence[1] - start).min(axis=1)
-    return gaps - DRONE_RADIUS
+    return gaps - scenario.drones.radius
 
 
 def still(places: Array) -> Paths:

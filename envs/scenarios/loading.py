@@ -1,4 +1,7 @@
-"""Finding a scenario by name or path, and overriding its settings."""
+"""Finding a scenario by name or path, and overriding its settings.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import json
 import os
@@ -15,6 +18,9 @@ from flockopt.envs.scenarios.schema import plain_key
 from flockopt.envs.scenarios.text import read_text
 from flockopt.envs.scenarios.tracks.waypoints import read_waypoints
 from flockopt.errors import ScenarioError, plain_name, unknown
+
+__all__ = ["SETTINGS", "ScenarioLike", "is_setting"]
+
 
 ScenarioLike = str | os.PathLike[str] | Scenario
 

@@ -1,5 +1,6 @@
 """The `Scenario` record, and the checks that span several of its keys."""
 
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -7,9 +8,10 @@ from pydantic import ValidationError, model_validator
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import layout, schema
+from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 from flockopt.optim import Graph
-from flockopt.team import CONTROL_RATE, DRONE_RADIUS
+from flockopt.team import CONTROL_RATE, TASKS
 
 
 class Scenario(schema.Settings):
@@ -114,14 +116,10 @@ def _check_network(scenario: Scenario) -> None:
 
 
 def _check_task(scenario: Scenario) -> None:
-    for key, given, task in (
-        ("cohesion", scenario.cohesion, "navigate"),
-        ("bounds", scenario.bounds, "navigate"),
-        ("demand", scenario.demand, "allocate"),
-        ("drones.weights", scenario.drones.weights, "allocate"),
-    ):
-        if given and scenario.task != task:
-            raise ValueError(f"{key}: belongs to the {task} task, not to {scenario.task}; remove it")
+    for task in TASKS:
+        for key in task_class(task).own_settings if task != scenario.task else ():
+            if attrgetter(key)(scenario):
+                raise ValueError(f"{key}: belongs to the {task} task, not to {scenario.task}; remove it")
     if scenario.cohesion and (scenario.network.directed or scenario.network.graph == "unbalanced"):
         raise ValueError("cohesion: needs an undirected graph")
 
@@ -136,7 +134,7 @@ def _closest_pair(points: Array) -> tuple[int, int, float]:
 
 
 def _check_geometry(scenario: Scenario) -> None:
-    width = 2 * DRONE_RADIUS + layout.START_GAP
+    width = 2 * scenario.drones.radius + layout.START_GAP
     start = layout.points(scenario.drones.start or (), scenario.altitude)
     i, j, distance = _closest_pair(start)
     if distance < width:
@@ -144,10 +142,10 @@ def _check_geometry(scenario: Scenario) -> None:
             f"drones.start: drones {i} and {j} overlap, {distance:.3f} m apart; start them at least {width:g} m apart"
         )
     for i, point in enumerate(start):
-        if not DRONE_RADIUS + layout.START_GAP <= point[2] <= schema.MAX_ALTITUDE:
+        if not scenario.drones.radius + layout.START_GAP <= point[2] <= schema.MAX_ALTITUDE:
             raise ValueError(
                 f"drones.start[{i}]: height {point[2]:g} is in the floor or too high; start between "
-                f"{DRONE_RADIUS + layout.START_GAP:g} and {schema.MAX_ALTITUDE:g} m"
+                f"{scenario.drones.radius + layout.START_GAP:g} and {schema.MAX_ALTITUDE:g} m"
             )
     gaps = layout.start_gaps(scenario, start)
     for i, k in np.argwhere(gaps < layout.START_GAP)[:1]:
@@ -156,10 +154,10 @@ def _check_geometry(scenario: Scenario) -> None:
             f"drones.start[{i}]: drone {i} starts {place}; move it by {layout.START_GAP - gaps[i, k]:.3f} m or more"
         )
     slots = layout.points(scenario.drones.formation or (), 0.0)
-    if scenario.drones.planar and len(slots):
+    if scenario.planar and len(slots):
         slots[:, 2] = start[:, 2] if len(start) else 0.0
     i, j, distance = _closest_pair(slots)
-    if distance < width and scenario.task == "track":
+    if distance < width and task_class(scenario.task).in_formation:
         raise ValueError(
             f"drones.formation: slots {i} and {j} are {distance:.3f} m apart, tighter than the drones; "
             f"spread them at least {width:g} m apart"

@@ -9,7 +9,6 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.records import NEIGHBOR_SLOTS, EpisodeState, SimState
 from flockopt.envs.physics.contacts import obstacle_gap
 from flockopt.kernel import Vec, dot, inlined, load, sub
-from flockopt.team import DRONE_RADIUS
 
 
 class Grid(NamedTuple):
@@ -99,18 +98,18 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
         near[:] = -1
         gaps[0] = gaps[NEIGHBOR_SLOTS] = reach
         count = 0
-        for hit in range(query(grid, body, position, reach + 2 * DRONE_RADIUS)):
+        for hit in range(query(grid, body, position, reach + 2 * sim.params.radius)):
             if grid.found[hit] != i:
-                gap = grid.distance[hit] - 2 * DRONE_RADIUS
+                gap = grid.distance[hit] - 2 * sim.params.radius
                 count = _keep_nearest(near[:NEIGHBOR_SLOTS], gaps[:NEIGHBOR_SLOTS], count, grid.found[hit], gap)
         count = 0
         for k in range(len(sim.shape)):
             half_size, obstacle = sim.half_size[w, k], sim.obstacle[w, k]
-            if abs(position[0] - obstacle[0]) - half_size[0] < reach + DRONE_RADIUS:
-                gap = obstacle_gap(sim.shape[k], half_size, obstacle, position, 0.0)[0]
+            if abs(position[0] - obstacle[0]) - half_size[0] < reach + sim.params.radius:
+                gap = obstacle_gap(sim, w, k, position, 0.0)[0]
                 if gap < reach:
                     count = _keep_nearest(near[NEIGHBOR_SLOTS:], gaps[NEIGHBOR_SLOTS:], count, k, gap)
-        sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], position[2] - DRONE_RADIUS)
+        sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], position[2] - sim.params.radius)
 
 
 @inlined

@@ -1,24 +1,19 @@
 """The observation's arrays and its Gymnasium space. docs/tasks.md describes each key."""
 
 import math
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from gymnasium import spaces
 
 from flockopt.arrays import Array, Observation
 from flockopt.envs.batch.records import BOUND, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS
-from flockopt.envs.scenarios.schema import MAX_DRONES
-
-_TASK_KEYS = {
-    "track": (),
-    "navigate": ("bounds_low", "bounds_high"),
-    "allocate": ("weight", "link_weight", "demand", "demand_velocity"),
-}
+from flockopt.team import MAX_DRONES
 
 
 class ObservationArrays(NamedTuple):
-    """Every key of every task, with leading axes (W, N)."""
+    """The keys that every task has, with leading axes (W, N)."""
 
     time: Array
     active: Array
@@ -44,50 +39,49 @@ class ObservationArrays(NamedTuple):
     link_velocity: Array
     link_to_target: Array
     link_offset: Array
-    link_weight: Array
     link_mask: Array
-    bounds_low: Array
-    bounds_high: Array
-    weight: Array
-    demand: Array
-    demand_velocity: Array
+
+    @classmethod
+    def of(cls, obs: Observation) -> Self:
+        return cls._make(_common_keys(obs))
+
+
+_common_keys = itemgetter(*ObservationArrays._fields)
 
 
 class ObservationFormat:
-    """Shapes and types of one scenario's observation."""
+    """Shapes and types of one scenario's observation. `extra` gives the row shapes of further keys."""
 
-    def __init__(self, task: str, worlds: int, drones: int, link_slots: int) -> None:
+    def __init__(self, worlds: int, drones: int, link_slots: int, extra: dict[str, tuple[int, ...]]) -> None:
         slots = {"neighbor": NEIGHBOR_SLOTS, "obstacle": OBSTACLE_SLOTS, "link": link_slots}
-        unused = {key for keys in _TASK_KEYS.values() for key in keys} - set(_TASK_KEYS[task])
-        self._arrays: list[tuple[tuple[int, ...], type, int]] = []  # shape, type, byte offset
-        self._bytes = 0
-        boxes: dict[str, Any] = {}
+        rows = {}
         for key in ObservationArrays._fields:
-            group, _, quantity = key.partition("_")
-            width = TARGET_SLOTS if key in ("target_position", "target_mask") else slots.get(group)
-            shape: tuple[int, ...] = (drones, width) if width else (drones,)
-            if quantity == "mask" or key == "active":
-                boxes[key] = spaces.Box(0, 1, shape, np.int8)
-            elif quantity in ("id", "count", "shape"):
-                boxes[key] = spaces.Box(-1, MAX_DRONES, shape, np.int32)
-            else:
-                scalar = key in ("time", "weight", "link_weight", "obstacle_distance")
-                boxes[key] = spaces.Box(-BOUND, BOUND, shape if scalar else (*shape, 3), np.float32)
-            shape = (0 if key in unused else worlds, *boxes[key].shape)
-            self._arrays.append((shape, boxes[key].dtype, self._bytes))
-            self._bytes += -(-math.prod(shape) * boxes[key].dtype.itemsize // 64) * 64
-        self.space: Any = spaces.Dict({key: box for key, box in boxes.items() if key not in unused})
-        self._kept = [(key, ObservationArrays._fields.index(key)) for key in self.space]
+            width = TARGET_SLOTS if key in ("target_position", "target_mask") else slots.get(key.partition("_")[0])
+            scalar = key in ("time", "obstacle_distance") or _box(key, ()).dtype != np.float32
+            rows[key] = ((width,) if width else ()) + (() if scalar else (3,))
+        boxes = {key: _box(key, (drones, *row)) for key, row in sorted((rows | extra).items())}
+        self.space: Any = spaces.Dict(boxes)
+        self._arrays: list[tuple[str, tuple[int, ...], type, int]] = []  # key, shape, type, byte offset
+        self._bytes = 0
+        for key, box in boxes.items():
+            self._arrays.append((key, (worlds, *box.shape), box.dtype, self._bytes))
+            self._bytes += -(-worlds * math.prod(box.shape) * box.dtype.itemsize // 64) * 64
 
-    def empty(self) -> ObservationArrays:
+    def empty(self) -> Observation:
+        """Every key, with leading axes (W, N)."""
         # One block, which the allocator recycles; many large ones would be mapped afresh at every step.
         block = np.empty(self._bytes, np.uint8)
-        return ObservationArrays._make(
-            [np.ndarray(shape, dtype, block, offset) for shape, dtype, offset in self._arrays]
-        )
+        return {key: np.ndarray(shape, dtype, block, offset) for key, shape, dtype, offset in self._arrays}
 
-    def batch(self, obs: ObservationArrays) -> Observation:
-        return {key: obs[index] for key, index in self._kept}
+    @staticmethod
+    def single(obs: Observation, w: int = 0) -> Observation:
+        return {key: array[w] for key, array in obs.items()}
 
-    def single(self, obs: ObservationArrays, w: int = 0) -> Observation:
-        return {key: obs[index][w] for key, index in self._kept}
+
+def _box(key: str, shape: tuple[int, ...]) -> Any:
+    quantity = key.partition("_")[2]
+    if quantity == "mask" or key == "active":
+        return spaces.Box(0, 1, shape, np.int8)
+    if quantity in ("id", "count", "shape"):
+        return spaces.Box(-1, MAX_DRONES, shape, np.int32)
+    return spaces.Box(-BOUND, BOUND, shape, np.float32)

@@ -2,30 +2,21 @@
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
-    ALLOCATE,
-    BOUND,
     CONTROL_DT,
     COVERAGE,
-    NAVIGATE,
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
     TARGET_SLOTS,
-    TRACK,
     VELOCITY,
     EpisodeState,
     SimState,
+    bounded,
 )
-from flockopt.envs.physics.geometry import surface
 from flockopt.envs.sensing.neighbors import Grid, query
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.kernel import ZERO, Vec, add, clamp, gaussian, inlined, load, norm, scale, store, sub, uniform
-from flockopt.team import CYLINDER, DRONE_RADIUS
-
-
-@inlined
-def _bounded(a: Vec) -> Vec:
-    """Inside the observation space, however far a spline through uneven waypoints swings."""
-    return (clamp(a[0], -BOUND, BOUND), clamp(a[1], -BOUND, BOUND), clamp(a[2], -BOUND, BOUND))
+from flockopt.geometry import surface
+from flockopt.kernel import ZERO, Vec, add, gaussian, inlined, load, norm, scale, store, sub, uniform
+from flockopt.team import CYLINDER
 
 
 @inlined
@@ -50,7 +41,7 @@ def sense_self(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: 
 @inlined
 def sense_near(sim: SimState, obs: ObservationArrays, w: int) -> None:
     """Drones and obstacles whose surface is within the sensing range of a drone's centre."""
-    reach = sim.params.sensing_range - DRONE_RADIUS
+    reach = sim.params.sensing_range - sim.params.radius
     for rows in (
         obs.neighbor_position,
         obs.neighbor_velocity,
@@ -85,7 +76,7 @@ def sense_near(sim: SimState, obs: ObservationArrays, w: int) -> None:
             obs.obstacle_shape[w, i, slot] = sim.shape[k]
             store(obs.obstacle_normal[w, i, slot], normal)
             store(obs.obstacle_center[w, i, slot], (x, y, z))
-            store(obs.obstacle_velocity[w, i, slot], _bounded(velocity))
+            store(obs.obstacle_velocity[w, i, slot], bounded(velocity))
 
 
 @inlined
@@ -97,7 +88,7 @@ def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w:
         position = load(obs.position[w, i])
         store(sent[i], position)
         store(sent[i], load(obs.velocity[w, i]), 3)
-        store(sent[i], _bounded(sub(load(obs.target_center[w, i]), position)) if obs.target_count[w, i] else ZERO, 6)
+        store(sent[i], bounded(sub(load(obs.target_center[w, i]), position)) if obs.target_count[w, i] else ZERO, 6)
     loss = sim.params.loss
     for i in range(len(beacons)):
         for slot, j in enumerate(episode.links[w, i]):
@@ -112,8 +103,6 @@ def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w:
             store(obs.link_velocity[w, i, slot], load(heard, 3))
             store(obs.link_to_target[w, i, slot], load(heard, 6))
             store(obs.link_offset[w, i, slot], load(episode.offset[w, j]) if j >= 0 else ZERO)
-            if sim.params.task == ALLOCATE:
-                obs.link_weight[w, i, slot] = episode.weight[j] if j >= 0 else 0.0
 
 
 @inlined
@@ -142,7 +131,7 @@ def _see_target(obs: ObservationArrays, distances: Array, w: int, i: int, seen: 
 def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Grid, w: int) -> None:
     """Also sets each drone's true goal, and the share of targets within range of an active drone."""
     params, body, targets, goal = sim.params, sim.body[w], episode.target[w], episode.goal[w]
-    size, shared = len(body), params.task == TRACK and params.target_range > 0
+    size, shared = len(body), params.shared_targets
     for rows in (obs.target_center, obs.target_center_velocity):
         _clear(rows[w])
     _clear(obs.target_position[w])
@@ -164,7 +153,7 @@ def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, 
             seen = target
             if params.target_noise > 0:
                 seen = add(seen, gaussian(sim.key[w], sim.step[w], i, 1 + k), params.target_noise)
-            _see_target(obs, grid.target_distance[i], w, i, _bounded(seen), _bounded(load(targets[k], 3)))
+            _see_target(obs, grid.target_distance[i], w, i, bounded(seen), bounded(load(targets[k], 3)))
             if shared:
                 store(goal[i], add(load(goal[i]), target))
     for i in range(size):
@@ -172,19 +161,3 @@ def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, 
         store(goal[i], scale(load(goal[i]), 1 / count) if count else load(episode.start[w, i]))
         episode.counted[w, i] = count > 0 and episode.active[w, i]
     episode.scores[w, COVERAGE] = covered / len(targets)
-
-
-@inlined
-def sense_task(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
-    params, center = sim.params, _bounded(load(episode.guide[w]))
-    for i in range(sim.body.shape[1]):
-        if params.task == NAVIGATE:
-            store(obs.bounds_low[w, i], _bounded(sub(center, params.bounds)))
-            store(obs.bounds_high[w, i], _bounded(add(center, params.bounds)))
-        elif params.task == ALLOCATE:
-            demand, drift = center, _bounded(load(episode.guide[w], 3))
-            if not params.has_guide:
-                demand, drift = _bounded(load(episode.goal[w, i])), load(obs.target_center_velocity[w, i])
-            obs.weight[w, i] = episode.weight[i]
-            store(obs.demand[w, i], demand)
-            store(obs.demand_velocity[w, i], drift)

@@ -1,21 +1,18 @@
-"""Each task's optimum, the errors against it, and the reward."""
+"""The errors against a task's optimum, and the reward."""
 
 import math
 
+from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
     CENTER_ERROR,
     CLEARANCE,
     MAX_SLOT_ERROR,
-    NAVIGATE,
     SCORES,
     SLOT_ERROR,
-    TRACK,
     EpisodeState,
     SimState,
 )
-from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.kernel import ZERO, add, dot, inlined, load, norm, store, sub
-from flockopt.optim.problems.closed_forms import allocate_places, navigate_places, track_places
+from flockopt.kernel import ZERO, add, dot, inlined, kernel, load, norm, sub
 
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
 _COMFORT = 0.1  # m; a smaller gap is penalized
@@ -23,30 +20,17 @@ _PROXIMITY, _EFFORT, _COLLISION = 1.0, 0.02, 10.0
 _FIRST_TERM = len(SCORES)
 
 
-@inlined
-def _solve(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
-    params, goal, offset, places = sim.params, episode.goal[w], episode.offset[w], episode.places[w]
-    if params.task == TRACK:
-        if not track_places(goal, episode.counted[w], offset, places):
-            center = ZERO  # nobody senses a target: measure against all of them
-            for target in episode.target[w]:
-                center = add(center, load(target), 1 / episode.target.shape[1])
-            for i in range(len(places)):
-                store(places[i], add(center, load(offset[i])))
-    elif params.task == NAVIGATE:
-        low, high = obs.bounds_low[w, 0], obs.bounds_high[w, 0]
-        navigate_places(goal, offset, episode.links[w], params.cohesion, low, high, places)
-    else:
-        allocate_places(goal, obs.demand[w], episode.weight, episode.active[w], places)
-    if params.planar:
-        for i in range(len(places)):
-            places[i, 2] = episode.start[w, i, 2]
+@kernel
+def score(sim: SimState, episode: EpisodeState, worlds: Array) -> None:
+    """Fill in `slot_error`, `terms` and `scores`, once the task has set `places`."""
+    for w in worlds:
+        for i in range(sim.body.shape[1] if sim.params.planar else 0):
+            episode.places[w, i, 2] = episode.start[w, i, 2]
+        _score_world(sim, episode, w)
 
 
 @inlined
-def score(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
-    """Fill in `places`, `slot_error`, `terms` and `scores` for one world."""
-    _solve(sim, episode, obs, w)
+def _score_world(sim: SimState, episode: EpisodeState, w: int) -> None:
     scores, size = episode.scores[w], sim.body.shape[1]
     scores[_FIRST_TERM:] = 0.0
     drift, squares, worst, clearance, count = ZERO, 0.0, 0.0, math.inf, 0

@@ -1,4 +1,7 @@
-"""The link model: it delivers messages late, loses some, and counts them all."""
+"""The link model: it delivers messages late, loses some, and counts them all.
+
+Internal: `controllers` may use the names in `__all__`.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,6 +10,8 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.kernel import kernel, uniform
+
+__all__ = ["Network", "patience"]
 
 
 @dataclass

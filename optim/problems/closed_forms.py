@@ -2,10 +2,14 @@
 
 Environments score against it and the `central` controller flies it. Every function writes
 each active drone's optimal place into its row of `places`.
+
+Internal: `controllers` and `envs` may use the names in `__all__`.
 """
 
 from flockopt.arrays import Array
 from flockopt.kernel import ZERO, add, clamp, inlined, load, scale, store, sub
+
+__all__ = ["allocate_places", "navigate_places", "track_places"]
 
 
 @inlined

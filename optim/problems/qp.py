@@ -1,4 +1,7 @@
-"""Quadratic programs whose matrices have a graph's sparsity."""
+"""Quadratic programs whose matrices have a graph's sparsity.
+
+Internal: `controllers` may use the names in `__all__`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +16,8 @@ from flockopt.optim.problems import reference
 from flockopt.optim.problems.functions import Signal, at_time
 from flockopt.optim.problems.kinds import Problem
 from flockopt.optim.problems.sets import require_full_rank
+
+__all__ = ["QPLocal"]
 
 
 @dataclass

@@ -1,4 +1,7 @@
-"""Round quadratic costs behind half-spaces, solved in closed form: the case that control loops need."""
+"""Round quadratic costs behind half-spaces, solved in closed form: the case that control loops need.
+
+Internal: `controllers` may use the names in `__all__`.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,6 +12,8 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.kernel import inlined, kernel
 from flockopt.optim.problems.local import Local, Penalty, apply
+
+__all__ = ["QuadraticLocal"]
 
 
 @dataclass

@@ -6,7 +6,6 @@ from flockopt.envs.scenarios.schema.fields import (
     FORMAT,
     MAX_ALTITUDE,
     MAX_COORDINATE,
-    MAX_DRONES,
     MAX_IN_TRANSIT,
     MAX_LINKS,
     MAX_OBSTACLES,
@@ -16,6 +15,7 @@ from flockopt.envs.scenarios.schema.fields import (
 from flockopt.envs.scenarios.schema.network import Network
 from flockopt.envs.scenarios.schema.paths import Obstacle, waypoint_problem
 from flockopt.envs.scenarios.schema.settings import Settings
+from flockopt.team import MAX_DRONES
 
 __all__ = [
     "FORMAT",

@@ -6,7 +6,6 @@ from pydantic import Field
 
 from flockopt.envs.scenarios.schema.fields import (
     MAX_ALTITUDE,
-    MAX_DRONES,
     Length,
     Name,
     Point,
@@ -15,6 +14,7 @@ from flockopt.envs.scenarios.schema.fields import (
     Whole,
     number,
 )
+from flockopt.team import DRONE_RADIUS, MAX_DRONES
 
 
 class Drones(Table):
@@ -28,3 +28,4 @@ class Drones(Table):
     sensing_range: Annotated[Real, number(0, 100, above=True)] = 1.0
     target_range: Length | None = None
     planar: bool = True
+    radius: Annotated[Real, number(0.01, 2)] = DRONE_RADIUS

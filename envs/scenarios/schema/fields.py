@@ -7,7 +7,6 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from flockopt.errors import plain_name, unknown
 
 FORMAT = 1
-MAX_DRONES = 10_000
 MAX_OBSTACLES = 2_000
 MAX_DURATION = 86_400.0
 MAX_WAYPOINTS = 2_000_000

@@ -9,7 +9,6 @@ from flockopt.envs.scenarios.schema.conditions import Conditions
 from flockopt.envs.scenarios.schema.drones import Drones
 from flockopt.envs.scenarios.schema.fields import (
     FORMAT,
-    MAX_DRONES,
     MAX_DURATION,
     MAX_OBSTACLES,
     Length,
@@ -21,6 +20,8 @@ from flockopt.envs.scenarios.schema.fields import (
 )
 from flockopt.envs.scenarios.schema.network import Network
 from flockopt.envs.scenarios.schema.paths import Bounds, Demand, Obstacle, Target
+from flockopt.errors import unknown
+from flockopt.team import MAX_DRONES, TASKS
 
 
 def _check_controller(name: str) -> str:
@@ -29,12 +30,18 @@ def _check_controller(name: str) -> str:
     return name
 
 
+def _check_task(name: str) -> str:
+    if name not in TASKS:
+        raise ValueError(unknown("task", name, TASKS))
+    return name
+
+
 class Settings(Table):
     """Every key of a scenario, each checked on its own."""
 
     format: Annotated[Whole, Field(ge=1)] = FORMAT
     description: str = ""
-    task: Annotated[Literal["track", "navigate", "allocate"], Name]
+    task: Annotated[str, Name, AfterValidator(_check_task)]
     controller: Annotated[str, Name, AfterValidator(_check_controller)] | None = None
     duration: Annotated[Real, number(0, MAX_DURATION, above=True)] = 30.0
     tolerance: Length = 0.1
@@ -47,6 +54,12 @@ class Settings(Table):
     obstacles: tuple[Obstacle, ...] = Field((), max_length=MAX_OBSTACLES)
     demand: Demand | None = None
     bounds: Bounds | None = None
+    known_map: bool = False
+
+    @property
+    def planar(self) -> bool:
+        """Whether the drones hold their starting heights."""
+        return self.drones.planar
 
     @property
     def num_drones(self) -> int:

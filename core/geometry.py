@@ -1,4 +1,7 @@
-"""Distances to obstacles."""
+"""Distances to obstacles.
+
+Internal: shared by flockopt's packages.
+"""
 
 import math
 

@@ -1,0 +1,40 @@
+"""The manual's code and scenarios run, its links resolve, and so do the examples."""
+
+import pkgutil
+import re
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+import flockopt
+from flockopt.scripts import examples
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
+)
+def test_the_manuals_code_runs(page, tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    calls = [f"{name}()\n" for name in re.findall(r"^def (test_\w+)", "".join(blocks), re.MULTILINE)]
+    (tmp_path / "page.py").write_text("\n".join(blocks + calls), encoding="utf-8")
+    subprocess.run([sys.executable, "-P", "page.py"], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
+    text = page.read_text(encoding="utf-8")
+    for block in re.findall(r"```toml\n(format.*?)```", text, re.DOTALL):
+        (tmp_path / "page.toml").write_text(block, encoding="utf-8")
+        assert flockopt.fly(tmp_path / "page.toml", physics="fast").metrics["success"]
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(examples.__path__)])
+def test_examples_run(name):
+    command = [sys.executable, "-P", "-m", f"{examples.__name__}.{name}", "64"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout
