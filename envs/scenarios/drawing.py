@@ -6,7 +6,9 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import schema
+from flockopt.envs.scenarios.courses import draw_course
 from flockopt.envs.scenarios.layout import (
+    START_GAP,
     Body,
     Layout,
     Paths,
@@ -16,13 +18,14 @@ from flockopt.envs.scenarios.layout import (
     listed_path,
     points,
     start_gaps,
+    start_spacing,
     still,
+    surface_distances,
 )
 from flockopt.envs.scenarios.schema import Settings
 from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 
-_SPACING = 0.5  # m; between drawn starts, and between the targets of a ring
 _SLOT_SPACING = 0.35  # m; between the slots of the default formation
 _PASSAGE = 0.6  # m; kept free between scattered obstacles, and around starts and final goals
 _SWEEP = 1.5  # m; how far a scattered obstacle moves to either side
@@ -30,8 +33,10 @@ _SWEEP = 1.5  # m; how far a scattered obstacle moves to either side
 
 def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
     """Every draw from one scenario has the same numbers of paths and waypoints."""
-    pattern, size = scenario.targets[0].pattern, scenario.num_drones
+    pattern, size, offset = scenario.pattern, scenario.num_drones, _offsets(scenario)
     targets = [listed_path(scenario, target.waypoints) for target in scenario.targets if target.waypoints]
+    if scenario.course:
+        return _course(scenario, offset, targets, rng)
     if pattern in ("flock", "ring"):
         targets = [_tour(scenario, rng)]
     center = np.mean([paths.at(0.0) for paths in targets], axis=0) if targets else np.zeros(3)
@@ -40,9 +45,6 @@ def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
         targets = [still(2 * start.mean(axis=0) - start)]
     elif pattern == "shuffle":
         targets = [still(start[rng.permutation(size)])]
-    offset = points(scenario.drones.formation or (), 0.0)
-    if not len(offset):
-        offset = _formation(size, scenario.planar) if task_class(scenario.task).in_formation else np.zeros((size, 3))
     layout = Layout(start, offset, targets, [], _guide(scenario, targets, rng))
     listed = [listed_obstacle(scenario, o) for o in scenario.obstacles if o.count is None]
     layout.obstacles += listed
@@ -50,6 +52,21 @@ def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
         for _ in range(obstacle.count or 0):
             layout.obstacles.append(_scattered_obstacle(scenario, obstacle, layout, rng))
     return layout
+
+
+def _course(scenario: Settings, offset: Array, listed: list[Paths], rng: np.random.Generator) -> Layout:
+    """Starts and targets that the scenario lists take the place of the course's own."""
+    start, drawn, walls = draw_course(scenario, offset, rng)
+    if scenario.drones.start:
+        start = points(scenario.drones.start, scenario.altitude)
+        for k, wall in enumerate(walls):
+            for i in np.flatnonzero(surface_distances(wall, start) < scenario.drones.radius + START_GAP):
+                raise ScenarioError(
+                    f"drones.start[{i}]: drone {i} starts inside obstacle {k} of the course that this seed draws; "
+                    "move it, or let the course draw the starts"
+                )
+    targets = listed or [drawn]
+    return Layout(start, offset, targets, walls, _guide(scenario, targets, rng))
 
 
 def _unit(angle: Array | float) -> Array:
@@ -61,15 +78,23 @@ def _ring(size: int, spacing: float, least_radius: float = 0.0, phase: Array | f
     return radius * _unit(phase + math.tau * np.arange(size) / size)
 
 
-def _grid(side: int) -> Array:
+def _grid(side: int, spacing: float) -> Array:
     """The cells of a square grid around the origin, nearest first."""
     cells = np.stack(np.meshgrid(*[np.arange(side) - (side - 1) / 2] * 2, [0.0]), axis=-1).reshape(-1, 3)
-    return _SPACING * cells[np.argsort(np.linalg.norm(cells, axis=1), kind="stable")]
+    return spacing * cells[np.argsort(np.linalg.norm(cells, axis=1), kind="stable")]
 
 
-def _formation(size: int, planar: bool) -> Array:
-    slots = _ring(size, _SLOT_SPACING) if size <= 16 else _grid(math.ceil(math.sqrt(size)))[:size]
-    if not planar:
+def _offsets(scenario: Settings) -> Array:
+    size, radius = scenario.num_drones, scenario.drones.radius
+    if scenario.drones.formation:
+        return points(scenario.drones.formation, 0.0)
+    if not task_class(scenario.task).in_formation:
+        return np.zeros((size, 3))
+    if size <= 16:
+        slots = _ring(size, max(_SLOT_SPACING, 2 * radius + 0.15))
+    else:
+        slots = _grid(math.ceil(math.sqrt(size)), start_spacing(radius))[:size]
+    if not scenario.planar:
         slots[:, 2] = 0.2 * (np.arange(size) % 2)
     return slots - slots.mean(axis=0)
 
@@ -84,9 +109,10 @@ def _tour(scenario: Settings, rng: np.random.Generator) -> Paths:
     center = np.cumsum([np.zeros(3), *(target.speed * _unit(heading + turning + wander))], axis=0)
     center[:, 2] = scenario.altitude + target.climb * np.sin(0.25 * times + rng.uniform(0, math.tau))
     if target.pattern == "ring":
-        reach = _ring(size, _SPACING, target.spread)[0, 0]
+        spacing = start_spacing(scenario.drones.radius)
+        reach = _ring(size, spacing, target.spread)[0, 0]
         spin = 0.1 / max(reach, 0.5) * rng.choice((-1, 1))
-        around = _ring(size, _SPACING, target.spread, rng.uniform(0, math.tau) + spin * times[:, None])
+        around = _ring(size, spacing, target.spread, rng.uniform(0, math.tau) + spin * times[:, None])
     else:
         spin = rng.uniform(0.05, 0.2, size) * rng.choice((-1, 1), size)
         angle = rng.uniform(0, math.tau, size) + spin * times[:, None]
@@ -96,18 +122,18 @@ def _tour(scenario: Settings, rng: np.random.Generator) -> Paths:
 
 
 def _starts(scenario: Settings, center: Array, rng: np.random.Generator) -> Array:
-    drones, size = scenario.drones, scenario.num_drones
+    drones, size, spacing = scenario.drones, scenario.num_drones, start_spacing(scenario.drones.radius)
     if drones.start:
         return points(drones.start, scenario.altitude)
     center = np.array([center[0], center[1], scenario.altitude])
     for attempt in range(6):
         if drones.arrange == "circle":
-            cells = _ring(size, _SPACING, 2.0 + attempt, rng.uniform(0, math.tau))
+            cells = _ring(size, spacing, 2.0 + attempt, rng.uniform(0, math.tau))
             cells[:, :2] += rng.uniform(-0.05, 0.05, (size, 2))
         elif drones.arrange == "grid":
-            cells = _grid(math.ceil(math.sqrt(size * 2**attempt)))
+            cells = _grid(math.ceil(math.sqrt(size * 2**attempt)), spacing)
         else:
-            cells = _grid(math.ceil(math.sqrt(3 * size * 3**attempt)))
+            cells = _grid(math.ceil(math.sqrt(3 * size * 3**attempt)), spacing)
             cells[:, :2] += rng.uniform(-0.1, 0.1, (len(cells), 2))
         if not scenario.planar:
             cells[:, 2] = min(0.3, scenario.altitude / 3) * rng.uniform(-1, 1, len(cells))
@@ -149,7 +175,7 @@ def _scattered_obstacle(
     keep_clear = np.concatenate([layout.start, goals, *(body.path.points[:60, 0] for body in layout.obstacles)])[:, :2]
     girths = [np.full(min(len(body.path.times), 60), _girth(body.shape, body.half_size)) for body in layout.obstacles]
     needed = np.concatenate([np.zeros(len(layout.start) + len(goals)), *girths])
-    needed += _girth(obstacle.shape, half_size) + _PASSAGE
+    needed += _girth(obstacle.shape, half_size) + max(_PASSAGE, 2 * scenario.drones.radius + 0.4)
     sweep = np.linspace(-_SWEEP, _SWEEP, 13) if obstacle.speed else np.zeros(1)
     scatter = obstacle.scatter
     while True:  # the band around the route widens until there is room

@@ -50,6 +50,11 @@ def points(rows: Sequence[Sequence[float]], height: float) -> Array:
     return np.array([(*row, height)[:3] for row in rows], dtype=float).reshape(-1, 3)
 
 
+def start_spacing(radius: float) -> float:
+    """Metres between drawn starts, for drones of this radius."""
+    return max(0.5, 2 * radius + 0.3)
+
+
 def knot_times(duration: float) -> Array:
     """Once a second, and past the end so that a drawn path does not stop dead there."""
     return np.arange(math.ceil(duration) + 3.0)
@@ -67,7 +72,7 @@ def start_gaps(scenario: Settings, start: Array) -> Array:
     gaps = np.full((len(start), len(scenario.obstacles) + 1), np.inf)
     for k, obstacle in enumerate(scenario.obstacles):
         if obstacle.count is None:
-            gaps[:, k] = _distances(listed_obstacle(scenario, obstacle), start)
+            gaps[:, k] = surface_distances(listed_obstacle(scenario, obstacle), start)
     if (fence := geofence(scenario)) is not None:
         gaps[:, -1] = np.minimum(start - fence[0], fence[1] - start).min(axis=1)
     return gaps - scenario.drones.radius
@@ -95,7 +100,7 @@ def listed_obstacle(scenario: Settings, obstacle: schema.Obstacle) -> Body:
     return Body(obstacle.shape, half_size_of(scenario, obstacle), path)
 
 
-def _distances(body: Body, places: Array) -> Array:
+def surface_distances(body: Body, places: Array) -> Array:
     """From each place to the surface of the body where it is at time 0."""
     out = np.empty(len(places))
     distances(SHAPES.index(body.shape), body.half_size, places - body.path.at(0.0), out)

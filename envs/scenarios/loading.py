@@ -134,7 +134,7 @@ def _override(keys: dict[str, Any], scenario: Scenario, key: str, value: Any) ->
             _forget(table, "count")
         elif parents == ["network"] and name in ("graph", "edges", "range"):
             _forget(table, "graph", "edges", "range")
-        if isinstance(value, Mapping) and name in _TABLES:
+        if isinstance(value, Mapping) and not parents and name in (*_TABLES, "course"):
             for inner, item in value.items():
                 _override(keys, scenario, f"{name}.{inner}", item)
         else:

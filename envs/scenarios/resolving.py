@@ -24,6 +24,7 @@ def resolve(scenario: dict[str, Any], layout: Layout) -> dict[str, Any]:
         "targets": [{"waypoints": path} for paths in layout.targets for path in rows(paths)],
         "obstacles": obstacles,
     }
+    resolved.pop("course", None)
     for key in {"demand", "bounds"} & set(scenario):
         kept = {name: value for name, value in scenario[key].items() if name != "sway"}
         resolved[key] = kept | {"waypoints": rows(layout.guide)[0]}

@@ -8,6 +8,7 @@ from pydantic import ValidationError, model_validator
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import layout, schema
+from flockopt.envs.scenarios.courses import check_course
 from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 from flockopt.optim import Graph
@@ -47,7 +48,7 @@ class Scenario(schema.Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for check in (_check_counts, _check_limits, _check_network, _check_task, _check_geometry):
+        for check in (_check_counts, check_course, _check_limits, _check_network, _check_task, _check_geometry):
             check(self)
         return self
 
@@ -67,6 +68,8 @@ def _describe(error: ValidationError) -> str:
 
 
 def _check_counts(scenario: Scenario) -> None:
+    if not scenario.targets and not scenario.course:
+        raise ValueError("targets: is required; add at least one [[targets]] entry, or a [course]")
     for key in ("start", "formation"):
         listed = getattr(scenario.drones, key)
         if listed and len(listed) != scenario.num_drones:
@@ -80,7 +83,9 @@ def _check_limits(scenario: Scenario) -> None:
     if obstacles > schema.MAX_OBSTACLES:
         raise ValueError(f"obstacles: {obstacles} is over the limit of {schema.MAX_OBSTACLES}")
     drawn = sum(o.count or 0 for o in scenario.obstacles if o.speed)
-    drawn += scenario.num_drones * (scenario.targets[0].pattern in ("flock", "ring"))
+    drawn += scenario.num_drones * (
+        scenario.pattern in ("flock", "ring") or bool(scenario.course and scenario.course.task == "track")
+    )
     given = sum(len(t.waypoints or ()) for t in scenario.targets) + sum(
         len(o.waypoints or ()) for o in scenario.obstacles
     )

@@ -1,6 +1,7 @@
 """What a scenario may say, a file for each table. docs/scenarios.md describes every key."""
 
 from flockopt.envs.scenarios.schema.conditions import Conditions
+from flockopt.envs.scenarios.schema.course import Course
 from flockopt.envs.scenarios.schema.drones import Drones
 from flockopt.envs.scenarios.schema.fields import (
     FORMAT,
@@ -27,6 +28,7 @@ __all__ = [
     "MAX_OBSTACLES",
     "MAX_WAYPOINTS",
     "Conditions",
+    "Course",
     "Drones",
     "Network",
     "Obstacle",

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from flockopt.envs.scenarios.schema.conditions import Conditions
+from flockopt.envs.scenarios.schema.course import Course
 from flockopt.envs.scenarios.schema.drones import Drones
 from flockopt.envs.scenarios.schema.fields import (
     FORMAT,
@@ -50,11 +51,17 @@ class Settings(Table):
     drones: Drones = Field(default_factory=Drones)
     network: Network = Field(default_factory=Network)
     conditions: Conditions = Field(default_factory=Conditions)
-    targets: tuple[Target, ...] = Field(min_length=1, max_length=MAX_DRONES)
+    targets: tuple[Target, ...] = Field((), max_length=MAX_DRONES)
     obstacles: tuple[Obstacle, ...] = Field((), max_length=MAX_OBSTACLES)
     demand: Demand | None = None
     bounds: Bounds | None = None
     known_map: bool = False
+    course: Course | None = None
+
+    @property
+    def pattern(self) -> str | None:
+        """The pattern that draws a target for each drone, if there is one."""
+        return self.targets[0].pattern if self.targets else None
 
     @property
     def planar(self) -> bool:
@@ -65,7 +72,7 @@ class Settings(Table):
     def num_drones(self) -> int:
         drones = self.drones
         listed = drones.start or drones.formation
-        return drones.count or (len(listed) if listed else 5 if self.targets[0].pattern else len(self.targets))
+        return drones.count or (len(listed) if listed else 5 if self.pattern or not self.targets else len(self.targets))
 
     @property
     def altitude(self) -> float:

@@ -1,0 +1,89 @@
+"""A course seen from above, and the parts that the courses share."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.scenarios.layout import Paths, start_spacing
+from flockopt.envs.scenarios.schema import Course
+
+WALL = 0.1  # m; thickness
+
+
+class Brief(NamedTuple):
+    """What a course is drawn for."""
+
+    course: Course
+    drones: int
+    radius: float  # of a drone
+    reach: float  # from the formation's centre to its farthest offset
+    duration: float
+
+    @property
+    def spacing(self) -> float:
+        return start_spacing(self.radius)
+
+
+class Wall(NamedTuple):
+    west: float
+    south: float
+    east: float
+    north: float
+
+
+class FloorPlan(NamedTuple):
+    low: Array  # (2,) the inner corners of the enclosing walls
+    high: Array
+    start: Array  # (N, 2)
+    targets: Paths  # with points (S, N, 2)
+    walls: Sequence[Wall] = ()
+    pillars: Sequence[Array] = ()  # x, y, radius
+
+
+def enclosure(low: Array, high: Array) -> list[Wall]:
+    """The four walls around a rectangle."""
+    (west, south), (east, north) = low, high
+    return [
+        Wall(west - WALL, south - WALL, west, north + WALL),
+        Wall(east, south - WALL, east + WALL, north + WALL),
+        Wall(west, south - WALL, east, south),
+        Wall(west, north, east, north + WALL),
+    ]
+
+
+class Apron(NamedTuple):
+    """A grid of places for drones to start or end on, with its margins. It runs east from x = 0, centred on y = 0."""
+
+    rows: int
+    columns: int
+    spacing: float
+
+    @classmethod
+    def holding(cls, drones: int, spacing: float, least_breadth: float) -> "Apron":
+        """An apron with two places for each drone, and at least this broad."""
+        columns = max(math.ceil(least_breadth / spacing) - 1, math.ceil(math.sqrt(2 * drones)))
+        return cls(max(math.ceil(2 * drones / columns), 2), columns, spacing)
+
+    @property
+    def depth(self) -> float:
+        return (self.rows + 1) * self.spacing
+
+    @property
+    def breadth(self) -> float:
+        return (self.columns + 1) * self.spacing
+
+    def draw(self, drones: int, rng: np.random.Generator) -> Array:
+        """Distinct places (drones, 2), a little off the grid."""
+        row, column = np.divmod(rng.permutation(self.rows * self.columns)[:drones], self.columns)
+        places = self.spacing * np.column_stack([row + 1, column - (self.columns - 1) / 2])
+        return places + rng.uniform(-0.05, 0.05, places.shape)
+
+
+def trade_sides(apron: Apron, drones: int, length: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Starts and goals on aprons west of x = 0 and east of x = `length`. Every other drone flies east."""
+    west, east = apron.draw(drones, rng) * (-1, 1), apron.draw(drones, rng) + np.array([length, 0.0])
+    eastbound = (np.arange(drones) % 2 == 0)[:, None]
+    return np.where(eastbound, west, east), np.where(eastbound, east, west)

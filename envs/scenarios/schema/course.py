@@ -1,0 +1,45 @@
+"""The `[course]` table."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import model_validator
+
+from flockopt.envs.scenarios.schema.fields import MAX_OBSTACLES, Name, Real, Table, Whole, number
+
+_KEYS = {
+    "doorway": ("width",),
+    "corridor": ("width", "length"),
+    "pocket": ("width", "length"),
+    "maze": ("width", "cells"),
+    "thicket": ("pillars",),
+    "pursuit": ("width", "length", "speed"),
+}
+_WIDTHS = {"doorway": 0.45, "corridor": 0.3, "pocket": 2.0, "maze": 0.9, "pursuit": 2.0}
+MAX_CELLS = 45  # along a maze's side; its walls then stay within the limit on obstacles
+
+
+class Course(Table):
+    """A walled course whose starts, targets and obstacles are drawn from the seed."""
+
+    kind: Annotated[Literal["doorway", "corridor", "pocket", "maze", "thicket", "pursuit"], Name]
+    width: Annotated[Real, number(0, 10, above=True)] | None = None
+    length: Annotated[Real, number(0.1, 100)] | None = None
+    cells: Annotated[Whole, number(2, MAX_CELLS)] | None = None
+    pillars: Annotated[Whole, number(1, MAX_OBSTACLES - 5)] = 40
+    speed: Annotated[Real, number(0, 5, above=True)] = 0.25
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if extra := self.model_fields_set - {"kind", *_KEYS[self.kind]}:
+            raise ValueError(f"a {self.kind} takes {' and '.join(_KEYS[self.kind])}, but no {min(extra)}; remove it")
+        return self
+
+    @property
+    def opening(self) -> float:
+        """The free width of the door, the corridor, the pocket or a maze's lanes, in metres."""
+        return self.width or _WIDTHS.get(self.kind, float("inf"))
+
+    @property
+    def task(self) -> str:
+        """The task that the course is drawn for."""
+        return "track" if self.kind == "pursuit" else "navigate"
