@@ -1,14 +1,19 @@
 """The Gymnasium environment."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
+from flockopt.envs._options import checked_options, episode_scenario, set_target
+from flockopt.envs._spec import PlainSpec
 from flockopt.envs.batch.records import REWARD_TERMS, SCORES
 from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
+from flockopt.envs.rendering.display import has_display, require_display
 from flockopt.envs.scenarios import resolving
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
@@ -19,19 +24,6 @@ if TYPE_CHECKING:
     from flockopt.envs.rendering.viewer import Viewer
 
 
-class _Metadata:
-    """Gymnasium's metadata. An environment on a machine without a display does not offer `human`.
-
-    Its checker builds every declared mode, while `gym.make` reads the class's list.
-    """
-
-    def __get__(self, env: object, owner: type) -> dict[str, Any]:
-        from flockopt.envs.rendering.display import has_display
-
-        modes = ["human", "rgb_array"] if env is None or has_display() else ["rgb_array"]
-        return {"render_modes": modes, "render_fps": CONTROL_RATE}
-
-
 class FlockEnv(gym.Env[Observation, Array]):
     """A team of quadrotors on one task. docs/tasks.md is its manual.
 
@@ -40,14 +32,17 @@ class FlockEnv(gym.Env[Observation, Array]):
     Reward: the sum of `info["reward_terms"]`.
     Ending: terminated by a contact (unless `on_collision="continue"`), truncated at `duration`.
 
-    Further keywords override the scenario's settings.
+    `scenario` is a name, a path, a `Scenario` or its keys, and further keywords override its settings.
+    `physics` names the engine, and `render_mode` is `human` or `rgb_array`. `task`, if given, must be
+    the scenario's. `copy.deepcopy` and pickle give an independent environment in the same state.
     """
 
-    metadata = _Metadata()
+    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": CONTROL_RATE}  # noqa: RUF012
+    spec = PlainSpec()  # type: ignore[assignment]
 
     def __init__(
         self,
-        scenario: ScenarioLike | None = None,
+        scenario: ScenarioLike | Mapping[str, Any] | None = None,
         *,
         physics: str = "pybullet",
         render_mode: str | None = None,
@@ -59,17 +54,22 @@ class FlockEnv(gym.Env[Observation, Array]):
         self.scenario: Scenario = scenario_for(task, scenario, overrides)
         self.physics, self.render_mode = physics, render_mode
         if render_mode == "human":
-            from flockopt.envs.rendering.display import require_display
-
             require_display()
+        # Gymnasium's checker builds every mode that an instance declares, while `gym.make` reads the class's list.
+        modes = [mode for mode in self.metadata["render_modes"] if mode != "human" or has_display()]
+        self.metadata = self.metadata | {"render_modes": modes}
         self._worlds = Worlds(self.scenario, 1, physics)
         self._viewer: Viewer | None = None
-        self._scenery: Scenario | None = None
+        self._episode_scenario = self.scenario
+        self._resolved: Scenario | None = None
         self.team: Team = self._worlds.team
         self.max_steps: int = self._worlds.max_steps
         self.observation_space = self._worlds.format.space
         self.action_space = gym.spaces.Box(-1.0, 1.0, (self.team.num_drones, 3), np.float32)
         self._action_shape = (self.team.num_drones, 3)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_viewer": None}  # a copy opens its own when it first renders
 
     @property
     def state(self) -> State:
@@ -83,17 +83,30 @@ class FlockEnv(gym.Env[Observation, Array]):
 
     def resolved_scenario(self) -> Scenario:
         """This episode's scenario, with everything that was drawn at random written out."""
-        if self._scenery is None:
-            self._scenery = Scenario(**resolving.resolve(self.scenario.to_dict(), self._worlds.layouts[0]))
-        return self._scenery
+        if self._resolved is None:
+            self._resolved = Scenario(**resolving.resolve(self._episode_scenario.to_dict(), self._worlds.layouts[0]))
+        return self._resolved
+
+    def set_target(self, k: int, position: ArrayLike) -> None:
+        """Move target `k` to `position`, [x, y, z] in metres, where it stays until the next call or reset.
+
+        With [x, y] it keeps its height. The drones sense the change in the next step.
+        """
+        set_target(self._worlds, k, position, range(1))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        """Start an episode. Two `options` replace the scenario's own for this episode, in metres.
+
+        `start` is a point for each drone. `targets` holds a point, rows [t, x, y, z] or a table with
+        `waypoints` for each target, or one for all of them. Any other option is refused.
+        """
+        scenario = episode_scenario(self._worlds, checked_options(options))
         super().reset(seed=seed)
         obs = self._worlds.format.empty()
-        self._worlds.reset({0: self.np_random}, obs)
-        self._scenery = None
+        self._worlds.reset({0: self.np_random}, obs, {0: scenario})
+        self._episode_scenario, self._resolved = scenario, None
         if self.render_mode == "human":
             self.render()
         return self._worlds.format.single(obs), self._info()
@@ -116,7 +129,8 @@ class FlockEnv(gym.Env[Observation, Array]):
             from flockopt.envs.rendering.viewer import Viewer
 
             self._viewer = Viewer(gui=self.render_mode == "human")
-        return self._viewer.show(self.resolved_scenario(), self.state)
+        speed = self.metadata["render_fps"] / CONTROL_RATE
+        return self._viewer.show(self.resolved_scenario(), self.state, speed)
 
     def close(self) -> None:
         self._worlds.close()
@@ -134,7 +148,12 @@ class FlockEnv(gym.Env[Observation, Array]):
 
 
 def make_env(scenario: ScenarioLike = "open", **keywords: Any) -> gym.Env[Observation, Array]:
-    """`gym.make` with the id that fits the scenario's task."""
-    options = {key: keywords.pop(key) for key in ("physics", "render_mode") if key in keywords}
+    """`gym.make` with the id that fits the scenario's task.
+
+    `physics`, `render_mode`, `max_episode_steps` and `disable_env_checker` go to `gym.make`. Further
+    keywords override the scenario's settings.
+    """
+    for_gym = ("physics", "render_mode", "max_episode_steps", "disable_env_checker")
+    options = {key: keywords.pop(key) for key in for_gym if key in keywords}
     loaded = load_scenario(scenario, **keywords)
     return gym.make(f"flockopt/{loaded.task.title()}-v0", scenario=loaded, **options)

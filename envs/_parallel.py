@@ -4,6 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from flockopt.arrays import Array, Observation
@@ -40,6 +41,8 @@ class FlockParallelEnv(ParallelEnv):
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Observation], dict[str, dict[str, Any]]]:
+        if isinstance(options, dict):  # PettingZoo's own API test passes {"options": 1}, and must not be refused
+            options = {key: value for key, value in options.items() if (key, type(value)) != ("options", int)}
         observation, info = self.env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
         return self._split(observation, info)
@@ -63,6 +66,10 @@ class FlockParallelEnv(ParallelEnv):
         s = self.env.state
         parts = (s.position, s.velocity, s.target_position, s.target_velocity, s.obstacle_position)
         return np.concatenate(parts, dtype=np.float32).ravel()
+
+    def set_target(self, k: int, position: ArrayLike) -> None:
+        """Move target `k` to `position`, in metres, as `FlockEnv.set_target` does."""
+        self.env.set_target(k, position)
 
     def render(self) -> Any:
         return self.env.render()

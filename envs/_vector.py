@@ -1,6 +1,6 @@
 """The native Gymnasium vector environment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -8,50 +8,69 @@ import numpy as np
 from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
+from flockopt.envs._options import OPTIONS, checked_options, set_target, world_scenarios
+from flockopt.envs._spec import PlainSpec
 from flockopt.envs.batch.records import REWARD_TERMS, SCORES
 from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.scenarios.loading import ScenarioLike
+from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.errors import InputError, unknown
-from flockopt.team import Team
+from flockopt.team import CONTROL_RATE, Team
 
 
 class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     """`num_envs` worlds stepped as one batch. World i after `reset(seed=s)` is `FlockEnv` with seed s + i.
 
     `threads` defaults to every core when the batch is large enough to gain from it; results do
-    not depend on it. Further keywords override the scenario's settings.
+    not depend on it. `autoreset_mode` is one of Gymnasium's three. `max_episode_steps` truncates an
+    episode as Gymnasium's `TimeLimit` does. The other arguments are those of `FlockEnv`.
     """
+
+    spec = PlainSpec()  # type: ignore[assignment]
 
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: ScenarioLike | None = None,
+        scenario: ScenarioLike | Mapping[str, Any] | None = None,
         *,
         physics: str = "fast",
         threads: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: None = None,
         task: str | None = None,
+        max_episode_steps: int | None = None,
         **overrides: Any,
     ) -> None:
         if render_mode is not None:
             raise InputError("the vector environment does not render; use gym.make to watch one world")
         if autoreset_mode not in [*AutoresetMode, *(values := [mode.value for mode in AutoresetMode])]:
             raise InputError(unknown("autoreset_mode", autoreset_mode, values))
+        self._step_limit = None if max_episode_steps == -1 else max_episode_steps  # -1 is Gymnasium's "no limit"
+        if self._step_limit is not None and not (
+            isinstance(self._step_limit, int | np.integer) and self._step_limit > 0
+        ):
+            raise InputError(f"max_episode_steps must be a whole number of at least 1, not {max_episode_steps!r}")
         self.scenario = scenario_for(task, scenario, overrides)
         self._worlds = Worlds(self.scenario, num_envs, physics, threads)
         self.num_envs = num_envs
         self.team: Team = self._worlds.team
-        self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode), "render_modes": []}
+        self.metadata = {
+            "autoreset_mode": AutoresetMode(autoreset_mode),
+            "render_modes": [],
+            "render_fps": CONTROL_RATE,
+        }
         self.single_observation_space = self._worlds.format.space
         self.single_action_space = gym.spaces.Box(-1.0, 1.0, (self.team.num_drones, 3), np.float32)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(num_envs, bool)
+        self._first_contact = np.full(num_envs, None)
+        self._has_contact = np.zeros(num_envs, bool)
         self._obs: Observation | None = None
 
     @property
@@ -64,15 +83,29 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         """For each world, the first 64 contacts of its episode."""
         return [self._worlds.contacts(w) for w in range(self.num_envs)]
 
+    def set_target(self, k: int, position: ArrayLike, *, world: int | None = None) -> None:
+        """Move target `k` of one `world`, or of all, until the next call or that world's next reset.
+
+        `position` is [x, y, z] or [x, y] in metres, or one such row for each world.
+        """
+        if world is not None and not (isinstance(world, int | np.integer) and 0 <= world < self.num_envs):
+            raise InputError(f"world {world!r} does not exist; worlds are numbered 0 to {self.num_envs - 1}")
+        set_target(self._worlds, k, position, range(self.num_envs) if world is None else range(world, world + 1))
+
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """`options={"reset_mask": mask}` resets only the marked worlds."""
+        """Start new episodes. `options={"reset_mask": mask}` resets only the marked worlds.
+
+        The options `start` and `targets` are as for `FlockEnv`, for all worlds alike or with a leading
+        world axis. They last for one episode: an automatic reset draws from the scenario again.
+        """
+        options = checked_options(options, (*OPTIONS, "reset_mask"))
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
             seed = range(seed, seed + self.num_envs)
         seeds = [None] * self.num_envs if seed is None else seed
-        mask = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs)), bool)
+        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs)), bool)
         if len(seeds) != self.num_envs or mask.shape != (self.num_envs,):
             raise InputError(f"a list of seeds and a reset_mask need one entry for each of the {self.num_envs} worlds")
         if mask.all():
@@ -81,12 +114,14 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
             raise InputError("the first reset must reset every world")
         else:
             obs = {key: array.copy() for key, array in self._obs.items()}
-        for w in np.flatnonzero(mask).tolist():
+        chosen = np.flatnonzero(mask).tolist()
+        scenarios = world_scenarios(self._worlds, options, chosen)
+        for w in chosen:
             if seeds[w] is not None or w not in self._generators:
                 self._generators[w] = seeding.np_random(seeds[w])[0]
-        self._restart(mask, obs)
+        self._restart(mask, obs, scenarios)
         self._obs = obs
-        return dict(obs), self._info()
+        return dict(obs), self._info(mask)
 
     def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
         worlds, mode = self._worlds, self.metadata["autoreset_mode"]
@@ -98,38 +133,46 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
             self._restart(restarted, obs)
             worlds.episode.scores[restarted, len(SCORES) :] = 0.0
         terminated, truncated, success = worlds.endings()
+        judged = terminated | truncated  # a flight that `max_episode_steps` cuts short has no verdict
+        if self._step_limit is not None:
+            truncated = truncated | (worlds.sim.step >= self._step_limit)
         self._ended = terminated | truncated
-        info = self._info()
-        reward = np.sum([info["reward_terms"][term] for term in REWARD_TERMS], axis=0)
-        if self._ended.any():
-            ended = self._ended.copy()
-            info |= {"is_success": success & ended, "_is_success": ended}
-            if mode == AutoresetMode.SAME_STEP:
-                final = np.full(self.num_envs, None)
-                for w in np.flatnonzero(ended).tolist():
-                    final[w] = {key: row.copy() for key, row in worlds.format.single(obs, w).items()}
-                self._restart(ended, obs)
-                info = self._info() | {
-                    "final_obs": final,
-                    "_final_obs": ended,
-                    "final_info": info,
-                    "_final_info": ended,
-                }
-        return dict(obs), reward, terminated, truncated, info
+        reward = worlds.episode.scores[:, len(SCORES) :].sum(axis=1)
+        verdict = {"is_success": success & judged, "_is_success": judged} if judged.any() else {}
+        if mode != AutoresetMode.SAME_STEP or not self._ended.any():
+            return dict(obs), reward, terminated, truncated, self._info() | verdict
+        ended, final_obs = self._ended, np.full(self.num_envs, None)
+        for w in np.flatnonzero(ended).tolist():
+            final_obs[w] = {key: row.copy() for key, row in worlds.format.single(obs, w).items()}
+        final = _masked({"final_obs": final_obs, "final_info": self._info(ended) | verdict}, ended)
+        self._restart(ended, obs)
+        return dict(obs), reward, terminated, truncated, self._info() | final
 
     def close_extras(self, **kwargs: Any) -> None:
         self._worlds.close()
 
-    def _restart(self, mask: Array, obs: Observation) -> None:
-        self._worlds.reset({w: self._generators[w] for w in np.flatnonzero(mask).tolist()}, obs)
-        self._ended = self._ended & ~mask
+    def _restart(self, mask: Array, obs: Observation, scenarios: dict[int, Scenario] | None = None) -> None:
+        self._worlds.reset({w: self._generators[w] for w in np.flatnonzero(mask).tolist()}, obs, scenarios)
+        self._ended, self._has_contact = self._ended & ~mask, self._has_contact & ~mask
 
-    def _info(self) -> dict[str, Any]:
-        scores, everyone = self._worlds.episode.scores.T.copy(), np.ones(self.num_envs, bool)
+    def _info(self, mask: Array | None = None) -> dict[str, Any]:
+        """The info of the marked worlds, or of all, laid out as Gymnasium gathers it from single environments."""
+        scores, collisions = self._worlds.episode.scores.T.copy(), self._worlds.sim.collisions.copy()
+        if mask is None:
+            mask = np.ones(self.num_envs, bool)
+        else:
+            scores[:, ~mask] = collisions[~mask] = 0
+        terms = _masked(dict(zip(REWARD_TERMS, scores[len(SCORES) :], strict=True)), mask)
+        info = _masked(
+            dict(zip(SCORES, scores, strict=False)) | {"reward_terms": terms, "collisions": collisions}, mask
+        )
+        if collisions.any():
+            hit = collisions > 0
+            for w in np.flatnonzero(hit & ~self._has_contact).tolist():
+                self._first_contact[w], self._has_contact[w] = str(self._worlds.contacts(w)[0]), True
+            info |= {"first_contact": np.where(hit, self._first_contact, np.array(None)), "_first_contact": hit}
+        return info
 
-        def masked(values: dict[str, Any]) -> dict[str, Any]:
-            return values | {f"_{key}": everyone for key in values}
 
-        terms = masked(dict(zip(REWARD_TERMS, scores[len(SCORES) :], strict=True)))
-        info = dict(zip(SCORES, scores, strict=False))
-        return masked(info | {"reward_terms": terms, "collisions": self._worlds.sim.collisions.copy()})
+def _masked(values: dict[str, Any], mask: Array) -> dict[str, Any]:
+    return values | {f"_{key}": mask.copy() for key in values}

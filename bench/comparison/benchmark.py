@@ -14,7 +14,7 @@ from flockopt.bench.comparison.report import write_report
 from flockopt.bench.comparison.statistics import Row, summarize
 from flockopt.bench.comparison.store import Store
 from flockopt.controllers.registry import ControllerLike
-from flockopt.envs.batch.worlds import available_cores
+from flockopt.envs.batch.resources import available_cores
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError
 from flockopt.files import write_text

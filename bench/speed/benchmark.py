@@ -19,7 +19,7 @@ from flockopt.bench.speed import peers
 from flockopt.bench.speed.timing import on_cores, side_by_side
 from flockopt.controllers import list_controllers, make_controller
 from flockopt.envs import FlockVectorEnv, make_env
-from flockopt.envs.batch.worlds import available_cores
+from flockopt.envs.batch.resources import available_cores
 from flockopt.errors import PairingError, UnavailableError
 from flockopt.team import CONTROL_RATE
 

@@ -3,16 +3,16 @@
 Internal: `bench` may use the names in `__all__`.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch import allocation, records
+from flockopt.envs.batch import allocation, path_table, records
 from flockopt.envs.batch.records import QUATERNION, SPIN, VELOCITY
+from flockopt.envs.batch.resources import Threads, available_cores, require_memory
 from flockopt.envs.batch.stepping import perceive, take_commands
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.physics.contacts import Contact, logged_contacts
@@ -28,10 +28,10 @@ from flockopt.envs.tasks.scoring import score
 from flockopt.errors import InputError, ScenarioError, unknown
 from flockopt.team import CONTROL_RATE, TASKS
 
-__all__ = ["Worlds", "available_cores"]
+__all__ = ["Worlds"]
 
 
-MAX_BATCH_DRONES, MAX_BATCH_WAYPOINTS = 1_000_000, 50_000_000
+MAX_BATCH_DRONES = 1_000_000
 _DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
 
 
@@ -52,7 +52,9 @@ class State:
     links: Array  # (N, D) whom each drone hears; -1 where empty
 
 
-def scenario_for(task: str | None, scenario: ScenarioLike | None, overrides: dict[str, Any]) -> Scenario:
+def scenario_for(task: str | None, scenario: ScenarioLike | Mapping | None, overrides: dict[str, Any]) -> Scenario:
+    if isinstance(scenario, Mapping):  # as an environment's spec keeps it
+        scenario = Scenario(**scenario)
     if task is not None and task not in TASKS:
         raise InputError(unknown("task", task, TASKS))
     loaded = load_scenario(task_class(task or "track").default_scenario if scenario is None else scenario, **overrides)
@@ -65,6 +67,8 @@ def scenario_for(task: str | None, scenario: ScenarioLike | None, overrides: dic
 
 
 class Worlds:
+    """`count` worlds of one scenario. A copy or a pickle goes on from the same state, on its own."""
+
     def __init__(self, scenario: Scenario, count: int, physics: str, threads: int | None = 1) -> None:
         size = scenario.num_drones
         if not 1 <= count <= MAX_BATCH_DRONES // size:
@@ -72,12 +76,11 @@ class Worlds:
         if threads is not None and threads < 1:
             raise InputError(f"threads must be at least 1, not {threads}")
         engine = engine_class(physics)
+        require_memory(physics, count, getattr(engine, "bytes_per_world", 0))
         self.scenario, self.count = scenario, count
         self.max_steps = max(round(scenario.duration * CONTROL_RATE), 1)
         self.layouts = [drawing.draw(scenario, np.random.default_rng(0))] * count
-        waypoints = sum(paths.points.size // 3 for paths in self.layouts[0].paths())
-        if count * waypoints > MAX_BATCH_WAYPOINTS:
-            raise InputError(f"over the limit of {MAX_BATCH_WAYPOINTS:,} waypoints in all; use fewer or shorter worlds")
+        path_table.check_waypoints(count * sum(paths.points.size // 3 for paths in self.layouts[0].paths()))
         self.sim, self.episode = allocation.allocate(scenario, self.layouts[0], count)
         self.engine = engine(self.sim)
         link_slots = self.episode.graph.shape[1]
@@ -88,15 +91,23 @@ class Worlds:
         threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
         self._parts = [(part, Grid.empty(size, link_slots, records.TARGET_SLOTS)) for part in parts]
-        self._pool = ThreadPoolExecutor(len(parts) - 1) if len(parts) > 1 else None
+        self._threads = Threads()
         self._started = np.zeros(count, bool)
         self._closed = False
 
-    def reset(self, generators: dict[int, np.random.Generator], obs: Observation) -> None:
-        """Start new episodes in the given worlds, and write their rows of `obs`."""
+    def reset(
+        self, generators: dict[int, np.random.Generator], obs: Observation, scenarios: dict[int, Scenario] | None = None
+    ) -> None:
+        """Start new episodes in the given worlds, and write their rows of `obs`.
+
+        `scenarios` gives each of them a variant with other starts or targets, for this episode.
+        """
         self._require_open()
+        # Drawn first, so that a refusal leaves every world as it was.
+        drawn = {w: drawing.draw(scenarios[w] if scenarios else self.scenario, rng) for w, rng in generators.items()}
         for w, rng in generators.items():
-            self.layouts[w] = drawing.draw(self.scenario, rng)
+            self.episode = path_table.write_paths(self.episode, w, drawn[w].paths())
+            self.layouts[w] = drawn[w]
             allocation.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
         self._observe(obs, self._parts[0][1], np.array(list(generators), np.int64), 0)
         for w in generators:
@@ -105,9 +116,7 @@ class Worlds:
 
     def step(self, action: Array) -> Observation:
         """Fly every world for one control step. `action` comes from `checked_action`."""
-        self._require_open()
-        if not self._started.all():
-            raise InputError("call reset() before step()")
+        self.require_flying("step")
         obs = self.format.empty()
 
         def fly(worlds: Array, grid: Grid) -> None:
@@ -115,10 +124,7 @@ class Worlds:
             self.engine.advance(worlds)
             self._observe(obs, grid, worlds, 1)
 
-        others = [self._pool.submit(fly, *part) for part in self._parts[1:]] if self._pool else []
-        fly(*self._parts[0])
-        for other in others:
-            other.result()
+        self._threads.run(fly, self._parts)
         return obs
 
     def endings(self) -> tuple[Array, Array, Array]:
@@ -150,8 +156,12 @@ class Worlds:
     def close(self) -> None:
         self._closed = True
         self.engine.close()
-        if self._pool:
-            self._pool.shutdown()
+        self._threads.close()
+
+    def require_flying(self, method: str) -> None:
+        self._require_open()
+        if not self._started.all():
+            raise InputError(f"call reset() before {method}()")
 
     def _observe(self, obs: Observation, grid: Grid, worlds: Array, steps_flown: int) -> None:
         perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, steps_flown)
@@ -163,10 +173,6 @@ class Worlds:
     def _require_open(self) -> None:
         if self._closed:
             raise InputError("this environment is closed; make a new one")
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def checked_action(action: Any, shape: tuple[int, ...]) -> Array:

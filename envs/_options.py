@@ -1,0 +1,127 @@
+"""What a user may change for one episode: `reset(options=...)`, and the goal given to `set_target`."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs._spec import plain_data
+from flockopt.envs.batch.path_table import hold_target
+from flockopt.envs.batch.worlds import Worlds
+from flockopt.envs.scenarios.loading import load_scenario
+from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.scenarios.schema import MAX_COORDINATE
+from flockopt.errors import InputError, ScenarioError, unknown
+
+OPTIONS = ("start", "targets")
+
+
+def checked_options(options: Mapping[str, Any] | None, valid: tuple[str, ...] = OPTIONS) -> dict[str, Any]:
+    """The options that have a value, as plain data."""
+    if options is not None and not isinstance(options, Mapping):
+        raise InputError(f"options must be a dict with keys among {', '.join(valid)}, not {type(options).__name__}")
+    for key in options or ():
+        if key not in valid:
+            raise InputError(unknown("reset option", key, valid))
+    return {key: plain_data(value) for key, value in (options or {}).items() if value is not None}
+
+
+def episode_scenario(worlds: Worlds, options: dict[str, Any]) -> Scenario:
+    """The scenario with these `start` and `targets`. The team stays as it is, since controllers were built for it."""
+    scenario = worlds.scenario
+    if not options:
+        return scenario
+    overrides: dict[str, Any] = {"planar": scenario.planar, "altitude": scenario.altitude}
+    if "start" in options:
+        if not isinstance(start := options["start"], list) or len(start) != scenario.num_drones:
+            raise InputError(f"options['start'] must hold a point for each of the {scenario.num_drones} drones")
+        overrides["start"] = start
+    else:
+        overrides["num_drones"] = scenario.num_drones
+    if "targets" in options:
+        targets, count = options["targets"], worlds.episode.target.shape[1]
+        if not isinstance(targets, list) or len(targets) not in (1, count) or _depth(targets) == 1:
+            raise InputError(
+                f"options['targets'] must hold a point [x, y, z] or rows [t, x, y, z] for each of the {count} "
+                "targets, or a list of one for all of them"
+            )
+        overrides["targets"] = [_target_table(target) for target in targets] * (count // len(targets))
+    try:
+        return load_scenario(scenario, **overrides)
+    except ScenarioError as error:
+        raise ScenarioError(f"reset options: {error}") from None
+
+
+def world_scenarios(worlds: Worlds, options: dict[str, Any], chosen: list[int]) -> dict[int, Scenario]:
+    """`episode_scenario` for the chosen worlds of a batch. An option may have a leading world axis."""
+    own = [key for key, value in options.items() if _has_world_axis(key, value)]
+    if not own:
+        return dict.fromkeys(chosen, episode_scenario(worlds, options))
+    for key in own:
+        if len(options[key]) != worlds.count:
+            raise InputError(f"options[{key!r}] has {len(options[key])} entries for {worlds.count} worlds")
+    return {w: episode_scenario(worlds, options | {key: options[key][w] for key in own}) for w in chosen}
+
+
+def set_target(worlds: Worlds, k: int, position: Any, chosen: range) -> None:
+    """Make target `k` of the chosen worlds a still point: one for all of them, or one each."""
+    worlds.require_flying("set_target")
+    count = worlds.episode.target.shape[1]
+    if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 0 <= k < count:
+        raise InputError(f"target {k!r} does not exist; targets are numbered 0 to {count - 1}")
+    try:
+        given = np.array(position, float, ndmin=1)
+    except (TypeError, ValueError):
+        given = np.zeros(0)
+    if given.shape[-1] not in (2, 3) or given.shape[:-1] not in ((), (len(chosen),)):
+        each = f", or one such row for each of the {len(chosen)} worlds" if len(chosen) > 1 else ""
+        raise InputError(f"a target's position must be [x, y, z] or [x, y]{each}")
+    if not (np.abs(given) <= MAX_COORDINATE).all():
+        raise InputError(f"a target's coordinates must be finite, and within {MAX_COORDINATE:g} m of the origin")
+    before = worlds.episode.target[chosen, k, :3]
+    points = before.copy()
+    points[:, : given.shape[-1]] = given
+    _warn_of_heights(worlds.scenario, k, points[:, 2], before[:, 2])
+    for w, point in zip(chosen, points, strict=True):
+        hold_target(worlds.episode, w, k, point)
+
+
+def _warn_of_heights(scenario: Scenario, k: int, heights: Array, before: Array) -> None:
+    if (heights < 0).any():
+        warnings.warn(f"set_target: target {k} is below the floor; z must point up", stacklevel=4)
+    elif scenario.planar and (np.abs(heights - before) > scenario.tolerance).any():
+        warnings.warn(
+            f"set_target: the new height of target {k} is ignored, because the drones hold their starting heights; "
+            "make the environment with planar=False to fly to it",
+            stacklevel=4,
+        )
+
+
+def _depth(value: Any) -> int:
+    """How many lists enclose the first number. A table stands for a point."""
+    if isinstance(value, list):
+        return 1 + (_depth(value[0]) if value else 0)
+    return int(isinstance(value, dict))
+
+
+def _is_rows(value: Any) -> bool:
+    return _depth(value) == 2 and isinstance(value[0], list) and len(value[0]) == 4
+
+
+def _has_world_axis(key: str, value: Any) -> bool:
+    return _depth(value) > 2 and not (key == "targets" and _is_rows(value[0]))
+
+
+def _target_table(target: Any) -> dict[str, Any]:
+    if isinstance(target, dict) and "pattern" not in target:
+        return target
+    if _is_rows(target):
+        return {"waypoints": target}
+    if isinstance(target, list) and _depth(target) == 1 and len(target) in (2, 3):
+        return {"waypoints": [[0.0, *target]]}
+    raise InputError(
+        "each of options['targets'] must be a point [x, y, z], rows [t, x, y, z] or a table with waypoints, "
+        f"not {str(target)[:60]}"
+    )
