@@ -1,0 +1,188 @@
+"""Turning another tool's map into a scenario, and writing that as TOML.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
+
+import json
+import math
+import os
+import warnings
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.scenarios import schema
+from flockopt.envs.scenarios.loading import load_scenario
+from flockopt.envs.scenarios.maps.boxes import DIGITS
+from flockopt.envs.scenarios.maps.instance import CELL, Instance
+from flockopt.envs.scenarios.maps.recognize import FORMATS, IMAGES, format_of
+from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.scenarios.schema.fields import MAX_DURATION
+from flockopt.envs.scenarios.text import read_text
+from flockopt.errors import ScenarioError
+
+__all__ = ["convert_map", "to_toml"]
+
+_DRONES = 10  # where the files do not say how many
+_LINK_RANGE = 3.0  # m
+_AGENTS_FOR = {"movingai": "scen", "world": "mission"}
+
+
+def convert_map(
+    map_file: str | os.PathLike[str],
+    agents_file: str | os.PathLike[str] | None = None,
+    /,
+    *,
+    drones: int | None = None,
+    cell: float | None = None,
+    seed: int = 0,
+    **overrides: Any,
+) -> Scenario:
+    """A `navigate` scenario from a MovingAI, ROS, libMultiRobotPlanning, RotorPy or LSC-DR map.
+
+    `agents_file` is the .scen file of a MovingAI map, or the mission of an LSC-DR world.
+    `drones` takes the first so many of the listed agents; if none are listed, that many starts and goals
+    are drawn from `seed`. `cell` is the side of a grid cell in metres. Further keywords override the
+    scenario's settings, as in `load_scenario`. docs/maps.md describes each format.
+    """
+    from flockopt.envs.scenarios.maps import trips
+
+    drones = overrides.pop("num_drones", overrides.pop("count", drones))
+    if drones is not None and not (isinstance(drones, Integral) and 1 <= drones <= schema.MAX_DRONES):
+        raise ScenarioError(f"drones must be a whole number from 1 to {schema.MAX_DRONES:,}, not {drones!r}")
+    if cell is not None and not (isinstance(cell, Real) and 0 < cell < math.inf):
+        raise ScenarioError(f"cell must be a positive number of metres, not {cell!r}")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise ScenarioError(f"the seed must be a whole number of zero or more, not {seed!r}")
+    paths = [Path(file) for file in (map_file, agents_file) if file is not None]
+    instance, kind = _read(paths, cell)
+    if len(instance.boxes) > schema.MAX_OBSTACLES:
+        raise ScenarioError(
+            f"{paths[0]}: needs {len(instance.boxes):,} boxes even when merged, over the limit of "
+            f"{schema.MAX_OBSTACLES:,}; {'raise --cell' if kind == 'ros' else 'convert a part of it'}"
+        )
+    if np.abs(instance.room).max() > schema.MAX_COORDINATE:
+        raise ScenarioError(f"{paths[0]}: reaches over {schema.MAX_COORDINATE:g} m from the origin; check its scale")
+    settings = instance.settings | overrides
+    body = _drone_settings(settings)
+    if listed := len(instance.trips):
+        if drones and drones > listed:
+            raise ScenarioError(f"{paths[-1]}: has agents for {listed} drones, not {drones}; lower --drones")
+        if not drones and kind == "movingai" and listed > _DRONES:
+            warnings.warn(f"took the first {_DRONES} of {listed} agents; --drones takes more", stacklevel=2)
+            drones = _DRONES
+        if seed:
+            warnings.warn("the seed is ignored, since the starts and goals are listed", stacklevel=2)
+        instance.trips = instance.trips[:drones]
+        trips.check_trips(instance, body.radius)
+    else:
+        instance.trips = trips.draw_trips(instance, drones or _DRONES, body.radius, seed)
+    keys = {
+        "description": f"{' and '.join(path.name for path in paths)}, {FORMATS[kind]}",
+        "task": "navigate",
+        "controller": "graph-qp",
+        "duration": min(trips.time_needed(instance, body.radius, body.max_speed), MAX_DURATION),
+        "drones": {
+            "planar": instance.planar,
+            "radius": body.radius,
+            "start": [_plain(t.start) for t in instance.trips],
+        },
+        "network": {"range": max(_LINK_RANGE, 3 * (instance.cell or 0.0))},
+        "conditions": {"geofence": _plain(instance.room)},
+        "targets": [{"waypoints": [[0.0, *_plain(trip.goal)]]} for trip in instance.trips],
+        "obstacles": [
+            {"shape": "box", "center": _plain((low + high) / 2), "size": _plain(high - low)}
+            for low, high in instance.boxes
+        ],
+    }
+    try:
+        return load_scenario(Scenario(**keys), **settings)
+    except ScenarioError as error:
+        raise ScenarioError(f"{paths[0]} does not make a valid scenario: {error}") from None
+
+
+def _drone_settings(settings: dict[str, Any]) -> schema.Drones:
+    """The drones' radius and speed, checked, before there is a scenario to ask."""
+    names = {key: schema.plain_key(key).removeprefix("drones.") for key in settings}
+    own = {name: settings[key] for key, name in names.items() if name in ("radius", "max_speed")}
+    return Scenario(task="navigate", targets=[{"waypoints": [[0, 0, 0, 50]]}], drones=own).drones
+
+
+def _plain(values: Array | tuple[float, ...]) -> Any:
+    return (np.round(values, DIGITS + 1) + 0.0).tolist()
+
+
+def _identify(path: Path) -> tuple[str, Path, str]:
+    """The file's format, and the file to read with its text."""
+    if path.suffix.lower() in IMAGES:
+        if not path.with_suffix(".yaml").is_file():
+            raise ScenarioError(f"{path}: an image has no scale; give the ROS map's .yaml file that names it")
+        path = path.with_suffix(".yaml")
+    text = read_text(path)
+    by_suffix = {".csv": "world", ".json": "rotorpy", ".yaml": "grid", ".yml": "grid"}.get(path.suffix.lower())
+    if not (kind := format_of(path, text) or by_suffix):
+        raise ScenarioError(
+            f"{path}: is no map that flockopt knows. It reads MovingAI .map and .scen, ROS .yaml, "
+            "libMultiRobotPlanning .yaml, RotorPy .json, and LSC-DR .csv and .json"
+        )
+    return kind, path, text
+
+
+def _read(paths: list[Path], cell: float | None) -> tuple[Instance, str]:
+    from flockopt.envs.scenarios.maps import grids, occupancy, worlds
+
+    (kind, path, text), *agents = sorted(map(_identify, paths), key=lambda file: file[0] in _AGENTS_FOR.values())
+    if kind == "scen":
+        raise ScenarioError(f"{path}: lists only agents; give its .map file too, as in `convert MAP.map {path.name}`")
+    for other, file, _ in agents:
+        if other != _AGENTS_FOR.get(kind) and not (kind == "world" and other == "rotorpy"):  # any JSON may be meant
+            takes = FORMATS[_AGENTS_FOR[kind]] if kind in _AGENTS_FOR else "no file of agents"
+            raise ScenarioError(f"{file}: is {FORMATS[other]}, but {path} is {FORMATS[kind]}, which takes {takes}")
+    if kind == "movingai":
+        instance = grids.read_movingai(path, text, cell or CELL)
+        if agents:
+            instance.trips = grids.read_scen(*agents[0][1:], path, instance)
+        return instance, kind
+    if kind == "grid":
+        return grids.read_grid(path, text, cell or CELL), kind
+    if kind == "ros":
+        return occupancy.read_occupancy(path, text, cell), kind
+    if cell:
+        warnings.warn(f"the cell size is ignored, since {FORMATS[kind]} is in metres", stacklevel=3)
+    if kind == "rotorpy":
+        return worlds.read_rotorpy(path, text), kind
+    if kind == "mission":
+        warnings.warn(f"{path} comes without its world's .csv file, so the room is empty", stacklevel=3)
+        return worlds.read_mission(path, text, np.zeros((0, 2, 3))), kind
+    instance = worlds.read_world(path, text)
+    return worlds.read_mission(*agents[0][1:], instance.boxes) if agents else instance, kind
+
+
+def to_toml(scenario: Scenario) -> str:
+    """The text of a scenario file, with one line for each start, target and obstacle."""
+    keys = scenario.to_dict()
+    tables = {name: keys.pop(name) for name in list(keys) if isinstance(keys[name], dict)}
+    lists = {name: keys.pop(name) for name in ("targets", "obstacles") if name in keys}
+    lines = [_assignment(*item) for item in keys.items()]
+    for name, entries in lists.items():
+        lines += ["", _assignment(name, entries)]
+    for name, table in tables.items():
+        lines += ["", f"[{name}]", *(_assignment(*item) for item in table.items())]
+    return "\n".join(lines) + "\n"
+
+
+def _assignment(key: str, value: Any) -> str:
+    if isinstance(value, list) and value and isinstance(value[0], list | dict) and key != "geofence":
+        return "\n".join([f"{key} = [", *(f"    {_inline(item)}," for item in value), "]"])
+    return f"{key} = {_inline(value)}"
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_inline(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return json.dumps(value, ensure_ascii=False)

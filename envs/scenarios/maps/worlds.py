@@ -1,0 +1,96 @@
+"""The formats that list boxes in metres: RotorPy's worlds, and LSC-DR's worlds and missions."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.scenarios.maps.boxes import merge
+from flockopt.envs.scenarios.maps.document import Entry, damaged, finite
+from flockopt.envs.scenarios.maps.instance import Instance, Trip
+
+_APRON = 1.5  # m; of free room around a world that comes without a mission
+_MISSION_TIME = 120.0  # s; LSC-DR's limit
+_MISSION_LINKS = 16  # its radio reaches every drone in range; this many are kept
+
+
+def read_rotorpy(path: Path, text: str) -> Instance:
+    document = Entry.parse(path, text, as_json=True)
+    names = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+    bounds = document.need("bounds").need("extents")
+    room = _corners(bounds, names)
+    if room[1, 2] <= 0:
+        raise bounds.error("lies below z = 0, where flockopt has its floor")
+    if room[0, 2] < 0:
+        warnings.warn(f"{bounds.source}: the room is cut off at z = 0, where flockopt has its floor", stacklevel=2)
+        room[0, 2] = 0.0
+    boxes = np.array([_corners(block.need("extents"), names) for block in document.listed("blocks")]).reshape(-1, 2, 3)
+    instance = Instance(room, merge(boxes))
+    if document.get("start") or document.get("goal"):
+        instance.trips.append(_trip(document)._replace(source=document.need("start").source))
+    full_height = (boxes[:, 0, 2] <= room[0, 2]).all() and (boxes[:, 1, 2] >= room[1, 2]).all()
+    instance.planar = bool(full_height) and _level(instance.trips)
+    return instance
+
+
+def read_world(path: Path, text: str) -> Instance:
+    """LSC-DR's world: a box a row, as its centre and then its size."""
+    boxes = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.strip(", \t"):
+            continue
+        fields = line.strip(", \t").split(",")
+        if len(fields) != 6:
+            raise damaged(path, number, f"has {len(fields)} fields, not 6: a box's centre x, y, z and size x, y, z")
+        if strange := [field for field in fields if finite(field) is None]:
+            raise damaged(path, number, f"{strange[0].strip()[:30]!r} is not a number")
+        center, size = np.array([float(field) for field in fields]).reshape(2, 3)
+        if size.min() <= 0:
+            raise damaged(path, number, "a box's size must be positive")
+        boxes.append([center - size / 2, center + size / 2])
+    if not boxes:
+        raise damaged(path, 1, "the file lists no box; for an empty room, convert the mission alone")
+    low, high = np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))
+    return Instance(np.array([[*low[:2] - _APRON, 0.0], [*high[:2] + _APRON, high[2]]]), merge(np.array(boxes)))
+
+
+def read_mission(path: Path, text: str, boxes: Array) -> Instance:
+    """LSC-DR's mission, flown among `boxes`: the room, the drones' size and speed, and their trips."""
+    document = Entry.parse(path, text, as_json=True)
+    if len(rooms := document.need("world").items()) != 1:
+        raise document.need("world").error(f"must list one room, not {len(rooms)}")
+    room = _corners(rooms[0].need("dimension"), ("xmin", "ymin", "zmin", "xmax", "ymax", "zmax"))
+    if not (agents := document.need("agents").items()):
+        raise document.need("agents").error("is empty")
+    models = [document.need("quadrotors").need(agent.need("type").text()) for agent in agents]
+    radii = {model.need("radius").number(positive=True) for model in models}
+    speeds = {speed.number(positive=True) for model in models for speed in model.need("max_vel").items()} or {1.0}
+    if len(radii) > 1 or len(speeds) > 1:
+        warnings.warn(f"{path}: every drone gets the largest radius and the lowest speed limit", stacklevel=2)
+    if document.listed("obstacles"):
+        warnings.warn(f"{document.need('obstacles').source}: the mission's own obstacles are left out", stacklevel=2)
+    trips = [_trip(agent) for agent in agents]
+    settings = {
+        "radius": max(radii),
+        "max_speed": min(speeds),
+        "duration": _MISSION_TIME,
+        "max_links": int(np.clip(len(trips) - 1, 1, _MISSION_LINKS)),
+    }
+    return Instance(room, boxes, trips, planar=_level(trips), settings=settings)
+
+
+def _corners(entry: Entry, names: tuple[str, ...]) -> Array:
+    values = dict(zip(names, entry.numbers(*names), strict=True))
+    for axis in "xyz":
+        if values[f"{axis}min"] >= values[f"{axis}max"]:
+            raise entry.error(f"must have {axis}min below {axis}max; the order is [{', '.join(names)}]")
+    return np.array([[values[axis + end] for axis in "xyz"] for end in ("min", "max")])
+
+
+def _trip(entry: Entry) -> Trip:
+    return Trip(entry.need("start").numbers(*"xyz"), entry.need("goal").numbers(*"xyz"), entry.source)
+
+
+def _level(trips: list[Trip]) -> bool:
+    return len({point[2] for trip in trips for point in (trip.start, trip.goal)}) <= 1
