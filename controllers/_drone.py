@@ -4,18 +4,25 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import Controller
-from flockopt.controllers.optimizers.networked import make_runner
+from flockopt.controllers.optimizers.pacing import make_runner, paced_rounds
 from flockopt.errors import InputError
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.runner import Runner
 from flockopt.team import TASKS, Team
+
+
+class Messages(dict[int, Array]):
+    """The latest message of each linked neighbour that has been heard from, by the neighbour's index."""
+
+    fresh: frozenset[int] = frozenset()
+    """The neighbours whose message has arrived since the last call of `receive`. The others' are repeats."""
 
 
 class DroneController(ABC):
@@ -27,7 +34,10 @@ class DroneController(ABC):
 
     tasks: ClassVar[tuple[str, ...]] = TASKS
     rounds: ClassVar[int | None] = 1
-    """Exchanges a step, never more than the scenario allows. None takes all of those."""
+    """Exchanges a step, never more than the scenario and its bandwidth allow. None takes all of those."""
+    synchronous: ClassVar[bool] = False
+    """Whether to wait for fresh messages. On bad links a message is then repeated until it has almost surely
+    arrived, and only then is `receive` called, so that all drones take each iteration together."""
 
     team: Team
     index: int
@@ -40,12 +50,19 @@ class DroneController(ABC):
         """The numbers to send to all neighbours: equally many from every drone in every round."""
         return None
 
-    def receive(self, obs: Observation, inbox: dict[int, Array]) -> None:  # noqa: B027
-        """`inbox` maps each linked neighbour that has been heard from to its latest message."""
+    def receive(self, obs: Observation, inbox: Messages) -> None:  # noqa: B027
+        """`inbox` maps each neighbour that has been heard from to its latest message. `inbox.fresh` lists the new."""
 
     @abstractmethod
     def command(self, obs: Observation) -> ArrayLike:
         """A world-frame velocity in m/s, (3,)."""
+
+    def goal(self, obs: Observation) -> ArrayLike | None:
+        """Where the last command wants this drone, for the planner: a place (3,) in m, or a place and its velocity.
+
+        Without an answer from every drone, the planner infers the places from the commands.
+        """
+        return None
 
 
 class _Drones(Algorithm):
@@ -53,15 +70,14 @@ class _Drones(Algorithm):
 
     def __init__(self, law: type[DroneController], make: Callable[[int, Observation], DroneController]) -> None:
         self._law, self._make, self._width = law, make, -1
+        vars(self)["synchronous"] = bool(law.synchronous)
 
     def rounds(self, allowed: int) -> int:
         return 0 if self._law.send is DroneController.send else min(self._law.rounds or allowed, allowed)
 
-    def prepare(self, *_: Any) -> Self:
-        return self
-
     def start(self, x: Array, step: Step) -> State:
-        return State(x=x, drones=np.array([self._make(row, obs) for row, obs in enumerate(step.local)]))
+        drones = np.array([self._make(row, obs) for row, obs in enumerate(step.local)])
+        return State(x=x, drones=drones, spoke=np.full(len(x), not self.rounds(1)))
 
     def send(self, state: State, step: Step) -> Array:
         messages = [drone.send(obs) for drone, obs in zip(state.drones, step.local, strict=True)]
@@ -73,26 +89,35 @@ class _Drones(Algorithm):
             raise InputError(
                 f"{self._law.__name__}.send must return equally many numbers, from every drone in every round"
             )
-        self._width = table.shape[1]
-        return table[:, None]
+        self._width, state.spoke[:] = table.shape[1], True
+        return table
 
     def receive(self, state: State, step: Step) -> None:
         inbox = step.inbox
         for row, (drone, obs) in enumerate(zip(state.drones, step.local, strict=True)):
-            heard = inbox.heard[row]
-            drone.receive(obs, dict(zip(inbox.sender[row, heard].tolist(), inbox.values[row, heard], strict=True)))
+            heard = inbox.heard[row] & (inbox.weight[row] > 0)
+            messages = Messages(zip(inbox.sender[row, heard].tolist(), inbox.values[row, heard], strict=True))
+            messages.fresh = frozenset(inbox.sender[row, heard & inbox.fresh[row]].tolist())
+            drone.receive(obs, messages)
+
+    def finish(self, state: State, step: Step) -> None:
+        # A world may restart in a step without a round, and `command` may read what `send` sets.
+        for row in np.flatnonzero(~state.spoke):
+            state.drones[row].send(step.local[row])
+        state.spoke[:] = True
 
 
 class _Swarm(Controller):
     law: ClassVar[type[DroneController]]
     _runner: Runner | None = None
 
+    def __init__(self, team: Team, **gains: Any) -> None:
+        super().__init__(team, **gains)
+        paced_rounds(team, self.law.send is not DroneController.send)  # refuses a team without a radio
+
     def default_gains(self) -> dict[str, Any]:
-        added = [name for name in dir(self.law) if not name.startswith("_") and not hasattr(DroneController, name)]
-        values = {name: getattr(self.law, name) for name in added}
-        return {
-            name: value for name, value in values.items() if not (callable(value) or inspect.isdatadescriptor(value))
-        }
+        gains = attribute_gains(self.law, DroneController)
+        return gains if callable(self.law.goal) else gains | {"goal": self.law.goal}
 
     def _make(self, row: int, obs: Observation) -> DroneController:
         drone, (world, index) = self.law(), divmod(row, self.team.num_drones)
@@ -112,15 +137,34 @@ class _Swarm(Controller):
     def command(self, obs: Observation) -> Array:
         assert self._runner is not None
         rows = _split(obs)
-        self._runner.network.connect(obs["link_id"])
+        self._runner.connect(obs["link_id"])
         self._runner.step(rows)
         commands = [drone.command(own) for drone, own in zip(self._runner.state.drones, rows, strict=True)]
         if shapes := {np.shape(command) for command in commands} - {(3,)}:
             raise InputError(f"{self.law.__name__}.command must return a velocity of shape (3,), not {shapes.pop()}")
         return np.array(commands, float)
 
-    def _sent(self) -> tuple[float, float]:
-        return (self._runner.network.messages, self._runner.network.floats) if self._runner else (0, 0)
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        if self._runner is None or self.law.goal is DroneController.goal or not callable(self.law.goal):
+            return None
+        goals = np.zeros((2, len(obs["time"]), 3))
+        for row, (drone, own) in enumerate(zip(self._runner.state.drones, _split(obs), strict=True)):
+            if (goal := self.law.goal(drone, own)) is None:
+                return None
+            if np.shape(goal) not in ((3,), (2, 3)):
+                raise InputError(f"{self.law.__name__}.goal must return a place of shape (3,), or it and its velocity")
+            goals[: np.ndim(goal), row] = goal
+        return goals[0], goals[1]
+
+    def _sent(self) -> tuple[Any, Any]:
+        return tuple(self._runner.network.sent.sum(axis=1).tolist()) if self._runner else (0, 0)
+
+
+def attribute_gains(owner: Any, base: type) -> dict[str, Any]:
+    """The public data attributes that a class or an instance has, and `base` has not."""
+    added = [name for name in dir(owner) if not name.startswith("_") and not hasattr(base, name)]
+    values = {name: inspect.getattr_static(owner, name) for name in added}
+    return {name: value for name, value in values.items() if not (callable(value) or hasattr(value, "__get__"))}
 
 
 def _split(obs: Observation) -> list[Observation]:

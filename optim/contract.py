@@ -66,9 +66,9 @@ class Algorithm(ABC):
         graph.require_undirected(self.name)
         graph.require_connected(self.name)
 
-    @abstractmethod
     def prepare(self, problem: "Problem", graph: Graph, start: Array) -> Self:
         """Refuse a problem outside the method's class, and fill in the gains left at None."""
+        return self
 
     @abstractmethod
     def start(self, x: Array, step: Step) -> State: ...

@@ -8,34 +8,91 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.optim.contract import Algorithm, Step
+from flockopt.errors import ProblemError
+from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.links import Network
 
 __all__ = ["Runner"]
 
 
 class Runner:
-    """Steps an algorithm, with every message going through the network."""
+    """Steps an algorithm, with every message going through the network.
+
+    An iteration is one `send` and one `receive`. It takes one round, unless the algorithm is
+    synchronous and the links are bad: its message is then repeated until it has surely arrived.
+    """
 
     def __init__(self, algorithm: Algorithm, network: Network, x: Array, local: Any, dt: float) -> None:
         self.algorithm, self.network, self.dt = algorithm, network, dt
-        self.state = algorithm.start(x, Step(local, network.inbox, dt))
+        self.period = network.patience if algorithm.synchronous else 1
+        self.state = self._start(x, local)
+        self._message, self._width = np.zeros((0, 0, 0)), -1
+        self._arrived = np.zeros_like(network.inbox.fresh)
+        self._restarted = np.zeros(len(x), bool)
+        self._rewired = True
+
+    def _start(self, x: Array, local: Any) -> State:
+        state = self.algorithm.start(x.copy(), Step(local, self.network.inbox, self.dt))
+        if np.shape(getattr(state, "x", None)) != x.shape:
+            raise ProblemError(f"{self.algorithm.name}.start must return a State whose x has shape {x.shape}")
+        return state
+
+    def connect(self, senders: Array, weights: Array | None = None) -> None:
+        """A link that comes up in the middle of an iteration counts from the next, at both of its ends."""
+        self.network.connect(senders, weights, admit=self.network.round % self.period == 0)
+        self._rewired = True
 
     def step(self, local: Any) -> Array:
-        algorithm, state, step = self.algorithm, self.state, Step(local, self.network.inbox, self.dt)
+        algorithm, state, network = self.algorithm, self.state, self.network
+        rounds, step = network.pace(), Step(local, network.inbox, self.dt)
         algorithm.begin(state, step)
-        network, period = self.network, self.network.patience if algorithm.synchronous else 1
-        for _ in range(step.inbox.rounds):
-            network.exchange(algorithm.send(state, step))
-            if network.round % period == 0:
+        for _ in range(rounds):
+            if self.period == 1:
+                network.exchange(self.message(step))
                 algorithm.receive(state, step)
+            else:
+                self._patient_round(step)
         algorithm.finish(state, step)
+        if self._rewired:
+            step.inbox.changed[:] = self._rewired = False
         return state.x
+
+    def _patient_round(self, step: Step) -> None:
+        network, inbox = self.network, step.inbox
+        if network.round % self.period == 0:
+            self._message = self.message(step).copy()
+            self._arrived[:] = self._restarted[:] = False
+        elif self._restarted.any():
+            self._message[self._restarted] = self.message(step)[self._restarted]
+            self._restarted[:] = False
+        network.exchange(self._message)
+        self._arrived |= inbox.fresh
+        if network.round % self.period == 0:
+            inbox.fresh[:] = self._arrived & inbox.heard
+            self.algorithm.receive(self.state, step)
+            network.admit()
+
+    def message(self, step: Step) -> Array:
+        """What the algorithm sends now, as (M, 1, F) or (M, D, F)."""
+        sent = np.ascontiguousarray(self.algorithm.send(self.state, step), float)
+        message, (rows, slots) = sent[:, None] if sent.ndim == 2 else sent, step.inbox.sender.shape
+        if message.ndim != 3 or len(message) != rows or message.shape[1] not in (1, slots):
+            raise ProblemError(
+                f"{self.algorithm.name}.send must return shape ({rows}, F), or ({rows}, {slots}, F) for a message "
+                f"to each neighbour, not {sent.shape}"
+            )
+        if self._width not in (-1, message.shape[2]):
+            raise ProblemError(f"{self.algorithm.name}.send must return equally many numbers in every round")
+        self._width = message.shape[2]
+        return message
 
     def restart(self, rows: Array, x: Array, local: Any) -> None:
         """Start `rows` afresh and leave the others as they are."""
         self.network.restart(rows)
-        copy_rows(self.state, self.algorithm.start(x, Step(local, self.network.inbox, self.dt)), rows)
+        copy_rows(self.state, self._start(x, local), rows)
+        self._restarted[rows] = True
+        if self.network.round % self.period:
+            self.network.inbox.weight[rows] = 0.0
 
 
 def copy_rows(into: object, source: object, rows: Array) -> None:

@@ -22,8 +22,11 @@ class ConsensusController(Optimizer):
     method = optim.LinearConsensus
     tasks = TASKS
 
+    def _message_floats(self) -> int:
+        return self.team.dim + (self.team.task == "allocate")
+
     def _flight_gains(self) -> dict[str, Any]:
-        return {"coupling": CURVATURE * (self.team.cohesion if self.team.task == "navigate" else self.team.rounds)}
+        return {"coupling": CURVATURE * (self.team.cohesion if self.team.task == "navigate" else self.rounds)}
 
     def _check_graph(self, graph: optim.Graph) -> None:
         """Any graph will do: a baseline may be wrong."""

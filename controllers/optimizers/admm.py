@@ -24,6 +24,9 @@ class ADMMController(Optimizer):
 
     method = optim.ADMM
 
+    def _message_floats(self) -> int:
+        return 2 * self.team.dim * self.team.max_links
+
     def _flight_gains(self) -> dict[str, Any]:
         return asdict(self.method().tuned(tuning_graph(self.team), CURVATURE))
 

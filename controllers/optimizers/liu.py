@@ -9,9 +9,9 @@ from flockopt.controllers.optimizers.networked import (
     CURVATURE,
     LARGEST_TUNED_GRAPH,
     Optimizer,
-    trailing_time,
     tuning_graph,
 )
+from flockopt.controllers.optimizers.pacing import trailing_time
 from flockopt.errors import PairingError
 from flockopt.optim.problems.quadratic import QuadraticLocal
 
@@ -25,6 +25,9 @@ class GradientTrackingController(Optimizer):
 
     method = optim.GradientTracking
 
+    def _message_floats(self) -> int:
+        return 2 * self.team.dim + 1
+
     def _flight_gains(self) -> dict[str, Any]:
         return asdict(self.method().tuned(tuning_graph(self.team), CURVATURE))
 
@@ -34,7 +37,7 @@ class GradientTrackingController(Optimizer):
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         iterations = (1 - self.algorithm.momentum) / self._mean_step()
-        return self._quadratic(target + target_velocity * trailing_time(self.team, iterations))
+        return self._quadratic(target + target_velocity * trailing_time(self.team, self.rounds, iterations))
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
         return local.center  # with no gradient to track yet, the first estimates of the weights do no harm
@@ -44,6 +47,9 @@ class DirectedTrackingController(GradientTrackingController):
     """Liu's algorithm 2: gradient tracking on any strongly connected graph."""
 
     method = optim.DirectedTracking
+
+    def _message_floats(self) -> int:
+        return 2 * self.team.dim + self.team.num_drones
 
     def _flight_gains(self) -> dict[str, Any]:
         if self.team.num_drones > LARGEST_TUNED_GRAPH:

@@ -8,10 +8,9 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import Follower
+from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
 from flockopt.errors import PairingError, ProblemError
 from flockopt.optim import Graph
-from flockopt.optim.contract import Algorithm
-from flockopt.optim.network.links import Network, patience
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
@@ -20,33 +19,11 @@ CURVATURE = 2.0  # of the cost |y - T|^2
 LARGEST_TUNED_GRAPH = 256
 
 
-def delay_in_rounds(team: Team, rounds: int) -> int:
-    return round(team.delay / team.dt * rounds)
-
-
-def make_runner(team: Team, algorithm: Algorithm, seed: int, obs: Observation, x: Array, local: Any) -> Runner:
-    rounds, senders = algorithm.rounds(team.rounds), obs["link_id"]
-    keys = seed % 2**40 + np.arange(len(senders) // team.num_drones)
-    network = Network(team.num_drones, senders.shape[1], keys, rounds, delay_in_rounds(team, rounds), team.loss)
-    network.connect(senders)
-    return Runner(algorithm, network, x, local, team.dt)
-
-
 def tuning_graph(team: Team) -> Graph:
     """The graph from which default gains follow: the team's own, or a line where that is unknown or huge."""
     if team.edges is None or team.num_drones > LARGEST_TUNED_GRAPH:
         return Graph.line(min(team.num_drones, LARGEST_TUNED_GRAPH))
     return Graph(team.num_drones, team.edges, team.directed)
-
-
-def iteration_time(team: Team) -> float:
-    """Seconds between the iterations of a synchronous algorithm."""
-    return team.dt / team.rounds * patience(delay_in_rounds(team, team.rounds), team.loss)
-
-
-def trailing_time(team: Team, iterations: float) -> float:
-    """How far behind a reference is whose mean trails by `iterations`, with data that change once a step."""
-    return max(iterations * iteration_time(team) - team.dt / 2, 0.0)
 
 
 class Optimizer(Follower):
@@ -70,6 +47,16 @@ class Optimizer(Follower):
         own = {f.name: getattr(plain, f.name) for f in fields(self.method)}
         return super().default_gains() | own | self._flight_gains()
 
+    @property
+    def rounds(self) -> float:
+        """The mean number of exchanges a step that the bandwidth leaves it, on default gains."""
+        return paced_rounds(self.team, self._message_floats())
+
+    def _message_floats(self) -> int:
+        """How many numbers a drone sends in a round. This is the count of the sign laws."""
+        dim = self.team.dim
+        return dim + 1 if ideal_links(self.team) else (2 * dim + 1) * self.team.max_links
+
     def _flight_gains(self) -> dict[str, Any]:
         """The gains that follow from the team."""
         return {}
@@ -78,7 +65,7 @@ class Optimizer(Follower):
         self.algorithm.check_graph(graph)
 
     def _bad_links(self) -> bool:
-        return bool(self.team.delay or self.team.loss)
+        return not ideal_links(self.team)
 
     def _why_not(self, task: str) -> str:
         fitting = {"navigate": "graph-qp", "allocate": "allocation"}[task]
@@ -112,14 +99,14 @@ class Optimizer(Follower):
         elif self._restarting is not None:
             self._runner.restart(self._restarting, self._first_iterate(obs, local), local)
         self._restarting = None
-        self._runner.network.connect(obs["link_id"])
+        self._runner.connect(obs["link_id"])
         return self._places(obs, self._step(self._runner, obs, local))
 
     def _step(self, runner: Runner, obs: Observation, local: Any) -> Array:
         return runner.step(local)
 
-    def _sent(self) -> tuple[float, float]:
-        return (self._runner.network.messages, self._runner.network.floats) if self._runner else (0, 0)
+    def _sent(self) -> tuple[Any, Any]:
+        return tuple(self._runner.network.sent.sum(axis=1).tolist()) if self._runner else (0, 0)
 
 
 class SignFlow(Optimizer):

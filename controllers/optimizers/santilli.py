@@ -6,7 +6,8 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.optimizers.networked import Optimizer, iteration_time, trailing_time, tuning_graph
+from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
+from flockopt.controllers.optimizers.pacing import iteration_time, paced_rounds, trailing_time
 from flockopt.errors import InputError
 from flockopt.optim.problems.qp import QPLocal
 from flockopt.team import Team
@@ -33,19 +34,25 @@ class GraphQPController(Optimizer):
             raise InputError("the gain cohesion must be zero or more")
         condition = 1 + 2 * team.max_links * self.gains["cohesion"]
         if "form" not in gains:
-            self.gains["form"] = "saturated" if condition <= _MILD and not self._bad_links() else "sliding"
+            self.gains["form"] = "saturated" if condition <= _MILD and self._fast_links() else "sliding"
         algorithm = optim.KKTFlow(**{name: self.gains[name] for name in ("form", "alpha", "step", "momentum")})
         if algorithm.form == "sliding":
             self.algorithm = algorithm.tuned(1.0, condition, 1.0)
-            self._lead = trailing_time(team, (1 - self.algorithm.momentum) / self.algorithm.step)
+            self._lead = trailing_time(team, self.rounds, (1 - self.algorithm.momentum) / self.algorithm.step)
         else:
             self.algorithm, self._lead = algorithm.tuned(0.0, 2 * condition / (1 + condition), 1.0), 0.0
+
+    def _fast_links(self) -> bool:
+        return not self._bad_links() and paced_rounds(self.team, 4 * self.team.dim) == self.team.rounds
+
+    def _message_floats(self) -> int:
+        return self.team.dim
 
     def _flight_gains(self) -> dict[str, Any]:
         team, cohesion = self.team, self.team.cohesion
         if team.task == "track" and team.num_drones > 1:
             connectivity = max(np.linalg.eigvalsh(tuning_graph(team).laplacian())[1], 1e-9)
-            stiffest = (_TRAIL / iteration_time(team)) ** 2 / (2 * team.max_links)
+            stiffest = (_TRAIL / iteration_time(team, self.rounds)) ** 2 / (2 * team.max_links)
             cohesion = float(min(team.target_spread / (_STRETCH * connectivity), stiffest))
         return {"cohesion": cohesion, "alpha": 2.0 * team.max_speed}
 

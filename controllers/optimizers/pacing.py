@@ -1,0 +1,62 @@
+"""How many rounds a team's radio allows, and the runner that keeps to them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.errors import PairingError
+from flockopt.optim.contract import Algorithm, Step
+from flockopt.optim.network.links import Network, patience
+from flockopt.optim.runner import Runner
+from flockopt.team import BYTES_PER_FLOAT, Team
+
+
+def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
+    """The mean number of rounds a step for a drone that sends `floats` numbers in each; it may be below one."""
+    allowed, bandwidth = team.rounds if allowed is None else allowed, getattr(team, "controller_bandwidth", None)
+    if bandwidth is None or not floats:
+        return allowed
+    if bandwidth <= 0:
+        raise PairingError("it needs messages, and the drones have no radio for them")
+    return min(allowed, bandwidth * team.dt / (BYTES_PER_FLOAT * floats))
+
+
+def ideal_links(team: Team) -> bool:
+    return not (team.delay or team.loss)
+
+
+def delay_in_rounds(team: Team, rounds: float) -> int:
+    return round(team.delay / team.dt * rounds)
+
+
+def iteration_time(team: Team, rounds: float) -> float:
+    """Seconds between the iterations of a synchronous algorithm that gets `rounds` a step."""
+    return team.dt / rounds * patience(delay_in_rounds(team, rounds), team.loss)
+
+
+def trailing_time(team: Team, rounds: float, iterations: float) -> float:
+    """How far behind a reference is whose mean trails by `iterations`, with data that change once a step."""
+    return max(iterations * iteration_time(team, rounds) - team.dt / 2, 0.0)
+
+
+def make_runner(team: Team, algorithm: Algorithm, seed: int, obs: Observation, x: Array, local: Any) -> Runner:
+    """A runner over the team's links. Under a bandwidth, a trial message shows how many rounds fit."""
+    senders, allowed = obs["link_id"], algorithm.rounds(team.rounds)
+    keys, limited = seed % 2**40 + np.arange(len(senders) // team.num_drones), team.bandwidth is not None
+
+    def runner(rounds: float) -> Runner:
+        network = Network(team.num_drones, senders.shape[1], keys, rounds, delay_in_rounds(team, rounds), team.loss)
+        inbox = network.inbox
+        inbox.reliable = ideal_links(team) if limited else inbox.reliable  # a message's size must not depend on it
+        inbox.steady = inbox.reliable and not team.outages and team.edges is not None
+        network.connect(senders)
+        return Runner(algorithm, network, x, local, team.dt)
+
+    if not (limited and allowed):
+        return runner(allowed)
+    trial = runner(1)
+    step = Step(local, trial.network.inbox, team.dt)
+    algorithm.begin(trial.state, step)
+    return runner(paced_rounds(team, math.prod(trial.message(step).shape[1:]), allowed))
