@@ -6,12 +6,14 @@ They read observations and a `Team`, and never touch a simulator, so they can co
 from flockopt.controllers._drone import DroneController
 from flockopt.controllers._factory import make_controller
 from flockopt.controllers.contract import Controller, Traffic
+from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.registry import list_controllers, register_controller
 from flockopt.controllers.safety.filter import SafetyFilter
 
 __all__ = [
     "Controller",
     "DroneController",
+    "Planner",
     "SafetyFilter",
     "Traffic",
     "list_controllers",

@@ -1,24 +1,36 @@
 """Putting a controller together with its planner and filter."""
 
+from contextlib import suppress
 from typing import Any
 
 from flockopt.controllers.contract import Controller
+from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.registry import ControllerLike, find_controller
 from flockopt.controllers.safety.filter import SafetyFilter
 from flockopt.errors import InputError, PairingError
 from flockopt.team import Team
 
 
-def make_controller(name: ControllerLike, env: Any, safety: bool | dict[str, float] = True, **gains: Any) -> Controller:
+def make_controller(
+    name: ControllerLike,
+    env: Any,
+    safety: bool | dict[str, float] = True,
+    *,
+    planner: bool | dict[str, float] | None = None,
+    **gains: Any,
+) -> Controller:
     """A controller for `env`: an environment, a vector of them, or a `Team`.
 
     `name` is a listed name, `"file.py:Class"`, the path of a trained policy, or a class.
     `safety` wraps it in the `SafetyFilter`, and may be a dict of the filter's gains.
+    `planner` wraps it in the `Planner`, by default whenever the filter is on, and may be a dict of its gains.
     Further keywords are the controller's own gains.
     """
-    team = env if isinstance(env, Team) else getattr(getattr(env, "unwrapped", env), "team", None)
-    if team is None and hasattr(env, "get_attr"):  # Gymnasium's sync and async vectors
-        team = env.get_attr("team")[0]
+    base = getattr(env, "unwrapped", env)
+    team = env if isinstance(env, Team) else getattr(base, "team", None)
+    if team is None and hasattr(base, "get_attr"):  # Gymnasium's sync and async vectors, and SB3's
+        with suppress(AttributeError):
+            team = base.get_attr("team")[0]
     if not isinstance(team, Team):
         raise InputError(f"make_controller needs a flockopt environment or a Team, not {type(env).__name__}")
     kind, preset = find_controller(name)
@@ -27,5 +39,7 @@ def make_controller(name: ControllerLike, env: Any, safety: bool | dict[str, flo
     except PairingError as error:
         raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
     if safety is False or safety is None:
-        return controller
-    return SafetyFilter(controller, **safety if isinstance(safety, dict) else {})
+        return with_planner(controller, False if planner is None else planner)
+    return SafetyFilter(
+        controller, planner=True if planner is None else planner, **safety if isinstance(safety, dict) else {}
+    )

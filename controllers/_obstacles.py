@@ -1,4 +1,4 @@
-"""The observation's obstacle arrays as one record, for the kernels."""
+"""The observation's obstacles and sensed drones as records, for the kernels."""
 
 from typing import NamedTuple, Self
 
@@ -19,3 +19,13 @@ class Obstacles(NamedTuple):
 
 
 _KEYS = tuple(f"obstacle_{field}" for field in Obstacles._fields)
+
+
+class Neighbors(NamedTuple):
+    mask: Array
+    position: Array
+    velocity: Array
+
+    @classmethod
+    def of(cls, obs: Observation) -> Self:
+        return cls(obs["neighbor_mask"], obs["neighbor_position"], obs["neighbor_velocity"])

@@ -59,7 +59,7 @@ class Controller(ABC):
                 raise InputError(f"the gain {name} must be a finite number, not {value!r}")
         self.gains |= gains
         self.filtered = False
-        """Whether a safety filter stands between this controller and the drones."""
+        """Whether a planner or a safety filter stands between this controller and the drones."""
         self.seed, self._rows, self._row_steps = 0, 0, 0
 
     def default_gains(self) -> dict[str, Any]:
@@ -118,10 +118,19 @@ class Controller(ABC):
     def traffic(self) -> Traffic:
         """The mean since `reset`."""
         seconds = self._row_steps * self.team.dt
-        return Traffic(*(count / seconds if seconds else 0.0 for count in self._sent()))
+        return Traffic(*(float(np.sum(count)) / seconds if seconds else 0.0 for count in self._sent()))
 
-    def _sent(self) -> tuple[float, float]:
-        """Messages and floats since `reset`, over all rows."""
+    @property
+    def sent(self) -> tuple[Any, Any]:
+        """Messages and floats since `reset`, each (M,) or zero. Summed over a world's rows, they are that world's."""
+        return self._sent()
+
+    @property
+    def unreachable(self) -> Array:
+        """For each row, whether the planner holds it at the nearest point to a place that it cannot reach."""
+        return np.zeros(self._rows, bool)
+
+    def _sent(self) -> tuple[Any, Any]:
         return 0, 0
 
     def _why_not(self, task: str) -> str:
@@ -131,6 +140,15 @@ class Controller(ABC):
         for name in names:
             if self.gains[name] <= 0:
                 raise InputError(f"the gain {name} must be positive, not {self.gains[name]}")
+
+
+def finite_velocity(controller: Controller, obs: Observation) -> Array:
+    """What a wrapped controller commands, in m/s."""
+    velocity = controller.velocity(obs)
+    if not np.isfinite(velocity).all():
+        drone = np.argwhere(~np.isfinite(velocity))[0, 0] % controller.team.num_drones
+        raise InputError(f"the controller's command for drone {drone} is NaN or infinite")
+    return velocity
 
 
 @kernel

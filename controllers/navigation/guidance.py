@@ -1,0 +1,66 @@
+"""One control step of every drone's planner."""
+
+from typing import NamedTuple
+
+from flockopt.arrays import Array
+from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers.navigation.passing import swerve
+from flockopt.controllers.navigation.records import DIRECT, WAITING, Settings
+from flockopt.controllers.navigation.right_of_way import ARRIVED, settle
+from flockopt.controllers.navigation.routes import follow, length_of, set_aim, update_route
+from flockopt.controllers.navigation.search import TO_GOAL, Query, Workspace
+from flockopt.kernel import ZERO, add, clamp, kernel, limit, load, norm, store, sub
+
+_DISPLACED = 0.02  # m; an aim farther than this from the goal is not the goal
+
+
+class Minds(NamedTuple):
+    """What each drone's planner holds, a row a drone."""
+
+    drones: Array
+    maps: Array
+    routes: Array  # the way to its goal, and the way that it flies while it yields
+    claims: Array  # its own, then those that it has heard
+
+
+@kernel
+def decide(settings: Settings, minds: Minds, neighbors: Neighbors, space: Workspace) -> None:
+    """Let the drones whose turn it is renew their routes and settle right of way."""
+    for i in range(len(minds.drones)):
+        drone = minds.drones[i]
+        obstacles, deciding = minds.maps[i, : drone.obstacles], (drone.step + drone.index) % settings.tick == 0
+        if deciding or drone.step == 0 or norm(sub(load(drone.aim), load(drone.goal))) > 0:
+            set_aim(settings, drone, obstacles, space)
+        if deciding or drone.step == 0:
+            count = 0
+            while count < neighbors.mask.shape[1] and neighbors.mask[i, count]:
+                count += 1
+            others = neighbors.position[i, :count]
+            query = Query(TO_GOAL, ZERO, ZERO, space.seniors[:0], others)
+            update_route(settings, drone, obstacles, space, minds.routes[i, 0], query)
+            settle(settings, drone, obstacles, space, minds.routes[i], minds.claims[i], others)
+
+
+@kernel
+def steer(settings: Settings, minds: Minds, neighbors: Neighbors, sensed: Obstacles, commands: Array) -> None:
+    """Change the commands of the drones whose way is not clear."""
+    for i in range(len(minds.drones)):
+        drone, (x, y, z) = minds.drones[i], load(commands[i])
+        wanted = limit((x, y, 0.0 if settings.planar else z), settings.speed)
+        displaced = norm(sub(load(drone.aim), load(drone.goal))) > _DISPLACED
+        left, frame = norm(sub(load(drone.aim), load(drone.position))), load(drone.goal_velocity)
+        changed = drone.mode != DIRECT or displaced
+        if changed:
+            yielding = drone.mode >= WAITING
+            route = minds.routes[i, int(yielding)]
+            if not (yielding or drone.cut_off or route.beyond > 0):
+                store(route.points[route.count - 1], load(drone.aim))
+            if yielding or displaced or drone.cut_off or length_of(route) > 0.5:
+                frame = ZERO
+            speed = settings.speed if yielding else clamp(norm(wanted), 0.5 * settings.speed, settings.speed)
+            wanted, left = follow(settings, drone, route, speed, frame), length_of(route)
+        drone.unreachable = (displaced or drone.cut_off) and length_of(minds.routes[i, 0]) < 4 * settings.spacing
+        horizon = left / max(norm(sub(wanted, frame)), 1e-3) if left > ARRIVED else 0.0
+        change = swerve(settings, drone, neighbors, sensed, i, wanted, horizon)
+        if changed or norm(change) > 0:
+            store(commands[i], add(wanted, change))

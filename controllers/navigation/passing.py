@@ -1,0 +1,106 @@
+"""Passing other drones and moving obstacles where there is room, with no messages.
+
+A drone whose velocity would soon bring it too near something takes the best of a fan of others:
+close to the one it wants, and long free of trouble. All lean to the right, so two that meet agree.
+"""
+
+import math
+
+from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers.navigation.records import Record, Settings
+from flockopt.kernel import ZERO, Vec, add, cross, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.team import BOX, SPHERE
+
+_DRONE_HORIZON, _OBSTACLE_HORIZON, _WALL_HORIZON = 1.2, 2.5, 0.5  # s
+_BERTH = 0.02  # m; added to the least spacing
+_DIRECTIONS = 16
+_CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
+
+
+@inlined
+def _time_to_reach(apart: Vec, closing: Vec, radius: float) -> float:
+    """When a point that moves at `closing` first comes within `radius` of `apart`."""
+    approach, squared = dot(apart, closing), dot(closing, closing)
+    if approach <= 1e-9:
+        return math.inf
+    outside = dot(apart, apart) - radius * radius
+    if outside <= 0:  # already there: the slower it closes, the better
+        return _BERTH * norm(apart) / approach
+    root = approach * approach - squared * outside
+    return (approach - math.sqrt(root)) / squared + _BERTH * norm(apart) / approach if root > 0 else math.inf
+
+
+@inlined
+def _urgency(time: float, horizon: float) -> float:
+    return max(1 / (time + 0.1) - 1 / (horizon + 0.1), 0.0)
+
+
+@kernel
+def _trouble(
+    settings: Settings, drone: Record, neighbors: Neighbors, sensed: Obstacles, i: int, velocity: Vec, horizon: float
+) -> float:
+    """How urgently `velocity` leads into a drone within `horizon` seconds, or into a moving obstacle."""
+    position, worst = load(drone.position), 0.0
+    for k in range(neighbors.mask.shape[1] if horizon > 0 else 0):
+        if neighbors.mask[i, k]:
+            apart, closing = (
+                sub(load(neighbors.position[i, k]), position),
+                sub(velocity, load(neighbors.velocity[i, k])),
+            )
+            worst = max(worst, _urgency(_time_to_reach(apart, closing, settings.spacing + _BERTH), horizon))
+    for k in range(sensed.mask.shape[1]):
+        drift = load(sensed.velocity[i, k])
+        if sensed.mask[i, k] and norm(drift) > 0:
+            x, y, z = sub(load(sensed.center[i, k]), position)
+            apart, closing = (x, y, z if sensed.shape[i, k] == SPHERE else 0.0), sub(velocity, drift)
+            if sensed.shape[i, k] == BOX:  # as a ball under its nearest point, as wide as what is known of it
+                touch = scale(load(sensed.normal[i, k]), -sensed.distance[i, k])
+                depth = dot(sub(touch, (x, y, z)), load(sensed.normal[i, k]))
+                apart = add(touch, load(sensed.normal[i, k]), -depth)
+            radius = norm(apart) - sensed.distance[i, k] + settings.comfort
+            worst = max(worst, _urgency(_time_to_reach(apart, closing, radius), _OBSTACLE_HORIZON))
+    return worst
+
+
+@inlined
+def _wall_trouble(settings: Settings, sensed: Obstacles, i: int, velocity: Vec, wanted: Vec) -> float:
+    """How urgently `velocity` leads into a still obstacle, where `wanted` does so less."""
+    worst = 0.0
+    for k in range(sensed.mask.shape[1]):
+        normal = load(sensed.normal[i, k])
+        approach = -dot(velocity, normal) - max(-dot(wanted, normal), 0.0)
+        if sensed.mask[i, k] and approach > 0:
+            spare = max(sensed.distance[i, k] - settings.clearance, 0.0) + _BERTH
+            worst = max(worst, _urgency(spare / approach, _WALL_HORIZON))
+    return worst
+
+
+@kernel
+def swerve(
+    settings: Settings, drone: Record, neighbors: Neighbors, sensed: Obstacles, i: int, wanted: Vec, horizon: float
+) -> Vec:
+    """What to add to the velocity `wanted`, which the drone would keep for `horizon` seconds. Zero if it is free."""
+    horizon, last = min(horizon, _DRONE_HORIZON), load(drone.swerve)
+    trouble = _trouble(settings, drone, neighbors, sensed, i, wanted, horizon)
+    best, least = ZERO, _CAUTION * trouble + _HABIT * norm(last) / settings.speed
+    if trouble > 0:
+        frame = limit(load(drone.goal_velocity), settings.speed)  # a formation is passed as it moves
+        own = sub(wanted, frame)
+        ahead = scale(own, 1 / norm(own)) if norm(own) > 1e-6 else (1.0, 0.0, 0.0)
+        right = cross(ahead, (1.0, 0.0, 0.0) if abs(ahead[2]) > 0.95 else (0.0, 0.0, 1.0))
+        right = scale(right, 1 / norm(right))
+        up, pace = cross(right, ahead), max(norm(own), 0.5 * settings.speed)
+        for k in range(_DIRECTIONS * (3 if settings.planar else 4)):
+            turn, ring = k % _DIRECTIONS / (_DIRECTIONS / 2) - 1, k // _DIRECTIONS
+            angle = math.pi * turn * (0.4 + 0.6 * abs(turn))  # finer towards the front
+            direction = add(scale(ahead, math.cos(angle)), up if ring == 3 else right, math.sin(angle))
+            velocity = limit(add(frame, direction, pace * (1.0, 0.6, 0.25, 1.0)[ring]), settings.speed)
+            change = sub(velocity, wanted)
+            cost = (norm(change) + _HABIT * norm(sub(change, last)) - _LEAN * dot(change, right)) / settings.speed
+            if cost < least:
+                trouble = _trouble(settings, drone, neighbors, sensed, i, velocity, horizon)
+                cost += _CAUTION * max(trouble, _wall_trouble(settings, sensed, i, velocity, wanted))
+                if cost < least:
+                    best, least = change, cost
+    store(drone.swerve, best)
+    return best
