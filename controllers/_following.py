@@ -2,20 +2,69 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import Controller
-from flockopt.kernel import add, dot, kernel, limit, load, scale, store, sub
+from flockopt.kernel import Vec, add, dot, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import Team
 
-# Identified on the onboard loop, by regressing a lone drone's error on its path's derivatives:
-_HOLD_LEAD = 0.004  # s; what holding a command for one step adds to the lag
-_TILT_LEAD = 0.11  # s; the attitude loop, the motors and the filter below
+POSITION, VELOCITY, ACCELERATION, JERK = range(4)  # of the reference, in a drone's row of `Follower._motion`
+_HOLD_SHARE = 0.192  # of a step; what holding a command for one step adds to the lag
+_LEAST_TURN = 0.11  # s; the smoother's own lag hides any quicker turn
+_DIFFERENCE_TIME = 0.04  # s; smooths the measured velocity's derivative
 _ON_TRACK = 0.04  # m
 _STAND_IN_RATE, _STAND_IN_LEAK = 3.0, 0.3  # 1/s
+
+
+class Smoother(NamedTuple):
+    """A cubic fading-memory filter."""
+
+    position_gain: float
+    velocity_gain: float
+    acceleration_gain: float
+    jerk_gain: float
+    jump: float  # m; the largest surprise that counts as motion
+
+    @classmethod
+    def of(cls, team: Team, bandwidth: float) -> "Smoother":
+        keep, dt = math.exp(-bandwidth * team.dt), team.dt
+        return cls(
+            1 - keep**4,
+            (1 - keep) ** 2 * (11 + 14 * keep + 11 * keep**2) / (6 * dt),
+            2 * (1 - keep) ** 3 * (1 + keep) / dt**2,
+            (1 - keep) ** 4 / dt**3,
+            0.05 + 4 * team.target_noise,
+        )
+
+
+class FollowingLaw(NamedTuple):
+    """The inverse of the drone's response, as weights on the derivatives of the reference and of the error."""
+
+    dt: float
+    max_speed: float
+    position_gain: float
+    lead: float  # s, on the reference's acceleration
+    jerk_lead: float  # s^2
+    vertical_jerk_lead: float
+    coasting: float  # s, on the velocity error
+    damping: float  # s^2, on the acceleration error
+    vertical_damping: float
+
+    @classmethod
+    def of(cls, team: Team, position_gain: float) -> "FollowingLaw":
+        lag, latency = team.lag, team.latency
+        delay = latency + _HOLD_SHARE * team.dt
+        turning = (team.tilt_lag, team.motor_lag)
+        jerk_lead, vertical_jerk_lead = (
+            lag * max(turn + latency + team.dt / 2, _LEAST_TURN) + latency**2 / 2 for turn in turning
+        )
+        # A loop that turns within a third of its lag is damped well enough by itself.
+        damping, vertical_damping = (lag * max(turn + latency - lag / 3, 0.0) for turn in turning)
+        leads = (lag + delay, jerk_lead, vertical_jerk_lead)
+        return cls(team.dt, team.max_speed, position_gain, *leads, lag + latency, damping, vertical_damping)
 
 
 class Follower(Controller):
@@ -29,18 +78,16 @@ class Follower(Controller):
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("position_gain", "bandwidth")
-        keep, dt = math.exp(-self.gains["bandwidth"] * team.dt), team.dt
-        self._filter_gains = (
-            1 - keep**4,
-            (1 - keep) ** 2 * (11 + 14 * keep + 11 * keep**2) / (6 * dt),
-            2 * (1 - keep) ** 3 * (1 + keep) / dt**2,
-            (1 - keep) ** 4 / dt**3,
-        )
+        self._smoother = Smoother.of(team, self.gains["bandwidth"])
+        self._following = FollowingLaw.of(team, float(self.gains["position_gain"]))
 
     def default_gains(self) -> dict[str, Any]:
         team = self.team
         noise = max(team.target_noise, team.position_noise / 10, 0.01 if self._bad_links() else 0.0)
-        return {"position_gain": 3.0, "bandwidth": max(8.0 / (1 + math.sqrt(noise / 0.002)), 1.0)}
+        return {
+            "position_gain": 3.0 / (1 + 2 * team.latency / team.lag),
+            "bandwidth": max(8.0 / (1 + math.sqrt(noise / 0.002)), 1.0),
+        }
 
     def _bad_links(self) -> bool:
         return False
@@ -53,10 +100,10 @@ class Follower(Controller):
         if rows is None:
             count = len(obs["time"])
             self._motion, self._stand_in = np.zeros((count, 4, 3)), np.zeros((count, 2, 3))
-            self._clock = np.zeros(count)
+            self._clock, self._trailing = np.zeros(count), np.zeros((count, 3))
         chosen = slice(None) if rows is None else rows
-        self._motion[chosen] = self._stand_in[chosen] = self._clock[chosen] = 0.0
-        self._motion[chosen, 0] = self._stand_in[chosen, 0] = obs["position"][chosen]
+        self._motion[chosen] = self._stand_in[chosen] = self._clock[chosen] = self._trailing[chosen] = 0.0
+        self._motion[chosen, POSITION] = self._stand_in[chosen, POSITION] = obs["position"][chosen]
 
     def targets(self, obs: Observation) -> tuple[Array, Array]:
         """The centre of each drone's targets and its velocity, (M, team.dim), with stand-ins for none."""
@@ -69,12 +116,12 @@ class Follower(Controller):
         team, reference = self.team, np.ascontiguousarray(self.reference(obs, *self.targets(obs)))
         self._clock += team.dt
         velocity = np.empty((len(reference), 3))
-        law = (team.dt, team.lag, float(self.gains["position_gain"]), team.max_speed, 0.05 + 4 * team.target_noise)
-        _follow(reference, obs["position"], obs["velocity"], self._filter_gains, law, self._motion, velocity)
+        measured, memory = (obs["position"], obs["velocity"]), (self._motion, self._trailing)
+        _follow(self._smoother, self._following, reference, *measured, *memory, velocity)
         return velocity
 
     def goal(self, obs: Observation) -> tuple[Array, Array]:
-        return self._motion[:, 0], self._motion[:, 1]
+        return self._motion[:, POSITION], self._motion[:, VELOCITY]
 
     def _flat(self, obs: Observation, key: str) -> Array:
         """A vector of the observation in the coordinates that the team is free to choose."""
@@ -92,7 +139,7 @@ def _targets(
     motion: Array,
     stand_in: Array,
     target: Array,
-    velocity: Array,
+    target_velocity: Array,
 ) -> None:
     """A drone that senses no target still needs a cost.
 
@@ -100,53 +147,64 @@ def _targets(
     pulls on it. In the other tasks it keeps to where it last saw its target, or to its start.
     """
     for i in range(len(target)):
-        place, pace = load(stand_in[i, 0]), load(stand_in[i, 1])
+        position, velocity = load(stand_in[i, POSITION]), load(stand_in[i, VELOCITY])
         if tracking:
-            behind = sub(load(motion[i, 0]), place)
-            place = add(add(place, pace, dt), behind, 2 * _STAND_IN_RATE * dt)
-            pace = add(scale(pace, 1 - _STAND_IN_LEAK * dt), behind, _STAND_IN_RATE**2 * dt)
+            behind = sub(load(motion[i, POSITION]), position)
+            position = add(add(position, velocity, dt), behind, 2 * _STAND_IN_RATE * dt)
+            velocity = add(scale(velocity, 1 - _STAND_IN_LEAK * dt), behind, _STAND_IN_RATE**2 * dt)
         elif count[i] > 0:
-            place = load(center[i])
-        store(stand_in[i, 0], place)
-        store(stand_in[i, 1], pace)
+            position = load(center[i])
+        store(stand_in[i, POSITION], position)
+        store(stand_in[i, VELOCITY], velocity)
         for a in range(target.shape[1]):
-            target[i, a] = center[i, a] if count[i] > 0 else place[a] - tracking * offset[i, a]
-            velocity[i, a] = drift[i, a] if count[i] > 0 else 0.0
+            target[i, a] = center[i, a] if count[i] > 0 else position[a] - tracking * offset[i, a]
+            target_velocity[i, a] = drift[i, a] if count[i] > 0 else 0.0
+
+
+@inlined
+def _smooth(smoother: Smoother, dt: float, max_speed: float, wanted: Vec, motion: Array) -> None:
+    """Fold the reference into one drone's row of `Follower._motion`."""
+    position, velocity = load(motion[POSITION]), load(motion[VELOCITY])
+    acceleration, jerk = load(motion[ACCELERATION]), load(motion[JERK])
+    position = add(add(add(position, velocity, dt), acceleration, dt**2 / 2), jerk, dt**3 / 6)
+    velocity, acceleration = add(add(velocity, acceleration, dt), jerk, dt**2 / 2), add(acceleration, jerk, dt)
+    surprise = limit(sub(wanted, position), smoother.jump)  # a jump moves the point, but says little of its speed
+    store(motion[POSITION], add(wanted, surprise, smoother.position_gain - 1))
+    store(motion[VELOCITY], limit(add(velocity, surprise, smoother.velocity_gain), 2 * max_speed))
+    store(motion[ACCELERATION], limit(add(acceleration, surprise, smoother.acceleration_gain), 5.0))
+    store(motion[JERK], limit(add(jerk, surprise, smoother.jerk_gain), 10.0))
+
+
+@inlined
+def _by_axis(a: Vec, sideways: float, vertical: float) -> Vec:
+    return (sideways * a[0], sideways * a[1], vertical * a[2])
 
 
 @kernel
 def _follow(
+    smoother: Smoother,
+    law: FollowingLaw,
     reference: Array,
-    position: Array,
-    velocity: Array,
-    gains: tuple[float, float, float, float],
-    law: tuple[float, float, float, float, float],
+    positions: Array,
+    velocities: Array,
     motion: Array,
+    trailing: Array,
     command: Array,
 ) -> None:
-    dt, lag, position_gain, max_speed, jump = law
     for i in range(len(reference)):
-        place, pace, acceleration, jerk = (
-            load(motion[i, 0]),
-            load(motion[i, 1]),
-            load(motion[i, 2]),
-            load(motion[i, 3]),
-        )
-        place = add(add(add(place, pace, dt), acceleration, dt**2 / 2), jerk, dt**3 / 6)
-        pace, acceleration = add(add(pace, acceleration, dt), jerk, dt**2 / 2), add(acceleration, jerk, dt)
-        wanted = (reference[i, 0], reference[i, 1], reference[i, 2] if reference.shape[1] > 2 else place[2])
+        height = reference[i, 2] if reference.shape[1] > 2 else motion[i, POSITION, 2]
+        wanted = (reference[i, 0], reference[i, 1], height)
         if not abs(wanted[0]) + abs(wanted[1]) + abs(wanted[2]) < 1e9:  # a diverged algorithm: hover
-            wanted = load(position[i])
-        surprise = limit(sub(wanted, place), jump)  # a jump moves the point, but says little of its speed
-        place = add(wanted, surprise, gains[0] - 1)
-        pace = limit(add(pace, surprise, gains[1]), 2 * max_speed)
-        acceleration, jerk = (
-            limit(add(acceleration, surprise, gains[2]), 5.0),
-            limit(add(jerk, surprise, gains[3]), 10.0),
-        )
-        for order, derivative in enumerate((place, pace, acceleration, jerk)):
-            store(motion[i, order], derivative)
-        behind = add(sub(place, load(position[i])), sub(pace, load(velocity[i])), lag)
+            wanted = load(positions[i])
+        _smooth(smoother, law.dt, law.max_speed, wanted, motion[i])
+        velocity, acceleration = load(motion[i, VELOCITY]), load(motion[i, ACCELERATION])
+        slower = sub(velocity, load(velocities[i]))
+        slowing = scale(sub(slower, load(trailing[i])), 1 / (_DIFFERENCE_TIME + law.dt))
+        store(trailing[i], add(load(trailing[i]), slowing, law.dt))
+        # How far behind the drone would end up if it were left alone. Commands move that at once.
+        behind = add(sub(load(motion[i, POSITION]), load(positions[i])), slower, law.coasting)
+        behind = add(behind, _by_axis(slowing, law.damping, law.vertical_damping))
         # Leading into the reference's turns is right only for a drone that keeps up; it would cut the corner.
-        lead = add(scale(acceleration, lag + _HOLD_LEAD), jerk, lag * _TILT_LEAD)
-        store(command[i], add(add(pace, lead, 1 / (1 + dot(behind, behind) / _ON_TRACK**2)), behind, position_gain))
+        lead = add(_by_axis(load(motion[i, JERK]), law.jerk_lead, law.vertical_jerk_lead), acceleration, law.lead)
+        keeping_up = 1 / (1 + dot(behind, behind) / _ON_TRACK**2)
+        store(command[i], add(add(velocity, lead, keeping_up), behind, law.position_gain))

@@ -3,6 +3,7 @@
 Internal: shared by flockopt's packages.
 """
 
+import math
 from dataclasses import dataclass
 
 TASKS = ("track", "navigate", "allocate")
@@ -10,10 +11,12 @@ MAX_DRONES = 10_000
 SHAPES = ("cylinder", "sphere", "box")
 CYLINDER, SPHERE, BOX = range(3)  # as in the observation's `obstacle_shape`
 CONTROL_RATE = 48  # Hz
-DRONE_RADIUS = 0.063  # m; the smallest sphere that holds the rotor tips
-VELOCITY_LAG = 0.2  # s; time constant of the onboard velocity loop
-REACTION = 0.06  # s
+DRONE_RADIUS = 0.063  # m; the smallest sphere that holds a Crazyflie's rotor tips
+FLOOR_LEVEL = 0.01  # m; a hull whose goal leaves it less room than this over the floor is meant to land
+LANDING_SPEED = 0.5  # m/s; the fastest touchdown that is no collision, both downwards and sideways
 PLANNER_SHARE = 0.2  # of a limited bandwidth
+BEACON_SHARE = 0.3  # of a limited bandwidth, at most
+BEACON_FLOATS = 9  # position, velocity and the way to the targets
 BYTES_PER_FLOAT = 4
 
 
@@ -21,7 +24,12 @@ BYTES_PER_FLOAT = 4
 class Team:
     """The facts that every drone knows before take-off. Metres and seconds.
 
-    `env.unwrapped.team` is one. Build your own to run a controller on real drones.
+    `env.unwrapped.team` is one. Build your own to run a controller on real drones; the defaults
+    describe a Crazyflie 2.1 with exact sensing.
+
+    A command u takes effect `latency` after the measurement that it answers. The drone then wants
+    the acceleration (u - v) / `lag`, up to `max_acceleration`, and reaches it with the time constant
+    `tilt_lag` sideways and `motor_lag` vertically.
     """
 
     task: str
@@ -32,7 +40,9 @@ class Team:
     max_links: int = 8
     """The most neighbours that a drone can have."""
     rounds: int = 10
+    """Exchanges of messages in a control step, unless `bandwidth` allows fewer."""
     delay: float = 0.0
+    """How late a message between drones arrives."""
     loss: float = 0.0
     outages: bool = False
     """Whether links or drones drop out in flight."""
@@ -41,10 +51,11 @@ class Team:
     planar: bool = True
     sensing_range: float = 1.0
     radius: float = DRONE_RADIUS
-    lag: float = VELOCITY_LAG
-    reaction: float = REACTION
-    """What tilting and the wait for the next command add to the lag when a drone brakes."""
-    braking: float = 4.0
+    lag: float = 0.22
+    """Time constant of the onboard velocity loop."""
+    reaction: float = 0.105
+    """What tilting and the wait for the next command add to the lag when a drone brakes, without `latency`."""
+    braking: float = 2.38
     """Deceleration that a drone can count on, in m/s^2."""
     cohesion: float = 0.0
     position_noise: float = 0.0
@@ -55,6 +66,24 @@ class Team:
     """Lowest and highest corner."""
     bandwidth: float | None = None
     """Bytes a second that one drone may send; None for no limit."""
+    tilt_lag: float = 0.1754
+    """How long the sideways acceleration trails the one that the velocity loop wants."""
+    motor_lag: float = 0.072
+    """The same for the vertical acceleration."""
+    max_acceleration: float = 3.57
+    """The most that the velocity loop asks for, in m/s^2."""
+    variation: float = 0.0
+    """The share by which a drone's mass, thrust and motor lag may differ from the airframe's."""
+    latency: float = 0.0
+    """From a measurement to the moment when the command that answers it takes effect."""
+    velocity_noise: float = 0.0
+    """Standard deviation of each measured velocity component, in m/s."""
+    position_bias: float = 0.0
+    """RMS length of a slowly varying position error, which drones that are close together share."""
+    estimated_target_velocity: bool = False
+    """Whether a target's velocity is estimated from its measured positions, and so is late and noisy."""
+    downwash: bool = False
+    """Whether a drone's wake pushes on those below it."""
 
     @property
     def planner_bandwidth(self) -> float | None:
@@ -62,6 +91,37 @@ class Team:
         return None if self.bandwidth is None else PLANNER_SHARE * self.bandwidth
 
     @property
+    def beacon_period(self) -> int:
+        """Control steps from one of a drone's beacons to the next. They fill the observation's `link_` keys."""
+        return beacon_period(self.bandwidth, self.dt)
+
+    @property
+    def controller_bandwidth(self) -> float | None:
+        """Bytes a second that beacons and the planner leave for the controller; None for no limit."""
+        if self.bandwidth is None:
+            return None
+        return (1 - PLANNER_SHARE) * self.bandwidth - BEACON_FLOATS * BYTES_PER_FLOAT / (self.beacon_period * self.dt)
+
+    def rounds_per_step(self, floats: float) -> float:
+        """The rounds that fit in a control step when a drone sends `floats` numbers in each.
+
+        At most `rounds`, and a fraction where `bandwidth` is short: 0.25 is one round in four steps.
+        """
+        if self.controller_bandwidth is None or floats <= 0:
+            return self.rounds
+        return min(self.rounds, self.controller_bandwidth * self.dt / (floats * BYTES_PER_FLOAT))
+
+    def stopping_distance(self, speed: float) -> float:
+        """A bound on how far a drone flies on from where it was measured at `speed` (m/s), if told to stop."""
+        lag = self.lag + self.reaction
+        return (lag + self.latency) * speed + max(speed - self.braking * lag, 0.0) ** 2 / (2 * self.braking)
+
+    @property
     def dim(self) -> int:
         """How many coordinates the drones are free to choose."""
         return 2 if self.planar else 3
+
+
+def beacon_period(bandwidth: float | None, dt: float) -> int:
+    """The fewest control steps between beacons that keep them within their share of `bandwidth`."""
+    return 1 if bandwidth is None else math.ceil(BEACON_FLOATS * BYTES_PER_FLOAT / (BEACON_SHARE * bandwidth * dt))

@@ -6,23 +6,33 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
+    AGE,
+    CONTROL_DT,
+    GRAVITY,
+    LEG_LENGTH,
     LOGGED_CONTACTS,
+    MASS,
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
+    PHYSICS_DT,
+    PREDICTED,
     QUATERNION,
     REWARD_TERMS,
     SCORES,
+    SENDER,
+    STRENGTH,
     EpisodeState,
     Parameters,
     SimState,
 )
-from flockopt.envs.physics.airframe import HOVER_THRUST
+from flockopt.envs.physics.airframe import draw_builds
 from flockopt.envs.scenarios import layout as layouts
 from flockopt.envs.scenarios import splines
 from flockopt.envs.scenarios.layout import Layout
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.sensing.estimation import estimator_gains
 from flockopt.envs.tasks import task_class
-from flockopt.team import CONTROL_RATE, SHAPES
+from flockopt.team import BEACON_FLOATS, CONTROL_RATE, SHAPES, beacon_period
 
 
 def _triple(values: Array) -> tuple[float, float, float]:
@@ -34,6 +44,8 @@ def _parameters(scenario: Scenario) -> Parameters:
     fence = layouts.geofence(scenario)
     low, high = (np.full(3, -math.inf), np.full(3, math.inf)) if fence is None else fence
     return Parameters(
+        airframe=drones.quadrotor,
+        variation=drones.variation,
         radius=drones.radius,
         planar=scenario.planar,
         max_speed=drones.max_speed,
@@ -44,7 +56,11 @@ def _parameters(scenario: Scenario) -> Parameters:
         link_range=scenario.network.range or 0.0,
         loss=scenario.network.loss,
         position_noise=conditions.position_noise,
+        position_bias=conditions.position_bias,
+        velocity_noise=conditions.velocity_noise,
         target_noise=conditions.target_noise,
+        latency=conditions.latency * CONTROL_RATE,
+        beacon_period=beacon_period(scenario.network.byte_rate, CONTROL_DT),
         wind=_triple(layouts.points([conditions.wind], 0.0)[0]),
         gust=conditions.gust,
         drag=conditions.drag or any(conditions.wind) or conditions.gust > 0,
@@ -63,6 +79,9 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
     senders = graph.slots(2)[0] if graph else np.full((n, network.max_links), -1)
     outages = [(*(o.link or (o.drone, -1)), o.start, o.end or math.inf) for o in network.outages]
 
+    conditions, targets = scenario.conditions, len(first) - m - 2
+    estimated = conditions.target_velocity == "estimated"
+
     def zeros(*shape: int, dtype: type = float) -> Array:
         return np.zeros((worlds, *shape), dtype)
 
@@ -71,6 +90,8 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         step=zeros(dtype=np.int64),
         key=zeros(dtype=np.int64),
         body=zeros(n, 13),
+        build=zeros(n, 3),
+        may_land=zeros(n, dtype=bool),
         thrust=zeros(n, 4),
         observer=zeros(n, 6),
         command=zeros(n, 3),
@@ -92,7 +113,10 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         knots=zeros(*knots.shape),
         pieces=zeros(*pieces.shape),
         cursor=zeros(len(first) - 1, dtype=np.int64),
-        target=zeros(len(first) - m - 2, 6),
+        target=zeros(targets, 6),
+        estimate=zeros(targets * estimated, AGE + 1),
+        estimator_gains=estimator_gains(conditions.target_noise) if estimated else np.zeros((0, 4)),
+        pending=zeros(int(conditions.latency * CONTROL_RATE) + 2 if conditions.latency else 0, n, 3),
         guide=zeros(6),
         start=zeros(n, 3),
         anchor=zeros(n, 3),
@@ -102,8 +126,8 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         outages=np.array(outages, float).reshape(-1, 4),
         graph=senders.astype(np.int32),
         links=zeros(*senders.shape, dtype=np.int32),
-        beacons=zeros(round(network.delay * CONTROL_RATE) + 1, n, 9),
-        heard=zeros(*senders.shape, 10),
+        beacons=zeros(round(network.delay * CONTROL_RATE) + 1, n, BEACON_FLOATS),
+        heard=zeros(*senders.shape, SENDER + 1),
         goal=zeros(n, 3),
         counted=zeros(n, dtype=bool),
         places=zeros(n, 3),
@@ -114,16 +138,28 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
     return sim, episode
 
 
+def _trim(sim: SimState, w: int, resting: Array) -> None:
+    """Draw the drones' builds, with motors and onboard observers as a long hover would leave them."""
+    airframe = sim.params.airframe
+    build = sim.build[w] = draw_builds(airframe, sim.params.variation, len(resting), int(sim.key[w]))
+    sim.thrust[w] = (build[:, MASS] * GRAVITY / 4 * ~resting)[:, None]
+    disturbance = GRAVITY * (1 - build[:, MASS] / (airframe.mass * build[:, STRENGTH]))
+    sim.observer[w, :, 2], sim.observer[w, :, PREDICTED + 2] = disturbance, -PHYSICS_DT * disturbance
+
+
 def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int) -> None:
-    """Put world `w` at time 0 of `layout`, with the drones hovering."""
+    """Put world `w` at time 0 of `layout`, with the drones hovering or at rest on the floor."""
     sim.key[w] = key
-    for cleared in (sim.step, sim.body, sim.observer, sim.command, sim.hits, sim.collisions):
+    for cleared in (sim.step, sim.body, sim.observer, sim.command, sim.hits, sim.collisions, episode.pending):
         cleared[w] = 0
     sim.touching[w] = episode.links[w] = episode.heard[w] = -1
-    sim.body[w, :, :3] = episode.start[w] = episode.anchor[w] = episode.places[w] = layout.start
+    episode.estimate[w] = 0
+    start, radius = layout.start.copy(), sim.params.radius
+    resting = sim.may_land[w] = start[:, 2] < radius + layouts.START_GAP - 1e-9
+    start[resting, 2] = radius + LEG_LENGTH
+    sim.body[w, :, :3] = episode.start[w] = episode.anchor[w] = episode.places[w] = start
     sim.body[w, :, QUATERNION + 3] = 1.0
-    sim.thrust[w] = HOVER_THRUST
+    _trim(sim, w, resting)
     sim.clearance[w] = math.inf
     sim.half_size[w] = np.reshape([body.half_size for body in layout.obstacles], (-1, 3))
     episode.offset[w] = layout.offset
-    _, episode.knots[w], episode.pieces[w] = splines.pack(layout.paths())

@@ -17,18 +17,50 @@ __all__ = ["REWARD_TERMS", "SUBSTEPS"]
 SUBSTEPS = 5
 CONTROL_DT = 1 / CONTROL_RATE
 PHYSICS_DT = CONTROL_DT / SUBSTEPS
+GRAVITY = 9.81
+LEG_LENGTH = 2e-4  # m; the gap under a resting hull, wide enough to be no contact
 NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS = 8, 6, 4
 LOGGED_CONTACTS = 64
 BOUND = 1e6  # the magnitude of an unbounded quantity, and of the observation space
-QUATERNION, VELOCITY, SPIN = 3, 7, 10  # columns of `SimState.body`, after the position
+# The columns at which quantities begin. A row's first quantity is at 0, and has no name.
+QUATERNION, VELOCITY, SPIN = 3, 7, 10  # of `SimState.body`
+PREDICTED, TORQUE = 3, 3  # of `SimState.observer`, and of `SimState.wrench`
+MASS, STRENGTH, SPOOL = range(3)  # of `SimState.build`
+PATH_VELOCITY = 3  # of `SimState.obstacle` and of `EpisodeState.target`, `guide` and `estimate`
+PATH_ACCELERATION, AGE = 6, 9  # of `EpisodeState.estimate`
+BEACON_VELOCITY, TO_TARGET, SENDER = 3, 6, 9  # of `EpisodeState.beacons` and `heard`
+OUTAGE_DRONE, OUTAGE_PEER, OUTAGE_START, OUTAGE_END = range(4)  # of `EpisodeState.outages`
 REWARD_TERMS = ("tracking", "proximity", "effort", "collision")
 SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
 CENTER_ERROR, SLOT_ERROR, MAX_SLOT_ERROR, CLEARANCE, COVERAGE = range(len(SCORES))
 
 
+class Airframe(NamedTuple):
+    """A kind of quadrotor, and the gains of its onboard loop. SI units."""
+
+    mass: float
+    inertia: Vec
+    lever: float  # from the centre to a rotor, along x and along y
+    rotor_radius: float
+    yaw_per_thrust: float  # a rotor's reaction torque over its thrust
+    max_thrust: float  # of one rotor
+    motor_lag: float
+    velocity_lag: float
+    max_acceleration: float  # sideways
+    max_climb: float  # upward acceleration
+    max_sink: float  # downward acceleration
+    max_slope: float  # tangent of the greatest tilt
+    max_collective: float  # of the four rotors together; the rest is kept for steering
+    tilt_gain: float
+    rate_gain: float
+    motor_lead: float  # how many times quicker the loop makes the motors' torque
+
+
 class Parameters(NamedTuple):
     """The scenario's scalar settings."""
 
+    airframe: Airframe
+    variation: float
     radius: float  # of a drone's hull
     planar: bool
     max_speed: float
@@ -39,7 +71,11 @@ class Parameters(NamedTuple):
     link_range: float  # 0: the graph is fixed
     loss: float
     position_noise: float
+    position_bias: float
+    velocity_noise: float
     target_noise: float
+    latency: float  # in control steps
+    beacon_period: int  # in control steps
     wind: tuple[float, float, float]
     gust: float
     drag: bool
@@ -56,6 +92,8 @@ class SimState(NamedTuple):
     step: Array  # (W,) control steps flown
     key: Array  # (W,) seeds noise, gusts and lost beacons
     body: Array  # (W, N, 13) position, quaternion xyzw, velocity, angular velocity
+    build: Array  # (W, N, 3) mass, share of the airframe's thrust, share of a change of thrust made in a physics step
+    may_land: Array  # (W, N) the goal is on the floor, or the drone has yet to climb away from it
     thrust: Array  # (W, N, 4) of each rotor, in newtons
     observer: Array  # (W, N, 6) estimated disturbance, predicted velocity
     command: Array  # (W, N, 3) velocity
@@ -81,6 +119,9 @@ class EpisodeState(NamedTuple):
     pieces: Array  # (W, S, 4, 3)
     cursor: Array  # (W, K + M + 1) the piece of each path that was read last
     target: Array  # (W, K, 6) position and velocity
+    estimate: Array  # (W, K, 10) a target's estimated position, velocity and acceleration, and the steps tracked
+    estimator_gains: Array  # (A, 4) by steps tracked: three Kalman gains and a gate; empty if velocities are exact
+    pending: Array  # (W, L, N, 3) the commands of the last steps; L is 0 without latency
     guide: Array  # (W, 6) of the demand, or of the centre of the bounds
     start: Array  # (W, N, 3)
     anchor: Array  # (W, N, 3) where a drone that dropped out hovers

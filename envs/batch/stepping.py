@@ -4,16 +4,25 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
-from flockopt.envs.batch.records import CONTROL_DT, EpisodeState, SimState
+from flockopt.envs.batch.records import CONTROL_DT, PATH_VELOCITY, EpisodeState, SimState
 from flockopt.envs.physics.contacts import is_calm
 from flockopt.envs.sensing import neighbors, sensors
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.kernel import clamp, inlined, kernel, limit, load, scale, store, sub
+from flockopt.kernel import Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import CONTROL_RATE
 
 _DRONES_IN_CACHE = 256
 _HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
+
+
+@inlined
+def _delayed(pending: Array, step: int, latency: float, i: int, command: Vec) -> Vec:
+    """The command that takes effect now. Where that changes within the step, the mean of the two."""
+    whole, depth = int(latency), len(pending)
+    store(pending[step % depth, i], command)
+    newer, older = load(pending[(step - whole) % depth, i]), load(pending[(step - whole - 1) % depth, i])
+    return add(newer, sub(older, newer), latency - whole)
 
 
 @kernel
@@ -22,11 +31,13 @@ def take_commands(sim: SimState, episode: EpisodeState, action: Array, worlds: A
     for w in worlds:
         for i in range(action.shape[1]):
             position = load(sim.body[w, i])
+            x, y, z = load(action[w, i])
+            z = 0.0 if sim.params.planar else clamp(z, -1e9, 1e9)
+            command = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), top)
+            if sim.params.latency > 0:
+                command = _delayed(episode.pending[w], sim.step[w], sim.params.latency, i, command)
             if episode.active[w, i]:
                 store(episode.anchor[w, i], position)
-                x, y, z = load(action[w, i])
-                z = 0.0 if sim.params.planar else clamp(z, -1e9, 1e9)
-                command = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), top)
             else:
                 command = limit(scale(sub(load(episode.anchor[w, i]), position), _HOLD_GAIN), top)
             if sim.params.planar:
@@ -45,7 +56,7 @@ def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> 
         evaluate(first, knots, pieces, cursor, len(targets) + k, time + CONTROL_DT, obstacle)
         ahead = load(obstacle)
         evaluate(first, knots, pieces, cursor, len(targets) + k, time, obstacle)
-        store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), 3)
+        store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), PATH_VELOCITY)
     evaluate(first, knots, pieces, cursor, len(first) - 2, time, episode.guide[w])
 
 

@@ -1,71 +1,131 @@
-"""The Crazyflie 2.x, with the figures identified for gym-pybullet-drones. SI units.
-
-Rotors 0 to 3 sit front left, rear left, rear right and front right (x forward, y left).
-Rotors 0 and 2 turn clockwise seen from above.
-"""
+"""Quadrotors as data: the built-in airframes, and the onboard gains that follow from a user's figures. SI units."""
 
 import math
 
-from flockopt.kernel import Quad, Vec, add, cross, inlined, scale
+import numpy as np
 
-GRAVITY = 9.81
-MASS = 0.027
-INERTIA = (1.4e-5, 1.4e-5, 2.17e-5)
-ARM = 0.028  # along x and along y
-ROTOR_RADIUS = 0.0231
-THRUST_PER_SPIN = 3.16e-10 * (60 / math.tau) ** 2  # N / (rad/s)^2
-YAW_PER_THRUST = 7.94e-12 / 3.16e-10  # m
-HOVER_THRUST = MASS * GRAVITY / 4  # of one rotor
-MAX_THRUST = 2.25 * HOVER_THRUST
-MOTOR_LAG = 0.02
-DRAG = (9.18e-7, 9.18e-7, 10.3e-7)  # N per m/s, per rad/s of summed rotor speed
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import GRAVITY, PHYSICS_DT, Airframe
+from flockopt.kernel import Vec
+
+MIN_THRUST_TO_WEIGHT = 1.25  # with less, nothing is left to steer and climb with
+
+# The Crazyflie 2.x of gym-pybullet-drones, with quick motors and a loop to match.
+IDEAL = Airframe(
+    mass=0.027,
+    inertia=(1.4e-5, 1.4e-5, 2.17e-5),
+    lever=0.028,
+    rotor_radius=0.0231,
+    yaw_per_thrust=7.94e-12 / 3.16e-10,
+    max_thrust=2.25 * (0.027 * GRAVITY / 4),
+    motor_lag=0.02,
+    velocity_lag=0.2,
+    max_acceleration=6.0,
+    max_climb=6.0,
+    max_sink=6.0,
+    max_slope=math.inf,
+    max_collective=math.inf,
+    tilt_gain=16.0,
+    rate_gain=40.0,
+    motor_lead=1.0,
+)
+
+# With these a Crazyflie answers a velocity step as its stock firmware does.
+_VELOCITY_LAG, _TILT_GAIN, _RATE_GAIN, _TORQUE_LAG, _MAX_TILT = 0.22, 5.7, 28.0, 0.02, 20.0
+_STEERING_RESERVE = 0.08  # of the full thrust, which climbing may not use
+_MAX_SINK = 0.4 * GRAVITY  # leaves the motors enough thrust to steer with
+_SLOWEST = 3.0  # times the stock loop
 
 
-@inlined
-def rotor_torque(thrust: Quad) -> Vec:
-    """Body-frame torque of the four rotors."""
-    a, b, c, d = thrust
-    return (ARM * (a + b - c - d), ARM * (b + c - a - d), YAW_PER_THRUST * (a - b + c - d))
+def design(
+    mass: float,
+    thrust: float,
+    motor_lag: float,
+    arm: float = IDEAL.lever * math.sqrt(2),
+    inertia: Vec | None = None,
+    rotor_radius: float | None = None,
+    max_tilt: float = _MAX_TILT,
+) -> Airframe:
+    """An airframe with the stock firmware's loop, slowed as far as its motors require.
 
-
-@inlined
-def rotor_thrusts(total: float, torque: Vec) -> Quad:
-    """The inverse of `rotor_torque`, before the rotors' limits."""
-    lift, roll, pitch, yaw = (
-        total / 4,
-        torque[0] * (0.25 / ARM),
-        torque[1] * (0.25 / ARM),
-        torque[2] * (0.25 / YAW_PER_THRUST),
+    The arguments are those of a scenario's `airframe` table. A ValueError says why one cannot fly.
+    """
+    lever, hover = arm / math.sqrt(2), mass * GRAVITY / 4
+    size = lever / IDEAL.lever
+    if thrust < MIN_THRUST_TO_WEIGHT * hover:
+        raise ValueError(
+            f"four motors of {thrust:g} N lift {thrust / hover:.2f} times the weight of {mass:g} kg, and steering "
+            f"needs {MIN_THRUST_TO_WEIGHT:g} times; give each a thrust of {MIN_THRUST_TO_WEIGHT * hover:.3g} N or more"
+        )
+    if rotor_radius is not None and rotor_radius > lever:
+        raise ValueError(f"rotors of radius {rotor_radius:g} m overlap on arms of {arm:g} m; at most {lever:.3g} m fit")
+    x, y, z = inertia or (moment * mass / IDEAL.mass * size**2 for moment in IDEAL.inertia)
+    if 2 * max(x, y, z) > 1.1 * (x + y + z):
+        raise ValueError("no rigid body has this inertia: one moment exceeds the sum of the other two")
+    # A step to full tilt asks for an angular jerk, which falls with the cube of the loop's time scale.
+    asked = math.radians(max_tilt) * _TILT_GAIN * _RATE_GAIN / _TORQUE_LAG
+    available = 4 * lever * min(thrust - hover, hover) / max(x, y) / max(motor_lag, _TORQUE_LAG)
+    slowing = max((asked / available) ** (1 / 3), motor_lag / _VELOCITY_LAG * 1.5, 1.0)
+    if slowing > _SLOWEST:
+        raise ValueError(
+            f"its motors turn it too slowly: the onboard loop would be {slowing:.1f} times as slow as a Crazyflie's, "
+            f"and the limit is {_SLOWEST:g}; lower motor_lag, inertia or max_tilt, or raise thrust or arm"
+        )
+    collective = (1 - _STEERING_RESERVE) * 4 * thrust
+    slope = min(math.tan(math.radians(max_tilt)), math.sqrt((collective / (4 * hover)) ** 2 - 1))
+    rotor_radius = rotor_radius or IDEAL.rotor_radius * size
+    return Airframe(
+        mass=mass,
+        inertia=(x, y, z),
+        lever=lever,
+        rotor_radius=rotor_radius,
+        yaw_per_thrust=IDEAL.yaw_per_thrust * rotor_radius / IDEAL.rotor_radius,
+        max_thrust=thrust,
+        motor_lag=motor_lag,
+        velocity_lag=_VELOCITY_LAG * slowing,
+        max_acceleration=GRAVITY * slope,
+        max_climb=min(collective / mass - GRAVITY, GRAVITY),
+        max_sink=_MAX_SINK,
+        max_slope=slope,
+        max_collective=collective,
+        tilt_gain=_TILT_GAIN / slowing,
+        rate_gain=_RATE_GAIN / slowing,
+        motor_lead=max(motor_lag / (_TORQUE_LAG * slowing), 1.0),
     )
-    return (lift + roll - pitch + yaw, lift + roll + pitch - yaw, lift - roll + pitch + yaw, lift - roll - pitch - yaw)
 
 
-@inlined
-def body_axes(q: Quad) -> tuple[Vec, Vec, Vec]:
-    """The body's x, y and z axes in the world frame, from a quaternion xyzw."""
-    x, y, z, w = q
-    return (
-        (1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)),
-        (2 * (x * y - z * w), 1 - 2 * (x * x + z * z), 2 * (y * z + x * w)),
-        (2 * (x * z + y * w), 2 * (y * z - x * w), 1 - 2 * (x * x + y * y)),
-    )
+AIRFRAMES = {
+    "cf21": design(mass=0.0319, thrust=0.12, motor_lag=0.072),
+    "cf21-brushless": design(mass=0.0434, thrust=0.2, motor_lag=0.021, arm=0.05, rotor_radius=0.0275),
+    "ideal": IDEAL,
+}
 
 
-@inlined
-def to_body(axes: tuple[Vec, Vec, Vec], a: Vec) -> Vec:
-    x, y, z = axes
-    return (
-        x[0] * a[0] + x[1] * a[1] + x[2] * a[2],
-        y[0] * a[0] + y[1] * a[1] + y[2] * a[2],
-        z[0] * a[0] + z[1] * a[1] + z[2] * a[2],
-    )
+def hull_radius(airframe: Airframe) -> float:
+    """The sphere that holds the rotor tips, in whole millimetres."""
+    return math.ceil(1000 * (airframe.lever * math.sqrt(2) + airframe.rotor_radius) - 1e-6) / 1000
 
 
-@inlined
-def to_world(axes: tuple[Vec, Vec, Vec], a: Vec) -> Vec:
-    return add(add(scale(axes[0], a[0]), axes[1], a[1]), axes[2], a[2])
+def response(airframe: Airframe, variation: float, planar: bool) -> dict[str, float]:
+    """The fields of `Team` that say how a drone answers a command."""
+    weakest = 4 * airframe.max_thrust / (airframe.mass * GRAVITY) * (1 - variation) / (1 + variation)
+    climb = (max(weakest, MIN_THRUST_TO_WEIGHT) * (1 - _STEERING_RESERVE) - 1) * GRAVITY
+    least = airframe.max_acceleration if planar else min(airframe.max_acceleration, airframe.max_sink, climb)
+    tilt_lag = round(1 / airframe.tilt_gain, 4)
+    return {
+        "lag": airframe.velocity_lag,
+        "tilt_lag": tilt_lag,
+        "motor_lag": airframe.motor_lag,
+        "max_acceleration": round(airframe.max_acceleration, 2),
+        "reaction": round(max(0.6 * tilt_lag, 0.06), 3),
+        # The rest of the acceleration makes up for the time that it takes to build.
+        "braking": round(2 / 3 * least, 2),
+    }
 
 
-@inlined
-def gyroscopic(rate: Vec) -> Vec:
-    return cross(rate, (INERTIA[0] * rate[0], INERTIA[1] * rate[1], INERTIA[2] * rate[2]))
+def draw_builds(airframe: Airframe, variation: float, count: int, key: int) -> Array:
+    """Rows of `SimState.build`. No drone is drawn too weak to fly."""
+    factors = np.random.default_rng(key).uniform(1 - variation, 1 + variation, (count, 3)) if variation else 1.0
+    mass, strength, lag = (factors * np.tile([airframe.mass, 1.0, airframe.motor_lag], (count, 1))).T
+    strength = np.maximum(strength, MIN_THRUST_TO_WEIGHT * mass * GRAVITY / (4 * airframe.max_thrust))
+    return np.column_stack([mass, strength, 1 - np.exp(-PHYSICS_DT / lag)])

@@ -1,51 +1,89 @@
-"""The onboard velocity and attitude loop."""
+"""The onboard velocity and attitude loop, and the motors that it drives.
 
-import math
+Rotors 0 to 3 sit front left, rear left, rear right and front right (x forward, y left).
+Rotors 0 and 2 turn clockwise seen from above. The loop knows the airframe, but not its own drone's build.
+"""
 
-from flockopt.envs.batch.records import PHYSICS_DT
-from flockopt.envs.physics import airframe
-from flockopt.envs.physics.airframe import GRAVITY, INERTIA, MASS, to_body, to_world
+from typing import NamedTuple
+
+from flockopt.envs.batch.records import GRAVITY, PHYSICS_DT, Airframe
+from flockopt.envs.physics.rigid import Axes, Rigid, gyroscopic, times, to_body, to_world
 from flockopt.kernel import Quad, Vec, add, clamp, cross, inlined, limit, norm, scale, sub
-from flockopt.team import VELOCITY_LAG
 
-_MAX_ACCELERATION = 6.0  # m/s^2, sideways and vertically
-_TILT_GAIN, _YAW_GAIN, _RATE_GAIN = 16.0, 4.0, 40.0  # 1/s
+_YAW_SHARE = 0.25  # of the tilt gain
 _OBSERVER_LAG = 0.25  # s
-_MOTOR_STEP = 1 - math.exp(-PHYSICS_DT / airframe.MOTOR_LAG)
 
-Onboard = tuple[Quad, Vec, Vec]  # rotor thrusts, estimated disturbance, predicted velocity
+
+class Build(NamedTuple):
+    """A row of `SimState.build`."""
+
+    mass: float
+    strength: float
+    spool: float
+
+
+class Onboard(NamedTuple):
+    """What the motors and the loop carry from one physics step to the next."""
+
+    thrust: Quad
+    disturbance: Vec  # estimated, as an acceleration
+    predicted: Vec  # the velocity that the thrust alone would give
 
 
 @inlined
-def _wanted_thrusts(axes: tuple[Vec, Vec, Vec], velocity: Vec, rate: Vec, command: Vec, disturbance: Vec) -> Quad:
-    wanted = sub(scale(sub(command, velocity), 1 / VELOCITY_LAG), disturbance)
-    sideways = limit((wanted[0], wanted[1], 0.0), _MAX_ACCELERATION)
-    lift = GRAVITY + clamp(wanted[2], -_MAX_ACCELERATION, _MAX_ACCELERATION)
+def rotor_torque(airframe: Airframe, thrust: Quad) -> Vec:
+    """Body-frame torque of the four rotors."""
+    a, b, c, d = thrust
+    lever = airframe.lever
+    return (lever * (a + b - c - d), lever * (b + c - a - d), airframe.yaw_per_thrust * (a - b + c - d))
+
+
+@inlined
+def rotor_thrusts(airframe: Airframe, total: float, torque: Vec) -> Quad:
+    """The inverse of `rotor_torque`, before the rotors' limits."""
+    lift = total / 4
+    roll, pitch, yaw = times(torque, (0.25 / airframe.lever, 0.25 / airframe.lever, 0.25 / airframe.yaw_per_thrust))
+    return (lift + roll - pitch + yaw, lift + roll + pitch - yaw, lift - roll + pitch + yaw, lift - roll - pitch - yaw)
+
+
+@inlined
+def _wanted_thrusts(airframe: Airframe, state: Rigid, axes: Axes, command: Vec, disturbance: Vec, thrust: Quad) -> Quad:
+    wanted = sub(scale(sub(command, state.velocity), 1 / airframe.velocity_lag), disturbance)
+    lift = GRAVITY + clamp(wanted[2], -airframe.max_sink, airframe.max_climb)
+    sideways = limit((wanted[0], wanted[1], 0.0), min(airframe.max_acceleration, airframe.max_slope * lift))
     up = (sideways[0], sideways[1], lift)
-    tilt = to_body(axes, cross(axes[2], scale(up, 1 / norm(up))))
-    goal = (_TILT_GAIN * tilt[0], _TILT_GAIN * tilt[1], -_YAW_GAIN * axes[0][1])
-    change = scale(sub(goal, rate), _RATE_GAIN)
-    torque = (INERTIA[0] * change[0], INERTIA[1] * change[1], INERTIA[2] * change[2])
-    return airframe.rotor_thrusts(MASS * lift / max(axes[2][2], 0.5), add(torque, airframe.gyroscopic(rate)))
+    tilt, rate = to_body(axes, cross(axes[2], scale(up, 1 / norm(up)))), to_body(axes, state.spin)
+    goal = scale((tilt[0], tilt[1], -_YAW_SHARE * axes[0][1]), airframe.tilt_gain)
+    torque = add(
+        times(airframe.inertia, scale(sub(goal, rate), airframe.rate_gain)), gyroscopic(airframe.inertia, rate)
+    )
+    # The gyroscope's derivative shows the present torque. Overdriving the difference hides the motors' lag.
+    torque = add(torque, sub(torque, rotor_torque(airframe, thrust)), airframe.motor_lead - 1)
+    return rotor_thrusts(airframe, min(airframe.mass * lift / max(axes[2][2], 0.5), airframe.max_collective), torque)
 
 
 @inlined
-def _spool(thrust: float, wanted: float) -> float:
-    return thrust + _MOTOR_STEP * (clamp(wanted, 0.0, airframe.MAX_THRUST) - thrust)
+def _spool(airframe: Airframe, build: Build, thrust: float, wanted: float) -> float:
+    return thrust + build.spool * (build.strength * clamp(wanted, 0.0, airframe.max_thrust) - thrust)
 
 
 @inlined
 def drive(
-    axes: tuple[Vec, Vec, Vec], velocity: Vec, spin: Vec, command: Vec, onboard: Onboard
+    airframe: Airframe, build: Build, state: Rigid, axes: Axes, command: Vec, onboard: Onboard
 ) -> tuple[Onboard, Vec, Vec]:
     """One physics step of the loop and the motors: the new onboard state, and the rotors' force and torque."""
-    thrust, disturbance, predicted = onboard
     # Unlike an integrator, this observer of unmodelled force is silent in still air,
-    # so the loop stays the plain lag that controllers compensate.
-    surprise = limit(scale(sub(velocity, predicted), 1 / PHYSICS_DT), GRAVITY / 2)
-    disturbance = add(disturbance, sub(surprise, disturbance), PHYSICS_DT / _OBSERVER_LAG)
-    a, b, c, d = _wanted_thrusts(axes, velocity, to_body(axes, spin), command, disturbance)
-    thrust = (_spool(thrust[0], a), _spool(thrust[1], b), _spool(thrust[2], c), _spool(thrust[3], d))
+    # so the loop keeps the response that controllers are told.
+    surprise = limit(scale(sub(state.velocity, onboard.predicted), 1 / PHYSICS_DT), GRAVITY / 2)
+    disturbance = add(onboard.disturbance, sub(surprise, onboard.disturbance), PHYSICS_DT / _OBSERVER_LAG)
+    a, b, c, d = _wanted_thrusts(airframe, state, axes, command, disturbance, onboard.thrust)
+    thrust = (
+        _spool(airframe, build, onboard.thrust[0], a),
+        _spool(airframe, build, onboard.thrust[1], b),
+        _spool(airframe, build, onboard.thrust[2], c),
+        _spool(airframe, build, onboard.thrust[3], d),
+    )
     force = scale(axes[2], thrust[0] + thrust[1] + thrust[2] + thrust[3])
-    predicted = add(velocity, add((0.0, 0.0, -GRAVITY), force, 1 / MASS), PHYSICS_DT)
-    return (thrust, disturbance, predicted), force, to_world(axes, airframe.rotor_torque(thrust))
+    believed = add((0.0, 0.0, -GRAVITY), force, 1 / (airframe.mass * build.strength))
+    onboard = Onboard(thrust, disturbance, add(state.velocity, believed, PHYSICS_DT))
+    return onboard, force, to_world(axes, rotor_torque(airframe, thrust))

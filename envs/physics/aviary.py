@@ -4,18 +4,22 @@ Internal: `bench` may use the names in `__all__`.
 """
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import SUBSTEPS, SimState
+from flockopt.envs.physics.airframe import IDEAL, response
 from flockopt.envs.physics.bullet import Obstacles, read_bodies
 from flockopt.envs.physics.client import silenced
 from flockopt.envs.physics.contacts import detect
 from flockopt.envs.physics.engine import Engine
 from flockopt.errors import InputError, UnavailableError
 from flockopt.team import CONTROL_RATE
+
+if TYPE_CHECKING:
+    from flockopt.envs.scenarios.schema import Drones
 
 __all__ = ["make_aviary"]
 
@@ -42,8 +46,19 @@ def make_aviary(start: Array) -> Any:
 
 
 class AviaryEngine(Engine):
-    lag = 0.027 / 0.2  # their mass over their PID's horizontal velocity gain
-    reaction = 0.15  # their attitude loop runs at the control rate, and overshoots
+    bytes_per_world = 30_000_000
+
+    @classmethod
+    def response(cls, drones: "Drones", planar: bool) -> dict[str, Any]:
+        if drones.variation or ("airframe" in drones.model_fields_set and drones.airframe != "ideal"):
+            warnings.warn(
+                "physics 'gym-pybullet-drones' flies its own 27 g Crazyflie, so airframe and variation are ignored",
+                stacklevel=2,
+            )
+        return response(IDEAL, 0.0, planar) | {
+            "lag": 0.027 / 0.2,  # their mass over their PID's horizontal velocity gain
+            "reaction": 0.15,  # their attitude loop runs at the control rate, and overshoots
+        }
 
     def __init__(self, sim: SimState) -> None:
         super().__init__(sim)
@@ -55,7 +70,15 @@ class AviaryEngine(Engine):
             )
         self._worlds: dict[int, tuple[Any, Obstacles]] = {}
 
+    def __getstate__(self) -> NoReturn:
+        raise InputError(
+            "physics 'gym-pybullet-drones' keeps its state to itself, so it cannot be copied or pickled; "
+            "use 'pybullet' or 'fast'"
+        )
+
     def reset(self, w: int) -> None:
+        if self.sim.may_land[w].any():
+            raise InputError("physics 'gym-pybullet-drones' cannot take off or land; use 'pybullet' or 'fast'")
         # A new aviary each time, because their PIDs keep their state across a reset.
         if w in self._worlds:
             self._worlds.pop(w)[0].close()

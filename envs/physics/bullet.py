@@ -1,18 +1,28 @@
 """The PyBullet engine: one rigid body a drone, moved by forces alone."""
 
 import struct
+from typing import Any
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import PHYSICS_DT, SUBSTEPS, SimState
-from flockopt.envs.physics.airframe import GRAVITY
+from flockopt.envs.batch.records import (
+    GRAVITY,
+    MASS,
+    PATH_VELOCITY,
+    PHYSICS_DT,
+    QUATERNION,
+    SPIN,
+    SUBSTEPS,
+    VELOCITY,
+    SimState,
+)
 from flockopt.envs.physics.client import URDF, Client, pybullet
 from flockopt.envs.physics.contacts import detect
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
 from flockopt.kernel import kernel
-from flockopt.team import BOX, CYLINDER
+from flockopt.team import BOX, CYLINDER, DRONE_RADIUS
 
 _PILLAR_LENGTH = 600.0
 _UPRIGHT = (0.0, 0.0, 0.0, 1.0)
@@ -42,7 +52,7 @@ class Obstacles:
     def begin_step(self) -> None:
         """Give each moving obstacle its velocity for this control step."""
         if self.bodies:
-            stopped, self._moving = self._moving, np.flatnonzero(self._state[:, 3:].any(axis=1)).tolist()
+            stopped, self._moving = self._moving, np.flatnonzero(self._state[:, PATH_VELOCITY:].any(axis=1)).tolist()
             for k in sorted({*stopped, *self._moving}):
                 self._place(k, 0)
 
@@ -51,7 +61,7 @@ class Obstacles:
             self._place(k, substep)
 
     def _place(self, k: int, substep: int) -> None:
-        position, velocity = self._state[k, :3], self._state[k, 3:]
+        position, velocity = self._state[k, :3], self._state[k, PATH_VELOCITY:]
         position = (position + substep * PHYSICS_DT * velocity).tolist()
         pybullet.resetBasePositionAndOrientation(self.bodies[k], position, _UPRIGHT, self._client)
         pybullet.resetBaseVelocity(self.bodies[k], velocity.tolist(), (0, 0, 0), self._client)
@@ -67,11 +77,22 @@ def read_bodies(drones: list[int], client: int, out: Array) -> None:
 
 
 class BulletEngine(Engine):
+    bytes_per_world = 30_000_000  # a client
+
     def __init__(self, sim: SimState) -> None:
         super().__init__(sim)
         self.clients = [Client() for _ in sim.step]
         self.drones: dict[int, list[int]] = {}
         self.obstacles: dict[int, Obstacles] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"sim": self.sim, "started": list(self.drones)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy has clients of its own, and rebuilds its worlds from the arrays."""
+        BulletEngine.__init__(self, state["sim"])
+        for w in state["started"]:
+            self.reset(w)
 
     def reset(self, w: int) -> None:
         # Rebuilding the world is what clears Bullet's contact caches and frees its shapes.
@@ -83,14 +104,31 @@ class BulletEngine(Engine):
         )
         floor = pybullet.createCollisionShape(pybullet.GEOM_PLANE, physicsClientId=client)
         pybullet.createMultiBody(0, floor, useMaximalCoordinates=True, physicsClientId=client)
-        flags = pybullet.URDF_USE_INERTIA_FROM_FILE | pybullet.URDF_IGNORE_VISUAL_SHAPES
-        starts = self.sim.body[w, :, :3].tolist()
-        self.drones[w] = [pybullet.loadURDF(URDF, start, flags=flags, physicsClientId=client) for start in starts]
-        for drone in self.drones[w]:
-            pybullet.changeDynamics(
-                drone, -1, linearDamping=0, angularDamping=0, lateralFriction=0, physicsClientId=client
-            )
+        bodies, masses = self.sim.body[w].tolist(), self.sim.build[w, :, MASS].tolist()
+        self.drones[w] = [self._add_drone(client, body, mass) for body, mass in zip(bodies, masses, strict=True)]
         self.obstacles[w] = Obstacles(self.sim, w, client)
+
+    def _add_drone(self, client: int, body: list[float], mass: float) -> int:
+        drone = pybullet.loadURDF(
+            URDF,
+            body[:QUATERNION],
+            body[QUATERNION:VELOCITY],
+            flags=pybullet.URDF_USE_INERTIA_FROM_FILE | pybullet.URDF_IGNORE_VISUAL_SHAPES,
+            globalScaling=self.sim.params.radius / DRONE_RADIUS,
+            physicsClientId=client,
+        )
+        pybullet.changeDynamics(
+            drone,
+            -1,
+            mass=mass,
+            localInertiaDiagonal=self.sim.params.airframe.inertia,  # or a new mass would recompute it from the hull
+            linearDamping=0,
+            angularDamping=0,
+            lateralFriction=0,
+            physicsClientId=client,
+        )
+        pybullet.resetBaseVelocity(drone, body[VELOCITY:SPIN], body[SPIN:], client)
+        return drone
 
     def advance(self, worlds: Array) -> None:
         for w in worlds.tolist():

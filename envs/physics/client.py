@@ -9,6 +9,7 @@ from io import StringIO
 from pathlib import Path
 
 from flockopt import assets
+from flockopt.errors import InputError
 
 URDF = str(assets.ROOT / "crazyflie.urdf")
 
@@ -49,7 +50,14 @@ class Client:
 
     def __init__(self, gui_options: str | None = None) -> None:
         if gui_options is None:
-            self.id = pybullet.connect(pybullet.DIRECT)
+            try:
+                self.id = pybullet.connect(pybullet.DIRECT)
+            except pybullet.error:
+                self.id = -1
+            if self.id < 0:
+                raise InputError(
+                    "PyBullet allows 1,024 worlds in a process; close some environments, or use physics='fast'"
+                )
         else:
             with silenced():
                 self.id = pybullet.connect(pybullet.GUI, options=gui_options)

@@ -10,6 +10,7 @@ from flockopt.envs.batch.records import (
     CONTROL_DT,
     LOGGED_CONTACTS,
     NEIGHBOR_SLOTS,
+    PATH_VELOCITY,
     PHYSICS_DT,
     VELOCITY,
     Parameters,
@@ -66,7 +67,7 @@ def drone_gap(a: Vec, b: Vec, radius: float) -> tuple[float, Vec]:
 @inlined
 def obstacle_gap(sim: SimState, w: int, k: int, position: Vec, elapsed: float) -> tuple[float, Vec]:
     """The gap and outward normal, `elapsed` seconds into the control step."""
-    center = add(load(sim.obstacle[w, k]), load(sim.obstacle[w, k], 3), elapsed)
+    center = add(load(sim.obstacle[w, k]), load(sim.obstacle[w, k], PATH_VELOCITY), elapsed)
     distance, normal = surface(sim.shape[k], load(sim.half_size[w, k]), sub(position, center))
     return distance - sim.params.radius, normal
 
@@ -82,10 +83,10 @@ def is_calm(sim: SimState, w: int) -> bool:
     """Whether every gap in `sim.clearance` is too wide to close in one control step."""
     gap, drone_speed, obstacle_speed = math.inf, 0.0, 0.0
     for i, body in enumerate(sim.body[w]):
-        gap = min(gap, sim.clearance[w, i], fence_gap(sim.params, load(body)))
+        gap = min(gap, sim.clearance[w, i], body[2] - sim.params.radius, fence_gap(sim.params, load(body)))
         drone_speed = max(drone_speed, dot(load(body, VELOCITY), load(body, VELOCITY)))
     for obstacle in sim.obstacle[w]:
-        obstacle_speed = max(obstacle_speed, dot(load(obstacle, 3), load(obstacle, 3)))
+        obstacle_speed = max(obstacle_speed, dot(load(obstacle, PATH_VELOCITY), load(obstacle, PATH_VELOCITY)))
     return gap > (2 * math.sqrt(drone_speed) + math.sqrt(obstacle_speed)) * CONTROL_DT + _SURGE
 
 
@@ -125,6 +126,8 @@ def detect(sim: SimState, w: int, substeps_done: int) -> None:
         least = position[2] - sim.params.radius
         if least < watch:
             _note(sim, w, i, FLOOR, least, time)
+        if sim.may_land[w, i] and least >= _TOUCH:
+            least = math.inf
         inside = fence_gap(sim.params, position)
         if inside < watch:
             _note(sim, w, i, FENCE, inside, time)

@@ -5,11 +5,15 @@ Internal: `scripts` may use the names in `__all__`.
 
 import importlib
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import SimState
+from flockopt.envs.physics.airframe import response
 from flockopt.errors import InputError, plain_name, unknown
-from flockopt.team import REACTION, VELOCITY_LAG
+
+if TYPE_CHECKING:
+    from flockopt.envs.scenarios.schema import Drones
 
 __all__ = ["ENGINES"]
 
@@ -18,14 +22,23 @@ ENGINES = {"pybullet": "bullet:BulletEngine", "fast": "fast:FastEngine", "gym-py
 
 
 class Engine(ABC):
-    """Moves `sim.body` under `sim.command`, and runs contact detection after every physics step."""
+    """Moves `sim.body` under `sim.command`, and runs contact detection after every physics step.
 
-    lag, reaction = VELOCITY_LAG, REACTION
+    A deep copy or a pickle of an engine flies on from the same state, or raises `InputError`.
+    """
+
+    bytes_per_world = 0
+    """Memory that the engine needs for each world, beside the batch's arrays."""
     threaded = False
     """Whether `advance` may run on several threads at once, for different worlds."""
 
     def __init__(self, sim: SimState) -> None:
         self.sim = sim
+
+    @classmethod
+    def response(cls, drones: "Drones", planar: bool) -> dict[str, Any]:
+        """The fields of `Team` that say how this engine's drones answer a command."""
+        return response(drones.quadrotor, drones.variation, planar)
 
     def reset(self, w: int) -> None:  # noqa: B027
         """Take over the bodies and obstacles that `sim` now holds for world `w`."""

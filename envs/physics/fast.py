@@ -3,13 +3,24 @@
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import NEIGHBOR_SLOTS, PHYSICS_DT, QUATERNION, SPIN, SUBSTEPS, VELOCITY, SimState
-from flockopt.envs.physics import airframe, lanes
+from flockopt.envs.batch.records import (
+    MASS,
+    NEIGHBOR_SLOTS,
+    PATH_VELOCITY,
+    PHYSICS_DT,
+    QUATERNION,
+    SPIN,
+    SUBSTEPS,
+    TORQUE,
+    VELOCITY,
+    SimState,
+)
+from flockopt.envs.physics import lanes
 from flockopt.envs.physics.contacts import detect, drone_gap, obstacle_gap
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
-from flockopt.envs.physics.rigid import rigid_step
-from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, load4, norm, scale, store, store4, sub
+from flockopt.envs.physics.rigid import body_axes, load_rigid, rigid_step
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, norm, scale, store, store4, sub
 
 
 class FastEngine(Engine):
@@ -20,14 +31,14 @@ class FastEngine(Engine):
 
     def integrate(self, w: int) -> None:
         """One physics step under `sim.wrench`."""
-        _integrate(self.sim.body[w], self.sim.wrench[w])
+        _integrate(self.sim.params.airframe.inertia, self.sim.build[w], self.sim.body[w], self.sim.wrench[w])
 
 
 @kernel
 def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
-    still_air, count = not (sim.params.drag or sim.params.ground_effect or sim.params.downwash), 0
+    count = 0
     for w in worlds:
-        if still_air and sim.calm[w]:
+        if sim.calm[w] and not sim.params.downwash:
             for i in range(sim.body.shape[1]):
                 riders[count, 0], riders[count, 1], count = w, i, count + 1
                 if count == lanes.WIDTH:
@@ -36,7 +47,7 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
         else:
             for substep in range(SUBSTEPS):
                 actuate(sim, w, substep)
-                _integrate(sim.body[w], sim.wrench[w])
+                _integrate(sim.params.airframe.inertia, sim.build[w], sim.body[w], sim.wrench[w])
                 detect(sim, w, substep + 1)
                 if sim.collisions[w]:
                     _separate(sim, w, (substep + 1) * PHYSICS_DT)
@@ -44,14 +55,14 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
 
 
 @kernel
-def _integrate(bodies: Array, wrench: Array) -> None:
+def _integrate(inertia: Vec, builds: Array, bodies: Array, wrench: Array) -> None:
     for i, body in enumerate(bodies):
-        state = (load(body), load4(body, QUATERNION), load(body, VELOCITY), load(body, SPIN))
-        state = rigid_step(state, airframe.body_axes(state[1]), load(wrench[i]), load(wrench[i], 3))
-        store(body, state[0])
-        store4(body, state[1], QUATERNION)
-        store(body, state[2], VELOCITY)
-        store(body, state[3], SPIN)
+        state, force, torque = load_rigid(body), load(wrench[i]), load(wrench[i], TORQUE)
+        state = rigid_step(builds[i, MASS], inertia, state, body_axes(state.orientation), force, torque)
+        store(body, state.position)
+        store4(body, state.orientation, QUATERNION)
+        store(body, state.velocity, VELOCITY)
+        store(body, state.spin, SPIN)
 
 
 @inlined
@@ -76,6 +87,6 @@ def _separate(sim: SimState, w: int, elapsed: float) -> None:
                 obstacle = sim.obstacle[w, j]
                 gap, normal = obstacle_gap(sim, w, j, load(body[i]), elapsed)
                 if gap < 0:
-                    _push(body[i], normal, -gap, load(obstacle, 3))
+                    _push(body[i], normal, -gap, load(obstacle, PATH_VELOCITY))
         if body[i, 2] < sim.params.radius:
             _push(body[i], (0.0, 0.0, 1.0), sim.params.radius - body[i, 2], ZERO)

@@ -1,16 +1,34 @@
-"""The forces on each drone in one physics step: its rotors, and the air."""
+"""The forces on each drone in one physics step: its rotors, the air, and the floor under its legs."""
 
 import math
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import CONTROL_DT, NEIGHBOR_SLOTS, PHYSICS_DT, QUATERNION, SPIN, VELOCITY, SimState
-from flockopt.envs.physics import airframe
-from flockopt.envs.physics.airframe import GRAVITY, MASS, to_body, to_world
-from flockopt.envs.physics.autopilot import drive
-from flockopt.kernel import Quad, Vec, add, inlined, load, load4, scale, store, store4, sub, uniform
+from flockopt.envs.batch.records import (
+    CONTROL_DT,
+    GRAVITY,
+    LEG_LENGTH,
+    NEIGHBOR_SLOTS,
+    PHYSICS_DT,
+    PREDICTED,
+    TORQUE,
+    Airframe,
+    Parameters,
+    SimState,
+)
+from flockopt.envs.physics.autopilot import Build, Onboard, drive
+from flockopt.envs.physics.rigid import Axes, Rigid, body_axes, load_rigid, times, to_body, to_world
+from flockopt.kernel import ZERO, Quad, Vec, add, cross, inlined, load, load4, scale, store, store4, sub, uniform
+from flockopt.team import LANDING_SPEED
 
-_GROUND_EFFECT, _DOWNWASH = 11.37, 2267.18  # fitted coefficients of (rotor radius / 4 height)^2
-_DOWNWASH_CAP = 0.3 * MASS * GRAVITY
+# The air's coefficients were fitted for gym-pybullet-drones on a Crazyflie of this mass and rotor radius.
+_FITTED_MASS, _FITTED_ROTOR = 0.027, 0.0231
+_SPIN_PER_ROOT_THRUST = math.tau / 60 / math.sqrt(3.16e-10)  # rad/s per square root of a newton
+_DRAG = (9.18e-7, 9.18e-7, 10.3e-7)  # N per m/s, per rad/s of summed rotor speed
+_GROUND_EFFECT, _DOWNWASH = 11.37, 2267.18  # coefficients of (rotor radius / 4 height)^2
+_DOWNWASH_CAP = 0.3  # of the weight
+_LIFT_OFF = 0.02  # m/s; on the floor, a smaller upward command leaves the motors off
+_UPRIGHT = math.cos(math.radians(30))  # a drone that leans further misses its legs
+_LEVELLING = 20.0  # 1/s; how fast it then settles on all four
 
 
 @inlined
@@ -23,48 +41,75 @@ def _gust(key: int, time: float, axis: int) -> float:
 
 
 @inlined
-def _drag(axes: tuple[Vec, Vec, Vec], airspeed: Vec, thrust: Quad) -> Vec:
-    spin = 0.0
-    for rotor in thrust:
-        spin += math.sqrt(rotor / airframe.THRUST_PER_SPIN)
-    flow, drag = to_body(axes, airspeed), airframe.DRAG
-    return scale(to_world(axes, (drag[0] * flow[0], drag[1] * flow[1], drag[2] * flow[2])), -spin)
+def wind_at(sim: SimState, w: int, substep: int) -> Vec:
+    if sim.params.gust == 0:
+        return sim.params.wind
+    time = sim.step[w] * CONTROL_DT + substep * PHYSICS_DT
+    return add(sim.params.wind, (_gust(sim.key[w], time, 0), _gust(sim.key[w], time, 1), 0.0), sim.params.gust)
 
 
 @inlined
-def _downwash(body: Array, near: Array, i: int) -> float:
+def with_air(params: Parameters, state: Rigid, axes: Axes, thrust: Quad, force: Vec, wind: Vec) -> Vec:
+    """The rotors' `force` with ground effect and drag, written without branches for the vector lanes."""
+    rotor = params.airframe.rotor_radius
+    height = max(state.position[2], 0.04 / _FITTED_ROTOR * rotor)
+    cushion = _GROUND_EFFECT * (rotor / (4 * height)) ** 2 * (params.ground_effect & (axes[2][2] > 0))
+    roots = math.sqrt(thrust[0]) + math.sqrt(thrust[1]) + math.sqrt(thrust[2]) + math.sqrt(thrust[3])
+    drag = to_world(axes, times(_DRAG, to_body(axes, sub(state.velocity, wind))))
+    return add(scale(force, 1 + cushion), drag, -roots * (_SPIN_PER_ROOT_THRUST / _FITTED_ROTOR * rotor * params.drag))
+
+
+@inlined
+def _downwash(airframe: Airframe, body: Array, near: Array, i: int) -> float:
     """The downward force from the nearest drones above."""
-    force = 0.0
+    share, size = 0.0, airframe.rotor_radius / _FITTED_ROTOR
     for j in near[:NEIGHBOR_SLOTS]:
         if j >= 0 and body[j, 2] > body[i, 2] + 0.01:
             x, y, height = sub(load(body[j]), load(body[i]))
-            width = 0.05 + 0.05 * height
-            peak = min(_DOWNWASH * (airframe.ROTOR_RADIUS / (4 * height)) ** 2, _DOWNWASH_CAP)
-            force += peak * math.exp(-0.5 * (x * x + y * y) / width**2)
-    return min(force, _DOWNWASH_CAP)
+            width = 0.05 * (size + height)
+            peak = _DOWNWASH / (_FITTED_MASS * GRAVITY) * (airframe.rotor_radius / (4 * height)) ** 2
+            share += min(peak, _DOWNWASH_CAP) * math.exp(-0.5 * (x * x + y * y) / width**2)
+    return min(share, _DOWNWASH_CAP) * airframe.mass * GRAVITY
+
+
+@inlined
+def _stands(params: Parameters, mass: float, state: Rigid, axes: Axes, force: Vec) -> bool:
+    """Whether the legs carry the drone in this step: it rests on them, or comes down on them gently."""
+    x, y, z = state.velocity
+    height = state.position[2] + (z + (force[2] / mass - GRAVITY) * PHYSICS_DT) * PHYSICS_DT
+    gentle = max(-z, math.hypot(x, y)) <= LANDING_SPEED and axes[2][2] > _UPRIGHT
+    return gentle and height <= params.radius + LEG_LENGTH
+
+
+@inlined
+def _standing_wrench(params: Parameters, mass: float, state: Rigid, axes: Axes) -> tuple[Vec, Vec]:
+    """The force and torque that bring a drone to rest on its legs. Each engine integrates them alike."""
+    settling = (0.0, 0.0, (params.radius + LEG_LENGTH - state.position[2]) / PHYSICS_DT)
+    force = scale(add((0.0, 0.0, GRAVITY), sub(settling, state.velocity), 1 / PHYSICS_DT), mass)
+    change = scale(sub(scale(cross(axes[2], (0.0, 0.0, 1.0)), _LEVELLING), state.spin), 1 / PHYSICS_DT)
+    return force, to_world(axes, times(params.airframe.inertia, to_body(axes, change)))
 
 
 @inlined
 def actuate(sim: SimState, w: int, substep: int) -> None:
     """Run every drone's loop for one physics step, and fill in `sim.wrench`."""
-    params, body = sim.params, sim.body[w]
-    wind = params.wind
-    if params.gust > 0:
-        time = sim.step[w] * CONTROL_DT + substep * PHYSICS_DT
-        wind = add(wind, (_gust(sim.key[w], time, 0), _gust(sim.key[w], time, 1), 0.0), params.gust)
+    params, body, wind = sim.params, sim.body[w], wind_at(sim, w, substep)
     for i in range(len(body)):
-        observer, velocity = sim.observer[w, i], load(body[i], VELOCITY)
-        axes = airframe.body_axes(load4(body[i], QUATERNION))
-        onboard = (load4(sim.thrust[w, i]), load(observer), load(observer, 3))
-        onboard, force, torque = drive(axes, velocity, load(body[i], SPIN), load(sim.command[w, i]), onboard)
-        store4(sim.thrust[w, i], onboard[0])
-        store(observer, onboard[1])
-        store(observer, onboard[2], 3)
-        if params.ground_effect and axes[2][2] > 0:
-            force = scale(force, 1 + _GROUND_EFFECT * (airframe.ROTOR_RADIUS / (4 * max(body[i, 2], 0.04))) ** 2)
-        if params.drag:
-            force = add(force, _drag(axes, sub(velocity, wind), onboard[0]))
+        state, observer, command = load_rigid(body[i]), sim.observer[w, i], load(sim.command[w, i])
+        axes, build = body_axes(state.orientation), Build(*load(sim.build[w, i]))
+        before = Onboard(load4(sim.thrust[w, i]), load(observer), load(observer, PREDICTED))
+        onboard, force, torque = drive(params.airframe, build, state, axes, command, before)
+        if params.drag or params.ground_effect:
+            force = with_air(params, state, axes, onboard.thrust, force, wind)
         if params.downwash:
-            force = sub(force, (0.0, 0.0, _downwash(body, sim.near[w, i], i)))
+            force = sub(force, (0.0, 0.0, _downwash(params.airframe, body, sim.near[w, i], i)))
+        if sim.may_land[w, i] and _stands(params, build.mass, state, axes, force):
+            force, torque = _standing_wrench(params, build.mass, state, axes)
+            # The observer must not take the floor for an updraught, so it keeps its estimate.
+            thrust = onboard.thrust if command[2] > _LIFT_OFF else (0.0, 0.0, 0.0, 0.0)
+            onboard = Onboard(thrust, before.disturbance, add(ZERO, before.disturbance, -PHYSICS_DT))
+        store4(sim.thrust[w, i], onboard.thrust)
+        store(observer, onboard.disturbance)
+        store(observer, onboard.predicted, PREDICTED)
         store(sim.wrench[w, i], force)
-        store(sim.wrench[w, i], torque, 3)
+        store(sim.wrench[w, i], torque, TORQUE)

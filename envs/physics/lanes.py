@@ -5,14 +5,14 @@ The arithmetic is that of the one-by-one path, so the results are the same to th
 """
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import QUATERNION, SPIN, SUBSTEPS, VELOCITY, SimState
-from flockopt.envs.physics.airframe import body_axes
-from flockopt.envs.physics.autopilot import drive
-from flockopt.envs.physics.rigid import rigid_step
-from flockopt.kernel import Quad, Vec, inlined
+from flockopt.envs.batch.records import QUATERNION, SPIN, SUBSTEPS, VELOCITY, Parameters, SimState
+from flockopt.envs.physics.autopilot import Build, Onboard, drive
+from flockopt.envs.physics.forces import wind_at, with_air
+from flockopt.envs.physics.rigid import Rigid, body_axes, rigid_step
+from flockopt.kernel import ZERO, Quad, Vec, inlined
 
 WIDTH = 64
-_THRUST, _DISTURBANCE, _PREDICTED, _COMMAND, _END = 13, 17, 20, 23, 26  # rows, after those of the body
+_THRUST, _DISTURBANCE, _PREDICTED, _COMMAND, _BUILD, _WIND, _END = 13, 17, 20, 23, 26, 29, 32  # rows after the body's
 SIZE = _END * WIDTH
 
 
@@ -39,20 +39,23 @@ def _put4(block: Array, row: int, lane: int, a: Quad) -> None:
 
 
 @inlined
-def _step(block: Array, count: int) -> None:
+def _step(params: Parameters, block: Array, count: int, air: bool) -> None:
+    airframe = params.airframe
     for i in range(count):
-        state = (_get(block, 0, i), _get4(block, QUATERNION, i), _get(block, VELOCITY, i), _get(block, SPIN, i))
-        onboard = (_get4(block, _THRUST, i), _get(block, _DISTURBANCE, i), _get(block, _PREDICTED, i))
-        axes = body_axes(state[1])
-        onboard, force, torque = drive(axes, state[2], state[3], _get(block, _COMMAND, i), onboard)
-        state = rigid_step(state, axes, force, torque)
-        _put(block, 0, i, state[0])
-        _put4(block, QUATERNION, i, state[1])
-        _put(block, VELOCITY, i, state[2])
-        _put(block, SPIN, i, state[3])
-        _put4(block, _THRUST, i, onboard[0])
-        _put(block, _DISTURBANCE, i, onboard[1])
-        _put(block, _PREDICTED, i, onboard[2])
+        state = Rigid(_get(block, 0, i), _get4(block, QUATERNION, i), _get(block, VELOCITY, i), _get(block, SPIN, i))
+        onboard = Onboard(_get4(block, _THRUST, i), _get(block, _DISTURBANCE, i), _get(block, _PREDICTED, i))
+        axes, build = body_axes(state.orientation), Build(*_get(block, _BUILD, i))
+        onboard, force, torque = drive(airframe, build, state, axes, _get(block, _COMMAND, i), onboard)
+        if air:
+            force = with_air(params, state, axes, onboard.thrust, force, _get(block, _WIND, i))
+        state = rigid_step(build.mass, airframe.inertia, state, axes, force, torque)
+        _put(block, 0, i, state.position)
+        _put4(block, QUATERNION, i, state.orientation)
+        _put(block, VELOCITY, i, state.velocity)
+        _put(block, SPIN, i, state.spin)
+        _put4(block, _THRUST, i, onboard.thrust)
+        _put(block, _DISTURBANCE, i, onboard.disturbance)
+        _put(block, _PREDICTED, i, onboard.predicted)
 
 
 @inlined
@@ -71,13 +74,29 @@ def _transfer(sim: SimState, riders: Array, count: int, block: Array, back: bool
         _copy(sim.body[w, i], block, 0, _THRUST, lane, back)
         _copy(sim.thrust[w, i], block, _THRUST, _DISTURBANCE, lane, back)
         _copy(sim.observer[w, i], block, _DISTURBANCE, _COMMAND, lane, back)
-        _copy(sim.command[w, i], block, _COMMAND, _END, lane, back)
+        if not back:
+            _copy(sim.command[w, i], block, _COMMAND, _BUILD, lane, back)
+            _copy(sim.build[w, i], block, _BUILD, _WIND, lane, back)
+
+
+@inlined
+def _blow(sim: SimState, riders: Array, count: int, block: Array, substep: int) -> None:
+    world, wind = -1, ZERO
+    for lane in range(count):
+        if riders[lane, 0] != world:
+            world = riders[lane, 0]
+            wind = wind_at(sim, world, substep)
+        _put(block, _WIND, lane, wind)
 
 
 @inlined
 def fly(sim: SimState, riders: Array, count: int, block: Array) -> None:
     """One control step for the first `count` (world, drone) pairs of `riders`."""
     _transfer(sim, riders, count, block, False)
-    for _ in range(SUBSTEPS):
-        _step(block, count)
+    for substep in range(SUBSTEPS):
+        if sim.params.drag or sim.params.ground_effect:  # two loops, so that neither has a branch
+            _blow(sim, riders, count, block, substep)
+            _step(sim.params, block, count, True)
+        else:
+            _step(sim.params, block, count, False)
     _transfer(sim, riders, count, block, True)

@@ -1,26 +1,73 @@
-"""One semi-implicit Euler step of a rigid body, as Bullet takes it."""
+"""Frames, and one semi-implicit Euler step of a rigid body as Bullet takes it."""
 
 import math
+from typing import NamedTuple
 
-from flockopt.envs.batch.records import PHYSICS_DT
-from flockopt.envs.physics.airframe import GRAVITY, INERTIA, MASS, gyroscopic, to_body, to_world
-from flockopt.kernel import Quad, Vec, add, cross, dot, inlined, scale, sub
+from flockopt.arrays import Array
+from flockopt.envs.batch.records import GRAVITY, PHYSICS_DT, QUATERNION, SPIN, VELOCITY
+from flockopt.kernel import Quad, Vec, add, cross, dot, inlined, load, load4, scale, sub
 
-Rigid = tuple[Vec, Quad, Vec, Vec]  # position, quaternion, velocity, angular velocity
+Axes = tuple[Vec, Vec, Vec]
+
+
+class Rigid(NamedTuple):
+    """A row of `SimState.body`, in the world frame."""
+
+    position: Vec
+    orientation: Quad  # quaternion xyzw
+    velocity: Vec
+    spin: Vec  # angular velocity
 
 
 @inlined
-def rigid_step(state: Rigid, axes: tuple[Vec, Vec, Vec], force: Vec, torque: Vec) -> Rigid:
-    position, (x, y, z, real), velocity, spin = state
-    torque = sub(to_body(axes, torque), gyroscopic(to_body(axes, spin)))
-    change = (torque[0] * (1 / INERTIA[0]), torque[1] * (1 / INERTIA[1]), torque[2] * (1 / INERTIA[2]))
-    spin = add(spin, to_world(axes, change), PHYSICS_DT)
-    velocity = add(velocity, add((0.0, 0.0, -GRAVITY), force, 1 / MASS), PHYSICS_DT)
+def load_rigid(body: Array) -> Rigid:
+    return Rigid(load(body), load4(body, QUATERNION), load(body, VELOCITY), load(body, SPIN))
+
+
+@inlined
+def body_axes(q: Quad) -> Axes:
+    """The body's x, y and z axes in the world frame, from a quaternion xyzw."""
+    x, y, z, w = q
+    return (
+        (1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)),
+        (2 * (x * y - z * w), 1 - 2 * (x * x + z * z), 2 * (y * z + x * w)),
+        (2 * (x * z + y * w), 2 * (y * z - x * w), 1 - 2 * (x * x + y * y)),
+    )
+
+
+@inlined
+def to_body(axes: Axes, a: Vec) -> Vec:
+    x, y, z = axes
+    return (dot(x, a), dot(y, a), dot(z, a))
+
+
+@inlined
+def to_world(axes: Axes, a: Vec) -> Vec:
+    return add(add(scale(axes[0], a[0]), axes[1], a[1]), axes[2], a[2])
+
+
+@inlined
+def times(a: Vec, b: Vec) -> Vec:
+    return (a[0] * b[0], a[1] * b[1], a[2] * b[2])
+
+
+@inlined
+def gyroscopic(inertia: Vec, rate: Vec) -> Vec:
+    return cross(rate, times(inertia, rate))
+
+
+@inlined
+def rigid_step(mass: float, inertia: Vec, state: Rigid, axes: Axes, force: Vec, torque: Vec) -> Rigid:
+    torque = sub(to_body(axes, torque), gyroscopic(inertia, to_body(axes, state.spin)))
+    change = times(torque, (1 / inertia[0], 1 / inertia[1], 1 / inertia[2]))
+    spin = add(state.spin, to_world(axes, change), PHYSICS_DT)
+    velocity = add(state.velocity, add((0.0, 0.0, -GRAVITY), force, 1 / mass), PHYSICS_DT)
     # The exponential map as a series in the squared half angle, which stays below 0.05.
     half = dot(spin, spin) * (PHYSICS_DT / 2) ** 2
     turn = scale(spin, PHYSICS_DT / 2 * (1 - half * (1 / 6 - half * (1 / 120))))
     cosine = 1 - half * (0.5 - half * (1 / 24))
+    x, y, z, real = state.orientation
     vector, real = add(add(cross(turn, (x, y, z)), (x, y, z), cosine), turn, real), cosine * real - dot(turn, (x, y, z))
     shrink = 1 / math.sqrt(dot(vector, vector) + real * real)
     x, y, z = scale(vector, shrink)
-    return add(position, velocity, PHYSICS_DT), (x, y, z, real * shrink), velocity, spin
+    return Rigid(add(state.position, velocity, PHYSICS_DT), (x, y, z, real * shrink), velocity, spin)

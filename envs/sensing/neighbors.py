@@ -6,7 +6,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import NEIGHBOR_SLOTS, EpisodeState, SimState
+from flockopt.envs.batch.records import (
+    NEIGHBOR_SLOTS,
+    OUTAGE_DRONE,
+    OUTAGE_END,
+    OUTAGE_PEER,
+    OUTAGE_START,
+    EpisodeState,
+    SimState,
+)
 from flockopt.envs.physics.contacts import obstacle_gap
 from flockopt.kernel import Vec, dot, inlined, load, sub
 
@@ -109,7 +117,8 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
                 gap = obstacle_gap(sim, w, k, position, 0.0)[0]
                 if gap < reach:
                     count = _keep_nearest(near[NEIGHBOR_SLOTS:], gaps[NEIGHBOR_SLOTS:], count, k, gap)
-        sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], position[2] - sim.params.radius)
+        floor = math.inf if sim.may_land[w, i] else position[2] - sim.params.radius
+        sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], floor)
 
 
 @inlined
@@ -146,8 +155,8 @@ def find_links(sim: SimState, episode: EpisodeState, grid: Grid, w: int, time: f
     links, active = episode.links[w], episode.active[w]
     active[:] = True
     for outage in episode.outages:
-        if outage[1] < 0 and outage[2] <= time < outage[3]:
-            active[int(outage[0])] = False
+        if outage[OUTAGE_PEER] < 0 and outage[OUTAGE_START] <= time < outage[OUTAGE_END]:
+            active[int(outage[OUTAGE_DRONE])] = False
     if sim.params.link_range > 0:
         _link_by_range(sim, episode, grid, w)
     else:
@@ -155,9 +164,9 @@ def find_links(sim: SimState, episode: EpisodeState, grid: Grid, w: int, time: f
             for slot, j in enumerate(episode.graph[i]):
                 links[i, slot] = j if j >= 0 and active[i] and active[j] else -1
     for outage in episode.outages:
-        if outage[1] >= 0 and outage[2] <= time < outage[3]:
-            for end in range(2):
+        if outage[OUTAGE_PEER] >= 0 and outage[OUTAGE_START] <= time < outage[OUTAGE_END]:
+            for end, other in ((OUTAGE_DRONE, OUTAGE_PEER), (OUTAGE_PEER, OUTAGE_DRONE)):
                 row = links[int(outage[end])]
-                slot = _slot_of(row, int(outage[1 - end]))
+                slot = _slot_of(row, int(outage[other]))
                 if slot >= 0:
                     row[slot] = -1

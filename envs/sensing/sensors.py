@@ -1,22 +1,33 @@
 """Filling each drone's row of the observation with what it can know."""
 
+import math
+
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
+    BEACON_VELOCITY,
     CONTROL_DT,
     COVERAGE,
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
+    PATH_VELOCITY,
+    SENDER,
     TARGET_SLOTS,
+    TO_TARGET,
     VELOCITY,
     EpisodeState,
     SimState,
     bounded,
 )
+from flockopt.envs.sensing.estimation import estimate_velocity
 from flockopt.envs.sensing.neighbors import Grid, query
 from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, gaussian, inlined, load, norm, scale, store, sub, uniform
-from flockopt.team import CYLINDER
+from flockopt.team import BEACON_FLOATS, CYLINDER
+
+_POSITION, _VELOCITY = 0, -10_000  # channels of a drone's noise; target k has 1 + k, and lost beacons -1 - sender
+_BIAS, _TARGETS, _OBSTACLES = -2, -3, -4  # stand in for the drone's number in draws that all drones share
+_BIAS_WAVE_NUMBER, _BIAS_FREQUENCY = 1.2, 0.1  # rad/m and rad/s
 
 
 @inlined
@@ -27,15 +38,31 @@ def _clear(rows: Array) -> None:
 
 
 @inlined
+def _bias(key: int, time: float, position: Vec, axis: int) -> float:
+    """One component of a field of unit RMS length that changes over metres and minutes, as a miscalibration does."""
+    heading = math.tau * uniform(key, axis, _BIAS, 0)
+    along = math.cos(heading) * position[0] + math.sin(heading) * position[1]
+    phase = _BIAS_WAVE_NUMBER * along + _BIAS_FREQUENCY * time + math.tau * uniform(key, axis, _BIAS, 1)
+    return math.sqrt(2 / 3) * math.sin(phase)
+
+
+@inlined
 def sense_self(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
+    params, key, step = sim.params, sim.key[w], sim.step[w]
+    time = step * CONTROL_DT
     for i in range(sim.body.shape[1]):
         position, velocity = load(sim.body[w, i]), load(sim.body[w, i], VELOCITY)
-        if sim.params.position_noise > 0:
-            position = add(position, gaussian(sim.key[w], sim.step[w], i, 0), sim.params.position_noise)
+        if params.position_bias > 0:
+            bias = (_bias(key, time, position, 0), _bias(key, time, position, 1), _bias(key, time, position, 2))
+            position = add(position, bias, params.position_bias)
+        if params.position_noise > 0:
+            position = add(position, gaussian(key, step, i, _POSITION), params.position_noise)
+        if params.velocity_noise > 0:
+            velocity = add(velocity, gaussian(key, step, i, _VELOCITY), params.velocity_noise)
         store(obs.position[w, i], position)
         store(obs.velocity[w, i], velocity)
         store(obs.offset[w, i], load(episode.offset[w, i]))
-        obs.time[w, i], obs.active[w, i] = sim.step[w] * CONTROL_DT, episode.active[w, i]
+        obs.time[w, i], obs.active[w, i] = time, episode.active[w, i]
 
 
 @inlined
@@ -68,7 +95,9 @@ def sense_near(sim: SimState, obs: ObservationArrays, w: int) -> None:
             if k < 0 or gaps[NEIGHBOR_SLOTS + slot] > reach:
                 break
             x, y, z = load(sim.obstacle[w, k])
-            velocity = load(sim.obstacle[w, k], 3)
+            velocity = load(sim.obstacle[w, k], PATH_VELOCITY)
+            if sim.params.velocity_noise > 0 and velocity != ZERO:
+                velocity = add(velocity, gaussian(sim.key[w], sim.step[w], _OBSTACLES, k), sim.params.velocity_noise)
             if sim.shape[k] == CYLINDER:
                 z, velocity = position[2], (velocity[0], velocity[1], 0.0)
             distance, normal = surface(sim.shape[k], load(sim.half_size[w, k]), sub(position, (x, y, z)))
@@ -84,24 +113,30 @@ def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w:
     """Graph neighbours as their last beacon showed them: delayed, and kept when the next is lost."""
     step, depth = sim.step[w], episode.beacons.shape[1]
     sent, beacons = episode.beacons[w, step % depth], episode.beacons[w, max(step - depth + 1, 0) % depth]
+    period, loss = sim.params.beacon_period, sim.params.loss
     for i in range(len(sent)):
+        if step % period:  # between beacons, the last one stands
+            for k in range(BEACON_FLOATS):
+                sent[i, k] = episode.beacons[w, (step - 1) % depth, i, k]
+            continue
         position = load(obs.position[w, i])
+        way = bounded(sub(load(obs.target_center[w, i]), position)) if obs.target_count[w, i] else ZERO
         store(sent[i], position)
-        store(sent[i], load(obs.velocity[w, i]), 3)
-        store(sent[i], bounded(sub(load(obs.target_center[w, i]), position)) if obs.target_count[w, i] else ZERO, 6)
-    loss = sim.params.loss
+        store(sent[i], load(obs.velocity[w, i]), BEACON_VELOCITY)
+        store(sent[i], way, TO_TARGET)
+    arrival = step - max(step - depth + 1, 0) % period
     for i in range(len(beacons)):
         for slot, j in enumerate(episode.links[w, i]):
             heard = episode.heard[w, i, slot]
             if j < 0:
                 heard[:] = 0.0
-            elif heard[9] != j or loss == 0 or uniform(sim.key[w], step, i, -1 - j) > loss:
-                for k in range(9):
+            elif heard[SENDER] != j or loss == 0 or uniform(sim.key[w], arrival, i, -1 - j) > loss:
+                for k in range(BEACON_FLOATS):
                     heard[k] = beacons[j, k]
-            heard[9], obs.link_id[w, i, slot], obs.link_mask[w, i, slot] = j, j, j >= 0
+            heard[SENDER], obs.link_id[w, i, slot], obs.link_mask[w, i, slot] = j, j, j >= 0
             store(obs.link_position[w, i, slot], load(heard))
-            store(obs.link_velocity[w, i, slot], load(heard, 3))
-            store(obs.link_to_target[w, i, slot], load(heard, 6))
+            store(obs.link_velocity[w, i, slot], load(heard, BEACON_VELOCITY))
+            store(obs.link_to_target[w, i, slot], load(heard, TO_TARGET))
             store(obs.link_offset[w, i, slot], load(episode.offset[w, j]) if j >= 0 else ZERO)
 
 
@@ -138,7 +173,7 @@ def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, 
     _clear(obs.target_mask[w])
     _clear(obs.target_count[w])
     _clear(goal)
-    covered = 0
+    covered, estimated = 0, len(episode.estimator_gains) > 0
     for k in range(len(targets)):
         target, owner = load(targets[k]), k % size
         watched, in_sight = False, params.target_range == 0
@@ -149,11 +184,14 @@ def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, 
         if not shared:
             store(goal[owner], add(load(goal[owner]), target))
             grid.found[0], found = owner, int(in_sight)
+        seen, velocity = target, load(targets[k], PATH_VELOCITY)
+        if estimated:  # one positioning system measures the target for all
+            seen = add(target, gaussian(sim.key[w], sim.step[w], _TARGETS, k), params.target_noise)
+            velocity = estimate_velocity(episode.estimator_gains, episode.estimate[w, k], seen)
         for i in grid.found[:found]:
-            seen = target
-            if params.target_noise > 0:
-                seen = add(seen, gaussian(sim.key[w], sim.step[w], i, 1 + k), params.target_noise)
-            _see_target(obs, grid.target_distance[i], w, i, bounded(seen), bounded(load(targets[k], 3)))
+            if params.target_noise > 0 and not estimated:
+                seen = add(target, gaussian(sim.key[w], sim.step[w], i, 1 + k), params.target_noise)
+            _see_target(obs, grid.target_distance[i], w, i, bounded(seen), bounded(velocity))
             if shared:
                 store(goal[i], add(load(goal[i]), target))
     for i in range(size):

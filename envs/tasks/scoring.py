@@ -6,6 +6,7 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
     CENTER_ERROR,
     CLEARANCE,
+    LEG_LENGTH,
     MAX_SLOT_ERROR,
     SCORES,
     SLOT_ERROR,
@@ -13,6 +14,7 @@ from flockopt.envs.batch.records import (
     SimState,
 )
 from flockopt.kernel import ZERO, add, dot, inlined, kernel, load, norm, sub
+from flockopt.team import FLOOR_LEVEL
 
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
 _COMFORT = 0.1  # m; a smaller gap is penalized
@@ -22,10 +24,16 @@ _FIRST_TERM = len(SCORES)
 
 @kernel
 def score(sim: SimState, episode: EpisodeState, worlds: Array) -> None:
-    """Fill in `slot_error`, `terms` and `scores`, once the task has set `places`."""
+    """Fill in `slot_error`, `terms` and `scores`, once the task has set `places`, and say who may land."""
+    radius = sim.params.radius
     for w in worlds:
-        for i in range(sim.body.shape[1] if sim.params.planar else 0):
-            episode.places[w, i, 2] = episode.start[w, i, 2]
+        for i in range(sim.body.shape[1]):
+            if sim.params.planar:
+                episode.places[w, i, 2] = episode.start[w, i, 2]
+            elif episode.places[w, i, 2] < radius + FLOOR_LEVEL:
+                episode.places[w, i, 2], sim.may_land[w, i] = radius + LEG_LENGTH, True
+            elif sim.body[w, i, 2] > radius + _COMFORT:
+                sim.may_land[w, i] = False
         _score_world(sim, episode, w)
 
 

@@ -3,7 +3,8 @@ import pytest
 from support import hold, scenario
 
 import flockopt
-from flockopt.envs.physics import airframe
+from flockopt.envs.physics import autopilot
+from flockopt.envs.physics.airframe import IDEAL
 from flockopt.envs.physics.client import pybullet
 
 ENGINES = pytest.mark.parametrize("physics", ["pybullet", "fast"])
@@ -33,7 +34,7 @@ def test_hovers_in_place(physics):
     env = alone(physics)
     hold(env, [0, 0, 0], 240)
     assert np.allclose(env.state.position, [0, 0, 2], atol=1e-6)
-    assert env._worlds.sim.thrust.sum() == pytest.approx(0.027 * 9.81)
+    assert env._worlds.sim.thrust.sum() == pytest.approx(0.0319 * 9.81)
 
 
 @ENGINES
@@ -44,23 +45,23 @@ def test_falls_at_g_without_damping(physics):
 @ENGINES
 @pytest.mark.parametrize(("axis", "inertia"), [(0, 1.4e-5), (1, 1.4e-5), (2, 2.17e-5)])
 def test_mass_and_inertia_are_as_specified(physics, axis, inertia):
-    state = push(alone(physics), [0.01, 0, 0, *(1e-5 * np.eye(3)[axis])])
+    state = push(alone(physics, airframe="ideal"), [0.01, 0, 0, *(1e-5 * np.eye(3)[axis])])
     assert state.velocity[0, 0] == pytest.approx(0.01 / 0.027 * DT)
     assert state.angular_velocity[0] == pytest.approx(1e-5 / inertia * DT * np.eye(3)[axis])
 
 
 @pytest.mark.parametrize(("rotor", "x", "y", "spin"), [(0, 1, 1, -1), (1, -1, 1, 1), (2, -1, -1, -1), (3, 1, -1, 1)])
 def test_each_rotor_gives_lever_and_reaction_torque(rotor, x, y, spin):
-    torque = airframe.rotor_torque(tuple(0.1 * np.eye(4)[rotor]))
+    torque = autopilot.rotor_torque(IDEAL, tuple(0.1 * np.eye(4)[rotor]))
     lever = np.cross([0.028 * x, 0.028 * y, 0], [0, 0, 0.1])
     assert torque == pytest.approx(lever + np.array([0, 0, -spin * 0.1 * 7.94e-12 / 3.16e-10]))
-    assert airframe.rotor_thrusts(0.1, torque) == pytest.approx(0.1 * np.eye(4)[rotor])
+    assert autopilot.rotor_thrusts(IDEAL, 0.1, torque) == pytest.approx(0.1 * np.eye(4)[rotor])
 
 
 @ENGINES
 @pytest.mark.parametrize("direction", [[1, 0, 0], [0, -1, 0], [0, 0, 1], [0.6, 0, -0.8]])
 def test_a_command_of_one_metre_a_second_settles(physics, direction):
-    env = alone(physics, 5)
+    env = alone(physics, 5, airframe="ideal")
     hold(env, direction, 2)
     assert np.linalg.norm(env.state.velocity) < 0.2  # motors lag and the body must tilt first
     hold(env, direction, 34)
@@ -70,7 +71,7 @@ def test_a_command_of_one_metre_a_second_settles(physics, direction):
 
 
 def test_rotor_thrust_saturates_at_its_limit():
-    env, thrusts = alone(max_speed=10, height=20), []
+    env, thrusts = alone(max_speed=10, height=20, airframe="ideal"), []
     for step in range(60):
         hold(env, [(-1) ** (step // 10), 0, 1], 1)
         thrusts.append(env._worlds.sim.thrust.copy())
@@ -124,7 +125,7 @@ def test_a_moving_obstacle_hits_on_time_and_pushes(physics, shape):
 def test_floor_and_drone_contacts_are_named_and_end_the_episode(physics):
     env = alone(physics, 0.5)
     assert "drone 0 hit the floor" in hold(env, [0, 0, -1], 96)[1]["first_contact"]
-    env = started(scenario([[-1, 0, 1], [1, 0, 1]]), physics)
+    env = started(scenario([[-1, 0, 1], [1, 0, 1]]), physics, airframe="ideal")
     _, info = hold(env, [[1, 0, 0], [-1, 0, 0]], 96)
     assert (info["collisions"], info["is_success"]) == (1, False)
     assert info["first_contact"].startswith("drone 0 hit drone 1 at t = 1.1")
@@ -181,7 +182,7 @@ def test_vector_lanes_equal_the_one_by_one_path():
 
 
 def test_wind_pushes_by_the_drag_law_and_is_then_rejected():
-    env = alone(wind=[3, 0, 0])
+    env = alone(wind=[3, 0, 0], airframe="ideal")
     hold(env, [0, 0, 0], 1)
     rotor_speeds = 4 * np.sqrt(0.027 * 9.81 / 4 / 3.16e-10) * np.pi / 30
     assert env.state.velocity[0, 0] == pytest.approx(9.18e-7 * rotor_speeds * 3 / 0.027 / 48, rel=0.02)

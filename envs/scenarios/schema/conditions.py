@@ -1,10 +1,10 @@
 """The `[conditions]` table."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, model_validator
 
-from flockopt.envs.scenarios.schema.fields import Point, Real, Table, check_point, number
+from flockopt.envs.scenarios.schema.fields import Name, Point, Real, Table, check_point, number
 
 
 class Conditions(Table):
@@ -16,6 +16,10 @@ class Conditions(Table):
     ground_effect: bool = False
     downwash: bool = False
     geofence: tuple[Point, Point] | None = None
+    latency: Annotated[Real, number(0, 1)] = 0.0
+    velocity_noise: Annotated[Real, number(0, 1)] = 0.0
+    position_bias: Annotated[Real, number(0, 1)] = 0.0
+    target_velocity: Annotated[Literal["exact", "estimated"], Name] = "exact"
 
     @model_validator(mode="after")
     def _check(self) -> Self:

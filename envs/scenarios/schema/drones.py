@@ -1,9 +1,11 @@
 """The `[drones]` table."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
+from flockopt.envs.batch.records import Airframe
+from flockopt.envs.physics.airframe import AIRFRAMES, design, hull_radius
 from flockopt.envs.scenarios.schema.fields import (
     MAX_ALTITUDE,
     Length,
@@ -14,7 +16,30 @@ from flockopt.envs.scenarios.schema.fields import (
     Whole,
     number,
 )
+from flockopt.errors import plain_name, unknown
 from flockopt.team import DRONE_RADIUS, MAX_DRONES
+
+_Moment = Annotated[Real, number(0, 100, above=True)]
+
+
+class Quadrotor(Table):
+    """The `[drones.airframe]` table: a user's own quadrotor, in SI units and degrees."""
+
+    mass: Annotated[Real, number(0.001, 100)]
+    thrust: Annotated[Real, number(0, 10_000, above=True)]
+    motor_lag: Annotated[Real, number(0.001, 1)]
+    arm: Annotated[Real, number(0.01, 1)] | None = None
+    inertia: tuple[_Moment, _Moment, _Moment] | None = None
+    rotor_radius: Annotated[Real, number(0.002, 1)] | None = None
+    max_tilt: Annotated[Real, number(5, 45)] | None = None
+
+    def designed(self) -> Airframe:
+        return design(**self.model_dump(exclude_none=True))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.designed()
+        return self
 
 
 class Drones(Table):
@@ -29,3 +54,25 @@ class Drones(Table):
     target_range: Length | None = None
     planar: bool = True
     radius: Annotated[Real, number(0.01, 2)] = DRONE_RADIUS
+    airframe: str | Quadrotor = "cf21"
+    variation: Annotated[Real, number(0, 0.3)] = 0.0
+
+    @property
+    def quadrotor(self) -> Airframe:
+        """The figures and onboard gains that `airframe` stands for."""
+        return AIRFRAMES[self.airframe] if isinstance(self.airframe, str) else self.airframe.designed()
+
+    @field_validator("airframe", mode="wrap")
+    @classmethod
+    def _name_or_table(cls, value: Any, _: ValidatorFunctionWrapHandler) -> str | Quadrotor:
+        if isinstance(value, dict | Quadrotor):
+            return Quadrotor.model_validate(value)
+        if not isinstance(value, str) or plain_name(value) not in AIRFRAMES:
+            raise ValueError(f"{unknown('airframe', value, AIRFRAMES)}; or give a table of mass, thrust and motor_lag")
+        return plain_name(value)
+
+    @model_validator(mode="after")
+    def _fit_hull(self) -> Self:
+        if "radius" not in self.model_fields_set:
+            vars(self)["radius"] = hull_radius(self.quadrotor)
+        return self

@@ -1,8 +1,8 @@
 """The `[network]` table."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from flockopt.envs.scenarios.schema.fields import (
     MAX_DURATION,
@@ -42,6 +42,20 @@ class Network(Table):
     delay: Annotated[Real, number(0, 5)] = 0.0
     loss: Annotated[Real, number(0, 1)] = 0.0
     outages: tuple[Outage, ...] = ()
+    bandwidth: Annotated[Real, number(10, 1e12)] | Literal["unlimited"] = "unlimited"
+
+    @property
+    def byte_rate(self) -> float | None:
+        """`bandwidth` in bytes a second, or None for no limit."""
+        return None if self.bandwidth == "unlimited" else self.bandwidth
+
+    @field_validator("bandwidth", mode="wrap")
+    @classmethod
+    def _check_bandwidth(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return check("unlimited" if value in (None, float("inf")) else value)
+        except ValueError:
+            raise ValueError(f'must be at least 10 bytes a second, or "unlimited" (found {value})') from None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

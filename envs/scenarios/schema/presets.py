@@ -1,0 +1,46 @@
+"""Presets: the sensing, latency and radio of a real lab, laid under what a scenario says itself."""
+
+from typing import Any
+
+from flockopt.envs.scenarios.schema.fields import Table
+from flockopt.errors import unknown
+
+_ANY_LAB = {"drones": {"variation": 0.05}, "network": {"bandwidth": 6000.0}}
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    "mocap": {
+        **_ANY_LAB,
+        "conditions": {
+            "position_noise": 0.0023,
+            "target_noise": 0.0023,
+            "velocity_noise": 0.011,
+            "latency": 0.02,
+            "target_velocity": "estimated",
+        },
+    },
+    "lighthouse": {
+        **_ANY_LAB,
+        "conditions": {
+            "position_noise": 0.004,
+            "position_bias": 0.03,
+            "target_noise": 0.004,
+            "velocity_noise": 0.02,
+            "latency": 0.035,
+            "target_velocity": "estimated",
+        },
+    },
+}
+
+
+def check_preset(name: str) -> str:
+    if name not in PRESETS:
+        raise ValueError(unknown("preset", name, PRESETS))
+    return name
+
+
+def apply_preset(settings: Table, name: str | None) -> None:
+    """Fill in the keys that `settings` leaves out. They stay unset, so a stored scenario holds only the name."""
+    for key, values in PRESETS[name].items() if name else ():
+        table: Table = getattr(settings, key)
+        given = table.model_fields_set
+        filled = dict(table) | {key: value for key, value in values.items() if key not in given}
+        vars(settings)[key] = table.model_construct(set(given), **filled)
