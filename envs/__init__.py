@@ -9,6 +9,7 @@ from flockopt.envs.batch.worlds import State
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.scenarios.loading import ScenarioLike as _ScenarioLike
 from flockopt.envs.scenarios.loading import list_scenarios, load_scenario, register_scenario
+from flockopt.envs.scenarios.maps.convert import convert_map
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.errors import missing_extra
 
@@ -22,6 +23,7 @@ __all__ = [
     "FlockVectorEnv",
     "Scenario",
     "State",
+    "convert_map",
     "list_scenarios",
     "load_scenario",
     "make_env",

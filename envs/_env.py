@@ -14,7 +14,6 @@ from flockopt.envs.batch.records import REWARD_TERMS, SCORES
 from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.rendering.display import has_display, require_display
-from flockopt.envs.scenarios import resolving
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.errors import InputError, unknown
@@ -60,7 +59,6 @@ class FlockEnv(gym.Env[Observation, Array]):
         self.metadata = self.metadata | {"render_modes": modes}
         self._worlds = Worlds(self.scenario, 1, physics)
         self._viewer: Viewer | None = None
-        self._episode_scenario = self.scenario
         self._resolved: Scenario | None = None
         self.team: Team = self._worlds.team
         self.max_steps: int = self._worlds.max_steps
@@ -84,7 +82,7 @@ class FlockEnv(gym.Env[Observation, Array]):
     def resolved_scenario(self) -> Scenario:
         """This episode's scenario, with everything that was drawn at random written out."""
         if self._resolved is None:
-            self._resolved = Scenario(**resolving.resolve(self._episode_scenario.to_dict(), self._worlds.layouts[0]))
+            self._resolved = self._worlds.resolved_scenario(0)
         return self._resolved
 
     def set_target(self, k: int, position: ArrayLike) -> None:
@@ -106,7 +104,7 @@ class FlockEnv(gym.Env[Observation, Array]):
         super().reset(seed=seed)
         obs = self._worlds.format.empty()
         self._worlds.reset({0: self.np_random}, obs, {0: scenario})
-        self._episode_scenario, self._resolved = scenario, None
+        self._resolved = None
         if self.render_mode == "human":
             self.render()
         return self._worlds.format.single(obs), self._info()

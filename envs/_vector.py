@@ -58,6 +58,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         self._worlds = Worlds(self.scenario, num_envs, physics, threads)
         self.num_envs = num_envs
         self.team: Team = self._worlds.team
+        self.max_steps: int = self._worlds.max_steps
         self.metadata = {
             "autoreset_mode": AutoresetMode(autoreset_mode),
             "render_modes": [],
@@ -82,6 +83,10 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     def contacts(self) -> list[tuple[Contact, ...]]:
         """For each world, the first 64 contacts of its episode."""
         return [self._worlds.contacts(w) for w in range(self.num_envs)]
+
+    def resolved_scenario(self, world: int) -> Scenario:
+        """The scenario of that world's episode, with everything that was drawn at random written out."""
+        return self._worlds.resolved_scenario(world)
 
     def set_target(self, k: int, position: ArrayLike, *, world: int | None = None) -> None:
         """Move target `k` of one `world`, or of all, until the next call or that world's next reset.

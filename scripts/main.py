@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import flockopt
-from flockopt.scripts.commands import bench, common, export, listing, replay, reproduce, run, speed, train
+from flockopt.scripts.commands import bench, common, convert, export, listing, replay, reproduce, run, speed, train
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _command in (
@@ -18,6 +18,7 @@ for _command in (
     speed.speed,
     replay.replay,
     export.export,
+    convert.convert,
 ):
     app.command(_command.__name__.removesuffix("_all"))(_command)
 
@@ -51,6 +52,7 @@ def _one_value_each(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
+    common.print_warnings_plainly()
     try:
         app(_one_value_each(sys.argv[1:]), prog_name="flockopt")
     except flockopt.FlockoptError as error:

@@ -1,15 +1,17 @@
 """Comparing controllers on the same seeds."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Generator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from flockopt.bench._versions import versions
-from flockopt.bench.comparison import executors, tables
-from flockopt.bench.comparison.plan import make_plan
+from flockopt.bench.comparison import executors, format_1, tables
+from flockopt.bench.comparison.plan import Plan, make_plan
 from flockopt.bench.comparison.report import write_report
 from flockopt.bench.comparison.statistics import Row, summarize
 from flockopt.bench.comparison.store import Store
@@ -25,8 +27,12 @@ _CSV_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Results:
+    """What a benchmark found. docs/benchmarks.md defines the metrics."""
+
     episodes: list[Row]
+    """Each episode's scenario, sweep point, controller, filter, planner and seed, with its metrics or its error."""
     summary: list[Row]
+    """The rates, means and intervals of each cell."""
     refused: list[str]
     """The pairings that make no sense, each with its reason."""
 
@@ -45,43 +51,63 @@ def benchmark(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[float], None] = lambda share: None,
+    planner: bool | None = None,
 ) -> Results:
     """Fly every combination, and write the episodes, tables and report into `out`.
 
-    Calling it again with the same settings resumes. `scheduler` is a Dask address; without it,
-    `workers` local processes fly (by default one a core).
+    Each of the `scenarios` is flown by each of the `controllers`, for each value in `safety` and each
+    point of the `sweep` (settings with a list of values), on `seeds` seeds from `first_seed` on.
+    `physics`, `planner` and `settings` are as for `fly`; on the fast engine the seeds fly in batches.
+    `scheduler` is a Dask address; without it, `workers` local processes fly (by default one a core).
+    `progress` is told the share that is done. Calling it again with the same settings resumes.
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}")
     out, seed_range = Path(out), range(first_seed, first_seed + seeds)
-    plan = make_plan(scenarios, controllers, seed_range, physics, safety, settings or {}, sweep or {})
+    plan = make_plan(scenarios, controllers, seed_range, physics, safety, planner, settings or {}, sweep or {})
     with closing(Store(out, plan.identity)) as store:
+        if store.settings["format"] == 1:
+            labels, refused = format_1.finished(out, store.settings, set(store.outcomes), plan)
+            warnings.warn(f"{out} is reported as stored. {format_1.NOTE}", stacklevel=2)
+        else:
+            labels, refused = plan.labels(), plan.refused
 
         def write_episodes() -> list[Row]:
-            rows = [plan.labels[episode] | outcome for episode, outcome in sorted(store.outcomes.items())]
+            rows = [labels[episode] | outcome for episode, outcome in sorted(store.outcomes.items())]
             write_text(out / "episodes.csv", tables.episodes_csv(rows))
             return rows
 
-        jobs = {episode: job for episode, job in enumerate(plan.jobs) if episode not in store.outcomes}
-        if jobs and store.settings["versions"] != versions():
-            raise InputError(
-                f"{out} was begun with other package versions; finish it with those, or choose another folder"
-            )
-        flights = (
-            executors.on_cluster(jobs, scheduler)
-            if scheduler
-            else executors.on_cores(jobs, workers or available_cores())
-        )
         next_write = 0.0
         try:
-            with closing(flights):
-                for episode, outcome in flights:
-                    store.add(episode, outcome)
-                    progress(len(store.outcomes) / len(plan.jobs))
-                    if time.monotonic() > next_write:
-                        next_write = time.monotonic() + _CSV_SECONDS * (1 + len(write_episodes()) / 1000)
+            if len(store.outcomes) < len(labels):
+                with closing(_fly_the_rest(out, plan, store, workers, scheduler)) as batches:
+                    for _ in batches:
+                        progress(len(store.outcomes) / len(labels))
+                        if time.monotonic() > next_write:
+                            next_write = time.monotonic() + _CSV_SECONDS * (1 + len(write_episodes()) / 1000)
         finally:
             rows = write_episodes()
         summary = summarize(rows)
-        write_report(out, store.settings, rows, summary, plan.refused)
-    return Results(rows, summary, plan.refused)
+        write_report(out, store, plan, rows, summary, refused)
+    return Results(rows, summary, refused)
+
+
+def _fly_the_rest(
+    out: Path, plan: Plan, store: Store, workers: int | None, scheduler: str | None
+) -> Generator[None, None, None]:
+    """Fly the episodes that the store lacks, and yield after each batch has been stored."""
+    if store.settings["versions"] != versions():
+        raise InputError(f"{out} was begun with other package versions; finish it with those, or choose another folder")
+    batches = partial(plan.batches, set(store.outcomes))
+    flights = (
+        executors.on_cluster(batches, scheduler)
+        if scheduler
+        else executors.on_cores(batches, workers or available_cores())
+    )
+    with closing(flights):
+        for first, outcomes in flights:
+            messages = [message for outcome in outcomes for message in outcome.pop("warnings", ())]
+            store.add(dict(enumerate(outcomes, first)))
+            for message in messages:
+                warnings.warn(message, stacklevel=3)
+            yield

@@ -4,29 +4,72 @@ import hashlib
 import inspect
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from flockopt.bench.flights.flight import Flight
+from flockopt.bench.flights.pairing import has_planner
 from flockopt.controllers.registry import ControllerLike, find_controller, plugins
 from flockopt.envs import Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError, plain_name
 
 MAX_EPISODES = 1_000_000
+# A batch beyond these gains no speed, and a kill would cost more of it.
+_BATCH_WORLDS, _BATCH_DRONES, _BATCH_STEPS = 128, 2048, 2_000_000
+_LEAST_BATCH_DRONES = 40  # a smaller batch takes about as long, so it is not worth splitting for an idle worker
+
+Job = dict[str, Any]
+
+
+class Cell(NamedTuple):
+    """One scenario, sweep point, controller and filter setting: what the seeds repeat."""
+
+    label: dict[str, Any]
+    """What its episodes' rows say of them."""
+    job: Job
+    """How a worker flies it, as plain data."""
+    drones: int
+    batch: int
+    """The most seeds that fly at once."""
 
 
 @dataclass
 class Plan:
+    """Episodes are numbered through the cells, and within a cell through the seeds."""
+
     identity: dict[str, Any]
     """Everything that a result depends on. A folder holds the results of one identity."""
-    labels: list[dict[str, Any]] = field(default_factory=list)
-    """What each episode's row says of it."""
-    jobs: list[dict[str, Any]] = field(default_factory=list)
-    """The keywords of each episode's `Flight`, as plain data."""
+    seeds: range
+    cells: list[Cell] = field(default_factory=list)
     refused: list[str] = field(default_factory=list)
+
+    def labels(self) -> list[dict[str, Any]]:
+        return [cell.label | {"seed": seed} for cell in self.cells for seed in self.seeds]
+
+    def batches(self, done: Container[int], workers: int) -> dict[int, Job]:
+        """A job for each run of seeds that is not `done`, under the number of its first episode."""
+        runs = []
+        for c, cell in enumerate(self.cells):
+            episodes = range(c * len(self.seeds), (c + 1) * len(self.seeds))
+            runs += [(cell, list(run)) for flown, run in itertools.groupby(episodes, done.__contains__) if not flown]
+        jobs = {}
+        for cell, run in runs:
+            shared = min(math.ceil(workers / len(runs)), len(run) * cell.drones // _LEAST_BATCH_DRONES)
+            size = math.ceil(len(run) / max(math.ceil(len(run) / cell.batch), shared))
+            for at in range(0, len(run), size):
+                seed = self.seeds[run[at] % len(self.seeds)]
+                jobs[run[at]] = cell.job | {"seeds": [seed, seed + min(size, len(run) - at)]}
+        return jobs
+
+
+def conditions(identity: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
+    """Every scenario, sweep point and controller, in the order that numbers the episodes."""
+    sweep = identity["sweep"]
+    points = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
+    return itertools.product(identity["scenarios"], points, [name for name, _ in identity["controllers"]])
 
 
 def make_plan(
@@ -35,6 +78,7 @@ def make_plan(
     seeds: range,
     physics: str,
     safety: Sequence[bool],
+    planner: bool | None,
     settings: Mapping[str, Any],
     sweep: Mapping[str, Sequence[Any]],
 ) -> Plan:
@@ -54,32 +98,50 @@ def make_plan(
             "seeds": [seeds.start, seeds.stop - 1],
             "physics": plain_name(physics),
             "safety": list(safety),
+            "planner": planner,
             "settings": dict(settings),
             "sweep": {key: list(values) for key, values in sweep.items()},
-        }
+        },
+        seeds,
     )
-    points = [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
-    for name, point, (label, (locator, _)) in itertools.product(loaded, points, found.items()):
+    for name, point, label in conditions(plan.identity):
+        locator = found[label][0]
         shared: dict[str, Any] = {
             "controller": locator,
             "physics": physics,
+            "planner": planner,
             "settings": {**settings, **point},
-            "record": False,
         }
         try:
-            Flight(loaded[name], seed=0, safety=any(safety), **shared).env.close()
+            env = Flight(loaded[name], seed=0, safety=any(safety), record=False, **shared).env
         except PairingError as error:
             plan.refused.append(f"{name}: {str(error).replace(locator, label, 1)}")
             continue
-        for filtered, seed in itertools.product(safety, seeds):
-            plan.labels.append(
-                {"scenario": name, "sweep": point, "controller": label, "safety": filtered, "seed": seed}
-            )
-            plan.jobs.append({"scenario": keys[name], "seed": seed, "safety": filtered, **shared})
+        env.close()
+        drones, batch = env.team.num_drones, 1
+        if plain_name(physics) == "fast" and _keeps_worlds_apart(locator):
+            batch = max(min(_BATCH_WORLDS, _BATCH_DRONES // drones, _BATCH_STEPS // env.max_steps), 1)
+        for filtered in safety:
+            names = {"scenario": name, "sweep": point, "controller": label}
+            layers = {"safety": filtered, "planner": has_planner(filtered, planner)}
+            off = tuple(f"{layer}." for layer, on in layers.items() if not on)
+            used = {key: value for key, value in shared["settings"].items() if not key.startswith(off)}
+            job = shared | {"scenario": keys[name], "safety": filtered, "settings": used}
+            plan.cells.append(Cell(names | layers, job, drones, batch))
     plan.refused = list(dict.fromkeys(plan.refused))
-    if not plan.jobs:
+    if not plan.cells:
         raise PairingError(plan.refused[0])
     return plan
+
+
+def _keeps_worlds_apart(controller: str) -> bool:
+    """Whether each world of a batch flies as it would alone.
+
+    A user's `Controller` sees all rows and one seed, so it has to say so. Flockopt runs a user's
+    `DroneController` or `Algorithm`, its `law`, drone by drone.
+    """
+    kind, _ = find_controller(controller)
+    return getattr(kind, "batched", kind.__module__.startswith("flockopt.controllers") or hasattr(kind, "law"))
 
 
 def _scenario_label(scenario: ScenarioLike, position: int) -> str:

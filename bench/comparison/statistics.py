@@ -1,7 +1,7 @@
 """Means, 95% intervals and paired comparisons over episodes."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +18,9 @@ MEANS = (
     "messages_per_second",
     "floats_per_second",
     "compute_ms",
+    "path_ratio",
 )
+_OF_COMPLETED = ("center_error", "slot_error")  # over a flight that a contact cut short, these say nothing
 
 
 def mean_interval(values: Sequence[float]) -> list[float] | None:
@@ -41,8 +43,9 @@ def rate_interval(successes: int, trials: int) -> list[float]:
 def summarize(rows: Sequence[Row]) -> list[Row]:
     """One entry for each scenario, sweep point, controller and filter setting.
 
-    An episode that raised counts as unsuccessful and adds to no mean. Each entry is compared, seed
-    by seed, with the first controller that flew the same scenario, point and filter setting.
+    An episode that raised counts as unsuccessful and adds to no mean, and one that a contact cut
+    short adds to no mean of an error. Each entry is compared, seed by seed,
+    with the first controller that flew the same scenario, point and filter setting.
     """
     groups: dict[tuple[tuple[str, str, bool], str], list[Row]] = defaultdict(list)
     for row in rows:
@@ -54,13 +57,28 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
     ]
 
 
+def _completed(row: Row) -> bool:
+    return row.get("completed", "error" not in row)  # the means of 0.1.0, which lacks this metric, stay as they were
+
+
+def _failure(row: Row) -> str:
+    return "raised" if "error" in row else row.get("failure") or ("contact" if row.get("collisions") else "not arrived")
+
+
 def _entry(episodes: list[Row]) -> Row:
     successes = sum(bool(row.get("success")) for row in episodes)
     crashes = sum(bool(row.get("collisions")) for row in episodes)
-    values = {name: [row[name] for row in episodes if row.get(name) is not None] for name in MEANS}
+    completed = [row for row in episodes if _completed(row)]
+    values = {
+        name: [row[name] for row in (completed if name in _OF_COMPLETED else episodes) if row.get(name) is not None]
+        for name in MEANS
+    }
     return {
         **{key: episodes[0][key] for key in ("scenario", "sweep", "controller", "safety")},
+        "planner": episodes[0].get("planner", False),
         "episodes": len(episodes),
+        "completed": len(completed),
+        "failures": dict(Counter(_failure(row) for row in episodes if not row.get("success")).most_common()),
         "errors": sum("error" in row for row in episodes),
         "success_rate": successes / len(episodes),
         "collisions": sum(row.get("collisions", 0) for row in episodes),
@@ -81,7 +99,7 @@ def _compare(episodes: list[Row], baseline: list[Row]) -> Row | None:
         return None
     theirs = {row["seed"]: row for row in baseline}
     pairs = [(row, theirs[row["seed"]]) for row in episodes if row["seed"] in theirs]
-    gaps = [a["slot_error"] - b["slot_error"] for a, b in pairs if "error" not in a and "error" not in b]
+    gaps = [a["slot_error"] - b["slot_error"] for a, b in pairs if _completed(a) and _completed(b)]
     wins = sum(bool(a.get("success")) and not b.get("success") for a, b in pairs)
     losses = sum(bool(b.get("success")) and not a.get("success") for a, b in pairs)
     return {

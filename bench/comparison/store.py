@@ -8,10 +8,11 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flockopt.bench._versions import versions
+from flockopt.bench.comparison import format_1
 from flockopt.errors import InputError
 from flockopt.files import check_format, check_writable, write_text
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Store:
@@ -26,20 +27,29 @@ class Store:
             ) from None
         try:
             self.settings = self._claim(folder, identity)
-            self.outcomes: dict[int, dict[str, Any]] = self._read()
+            self.outcomes: dict[int, dict[str, Any]] = {}
+            self.sketches: dict[int, dict[str, Any]] = {}
+            """Of the typical and the worst episode of each batch."""
+            self._keep(self._read())
         except BaseException:
             self.close()
             raise
 
-    def add(self, episode: int, outcome: dict[str, Any]) -> None:
+    def add(self, outcomes: dict[int, dict[str, Any]]) -> None:
         with self._journal.open("a", encoding="utf-8") as file:
-            file.write(json.dumps({"format": FORMAT, "episode": episode, **outcome}) + "\n")
+            file.write("".join(json.dumps({"format": FORMAT, "episode": e, **o}) + "\n" for e, o in outcomes.items()))
             file.flush()
             os.fsync(file.fileno())
-        self.outcomes[episode] = outcome
+        self._keep(outcomes)
 
     def close(self) -> None:
         self._lock.release()
+
+    def _keep(self, outcomes: dict[int, dict[str, Any]]) -> None:
+        self.sketches |= {
+            episode: outcome.pop("sketch") for episode, outcome in outcomes.items() if "sketch" in outcome
+        }
+        self.outcomes |= outcomes
 
     def _claim(self, folder: Path, identity: dict[str, Any]) -> dict[str, Any]:
         path = folder / "settings.json"
@@ -57,8 +67,12 @@ class Store:
         except (OSError, TypeError, ValueError) as error:
             raise InputError(f"cannot read {path}: {error}") from error
         check_format(path, stored.get("format"), FORMAT)
+        try:
+            asked, found = format_1.comparable(settings, stored) if stored["format"] == 1 else (settings, stored)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged: {error!r}") from error
         # Compared as text, because episodes are numbered in the order of these entries.
-        if changed := [key for key in identity if json.dumps(stored.get(key)) != json.dumps(settings[key])]:
+        if changed := [key for key in identity if json.dumps(found.get(key)) != json.dumps(asked[key])]:
             raise InputError(
                 f"{folder} holds a benchmark with other settings ({', '.join(changed)} differ); "
                 "repeat its command to resume it, or choose another folder"

@@ -21,6 +21,7 @@ COLUMNS = {  # heading, factor
     "center_error": ("centre error (mm)", 1e3),
     "min_clearance": ("clearance (mm)", 1e3),
     "settling_time": ("settling (s)", 1),
+    "path_ratio": ("path ratio", 1),
     "coverage": ("coverage (%)", 100),
     "control_effort": ("effort (m2/s2)", 1),
     "floats_per_second": ("floats/s", 1),
@@ -30,13 +31,18 @@ HEADLINE = ("success_rate", "slot_error", "center_error", "floats_per_second")
 _EPISODE_COLUMNS = (
     "success",
     "collisions",
-    *MEANS,
+    *(name for name in MEANS if name != "path_ratio"),
     "final_error",
     "arrived",
     "infeasible_steps",
     "duration",
     "first_contact",
     "error",
+    "planner",
+    "completed",
+    "failure",
+    "unreachable",
+    "path_ratio",
 )
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -75,7 +81,17 @@ def sweep_label(point: dict[str, Any]) -> str:
 
 def _names(entry: Row) -> list[str]:
     scenario = entry["scenario"] + (f" ({sweep_label(entry['sweep'])})" if entry["sweep"] else "")
-    return [scenario, entry["controller"], "on" if entry["safety"] else "off"]
+    return [scenario, entry["controller"], layers_label(entry)]
+
+
+def layers_label(entry: Row) -> str:
+    """Whether the filter is on, and the planner too where that differs."""
+    planner = "" if entry["planner"] == entry["safety"] else ", planner" if entry["planner"] else ", no planner"
+    return ("on" if entry["safety"] else "off") + planner
+
+
+def failures_label(entry: Row) -> str:
+    return ", ".join(f"{count} {reason}" for reason, count in entry["failures"].items()) or "-"
 
 
 def summary_table(summary: Sequence[Row], metrics: Sequence[str] = tuple(COLUMNS)) -> Table:
@@ -85,11 +101,21 @@ def summary_table(summary: Sequence[Row], metrics: Sequence[str] = tuple(COLUMNS
             str(entry["episodes"]) + (f" ({entry['errors']} raised)" if entry["errors"] else ""),
             str(entry["collisions"]),
             *(with_interval(entry[name], entry["intervals"][name], COLUMNS[name][1]) for name in metrics),
+            failures_label(entry),
         ]
         for entry in summary
     ]
     return Table(
-        ["scenario", "controller", "filter", "episodes", "collisions", *(COLUMNS[name][0] for name in metrics)], rows
+        [
+            "scenario",
+            "controller",
+            "filter",
+            "episodes",
+            "collisions",
+            *(COLUMNS[name][0] for name in metrics),
+            "failures",
+        ],
+        rows,
     )
 
 

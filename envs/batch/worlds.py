@@ -17,7 +17,7 @@ from flockopt.envs.batch.stepping import perceive, take_commands
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.physics.contacts import Contact, logged_contacts
 from flockopt.envs.physics.engine import engine_class
-from flockopt.envs.scenarios import drawing
+from flockopt.envs.scenarios import drawing, resolving
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.known_map import map_keys, tell_map
@@ -149,6 +149,9 @@ class Worlds:
             self.episode.links[w],
         )
         return State(self.sim.step[w] / CONTROL_RATE, *(array.copy() for array in arrays))
+
+    def resolved_scenario(self, w: int) -> Scenario:
+        return Scenario(**resolving.resolve(self.scenario.to_dict(), self.layouts[w]))
 
     def contacts(self, w: int) -> tuple[Contact, ...]:
         return logged_contacts(self.sim, w)

@@ -21,6 +21,7 @@ def bench(
     safety: Annotated[
         bool | None, typer.Option(help="Fly only with, or only without, the filter. Default: both.")
     ] = None,
+    planner: common.Planner = None,
     settings: common.Settings = None,
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B,...", help="Repeat for each value of a setting.")
@@ -54,6 +55,7 @@ def bench(
                 workers=workers,
                 scheduler=scheduler,
                 progress=advance,
+                planner=planner,
             )
     except KeyboardInterrupt:
         common.err.print(f"Interrupted. Finished episodes are in {out}; the same command resumes.")

@@ -4,6 +4,7 @@ import json
 import signal
 import sys
 import tomllib
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 
 from flockopt.errors import InputError
@@ -26,6 +27,9 @@ err = Console(markup=False, highlight=False, emoji=False, stderr=True, soft_wrap
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 Physics = Annotated[str, typer.Option(metavar="NAME", help="pybullet, fast or gym-pybullet-drones.")]
+Planner = Annotated[
+    bool | None, typer.Option(help="Route round obstacles and settle right of way. Default: whenever the filter is on.")
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option(
@@ -37,6 +41,18 @@ Settings = Annotated[
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Paths, errors and clearance: .png, .pdf or .svg.")]
 Video = Annotated[Path | None, typer.Option(metavar="FILE", help="An animation: .gif, or .mp4 with the video extra.")]
 RolloutFile = Annotated[Path, typer.Argument(metavar="FILE.npz", help="From `flockopt run --save`.")]
+
+
+def print_warnings_plainly() -> None:
+    """From now on a warning is one line on stderr, without the source line, and each text comes once."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := " ".join(str(message).split())) not in seen:
+            seen.add(text)
+            err.print(f"warning: {text}")
+
+    warnings.showwarning = show
 
 
 def check_pictures(plot: Path | None, video: Path | None) -> None:
@@ -91,24 +107,34 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
     """A bar on stderr. Yields the function that sets how much is done."""
     from numba.core import event
 
-    class Notice(event.Listener):
-        given = False
+    class Compiling(event.Listener):
+        """Names each kernel as it is compiled: in the bar, or in a line of its own where no bar is drawn."""
 
-        def on_start(self, _: Any) -> None:
-            if not self.given:
-                self.given = True
+        depth = count = 0
+
+        def on_start(self, started: Any) -> None:
+            self.depth += 1
+            if self.depth > 1:  # a helper of the kernel
+                return
+            if not self.count:
                 err.print("Compiling kernels. This can take a minute, and only happens once.")
+            self.count += 1
+            text = f"compiling kernel {self.count}: {started.data['dispatcher'].py_func.__module__}"
+            if err.is_terminal:
+                bar.update(task, description=text, refresh=True)
+            else:
+                err.print(text)
 
         def on_end(self, _: Any) -> None:
-            pass
+            self.depth -= 1
+            if not self.depth:
+                bar.update(task, description=description)
 
-    with (
-        Progress(console=err, redirect_stdout=False) as bar,
-        redirect_stdout(sys.stderr),
-        event.install_listener("numba:compile", Notice()),
-    ):
-        task = bar.add_task(label.replace("[", "\\["), total=total)
-        yield lambda done: bar.update(task, completed=done)
+    description = label.replace("[", "\\[")
+    with Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=err, redirect_stdout=False) as bar:
+        task = bar.add_task(description, total=total)
+        with redirect_stdout(sys.stderr), event.install_listener("numba:compile", Compiling()):
+            yield lambda done: bar.update(task, completed=done)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from flockopt.scripts.commands import common
 
 def list_all(json: common.Json = False) -> None:
     """List the scenarios, controllers, physics engines and the papers' examples."""
-    from flockopt.bench.flights.flight import default_controller
+    from flockopt.bench.flights.pairing import default_controller
     from flockopt.bench.papers import EXAMPLES
     from flockopt.controllers import list_controllers
     from flockopt.envs import list_scenarios, load_scenario

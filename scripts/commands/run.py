@@ -34,6 +34,7 @@ def run(
     physics: common.Physics = "pybullet",
     seed: int = 0,
     safety: Annotated[bool, typer.Option(help="Pass commands through the safety filter.")] = True,
+    planner: common.Planner = None,
     settings: common.Settings = None,
     gui: Annotated[bool, typer.Option("--gui", help="Watch in the PyBullet GUI, in real time.")] = False,
     video: common.Video = None,
@@ -57,6 +58,7 @@ def run(
             seed=seed,
             physics=physics,
             safety=safety,
+            planner=planner,
             settings=common.parse_settings(settings),
             record=bool(outputs),
             render_mode="human" if gui else None,
@@ -85,10 +87,20 @@ def run(
 def _print(report: dict[str, Any]) -> None:
     from flockopt.bench.comparison.tables import number
 
-    rows = [["success", "yes" if report["success"] else "no"], ["collisions", str(report["collisions"])]]
+    rows = [
+        ["success", "yes" if report["success"] else f"no ({report['failure']})"],
+        ["collisions", str(report["collisions"])],
+    ]
     if report["first_contact"]:
         rows.append(["first contact", report["first_contact"]])
+    if waiting := report["unreachable"]:
+        rows.append(["unreachable places", f"{waiting}: the drones wait at the nearest points that they can reach"])
+    if report["path_ratio"] is not None:
+        rows.append(["path over the shortest", f"{number(report['path_ratio'])} times"])
     for key, (label, factor, unit) in _ROWS.items():
         rows.append([label, "never" if report[key] is None else f"{number(report[key], factor)} {unit}"])
     title = "{scenario}: {controller} on {physics}, seed {seed}".format(**report)
-    common.print_table(title + ("" if report["safety"] else ", no filter"), ["metric", "value"], rows)
+    title += "" if report["safety"] else ", no filter"
+    if report["planner"] != report["safety"]:
+        title += ", with the planner" if report["planner"] else ", no planner"
+    common.print_table(title, ["metric", "value"], rows)

@@ -1,6 +1,9 @@
 import csv
+import html
 import json
 import os
+import re
+import shlex
 import shutil
 import signal
 import threading
@@ -12,7 +15,10 @@ from support import ROOT, measure, start_cli, wait_for
 
 import flockopt
 from flockopt import bench
+from flockopt.bench.comparison.plan import make_plan
 from flockopt.bench.comparison.statistics import mean_interval, rate_interval, summarize
+from flockopt.bench.flights.batch import fly_batch
+from flockopt.bench.flights.pairing import Pairing
 
 QUICK = {"physics": "fast", "settings": {"duration": 4}}
 FAULTY = """
@@ -28,6 +34,17 @@ class Faulty(flockopt.Controller):
                 once.touch()
             os._exit(9)
         return 0 * obs["position"]
+"""
+FAULTY_DRONE = """
+import os, flockopt
+class Faulty(flockopt.DroneController):
+    def command(self, obs):
+        seed = self.rng.bit_generator.seed_seq.entropy[0]
+        if seed == 1001 and obs["time"] > 0.5:
+            raise ValueError("<b>bad</b> seed")
+        if seed == 1002:
+            os._exit(9)
+        return [0, 0, 0]
 """
 
 
@@ -135,9 +152,13 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
     assert untimed(remote.episodes) == untimed(local.episodes)
 
 
-@pytest.mark.parametrize("where", ["local", "dask"])
-def test_a_raise_or_a_crash_costs_only_its_own_episode(where, tmp_path, request):
-    (tmp_path / "law.py").write_text(FAULTY)
+@pytest.mark.parametrize(
+    ("where", "law"),
+    [("local", FAULTY), ("local", FAULTY_DRONE), ("dask", FAULTY_DRONE)],
+    ids=["alone", "batch", "dask"],
+)
+def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, request):
+    (tmp_path / "law.py").write_text(law)
     scheduler = request.getfixturevalue("cluster").scheduler_address if where == "dask" else None
     results = bench.benchmark(
         ["open"], [f"{tmp_path}/law.py:Faulty"], tmp_path / "out", seeds=5, safety=[True], scheduler=scheduler, **QUICK
@@ -154,33 +175,129 @@ def test_a_raise_or_a_crash_costs_only_its_own_episode(where, tmp_path, request)
 
 
 def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
-    arguments = ("bench", "--controllers", "barrier", "--seeds", 8, "--safety", "--physics", "fast", "--out", "out")
+    arguments = (
+        "bench",
+        "--controllers",
+        "direct,barrier,admm",
+        "--seeds",
+        4,
+        "--safety",
+        "--physics",
+        "fast",
+        "--out",
+        "out",
+    )
     journal, process = tmp_path / "out/episodes.jsonl", start_cli(*arguments, "--workers", 1, cwd=tmp_path)
     wait_for(lambda: journal.exists() and journal.read_text().count("\n") >= 2)
     process.kill()
     process.communicate()
     before = journal.read_text()
-    assert before.count("\n") < 8
-    journal.write_text(before + '{"format": 1, "epis')
+    assert before.count("\n") < 12
+    before = "".join(before.splitlines(keepends=True)[:2])  # as if the kill had come in the middle of a batch's write
+    journal.write_text(before + '{"format": 2, "epis')
     assert "other settings (settings differ)" in cli(*arguments, "--set", "loss=0.1", status=2).stderr
     cli(*arguments)
     assert journal.read_text().startswith(before)
-    assert sorted(json.loads(line)["episode"] for line in journal.read_text().splitlines()) == list(range(8))
-    assert [int(row["seed"]) for row in read_csv(tmp_path / "out")] == list(range(1000, 1008))
+    assert sorted(json.loads(line)["episode"] for line in journal.read_text().splitlines()) == list(range(12))
+    assert [int(row["seed"]) for row in read_csv(tmp_path / "out")] == list(range(1000, 1004)) * 3
 
 
-def test_results_of_format_1_still_open(tmp_path):
-    shutil.copytree(ROOT / "tests/data/format-1/benchmark", tmp_path / "out")
-    results = bench.benchmark(
-        [flockopt.Rollout.load(ROOT / "tests/data/format-1/rollout.npz").scenario],
-        ["direct"],
-        tmp_path / "out",
-        seeds=2,
-        physics="fast",
+@pytest.mark.parametrize(
+    ("scenario", "controller", "safety", "settings"),
+    [
+        ("forest", "barrier", True, {"loss": 0.2, "delay": 0.05, "range": 1.2, "position_noise": 0.003}),
+        ("pocket", None, True, {"loss": 0.2}),
+        ("forest", "ppo", False, {}),
+        ("swap", "direct", False, {}),  # contacts end the worlds at different times
+    ],
+)
+def test_a_batch_gives_the_metrics_of_single_flights(scenario, controller, safety, settings):
+    settings = settings | {"duration": 7}
+    episodes = fly_batch(Pairing(scenario, controller, safety, None, settings), range(5, 9), "fast")
+    alone = [measure(scenario, controller, seed, safety=safety, **settings) for seed in range(5, 9)]
+    assert untimed(episode.metrics for episode in episodes) == untimed(alone)
+
+
+def test_workers_get_whole_batches_of_the_seeds_that_are_missing(tmp_path):
+    (tmp_path / "law.py").write_text(FAULTY)
+
+    def batches(controller, physics, seeds, done=(), workers=1):
+        plan = make_plan(["open"], [controller], range(10, 10 + seeds), physics, [True], None, {}, {})
+        return {first: job["seeds"] for first, job in plan.batches(set(done), workers).items()}
+
+    assert batches("direct", "fast", 100) == {0: [10, 110]}
+    assert (
+        batches("direct", "fast", 100, workers=2)
+        == batches("direct", "fast", 200, range(100, 200), 2)
+        == {0: [10, 60], 50: [60, 110]}
     )
-    stored = [json.loads(line)["compute_ms"] for line in (tmp_path / "out/episodes.jsonl").read_text().splitlines()]
-    assert sorted(row["compute_ms"] for row in results.episodes) == sorted(stored)
-    assert len(stored) == 4
+    assert batches("direct", "fast", 9, done=[0, 4]) == {1: [11, 14], 5: [15, 19]}
+    assert (
+        batches("direct", "pybullet", 2)
+        == batches(f"{tmp_path}/law.py:Faulty", "fast", 2)
+        == {0: [10, 11], 1: [11, 12]}
+    )
+
+
+def test_errors_are_means_over_completed_flights():
+    cell = {"scenario": "s", "sweep": {}, "safety": True, "controller": "a"}
+    rows = [
+        cell | {"seed": 0, "success": True, "completed": True, "slot_error": 1.0},
+        cell | {"seed": 1, "success": False, "completed": True, "slot_error": 3.0, "failure": "stuck"},
+        cell | {"seed": 2, "success": False, "completed": False, "slot_error": 50.0, "failure": "contact"},
+    ]
+    (entry,) = summarize(rows)
+    assert (entry["slot_error"], entry["completed"], entry["success_rate"]) == (2.0, 2, pytest.approx(1 / 3))
+    assert entry["failures"] == {"stuck": 1, "contact": 1}
+
+
+def test_the_report_shows_a_typical_and_the_worst_flight_with_commands_that_fly_them(cli, tmp_path):
+    settings = {"duration": 3, "wind": [0.1, 0, 0], "graph": "line", "safety.margin": 0.05}
+    source = flockopt.load_scenario("forest")
+    rows = bench.benchmark(
+        [source], ["direct"], tmp_path / "out", seeds=5, physics="fast", safety=[True], settings=settings
+    ).episodes
+    report, rows = (tmp_path / "out/report.html").read_text(), sorted(rows, key=lambda row: row["slot_error"])
+    assert re.findall(r"<figcaption>(\w+), seed (\d+)", report) == [
+        ("Typical", str(rows[2]["seed"])),
+        ("Worst", str(rows[4]["seed"])),
+    ]
+    assert (report.count("<svg"), report.count("<path")) == (2, 10)
+    command = shlex.split(html.unescape(re.findall(r"<code>(.*?)</code>", report)[1]))
+    assert json.loads(cli(*command[1:], "--json").stdout)["slot_error"] == pytest.approx(rows[4]["slot_error"])
+
+
+def old_benchmark(folder, **keys):
+    source = flockopt.Rollout.load(ROOT / "tests/data/format-1/rollout.npz").scenario
+    return bench.benchmark(
+        **{"scenarios": [source], "controllers": ["direct"], "seeds": 2} | keys, out=folder, physics="fast"
+    )
+
+
+def test_a_finished_benchmark_of_format_1_is_reported_as_stored(tmp_path):
+    shutil.copytree(ROOT / "tests/data/format-1/benchmark", tmp_path / "out")
+    journal = (tmp_path / "out/episodes.jsonl").read_text()
+    with pytest.warns(UserWarning, match='0.1.0, on airframe = "ideal"'):
+        results = old_benchmark(tmp_path / "out")
+    stored = sorted(map(json.loads, journal.splitlines()), key=lambda entry: entry["episode"])
+    assert [row["compute_ms"] for row in results.episodes] == [entry["compute_ms"] for entry in stored]
+    assert [(e["safety"], e["planner"], e["slot_error"]) for e in results.summary] == [
+        (safety, False, stored[0]["slot_error"]) for safety in (True, False)
+    ]
+    assert "ideal" in (tmp_path / "out/report.html").read_text()
+    assert (tmp_path / "out/episodes.jsonl").read_text() == journal
+    for other in ({"planner": True}, {"scenarios": [flockopt.load_scenario("open")]}, {"seeds": 3}):
+        with pytest.raises(flockopt.InputError, match="other settings"):
+            old_benchmark(tmp_path / "out", **other)
+
+
+def test_an_unfinished_benchmark_of_format_1_gets_no_new_episodes(tmp_path):
+    shutil.copytree(ROOT / "tests/data/format-1/benchmark", tmp_path / "out")
+    journal = tmp_path / "out/episodes.jsonl"
+    journal.write_text(before := "".join(journal.read_text().splitlines(keepends=True)[:3]))
+    with pytest.raises(flockopt.InputError, match=r"unfinished benchmark of flockopt 0\.1\.0"):
+        old_benchmark(tmp_path / "out")
+    assert journal.read_text() == before
 
 
 def test_names_stay_text_in_every_format(tmp_path, monkeypatch):

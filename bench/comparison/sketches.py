@@ -1,0 +1,66 @@
+"""Episodes seen from above: as the few numbers that the journal keeps, and as the report shows them."""
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from flockopt.bench.comparison.statistics import Row
+from flockopt.bench.flights.batch import Episode
+
+Sketch = dict[str, Any]
+_MARGIN = 0.05  # of the picture's size
+
+
+def _badness(row: Row) -> tuple[bool, bool, float]:
+    """Contacts are the worst, and the sooner the worse; then other failures; then the slot error decides."""
+    contact = bool(row["collisions"])
+    return contact, not row["success"], row["slot_error"] if row.get("completed", True) else 1e9 - row["duration"]
+
+
+def typical_and_worst(rows: Sequence[Row], among: Sequence[int] | None = None) -> tuple[int, int]:
+    """The numbers of the median and of the worst of `rows`, or of the nearest to those `among` the listed."""
+    order = sorted(range(len(rows)), key=lambda k: _badness(rows[k]))
+    ranks = [rank for rank, k in enumerate(order) if among is None or k in among]
+    return order[min(ranks, key=lambda rank: abs(rank - (len(rows) - 1) // 2))], order[ranks[-1]]
+
+
+def sketch(episode: Episode) -> Sketch:
+    """Lengths are whole centimetres."""
+    end, obstacles = episode.end, episode.scenario.obstacles
+    sizes = [np.divide(o.size[:2], 2) if o.size else (o.radius, 0.0) for o in obstacles]  # a disc has no second size
+    moves = np.diff(_centimetres(episode.trails[..., :2].swapaxes(0, 1)), axis=1, prepend=0)
+    return {
+        "trails": base64.b64encode(zlib.compress(moves.astype("<i4").tobytes())).decode(),
+        "places": _centimetres(end.optimal_position[: len(moves), :2]).tolist(),
+        "obstacles": _centimetres(np.column_stack([end.obstacle_position[:, :2], np.reshape(sizes, (-1, 2))])).tolist(),
+        "contact": None if episode.hit is None else _centimetres(end.position[episode.hit, :2]).tolist(),
+    }
+
+
+def drawing(stored: Sketch) -> dict[str, Any]:
+    """What the report's template needs to draw a sketch as SVG."""
+    places = np.array(stored["places"], int)
+    moves = np.frombuffer(zlib.decompress(base64.b64decode(stored["trails"])), "<i4").reshape(len(places), -1, 2)
+    trails = moves.cumsum(axis=1)
+    points = np.concatenate([trails.reshape(-1, 2), places])
+    low, high = points.min(axis=0), points.max(axis=0)
+    size = float(max((high - low).max(), 100) * (1 + 2 * _MARGIN) + 60)
+    return {
+        "view": f"{(low[0] + high[0] - size) / 2:.0f} {-(low[1] + high[1] + size) / 2:.0f} {size:.0f} {size:.0f}",
+        "metres": size / 100,
+        "dot": round(size / 90, 1),
+        "trails": [
+            "m" + " ".join(f"{x},{y}" for k, (x, y) in enumerate(own) if x or y or not k) for own in moves.tolist()
+        ],
+        "ends": trails[:, -1].tolist(),
+        "places": places.tolist(),
+        "obstacles": np.array(stored["obstacles"], int).tolist(),
+        "contact": stored["contact"] and np.array(stored["contact"], int).tolist(),
+    }
+
+
+def _centimetres(metres: Any) -> Any:
+    return np.rint(100 * np.asarray(metres, float)).astype(np.int64)

@@ -1,0 +1,79 @@
+"""Turning a flight's names and settings into its scenario and its policy.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
+
+import warnings
+from typing import Any
+
+from flockopt.controllers import Controller, make_controller
+from flockopt.controllers.contract import UnknownGainError
+from flockopt.controllers.registry import ControllerLike
+from flockopt.envs import Scenario, load_scenario
+from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
+from flockopt.envs.tasks import task_class
+from flockopt.errors import InputError, unknown
+from flockopt.team import Team
+
+__all__ = ["default_controller"]
+
+
+def default_controller(scenario: Scenario) -> str:
+    return scenario.controller or task_class(scenario.task).default_controller
+
+
+def has_planner(safety: bool, planner: bool | None) -> bool:
+    return bool(safety if planner is None else planner)
+
+
+class Pairing:
+    """A scenario with its overrides, and the controller that is to fly it.
+
+    A key of `settings` is the filter's (`safety.`), the planner's (`planner.`), the scenario's, or
+    else the controller's (also as `controller.`).
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        controller: ControllerLike | None,
+        safety: bool,
+        planner: bool | None,
+        settings: dict[str, Any],
+    ) -> None:
+        self._gains: dict[str, dict[str, Any]] = {"controller": {}, "safety": {}, "planner": {}}
+        overrides = {}
+        for key, value in settings.items():
+            group, dot, name = key.partition(".")
+            if dot and group in self._gains:
+                self._gains[group][name] = value
+            elif is_setting(key):
+                overrides[key] = value
+            else:
+                self._gains["controller"][key] = value
+        self.scenario = load_scenario(scenario, **overrides)
+        self.controller = controller or default_controller(self.scenario)
+        self._safety, self._planner, self._settings = safety, planner, settings
+
+    def policy(self, team: Team) -> Controller:
+        safety = self._layer("safety", self._safety, bool(self._safety))
+        planner = self._layer("planner", self._planner, has_planner(self._safety, self._planner))
+        try:
+            return make_controller(
+                self.controller,
+                team,
+                safety,
+                **({} if planner is None else {"planner": planner}),
+                **self._gains["controller"],
+            )
+        except UnknownGainError as error:
+            if error.name in self._settings:
+                raise InputError(unknown("setting or gain", error.name, {*SETTINGS, *error.valid})) from None
+            raise
+
+    def _layer(self, group: str, choice: Any, on: bool) -> Any:
+        """What `make_controller` takes for the filter or the planner: its gains if it has any, or else the choice."""
+        gains = self._gains[group]
+        if gains and not on:
+            warnings.warn(f"{group}.{next(iter(gains))} is ignored, because this flight has {group} off", stacklevel=2)
+        return (choice if isinstance(choice, dict) else {}) | gains if gains and on else choice
