@@ -18,6 +18,7 @@ PLANNER_SHARE = 0.2  # of a limited bandwidth
 BEACON_SHARE = 0.3  # of a limited bandwidth, at most
 BEACON_FLOATS = 9  # position, velocity and the way to the targets
 BYTES_PER_FLOAT = 4
+_WAKE_RADIUS, _WAKE_DEPTH = 0.24, 0.6  # m; the spacing that Crazyflie swarms keep against downwash
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +62,7 @@ class Team:
     position_noise: float = 0.0
     target_noise: float = 0.0
     target_spread: float = 2.0
-    """A bound on the distance from any target to the targets' centre."""
+    """A bound on the distance from any target to the targets' centre at take-off."""
     geofence: tuple[tuple[float, ...], tuple[float, ...]] | None = None
     """Lowest and highest corner."""
     bandwidth: float | None = None
@@ -84,10 +85,29 @@ class Team:
     """Whether a target's velocity is estimated from its measured positions, and so is late and noisy."""
     downwash: bool = False
     """Whether a drone's wake pushes on those below it."""
+    silent: bool = False
+    """Whether the drones send nothing at all, and only sense where their graph neighbours are."""
+    target_weights: tuple[float, float] | None = None
+    """The least and largest eigenvalue of `target_weight`, where drones weigh their targets unequally."""
+    fences: int = 0
+    """How many private half-planes bound the formation's centre, over the whole team."""
+    rail: bool = False
+    """Whether the formation's centre must stay on a line that all drones know."""
+
+    @property
+    def wake(self) -> tuple[float, float] | None:
+        """How far apart two drones' centres must be, sideways or else vertically, to be out of each other's wake.
+
+        None in planar flight and without downwash.
+        """
+        size = self.radius / DRONE_RADIUS
+        return (_WAKE_RADIUS * size, _WAKE_DEPTH * size) if self.downwash and not self.planar else None
 
     @property
     def planner_bandwidth(self) -> float | None:
         """The part of `bandwidth` that is set aside for the planner."""
+        if self.silent:
+            return 0.0
         return None if self.bandwidth is None else PLANNER_SHARE * self.bandwidth
 
     @property
@@ -98,6 +118,8 @@ class Team:
     @property
     def controller_bandwidth(self) -> float | None:
         """Bytes a second that beacons and the planner leave for the controller; None for no limit."""
+        if self.silent:
+            return 0.0
         if self.bandwidth is None:
             return None
         return (1 - PLANNER_SHARE) * self.bandwidth - BEACON_FLOATS * BYTES_PER_FLOAT / (self.beacon_period * self.dt)

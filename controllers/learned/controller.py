@@ -11,9 +11,7 @@ from flockopt.controllers.contract import Controller
 from flockopt.controllers.learned import features
 from flockopt.controllers.learned.policy import Policy
 from flockopt.errors import PairingError
-from flockopt.team import Team
-
-_BEACON_FLOATS = 9  # position, velocity and the way to its targets, once a step
+from flockopt.team import BEACON_FLOATS, Team
 
 
 class LearnedController(Controller):
@@ -27,21 +25,22 @@ class LearnedController(Controller):
         self.policy = Policy.load(path / "policy.npz" if path.is_dir() else path)
         if (trained := self.policy.record["task"]) != team.task:
             raise PairingError(f"{path} was trained for {trained}, not for {team.task}")
-        self._beacons = 0
+        self._beacons = np.zeros(0)
 
     def default_gains(self) -> dict[str, Any]:
         return {"weights": None}
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
-            self._beacons, self._memory = 0, np.zeros((len(obs["time"]), 3))
+            self._beacons, self._memory = np.zeros(len(obs["time"])), np.zeros((len(obs["time"]), 3))
 
     def command(self, obs: Observation) -> Array:
-        self._beacons += int(np.count_nonzero(obs["link_mask"]))
+        if not self.team.silent:
+            self._beacons += obs["link_mask"].sum(axis=1) / self.team.beacon_period
         return self.policy.record["speed"] * self.policy(features.features(self.team, obs, self._memory, self.team.dt))
 
-    def _sent(self) -> tuple[float, float]:
-        return self._beacons, self._beacons * _BEACON_FLOATS
+    def _sent(self) -> tuple[Array, Array]:
+        return self._beacons, self._beacons * BEACON_FLOATS
 
 
 class PPOController(LearnedController):

@@ -76,6 +76,7 @@ class Parameters(NamedTuple):
     target_noise: float
     latency: float  # in control steps
     beacon_period: int  # in control steps
+    silent: bool  # no beacons; a drone senses only where its graph neighbours are
     wind: tuple[float, float, float]
     gust: float
     drag: bool

@@ -10,11 +10,9 @@ from flockopt.team import Team
 
 def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], link_slots: int) -> Team:
     graph, fence, network = scenario.graph(), layouts.geofence(scenario), scenario.network
-    times = np.linspace(0, scenario.duration, 64)
-    targets = np.concatenate(
-        [paths.points[np.searchsorted(paths.times[1:], times)] for paths in sample.targets], axis=1
-    )
-    spread = np.linalg.norm(targets - targets.mean(axis=1, keepdims=True), axis=-1).max()
+    targets = np.concatenate([paths.points[np.searchsorted(paths.times[1:], 0.0)] for paths in sample.targets])
+    spread = np.linalg.norm(targets - targets.mean(axis=0), axis=-1).max()
+    sensor, constraints = getattr(scenario, "sensor", None), getattr(scenario, "constraints", None)
     return Team(
         task=scenario.task,
         num_drones=scenario.num_drones,
@@ -39,7 +37,11 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
         cohesion=scenario.cohesion,
         position_noise=scenario.conditions.position_noise,
         target_noise=scenario.conditions.target_noise,
-        target_spread=float(np.ceil(1.5 * spread + 1)),  # room for other seeds, and for the splines' swing
+        target_spread=float(np.ceil(1.5 * spread + 1)),  # room for other seeds, and for the targets' motion
         geofence=None if fence is None else (tuple(fence[0].tolist()), tuple(fence[1].tolist())),
+        silent=network.silent,
+        target_weights=sensor.weights if sensor else None,
+        fences=len(constraints.fences) if constraints else 0,
+        rail=bool(constraints and constraints.rail is not None),
         **engine.response(scenario.drones, scenario.planar),
     )

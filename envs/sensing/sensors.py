@@ -122,8 +122,8 @@ def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w:
         position = load(obs.position[w, i])
         way = bounded(sub(load(obs.target_center[w, i]), position)) if obs.target_count[w, i] else ZERO
         store(sent[i], position)
-        store(sent[i], load(obs.velocity[w, i]), BEACON_VELOCITY)
-        store(sent[i], way, TO_TARGET)
+        store(sent[i], ZERO if sim.params.silent else load(obs.velocity[w, i]), BEACON_VELOCITY)
+        store(sent[i], ZERO if sim.params.silent else way, TO_TARGET)
     arrival = step - max(step - depth + 1, 0) % period
     for i in range(len(beacons)):
         for slot, j in enumerate(episode.links[w, i]):

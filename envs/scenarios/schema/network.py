@@ -43,6 +43,7 @@ class Network(Table):
     loss: Annotated[Real, number(0, 1)] = 0.0
     outages: tuple[Outage, ...] = ()
     bandwidth: Annotated[Real, number(10, 1e12)] | Literal["unlimited"] = "unlimited"
+    silent: bool = False
 
     @property
     def byte_rate(self) -> float | None:
@@ -63,4 +64,6 @@ class Network(Table):
             raise ValueError("give only one of graph, edges and range")
         if self.directed and (self.range or self.graph not in (None, "ring", "unbalanced")):
             raise ValueError('directed = true goes with edges or graph = "ring"')
+        if self.silent and (self.delay or self.loss):
+            raise ValueError("silent drones send nothing that could be late or lost; remove delay and loss")
         return self
