@@ -1,6 +1,7 @@
 """Drawing one episode's starts, paths and obstacles from a scenario."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,65 +9,80 @@ from flockopt.arrays import Array
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.courses import draw_course
 from flockopt.envs.scenarios.layout import (
-    START_GAP,
     Body,
     Layout,
     Paths,
-    half_size_of,
     knot_times,
-    listed_obstacle,
+    listed_obstacles,
     listed_path,
+    listed_starts,
     points,
+    raised,
     start_gaps,
     start_spacing,
     still,
-    surface_distances,
 )
-from flockopt.envs.scenarios.schema import Settings
+from flockopt.envs.scenarios.scattering import scatter_obstacles
+from flockopt.envs.scenarios.schema import START_GAP, Settings
 from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 
-_SLOT_SPACING = 0.35  # m; between the slots of the default formation
-_PASSAGE = 0.6  # m; kept free between scattered obstacles, and around starts and final goals
-_SWEEP = 1.5  # m; how far a scattered obstacle moves to either side
+_SLOT_SPACING = 0.35  # m; between the places of the default formation
 
 
 def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
     """Every draw from one scenario has the same numbers of paths and waypoints."""
-    pattern, size, offset = scenario.pattern, scenario.num_drones, _offsets(scenario)
-    targets = [listed_path(scenario, target.waypoints) for target in scenario.targets if target.waypoints]
+    offset = _offsets(scenario)
+    targets = _followed(scenario, [target for target in scenario.targets if target.waypoints], offset)
     if scenario.course:
-        return _course(scenario, offset, targets, rng)
-    if pattern in ("flock", "ring"):
-        targets = [_tour(scenario, rng)]
-    center = np.mean([paths.at(0.0) for paths in targets], axis=0) if targets else np.zeros(3)
-    start = _starts(scenario, center, rng)
-    if pattern == "opposite":
-        targets = [still(2 * start.mean(axis=0) - start)]
-    elif pattern == "shuffle":
-        targets = [still(start[rng.permutation(size)])]
-    layout = Layout(start, offset, targets, [], _guide(scenario, targets, rng))
-    listed = [listed_obstacle(scenario, o) for o in scenario.obstacles if o.count is None]
-    layout.obstacles += listed
-    for obstacle in scenario.obstacles:
-        for _ in range(obstacle.count or 0):
-            layout.obstacles.append(_scattered_obstacle(scenario, obstacle, layout, rng))
+        start, targets, obstacles = _course(scenario, offset, targets, rng)
+    else:
+        start, targets, obstacles = _open_air(scenario, targets, rng)
+    layout = Layout(start, offset, targets, obstacles, still(np.zeros((1, 3))), scenario.planar)
+    layout.guide = _guide(scenario, layout, rng)
+    scatter_obstacles(scenario, layout, rng)
     return layout
 
 
-def _course(scenario: Settings, offset: Array, listed: list[Paths], rng: np.random.Generator) -> Layout:
+def _followed(scenario: Settings, entries: Sequence[schema.PathKeys], offset: Array) -> list[Paths]:
+    """Listed paths. In a flight that is 3-D for other reasons, those on the ground are raised to `altitude`."""
+    altitude = scenario.altitude if entries else 0.0
+    paths = [listed_path(entry, altitude) for entry in entries]
+    for own in paths:
+        if raised(scenario, own.points[..., 2]):
+            own.points[..., 2] = altitude - offset[:, 2].min(initial=0.0)
+    return paths
+
+
+def _open_air(
+    scenario: Settings, targets: list[Paths], rng: np.random.Generator
+) -> tuple[Array, list[Paths], list[Body]]:
+    if scenario.pattern in ("flock", "ring"):
+        targets = [_tour(scenario, rng)]
+    center = np.mean([paths.at(0.0) for paths in targets], axis=0) if targets else np.zeros(3)
+    obstacles = listed_obstacles(scenario)
+    start = _starts(scenario, obstacles, center, rng)
+    if scenario.pattern == "opposite":
+        targets = [still(2 * start.mean(axis=0) - start)]
+    elif scenario.pattern == "shuffle":
+        targets = [still(start[rng.permutation(len(start))])]
+    return start, targets, obstacles
+
+
+def _course(
+    scenario: Settings, offset: Array, targets: list[Paths], rng: np.random.Generator
+) -> tuple[Array, list[Paths], list[Body]]:
     """Starts and targets that the scenario lists take the place of the course's own."""
     start, drawn, walls = draw_course(scenario, offset, rng)
     if scenario.drones.start:
         start = points(scenario.drones.start, scenario.altitude)
-        for k, wall in enumerate(walls):
-            for i in np.flatnonzero(surface_distances(wall, start) < scenario.drones.radius + START_GAP):
-                raise ScenarioError(
-                    f"drones.start[{i}]: drone {i} starts inside obstacle {k} of the course that this seed draws; "
-                    "move it, or let the course draw the starts"
-                )
-    targets = listed or [drawn]
-    return Layout(start, offset, targets, walls, _guide(scenario, targets, rng))
+        gaps, nearest = start_gaps(scenario, walls, listed_starts(scenario))
+        for i in np.flatnonzero((gaps < START_GAP) & (nearest >= 0)):
+            raise ScenarioError(
+                f"drones.start[{i}]: drone {i} starts inside obstacle {nearest[i]} of the course that this seed "
+                "draws; move it, or let the course draw the starts"
+            )
+    return start, targets or [drawn], walls
 
 
 def _unit(angle: Array | float) -> Array:
@@ -121,7 +137,7 @@ def _tour(scenario: Settings, rng: np.random.Generator) -> Paths:
     return Paths(times, center[:, None] + around - around.mean(axis=1, keepdims=True))
 
 
-def _starts(scenario: Settings, center: Array, rng: np.random.Generator) -> Array:
+def _starts(scenario: Settings, obstacles: list[Body], center: Array, rng: np.random.Generator) -> Array:
     drones, size, spacing = scenario.drones, scenario.num_drones, start_spacing(scenario.drones.radius)
     if drones.start:
         return points(drones.start, scenario.altitude)
@@ -136,9 +152,11 @@ def _starts(scenario: Settings, center: Array, rng: np.random.Generator) -> Arra
             cells = _grid(math.ceil(math.sqrt(3 * size * 3**attempt)), spacing)
             cells[:, :2] += rng.uniform(-0.1, 0.1, (len(cells), 2))
         if not scenario.planar:
-            cells[:, 2] = min(0.3, scenario.altitude / 3) * rng.uniform(-1, 1, len(cells))
+            cells[:, 2] = min(
+                0.3, scenario.altitude / 3, max(scenario.altitude - drones.radius - START_GAP, 0)
+            ) * rng.uniform(-1, 1, len(cells))
         cells += center
-        free = cells[start_gaps(scenario, cells).min(axis=1) > 0.15]
+        free = cells[start_gaps(scenario, obstacles, cells)[0] > 0.15]
         if len(free) >= size:
             return rng.permutation(free[: 3 * size])[:size] if drones.arrange == "scatter" else free[:size]
     raise ScenarioError(
@@ -147,56 +165,13 @@ def _starts(scenario: Settings, center: Array, rng: np.random.Generator) -> Arra
     )
 
 
-def _route(targets: list[Paths], time: float | Array) -> Array:
-    return np.mean([paths.at(time) for paths in targets], axis=0)
-
-
-def _guide(scenario: Settings, targets: list[Paths], rng: np.random.Generator) -> Paths:
-    guide = scenario.demand or scenario.bounds
-    if guide is None:
-        return still(np.zeros((1, 3)))
+def _guide(scenario: Settings, layout: Layout, rng: np.random.Generator) -> Paths:
+    if (guide := scenario.guide) is None:
+        return layout.guide
     if guide.waypoints:
-        return listed_path(scenario, guide.waypoints)
+        return (
+            _followed(scenario, [guide], layout.offset)[0] if scenario.demand else listed_path(guide, scenario.altitude)
+        )
     times = knot_times(scenario.duration)
     sway = (guide.sway or 0.0) * _unit(rng.uniform(0, math.tau) + rng.choice((-0.25, 0.25)) * times)
-    return Paths(times, (_route(targets, times) + sway)[:, None])
-
-
-def _scattered_obstacle(
-    scenario: Settings, obstacle: schema.Obstacle, layout: Layout, rng: np.random.Generator
-) -> Body:
-    """An obstacle near the targets' route that leaves the starts, the final goals and a passage free."""
-    half_size = half_size_of(scenario, obstacle) * rng.uniform(0.6, 1.0)
-    end = scenario.duration
-    if task_class(scenario.task).in_formation:
-        goals = _route(layout.targets, end) + layout.offset
-    else:
-        goals = np.concatenate([paths.points[paths.times[1:].searchsorted(end, "right")] for paths in layout.targets])
-    keep_clear = np.concatenate([layout.start, goals, *(body.path.points[:60, 0] for body in layout.obstacles)])[:, :2]
-    girths = [np.full(min(len(body.path.times), 60), _girth(body.shape, body.half_size)) for body in layout.obstacles]
-    needed = np.concatenate([np.zeros(len(layout.start) + len(goals)), *girths])
-    needed += _girth(obstacle.shape, half_size) + max(_PASSAGE, 2 * scenario.drones.radius + 0.4)
-    sweep = np.linspace(-_SWEEP, _SWEEP, 13) if obstacle.speed else np.zeros(1)
-    scatter = obstacle.scatter
-    while True:  # the band around the route widens until there is room
-        time = rng.uniform(0, end, 24)
-        ahead = _route(layout.targets, time + 0.5) - (center := _route(layout.targets, time))
-        center += scatter * np.sqrt(rng.uniform(size=(24, 1))) * _unit(rng.uniform(0, math.tau, 24))
-        across = _unit(np.arctan2(ahead[:, 1], ahead[:, 0]) + math.pi / 2)
-        swept = center[:, None, None, :2] + sweep[:, None, None] * across[:, None, None, :2]
-        fits = np.flatnonzero((np.linalg.norm(swept - keep_clear, axis=-1) > needed).all(axis=(1, 2)))
-        if len(fits):
-            break
-        scatter *= 1.15
-    center, across = center[fits[0]], across[fits[0]]
-    if not scenario.planar:
-        center[2] += rng.uniform(-0.4, 0.4)
-    if not obstacle.speed:
-        return Body(obstacle.shape, half_size, still(center[None]))
-    times = knot_times(end)
-    swing = _SWEEP * np.sin(obstacle.speed / _SWEEP * times + rng.uniform(0, math.tau))
-    return Body(obstacle.shape, half_size, Paths(times, (center + swing[:, None] * across)[:, None]))
-
-
-def _girth(shape: str, half_size: Array) -> float:
-    return float(np.hypot(*half_size[:2]) if shape == "box" else half_size[0])
+    return Paths(times, (layout.center(times) + sway)[:, None])

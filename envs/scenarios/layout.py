@@ -9,11 +9,9 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import schema
-from flockopt.envs.scenarios.schema import Settings
+from flockopt.envs.scenarios.schema import START_GAP, Settings
 from flockopt.geometry import distances
 from flockopt.team import SHAPES
-
-START_GAP = 0.002  # m; the least free space around a listed start
 
 
 class Paths(NamedTuple):
@@ -21,6 +19,7 @@ class Paths(NamedTuple):
 
     times: Array  # (S,)
     points: Array  # (S, P, 3)
+    interpolation: str = "smooth"
 
     def at(self, time: float | Array) -> Array:
         """A rough (piecewise linear) position of the paths' centre."""
@@ -40,7 +39,12 @@ class Layout:
     offset: Array  # (N, 3)
     targets: list[Paths]
     obstacles: list[Body]
-    guide: Paths  # the demand, or the centre of the bounds
+    guide: Paths  # the demand, the centre of the bounds, or the anchor of the constraints
+    planar: bool = True
+
+    def center(self, time: float | Array) -> Array:
+        """Roughly where the targets' centre is."""
+        return np.mean([paths.at(time) for paths in self.targets], axis=0)
 
     def paths(self) -> list[Paths]:
         return [*self.targets, *(body.path for body in self.obstacles), self.guide]
@@ -67,41 +71,69 @@ def geofence(scenario: Settings) -> Array | None:
     return None
 
 
-def start_gaps(scenario: Settings, start: Array) -> Array:
-    """Free space from each start to each listed obstacle and, in the last column, to the geofence."""
-    gaps = np.full((len(start), len(scenario.obstacles) + 1), np.inf)
-    for k, obstacle in enumerate(scenario.obstacles):
-        if obstacle.count is None:
-            gaps[:, k] = surface_distances(listed_obstacle(scenario, obstacle), start)
+def listed_starts(scenario: Settings) -> Array:
+    """The listed starts, with those on the floor as they will rest there."""
+    start = points(scenario.drones.start or (), scenario.altitude)
+    start[:, 2] = np.maximum(start[:, 2], scenario.drones.radius + START_GAP)
+    return start
+
+
+def start_gaps(scenario: Settings, obstacles: Sequence[Body], start: Array) -> tuple[Array, Array]:
+    """For each start, the free space to the nearest obstacle or the geofence, and which it is (-1 for the fence)."""
+    gaps, nearest = np.full(len(start), np.inf), np.full(len(start), -1)
     if (fence := geofence(scenario)) is not None:
-        gaps[:, -1] = np.minimum(start - fence[0], fence[1] - start).min(axis=1)
-    return gaps - scenario.drones.radius
+        gaps = np.minimum(start - fence[0], fence[1] - start).min(axis=1)
+    for k, body in enumerate(obstacles if len(start) else ()):
+        own = _distances(body, start)
+        nearest[own < gaps] = k
+        gaps = np.minimum(gaps, own)
+    return gaps - scenario.drones.radius, nearest
+
+
+def on_ground(scenario: Settings, heights: Array) -> bool:
+    """Whether a path with these heights stays too low for a drone to fly along."""
+    return bool(heights.max() < scenario.drones.radius + 0.03)
+
+
+def raised(scenario: Settings, heights: Array) -> bool:
+    """Whether such a path is lifted, to be followed from above in a flight that is 3-D for other reasons."""
+    return not scenario.planar and "planar" not in scenario.drones.model_fields_set and on_ground(scenario, heights)
 
 
 def still(places: Array) -> Paths:
     return Paths(np.zeros(1), places[None])
 
 
-def listed_path(scenario: Settings, waypoints: Sequence[Sequence[float]]) -> Paths:
-    table = np.array(waypoints, dtype=float)
+def listed_path(entry: schema.PathKeys, altitude: float) -> Paths:
+    table = np.array(entry.waypoints, dtype=float)
     if table.shape[1] == 3:
-        table = np.column_stack([table, np.full(len(table), scenario.altitude)])
-    return Paths(table[:, 0], table[:, None, 1:])
+        table = np.column_stack([table, np.full(len(table), altitude)])
+    return Paths(table[:, 0], table[:, None, 1:], entry.interpolation)
 
 
-def half_size_of(scenario: Settings, obstacle: schema.Obstacle) -> Array:
-    if obstacle.size:
-        return points([obstacle.size], 2 * scenario.altitude)[0] / 2
-    return np.full(3, obstacle.radius)
+def half_size_of(obstacle: schema.Obstacle, altitude: float) -> Array:
+    return np.array((*obstacle.size, 2 * altitude)[:3]) / 2 if obstacle.size else np.full(3, obstacle.radius)
 
 
-def listed_obstacle(scenario: Settings, obstacle: schema.Obstacle) -> Body:
-    path = listed_path(scenario, obstacle.waypoints or [(0.0, *(obstacle.center or ()))])
-    return Body(obstacle.shape, half_size_of(scenario, obstacle), path)
+def listed_obstacles(scenario: Settings) -> list[Body]:
+    """The obstacles that have a `center` or `waypoints`."""
+    altitude = scenario.altitude
+    return [
+        Body(
+            obstacle.shape,
+            half_size_of(obstacle, altitude),
+            still(points([obstacle.center], altitude)) if obstacle.center else listed_path(obstacle, altitude),
+        )
+        for obstacle in scenario.obstacles
+        if obstacle.count is None
+    ]
 
 
-def surface_distances(body: Body, places: Array) -> Array:
+def _distances(body: Body, places: Array) -> Array:
     """From each place to the surface of the body where it is at time 0."""
     out = np.empty(len(places))
-    distances(SHAPES.index(body.shape), body.half_size, places - body.path.at(0.0), out)
+    times, path, interpolation = body.path
+    latest = max(times.searchsorted(0.0, "right") - 1, 0)
+    center = path[latest, 0] if interpolation == "hold" or times[latest] >= 0 else body.path.at(0.0)
+    distances(SHAPES.index(body.shape), body.half_size, places - center, out)
     return out

@@ -13,13 +13,15 @@ from typing import Any
 
 from flockopt import assets
 from flockopt.envs.scenarios import schema
+from flockopt.envs.scenarios.doubts import warn_of_doubts
+from flockopt.envs.scenarios.maps.recognize import refuse_map
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema import plain_key
 from flockopt.envs.scenarios.text import read_text
-from flockopt.envs.scenarios.tracks.waypoints import read_waypoints
+from flockopt.envs.scenarios.tracks.files import with_files
 from flockopt.errors import ScenarioError, plain_name, unknown
 
-__all__ = ["SETTINGS", "ScenarioLike", "is_setting"]
+__all__ = ["SETTINGS", "ScenarioLike", "as_first_released", "is_setting"]
 
 
 ScenarioLike = str | os.PathLike[str] | Scenario
@@ -39,7 +41,7 @@ def list_scenarios() -> list[str]:
 
 
 def register_scenario(name: str, scenario: ScenarioLike) -> None:
-    """Make `scenario` available under `name` in this process."""
+    """Make `scenario` (a name, a path or a `Scenario`) available under `name` in this process."""
     if plain_name(name) in _REGISTRY:
         raise ScenarioError(f"a scenario called {name!r} already exists; choose another name")
     _REGISTRY[plain_name(name)] = load_scenario(scenario)
@@ -53,16 +55,45 @@ def load_scenario(scenario: ScenarioLike, /, **overrides: Any) -> Scenario:
     """A scenario from its name, its TOML file, or another scenario.
 
     An override is named by its key alone (`loss=0.3`), by its dotted path
-    (`**{"targets.0.speed": 0.5}`), or is `num_drones`.
+    (`**{"targets.0.speed": 0.5}`), or is `num_drones`. Warns, once, of whatever in the scenario
+    will be ignored or reinterpreted.
     """
     source = scenario if isinstance(scenario, Scenario) else _find(scenario)
-    loaded = source if isinstance(source, Scenario) else _read(source)
-    if not overrides:
+    if isinstance(source, Scenario):
+        loaded = _overridden(source, overrides)
+        if loaded is not source:
+            warn_of_doubts(loaded, known=source)
         return loaded
-    keys = loaded.to_dict()
+    # What bears on how the files of waypoints are read must be in place before they are.
+    early = {key: value for key, value in overrides.items() if _bears_on_files(key)}
+    loaded = _overridden(_read(source, early), {key: overrides[key] for key in overrides if key not in early})
+    warn_of_doubts(loaded)
+    return loaded
+
+
+def as_first_released(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Scenario keys that 0.1.0 stored, with what it assumed written out: level flight and unbounded splines."""
+
+    def splined(entry: dict[str, Any]) -> dict[str, Any]:
+        return {"interpolation": "spline", **entry} if len(entry.get("waypoints", ())) > 1 else entry
+
+    paths = {key: [splined(entry) for entry in keys[key]] for key in ("targets", "obstacles") if key in keys}
+    guides = {key: splined(keys[key]) for key in schema.GUIDES if key in keys}
+    return {**keys, **paths, **guides, "drones": {"planar": True, **keys.get("drones", {})}}
+
+
+def _bears_on_files(key: str) -> bool:
+    parts = [plain_key(part) for part in key.split(".")]
+    return parts == ["duration"] or bool({"columns", "id"} & set(parts[1:]))
+
+
+def _overridden(scenario: Scenario, overrides: dict[str, Any]) -> Scenario:
+    if not overrides:
+        return scenario
+    keys = scenario.to_dict()
     for key, value in sorted(overrides.items(), key=lambda item: item[0] not in ("num_drones", "count")):
-        _override(keys, loaded, key, value)
-    return Scenario(**_with_files(keys, Path()))
+        _override(keys, scenario.num_drones, key, value)
+    return Scenario.from_dict(with_files(keys, Path()))
 
 
 def _find(name: object) -> Path | Scenario:
@@ -76,16 +107,36 @@ def _find(name: object) -> Path | Scenario:
     raise ScenarioError(f"{unknown('scenario', str(name), _REGISTRY)}; or give the path of a .toml file")
 
 
-def _read(path: Path) -> Scenario:
-    text = read_text(path)
+def _read(path: Path, overrides: dict[str, Any]) -> Scenario:
+    try:
+        text = read_text(path)
+    except ScenarioError:
+        if os.path.isfile(path):  # noqa: PTH113 - never raises
+            refuse_map(path)
+        raise
     try:
         keys = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(_tidy(text))
     except (ValueError, RecursionError) as error:
-        raise ScenarioError(f"{path}: is not valid TOML: {error}") from None
+        refuse_map(path, text)
+        advice = "" if text.isascii() else "; if that line looks right, save the file as UTF-8"
+        raise ScenarioError(f"{path}: is not valid TOML: {error}{advice}") from None
+    if "task" not in map(plain_key, keys):
+        refuse_map(path, text)
+    keys = _with_plain_keys(keys) if overrides else keys
+    for key, value in overrides.items():
+        _override(keys, None, key, value)
     try:
-        return Scenario(**_with_files(keys, path.parent))
+        return Scenario.from_dict(with_files(keys, path.parent))
     except ScenarioError as error:
         raise ScenarioError(f"{path}: {error}") from None
+
+
+def _with_plain_keys(node: Any, depth: int = 3) -> Any:
+    if depth and isinstance(node, list):
+        return [_with_plain_keys(item, depth - 1) for item in node]
+    if depth and isinstance(node, dict) and len(set(map(plain_key, node))) == len(node):
+        return {plain_key(key): _with_plain_keys(value, depth - 1) for key, value in node.items()}
+    return node
 
 
 def _tidy(text: str) -> str:
@@ -95,31 +146,7 @@ def _tidy(text: str) -> str:
     return re.sub(r'(?i)waypoints *= *"[^"\n]*"', lambda entry: entry[0].replace("\\", "/"), text)
 
 
-def _with_files(node: Any, folder: Path, depth: int = 0) -> Any:
-    """`node`, with each `waypoints` file name replaced by the rows in that file."""
-    if isinstance(node, list) and depth < 3:
-        return [_with_files(item, folder, depth + 1) for item in node]
-    if not isinstance(node, dict) or depth >= 3:
-        return node
-    return {
-        key: read_waypoints(_locate(folder, value))
-        if plain_key(key) == "waypoints" and isinstance(value, str)
-        else _with_files(value, folder, depth + 1)
-        for key, value in node.items()
-    }
-
-
-def _locate(folder: Path, name: str) -> Path:
-    """A file named as on Windows: with backslashes, and in any letter case."""
-    path = folder / name.strip().replace("\\", "/")
-    try:
-        alike = [] if path.exists() else [p for p in path.parent.iterdir() if p.name.lower() == path.name.lower()]
-    except (OSError, ValueError):
-        alike = []
-    return alike[0] if len(alike) == 1 else path
-
-
-def _override(keys: dict[str, Any], scenario: Scenario, key: str, value: Any) -> None:
+def _override(keys: dict[str, Any], num_drones: int | None, key: str, value: Any) -> None:
     head, *rest = (plain_key(part) for part in key.split("."))
     if head not in SETTINGS:
         raise ScenarioError(unknown("setting", key, SETTINGS))
@@ -128,7 +155,7 @@ def _override(keys: dict[str, Any], scenario: Scenario, key: str, value: Any) ->
     try:
         for parent in parents:
             table = table[int(parent)] if isinstance(table, list) else table.setdefault(parent, {})
-        if parents == ["drones"] and name == "count" and value != scenario.num_drones:
+        if parents == ["drones"] and name == "count" and value != num_drones:
             _forget(table, "start", "formation")
         elif parents == ["drones"] and name == "start":
             _forget(table, "count")
@@ -136,7 +163,7 @@ def _override(keys: dict[str, Any], scenario: Scenario, key: str, value: Any) ->
             _forget(table, "graph", "edges", "range")
         if isinstance(value, Mapping) and not parents and name in (*_TABLES, "course"):
             for inner, item in value.items():
-                _override(keys, scenario, f"{name}.{inner}", item)
+                _override(keys, num_drones, f"{name}.{inner}", item)
         else:
             table[int(name) if isinstance(table, list) else name] = value
     except (ValueError, IndexError, TypeError, AttributeError):

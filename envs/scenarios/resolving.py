@@ -5,27 +5,31 @@ from typing import Any
 import numpy as np
 
 from flockopt.envs.scenarios.layout import Layout, Paths
+from flockopt.envs.scenarios.schema import GUIDES
 
 
 def resolve(scenario: dict[str, Any], layout: Layout) -> dict[str, Any]:
-    """Scenario keys with everything that was drawn written out."""
-
-    def rows(paths: Paths) -> list[list[list[float]]]:
-        return [np.column_stack([paths.times, path]).tolist() for path in paths.points.swapaxes(0, 1)]
-
+    """Scenario keys with everything that was drawn or inferred written out."""
     obstacles = []
     for shape, half_size, path in layout.obstacles:
         extent = {"size": (2 * half_size).tolist()} if shape == "box" else {"radius": float(half_size[0])}
-        place = {"waypoints": rows(path)[0]} if len(path.times) > 1 else {"center": path.points[0, 0].tolist()}
+        place = _entries(path)[0] if len(path.times) > 1 else {"center": path.points[0, 0].tolist()}
         obstacles.append({"shape": shape, **extent, **place})
-    drones = {"start": layout.start.tolist(), "formation": layout.offset.tolist()}
-    resolved = scenario | {
-        "drones": scenario.get("drones", {}) | drones,
-        "targets": [{"waypoints": path} for paths in layout.targets for path in rows(paths)],
+    keys = dict(scenario)
+    keys.pop("course", None)
+    drones = {"start": layout.start.tolist(), "formation": layout.offset.tolist(), "planar": layout.planar}
+    keys |= {
+        "drones": keys.get("drones", {}) | drones,
+        "targets": [entry for paths in layout.targets for entry in _entries(paths)],
         "obstacles": obstacles,
     }
-    resolved.pop("course", None)
-    for key in {"demand", "bounds"} & set(scenario):
-        kept = {name: value for name, value in scenario[key].items() if name != "sway"}
-        resolved[key] = kept | {"waypoints": rows(layout.guide)[0]}
-    return resolved
+    for key in keys.keys() & GUIDES:
+        keys[key] = {name: value for name, value in keys[key].items() if name != "sway"} | _entries(layout.guide)[0]
+    return keys
+
+
+def _entries(paths: Paths) -> list[dict[str, Any]]:
+    manner = {} if paths.interpolation == "smooth" else {"interpolation": paths.interpolation}
+    return [
+        {"waypoints": np.column_stack([paths.times, path]).tolist(), **manner} for path in paths.points.swapaxes(0, 1)
+    ]

@@ -1,14 +1,18 @@
 """The `Scenario` record, and the checks that span several of its keys."""
 
+from collections.abc import Mapping
 from operator import attrgetter
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from pydantic import ValidationError, model_validator
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios import layout, schema
+from flockopt.envs.scenarios import heights, layout, schema
 from flockopt.envs.scenarios.courses import check_course
+from flockopt.envs.scenarios.doubts import warn_of_doubts
+from flockopt.envs.scenarios.tracks.files import with_files
 from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 from flockopt.optim import Graph
@@ -19,13 +23,24 @@ class Scenario(schema.Settings):
     """A checked, immutable scenario. It takes the keys of a scenario file as keyword arguments."""
 
     def __init__(self, /, **keys: Any) -> None:
+        self._fill(with_files(keys, Path()))
+        warn_of_doubts(self)
+
+    @classmethod
+    def from_dict(cls, keys: Mapping[str, Any]) -> Self:
+        """The scenario whose `to_dict` gave `keys`. It is checked again, but reads no file and repeats no warning."""
+        scenario = cls.__new__(cls)
+        scenario._fill(keys)
+        return scenario
+
+    def _fill(self, keys: Mapping[str, Any]) -> None:
         version = next((value for key, value in keys.items() if schema.plain_key(key) == "format"), 1)
         if isinstance(version, int | float) and version > schema.FORMAT:
             raise ScenarioError(
                 f"format: {version} is newer than this flockopt reads ({schema.FORMAT}); upgrade flockopt"
             )
         try:
-            super().__init__(**keys)
+            super().__init__(**{str(key): value for key, value in keys.items()})
         except ValidationError as error:
             raise ScenarioError(_describe(error)) from None
 
@@ -48,7 +63,15 @@ class Scenario(schema.Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for check in (_check_counts, check_course, _check_limits, _check_network, _check_task, _check_geometry):
+        for check in (
+            _check_counts,
+            check_course,
+            _check_limits,
+            _check_network,
+            _check_task,
+            _settle_planar,
+            _check_geometry,
+        ):
             check(self)
         return self
 
@@ -82,6 +105,11 @@ def _check_limits(scenario: Scenario) -> None:
     obstacles = sum(1 if o.count is None else o.count for o in scenario.obstacles)
     if obstacles > schema.MAX_OBSTACLES:
         raise ValueError(f"obstacles: {obstacles} is over the limit of {schema.MAX_OBSTACLES}")
+    if scenario.known_map and obstacles * scenario.num_drones > schema.MAX_KNOWN:
+        raise ValueError(
+            f"known_map: {scenario.num_drones:,} drones that each know {obstacles:,} obstacles are over the limit of "
+            f"{schema.MAX_KNOWN:,} entries in an observation; use fewer of either, or let the drones sense the map"
+        )
     drawn = sum(o.count or 0 for o in scenario.obstacles if o.speed)
     drawn += scenario.num_drones * (
         scenario.pattern in ("flock", "ring") or bool(scenario.course and scenario.course.task == "track")
@@ -102,6 +130,8 @@ def _check_network(scenario: Scenario) -> None:
         (f"network.edges[{k}]", edge) for k, edge in enumerate(network.edges or ())
     ]
     named += [(f"network.outages[{k}]", o.link or (o.drone or 0,)) for k, o in enumerate(network.outages)]
+    fences = scenario.constraints.fences if scenario.constraints else ()
+    named += [(f"constraints.fences[{k}]", (fence.drone or 0,)) for k, fence in enumerate(fences)]
     for key, drones in named:
         for drone in drones:
             if not 0 <= drone < size:
@@ -129,6 +159,14 @@ def _check_task(scenario: Scenario) -> None:
         raise ValueError("cohesion: needs an undirected graph")
 
 
+def _settle_planar(scenario: Scenario) -> None:
+    """Where `planar` is not given, fill it in. It still counts as not given, so an override settles it anew."""
+    if "planar" not in scenario.drones.model_fields_set:
+        drones = scenario.drones.model_copy()  # the caller's table may be part of another scenario
+        vars(drones)["planar"] = not heights.needs_height(scenario)
+        vars(scenario)["drones"] = drones
+
+
 def _closest_pair(points: Array) -> tuple[int, int, float]:
     closest = 0, 0, np.inf
     for i in range(len(points) - 1):
@@ -139,31 +177,41 @@ def _closest_pair(points: Array) -> tuple[int, int, float]:
 
 
 def _check_geometry(scenario: Scenario) -> None:
-    width = 2 * scenario.drones.radius + layout.START_GAP
-    start = layout.points(scenario.drones.start or (), scenario.altitude)
+    width = 2 * scenario.drones.radius + schema.START_GAP
+    for i, height in enumerate(layout.points(scenario.drones.start or (), scenario.altitude)[:, 2]):
+        if not 0 <= height <= schema.MAX_ALTITUDE:
+            raise ValueError(
+                f"drones.start[{i}]: height {height:g} is in the floor or too high; "
+                f"start between 0 and {schema.MAX_ALTITUDE:g} m"
+            )
+        if scenario.planar and height < scenario.drones.radius + schema.START_GAP:
+            raise ValueError(
+                f"drones.start[{i}]: is on the floor, which a drone could never leave with drones.planar = true; "
+                f"remove that key, or start above {scenario.drones.radius + schema.START_GAP:g} m"
+            )
+    if scenario.altitude < scenario.drones.radius + schema.START_GAP:
+        raise ValueError(f"drones.altitude: puts drones of radius {scenario.drones.radius:g} in the floor; raise it")
+    start = layout.listed_starts(scenario)
     i, j, distance = _closest_pair(start)
     if distance < width:
         raise ValueError(
             f"drones.start: drones {i} and {j} overlap, {distance:.3f} m apart; start them at least {width:g} m apart"
         )
-    for i, point in enumerate(start):
-        if not scenario.drones.radius + layout.START_GAP <= point[2] <= schema.MAX_ALTITUDE:
-            raise ValueError(
-                f"drones.start[{i}]: height {point[2]:g} is in the floor or too high; start between "
-                f"{scenario.drones.radius + layout.START_GAP:g} and {schema.MAX_ALTITUDE:g} m"
-            )
-    gaps = layout.start_gaps(scenario, start)
-    for i, k in np.argwhere(gaps < layout.START_GAP)[:1]:
-        place = "outside the geofence" if k == len(scenario.obstacles) else f"inside obstacle {k}"
+    gaps, nearest = layout.start_gaps(scenario, layout.listed_obstacles(scenario) if len(start) else (), start)
+    for i in np.flatnonzero(gaps < schema.START_GAP - 1e-9):
+        numbers = [k for k, obstacle in enumerate(scenario.obstacles) if obstacle.count is None]
+        place = "outside the geofence" if nearest[i] < 0 else f"inside obstacle {numbers[nearest[i]]}"
         raise ValueError(
-            f"drones.start[{i}]: drone {i} starts {place}; move it by {layout.START_GAP - gaps[i, k]:.3f} m or more"
+            f"drones.start[{i}]: drone {i} starts {place}; move it by {schema.START_GAP - gaps[i]:.3f} m or more"
         )
     slots = layout.points(scenario.drones.formation or (), 0.0)
     if scenario.planar and len(slots):
         slots[:, 2] = start[:, 2] if len(start) else 0.0
     i, j, distance = _closest_pair(slots)
     if distance < width and task_class(scenario.task).in_formation:
+        stacked = _closest_pair(layout.points(scenario.drones.formation or (), 0.0))[2] >= width
+        flattened = ", or let their heights count with drones.planar = false" if stacked else ""
         raise ValueError(
             f"drones.formation: slots {i} and {j} are {distance:.3f} m apart, tighter than the drones; "
-            f"spread them at least {width:g} m apart"
+            f"spread them at least {width:g} m apart{flattened}"
         )

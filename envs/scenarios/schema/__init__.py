@@ -8,31 +8,41 @@ from flockopt.envs.scenarios.schema.fields import (
     MAX_ALTITUDE,
     MAX_COORDINATE,
     MAX_IN_TRANSIT,
+    MAX_KNOWN,
     MAX_LINKS,
     MAX_OBSTACLES,
+    MAX_PATH_SPEED,
+    MAX_PATH_TIME,
     MAX_WAYPOINTS,
+    START_GAP,
     plain_key,
 )
 from flockopt.envs.scenarios.schema.network import Network
-from flockopt.envs.scenarios.schema.paths import Obstacle, waypoint_problem
-from flockopt.envs.scenarios.schema.settings import Settings
+from flockopt.envs.scenarios.schema.paths import Demand, Obstacle, PathKeys
+from flockopt.envs.scenarios.schema.settings import GUIDES, Settings
 from flockopt.team import MAX_DRONES
 
 __all__ = [
     "FORMAT",
+    "GUIDES",
     "MAX_ALTITUDE",
     "MAX_COORDINATE",
     "MAX_DRONES",
     "MAX_IN_TRANSIT",
+    "MAX_KNOWN",
     "MAX_LINKS",
     "MAX_OBSTACLES",
+    "MAX_PATH_SPEED",
+    "MAX_PATH_TIME",
     "MAX_WAYPOINTS",
+    "START_GAP",
     "Conditions",
     "Course",
+    "Demand",
     "Drones",
     "Network",
     "Obstacle",
+    "PathKeys",
     "Settings",
     "plain_key",
-    "waypoint_problem",
 ]

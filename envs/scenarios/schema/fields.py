@@ -9,12 +9,15 @@ from flockopt.errors import plain_name, unknown
 FORMAT = 1
 MAX_OBSTACLES = 2_000
 MAX_DURATION = 86_400.0
+MAX_PATH_TIME = 10 * MAX_DURATION
 MAX_WAYPOINTS = 2_000_000
 MAX_COORDINATE = 1_000.0
 MAX_ALTITUDE = 100.0
 MAX_PATH_SPEED = 20.0
 MAX_LINKS = 256
 MAX_IN_TRANSIT = 20_000_000  # messages
+MAX_KNOWN = 4_000_000  # drones times obstacles under `known_map`; 128 MB in each observation
+START_GAP = 0.002  # m; the least free space around a listed start
 
 
 def plain_key(key: object) -> str:

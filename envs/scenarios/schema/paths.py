@@ -4,13 +4,13 @@ import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, ValidationInfo, model_validator
 
 from flockopt.envs.scenarios.schema.fields import (
     MAX_COORDINATE,
-    MAX_DURATION,
     MAX_OBSTACLES,
     MAX_PATH_SPEED,
+    MAX_PATH_TIME,
     Length,
     Name,
     Point,
@@ -22,7 +22,7 @@ from flockopt.envs.scenarios.schema.fields import (
 )
 
 
-def _check_waypoints(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+def _check_waypoints(rows: tuple[tuple[float, ...], ...], info: ValidationInfo) -> tuple[tuple[float, ...], ...]:
     if not rows:
         raise ValueError("needs at least one row [t, x, y, z]")
     for line, row in enumerate(rows, 1):
@@ -30,33 +30,46 @@ def _check_waypoints(rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, 
             raise ValueError(f"row {line} has {len(row)} numbers; write [t, x, y, z] or [t, x, y]")
         if len(row) != len(rows[0]):
             raise ValueError(f"row {line} has {len(row)} numbers but row 1 has {len(rows[0])}; make them alike")
-    if problem := waypoint_problem(np.array(rows)):
-        raise ValueError(f"row {problem[0] + 1}: {problem[1]}")
+    table = np.array(rows)
+    times, points = table[:, 0], table[:, 1:]
+    for k in np.flatnonzero((np.abs(points) > MAX_COORDINATE).any(axis=1)):
+        raise ValueError(f"row {k + 1}: coordinates must be within {MAX_COORDINATE:g} m of the origin; use metres")
+    for k in np.flatnonzero(np.abs(times) > MAX_PATH_TIME):
+        raise ValueError(f"row {k + 1}: time {times[k]:g} is out of range; count seconds from the start of the flight")
+    for k in np.flatnonzero(np.diff(times) < 1e-6):
+        raise ValueError(
+            f"row {k + 2}: time {times[k + 1]:g} does not come after {times[k]:g}; put the times in increasing order"
+        )
+    speeds = np.linalg.norm(np.diff(points, axis=0), axis=1) / np.diff(times)
+    for k in np.flatnonzero(speeds > MAX_PATH_SPEED) if info.data.get("interpolation") != "hold" else ():
+        raise ValueError(
+            f"row {k + 2}: reaching it takes {speeds[k]:.3g} m/s, over the limit of {MAX_PATH_SPEED:g}; "
+            'allow more time, or set interpolation = "hold" to jump there'
+        )
     return rows
 
 
-def waypoint_problem(table: np.ndarray) -> tuple[int, str] | None:
-    """The index of the first unusable row of [t, x, y(, z)], and what is wrong with it."""
-    times, points = table[:, 0], table[:, 1:]
-    if len(bad := np.flatnonzero((np.abs(points) > MAX_COORDINATE).any(axis=1))):
-        return bad[0], f"coordinates must be within {MAX_COORDINATE:g} m of the origin; use metres"
-    if len(bad := np.flatnonzero(np.abs(times) > 10 * MAX_DURATION)):
-        return bad[0], f"time {times[bad[0]]:g} is out of range; count seconds from the start of the flight"
-    if len(bad := np.flatnonzero(np.diff(times) < 1e-6)):
-        k = bad[0]
-        return (k + 1, f"time {times[k + 1]:g} does not come after {times[k]:g}; put the times in increasing order")
-    speeds = np.linalg.norm(np.diff(points, axis=0), axis=1) / np.diff(times)
-    if len(bad := np.flatnonzero(speeds > MAX_PATH_SPEED)):
-        k = bad[0]
-        return (k + 1, f"reaching it takes {speeds[k]:.3g} m/s, over the limit of {MAX_PATH_SPEED:g}; allow more time")
-    return None
+def _only_with_a_file(value: object) -> None:
+    if value is not None:
+        raise ValueError('picks from a file, so it goes beside waypoints = "FILE"; remove it, or load the file anew')
 
 
-Waypoints = Annotated[tuple[tuple[Real, ...], ...], AfterValidator(_check_waypoints)]
+class PathKeys(Table):
+    """The keys of anything that can follow waypoints. Reading a file uses up `columns` and `id`."""
+
+    interpolation: Annotated[Literal["smooth", "linear", "hold", "spline"], Name] = "smooth"
+    waypoints: Annotated[tuple[tuple[Real, ...], ...], AfterValidator(_check_waypoints)] | None = None
+    columns: Annotated[None, BeforeValidator(_only_with_a_file)] = None
+    id: Annotated[None, BeforeValidator(_only_with_a_file)] = None
+
+    @model_validator(mode="after")
+    def _check_interpolation(self) -> Self:
+        if self.interpolation != "smooth" and not self.waypoints:
+            raise ValueError("interpolation goes with waypoints; remove it")
+        return self
 
 
-class Target(Table):
-    waypoints: Waypoints | None = None
+class Target(PathKeys):
     pattern: Annotated[Literal["flock", "ring", "opposite", "shuffle"], Name] | None = None
     speed: Annotated[Real, number(0, 5)] = 0.25
     spread: Annotated[Real, number(0, 100)] = 1.0
@@ -68,15 +81,14 @@ class Target(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("waypoints", "pattern")
-        if self.waypoints and (extra := [k for k in self.model_fields_set if k not in ("waypoints", "pattern")]):
+        if self.waypoints and (extra := sorted(self.model_fields_set - {"pattern", *PathKeys.model_fields})):
             raise ValueError(f"{extra[0]} goes with pattern, not with waypoints; remove it")
         return self
 
 
-class Obstacle(Table):
+class Obstacle(PathKeys):
     shape: Annotated[Literal["cylinder", "sphere", "box"], Name]
     center: Point | None = None
-    waypoints: Waypoints | None = None
     count: Annotated[Whole, number(0, MAX_OBSTACLES)] | None = None
     radius: Length | None = None
     size: Size | None = None
@@ -94,8 +106,7 @@ class Obstacle(Table):
         return self
 
 
-class Demand(Table):
-    waypoints: Waypoints | None = None
+class Demand(PathKeys):
     sway: Annotated[Real, number(0, 10)] | None = None
 
     @model_validator(mode="after")

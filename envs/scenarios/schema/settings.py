@@ -1,9 +1,9 @@
 """The top level of a scenario."""
 
-from typing import Annotated, Literal
+import statistics
+from typing import Annotated, Literal, Self
 
-import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from flockopt.envs.scenarios.schema.conditions import Conditions
 from flockopt.envs.scenarios.schema.course import Course
@@ -12,6 +12,7 @@ from flockopt.envs.scenarios.schema.fields import (
     FORMAT,
     MAX_DURATION,
     MAX_OBSTACLES,
+    START_GAP,
     Length,
     Name,
     Real,
@@ -20,9 +21,13 @@ from flockopt.envs.scenarios.schema.fields import (
     number,
 )
 from flockopt.envs.scenarios.schema.network import Network
+from flockopt.envs.scenarios.schema.objective import Constraints, Sensor
 from flockopt.envs.scenarios.schema.paths import Bounds, Demand, Obstacle, Target
+from flockopt.envs.scenarios.schema.presets import apply_preset, check_preset
 from flockopt.errors import unknown
 from flockopt.team import MAX_DRONES, TASKS
+
+GUIDES = ("demand", "bounds", "constraints")
 
 
 def _check_controller(name: str) -> str:
@@ -57,6 +62,19 @@ class Settings(Table):
     bounds: Bounds | None = None
     known_map: bool = False
     course: Course | None = None
+    sensor: Sensor | None = None
+    constraints: Constraints | None = None
+    preset: Annotated[str, Name, AfterValidator(check_preset)] | None = None
+
+    @model_validator(mode="after")
+    def _lay_preset_under(self) -> Self:
+        apply_preset(self, self.preset)
+        return self
+
+    @property
+    def guide(self) -> Demand | None:
+        """The demand, the bounds or the constraints. Each belongs to another task, so there is at most one."""
+        return self.demand or self.bounds or self.constraints
 
     @property
     def pattern(self) -> str | None:
@@ -65,7 +83,7 @@ class Settings(Table):
 
     @property
     def planar(self) -> bool:
-        """Whether the drones hold their starting heights."""
+        """Whether the drones hold their starting heights: as given, or else whenever nothing asks for another."""
         return self.drones.planar
 
     @property
@@ -77,7 +95,12 @@ class Settings(Table):
     @property
     def altitude(self) -> float:
         """The height of drawn starts, and of every point given with two coordinates."""
-        heights = [point[2] for point in self.drones.start or () if len(point) == 3] or [
-            max(t.waypoints[0][3], 0.3) for t in self.targets if t.waypoints and len(t.waypoints[0]) == 4
+        if self.drones.altitude:
+            return self.drones.altitude
+        airborne = self.drones.radius + START_GAP
+        heights = [point[2] for point in self.drones.start or () if len(point) == 3 and point[2] >= airborne] or [
+            max(t.waypoints[0][3], 0.3, self.drones.radius + 0.1)
+            for t in self.targets
+            if t.waypoints and len(t.waypoints[0]) == 4
         ]
-        return self.drones.altitude or (float(np.median(heights)) if heights else 1.0)
+        return statistics.median(heights) if heights else max(1.0, self.drones.radius + 0.1)

@@ -1,133 +1,167 @@
-"""Reading waypoints from a CSV file."""
+"""Reading the paths in one file."""
 
 import csv
-import io
-import re
-from collections.abc import Iterator
-from itertools import islice, zip_longest
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from flockopt.envs.scenarios.schema import waypoint_problem
+from flockopt.arrays import Array
 from flockopt.envs.scenarios.text import read_text
+from flockopt.envs.scenarios.tracks import cleaning, clock, polynomials
+from flockopt.envs.scenarios.tracks.cleaning import Dropped, Samples
+from flockopt.envs.scenarios.tracks.columns import Column, choose, nanoseconds
+from flockopt.envs.scenarios.tracks.table import Table, is_number, split
 from flockopt.errors import ScenarioError
 
-_DELIMITERS = "\t;,| "
-_HEADING = re.compile(r"(?:pos(?:ition)?[ _.]?)?(t|time|seconds|x|y|z)(?:[ _/]+(\w+)|\s*[(\[]\s*(\w+)\s*[)\]])?")
-_UNITS = {
-    "t": {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0},
-    "xyz": {"m": 1.0, "metres": 1.0, "meters": 1.0, "cm": 1e-2, "mm": 1e-3},
-}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_COMMENT = re.compile(r"#(?![A-Z/0#]+[!?]?$)")  # but not a spreadsheet's #N/A or #DIV/0!
-_Row = tuple[int, list[str]]  # line number, cells
+_LONG_GAP = 1.0  # s; and at least twenty times the usual step
 
 
-def read_waypoints(path: Path) -> list[list[float]]:
-    """Rows of [t, x, y, z], or of [t, x, y] when the file has no z column."""
-    text = read_text(path)
+class Recording(NamedTuple):
+    file: Path
+    bodies: dict[str, Array]
+    """For each id, rows of [t, x, y, z], or of [t, x, y] when the file has no z. Seconds on the file's own clock."""
+    notes: list[str]
+    """What was assumed or left out."""
+
+    @property
+    def span(self) -> clock.Span:
+        tables = self.bodies.values()
+        return clock.Span(self.file, min(rows[0, 0] for rows in tables), max(rows[-1, 0] for rows in tables))
+
+
+def read_recording(file: Path, columns: Any, body: Any, may_jump: bool, duration: float) -> Recording:
+    """The paths in `file`, or only that of the id `body`. `duration` is the flight's."""
+    text, notes = read_text(file), list[str]()
     try:
-        rows, columns, width = _table(text)
-        table = np.array([_values(row, columns, width) for row in rows])
-        _check_separators(rows, columns)
-        if problem := waypoint_problem(table):
-            raise ValueError(f"row {rows[problem[0]][0]}: {problem[1]}")
+        table = split(text)
+        with np.errstate(all="ignore"):  # numbers too large to square are refused, with their row
+            if polynomials.holds_pieces(table) and (table.header or columns is None):
+                if columns is not None or body is not None:
+                    raise ValueError("holds polynomial pieces, which take neither columns nor id; remove the key")
+                bodies = {"": cleaning.clean(polynomials.sample(table), may_jump, Dropped())}
+            else:
+                bodies = _read_log(table, choose(table, columns, notes), body, may_jump, duration, notes)
     except (ValueError, csv.Error) as error:
-        raise ScenarioError(f"{path}: {error}") from None
-    return table.tolist()
+        raise ScenarioError(f"{file}: {error}" + "".join(f". (The file {note}.)" for note in notes[:1])) from None
+    return Recording(file, {name: samples.table for name, samples in bodies.items()}, notes)
 
 
-def _rows(text: str, delimiter: str) -> Iterator[_Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for raw in reader:
-        cells = [cell.strip().strip("'") for cell in raw]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            yield reader.line_num, cells
-
-
-def _table(text: str) -> tuple[list[_Row], dict[str, tuple[int, float]], int]:
-    """The data rows, each quantity's column and unit factor, and the number of columns."""
-    for has_header in (True, False):
-        for delimiter in _DELIMITERS:
-            for position, (line, cells) in enumerate(islice(_rows(text, delimiter), 50 if has_header else 1)):
-                columns = _header(line, cells) if has_header else _plain_columns(cells)
-                if columns:
-                    below = islice(_rows(text, delimiter), position + has_header, None)
-                    rows = [
-                        row for row in below if not _COMMENT.match(row[1][0]) and not (has_header and row[1] == cells)
-                    ]
-                    if has_header and rows and _is_units(rows[0][1], columns):
-                        units = zip_longest(cells, rows.pop(0)[1], fillvalue="")
-                        columns = (
-                            _header(line, [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in units])
-                            or columns
-                        )
-                    if not rows:
-                        raise ValueError(f"has no rows under the header in row {line}; add at least one")
-                    return rows, columns, len(cells)
-    raise ValueError("found no header with the columns t, x and y; start with the line `t,x,y,z`")
-
-
-def _is_units(cells: list[str], columns: dict[str, tuple[int, float]]) -> bool:
-    """Whether a row under the header gives units, starting with one of time."""
-    index = columns["t"][0]
-    return index < len(cells) and cells[index].strip("[]()").lower() in _UNITS["t"]
-
-
-def _plain_columns(cells: list[str]) -> dict[str, tuple[int, float]]:
-    if len(cells) in (3, 4) and all(_NUMBER.fullmatch(cell) for cell in cells):
-        return {name: (index, 1.0) for index, name in enumerate("txyz"[: len(cells)])}
-    return {}
-
-
-def _header(line: int, cells: list[str]) -> dict[str, tuple[int, float]]:
-    found: dict[str, list[tuple[int, float | None]]] = {name: [] for name in "txyz"}
-    for index, cell in enumerate(cells):
-        if match := _HEADING.fullmatch(cell.lower().lstrip("# ")):
-            name, unit = match[1] if match[1] in "xyz" else "t", match[2] or match[3]
-            found[name].append((index, _UNITS["t" if name == "t" else "xyz"].get(unit) if unit else 1.0))
-    if not all(found[name] for name in "txy"):
-        return {}
-    columns = {}
-    for name, matches in found.items():
-        usable = [(index, factor) for index, factor in matches if factor]
-        if len(usable) > 1:
-            raise ValueError(f"row {line}: more than one column could be {name}; rename the others")
-        if matches and not usable:
-            raise ValueError(f"row {line}: unknown unit in {cells[matches[0][0]]!r}; use seconds and metres")
-        if usable:
-            columns[name] = usable[0]
-    if "z" not in columns and (doubt := {cell.lower() for cell in cells} & {"alt", "altitude", "height", "h"}):
-        raise ValueError(f"row {line}: rename the column {min(doubt)!r} to z, or remove it")
-    return columns
-
-
-def _values(row: _Row, columns: dict[str, tuple[int, float]], width: int) -> list[float]:
-    line, cells = row
-    if len(cells) > width:
+def _read_log(
+    table: Table, columns: dict[str, Column], body: Any, may_jump: bool, duration: float, notes: list[str]
+) -> dict[str, Samples]:
+    time, axes, dropped = columns["t"], [axis for axis in "xyz" if axis in columns], Dropped()
+    values = [time.values(table, "t") + nanoseconds(table, time)]
+    values += [columns[axis].values(table, axis) * (columns[axis].factor or 1.0) for axis in axes]
+    table.check_marks([columns[quantity].at for quantity in ("t", *axes)])
+    rows = Samples(np.array([row.line for row in table.rows]), np.column_stack(values))
+    rows.table[:, 0] *= np.sign(time.factor or 1.0)
+    bodies = {}
+    for name, own in _bodies(table, columns, rows, body, notes).items():
+        own = dropped.drop(own, np.isnan(own.table).any(axis=1), "empty cells, taken for lost tracking")
+        if len(own.lines):
+            bodies[name] = own
+    if not bodies:
         raise ValueError(
-            f"row {line} has {len(cells)} cells for {width} columns; "
-            "with decimal commas, separate the columns by semicolons"
+            f"no row has a number for each of t, {', '.join(axes)}; pick others with `columns`. {table.listing()}"
         )
-    values = []
-    for name, (index, factor) in columns.items():
-        cell = cells[index] if index < len(cells) else ""
-        if not _NUMBER.fullmatch(cell) or not np.isfinite(value := float(cell.replace(",", "."))):
-            raise ValueError(f"row {line}: {name} is {cell[:40]!r}; write a finite number such as 1.5")
-        values.append(value * factor)
-    return values
+    try:
+        for samples in bodies.values():
+            cleaning.check_order(samples)
+    except cleaning.SeveralPathsError as error:
+        problem, advice = error.args
+        likelier = "" if "id" in columns else _advice_on_ids(table, columns, rows)
+        raise ValueError(f"{problem}; {likelier or advice}") from None
+    tick = abs(time.factor) if time.factor else _tick(list(bodies.values()), duration, notes)
+    for name, samples in bodies.items():
+        samples.table[:, 0] /= float(f"{1 / tick:.15g}")  # dividing keeps whole seconds whole
+        bodies[name] = cleaning.clean(samples, may_jump, dropped)
+    notes += dropped.notes() + _gaps(list(bodies.values()))
+    return bodies
 
 
-def _check_separators(rows: list[_Row], columns: dict[str, tuple[int, float]]) -> None:
-    """In a file with both marks, 1,250 could be a thousand times 1.250."""
-    cells = [(line, row[index]) for line, row in rows for index, _ in columns.values()]
-    if all(any(mark in cell for _, cell in cells) for mark in ".,"):
-        for line, cell in cells:
-            if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell):
-                raise ValueError(
-                    f"row {line}: {cell!r} is ambiguous in a file with both points and commas; "
-                    "use one decimal mark and no thousands separator"
-                )
+def _bodies(table: Table, columns: dict[str, Column], rows: Samples, body: Any, notes: list[str]) -> dict[str, Samples]:
+    """The rows of each id, in the order in which the ids first appear."""
+    if "id" not in columns:
+        if body is not None:
+            raise ValueError(f"has no column of ids; name one, as in `columns = {{ id = 1 }}`. {table.listing()}")
+        return {"": rows}
+    ids, members = [_plain_id(cell) for cell in table.cells(columns["id"].at)], dict[str, list[int]]()
+    for k, name in enumerate(ids):
+        members.setdefault(name, []).append(k)
+    if body is not None:
+        if (name := _plain_id(str(body))) not in members:
+            more = f" and {len(members) - 20} more" if len(members) > 20 else ""
+            raise ValueError(f"has no rows with the id {body!r}; its ids are {', '.join(list(members)[:20])}{more}")
+        return {name: rows.only(np.array(members[name]))}
+    in_turn = all(own[-1] - own[0] == len(own) - 1 for own in members.values())
+    if len(members) > 1 and in_turn and not columns["id"].given and not (np.diff(rows.table[:, 0]) <= 0).any():
+        if len(members) < len(ids):  # else the column merely numbers the rows
+            notes.append(
+                "has ids that follow one another in time, so it was read as one path; "
+                f"for a path each, add `columns = {{ id = {columns['id'].at + 1} }}`"
+            )
+        return {"": rows}
+    return {name: rows.only(np.array(own)) for name, own in members.items()}
+
+
+def _plain_id(cell: str) -> str:
+    """An id as people would compare it: 7, 7.0 and 07 are one."""
+    whole, _, fraction = cell.strip().lower().partition(".")
+    if whole.isdecimal() and not fraction.strip("0"):
+        return whole.lstrip("0") or "0"
+    return f"{float(cell):.15g}" if is_number(cell) and "," not in cell else cell.strip().lower()
+
+
+def _advice_on_ids(table: Table, columns: dict[str, Column], rows: Samples) -> str:
+    """Look for a column whose values part the rows into paths with increasing times."""
+    time, width = columns["t"].at, len(table.names)
+    for at in (at for at in range(min(width, 24)) if at != time):
+        ids, latest = table.cells(at), dict[str, float]()
+        if len(set(ids)) > len(ids) / 2 or any(is_number(name) and not _plain_id(name).isdecimal() for name in ids):
+            continue
+        for name, moment in zip(ids, rows.table[:, 0], strict=True):
+            if moment <= latest.get(name, -np.inf):
+                break
+            latest[name] = moment
+        else:
+            example = f"`columns = {{ id = {at + 1} }}`"
+            if not table.header:
+                places = [k + 1 for k in range(width) if k not in (time, at)]
+                named = ", ".join(f"{axis} = {k}" for axis, k in zip("xyz", places, strict=False))
+                example = f"`columns = {{ t = {time + 1}, id = {at + 1}, {named} }}`"
+                example += f' (t = "{time + 1} / 25" for frames at 25 Hz)'
+            return (
+                f"the file seems to hold several paths, with their ids in column {at + 1}: "
+                f"add {example} beside `waypoints`. {table.listing()}"
+            )
+    return ""
+
+
+def _tick(bodies: list[Samples], duration: float, notes: list[str]) -> float:
+    """The seconds in one tick of a clock whose unit is not given."""
+    name, tick = clock.guess_unit([samples.table for samples in bodies], duration)
+    times = max((samples.table[:, 0] for samples in bodies), key=np.ptp)
+    if tick != 1:
+        notes.append(
+            f'gives no unit of time, so {name} was assumed; if that is wrong, add `columns = {{ t = "t (s)" }}`'
+        )
+    elif np.ptp(times) >= 100 * duration and not (times % 1).any():
+        notes.append(
+            f"lasts {np.ptp(times):g} s, of which the flight covers {duration:g}; "
+            'if its times are milliseconds, add `columns = { t = "t (ms)" }`'
+        )
+    return tick
+
+
+def _gaps(bodies: list[Samples]) -> list[str]:
+    gaps = []
+    for samples in (samples for samples in bodies if len(samples.lines) > 4):
+        seconds = np.diff(samples.table[:, 0])
+        long = seconds > max(_LONG_GAP, 20 * np.median(seconds))
+        gaps += zip(seconds[long], samples.lines[1:][long], strict=True)
+    if not gaps:
+        return []
+    longest, line = max(gaps)
+    others = f" and {len(gaps) - 1} shorter" if len(gaps) > 1 else ""
+    return [f"has a gap of {longest:.3g} s before row {line}{others}, which the path bridges"]

@@ -1,0 +1,106 @@
+"""Scattering obstacles along the targets' route."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.scenarios.layout import Body, Layout, Paths, half_size_of, knot_times, still
+from flockopt.envs.scenarios.schema import Settings
+from flockopt.envs.tasks import task_class
+from flockopt.kernel import Vec, add, inlined, kernel, load, store, sub
+
+_PASSAGE = 0.6  # m; kept free between scattered obstacles, and around starts and final goals
+_SWEEP = 1.5  # m; how far a scattered obstacle moves to either side
+_SWEPT, _STILL = np.linspace(-_SWEEP, _SWEEP, 13), np.zeros(1)
+_TRIES = 24  # places drawn at a time
+_AVOIDED = 60  # how many waypoints of a moving obstacle the later ones keep clear of
+
+
+class _Route(NamedTuple):
+    times: Array  # (S,)
+    points: Array  # (S, 3)
+    duration: float
+
+
+def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generator) -> None:
+    """Add the obstacles that are given by `count`. They leave the starts, the final goals and a passage free."""
+    if not (kinds := [obstacle for obstacle in scenario.obstacles if obstacle.count]):
+        return
+    end, passage = scenario.duration, max(_PASSAGE, 2 * scenario.drones.radius + 0.4)
+    times = np.unique(np.concatenate([paths.times for paths in layout.targets]))
+    route = _Route(times, layout.center(times), end)
+    if task_class(scenario.task).in_formation:
+        goals = layout.center(end) + layout.offset
+    else:
+        goals = np.concatenate([paths.points[paths.times[1:].searchsorted(end, "right")] for paths in layout.targets])
+    discs = np.concatenate([layout.start, goals])
+    discs[:, 2] = 0.0
+    discs = np.concatenate([discs, *map(_discs, layout.obstacles)])
+    found = np.empty((2, 3))
+    for obstacle in kinds:
+        largest, sweep = half_size_of(obstacle, scenario.altitude), _SWEPT if obstacle.speed else _STILL
+        for _ in range(obstacle.count or 0):
+            half_size, scatter = largest * rng.uniform(0.6, 1.0), obstacle.scatter
+            room = _girth(obstacle.shape, half_size) + passage
+            while not _first_fit(route, rng.random((3, _TRIES)), scatter, sweep, discs, room, found):
+                scatter *= 1.15  # the band around the route widens until there is room
+            center, across = found[:1].copy(), found[1]
+            if not scenario.planar:
+                center[0, 2] += rng.uniform(-0.4, 0.4)
+            path = still(center)
+            if obstacle.speed:
+                knots = knot_times(end)
+                swing = _SWEEP * np.sin(obstacle.speed / _SWEEP * knots + rng.uniform(0, math.tau))
+                path = Paths(knots, (center + swing[:, None] * across)[:, None])
+            layout.obstacles.append(Body(obstacle.shape, half_size, path))
+            discs = np.concatenate([discs, _discs(layout.obstacles[-1])])
+
+
+def _girth(shape: str, half_size: Array) -> float:
+    return float(np.hypot(*half_size[:2]) if shape == "box" else half_size[0])
+
+
+def _discs(body: Body) -> Array:
+    """Rows of x, y and radius that cover a body, seen from above."""
+    discs = body.path.points[:_AVOIDED, 0].copy()
+    discs[:, 2] = _girth(body.shape, body.half_size)
+    return discs
+
+
+@inlined
+def _along(route: _Route, time: float) -> Vec:
+    low, high = 0, len(route.times) - 1
+    if not route.times[low] < time < route.times[high]:
+        return load(route.points[low if time <= route.times[low] else high])
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if route.times[middle] <= time else (low, middle)
+    (x, y, z), width = sub(load(route.points[high]), load(route.points[low])), route.times[high] - route.times[low]
+    return add(load(route.points[low]), (x / width, y / width, z / width), time - route.times[low])
+
+
+@kernel
+def _first_fit(
+    route: _Route, draws: Array, scatter: float, sweep: Array, discs: Array, room: float, out: Array
+) -> bool:
+    """Write into `out` the first drawn centre that stays `room` from all discs, and the direction of its sweep."""
+    for k in range(draws.shape[1]):
+        time, distance, angle = route.duration * draws[0, k], scatter * math.sqrt(draws[1, k]), math.tau * draws[2, k]
+        on_route = _along(route, time)
+        ahead = sub(_along(route, time + 0.5), on_route)
+        center = add(on_route, (math.cos(angle), math.sin(angle), 0.0), distance)
+        normal = math.atan2(ahead[1], ahead[0]) + math.pi / 2
+        across, fits = (math.cos(normal), math.sin(normal), 0.0), True
+        for shift in sweep:
+            x, y, _ = add(center, across, shift)
+            for j in range(len(discs) if fits else 0):
+                if (x - discs[j, 0]) ** 2 + (y - discs[j, 1]) ** 2 <= (discs[j, 2] + room) ** 2:
+                    fits = False
+                    break
+        if fits:
+            store(out[0], center)
+            store(out[1], across)
+            return True
+    return False

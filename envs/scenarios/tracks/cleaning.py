@@ -1,0 +1,105 @@
+"""Dropping the rows of a recording that say nothing, and refusing those that cannot be right."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.scenarios.schema import MAX_COORDINATE, MAX_PATH_SPEED
+
+_SAME_PLACE = 0.05  # m
+_RARE = 0.05  # of the rows
+
+
+class Samples(NamedTuple):
+    """The rows of one body."""
+
+    lines: Array  # (S,) their numbers in the file
+    table: Array  # (S, 3 or 4) t, x, y and perhaps z
+
+    def only(self, kept: Array) -> "Samples":
+        return Samples(self.lines[kept], self.table[kept])
+
+    def legs(self) -> tuple[Array, Array]:
+        """The seconds and metres from each row to the next."""
+        return np.diff(self.table[:, 0]), np.linalg.norm(np.diff(self.table[:, 1:], axis=0), axis=1)
+
+
+class SeveralPathsError(ValueError):
+    """The times go back, or repeat at other places, as they do when a file holds several bodies.
+
+    Its arguments are the problem, and the advice for a file of one body.
+    """
+
+
+class Dropped(defaultdict[str, list[int]]):
+    """The numbers of the dropped rows, under the reason."""
+
+    def __init__(self) -> None:
+        super().__init__(list)
+
+    def drop(self, samples: Samples, unwanted: Array, reason: str) -> Samples:
+        self[reason] += samples.lines[unwanted].tolist()
+        return samples.only(~unwanted)
+
+    def notes(self) -> list[str]:
+        return [
+            f"dropped row {min(lines)}{f' and {len(lines) - 1:,} more' if len(lines) > 1 else ''}: {reason}"
+            for reason, lines in self.items()
+            if lines
+        ]
+
+
+def check_order(samples: Samples) -> None:
+    """Time may stand still now and then, but never go back."""
+    (ticks, metres), times = samples.legs(), samples.table[:, 0]
+    for k in np.flatnonzero(ticks < 0)[:1]:
+        raise SeveralPathsError(
+            f"row {samples.lines[k + 1]}: time {times[k + 1]:.15g} does not come after {times[k]:.15g}",
+            "put the times in increasing order",
+        )
+    if len(clashes := np.flatnonzero((ticks == 0) & (metres > _SAME_PLACE))) > _RARE * len(times):
+        raise SeveralPathsError(
+            f"row {samples.lines[clashes[0] + 1]}: time {times[clashes[0]]:.15g} is repeated at another place",
+            'keep one row for each time, and for a goal that jumps set interpolation = "hold"',
+        )
+
+
+def clean(samples: Samples, may_jump: bool, dropped: Dropped) -> Samples:
+    """Samples, in seconds, without repeats and lost tracking. Raises `ValueError` at a jump."""
+    for k in np.flatnonzero((np.abs(samples.table[:, 1:]) > MAX_COORDINATE).any(axis=1))[:1]:
+        raise ValueError(
+            f"row {samples.lines[k]}: coordinates must be within {MAX_COORDINATE:g} m of the origin; {_advice_on_units(samples)}"
+        )
+    while len(samples.lines) > 1:
+        seconds, metres = samples.legs()
+        jump = (metres > MAX_PATH_SPEED * seconds) & (not may_jump)
+        # Messages that arrive in a burst get almost the same stamp.
+        repeat = (seconds < 1e-6) | (jump & (seconds < np.median(seconds) / 4) & (metres < _SAME_PLACE))
+        zero = ~samples.table[:, 1:].any(axis=1)
+        if repeat.any():
+            samples = dropped.drop(samples, np.append(False, repeat), "a repeat of the time before")
+        elif zero.sum() > 1 and (jump & (zero[1:] | zero[:-1])).any():
+            samples = dropped.drop(samples, zero, "jumps to all zeros, taken for lost tracking")
+        elif jump.any():
+            raise ValueError(_describe_jump(samples, jump))
+        else:
+            break
+    return samples
+
+
+def _advice_on_units(samples: Samples) -> str:
+    example = ", ".join(f'{axis} = "{axis} (mm)"' for axis in "xyz"[: samples.table.shape[1] - 1])
+    return f"if the file is not in metres, give its unit beside `waypoints`, as in `columns = {{ {example} }}`"
+
+
+def _describe_jump(samples: Samples, jump: Array) -> str:
+    (seconds, metres), k = samples.legs(), int(jump.argmax())
+    size = f"{metres[k]:.3g} m in {seconds[k]:.3g} s, over the limit of {MAX_PATH_SPEED:g} m/s"
+    if jump.mean() > 0.5 or jump.sum() > max(10, len(jump) / 5):
+        return f"row {samples.lines[k + 1]}: moves {size}, as do many other rows; {_advice_on_units(samples)}"
+    return (
+        f"row {samples.lines[k + 1 if k or jump[1:2].any() else k]}: is a jump in the recording, of {size}; "
+        'remove the row if tracking was lost there, or set interpolation = "hold" if the path is meant to jump'
+    )
