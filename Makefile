@@ -25,6 +25,7 @@ $(STAMP)-dev: pyproject.toml | $(BIN)/python
 
 demo: install
 	$(BIN)/flockopt run --scenario lab --plot out/lab.png --video out/lab.gif --save out/lab.npz
+	$(BIN)/flockopt run --scenario maze --plot out/maze.png --video out/maze.gif --save out/maze.npz
 
 test: dev
 	$(BIN)/pytest -n auto --maxprocesses 4

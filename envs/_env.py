@@ -128,7 +128,7 @@ class FlockEnv(gym.Env[Observation, Array]):
 
             self._viewer = Viewer(gui=self.render_mode == "human")
         speed = self.metadata["render_fps"] / CONTROL_RATE
-        return self._viewer.show(self.resolved_scenario(), self.state, speed)
+        return self._viewer.show(self.resolved_scenario(), self.state, speed, self.contacts)
 
     def close(self) -> None:
         self._worlds.close()

@@ -72,7 +72,7 @@ def fly_batch(pairing: Pairing, seeds: range, physics: str) -> list[Episode]:
 def _traffic(policy: Controller, meter: Meter, worlds: int) -> list[Traffic]:
     if worlds == 1:
         return [policy.traffic]
-    counts = getattr(policy, "sent", policy.traffic)
+    counts = policy.sent
     if any(np.ndim(count) == 0 and count for count in counts):
         raise InputError(
             f"{type(policy).__name__} does not count its traffic by row, so it must fly one world at a time"

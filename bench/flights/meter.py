@@ -6,6 +6,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.bench.flights.rollout import SERIES
+from flockopt.bench.flights.shortest_path import path_ratio
 from flockopt.controllers import Controller, Traffic
 from flockopt.envs import Contact, Scenario, State
 from flockopt.team import Team
@@ -62,7 +63,8 @@ class Meter:
         unsettled = np.flatnonzero(worst >= scenario.tolerance)
         settled_at = int(unsettled[-1]) + 1 if len(unsettled) else 0
         away = state.active & (np.linalg.norm(state.position - state.optimal_position, axis=1) >= scenario.tolerance)
-        unreachable = np.broadcast_to(getattr(policy, "unreachable", False), self._length.size).reshape(self._shape)[w]
+        unreachable = policy.unreachable.reshape(self._shape)[w]
+        flown = self._length[w] + np.linalg.norm(state.position - self._sampled[w], axis=1)
         success = bool(info.get("is_success", False))
         return {
             "success": success,
@@ -77,7 +79,7 @@ class Meter:
             "arrived": float(np.mean(~away)),
             "unreachable": int(unreachable.sum()),
             "settling_time": settled_at * team.dt if settled_at < steps else None,
-            "path_ratio": None,
+            "path_ratio": path_ratio(scenario, self._start[w], state.position, state.optimal_position, flown),
             "coverage": float(coverage.mean()),
             "control_effort": float(self._effort[w]) * team.max_speed**2 / (steps * team.num_drones),
             "messages_per_second": traffic.messages,

@@ -63,7 +63,7 @@ class Pairing:
                 self.controller,
                 team,
                 safety,
-                **({} if planner is None else {"planner": planner}),
+                planner=planner,
                 **self._gains["controller"],
             )
         except UnknownGainError as error:

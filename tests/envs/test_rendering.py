@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import hold
+from support import hold, scenario
 
 import flockopt
 
@@ -27,6 +27,57 @@ except flockopt.UnavailableError as error:
 env.reset()
 env.close()
 """
+LATE = """
+import subprocess, threading, time, flockopt, numpy as np
+from PIL import ImageGrab
+def press(key):
+    subprocess.run(["xdotool", "mousemove", "300", "300", "key", key], check=True)
+def pixels(name):
+    time.sleep(1.0)
+    np.save(name, np.array(ImageGrab.grab().convert("RGB")))
+# PyBullet's engine connects before the window does. The team leaves its start far behind, and hits a pillar.
+keys = {"task": "track", "drones": {"start": [[0, 0, 1], [0, 0.5, 1]], "max_speed": 2}, "duration": 20}
+targets = [{"waypoints": [[0, 0, 0, 1], [20, 36, 0, 1]]}]
+pillar = {"shape": "cylinder", "center": [20, 0], "radius": 0.2}
+env = flockopt.make_env(flockopt.Scenario(**keys, targets=targets, obstacles=[pillar]), render_mode="human")
+env.metadata["render_fps"] = 480
+env.reset(seed=0)
+ahead = np.tile([1.0, 0, 0], (2, 1))
+for _ in range(400):
+    env.step(ahead)
+press("space")
+time.sleep(1.0)
+resume = threading.Thread(target=lambda: (pixels("late"), press("space")))
+resume.start()
+env.metadata["render_fps"] = 48
+while resume.is_alive():
+    env.step(ahead)
+assert env.unwrapped.state.time < 9, "it did not pause"
+while not env.step(ahead)[2]:
+    pass
+pixels("contact")
+env.close()
+"""
+XVFB = pytest.mark.skipif(not all(map(shutil.which, ("xvfb-run", "xauth", "xdotool"))), reason="needs Xvfb and xdotool")
+
+
+def on_a_screen(program, folder):
+    command = ["xvfb-run", "-a", "-s", "-screen 0 1024x768x24", sys.executable, "-P", "-c", program]
+    done = subprocess.run(
+        command, cwd=folder, capture_output=True, text=True, timeout=300, env=os.environ | {"LP_NUM_THREADS": "1"}
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def blue_pixels(frame):
+    red, _, blue = np.moveaxis(frame.astype(int), 2, 0)
+    return (blue > 2 * red) & (blue > 100)
+
+
+def contact_pixels(frame):
+    red, green, blue = np.moveaxis(frame.astype(int), 2, 0)
+    return (red > green + 70) & (blue > green + 50)
 
 
 def test_frames_show_the_drones_and_targets_and_follow_the_flight():
@@ -41,6 +92,36 @@ def test_frames_show_the_drones_and_targets_and_follow_the_flight():
     assert np.mean(first != env.render()) > 0.01
 
 
+def test_a_team_that_scatters_stays_in_the_picture():
+    env = flockopt.make_env(scenario([[0, 0], [0.5, 0]]), physics="fast", render_mode="rgb_array")
+    env.reset(seed=0)
+    env.render()
+    hold(env, [[-1, 0, 0], [1, 0, 0]], 200)
+    columns = np.flatnonzero(blue_pixels(env.render()).any(axis=0))  # the trails end at the drones
+    assert 0 < columns[0] < 100
+    assert 540 < columns[-1] < 639
+
+
+@pytest.mark.parametrize("radius", [0.063, 0.25])
+def test_a_map_is_framed_whole_and_drones_and_contacts_have_their_size(radius):
+    walls = [
+        {"shape": "box", "center": [x, y], "size": [6, 0.1] if y else [0.1, 6]}
+        for x, y in ((3, 0), (-3, 0), (0, 3), (0, -3))
+    ]
+    room = scenario([[2, 0]], [[-2, 1]], obstacles=walls, drones={"radius": radius})
+    env = flockopt.make_env(room, physics="fast", render_mode="rgb_array")
+    env.reset(seed=0)
+    frame = env.render()
+    assert min(edge.min() for edge in (frame[0], frame[-1], frame[:, 0], frame[:, -1])) > 230
+    wall = np.flatnonzero(frame[240].max(axis=1) < 150)
+    metre = (wall[-1] - wall[0]) / 6.1
+    assert blue_pixels(frame[:, 320:]).any(axis=0).sum() == pytest.approx(2 * radius * metre, abs=2.5)
+    assert not contact_pixels(frame).any()
+    assert hold(env, [1, 0, 0], 200)[1]["collisions"]
+    marked = np.flatnonzero(contact_pixels(env.render()[100:]).any(axis=0))
+    assert marked.mean() == pytest.approx(320 + (2.95 - radius) * metre, abs=5)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
 @pytest.mark.parametrize("display", ["", ":4321"])
 def test_human_mode_without_a_display_raises(display, monkeypatch):
@@ -49,12 +130,16 @@ def test_human_mode_without_a_display_raises(display, monkeypatch):
         flockopt.make_env("lab", render_mode="human")
 
 
-@pytest.mark.skipif(not (shutil.which("xvfb-run") and shutil.which("xauth")), reason="needs Xvfb and xauth")
-def test_the_gui_is_paced_and_only_one_opens():
-    command = ["xvfb-run", "-a", sys.executable, "-P", "-c", WATCH]
-    done = subprocess.run(
-        command, capture_output=True, text=True, timeout=300, env=os.environ | {"LP_NUM_THREADS": "1"}
-    )
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.startswith("PyBullet allows one GUI in a process")
-    assert done.stdout.count("\n") == 1
+@XVFB
+def test_the_gui_is_paced_and_only_one_opens(tmp_path):
+    printed = on_a_screen(WATCH, tmp_path)
+    assert printed.startswith("PyBullet allows one GUI in a process")
+    assert printed.count("\n") == 1
+
+
+@XVFB
+def test_the_gui_follows_the_team_pauses_and_marks_a_contact(tmp_path):
+    on_a_screen(LATE, tmp_path)
+    late, contact = (np.load(tmp_path / f"{name}.npy")[200:568, 312:712] for name in ("late", "contact"))
+    assert blue_pixels(late).sum() > 200
+    assert contact_pixels(contact).sum() > 200 > contact_pixels(late).sum()
