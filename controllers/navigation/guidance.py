@@ -8,7 +8,7 @@ from flockopt.controllers.navigation.passing import swerve
 from flockopt.controllers.navigation.records import DIRECT, WAITING, Settings
 from flockopt.controllers.navigation.right_of_way import ARRIVED, settle
 from flockopt.controllers.navigation.routes import follow, length_of, set_aim, update_route
-from flockopt.controllers.navigation.search import TO_GOAL, Query, Workspace
+from flockopt.controllers.navigation.search import Workspace
 from flockopt.kernel import ZERO, add, clamp, kernel, limit, load, norm, store, sub
 
 _DISPLACED = 0.02  # m; an aim farther than this from the goal is not the goal
@@ -36,8 +36,7 @@ def decide(settings: Settings, minds: Minds, neighbors: Neighbors, space: Worksp
             while count < neighbors.mask.shape[1] and neighbors.mask[i, count]:
                 count += 1
             others = neighbors.position[i, :count]
-            query = Query(TO_GOAL, ZERO, ZERO, space.seniors[:0], others)
-            update_route(settings, drone, obstacles, space, minds.routes[i, 0], query)
+            update_route(settings, drone, obstacles, space, minds.routes[i, 0], others)
             settle(settings, drone, obstacles, space, minds.routes[i], minds.claims[i], others)
 
 

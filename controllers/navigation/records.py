@@ -95,7 +95,8 @@ DRONE = np.dtype(
         ("stalled", "f8"),  # seconds without progress
         ("insist_until", "f8"),
         ("escape_until", "f8"),
-        ("escape_from", "i8"),  # the drone that had it cornered
+        ("linger", "f8"),  # for how long it will stay where it escapes to
+        ("cornered", "f8"),  # seconds on a claim with no polite way off it
         ("speak_until", "f8"),
         ("allowance", "f8"),  # floats that it may send now
         ("cursor", "i8"),  # the next entry of its map to repeat

@@ -3,7 +3,8 @@
 A drone claims its route through a narrow place, or the next metre of it when it is stuck. A drone of
 lower rank waits short of a claim or, if it is on it, backs off it. While it does, it carries the
 claimant's rank, so those behind it make way too. A drone with nowhere to back off to takes the
-higher rank itself and comes out. None of this bears on safety: where views differ, the filter holds.
+higher rank itself and comes out, and so does one that is stuck and seems not to be heard.
+None of this bears on safety: where views differ, the filter holds.
 """
 
 import math
@@ -22,31 +23,24 @@ from flockopt.controllers.navigation.records import (
     Settings,
 )
 from flockopt.controllers.navigation.routes import cut_end, length_of, point_at
-from flockopt.controllers.navigation.search import TO_OPEN_SPACE, TO_REFUGE, Query, Workspace, search
-from flockopt.kernel import ZERO, inlined, kernel, load, norm, store, sub
+from flockopt.controllers.navigation.search import (
+    FIRM,
+    POLITE,
+    THROUGH,
+    TO_OPEN_SPACE,
+    TO_REFUGE,
+    Query,
+    Workspace,
+    search,
+)
+from flockopt.kernel import ZERO, inlined, kernel, load, norm, store, sub, uniform
 
 ARRIVED = 0.05  # m
 _HORIZON = 8.0  # m; how far ahead a drone claims and heeds claims
 _PATIENCE, _INSIST = 0.75, 1.5  # s; without progress before a drone insists, and for how long it then does
+_LINGER = 0.75  # s; for which a drone that has got out of the way stays there unasked
+_GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes itself to be unheard
 _HANDICAP = 0.5  # m; added to the way to go of a drone that has yielded, so that a close call stands
-
-
-@inlined
-def _watch_progress(settings: Settings, drone: Record, route: Record, others: Array) -> None:
-    drone.remaining = length_of(route) + norm(sub(load(route.points[0]), load(drone.position)))
-    if drone.remaining < ARRIVED:
-        drone.since = drone.time
-    in_the_way, position = False, load(drone.position)
-    for k in range(len(others)):
-        distance, along = nearest_on_segment(position, point_at(route, settings.spacing)[0], load(others[k]))
-        in_the_way = in_the_way or (distance < settings.spacing + SLACK and along > 0)
-    moved = drone.remaining < drone.least_remaining - 0.1 or drone.remaining > drone.least_remaining + 1.0
-    if moved or drone.remaining < ARRIVED or drone.mode >= WAITING:
-        drone.least_remaining, drone.stalled = drone.remaining, 0.0
-    else:
-        drone.stalled += settings.tick * settings.dt
-    if drone.stalled > _PATIENCE and in_the_way:
-        drone.insist_until = drone.time + _INSIST
 
 
 @kernel
@@ -83,12 +77,12 @@ def _collect_seniors(settings: Settings, drone: Record, own: Record, heard: Arra
     for k in range(len(heard)):
         claim = heard[k]
         live = claim.count > 1 and drone.time - claim.heard < settings.claim_life
-        if live and claim.stamp - claim.leader_stamp < 3 * settings.claim_life and claim.leader != drone.index:
-            if outranks(claim, own):
-                at, count = count, count + 1
-                while at > 0 and outranks(claim, seniors[at - 1]):
-                    seniors[at], at = seniors[at - 1], at - 1
-                seniors[at] = claim
+        led = claim.stamp - claim.leader_stamp < 3 * settings.claim_life and claim.leader != drone.index
+        if live and led and outranks(claim, own):
+            at, count = count, count + 1
+            while at > 0 and outranks(claim, seniors[at - 1]):
+                seniors[at], at = seniors[at - 1], at - 1
+            seniors[at] = claim
     return count
 
 
@@ -108,7 +102,7 @@ def _last_free_stop(settings: Settings, seniors: Array, route: Record) -> float:
     return math.inf
 
 
-@inlined
+@kernel
 def _first_free_point(settings: Settings, seniors: Array, route: Record) -> float:
     way = 0.0
     while way < length_of(route) and judge(settings, seniors, point_at(route, way)[0], ZERO, way, SLACK)[0] >= 0:
@@ -123,18 +117,47 @@ def _inherit(own: Record, senior: Record, chain: float) -> None:
 
 
 @inlined
-def _has_escaped(settings: Settings, drone: Record, heard: Array, aside: Record) -> bool:
-    """Whether a drone that was cornered is out, or has passed the one that cornered it."""
-    for k in range(len(heard)):
-        if heard[k].drone == drone.escape_from and heard[k].count > 0:
-            other = load(heard[k].points[0])
-            ahead = point_at(aside, settings.spacing / 2)[0]
-            apart, least = norm(sub(other, load(drone.position))), math.inf
-            for leg in range(aside.count - 1):
-                least = min(least, nearest_on_segment(load(aside.points[leg]), load(aside.points[leg + 1]), other)[0])
-            if least > max(2 * settings.spacing, apart - SLACK) and norm(sub(other, ahead)) > apart:
-                return True
-    return length_of(aside) < ARRIVED or drone.time > drone.escape_until
+def _watch_progress(settings: Settings, drone: Record, route: Record, others: Array) -> int:
+    """Returns the sensed drone that is in the way, or -1."""
+    position, ahead, blocker = load(drone.position), point_at(route, settings.spacing)[0], -1
+    drone.remaining = length_of(route) + norm(sub(load(route.points[0]), position))
+    if drone.remaining < ARRIVED:
+        drone.since = drone.time
+    for k in range(len(others) - 1, -1, -1):
+        distance, along = nearest_on_segment(position, ahead, load(others[k]))
+        blocker = k if distance < settings.spacing + SLACK and along > 0 else blocker
+    moved = drone.remaining < drone.least_remaining - 0.1 or drone.remaining > drone.least_remaining + 1.0
+    if moved or drone.remaining < ARRIVED or drone.mode >= WAITING:
+        drone.least_remaining, drone.stalled = drone.remaining, 0.0
+    else:
+        drone.stalled += settings.tick * settings.dt
+    if drone.stalled > _PATIENCE and blocker >= 0:
+        drone.insist_until = drone.time + _INSIST
+    return blocker
+
+
+@kernel
+def _escape(
+    settings: Settings, drone: Record, obstacles: Array, space: Workspace, aside: Record, query: Query, linger: float
+) -> None:
+    """Get off the claims of `query`, the first of `space.seniors`, even though a claimant must back off for it."""
+    count, found, lane = len(query.claims), False, space.seniors[len(query.claims)]
+    if query.manner == THROUGH:  # a niche on this side of the claimant is the least trouble
+        found = search(settings, obstacles, _like(query, TO_REFUGE, FIRM, query.claims), space, aside)[0]
+    if not found:  # keep off the lane to open space as well, for the other will have to use it
+        search(settings, obstacles, _like(query, TO_OPEN_SPACE, query.manner, query.claims), space, aside)
+        store(lane.points[0], query.start)
+        _write_claim(lane, aside, 0.0, length_of(aside))
+        count += 1
+        search(settings, obstacles, _like(query, TO_REFUGE, THROUGH, space.seniors[:count]), space, aside)
+    cut_end(aside, _first_free_point(settings, space.seniors[:count], aside) + 2 * SLACK)
+    drone.mode, drone.since, drone.cornered, drone.linger = ESCAPING, drone.time, 0.0, linger
+    drone.escape_until = drone.time + linger + 2.0 + 3 * length_of(aside) / settings.speed
+
+
+@inlined
+def _like(query: Query, kind: int, manner: int, claims: Array) -> Query:
+    return Query(kind + 0, manner + 0, query.start, query.goal, claims, query.others)
 
 
 @kernel
@@ -145,44 +168,49 @@ def settle(
 
     `routes[0]` leads to its goal. When it yields, `routes[1]` gets the way that it flies instead.
     """
-    route, aside, own, heard, position = routes[0], routes[1], claims[0], claims[1:], load(drone.position)
-    _watch_progress(settings, drone, route, others)
-    own.drone, own.stamp, own.strict = drone.index, drone.time, drone.time < drone.insist_until
+    route, aside, own, position = routes[0], routes[1], claims[0], load(drone.position)
+    blocker, luck = _watch_progress(settings, drone, route, others), uniform(0, int(drone.time), drone.index, 0)
+    own.drone, own.stamp, own.leader, own.leader_stamp, own.chain = drone.index, drone.time, drone.index, drone.time, 0
     store(own.points[0], position)
-    if drone.mode == ESCAPING and not _has_escaped(settings, drone, heard, aside):
-        own.leader_stamp = drone.time
-    else:
-        own.leader, own.leader_stamp, own.since, own.chain = drone.index, drone.time, drone.since, 0.0
-        own.remaining = drone.remaining + _HANDICAP * (drone.mode >= WAITING)
-        drone.mode = ROUTED if drone.routed else DIRECT
-    seniors = space.seniors[: _collect_seniors(settings, drone, own, heard, space.seniors)]
-    if drone.mode == ESCAPING and (not len(seniors) or _last_free_stop(settings, seniors, aside) == math.inf):
-        own.strict = False
-        _write_claim(own, aside, 0.0, _HORIZON)
+    if drone.mode == ESCAPING and length_of(aside) < ARRIVED:
+        drone.escape_until = min(drone.escape_until, drone.time + drone.linger)
+    escaping = drone.mode == ESCAPING and drone.time < drone.escape_until
+    if not escaping or length_of(aside) < ARRIVED:
+        own.since, own.remaining = drone.since, drone.remaining + _HANDICAP * (drone.mode >= WAITING)
+    seniors = space.seniors[: _collect_seniors(settings, drone, own, claims[1:], space.seniors)]
+    if escaping and _last_free_stop(settings, seniors, aside) == math.inf:
+        _write_claim(own, aside, 0.0, length_of(aside) if length_of(aside) > ARRIVED else 0.0)
         return
-    stop = _last_free_stop(settings, seniors, route) if len(seniors) else math.inf
-    on = judge(settings, seniors, position, ZERO, 0.0, 0.0)[0]
+    own.since, own.strict = drone.since, drone.time < drone.insist_until
+    stop, on = _last_free_stop(settings, seniors, route), judge(settings, seniors, position, ZERO, 0.0, 0.0)[0]
+    drone.mode, cornered, drone.cornered = ROUTED if drone.routed else DIRECT, drone.cornered, 0.0
     if stop < math.inf:
         drone.mode, drone.insist_until, own.strict = WAITING, 0.0, False
         routes[1] = routes[0]
         cut_end(aside, max(stop, 0.0))
-    if stop == math.inf or on < 0:
-        drone.mode = drone.mode if drone.mode != ESCAPING else ROUTED
+    if stop < math.inf and on >= 0:
+        _inherit(own, seniors[on], locate(seniors[on], position)[1])
+        if stop < 0:
+            drone.mode, query = RETREATING, Query(TO_REFUGE, POLITE, position, ZERO, seniors, others)
+            if not search(settings, obstacles, query, space, aside)[0]:
+                drone.cornered = cornered + settings.tick * settings.dt
+                cut_end(aside, 0.0)
+            if drone.cornered > _PATIENCE * (0.3 + luck):
+                _escape(settings, drone, obstacles, space, aside, _like(query, TO_REFUGE, THROUGH, seniors), _LINGER)
+                own.leader, own.leader_stamp, own.since, own.chain = drone.index, drone.time, own.since - 1.0, 0.0
+                _write_claim(own, aside, 0.0, length_of(aside))
+                return
+        # Claiming only as far as the first free point asks those in a niche to move up, and no more.
+        _write_claim(own, aside, 0.0, _first_free_point(settings, seniors, aside))
+    elif blocker >= 0 and drone.stalled > _GIVE_UP * (1 + luck):
+        unheard = space.seniors[0]  # the claim that the other would have made
+        unheard.count, unheard.begin, own.count, own.strict, drone.insist_until = 2, 0.0, 1, False, 0.0
+        store(unheard.points[0], load(others[blocker]))
+        store(unheard.points[1], position)
+        query = Query(TO_REFUGE, FIRM, position, ZERO, space.seniors[:1], others)
+        _escape(settings, drone, obstacles, space, aside, query, _LINGER + 4 * luck)
+    else:
         begin, end = _narrow_stretch(settings, obstacles, space, route)
         if own.strict:
             begin, end = 0.0, max(end if begin < 1.0 else 0.0, 4 * settings.spacing)
         _write_claim(own, route, begin, min(end, stop - 2 * settings.spacing) if drone.remaining > ARRIVED else 0.0)
-        return
-    senior = seniors[on]
-    _inherit(own, senior, locate(senior, position)[1])
-    if stop < 0:
-        drone.mode = RETREATING
-        if not search(settings, obstacles, Query(TO_REFUGE, position, ZERO, seniors, others), space, aside)[0]:
-            search(settings, obstacles, Query(TO_OPEN_SPACE, position, ZERO, seniors[:0], others), space, aside)
-            drone.mode, drone.escape_from = ESCAPING, senior.drone
-            drone.escape_until = drone.time + 3.0 + 3 * length_of(aside) / settings.speed
-            own.leader, own.leader_stamp, own.since, own.chain = drone.index, drone.time, senior.since - 1.0, 0.0
-            _write_claim(own, aside, 0.0, _HORIZON)
-            return
-    # Claiming only as far as the first free point asks those in a niche to move up, and no more.
-    _write_claim(own, aside, 0.0, _first_free_point(settings, seniors, aside))

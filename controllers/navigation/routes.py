@@ -5,8 +5,8 @@ import math
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
 from flockopt.controllers.navigation.records import Record, Settings
-from flockopt.controllers.navigation.search import TO_GOAL, Query, Workspace, search
-from flockopt.kernel import ZERO, Vec, add, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.controllers.navigation.search import THROUGH, TO_GOAL, Query, Workspace, search
+from flockopt.kernel import ZERO, Vec, add, kernel, limit, load, norm, scale, store, sub
 
 _LOOKAHEAD = 0.25  # m
 _ARRIVAL_GAIN = 3.0  # 1/s
@@ -94,7 +94,7 @@ def set_aim(settings: Settings, drone: Record, obstacles: Array, space: Workspac
     store(drone.aim, aim if room > wanted - _GRAZE else goal)
 
 
-@inlined
+@kernel
 def _is_clear(obstacles: Array, a: Vec, b: Vec, needed: float) -> bool:
     """Whether a leg keeps the distance `needed`, or as much of it as its start has."""
     needed = clearance(obstacles, a, a, needed) - _GRAZE
@@ -116,20 +116,17 @@ def _still_leads(settings: Settings, drone: Record, obstacles: Array, route: Rec
             break
     if norm(sub(position, load(route.points[0]))) > 2 * settings.spacing or (route.beyond > 0 and route.count < 12):
         return False
-    for leg in range(-1, route.count - 1):
-        start = position if leg < 0 else load(route.points[leg])
-        needed = settings.clearance - _GRAZE
-        if clearance(obstacles, start, load(route.points[leg + 1]), needed) < needed and leg >= 0:
-            if leg > 0 or not _is_clear(obstacles, start, load(route.points[1]), needed):
-                return False
-        elif leg < 0 and not _is_clear(obstacles, start, load(route.points[0]), needed):
+    needed = settings.clearance - _GRAZE
+    for leg in range(1, route.count - 1):
+        if clearance(obstacles, load(route.points[leg]), load(route.points[leg + 1]), needed) < needed:
             return False
-    return True
+    start = load(route.points[0])
+    return _is_clear(obstacles, position, start, needed) and _is_clear(obstacles, start, load(route.points[1]), needed)
 
 
 @kernel
 def update_route(
-    settings: Settings, drone: Record, obstacles: Array, space: Workspace, route: Record, query: Query
+    settings: Settings, drone: Record, obstacles: Array, space: Workspace, route: Record, others: Array
 ) -> None:
     """Make `route` the straight way if that is free, and otherwise keep it or search for a new one."""
     position, aim, was_routed = load(drone.position), load(drone.aim), drone.routed
@@ -147,6 +144,8 @@ def update_route(
     retry = drone.cut_off and drone.time > drone.next_search + 2.0  # an obstacle may have gone
     if was_routed and not retry and (drone.time < drone.next_search or _still_leads(settings, drone, obstacles, route)):
         return
-    found, nodes = search(settings, obstacles, Query(TO_GOAL, position, aim, query.claims, query.others), space, route)
+    found, nodes = search(
+        settings, obstacles, Query(TO_GOAL, THROUGH, position, aim, space.seniors[:0], others), space, route
+    )
     drone.cut_off, drone.next_search = not found, drone.time + _SECONDS_PER_NODE * nodes
     store(drone.planned_aim, aim)

@@ -18,6 +18,8 @@ from flockopt.controllers.navigation.records import CLAIM, OBSTACLE, ROUTE_POINT
 from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, scale, store, sub
 
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
+# How a way off a claim treats the claimant: it never opposes it, it may make it back off, or it may pass it.
+POLITE, FIRM, THROUGH = range(3)
 MOST_NODES, MOST_CLAIMS = 400_000, 32
 _BUCKETS = 2**18
 _GREED = 1.25  # weight of the distance to go
@@ -51,9 +53,10 @@ class Workspace(NamedTuple):
 
 class Query(NamedTuple):
     kind: int
+    manner: int
     start: Vec
     goal: Vec  # TO_GOAL: where to; otherwise unused
-    claims: Array  # TO_REFUGE: what to get off; otherwise unused
+    claims: Array  # what to get off; unused by TO_GOAL
     others: Array  # (., 3) the sensed drones
 
 
@@ -130,11 +133,14 @@ def _against_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float
     """Whether the step from `a` to `b` would go into a claimant, or against its claim as it comes."""
     for k in range(len(query.claims)):
         claimant = load(query.claims[k].points[0])
-        if norm(sub(b, claimant)) < min(settings.spacing, norm(sub(a, claimant))):
+        if norm(sub(b, claimant)) < min(
+            settings.spacing * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant))
+        ):
             return True
         distance, at, heading = locate(query.claims[k], b)
         late = way + settings.spacing + settings.lag * settings.speed > at
-        if distance < settings.spacing and late and dot(sub(b, a), heading) < -0.5 * norm(sub(b, a)):
+        opposing = dot(sub(b, a), heading) < -0.5 * norm(sub(b, a))
+        if query.manner == POLITE and distance < settings.spacing and late and opposing:
             return True
     return False
 
@@ -205,7 +211,7 @@ def search(settings: Settings, obstacles: Array, query: Query, space: Workspace,
                 cost += 2 * length * (norm(sub(load(query.others[j]), end)) < settings.spacing)
             if cost >= other.cost or clearance(nearby, point, end, needed) < needed:
                 continue
-            if not to_goal and _against_claims(settings, query, point, end, cost):
+            if query.manner != THROUGH and _against_claims(settings, query, point, end, cost):
                 continue
             other.cost, other.parent = cost, at
             size = _push(heap, size, cost + _GREED * norm(sub(query.goal, end)) * to_goal, k)
