@@ -8,14 +8,15 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import Controller
-from flockopt.kernel import Vec, add, dot, inlined, kernel, limit, load, scale, store, sub
-from flockopt.team import Team
+from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, scale, store, sub
+from flockopt.team import FLOOR_LEVEL, Team
 
 POSITION, VELOCITY, ACCELERATION, JERK = range(4)  # of the reference, in a drone's row of `Follower._motion`
 _HOLD_SHARE = 0.192  # of a step; what holding a command for one step adds to the lag
 _LEAST_TURN = 0.11  # s; the smoother's own lag hides any quicker turn
 _DIFFERENCE_TIME = 0.04  # s; smooths the measured velocity's derivative
 _ON_TRACK = 0.04  # m
+_CRUISE, _GLIDE_SLOPE, _PAD = 0.3, 2.0, 0.015  # the way to a goal on the floor: height (m), descent and aim (m)
 _STAND_IN_RATE, _STAND_IN_LEAK = 3.0, 0.3  # 1/s
 
 
@@ -52,6 +53,7 @@ class FollowingLaw(NamedTuple):
     coasting: float  # s, on the velocity error
     damping: float  # s^2, on the acceleration error
     vertical_damping: float
+    floor_level: float  # m; a reference below this is a landing
 
     @classmethod
     def of(cls, team: Team, position_gain: float) -> "FollowingLaw":
@@ -64,7 +66,9 @@ class FollowingLaw(NamedTuple):
         # A loop that turns within a third of its lag is damped well enough by itself.
         damping, vertical_damping = (lag * max(turn + latency - lag / 3, 0.0) for turn in turning)
         leads = (lag + delay, jerk_lead, vertical_jerk_lead)
-        return cls(team.dt, team.max_speed, position_gain, *leads, lag + latency, damping, vertical_damping)
+        floor_level = -math.inf if team.planar else team.radius + FLOOR_LEVEL + team.target_noise
+        feedback = (lag + latency, damping, vertical_damping)
+        return cls(team.dt, float(team.max_speed), position_gain, *leads, *feedback, floor_level)
 
 
 class Follower(Controller):
@@ -197,14 +201,20 @@ def _follow(
         if not abs(wanted[0]) + abs(wanted[1]) + abs(wanted[2]) < 1e9:  # a diverged algorithm: hover
             wanted = load(positions[i])
         _smooth(smoother, law.dt, law.max_speed, wanted, motion[i])
-        velocity, acceleration = load(motion[i, VELOCITY]), load(motion[i, ACCELERATION])
+        velocity, acceleration, jerk = load(motion[i, VELOCITY]), load(motion[i, ACCELERATION]), load(motion[i, JERK])
         slower = sub(velocity, load(velocities[i]))
         slowing = scale(sub(slower, load(trailing[i])), 1 / (_DIFFERENCE_TIME + law.dt))
         store(trailing[i], add(load(trailing[i]), slowing, law.dt))
         # How far behind the drone would end up if it were left alone. Commands move that at once.
         behind = add(sub(load(motion[i, POSITION]), load(positions[i])), slower, law.coasting)
         behind = add(behind, _by_axis(slowing, law.damping, law.vertical_damping))
+        if wanted[2] < law.floor_level:  # cruise above the floor, and come down only over the goal
+            miss = math.hypot(wanted[0] - positions[i, 0], wanted[1] - positions[i, 1])
+            miss += law.coasting * math.hypot(velocity[0], velocity[1])
+            height = clamp(_GLIDE_SLOPE * (miss - _PAD), 0.0, law.floor_level + _CRUISE)
+            behind = (behind[0], behind[1], height - positions[i, 2] - law.coasting * velocities[i, 2])
+            velocity, acceleration, jerk = _by_axis(velocity, 1.0, 0.0), _by_axis(acceleration, 1.0, 0.0), ZERO
         # Leading into the reference's turns is right only for a drone that keeps up; it would cut the corner.
-        lead = add(_by_axis(load(motion[i, JERK]), law.jerk_lead, law.vertical_jerk_lead), acceleration, law.lead)
+        lead = add(_by_axis(jerk, law.jerk_lead, law.vertical_jerk_lead), acceleration, law.lead)
         keeping_up = 1 / (1 + dot(behind, behind) / _ON_TRACK**2)
         store(command[i], add(add(velocity, lead, keeping_up), behind, law.position_gain))

@@ -1,6 +1,5 @@
 """The safety filter. docs/safety.md states what it guarantees."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.contract import Controller, finite_velocity
 from flockopt.controllers.navigation.planner import with_planner
-from flockopt.controllers.safety.limits import Law, Limits, default_margin, top_speed
-from flockopt.controllers.safety.projection import Own, project
+from flockopt.controllers.safety.landing import Floor, distances_to_pads
+from flockopt.controllers.safety.limits import Law, Limits, default_margin, default_rate
+from flockopt.controllers.safety.projection import Own, Response, project
 from flockopt.errors import InputError
 
 
@@ -32,18 +32,16 @@ class SafetyFilter(Controller):
         self.infeasible_count = 0
         """Such drone-steps since `reset`."""
         team, margin = self.team, float(self.gains["margin"])
-        low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
-        low[2] = max(low[2], 0.0)
-        if not (speed := top_speed(team, margin)):
+        self._law = Law.of(team, margin, float(self.gains["rate"]))
+        if not self._law.top_speed:
             raise InputError(
                 f"the safety filter needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin"
             )
-        limits = (team.radius, margin, float(self.gains["rate"]), team.lag + team.reaction, team.braking, speed)
-        self._law = Law(team.dt, team.planar, *limits, tuple(low), tuple(high))
+        self._response, self._floor = Response.of(team, self._law.top_speed), Floor.of(team)
         self._guided = with_planner(controller, planner, margin=margin)
 
     def default_gains(self) -> dict[str, Any]:
-        return {"margin": default_margin(self.team), "rate": 0.3 / self.team.reaction}
+        return {"margin": default_margin(self.team), "rate": default_rate(self.team)}
 
     def reset(self, seed: int | None = None) -> None:
         super().reset(seed)
@@ -55,14 +53,19 @@ class SafetyFilter(Controller):
         return self._guided.unreachable
 
     def start(self, obs: Observation, rows: Array | None) -> None:
-        count = obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
-        self._limits = Limits(np.zeros((count, 3)), *np.zeros((3, count)))
+        if rows is None:
+            count = 2 * obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
+            self._limits = Limits(np.zeros((count, 3)), *np.zeros((3, count)))
+            self._surge = np.zeros((len(obs["time"]), 3))
+        else:
+            self._surge[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
         wish = finite_velocity(self._guided, obs)
         safe, self.infeasible = np.empty_like(wish), np.empty(len(wish), bool)
-        own = Own(obs["position"], obs["velocity"], obs["active"])
-        project(self._law, wish, own, Neighbors.of(obs), Obstacles.of(obs), self._limits, safe, self.infeasible)
+        own = Own(obs["position"], obs["velocity"], obs["active"], distances_to_pads(self.team, obs), self._surge)
+        sensed = (Neighbors.of(obs), Obstacles.of(obs))
+        project(self._law, self._response, self._floor, wish, own, *sensed, self._limits, safe, self.infeasible)
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
         return safe
 

@@ -10,11 +10,12 @@ from flockopt.controllers._obstacles import Obstacles
 from flockopt.controllers.safety.halfspaces import nearest
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, scale, store, sub
 from flockopt.segments import nearest_along
-from flockopt.team import BOX, SPHERE, Team
+from flockopt.team import BOX, CYLINDER, SPHERE, Team
 
 _SWERVE_TIME = 0.5  # s; of a moving obstacle's motion, added to the margin where there is room
 _ENDLESS = 1e4  # m
 _OBSTACLE_SHARE = 0.75  # of the rate; an obstacle never gives way, so a drone starts to brake sooner
+_WAKE_MARGIN = 0.02  # m
 
 
 class Law(NamedTuple):
@@ -22,12 +23,43 @@ class Law(NamedTuple):
     planar: bool
     radius: float
     margin: float
+    drone_margin: float  # less the position error that neighbours share
     rate: float
-    lag: float
+    lag: float  # s; by which the stopping point leads, with reaction and latency
     braking: float
     top_speed: float
-    low: tuple[float, float, float]
-    high: tuple[float, float, float]
+    low: Vec
+    high: Vec
+    wake_radius: float  # 0 where there are no wakes
+    wake_depth: float
+
+    @classmethod
+    def of(cls, team: Team, margin: float, rate: float) -> "Law":
+        (x, y, z), high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+        wake_radius, wake_depth = team.wake or (0.0, 0.0)
+        return cls(
+            dt=team.dt,
+            planar=team.planar,
+            radius=float(team.radius),
+            margin=margin,
+            drone_margin=max(margin - team.position_bias, margin / 2),
+            rate=rate,
+            lag=stopping_lag(team),
+            braking=float(team.braking),
+            top_speed=top_speed(team, margin),
+            low=(x, y, max(z, 0.0)),
+            high=tuple(high),
+            wake_radius=wake_radius,
+            wake_depth=wake_depth,
+        )
+
+
+class Motion(NamedTuple):
+    """One drone's own state."""
+
+    position: Vec
+    velocity: Vec
+    surge: Vec  # m; how far commands already sent will move its stopping point, unseen as yet in its velocity
 
 
 class Limits(NamedTuple):
@@ -45,15 +77,29 @@ def stopping_distance(speed: float, lag: float, braking: float) -> float:
     return lag * speed + max(speed - braking * lag, 0.0) ** 2 / (2 * braking)
 
 
+def stopping_lag(team: Team) -> float:
+    return float(team.lag + team.reaction + team.latency)
+
+
 def default_margin(team: Team) -> float:
-    return 0.03 + 4 * team.position_noise
+    return 0.03 + 4 * team.position_noise + stopping_lag(team) * team.velocity_noise + team.position_bias
+
+
+def default_rate(team: Team) -> float:
+    return 0.3 / (team.reaction + team.latency)
+
+
+def speed_within(team: Team, room: float) -> float:
+    """The highest speed, up to `max_speed`, from which a drone stops within `room` metres."""
+    speeds = np.linspace(0, team.max_speed, 1001)
+    return float(
+        np.interp(room, [team.stopping_distance(speed) + speed * team.dt for speed in speeds.tolist()], speeds)
+    )
 
 
 def top_speed(team: Team, margin: float) -> float:
     """The speed from which two drones that meet head on can stop within what they sense. Zero if there is none."""
-    speeds, lag = np.linspace(0, team.max_speed, 1001), team.lag + team.reaction
-    stops = [stopping_distance(speed, lag, team.braking) + speed * team.dt for speed in speeds.tolist()]
-    return float(np.interp((team.sensing_range - team.radius - margin) / 2, stops, speeds))
+    return speed_within(team, (team.sensing_range - team.radius - margin) / 2)
 
 
 @inlined
@@ -82,29 +128,57 @@ def _add(law: Law, limits: Limits, count: int, toward: Vec, hard: float, soft: f
 
 
 @inlined
-def add_walls(law: Law, limits: Limits, position: Vec, velocity: Vec) -> int:
-    """The floor and the geofence."""
+def _less_surge(bound: float, rate: float, own: Motion, toward: Vec) -> float:
+    """What is left of an allowed speed after the drone's surge. That alone never forbids stopping."""
+    return max(bound - rate * max(dot(own.surge, toward), 0.0), min(bound, 0.0))
+
+
+@inlined
+def add_walls(law: Law, limits: Limits, own: Motion, floor_margin: float) -> int:
+    """The floor and the geofence. `floor_margin` is negative for a drone that may touch down."""
     count = 0
     for axis in range(3):
-        for sign, distance in ((-1.0, position[axis] - law.low[axis]), (1.0, law.high[axis] - position[axis])):
-            spare = distance - law.radius - law.margin - stopping_distance(sign * velocity[axis], law.lag, law.braking)
+        place = own.position[axis]
+        for sign, distance in ((-1.0, place - law.low[axis]), (1.0, law.high[axis] - place)):
             toward = (sign * (axis == 0), sign * (axis == 1), sign * (axis == 2))
-            count = _add(law, limits, count, toward, law.rate / 2 * spare, math.inf)
+            margin = floor_margin if toward[2] < 0 and law.low[2] == 0 else law.margin
+            spare = distance - law.radius - margin - stopping_distance(sign * own.velocity[axis], law.lag, law.braking)
+            count = _add(
+                law, limits, count, toward, _less_surge(law.rate / 2 * spare, law.rate / 2, own, toward), math.inf
+            )
     return count
 
 
 @inlined
-def add_drone(law: Law, limits: Limits, count: int, apart: Vec, own: Vec, theirs: Vec) -> int:
+def add_drone(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, theirs: Vec) -> int:
     direct = scale(apart, 1 / max(norm(apart), 1e-9))
-    toward = _facing(law, SPHERE, ZERO, apart, sub(theirs, own), direct, 2 * law.radius)
+    toward = _facing(law, SPHERE, ZERO, apart, sub(theirs, own.velocity), direct, 2 * law.radius)
     distance = dot(apart, toward)
-    mine, other = dot(own, toward), -dot(theirs, toward)
+    mine, other = dot(own.velocity, toward), -dot(theirs, toward)
     stops = stopping_distance(mine, law.lag, law.braking) + stopping_distance(other, law.lag, law.braking)
-    budget = law.rate * (distance - 2 * law.radius - law.margin - stops)
+    budget = law.rate * (distance - 2 * law.radius - law.drone_margin - stops)
     # Both drones compute this split. The one behind gets more, up to all of it, but neither is ever
     # made to move while the budget lasts, so stopping is always allowed.
     share = clamp((budget + mine - other) / 2, 0.0, budget) if budget > 0 else budget / 2
-    return _add(law, limits, count, toward, share, budget - other)
+    return _add(law, limits, count, toward, _less_surge(share, law.rate, own, toward), budget - other)
+
+
+@inlined
+def add_wake(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, theirs: Vec) -> int:
+    """Keep beside another drone's wake or clear of it vertically, whichever leaves more to spare.
+
+    The limit is on the relative velocity, so it does not slow a formation, and it yields to those on contact.
+    """
+    closing, up = sub(own.velocity, theirs), 1.0 if apart[2] > 0 else -1.0
+    across = math.hypot(apart[0], apart[1])
+    direct = (apart[0] / across, apart[1] / across, 0.0) if across > 1e-6 else (up, 0.0, 0.0)
+    toward = _facing(law, CYLINDER, ZERO, apart, scale(closing, -1.0), direct, law.wake_radius)
+    spare = dot(apart, toward) - law.wake_radius - stopping_distance(dot(closing, toward), law.lag, law.braking)
+    above = abs(apart[2]) - law.wake_depth - stopping_distance(up * closing[2], law.lag, law.braking)
+    if above > spare:
+        toward, spare = (0.0, 0.0, up), above
+    share = (law.rate * (spare - _WAKE_MARGIN) + dot(add(own.velocity, theirs), toward)) / 2
+    return _add(law, limits, count, toward, 2 * law.top_speed, _less_surge(share, law.rate, own, toward))
 
 
 @inlined
@@ -113,21 +187,20 @@ def _extent(touch: float, normal: float) -> float:
 
 
 @inlined
-def add_obstacle(
-    law: Law, limits: Limits, count: int, sensed: Obstacles, i: int, k: int, position: Vec, own: Vec
-) -> int:
+def add_obstacle(law: Law, limits: Limits, count: int, own: Motion, sensed: Obstacles, i: int, k: int) -> int:
     shape, normal, theirs = int(sensed.shape[i, k]), load(sensed.normal[i, k]), load(sensed.velocity[i, k])
-    offset = sub(position, load(sensed.center[i, k]))
+    offset = sub(own.position, load(sensed.center[i, k]))
     x, y, z = touch = add(offset, normal, -sensed.distance[i, k])
     half_size = (dot(touch, normal), 0.0, 0.0)
     if shape == BOX:  # its size is known along the axes on which the drone is beyond it
         half_size = (_extent(x, normal[0]), _extent(y, normal[1]), _extent(z, normal[2]))
-    outward = _facing(law, shape, half_size, offset, sub(own, theirs), normal, law.radius)
+    outward = _facing(law, shape, half_size, offset, sub(own.velocity, theirs), normal, law.radius)
     support = dot(half_size, (abs(outward[0]), abs(outward[1]), abs(outward[2]))) if shape == BOX else half_size[0]
     distance, toward = dot(offset, outward) - support, scale(outward, -1.0)
-    stop = stopping_distance(dot(sub(own, theirs), toward), law.lag, law.braking)
-    hard = dot(theirs, toward) + _OBSTACLE_SHARE * law.rate * (distance - law.radius - law.margin - stop)
-    return _add(law, limits, count, toward, hard, hard - _OBSTACLE_SHARE * law.rate * _SWERVE_TIME * norm(theirs))
+    stop = stopping_distance(dot(sub(own.velocity, theirs), toward), law.lag, law.braking)
+    rate = _OBSTACLE_SHARE * law.rate
+    hard = dot(theirs, toward) + _less_surge(rate * (distance - law.radius - law.margin - stop), rate, own, toward)
+    return _add(law, limits, count, toward, hard, hard - rate * _SWERVE_TIME * norm(theirs))
 
 
 @inlined
