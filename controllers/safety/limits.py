@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles
+from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.safety.halfspaces import nearest
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, scale, store, sub
 from flockopt.segments import nearest_along
@@ -16,6 +16,7 @@ _SWERVE_TIME = 0.5  # s; of a moving obstacle's motion, added to the margin wher
 _ENDLESS = 1e4  # m
 _OBSTACLE_SHARE = 0.75  # of the rate; an obstacle never gives way, so a drone starts to brake sooner
 _WAKE_MARGIN = 0.02  # m
+_CRAWL = 0.2  # m/s; allowed however cluttered the surroundings
 
 
 class Law(NamedTuple):
@@ -86,7 +87,7 @@ def default_margin(team: Team) -> float:
 
 
 def default_rate(team: Team) -> float:
-    return 0.3 / (team.reaction + team.latency)
+    return 0.3 / (team.reaction + team.latency / 2)
 
 
 def speed_within(team: Team, room: float) -> float:
@@ -100,6 +101,19 @@ def speed_within(team: Team, room: float) -> float:
 def top_speed(team: Team, margin: float) -> float:
     """The speed from which two drones that meet head on can stop within what they sense. Zero if there is none."""
     return speed_within(team, (team.sensing_range - team.radius - margin) / 2)
+
+
+@inlined
+def speed_in_clutter(law: Law, position: Vec, neighbors: Neighbors, sensed: Obstacles, i: int) -> float:
+    """The top speed of a drone whose slots are full: beyond the farthest thing in them may be one that is not."""
+    room = math.inf
+    if sensed.mask[i, -1]:
+        room = sensed.distance[i, -1] - law.radius
+    if neighbors.mask[i, -1]:
+        room = min(room, norm(sub(load(neighbors.position[i, -1]), position)) / 2 - law.radius)
+    knee = law.braking * law.lag
+    speed = room / law.lag if room < knee * law.lag else math.sqrt(2 * law.braking * room - knee**2)
+    return min(max(speed, _CRAWL), law.top_speed)
 
 
 @inlined

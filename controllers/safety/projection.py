@@ -15,6 +15,7 @@ from flockopt.controllers.safety.limits import (
     add_wake,
     add_walls,
     settle,
+    speed_in_clutter,
     speed_within,
 )
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, norm, store, sub
@@ -91,7 +92,7 @@ def project(
 ) -> None:
     for i in range(len(wishes)):
         own, (x, y, z) = Motion(load(rows.position[i]), load(rows.velocity[i]), load(rows.surge[i])), load(wishes[i])
-        x, y, z = limit((x, y, 0.0 if law.planar else z), law.top_speed)
+        x, y, z = limit((x, y, 0.0 if law.planar else z), speed_in_clutter(law, own.position, neighbors, sensed, i))
         wish = (x, y, clamp(z, -response.climb_speed, response.climb_speed))
         count = add_walls(law, limits, own, floor_margin(law, floor, own, wish, rows.to_pad[i]))
         for k in range(sensed.mask.shape[1]):
