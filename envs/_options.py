@@ -16,6 +16,7 @@ from flockopt.envs.scenarios.schema import MAX_COORDINATE
 from flockopt.errors import InputError, ScenarioError, unknown
 
 OPTIONS = ("start", "targets")
+_LEVEL = 0.01  # m; heights closer than this are the same
 
 
 def checked_options(options: Mapping[str, Any] | None, valid: tuple[str, ...] = OPTIONS) -> dict[str, Any]:
@@ -83,15 +84,18 @@ def set_target(worlds: Worlds, k: int, position: Any, chosen: range) -> None:
     before = worlds.episode.target[chosen, k, :3]
     points = before.copy()
     points[:, : given.shape[-1]] = given
-    _warn_of_heights(worlds.scenario, k, points[:, 2], before[:, 2])
+    _warn_of_heights(
+        worlds.scenario, k, points[:, 2], np.column_stack([before[:, 2], worlds.episode.start[chosen, :, 2]])
+    )
     for w, point in zip(chosen, points, strict=True):
         hold_target(worlds.episode, w, k, point)
 
 
-def _warn_of_heights(scenario: Scenario, k: int, heights: Array, before: Array) -> None:
+def _warn_of_heights(scenario: Scenario, k: int, heights: Array, known: Array) -> None:
+    """`known` holds each world's heights that ask for nothing new: the target's last, and those of the drones."""
     if (heights < 0).any():
         warnings.warn(f"set_target: target {k} is below the floor; z must point up", stacklevel=4)
-    elif scenario.planar and (np.abs(heights - before) > scenario.tolerance).any():
+    elif scenario.planar and (np.abs(heights[:, None] - known).min(axis=1) > _LEVEL).any():
         warnings.warn(
             f"set_target: the new height of target {k} is ignored, because the drones hold their starting heights; "
             "make the environment with planar=False to fly to it",

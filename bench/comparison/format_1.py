@@ -7,6 +7,7 @@ from typing import Any
 from flockopt.bench.comparison.plan import Plan, conditions
 from flockopt.controllers import list_controllers
 from flockopt.envs import list_scenarios
+from flockopt.envs.scenarios.loading import as_first_released
 from flockopt.errors import InputError
 
 NOTE = 'These episodes were flown by flockopt 0.1.0, on airframe = "ideal" and without a planner.'
@@ -37,12 +38,11 @@ def _without_defaults(identity: dict[str, Any]) -> dict[str, Any]:
             if key != "format" and (key.removeprefix("drones."), value) not in (("airframe", "ideal"), ("planar", True))
         }
 
-    scenarios = {
-        name: None
-        if name in _SCENARIOS
-        else json.dumps(plain(keys) | {"drones": plain(keys.get("drones", {}))}, sort_keys=True)
-        for name, keys in identity["scenarios"].items()
-    }
+    def content(keys: dict[str, Any]) -> str:
+        keys = as_first_released(keys)
+        return json.dumps(plain(keys) | {"drones": plain(keys["drones"])}, sort_keys=True)
+
+    scenarios = {name: None if name in _SCENARIOS else content(keys) for name, keys in identity["scenarios"].items()}
     return identity | {
         "scenarios": scenarios,
         "settings": plain(identity["settings"]),

@@ -17,7 +17,7 @@ def _fly(job: dict[str, Any]) -> dict[str, Any]:
     seeds, physics = range(*job.pop("seeds")), job.pop("physics")
     try:
         with warnings.catch_warnings(action="ignore"):  # the plan has given these already
-            pairing = Pairing(Scenario(**job.pop("scenario")), **job)
+            pairing = Pairing(Scenario.from_dict(job.pop("scenario")), **job)
         with warnings.catch_warnings(record=True) as caught:
             episodes = fly_batch(pairing, seeds, physics)
     except (Exception, SystemExit) as error:

@@ -9,10 +9,11 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs import Contact, Scenario, State
+from flockopt.envs.scenarios.loading import as_first_released
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
 
-FORMAT = 1
+FORMAT = 2
 SERIES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
 
 
@@ -27,7 +28,7 @@ class Rollout:
     metrics: dict[str, Any]
     contacts: tuple[Contact, ...] = ()
     settings: dict[str, Any] = field(default_factory=dict)
-    """The controller, its gains, the seed and the physics."""
+    """The controller, the seed, the physics, whether filter and planner were on, and overrides and gains."""
 
     def __len__(self) -> int:
         return len(self.arrays["time"])
@@ -36,6 +37,7 @@ class Rollout:
         return self.arrays[key]
 
     def state(self, step: int) -> State:
+        """The ground truth at the end of control step `step`."""
         return State(**{name: self.arrays[name][step] for name in State.__annotations__})
 
     def save(self, path: str | Path) -> None:
@@ -54,13 +56,17 @@ class Rollout:
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
+        """Read a file that `save` wrote. One from flockopt 0.1.0 says how it was flown: on `ideal`, with no planner."""
         texts, names = (("scenario", "metrics", "contacts", "settings"), (*State.__annotations__, "action", *SERIES))
         stored = read_arrays(path, "rollout", FORMAT, (*texts, *names))
         try:
             keys, metrics, contacts, settings = (json.loads(str(stored[key])) for key in texts)
             if "min_clearance" not in metrics or "first_contact" not in metrics or "controller" not in settings:
                 raise ValueError("its metrics or settings are incomplete")
-            scenario, steps = Scenario(**keys), len(stored["time"])
+            if stored["format"] == 1:
+                keys, settings = as_first_released(keys), {**settings, "planner": False}
+                keys["drones"]["airframe"] = "ideal"
+            scenario, steps = Scenario.from_dict(keys), len(stored["time"])
             sizes = {"target": len(scenario.targets), "obstacle": len(scenario.obstacles)}
             for name in names:
                 shape = (
@@ -77,5 +83,5 @@ class Rollout:
                 tuple(Contact(**c) for c in contacts),
                 settings,
             )
-        except (TypeError, ValueError) as error:
+        except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"{path} is a damaged rollout: {error}") from error

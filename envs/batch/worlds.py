@@ -54,7 +54,7 @@ class State:
 
 def scenario_for(task: str | None, scenario: ScenarioLike | Mapping | None, overrides: dict[str, Any]) -> Scenario:
     if isinstance(scenario, Mapping):  # as an environment's spec keeps it
-        scenario = Scenario(**scenario)
+        scenario = Scenario.from_dict(scenario)
     if task is not None and task not in TASKS:
         raise InputError(unknown("task", task, TASKS))
     loaded = load_scenario(task_class(task or "track").default_scenario if scenario is None else scenario, **overrides)
@@ -76,7 +76,7 @@ class Worlds:
         if threads is not None and threads < 1:
             raise InputError(f"threads must be at least 1, not {threads}")
         engine = engine_class(physics)
-        require_memory(physics, count, getattr(engine, "bytes_per_world", 0))
+        require_memory(physics, count, engine.bytes_per_world)
         self.scenario, self.count = scenario, count
         self.max_steps = max(round(scenario.duration * CONTROL_RATE), 1)
         self.layouts = [drawing.draw(scenario, np.random.default_rng(0))] * count
@@ -151,7 +151,7 @@ class Worlds:
         return State(self.sim.step[w] / CONTROL_RATE, *(array.copy() for array in arrays))
 
     def resolved_scenario(self, w: int) -> Scenario:
-        return Scenario(**resolving.resolve(self.scenario.to_dict(), self.layouts[w]))
+        return Scenario.from_dict(resolving.resolve(self.scenario.to_dict(), self.layouts[w]))
 
     def contacts(self, w: int) -> tuple[Contact, ...]:
         return logged_contacts(self.sim, w)

@@ -65,7 +65,7 @@ class Window:
     def _read_keys(self) -> None:
         camera = self._camera
         for key, event in self._stage.call("getKeyboardEvents").items():
-            if not event & pybullet.KEY_WAS_TRIGGERED:
+            if not event & pybullet.KEY_WAS_RELEASED:  # PyBullet loses the press of a quick tap, but never its release
                 continue
             self._paused ^= key == ord(" ")
             self._free ^= key == ord("f")

@@ -30,11 +30,15 @@ def export(
         export_csv(rollout, csv)
         common.out.print(f"Wrote {csv}", soft_wrap=True)
     if crazyswarm:
+        name = rollout.scenario.drones.airframe
+        airframe = f"the airframe {name!r}" if isinstance(name, str) else "the scenario's own airframe"
         fit = export_crazyswarm(rollout, crazyswarm, start, end)
         common.out.print(
             f"Wrote {crazyswarm}: up to {fit['pieces']} pieces a drone, "
             f"within {100 * fit['deviation']:.1f} cm of the flight, "
             f"least clearance {100 * fit['clearance']:.1f} cm.\n"
+            f"They need up to {fit['speed']:.2f} m/s, {fit['tilt']:.0f} degrees of tilt and {fit['thrust']:.2f} times "
+            f"the weight in thrust, checked against {airframe}.\n"
             "Positions are absolute: start them with relative=False.",
             soft_wrap=True,
         )

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 
 import numpy as np
@@ -39,7 +40,7 @@ def test_run_prints_one_json_value_and_writes_its_files(cli, tmp_path):
     )
     report = json.loads(done.stdout)
     with np.load(tmp_path / "r.npz", allow_pickle=False) as saved:
-        assert saved["format"] == 1
+        assert saved["format"] == 2
         assert len(json.loads(str(saved["scenario"]))["obstacles"]) == 10
         assert saved["time"] == pytest.approx(np.arange(1, 73) / 48)
         assert {saved[key].shape for key in ("position", "velocity", "action", "target_position")} == {(72, 5, 3)}
@@ -54,6 +55,20 @@ def test_run_prints_one_json_value_and_writes_its_files(cli, tmp_path):
     cli("export", "r.npz")
     assert (tmp_path / "r.csv").exists()
     assert len(list((tmp_path / "r-crazyswarm").iterdir())) == 5
+
+
+def test_warnings_are_plain_lines_and_an_unreachable_place_is_said(cli, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'task = "navigate"\nduration = 8\n[drones]\nstart = [[0, 0, 1]]\nplanar = true\n'
+        '[[targets]]\nwaypoints = [[0, 2, 0, 1.5]]\n[[obstacles]]\nshape = "cylinder"\ncenter = [2, 0]\nradius = 0.5\n'
+    )
+    done = cli("run", "--scenario", "s.toml", "--physics", "fast")
+    (warning,) = (line for line in done.stderr.splitlines() if "planar" in line)
+    assert warning.startswith("warning: targets[0]")
+    assert ".py" not in done.stderr
+    assert re.search(r"no \(unreachable\).*unreachable places +1:", done.stdout, re.DOTALL)
+    bare = json.loads(cli("run", "--scenario", "s.toml", "--physics", "fast", "--no-planner", "--json").stdout)
+    assert (bare["planner"], bare["unreachable"], bare["failure"]) == (False, 0, "stuck")
 
 
 def test_a_failed_flight_is_still_a_finished_run(cli):

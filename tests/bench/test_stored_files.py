@@ -29,8 +29,13 @@ def test_a_rollout_comes_back_whole(tmp_path):
 
 def test_files_of_format_1_still_open():
     rollout = flockopt.Rollout.load(FORMAT_1 / "rollout.npz")
-    again = flockopt.fly(rollout.scenario, FORMAT_1 / "policy.npz", physics="fast")
-    assert again["position"] == pytest.approx(rollout["position"], abs=1e-4)
+    assert (rollout.scenario.drones.airframe, rollout.settings["planner"]) == ("ideal", False)
+    env = flockopt.make_env(rollout.scenario, physics="fast")
+    observation, _ = env.reset(seed=rollout.settings["seed"])
+    policy = flockopt.make_controller(FORMAT_1 / "policy.npz", env, planner=False)
+    assert policy(observation) == pytest.approx(rollout["action"][0], abs=1e-4)
+    again = np.array([env.step(action)[0]["position"] for action in rollout["action"]])
+    assert again == pytest.approx(rollout["position"], abs=1e-6)
 
 
 class Trap:
@@ -44,7 +49,7 @@ def test_pickled_newer_and_damaged_files_are_refused(load, name, tmp_path, monke
     arrays, path = dict(np.load(FORMAT_1 / name)), tmp_path / name
     for change, message in (
         ({"format": np.array(Trap())}, "is not a flockopt"),
-        ({"format": 2}, "upgrade flockopt"),
+        ({"format": 99}, "upgrade flockopt"),
         ({"position": np.zeros((2, 2)), "weights_1": np.zeros((2, 2))}, "damaged"),
         ({"metrics": "[]", "record": "[]"}, "damaged"),
     ):
@@ -66,7 +71,7 @@ def test_csv_has_a_row_for_each_drone_and_step(lab, tmp_path):
     )
 
 
-def fly_pieces(path, times):
+def fly_pieces(path, times, derivative=0):
     """Read and evaluate a trajectory the way Crazyswarm does."""
     pieces = np.loadtxt(path, delimiter=",", skiprows=1).astype(np.float32)
     assert pieces.ndim == 2
@@ -78,7 +83,7 @@ def fly_pieces(path, times):
     since = times - (ends - pieces[:, 0])[index]
     return np.array(
         [
-            [np.polyval(pieces[k, 1 + 8 * axis : 9 + 8 * axis][::-1], t) for axis in range(3)]
+            [np.polyval(np.polyder(pieces[k, 1 + 8 * axis : 9 + 8 * axis][::-1], derivative), t) for axis in range(3)]
             for k, t in zip(index, since, strict=True)
         ]
     )
@@ -92,6 +97,50 @@ def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
     planned = np.stack([fly_pieces(tmp_path / f"drone_{i}.csv", rollout["time"]) for i in range(size)], axis=1)
     assert np.linalg.norm(planned - rollout["position"], axis=2).max() <= 0.05
     assert (np.linalg.norm(planned[:, None] - planned[:, :, None], axis=3) + np.eye(size)).min() > 0.126
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 12), (0.5, 3)])
+@pytest.mark.parametrize(("airframe", "most_thrust", "most_tilt"), [("cf21", 1.69, 20), ("ideal", 2.25, 60)])
+def test_trajectories_begin_and_end_as_flown_and_stay_within_the_airframe(
+    airframe, most_thrust, most_tilt, start, end, tmp_path
+):
+    rollout = flockopt.fly("swap", physics="fast", airframe=airframe, duration=13)
+    report = bench.export_crazyswarm(rollout, tmp_path, start, end + 1e-6)
+    times = np.linspace(0, end - start, 500)
+    for i in range(rollout.scenario.num_drones):
+        position, velocity, acceleration = (fly_pieces(tmp_path / f"drone_{i}.csv", times, k) for k in range(3))
+        for at, time in ((0, start), (-1, end)):
+            k, speeds = round(48 * time) - 1, rollout["velocity"][:, i]
+            flown = (rollout["position"][k, i], speeds[k], 24 * (speeds[k + 1] - speeds[k - 1]))
+            expected = flown if time else (rollout.scenario.drones.start[i], [0, 0, 0], [0, 0, 0])
+            assert np.array([position[at], velocity[at], acceleration[at]]) == pytest.approx(
+                np.array(expected), abs=5e-3
+            )
+        thrust = np.linalg.norm(acceleration + np.array([0, 0, 9.81]), axis=1)
+        tilt = np.degrees(np.arccos(np.minimum((acceleration[:, 2] + 9.81) / thrust, 1)))
+        assert thrust.max() / 9.81 <= report["thrust"] + 0.01 <= most_thrust
+        assert tilt.max() <= report["tilt"] + 0.5 <= most_tilt + (2.5 if start else 0.55)
+        assert np.linalg.norm(velocity, axis=1).max() <= report["speed"] + 0.01 <= 1.25
+
+
+def test_an_export_uses_the_scenarios_airframe_and_radius(tmp_path):
+    there_and_back = [{"waypoints": [[0, 3, 0], [2, -3, 0], [4, 3, 0]], "interpolation": "hold"}]
+    quick = scenario([[0, 0]], targets=there_and_back, drones={"airframe": "ideal", "max_speed": 3}, duration=7)
+    rollout = flockopt.fly(quick, "direct", physics="fast", safety=False)
+    assert bench.export_crazyswarm(rollout, tmp_path)["tilt"] > 30
+    on_a_crazyflie = dataclasses.replace(rollout, scenario=flockopt.load_scenario(rollout.scenario, airframe="cf21"))
+    with pytest.raises(flockopt.InputError, match=r"strays|tilt"):
+        bench.export_crazyswarm(on_a_crazyflie, tmp_path)
+    wide = flockopt.fly(scenario([[0, 0], [0.5, 0]], drones={"radius": 0.2}, duration=1), physics="fast", safety=False)
+    assert bench.export_crazyswarm(wide, tmp_path)["clearance"] == pytest.approx(0.1, abs=1e-3)
+
+
+def test_a_take_off_and_a_landing_can_be_exported(tmp_path):
+    hop = [{"waypoints": [[0, 0, 0, 0], [1, 0, 0, 0], [4, 0.5, 0, 0.8], [8, 1, 0, 0]]}]
+    rollout = flockopt.fly(scenario([[0, 0, 0]], targets=hop, drones={"planar": False}, duration=11), physics="fast")
+    assert rollout.metrics["success"]
+    assert bench.export_crazyswarm(rollout, tmp_path)["deviation"] < 0.01
+    assert fly_pieces(tmp_path / "drone_0.csv", np.array([0, 11]))[:, 2] == pytest.approx(0.063, abs=1e-3)
 
 
 def test_a_flight_that_cannot_be_exported_says_why_and_writes_nothing(tmp_path):

@@ -37,22 +37,28 @@ def pixels(name):
     np.save(name, np.array(ImageGrab.grab().convert("RGB")))
 # PyBullet's engine connects before the window does. The team leaves its start far behind, and hits a pillar.
 keys = {"task": "track", "drones": {"start": [[0, 0, 1], [0, 0.5, 1]], "max_speed": 2}, "duration": 20}
-targets = [{"waypoints": [[0, 0, 0, 1], [20, 36, 0, 1]]}]
-pillar = {"shape": "cylinder", "center": [20, 0], "radius": 0.2}
+targets = [{"waypoints": [[0, 0, 0, 1], [20, 30, 0, 1]]}]
+pillar = {"shape": "cylinder", "center": [10, 0], "radius": 0.2}
 env = flockopt.make_env(flockopt.Scenario(**keys, targets=targets, obstacles=[pillar]), render_mode="human")
 env.metadata["render_fps"] = 480
 env.reset(seed=0)
 ahead = np.tile([1.0, 0, 0], (2, 1))
-for _ in range(400):
+for _ in range(220):
     env.step(ahead)
 press("space")
 time.sleep(1.0)
-resume = threading.Thread(target=lambda: (pixels("late"), press("space")))
+def look_while_paused():
+    time.sleep(1.0)
+    times.append(env.unwrapped.state.time)
+    pixels("late")
+    times.append(env.unwrapped.state.time)
+    press("space")
+times, resume = [], threading.Thread(target=look_while_paused)
 resume.start()
 env.metadata["render_fps"] = 48
 while resume.is_alive():
     env.step(ahead)
-assert env.unwrapped.state.time < 9, "it did not pause"
+assert times[0] == times[1] < 4.7, "it did not pause"
 while not env.step(ahead)[2]:
     pass
 pixels("contact")
