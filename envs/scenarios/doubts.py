@@ -102,7 +102,10 @@ def _doubtful_paths(scenario: Settings) -> Iterator[_Doubt]:
         if name in followed and entry.interpolation != "hold":
             lead, speed, time = _greatest_lead(times, places[:, : 2 if scenario.planar else 3], top_speed, duration)
             if lead > scenario.tolerance:
-                advice = 'raise max_speed or allow more time; for a goal that jumps, set interpolation = "hold"'
+                advice = (
+                    "allow more time, or raise max_speed and with it sensing_range, since the safety filter flies no "
+                    'faster than it can stop; for a goal that jumps, set interpolation = "hold"'
+                )
                 yield _Doubt("fast", key, f"moves at {speed:.3g} m/s from t = {time:.4g} s, {too_fast}; {advice}")
 
 

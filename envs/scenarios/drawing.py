@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from flockopt.envs.scenarios.layout import (
     Body,
     Layout,
     Paths,
+    center_of,
     knot_times,
     listed_obstacles,
     listed_path,
@@ -59,7 +61,7 @@ def _open_air(
 ) -> tuple[Array, list[Paths], list[Body]]:
     if scenario.pattern in ("flock", "ring"):
         targets = [_tour(scenario, rng)]
-    center = np.mean([paths.at(0.0) for paths in targets], axis=0) if targets else np.zeros(3)
+    center = center_of(targets, 0.0) if targets else np.zeros(3)
     obstacles = listed_obstacles(scenario)
     start = _starts(scenario, obstacles, center, rng)
     if scenario.pattern == "opposite":
@@ -86,7 +88,13 @@ def _course(
 
 
 def _unit(angle: Array | float) -> Array:
-    return np.stack([np.cos(angle), np.sin(angle), np.zeros_like(angle)], axis=-1)
+    unit = np.zeros((*np.shape(angle), 3))
+    unit[..., 0], unit[..., 1] = np.cos(angle), np.sin(angle)
+    return unit
+
+
+def _signs(rng: np.random.Generator, size: int | None = None) -> Array:
+    return 2 * rng.integers(2, size=size) - 1
 
 
 def _ring(size: int, spacing: float, least_radius: float = 0.0, phase: Array | float = 0.0) -> Array:
@@ -94,8 +102,9 @@ def _ring(size: int, spacing: float, least_radius: float = 0.0, phase: Array | f
     return radius * _unit(phase + math.tau * np.arange(size) / size)
 
 
+@lru_cache(maxsize=16)
 def _grid(side: int, spacing: float) -> Array:
-    """The cells of a square grid around the origin, nearest first."""
+    """The cells of a square grid around the origin, nearest first. Copy them before changing them."""
     cells = np.stack(np.meshgrid(*[np.arange(side) - (side - 1) / 2] * 2, [0.0]), axis=-1).reshape(-1, 3)
     return spacing * cells[np.argsort(np.linalg.norm(cells, axis=1), kind="stable")]
 
@@ -106,11 +115,16 @@ def _offsets(scenario: Settings) -> Array:
         return points(scenario.drones.formation, 0.0)
     if not task_class(scenario.task).in_formation:
         return np.zeros((size, 3))
+    return _default_formation(size, radius, scenario.planar).copy()
+
+
+@lru_cache(maxsize=16)
+def _default_formation(size: int, radius: float, planar: bool) -> Array:
     if size <= 16:
         slots = _ring(size, max(_SLOT_SPACING, 2 * radius + 0.15))
     else:
-        slots = _grid(math.ceil(math.sqrt(size)), start_spacing(radius))[:size]
-    if not scenario.planar:
+        slots = _grid(math.ceil(math.sqrt(size)), start_spacing(radius))[:size].copy()
+    if not planar:
         slots[:, 2] = 0.2 * (np.arange(size) % 2)
     return slots - slots.mean(axis=0)
 
@@ -120,17 +134,18 @@ def _tour(scenario: Settings, rng: np.random.Generator) -> Paths:
     target, size, times = scenario.targets[0], scenario.num_drones, knot_times(scenario.duration)
     heading = rng.uniform(0, math.tau) if target.heading is None else target.heading
     middle = times[1:] - 0.5
-    turning = target.turn * middle * rng.choice((-1, 1))
+    turning = target.turn * middle * _signs(rng)
     wander = target.wander * np.sin(rng.uniform(0.2, 0.3) * middle + rng.uniform(0, math.tau))
-    center = np.cumsum([np.zeros(3), *(target.speed * _unit(heading + turning + wander))], axis=0)
+    center = np.zeros((len(times), 3))
+    np.cumsum(target.speed * _unit(heading + turning + wander), axis=0, out=center[1:])
     center[:, 2] = scenario.altitude + target.climb * np.sin(0.25 * times + rng.uniform(0, math.tau))
     if target.pattern == "ring":
         spacing = start_spacing(scenario.drones.radius)
         reach = _ring(size, spacing, target.spread)[0, 0]
-        spin = 0.1 / max(reach, 0.5) * rng.choice((-1, 1))
+        spin = 0.1 / max(reach, 0.5) * _signs(rng)
         around = _ring(size, spacing, target.spread, rng.uniform(0, math.tau) + spin * times[:, None])
     else:
-        spin = rng.uniform(0.05, 0.2, size) * rng.choice((-1, 1), size)
+        spin = rng.uniform(0.05, 0.2, size) * _signs(rng, size)
         angle = rng.uniform(0, math.tau, size) + spin * times[:, None]
         around = target.spread * rng.uniform(0.5, 1, (size, 1)) * _unit(angle)
         around[..., 2] = 0.5 * target.climb * np.sin(angle + rng.uniform(0, math.tau, size))
@@ -147,9 +162,9 @@ def _starts(scenario: Settings, obstacles: list[Body], center: Array, rng: np.ra
             cells = _ring(size, spacing, 2.0 + attempt, rng.uniform(0, math.tau))
             cells[:, :2] += rng.uniform(-0.05, 0.05, (size, 2))
         elif drones.arrange == "grid":
-            cells = _grid(math.ceil(math.sqrt(size * 2**attempt)), spacing)
+            cells = _grid(math.ceil(math.sqrt(size * 2**attempt)), spacing).copy()
         else:
-            cells = _grid(math.ceil(math.sqrt(3 * size * 3**attempt)), spacing)
+            cells = _grid(math.ceil(math.sqrt(3 * size * 3**attempt)), spacing).copy()
             cells[:, :2] += rng.uniform(-0.1, 0.1, (len(cells), 2))
         if not scenario.planar:
             cells[:, 2] = min(
@@ -173,5 +188,5 @@ def _guide(scenario: Settings, layout: Layout, rng: np.random.Generator) -> Path
             _followed(scenario, [guide], layout.offset)[0] if scenario.demand else listed_path(guide, scenario.altitude)
         )
     times = knot_times(scenario.duration)
-    sway = (guide.sway or 0.0) * _unit(rng.uniform(0, math.tau) + rng.choice((-0.25, 0.25)) * times)
+    sway = (guide.sway or 0.0) * _unit(rng.uniform(0, math.tau) + 0.25 * _signs(rng) * times)
     return Paths(times, (layout.center(times) + sway)[:, None])

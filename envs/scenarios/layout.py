@@ -23,8 +23,8 @@ class Paths(NamedTuple):
 
     def at(self, time: float | Array) -> Array:
         """A rough (piecewise linear) position of the paths' centre."""
-        center = self.points.mean(axis=1)
-        return np.stack([np.interp(time, self.times, center[:, axis]) for axis in range(3)], axis=-1)
+        center = self.points.sum(axis=1) / self.points.shape[1]
+        return np.array([np.interp(time, self.times, axis) for axis in center.T]).T
 
 
 class Body(NamedTuple):
@@ -44,10 +44,14 @@ class Layout:
 
     def center(self, time: float | Array) -> Array:
         """Roughly where the targets' centre is."""
-        return np.mean([paths.at(time) for paths in self.targets], axis=0)
+        return center_of(self.targets, time)
 
     def paths(self) -> list[Paths]:
         return [*self.targets, *(body.path for body in self.obstacles), self.guide]
+
+
+def center_of(groups: Sequence[Paths], time: float | Array) -> Array:
+    return np.ascontiguousarray(np.add.reduce([paths.at(time) for paths in groups]) / len(groups))
 
 
 def points(rows: Sequence[Sequence[float]], height: float) -> Array:

@@ -1,6 +1,7 @@
 """Scattering obstacles along the targets' route."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
     if not (kinds := [obstacle for obstacle in scenario.obstacles if obstacle.count]):
         return
     end, passage = scenario.duration, max(_PASSAGE, 2 * scenario.drones.radius + 0.4)
-    times = np.unique(np.concatenate([paths.times for paths in layout.targets]))
+    times = reduce(np.union1d, [paths.times for paths in layout.targets])
     route = _Route(times, layout.center(times), end)
     if task_class(scenario.task).in_formation:
         goals = layout.center(end) + layout.offset
@@ -59,7 +60,7 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
 
 
 def _girth(shape: str, half_size: Array) -> float:
-    return float(np.hypot(*half_size[:2]) if shape == "box" else half_size[0])
+    return float(np.hypot(half_size[0], half_size[1]) if shape == "box" else half_size[0])
 
 
 def _discs(body: Body) -> Array:

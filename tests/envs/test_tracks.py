@@ -75,6 +75,8 @@ LOGS = {
     "s since boot": (log("t,x,y,z", PLAIN, 120), "starts at 120 s, after the flight ends"),
     "spaced units": (log("% t [ms] x [m] y [m] z [m]", "{t} {x} {y} {z}", 0, 1000), "^$"),
     "labelled header": (log("# x and y in metres\n# columns: t x y z", "{t}\t{x} {y} {z}"), "^$"),
+    "label without a mark": (log("Columns: t x y z qx qy qz qw", TUM), "^$"),
+    "row of units": (log("n,t [ms],x,y,z\n-,ms,m,m,m", "{k}," + PLAIN, 0, 1000), "^$"),
     "row numbers": (log("id,t,x,y,z", "{k}," + PLAIN), "^$"),
     "no header": (log("", PLAIN), "no header, so its columns were read as t, x, y, z"),
 }
@@ -200,6 +202,7 @@ def test_frames_and_ids_without_a_header(load):
         ("t,x,y\n0,0,0\n1,0,0\n1.01,5,0\n1.02,0,0.1\n2,0,0.1\n3,0,0.1\n", "", "row 4: is a jump"),
         ("t,x,y\n0,0,0\n1,250,0\n2,500,0\n", "", "not in metres"),
         ("t,x,y\n0,0,0\n1,0,0\n1,1,0\n", "", "row 4: time 1 is repeated at another place"),
+        (SEVERAL + "Total,2,1,4,6", "", "row 6: is a spreadsheet's total"),
         (SEVERAL, "id = 3", "no rows with the id 3; its ids are 1, 2"),
         (SEVERAL, '[bounds]\nsize = [1, 1]\nwaypoints = "log.csv"', "bounds: .*holds several paths"),
         ("t,x,y\n0,0,0\n", "id = 3", "no column of ids"),

@@ -70,7 +70,8 @@ def clean(samples: Samples, may_jump: bool, dropped: Dropped) -> Samples:
     """Samples, in seconds, without repeats and lost tracking. Raises `ValueError` at a jump."""
     for k in np.flatnonzero((np.abs(samples.table[:, 1:]) > MAX_COORDINATE).any(axis=1))[:1]:
         raise ValueError(
-            f"row {samples.lines[k]}: coordinates must be within {MAX_COORDINATE:g} m of the origin; {_advice_on_units(samples)}"
+            f"row {samples.lines[k]}: coordinates must be within {MAX_COORDINATE:g} m of the origin; "
+            f"{_advice_on_units(samples)}"
         )
     while len(samples.lines) > 1:
         seconds, metres = samples.legs()

@@ -41,8 +41,8 @@ class Heading(NamedTuple):
     unit: str | None
 
 
-def is_time_unit(cell: str) -> bool:
-    return cell.strip("[]()").lower() in TIME_UNITS
+def is_unit(cell: str) -> bool:
+    return cell.strip("[]()").lower() in {*TIME_UNITS, *LENGTH_UNITS, "-"}
 
 
 def read(heading: str) -> Heading:

@@ -132,9 +132,11 @@ def _table(rows: list[Row], header_at: int | None, begin: int) -> Table:
     if below and len(names) > len(below[0].cells):  # spaces have parted `t [s]` into two cells
         joined = re.sub(r"\0(?=[(\[][^\0]*[)\]](\0|$))", " ", "\0".join(names))
         names = joined.split("\0")
-    if below and not _is_data(below[0]) and any(headings.is_time_unit(cell) for cell in below[0].cells):
-        units = zip_longest(names, below.pop(0).cells, fillvalue="")
-        names = [f"{name} ({unit.strip('[]()')})" if unit else name for name, unit in units]
+        if len(names) > len(below[0].cells) and names[0].endswith((":", "#")):  # a label, not a heading
+            del names[0]
+    if below and not any(map(is_number, below[0].cells)) and any(map(headings.is_unit, below[0].cells)):
+        units = zip_longest(names, (cell.strip("[]()-") for cell in below.pop(0).cells), fillvalue="")
+        names = [f"{name} ({unit})" if unit and headings.read(name).unit != unit else name for name, unit in units]
     if not below:
         raise ValueError(f"has no rows under the header in row {line}; add at least one")
     return Table(rows[:header_at], Row(line, names), below)

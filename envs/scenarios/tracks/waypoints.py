@@ -88,11 +88,12 @@ def _bodies(table: Table, columns: dict[str, Column], rows: Samples, body: Any, 
         return {"": rows}
     ids, members = [_plain_id(cell) for cell in table.cells(columns["id"].at)], dict[str, list[int]]()
     for k, name in enumerate(ids):
+        if name in ("total", "sum", "average"):
+            raise ValueError(f"row {rows.lines[k]}: is a spreadsheet's {name}, not a waypoint; remove the row")
         members.setdefault(name, []).append(k)
     if body is not None:
         if (name := _plain_id(str(body))) not in members:
-            more = f" and {len(members) - 20} more" if len(members) > 20 else ""
-            raise ValueError(f"has no rows with the id {body!r}; its ids are {', '.join(list(members)[:20])}{more}")
+            raise ValueError(f"has no rows with the id {body!r}; its ids are {_some(members)}")
         return {name: rows.only(np.array(members[name]))}
     in_turn = all(own[-1] - own[0] == len(own) - 1 for own in members.values())
     if len(members) > 1 and in_turn and not columns["id"].given and not (np.diff(rows.table[:, 0]) <= 0).any():
@@ -102,7 +103,13 @@ def _bodies(table: Table, columns: dict[str, Column], rows: Samples, body: Any, 
                 f"for a path each, add `columns = {{ id = {columns['id'].at + 1} }}`"
             )
         return {"": rows}
+    if len(members) > 1:
+        notes.append(f"holds {len(members)} paths, with the ids {_some(members)}; to read just one, give its `id`")
     return {name: rows.only(np.array(own)) for name, own in members.items()}
+
+
+def _some(ids: dict[str, list[int]]) -> str:
+    return ", ".join(list(ids)[:20]) + (f" and {len(ids) - 20} more" if len(ids) > 20 else "")
 
 
 def _plain_id(cell: str) -> str:
