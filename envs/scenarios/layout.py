@@ -137,7 +137,7 @@ def _distances(body: Body, places: Array) -> Array:
     """From each place to the surface of the body where it is at time 0."""
     out = np.empty(len(places))
     times, path, interpolation = body.path
-    latest = max(times.searchsorted(0.0, "right") - 1, 0)
+    latest = max(int(times.searchsorted(0.0, "right")) - 1, 0)
     center = path[latest, 0] if interpolation == "hold" or times[latest] >= 0 else body.path.at(0.0)
     distances(SHAPES.index(body.shape), body.half_size, places - center, out)
     return out

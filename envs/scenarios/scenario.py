@@ -198,7 +198,7 @@ def _check_geometry(scenario: Scenario) -> None:
             f"drones.start: drones {i} and {j} overlap, {distance:.3f} m apart; start them at least {width:g} m apart"
         )
     gaps, nearest = layout.start_gaps(scenario, layout.listed_obstacles(scenario) if len(start) else (), start)
-    for i in np.flatnonzero(gaps < schema.START_GAP - 1e-9):
+    for i in np.flatnonzero(gaps < schema.START_GAP - 1e-9).tolist():
         numbers = [k for k, obstacle in enumerate(scenario.obstacles) if obstacle.count is None]
         place = "outside the geofence" if nearest[i] < 0 else f"inside obstacle {numbers[nearest[i]]}"
         raise ValueError(

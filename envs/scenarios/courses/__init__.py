@@ -53,7 +53,8 @@ def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> 
         center = lifted((low + high) / 2, bottom + height / 2)
         return Body("box", np.append(high - low, height) / 2, still(center[None]))
 
-    obstacles = [box(*np.reshape(wall, (2, 2)), 0.0, top) for wall in [*enclosure(plan.low, plan.high), *plan.walls]]
+    walls = np.reshape([*enclosure(plan.low, plan.high), *plan.walls], (-1, 2, 2))
+    obstacles = [box(low, high, 0.0, top) for low, high in walls]
     for x, y, radius in plan.pillars:
         obstacles.append(Body("cylinder", np.full(3, radius), still(lifted(np.array([[x, y]]), scenario.altitude))))
     if not scenario.planar:

@@ -78,7 +78,7 @@ def clean(samples: Samples, may_jump: bool, dropped: Dropped) -> Samples:
         jump = (metres > MAX_PATH_SPEED * seconds) & (not may_jump)
         # Messages that arrive in a burst get almost the same stamp.
         repeat = (seconds < 1e-6) | (jump & (seconds < np.median(seconds) / 4) & (metres < _SAME_PLACE))
-        zero = ~samples.table[:, 1:].any(axis=1)
+        zero = np.abs(samples.table[:, 1:]).sum(axis=1) == 0
         if repeat.any():
             samples = dropped.drop(samples, np.append(False, repeat), "a repeat of the time before")
         elif zero.sum() > 1 and (jump & (zero[1:] | zero[:-1])).any():

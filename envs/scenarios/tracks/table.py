@@ -86,7 +86,7 @@ def split(text: str) -> Table:
             if data < len(head) or not any(_is_data(row) for other in heads.values() for row in other):
                 return _table(list(_rows(text, delimiter)), at, at + 1)
     for delimiter, head in heads.items():
-        if (data := next((k for k, row in enumerate(head) if _is_data(row)), None)) is not None:
+        if (data := next((k for k, row in enumerate(head) if _is_data(row)), -1)) >= 0:
             width = len(head[data].cells)
             # A row of words is a header if it spans the columns, or is neither a comment nor a one-cell title.
             above = _uncommented(head[data - 1]).cells if data else []

@@ -58,7 +58,7 @@ def _read_log(
     rows.table[:, 0] *= np.sign(time.factor or 1.0)
     bodies = {}
     for name, own in _bodies(table, columns, rows, body, notes).items():
-        own = dropped.drop(own, np.isnan(own.table).any(axis=1), "empty cells, taken for lost tracking")
+        own = dropped.drop(own, np.isnan(own.table.sum(axis=1)), "empty cells, taken for lost tracking")
         if len(own.lines):
             bodies[name] = own
     if not bodies:
@@ -162,7 +162,7 @@ def _tick(bodies: list[Samples], duration: float, notes: list[str]) -> float:
 
 
 def _gaps(bodies: list[Samples]) -> list[str]:
-    gaps = []
+    gaps: list[tuple[float, int]] = []
     for samples in (samples for samples in bodies if len(samples.lines) > 4):
         seconds = np.diff(samples.table[:, 0])
         long = seconds > max(_LONG_GAP, 20 * np.median(seconds))
