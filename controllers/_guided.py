@@ -1,0 +1,72 @@
+"""The base of controllers that do their own avoiding, on top of an optimizer that solves the task."""
+
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.contract import Controller
+from flockopt.controllers.navigation.planner import Planner
+from flockopt.controllers.safety.limits import default_margin
+from flockopt.errors import InputError
+from flockopt.team import FLOOR_LEVEL, Team
+
+
+class Guided(Controller):
+    """Its `guide` gives each drone a preferred velocity: the `optimizer`'s command, through a planner if it has one.
+
+    The gain `optimizer` names that controller, and `margin` (m) is the gap to keep.
+    """
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        from flockopt.controllers.registry import find_controller  # which lists this class's children
+
+        super().__init__(team, **gains)
+        self._require_positive("margin")
+        kind, preset = find_controller(self.gains["optimizer"])
+        if issubclass(kind, Guided):
+            raise InputError(f"the gain optimizer must solve the task, and {self.gains['optimizer']} only avoids")
+        self.optimizer = kind(self._optimizer_team(), **preset)
+        self.optimizer.filtered = True
+        self.distributed = self.optimizer.distributed  # type: ignore[misc]
+        self.guide: Controller = self.optimizer
+        self.adopt_planner({} if self.navigates else None)
+
+    def default_gains(self) -> dict[str, Any]:
+        team = self.team
+        optimizer = {
+            "track": "directed-tracking" if team.directed else "admm",
+            "navigate": "graph-qp" if team.cohesion else "direct",
+            "allocate": "allocation",
+        }[team.task]
+        return {"optimizer": optimizer, "margin": default_margin(team)}
+
+    def adopt_planner(self, gains: dict[str, float] | None) -> bool:
+        if gains is None:
+            self.guide = self.optimizer
+        else:
+            margin = max(gains.get("margin", 0.0), self.gains["margin"])
+            self.guide = Planner(self.optimizer, **gains | {"margin": margin})
+        return True
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self.guide.reset(seed)
+
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        return self.guide.goal(obs)
+
+    @property
+    def unreachable(self) -> Array:
+        return self.guide.unreachable
+
+    def _landing(self, obs: Observation) -> Array:
+        """For each row, whether its goal rests on the floor."""
+        goal = None if self.team.planar else self.goal(obs)
+        return np.zeros(len(obs["time"]), bool) if goal is None else goal[0][:, 2] < self.team.radius + FLOOR_LEVEL
+
+    def _optimizer_team(self) -> Team:
+        return self.team
+
+    def _sent(self) -> tuple[Any, Any]:
+        return self.guide.sent

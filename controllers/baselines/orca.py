@@ -1,0 +1,65 @@
+"""The `orca` baseline: optimal reciprocal collision avoidance, by van den Berg, Guy, Lin and Manocha."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers._guided import Guided
+from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rules, choose_velocities
+from flockopt.controllers.contract import finite_velocity
+from flockopt.team import Team
+
+
+class ORCAController(Guided):
+    """Baseline: each drone takes the velocity nearest to its preferred one that is free for a while.
+
+    Each sensed drone rules out the relative velocities that lead to contact within `time_horizon` (s),
+    and each of the two makes half of the least change that avoids those. Against an obstacle, the floor and
+    the geofence a drone makes the whole change, over `obstacle_horizon` (s). If no velocity is left, it takes
+    the one that intrudes least on other drones, and `infeasible` marks it.
+
+    As published, the method takes a commanded velocity to be reached at once. A quadrotor lags, so without
+    the safety filter it may touch. `margin` (m) is added to the hulls, and `optimizer` names the controller
+    whose command is the preferred velocity.
+    """
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        super().__init__(team, **gains)
+        self._require_positive("time_horizon", "obstacle_horizon")
+        self.infeasible, self.infeasible_count = np.zeros(0, bool), 0
+        low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+        self._rules = Rules(
+            dt=team.dt,
+            planar=team.planar,
+            max_speed=float(team.max_speed),
+            radius=float(team.radius),
+            margin=float(self.gains["margin"]),
+            time_horizon=float(self.gains["time_horizon"]),
+            obstacle_horizon=float(self.gains["obstacle_horizon"]),
+            low=(low[0], low[1], max(low[2], 0.0)),
+            high=tuple(high),
+        )
+
+    def default_gains(self) -> dict[str, Any]:
+        response = self.team.lag + self.team.reaction + self.team.latency
+        return super().default_gains() | {"time_horizon": 5 * response, "obstacle_horizon": 2.5 * response}
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self.infeasible_count = 0
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        count = obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
+        self._halfspaces = Halfspaces(np.zeros((count, 3)), np.zeros(count), np.zeros(count))
+
+    def command(self, obs: Observation) -> Array:
+        commands = finite_velocity(self.guide, obs).copy()
+        self.infeasible, landing = np.empty(len(commands), bool), self._landing(obs)
+        sensed = (obs["position"], obs["velocity"], Neighbors.of(obs), Obstacles.of(obs))
+        choose_velocities(self._rules, *sensed, landing, self._halfspaces, commands, self.infeasible)
+        self.infeasible &= obs["active"] > 0
+        self.infeasible_count += int(np.count_nonzero(self.infeasible))
+        return commands

@@ -1,0 +1,173 @@
+"""The `dmpc` controller. docs/dmpc.md is its manual."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers._guided import Guided
+from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers.contract import finite_velocity
+from flockopt.controllers.navigation.planner import Planner
+from flockopt.controllers.predictive import braking, replanning, separation
+from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
+from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings, Tracks
+from flockopt.controllers.predictive.solver import FIRM, make_programme
+from flockopt.controllers.safety.limits import top_speed
+from flockopt.errors import InputError, PairingError
+from flockopt.optim.network.packets import PacketLinks
+from flockopt.team import BYTES_PER_FLOAT, Team
+
+_MOST_STEPS = 20
+_OPTIMIZER_SHARE = 0.7  # of a limited bandwidth; the optimizer and the planner are told that this is all there is
+_WAKE = 2.5  # how much farther apart drones stay vertically than sideways, where they have a downwash
+_OWN_LOSSES = 2**39  # added to the seed, so that plans are not lost together with the planner's packets
+
+
+class DMPCController(Guided):
+    """Distributed model predictive control: each drone optimizes a short plan and tells its neighbours.
+
+    At every control step a drone chooses `steps` velocity commands, each held for `step_time` (s), that
+    minimize the sum over k of `discount`^k (|u_k - ū_k|^2 + `position_weight` |x_k - x̄_k|^2). The reference
+    (ū, x̄) follows the planner's route to the place that the `optimizer` wants. Planes between its last plan
+    and its neighbours' plans give each drone half of the gap beyond `margin` (m), and breaking one by e metres
+    costs `separation_weight` e^2. The first command must besides leave room to be held for `hold_time` (s)
+    and then brake, which needs no messages. Plans are sent `plan_rate` times a second, or as bandwidth allows.
+
+    `infeasible` marks the rows whose last command could not leave that room, and `infeasible_count` counts them.
+    """
+
+    navigates = True
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        super().__init__(team, **gains)
+        self._require_positive("step_time", "discount", "separation_weight", "hold_time", "plan_rate")
+        gain, margin = self.gains, float(self.gains["margin"])
+        if gain["steps"] not in range(1, _MOST_STEPS + 1):
+            raise InputError(f"the gain steps must be a whole number from 1 to {_MOST_STEPS}, not {gain['steps']}")
+        if gain["position_weight"] < 0 or not 0.3 <= gain["discount"] <= 1:
+            raise InputError("the gain position_weight must be zero or more, and discount from 0.3 to 1")
+        if not (speed := top_speed(team, margin)):
+            raise PairingError(f"it needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin")
+        self._steps, step_time = int(gain["steps"]), float(gain["step_time"])
+        self._model = make_model(team, self._steps, step_time, gain["discount"], gain["position_weight"])
+        low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+        renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
+        self._settings = Settings(
+            planar=team.planar,
+            top_speed=speed,
+            response=team.lag + team.reaction + team.latency + team.dt,
+            radius=float(team.radius),
+            clearance=team.radius + margin,
+            spacing=2 * team.radius + margin,
+            squash=1 / _WAKE if team.downwash and not team.planar else 1.0,
+            hold=float(gain["hold_time"]),
+            smoothing=1 / (1.5 + team.velocity_noise / 0.01),
+            softness=1 / gain["separation_weight"],
+            plan_life=self._steps * step_time / 2,
+            renewal=renewal,
+            broadcast=renewal * math.ceil(max(self._send_time() / (renewal * team.dt), 1)),
+            low=(low[0], low[1], max(low[2], 0.0)),
+            high=tuple(high),
+        )
+        self.infeasible, self.infeasible_count = np.zeros(0, bool), 0
+        self._links: PacketLinks | None = None
+
+    def default_gains(self) -> dict[str, Any]:
+        team = self.team
+        return super().default_gains() | {
+            "steps": 6,
+            "step_time": max(team.lag, 0.2),
+            "discount": 0.7,
+            "position_weight": 4.0,
+            "separation_weight": 100.0,
+            "hold_time": max(1.5 * team.reaction, 0.15) + team.latency / 2,
+            "plan_rate": 12.0,
+        }
+
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self.infeasible_count, self._links = 0, None
+
+    @property
+    def plans(self) -> Array:
+        """The positions that each row last published, `step_time` apart: (M, 1 + `steps`, 3) in metres."""
+        return self._memory.plans.points[:, 0].copy() if self._links else np.zeros((0, 1 + self._steps, 3))
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        if rows is None or self._links is None:
+            rows = np.ones(len(obs["time"]), bool)
+            self._allocate(obs)
+        else:
+            self._links.restart(rows)
+        plans, tracks, acceleration, commands = self._memory
+        plans.points[rows], plans.begin[rows] = obs["position"][rows, None, None], -math.inf
+        plans.begin[rows, 0], tracks.position[rows] = obs["time"][rows], math.inf
+        acceleration[rows] = commands[rows] = 0.0
+
+    def command(self, obs: Observation) -> Array:
+        assert self._links is not None
+        settings, links, plans = self._settings, self._links, self._memory.plans
+        preferred = finite_velocity(self.guide, obs)
+        goal, goal_velocity = self.goal(obs) or (obs["position"].astype(float), preferred)
+        waypoints = goal[:, None]
+        if isinstance(self.guide, Planner):
+            detouring = self.guide.detouring[:, None]
+            waypoints = np.where(detouring[..., None], self.guide.waypoints, waypoints)
+        wanted = (np.ascontiguousarray(array, float) for array in (preferred, waypoints, goal_velocity))
+        own = Own(obs["time"], obs["position"], obs["velocity"], *wanted, self._landing(obs))
+        if links.exchange(obs["link_id"]):
+            replanning.receive(settings, links.inbox, links.in_length, plans)
+        commands, self.infeasible = np.empty_like(preferred), np.empty(len(preferred), bool)
+        sensed = (own, Neighbors.of(obs), Obstacles.of(obs))
+        replanning.replan(settings, self._model, self._memory, *sensed, self._scratch, commands, self.infeasible)
+        replanning.send(settings, self.team.dt, obs["time"], plans, links.outbox, links.out_length)
+        self.infeasible &= obs["active"] > 0
+        self.infeasible_count += int(np.count_nonzero(self.infeasible))
+        return commands
+
+    def _optimizer_team(self) -> Team:
+        team = self.team
+        return team if team.bandwidth is None else replace(team, bandwidth=_OPTIMIZER_SHARE * team.bandwidth)
+
+    def _send_time(self) -> float:
+        """The seconds that one plan takes of the bandwidth that the optimizer leaves."""
+        whole, taken = self.team.controller_bandwidth, self.optimizer.team.controller_bandwidth
+        size = BYTES_PER_FLOAT * replanning.packet_floats(self._steps, self.team.planar)
+        return 0.0 if whole is None or taken is None else size / (whole - taken)
+
+    def _sent(self) -> tuple[Any, Any]:
+        messages, floats = self.guide.sent
+        if self._links is None:
+            return messages, floats
+        if np.ndim(messages) == 0 and messages:  # the optimizer keeps one count for all its rows
+            return messages + self._links.messages.sum(), floats + self._links.floats.sum()
+        return messages + self._links.messages, floats + self._links.floats
+
+    def _allocate(self, obs: Observation) -> None:
+        team, model, steps = self.team, self._model, self._steps
+        (count, links), neighbors = obs["link_id"].shape, obs["neighbor_mask"].shape[1]
+        keys, floats = (
+            self.seed % 2**40 + np.arange(count // team.num_drones),
+            replanning.packet_floats(steps, team.planar),
+        )
+        delay, waiting = round(team.delay / team.dt), round(team.latency / team.dt)
+        self._links = PacketLinks(team.num_drones, links, floats, keys + _OWN_LOSSES, delay, team.loss)
+        self._memory = Memory(
+            Plans(np.zeros((count, 1 + links, 1 + steps, 3)), np.zeros((count, 1 + links))),
+            Tracks(*np.zeros((3, count, 1 + neighbors, 3))),
+            np.zeros((count, 3)),
+            np.zeros((count, 1 + waiting, 3)),
+        )
+        radius, softness = np.full((3, steps), math.inf), np.full((3, steps), self._settings.softness)
+        radius[COMMAND], radius[EFFORT], softness[:, 0] = self._settings.top_speed, model.max_effort, FIRM / 10
+        things = neighbors + links + obs["obstacle_mask"].shape[1] + 6
+        stopping_time = self._settings.top_speed * model.lag / model.braking_effort + 2.5 * team.tilt_lag
+        self._scratch = replanning.Scratch(
+            make_programme(radius.ravel(), softness.ravel(), (1 + things) * (1 + steps)),
+            np.zeros((len(braking.PATHS), waiting + math.ceil(stopping_time / team.dt), 3)),
+            np.zeros((len(separation.SKETCHES), 1 + steps, 3)),
+            np.zeros((1 + neighbors, 3)),
+        )

@@ -1,0 +1,180 @@
+"""One control step of every drone: estimate, plan, command, and publish the plan."""
+
+import math
+from typing import NamedTuple
+
+from flockopt.arrays import Array
+from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers.predictive.braking import OWN, UNSEEN, catch_up, keep_stoppable, room_in_sight
+from flockopt.controllers.predictive.model import (
+    COMMAND,
+    EFFORT,
+    POSITION,
+    Model,
+    State,
+    obey,
+    resting_place,
+    stride,
+)
+from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings
+from flockopt.controllers.predictive.separation import keep_apart
+from flockopt.controllers.predictive.solver import Programme, solve
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, limit, load, norm, scale, store, sub
+
+_SAME_DRONE = 0.75  # of the spacing; a sensed drone this near to where one was expected is that one
+_APPROACH_TIME = 0.4  # s; in which the reference closes the last of its way
+_WHIM_TIME = 0.6  # s; over which the reference goes from the preferred velocity over to the route
+_EXCUSED = 0.1  # m/s; a firm constraint that is broken by less is no emergency
+
+
+class Scratch(NamedTuple):
+    programme: Programme
+    paths: Array
+    sketches: Array
+    accelerations: Array
+
+
+@inlined
+def _level(settings: Settings, a: Vec) -> Vec:
+    return (a[0], a[1], 0.0 if settings.planar else a[2])
+
+
+@inlined
+def _estimate(settings: Settings, model: Model, memory: Memory, own: Own, i: int) -> State:
+    """The drone's own state. Its acceleration is the model's, corrected by the measured velocity."""
+    velocity, acceleration = _level(settings, load(own.velocity[i])), ZERO
+    if memory.tracks.position[i, 0, 0] < math.inf:
+        before = State(ZERO, load(memory.tracks.velocity[i, 0]), load(memory.acceleration[i]))
+        expected = obey(model, before, load(memory.commands[i, 0]), model.max_effort)
+        acceleration = add(expected.acceleration, sub(velocity, expected.velocity), settings.smoothing / 2 / model.dt)
+    store(memory.acceleration[i], acceleration)
+    return State(load(own.position[i]), velocity, acceleration)
+
+
+@inlined
+def _sighting(settings: Settings, own: Own, neighbors: Neighbors, i: int, slot: int) -> tuple[Vec, Vec]:
+    if slot == 0:
+        return load(own.position[i]), _level(settings, load(own.velocity[i]))
+    if neighbors.mask[i, slot - 1]:
+        return load(neighbors.position[i, slot - 1]), _level(settings, load(neighbors.velocity[i, slot - 1]))
+    return (math.inf, math.inf, math.inf), ZERO
+
+
+@inlined
+def _track(
+    settings: Settings, model: Model, memory: Memory, own: Own, neighbors: Neighbors, i: int, accelerations: Array
+) -> None:
+    """Follow the sensed drones from the last step to this one, to estimate their accelerations."""
+    tracks = memory.tracks
+    for slot in range(len(accelerations)):
+        position, velocity = _sighting(settings, own, neighbors, i, slot)
+        least, acceleration = _SAME_DRONE * settings.spacing, ZERO
+        for old in range(len(accelerations) if position[0] < math.inf else 0):
+            miss = norm(sub(add(load(tracks.position[i, old]), velocity, model.dt), position))
+            if miss < least:
+                change = scale(sub(velocity, load(tracks.velocity[i, old])), 1 / model.dt)
+                least, acceleration = miss, load(tracks.acceleration[i, old])
+                acceleration = add(acceleration, sub(change, acceleration), settings.smoothing)
+        store(accelerations[slot], limit(acceleration, model.max_effort / model.lag))
+    for slot in range(len(accelerations)):
+        position, velocity = _sighting(settings, own, neighbors, i, slot)
+        store(tracks.position[i, slot], position)
+        store(tracks.velocity[i, slot], velocity)
+        store(tracks.acceleration[i, slot], load(accelerations[slot]))
+
+
+@inlined
+def _reference(settings: Settings, model: Model, own: Own, i: int, state: State, most: float, free: Array) -> None:
+    """The plan that nothing constrains: it begins with the preferred velocity, and goes on along the route."""
+    steps, waypoints, corner = len(free) // 3, own.waypoints[i], 0
+    preferred = limit(_level(settings, load(own.preferred[i])), most)
+    drift, whim = limit(_level(settings, load(own.goal_velocity[i])), most), ZERO
+    speed, end = max(norm(preferred), norm(drift), most / 4), load(waypoints[-1])
+    for k in range(steps):
+        place = resting_place(model, state)
+        while corner < len(waypoints) - 1 and norm(sub(load(waypoints[corner]), place)) < 1.5 * speed * model.step:
+            corner += 1
+        way = _level(settings, sub(load(waypoints[corner]), place))
+        command = scale(way, speed / max(norm(way), 1e-9))
+        if norm(sub(load(waypoints[corner]), end)) == 0:
+            way = add(way, drift, model.latency + model.lag + k * model.step)
+            command = limit(add(drift, way, 1 / max(_APPROACH_TIME, model.step)), speed)
+        if k == 0:
+            whim = sub(preferred, command)
+        command = limit(add(command, whim, math.exp(-k * model.step / _WHIM_TIME)), most)
+        if k > 0:
+            command = add(state.velocity, limit(sub(command, state.velocity), model.max_effort))
+        store(free[COMMAND * steps + k], command)
+        store(free[EFFORT * steps + k], sub(command, state.velocity))
+        state = stride(model, state, command)
+        store(free[POSITION * steps + k], state.position)
+
+
+@kernel
+def replan(
+    settings: Settings,
+    model: Model,
+    memory: Memory,
+    own: Own,
+    neighbors: Neighbors,
+    obstacles: Obstacles,
+    scratch: Scratch,
+    commands: Array,
+    infeasible: Array,
+) -> None:
+    """Fill in each row's command, and whether it failed to meet its firm constraints."""
+    programme, constraints, steps = scratch.programme, scratch.programme.constraints, len(scratch.programme.free) // 3
+    for i in range(len(commands)):
+        state, time, pending = _estimate(settings, model, memory, own, i), float(own.time[i]), memory.commands[i]
+        _track(settings, model, memory, own, neighbors, i, scratch.accelerations)
+        state, landing = catch_up(model, state, pending, scratch.paths[OWN]), own.landing[i]
+        speed = min(room_in_sight(settings, memory, obstacles, i) / settings.response, settings.top_speed)
+        _reference(settings, model, own, i, state, speed, programme.free)
+        firm = keep_stoppable(settings, model, memory, obstacles, i, state, landing, scratch.paths, constraints)
+        count = keep_apart(settings, model, memory, obstacles, i, time, landing, scratch.sketches, constraints, firm)
+        if not solve(model.compliance, programme, count):
+            for k in range(firm):
+                constraints[k].force = 0.0
+            solve(model.compliance, programme, firm)
+        command, infeasible[i] = limit(load(programme.outputs[COMMAND * steps]), settings.top_speed), False
+        for k in range(firm):
+            excess = dot(load(constraints[k].normal), command) - constraints[k].bound
+            infeasible[i] |= excess > _EXCUSED and constraints[k].softness < UNSEEN
+        store(commands[i], command)
+        for k in range(len(pending)):
+            store(pending[k], load(pending[k + 1]) if k + 1 < len(pending) else command)
+        if round(time / model.dt) % settings.renewal == 0:
+            memory.plans.begin[i, 0] = time + model.latency
+            for k in range(steps + 1):
+                point = load(programme.outputs[POSITION * steps + k - 1]) if k else state.position
+                store(memory.plans.points[i, 0, k], point)
+
+
+def packet_floats(steps: int, planar: bool) -> int:
+    """A packet holds the time and the first point of a plan, then the free coordinates of the others."""
+    return 4 + steps * (2 if planar else 3)
+
+
+@kernel
+def send(settings: Settings, dt: float, time: Array, plans: Plans, packets: Array, lengths: Array) -> None:
+    axes = 2 if settings.planar else 3
+    for i in range(len(time)):
+        if round(time[i] / dt) % settings.broadcast == 0:
+            points, packets[i, 0], lengths[i] = plans.points[i, 0], plans.begin[i, 0], packets.shape[1]
+            store(packets[i], load(points[0]), 1)
+            for k in range(packets.shape[1] - 4):
+                packets[i, 4 + k] = points[1 + k // axes, k % axes]
+
+
+@kernel
+def receive(settings: Settings, packets: Array, lengths: Array, plans: Plans) -> None:
+    axes = 2 if settings.planar else 3
+    for i in range(len(packets)):
+        for slot in range(packets.shape[1]):
+            if lengths[i, slot]:
+                packet, points = packets[i, slot], plans.points[i, 1 + slot]
+                plans.begin[i, 1 + slot] = packet[0]
+                for k in range(len(points)):
+                    store(points[k], load(packet, 1))
+                for k in range(len(packet) - 4):
+                    points[1 + k // axes, k % axes] = packet[4 + k]

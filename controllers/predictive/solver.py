@@ -1,0 +1,154 @@
+"""The quadratic programme of one plan, solved by an active-set method on its dual.
+
+Every constraint is a half-space on one of the plan's output vectors, and breaking it by e costs e^2 / softness.
+So the programme always has a solution and its dual is positive definite. The multipliers are forces that push
+the outputs from their unconstrained values, through the model's compliance. The solver is written out here
+because a call into a library, for every drone at every step, would cost several times the solve.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.kernel import Vec, dot, inlined, kernel, load, norm, scale, store
+
+CONSTRAINT = np.dtype([("output", "i8"), ("normal", "f8", 3), ("bound", "f8"), ("softness", "f8"), ("force", "f8")])
+FIRM = 1e-7  # the softness of a constraint that must hold
+_TOLERANCE, _BALL_TOLERANCE = 1e-6, 0.01
+_MOST_ACTIVE, _MOST_ITERATIONS = 48, 150
+
+
+class Programme(NamedTuple):
+    """One drone's programme, and the solver's scratch space."""
+
+    free: Array  # (outputs, 3) with no constraint
+    outputs: Array  # (outputs, 3) the solution
+    radius: Array  # (outputs,) a bound on each output's length
+    radius_softness: Array  # (outputs,)
+    constraints: Array  # normal . outputs[output] <= bound
+    active: Array
+    factor: Array
+    forces: Array
+
+
+def make_programme(radius: Array, radius_softness: Array, constraints: int) -> Programme:
+    """Room for so many `constraints`, on outputs whose lengths are bounded by `radius`."""
+    return Programme(
+        *np.zeros((2, len(radius), 3)),
+        radius,
+        radius_softness,
+        np.zeros(constraints + _MOST_ITERATIONS, CONSTRAINT),
+        np.zeros(_MOST_ACTIVE, np.int64),
+        np.zeros((_MOST_ACTIVE, _MOST_ACTIVE)),
+        np.zeros(_MOST_ACTIVE),
+    )
+
+
+@inlined
+def require(constraints: Array, count: int, output: int, normal: Vec, bound: float, softness: float) -> int:
+    """Add normal . outputs[output] <= bound after the first `count` constraints, and return their new number."""
+    constraint = constraints[count]
+    store(constraint.normal, normal)
+    constraint.output, constraint.bound, constraint.softness, constraint.force = output, bound, softness, 0.0
+    return count + 1
+
+
+@inlined
+def _most_broken(programme: Programme, count: int) -> tuple[int, int]:
+    """The constraint to add, or -1, and the number of constraints: a broken ball adds its tangent plane."""
+    worst, chosen, ball = 0.0, -1, -1
+    for k in range(count):
+        constraint = programme.constraints[k]
+        excess = dot(load(constraint.normal), load(programme.outputs[constraint.output])) - constraint.bound
+        if constraint.force == 0 and excess > _TOLERANCE and excess**2 > worst * constraint.softness:
+            worst, chosen = excess**2 / constraint.softness, k
+    for k in range(len(programme.outputs)):
+        excess = norm(load(programme.outputs[k])) - programme.radius[k]
+        if excess > _BALL_TOLERANCE * programme.radius[k] and excess**2 > worst * programme.radius_softness[k]:
+            if not _has_tangent(programme, count, k):
+                worst, ball = excess**2 / programme.radius_softness[k], k
+    if ball < 0:
+        return chosen, count
+    outward = scale(load(programme.outputs[ball]), 1 / norm(load(programme.outputs[ball])))
+    softness = programme.radius_softness[ball]
+    return count, require(programme.constraints, count, ball, outward, programme.radius[ball], softness)
+
+
+@inlined
+def _has_tangent(programme: Programme, count: int, output: int) -> bool:
+    value = load(programme.outputs[output])
+    for k in range(count):
+        constraint = programme.constraints[k]
+        if constraint.output == output and constraint.bound == programme.radius[output]:
+            if dot(load(constraint.normal), value) > (1 - _BALL_TOLERANCE) * norm(value):
+                return True
+    return False
+
+
+@inlined
+def _balance(compliance: Array, programme: Programme, first: int, size: int) -> None:
+    """The forces with which the active constraints hold exactly. Their Cholesky factor is right before `first`."""
+    factor, forces = programme.factor, programme.forces
+    for i in range(size):
+        row = programme.constraints[programme.active[i]]
+        for j in range(i + 1 if i >= first else 0):
+            column = programme.constraints[programme.active[j]]
+            entry = row.softness * (i == j)
+            for axis in range(3):
+                entry += row.normal[axis] * column.normal[axis] * compliance[row.output, column.output, axis]
+            for k in range(j):
+                entry -= factor[i, k] * factor[j, k]
+            factor[i, j] = math.sqrt(max(entry, row.softness)) if i == j else entry / factor[j, j]
+        force = dot(load(row.normal), load(programme.free[row.output])) - row.bound
+        for j in range(i):
+            force -= factor[i, j] * forces[j]
+        forces[i] = force / factor[i, i]
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            forces[i] -= factor[j, i] * forces[j]
+        forces[i] /= factor[i, i]
+
+
+@inlined
+def _push(compliance: Array, programme: Programme, size: int) -> None:
+    for k in range(len(programme.outputs)):
+        store(programme.outputs[k], load(programme.free[k]))
+    for i in range(size):
+        constraint = programme.constraints[programme.active[i]]
+        force, yielding = scale(load(constraint.normal), constraint.force), compliance[constraint.output]
+        for k in range(len(programme.outputs)):
+            for axis in range(3):
+                programme.outputs[k, axis] -= force[axis] * yielding[k, axis]
+
+
+@kernel
+def solve(compliance: Array, programme: Programme, count: int) -> bool:
+    """Fill in `programme.outputs` under the first `count` constraints. False if it ran out of iterations."""
+    size = 0
+    for _ in range(_MOST_ITERATIONS):
+        _push(compliance, programme, size)
+        added, count = _most_broken(programme, count)
+        if added < 0 or size == _MOST_ACTIVE:
+            return added < 0
+        programme.active[size], first, size = added, size, size + 1
+        while True:  # move towards the balanced forces, dropping each constraint whose force reaches zero
+            _balance(compliance, programme, first, size)
+            share, dropped = 1.0, -1
+            for i in range(size):
+                force = programme.constraints[programme.active[i]].force
+                if programme.forces[i] <= 0 and force <= share * (force - programme.forces[i]):
+                    share, dropped = force / max(force - programme.forces[i], 1e-300), i
+            for i in range(size):
+                constraint = programme.constraints[programme.active[i]]
+                constraint.force = (
+                    0.0 if i == dropped else constraint.force + share * (programme.forces[i] - constraint.force)
+                )
+            if dropped < 0:
+                break
+            first, size = dropped, size - 1
+            for i in range(dropped, size):
+                programme.active[i] = programme.active[i + 1]
+    _push(compliance, programme, size)
+    return False
