@@ -35,7 +35,7 @@ class Guided(Controller):
     def default_gains(self) -> dict[str, Any]:
         team = self.team
         optimizer = {
-            "track": "directed-tracking" if team.directed else "admm",
+            "track": "barrier" if team.silent else "directed-tracking" if team.directed else "admm",
             "navigate": "graph-qp" if team.cohesion else "direct",
             "allocate": "allocation",
         }[team.task]

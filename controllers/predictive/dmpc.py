@@ -22,7 +22,6 @@ from flockopt.team import BYTES_PER_FLOAT, Team
 
 _MOST_STEPS = 20
 _OPTIMIZER_SHARE = 0.7  # of a limited bandwidth; the optimizer and the planner are told that this is all there is
-_WAKE = 2.5  # how much farther apart drones stay vertically than sideways, where they have a downwash
 _OWN_LOSSES = 2**39  # added to the seed, so that plans are not lost together with the planner's packets
 
 
@@ -55,20 +54,22 @@ class DMPCController(Guided):
         self._model = make_model(team, self._steps, step_time, gain["discount"], gain["position_weight"])
         low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
         renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
+        wake_radius, wake_depth = team.wake or (0.0, 0.0)
+        spacing = max(2 * team.radius + margin, wake_radius)
         self._settings = Settings(
             planar=team.planar,
             top_speed=speed,
             response=team.lag + team.reaction + team.latency + team.dt,
             radius=float(team.radius),
             clearance=team.radius + margin,
-            spacing=2 * team.radius + margin,
-            squash=1 / _WAKE if team.downwash and not team.planar else 1.0,
+            spacing=spacing,
+            squash=spacing / max(wake_depth, spacing),
             hold=float(gain["hold_time"]),
             smoothing=1 / (1.5 + team.velocity_noise / 0.01),
             softness=1 / gain["separation_weight"],
             plan_life=self._steps * step_time / 2,
             renewal=renewal,
-            broadcast=renewal * math.ceil(max(self._send_time() / (renewal * team.dt), 1)),
+            broadcast=self._broadcast_period(renewal),
             low=(low[0], low[1], max(low[2], 0.0)),
             high=tuple(high),
         )
@@ -132,11 +133,13 @@ class DMPCController(Guided):
         team = self.team
         return team if team.bandwidth is None else replace(team, bandwidth=_OPTIMIZER_SHARE * team.bandwidth)
 
-    def _send_time(self) -> float:
-        """The seconds that one plan takes of the bandwidth that the optimizer leaves."""
+    def _broadcast_period(self, renewal: int) -> int:
+        """Control steps between plans that fit in the bandwidth which the optimizer leaves; 0 for none."""
         whole, taken = self.team.controller_bandwidth, self.optimizer.team.controller_bandwidth
+        if whole is None or taken is None:
+            return renewal
         size = BYTES_PER_FLOAT * replanning.packet_floats(self._steps, self.team.planar)
-        return 0.0 if whole is None or taken is None else size / (whole - taken)
+        return renewal * math.ceil(size / ((whole - taken) * renewal * self.team.dt)) if whole > taken else 0
 
     def _sent(self) -> tuple[Any, Any]:
         messages, floats = self.guide.sent

@@ -23,7 +23,7 @@ class Settings(NamedTuple):
     softness: float  # of the planes that separate whole plans
     plan_life: float  # s
     renewal: int  # control steps from one published plan to the next
-    broadcast: int  # control steps from one plan that is sent to the next
+    broadcast: int  # control steps from one plan that is sent to the next; 0 if none is
     low: tuple[float, float, float]
     high: tuple[float, float, float]
 

@@ -159,7 +159,7 @@ def packet_floats(steps: int, planar: bool) -> int:
 def send(settings: Settings, dt: float, time: Array, plans: Plans, packets: Array, lengths: Array) -> None:
     axes = 2 if settings.planar else 3
     for i in range(len(time)):
-        if round(time[i] / dt) % settings.broadcast == 0:
+        if settings.broadcast and round(time[i] / dt) % settings.broadcast == 0:
             points, packets[i, 0], lengths[i] = plans.points[i, 0], plans.begin[i, 0], packets.shape[1]
             store(packets[i], load(points[0]), 1)
             for k in range(packets.shape[1] - 4):

@@ -117,9 +117,9 @@ def keep_apart(
                     store(theirs[k], add(place, velocity, ahead))
             count = _separate(settings, point, sketches, settings.squash, settings.spacing, 0.5, constraints, count)
     for link in range(1, plans.begin.shape[1]):  # drones that it hears, but that are too far off to sense
-        if time - plans.begin[i, link] < settings.plan_life:
-            if norm(sub(planned(model, plans, i, link, time), position)) > sensed_to + _MISMATCH:
-                for k in range(steps + 1):
-                    store(theirs[k], planned(model, plans, i, link, time + model.latency + k * model.step))
-                count = _separate(settings, point, sketches, settings.squash, settings.spacing, 0.5, constraints, count)
+        live = time - plans.begin[i, link] < settings.plan_life
+        if live and norm(sub(planned(model, plans, i, link, time), position)) > sensed_to + _MISMATCH:
+            for k in range(steps + 1):
+                store(theirs[k], planned(model, plans, i, link, time + model.latency + k * model.step))
+            count = _separate(settings, point, sketches, settings.squash, settings.spacing, 0.5, constraints, count)
     return count

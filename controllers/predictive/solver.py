@@ -66,9 +66,9 @@ def _most_broken(programme: Programme, count: int) -> tuple[int, int]:
             worst, chosen = excess**2 / constraint.softness, k
     for k in range(len(programme.outputs)):
         excess = norm(load(programme.outputs[k])) - programme.radius[k]
-        if excess > _BALL_TOLERANCE * programme.radius[k] and excess**2 > worst * programme.radius_softness[k]:
-            if not _has_tangent(programme, count, k):
-                worst, ball = excess**2 / programme.radius_softness[k], k
+        worse = excess > _BALL_TOLERANCE * programme.radius[k] and excess**2 > worst * programme.radius_softness[k]
+        if worse and not _has_tangent(programme, count, k):
+            worst, ball = excess**2 / programme.radius_softness[k], k
     if ball < 0:
         return chosen, count
     outward = scale(load(programme.outputs[ball]), 1 / norm(load(programme.outputs[ball])))
@@ -81,9 +81,9 @@ def _has_tangent(programme: Programme, count: int, output: int) -> bool:
     value = load(programme.outputs[output])
     for k in range(count):
         constraint = programme.constraints[k]
-        if constraint.output == output and constraint.bound == programme.radius[output]:
-            if dot(load(constraint.normal), value) > (1 - _BALL_TOLERANCE) * norm(value):
-                return True
+        tangent = constraint.output == output and constraint.bound == programme.radius[output]
+        if tangent and dot(load(constraint.normal), value) > (1 - _BALL_TOLERANCE / 2) * norm(value):
+            return True
     return False
 
 

@@ -10,7 +10,8 @@ from PIL import Image
 from typer.testing import CliRunner
 
 import flockopt
-from flockopt.envs.scenarios.maps.convert import convert_map, to_toml
+from flockopt.envs import convert_map
+from flockopt.envs.scenarios.maps.convert import to_toml
 from flockopt.scripts.commands.convert import convert
 
 MAP = "type octile\nheight 3\nwidth 5\nmap\n..@..\n.TT@.\n.....\n"
@@ -199,3 +200,9 @@ def test_the_command_writes_a_file_that_loads_as_the_same_scenario(tmp_path):
     odd = convert_map("rotor.json", outages=[{"drone": 1, "start": 2}], description='a "b" \\ é')
     (tmp_path / "c.toml").write_text(to_toml(odd), encoding="utf-8")
     assert flockopt.load_scenario("c.toml") == odd
+
+
+@pytest.mark.parametrize("name", [*FILES, "a.pgm"])
+def test_a_map_given_as_a_scenario_names_the_command(name):
+    with pytest.raises(flockopt.ScenarioError, match=r"not a scenario.*`flockopt convert "):
+        flockopt.load_scenario(name)
