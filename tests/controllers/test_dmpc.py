@@ -112,8 +112,12 @@ def test_a_drone_told_to_ram_an_obstacle_keeps_its_margin(obstacle):
 
 def test_it_stays_inside_the_geofence_and_can_take_off_and_land():
     fenced = scenario([[-2, -2, 2.5]], drones={"planar": False}, conditions={"geofence": [[-3, -3, 2], [-1, -1, 3]]})
-    assert 0.02 < fly(fenced, optimizer=Ram, duration=5)["min_clearance"] < 0.05
-    assert fly(scenario([[0, 0, 0], [1, 0, 1]], [[1, 0, 1], [0, 1, 0]], drones={"planar": False}, duration=10))["success"]
+    rollout = flockopt.fly(fenced, DMPCController, physics="fast", safety=False, optimizer=Ram, duration=5)
+    assert not rollout.contacts
+    assert rollout["position"][-1, 0] == pytest.approx([-1.093, -1.093, 2.093], abs=0.01)
+    assert fly(scenario([[0, 0, 0], [1, 0, 1]], [[1, 0, 1], [0, 1, 0]], drones={"planar": False}, duration=10))[
+        "success"
+    ]
 
 
 @pytest.mark.parametrize("name", ["escort", "payload"])
@@ -139,9 +143,8 @@ def test_a_neighbours_plan_makes_a_drone_give_way_before_it_can_sense_that_neigh
 
 
 def test_plans_are_counted_and_fit_the_bandwidth():
-    alone = measure("open", "admm", safety=False, duration=2)
-    both = fly("open", duration=2)
-    assert both["floats_per_second"] - alone["floats_per_second"] == pytest.approx(2 * 12 * 16, rel=0.1)
+    hovering = fly(scenario([[0, 0], [2, 0], [0, 2]], duration=2))
+    assert (hovering["messages_per_second"], hovering["floats_per_second"]) == pytest.approx((2 * 12, 2 * 12 * 16))
     for bandwidth in (1500, 6000):
         team = flockopt.make_env("open", physics="fast", bandwidth=bandwidth).unwrapped.team
         sent = fly("open", duration=6, bandwidth=bandwidth)["floats_per_second"] * 4 / 2  # bytes, to two neighbours
