@@ -39,7 +39,7 @@ def make_controller(
     except PairingError as error:
         raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
     if safety is False or safety is None:
-        return with_planner(controller, False if planner is None else planner)
+        return with_planner(controller, controller.navigates if planner is None else planner)
     return SafetyFilter(
         controller, planner=True if planner is None else planner, **safety if isinstance(safety, dict) else {}
     )

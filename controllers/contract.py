@@ -84,6 +84,10 @@ class Controller(ABC):
         """
         return None
 
+    def adopt_planner(self, gains: dict[str, float] | None) -> bool:
+        """Take a planner with these gains inside, or drop it (None). False if it has to go around instead."""
+        return self.navigates
+
     def __call__(self, observation: Observation) -> Array:
         shape = np.shape(observation["position"]) if isinstance(observation, dict) and "position" in observation else ()
         if shape[-2:] != (self.team.num_drones, 3):

@@ -31,6 +31,16 @@ def _time_to_reach(apart: Vec, closing: Vec, radius: float) -> float:
 
 
 @inlined
+def _time_to_wake(settings: Settings, apart: Vec, closing: Vec) -> float:
+    """The same for a drone with downwash, which is an upright cylinder."""
+    rise, height = closing[2] * math.copysign(1.0, apart[2]), abs(apart[2]) - settings.wake
+    level = 0.0 if height < 0 else height / rise if rise > 0 else math.inf  # when the two are near in height
+    flat, radius = (closing[0], closing[1], 0.0), settings.spacing + _BERTH
+    later = add((apart[0], apart[1], 0.0), flat, -min(level, _DRONE_HORIZON))
+    return level if level > 0 and norm(later) < radius else level + _time_to_reach(later, flat, radius)
+
+
+@inlined
 def _urgency(time: float, horizon: float) -> float:
     return max(1 / (time + 0.1) - 1 / (horizon + 0.1), 0.0)
 
@@ -47,7 +57,12 @@ def _trouble(
                 sub(load(neighbors.position[i, k]), position),
                 sub(velocity, load(neighbors.velocity[i, k])),
             )
-            worst = max(worst, _urgency(_time_to_reach(apart, closing, settings.spacing + _BERTH), horizon))
+            time = (
+                _time_to_wake(settings, apart, closing)
+                if settings.wake
+                else _time_to_reach(apart, closing, settings.spacing + _BERTH)
+            )
+            worst = max(worst, _urgency(time, horizon))
     for k in range(sensed.mask.shape[1]):
         drift = load(sensed.velocity[i, k])
         if sensed.mask[i, k] and norm(drift) > 0:

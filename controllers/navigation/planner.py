@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._goals import infer_goal
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.contract import Controller, finite_velocity
 from flockopt.controllers.navigation import radio, records
-from flockopt.controllers.navigation.goals import infer_goal
 from flockopt.controllers.navigation.guidance import Minds, decide, steer
 from flockopt.controllers.navigation.mapping import ALL_AXES, remember
 from flockopt.controllers.navigation.search import MOST_CLAIMS, workspace
-from flockopt.controllers.safety.limits import default_margin, top_speed
+from flockopt.controllers.safety.limits import default_margin, stopping_lag, top_speed
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT
 
 _DECISION_RATE = 8.0  # Hz
 _WAYPOINTS = 4
+_WAKE_ROOM = 0.02  # m
 
 
 class Planner(Controller):
@@ -39,6 +40,9 @@ class Planner(Controller):
         """For each row, whether the last command was changed."""
         team, margin = self.team, float(self.gains["margin"])
         clearance, spacing = team.radius + margin, 2 * team.radius + margin
+        wake = 0.0
+        if team.wake:
+            spacing, wake = max(spacing, team.wake[0] + _WAKE_ROOM), team.wake[1] + _WAKE_ROOM
         low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
         allowance = math.inf if team.planner_bandwidth is None else team.planner_bandwidth / BYTES_PER_FLOAT
         relays = 0 if team.edges is None else 1 + 2 * (team.loss > 0)
@@ -48,13 +52,14 @@ class Planner(Controller):
             tick=max(round(1 / (_DECISION_RATE * team.dt)), 1),
             planar=team.planar,
             speed=top_speed(team, margin) or float(team.max_speed),
-            lag=team.lag + team.reaction,
+            lag=stopping_lag(team),
             sensing_range=float(team.sensing_range),
             noise=4.0 * team.position_noise,
             clearance=clearance,
             comfort=clearance + max(0.08, clearance / 2),
             wide=clearance + 0.9 * spacing,
             spacing=spacing,
+            wake=wake,
             pitch=clearance * (1.4 if team.planar else 2.0),
             claim_life=0.5 + 2 * team.loss + min(2 * radio.PACKET_FLOATS / max(allowance, 1e-9), 5.0),
             low=(low[0], low[1], low[2] if low[2] > 0 else -math.inf),  # a goal on the floor is a landing
@@ -163,6 +168,5 @@ class Planner(Controller):
 
 def with_planner(controller: Controller, planner: bool | dict[str, float], **defaults: float) -> Controller:
     """`controller` inside a `Planner` with these gains, unless `planner` is False or it brings its own."""
-    if planner is False or controller.navigates:
-        return controller
-    return Planner(controller, **defaults | (planner if isinstance(planner, dict) else {}))
+    gains = None if planner is False else defaults | (planner if isinstance(planner, dict) else {})
+    return controller if controller.adopt_planner(gains) or gains is None else Planner(controller, **gains)

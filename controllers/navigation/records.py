@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     comfort: float  # the distance that routes keep where there is room
     wide: float  # half the width of a passage in which drones pass each other unasked
     spacing: float  # the least distance between two drones' centres
+    wake: float  # with downwash, the height within which `spacing` must be kept sideways; otherwise zero
     pitch: float  # of the search lattice
     claim_life: float  # how long a claim holds without being repeated
     low: Vec  # the corners of the geofence
@@ -67,6 +68,7 @@ CLAIM = np.dtype(
         ("remaining", "f4"),  # the leader's way to go: among equals, shorter goes first
         ("chain", "f4"),  # how far ahead of the leader it is being pushed
         ("begin", "f4"),  # the distance along the points at which the claim begins
+        ("final", "f4"),  # it ends at the claimant's goal
         ("strict", "f4"),  # it is stuck, so even those who go its way must leave
         ("points", "f4", (CLAIM_POINTS, 3)),
     ]

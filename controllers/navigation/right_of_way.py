@@ -22,18 +22,16 @@ from flockopt.controllers.navigation.records import (
     Record,
     Settings,
 )
+from flockopt.controllers.navigation.refuges import escape, first_free_point, mark, mark_goals, write_claim
 from flockopt.controllers.navigation.routes import cut_end, length_of, point_at
 from flockopt.controllers.navigation.search import (
-    FIRM,
     POLITE,
-    THROUGH,
-    TO_OPEN_SPACE,
     TO_REFUGE,
     Query,
     Workspace,
     search,
 )
-from flockopt.kernel import ZERO, inlined, kernel, load, norm, store, sub, uniform
+from flockopt.kernel import ZERO, clamp, inlined, kernel, load, norm, store, sub, uniform
 
 ARRIVED = 0.05  # m
 _HORIZON = 8.0  # m; how far ahead a drone claims and heeds claims
@@ -59,23 +57,12 @@ def _narrow_stretch(settings: Settings, obstacles: Array, space: Workspace, rout
     return begin, end
 
 
-@kernel
-def _write_claim(claim: Record, route: Record, begin: float, end: float) -> None:
-    """Claim a stretch of a route. The first point, the drone's position, is already there."""
-    claim.count, claim.begin = 1, max(begin, 0.0)
-    if end > claim.begin:
-        point, _, leg = point_at(route, end)
-        claim.count = min(leg + 2, CLAIM_POINTS)
-        for k in range(1, int(claim.count)):
-            store(claim.points[k], point if k == leg + 1 else load(route.points[k]))
-
-
 @inlined
-def _collect_seniors(settings: Settings, drone: Record, own: Record, heard: Array, seniors: Array) -> int:
+def _collect_seniors(settings: Settings, drone: Record, own: Record, claims: Array, seniors: Array) -> int:
     """Copy the live claims that outrank `own` into `seniors`, highest first."""
     count = 0
-    for k in range(len(heard)):
-        claim = heard[k]
+    for k in range(1, len(claims)):
+        claim = claims[k]
         live = claim.count > 1 and drone.time - claim.heard < settings.claim_life
         led = claim.stamp - claim.leader_stamp < 3 * settings.claim_life and claim.leader != drone.index
         if live and led and outranks(claim, own):
@@ -102,14 +89,6 @@ def _last_free_stop(settings: Settings, seniors: Array, route: Record) -> float:
     return math.inf
 
 
-@kernel
-def _first_free_point(settings: Settings, seniors: Array, route: Record) -> float:
-    way = 0.0
-    while way < length_of(route) and judge(settings, seniors, point_at(route, way)[0], ZERO, way, SLACK)[0] >= 0:
-        way += settings.spacing / 3
-    return way
-
-
 @inlined
 def _inherit(own: Record, senior: Record, chain: float) -> None:
     own.leader, own.leader_stamp, own.since = senior.leader, senior.leader_stamp, senior.since
@@ -124,7 +103,9 @@ def _watch_progress(settings: Settings, drone: Record, route: Record, others: Ar
     if drone.remaining < ARRIVED:
         drone.since = drone.time
     for k in range(len(others) - 1, -1, -1):
-        distance, along = nearest_on_segment(position, ahead, load(others[k]))
+        x, y, z = load(others[k])
+        z += clamp(ahead[2] - z, -settings.wake, settings.wake)
+        distance, along = nearest_on_segment(position, ahead, (x, y, z))
         blocker = k if distance < settings.spacing + SLACK and along > 0 else blocker
     moved = drone.remaining < drone.least_remaining - 0.1 or drone.remaining > drone.least_remaining + 1.0
     if moved or drone.remaining < ARRIVED or drone.mode >= WAITING:
@@ -136,28 +117,10 @@ def _watch_progress(settings: Settings, drone: Record, route: Record, others: Ar
     return blocker
 
 
-@kernel
-def _escape(
-    settings: Settings, drone: Record, obstacles: Array, space: Workspace, aside: Record, query: Query, linger: float
-) -> None:
-    """Get off the claims of `query`, the first of `space.seniors`, even though a claimant must back off for it."""
-    count, found, lane = len(query.claims), False, space.seniors[len(query.claims)]
-    if query.manner == THROUGH:  # a niche on this side of the claimant is the least trouble
-        found = search(settings, obstacles, _like(query, TO_REFUGE, FIRM, query.claims), space, aside)[0]
-    if not found:  # keep off the lane to open space as well, for the other will have to use it
-        search(settings, obstacles, _like(query, TO_OPEN_SPACE, query.manner, query.claims), space, aside)
-        store(lane.points[0], query.start)
-        _write_claim(lane, aside, 0.0, length_of(aside))
-        count += 1
-        search(settings, obstacles, _like(query, TO_REFUGE, THROUGH, space.seniors[:count]), space, aside)
-    cut_end(aside, _first_free_point(settings, space.seniors[:count], aside) + 2 * SLACK)
+@inlined
+def _begin_escape(settings: Settings, drone: Record, aside: Record, linger: float) -> None:
     drone.mode, drone.since, drone.cornered, drone.linger = ESCAPING, drone.time, 0.0, linger
     drone.escape_until = drone.time + linger + 2.0 + 3 * length_of(aside) / settings.speed
-
-
-@inlined
-def _like(query: Query, kind: int, manner: int, claims: Array) -> Query:
-    return Query(kind + 0, manner + 0, query.start, query.goal, claims, query.others)
 
 
 @kernel
@@ -177,9 +140,9 @@ def settle(
     escaping = drone.mode == ESCAPING and drone.time < drone.escape_until
     if not escaping or length_of(aside) < ARRIVED:
         own.since, own.remaining = drone.since, drone.remaining + _HANDICAP * (drone.mode >= WAITING)
-    seniors = space.seniors[: _collect_seniors(settings, drone, own, claims[1:], space.seniors)]
+    seniors = space.seniors[: _collect_seniors(settings, drone, own, claims, space.seniors)]
     if escaping and _last_free_stop(settings, seniors, aside) == math.inf:
-        _write_claim(own, aside, 0.0, length_of(aside) if length_of(aside) > ARRIVED else 0.0)
+        write_claim(own, aside, 0.0, length_of(aside) if length_of(aside) > ARRIVED else 0.0)
         return
     own.since, own.strict = drone.since, drone.time < drone.insist_until
     stop, on = _last_free_stop(settings, seniors, route), judge(settings, seniors, position, ZERO, 0.0, 0.0)[0]
@@ -189,28 +152,37 @@ def settle(
         routes[1] = routes[0]
         cut_end(aside, max(stop, 0.0))
     if stop < math.inf and on >= 0:
+        claimant = load(seniors[on].points[0])
         _inherit(own, seniors[on], locate(seniors[on], position)[1])
+        seniors = space.seniors[: _collect_seniors(settings, drone, own, claims, space.seniors)]  # at its new rank
         if stop < 0:
-            drone.mode, query = RETREATING, Query(TO_REFUGE, POLITE, position, ZERO, seniors, others)
+            marked = space.seniors[: mark_goals(settings, space.seniors, len(seniors), route)]
+            drone.mode, query = RETREATING, Query(TO_REFUGE, POLITE, position, ZERO, marked, others)
             if not search(settings, obstacles, query, space, aside)[0]:
                 drone.cornered = cornered + settings.tick * settings.dt
-                cut_end(aside, 0.0)
-            if drone.cornered > _PATIENCE * (0.3 + luck):
-                _escape(settings, drone, obstacles, space, aside, _like(query, TO_REFUGE, THROUGH, seniors), _LINGER)
-                own.leader, own.leader_stamp, own.since, own.chain = drone.index, drone.time, own.since - 1.0, 0.0
-                _write_claim(own, aside, 0.0, length_of(aside))
-                return
+                if drone.cornered < _PATIENCE * (0.3 + luck):
+                    cut_end(aside, 0.0)
+                elif escape(settings, obstacles, space, query, claimant, aside):
+                    _begin_escape(settings, drone, aside, _LINGER)
+                    own.leader, own.leader_stamp, own.since, own.chain = drone.index, drone.time, own.since - 1.0, 0.0
+                    write_claim(own, aside, 0.0, length_of(aside))
+                    return
+                else:  # there is no way past behind the claimant, so it will have to find one ahead
+                    search(settings, obstacles, Query(TO_REFUGE, POLITE, position, ZERO, seniors, others), space, aside)
         # Claiming only as far as the first free point asks those in a niche to move up, and no more.
-        _write_claim(own, aside, 0.0, _first_free_point(settings, seniors, aside))
+        write_claim(own, aside, 0.0, first_free_point(settings, seniors, aside))
     elif blocker >= 0 and drone.stalled > _GIVE_UP * (1 + luck):
         unheard = space.seniors[0]  # the claim that the other would have made
-        unheard.count, unheard.begin, own.count, own.strict, drone.insist_until = 2, 0.0, 1, False, 0.0
-        store(unheard.points[0], load(others[blocker]))
+        mark(unheard, load(others[blocker]))
         store(unheard.points[1], position)
-        query = Query(TO_REFUGE, FIRM, position, ZERO, space.seniors[:1], others)
-        _escape(settings, drone, obstacles, space, aside, query, _LINGER + 4 * luck)
+        unheard.count, own.count, own.strict, drone.insist_until = 2, 1, False, 0.0
+        query = Query(TO_REFUGE, POLITE, position, ZERO, space.seniors[:1], others)
+        escape(settings, obstacles, space, query, position, aside)
+        _begin_escape(settings, drone, aside, _LINGER + 4 * luck)
     else:
         begin, end = _narrow_stretch(settings, obstacles, space, route)
         if own.strict:
             begin, end = 0.0, max(end if begin < 1.0 else 0.0, 4 * settings.spacing)
-        _write_claim(own, route, begin, min(end, stop - 2 * settings.spacing) if drone.remaining > ARRIVED else 0.0)
+        end = min(end, stop - 2 * settings.spacing) if drone.remaining > ARRIVED else 0.0
+        write_claim(own, route, begin, end)
+        own.final = end >= length_of(route) and route.count <= CLAIM_POINTS

@@ -13,7 +13,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.claims import SLACK, locate
-from flockopt.controllers.navigation.free_space import clearance, gather, make_room
+from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
 from flockopt.controllers.navigation.records import CLAIM, OBSTACLE, ROUTE_POINTS, Record, Settings
 from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, scale, store, sub
 
@@ -68,7 +68,7 @@ def workspace(obstacles: int) -> Workspace:
     if not hasattr(_local, "space"):
         integers = np.zeros(_BUCKETS, np.int32), np.zeros(2 * MOST_NODES, _ENTRY), np.zeros(MOST_NODES, np.int32)
         _local.space = Workspace(
-            np.zeros(MOST_NODES, _NODE), *integers, np.zeros(0, OBSTACLE), np.zeros(MOST_CLAIMS, CLAIM)
+            np.zeros(MOST_NODES, _NODE), *integers, np.zeros(0, OBSTACLE), np.zeros(2 * MOST_CLAIMS, CLAIM)
         )
     if len(_local.space.nearby) < obstacles:
         _local.space = _local.space._replace(nearby=np.zeros(obstacles, OBSTACLE))
@@ -133,9 +133,8 @@ def _against_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float
     """Whether the step from `a` to `b` would go into a claimant, or against its claim as it comes."""
     for k in range(len(query.claims)):
         claimant = load(query.claims[k].points[0])
-        if norm(sub(b, claimant)) < min(
-            settings.spacing * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant))
-        ):
+        berth = min(settings.spacing * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant)) - 1e-6)
+        if (query.manner != THROUGH or query.claims[k].count == 1) and nearest_on_segment(a, b, claimant)[0] < berth:
             return True
         distance, at, heading = locate(query.claims[k], b)
         late = way + settings.spacing + settings.lag * settings.speed > at
@@ -147,8 +146,9 @@ def _against_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float
 
 @kernel
 def _is_refuge(settings: Settings, query: Query, point: Vec) -> bool:
+    level = (point[0], point[1], query.start[2] if settings.wake else point[2])  # above or below is in the wake
     for k in range(len(query.claims)):
-        if locate(query.claims[k], point)[0] < settings.spacing + 2.5 * SLACK:
+        if locate(query.claims[k], level)[0] < settings.spacing + 2.5 * SLACK:
             return False
     for k in range(len(query.others)):  # noqa: SIM110 - a kernel cannot hold a generator
         if norm(sub(load(query.others[k]), point)) < settings.spacing + SLACK:
@@ -211,7 +211,7 @@ def search(settings: Settings, obstacles: Array, query: Query, space: Workspace,
                 cost += 2 * length * (norm(sub(load(query.others[j]), end)) < settings.spacing)
             if cost >= other.cost or clearance(nearby, point, end, needed) < needed:
                 continue
-            if query.manner != THROUGH and _against_claims(settings, query, point, end, cost):
+            if not to_goal and _against_claims(settings, query, point, end, cost):
                 continue
             other.cost, other.parent = cost, at
             size = _push(heap, size, cost + _GREED * norm(sub(query.goal, end)) * to_goal, k)
