@@ -146,9 +146,13 @@ def test_plans_are_counted_and_fit_the_bandwidth():
     hovering = fly(scenario([[0, 0], [2, 0], [0, 2]], duration=2))
     assert (hovering["messages_per_second"], hovering["floats_per_second"]) == pytest.approx((2 * 12, 2 * 12 * 16))
     for bandwidth in (1500, 6000):
-        team = flockopt.make_env("open", physics="fast", bandwidth=bandwidth).unwrapped.team
-        sent = fly("open", duration=6, bandwidth=bandwidth)["floats_per_second"] * 4 / 2  # bytes, to two neighbours
-        assert 0.7 * team.controller_bandwidth < sent <= 1.02 * team.controller_bandwidth
+        env = flockopt.make_env("open", physics="fast", bandwidth=bandwidth)
+        policy, obs = flockopt.make_controller(DMPCController, env, safety=False), env.reset(seed=0)[0]
+        for _ in range(288):
+            obs = env.step(policy(obs))[0]
+        # A plan is one broadcast to both neighbours, whereas ADMM sends each its own message.
+        sent = 4 * (policy.optimizer.traffic.floats + (policy.traffic.floats - policy.guide.traffic.floats) / 2)
+        assert 0.9 < sent / policy.team.controller_bandwidth <= 1.01
     assert fly("swap", duration=1, silent=True)["floats_per_second"] == 0
 
 
