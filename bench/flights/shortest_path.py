@@ -92,7 +92,9 @@ def _solids(scenario: Scenario) -> Solids:
 
 def _lengths(solids: Solids, room: Array, start: Array, goal: Array, *, planar: bool) -> Array:
     lengths = np.linalg.norm(goal - start, axis=1)
-    blocked = np.flatnonzero(~_clear(solids, start, goal)) if len(solids.center) else []
+    if not len(solids.center):
+        return lengths
+    blocked = np.flatnonzero(~_clear(solids, start, goal))
     if not len(blocked):
         return lengths
     corners = _corners_in_plane(solids, room) if planar else _corners_in_space(solids, room, np.vstack([start, goal]))
@@ -164,7 +166,7 @@ def _corners_in_space(solids: Solids, room: Array, ends: Array) -> Corners:
             parts.append((center + normal * rounding / math.cos(_SPHERE_ANGLE), normal, np.zeros(3), 2 * _SPHERE_ANGLE))
         touching = (np.abs(solids.center - center) <= reach + reach[k] + _PROBE).all(axis=1)
         near = Solids(*(column[touching] for column in solids))
-        for axis in np.flatnonzero(half_size):
+        for axis in np.flatnonzero(half_size).tolist():
             offset, normal, slack = _round_edges(half_size, rounding, axis, 3 * _BULGE)
             low, high = np.clip(center[axis] + np.array([-1, 1]) * reach[k, axis], *span[:, axis])
             probes = np.repeat((center + offset)[:, None], min(math.ceil((high - low) / _PROBE), 2000) + 1, axis=1)

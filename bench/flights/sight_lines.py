@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from flockopt.arrays import Array
 from flockopt.kernel import Vec, add, clamp, dot, inlined, kernel, load, norm, sub
 
@@ -74,7 +72,7 @@ def _tangent(corners: Corners, k: int, along: Vec) -> bool:
 @kernel
 def mark_in_sight(solids: Solids, sources: Corners, corners: Corners, first: int, mutual: bool, seen: Array) -> None:
     for i in range(first, first + len(seen)):
-        source, likely = load(sources.position[i]), np.int64(0)
+        source, likely = load(sources.position[i]), 0
         for j in range(i + 1 if mutual else 0, len(corners.position)):
             along = sub(load(corners.position[j]), source)
             if not mutual or (_tangent(sources, i, along) and _tangent(corners, j, along)):
@@ -94,7 +92,7 @@ def tighten(solids: Solids, room: Array, path: Array, edges: Array, step: float,
         for k in range(1, len(path)):
             for move in range(3):
                 best[k, move] = _best_leg(solids, room, path, edges, best, k, move, step)[0]
-        gain, length, move = length - best[-1, 1], best[-1, 1], np.int64(1)
+        gain, length, move = length - best[-1, 1], best[-1, 1], 1
         for k in range(len(path) - 1, 0, -1):
             earlier = _best_leg(solids, room, path, edges, best, k, move, step)[1]
             for a in range(3):
@@ -117,6 +115,6 @@ def _best_leg(
     for earlier in (1, 0, 2):
         start = add(load(path[k - 1]), load(edges[k - 1]), (earlier - 1) * step)
         length = best[k - 1, earlier] + norm(sub(end, start))
-        if length < least and _blocker(solids, start, end, np.int64(0)) < 0:
+        if length < least and _blocker(solids, start, end, 0) < 0:
             least, choice = length, earlier
     return least, choice

@@ -117,8 +117,10 @@ class DMPCController(Guided):
         if isinstance(self.guide, Planner):
             detouring = self.guide.detouring[:, None]
             waypoints = np.where(detouring[..., None], self.guide.waypoints, waypoints)
-        wanted = (np.ascontiguousarray(array, float) for array in (preferred, waypoints, goal_velocity))
-        own = Own(obs["time"], obs["position"], obs["velocity"], *wanted, self._landing(obs))
+        waypoints, goal_velocity = (np.ascontiguousarray(array, float) for array in (waypoints, goal_velocity))
+        own = Own(
+            obs["time"], obs["position"], obs["velocity"], preferred, waypoints, goal_velocity, self._landing(obs)
+        )
         if links.exchange(obs["link_id"]):
             replanning.receive(settings, links.inbox, links.in_length, plans)
         commands, self.infeasible = np.empty_like(preferred), np.empty(len(preferred), bool)

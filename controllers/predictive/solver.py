@@ -36,7 +36,8 @@ class Programme(NamedTuple):
 def make_programme(radius: Array, radius_softness: Array, constraints: int) -> Programme:
     """Room for so many `constraints`, on outputs whose lengths are bounded by `radius`."""
     return Programme(
-        *np.zeros((2, len(radius), 3)),
+        np.zeros((len(radius), 3)),
+        np.zeros((len(radius), 3)),
         radius,
         radius_softness,
         np.zeros(constraints + _MOST_ITERATIONS, CONSTRAINT),

@@ -1,7 +1,7 @@
 """`flockopt convert`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -38,13 +38,17 @@ def convert(
     from flockopt.envs.scenarios.maps.convert import convert_map, to_toml
     from flockopt.files import write_text
 
-    if out is None and (out := Path(f"{map_file.stem}.toml")).exists():
-        raise InputError(f"{out} exists; to replace it, give it as --out")
+    if out is None:
+        out = Path(f"{map_file.stem}.toml")
+        if out.exists():
+            raise InputError(f"{out} exists; to replace it, give it as --out")
     if out.resolve() in {file.resolve() for file in (map_file, agents_file) if file}:
         raise InputError(f"the scenario would overwrite the map {out}; give --out another name")
     if out.suffix.lower() != ".toml":
         raise InputError(f"cannot write {out}: a scenario file's name ends in .toml")
-    options = {"drones": drones, "cell": cell, "seed": seed} | ({} if radius is None else {"radius": radius})
+    options: dict[str, Any] = {"drones": drones, "cell": cell, "seed": seed}
+    if radius is not None:
+        options["radius"] = radius
     scenario = convert_map(map_file, agents_file, **options | common.parse_settings(settings))
     write_text(out, to_toml(scenario))
     low, high = scenario.conditions.geofence or ((0, 0), (0, 0))

@@ -28,8 +28,8 @@ def boxes_of_cells(blocked: Array, x: Array, y: Array, bottom: float, top: float
             j = int(uncovered[i].argmax())
             along_x, along_y = _run(blocked[:, j], i), _run(blocked[i], j)
             rows, columns = max(
-                (along_x, _run(blocked[along_x].all(axis=0), j)),
-                (_run(blocked[:, along_y].all(axis=1), i), along_y),
+                (along_x, _run(np.logical_and.reduce(blocked[along_x], axis=0), j)),
+                (_run(np.logical_and.reduce(blocked[:, along_y], axis=1), i), along_y),
                 key=lambda cells: np.count_nonzero(uncovered[cells]),
             )
             new = np.argwhere(uncovered[rows, columns]) + np.array([rows.start, columns.start])

@@ -7,7 +7,7 @@ import json
 import math
 import os
 import warnings
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -51,11 +51,11 @@ def convert_map(
     from flockopt.envs.scenarios.maps import trips
 
     drones = overrides.pop("num_drones", overrides.pop("count", drones))
-    if drones is not None and not (isinstance(drones, Integral) and 1 <= drones <= schema.MAX_DRONES):
+    if drones is not None and not (isinstance(drones, int | np.integer) and 1 <= drones <= schema.MAX_DRONES):
         raise ScenarioError(f"drones must be a whole number from 1 to {schema.MAX_DRONES:,}, not {drones!r}")
     if cell is not None and not (isinstance(cell, Real) and 0 < cell < math.inf):
         raise ScenarioError(f"cell must be a positive number of metres, not {cell!r}")
-    if not isinstance(seed, Integral) or seed < 0:
+    if not isinstance(seed, int | np.integer) or seed < 0:
         raise ScenarioError(f"the seed must be a whole number of zero or more, not {seed!r}")
     paths = [Path(file) for file in (map_file, agents_file) if file is not None]
     instance, kind = _read(paths, cell)
@@ -169,8 +169,8 @@ def to_toml(scenario: Scenario) -> str:
     lines = [_assignment(*item) for item in keys.items()]
     for name, entries in lists.items():
         lines += ["", _assignment(name, entries)]
-    for name, table in tables.items():
-        lines += ["", f"[{name}]", *(_assignment(*item) for item in table.items())]
+    for heading, table in tables.items():
+        lines += ["", f"[{heading}]", *(_assignment(*item) for item in table.items())]
     return "\n".join(lines) + "\n"
 
 

@@ -53,7 +53,8 @@ def read_occupancy(path: Path, text: str, cell: float | None) -> Instance:
 def _coarsen(free: Array, pixels: int) -> Array:
     """A cell is free if all its pixels are."""
     columns, rows = (size // pixels for size in free.shape)
-    return free[: columns * pixels, : rows * pixels].reshape(columns, pixels, rows, pixels).all(axis=(1, 3))
+    blocks = free[: columns * pixels, : rows * pixels].reshape(columns, pixels, rows, pixels)
+    return np.asarray(blocks.all(axis=(1, 3)))
 
 
 def _free_pixels(document: Entry) -> Array:
