@@ -157,7 +157,7 @@ class _Swarm(Controller):
         return goals[0], goals[1]
 
     def _sent(self) -> tuple[Any, Any]:
-        return tuple(self._runner.network.sent.sum(axis=1).tolist()) if self._runner else (0, 0)
+        return tuple(self._runner.network.sent) if self._runner else (0, 0)
 
 
 def attribute_gains(owner: Any, base: type) -> dict[str, Any]:

@@ -13,16 +13,19 @@ from pathlib import Path
 from typing import Any
 
 from flockopt.controllers._drone import DroneController, for_team
-from flockopt.controllers.baselines import central, consensus, direct
+from flockopt.controllers.baselines import central, consensus, direct, orca
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.learned import controller as learned
-from flockopt.controllers.optimizers import admm, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
+from flockopt.controllers.optimizers import adapter, admm, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
+from flockopt.controllers.predictive import dmpc
 from flockopt.errors import FlockoptError, InputError, plain_name, unknown
+from flockopt.optim import Algorithm
+from flockopt.team import Team
 
-__all__ = ["ControllerLike", "find_controller", "plugins"]
+__all__ = ["ControllerLike", "find_controller", "plugins", "portable"]
 
 
-ControllerClass = type[Controller] | type[DroneController]
+ControllerClass = type[Controller] | type[DroneController] | type[Algorithm] | Algorithm
 ControllerLike = str | os.PathLike[str] | ControllerClass
 
 _REGISTRY: dict[str, ControllerClass] = {
@@ -30,14 +33,17 @@ _REGISTRY: dict[str, ControllerClass] = {
     "adaptive-barrier": sun_xu_ren.AdaptiveBarrierController,
     "central": central.CentralController,
     "finite-time": shi_wen_yu.FiniteTimeController,
+    "identical-hessian": shi_wen_yu.IdenticalHessianController,
     "allocation": shi_wen_yu.AllocationController,
     "projection": wen_qin.ProjectionController,
     "graph-qp": santilli.GraphQPController,
     "gradient-tracking": liu.GradientTrackingController,
     "directed-tracking": liu.DirectedTrackingController,
     "admm": admm.ADMMController,
+    "dmpc": dmpc.DMPCController,
     "consensus": consensus.ConsensusController,
     "direct": direct.DirectController,
+    "orca": orca.ORCAController,
     "ppo": learned.PPOController,
     "sac": learned.SACController,
 }
@@ -54,7 +60,7 @@ def list_controllers() -> list[str]:
 
 
 def register_controller(name: str, controller: ControllerClass) -> None:
-    """Make a `DroneController` or `Controller` subclass available under `name` in this process."""
+    """Make a `DroneController`, `Controller` or `optim.Algorithm` available under `name` in this process."""
     if plain_name(name) in list_controllers():
         raise InputError(f"a controller called {name!r} already exists; choose another name")
     _REGISTRY[plain_name(name)] = _as_controller(controller, name)
@@ -104,4 +110,29 @@ def _as_controller(found: Any, label: str) -> type[Controller]:
         return for_team(found)
     if isinstance(found, type) and issubclass(found, Controller):
         return found
-    raise InputError(f"{label} must be a subclass of flockopt.DroneController or flockopt.Controller")
+    law = found if isinstance(found, type) else type(found)
+    if not issubclass(law, Algorithm):
+        raise InputError(
+            f"{label} must be a subclass of flockopt.DroneController or flockopt.Controller, or an optim.Algorithm"
+        )
+    if (listed := _listed(law)) is None:
+        return adapter.for_algorithm_class(law) if found is law else adapter.for_algorithm(found)
+    kind, chosen = _as_controller(_REGISTRY[listed], listed), {} if found is law else adapter.chosen_gains(found)
+
+    def __init__(self: Controller, team: Team, **gains: Any) -> None:
+        kind.__init__(self, team, **chosen | gains)
+
+    return type(kind.__name__, (kind,), {"__init__": __init__, "__doc__": kind.__doc__}) if chosen else kind
+
+
+def _listed(law: type) -> str | None:
+    """The built-in controller that flies one of our own algorithms."""
+    built_in = ((name, kind) for name, kind in _REGISTRY.items() if not hasattr(kind, "law"))
+    return next((name for name, kind in built_in if getattr(kind, "method", None) is law), None)
+
+
+def portable(controller: ControllerLike) -> tuple[ControllerLike, dict[str, Any]]:
+    """The same controller as a name or a class, and gains: what another process needs to make an `Algorithm`."""
+    if isinstance(controller, Algorithm):
+        return _listed(type(controller)) or type(controller), adapter.chosen_gains(controller)
+    return (isinstance(controller, type) and _listed(controller)) or controller, {}

@@ -13,16 +13,21 @@ from flockopt.optim.algorithms.kkt_flow import KKTFlow
 from flockopt.optim.algorithms.linear import LinearConsensus
 from flockopt.optim.algorithms.phi import Phi
 from flockopt.optim.algorithms.projection import Projection
+from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.problems.functions import Function
+from flockopt.optim.network.links import Inbox
+from flockopt.optim.problems.functions import Function, Quadratic
 from flockopt.optim.problems.kinds import AllocationProblem, ConsensusProblem
+from flockopt.optim.problems.local import Local, Penalty
 from flockopt.optim.problems.qp import GraphQP
+from flockopt.optim.problems.scales import Scales
 from flockopt.optim.problems.sets import Affine, Ball, Box, HalfSpace
 
 __all__ = [
     "ADMM",
     "AdaptiveBarrier",
     "Affine",
+    "Algorithm",
     "Allocation",
     "AllocationProblem",
     "Ball",
@@ -38,10 +43,17 @@ __all__ = [
     "GraphQP",
     "HalfSpace",
     "IdenticalHessian",
+    "Inbox",
     "KKTFlow",
     "LinearConsensus",
+    "Local",
+    "Penalty",
     "Phi",
     "Projection",
+    "Quadratic",
     "Result",
+    "Scales",
+    "State",
+    "Step",
     "solve",
 ]

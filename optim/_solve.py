@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
+from flockopt.optim._verdict import Run, complaint
 from flockopt.optim.contract import Algorithm
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Network
+from flockopt.optim.network.switching import Schedule
 from flockopt.optim.problems.kinds import Problem
 from flockopt.optim.problems.local import BreakdownError
 from flockopt.optim.runner import Runner
@@ -25,14 +27,19 @@ class Result:
 
     time: Array  # (T,)
     x: Array  # (T, N, d)
-    optimum: Array  # (T, N, d)
+    optimum: Array  # (T, N, d); NaN without a reference
     variables: dict[str, Array]
     """The algorithm's other variables, each (T, N, ...)."""
     status: str
     """`"ok"`, or why the run stopped early: `"diverged"`, `"left-domain"` or `"singular"`."""
     message: str
+    """Why the run stopped early or has not converged; empty otherwise."""
     messages: int
     floats: int
+    converged: bool = False
+    """Whether at the end the agents agree and are at the optimum, up to the tolerance and the method's known lag."""
+    algorithm: Algorithm | None = None
+    """The algorithm as it ran, with its default gains filled in."""
 
     @property
     def error(self) -> Array:
@@ -43,7 +50,7 @@ class Result:
 def solve(
     problem: Problem,
     graph: Graph | Any,
-    algorithm: Algorithm,
+    algorithm: Algorithm | type[Algorithm],
     start: ArrayLike = 0.0,
     *,
     duration: float = 10.0,
@@ -53,53 +60,80 @@ def solve(
     loss: float = 0.0,
     seed: int = 0,
     samples: int = 101,
+    tolerance: float = 1e-3,
+    reference: bool = True,
 ) -> Result:
-    """Run `algorithm` for `duration` seconds in steps of `dt`, with up to `rounds` exchanges a step.
+    """Run a distributed algorithm on a problem. A run that breaks down or does not converge warns.
 
-    `graph` is a `Graph`, a networkx graph or a list of undirected edges. `start` is one point
-    for all agents or one for each. Messages take `delay` seconds, and are lost with probability
-    `loss`, drawn from `seed`. A run that breaks down warns, and returns the samples up to then.
+    Args:
+        problem: a `ConsensusProblem`, an `AllocationProblem` or a `GraphQP`.
+        graph: a `Graph`, a networkx graph or a list of undirected edges. For links that switch, a function
+            of time that returns one of those, or a list of graphs that take a step each in turn.
+        algorithm: an `Algorithm`, or its class for the default gains.
+        start: one point for all agents, or one for each.
+        duration: of the run, in seconds.
+        dt: seconds between two readings of the problem's data.
+        rounds: the most exchanges of messages in a step.
+        delay: seconds that a message takes.
+        loss: the probability that a message is lost.
+        seed: draws the lost messages.
+        samples: how many evenly spaced times to record.
+        tolerance: the error that `converged` forgives, relative to the size of the answer.
+        reference: whether to compute the centralized optimum. Without it, `converged` means that the agents agree.
     """
     if not (0 < dt <= duration < np.inf and rounds >= 1 and samples >= 2 and 0 <= delay < np.inf and 0 <= loss <= 1):
         raise ProblemError("solve needs 0 < dt <= duration, rounds >= 1, samples >= 2, delay >= 0 and loss in [0, 1]")
-    if not isinstance(graph, Graph):
-        graph = Graph.from_networkx(graph) if hasattr(graph, "nodes") else Graph(problem.size, graph)
-    if graph.size != problem.size:
-        raise ProblemError(f"the graph has {graph.size} agents but the problem has {problem.size}")
-    x = _starts(problem, start)
-    algorithm.check_graph(graph)
-    algorithm = algorithm.prepare(problem, graph, x)
-    senders, weights = graph.slots()
-    rounds = algorithm.rounds(rounds)
-    network = Network(graph.size, senders.shape[1], np.array([seed]), rounds, round(delay / dt * rounds), loss)
+    if not tolerance > 0:
+        raise ProblemError(f"the tolerance must be positive, not {tolerance}")
+    if not isinstance(method := algorithm() if isinstance(algorithm, type) else algorithm, Algorithm):
+        raise ProblemError(f"solve needs an optim.Algorithm, not {algorithm!r}")
+    steps, rounds = round(duration / dt), method.rounds(rounds)
+    late = round(delay / dt * rounds)
+    schedule = Schedule(graph, problem.size, steps, dt, reliable=not (late or loss))
+    x, graph = _starts(problem, start), schedule.mean
+    method.check_problem(problem)
+    method.check_graph(graph)
+    if not isinstance(prepared := method.prepare(problem, graph, x), Algorithm):
+        raise ProblemError(f"{method.name}.prepare must return the algorithm to run")
+    senders, weights = schedule.links(0)
+    network = Network(graph.size, senders.shape[1], np.array([seed]), rounds, late, loss)
     network.connect(senders, weights)
-    runner = Runner(algorithm, network, x, problem._local(0.0, graph), dt)
+    local = problem.local(0.0, graph)
+    runner = Runner(prepared, network, x, local, dt)
+    if missing := [name for name in prepared.reported if not hasattr(runner.state, name)]:
+        raise ProblemError(f"{method.name} reports {missing[0]!r}, but its start puts no such variable in the State")
 
-    steps = round(duration / dt)
     sampled = set(np.linspace(0, steps, samples).round().astype(int).tolist())
-    times, status, message = [], "ok", ""
-    history: dict[str, list[Array]] = {name: [] for name in ("x", *algorithm.reported)}
-    for step in range(steps + 1):
-        try:
-            with np.errstate(all="ignore"):
-                if step and not np.abs(runner.step(problem._local(step * dt, graph))).max() < _DIVERGED:
-                    raise BreakdownError("diverged", "the states diverged; lower the step size or the gains")
-        except (BreakdownError, OverflowError) as error:
-            status, message = (getattr(error, "status", "diverged"), f"{algorithm.name} at t = {step * dt:g}: {error}")
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-            break
-        if step in sampled:
-            times.append(step * dt)
-            for name, values in history.items():
-                values.append(getattr(runner.state, name).copy())
-    optimum = [x]
-    for t in times:
-        optimum.append(problem.optimum(t, optimum[-1]))
+    times, status, message, limit = [], "ok", "", _DIVERGED * max(np.abs(x).max(), 1.0)
+    history: dict[str, list[Array]] = {name: [] for name in ("x", *prepared.reported)}
+    try:
+        with np.errstate(all="ignore"):
+            for step in range(steps + 1):
+                if schedule.switches and step > 1:
+                    runner.connect(*schedule.links(step - 1))
+                if step:
+                    local = problem._advance(local, step * dt, graph)
+                    now = runner.step(local)
+                    if not np.vdot(now, now) < limit**2 * now.size:
+                        raise BreakdownError("diverged", "the states diverged; lower the step size or the gains")
+                if step in sampled:
+                    times.append(step * dt)
+                    for name, values in history.items():
+                        values.append(getattr(runner.state, name).copy())
+    except (BreakdownError, OverflowError) as error:
+        status, message = getattr(error, "status", "diverged"), f"{method.name} at t = {step * dt:g}: {error}"
     variables = {name: np.array(values) for name, values in history.items()}
-    path = variables.pop("x")
-    return Result(
-        np.array(times), path, np.array(optimum[1:]), variables, status, message, network.messages, network.floats
-    )
+    path, optimum = variables.pop("x"), problem._optima(times, x) if reference else None
+    if not message:
+        iteration = dt / max(rounds, 1) * (runner.period if prepared.synchronous else (1 + late) / max(1 - loss, 0.01))
+        run = Run(problem, graph, prepared, dt, iteration, np.array(times), path, optimum, variables.get("price"))
+        if message := complaint(run, tolerance):
+            message = f"{method.name} has not converged by t = {times[-1]:g}: {message}"
+    if message:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    optimum = np.full_like(path, np.nan) if optimum is None else optimum
+    traffic = network.messages, network.floats
+    return Result(np.array(times), path, optimum, variables, status, message, *traffic, not message, prepared)
 
 
 def _starts(problem: Problem, start: ArrayLike) -> Array:

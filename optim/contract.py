@@ -1,4 +1,4 @@
-"""The contract of a distributed algorithm.
+"""The contract of a distributed algorithm. docs/own-algorithm.md works through an example.
 
 Internal: `controllers` may use the names in `__all__`.
 """
@@ -21,30 +21,47 @@ __all__ = ["Algorithm", "State", "Step"]
 
 if TYPE_CHECKING:
     from flockopt.optim.problems.kinds import Problem
+    from flockopt.optim.problems.scales import Scales
 
 
 class State(SimpleNamespace):
-    """An algorithm's variables: arrays with a leading agent axis. `x` is the agents' answer."""
+    """An algorithm's variables, given as keywords: arrays with one row for each agent.
+
+    `x`, (M, d), is the agents' answer. Create every variable in `start`, so that one world of a batch can restart.
+    """
+
+    def __init__(self, **variables: Any) -> None:
+        super().__init__(**variables)
 
 
 @dataclass
 class Step:
-    """What the agents are given for one step."""
+    """What the agents are given for one step.
+
+    Attributes:
+        local: their private data as they are at the end of the step: a `Local`, or the blocks of a `GraphQP`.
+        inbox: their links, and the messages that have arrived.
+        dt: the length of the step in seconds.
+    """
 
     local: Any
-    """Their private data, as it is at the end of the step."""
     inbox: Inbox
     dt: float
 
 
 class Algorithm(ABC):
-    """A method as one agent sees it. Settings are fields; whatever changes lives in the state.
+    """A method as each agent sees it. Gains are fields or class attributes; whatever changes lives in the state.
 
-    A step is `begin`, then `send` and `receive` once a round, then `finish`. In every array,
-    row i of a result depends on row i of the arguments alone.
+    A step is `begin`, then `send` and `receive` once an iteration, then `finish`. Only `start` and
+    `send` are required. In every array, row i of a result must depend on row i of the arguments alone.
     """
 
+    solves: ClassVar[tuple[str, ...]] = ("ConsensusProblem",)
+    """The names of the kinds of problem that it takes."""
+    handles: ClassVar[tuple[str, ...]] = ()
+    """The constraints that it heeds: `"inequalities"`, `"equalities"`, or `"region"` for one set that all know."""
     forms: ClassVar[tuple[str, ...]] = ()
+    """The values that its `form` may take, if it has one."""
     reported: ClassVar[tuple[str, ...]] = ()
     """State variables that `solve` records beside `x`."""
     synchronous: ClassVar[bool] = False
@@ -63,31 +80,59 @@ class Algorithm(ABC):
         return 1 if self.printed else allowed
 
     def check_graph(self, graph: Graph) -> None:
+        """Raise `ProblemError` for a graph that it cannot use. By default it needs a connected, undirected one."""
         graph.require_undirected(self.name)
         graph.require_connected(self.name)
 
+    def check_problem(self, problem: "Problem") -> None:
+        """Raise `ProblemError` for a problem outside `solves` and `handles`."""
+        if not {kind.__name__ for kind in type(problem).__mro__} & set(self.solves):
+            kinds = " or ".join(f"{'an' if kind[0] in 'AEIOU' else 'a'} {kind}" for kind in self.solves)
+            raise ProblemError(f"{self.name} solves {kinds}, not {type(problem).__name__}")
+        for kind in sorted(problem.constraint_kinds - {"private", *self.handles}):
+            if "region" not in self.handles:
+                raise ProblemError(f"{self.name} cannot handle {kind}; use AdaptiveBarrier, Projection or ADMM")
+            if "private" in problem.constraint_kinds:
+                raise ProblemError(f"{self.name} takes one set known to all agents: pass it as the problem's region")
+
     def prepare(self, problem: "Problem", graph: Graph, start: Array) -> Self:
-        """Refuse a problem outside the method's class, and fill in the gains left at None."""
+        """The algorithm to run, with the gains that were left at None filled in, as from `problem.scales(start)`."""
         return self
 
     @abstractmethod
-    def start(self, x: Array, step: Step) -> State: ...
+    def start(self, x: Array, step: Step) -> State:
+        """The state at time 0, from the agents' starting points `x`, (M, d)."""
 
     def begin(self, state: State, step: Step) -> None:  # noqa: B027
         """Take in the step's data."""
 
     @abstractmethod
     def send(self, state: State, step: Step) -> Array:
-        """(M, 1, F) for all neighbours alike, or (M, D, F) for each its own."""
+        """The message: (M, F) for all neighbours alike, or (M, D, F) for each slot its own. F never changes."""
 
     def receive(self, state: State, step: Step) -> None:  # noqa: B027
-        """Read `step.inbox` after a round."""
+        """Read `step.inbox` after the messages have been exchanged."""
 
     def finish(self, state: State, step: Step) -> None:  # noqa: B027
         """Set `state.x` for the end of the step."""
 
-    def _validate(self, positive: str = "", nonnegative: str = "", fractions: str = "") -> None:
-        """Check `form` and the gains named in each space-separated list; None passes."""
+    def lag(self, scales: "Scales", graph: Graph, iteration: float) -> float:
+        """The seconds by which it is known to trail a moving optimum, when an iteration takes `iteration` seconds.
+
+        `Result.converged` forgives that much. By default it is the time for news to spread through the graph.
+        """
+        return iteration * 4 * max(graph.adjacency().sum(axis=1).max(), 1.0) / graph.connectivity()
+
+    def offset(self, problem: "Problem", t: float, optimum: Array) -> float:
+        """How far from the `optimum` it settles by design, as a barrier does."""
+        return 0.0
+
+    def remedy(self, disagree: bool) -> str:
+        """What to try when the agents still `disagree`, or else agree off the optimum."""
+        return "raise duration or rounds, or change its gains"
+
+    def validate(self, positive: str = "", nonnegative: str = "", fractions: str = "") -> None:
+        """Check `form`, and the gains named in each space-separated list. None passes."""
         if self.forms and (form := getattr(self, "form", None)) not in self.forms:
             raise ProblemError(f"{self.name}: {unknown('form', form, self.forms)}")
         for names, wanted, holds in (

@@ -26,6 +26,7 @@ def assert_collision_free_tracking(
     max_slot_error: float | None = None,
     physics: str = "pybullet",
     safety: bool = True,
+    planner: bool | None = None,
     **settings: Any,
 ) -> None:
     """Assert that each episode has no contact and ends with every drone within the scenario's tolerance.
@@ -38,7 +39,14 @@ def assert_collision_free_tracking(
         raise InputError("give at least one seed")
     for seed in seeds:
         flight = Flight(
-            scenario, controller, seed=seed, physics=physics, safety=safety, settings=settings, record=False
+            scenario,
+            controller,
+            seed=seed,
+            physics=physics,
+            safety=safety,
+            planner=planner,
+            settings=settings,
+            record=False,
         )
         flight.run()
         metrics, where = flight.metrics(), f"{flight.settings['controller']}, seed {seed}"
@@ -55,7 +63,7 @@ def assert_collision_free_tracking(
 
 
 def check_controller(controller: ControllerLike, **gains: Any) -> None:
-    """Assert that a controller is finite, deterministic and local, on every task that it flies.
+    """Assert that a controller or an `optim.Algorithm` is finite, deterministic and local, on every task that it flies.
 
     Local means that news travels one link a round: on a line of twelve drones with one round a
     step, changing the first drone's row must not move drone k for k - 1 steps.

@@ -14,13 +14,14 @@ from flockopt.errors import InputError, plain_name, unknown
 __all__ = ["EXAMPLES", "select"]
 
 
-EXAMPLES: dict[str, Callable[[], Example]] = {
+EXAMPLES: dict[str, Callable[..., Example]] = {
     **sun.EXAMPLES,
     **shi.EXAMPLES,
     **wen.EXAMPLES,
     **santilli.EXAMPLES,
     **liu.EXAMPLES,
 }
+"""Each takes `printed`: whether to run the paper's own law and gains by Euler steps, in place of our form."""
 
 
 def select(name: str | None) -> list[str]:

@@ -1,9 +1,14 @@
-"""Santilli et al., section VI. Stand-ins: the signals' sine terms, and the first seven entries of b(0)."""
+"""Santilli et al., section VI. Stand-ins: the signals' sine terms, and the first seven entries of b(0).
+
+The paper's gain, alpha = 1706, chatters by about 46,000 times the step. So the printed law is run
+for the first hundredth of a second alone, in which it converges, as in the inset of Figure 1c.
+"""
 
 import numpy as np
 
 from flockopt import optim
-from flockopt.bench.papers.example import Example
+from flockopt.arrays import Array
+from flockopt.bench.papers.example import Example, solve
 
 _A = [
     [4.73, -0.06, 0.36, 0, 0, 0, 0, -0.32, 0, 0],
@@ -29,19 +34,47 @@ _Q = [
 _LINEAR = np.array([0.93, 0.92, -0.5, 0.05, -0.49, -0.6, 0.08, -0.1, -0.02, -0.19])
 _BOUND = np.array([-0.48, 0.46, 0.18, 0.72, -0.33, 0.17, 1.0])
 
-PROBLEM = optim.GraphQP(
-    _Q,
-    lambda t: _LINEAR + 0.89 * np.sin(0.1 * np.arange(1, 11) * t),
-    _A,
-    lambda t: _BOUND + 0.89 * np.sin(0.1 * np.arange(3, 10) * t),
-)
+
+def _problem(beta: float) -> optim.GraphQP:
+    """The cost times `beta`, as in Remark 4. The optimum is the same."""
+    return optim.GraphQP(
+        beta * np.array(_Q),
+        lambda t: beta * (_LINEAR + 0.89 * np.sin(0.1 * np.arange(1, 11) * t)),
+        _A,
+        lambda t: _BOUND + 0.89 * np.sin(0.1 * np.arange(3, 10) * t),
+    )
 
 
-def _run() -> Example:
-    result = optim.solve(PROBLEM, PROBLEM.graph(), optim.KKTFlow(), duration=20, dt=1 / 48, rounds=40, samples=481)
-    margins = [PROBLEM.A @ x[:, 0] - PROBLEM._signals(t)[1] for t, x in zip(result.time, result.x, strict=True)]
-    panels = {"multipliers": result.variables["multipliers"][:, :7], "Ax - b": np.array(margins)}
-    return Example("Santilli et al.: algorithm (7)", result, 5.0, panels=panels)
+PROBLEM = _problem(1.0)
+
+
+def lyapunov(problem: optim.GraphQP, t: float, x: Array, multipliers: Array) -> float:
+    """V of (20): the 1-norm of the KKT residual."""
+    linear, bound = problem.signals(t)
+    slack, slope = problem.A @ x - bound, problem.Q @ x + linear - problem.A.T @ multipliers
+    return float(np.abs(np.minimum(multipliers, slack)).sum() + np.abs(slope).sum())
+
+
+def _run(printed: bool = False) -> Example:
+    if printed:
+        problem, step, settled, tolerance = _problem(1.83), 1e-7, 0.005, 1e-2
+        algorithm = optim.KKTFlow(form="printed", alpha=1706)
+        result = solve(problem, problem.graph(), algorithm, duration=0.01, dt=step, samples=201)
+    else:
+        problem, step, settled, tolerance = PROBLEM, 1 / 48, 5.0, 1e-3
+        result = solve(problem, problem.graph(), optim.KKTFlow(), duration=20, dt=step, rounds=40, samples=481)
+    multipliers, x = result.variables["multipliers"][:, :7, 0], result.x[..., 0]
+    signals = np.array([np.concatenate(problem.signals(t)) for t in result.time])
+    panels = {
+        "Fig. 1b: multipliers": multipliers,
+        "Fig. 1d: the signals phi and b": signals,
+        "Fig. 1e: Ax - b": x @ problem.A.T - signals[:, 10:],
+    }
+    values = np.array([lyapunov(problem, *sample) for sample in zip(result.time, x, multipliers, strict=True)])
+    decays = {"Fig. 1c: the Lyapunov-like function V": {"V": values}}
+    return Example(
+        "Santilli et al.: algorithm (7)", result, settled, tolerance, panels=panels, decays=decays, step=step
+    )
 
 
 EXAMPLES = {"santilli": _run}

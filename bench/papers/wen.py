@@ -10,7 +10,7 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array
-from flockopt.bench.papers.example import Example
+from flockopt.bench.papers.example import Example, solve
 
 _STARTS: dict[int, list[tuple[float, float, float]]] = {
     3: [(2, 1, -1), (4, -3, 2), (1, 2, -2.4)],
@@ -44,11 +44,14 @@ def second() -> optim.ConsensusProblem:
     return optim.ConsensusProblem([_linear((1, 3, i)) for i in range(1, 7)], 3, limits, optim.Affine([1, 1, -2], 3))
 
 
-def _run(title: str, problem: optim.ConsensusProblem, sigma: float, coupling: float) -> Example:
-    algorithm, graph = optim.Projection(sigma=sigma, coupling=coupling), optim.Graph.ring(problem.size)
-    result = optim.solve(problem, graph, algorithm, _STARTS[problem.size], duration=10, rounds=20, samples=201)
+def _run(title: str, problem: optim.ConsensusProblem, sigma: float, coupling: float, printed: bool = False) -> Example:
+    algorithm = optim.Projection(sigma=sigma, coupling=coupling, rate=1, form="printed" if printed else "implicit")
+    step, tolerance = (2e-4, 5e-3 * coupling) if printed else (0.01, 1e-3)  # the chatter grows with the penalties
+    graph, start = optim.Graph.ring(problem.size), _STARTS[problem.size]
+    result = solve(problem, graph, algorithm, start, duration=10, dt=step, rounds=20, samples=201)
     distance = np.linalg.norm(result.x - problem.region.project(result.x), axis=2)  # type: ignore[union-attr]
-    return Example(f"Wen, Qin, example {title}", result, 8.0, panels={"distance to the equality set": distance})
+    panels = {"distance to the equality set": distance}
+    return Example(f"Wen, Qin, example {title}", result, 8.0, tolerance, panels=panels, step=step)
 
 
 EXAMPLES = {

@@ -1,20 +1,25 @@
 """The centralized reference."""
 
+import numpy as np
+
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.optimizers.networked import Optimizer
+from flockopt.controllers.optimizers.networked import Optimizer, at_stake
 from flockopt.kernel import kernel
 from flockopt.optim.problems.closed_forms import allocate_places, navigate_places, track_places
-from flockopt.optim.problems.quadratic import QuadraticLocal
-from flockopt.team import TASKS
+from flockopt.optim.problems.quadratic import QuadraticLocal, team_optimum
 
 
 class CentralController(Optimizer):
     """The reference: sees every drone's data, and runs Shi, Wen and Yu (10) towards the exact optimum."""
 
     method = optim.Central
-    tasks = TASKS
+    tasks = ("track", "navigate", "allocate")
     distributed = False
+
+    @property
+    def heeded(self) -> set[str]:
+        return at_stake(self.team)
 
     def _check_graph(self, graph: optim.Graph) -> None:
         """It uses no links."""
@@ -35,6 +40,8 @@ class CentralController(Optimizer):
         active = obs["active"] > 0
         if team.task == "track":
             _track(team.num_drones, goal, active & (obs["target_count"] > 0), obs["offset"], self._optimum)
+            if self.heeded:
+                self._weigh_and_bound(obs, target, active)
         elif team.task == "navigate":
             bounds = obs["bounds_low"], obs["bounds_high"]
             _navigate(team.num_drones, goal, obs["offset"], obs["link_id"], team.cohesion, *bounds, self._optimum)
@@ -42,6 +49,13 @@ class CentralController(Optimizer):
             _allocate(team.num_drones, goal, obs["demand"], obs["weight"], active, self._optimum)
         optimum = self._optimum[:, : team.dim].copy()
         return self._quadratic(optimum, center_velocity=(optimum - last) / team.dt * (self._clock > 0)[:, None])
+
+    def _weigh_and_bound(self, obs: Observation, target: Array, active: Array) -> None:
+        size, offset = self.team.num_drones, self._flat(obs, "offset")
+        counted = (active & (obs["target_count"] > 0)).reshape(-1, size)
+        counted |= ~counted.any(axis=1, keepdims=True)  # with no target in sight, the stand-ins count
+        center = team_optimum(self._objective(obs, target), counted, active.reshape(-1, size))
+        self._optimum[:, : self.team.dim] = np.repeat(center, size, axis=0) + offset
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
         return self._flat(obs, "position")

@@ -9,7 +9,6 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.baselines.direct import within_bounds
 from flockopt.controllers.optimizers.networked import CURVATURE, Optimizer
 from flockopt.optim.problems.quadratic import QuadraticLocal
-from flockopt.team import TASKS
 
 
 class ConsensusController(Optimizer):
@@ -20,13 +19,19 @@ class ConsensusController(Optimizer):
     """
 
     method = optim.LinearConsensus
-    tasks = TASKS
+    tasks = ("track", "navigate", "allocate")
 
     def _message_floats(self) -> int:
         return self.team.dim + (self.team.task == "allocate")
 
     def _flight_gains(self) -> dict[str, Any]:
-        return {"coupling": CURVATURE * (self.team.cohesion if self.team.task == "navigate" else self.rounds)}
+        return {
+            "coupling": CURVATURE
+            * (self.team.cohesion if self.team.task == "navigate" else self.rounds * self._weights()[1])
+        }
+
+    def _needs_messages(self) -> bool:
+        return bool(self.gains["coupling"])
 
     def _check_graph(self, graph: optim.Graph) -> None:
         """Any graph will do: a baseline may be wrong."""
@@ -35,7 +40,7 @@ class ConsensusController(Optimizer):
         self._target = target
         if self.team.task == "allocate":
             return self._quadratic(np.column_stack([self._flat(obs, "demand") - target, 1 / obs["weight"]]))
-        return self._quadratic(target if self.team.task == "track" else target - self._flat(obs, "offset"))
+        return self._objective(obs, target if self.team.task == "track" else target - self._flat(obs, "offset"))
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
         return local.center

@@ -16,6 +16,8 @@ def within_bounds(team: Team, obs: Observation, places: Array) -> Array:
 class DirectController(Follower):
     """Baseline: each drone flies straight at its own target, and sends nothing."""
 
+    tasks = ("track", "navigate", "allocate")
+
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         places = target + self._flat(obs, "offset") if self.team.task == "track" else target
         return within_bounds(self.team, obs, places)

@@ -28,10 +28,21 @@ class ADMMController(Optimizer):
         return 2 * self.team.dim * self.team.max_links
 
     def _flight_gains(self) -> dict[str, Any]:
-        return asdict(self.method().tuned(tuning_graph(self.team), CURVATURE))
+        return asdict(self.method().tuned(tuning_graph(self.team), CURVATURE * self._weights()[1]))
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        return self._quadratic(np.hstack([target - self._clock[:, None] * target_velocity, target_velocity]))
+        local, clock = self._objective(obs, target), self._clock[:, None]
+        local.center = np.hstack([target - clock * target_velocity, target_velocity])
+        if local.curvature.ndim > 1:
+            local.curvature = np.kron(np.eye(2), local.curvature)
+        # The constraints bind the motion's present position.
+        if local.normals is not None:
+            local.normals = np.concatenate([local.normals, clock[..., None] * local.normals], axis=2)
+        if local.rails is not None and local.levels is not None:
+            length = np.hypot(1.0, clock)
+            local.rails = np.concatenate([local.rails, clock[..., None] * local.rails], axis=2) / length[..., None]
+            local.levels = local.levels / length
+        return local
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
         return local.center

@@ -10,17 +10,14 @@ from flockopt.errors import PairingError
 from flockopt.optim.contract import Algorithm, Step
 from flockopt.optim.network.links import Network, patience
 from flockopt.optim.runner import Runner
-from flockopt.team import BYTES_PER_FLOAT, Team
+from flockopt.team import Team
 
 
 def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
     """The mean number of rounds a step for a drone that sends `floats` numbers in each; it may be below one."""
-    allowed, bandwidth = team.rounds if allowed is None else allowed, getattr(team, "controller_bandwidth", None)
-    if bandwidth is None or not floats:
-        return allowed
-    if bandwidth <= 0:
-        raise PairingError("it needs messages, and the drones have no radio for them")
-    return min(allowed, bandwidth * team.dt / (BYTES_PER_FLOAT * floats))
+    if not (rounds := team.rounds_per_step(floats)) > 0:
+        raise PairingError("it needs messages, and the drones are silent")
+    return rounds if allowed is None else min(rounds, allowed)
 
 
 def ideal_links(team: Team) -> bool:
@@ -46,11 +43,14 @@ def make_runner(team: Team, algorithm: Algorithm, seed: int, obs: Observation, x
     senders, allowed = obs["link_id"], algorithm.rounds(team.rounds)
     keys, limited = seed % 2**40 + np.arange(len(senders) // team.num_drones), team.bandwidth is not None
 
+    if team.silent:  # only a method whose drones need nothing from each other gets here
+        senders, limited = np.full_like(senders, -1), False
+
     def runner(rounds: float) -> Runner:
         network = Network(team.num_drones, senders.shape[1], keys, rounds, delay_in_rounds(team, rounds), team.loss)
         inbox = network.inbox
         inbox.reliable = ideal_links(team) if limited else inbox.reliable  # a message's size must not depend on it
-        inbox.steady = inbox.reliable and not team.outages and team.edges is not None
+        inbox.steady = inbox.reliable and rounds >= 1 and not team.outages and team.edges is not None
         network.connect(senders)
         return Runner(algorithm, network, x, local, team.dt)
 

@@ -1,5 +1,6 @@
 """The `barrier` and `adaptive-barrier` controllers."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,19 @@ from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Obstacles
 from flockopt.controllers.navigation.tangent_planes import tangent_planes, watch_strain
-from flockopt.controllers.optimizers.networked import CURVATURE, Optimizer
+from flockopt.controllers.optimizers.networked import CURVATURE, SignFlow
+from flockopt.controllers.optimizers.pacing import ideal_links
+from flockopt.controllers.optimizers.sensed import SensedSign
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
 _PRINTED_GAINS = {"beta": 5.0, "rate": 1.0, "slack": 1.0}
+_SENSED_RATE = 0.5  # 1/s; the stored signs must follow this times the targets' spread
+_SENSED_HORIZON = 0.5  # s
 
 
-class BarrierController(Optimizer):
+class BarrierController(SignFlow):
     """Sun, Xu and Ren (6): sign consensus with a log barrier for each sensed obstacle.
 
     The barrier keeps a drone's own place (reference plus offset) behind the obstacle's tangent
@@ -24,26 +29,45 @@ class BarrierController(Optimizer):
     for instance at a gap narrower than itself. Under the safety filter, a drone that has held the
     team up for `patience` seconds drops its barrier until it has caught up, and the filter takes it
     round. With `form="printed"` the law runs on measured positions, with the paper's gains.
+
+    Where the drones are silent, the law runs on sensed positions as a `SensedSign`.
     """
 
-    method = optim.Barrier
+    method: Any = optim.Barrier
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **(_PRINTED_GAINS if gains.get("form") == "printed" else {}) | gains)
 
     def _flight_gains(self) -> dict[str, Any]:
-        team, rate = self.team, 2.0
+        team, rate = self.team, _SENSED_RATE if self.team.silent else 2.0
         # Enough for one link to carry the gradients of half the team, twice over.
-        beta = team.num_drones * CURVATURE * (rate * team.target_spread + team.max_speed)
+        beta = team.num_drones * CURVATURE * (rate * self._spread() + team.max_speed)
         schedule = {"rho": 125.0, "rho_growth": 0.01, "rho_max": 500.0, "slack": 0.0}
-        return schedule | {"beta": beta, "rate": rate, "clearance": 0.08, "patience": 0.25}
+        if team.fences:  # they define the optimum, so the barrier must stand within a millimetre of them
+            schedule |= {"rho": 3000.0 / self._weights()[1], "rho_max": 1e4 / self._weights()[1]}
+        law = {"beta": beta, "rate": rate, "precondition": self._preconditions()}
+        return schedule | law | {"clearance": 0.08, "patience": 0.25}
+
+    def _needs_messages(self) -> bool:
+        return False
+
+    def _form_note(self) -> str:
+        if self.team.silent and not self.algorithm.printed:
+            return "stored sign on sensed positions, not the printed law"
+        return super()._form_note()
+
+    def computation(self, obstacles: bool) -> Hashable:
+        return type(self) if self.team.silent else self._dual_ascent(obstacles)
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
         if rows is None:
             self._strain = np.zeros(len(obs["time"]))  # seconds of holding the team up; negative once let go
+            self._sensed = SensedSign(self.team, *obs["link_id"].shape) if self.team.silent else None
         else:
             self._strain[rows] = 0.0
+            if self._sensed:
+                self._sensed.restart(rows)
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         rows, slots = obs["obstacle_mask"].shape
@@ -52,7 +76,7 @@ class BarrierController(Optimizer):
         tangent_planes(
             Obstacles.of(obs), *own, self.team.radius + self.gains["clearance"], self._strain, normals, limits
         )
-        return self._quadratic(target, center_velocity=target_velocity, normals=normals, limits=limits)
+        return self._objective(obs, target, center_velocity=target_velocity, normals=normals, limits=limits)
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
         x = super()._first_iterate(obs, local)
@@ -66,7 +90,7 @@ class BarrierController(Optimizer):
         if self.algorithm.printed:
             state.x = super()._first_iterate(obs, local)
             local.limits += np.maximum(
-                local.inequalities(state.x)[0] - self.algorithm._penalty(local.time).sigma[:, None] + 0.01, 0.0
+                local.inequalities(state.x)[0] - self.algorithm.penalty(local.time).sigma[:, None] + 0.01, 0.0
             )
             return runner.step(local.shifted(team.dt))
         x = runner.step(local)
@@ -78,13 +102,33 @@ class BarrierController(Optimizer):
         return x
 
     def command(self, obs: Observation) -> Array:
-        if not self.algorithm.printed:
+        if not (self.algorithm.printed or self._sensed):
             return super().command(obs)
         dim, velocity = self.team.dim, np.zeros(obs["position"].shape)
-        velocity[:, :dim] = (self.reference(obs, *self.targets(obs)) - obs["position"][:, :dim]) / self.team.dt
+        if self._sensed:
+            velocity[:, :dim] = self._sensed_velocity(self._sensed, obs, *self.targets(obs))
+        else:
+            velocity[:, :dim] = (self.reference(obs, *self.targets(obs)) - obs["position"][:, :dim]) / self.team.dt
         self._clock += self.team.dt
         self._motion[:, 0] = obs["position"]
         return velocity
+
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        """A law on measured positions has no reference to route to."""
+        return None if self.algorithm.printed or self.team.silent else super().goal(obs)
+
+    def _sensed_velocity(self, sensed: SensedSign, obs: Observation, target: Array, target_velocity: Array) -> Array:
+        law, x = self.algorithm, self._flat(obs, "position") - self._flat(obs, "offset")
+        self._strain[:] = -1.0 if self.filtered else 0.0  # under the filter, obstacles are left to it
+        local, flattest = self._local(obs, target, target_velocity), CURVATURE * self._weights()[0]
+        if law.printed:
+            pull = law.beta * np.sign(sensed.apart(obs)).sum(axis=1)
+        else:
+            pull = flattest * sensed.pull(obs, law.beta / flattest)
+        velocity = sensed.newton(obs, x, target, target_velocity, law.rate) - (local.minimize(pull, x)[0] - target)
+        # The barrier's term, as a backward step: a measured position may lie where the barrier is undefined.
+        local.center, local.curvature = x + _SENSED_HORIZON * velocity, local.curvature / (law.rate * _SENSED_HORIZON)
+        return (local.minimize(np.zeros_like(x), x, law.penalty(local.time))[0] - x) / _SENSED_HORIZON
 
 
 class AdaptiveBarrierController(BarrierController):
@@ -96,4 +140,13 @@ class AdaptiveBarrierController(BarrierController):
         super().__init__(team, **({"growth": 1.0} if gains.get("form") == "printed" else {}) | gains)
 
     def _flight_gains(self) -> dict[str, Any]:
-        return super()._flight_gains() | {"beta": 5.0, "growth": 5.0 * self.team.num_drones}
+        weight = self._weights()[2]
+        # The rail's penalty leaves the team off it by its distance from the targets over kappa / 2.
+        gains = {"beta": 5.0 * weight, "growth": 5.0 * weight * self.team.num_drones, "kappa": 1000.0 * weight}
+        return super()._flight_gains() | gains
+
+    def _needs_messages(self) -> bool:
+        return True
+
+    def _message_floats(self) -> int:
+        return super()._message_floats() + (2 if ideal_links(self.team) else 3 * self.team.max_links)

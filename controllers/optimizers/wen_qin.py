@@ -1,5 +1,6 @@
 """The `projection` controller."""
 
+from dataclasses import replace
 from typing import Any
 
 from flockopt import optim
@@ -17,10 +18,14 @@ class ProjectionController(SignFlow):
     method = optim.Projection
 
     def _flight_gains(self) -> dict[str, Any]:
-        rate = 2.0 if self._bad_links() else 10.0
-        return {"rate": rate, "coupling": rate * self.team.num_drones * self.team.target_spread / 2}
+        rate, size = 2.0 if self._bad_links() else min(self.rounds, 10.0), self.team.num_drones
+        force = size * self._spread() / self._weights()[1]
+        return {"rate": rate, "coupling": rate * force / 2, "sigma": rate * force}
+
+    def _make_algorithm(self) -> optim.Algorithm:
+        """The costs are scaled by `rate`, so the penalties are in the units of the flow."""
+        return replace(super()._make_algorithm(), rate=1.0)  # type: ignore[type-var]
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        self._require_positive("rate")
         rate = float(self.gains["rate"])
-        return self._quadratic(target + target_velocity / rate, rate)
+        return self._objective(obs, target + target_velocity / rate, rate / self._weights()[1])

@@ -1,19 +1,19 @@
 """Sun, Xu and Ren (IEEE TAC, 2023): algorithms (6) and (39)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
-from flockopt.optim.algorithms.signs import ImplicitSign, differences, joined, weighted_sum
+from flockopt.optim.algorithms.signs import ImplicitSign, authority, joined, needs_preconditioning, sign_remedy
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.problems import reference
-from flockopt.optim.problems.kinds import ConsensusProblem, Problem, require_consensus
+from flockopt.optim.problems.kinds import ConsensusProblem, Problem
 from flockopt.optim.problems.local import BreakdownError, Local, Penalty, newton_direction
+from flockopt.optim.problems.scales import Scales, decade
 
 _RATE_STEP = 1e-7  # s; small enough to stay inside the barrier's domain
 
@@ -30,48 +30,75 @@ class Barrier(Algorithm):
     rho = min(rho exp(rho_growth t), rho_max) and sigma = slack exp(-slack_decay t).
 
     The implicit form steps G_i and then solves grad L_i(x_i) = G_i, which cannot leave the domain.
+    With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
+    in flat directions as in stiff ones. Gains left at None follow from the problem's scales.
     """
 
-    beta: float = 100.0
-    rho: float = 100.0
+    beta: float | None = None
+    rho: float | None = None
     rho_growth: float = 0.1
-    rho_max: float = 1e6
+    rho_max: float | None = None
     slack: float = 1.0
     slack_decay: float = 1.0
     rate: float = 1.0
     form: str = "implicit"
+    precondition: bool | None = None
 
     forms = ("implicit", "printed")
+    handles: ClassVar[tuple[str, ...]] = ("inequalities",)
     reported: ClassVar[tuple[str, ...]] = ("gradient",)
-    _equalities: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        self._validate("beta rho rho_max rate", "rho_growth slack slack_decay")
+        self.validate("beta rho rho_max rate", "rho_growth slack slack_decay")
 
     def penalized_optimum(self, problem: ConsensusProblem, t: float, guess: Array | None = None) -> Array:
         """The minimiser of the sum of the L_i, (dim,): what the agents converge to at finite rho."""
-        rho, sigma, kappa = self._penalty(np.array([t]))
         near = np.zeros(problem.dim) if guess is None else guess
-        return reference.minimize_penalized(*problem._parts(), t, near, (rho[0], sigma[0], kappa))
+        known = None not in (self.rho, self.rho_max, getattr(self, "kappa", 0.0))
+        tuned = self if known else self._tuned(problem.scales(np.tile(near, (problem.size, 1))), problem.size)
+        rho, sigma, kappa = tuned.penalty(np.array([t]))
+        return problem.penalized_optimum(t, near, rho[0], sigma[0], kappa)
 
-    def _penalty(self, time: Array) -> Penalty:
+    def penalty(self, time: Array) -> Penalty:
+        """rho, sigma and kappa at each time, once the gains are filled in."""
+        assert self.rho and self.rho_max
         rho = self.rho * np.exp(np.minimum(self.rho_growth * time, max(math.log(self.rho_max / self.rho), 0.0)))
         return Penalty(rho, self.slack * np.exp(-self.slack_decay * time), getattr(self, "kappa", 0.0))
 
+    def _tuned(self, scales: Scales, size: int) -> Self:
+        unit = decade(scales.curvature)
+        return replace(
+            self,
+            beta=self.beta or authority(self, size, self.rate * scales.gradient + scales.drift),
+            rho=self.rho or (100.0 if self.printed else 1000.0) / unit,
+            rho_max=self.rho_max or 1e6 / unit,
+            precondition=needs_preconditioning(self, scales),
+        )
+
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
-        require_consensus(self.name, problem, inequalities=True, equalities=self._equalities)
-        values = problem._local(0.0, graph).inequalities(start)[0]
+        values = problem.local().inequalities(start)[0]
         for i, k in np.argwhere(values >= self.slack)[:1]:
             raise ProblemError(
                 f"agent {i} starts outside the barrier's domain: its inequality {k} is {values[i, k]:.4g}, "
                 f"not below slack = {self.slack:g}; move the start or raise slack"
             )
-        return self
+        return self._tuned(problem.scales(start), problem.size)
+
+    def offset(self, problem: Problem, t: float, optimum: Array) -> float:
+        if not (problem.constraint_kinds and isinstance(problem, ConsensusProblem)):
+            return 0.0
+        return float(np.abs(self.penalized_optimum(problem, t, optimum[0]) - optimum).max())
+
+    def remedy(self, disagree: bool) -> str:
+        if disagree:
+            return sign_remedy(self, "beta")
+        stiffness = "rho, slack_decay and kappa" if "equalities" in self.handles else "rho and slack_decay"
+        return f"raise rate (now {self.rate:g}) or duration; where a constraint binds, raise {stiffness}"
 
     def start(self, x: Array, step: Step) -> State:
-        gradient = step.local.penalized_gradient(x, self._penalty(step.local.time))
-        # gradient = own - signs.sum
-        return State(x=x.copy(), gradient=gradient, own=gradient.copy(), signs=ImplicitSign(step.inbox, x.shape[1]))
+        gradient = step.local.penalized_gradient(x, self.penalty(step.local.time))
+        signs = ImplicitSign(step.inbox, x.shape[1], precondition=bool(self.precondition))
+        return State(x=x, gradient=gradient, own=gradient.copy(), signs=signs)  # gradient = own - signs.sum
 
     def _link_gains(self, state: State, step: Step) -> Array:
         return self.beta * step.inbox.weight
@@ -80,8 +107,8 @@ class Barrier(Algorithm):
         if not self.printed:
             decay = math.exp(-self.rate * step.dt)
             state.own *= decay
-            state.penalty = self._penalty(step.local.time)
-            pull = state.signs.open(step.inbox, self._link_gains(state, step) * ((1 - decay) / self.rate), decay)
+            state.penalty = self.penalty(step.local.time)
+            pull = state.signs.open(step, self._link_gains(state, step) * ((1 - decay) / self.rate), decay)
             state.signs.aim(step.inbox, *step.local.minimize(state.own - pull, state.x, state.penalty))
 
     def send(self, state: State, step: Step) -> Array:
@@ -100,19 +127,19 @@ class Barrier(Algorithm):
 
     def _euler(self, state: State, step: Step) -> None:
         def gradient(local: Local) -> Array:
-            return local.penalized_gradient(state.x, self._penalty(local.time))
+            return local.penalized_gradient(state.x, self.penalty(local.time))
 
         now = step.local.shifted(-step.dt)
-        penalty = self._penalty(now.time)
+        penalty = self.penalty(now.time)
         normals, multipliers, slack = now.barrier_terms(state.x, penalty)
         if (slack <= 0).any():
             raise BreakdownError(
                 "left-domain",
                 f"agent {np.argwhere(slack <= 0)[0, 0]} left the barrier's domain; use form='implicit', which cannot",
             )
-        state.gradient = gradient(now)
+        state.gradient = now.lagrangian_gradient(state.x, normals, multipliers, penalty.kappa)
         drift = (gradient(now.shifted(_RATE_STEP)) - state.gradient) / _RATE_STEP
-        pull = np.einsum("ms,msd->md", self._link_gains(state, step), np.sign(differences(state.x, step.inbox)))
+        pull = np.einsum("ms,msd->md", self._link_gains(state, step), np.sign(step.inbox.differences(state.x)))
         hessian = now.lagrangian_hessian(state.x, normals, multipliers, slack, penalty.kappa)
         state.x = state.x - step.dt * newton_direction(hessian, pull + self.rate * state.gradient + drift)
 
@@ -129,28 +156,39 @@ class AdaptiveBarrier(Barrier):
     `alpha` must exceed growth times the number of agents, and defaults to 1.25 times that.
     """
 
-    beta: float = 5.0
-    kappa: float = 1000.0
+    beta: float | None = None
+    kappa: float | None = None
     alpha: float | None = None
-    growth: float = 1.0
+    growth: float | None = None
     headroom: float = 0.5
     dead_band: float = 20.0
 
     reported = ("gradient", "gain")
-    _equalities = True
+    handles = ("inequalities", "equalities")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._validate("kappa alpha growth", "dead_band", "headroom")
+        self.validate("kappa alpha growth", "dead_band", "headroom")
+
+    def _tuned(self, scales: Scales, size: int) -> Self:
+        unit, steepness = decade(scales.curvature), self.rate * scales.gradient + scales.drift
+        start, growth = (5 * unit, unit) if self.printed else (steepness, size * steepness)
+        gains = {"beta": self.beta or start, "kappa": self.kappa or 1000 * unit, "growth": self.growth or growth}
+        return Barrier._tuned(replace(self, **gains), scales, size)  # type: ignore[arg-type]
+
+    def remedy(self, disagree: bool) -> str:
+        return sign_remedy(self, "growth") if disagree else super().remedy(disagree)
 
     def start(self, x: Array, step: Step) -> State:
+        assert self.beta
         state, rows = super().start(x, step), len(x)
         state.gain, state.grown = np.full((rows, 1), float(self.beta)), np.full((rows, 1), float(self.beta))
         state.their_gain = np.full(step.inbox.sender.shape, float(self.beta))
-        state.gain_signs = ImplicitSign(step.inbox, 1)
+        state.gain_signs, state.offered = ImplicitSign(step.inbox, 1), state.gain.copy()
         return state
 
     def _alpha(self, step: Step) -> float:
+        assert self.growth
         return self.alpha or 1.25 * self.growth * step.inbox.size
 
     def _link_gains(self, state: State, step: Step) -> Array:
@@ -159,7 +197,7 @@ class AdaptiveBarrier(Barrier):
     def begin(self, state: State, step: Step) -> None:
         if not self.printed:
             state.grown += self.growth * step.dt * (state.signs.load() > self.headroom).sum(axis=1, keepdims=True)
-            pull = state.gain_signs.open(step.inbox, self._alpha(step) * step.dt * step.inbox.weight, 1.0)
+            pull = state.gain_signs.open(step, self._alpha(step) * step.dt * step.inbox.weight, 1.0)
             state.gain_signs.aim(step.inbox, state.grown - pull, np.ones((len(pull), 1, 1)))
         super().begin(state, step)
 
@@ -180,9 +218,9 @@ class AdaptiveBarrier(Barrier):
         inbox = step.inbox
         theirs = np.where(inbox.heard, inbox.values[..., self._gain_column(step)], state.gain)
         if self.printed:
-            distance = np.abs(differences(state.x, inbox)).sum(axis=2)
+            distance = np.abs(step.inbox.differences(state.x)).sum(axis=2)
             apart = (distance > self.dead_band * step.dt * np.maximum(state.gain, theirs)).sum(axis=1, keepdims=True)
-            leveling = weighted_sum(np.sign(state.gain - theirs)[..., None], inbox)
+            leveling = inbox.total(np.sign(state.gain - theirs)[..., None])
             gain = state.gain + step.dt * (self.growth * apart - self._alpha(step) * leveling)
         else:
             gain = state.offered

@@ -1,19 +1,28 @@
 """Shi, Wen and Yu: the centralized flow (10)/(14), consensus (18)/(19) and allocation (30)."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
+from flockopt.optim.algorithms.dual import Dual, LimitedDual, compliance
 from flockopt.optim.algorithms.phi import Phi, signed_power
-from flockopt.optim.algorithms.signs import ImplicitSign, differences, joined, weighted_sum
+from flockopt.optim.algorithms.signs import RELEASE, ImplicitSign, authority, joined, needs_preconditioning, sign_remedy
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.problems.kinds import AllocationProblem, Problem, require_consensus
-from flockopt.optim.problems.local import Local, Penalty, newton_direction
+from flockopt.optim.problems.kinds import Problem
+from flockopt.optim.problems.local import Local, newton_direction
+from flockopt.optim.problems.scales import Scales
+
+_DEFAULT_PHI = Phi()
+
+
+def _scaled(phi: Phi, z: Array) -> Phi:
+    """The default phi, strengthened where z starts so large that it would take over 1.3 s to settle."""
+    return Phi(phi.gain * math.sqrt(np.abs(z).max() / 10)) if phi is _DEFAULT_PHI and np.abs(z).max() > 10 else phi
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +34,7 @@ class Central(Algorithm):
     Euler and solves grad f(x) = z, so there the two are the same.
     """
 
-    phi: Phi = field(default_factory=Phi)
+    phi: Phi = _DEFAULT_PHI
     feedback: bool = True
     form: str = "implicit"
 
@@ -33,15 +42,18 @@ class Central(Algorithm):
     reported = ("z",)
 
     def __post_init__(self) -> None:
-        self._validate()
+        self.validate()
 
     def rounds(self, allowed: int) -> int:
         return 0
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
-        if require_consensus(self.name, problem).size != 1:
+        if problem.size != 1:
             raise ProblemError("Central is not distributed: give it a problem with one cost, the sum of all")
-        return self
+        return replace(self, phi=_scaled(self.phi, problem.local().gradient(start)))
+
+    def remedy(self, disagree: bool) -> str:
+        return "raise the gain of phi or duration" + (", or lower dt" if self.printed else "")
 
     def start(self, x: Array, step: Step) -> State:
         return State(x=x.copy(), z=step.local.gradient(x))
@@ -74,20 +86,23 @@ class FiniteTime(Algorithm):
     The z_i sum to the sum of the gradients, and reach zero within `phi.settling_time`. That is
     (19). With `feedback` it is (18): z_i is rebuilt from the gradient at every step, so
     disturbances die out. The implicit form always solves for the gradient, as (18) does.
+    With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
+    in flat directions as in stiff ones. Gains left at None follow from the problem's scales.
     """
 
-    alpha: float = 100.0
-    phi: Phi = field(default_factory=Phi)
+    alpha: float | None = None
+    phi: Phi = _DEFAULT_PHI
     rho: float = 0.0
     delta: float = 0.5
     feedback: bool = True
     form: str = "implicit"
+    precondition: bool | None = None
 
     forms = ("implicit", "printed")
     reported: ClassVar[tuple[str, ...]] = ("z",)
 
     def __post_init__(self) -> None:
-        self._validate("alpha", "rho", "delta")
+        self.validate("alpha", "rho", "delta")
 
     @staticmethod
     def gain_bound(graph: Graph, drift: float, least_curvature: float, most_curvature: float) -> float:
@@ -98,8 +113,24 @@ class FiniteTime(Algorithm):
         return drift * math.sqrt(graph.size * most_curvature / (least_curvature * connectivity))
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
-        require_consensus(self.name, problem)
-        return self
+        scales = problem.scales(start)
+        return replace(
+            self,
+            alpha=self.alpha or authority(self, problem.size, scales.gradient + scales.drift),
+            phi=_scaled(self.phi, problem.local().gradient(start)),
+            precondition=needs_preconditioning(self, scales),
+        )
+
+    def remedy(self, disagree: bool) -> str:
+        if disagree:
+            return sign_remedy(self, "alpha")
+        if self.printed:
+            return "lower dt, or use the implicit form: as printed, late or lost messages bias it for good"
+        return f"raise the gain of phi (now {self.phi.gain:g}), rounds or duration"
+
+    def _predicts(self) -> bool:
+        """Whether a link may start a step from the last step's sign."""
+        return True
 
     def _local(self, state: State, step: Step) -> Local:
         return step.local
@@ -112,14 +143,16 @@ class FiniteTime(Algorithm):
 
     def _state(self, x: Array, shared: Array, z: Array, step: Step) -> State:
         # shared is the variable to agree on. Its gradient is z - y, less signs.sum in the implicit form.
-        signs = ImplicitSign(step.inbox, x.shape[1])
+        signs = ImplicitSign(step.inbox, x.shape[1], precondition=bool(self.precondition))
         return State(x=x.copy(), shared=shared, z=z, y=np.zeros_like(z), signs=signs)
 
     def begin(self, state: State, step: Step) -> None:
         local, inbox = self._local(state, step), step.inbox
         if not self.printed:
             state.z = self.phi.backward_step(state.z, step.dt)
-            pull = state.signs.open(inbox, self.alpha * step.dt * inbox.weight, 1.0)
+            if not inbox.steady:  # the y_i may have stopped summing to zero, so the signs take over their share
+                state.y = state.y * math.exp(-RELEASE * step.dt)
+            pull = state.signs.open(step, step.dt * inbox.weight * self.alpha, 1.0, self._predicts())
             state.signs.aim(inbox, *local.minimize(state.z - state.y - pull, state.shared))
         elif self.feedback:
             state.z = state.y + local.shifted(-step.dt).gradient(state.shared)
@@ -137,7 +170,7 @@ class FiniteTime(Algorithm):
     def finish(self, state: State, step: Step) -> None:
         local, leveling = self._local(state, step), self._leveling(state, step) if self.rho else 0.0
         if self.printed:
-            pull = self.alpha * weighted_sum(np.sign(differences(state.shared, step.inbox)), step.inbox)
+            pull = step.inbox.total(np.sign(step.inbox.differences(state.shared))) * self.alpha
             push = self.phi(state.z)
             state.shared = _euler(local.shifted(-step.dt), state.shared, push + pull, step.dt)
             state.z, state.y = state.z - step.dt * push, state.y + step.dt * pull
@@ -149,9 +182,9 @@ class FiniteTime(Algorithm):
     def _leveling(self, state: State, step: Step) -> Array:
         """How much of z flows to the neighbours in this step."""
         inbox = step.inbox
-        apart = differences(state.z, inbox, inbox.values.shape[2] - state.z.shape[1] - 1)
+        apart = inbox.differences(state.z, inbox.values.shape[2] - state.z.shape[1] - 1)
         if self.printed:
-            return step.dt * self.rho * weighted_sum(signed_power(apart, self.delta), inbox)
+            return step.dt * self.rho * inbox.total(signed_power(apart, self.delta))
         # Backward Euler on each link, as if all links of both ends pulled alike: no overshoot.
         degrees = np.maximum((inbox.sender >= 0).sum(axis=1, keepdims=True) + inbox.values[..., -1], 1)[..., None]
         left = Phi(self.rho, self.delta).backward_step(apart, step.dt * degrees * inbox.weight[..., None])
@@ -164,9 +197,21 @@ class Allocation(FiniteTime):
 
     The agents agree on a price, and each takes the x_i at which its gradient equals the price.
     The start is x(0); the first price is the gradient there.
+
+    At a limit an agent's supply no longer answers to the price, which the paper rules out. So with
+    limits, a step also charges `compliance` times the change in price to the agent's supply. That is
+    the proximal point method on the dual: exact for a still problem, and a little late for a moving one.
     """
 
+    compliance: float | None = None
+
+    solves = ("AllocationProblem",)
+    handles = ("inequalities", "equalities")
     reported = ("z", "price")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.validate("compliance")
 
     @staticmethod
     def allocation_gain_bound(
@@ -176,9 +221,27 @@ class Allocation(FiniteTime):
         return FiniteTime.gain_bound(graph, drift / least_curvature + demand_rate, least_curvature, most_curvature)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
-        if not isinstance(problem, AllocationProblem):
-            raise ProblemError(f"Allocation solves an AllocationProblem, not {type(problem).__name__}")
-        return self
+        if self.printed and (problem.constraint_kinds or self.compliance):
+            raise ProblemError("the printed form of Allocation takes no limits; use form='implicit' or ADMM")
+        local = problem.local()
+        scales, give = problem.scales(start), compliance(problem, start)
+        demand_rate = np.abs(local.shifted(1e-5).demand - local.demand).max() / 1e-5
+        supply = (
+            np.abs(start).max() + np.abs(local.demand).max() + demand_rate + give * (scales.gradient + scales.drift)
+        )
+        return replace(
+            self,
+            alpha=self.alpha or authority(self, problem.size, supply),
+            phi=_scaled(self.phi, start - local.demand),
+            precondition=needs_preconditioning(self, scales) and not problem.constraint_kinds,
+            compliance=self.compliance or (give if problem.constraint_kinds else None),
+        )
+
+    def lag(self, scales: Scales, graph: Graph, iteration: float) -> float:
+        return super().lag(scales, graph, iteration) * (4 if self.compliance else 1)
+
+    def _predicts(self) -> bool:
+        return not self.compliance
 
     def start(self, x: Array, step: Step) -> State:
         state = self._state(x, step.local.gradient(x), x - step.local.demand, step)
@@ -186,27 +249,14 @@ class Allocation(FiniteTime):
         return state
 
     def _local(self, state: State, step: Step) -> Local:
-        return _Dual(step.local, state.x)
+        if self.compliance:
+            return LimitedDual(step.local, state.x, state.price, self.compliance)
+        return Dual(step.local, state.x)
 
     def _publish(self, state: State, step: Step) -> None:
-        state.price, state.x = state.shared, step.local.minimize(state.shared, state.x)[0]
-
-
-class _Dual(Local):
-    """The cost of a price: its gradient is supply minus demand."""
-
-    def __init__(self, primal: Local, guess: Array) -> None:
-        self._primal, self._guess = primal, guess
-
-    def shifted(self, seconds: float) -> Self:
-        return type(self)(self._primal.shifted(seconds), self._guess)
-
-    def gradient(self, x: Array) -> Array:
-        return self._primal.minimize(x, self._guess)[0] - self._primal.demand
-
-    def hessian(self, x: Array) -> Array:
-        return self._primal.minimize(x, self._guess)[1]
-
-    def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        supply = linear + self._primal.demand
-        return self._primal.gradient(supply), self._primal.hessian(supply)
+        if self.compliance:
+            surplus = state.z - state.y - state.signs.sum
+            state.x = step.local.demand + surplus - self.compliance * (state.shared - state.price)
+        else:
+            state.x = step.local.minimize(state.shared, state.x)[0]
+        state.price = state.shared

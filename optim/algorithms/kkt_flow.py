@@ -8,11 +8,12 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
-from flockopt.optim.algorithms.kkt_kernels import descend, slide
 from flockopt.optim.contract import Algorithm, State, Step
+from flockopt.optim.kernels.kkt import Iterate, descend, slide
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems.kinds import Problem
 from flockopt.optim.problems.qp import GraphQP, QPLocal
+from flockopt.optim.problems.scales import Scales
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,23 +30,25 @@ class KKTFlow(Algorithm):
       the condition number.
     - `"printed"`: explicit Euler with the gain `alpha`.
     - `"sliding"`: for a stiff Q. Once (7) has reached h = 0 it moves with the optimum; this form
-      computes that motion by projected heavy-ball steps, one a round. It takes only constraints
-      that bound an agent's own variables.
+      computes that motion by projected heavy-ball steps, one a round. A row that couples agents
+      has a multiplier instead, which its owner raises by `dual_step` times the row's violation.
 
-    `step` and `momentum` default to values that follow from the matrices.
+    `step`, `momentum` and `dual_step` default to values that follow from the matrices.
     """
 
     form: str = "saturated"
     alpha: float = 1.0
     step: float | None = None
     momentum: float | None = None
+    dual_step: float | None = None
 
+    solves = ("GraphQP",)
     forms = ("saturated", "printed", "sliding")
     reported = ("multipliers",)
     synchronous = True
 
     def __post_init__(self) -> None:
-        self._validate("alpha step", fractions="momentum")
+        self.validate("alpha step dual_step", fractions="momentum")
 
     @staticmethod
     def singular_value_bound(problem: GraphQP) -> float:
@@ -88,77 +91,77 @@ class KKTFlow(Algorithm):
         return replace(self, step=self.step or step, momentum=momentum if self.momentum is None else self.momentum)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
-        if not isinstance(problem, GraphQP):
-            raise ProblemError(f"KKTFlow solves a GraphQP, not {type(problem).__name__}")
-        local, hessian, rows = problem._local(0.0, graph), problem.Q, problem.A
+        assert isinstance(problem, GraphQP)
+        local, hessian, rows = problem.local(0.0, graph), problem.Q, problem.A
+        coupled = local.link_rows.any(axis=(1, 3))[problem.owners, problem.places]
         if self.form == "sliding":
-            overlap = rows @ rows.T
-            if local.link_rows.any() or not np.allclose(overlap, np.diag(np.diag(overlap))):
-                raise ProblemError("the sliding form takes only bounds on an agent's own variables; use 'saturated'")
+            rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+            if not np.allclose(rows[~coupled] @ rows[~coupled].T, np.eye((~coupled).sum())):
+                raise ProblemError("the sliding form needs an agent's own bounds at right angles; use 'saturated'")
         else:
             variable_scale, row_scale = _scales(local)
             hessian = hessian * np.outer(variable_scale, variable_scale)
-            rows = rows * np.outer(row_scale[problem.owners, problem._places], variable_scale)
+            rows = rows * np.outer(row_scale[problem.owners, problem.places], variable_scale)
         spectrum = np.linalg.eigvalsh(hessian)
-        return self.tuned(spectrum[0], spectrum[-1], float(np.linalg.norm(rows, 2)) if len(rows) else 0.0)
+        tuned = self.tuned(spectrum[0], spectrum[-1], float(np.linalg.norm(rows, 2)) if len(rows) else 0.0)
+        if self.form == "sliding" and coupled.any():
+            return tuned.coupled(float(np.linalg.norm(rows[coupled] @ np.linalg.solve(hessian, rows[coupled].T), 2)))
+        return tuned
+
+    def coupled(self, give: float) -> Self:
+        """Fill in `dual_step` from the norm of A Q^-1 A' for unit rows: a third as fast as the steps in x settle."""
+        assert self.momentum is not None
+        return replace(self, dual_step=self.dual_step or (1 - math.sqrt(self.momentum)) / (3 * give))
+
+    def lag(self, scales: Scales, graph: Graph, iteration: float) -> float:
+        if self.printed:
+            return 0.0
+        return iteration * (10 * math.sqrt(scales.condition) if self.form == "sliding" else 20 * scales.condition**2)
+
+    def remedy(self, disagree: bool) -> str:
+        if self.printed:
+            return f"raise alpha (now {self.alpha:g}) if it trails, and lower dt if it chatters"
+        stiff = "; for a stiff Q use form='sliding'" if self.form == "saturated" else ""
+        return f"raise rounds or duration, and keep up the links that the QP couples{stiff}"
 
     def start(self, x: Array, step: Step) -> State:
-        rows, width = len(x), x.shape[1] + step.local.bound.shape[1]
-        # The message: (x, zeta), then the clipped residuals in the same order.
-        message = np.zeros((rows, 1, x.shape[1] if self.form == "sliding" else 2 * width))
-        message[:, 0, : x.shape[1]] = x
-        state = State(
-            message=message, motion=np.zeros((rows, width)), own=np.zeros((rows, width)), phase=np.zeros(rows, bool)
-        )
-        self._publish(state, x.shape[1], width)
+        (rows, dim), slots = x.shape, step.inbox.slots
+        width = dim + step.local.bound.shape[1]
+        if self.form != "sliding":  # (x, zeta), then the clipped residuals in the same order
+            message = np.zeros((rows, 1, 2 * width))
+        else:  # x, then the push of the coupled rows on each neighbour
+            message = np.zeros((rows, slots, 2 * dim) if self.dual_step else (rows, 1, dim))
+        message[..., :dim] = x[:, None]
+        state = State(message=message, motion=np.zeros((rows, width)), kept=np.zeros((rows, width)))
+        state.scale, state.phase = np.ones((rows, width)), np.zeros(rows, bool)
+        self._publish(state, dim)
         return state
 
     def begin(self, state: State, step: Step) -> None:
-        state.scale = np.ones_like(state.motion) if self.form != "saturated" else np.hstack(_scales(step.local))
+        if self.form == "saturated":
+            state.scale = np.hstack(_scales(step.local))
 
     def send(self, state: State, step: Step) -> Array:
         return state.message
 
     def receive(self, state: State, step: Step) -> None:
-        local, inbox = step.local, step.inbox
+        inbox, iterate = step.inbox, Iterate(state.message, state.motion, state.kept, state.scale, state.phase)
         assert self.step is not None and self.momentum is not None  # set by `tuned`
-        size, momentum = (self.alpha * step.dt * 2 / inbox.rounds, 0.0) if self.printed else (self.step, self.momentum)
-        costs = (local.own_cost, local.link_cost, local.linear)
+        size, momentum = float(self.step), float(self.momentum)
         if self.form == "sliding":
-            slide(
-                *costs,
-                local.own_rows,
-                local.bound,
-                inbox.values,
-                inbox.heard,
-                size,
-                momentum,
-                state.message,
-                state.motion,
-                state.own,
-            )
+            slide(step.local, inbox.values, inbox.heard, size, momentum, float(self.dual_step or 0.0), iterate)
+        elif self.printed:
+            descend(step.local, inbox.values, inbox.heard, self.alpha * step.dt * 2 / inbox.rounds, 0.0, True, iterate)
         else:
-            rows = (local.own_rows, local.link_rows, local.their_rows, local.bound)
-            law = (float(size), float(momentum), self.printed)
-            descend(
-                *costs,
-                *rows,
-                inbox.values,
-                inbox.heard,
-                law,
-                state.scale,
-                state.phase,
-                state.message,
-                state.motion,
-                state.own,
-            )
+            descend(step.local, inbox.values, inbox.heard, size, momentum, False, iterate)
 
     def finish(self, state: State, step: Step) -> None:
-        self._publish(state, state.x.shape[1], state.motion.shape[1])
+        self._publish(state, state.x.shape[1])
 
-    def _publish(self, state: State, dim: int, width: int) -> None:
+    def _publish(self, state: State, dim: int) -> None:
         state.x = state.message[:, 0, :dim].copy()
-        state.multipliers = (state.own if self.form == "sliding" else state.message[:, 0])[:, dim:width].copy()
+        source = state.kept if self.form == "sliding" else state.message[:, 0]
+        state.multipliers = source[:, dim : state.motion.shape[1]].copy()
 
 
 def _scales(local: QPLocal) -> tuple[Array, Array]:

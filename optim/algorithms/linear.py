@@ -1,6 +1,6 @@
 """Linear consensus with a pull towards each agent's own cost: the plain baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.problems.kinds import Problem, require_consensus
+from flockopt.optim.problems.kinds import Problem
+from flockopt.optim.problems.scales import decade
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,19 +17,26 @@ class LinearConsensus(Algorithm):
     """x_i <- argmin f_i(x) + coupling sum_j |x - x_j|^2 / 2, once a round.
 
     The agents never quite agree: what is left falls as 1 / coupling, and so does the speed.
+    It defaults to twenty times the costs' curvature, to the nearest power of ten.
     """
 
-    coupling: float = 20.0
+    coupling: float | None = None
+
+    handles = ("inequalities", "equalities")
 
     def __post_init__(self) -> None:
-        self._validate(nonnegative="coupling")
+        self.validate(nonnegative="coupling")
 
     def check_graph(self, graph: Graph) -> None:
         graph.require_connected(self.name)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
-        require_consensus(self.name, problem, inequalities=True, equalities=True)
-        return self
+        return (
+            self if self.coupling is not None else replace(self, coupling=20 * decade(problem.scales(start).curvature))
+        )
+
+    def remedy(self, disagree: bool) -> str:
+        return f"this baseline is inexact: raise coupling (now {self.coupling:g}) together with rounds, or use ADMM"
 
     def start(self, x: Array, step: Step) -> State:
         return State(x=x.copy())

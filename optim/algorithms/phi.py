@@ -1,7 +1,7 @@
 """The function phi that sets how fast Shi, Wen and Yu's gradient estimates reach zero."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -47,14 +47,12 @@ class Phi:
         if not z.any():
             return np.zeros_like(z)
         out, steps = np.array(z, order="C"), np.array(np.broadcast_to(dt, z.shape), float, order="C")
-        law = (float(self.gain), float(self.power), float(self.far_gain), float(self.far_power))
-        _backward_step(out.reshape(-1), steps.reshape(-1), law)
+        _backward_step(out.reshape(-1), steps.reshape(-1), *map(float, astuple(self)))
         return out
 
 
 @kernel
-def _backward_step(z: Array, dt: Array, law: tuple[float, float, float, float]) -> None:
-    gain, power, far_gain, far_power = law
+def _backward_step(z: Array, dt: Array, gain: float, power: float, far_gain: float, far_power: float) -> None:
     for k in range(len(z)):
         size = abs(z[k])
         low, high = 0.0, size if size > 1e-15 else 0.0

@@ -1,45 +1,49 @@
 """Wen and Qin (2021): algorithm (17)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
-from flockopt.optim.algorithms.signs import ImplicitSign, differences, weighted_sum
+from flockopt.optim.algorithms.signs import ImplicitSign, authority, sign_remedy
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.problems.kinds import Problem, require_consensus
+from flockopt.optim.problems.kinds import Problem
 from flockopt.optim.problems.local import Local, apply
+from flockopt.optim.problems.scales import Scales
 
 
 @dataclass(frozen=True, kw_only=True)
 class Projection(Algorithm):
     """A subgradient flow on exact penalties that enters the equality set in a fixed time.
 
-        u_i = df_i + sigma d max(g_i, 0) + 2 coupling sum_j (x_i - x_j) / |x_i - x_j|
+        u_i = rate (df_i + sigma d max(g_i, 0) + 2 coupling sum_j (x_i - x_j) / |x_i - x_j|)
         dx_i/dt = (|v_i|^(2 - power) + |v_i|^power + |u_i|) v_i / |v_i| - u_i
 
     v_i points to the nearest point of the equality set, which all agents share. Norms are
     Euclidean. `coupling` is the paper's lambda and `power` its a/b. `sigma` must exceed the largest
-    multiplier. Costs and inequalities may have kinks.
+    multiplier. Costs and inequalities may have kinks. The paper has rate = 1, which is the default of the
+    printed form. Other gains left at None follow from the problem's scales.
 
     The implicit form steps along the set, with stored multipliers for the penalties, and lets
     the distance to the set follow its own equation exactly. It averages subgradients over the
     rounds, so a kink in a user's function leaves a ripple of the order of dt / rounds.
     """
 
-    sigma: float = 100.0
-    coupling: float = 100.0
+    sigma: float | None = None
+    coupling: float | None = None
     power: float = 0.6
     form: str = "implicit"
+    rate: float | None = None
 
     forms = ("implicit", "printed")
+    handles = ("inequalities", "equalities")
 
     def __post_init__(self) -> None:
-        self._validate("sigma coupling power", fractions="power")
+        self.validate("sigma coupling power rate", fractions="power")
 
     @property
     def entry_time(self) -> float:
@@ -47,16 +51,34 @@ class Projection(Algorithm):
         return math.pi / (2 * (1 - self.power))
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
-        local = require_consensus(self.name, problem, inequalities=True, equalities=True)._local(0.0, graph)
-        away, along = _split(local, np.zeros_like(start))
+        away, along = _split(problem.local(), np.zeros_like(start))
         if not (np.allclose(away, away[0]) and np.allclose(along, along[0])):
             raise ProblemError("Projection needs one equality set for all agents: pass it as the problem's region")
-        return self
+        scales = problem.scales(start)
+        force = authority(self, problem.size, scales.gradient + scales.drift)
+        normals = np.linalg.norm(problem.local().inequalities(start + 1.0)[1], axis=2)
+        sigma = 2 * problem.size * (scales.gradient + scales.drift) / float(normals[normals > 0].min(initial=1.0))
+        # Curved costs are approached exponentially. Straight ones are reached, so they can go slower and ripple less.
+        curved = np.median(np.abs(problem.local().hessian(start + 0.137)).max(axis=(1, 2))) > 1e-3 * scales.least
+        rate = 1.0 if self.printed else min(max((0.9 if curved else 0.4) / scales.least, 1.0), 10 / scales.most)
+        return replace(self, sigma=self.sigma or sigma, coupling=self.coupling or force, rate=self.rate or rate)
+
+    def lag(self, scales: Scales, graph: Graph, iteration: float) -> float:
+        return 1 / ((self.rate or 1.0) * scales.least) + super().lag(scales, graph, iteration)
+
+    def remedy(self, disagree: bool) -> str:
+        if disagree:
+            return sign_remedy(self, "coupling")
+        return f"raise rate (now {self.rate:g}) or duration, or sigma (now {self.sigma:g}) if a constraint is broken"
+
+    def _stride(self, step: Step) -> float:
+        assert self.rate
+        return self.rate * step.dt
 
     def start(self, x: Array, step: Step) -> State:
         values, normals = step.local.inequalities(x)
         return State(
-            x=x.copy(),
+            x=x,
             distance=np.linalg.norm(_split(step.local, x)[0], axis=1, keepdims=True),
             gradient=step.local.gradient(x),
             normals=normals,
@@ -71,12 +93,12 @@ class Projection(Algorithm):
         order = 1 - self.power  # distance^order falls along a tangent curve
         state.distance = np.tan(np.maximum(np.arctan(state.distance**order) - order * step.dt, 0.0)) ** (1 / order)
         state.anchor = state.x - away + state.distance * _direction(away)
-        state.signs.open(step.inbox, 2 * self.coupling * step.dt * step.inbox.weight, 0.0)
+        state.signs.open(step, 2 * self._stride(step) * step.inbox.weight * self.coupling, 0.0)
         self._aim(state, step)
 
     def _aim(self, state: State, step: Step) -> None:
         slope = state.gradient + apply(state.normals.swapaxes(1, 2), state.multipliers)
-        state.x = state.anchor - apply(state.along, step.dt * slope + state.signs.sum)
+        state.x = state.anchor - apply(state.along, self._stride(step) * slope + state.signs.sum)
         state.signs.aim(step.inbox, state.x, state.along)
 
     def send(self, state: State, step: Step) -> Array:
@@ -88,11 +110,13 @@ class Projection(Algorithm):
         state.signs.sweep(step.inbox)
         blend = 2 / (step.inbox.rounds + 1)
         state.gradient = state.gradient + blend * (step.local.gradient(state.x) - state.gradient)
-        if count := state.multipliers.shape[1]:
+        if state.multipliers.shape[1]:
             values, normals = step.local.inequalities(state.x)
+            count = np.maximum(normals.any(axis=2).sum(axis=1, keepdims=True), 1)
             state.normals = state.normals + blend * (normals - state.normals)
-            reach = step.dt * np.maximum(*(np.sum((n @ state.along) ** 2, axis=2) for n in (normals, state.normals)))
-            state.multipliers = np.clip(state.multipliers + values / (2 * count * reach + 1e-12), 0.0, self.sigma)
+            squares = np.maximum(*(np.sum((n @ state.along) ** 2, axis=2) for n in (normals, state.normals)))
+            reach = self._stride(step) * (squares + 1e-12)
+            state.multipliers = np.clip(state.multipliers + values / (2 * count * reach), 0.0, self.sigma)
         self._aim(state, step)
 
     def finish(self, state: State, step: Step) -> None:
@@ -100,7 +124,7 @@ class Projection(Algorithm):
             now, x = step.local.shifted(-step.dt), state.x
             values, normals = now.inequalities(x)
             u = now.gradient(x) + self.sigma * apply(normals.swapaxes(1, 2), values > 0)
-            u += 2 * self.coupling * weighted_sum(_direction(differences(x, step.inbox)), step.inbox)
+            u = self.rate * (u + 2 * step.inbox.total(_direction(step.inbox.differences(x))) * self.coupling)
             away = _split(now, x)[0]
             distance, slope = (np.linalg.norm(vector, axis=1, keepdims=True) for vector in (away, u))
             state.x = x - step.dt * (

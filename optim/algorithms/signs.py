@@ -1,27 +1,44 @@
-"""The coupling sum_j a_ij sgn(x_i - x_j), as printed and without chatter."""
+"""The coupling sum_j a_ij sgn(x_i - x_j) without chatter, and the default gains that go with it."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.kernel import clamp, inlined, kernel
-from flockopt.optim.network.links import Inbox
+
+RELEASE = 2.0  # 1/s; the rate at which an agent lets go of what it had agreed with a neighbour that has left
+_TREND_DAMPING = 0.5  # 1/s
+_ILL_CONDITIONED = 20.0
 
 
-def differences(own: Array, inbox: Inbox, column: int = 0) -> Array:
-    """Own value minus each neighbour's, (M, D, d); zero where nothing has been heard."""
-    return (own[:, None] - inbox.values[..., column : column + own.shape[1]]) * inbox.heard[..., None]
+def authority(algorithm: Any, size: int, steepness: float) -> float:
+    """A sign's default gain: enough for one link to carry the whole team. Only a printed form pays for more."""
+    return size * steepness * (1.0 if algorithm.printed else 20.0)
 
 
-def weighted_sum(per_link: Array, inbox: Inbox) -> Array:
-    return np.einsum("ms,msd->md", inbox.weight, per_link)
+def needs_preconditioning(algorithm: Any, scales: Any) -> bool:
+    return scales.condition > _ILL_CONDITIONED if algorithm.precondition is None else bool(algorithm.precondition)
+
+
+def sign_remedy(algorithm: Any, gain: str) -> str:
+    other = "lower dt if they chatter" if algorithm.printed else "else rounds or duration"
+    return f"raise {gain} (now {getattr(algorithm, gain):g}), or {other}"
 
 
 def joined(*messages: Array) -> Array:
     """Several messages as one."""
     rows, slots = len(messages[0]), max(message.shape[1] for message in messages)
     return np.concatenate([np.broadcast_to(m, (rows, slots, m.shape[2])) for m in messages], axis=2)
+
+
+class _Links(NamedTuple):
+    total: Array  # (M, D, d)
+    base: Array  # (M, D, d)
+    bound: Array  # (M, D)
+    remainder: Array  # (M, d)
+    sum: Array  # (M, d)
 
 
 class ImplicitSign:
@@ -32,51 +49,55 @@ class ImplicitSign:
     projected gradient ascent, warm-started from the last step, with one iteration a round.
 
     The two ends hold opposite totals, so the team's sum is untouched. On links that lose or
-    delay messages they would drift apart, so there each message carries the total as well.
-    With `ball`, the sign of a vector is its direction rather than the sign of each entry.
+    delay messages they would drift apart, so there each message carries the total as well. When a
+    neighbour leaves, its total joins the `remainder`, which fades: nothing jumps, and no bias stays.
+
+    With `ball`, the sign of a vector is its direction rather than the sign of each entry. With
+    `precondition`, an iteration is a Newton step for the link, and messages carry the matrix for it.
     """
 
-    def __init__(self, inbox: Inbox, dim: int, ball: bool = False) -> None:
+    def __init__(self, inbox: Any, dim: int, ball: bool = False, precondition: bool = False) -> None:
         rows, slots = inbox.sender.shape
         self.total, self.base = np.zeros((rows, slots, dim)), np.zeros((rows, slots, dim))
-        self.bound, self.sum = np.zeros((rows, slots)), np.zeros((rows, dim))
-        self.trial = np.zeros((rows, 1, dim + 1))  # the next point, and how far a unit total moves it
+        self.bound, self.sum, self.remainder = np.zeros((rows, slots)), np.zeros((rows, dim)), np.zeros((rows, dim))
+        # The next point, then how far a unit total moves it: one number, or the lower half of a matrix.
+        self.trial = np.zeros((rows, 1, dim + (dim * (dim + 1) // 2 if precondition else 1)))
         self.metric = np.zeros((rows, dim, dim))
-        self._ball = ball
+        self._ball, self._dim = ball, dim
 
     @property
     def point(self) -> Array:
-        return self.trial[:, 0, :-1]
+        return self.trial[:, 0, : self._dim]
 
-    def open(self, inbox: Inbox, bound: Array, decay: float) -> Array:
-        """Begin a step in which the totals decay by `decay`. Returns their warm-started sum."""
-        self.bound = bound
-        _open(self.total, self.base, bound, inbox.heard, decay, inbox.reliable, self._ball, self.sum)
+    def _links(self) -> _Links:
+        return _Links(self.total, self.base, self.bound, self.remainder, self.sum)
+
+    def open(self, step: Any, bound: Array, decay: float, predict: bool = True) -> Array:
+        """Begin a step in which the totals decay by `decay`. Returns their warm-started sum.
+
+        Repeating the last step's sign is a prediction, which stale messages would destabilize. Where a
+        link may be lost it is damped, or a sign that merely circulates round a cycle would pile up.
+        """
+        self.bound, inbox = bound, step.inbox
+        trend = (predict and inbox.reliable) * (
+            math.exp(-_TREND_DAMPING * step.dt) if decay == 1 and not inbox.steady else 1.0
+        )
+        fade = min(decay, math.exp(-RELEASE * step.dt))
+        _open(self._links(), inbox.changed, decay, trend, fade, self._ball)
         return self.sum
 
-    def aim(self, inbox: Inbox, point: Array, metric: Array) -> None:
+    def aim(self, inbox: Any, point: Array, metric: Array) -> None:
         """Set the next point for the present totals; a change c in their sum moves it by -metric @ c."""
         self.metric = metric
-        _aim(point, metric, inbox.sender, self.trial)
+        _aim(point, metric, inbox.weight, self.trial)
 
-    def message(self, inbox: Inbox) -> Array:
+    def message(self, inbox: Any) -> Array:
         return self.trial if inbox.reliable else joined(self.trial, self.total)
 
-    def sweep(self, inbox: Inbox, column: int = 0) -> None:
+    def sweep(self, inbox: Any, column: int = 0) -> None:
         """One iteration, reading the neighbours' messages from `column` on."""
-        _sweep(
-            inbox.values,
-            column,
-            inbox.fresh,
-            inbox.reliable,
-            self._ball,
-            self.total,
-            self.base,
-            self.bound,
-            self.metric,
-            self.trial,
-            self.sum,
-        )
+        links, scratch = self._links(), np.empty((self._dim + 1, self._dim))
+        _sweep(inbox.values, column, inbox.fresh, inbox.reliable, self._ball, links, self.metric, self.trial, scratch)
 
     def load(self) -> Array:
         """The largest stored sign on each link, in [0, 1]."""
@@ -94,35 +115,65 @@ def _confine(total: Array, base: Array, bound: float, ball: bool) -> None:
 
 
 @kernel
-def _open(
-    total: Array, base: Array, bound: Array, heard: Array, decay: float, reliable: bool, ball: bool, sums: Array
-) -> None:
-    sums[:] = 0.0
-    for i in range(len(total)):
-        for slot in range(total.shape[1]):
-            for a in range(total.shape[2]):
-                last = total[i, slot, a] if heard[i, slot] else 0.0
-                # Repeating the last step's sign is a prediction, which stale messages would destabilize.
-                repeat = reliable and heard[i, slot]
-                total[i, slot, a] = decay * last + last - base[i, slot, a] if repeat else last
-                base[i, slot, a] = decay * last
-            _confine(total[i, slot], base[i, slot], bound[i, slot], ball)
-            for a in range(total.shape[2]):
-                sums[i, a] += total[i, slot, a]
+def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float, ball: bool) -> None:
+    for i in range(len(changed)):
+        remainder, sums = links.remainder[i], links.sum[i]
+        sums[:] = 0.0
+        for slot in range(changed.shape[1]):
+            total, base = links.total[i, slot], links.base[i, slot]
+            for a in range(len(total)):
+                if changed[i, slot]:
+                    remainder[a], total[a], base[a] = remainder[a] + total[a], 0.0, 0.0
+                last = total[a]
+                total[a], base[a] = decay * last + trend * (last - base[a]) if trend else last, decay * last
+            _confine(total, base, links.bound[i, slot], ball)
+            for a in range(len(total)):
+                sums[a] += total[a]
+        for a in range(len(sums)):
+            remainder[a] *= fade
+            sums[a] += remainder[a]
 
 
 @kernel
-def _aim(point: Array, metric: Array, sender: Array, trial: Array) -> None:
+def _aim(point: Array, metric: Array, weight: Array, trial: Array) -> None:
+    dim = point.shape[1]
     for i in range(len(point)):
         degree, largest = 0, 1e-300
-        for j in sender[i]:
-            degree += j >= 0
-        for a in range(point.shape[1]):
+        for link in weight[i]:
+            degree += link > 0
+        degree = max(degree, 1)  # a message in transit may outlast its sender's links
+        for a in range(dim):
             trial[i, 0, a], row = point[i, a], 0.0
-            for entry in metric[i, a]:
-                row += abs(entry)
+            for b in range(dim):
+                row += abs(metric[i, a, b])
+                if trial.shape[2] > dim + 1 and b <= a:
+                    trial[i, 0, dim + a * (a + 1) // 2 + b] = degree * metric[i, a, b]
             largest = max(largest, row)
-        trial[i, 0, -1] = degree * largest
+        if trial.shape[2] == dim + 1:
+            trial[i, 0, dim] = degree * largest
+
+
+@inlined
+def _newton_pull(own: Array, theirs: Array, factor: Array, pull: Array) -> float:
+    """Divide the ends' difference by the sum of their matrices, by Cholesky. Returns that sum's trace."""
+    dim, trace = len(pull), 0.0
+    for a in range(dim):
+        trace += own[dim + a * (a + 3) // 2] + theirs[dim + a * (a + 3) // 2]
+    for a in range(dim):
+        for b in range(a + 1):
+            entry = own[dim + a * (a + 1) // 2 + b] + theirs[dim + a * (a + 1) // 2 + b]
+            for c in range(b):
+                entry -= factor[a, c] * factor[b, c]
+            factor[a, b] = entry / factor[b, b] if b < a else math.sqrt(max(entry, 1e-14 * trace))
+        pull[a] = own[a] - theirs[a]
+        for b in range(a):
+            pull[a] -= factor[a, b] * pull[b]
+        pull[a] /= factor[a, a]
+    for a in range(dim - 1, -1, -1):
+        for b in range(a + 1, dim):
+            pull[a] -= factor[b, a] * pull[b]
+        pull[a] /= factor[a, a]
+    return trace
 
 
 @kernel
@@ -132,27 +183,34 @@ def _sweep(
     fresh: Array,
     reliable: bool,
     ball: bool,
-    total: Array,
-    base: Array,
-    bound: Array,
+    links: _Links,
     metric: Array,
     trial: Array,
-    sums: Array,
+    scratch: Array,
 ) -> None:
-    dim = total.shape[2]
-    for i in range(len(total)):
-        for slot in range(total.shape[1]):
-            if fresh[i, slot]:
-                theirs, own = values[i, slot, column:], total[i, slot]
-                pace = 1 / (trial[i, 0, dim] + theirs[dim])
+    dim, width = links.total.shape[2], trial.shape[2]
+    pull, share = scratch[dim], 1.0 if reliable else 0.5
+    for i in range(len(trial)):
+        own = trial[i, 0]
+        for slot in range(fresh.shape[1]):
+            if not fresh[i, slot]:
+                continue
+            theirs, total, base = values[i, slot, column:], links.total[i, slot], links.base[i, slot]
+            for a in range(0 if reliable else dim):
+                total[a] = (total[a] - theirs[width + a]) / 2
+            length, stiffness = 0.0, own[dim] + theirs[dim]
+            if width > dim + 1:  # as much of the Newton step as the bound allows; a plain one if that is little
+                length, stiffness = 1.0, _newton_pull(own, theirs, scratch, pull)
                 for a in range(dim):
-                    pull = pace * (trial[i, 0, a] - theirs[a])
-                    own[a] = own[a] + pull if reliable else (own[a] - theirs[dim + 1 + a] + pull) / 2
-                _confine(own, base[i, slot], bound[i, slot], ball)
+                    room = links.bound[i, slot] - (total[a] - base[a]) * (1.0 if pull[a] > 0 else -1.0)
+                    length = min(length, room / (share * abs(pull[a]))) if pull[a] else length
+            for a in range(dim):
+                total[a] += share * (length * pull[a] if length > 0.01 else (own[a] - theirs[a]) / stiffness)
+            _confine(total, base, links.bound[i, slot], ball)
         for a in range(dim):
-            now = 0.0
-            for slot in range(total.shape[1]):
-                now += total[i, slot, a]
+            now = links.remainder[i, a]
+            for slot in range(fresh.shape[1]):
+                now += links.total[i, slot, a]
             for b in range(dim):
-                trial[i, 0, b] -= metric[i, b, a] * (now - sums[i, a])
-            sums[i, a] = now
+                own[b] -= metric[i, b, a] * (now - links.sum[i, a])
+            links.sum[i, a] = now

@@ -103,20 +103,41 @@ class Graph:
                 senders[i, slot], weights[i, slot] = j, heard[j]
         return senders, weights
 
-    def require_connected(self, method: str) -> None:
-        """Raise unless every agent's messages can reach every other agent."""
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
+    def connectivity(self) -> float:
+        """The Laplacian's second eigenvalue, which sets how fast the agents can agree; 1 for a lone agent."""
+        if self.size == 1:
+            return 1.0
+        if self.directed:
+            return max(float(np.sort(np.linalg.eigvals(self.laplacian()).real)[1]), 1e-9)
+        return max(float(np.linalg.eigvalsh(self.laplacian())[1]), 1e-9)
 
-        ends = np.array(self.edges, int).reshape(-1, 2).T
-        links = coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(self.size, self.size))
-        count, labels = connected_components(links, directed=self.directed, connection="strong")
-        if count > 1:
+    def _cut_off(self) -> set[int]:
+        """The agents that agent 0 cannot reach, or that cannot reach it."""
+        told: list[list[int]] = [[] for _ in range(self.size)]
+        for i, heard in enumerate(self._heard):
+            for j in heard:
+                told[j].append(i)
+        missed: set[int] = set()
+        for links in (self._heard, told):
+            reached, waiting = {0}, [0]
+            while waiting:
+                new = set(links[waiting.pop()]) - reached
+                reached |= new
+                waiting += new
+            missed |= set(range(self.size)) - reached
+        return missed
+
+    def connected(self) -> bool:
+        """Whether every agent's messages can reach every other agent."""
+        return not self._cut_off()
+
+    def require_connected(self, method: str) -> None:
+        """Raise unless the graph is `connected`."""
+        if cut_off := self._cut_off():
             kind = "not strongly connected" if self.directed else "disconnected"
-            cut_off = np.flatnonzero(labels != labels[0])[0]
             raise ProblemError(
                 f"{method} needs a connected graph, but this one is {kind}: "
-                f"agents 0 and {cut_off} cannot both reach each other"
+                f"agents 0 and {min(cut_off)} cannot both reach each other"
             )
 
     def require_undirected(self, method: str) -> None:

@@ -27,7 +27,7 @@ class Inbox:
         size: how many agents the team has.
         rounds: how many exchanges this step has. Under a bandwidth it varies, and may be 0.
         reliable: whether every message arrives in the round in which it was sent.
-        steady: whether, besides, no neighbour ever leaves its slot.
+        steady: whether, besides, every step has a round and no neighbour ever leaves its slot.
         values: (M, D, F) the last message in each slot.
         fresh: (M, D) whether that message arrived since the last call of `receive`.
         heard: (M, D) whether the slot's neighbour has been heard at all. If not, ignore `values`.

@@ -1,8 +1,8 @@
 """Functions of a point and time, with the derivatives that the user leaves out."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,16 +18,17 @@ def at_time(signal: Signal, t: float) -> Array:
     return np.asarray(signal(t) if callable(signal) else signal, dtype=float)
 
 
-def _with_time(function: Callable[..., Any]) -> Callable[[Array, float], Any]:
+def _with_time(function: Callable[..., Any], arguments: int = 1) -> Callable[..., Any]:
+    """`function`, taking the time after its first `arguments` arguments whether or not it reads it."""
     if not callable(function):
         raise ProblemError(f"expected a function f(x, t) or f(x), not {function!r}")
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        rest = list(inspect.signature(function).parameters.values())[arguments:]
     except (TypeError, ValueError):  # numpy's own functions
-        parameters = []
-    if len(parameters) > 1 and (parameters[1].default is inspect.Parameter.empty or parameters[1].name == "t"):
+        rest = []
+    if rest and (rest[0].default is inspect.Parameter.empty or rest[0].name == "t"):
         return function
-    return lambda x, t: function(x)
+    return (lambda x, t: function(x)) if arguments == 1 else (lambda x, step, t: function(x, step))
 
 
 def _differences(function: Callable[[Array, float], Any], x: Array, t: float, step: float) -> Array:
@@ -38,10 +39,14 @@ def _differences(function: Callable[[Array, float], Any], x: Array, t: float, st
 
 
 class Function:
-    """A scalar function `f(x, t)` or `f(x)` of a 1-D array.
+    """A scalar function `f(x, t)` or `f(x)` of a 1-D array. Two of them can be added with `+`.
 
-    Derivatives left out come from central differences, good to about 1e-10 for the gradient and
-    1e-6 for the Hessian. At a kink, `gradient` may return any subgradient.
+    Args:
+        value: the function. It must be finite everywhere; give a set as a constraint instead.
+        gradient: its gradient, or any subgradient at a kink. By default from central differences, good to about 1e-10.
+        hessian: its Hessian. By default from central differences, good to about 1e-6.
+        prox: `prox(v, step)` or `prox(v, step, t)`, the minimiser of f(x) + |x - v|^2 / (2 step). `ADMM` uses it.
+            For a smooth cost plus a term with kinks, write `smooth + Function(term, prox=...)`.
     """
 
     def __init__(
@@ -49,10 +54,26 @@ class Function:
         value: Callable[..., Any],
         gradient: Callable[..., Any] | None = None,
         hessian: Callable[..., Any] | None = None,
+        prox: Callable[..., Any] | None = None,
     ) -> None:
         self._value = _with_time(value)
         self._gradient = None if gradient is None else _with_time(gradient)
         self._hessian = None if hessian is None else _with_time(hessian)
+        self._prox = None if prox is None else _with_time(prox, 2)
+
+    @property
+    def terms(self) -> list["Function"]:
+        """The functions that were added to make this one."""
+        return [self]
+
+    @property
+    def has_prox(self) -> bool:
+        return self._prox is not None
+
+    def __add__(self, other: "Function | Callable[..., Any]") -> "Function":
+        return total([self, as_function(other)])
+
+    __radd__ = __add__
 
     def value(self, x: Array, t: float) -> float:
         value = self._value(x, t)
@@ -63,29 +84,145 @@ class Function:
             return _differences(self.value, x, t, 6e-6)
         return np.asarray(self._gradient(x, t), dtype=float).reshape(len(x))
 
+    def subgradient(self, x: Array, t: float) -> Array:
+        """The gradient, from differences so short that they seldom straddle a kink."""
+        return _differences(self.value, x, t, 2e-9) if self._gradient is None else self.gradient(x, t)
+
     def hessian(self, x: Array, t: float) -> Array:
         if self._hessian is None:
             rough = _differences(self.gradient, x, t, 1e-4)
             return (rough + rough.T) / 2
         return np.asarray(self._hessian(x, t), dtype=float).reshape(len(x), len(x))
 
+    def prox(self, v: Array, step: float, t: float) -> Array:
+        if self._prox is None:
+            raise ProblemError("this function was given no prox")
+        return np.asarray(self._prox(v, step, t), dtype=float).reshape(len(v))
+
     def check(self, x: Array, t: float, label: str) -> None:
-        """Raise unless the function and its gradient are finite and well shaped at `x`."""
+        """Raise unless the function and its gradient are finite and well shaped at `x`, and its prox is its own."""
         try:
             finite = np.isfinite(self.value(x, t)) and np.isfinite(self.gradient(x, t)).all()
         except (TypeError, ValueError, IndexError) as error:
             raise ProblemError(f"{label} must map a point of {len(x)} numbers to one number: {error}") from error
         if not finite:
             raise ProblemError(f"{label} is not finite at x = {x.tolist()}, t = {t:g}")
+        for term in self.terms:
+            if term.has_prox:
+                term._check_prox(x, t, label)
+
+    def _check_prox(self, x: Array, t: float, label: str) -> None:
+        v, step = x + 1.5 * np.cos(1.0 + np.arange(len(x))), 0.5
+        try:
+            point = self.prox(v.copy(), step, t)
+        except (TypeError, ValueError, IndexError) as error:
+            raise ProblemError(f"the prox of {label} must map (v, step) to {len(x)} numbers: {error}") from error
+        nudges = 0.02 * np.vstack([np.zeros(len(x)), np.eye(len(x)), -np.eye(len(x))])
+        own, *near = (self.value(p, t) + np.sum((p - v) ** 2) / (2 * step) for p in point + nudges)
+        if not np.isfinite([own, *near]).all() or min(near) < own - 1e-9 * abs(own):
+            raise ProblemError(
+                f"the prox of {label} does not minimise f(x) + |x - v|^2 / (2 step) for a finite f. If it belongs to "
+                "one term alone, write smooth + Function(term, prox=...); if it projects, give the set as a constraint"
+            )
+
+
+class Quadratic(Function):
+    """x' hessian x / 2 + linear . x + constant. A problem made of these alone runs batched, and far faster.
+
+    Args:
+        hessian: a symmetric positive semidefinite matrix, its diagonal, or one number for the whole diagonal.
+        linear: a vector, or one number for every entry.
+        constant: a number.
+
+    Each may also be a function of time.
+    """
+
+    def __init__(self, hessian: Signal, linear: Signal = 0.0, constant: Signal = 0.0) -> None:
+        self._prox = None
+        try:
+            self._parts = [p if callable(p) else np.array(p, dtype=float) for p in (hessian, linear, constant)]
+            matrix, vector, number = (at_time(part, 0.0) for part in self._parts)
+        except (TypeError, ValueError) as error:
+            raise ProblemError(f"a Quadratic takes numbers, or functions of time that return them: {error}") from None
+        if not all(np.isfinite(part).all() for part in (matrix, vector, number)):
+            raise ProblemError("a Quadratic has an entry that is not finite")
+        if matrix.ndim > 2 or vector.ndim > 1 or number.size != 1 or len({*matrix.shape, *vector.shape}) > 1:
+            raise ProblemError(
+                f"a Quadratic needs a square hessian, a vector of that size and one constant, "
+                f"not shapes {matrix.shape}, {vector.shape} and {number.shape}"
+            )
+        square = matrix if matrix.ndim == 2 else np.diag(np.atleast_1d(matrix))
+        room = 1e-9 * np.abs(square).max() + 1e-300
+        try:
+            np.linalg.cholesky(square + room * np.eye(len(square)))
+        except np.linalg.LinAlgError:
+            raise ProblemError("the hessian of a Quadratic must be positive semidefinite") from None
+        if np.abs(square - square.T).max() > room:
+            raise ProblemError("the hessian of a Quadratic must be symmetric")
+
+    @classmethod
+    def least_squares(cls, matrix: ArrayLike, target: Signal) -> Self:
+        """|matrix @ x - target|^2 / 2. The target may be a function of time."""
+        rows = np.atleast_2d(np.asarray(matrix, dtype=float))
+        if at_time(target, 0.0).size != len(rows):
+            raise ProblemError(f"least squares with {len(rows)} rows needs a target of {len(rows)} numbers")
+        linear, constant = (
+            lambda t: -at_time(target, t).ravel() @ rows,
+            lambda t: np.sum(at_time(target, t) ** 2) / 2,
+        )
+        return cls(rows.T @ rows, *((linear, constant) if callable(target) else (linear(0.0), constant(0.0))))
+
+    @property
+    def moving(self) -> tuple[bool, bool]:
+        """Whether the Hessian, and whether the linear term, is a function of time."""
+        return callable(self._parts[0]), callable(self._parts[1])
+
+    def linear(self, dim: int, t: float) -> Array:
+        vector = at_time(self._parts[1], t)
+        return vector if vector.ndim else np.full(dim, vector)
+
+    def value(self, x: Array, t: float) -> float:
+        return float(x @ (self.hessian(x, t) @ x / 2 + self.linear(len(x), t)) + at_time(self._parts[2], t).item())
+
+    def gradient(self, x: Array, t: float) -> Array:
+        return self.hessian(x, t) @ x + self.linear(len(x), t)
+
+    subgradient = gradient
+
+    def hessian(self, x: Array, t: float) -> Array:
+        matrix = at_time(self._parts[0], t)
+        return matrix if matrix.ndim == 2 else np.diag(matrix if matrix.ndim else np.full(len(x), matrix))
+
+
+class _Sum(Function):
+    def __init__(self, terms: list[Function]) -> None:
+        self._terms, self._prox = terms, None
+
+    @property
+    def terms(self) -> list[Function]:
+        return self._terms
+
+    def value(self, x: Array, t: float) -> float:
+        return sum(f.value(x, t) for f in self._terms)
+
+    def gradient(self, x: Array, t: float) -> Array:
+        return sum((f.gradient(x, t) for f in self._terms), np.zeros(len(x)))
+
+    def subgradient(self, x: Array, t: float) -> Array:
+        return sum((f.subgradient(x, t) for f in self._terms), np.zeros(len(x)))
+
+    def hessian(self, x: Array, t: float) -> Array:
+        return sum((f.hessian(x, t) for f in self._terms), np.zeros((len(x), len(x))))
 
 
 def as_function(function: Function | Callable[..., Any]) -> Function:
     return function if isinstance(function, Function) else Function(function)
 
 
-def total(functions: list[Function]) -> Function:
-    return Function(
-        lambda x, t: sum(f.value(x, t) for f in functions),
-        lambda x, t: sum(f.gradient(x, t) for f in functions),
-        lambda x, t: sum(f.hessian(x, t) for f in functions),
-    )
+def total(functions: Iterable[Function]) -> Function:
+    terms = [term for function in functions for term in function.terms]
+    return terms[0] if len(terms) == 1 else _Sum(terms)
+
+
+def is_quadratic(function: Function) -> bool:
+    return all(isinstance(term, Quadratic) for term in function.terms)

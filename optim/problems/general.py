@@ -1,47 +1,99 @@
 """Private data made of the user's own functions."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.optim.problems import reference
-from flockopt.optim.problems.functions import Function, Signal, at_time
+from flockopt.errors import ProblemError
+from flockopt.optim.problems import kinks, reference
+from flockopt.optim.problems.functions import Function, Quadratic, Signal, at_time, is_quadratic
 from flockopt.optim.problems.local import BreakdownError, Local, Penalty, apply
-from flockopt.optim.problems.sets import Affine, ConvexSet
+from flockopt.optim.problems.sets import Affine, Box, ConvexSet
 
 
 @dataclass
 class Agent:
-    """What one agent alone knows."""
+    """What one agent alone knows. `constraints` are as the user gave them, and the other two lists follow from them."""
 
     cost: Function
     inequalities: list[Function] = field(default_factory=list)
     equalities: list[Affine] = field(default_factory=list)
     demand: Signal = 0.0
+    constraints: list[ConvexSet | Function] = field(default_factory=list)
+
+    @property
+    def flat(self) -> bool:
+        """Whether it is known to have a quadratic cost, and planes alone for constraints."""
+        return is_quadratic(self.cost) and all(isinstance(c, ConvexSet) and c.flat for c in self.constraints)
 
 
 class GeneralLocal(Local):
+    """The data of one run. `at` gives the same run's data at another time, and keeps what was worked out."""
+
     def __init__(self, agents: list[Agent], dim: int, t: float, region: ConvexSet | None = None) -> None:
         self._agents, self._dim, self._t, self._region = agents, dim, t, region
         self._count = max(len(agent.inequalities) for agent in agents)
-        self._equalities = self._stack_equalities() if any(agent.equalities for agent in agents) else None
-        self.time = np.full(len(agents), t)
-        self.demand = np.empty((len(agents), dim))
-        for i, agent in enumerate(agents):
-            self.demand[i] = at_time(agent.demand, t)
+        self._demand_moves = any(callable(agent.demand) for agent in agents)
+        self._sets_move = any(isinstance(c, ConvexSet) and c.moving for agent in agents for c in agent.constraints)
+        constrained = [i for i, agent in enumerate(agents) if agent.inequalities or agent.equalities]
+        self._boxed = [i for i in constrained if self._clips(agents[i])]
+        self._constrained = sorted(set(constrained) - set(self._boxed))
+        # Agents with a kink get a solver of their own: at once if they have a prox, or else when Newton's method fails.
+        self._solvers: dict[int, Any] = {
+            i: kinks.solver_for(agent.cost, agent.inequalities, agent.equalities)
+            for i, agent in enumerate(agents)
+            if any(term.has_prox for term in agent.cost.terms)
+        }
+        self.demand = self._stack_demand()
+        self._stack_sets()
 
-    def _stack_equalities(self) -> tuple[Array, Array]:
-        each = [reference.stacked(agent.equalities, self._dim, self._t) for agent in self._agents]
-        rows = max(len(rhs) for _, rhs in each)
-        matrices, sides = np.zeros((len(each), rows, self._dim)), np.zeros((len(each), rows))
-        for i, (matrix, rhs) in enumerate(each):
-            matrices[i, : len(rhs)], sides[i, : len(rhs)] = matrix, rhs
-        return matrices, sides
+    def _clips(self, agent: Agent) -> bool:
+        """Whether the agent's constrained minimiser is its free one, clipped."""
+        if not (agent.constraints and all(isinstance(constraint, Box) for constraint in agent.constraints)):
+            return False
+        if self._dim == 1 or not isinstance(agent.cost, Quadratic) or agent.cost.moving[0]:
+            return self._dim == 1
+        hessian = agent.cost.hessian(np.zeros(self._dim), self._t)
+        return np.array_equal(hessian, np.diag(hessian.diagonal()))
+
+    def _stack_demand(self) -> Array:
+        demand = np.empty((len(self._agents), self._dim))
+        for i, agent in enumerate(self._agents):
+            demand[i] = at_time(agent.demand, self._t)
+        return demand
+
+    def _stack_sets(self) -> None:
+        self._low, self._high = np.full((2, len(self._agents), self._dim), np.inf) * [[[-1]], [[1]]]
+        for i in self._boxed:
+            for box in self._agents[i].constraints:
+                assert isinstance(box, Box)
+                self._low[i] = np.maximum(self._low[i], at_time(box.low, self._t))
+                self._high[i] = np.minimum(self._high[i], at_time(box.high, self._t))
+        self._equalities: tuple[Array, Array] | None = None
+        if any(agent.equalities for agent in self._agents):
+            each = [reference.stacked(agent.equalities, self._dim, self._t) for agent in self._agents]
+            rows = max(len(rhs) for _, rhs in each)
+            matrices, sides = self._equalities = np.zeros((len(each), rows, self._dim)), np.zeros((len(each), rows))
+            for i, (matrix, rhs) in enumerate(each):
+                matrices[i, : len(rhs)], sides[i, : len(rhs)] = matrix, rhs
+
+    @property
+    def time(self) -> Array:  # type: ignore[override]
+        return np.full(len(self._agents), self._t)
+
+    def at(self, t: float) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _t=t)
+        if self._demand_moves:
+            other.demand = other._stack_demand()
+        if self._sets_move:
+            other._stack_sets()
+        return other
 
     def shifted(self, seconds: float) -> Self:
-        return type(self)(self._agents, self._dim, self._t + seconds, self._region)
+        return self.at(self._t + seconds)
 
     def gradient(self, x: Array) -> Array:
         return np.array([agent.cost.gradient(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
@@ -70,48 +122,103 @@ class GeneralLocal(Local):
         return x if self._region is None else self._region.project(x, self._t)
 
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
-        def regularized(cost: Function, tilt: Array, weight: float) -> Function:
-            return Function(
-                lambda x, t: cost.value(x, t) - tilt @ x + weight / 2 * x @ x,
-                lambda x, t: cost.gradient(x, t) - tilt + weight * x,
-            )
-
-        points = self._newton(linear, guess, None, ridge)[0]
-        for i, agent in enumerate(self._agents):
+        points = self._free_proximal(linear, ridge, guess)
+        if self._boxed:
+            np.clip(points, self._low, self._high, out=points)
+        for i in self._constrained:
+            agent = self._agents[i]
+            if i in self._solvers:
+                continue
             if agent.equalities or any(g.value(points[i], self._t) > 0 for g in agent.inequalities):
-                cost = regularized(agent.cost, linear[i], ridge[i])
-                points[i] = reference.minimize(cost, agent.inequalities, agent.equalities, self._t, guess[i])
+                points[i] = self._constrained_proximal(i, linear[i], ridge[i], guess[i])
+        for i, solver in self._solvers.items():
+            hold = 0.0 if ridge[i] else 1.0  # without a ridge, a step of the proximal point method
+            points[i] = solver.proximal(linear[i] + hold * guess[i], ridge[i] + hold, guess[i], self._t)
         return points
 
-    def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        return self._newton(linear, guess, penalty, np.zeros(len(guess)))
+    def _free_proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
+        """Without the constraints, and only for the agents that have no solver of their own."""
+        points, smooth = guess.copy(), [i for i in range(len(guess)) if i not in self._solvers]
+        if not smooth:
+            return points
+        part = self.at(self._t)
+        part._agents = [self._agents[i] for i in smooth]
+        points[smooth], _, residual = part._newton(linear[smooth], guess[smooth], None, ridge[smooth], 40)
+        doubtful = ~(residual <= 1e-5 * ridge[smooth] * (1 + np.abs(points[smooth]).max(axis=1)))
+        for k in np.flatnonzero(doubtful):
+            agent, i = part._agents[k], smooth[k]
+            if not np.isfinite(residual[k]) or kinks.has_kink(agent.cost, points[i], self._t):
+                self._solvers[i] = kinks.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
+        return points
 
-    def _newton(self, linear: Array, guess: Array, penalty: Penalty | None, ridge: Array) -> tuple[Array, Array]:
+    def _constrained_proximal(self, i: int, linear: Array, ridge: float, guess: Array) -> Array:
+        """Sequential quadratic programming from the guess, which is near; SciPy if that does not settle."""
+        agent, t, x, eye = self._agents[i], self._t, guess, np.eye(self._dim)
+        (matrix, rhs), multipliers = reference.stacked(agent.equalities, self._dim, t), np.zeros(0)
+        for _ in range(12):
+            hessian = agent.cost.hessian(x, t) + ridge * eye
+            for k in np.flatnonzero(multipliers):
+                hessian = hessian + multipliers[k] * agent.inequalities[k].hessian(x, t)
+            slope, planes = (
+                agent.cost.gradient(x, t) - linear + ridge * x,
+                reference.linearized(agent.inequalities, x, t),
+            )
+            try:
+                move, multipliers = reference.solve_qp(hessian, slope, *planes, (matrix, rhs - matrix @ x))
+            except ProblemError:
+                break
+            x = x + move
+            if agent.flat or (np.abs(move) <= 1e-7 * (1 + np.abs(x))).all():
+                return x
+        if any(kinks.has_kink(f, x, t) for f in (agent.cost, *agent.inequalities)):
+            self._solvers[i] = kinks.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
+            return guess
+        cost = agent.cost + Quadratic(ridge, -linear)
+        return reference.minimize(cost, agent.inequalities, agent.equalities, t, guess)
+
+    def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
+        x, inverse, residual = self._newton(linear, guess, penalty, np.zeros(len(guess)), 200)
+        if np.isinf(residual).any():
+            raise BreakdownError(
+                "singular",
+                f"agent {residual.argmax()} cannot solve its local step; its cost must be smooth and strongly convex, "
+                "and its constraints must leave room. ADMM and Projection take costs with kinks",
+            )
+        return x, inverse
+
+    def _newton(
+        self, linear: Array, guess: Array, penalty: Penalty | None, ridge: Array, iterations: int
+    ) -> tuple[Array, Array, Array]:
         """Damped primal-dual Newton. Slack variables let it start outside the barrier's domain.
 
-        An agent that has converged stops moving, so its answer does not depend on the others.
+        An agent that has converged stops moving, so its answer does not depend on the others. Returns
+        the points, the inverse Hessians, and the gradients' last residuals: infinite where it failed.
         """
         rows, dim = guess.shape
         rho, sigma, kappa = penalty or Penalty(np.ones(rows), np.zeros(rows), 0.0)
-        gap, sigma = 1 / rho[:, None], sigma[:, None]
+        gap, sigma, unit = 1 / rho[:, None], sigma[:, None], np.ones(rows)
         constraints = self.inequalities if penalty else super().inequalities
 
-        def residuals(x: Array, slack: Array, multipliers: Array) -> tuple[Array, Array, Array, Array]:
+        def residuals(x: Array, slack: Array, multipliers: Array) -> tuple[Array, Array, Array]:
             values, normals = constraints(x)
             dual = self.lagrangian_gradient(x, normals, multipliers, kappa) + ridge[:, None] * x - linear
-            primal = values + slack - sigma
-            size = np.sum(dual**2, axis=1) + np.sum(primal**2 + (slack * multipliers - gap) ** 2, axis=1)
-            return dual, primal, normals, size
+            return dual, values + slack - sigma, normals
+
+        def merit(slack: Array, multipliers: Array, dual: Array, primal: Array) -> Array:
+            in_cost_units = np.sum(dual**2, axis=1) + np.sum((slack * multipliers - gap) ** 2, axis=1)
+            return in_cost_units / unit**2 + np.sum(primal**2, axis=1)
 
         x = guess.copy()
         slack = sigma - constraints(x)[0]
-        slack = np.maximum(np.abs(slack), 1e-3 * gap)
+        slack = np.maximum(np.abs(slack), 1e-9 * (1 + np.abs(x).max(axis=1, keepdims=True)))
         multipliers, inverse = gap / slack, np.zeros((rows, dim, dim))
-        dual, primal, normals, size = residuals(x, slack, multipliers)
+        dual, primal, normals = residuals(x, slack, multipliers)
         moving = np.ones(rows, bool)
-        for _ in range(200):
+        for iteration in range(iterations):
             hessian = self.lagrangian_hessian(x, normals, multipliers, slack, kappa) if penalty else self.hessian(x)
             inverse[moving] = _positive_inverse(hessian + ridge[:, None, None] * np.eye(dim))[moving]
+            if penalty and not iteration:
+                unit = np.maximum(np.abs(self.hessian(x)).max(axis=(1, 2)), gap[:, 0])
             centering = (gap - multipliers * (slack - primal)) / slack
             dx = -apply(inverse, dual + apply(normals.swapaxes(1, 2), centering))
             d_slack = -primal - apply(normals, dx)
@@ -120,21 +227,18 @@ class GeneralLocal(Local):
             length = moving / np.maximum(shrink / 0.995, 1.0)
             settled = (np.abs(dx) < 1e-7 * (1 + np.abs(x))).all(axis=1) & (shrink < 1e-3)
             if (settled | ~moving).all():
-                return x + length[:, None] * dx, inverse
+                return x + length[:, None] * dx, inverse, np.abs(dual).max(axis=1)
+            size = merit(slack, multipliers, dual, primal)
             for _ in range(30):
                 step = length[:, None]
                 trial = x + step * dx, slack + step * d_slack, multipliers + step * d_multipliers
-                *found, trial_size = residuals(*trial)
-                if not (worse := ~(trial_size <= size) & moving & ~settled).any():
+                found = residuals(*trial)
+                if not (worse := ~(merit(*trial[1:], *found[:2]) <= size) & moving & ~settled).any():
                     break
                 length = np.where(worse, length / 2, length)
-            (x, slack, multipliers), (dual, primal, normals), size = trial, found, trial_size
+            (x, slack, multipliers), (dual, primal, normals) = trial, found
             moving &= ~settled
-        raise BreakdownError(
-            "singular",
-            f"agent {moving.argmax()} cannot solve its local step; its cost must be smooth and strongly convex, "
-            "and its constraints must leave room",
-        )
+        return x, inverse, np.where(moving, np.inf, np.abs(dual).max(axis=1))
 
 
 def _positive_inverse(hessian: Array) -> Array:
@@ -142,4 +246,7 @@ def _positive_inverse(hessian: Array) -> Array:
     if not np.isfinite(hessian).all():
         raise BreakdownError("diverged", "a Hessian is no longer finite")
     values, vectors = np.linalg.eigh(hessian)
-    return vectors / np.maximum(np.abs(values), 1e-10)[:, None, :] @ vectors.swapaxes(1, 2)
+    values = np.abs(values)
+    largest = values.max(axis=1, keepdims=True)
+    values = np.maximum(values, np.where(largest > 0, 1e-15 * largest, 1e-10))
+    return vectors / values[:, None, :] @ vectors.swapaxes(1, 2)

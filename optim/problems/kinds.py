@@ -9,12 +9,15 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.problems import reference
-from flockopt.optim.problems.functions import Function, Signal, as_function, at_time, total
+from flockopt.optim.problems import kinks, reference
+from flockopt.optim.problems.batched import BatchedLocal
+from flockopt.optim.problems.functions import Function, Signal, as_function, at_time, is_quadratic, total
 from flockopt.optim.problems.general import Agent, GeneralLocal
+from flockopt.optim.problems.scales import Scales, measure
 from flockopt.optim.problems.sets import Affine, ConvexSet, require_full_rank
 
 _Callable = Function | Callable[..., Any]
+_Constraints = Sequence[Sequence[ConvexSet | _Callable]]
 
 
 class Problem(ABC):
@@ -22,33 +25,92 @@ class Problem(ABC):
 
     size: int
     dim: int
+    constraint_kinds: frozenset[str] = frozenset()
+    """Which of `"inequalities"` and `"equalities"` some agent has, and `"private"` unless all know them all."""
 
     @abstractmethod
     def optimum(self, t: float = 0.0, guess: Array | None = None) -> Array:
         """Each agent's variables at the centralized solution, (size, dim)."""
 
     @abstractmethod
-    def _local(self, t: float, graph: Graph, agents: slice = slice(None)) -> Any:
-        """The private data of `agents`."""
+    def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> Any:
+        """The private data of `agents` at time `t`, as an algorithm reads them."""
+
+    @abstractmethod
+    def scales(self, x: Array, t: float = 0.0) -> Scales:
+        """The problem's sizes near the agents' points `x`, (size, dim), for choosing gains."""
+
+    @abstractmethod
+    def disagreement(self, x: Array, t: float = 0.0) -> float:
+        """How far the agents' points `x` are from fitting together, in the units of x. It needs no solver."""
+
+    def _advance(self, local: Any, t: float, graph: Graph) -> Any:
+        """The data of a run's next step."""
+        return self.local(t, graph)
+
+    def _optima(self, times: Sequence[float], guess: Array) -> Array:
+        return np.array([guess := self.optimum(t, guess) for t in times])
 
     def _check_start(self, start: Array) -> None:  # noqa: B027
         """Raise if the user's functions fail at the start."""
 
 
 class _FunctionProblem(Problem):
-    def __init__(self, costs: Sequence[_Callable], dim: int) -> None:
-        if callable(costs) or not len(costs) or dim < 1:
+    def __init__(
+        self, costs: Sequence[_Callable], dim: int, constraints: _Constraints | None, region: ConvexSet | None = None
+    ) -> None:
+        if callable(costs) or isinstance(costs, Function) or not len(costs) or dim < 1:
             raise ProblemError("a problem needs a list of costs, one for each agent, and dim of at least 1")
-        self.size, self.dim = len(costs), dim
-        self.region: ConvexSet | None = None
+        self.size, self.dim, self.region = len(costs), dim, region
         self._agents = [Agent(as_function(cost)) for cost in costs]
+        self._quadratic = all(is_quadratic(agent.cost) for agent in self._agents)
+        constraints = [[]] * self.size if constraints is None else constraints
+        self._one_each("constraints", constraints)
+        for i, own in enumerate(constraints):
+            if not isinstance(own, Sequence):
+                raise ProblemError(f"constraints[{i}] must be a list of agent {i}'s constraints, even of one")
+            self._constrain(i, [*own, *([region] if region else [])])
+        kinds = {kind for kind in ("inequalities", "equalities") for agent in self._agents if getattr(agent, kind)}
+        self.constraint_kinds = frozenset(kinds | ({"private"} if kinds and any(constraints) else set()))
+
+    def _constrain(self, i: int, constraints: list[ConvexSet | _Callable]) -> None:
+        agent = self._agents[i]
+        agent.constraints = [c if isinstance(c, ConvexSet) else as_function(c) for c in constraints]
+        for constraint in agent.constraints:
+            if isinstance(constraint, Affine):
+                if (columns := constraint.at(0.0)[0].shape[1]) != self.dim:
+                    raise ProblemError(f"an equality of agent {i} has {columns} columns, but dim is {self.dim}")
+                agent.equalities.append(constraint)
+            else:
+                agent.inequalities += (
+                    [constraint] if isinstance(constraint, Function) else constraint.inequalities(self.dim)
+                )
+        if agent.equalities:
+            require_full_rank(reference.stacked(agent.equalities, self.dim, 0.0)[0], f"agent {i}'s equality constraint")
 
     def _one_each(self, name: str, entries: Sequence[Any]) -> None:
         if len(entries) != self.size:
             raise ProblemError(f"{name} has {len(entries)} entries for {self.size} agents; give one each")
 
-    def _local(self, t: float, graph: Graph, agents: slice = slice(None)) -> GeneralLocal:
-        return GeneralLocal(self._agents[agents], self.dim, t, self.region)
+    def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> GeneralLocal:
+        return (BatchedLocal if self._quadratic else GeneralLocal)(self._agents[agents], self.dim, t, self.region)
+
+    def scales(self, x: Array, t: float = 0.0) -> Scales:
+        return measure(self.local(t), x, self._quadratic)
+
+    def _advance(self, local: GeneralLocal, t: float, graph: Graph) -> GeneralLocal:
+        return local.at(t)
+
+    def _optima(self, times: Sequence[float], guess: Array) -> Array:
+        """The solver runs again only when the data near the optimum have changed."""
+        local, optima, last = self.local(), [], []
+        for t in times:
+            local = local.at(t)
+            if not (last and all(map(np.array_equal, last, _fingerprint(local, guess)))):
+                guess = self.optimum(t, guess)
+                last = _fingerprint(local, guess)
+            optima.append(guess)
+        return np.array(optima)
 
     def _check_start(self, start: Array) -> None:
         for i, agent in enumerate(self._agents):
@@ -56,80 +118,132 @@ class _FunctionProblem(Problem):
             for k, inequality in enumerate(agent.inequalities):
                 inequality.check(start[i], 0.0, f"inequality {k} of agent {i}")
 
+    def _minimize(
+        self, cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, guess: Array
+    ) -> Array:
+        if all(agent.flat for agent in self._agents):
+            exact = reference.minimize_quadratic(cost, inequalities, equalities, t, len(guess))
+            if exact is not None:
+                return exact
+        x = reference.minimize(cost, inequalities, equalities, t, guess)
+        near = [g for g in inequalities if g.value(x, t) > -1e-3]
+        if any(term.has_prox for term in cost.terms) or any(kinks.has_kink(f, x, t) for f in (cost, *near)):
+            return kinks.polish(cost, inequalities, equalities, t, x)
+        return x
+
+
+def _fingerprint(local: GeneralLocal, x: Array) -> list[Array]:
+    """The data at `x` and to either side of it, where a kink shows its slopes."""
+    aside = 1e-3 * np.cos(np.arange(x.shape[1]))
+    slopes = [local.gradient(x + aside), local.gradient(x - aside)]
+    return [*slopes, *local.inequalities(x), *(local.equalities() or ()), local.demand]
+
 
 class ConsensusProblem(_FunctionProblem):
     """Minimise the sum of `costs` over one shared point.
 
-    `constraints` holds a list for each agent, of convex sets and of functions g that mean g <= 0.
-    `region` is a set that every agent knows.
+    Args:
+        costs: one for each agent: a `Function`, a `Quadratic`, or a plain `f(x, t)` or `f(x)`.
+        dim: how many numbers the point has.
+        constraints: a list for each agent, of convex sets and of functions g that mean g <= 0.
+        region: a set that every agent knows.
     """
 
     def __init__(
         self,
         costs: Sequence[_Callable],
         dim: int,
-        constraints: Sequence[Sequence[ConvexSet | _Callable]] | None = None,
+        constraints: _Constraints | None = None,
         region: ConvexSet | None = None,
     ) -> None:
-        super().__init__(costs, dim)
-        constraints = [[]] * self.size if constraints is None else constraints
-        self._one_each("constraints", constraints)
-        self.region, self._private_constraints = region, any(constraints)
-        for i, (agent, own) in enumerate(zip(self._agents, constraints, strict=True)):
-            if not isinstance(own, Sequence):
-                raise ProblemError(f"constraints[{i}] must be a list of agent {i}'s constraints, even of one")
-            for constraint in [*own, *([region] if region else [])]:
-                if isinstance(constraint, Affine):
-                    if (columns := constraint.at(0.0)[0].shape[1]) != dim:
-                        raise ProblemError(f"an equality of agent {i} has {columns} columns, but dim is {dim}")
-                    agent.equalities.append(constraint)
-                elif isinstance(constraint, ConvexSet):
-                    agent.inequalities += constraint.inequalities(dim)
-                else:
-                    agent.inequalities.append(as_function(constraint))
-            require_full_rank(reference.stacked(agent.equalities, dim, 0.0)[0], f"agent {i}'s equality constraint")
+        super().__init__(costs, dim, constraints, region)
 
     def _parts(self) -> tuple[Function, list[Function], list[Affine]]:
+        known = self._agents if "private" in self.constraint_kinds else self._agents[:1]
         return (
-            total([agent.cost for agent in self._agents]),
-            [g for agent in self._agents for g in agent.inequalities],
-            [equality for agent in self._agents for equality in agent.equalities],
+            total(agent.cost for agent in self._agents),
+            [g for agent in known for g in agent.inequalities],
+            [equality for agent in known for equality in agent.equalities],
         )
 
     def optimum(self, t: float = 0.0, guess: Array | None = None) -> Array:
         start = np.zeros(self.dim) if guess is None else np.mean(guess, axis=0)
-        return np.tile(reference.minimize(*self._parts(), t, start), (self.size, 1))
+        return np.tile(self._minimize(*self._parts(), t, start), (self.size, 1))
+
+    def penalized_optimum(self, t: float, guess: Array, rho: float, sigma: float, kappa: float) -> Array:
+        """The minimiser of the costs - sum log(sigma - g) / rho + kappa sum |Ax - b|^2 / 2 over all agents, (dim,)."""
+        inequalities = [g for agent in self._agents for g in agent.inequalities]
+        equalities = [equality for agent in self._agents for equality in agent.equalities]
+        return reference.minimize_penalized(self._parts()[0], inequalities, equalities, t, guess, (rho, sigma, kappa))
+
+    def disagreement(self, x: Array, t: float = 0.0) -> float:
+        """The largest difference between two agents in any coordinate."""
+        return float(np.ptp(x, axis=0).max())
 
 
 class AllocationProblem(_FunctionProblem):
-    """Minimise the sum of `costs[i](x_i, t)` while the x_i sum to the sum of `demands`."""
+    """Minimise the sum of `costs[i](x_i, t)` while the x_i sum to the sum of `demands`.
 
-    def __init__(self, costs: Sequence[_Callable], demands: Sequence[Signal], dim: int = 1) -> None:
-        super().__init__(costs, dim)
+    Args:
+        costs: one for each agent, as in `ConsensusProblem`.
+        demands: each agent's share of the demand: `dim` numbers, or a function of time.
+        dim: how many numbers each x_i has.
+        constraints: a list for each agent, of limits on its own x_i, such as `[Box(low, high)]`.
+    """
+
+    def __init__(
+        self,
+        costs: Sequence[_Callable],
+        demands: Sequence[Signal],
+        dim: int = 1,
+        constraints: _Constraints | None = None,
+    ) -> None:
+        super().__init__(costs, dim, constraints)
         self._one_each("demands", demands)
         for i, (agent, demand) in enumerate(zip(self._agents, demands, strict=True)):
             if at_time(demand, 0.0).shape not in ((), (dim,)) or not np.isfinite(at_time(demand, 0.0)).all():
                 raise ProblemError(f"the demand of agent {i} must be {dim} finite numbers")
             agent.demand = demand
 
+    def _demand(self, t: float) -> Array:
+        return np.array([np.broadcast_to(at_time(agent.demand, t), self.dim) for agent in self._agents])
+
     def optimum(self, t: float = 0.0, guess: Array | None = None) -> Array:
-        shape, demand = (self.size, self.dim), GeneralLocal(self._agents, self.dim, t).demand
-        costs = [agent.cost for agent in self._agents]
-        cost = Function(
-            lambda x, t: sum(f.value(own, t) for f, own in zip(costs, x.reshape(shape), strict=True)),
-            lambda x, t: [f.gradient(own, t) for f, own in zip(costs, x.reshape(shape), strict=True)],
-        )
-        balance = Affine(np.tile(np.eye(self.dim), self.size), demand.sum(axis=0))
-        return reference.minimize(cost, [], [balance], t, np.ravel(demand if guess is None else guess)).reshape(shape)
+        demand, whole = self._demand(t), self.size * self.dim
+        places = [slice(i * self.dim, (i + 1) * self.dim) for i in range(self.size)]
+        cost = total(_Part(agent.cost, place) for agent, place in zip(self._agents, places, strict=True))
+        inequalities: list[Function] = []
+        equalities = [Affine(np.tile(np.eye(self.dim), self.size), demand.sum(axis=0))]
+        for agent, place in zip(self._agents, places, strict=True):
+            inequalities += [_Part(g, place) for g in agent.inequalities]
+            equalities += [Affine(e.at(t)[0] @ np.eye(whole)[place], e.at(t)[1]) for e in agent.equalities]
+        start = np.ravel(demand if guess is None else guess)
+        return self._minimize(cost, inequalities, equalities, t, start).reshape(demand.shape)
+
+    def disagreement(self, x: Array, t: float = 0.0) -> float:
+        """The gap between supply and demand, for each agent."""
+        return float(np.abs((x - self._demand(t)).mean(axis=0)).max())
 
 
-def require_consensus(
-    method: str, problem: Problem, *, inequalities: bool = False, equalities: bool = False
-) -> ConsensusProblem:
-    """`problem`, if it is a consensus problem with only the allowed kinds of constraint."""
-    if not isinstance(problem, ConsensusProblem):
-        raise ProblemError(f"{method} solves a ConsensusProblem, not {type(problem).__name__}")
-    for kind, allowed in (("inequalities", inequalities), ("equalities", equalities)):
-        if not allowed and any(getattr(agent, kind) for agent in problem._agents):
-            raise ProblemError(f"{method} cannot handle {kind}; use AdaptiveBarrier, Projection or ADMM")
-    return problem
+class _Part(Function):
+    """One agent's function, as a function of all agents' variables laid end to end."""
+
+    def __init__(self, function: Function, place: slice) -> None:
+        self._function, self._place, self._prox = function, place, None
+
+    def _spread(self, own: Array, size: int) -> Array:
+        whole = np.zeros((size,) * own.ndim)
+        whole[(self._place,) * own.ndim] = own
+        return whole
+
+    def value(self, x: Array, t: float) -> float:
+        return self._function.value(x[self._place], t)
+
+    def gradient(self, x: Array, t: float) -> Array:
+        return self._spread(self._function.gradient(x[self._place], t), len(x))
+
+    def subgradient(self, x: Array, t: float) -> Array:
+        return self._spread(self._function.subgradient(x[self._place], t), len(x))
+
+    def hessian(self, x: Array, t: float) -> Array:
+        return self._spread(self._function.hessian(x[self._place], t), len(x))

@@ -35,28 +35,43 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 class Local(ABC):
-    time: Array  # (M,)
-    demand: Array  # (M, d); for allocation
+    """The private data of M agents at one instant: each one's cost f_i over d numbers, and its constraints.
+
+    Every method takes and returns arrays with one row for each agent, and row i uses agent i's data alone.
+
+    Attributes:
+        time: (M,) in seconds.
+        demand: (M, d) each agent's share of the demand, in an allocation problem.
+    """
+
+    time: Array
+    demand: Array
 
     @abstractmethod
-    def shifted(self, seconds: float) -> Self: ...
+    def shifted(self, seconds: float) -> Self:
+        """The same data `seconds` later. In flight they are extrapolated."""
 
     @abstractmethod
-    def gradient(self, x: Array) -> Array: ...
+    def gradient(self, x: Array) -> Array:
+        """The gradient of each cost at its row of `x`, (M, d)."""
 
     @abstractmethod
-    def hessian(self, x: Array) -> Array: ...
+    def hessian(self, x: Array) -> Array:
+        """The Hessian of each cost at its row of `x`, (M, d, d)."""
 
     @abstractmethod
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        """Where the (penalized) cost has gradient `linear`, and its inverse Hessian there."""
+        """Where the cost has gradient `linear`, (M, d), and its inverse Hessian there, (M, d, d).
+
+        Constraints count only through `penalty`. The cost must be smooth and strongly convex.
+        """
 
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
-        """The feasible minimiser of cost - linear . x + ridge |x|^2 / 2."""
+        """The feasible minimiser of cost - linear . x + ridge |x|^2 / 2, (M, d). `ridge` is (M,)."""
         raise NotImplementedError
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
-        """Values (M, q) and gradients (M, q, d)."""
+        """The values (M, q) and gradients (M, q, d) of the g in g(x) <= 0."""
         return np.zeros((len(x), 0)), np.zeros((len(x), 0, x.shape[1]))
 
     def inequality_hessian(self, x: Array, weights: Array) -> Array | float:
@@ -64,11 +79,11 @@ class Local(ABC):
         return 0.0
 
     def equalities(self) -> tuple[Array, Array] | None:
-        """A (M, p, d) and b (M, p)."""
+        """A (M, p, d) and b (M, p) of A x = b, or None where no agent has any."""
         return None
 
     def project(self, x: Array) -> Array:
-        """Onto the region that all agents share."""
+        """Each row's nearest point in the region that all agents know, (M, d)."""
         return x
 
     def lagrangian_gradient(self, x: Array, normals: Array, multipliers: Array, kappa: float) -> Array:
@@ -79,6 +94,7 @@ class Local(ABC):
         return gradient
 
     def lagrangian_hessian(self, x: Array, normals: Array, multipliers: Array, slack: Array, kappa: float) -> Array:
+        """The Hessian of the cost plus its penalty, from `barrier_terms`, (M, d, d)."""
         hessian = self.hessian(x) + self.inequality_hessian(x, multipliers)
         hessian += np.einsum("mq,mqi,mqj->mij", multipliers / slack, normals, normals)
         if kappa and (equalities := self.equalities()):
@@ -92,6 +108,7 @@ class Local(ABC):
         return normals, 1 / (penalty.rho[:, None] * slack), slack
 
     def penalized_gradient(self, x: Array, penalty: Penalty) -> Array:
+        """The gradient of the cost plus `penalty`, (M, d)."""
         return self.lagrangian_gradient(x, *self.barrier_terms(x, penalty)[:2], penalty.kappa)
 
     def gradient_rate(self, x: Array) -> Array:

@@ -3,8 +3,9 @@
 Internal: `controllers` may use the names in `__all__`.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +16,13 @@ from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems import reference
 from flockopt.optim.problems.functions import Signal, at_time
 from flockopt.optim.problems.kinds import Problem
+from flockopt.optim.problems.scales import Scales
 from flockopt.optim.problems.sets import require_full_rank
 
 __all__ = ["QPLocal"]
 
 
-@dataclass
-class QPLocal:
+class QPLocal(NamedTuple):
     """Each agent's blocks of the QP: d variables, c constraints (zero rows pad), D link slots."""
 
     own_cost: Array  # (M, d, d) Q_ii
@@ -31,6 +32,10 @@ class QPLocal:
     link_rows: Array  # (M, D, c, d) its constraints, on a neighbour's variables
     their_rows: Array  # (M, D, c, d) a neighbour's constraints, on its variables
     bound: Array  # (M, c)
+
+
+def _symmetric(matrix: Array) -> bool:
+    return np.allclose(matrix, matrix.T, atol=1e-9 * np.abs(matrix).max())
 
 
 class GraphQP(Problem):
@@ -54,12 +59,12 @@ class GraphQP(Problem):
         self.Q = np.atleast_2d(np.asarray(Q, dtype=float))
         total = len(self.Q)
         self.A = np.zeros((0, total)) if A is None else np.atleast_2d(np.asarray(A, dtype=float))
-        if dim < 1 or total % dim or self.Q.shape != (total, total) or not np.allclose(self.Q, self.Q.T):
+        if dim < 1 or total % dim or self.Q.shape != (total, total) or not _symmetric(self.Q):
             raise ProblemError(f"Q must be symmetric, with a multiple of dim = {dim} rows")
         if np.linalg.eigvalsh(self.Q)[0] <= 0:
             raise ProblemError("Q must be positive definite")
         self.size, self.dim, self._linear, self._bound = total // dim, dim, linear, bound
-        if self.A.shape[1] != total or [len(part) for part in self._signals(0.0)] != [total, len(self.A)]:
+        if self.A.shape[1] != total or [len(part) for part in self.signals(0.0)] != [total, len(self.A)]:
             raise ProblemError(
                 f"A needs {total} columns, linear {total} entries, and bound one entry for each row of A"
             )
@@ -68,7 +73,8 @@ class GraphQP(Problem):
         self.owners = np.linalg.norm(self._rows, axis=2).argmax(axis=1) if owners is None else np.array(owners, int)
         if len(self.owners) != len(self.A) or not np.isin(self.owners, range(self.size)).all():
             raise ProblemError("owners must name an agent for each row of A")
-        self._places = np.array([np.sum(self.owners[:k] == owner) for k, owner in enumerate(self.owners)], int)
+        self.places = np.array([np.sum(self.owners[:k] == owner) for k, owner in enumerate(self.owners)], int)
+        """Each row's number among its owner's rows."""
         self._blocks: tuple[Graph, tuple[Array, ...]] | None = None
 
     def graph(self) -> Graph:
@@ -81,24 +87,37 @@ class GraphQP(Problem):
     def optimum(self, t: float = 0.0, guess: Array | None = None) -> Array:
         return self._solve(t)[0].reshape(self.size, self.dim)
 
+    def disagreement(self, x: Array, t: float = 0.0) -> float:
+        """How far `x` lies outside the farthest row of A."""
+        misses = (self.signals(t)[1] - self.A @ x.ravel()) / np.linalg.norm(self.A, axis=1)
+        return float(misses.max(initial=0.0))
+
+    def scales(self, x: Array, t: float = 0.0) -> Scales:
+        spectrum, linear = np.linalg.eigvalsh(self.Q), self.signals(t)[0]
+        least, most, gradient = spectrum[0], spectrum[-1], np.abs(self.Q @ x.ravel() + linear).max()
+        drift = np.abs(self.signals(t + 1e-5)[0] - linear).max() / 1e-5
+        return Scales(least, math.sqrt(least * most), most, most / least, gradient, drift)
+
     def multipliers(self, t: float = 0.0) -> Array:
         """The optimal multiplier of each row of A."""
         return self._solve(t)[1]
 
     def _solve(self, t: float) -> tuple[Array, Array]:
-        linear, bound = self._signals(t)
+        linear, bound = self.signals(t)
         return reference.solve_qp(self.Q, linear, self.A, bound)
 
-    def _signals(self, t: float) -> tuple[Array, Array]:
+    def signals(self, t: float) -> tuple[Array, Array]:
+        """`linear` and `bound` at time `t`."""
         return at_time(self._linear, t).ravel(), at_time(self._bound, t).ravel()
 
-    def _local(self, t: float, graph: Graph, agents: slice = slice(None)) -> QPLocal:
+    def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> QPLocal:
+        graph = graph or self.graph()
         if self._blocks is None or self._blocks[0] is not graph:
             self._blocks = graph, self._split(graph)
         own_cost, link_cost, own_rows, link_rows, their_rows = self._blocks[1]
-        linear, bounds = self._signals(t)
+        linear, bounds = self.signals(t)
         bound = np.full(own_rows.shape[:2], -1.0)
-        bound[self.owners, self._places] = bounds
+        bound[self.owners, self.places] = bounds
         parts = (own_cost, link_cost, linear.reshape(self.size, self.dim), own_rows, link_rows, their_rows, bound)
         return QPLocal(*(part[agents] for part in parts))
 
@@ -107,8 +126,8 @@ class GraphQP(Problem):
             i, j = min(missing)
             raise ProblemError(f"the QP couples agents {i} and {j}, but the graph has no edge between them")
         costs = self.Q.reshape(self.size, self.dim, self.size, self.dim).swapaxes(1, 2)
-        rows = np.zeros((self.size, self.size, self._places.max(initial=-1) + 1, self.dim))
-        rows[self.owners, :, self._places] = self._rows
+        rows = np.zeros((self.size, self.size, self.places.max(initial=-1) + 1, self.dim))
+        rows[self.owners, :, self.places] = self._rows
         senders, own = graph.slots()[0], np.arange(self.size)
         linked, me = (senders >= 0)[..., None, None], own[:, None]
         blocks = (

@@ -1,33 +1,56 @@
-"""Round quadratic costs behind half-spaces, solved in closed form: the case that control loops need.
+"""Quadratic costs behind planes, solved by kernels: the case that control loops need.
 
-Internal: `controllers` may use the names in `__all__`.
+Internal: `controllers` and `envs` may use the names in `__all__`.
 """
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from flockopt.arrays import Array
+from flockopt.arrays import Array, Observation
 from flockopt.kernel import inlined, kernel
 from flockopt.optim.problems.local import Local, Penalty, apply
 
-__all__ = ["QuadraticLocal"]
+__all__ = ["QuadraticLocal", "team_optimum"]
 
 
 @dataclass
 class QuadraticLocal(Local):
-    """curvature |x - center|^2 / 2, subject to normals . x <= limits. A zero normal is padding."""
+    """(x - center)' curvature (x - center) / 2, with normals . x <= limits and rails . x = levels.
+
+    A zero normal is padding. The rails are orthonormal, and every agent knows them.
+    """
 
     time: Array  # (M,)
-    curvature: Array  # (M,)
+    curvature: Array  # (M,) for round costs, or (M, d, d)
     center: Array  # (M, d)
     center_velocity: Array | float = 0.0
     demand: Array | float = 0.0  # type: ignore[assignment]
     demand_velocity: Array | float = 0.0
     normals: Array | None = None  # (M, q, d)
     limits: Array | None = None  # (M, q)
+    rails: Array | None = None  # (M, p, d)
+    levels: Array | None = None  # (M, p)
+
+    @classmethod
+    def observed(cls, rows: Observation, time: Array, curvature: float, center: Array, **parts: Any) -> Self:
+        """The costs of `track`, with whichever of its weights, fences and rail `rows` holds."""
+        local, dim = cls(time, np.full(len(center), curvature), center, **parts), center.shape[1]
+        if "target_weight" in rows:
+            local.curvature = curvature * rows["target_weight"][:, :dim, :dim].astype(float)
+        if "fence_normal" in rows:
+            local.add_planes(rows["fence_normal"][..., :dim].astype(float), rows["fence_limit"].astype(float))
+        if "rail_normal" in rows:
+            local.rails = rows["rail_normal"][:, None, :dim].astype(float)
+            local.levels = rows["rail_level"][:, None].astype(float)
+        return local
+
+    def add_planes(self, normals: Array, limits: Array) -> None:
+        if self.normals is not None and self.limits is not None:
+            normals, limits = np.hstack([self.normals, normals]), np.hstack([self.limits, limits])
+        self.normals, self.limits = normals, limits
 
     def shifted(self, seconds: float) -> Self:
         return replace(
@@ -38,27 +61,70 @@ class QuadraticLocal(Local):
         )
 
     def gradient(self, x: Array) -> Array:
-        return self.curvature[:, None] * (x - self.center)
+        away = x - self.center
+        return self.curvature[:, None] * away if self.curvature.ndim == 1 else apply(self.curvature, away)
 
     def hessian(self, x: Array) -> Array:
-        return self.curvature[:, None, None] * np.eye(x.shape[1])
+        return self.curvature[:, None, None] * np.eye(x.shape[1]) if self.curvature.ndim == 1 else self.curvature
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         if self.normals is None:
             return super().inequalities(x)
         return apply(self.normals, x) - self.limits, self.normals
 
+    def equalities(self) -> tuple[Array, Array] | None:
+        return None if self.rails is None or self.levels is None else (self.rails, self.levels)
+
+    def project(self, x: Array) -> Array:
+        return x if self.rails is None else x - apply(self.rails.swapaxes(1, 2), apply(self.rails, x) - self.levels)
+
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
-        return (self.curvature[:, None] * self.center + linear) / (self.curvature + ridge)[:, None]
+        if self.curvature.ndim == 1 and self.normals is None:
+            return self.project((self.curvature[:, None] * self.center + linear) / (self.curvature + ridge)[:, None])
+        x, inverse = self._free(linear - ridge[:, None] * self.center, ridge)
+        self._constrain(x, inverse, np.zeros(len(x)), np.zeros(len(x)), math.inf)
+        return x
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        rows, dim = linear.shape
-        x, inverse = np.empty((rows, dim)), np.empty((rows, dim, dim))
-        _free_minimum(self.curvature, self.center, linear, x, inverse)
-        if penalty and self.normals is not None and self.limits is not None:
-            scratch = np.empty(self.limits.shape[1] + dim)
-            _apply_barrier(self.curvature, self.normals, self.limits, penalty.rho, penalty.sigma, x, inverse, scratch)
+        x, inverse = self._free(linear, None)
+        if penalty:
+            self._constrain(x, inverse, 1 / penalty.rho, penalty.sigma, penalty.kappa)
         return x, inverse
+
+    def _free(self, linear: Array, ridge: Array | None) -> tuple[Array, Array]:
+        rows, dim = linear.shape
+        if self.curvature.ndim > 1:
+            inverse = np.linalg.inv(self.curvature + (0.0 if ridge is None else ridge[:, None, None] * np.eye(dim)))
+            return self.center + apply(inverse, linear), inverse
+        x, inverse = np.empty((rows, dim)), np.empty((rows, dim, dim))
+        _free_minimum(self.curvature if ridge is None else self.curvature + ridge, self.center, linear, x, inverse)
+        return x, inverse
+
+    def _constrain(self, x: Array, inverse: Array, gap: Array, sigma: Array, kappa: float) -> None:
+        """Move the free minimiser. With no `gap` and an infinite `kappa` the constraints hold exactly."""
+        if self.rails is not None and self.levels is not None and kappa:
+            _apply_rails(self.rails, self.levels, 1 / kappa, x, inverse, np.empty(x.shape[1]))
+        if self.normals is not None and self.limits is not None:
+            scratch = np.empty(self.limits.shape[1]), np.empty(self.normals.shape[1:])
+            _apply_planes(self.normals, self.limits, gap, sigma, x, inverse, *scratch)
+
+
+def team_optimum(local: QuadraticLocal, counted: Array, active: Array) -> Array:
+    """The point of each of W teams that minimises its `counted` agents' costs, (W, d).
+
+    It meets the constraints of the `active` agents. Both masks are (W, N), and a team must count someone.
+    """
+    (worlds, size), dim = counted.shape, local.center.shape[1]
+    hessians = local.hessian(local.center) * counted.reshape(-1, 1, 1)
+    hessian = hessians.reshape(worlds, size, dim, dim).sum(axis=1)
+    pull = apply(hessians, local.center).reshape(worlds, size, dim).sum(axis=1)
+    whole = QuadraticLocal(np.zeros(worlds), hessian, np.zeros((worlds, dim)))
+    if local.normals is not None and local.limits is not None:
+        whole.normals = (local.normals * active.reshape(-1, 1, 1)).reshape(worlds, -1, dim)
+        whole.limits = local.limits.reshape(worlds, -1)
+    if local.rails is not None and local.levels is not None:
+        whole.rails, whole.levels = local.rails[::size].copy(), local.levels[::size].copy()
+    return whole.proximal(pull, np.zeros(worlds), pull)
 
 
 @kernel
@@ -77,34 +143,53 @@ def inner(a: Array, b: Array) -> float:
     return total
 
 
+@inlined
+def _stiffen(inverse: Array, normal: Array, softness: float, column: Array) -> float:
+    """Sherman-Morrison: add normal normal' / softness to the Hessian. `column` becomes the old inverse times normal."""
+    for a in range(len(normal)):
+        column[a] = inner(inverse[a], normal)
+    factor = 1 / (softness + inner(column, normal))
+    for a in range(len(normal)):
+        for b in range(len(normal)):
+            inverse[a, b] -= factor * column[a] * column[b]
+    return factor
+
+
 @kernel
-def _apply_barrier(
-    curvature: Array, normals: Array, limits: Array, rho: Array, sigma: Array, x: Array, inverse: Array, scratch: Array
-) -> None:
-    """Coordinate ascent on the barrier's multipliers. It needs no feasible start and stays finite."""
-    count, dim = normals.shape[1:]
-    multipliers, column = scratch[:count], scratch[count:]
+def _apply_rails(rails: Array, levels: Array, softness: float, x: Array, inverse: Array, column: Array) -> None:
     for i in range(len(x)):
-        multipliers[:] = 0.0
-        for _ in range(500):
+        for k, rail in enumerate(rails[i]):
+            push = _stiffen(inverse[i], rail, softness, column) * (inner(rail, x[i]) - levels[i, k])
+            for a in range(len(rail)):
+                x[i, a] -= push * column[a]
+
+
+@kernel
+def _apply_planes(
+    normals: Array, limits: Array, gap: Array, sigma: Array, x: Array, inverse: Array, multipliers: Array, moves: Array
+) -> None:
+    """Coordinate ascent on the multipliers, each times its slack being `gap`. It needs no feasible start."""
+    count, dim = normals.shape[1:]
+    for i in range(len(x)):
+        multipliers[:], size = 0.0, 0.0
+        for a in range(dim):
+            size += inverse[i, a, a]
+            for k in range(count):
+                moves[k, a] = inner(inverse[i, a], normals[i, k])
+        for _ in range(500 if gap[i] else 20_000):
             moved = 0.0
             for k in range(count):
-                give = inner(normals[i, k], normals[i, k]) / curvature[i]
-                if give > 0:  # solve multiplier * (free_slack + give * multiplier) = 1 / rho
+                give = inner(normals[i, k], moves[k])
+                if give > 1e-12 * size:  # solve multiplier * (free_slack + give * multiplier) = gap
                     free = sigma[i] + limits[i, k] - inner(normals[i, k], x[i]) - give * multipliers[k]
-                    root = math.sqrt(free * free + 4 * give / rho[i])
-                    change = (2 / (rho[i] * (free + root)) if free > 0 else (root - free) / (2 * give)) - multipliers[k]
+                    root = math.sqrt(free * free + 4 * give * gap[i])
+                    change = (2 * gap[i] / (free + root) if free > 0 else (root - free) / (2 * give)) - multipliers[k]
                     multipliers[k] += change
                     moved = max(moved, abs(change) * give)
                     for a in range(dim):
-                        x[i, a] -= change * normals[i, k, a] / curvature[i]
+                        x[i, a] -= change * moves[k, a]
             if moved < 1e-12:
                 break
-        for k in range(count):  # Sherman-Morrison, adding rho multiplier^2 n n' to the Hessian
+        for k in range(count if gap[i] else 0):
             if multipliers[k] > 0:
-                for a in range(dim):
-                    column[a] = inner(inverse[i, a], normals[i, k])
-                factor = 1 / (1 / (rho[i] * multipliers[k] ** 2) + inner(column, normals[i, k]))
-                for a in range(dim):
-                    for b in range(dim):
-                        inverse[i, a, b] -= factor * column[a] * column[b]
+                _stiffen(inverse[i], normals[i, k], gap[i] / multipliers[k] ** 2, moves[0])

@@ -1,4 +1,4 @@
-"""Centralized solvers, from SciPy and DAQP. They share no numerical code with the algorithms."""
+"""Centralized solvers for smooth problems, from SciPy and DAQP."""
 
 from typing import Any
 
@@ -9,10 +9,49 @@ from flockopt.errors import ProblemError
 from flockopt.optim.problems.functions import Function
 from flockopt.optim.problems.sets import Affine
 
+_EQUALITY = 5  # DAQP's flags for a row that is active and stays so
+
 
 def stacked(equalities: list[Affine], dim: int, t: float) -> tuple[Array, Array]:
     matrices, sides = zip((np.zeros((0, dim)), np.zeros(0)), *(equality.at(t) for equality in equalities), strict=True)
     return np.concatenate(matrices), np.concatenate(sides)
+
+
+def independent(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """The same equalities with orthonormal rows. Agents may repeat one another's, which solvers cannot take."""
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = values > 1e-10 * values.max(initial=0.0)
+    return right[kept], left.T[kept] @ rhs / values[kept]
+
+
+def linearized(inequalities: list[Function], x: Array, t: float) -> tuple[Array, Array]:
+    """The inequalities' tangent planes at `x`, as matrix @ (point - x) >= bound."""
+    normals = np.reshape([g.gradient(x, t) for g in inequalities], (-1, len(x)))
+    return -normals, np.array([g.value(x, t) for g in inequalities])
+
+
+def _unit(cost: Function, x: Array, t: float) -> float:
+    """The size of the cost's gradient near `x`. SLSQP's tolerances are absolute, so it gets the cost over this."""
+    gradient = cost.gradient(x, t)
+    with np.errstate(all="ignore"):
+        bend = np.linalg.norm(cost.gradient(x + 0.01 / np.sqrt(len(x)), t) - gradient) / 0.01
+    return float(max(np.linalg.norm(gradient), bend if np.isfinite(bend) else 0.0)) or 1.0
+
+
+def minimize_quadratic(
+    cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, dim: int
+) -> Array | None:
+    """The exact minimiser of a quadratic cost behind planes, or None if it is not strictly convex or has none."""
+    zero, (matrix, rhs) = np.zeros(dim), stacked(equalities, dim, t)
+    hessian = cost.hessian(zero, t)
+    try:
+        if np.diag(np.linalg.cholesky(hessian)).min() ** 2 < 1e-12 * hessian.max():
+            return None
+        planes = linearized(inequalities, zero, t)
+        x = solve_qp(hessian, cost.gradient(zero, t), *planes, independent(matrix, rhs) if len(rhs) else None)[0]
+    except (np.linalg.LinAlgError, ProblemError):
+        return None
+    return x if np.allclose(matrix @ x, rhs) else None
 
 
 def minimize(
@@ -23,10 +62,8 @@ def minimize(
 
     matrix, rhs = stacked(equalities, len(guess), t)
     constraints: list[dict[str, Any]] = []
-    if len(rhs):  # agents may repeat one another's rows, which SLSQP cannot take
-        left, values, right = np.linalg.svd(matrix, full_matrices=False)
-        kept = values > 1e-10 * values[0]
-        basis, levels = right[kept], left.T[kept] @ rhs / values[kept]
+    if len(rhs):
+        basis, levels = independent(matrix, rhs)
         constraints.append({"type": "eq", "fun": lambda x: basis @ x - levels, "jac": lambda x: basis})
     if inequalities:
         constraints.append(
@@ -38,7 +75,7 @@ def minimize(
         )
     x = np.array(guess, dtype=float)
     for _ in range(10):
-        unit, last = max(float(np.linalg.norm(cost.gradient(x, t))), 1.0), x
+        unit, last = _unit(cost, x, t), x
         x = optimize.minimize(
             lambda x, unit=unit: cost.value(x, t) / unit,
             x,
@@ -88,18 +125,34 @@ def minimize_penalized(
         return total
 
     inside = minimize(cost, inequalities, [], t, guess, margin=1e-5 - sigma)
-    options = {"gtol": 1e-9, "maxiter": 1000}
+    options = {"gtol": 1e-9 * min(_unit(cost, inside, t), 1.0), "maxiter": 1000}
     return optimize.minimize(value, inside, jac=gradient, hess=hessian, method="trust-exact", options=options).x
 
 
-def solve_qp(hessian: Array, linear: Array, matrix: Array, bound: Array) -> tuple[Array, Array]:
-    """The minimiser of x'Qx / 2 + linear . x subject to matrix @ x >= bound, and its multipliers."""
+def solve_qp(
+    hessian: Array, linear: Array, matrix: Array, bound: Array, equalities: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """The minimiser of x'Qx / 2 + linear . x subject to matrix @ x >= bound, and those rows' multipliers.
+
+    DAQP's tolerances are absolute, so it gets a unit diagonal, unit rows and an answer of about unit size.
+    """
     import daqp
 
+    count = len(bound)
+    if equalities is not None:
+        matrix, bound = np.concatenate([matrix, equalities[0]]), np.concatenate([bound, equalities[1]])
     if not len(bound):
         return np.linalg.solve(hessian, -linear), np.zeros(0)
-    data = (np.array(part, order="C") for part in (hessian, linear, -matrix, -bound))
-    x, _, flag, details = daqp.solve(*data, primal_tol=1e-10)
+    columns = hessian.diagonal() ** -0.5
+    matrix, linear = matrix * columns, linear * columns
+    lengths = np.sqrt(np.einsum("kd,kd->k", matrix, matrix))
+    lengths[lengths == 0] = 1.0
+    bound = bound / lengths
+    size = max(np.abs(linear).max(), bound.max(), -bound[count:].min(initial=0.0)) or 1.0
+    upper, sense = np.full(len(bound), 1e30), np.zeros(len(bound), np.intc)
+    upper[count:], sense[count:] = bound[count:] / size, _EQUALITY
+    data = (hessian * columns * columns[:, None], linear / size, matrix / lengths[:, None], upper, bound / size)
+    x, _, flag, details = daqp.solve(*map(np.ascontiguousarray, data), sense, primal_tol=1e-11)
     if flag < 1:
-        raise ProblemError(f"the QP solver failed with exit flag {flag}")
-    return np.asarray(x), np.asarray(details["lam"])
+        raise ProblemError("the QP is infeasible" if flag == -1 else f"the QP solver failed with exit flag {flag}")
+    return np.asarray(x) * columns * size, -(np.asarray(details["lam"]) * size / lengths)[:count]

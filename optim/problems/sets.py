@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from flockopt.optim.problems.functions import Function, Signal, at_time
 
 
 class ConvexSet(ABC):
+    flat: ClassVar[bool] = True
+    """Whether its faces are planes."""
+
+    @property
+    def moving(self) -> bool:
+        """Whether a parameter is a function of time."""
+        return any(map(callable, vars(self).values()))
+
     @abstractmethod
     def project(self, x: Array, t: float = 0.0) -> Array:
         """The nearest point of the set, for each point along the last axis of `x`."""
@@ -76,6 +85,8 @@ class Ball(ConvexSet):
     center: Signal
     radius: Signal
 
+    flat = False
+
     def __post_init__(self) -> None:
         if not at_time(self.radius, 0.0) > 0:
             raise ProblemError("a ball needs a positive radius")
@@ -122,5 +133,6 @@ class Affine(ConvexSet):
 def require_full_rank(matrix: Array, label: str) -> None:
     if not np.isfinite(matrix).all():
         raise ProblemError(f"{label} has an entry that is not finite")
-    if len(matrix) and (rank := np.linalg.matrix_rank(matrix)) < len(matrix):
+    lengths = np.maximum(np.linalg.norm(matrix, axis=1, keepdims=True), 1e-300)
+    if len(matrix) and (rank := np.linalg.matrix_rank(matrix / lengths)) < len(matrix):
         raise ProblemError(f"{label} is rank-deficient: {len(matrix)} rows of rank {rank}; remove the dependent rows")

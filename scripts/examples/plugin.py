@@ -26,6 +26,9 @@ class AverageTracking(flockopt.DroneController):
     def command(self, obs: dict) -> np.ndarray:
         return self.estimate[3:] + self.gain * (self.estimate[:3] + obs["offset"] - obs["position"])
 
+    def goal(self, obs: dict) -> tuple:  # for the planner
+        return self.estimate[:3] + obs["offset"], self.estimate[3:]
+
 
 if __name__ == "__main__":
     flockopt.check_controller(AverageTracking)

@@ -42,7 +42,7 @@ def test_the_spatial_index_finds_what_brute_force_finds():
 @pytest.mark.parametrize("kept", [[0, 4], [0, 1, 4], [0, 1, 3, 4], [0, 1, 2, 3, 4]])
 def test_targets_follow_a_cubic_spline_and_are_held_after_it(kept):
     rows = np.array([[0.5, 0, 0, 1], [1, 1, 0.5, 1], [2.5, 1.5, 2, 1.2], [3, 0, 2, 1], [4, 0, 1, 1]])[kept]
-    env, *_ = started(scenario([[5, 5, 1]], targets=[{"waypoints": rows.tolist()}]))
+    env, *_ = started(scenario([[5, 5, 1]], targets=[{"waypoints": rows.tolist(), "interpolation": "spline"}]))
     spline = CubicSpline(rows[:, 0], rows[:, 1:])
     for _ in range(34):
         hold(env, [0, 0, 0], 7)

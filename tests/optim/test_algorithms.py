@@ -156,7 +156,7 @@ def solve_one_by_one(problem, graph, algorithm, start, steps, dt, rounds):
     inboxes = [Inbox(np.array([i]), senders[[i]], weights[[i]], graph.size, rounds) for i in everyone]
 
     def given(t):
-        return [Step(problem._local(t, graph, slice(i, i + 1)), inboxes[i], dt) for i in everyone]
+        return [Step(problem.local(t, graph, slice(i, i + 1)), inboxes[i], dt) for i in everyone]
 
     states = [algorithm.start(start[[i]], step) for i, step in enumerate(given(0.0))]
     for k in range(1, steps + 1):
@@ -164,7 +164,7 @@ def solve_one_by_one(problem, graph, algorithm, start, steps, dt, rounds):
         for agent in agents:
             algorithm.begin(*agent)
         for _ in range(rounds):
-            sent = [algorithm.send(*agent)[0].copy() for agent in agents]
+            sent = [np.atleast_2d(algorithm.send(*agent)[0]).copy() for agent in agents]
             for i, inbox in enumerate(inboxes):
                 inbox.values = np.zeros((1, senders.shape[1], sent[0].shape[1]))
                 inbox.heard = inbox.fresh = senders[[i]] >= 0

@@ -1,0 +1,103 @@
+"""Flying an `optim.Algorithm` that a user hands over, as a class or as an instance."""
+
+import copy
+import inspect
+from dataclasses import MISSING, fields, is_dataclass, replace
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from flockopt import optim
+from flockopt.arrays import Array, Observation
+from flockopt.controllers._drone import attribute_gains
+from flockopt.controllers.contract import Controller
+from flockopt.controllers.optimizers.networked import CURVATURE, Optimizer, tuning_graph
+from flockopt.controllers.optimizers.shi_wen_yu import allocation_local
+from flockopt.errors import InputError, PairingError, ProblemError
+from flockopt.optim.problems.quadratic import QuadraticLocal
+from flockopt.team import Team
+
+_TASKS = {"ConsensusProblem": "track", "AllocationProblem": "allocate"}
+
+
+def gains_of(algorithm: optim.Algorithm) -> dict[str, Any]:
+    """A dataclass's fields, or else the public attributes that it adds."""
+    if is_dataclass(algorithm):
+        return {field.name: getattr(algorithm, field.name) for field in fields(algorithm) if field.init}
+    return attribute_gains(algorithm, optim.Algorithm)
+
+
+def chosen_gains(algorithm: optim.Algorithm) -> dict[str, Any]:
+    """The gains in which an instance differs from its class's defaults."""
+    if is_dataclass(algorithm):
+        defaults = {field.name: field.default for field in fields(algorithm)}
+    else:
+        defaults = attribute_gains(type(algorithm), optim.Algorithm)
+    gains = gains_of(algorithm).items()
+    return {name: value for name, value in gains if not np.array_equal(value, defaults.get(name, MISSING))}
+
+
+class _Adapter(Optimizer):
+    """Its gains are filled in by `prepare`, on a problem that is like the team's and known before take-off."""
+
+    law: ClassVar[type[optim.Algorithm]]
+    prototype: ClassVar[optim.Algorithm]
+
+    def default_gains(self) -> dict[str, Any]:
+        return self._following_gains() | gains_of(self.prototype)
+
+    def _make_algorithm(self) -> optim.Algorithm:
+        gains = {name: self.gains[name] for name in gains_of(self.prototype)}
+        if is_dataclass(self.prototype):
+            algorithm: Any = replace(self.prototype, **gains)
+        else:
+            vars(algorithm := copy.copy(self.prototype)).update(gains)
+        graph = tuning_graph(self.team)
+        try:
+            prepared = algorithm.prepare(_likeness(self.team, graph.size), graph, np.zeros((graph.size, self.team.dim)))
+        except ProblemError as error:
+            raise PairingError(str(error)) from None
+        if not isinstance(prepared, optim.Algorithm):
+            raise InputError(f"{algorithm.name}.prepare must return the algorithm to run")
+        self.gains |= gains_of(prepared)
+        return prepared
+
+    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
+        if self.team.task == "allocate":
+            return allocation_local(self.team, obs, self._clock.copy(), target, target_velocity)
+        return self._objective(obs, target, center_velocity=target_velocity)
+
+    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
+        return self._flat(obs, "position") if self.team.task == "allocate" else super()._first_iterate(obs, local)
+
+    def _places(self, obs: Observation, x: Array) -> Array:
+        return x if self.team.task == "allocate" else super()._places(obs, x)
+
+
+def _likeness(team: Team, size: int) -> optim.ConsensusProblem | optim.AllocationProblem:
+    curvatures = CURVATURE * np.linspace(*team.target_weights or (1.0, 1.0), team.dim)
+    targets = team.target_spread * np.cos(np.arange(size)[:, None] * 2.4 + np.arange(team.dim))
+    costs = [optim.Quadratic(curvatures, -curvatures * target) for target in targets]
+    if team.task == "allocate":
+        return optim.AllocationProblem(costs, list(targets[::-1]), team.dim)
+    return optim.ConsensusProblem(costs, team.dim)
+
+
+def for_algorithm(algorithm: optim.Algorithm) -> type[Controller]:
+    law = type(algorithm)
+    if not (tasks := tuple(_TASKS[kind] for kind in law.solves if kind in _TASKS)):
+        raise InputError(f"{law.__name__} cannot be flown: it must solve a ConsensusProblem or an AllocationProblem")
+    body = {"law": law, "method": law, "prototype": algorithm, "tasks": tasks, "__doc__": law.__doc__}
+    return type(law.__name__, (_Adapter,), body)
+
+
+@cache
+def for_algorithm_class(law: type[optim.Algorithm]) -> type[Controller]:
+    if inspect.isabstract(law):
+        raise InputError(f"{law.__name__} must define {' and '.join(sorted(law.__abstractmethods__))}")
+    try:
+        algorithm = law()
+    except TypeError as error:
+        raise InputError(f"give every gain of {law.__name__} a default, or pass an instance: {error}") from None
+    return for_algorithm(algorithm)
