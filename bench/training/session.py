@@ -6,6 +6,7 @@ Internal: `scripts` may use the names in `__all__`.
 import json
 import pickle
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from flockopt.bench._versions import versions
 from flockopt.bench.training import recipes
 from flockopt.bench.training.streams import DroneStreams
 from flockopt.controllers.learned.policy import Policy
-from flockopt.envs import Scenario
+from flockopt.envs import Scenario, load_scenario
 from flockopt.errors import InputError, unknown
 from flockopt.files import atomic, check_format, check_writable, write_text
 
@@ -30,8 +31,33 @@ _CHECKPOINT_SECONDS = 30.0
 _CURVE_POINTS = 100
 
 
+def _written_out(scenario: Scenario) -> dict[str, Any]:
+    """A scenario's keys with its airframe named, since the default has changed and may again."""
+    return load_scenario(scenario, airframe=scenario.drones.airframe).to_dict()
+
+
+def _on_stored_airframe(scenario: Scenario, stored: dict[str, Any]) -> Scenario:
+    """`scenario` on the airframe that a run began with, unless it names its own. Runs of 0.1.0 name none."""
+    airframe = stored.get("drones", {}).get("airframe", "ideal")
+    if "airframe" in scenario.drones.model_fields_set or airframe == scenario.drones.airframe:
+        return scenario
+    warnings.warn(f"this run began on the airframe {airframe!r}, and goes on with it", stacklevel=1)
+    return load_scenario(scenario, airframe=airframe)
+
+
+def _same_scenario(stored: dict[str, Any], keys: dict[str, Any]) -> bool:
+    if "airframe" not in stored.get("drones", {}):  # of 0.1.0, which had one airframe and one interpolation
+        stored = stored | {"drones": stored.get("drones", {}) | {"airframe": "ideal"}}
+        keys = keys | {"targets": [{k: v for k, v in t.items() if k != "interpolation"} for t in keys["targets"]]}
+    return stored | {"format": 0} == keys | {"format": 0}
+
+
 class Training(BaseCallback):
-    """`run` trains up to `steps` samples in all, and leaves `policy.npz` in `out`, even when interrupted."""
+    """`run` trains up to `steps` samples in all, and leaves `policy.npz` in `out`, even when interrupted.
+
+    `algo` is "ppo" or "sac", and `scenarios` share one task. With `resume` the run goes on from the checkpoint
+    in `out`, on the airframe that it began with. `command` is kept in the policy's record.
+    """
 
     def __init__(
         self,
@@ -51,8 +77,10 @@ class Training(BaseCallback):
         if steps < 1 or not 0 <= seed < 2**32:
             raise InputError("steps must be at least 1, and the seed between 0 and 2^32 - 1")
         self.steps, self._out, self._file = steps, out, check_writable(out / "checkpoint.pt")
-        self._identity = {"algo": algo, "seed": seed, "scenarios": [scenario.to_dict() for scenario in scenarios]}
         saved = self._checkpoint(resume)
+        if saved:
+            scenarios = self._resumed(json.loads(saved["identity"]), algo, seed, scenarios)
+        self._identity = {"algo": algo, "seed": seed, "scenarios": [_written_out(scenario) for scenario in scenarios]}
         done = saved["steps"] if saved else 0
         self._streams = DroneStreams(scenarios, recipes.STREAMS[algo], (seed, done))
         self.model = recipes.make_model(algo, self._streams, seed)
@@ -106,9 +134,20 @@ class Training(BaseCallback):
         except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
             raise InputError(f"cannot resume from {self._file}: {error}") from error
         check_format(self._file, saved.get("format"), FORMAT)
-        if changed := [key for key, value in json.loads(saved["identity"]).items() if value != self._identity[key]]:
-            raise InputError(f"cannot resume {self._out} with other {' and '.join(changed)}; repeat the first command")
         return saved
+
+    def _resumed(self, first: dict[str, Any], algo: str, seed: int, scenarios: Sequence[Scenario]) -> list[Scenario]:
+        """The scenarios to go on with, once it is clear that this is the run that `first` describes."""
+        pairs = [(keys, _on_stored_airframe(s, keys)) for keys, s in zip(first["scenarios"], scenarios, strict=False)]
+        same = {
+            "algo": algo == first["algo"],
+            "seed": seed == first["seed"],
+            "scenarios": len(scenarios) == len(first["scenarios"])
+            and all(_same_scenario(keys, _written_out(scenario)) for keys, scenario in pairs),
+        }
+        if changed := [key for key, alike in same.items() if not alike]:
+            raise InputError(f"cannot resume {self._out} with other {' and '.join(changed)}; repeat the first command")
+        return [scenario for _, scenario in pairs]
 
     def _save(self) -> Policy:
         self._saved_at = time.monotonic()

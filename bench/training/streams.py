@@ -52,7 +52,7 @@ class _Batch:
             penalties += episode.terms[..., _PENALTIES].sum(axis=2).ravel() / HOLD
         ideal = (episode.places - places) / (HOLD * worlds.team.dt) + _CLOSING_RATE * (places - position)
         ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
-        miss = np.linalg.norm(obs["velocity"] - ideal, axis=2).ravel()
+        miss = np.linalg.norm(worlds.state(slice(None)).velocity - ideal, axis=2).ravel()
         reward, error = _REWARD_SCALE * (_CAUTION * penalties - miss), episode.slot_error.flatten()
         last = observation = self._features(obs, HOLD * worlds.team.dt)
         if (ended := worlds.sim.step >= self._ends).any():

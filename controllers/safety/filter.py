@@ -9,7 +9,7 @@ from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.contract import Controller, finite_velocity
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.safety.landing import Floor, distances_to_pads
-from flockopt.controllers.safety.limits import Law, Limits, default_margin, default_rate
+from flockopt.controllers.safety.limits import Law, Limits, default_margin, default_rate, least_spacing
 from flockopt.controllers.safety.projection import Own, Response, project
 from flockopt.errors import InputError
 
@@ -35,7 +35,8 @@ class SafetyFilter(Controller):
         self._law = Law.of(team, margin, float(self.gains["rate"]))
         if not self._law.top_speed:
             raise InputError(
-                f"the safety filter needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin"
+                f"the safety filter needs a sensing_range above {least_spacing(team, margin) - team.radius:g} m: "
+                f"the hull plus its margin{', or the width of a wake' if team.wake else ''}"
             )
         self._response, self._floor = Response.of(team, self._law.top_speed), Floor.of(team)
         self._guided = with_planner(controller, planner, margin=margin)

@@ -44,7 +44,7 @@ def floor_margin(law: Law, floor: Floor, own: Motion, wish: Vec, to_pad: float) 
     """The gap to keep under the hull. It shrinks below zero as a drone comes to a stop over its pad."""
     sideways = math.hypot(wish[0], wish[1])
     miss = to_pad + law.lag * max(math.hypot(own.velocity[0], own.velocity[1]), sideways)
-    margin = min(law.margin, _FUNNEL * (miss - _PAD))
+    margin = min(law.margin + own.sag, _FUNNEL * (miss - _PAD))
     if own.position[2] < floor.height and norm(own.velocity) < floor.speed and sideways < _IDLE:
         return min(margin, own.position[2] - law.radius - law.lag * floor.speed * (wish[2] >= 0))  # it may rest
     return margin

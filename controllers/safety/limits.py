@@ -16,6 +16,8 @@ _SWERVE_TIME = 0.5  # s; of a moving obstacle's motion, added to the margin wher
 _ENDLESS = 1e4  # m
 _OBSTACLE_SHARE = 0.75  # of the rate; an obstacle never gives way, so a drone starts to brake sooner
 _WAKE_MARGIN = 0.02  # m
+_SAG = 0.25  # of the wake's depth
+_BEND = 0.25  # of the distance that full braking adds; how far the way to a stop may bend aside at that speed
 _CRAWL = 0.2  # m/s; allowed however cluttered the surroundings
 
 
@@ -61,6 +63,7 @@ class Motion(NamedTuple):
     position: Vec
     velocity: Vec
     surge: Vec  # m; how far commands already sent will move its stopping point, unseen as yet in its velocity
+    sag: float  # m; how far the wake of a drone overhead may press it down
 
 
 class Limits(NamedTuple):
@@ -87,7 +90,7 @@ def default_margin(team: Team) -> float:
 
 
 def default_rate(team: Team) -> float:
-    return 0.3 / (team.reaction + team.latency / 2)
+    return min(0.4 / (team.reaction + 0.8 * team.latency), 5.0)
 
 
 def speed_within(team: Team, room: float) -> float:
@@ -98,9 +101,14 @@ def speed_within(team: Team, room: float) -> float:
     )
 
 
+def least_spacing(team: Team, margin: float) -> float:
+    """How far apart the filter keeps the centres of two drones at one height."""
+    return max(2 * team.radius + margin, team.wake[0] + _WAKE_MARGIN if team.wake else 0.0)
+
+
 def top_speed(team: Team, margin: float) -> float:
     """The speed from which two drones that meet head on can stop within what they sense. Zero if there is none."""
-    return speed_within(team, (team.sensing_range - team.radius - margin) / 2)
+    return speed_within(team, (team.sensing_range + team.radius - least_spacing(team, margin)) / 2)
 
 
 @inlined
@@ -114,6 +122,23 @@ def speed_in_clutter(law: Law, position: Vec, neighbors: Neighbors, sensed: Obst
     knee = law.braking * law.lag
     speed = room / law.lag if room < knee * law.lag else math.sqrt(2 * law.braking * room - knee**2)
     return min(max(speed, _CRAWL), law.top_speed)
+
+
+@inlined
+def sag_under(law: Law, position: Vec, neighbors: Neighbors, i: int) -> float:
+    """Even beyond the depth that the filter keeps, a wake presses on a drone. It fades towards its edge."""
+    share = 0.0
+    for k in range(neighbors.mask.shape[1] if law.wake_radius > 0 else 0):
+        x, y, z = sub(load(neighbors.position[i, k]), position)
+        if neighbors.mask[i, k] and z > law.radius:
+            share = max(share, clamp(2 - math.hypot(x, y) / law.wake_radius, 0.0, 1.0))
+    return share * _SAG * law.wake_depth
+
+
+@inlined
+def _bend(law: Law, velocity: Vec) -> float:
+    speed = norm(velocity)
+    return _BEND * (stopping_distance(speed, law.lag, law.braking) - law.lag * speed)
 
 
 @inlined
@@ -170,7 +195,8 @@ def add_drone(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, the
     distance = dot(apart, toward)
     mine, other = dot(own.velocity, toward), -dot(theirs, toward)
     stops = stopping_distance(mine, law.lag, law.braking) + stopping_distance(other, law.lag, law.braking)
-    budget = law.rate * (distance - 2 * law.radius - law.drone_margin - stops)
+    margin = law.drone_margin + _bend(law, own.velocity) + _bend(law, theirs)
+    budget = law.rate * (distance - 2 * law.radius - margin - stops)
     # Both drones compute this split. The one behind gets more, up to all of it, but neither is ever
     # made to move while the budget lasts, so stopping is always allowed.
     share = clamp((budget + mine - other) / 2, 0.0, budget) if budget > 0 else budget / 2
@@ -179,7 +205,7 @@ def add_drone(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, the
 
 @inlined
 def add_wake(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, theirs: Vec) -> int:
-    """Keep beside another drone's wake or clear of it vertically, whichever leaves more to spare.
+    """Keep beside another drone's wake or clear of it vertically, or where both hold, the roomier.
 
     The limit is on the relative velocity, so it does not slow a formation, and it yields to those on contact.
     """
@@ -187,9 +213,11 @@ def add_wake(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, thei
     across = math.hypot(apart[0], apart[1])
     direct = (apart[0] / across, apart[1] / across, 0.0) if across > 1e-6 else (up, 0.0, 0.0)
     toward = _facing(law, CYLINDER, ZERO, apart, scale(closing, -1.0), direct, law.wake_radius)
-    spare = dot(apart, toward) - law.wake_radius - stopping_distance(dot(closing, toward), law.lag, law.braking)
-    above = abs(apart[2]) - law.wake_depth - stopping_distance(up * closing[2], law.lag, law.braking)
-    if above > spare:
+    # Both drones brake, each for half of the closing speed.
+    spare = dot(apart, toward) - law.wake_radius - 2 * stopping_distance(dot(closing, toward) / 2, law.lag, law.braking)
+    above = abs(apart[2]) - law.wake_depth - 2 * stopping_distance(up * closing[2] / 2, law.lag, law.braking)
+    beside, clear = across > law.wake_radius, abs(apart[2]) > law.wake_depth
+    if above > spare if beside == clear else clear:
         toward, spare = (0.0, 0.0, up), above
     share = (law.rate * (spare - _WAKE_MARGIN) + dot(add(own.velocity, theirs), toward)) / 2
     return _add(law, limits, count, toward, 2 * law.top_speed, _less_surge(share, law.rate, own, toward))
@@ -212,8 +240,8 @@ def add_obstacle(law: Law, limits: Limits, count: int, own: Motion, sensed: Obst
     support = dot(half_size, (abs(outward[0]), abs(outward[1]), abs(outward[2]))) if shape == BOX else half_size[0]
     distance, toward = dot(offset, outward) - support, scale(outward, -1.0)
     stop = stopping_distance(dot(sub(own.velocity, theirs), toward), law.lag, law.braking)
-    rate = _OBSTACLE_SHARE * law.rate
-    hard = dot(theirs, toward) + _less_surge(rate * (distance - law.radius - law.margin - stop), rate, own, toward)
+    rate, margin = _OBSTACLE_SHARE * law.rate, law.margin + _bend(law, own.velocity) + own.sag * max(outward[2], 0.0)
+    hard = dot(theirs, toward) + _less_surge(rate * (distance - law.radius - margin - stop), rate, own, toward)
     return _add(law, limits, count, toward, hard, hard - rate * _SWERVE_TIME * norm(theirs))
 
 

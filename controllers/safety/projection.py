@@ -14,6 +14,7 @@ from flockopt.controllers.safety.limits import (
     add_obstacle,
     add_wake,
     add_walls,
+    sag_under,
     settle,
     speed_in_clutter,
     speed_within,
@@ -91,7 +92,8 @@ def project(
     infeasible: Array,
 ) -> None:
     for i in range(len(wishes)):
-        own, (x, y, z) = Motion(load(rows.position[i]), load(rows.velocity[i]), load(rows.surge[i])), load(wishes[i])
+        position, (x, y, z) = load(rows.position[i]), load(wishes[i])
+        own = Motion(position, load(rows.velocity[i]), load(rows.surge[i]), sag_under(law, position, neighbors, i))
         x, y, z = limit((x, y, 0.0 if law.planar else z), speed_in_clutter(law, own.position, neighbors, sensed, i))
         wish = (x, y, clamp(z, -response.climb_speed, response.climb_speed))
         count = add_walls(law, limits, own, floor_margin(law, floor, own, wish, rows.to_pad[i]))

@@ -57,7 +57,7 @@ class AviaryEngine(Engine):
             )
         return response(IDEAL, 0.0, planar) | {
             "lag": 0.027 / 0.2,  # their mass over their PID's horizontal velocity gain
-            "reaction": 0.15,  # their attitude loop runs at the control rate, and overshoots
+            "reaction": 0.2,  # their attitude loop runs at the control rate, and overshoots
         }
 
     def __init__(self, sim: SimState) -> None:

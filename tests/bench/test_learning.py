@@ -1,7 +1,9 @@
+import json
 import signal
 
 import numpy as np
 import pytest
+import torch
 from support import measure, start_cli, wait_for
 
 import flockopt
@@ -38,6 +40,24 @@ def test_training_is_seeded_and_numpy_inference_equals_sb3s(algo, tmp_path):
     assert np.array_equal(second.run()(inputs), policy(inputs))
     resumed = Training(algo, [OPEN], 7_000, tmp_path / "a", 1, resume=True)
     assert np.array_equal(recipes.layers(resumed.model)[0][0], policy.layers[0][0])
+
+
+def test_a_run_of_the_first_release_resumes_on_the_drone_that_it_began_with(tmp_path):
+    scenarios = [OPEN, flockopt.load_scenario("lab")]
+    Training("ppo", scenarios, 1, tmp_path, 0, resume=False)._save()
+    saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    identity = json.loads(saved["identity"])
+    for keys in identity["scenarios"]:  # as 0.1.0 wrote them
+        assert keys["drones"].pop("airframe") == "cf21"
+        for target in keys["targets"]:
+            target.pop("interpolation", None)
+    torch.save(saved | {"identity": json.dumps(identity)}, tmp_path / "checkpoint.pt")
+    with pytest.raises(flockopt.InputError, match="other scenarios"):
+        Training("ppo", [flockopt.load_scenario(s, airframe="cf21") for s in scenarios], 1, tmp_path, 0, resume=True)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="began on the airframe 'ideal'"):
+            policy = Training("ppo", scenarios, 1, tmp_path, 0, resume=True)._save()
+        assert [keys["drones"]["airframe"] for keys in policy.record["scenarios"]] == ["ideal"] * 2
 
 
 def test_streams_report_time_limits_the_way_sb3_needs():

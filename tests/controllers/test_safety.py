@@ -22,6 +22,11 @@ class Reckless(flockopt.Controller):
         return 100 * np.choose(self.mood, aims)
 
 
+def unguided(seed, **keys):
+    """The metrics of a reckless flight that only the filter restrains."""
+    return flockopt.fly("swap", Reckless, seed=seed, physics="fast", planner=False, **keys).metrics
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_the_nearest_point_matches_scipy(seed):
     rng = np.random.default_rng(seed)
@@ -46,8 +51,72 @@ def test_reckless_commands_cause_no_contact(planar, max_speed, sensing_range):
         "geofence": [[-4, -4, 0], [4, 4, 3]],
     }
     for seed in range(3):
-        assert measure("swap", Reckless, seed, **keys)["first_contact"] is None
+        assert unguided(seed, **keys)["first_contact"] is None
     assert measure("swap", Reckless, safety=False, **keys)["collisions"]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"preset": "mocap", "planar": False, "downwash": True}, {"preset": "lighthouse"}, {"latency": 0.125}],
+    ids=str,
+)
+def test_reckless_commands_cause_no_contact_with_real_sensing(keys):
+    metrics = unguided(0, num_drones=12, duration=20, geofence=[[-4, -4, 0], [4, 4, 3]], **keys)
+    assert metrics["min_clearance"] > 0.02
+
+
+def test_a_dead_end_is_seen_in_time_when_side_walls_fill_the_slots():
+    cells = [[x, y] for x in np.arange(0, 4, 0.1).tolist() for y in (-0.2, 0.2)] + [[3.5, 0]]
+    walls = [{"shape": "box", "center": cell, "size": [0.1, 0.1 if cell[1] else 0.3]} for cell in cells]
+    env = flockopt.make_env(scenario([[-1, 0]], [[9, 0]], obstacles=walls, duration=15), physics="fast")
+    policy, (observation, _) = flockopt.make_controller("direct", env, planner=False), env.reset(seed=0)
+    for _ in range(15 * 48):
+        observation, _, _, _, info = env.step(policy(observation))
+        assert info["clearance"] > 0.02
+    assert observation["position"][0, 0] > 3.3
+
+
+@pytest.mark.parametrize("keys", [{}, {"preset": "mocap"}, {"preset": "lighthouse"}, {"latency": 0.125}], ids=str)
+@pytest.mark.parametrize(("task", "name"), [("navigate", "graph-qp"), ("track", "barrier")])
+def test_a_team_takes_off_and_lands_elsewhere(task, name, keys):
+    starts, goals = [[0, 0, 0], [0, 0.5, 0]], [[2, 0.5, 0], [2, 0, 0]]
+    drones = {"planar": False} | ({"formation": [[0, 0.25, 0], [0, -0.25, 0]]} if task == "track" else {})
+    source = scenario(starts, goals, task, drones, duration=12, conditions={"ground_effect": True})
+    rollout = flockopt.fly(source, name, physics="fast", **keys)
+    assert rollout.metrics["success"]
+    assert rollout["position"][..., 2].max() > 0.2
+    assert rollout["position"][-48:, :, 2] == pytest.approx(0.063, abs=1e-3)
+
+
+class Idle(flockopt.Controller):
+    def command(self, obs):
+        return np.zeros(obs["position"].shape)
+
+
+@pytest.mark.parametrize("keys", [{}, {"preset": "mocap"}, {"preset": "lighthouse"}], ids=str)
+def test_the_filter_does_not_lift_a_resting_drone(keys):
+    source = scenario([[0, 0, 0], [1, 0, 0]], [[0, 0, 1], [1, 0, 1]], duration=10)
+    assert flockopt.fly(source, Idle, physics="fast", **keys)["position"][..., 2].max() < 0.064
+
+
+@pytest.mark.parametrize(
+    ("starts", "goals"),
+    [
+        ([[-1, 0, 1], [1, 0.05, 1.3]], [[1, 0, 1], [-1, 0.05, 1.3]]),
+        ([[-1, 0.02, 1], [0, 0, 1.45]], [[1, 0.02, 1], [0, 0, 1.45]]),
+        ([[0, 0, 1], [0.02, 0, 3]], [[0, 0, 3], [0.02, 0, 1]]),
+    ],
+    ids=["crossing", "underneath", "vertical"],
+)
+def test_drones_keep_out_of_each_others_wake(starts, goals):
+    def in_wake(**keys):
+        rollout = flockopt.fly(scenario(starts, goals, duration=10), "direct", physics="fast", planar=False, **keys)
+        x, y, z = np.diff(rollout["position"], axis=1)[:, 0].T
+        assert rollout.metrics["success"]
+        return np.any((np.hypot(x, y) < 0.24) & (np.abs(z) < 0.6))
+
+    assert in_wake()
+    assert not in_wake(downwash=True)
 
 
 def test_a_safe_command_passes_unchanged():

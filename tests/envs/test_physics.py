@@ -171,8 +171,9 @@ def test_engines_report_the_same_first_contact(seed):
     assert contacts[0] == contacts[1]
 
 
-def test_vector_lanes_equal_the_one_by_one_path():
-    fast, plain = started("open", num_drones=70), started("open", num_drones=70)
+@pytest.mark.parametrize("keys", [{}, {"wind": [1, 0], "gust": 0.5, "ground_effect": True, "preset": "mocap"}])
+def test_vector_lanes_equal_the_one_by_one_path(keys):
+    fast, plain = (started("open", num_drones=70, **keys) for _ in range(2))
     for _ in range(20):
         assert fast._worlds.sim.calm[0]
         plain._worlds.sim.calm[0] = False
