@@ -18,6 +18,8 @@ _OBSTACLE_SHARE = 0.75  # of the rate; an obstacle never gives way, so a drone s
 _WAKE_MARGIN = 0.02  # m
 _SAG = 0.25  # of the wake's depth
 _BEND = 0.25  # of the distance that full braking adds; how far the way to a stop may bend aside at that speed
+_BERTH = 0.015  # s; of two drones' relative motion, added to their margin
+_SWING = 0.25  # of a surge in any direction, since that turns the plane between two drones
 _CRAWL = 0.2  # m/s; allowed however cluttered the surroundings
 
 
@@ -167,9 +169,8 @@ def _add(law: Law, limits: Limits, count: int, toward: Vec, hard: float, soft: f
 
 
 @inlined
-def _less_surge(bound: float, rate: float, own: Motion, toward: Vec) -> float:
-    """What is left of an allowed speed after the drone's surge. That alone never forbids stopping."""
-    return max(bound - rate * max(dot(own.surge, toward), 0.0), min(bound, 0.0))
+def _surge(own: Motion, toward: Vec) -> float:
+    return max(dot(own.surge, toward), 0.0)
 
 
 @inlined
@@ -182,9 +183,7 @@ def add_walls(law: Law, limits: Limits, own: Motion, floor_margin: float) -> int
             toward = (sign * (axis == 0), sign * (axis == 1), sign * (axis == 2))
             margin = floor_margin if toward[2] < 0 and law.low[2] == 0 else law.margin
             spare = distance - law.radius - margin - stopping_distance(sign * own.velocity[axis], law.lag, law.braking)
-            count = _add(
-                law, limits, count, toward, _less_surge(law.rate / 2 * spare, law.rate / 2, own, toward), math.inf
-            )
+            count = _add(law, limits, count, toward, law.rate / 2 * (spare - _surge(own, toward)), math.inf)
     return count
 
 
@@ -195,12 +194,19 @@ def add_drone(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, the
     distance = dot(apart, toward)
     mine, other = dot(own.velocity, toward), -dot(theirs, toward)
     stops = stopping_distance(mine, law.lag, law.braking) + stopping_distance(other, law.lag, law.braking)
-    margin = law.drone_margin + _bend(law, own.velocity) + _bend(law, theirs)
+    margin = (
+        law.drone_margin
+        + 2 * (_bend(law, own.velocity) + _bend(law, theirs))
+        + _BERTH * norm(sub(own.velocity, theirs))
+    )
     budget = law.rate * (distance - 2 * law.radius - margin - stops)
     # Both drones compute this split. The one behind gets more, up to all of it, but neither is ever
     # made to move while the budget lasts, so stopping is always allowed.
     share = clamp((budget + mine - other) / 2, 0.0, budget) if budget > 0 else budget / 2
-    return _add(law, limits, count, toward, _less_surge(share, law.rate, own, toward), budget - other)
+    # Only a drone itself knows its surge, so that comes out of its own share.
+    surge = law.rate * (_surge(own, toward) + _SWING * norm(own.surge))
+    share = max(share - surge, min(budget - surge, 0.0))
+    return _add(law, limits, count, toward, share, budget - other)
 
 
 @inlined
@@ -220,7 +226,7 @@ def add_wake(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, thei
     if above > spare if beside == clear else clear:
         toward, spare = (0.0, 0.0, up), above
     share = (law.rate * (spare - _WAKE_MARGIN) + dot(add(own.velocity, theirs), toward)) / 2
-    return _add(law, limits, count, toward, 2 * law.top_speed, _less_surge(share, law.rate, own, toward))
+    return _add(law, limits, count, toward, 2 * law.top_speed, share - law.rate * _surge(own, toward))
 
 
 @inlined
@@ -241,7 +247,7 @@ def add_obstacle(law: Law, limits: Limits, count: int, own: Motion, sensed: Obst
     distance, toward = dot(offset, outward) - support, scale(outward, -1.0)
     stop = stopping_distance(dot(sub(own.velocity, theirs), toward), law.lag, law.braking)
     rate, margin = _OBSTACLE_SHARE * law.rate, law.margin + _bend(law, own.velocity) + own.sag * max(outward[2], 0.0)
-    hard = dot(theirs, toward) + _less_surge(rate * (distance - law.radius - margin - stop), rate, own, toward)
+    hard = dot(theirs, toward) + rate * (distance - law.radius - margin - stop - _surge(own, toward))
     return _add(law, limits, count, toward, hard, hard - rate * _SWERVE_TIME * norm(theirs))
 
 
