@@ -3,12 +3,14 @@
 import base64
 import zlib
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from flockopt.bench.comparison.statistics import Row
 from flockopt.bench.flights.batch import Episode
+from flockopt.envs import FlockEnv, Scenario
 
 Sketch = dict[str, Any]
 _MARGIN = 0.05  # of the picture's size
@@ -27,9 +29,11 @@ def typical_and_worst(rows: Sequence[Row], among: Sequence[int] | None = None) -
     return order[min(ranks, key=lambda rank: abs(rank - (len(rows) - 1) // 2))], order[ranks[-1]]
 
 
-def sketch(episode: Episode) -> Sketch:
+def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
     """Lengths are whole centimetres."""
-    end, obstacles = episode.end, episode.scenario.obstacles
+    with closing(FlockEnv(scenario, physics="fast")) as env:  # the seed draws the same obstacles again
+        env.reset(seed=seed)
+        end, obstacles = episode.end, env.resolved_scenario().obstacles
     sizes = [np.divide(o.size[:2], 2) if o.size else (o.radius, 0.0) for o in obstacles]  # a disc has no second size
     moves = np.diff(_centimetres(episode.trails[..., :2].swapaxes(0, 1)), axis=1, prepend=0)
     return {

@@ -23,8 +23,8 @@ def _fly(job: dict[str, Any]) -> dict[str, Any]:
     except (Exception, SystemExit) as error:
         return {"error": f"{type(error).__name__}: {error}"}
     outcomes = [episode.metrics for episode in episodes]
-    for k in typical_and_worst(outcomes):
-        outcomes[k]["sketch"] = sketch(episodes[k])
+    for k in set(typical_and_worst(outcomes)):
+        outcomes[k]["sketch"] = sketch(episodes[k], pairing.scenario, seeds[k])
     outcomes[0]["warnings"] = list(dict.fromkeys(str(warning.message) for warning in caught))
     return {"outcomes": outcomes}
 

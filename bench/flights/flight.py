@@ -63,7 +63,7 @@ class Flight:
             "planner": has_planner(safety, planner),
             "settings": settings,
         }
-        self._meter = Meter(self.env.team, 1, self.env.max_steps)
+        self._meter = Meter(self.env.team, self.env.scenario.tolerance, 1, self.env.max_steps)
         self._arrays = {
             key: np.zeros((self.env.max_steps, *np.shape(a)), np.asarray(a).dtype) for key, a in self._shapes.items()
         }
@@ -88,7 +88,7 @@ class Flight:
         try:
             observation, _ = env.reset(seed=seed)
             policy.reset(seed=seed)
-            meter.start(env.state.position)
+            meter.start(env.state)
             while "is_success" not in self._info:
                 began = time.perf_counter()
                 action = policy(observation)
@@ -109,7 +109,7 @@ class Flight:
         """docs/benchmarks.md defines each."""
         env, policy = self.env, self.policy
         return self._meter.metrics(
-            0, policy, policy.traffic, env.resolved_scenario(), env.state, self._info, env.contacts
+            0, policy, policy.traffic, env.resolved_scenario, env.state, self._info, env.contacts
         )
 
     def rollout(self) -> Rollout:

@@ -1,5 +1,6 @@
 """Measuring the first episode of every world in a batch. A single flight is a batch of one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ _STUCK_SECONDS, _STUCK_SHARE = 5.0, 0.05  # a drone is stuck if it ends with so 
 class Meter:
     """Collects what the metrics need, step by step. docs/benchmarks.md defines each metric."""
 
-    def __init__(self, team: Team, worlds: int, max_steps: int) -> None:
+    def __init__(self, team: Team, tolerance: float, worlds: int, max_steps: int) -> None:
+        self._tolerance = tolerance
         self.team, self.max_steps, self.steps = team, max_steps, 0
         self.series = np.zeros((max_steps, len(SERIES), worlds))
         self._shape = (worlds, team.num_drones)
@@ -27,8 +29,9 @@ class Meter:
         window = min(round(_STUCK_SECONDS / team.dt), max_steps // 3)
         self._late_step = (max_steps - max(window, 1)) // SAMPLE_STEPS * SAMPLE_STEPS
 
-    def start(self, position: Array) -> None:
-        self._start = self._sampled = self._late = position.reshape(*self._shape, 3)
+    def start(self, state: State) -> None:
+        self._start = self._sampled = self._late = state.position.reshape(*self._shape, 3)
+        self._first_targets = state.target_position.reshape(self._shape[0], -1, 3)
 
     def add(self, policy: Controller, action: Array, seconds: float, info: dict[str, Any]) -> None:
         """One control step: the action, how long the policy took to find it, and the info that followed."""
@@ -52,19 +55,18 @@ class Meter:
         w: int,
         policy: Controller,
         traffic: Traffic,
-        scenario: Scenario,
+        resolve: Callable[[], Scenario],
         state: State,
         info: dict[str, Any],
         contacts: tuple[Contact, ...],
     ) -> dict[str, Any]:
-        """The metrics of world `w` so far, from its resolved scenario and its last state and info."""
+        """The metrics of world `w` so far, from its last state and info. `resolve` gives its resolved scenario."""
         team, steps = self.team, self.steps
         center, slot, worst, clearance, coverage = self.series[:steps, :, w].T
-        unsettled = np.flatnonzero(worst >= scenario.tolerance)
+        unsettled = np.flatnonzero(worst >= self._tolerance)
         settled_at = int(unsettled[-1]) + 1 if len(unsettled) else 0
-        away = state.active & (np.linalg.norm(state.position - state.optimal_position, axis=1) >= scenario.tolerance)
+        away = state.active & (np.linalg.norm(state.position - state.optimal_position, axis=1) >= self._tolerance)
         unreachable = policy.unreachable.reshape(self._shape)[w]
-        flown = self._length[w] + np.linalg.norm(state.position - self._sampled[w], axis=1)
         success = bool(info.get("is_success", False))
         return {
             "success": success,
@@ -79,7 +81,7 @@ class Meter:
             "arrived": float(np.mean(~away)),
             "unreachable": int(unreachable.sum()),
             "settling_time": settled_at * team.dt if settled_at < steps else None,
-            "path_ratio": path_ratio(scenario, self._start[w], state.position, state.optimal_position, flown),
+            "path_ratio": self._path_ratio(w, resolve, state),
             "coverage": float(coverage.mean()),
             "control_effort": float(self._effort[w]) * team.max_speed**2 / (steps * team.num_drones),
             "messages_per_second": traffic.messages,
@@ -88,6 +90,12 @@ class Meter:
             "duration": steps * team.dt,
             "compute_ms": 1e3 * self._seconds / max(steps - 1, 1) / len(self._effort),
         }
+
+    def _path_ratio(self, w: int, resolve: Callable[[], Scenario], state: State) -> float | None:
+        if not np.array_equal(state.target_position, self._first_targets[w]):
+            return None  # as `path_ratio` would say, but writing moving paths out takes a tenth of a batched flight
+        flown = self._length[w] + np.linalg.norm(state.position - self._sampled[w], axis=1)
+        return path_ratio(resolve(), self._start[w], state.position, state.optimal_position, flown)
 
     def _failure(self, w: int, position: Array, away: Array, unreachable: Array, contact: bool) -> str:
         if contact:
