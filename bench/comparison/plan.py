@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import itertools
+import json
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,8 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flockopt.bench.flights.flight import Flight
-from flockopt.bench.flights.pairing import has_planner
-from flockopt.controllers.registry import ControllerLike, find_controller, plugins
+from flockopt.bench.flights.pairing import controller_name, has_planner
+from flockopt.controllers.registry import ControllerLike, find_controller, plugins, portable
 from flockopt.envs import Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError, plain_name
@@ -90,11 +91,11 @@ def make_plan(
         )
     loaded = {_scenario_label(scenario, k): load_scenario(scenario) for k, scenario in enumerate(scenarios)}
     keys = {label: scenario.to_dict() for label, scenario in loaded.items()}
-    found = {getattr(controller, "__name__", str(controller)): _locate(controller) for controller in controllers}
+    found = {controller_name(controller): _locate(controller) for controller in controllers}
     plan = Plan(
         {
             "scenarios": keys,
-            "controllers": [[label, digest] for label, (_, digest) in found.items()],
+            "controllers": [[label, located.digest] for label, located in found.items()],
             "seeds": [seeds.start, seeds.stop - 1],
             "physics": plain_name(physics),
             "safety": list(safety),
@@ -105,12 +106,12 @@ def make_plan(
         seeds,
     )
     for name, point, label in conditions(plan.identity):
-        locator = found[label][0]
+        locator, gains, _ = found[label]
         shared: dict[str, Any] = {
             "controller": locator,
             "physics": physics,
             "planner": planner,
-            "settings": {**settings, **point},
+            "settings": {**settings, **point, **{f"controller.{key}": value for key, value in gains.items()}},
         }
         try:
             env = Flight(loaded[name], seed=0, safety=any(safety), record=False, **shared).env
@@ -150,8 +151,26 @@ def _scenario_label(scenario: ScenarioLike, position: int) -> str:
     return plain_name(str(scenario)) if plain_name(str(scenario)) in list_scenarios() else str(scenario)
 
 
-def _locate(controller: ControllerLike) -> tuple[str, str]:
-    """A name that another process can load, and a digest of the user's file behind it."""
+class _Located(NamedTuple):
+    name: str
+    """One that another process can load."""
+    gains: dict[str, Any]
+    """Those of an `Algorithm` instance."""
+    digest: str
+    """Of the user's file behind it, and of the gains."""
+
+
+def _locate(controller: ControllerLike) -> _Located:
+    controller, gains = portable(getattr(find_controller(controller)[0], "prototype", controller))
+    try:
+        gains = json.loads(json.dumps(gains, default=lambda value: value.tolist()))
+    except AttributeError:
+        raise InputError(f"worker processes cannot be sent the gains {gains}; use numbers, text and arrays") from None
+    name, digest = _loadable(controller)
+    return _Located(name, gains, digest + (json.dumps(gains) if gains else ""))
+
+
+def _loadable(controller: ControllerLike) -> tuple[str, str]:
     kind, preset = find_controller(controller)
     kind = getattr(kind, "law", kind)
     if preset:

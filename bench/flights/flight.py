@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.bench.flights.meter import SAMPLE_STEPS, Meter
-from flockopt.bench.flights.pairing import Pairing, has_planner
+from flockopt.bench.flights.pairing import Pairing, controller_name, has_planner
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller
 from flockopt.controllers.registry import ControllerLike
@@ -56,7 +56,7 @@ class Flight:
             self.env.close()
             raise
         self.settings: dict[str, Any] = {
-            "controller": getattr(pairing.controller, "__name__", str(pairing.controller)),
+            "controller": controller_name(pairing.controller),
             "seed": int(seed),
             "physics": physics,
             "safety": safety,

@@ -3,12 +3,13 @@
 Internal: `scripts` may use the names in `__all__`.
 """
 
+import os
 import warnings
 from typing import Any
 
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.contract import UnknownGainError
-from flockopt.controllers.registry import ControllerLike
+from flockopt.controllers.registry import ControllerLike, portable
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
 from flockopt.envs.tasks import task_class
@@ -20,6 +21,14 @@ __all__ = ["default_controller"]
 
 def default_controller(scenario: Scenario) -> str:
     return scenario.controller or task_class(scenario.task).default_controller
+
+
+def controller_name(controller: ControllerLike) -> str:
+    """What reports call it. An `Algorithm` instance is its class, with the gains that it changes."""
+    if isinstance(controller, str | os.PathLike | type):
+        return getattr(controller, "__name__", str(controller))
+    gains = ", ".join(f"{name}={value}" for name, value in portable(controller)[1].items())
+    return type(controller).__name__ + (f"({gains})" if gains else "")
 
 
 def has_planner(safety: bool, planner: bool | None) -> bool:

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import html
 import json
@@ -14,7 +15,7 @@ import pytest
 from support import ROOT, measure, start_cli, wait_for
 
 import flockopt
-from flockopt import bench
+from flockopt import bench, optim
 from flockopt.bench.comparison.plan import make_plan
 from flockopt.bench.comparison.statistics import mean_interval, rate_interval, summarize
 from flockopt.bench.flights.batch import fly_batch
@@ -216,6 +217,27 @@ def test_a_batch_gives_the_metrics_of_single_flights(scenario, controller, safet
     episodes = fly_batch(Pairing(scenario, controller, safety, None, settings), range(5, 9), "fast")
     alone = [measure(scenario, controller, seed, safety=safety, **settings) for seed in range(5, 9)]
     assert untimed(episode.metrics for episode in episodes) == untimed(alone)
+
+
+@pytest.mark.parametrize("controller", flockopt.list_controllers())
+def test_every_controller_keeps_the_worlds_of_a_batch_apart(controller):
+    settings = {"duration": 1.5, "loss": 0.2, "preset": "mocap"}
+    for scenario in ("forest", "swap", "payload"):
+        with contextlib.suppress(flockopt.PairingError):
+            episodes = fly_batch(Pairing(scenario, controller, True, None, settings), range(5, 8), "fast")
+            break
+    assert untimed([episodes[2].metrics]) == untimed([measure(scenario, controller, 7, **settings)])
+
+
+def test_algorithm_instances_are_benchmarked_with_their_gains(tmp_path):
+    instances = [optim.ADMM(relaxation=0.5), optim.ADMM]
+    rows = bench.benchmark(["open"], instances, tmp_path, seeds=1, safety=[True], workers=1, **QUICK).episodes
+    assert [row["controller"] for row in rows] == ["ADMM(relaxation=0.5)", "ADMM"]
+    assert (
+        rows[0]["slot_error"]
+        == measure("open", "admm", 1000, duration=4, relaxation=0.5)["slot_error"]
+        != rows[1]["slot_error"]
+    )
 
 
 def test_workers_get_whole_batches_of_the_seeds_that_are_missing(tmp_path):
