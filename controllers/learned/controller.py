@@ -37,7 +37,10 @@ class LearnedController(Controller):
     def command(self, obs: Observation) -> Array:
         if not self.team.silent:
             self._beacons += obs["link_mask"].sum(axis=1) / self.team.beacon_period
-        return self.policy.record["speed"] * self.policy(features.features(self.team, obs, self._memory, self.team.dt))
+        rows = features.features(self.team, obs, self._memory, self.team.dt)
+        # A product for each world: its rounding depends on its size, and a world must fly the same in any batch.
+        worlds = rows.reshape(-1, self.team.num_drones, rows.shape[1])
+        return self.policy.record["speed"] * self.policy(worlds).reshape(-1, 3)
 
     def _sent(self) -> tuple[Array, Array]:
         return self._beacons, self._beacons * BEACON_FLOATS

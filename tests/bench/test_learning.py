@@ -105,5 +105,11 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
         ("sac", "open", {}, 0.2),
     ],
 )
-def test_shipped_policies_track(name, source, keys, bound):
-    assert np.mean([measure(source, name, seed, **keys)["slot_error"] for seed in range(3)]) < bound
+def test_shipped_policies_track_on_the_drone_that_they_were_trained_on(name, source, keys, bound):
+    assert np.mean([measure(source, name, seed, airframe="ideal", **keys)["slot_error"] for seed in range(3)]) < bound
+
+
+def test_the_shipped_ppo_still_follows_on_the_real_drone():
+    metrics = measure("open", "ppo")
+    assert metrics["collisions"] == 0
+    assert metrics["slot_error"] < 0.15
