@@ -10,6 +10,8 @@ import numpy as np
 
 import flockopt
 from flockopt.bench.flights.flight import Flight
+from flockopt.bench.flights.pairing import default_controller
+from flockopt.envs import FlockVectorEnv
 
 ROOT = Path(__file__).parents[1]
 PAPER_CONTROLLERS = [
@@ -32,9 +34,11 @@ def scenario(starts, goals=None, task="navigate", drones=None, **keys):
     return flockopt.Scenario(task=task, drones={"start": starts, **(drones or {})}, **{"targets": targets} | keys)
 
 
-def measure(source, controller=None, seed=0, physics="fast", safety=True, **settings):
+def measure(source, controller=None, seed=0, physics="fast", safety=True, planner=None, **settings):
     """The metrics of one flight, without recording it."""
-    flight = Flight(source, controller, seed=seed, physics=physics, safety=safety, settings=settings, record=False)
+    flight = Flight(
+        source, controller, seed=seed, physics=physics, safety=safety, planner=planner, settings=settings, record=False
+    )
     flight.run()
     return flight.metrics()
 
@@ -66,3 +70,22 @@ def start_cli(*arguments, cwd):
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     )
+
+
+def arrivals(source, controller=None, seeds=1, first_seed=0):
+    """For each seed, the time from which all drones stay within tolerance (NaN for never); and the contacts in all.
+
+    A flight to still goals ends once every drone has rested on its own for two seconds.
+    """
+    envs = FlockVectorEnv(seeds, source, threads=1, on_collision="continue")
+    policy = flockopt.make_controller(controller or default_controller(source), envs)
+    observation, settled = envs.reset(seed=first_seed)[0], np.zeros(seeds)
+    policy.reset(seed=first_seed)
+    for step in range(1, envs.max_steps + 1):
+        observation, _, _, _, info = envs.step(policy(observation))
+        away, now = info["max_slot_error"] >= source.tolerance, step * envs.team.dt
+        settled[away] = now
+        if source.task == "navigate" and now > settled.max() + 2 and not observation["target_center_velocity"].any():
+            break
+    envs.close()
+    return np.where(away, np.nan, settled), int(info["collisions"].sum())

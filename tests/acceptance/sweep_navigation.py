@@ -1,0 +1,61 @@
+"""The sweeps behind docs/navigation.md, run by `make acceptance`. Each prints what it measured.
+
+The LSC-DR instances are not part of flockopt. FLOCKOPT_LSC_DR names a folder that holds the `world` and
+`missions` folders of github.com/qwerty35/lsc_dr_planner; by default it is ../shared/instances/lsc-dr.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT, arrivals
+
+import flockopt
+from flockopt.envs.scenarios.maps.convert import convert_map
+
+LSC_DR = Path(os.environ.get("FLOCKOPT_LSC_DR", ROOT.parent / "shared/instances/lsc-dr"))
+KINDS = {
+    "forest": ("forest/forest", "forest10"),
+    "sparse": ("maze/sparse/maze", "maze10_sparse"),
+    "one-lane": ("maze/dense/maze", "maze10_dense"),
+}
+BAD_LINKS = {"loss": 0.3, "delay": 0.1}
+FIRST_SEED = 2000
+
+
+def report(label, times, contacts):
+    done = np.isfinite(times)
+    print(f"{label}: {done.sum()} of {len(times)} finish, in a mean of {times[done].mean():.1f} s; {contacts} contacts")
+    assert contacts == 0
+    return done.sum()
+
+
+@pytest.mark.skipif(not LSC_DR.is_dir(), reason=f"{LSC_DR} is absent")
+@pytest.mark.parametrize(
+    ("keys", "least"), [({}, 88), (BAD_LINKS, 85), ({"known_map": True}, 90)], ids=["sensed", "bad links", "known"]
+)
+def test_the_lsc_dr_instances(keys, least):
+    finished, means = 0, {}
+    for kind, (world, mission) in KINDS.items():
+        files = [(f"world/{world}{k}.csv", f"missions/{mission}/{mission}_{k}.json") for k in range(1, 31)]
+        times, contacts = zip(*(arrivals(convert_map(LSC_DR / a, LSC_DR / b, **keys)) for a, b in files), strict=True)
+        finished += report(f"{kind} {keys}", np.concatenate(times), sum(contacts))
+        means[kind] = np.mean(times)
+    assert finished >= least
+    assert "known_map" not in keys or (means["forest"] <= 20 and means["one-lane"] <= 50)
+
+
+@pytest.mark.parametrize(("keys", "least"), [({}, 0.98), (BAD_LINKS, 0.95)], ids=["good links", "bad links"])
+@pytest.mark.parametrize(
+    ("name", "controller"),
+    [(name, None) for name in ("doorway", "corridor", "pocket", "maze", "thicket", "pursuit")] + [("pursuit", "admm")],
+)
+def test_fifty_seeds_of_each_course(name, controller, keys, least):
+    flights = arrivals(flockopt.load_scenario(name, **keys), controller, 50, FIRST_SEED)
+    assert report(f"{name} {controller or ''} {keys}", *flights) >= least * 50
+
+
+@pytest.mark.parametrize(("name", "least"), [("forest", 995), ("moving-obstacles", 980)])
+def test_a_thousand_seeds(name, least):
+    assert report(name, *arrivals(flockopt.load_scenario(name), None, 1000, FIRST_SEED)) >= least

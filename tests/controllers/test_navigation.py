@@ -1,0 +1,223 @@
+import copy
+import tracemalloc
+
+import numpy as np
+import pytest
+from support import measure, scenario
+
+import flockopt
+from flockopt.controllers import Planner
+
+RADIUS, MARGIN = 0.063, 0.03
+
+
+def box(x, y, width, depth):
+    return {"shape": "box", "center": [x, y], "size": [width, depth]}
+
+
+def rooms(picture, starts, goals, cell=0.3, **keys):
+    """A floor plan of square cells, with a drone from each letter of `starts` to that of `goals`."""
+    cells = [(x * cell, -y * cell, mark) for y, row in enumerate(picture.split()) for x, mark in enumerate(row)]
+    places = {mark: [x, y] for x, y, mark in cells}
+    walls = [box(x, y, cell, cell) for x, y, mark in cells if mark == "#"]
+    keys = {"duration": 40, "network": {"range": 3}, "controller": "direct"} | keys
+    return scenario([places[mark] for mark in starts], [places[mark] for mark in goals], obstacles=walls, **keys)
+
+
+def steps(env, policy, count, seed=0):
+    """The observation before each of `count` steps."""
+    observation = env.reset(seed=seed)[0]
+    policy.reset(seed=seed)
+    for _ in range(count):
+        yield observation
+        observation = env.step(policy(observation))[0]
+
+
+WALL = [box(0, y - 2.5, 1, 1) for y in range(6)]
+NICHE = "########### #a.......b# #####.##### ###########"
+PEN = [box(3, 1, 2.2, 0.2), box(3, -1, 2.2, 0.2), box(2, 0, 0.2, 2.2), box(4, 0, 0.2, 2.2)]
+
+
+@pytest.mark.parametrize("known_map", [False, True])
+def test_a_wall_of_six_boxes_is_passed_by_nearly_the_shortest_way(known_map):
+    source = scenario([[-2, 0.1]], [[2, 0.1]], obstacles=WALL, duration=25, known_map=known_map)
+    rollout = flockopt.fly(source, physics="fast")
+    shortest = 2 * np.hypot(1.5, 2.9) + 1  # for a point, round the two nearer corners
+    flown = np.linalg.norm(np.diff(rollout["position"][:, 0], axis=0), axis=1).sum()
+    assert rollout.metrics["success"]
+    assert shortest < flown < (1.1 if known_map else 1.5) * shortest
+
+
+def test_without_the_planner_the_filter_only_stops():
+    metrics = measure(scenario([[-2, 0.1]], [[2, 0.1]], obstacles=WALL, duration=8), planner=False)
+    assert metrics["collisions"] == 0
+    assert metrics["final_error"] == pytest.approx(2.5 + RADIUS + MARGIN, abs=0.01)
+
+
+def test_a_filter_put_together_by_hand_finds_the_way_too():
+    env = flockopt.make_env(scenario([[-2, 0.1]], [[2, 0.1]], obstacles=WALL[2:4]), physics="fast")
+    bare = flockopt.make_controller("direct", env, safety=False)
+    policy = flockopt.SafetyFilter(bare)
+    *_, last = steps(env, policy, 600)
+    assert policy.controller is bare
+    assert last["position"][0, :2] == pytest.approx([2, 0.1], abs=0.01)
+
+
+def test_a_drone_under_a_table_goes_round_its_edge():
+    table = {"shape": "box", "center": [0, 0, 1], "size": [1, 1, 0.1]}
+    assert measure(scenario([[0, 0, 0.5]], [[0, 0, 2]], obstacles=[table], duration=10), planar=False)["success"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_door_is_found_wherever_it_lies(seed):
+    y, half = np.random.default_rng(seed).uniform(-1, 1), RADIUS + MARGIN + 0.025
+    walls = [box(0, y + side * (half + 2), 0.1, 4) for side in (-1, 1)]
+    source = scenario([[-1, 0]], [[1, 0]], obstacles=walls, duration=15, known_map=seed % 2 == 0)
+    assert measure(source, "direct", geofence=[[-2, -2], [2, 2]])["success"]
+
+
+def test_two_boxes_with_one_centre_are_not_taken_for_one():
+    cross = [box(0, 0, 3, 0.2), box(0, 0, 0.2, 3)]
+    metrics = measure(scenario([[-0.6, -0.6]], [[0.5, 0.5]], obstacles=cross, duration=25), "direct")
+    assert metrics["success"]
+
+
+@pytest.mark.parametrize(
+    ("picture", "starts", "goals"),
+    [
+        (NICHE, "ab", "ba"),
+        ("########### #a...c...b# ##.######## ###########", "ac", "bc"),
+        ("########### #...####### #a...c...b# #...####### ###########", "ac", "bc"),
+        ("########### #...####### #....a.b.c# #...####### ###########", "abc", "cba"),
+        ("########### #a.c...d.b# #####.##### #####.##### #####.##### #####.##### ###########", "abcd", "badc"),
+    ],
+    ids=["backing out", "leaving a goal", "cornered on a goal", "turning a file round", "four at a junction"],
+)
+@pytest.mark.parametrize("links", [{}, {"loss": 0.3, "delay": 0.1}], ids=["good links", "bad links"])
+def test_right_of_way_is_settled_in_one_lane(picture, starts, goals, links):
+    assert measure(rooms(picture, starts, goals, duration=70), **links)["success"]
+
+
+@pytest.mark.parametrize("links", [{"graph": "line"}, {"loss": 1}, {"bandwidth": 6000}])
+def test_a_doorway_is_shared_over_relays_a_narrow_radio_or_none(links):
+    assert measure("doorway", "direct", num_drones=6, **links)["success"]
+
+
+def test_a_goal_inside_a_pillar_is_waited_for_at_the_nearest_point():
+    pillar = {"shape": "cylinder", "center": [2, 0], "radius": 1}
+    rollout = flockopt.fly(scenario([[0, 0]], [[2, 0.4]], obstacles=[pillar], duration=12), "direct", physics="fast")
+    assert rollout["position"][-1, 0, :2] == pytest.approx([2, 1 + RADIUS + MARGIN], abs=0.02)
+    assert (rollout.metrics["unreachable"], rollout.metrics["success"]) == (1, False)
+
+
+def test_a_walled_in_goal_is_waited_for_at_the_nearest_point():
+    rollout = flockopt.fly(
+        scenario([[0, 0], [0, 3]], [[3, 0.6], [1, 3]], obstacles=PEN, duration=40), "direct", physics="fast"
+    )
+    assert rollout["position"][-1, 0, :2] == pytest.approx([3, 1.1 + RADIUS + MARGIN], abs=0.1)
+    assert np.abs(rollout["velocity"][-48:]).max() < 0.01
+    assert rollout.metrics["unreachable"] == 1
+
+
+def test_an_obstacle_that_has_left_is_taken_off_the_map():
+    door = {
+        "shape": "box",
+        "size": [0.2, 2.2],
+        "waypoints": [[0, 2, 0], [20, 2, 0], [26, 2, -4]],
+        "interpolation": "linear",
+    }
+    source = scenario([[0, 0]], [[2.5, 0]], obstacles=[*PEN[:2], door, PEN[3]], duration=35)
+    assert measure(source, "direct")["success"]
+
+
+def test_what_one_drone_has_mapped_spares_another_the_dead_end():
+    pocket = [box(3, 0, 0.1, 2), box(1.75, 1, 2.6, 0.1), box(1.75, -1, 2.6, 0.1)]
+    late = {"waypoints": [[0, -1, 0], [25, 5, 0]], "interpolation": "hold"}
+    targets = [{"waypoints": [[0, 5, 0.5]]}, late]
+
+    def depth(**links):
+        source = scenario([[0, 0], [-1, 0]], obstacles=pocket, targets=targets, duration=45)
+        rollout = flockopt.fly(source, "direct", physics="fast", **links)
+        x, y, _ = rollout["position"][:, 1].T
+        assert rollout.metrics["success"]
+        return x[(np.abs(y) < 1) & (x < 3)].max()
+
+    assert depth() < 1 < 1.8 < depth(loss=1)
+
+
+@pytest.mark.parametrize("name", ["barrier", "admm"])
+def test_with_a_clear_way_the_planner_changes_and_sends_nothing(name):
+    env = flockopt.make_env("open", physics="fast", start=[[0, 0], [0, 1]], formation=[[0, -0.5], [0, 0.5]])
+    bare, planned = (flockopt.make_controller(name, env, safety=False, planner=on) for on in (False, True))
+    bare.reset(seed=0)
+    planned.reset(seed=0)
+    observation = env.reset(seed=0)[0]
+    for _ in range(400):
+        action = planned(observation)
+        assert np.array_equal(action, bare(observation))
+        observation = env.step(action)[0]
+    assert isinstance(planned, Planner)
+    assert planned.traffic == bare.traffic
+
+
+def test_its_traffic_is_counted_and_kept_within_its_share_of_the_radio():
+    source = rooms(NICHE, "ab", "ba", duration=6)  # one link, so each packet counts once
+    assert measure(source, planner=False)["floats_per_second"] == 0
+    assert (
+        0 < 4 * measure(source, bandwidth=2000)["floats_per_second"] <= 400 < 4 * measure(source)["floats_per_second"]
+    )
+
+
+def test_news_of_an_obstacle_travels_one_link_a_step_at_most():
+    size = 6
+    source = scenario([[0, 3 * k] for k in range(size)], [[9, 3 * k] for k in range(size)])
+    env = flockopt.make_env(source, physics="fast", graph="line")
+    policy = flockopt.make_controller("direct", env, safety=False, planner=True)
+    observations = list(steps(env, policy, 80))
+
+    def replay(sighting):
+        policy.reset(seed=0)
+        for observation in copy.deepcopy(observations):
+            for key, value in sighting.items():  # drone 0 alone senses a pillar, which stands in everybody's way
+                observation[f"obstacle_{key}"][0, 0] = value(observation) if callable(value) else value
+            yield policy(observation)
+
+    center = np.array([9, 7.5, 1])
+    away = lambda obs: obs["position"][0] - center  # noqa: E731
+    pillar = {
+        "mask": 1,
+        "center": center,
+        "distance": lambda obs: np.linalg.norm(away(obs)) - 8,
+        "normal": lambda obs: away(obs) / np.linalg.norm(away(obs)),
+    }
+    changed = (np.array(list(replay(pillar))) != np.array(list(replay({})))).any(axis=2)
+    assert changed.any(axis=0).all()
+    assert (np.diff(changed.argmax(axis=0)) >= 1).all()
+
+
+class Beeline(flockopt.DroneController):
+    def command(self, obs):
+        return obs["target_center_velocity"] + 2 * (obs["target_center"] + obs["offset"] - obs["position"])
+
+
+@pytest.mark.parametrize("task", ["navigate", "track"])
+def test_a_controller_that_names_no_goal_is_routed_too(task):
+    assert measure(scenario([[-2, 0.1]], [[2, 0.1]], task=task, obstacles=WALL, duration=25), Beeline)["success"]
+
+
+@pytest.mark.parametrize("name", ["barrier", "admm"])
+def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
+    assert measure("pursuit", name, 3)["success"]
+
+
+def test_memory_does_not_grow_with_flight_time():
+    env = flockopt.make_env("moving-obstacles", physics="fast")
+    flight = steps(env, flockopt.make_controller("direct", env), 1500)
+    for _ in range(300):
+        next(flight)
+    tracemalloc.start()
+    for _ in flight:
+        pass
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 100_000
