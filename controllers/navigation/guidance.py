@@ -19,7 +19,7 @@ class Minds(NamedTuple):
 
     drones: Array
     maps: Array
-    routes: Array  # the way to its goal, and the way that it flies while it yields
+    routes: Array  # the way to its goal, the way that it flies while it yields, and a detour that it is weighing
     claims: Array  # its own, then those that it has heard
 
 

@@ -97,6 +97,13 @@ def swerve(
     """What to add to the velocity `wanted`, which the drone would keep for `horizon` seconds. Zero if it is free."""
     horizon, last = min(horizon, _DRONE_HORIZON), load(drone.swerve)
     trouble = _trouble(settings, drone, neighbors, sensed, i, wanted, horizon)
+    if (
+        trouble
+        and not norm(last)
+        and not _trouble(settings, drone, neighbors, sensed, i, load(drone.velocity), horizon)
+    ):
+        # The one ahead may be setting off as well, so there is time to wait and see.
+        trouble = _trouble(settings, drone, neighbors, sensed, i, wanted, min(horizon, _WALL_HORIZON))
     best, least = ZERO, _CAUTION * trouble + _HABIT * norm(last) / settings.speed
     if trouble > 0:
         frame = limit(load(drone.goal_velocity), settings.speed)  # a formation is passed as it moves

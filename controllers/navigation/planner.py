@@ -58,6 +58,8 @@ class Planner(Controller):
             clearance=clearance,
             comfort=clearance + max(0.08, clearance / 2),
             wide=clearance + 0.9 * spacing,
+            approach=clearance + 2 * spacing,
+            detour=3.0 * team.max_speed,
             spacing=spacing,
             wake=wake,
             pitch=clearance * (1.4 if team.planar else 2.0),
@@ -98,7 +100,7 @@ class Planner(Controller):
             self._minds = Minds(
                 np.zeros(count, records.DRONE),
                 np.zeros((count, 0), records.OBSTACLE),
-                np.zeros((count, 2), records.ROUTE),
+                np.zeros((count, 3), records.ROUTE),
                 np.zeros((count, min(team.num_drones + 1, MOST_CLAIMS)), records.CLAIM),
             )
             self._largest_map = 0

@@ -27,6 +27,8 @@ class Settings(NamedTuple):
     clearance: float  # the least distance from a drone's centre to an obstacle
     comfort: float  # the distance that routes keep where there is room
     wide: float  # half the width of a passage in which drones pass each other unasked
+    approach: float  # how far a claim reaches beyond each end of a narrow stretch
+    detour: float  # the longest that a drone flies rather than wait
     spacing: float  # the least distance between two drones' centres
     wake: float  # with downwash, the height within which `spacing` must be kept sideways; otherwise zero
     pitch: float  # of the search lattice
@@ -90,6 +92,8 @@ DRONE = np.dtype(
         ("cut_off", "?"),  # no route reaches the aim
         ("unreachable", "?"),
         ("next_search", "f8"),
+        ("next_detour", "f8"),
+        ("detour_until", "f8"),  # it keeps to its route even if the straight way is free
         ("obstacles", "i8"),  # entries in its map
         ("remaining", "f8"),
         ("since", "f8"),

@@ -78,4 +78,4 @@ def escape(settings: Settings, obstacles: Array, space: Workspace, query: Query,
 
 @inlined
 def _ask(kind: int, manner: int, start: Vec, claims: Array, others: Array) -> Query:
-    return Query(kind + 0, manner + 0, start, ZERO, claims, others)  # adding makes a constant a plain integer
+    return Query(kind + 0, manner + 0, start, ZERO, ZERO, claims, others)  # adding makes a constant a plain integer

@@ -26,6 +26,8 @@ from flockopt.controllers.navigation.refuges import escape, first_free_point, ma
 from flockopt.controllers.navigation.routes import cut_end, length_of, point_at
 from flockopt.controllers.navigation.search import (
     POLITE,
+    THROUGH,
+    TO_GOAL,
     TO_REFUGE,
     Query,
     Workspace,
@@ -38,13 +40,14 @@ _HORIZON = 8.0  # m; how far ahead a drone claims and heeds claims
 _PATIENCE, _INSIST = 0.75, 1.5  # s; without progress before a drone insists, and for how long it then does
 _LINGER = 0.75  # s; for which a drone that has got out of the way stays there unasked
 _GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes itself to be unheard
+_NEAR, _RETHINK = 2.0, 0.5  # m and s; a drone that would wait within this looks this often for a way round
 _HANDICAP = 0.5  # m; added to the way to go of a drone that has yielded, so that a close call stands
 
 
 @kernel
 def _narrow_stretch(settings: Settings, obstacles: Array, space: Workspace, route: Record) -> tuple[float, float]:
     """Where along the route the next stretch with room for one drone alone begins and ends, with its approaches."""
-    begin, end, way, pad = math.inf, 0.0, 0.0, settings.wide + 2 * settings.spacing
+    begin, end, way, pad = math.inf, 0.0, 0.0, settings.approach
     while way < min(length_of(route), _HORIZON if end else 0.5 * _HORIZON) and (not end or way < end + pad):
         point = point_at(route, way)[0]
         count = gather(obstacles, point, 2 * settings.wide, space.nearby)
@@ -118,6 +121,12 @@ def _watch_progress(settings: Settings, drone: Record, route: Record, others: Ar
 
 
 @inlined
+def _is_worth(settings: Settings, seniors: Array, detour: Record, route: Record) -> bool:
+    short = length_of(detour) < length_of(route) + settings.detour
+    return short and _last_free_stop(settings, seniors, detour) == math.inf
+
+
+@inlined
 def _begin_escape(settings: Settings, drone: Record, aside: Record, linger: float) -> None:
     drone.mode, drone.since, drone.cornered, drone.linger = ESCAPING, drone.time, 0.0, linger
     drone.escape_until = drone.time + linger + 2.0 + 3 * length_of(aside) / settings.speed
@@ -146,6 +155,12 @@ def settle(
         return
     own.since, own.strict = drone.since, drone.time < drone.insist_until
     stop, on = _last_free_stop(settings, seniors, route), judge(settings, seniors, position, ZERO, 0.0, 0.0)[0]
+    if stop < _NEAR and drone.time > drone.next_detour and drone.remaining > _NEAR and not drone.cut_off:
+        query = Query(TO_GOAL, THROUGH, position, ZERO, load(drone.aim), seniors, others)
+        drone.next_detour, detour = drone.time + _RETHINK, routes[2]
+        if search(settings, obstacles, query, space, detour)[0] and _is_worth(settings, seniors, detour, route):
+            routes[0], stop, drone.routed, drone.detour_until = routes[2], math.inf, True, drone.time + 2 * _RETHINK
+            store(drone.planned_aim, load(drone.aim))
     drone.mode, cornered, drone.cornered = ROUTED if drone.routed else DIRECT, drone.cornered, 0.0
     if stop < math.inf:
         drone.mode, drone.insist_until, own.strict = WAITING, 0.0, False
@@ -157,7 +172,7 @@ def settle(
         seniors = space.seniors[: _collect_seniors(settings, drone, own, claims, space.seniors)]  # at its new rank
         if stop < 0:
             marked = space.seniors[: mark_goals(settings, space.seniors, len(seniors), route)]
-            drone.mode, query = RETREATING, Query(TO_REFUGE, POLITE, position, ZERO, marked, others)
+            drone.mode, query = RETREATING, Query(TO_REFUGE, POLITE, position, ZERO, ZERO, marked, others)
             if not search(settings, obstacles, query, space, aside)[0]:
                 drone.cornered = cornered + settings.tick * settings.dt
                 if drone.cornered < _PATIENCE * (0.3 + luck):
@@ -168,7 +183,13 @@ def settle(
                     write_claim(own, aside, 0.0, length_of(aside))
                     return
                 else:  # there is no way past behind the claimant, so it will have to find one ahead
-                    search(settings, obstacles, Query(TO_REFUGE, POLITE, position, ZERO, seniors, others), space, aside)
+                    search(
+                        settings,
+                        obstacles,
+                        Query(TO_REFUGE, POLITE, position, ZERO, ZERO, seniors, others),
+                        space,
+                        aside,
+                    )
         # Claiming only as far as the first free point asks those in a niche to move up, and no more.
         write_claim(own, aside, 0.0, first_free_point(settings, seniors, aside))
     elif blocker >= 0 and drone.stalled > _GIVE_UP * (1 + luck):
@@ -176,7 +197,7 @@ def settle(
         mark(unheard, load(others[blocker]))
         store(unheard.points[1], position)
         unheard.count, own.count, own.strict, drone.insist_until = 2, 1, False, 0.0
-        query = Query(TO_REFUGE, POLITE, position, ZERO, space.seniors[:1], others)
+        query = Query(TO_REFUGE, POLITE, position, ZERO, ZERO, space.seniors[:1], others)
         escape(settings, obstacles, space, query, position, aside)
         _begin_escape(settings, drone, aside, _LINGER + 4 * luck)
     else:

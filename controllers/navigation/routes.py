@@ -4,7 +4,7 @@ import math
 
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
-from flockopt.controllers.navigation.records import Record, Settings
+from flockopt.controllers.navigation.records import WAITING, Record, Settings
 from flockopt.controllers.navigation.search import THROUGH, TO_GOAL, Query, Workspace, search
 from flockopt.kernel import ZERO, Vec, add, kernel, limit, load, norm, scale, store, sub
 
@@ -132,7 +132,9 @@ def update_route(
     position, aim, was_routed = load(drone.position), load(drone.aim), drone.routed
     # Going back to the straight way takes more room than staying on it, so that a drone does not dither.
     needed = clearance(obstacles, aim, aim, (settings.clearance + settings.comfort) / 2) if was_routed else 0.0
-    drone.routed = not _is_clear(obstacles, position, aim, max(needed, settings.clearance))
+    drone.routed = drone.time < drone.detour_until or not _is_clear(
+        obstacles, position, aim, max(needed, settings.clearance)
+    )
     if not drone.routed:
         route.count, route.beyond, drone.cut_off = 2, 0.0, False
         store(route.points[0], position)
@@ -144,8 +146,9 @@ def update_route(
     retry = drone.cut_off and drone.time > drone.next_search + 2.0  # an obstacle may have gone
     if was_routed and not retry and (drone.time < drone.next_search or _still_leads(settings, drone, obstacles, route)):
         return
+    momentum = scale(load(drone.velocity), (drone.mode < WAITING) / settings.speed)
     found, nodes = search(
-        settings, obstacles, Query(TO_GOAL, THROUGH, position, aim, space.seniors[:0], others), space, route
+        settings, obstacles, Query(TO_GOAL, THROUGH, position, momentum, aim, space.seniors[:0], others), space, route
     )
     drone.cut_off, drone.next_search = not found, drone.time + _SECONDS_PER_NODE * nodes
     store(drone.planned_aim, aim)

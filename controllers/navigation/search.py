@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers.navigation.claims import SLACK, locate
+from flockopt.controllers.navigation.claims import SLACK, judge, locate
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
 from flockopt.controllers.navigation.records import CLAIM, OBSTACLE, ROUTE_POINTS, Record, Settings
 from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, scale, store, sub
@@ -23,6 +23,7 @@ POLITE, FIRM, THROUGH = range(3)
 MOST_NODES, MOST_CLAIMS = 400_000, 32
 _BUCKETS = 2**18
 _GREED = 1.25  # weight of the distance to go
+_INERTIA, _TOLL = 1.5, 6.0  # extra cost of a metre flown backwards, and against a claim
 _FARTHEST_RETREAT = 15.0  # m
 _NODE = np.dtype(
     [
@@ -55,8 +56,9 @@ class Query(NamedTuple):
     kind: int
     manner: int
     start: Vec
+    momentum: Vec  # the drone's velocity over its top speed: turning back costs extra
     goal: Vec  # TO_GOAL: where to; otherwise unused
-    claims: Array  # what to get off; unused by TO_GOAL
+    claims: Array  # what to get off or, TO_GOAL, rather to avoid
     others: Array  # (., 3) the sensed drones
 
 
@@ -209,6 +211,18 @@ def search(settings: Settings, obstacles: Array, query: Query, space: Workspace,
             cost = node.cost + length * (1 + 0.5 * squeeze)
             for j in range(len(query.others) if query.kind == TO_REFUGE else 0):  # rather not push another aside
                 cost += 2 * length * (norm(sub(load(query.others[j]), end)) < settings.spacing)
+            cost += max(-dot(sub(end, point), query.momentum), 0.0) * _INERTIA * (node.cost < 2.0)
+            if to_goal and cost < other.cost:
+                cost += (
+                    _TOLL
+                    * length
+                    * (
+                        judge(settings, query.claims, end, scale(sub(end, point), 1 / max(length, 1e-9)), cost, SLACK)[
+                            1
+                        ]
+                        >= 0
+                    )
+                )
             if cost >= other.cost or clearance(nearby, point, end, needed) < needed:
                 continue
             if not to_goal and _against_claims(settings, query, point, end, cost):

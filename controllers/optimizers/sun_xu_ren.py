@@ -8,10 +8,10 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Obstacles
-from flockopt.controllers.navigation.tangent_planes import tangent_planes, watch_strain
 from flockopt.controllers.optimizers.networked import CURVATURE, SignFlow
 from flockopt.controllers.optimizers.pacing import ideal_links
 from flockopt.controllers.optimizers.sensed import SensedSign
+from flockopt.controllers.optimizers.tangent_planes import Release, tangent_planes, watch_strain
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
@@ -27,7 +27,7 @@ class BarrierController(SignFlow):
     The barrier keeps a drone's own place (reference plus offset) behind the obstacle's tangent
     plane, `clearance` away, so the whole formation makes the detour. A rigid formation can stall,
     for instance at a gap narrower than itself. Under the safety filter, a drone that has held the
-    team up for `patience` seconds drops its barrier until it has caught up, and the filter takes it
+    team up for `patience` seconds drops its barrier until it has caught up, and the planner takes it
     round. With `form="printed"` the law runs on measured positions, with the paper's gains.
 
     Where the drones are silent, the law runs on sensed positions as a `SensedSign`.
@@ -96,9 +96,8 @@ class BarrierController(SignFlow):
         x = runner.step(local)
         if self.filtered:
             held = np.linalg.norm(state.gradient - local.gradient(x), axis=1) / (CURVATURE * team.num_drones)
-            sensed = (obs["position"], obs["target_center_velocity"], Obstacles.of(obs))
-            law = (team.dt, float(self.gains["patience"]), team.radius + self.gains["clearance"])
-            watch_strain(held, self._motion, *sensed, law, self._strain)
+            law = Release(team.dt, float(self.gains["patience"]), team.radius + self.gains["clearance"])
+            watch_strain(held, self._motion, obs["position"], Obstacles.of(obs), law, self._strain)
         return x
 
     def command(self, obs: Observation) -> Array:

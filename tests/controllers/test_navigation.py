@@ -1,4 +1,5 @@
 import copy
+import gc
 import tracemalloc
 
 import numpy as np
@@ -212,12 +213,11 @@ def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
 
 def test_memory_does_not_grow_with_flight_time():
     env = flockopt.make_env("moving-obstacles", physics="fast")
-    flight = steps(env, flockopt.make_controller("direct", env), 1500)
-    for _ in range(300):
-        next(flight)
+    flight = steps(env, flockopt.make_controller("direct", env), 1000)
+    next(flight), next(flight)  # loads the kernels
     tracemalloc.start()
-    for _ in flight:
-        pass
-    held = tracemalloc.get_traced_memory()[0]
+    early, late = (
+        (gc.collect(), tracemalloc.get_traced_memory()[0])[1] for step, _ in enumerate(flight) if step in (300, 900)
+    )
     tracemalloc.stop()
-    assert held < 100_000
+    assert late - early < 10_000

@@ -1,5 +1,7 @@
 """The planes behind which the barrier controllers keep their reference, and when a drone lets go of them."""
 
+from typing import NamedTuple
+
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Obstacles
 from flockopt.kernel import add, dot, kernel, limit, load, norm, scale, sub
@@ -7,9 +9,6 @@ from flockopt.team import BOX, SPHERE
 
 _LEASH = 0.1  # m; how far from the drone its planes may face, so that the reference cannot run round ahead of it
 _SLIDE = 0.35  # the displacement, as a share of the radius of the curve, up to which sliding is smooth
-_NOTICEABLE = 0.02  # m of displacement
-_LET_GO = 3.0  # s; the least time for which a drone drops its barrier
-_STALL_SPEED = 0.02  # m/s; or a quarter of the speed of the drone's own target, if that is more
 
 
 @kernel
@@ -44,29 +43,30 @@ def tangent_planes(
                     limits[i, k] -= outward[a] * (position[a] - offset[i, a])
 
 
+class Release(NamedTuple):
+    dt: float
+    patience: float  # s
+    keep_off: float  # m; from an obstacle to its plane
+
+
 @kernel
 def watch_strain(
-    held: Array,
-    motion: Array,
-    positions: Array,
-    drift: Array,
-    obstacles: Obstacles,
-    law: tuple[float, float, float],
-    strain: Array,
+    held: Array, motion: Array, positions: Array, obstacles: Obstacles, law: Release, strain: Array
 ) -> None:
-    """`held` is how far each drone's barrier displaces the team."""
-    dt, patience, keep_off = law
+    """Let go of the planes of a drone whose barrier displaces the team by too much, `held`, until it is clear again.
+
+    A formation slides smoothly only round a curve that is wide compared with its displacement. Anything
+    tighter is the planner's to get each drone round.
+    """
     for i in range(len(held)):
         position = load(positions[i])
         if strain[i] < 0:
             caught_up = norm(sub(load(motion[i, 0]), position)) < _LEASH
-            clear = not obstacles.mask[i, 0] or obstacles.distance[i, 0] > 3 * keep_off
-            strain[i] = 0.0 if caught_up and clear and strain[i] < -_LET_GO else strain[i] - dt
+            if caught_up and (not obstacles.mask[i, 0] or obstacles.distance[i, 0] > 3 * law.keep_off):
+                strain[i] = 0.0
             continue
-        # A formation slides smoothly only round a curve that is wide compared with its displacement.
-        curve = norm(sub(load(obstacles.center[i, 0]), position)) if obstacles.shape[i, 0] != BOX else 2 * keep_off
-        stalled = held[i] > _NOTICEABLE and norm(load(motion[i, 1])) < max(_STALL_SPEED, norm(load(drift[i])) / 4)
-        if obstacles.mask[i, 0] and (stalled or held[i] > _SLIDE * curve):
-            strain[i] = strain[i] + dt if strain[i] < patience else -dt
+        curve = norm(sub(load(obstacles.center[i, 0]), position)) if obstacles.shape[i, 0] != BOX else law.keep_off
+        if obstacles.mask[i, 0] and held[i] > _SLIDE * curve:
+            strain[i] = strain[i] + law.dt if strain[i] < law.patience else -1.0
         else:
-            strain[i] = max(strain[i] - dt / 4, 0.0)
+            strain[i] = max(strain[i] - law.dt / 4, 0.0)
