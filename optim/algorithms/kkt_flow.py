@@ -25,7 +25,7 @@ class KKTFlow(Algorithm):
     where S marks the constraints with Ax - b <= zeta. The law needs two-hop information, which
     travels in one-hop messages: an iteration is one round for states and one for residuals.
 
-    - `"saturated"`: each agent scales its variables and rows, sign becomes a clip to [-1, 1], and
+    - `"saturated"`: each agent scales its variables and rows, sign becomes a clip at `saturation`, and
       an iteration moves by `step` M clip(h) plus `momentum`. Its rate falls with the square of
       the condition number.
     - `"printed"`: explicit Euler with the gain `alpha`.
@@ -33,7 +33,7 @@ class KKTFlow(Algorithm):
       computes that motion by projected heavy-ball steps, one a round. A row that couples agents
       has a multiplier instead, which its owner raises by `dual_step` times the row's violation.
 
-    `step`, `momentum` and `dual_step` default to values that follow from the matrices.
+    Gains left at None follow from the matrices and the start.
     """
 
     form: str = "saturated"
@@ -41,6 +41,7 @@ class KKTFlow(Algorithm):
     step: float | None = None
     momentum: float | None = None
     dual_step: float | None = None
+    saturation: float | None = None
 
     solves = ("GraphQP",)
     forms = ("saturated", "printed", "sliding")
@@ -48,7 +49,7 @@ class KKTFlow(Algorithm):
     synchronous = True
 
     def __post_init__(self) -> None:
-        self.validate("alpha step dual_step", fractions="momentum")
+        self.validate("alpha step dual_step saturation", fractions="momentum")
 
     @staticmethod
     def singular_value_bound(problem: GraphQP) -> float:
@@ -104,6 +105,11 @@ class KKTFlow(Algorithm):
             rows = rows * np.outer(row_scale[problem.owners, problem.places], variable_scale)
         spectrum = np.linalg.eigvalsh(hessian)
         tuned = self.tuned(spectrum[0], spectrum[-1], float(np.linalg.norm(rows, 2)) if len(rows) else 0.0)
+        if self.form == "saturated" and not self.saturation:  # a few hundred clipped steps cover the way to go
+            linear, bound = problem.signals(0.0)
+            slopes = (problem.Q @ start.ravel() + linear) * variable_scale.ravel()
+            misses = (bound - problem.A @ start.ravel()) * row_scale[problem.owners, problem.places]
+            return replace(tuned, saturation=max(1.0, np.abs(slopes).max() / 10, misses.max(initial=0.0) / 10))
         if self.form == "sliding" and coupled.any():
             return tuned.coupled(float(np.linalg.norm(rows[coupled] @ np.linalg.solve(hessian, rows[coupled].T), 2)))
         return tuned
@@ -151,9 +157,9 @@ class KKTFlow(Algorithm):
         if self.form == "sliding":
             slide(step.local, inbox.values, inbox.heard, size, momentum, float(self.dual_step or 0.0), iterate)
         elif self.printed:
-            descend(step.local, inbox.values, inbox.heard, self.alpha * step.dt * 2 / inbox.rounds, 0.0, True, iterate)
+            descend(step.local, inbox.values, inbox.heard, self.alpha * step.dt * 2 / inbox.rounds, 0.0, 0.0, iterate)
         else:
-            descend(step.local, inbox.values, inbox.heard, size, momentum, False, iterate)
+            descend(step.local, inbox.values, inbox.heard, size, momentum, float(self.saturation or 1.0), iterate)
 
     def finish(self, state: State, step: Step) -> None:
         self._publish(state, state.x.shape[1])

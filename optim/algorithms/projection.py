@@ -60,7 +60,7 @@ class Projection(Algorithm):
         sigma = 2 * problem.size * (scales.gradient + scales.drift) / float(normals[normals > 0].min(initial=1.0))
         # Curved costs are approached exponentially. Straight ones are reached, so they can go slower and ripple less.
         curved = np.median(np.abs(problem.local().hessian(start + 0.137)).max(axis=(1, 2))) > 1e-3 * scales.least
-        rate = 1.0 if self.printed else min(max((0.9 if curved else 0.4) / scales.least, 1.0), 10 / scales.most)
+        rate = 1.0 if self.printed else min(max((0.9 if curved else 0.2) / scales.least, 1.0), 10 / scales.most)
         return replace(self, sigma=self.sigma or sigma, coupling=self.coupling or force, rate=self.rate or rate)
 
     def lag(self, scales: Scales, graph: Graph, iteration: float) -> float:

@@ -41,9 +41,9 @@ def _transposed(own_rows: Array, their_rows: Array, a: int, own: Array, values: 
 
 @kernel
 def descend(
-    qp: Any, values: Array, heard: Array, size: float, momentum: float, printed: bool, iterate: Iterate
+    qp: Any, values: Array, heard: Array, size: float, momentum: float, saturation: float, iterate: Iterate
 ) -> None:
-    """`qp` is a `QPLocal`."""
+    """`qp` is a `QPLocal`. A `saturation` of zero means the plain sign."""
     message, motion, inactive, scale, phase = iterate
     own_cost, link_cost, linear, bound = qp.own_cost, qp.link_cost, qp.linear, qp.bound
     own_rows, link_rows, their_rows = qp.own_rows, qp.link_rows, qp.their_rows
@@ -60,7 +60,7 @@ def descend(
                 residual *= scale[i, k]
                 active = k < dim or residual <= own[k] / scale[i, k]
                 residual = residual if active else own[k] / scale[i, k]
-                signal = scale[i, k] * (np.sign(residual) if printed else clamp(residual, -1.0, 1.0))
+                signal = scale[i, k] * (clamp(residual, -saturation, saturation) if saturation else np.sign(residual))
                 own[width + k], inactive[i, k] = (signal, 0.0) if active else (0.0, signal)
         else:  # residuals have arrived: move
             for k in range(width):

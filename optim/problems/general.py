@@ -46,6 +46,7 @@ class GeneralLocal(Local):
             for i, agent in enumerate(agents)
             if any(term.has_prox for term in agent.cost.terms)
         }
+        self._chord: dict[Any, Array] = {}  # the inverse Hessians of the last proximal step
         self.demand = self._stack_demand()
         self._stack_sets()
 
@@ -143,13 +144,34 @@ class GeneralLocal(Local):
             return points
         part = self.at(self._t)
         part._agents = [self._agents[i] for i in smooth]
-        points[smooth], _, residual = part._newton(linear[smooth], guess[smooth], None, ridge[smooth], 40)
-        doubtful = ~(residual <= 1e-5 * ridge[smooth] * (1 + np.abs(points[smooth]).max(axis=1)))
+        linear, ridge, key = linear[smooth], ridge[smooth], (*smooth, ridge.tobytes())
+        if (
+            key in self._chord
+            and (found := part._chord_steps(self._chord[key], linear, ridge, guess[smooth])) is not None
+        ):
+            points[smooth] = found
+            return points
+        points[smooth], inverse, residual = part._newton(linear, guess[smooth], None, ridge, patient=False)
+        self._chord.clear()
+        self._chord[key] = inverse
+        doubtful = ~(residual <= 1e-5 * ridge * (1 + np.abs(points[smooth]).max(axis=1)))
         for k in np.flatnonzero(doubtful):
             agent, i = part._agents[k], smooth[k]
             if not np.isfinite(residual[k]) or kinks.has_kink(agent.cost, points[i], self._t):
                 self._solvers[i] = kinks.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
         return points
+
+    def _chord_steps(self, inverse: Array, linear: Array, ridge: Array, x: Array) -> Array | None:
+        """Newton steps with an old inverse Hessian, which need gradients alone; None unless they converge fast."""
+        last = np.inf
+        while True:
+            move = apply(inverse, self.gradient(x) + ridge[:, None] * x - linear)
+            x, size = x - move, (np.abs(move) / (1 + np.abs(x))).max()
+            if size < 1e-8:
+                return x
+            if not size < last / 5:
+                return None
+            last = size
 
     def _constrained_proximal(self, i: int, linear: Array, ridge: float, guess: Array) -> Array:
         """Sequential quadratic programming from the guess, which is near; SciPy if that does not settle."""
@@ -177,7 +199,7 @@ class GeneralLocal(Local):
         return reference.minimize(cost, agent.inequalities, agent.equalities, t, guess)
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        x, inverse, residual = self._newton(linear, guess, penalty, np.zeros(len(guess)), 200)
+        x, inverse, residual = self._newton(linear, guess, penalty, np.zeros(len(guess)), patient=True)
         if np.isinf(residual).any():
             raise BreakdownError(
                 "singular",
@@ -187,12 +209,13 @@ class GeneralLocal(Local):
         return x, inverse
 
     def _newton(
-        self, linear: Array, guess: Array, penalty: Penalty | None, ridge: Array, iterations: int
+        self, linear: Array, guess: Array, penalty: Penalty | None, ridge: Array, patient: bool
     ) -> tuple[Array, Array, Array]:
         """Damped primal-dual Newton. Slack variables let it start outside the barrier's domain.
 
         An agent that has converged stops moving, so its answer does not depend on the others. Returns
         the points, the inverse Hessians, and the gradients' last residuals: infinite where it failed.
+        Unless `patient`, it gives up soon, as it should at a kink.
         """
         rows, dim = guess.shape
         rho, sigma, kappa = penalty or Penalty(np.ones(rows), np.zeros(rows), 0.0)
@@ -213,8 +236,8 @@ class GeneralLocal(Local):
         slack = np.maximum(np.abs(slack), 1e-9 * (1 + np.abs(x).max(axis=1, keepdims=True)))
         multipliers, inverse = gap / slack, np.zeros((rows, dim, dim))
         dual, primal, normals = residuals(x, slack, multipliers)
-        moving = np.ones(rows, bool)
-        for iteration in range(iterations):
+        moving, stuck = np.ones(rows, bool), np.zeros(rows, bool)
+        for iteration in range(200 if patient else 20):
             hessian = self.lagrangian_hessian(x, normals, multipliers, slack, kappa) if penalty else self.hessian(x)
             inverse[moving] = _positive_inverse(hessian + ridge[:, None, None] * np.eye(dim))[moving]
             if penalty and not iteration:
@@ -227,9 +250,9 @@ class GeneralLocal(Local):
             length = moving / np.maximum(shrink / 0.995, 1.0)
             settled = (np.abs(dx) < 1e-7 * (1 + np.abs(x))).all(axis=1) & (shrink < 1e-3)
             if (settled | ~moving).all():
-                return x + length[:, None] * dx, inverse, np.abs(dual).max(axis=1)
+                return x + length[:, None] * dx, inverse, np.where(stuck, np.inf, np.abs(dual).max(axis=1))
             size = merit(slack, multipliers, dual, primal)
-            for _ in range(30):
+            for _ in range(30 if patient else 8):
                 step = length[:, None]
                 trial = x + step * dx, slack + step * d_slack, multipliers + step * d_multipliers
                 found = residuals(*trial)
@@ -237,8 +260,9 @@ class GeneralLocal(Local):
                     break
                 length = np.where(worse, length / 2, length)
             (x, slack, multipliers), (dual, primal, normals) = trial, found
-            moving &= ~settled
-        return x, inverse, np.where(moving, np.inf, np.abs(dual).max(axis=1))
+            stuck |= worse & (not patient)
+            moving &= ~settled & ~stuck
+        return x, inverse, np.where(moving | stuck, np.inf, np.abs(dual).max(axis=1))
 
 
 def _positive_inverse(hessian: Array) -> Array:

@@ -122,14 +122,16 @@ class _FunctionProblem(Problem):
         self, cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, guess: Array
     ) -> Array:
         if all(agent.flat for agent in self._agents):
-            exact = reference.minimize_quadratic(cost, inequalities, equalities, t, len(guess))
+            exact = reference.minimize_quadratic(cost, inequalities, equalities, t, guess)
             if exact is not None:
                 return exact
-        x = reference.minimize(cost, inequalities, equalities, t, guess)
-        near = [g for g in inequalities if g.value(x, t) > -1e-3]
-        if any(term.has_prox for term in cost.terms) or any(kinks.has_kink(f, x, t) for f in (cost, *near)):
-            return kinks.polish(cost, inequalities, equalities, t, x)
-        return x
+
+        def kinked(x: Array) -> bool:
+            near = [g for g in inequalities if g.value(x, t) > -1e-3]
+            return any(term.has_prox for term in cost.terms) or any(kinks.has_kink(f, x, t) for f in (cost, *near))
+
+        x = reference.minimize(cost, inequalities, equalities, t, guess, hopeless=kinked)
+        return kinks.polish(cost, inequalities, equalities, t, x) if kinked(x) else x
 
 
 def _fingerprint(local: GeneralLocal, x: Array) -> list[Array]:

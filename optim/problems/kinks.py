@@ -69,7 +69,10 @@ class CuttingPlanes:
     The planes are kept from call to call while the functions stay the same, so a call near the last costs one QP.
     """
 
-    def __init__(self, cost: Function, inequalities: list[Function], equalities: list[Affine]) -> None:
+    def __init__(
+        self, cost: Function, inequalities: list[Function], equalities: list[Affine], exacting: bool = False
+    ) -> None:
+        self._exacting = exacting
         self._exact = total(term for term in cost.terms if isinstance(term, Quadratic))
         self._functions = [total(term for term in cost.terms if not isinstance(term, Quadratic)), *inequalities]
         self._equalities, self._turn, self._t = equalities, 0, math.nan
@@ -92,12 +95,20 @@ class CuttingPlanes:
         self._hessian, self._linear = self._exact.hessian(probes[0], t), self._exact.gradient(np.zeros(dim), t)
         self._matrix, self._rhs = reference.independent(*reference.stacked(self._equalities, dim, t))
 
-    def _cut(self, owner: int, x: Array) -> None:
-        self._turn += 1
-        point = x + 1e-6 * np.maximum(np.abs(x), 1.0) * _askew(len(x), self._turn % 97)  # off the kink
-        slope, value = self._functions[owner].subgradient(point, self._t), self._functions[owner].value(point, self._t)
+    def _cut(self, owner: int, x: Array, above: float = -math.inf) -> bool:
+        """Add a function's tangent plane near `x`, if it lies `above` that level there."""
+        function = self._functions[owner]
+        for aside in (1e-6, 1e-7, 2e-8) if self._exacting else (1e-6,):  # off the kink
+            self._turn += 1
+            point = x + aside * np.maximum(np.abs(x), 1.0) * _askew(len(x), self._turn % 97)
+            slope, value = function.subgradient(point, self._t), function.value(point, self._t)
+            if value + slope @ (x - point) > above:
+                break
+        else:
+            return False
         self._slopes, self._owners = np.vstack([self._slopes, slope]), np.append(self._owners, owner)
         self._heights = np.append(self._heights, value - slope @ point)
+        return True
 
     def _keep(self, kept: Array) -> None:
         self._slopes, self._heights, self._owners = self._slopes[kept], self._heights[kept], self._owners[kept]
@@ -121,8 +132,11 @@ class CuttingPlanes:
         """The feasible minimiser of cost - linear . x + ridge |x|^2 / 2, to a share of its distance from `guess`."""
         self._move_to(t, len(guess))
         size = max(np.abs(guess).max(), 1.0)
-        if self._last and self._last[1] == ridge and np.abs(linear - self._last[0]).max() <= 1e-9 * ridge * size:
-            return self._last[2]
+        if self._last and self._last[1] == ridge and not self._exacting:
+            # Below the planes' resolution any smooth answer will do, and lets the caller settle.
+            change = (linear - self._last[0]) / ridge
+            if np.abs(change).max() <= 2e-5 * np.abs(self._last[2]).max() + 1e-9:
+                return self._last[2] + change / 2
         x = guess
         for _ in range(60):
             if not (self._owners == 0).any():
@@ -137,12 +151,14 @@ class CuttingPlanes:
             gap = values[0] - levels[self._owners == 0].max(initial=-np.inf)
             spoilt = levels - values[self._owners] > 1e-6 * (size * steepness + np.abs(values[self._owners]))
             self._keep(~spoilt)
-            loose = gap > ridge * (0.02 * np.sum((x - guess) ** 2) + 1e-11 * size**2) + 1e-12 * abs(values[0])
-            wanting = [k for k in np.flatnonzero(values > 1e-8 * size) if k] + [0] * bool(loose)
-            if not (wanting or spoilt.any()):
+            enough = ridge * (0.05 * np.sum((x - guess) ** 2) + 1e-10 * size**2) + 1e-12 * abs(values[0])
+            wanting = [(k, 0.0, values[k]) for k in np.flatnonzero(values > 1e-8 * size) if k]
+            if gap > enough:
+                wanting.append((0, values[0] - gap, gap))
+            # Within a hair of a kink a new plane may lie on its other side, and then it is of no use.
+            useful = [self._cut(owner, x, level + shortfall / 2) for owner, level, shortfall in wanting]
+            if not (any(useful) or spoilt.any()):
                 break
-            for owner in wanting:
-                self._cut(owner, x)
         self._last = linear.copy(), ridge, x
         return x
 
@@ -160,10 +176,10 @@ def polish(cost: Function, inequalities: list[Function], equalities: list[Affine
         with suppress(np.linalg.LinAlgError):
             point = _split(smooth, kinked, t, x, curvature / 3)
     else:
-        planes, ridge = CuttingPlanes(cost, inequalities, equalities), curvature / 3
+        planes, ridge = CuttingPlanes(cost, inequalities, equalities, exacting=True), curvature / 3
         for _ in range(300):
             last, point = point, planes.proximal(ridge * point, ridge, point, t)
-            if np.abs(point - last).max() < 1e-8 * size:
+            if np.abs(point - last).max() < 1e-7 * size:
                 break
             ridge = max(ridge * 0.8, curvature / 100)
     feasible = all(g.value(point, t) <= 1e-6 for g in inequalities)

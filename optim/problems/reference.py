@@ -1,5 +1,6 @@
 """Centralized solvers for smooth problems, from SciPy and DAQP."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -39,25 +40,37 @@ def _unit(cost: Function, x: Array, t: float) -> float:
 
 
 def minimize_quadratic(
-    cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, dim: int
+    cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, guess: Array
 ) -> Array | None:
-    """The exact minimiser of a quadratic cost behind planes, or None if it is not strictly convex or has none."""
-    zero, (matrix, rhs) = np.zeros(dim), stacked(equalities, dim, t)
-    hessian = cost.hessian(zero, t)
-    try:
-        if np.diag(np.linalg.cholesky(hessian)).min() ** 2 < 1e-12 * hessian.max():
+    """The exact minimiser of a quadratic cost behind planes, or None if it finds none.
+
+    Where the Hessian is singular, a slight pull towards the last answer is added until the answer stands still.
+    """
+    zero, (matrix, rhs) = np.zeros(len(guess)), stacked(equalities, len(guess), t)
+    hessian, linear = cost.hessian(zero, t), cost.gradient(zero, t)
+    rows = (*linearized(inequalities, zero, t), independent(matrix, rhs) if len(rhs) else None)
+    least, most = np.linalg.eigvalsh(hessian)[[0, -1]]
+    pull, x = 0.0 if least > 1e-12 * most else 1e-5 * (most or np.abs(linear).max() or 1.0), guess
+    for _ in range(50):
+        try:
+            last, x = x, solve_qp(hessian + pull * np.eye(len(x)), linear - pull * x, *rows)[0]
+        except ProblemError:
             return None
-        planes = linearized(inequalities, zero, t)
-        x = solve_qp(hessian, cost.gradient(zero, t), *planes, independent(matrix, rhs) if len(rhs) else None)[0]
-    except (np.linalg.LinAlgError, ProblemError):
-        return None
-    return x if np.allclose(matrix @ x, rhs) else None
+        if not pull or np.abs(x - last).max() <= 1e-9 * np.abs(x).max():
+            return x if np.allclose(matrix @ x, rhs) else None
+    return None
 
 
 def minimize(
-    cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, guess: Array, margin: float = 0.0
+    cost: Function,
+    inequalities: list[Function],
+    equalities: list[Affine],
+    t: float,
+    guess: Array,
+    margin: float = 0.0,
+    hopeless: Callable[[Array], bool] = lambda x: False,
 ) -> Array:
-    """SLSQP, restarted until it stands still. Inequalities hold with `margin` to spare."""
+    """SLSQP, restarted until it stands still or is at a `hopeless` point. Inequalities hold with `margin` to spare."""
     from scipy import optimize
 
     matrix, rhs = stacked(equalities, len(guess), t)
@@ -74,7 +87,11 @@ def minimize(
             }
         )
     x = np.array(guess, dtype=float)
-    for _ in range(10):
+
+    def violation(x: Array) -> float:
+        return max([*np.abs(matrix @ x - rhs), *(g.value(x, t) + margin for g in inequalities), 0.0])
+
+    for attempt in range(10):
         unit, last = _unit(cost, x, t), x
         x = optimize.minimize(
             lambda x, unit=unit: cost.value(x, t) / unit,
@@ -82,13 +99,13 @@ def minimize(
             jac=lambda x, unit=unit: cost.gradient(x, t) / unit,
             method="SLSQP",
             constraints=constraints,
-            options={"ftol": 1e-15, "maxiter": 500},
+            options={"ftol": 1e-15, "maxiter": 500 if attempt else 40},
         ).x
-        if not np.abs(x - last).max() > 1e-8:
+        if not np.abs(x - last).max() > 1e-8 or (violation(x) < 1e-5 and hopeless(x)):
             break
     if not np.abs(x).max() < 1e9:
         raise ProblemError(f"the problem has no minimum at t = {t:g}: the cost falls without bound")
-    if max([*np.abs(matrix @ x - rhs), *(g.value(x, t) + margin for g in inequalities), 0.0]) > 1e-5:
+    if violation(x) > 1e-5:
         raise ProblemError(f"the problem is infeasible at t = {t:g}: no point meets every constraint")
     return x
 
