@@ -78,6 +78,8 @@ def benchmark(
             return rows
 
         next_write = 0.0
+        if store.outcomes:
+            progress(len(store.outcomes) / len(labels))
         try:
             if len(store.outcomes) < len(labels):
                 with closing(_fly_the_rest(out, plan, store, workers, scheduler)) as batches:

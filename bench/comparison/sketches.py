@@ -35,11 +35,15 @@ def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
         env.reset(seed=seed)
         end, obstacles = episode.end, env.resolved_scenario().obstacles
     sizes = [np.divide(o.size[:2], 2) if o.size else (o.radius, 0.0) for o in obstacles]  # a disc has no second size
+    top = episode.trails[..., 2].max() + scenario.drones.radius
+    # A ceiling would hide everything under it.
+    shown = [not o.size or z - o.size[2] / 2 < top for o, z in zip(obstacles, end.obstacle_position[:, 2], strict=True)]
+    outlines = np.column_stack([end.obstacle_position[:, :2], np.reshape(sizes, (-1, 2))])[np.array(shown, bool)]
     moves = np.diff(_centimetres(episode.trails[..., :2].swapaxes(0, 1)), axis=1, prepend=0)
     return {
         "trails": base64.b64encode(zlib.compress(moves.astype("<i4").tobytes())).decode(),
         "places": _centimetres(end.optimal_position[: len(moves), :2]).tolist(),
-        "obstacles": _centimetres(np.column_stack([end.obstacle_position[:, :2], np.reshape(sizes, (-1, 2))])).tolist(),
+        "obstacles": _centimetres(outlines).tolist(),
         "contact": None if episode.hit is None else _centimetres(end.position[episode.hit, :2]).tolist(),
     }
 

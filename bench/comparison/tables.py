@@ -100,23 +100,13 @@ def summary_table(summary: Sequence[Row], metrics: Sequence[str] = tuple(COLUMNS
             *_names(entry),
             str(entry["episodes"]) + (f" ({entry['errors']} raised)" if entry["errors"] else ""),
             str(entry["collisions"]),
-            *(with_interval(entry[name], entry["intervals"][name], COLUMNS[name][1]) for name in metrics),
             failures_label(entry),
+            *(with_interval(entry[name], entry["intervals"][name], COLUMNS[name][1]) for name in metrics),
         ]
         for entry in summary
     ]
-    return Table(
-        [
-            "scenario",
-            "controller",
-            "filter",
-            "episodes",
-            "collisions",
-            *(COLUMNS[name][0] for name in metrics),
-            "failures",
-        ],
-        rows,
-    )
+    counts = ["episodes", "collisions", "failures"]
+    return Table(["scenario", "controller", "filter", *counts, *(COLUMNS[name][0] for name in metrics)], rows)
 
 
 def comparison_table(summary: Sequence[Row]) -> Table:

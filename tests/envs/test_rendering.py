@@ -28,7 +28,8 @@ env.reset()
 env.close()
 """
 LATE = """
-import subprocess, threading, time, flockopt, numpy as np
+import signal, subprocess, threading, time, flockopt, numpy as np
+signal.alarm(280)
 from PIL import ImageGrab
 def press(key):
     subprocess.run(["xdotool", "mousemove", "300", "300", "key", key], check=True)
@@ -45,20 +46,19 @@ env.reset(seed=0)
 ahead = np.tile([1.0, 0, 0], (2, 1))
 for _ in range(220):
     env.step(ahead)
-press("space")
-time.sleep(1.0)
 def look_while_paused():
-    time.sleep(1.0)
-    times.append(env.unwrapped.state.time)
-    pixels("late")
-    times.append(env.unwrapped.state.time)
     press("space")
-times, resume = [], threading.Thread(target=look_while_paused)
-resume.start()
-env.metadata["render_fps"] = 48
-while resume.is_alive():
-    env.step(ahead)
-assert times[0] == times[1] < 4.7, "it did not pause"
+    while env.unwrapped._viewer._window._pause_label < 0:  # a slow display takes seconds to pass a key on
+        time.sleep(0.05)
+    counts.append(len(frames))
+    pixels("late")
+    counts.append(len(frames))
+    press("space")
+counts, frames, user = [], [], threading.Thread(target=look_while_paused, daemon=True)
+user.start()
+while user.is_alive():
+    frames.append(env.render())
+assert counts[0] == counts[1], "it did not pause"
 while not env.step(ahead)[2]:
     pass
 pixels("contact")
