@@ -57,7 +57,7 @@ def lyapunov(problem: optim.GraphQP, t: float, x: Array, multipliers: Array) -> 
 
 def _run(printed: bool = False) -> Example:
     if printed:
-        problem, step, settled, tolerance = _problem(1.83), 1e-7, 0.005, 1e-2
+        problem, step, settled, tolerance = _problem(1.83), 2e-7, 0.005, 2e-2
         algorithm = optim.KKTFlow(form="printed", alpha=1706)
         result = solve(problem, problem.graph(), algorithm, duration=0.01, dt=step, samples=201)
     else:

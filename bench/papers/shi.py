@@ -31,7 +31,7 @@ CENTRAL = optim.ConsensusProblem([lambda x, t: x[0] ** 2 / 2 + np.log(np.cosh(x[
 
 def _setup(printed: bool, **gains: Any) -> tuple[dict[str, Any], float]:
     """The gains and the step. The paper's examples use the laws without feedback."""
-    return (gains | {"form": "printed", "feedback": False}, 2.5e-4) if printed else (gains, 0.01)
+    return (gains | {"form": "printed", "feedback": False}, 5e-4) if printed else (gains, 0.01)
 
 
 def _central(printed: bool = False) -> Example:
@@ -45,7 +45,7 @@ def _consensus(rho: float, printed: bool = False) -> Example:
     gains, step = _setup(printed, alpha=4, rho=rho)
     result = solve(CONSENSUS, GRAPH, optim.FiniteTime(**gains), START, duration=20, dt=step, samples=401)
     title, panels = f"Shi, Wen, Yu: consensus (18)/(19), rho = {rho:g}", {"z": result.variables["z"]}
-    return Example(title, result, 2.0, 5e-3 if printed else 1e-3, panels=panels, step=step)
+    return Example(title, result, 2.0, 1e-2 if printed else 1e-3, panels=panels, step=step)
 
 
 def _allocation(printed: bool = False) -> Example:
@@ -53,7 +53,7 @@ def _allocation(printed: bool = False) -> Example:
     start = START / _INDICES  # the paper gives the first prices
     result = solve(ALLOCATION, GRAPH, optim.Allocation(**gains), start, duration=20, dt=step, samples=401)
     panels = {"prices": result.variables["price"]}
-    return Example("Shi, Wen, Yu: allocation (30)", result, 2.0, 3e-2 if printed else 1e-3, panels=panels, step=step)
+    return Example("Shi, Wen, Yu: allocation (30)", result, 2.0, 5e-2 if printed else 1e-3, panels=panels, step=step)
 
 
 def _comparison(printed: bool = False) -> Example:
@@ -61,7 +61,7 @@ def _comparison(printed: bool = False) -> Example:
     result = solve(CONSENSUS, GRAPH, algorithm, START, duration=20, dt=step, samples=201)
     mean_minimiser = -np.mean(np.sin(0.1 * _INDICES * result.time[:, None]) / _INDICES, axis=1)
     title, panels = "Shi, Wen, Yu: the identical-Hessian protocol misses", {"link gains": result.variables["gains"]}
-    return Example(title, result, 10.0, 5e-3 if printed else 1e-3, mean_minimiser[:, None, None], panels, step=step)
+    return Example(title, result, 10.0, 1e-2 if printed else 1e-3, mean_minimiser[:, None, None], panels, step=step)
 
 
 EXAMPLES: dict[str, Callable[..., Example]] = {

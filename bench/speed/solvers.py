@@ -1,8 +1,13 @@
-"""Timing `optim.solve` on quadratic costs beside tvopt, where that is installed."""
+"""Timing `optim.solve` on quadratic costs beside tvopt, where that is installed.
 
+Internal: `scripts` may use the names in `__all__`.
+"""
+
+import itertools
+import statistics
+import time
 import warnings
 from collections.abc import Callable
-from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -10,10 +15,11 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array
-from flockopt.bench.speed.timing import side_by_side
+
+__all__ = ["solver_speeds"]
 
 SIZES = ((100, 5), (10, 50))  # agents and dimensions
-ITERATIONS = 1000
+ITERATIONS, _PASSES = 500, 3
 _PENALTY, _RELAXATION, _STEP = 1.0, 0.7, 0.02
 
 
@@ -39,26 +45,27 @@ def _theirs(method: str, graph: optim.Graph, hessians: Array, linears: Array) ->
     return lambda: distributed_solvers.aug_dgm(problem, _STEP, num_iter=ITERATIONS)[:, 0].T
 
 
-def solver_speeds(seconds: float = 0.0) -> list[dict[str, Any]]:
-    """For each method and size: microseconds an iteration and the last error, ours and (if installed) tvopt's."""
-    methods = {"ADMM": optim.ADMM(penalty=_PENALTY, relaxation=_RELAXATION)}
-    algorithms = methods | {"gradient tracking": optim.GradientTracking(alpha=_STEP, momentum=0.0)}
+def solver_speeds() -> list[dict[str, Any]]:
+    """For each method and size, CPU microseconds an iteration and the last error: ours, and tvopt's if installed."""
+    algorithms = {
+        "ADMM": optim.ADMM(penalty=_PENALTY, relaxation=_RELAXATION),
+        "gradient tracking": optim.GradientTracking(alpha=_STEP, momentum=0.0),
+    }
     rows = []
-    for agents, dim in SIZES:
+    for (agents, dim), (method, algorithm) in itertools.product(SIZES, algorithms.items()):
         graph, (hessians, linears) = optim.Graph.random(agents), _costs(agents, dim)
         optimum = np.linalg.solve(hessians.sum(axis=0), -linears.sum(axis=0))
-        for method, algorithm in algorithms.items():
-            runs = {"flockopt": _ours(algorithm, graph, hessians, linears)}
-            if find_spec("tvopt"):
-                runs["tvopt"] = _theirs(method, graph, hessians, linears)
-            row: dict[str, Any] = {"method": method, "agents": agents, "dim": dim}
-
-            def run(name: str, call: Callable[[], Array], row: dict[str, Any] = row, optimum: Array = optimum) -> None:
-                row[f"{name}_error"] = float(np.abs(call() - optimum).max())
-
+        runs = {"flockopt": _ours(algorithm, graph, hessians, linears)}
+        if find_spec("tvopt"):
+            runs["tvopt"] = _theirs(method, graph, hessians, linears)
+        row: dict[str, Any] = {"method": method, "agents": agents, "dim": dim}
+        times: dict[str, list[float]] = {name: [] for name in runs}
+        for _, (name, call) in itertools.product(range(_PASSES), runs.items()):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # the errors are reported
-                times = side_by_side({name: partial(run, name, call) for name, call in runs.items()}, seconds)
-            row |= {f"{name}_us": 1e6 * time / ITERATIONS for name, time in times.items()}
-            rows.append(row | {"ratio": times["tvopt"] / times["flockopt"] if "tvopt" in times else None})
+                began, answer = time.process_time(), call()
+            times[name].append(time.process_time() - began)
+            row[f"{name}_error"] = float(np.abs(answer - optimum).max())
+        row |= {f"{name}_us": 1e6 * statistics.median(seconds) / ITERATIONS for name, seconds in times.items()}
+        rows.append(row | {"ratio": row["tvopt_us"] / row["flockopt_us"] if "tvopt" in runs else None})
     return rows
