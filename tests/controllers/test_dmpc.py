@@ -8,7 +8,6 @@ from support import measure, scenario
 
 import flockopt
 from flockopt.controllers.predictive import solver
-from flockopt.controllers.predictive.dmpc import DMPCController
 from flockopt.controllers.predictive.model import make_model
 
 TEAM = flockopt.Team(task="navigate", num_drones=1, edges=(), planar=False)
@@ -24,7 +23,7 @@ class Ram(flockopt.Controller):
 
 
 def fly(source, **keys):
-    return measure(source, DMPCController, safety=False, **keys)
+    return measure(source, "dmpc", safety=False, **keys)
 
 
 def integrated_outputs(turn_lag):
@@ -69,7 +68,7 @@ def test_a_plan_is_the_optimum_that_a_general_solver_finds():
 @pytest.mark.parametrize("keys", [{}, {"latency": 0.125}, {"airframe": "ideal"}])
 def test_a_published_plan_foretells_the_flight(keys):
     env = flockopt.make_env(scenario([[0, 0]], [[9, 3]]), physics="fast", **keys)
-    policy, obs = flockopt.make_controller(DMPCController, env, safety=False, step_time=0.25), env.reset(seed=0)[0]
+    policy, obs = flockopt.make_controller("dmpc", env, safety=False, step_time=0.25), env.reset(seed=0)[0]
     flown = []
     for step in range(90):
         flown.append(obs["position"][0])
@@ -112,7 +111,7 @@ def test_a_drone_told_to_ram_an_obstacle_keeps_its_margin(obstacle):
 
 def test_it_stays_inside_the_geofence_and_can_take_off_and_land():
     fenced = scenario([[-2, -2, 2.5]], drones={"planar": False}, conditions={"geofence": [[-3, -3, 2], [-1, -1, 3]]})
-    rollout = flockopt.fly(fenced, DMPCController, physics="fast", safety=False, optimizer=Ram, duration=5)
+    rollout = flockopt.fly(fenced, "dmpc", physics="fast", safety=False, optimizer=Ram, duration=5)
     assert not rollout.contacts
     assert rollout["position"][-1, 0] == pytest.approx([-1.093, -1.093, 2.093], abs=0.01)
     assert fly(scenario([[0, 0, 0], [1, 0, 1]], [[1, 0, 1], [0, 1, 0]], drones={"planar": False}, duration=10))[
@@ -133,7 +132,7 @@ def test_it_gets_through_a_door_on_bad_links():
 def test_a_neighbours_plan_makes_a_drone_give_way_before_it_can_sense_that_neighbour():
     def strays_unsensed(**keys):
         env = flockopt.make_env(scenario([[-2, 0], [2, 0.05]], [[2, 0], [-2, 0.05]]), physics="fast", **keys)
-        policy, obs, stray = flockopt.make_controller(DMPCController, env, safety=False), env.reset(seed=0)[0], 0.0
+        policy, obs, stray = flockopt.make_controller("dmpc", env, safety=False), env.reset(seed=0)[0], 0.0
         while not obs["neighbor_mask"].any():
             action = policy(obs)
             obs, stray = env.step(action)[0], abs(action[0, 1])
@@ -147,7 +146,7 @@ def test_plans_are_counted_and_fit_the_bandwidth():
     assert (hovering["messages_per_second"], hovering["floats_per_second"]) == pytest.approx((2 * 12, 2 * 12 * 16))
     for bandwidth in (1500, 6000):
         env = flockopt.make_env("open", physics="fast", bandwidth=bandwidth)
-        policy, obs = flockopt.make_controller(DMPCController, env, safety=False), env.reset(seed=0)[0]
+        policy, obs = flockopt.make_controller("dmpc", env, safety=False), env.reset(seed=0)[0]
         for _ in range(288):
             obs = env.step(policy(obs))[0]
         # A plan is one broadcast to both neighbours, whereas ADMM sends each its own message.
@@ -156,7 +155,19 @@ def test_plans_are_counted_and_fit_the_bandwidth():
     assert fly("swap", duration=1, silent=True)["floats_per_second"] == 0
 
 
-@pytest.mark.parametrize("gains", [{"steps": 0}, {"steps": 2.5}, {"discount": 2}, {"optimizer": DMPCController}])
+@pytest.mark.parametrize("gains", [{"steps": 0}, {"steps": 2.5}, {"discount": 2}, {"optimizer": "dmpc"}])
 def test_bad_gains_are_refused(gains):
     with pytest.raises(flockopt.InputError, match=next(iter(gains))):
-        flockopt.make_controller(DMPCController, TEAM, **gains)
+        flockopt.make_controller("dmpc", TEAM, **gains)
+
+
+@pytest.mark.parametrize(
+    ("name", "planner", "routed"),
+    [("dmpc", None, True), ("dmpc", False, False), ("orca", None, False), ("orca", True, True)],
+)
+def test_the_planner_goes_inside_where_it_is_wanted(name, planner, routed):
+    world = scenario(
+        [[-1.5, 0]], [[1.5, 0]], obstacles=[{"shape": "box", "center": [0, 0], "size": [0.2, 2]}], duration=12
+    )
+    metrics = flockopt.fly(world, name, physics="fast", safety=False, planner=planner).metrics
+    assert (metrics["success"], metrics["collisions"]) == (routed, 0)

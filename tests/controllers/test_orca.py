@@ -5,7 +5,6 @@ import pytest
 from support import measure, scenario
 
 import flockopt
-from flockopt.controllers.baselines.orca import ORCAController
 
 HORIZON, MARGIN = 2.0, 0.04
 
@@ -24,7 +23,7 @@ def orca_velocities(position, velocity, wish, obstacles=(), planar=True):
     seen = np.linalg.norm(obs["neighbor_position"][:, :, None] - position, axis=-1).argmin(axis=-1)
     obs["velocity"][:], obs["neighbor_velocity"][:], obs["target_center_velocity"][:] = velocity, velocity[seen], wish
     gains = {"optimizer": Wish, "margin": MARGIN, "time_horizon": HORIZON, "obstacle_horizon": HORIZON}
-    policy = flockopt.make_controller(ORCAController, env, safety=False, **gains)
+    policy = flockopt.make_controller("orca", env, safety=False, **gains)
     return policy(obs), policy.infeasible, env.unwrapped.team
 
 
@@ -78,7 +77,5 @@ def test_in_space_the_chosen_velocities_just_miss():
 
 
 def test_two_drones_that_meet_head_on_get_past_each_other():
-    metrics = measure(
-        scenario([[-1, 0], [1, 0]], [[1, 0], [-1, 0]], duration=12), ORCAController, safety=False, margin=0.15
-    )
+    metrics = measure(scenario([[-1, 0], [1, 0]], [[1, 0], [-1, 0]], duration=12), "orca", safety=False, margin=0.15)
     assert metrics["success"] and metrics["messages_per_second"] == 0
