@@ -124,7 +124,7 @@ class Follower(Controller):
         _follow(self._smoother, self._following, reference, *measured, *memory, velocity)
         return velocity
 
-    def goal(self, obs: Observation) -> tuple[Array, Array]:
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
         return self._motion[:, POSITION], self._motion[:, VELOCITY]
 
     def _flat(self, obs: Observation, key: str) -> Array:

@@ -3,19 +3,32 @@
 Internal: `bench` may use the names in `__all__`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.kernel import ZERO, Vec, add, inlined, kernel, limit, load, norm, scale, store, sub
 from flockopt.team import Team
 
 __all__ = ["SIZE", "features"]
 
 
-_VECTORS = 18
+# Where each group begins among a drone's vectors, after its own error.
+_DISAGREEMENT, _DRONES, _OBSTACLES, _MEMORY, _TASK, _VECTORS = 3, 7, 11, 15, 16, 18
 SIZE = 3 * _VECTORS
 _NEAR_DRONE, _NEAR_OBSTACLE = 0.35, 0.5  # m; anything with a wider gap is left out
 _MEMORY_TIME = 4.0  # s
+
+
+class _Links(NamedTuple):
+    """What a drone has heard from each graph neighbour."""
+
+    weight: Array
+    disagreement: Array
+    error: Array
+    velocity: Array
 
 
 def features(team: Team, obs: Observation, memory: Array, elapsed: float) -> Array:
@@ -42,34 +55,30 @@ def features(team: Team, obs: Observation, memory: Array, elapsed: float) -> Arr
         linked *= min(2 * team.cohesion, 1.0)
         extra[:, 0] = np.clip(position + error, obs["bounds_low"], obs["bounds_high"]) - position - error
     out = np.zeros((len(error), _VECTORS, 3), np.float32)
-    _mission((error, obs["velocity"], drift), (linked, apart, theirs, obs["link_velocity"]), out)
-    drones = (obs["neighbor_mask"], obs["neighbor_position"], obs["neighbor_velocity"])
-    obstacles = (obs["obstacle_mask"], obs["obstacle_distance"], obs["obstacle_normal"], obs["obstacle_velocity"])
-    _hazards(position, obs["velocity"], drones, obstacles, team.radius, out)
-    memory += elapsed * (2 * out[:, 3] - memory / _MEMORY_TIME)
+    _tracking(error, obs["velocity"], drift, _Links(linked, apart, theirs, obs["link_velocity"]), out)
+    _hazards(position, obs["velocity"], Neighbors.of(obs), Obstacles.of(obs), team.radius, out)
+    memory += elapsed * (2 * out[:, _DISAGREEMENT] - memory / _MEMORY_TIME)
     memory[obs["time"] == 0] = 0.0
-    out[:, 15], out[:, 16:] = memory, np.clip(extra, -2.5, 2.5)
+    out[:, _MEMORY], out[:, _TASK:] = memory, np.clip(extra, -2.5, 2.5)
     if team.planar:
         out[..., 2] = 0.0
     return out.reshape(-1, SIZE)
 
 
 @kernel
-def _mission(own: tuple[Array, Array, Array], links: tuple[Array, Array, Array, Array], out: Array) -> None:
-    """Vectors 0 to 6: the drone's error and motion, and its neighbours' means."""
+def _tracking(errors: Array, velocities: Array, target_velocities: Array, links: _Links, out: Array) -> None:
+    """The vectors before `_DRONES`: the drone's error and motion, and its neighbours' means."""
     for i, row in enumerate(out):
-        apart, theirs, pace, count = ZERO, ZERO, ZERO, 0
-        for k, weight in enumerate(links[0][i]):
-            apart, theirs = add(apart, load(links[1][i, k]), weight), add(theirs, load(links[2][i, k]), weight)
-            pace, count = add(pace, load(links[3][i, k]), weight), count + (weight > 0)
-        apart, theirs, pace = (
-            scale(apart, 1 / max(count, 1)),
-            scale(theirs, 1 / max(count, 1)),
-            scale(pace, 1 / max(count, 1)),
-        )
+        apart, theirs, their_velocity, count = ZERO, ZERO, ZERO, 0
+        for k, weight in enumerate(links.weight[i]):
+            apart = add(apart, load(links.disagreement[i, k]), weight)
+            theirs = add(theirs, load(links.error[i, k]), weight)
+            their_velocity, count = add(their_velocity, load(links.velocity[i, k]), weight), count + (weight > 0)
+        share = 1 / max(count, 1)
+        apart, theirs, their_velocity = scale(apart, share), scale(theirs, share), scale(their_velocity, share)
         # The disagreement comes twice: to scale, and magnified where centimetres matter.
-        errors = (limit(load(own[0][i]), 2.5), limit(theirs, 2.5), limit(apart, 2.5), limit(scale(apart, 10.0), 1.0))
-        for k, vector in enumerate((*errors, load(own[1][i]), load(own[2][i]), pace)):
+        misses = (limit(load(errors[i]), 2.5), limit(theirs, 2.5), limit(apart, 2.5), limit(scale(apart, 10.0), 1.0))
+        for k, vector in enumerate((*misses, load(velocities[i]), load(target_velocities[i]), their_velocity)):
             store(row[k], vector)
 
 
@@ -82,23 +91,18 @@ def _hazard(out: Array, closeness: float, toward: Vec, closing: Vec) -> None:
 
 @kernel
 def _hazards(
-    positions: Array,
-    velocities: Array,
-    drones: tuple[Array, Array, Array],
-    obstacles: tuple[Array, Array, Array, Array],
-    radius: float,
-    out: Array,
+    positions: Array, velocities: Array, drones: Neighbors, obstacles: Obstacles, radius: float, out: Array
 ) -> None:
-    """Vectors 7 to 14: the two nearest drones and obstacles, fading with distance."""
+    """The two nearest drones and obstacles, fading with distance."""
     for i, row in enumerate(out):
         position, velocity = load(positions[i]), load(velocities[i])
         for k in range(2):
-            if drones[0][i, k]:
-                toward = sub(load(drones[1][i, k]), position)
+            if drones.mask[i, k]:
+                toward, closing = sub(load(drones.position[i, k]), position), sub(velocity, load(drones.velocity[i, k]))
                 distance = max(norm(toward), 1e-6)
                 closeness = 1 - (distance - 2 * radius) / _NEAR_DRONE
-                _hazard(row[7 + 2 * k :], closeness, scale(toward, 1 / distance), sub(velocity, load(drones[2][i, k])))
-            if obstacles[0][i, k]:
-                closeness = 1 - (obstacles[1][i, k] - radius) / _NEAR_OBSTACLE
-                toward = scale(load(obstacles[2][i, k]), -1.0)
-                _hazard(row[11 + 2 * k :], closeness, toward, sub(velocity, load(obstacles[3][i, k])))
+                _hazard(row[_DRONES + 2 * k :], closeness, scale(toward, 1 / distance), closing)
+            if obstacles.mask[i, k]:
+                closeness = 1 - (obstacles.distance[i, k] - radius) / _NEAR_OBSTACLE
+                toward = scale(load(obstacles.normal[i, k]), -1.0)
+                _hazard(row[_OBSTACLES + 2 * k :], closeness, toward, sub(velocity, load(obstacles.velocity[i, k])))

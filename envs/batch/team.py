@@ -12,7 +12,7 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
     graph, fence, network = scenario.graph(), layouts.geofence(scenario), scenario.network
     targets = np.concatenate([paths.points[np.searchsorted(paths.times[1:], 0.0)] for paths in sample.targets])
     spread = np.linalg.norm(targets - targets.mean(axis=0), axis=-1).max()
-    sensor, constraints = getattr(scenario, "sensor", None), getattr(scenario, "constraints", None)
+    sensor, constraints = scenario.sensor, scenario.constraints
     return Team(
         task=scenario.task,
         num_drones=scenario.num_drones,

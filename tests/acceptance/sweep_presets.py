@@ -1,4 +1,4 @@
-"""A thousand seeds under each preset and at 125 ms of latency, run by `make acceptance`. Each prints what it measured."""
+"""A thousand seeds under each preset and at 125 ms of latency, run by `make acceptance`."""
 
 import gymnasium as gym
 import numpy as np

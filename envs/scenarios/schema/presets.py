@@ -43,4 +43,4 @@ def apply_preset(settings: Table, name: str | None) -> None:
         table: Table = getattr(settings, key)
         given = table.model_fields_set
         filled = dict(table) | {key: value for key, value in values.items() if key not in given}
-        vars(settings)[key] = table.model_construct(set(given), **filled)
+        vars(settings)[key] = type(table).model_construct(set(given), **filled)
