@@ -12,11 +12,16 @@ def speed(
         float, typer.Option(min=0, max=60, help="Length of each of the seven passes of a measurement.")
     ] = 0.3,
     json: common.Json = False,
+    solvers: Annotated[
+        bool, typer.Option("--solvers", help="Time the optimization methods instead, beside tvopt where installed.")
+    ] = False,
 ) -> None:
     """Measure the engines and controllers, beside gym-pybullet-drones and crazyflow where installed."""
     from flockopt.bench.comparison.tables import number
     from flockopt.bench.speed.benchmark import SpeedBenchmark
 
+    if solvers:
+        return _solvers(json)
     with common.progress("timing", 1.0) as advance:
         report = SpeedBenchmark(seconds).run(advance)
     if json:
@@ -33,3 +38,24 @@ def speed(
     common.out.print(f"From starting Python to the first step: {report['first_step_seconds']:.2f} s")
     for reason in report["absent"].values():
         common.err.print(reason)
+
+
+def _solvers(json: bool) -> None:
+    from flockopt.bench.comparison.tables import number
+    from flockopt.bench.speed.solvers import solver_speeds
+
+    with common.progress("timing", None):
+        found = solver_speeds()
+    if json:
+        common.print_json(found)
+        return
+    rows = [
+        [
+            row["method"],
+            *(number(row.get(key)) for key in ("agents", "dim", "flockopt_us", "tvopt_us", "ratio")),
+            *(f"{row[key]:.1e}" if key in row else "-" for key in ("flockopt_error", "tvopt_error")),
+        ]
+        for row in found
+    ]
+    header = ["method", "agents", "dim", "flockopt (us)", "tvopt (us)", "times", "flockopt's error", "tvopt's error"]
+    common.print_table("One iteration", header, rows)

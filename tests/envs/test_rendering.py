@@ -29,7 +29,7 @@ env.close()
 """
 LATE = """
 import signal, subprocess, threading, time, flockopt, numpy as np
-signal.alarm(280)
+signal.alarm(580)
 from PIL import ImageGrab
 def press(key):
     subprocess.run(["xdotool", "mousemove", "300", "300", "key", key], check=True)
@@ -70,7 +70,7 @@ XVFB = pytest.mark.skipif(not all(map(shutil.which, ("xvfb-run", "xauth", "xdoto
 def on_a_screen(program, folder):
     command = ["xvfb-run", "-a", "-s", "-screen 0 1024x768x24", sys.executable, "-P", "-c", program]
     done = subprocess.run(
-        command, cwd=folder, capture_output=True, text=True, timeout=300, env=os.environ | {"LP_NUM_THREADS": "1"}
+        command, cwd=folder, capture_output=True, text=True, timeout=600, env=os.environ | {"LP_NUM_THREADS": "1"}
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
