@@ -80,8 +80,8 @@ class Example:
             axes.plot(time, values.reshape(len(time), -1), linewidth=1)
             axes.set_title(title)
         for axes, (title, curves) in zip(others[len(self.panels) :], self.decays.items(), strict=True):
-            for label, values in curves.items():
-                axes.semilogy(time[: len(values)], np.maximum(values, 1e-12), linewidth=1, label=label)
+            for k, (label, values) in enumerate(curves.items()):  # curves may coincide
+                axes.semilogy(time[: len(values)], np.maximum(values, 1e-12), "--" if k % 2 else "-", label=label)
             axes.set_title(title)
             if len(curves) > 1:
                 axes.legend(fontsize="small")

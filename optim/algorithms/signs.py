@@ -10,7 +10,7 @@ from flockopt.kernel import clamp, inlined, kernel
 
 RELEASE = 2.0  # 1/s; the rate at which an agent lets go of what it had agreed with a neighbour that has left
 _TREND_DAMPING = 0.5  # 1/s
-_ILL_CONDITIONED = 20.0
+_ILL_CONDITIONED = 5.0
 
 
 def authority(algorithm: Any, size: int, steepness: float) -> float:

@@ -49,13 +49,13 @@ class Splitting:
         for _ in range(500):
             stiffness = self._curvature + ridge
             new = self._kinked.prox((self._curvature * ahead - slope + linear) / stiffness, 1 / stiffness, t)
-            move, root = np.linalg.norm(new - ahead), math.sqrt(stiffness / ridge)
+            move, root = float(np.linalg.norm(new - ahead)), math.sqrt(stiffness / ridge)
             first = first or move
             if move <= max(1e-10 * np.linalg.norm(new), 1e-2 * first / root**2):
                 return new
             further = new + (root - 1) / (root + 1) * (new - x)
             new_slope = self._smooth.gradient(further, t)
-            bend = np.linalg.norm(new_slope - slope) / max(np.linalg.norm(further - ahead), 1e-300)
+            bend = np.linalg.norm(new_slope - slope) / (np.linalg.norm(further - ahead) + 1e-300)
             if bend > self._curvature and move > 1e-7 * np.linalg.norm(new):
                 self._curvature = 1.3 * float(bend)
             else:
@@ -152,7 +152,7 @@ class CuttingPlanes:
             spoilt = levels - values[self._owners] > 1e-6 * (size * steepness + np.abs(values[self._owners]))
             self._keep(~spoilt)
             enough = ridge * (0.05 * np.sum((x - guess) ** 2) + 1e-10 * size**2) + 1e-12 * abs(values[0])
-            wanting = [(k, 0.0, values[k]) for k in np.flatnonzero(values > 1e-8 * size) if k]
+            wanting = [(k, 0.0, values[k]) for k in np.flatnonzero(values > 1e-8 * size).tolist() if k]
             if gap > enough:
                 wanting.append((0, values[0] - gap, gap))
             # Within a hair of a kink a new plane may lie on its other side, and then it is of no use.

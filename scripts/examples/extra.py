@@ -1,4 +1,7 @@
-"""EXTRA (Shi, Ling, Wu and Yin, 2015) as an `optim.Algorithm`. Fly it with `flockopt run --controller extra.py:Extra`."""
+"""EXTRA (Shi, Ling, Wu and Yin, 2015) as an `optim.Algorithm`.
+
+Fly it with `flockopt run --controller extra.py:Extra`.
+"""
 
 from dataclasses import dataclass
 

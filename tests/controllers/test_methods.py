@@ -56,8 +56,14 @@ def test_finite_time_finds_the_weighted_optimum_and_the_baselines_do_not():
 
 @pytest.mark.parametrize(
     ("name", "low", "high"),
-    [("projection", 0, 0.01), ("adaptive-barrier", 0, 0.01), ("admm", 0, 0.01), ("graph-qp", 0, 0.02)]
-    + [("gradient-tracking", 0.05, 0.3), ("finite-time", 0.2, 1)],
+    [
+        ("projection", 0, 0.01),
+        ("adaptive-barrier", 0, 0.01),
+        ("admm", 0, 0.01),
+        ("graph-qp", 0, 0.02),
+        ("gradient-tracking", 0.05, 0.3),
+        ("finite-time", 0.2, 1),
+    ],
 )
 def test_a_method_meets_the_constraints_that_it_is_given(name, low, high):
     assert low < error("fenced", name) < high
