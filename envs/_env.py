@@ -37,7 +37,7 @@ class FlockEnv(gym.Env[Observation, Array]):
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": CONTROL_RATE}  # noqa: RUF012
-    spec = PlainSpec()  # type: ignore[assignment]
+    spec = PlainSpec()
 
     def __init__(
         self,

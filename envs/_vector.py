@@ -30,7 +30,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     episode as Gymnasium's `TimeLimit` does. The other arguments are those of `FlockEnv`.
     """
 
-    spec = PlainSpec()  # type: ignore[assignment]
+    spec = PlainSpec()
 
     def __init__(
         self,

@@ -38,7 +38,7 @@ def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
     top = episode.trails[..., 2].max() + scenario.drones.radius
     # A ceiling would hide everything under it.
     shown = [not o.size or z - o.size[2] / 2 < top for o, z in zip(obstacles, end.obstacle_position[:, 2], strict=True)]
-    outlines = np.column_stack([end.obstacle_position[:, :2], np.reshape(sizes, (-1, 2))])[np.array(shown, bool)]
+    outlines = np.column_stack([end.obstacle_position[:, :2], np.array(sizes).reshape(-1, 2)])[np.array(shown, bool)]
     moves = np.diff(_centimetres(episode.trails[..., :2].swapaxes(0, 1)), axis=1, prepend=0)
     return {
         "trails": base64.b64encode(zlib.compress(moves.astype("<i4").tobytes())).decode(),

@@ -99,7 +99,7 @@ def _motion(rollout: Rollout) -> Array:
     resting = start[0, :, 2] < rollout.scenario.drones.radius  # a start on the floor is given as z = 0
     start[0, resting, 2] = rollout["position"][0, resting, 2]
     position, velocity = np.concatenate([start, rollout["position"]]), np.concatenate([0 * start, rollout["velocity"]])
-    acceleration = np.gradient(velocity, 1 / CONTROL_RATE, axis=0, edge_order=min(len(rollout), 2))
+    acceleration = np.gradient(velocity, 1 / CONTROL_RATE, axis=0, edge_order=2 if len(rollout) > 1 else 1)
     acceleration[0] = 0.0
     return np.stack([position, velocity, acceleration], axis=2)
 

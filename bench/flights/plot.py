@@ -67,8 +67,8 @@ def _draw_paths(axes: Any, rollout: Rollout) -> None:
     colors = [PALETTE[i % len(PALETTE) if own_goals else 0] for i in range(size)]
     width, dot = (1.5, 36) if size <= 8 and own_goals else (0.9, 22) if size <= 64 else (0.4, 5)
     _draw_obstacles(axes, rollout, stride)
-    axes.add_collection(LineCollection(targets.swapaxes(0, 1), colors="tab:red", linewidths=0.5, alpha=0.35))
-    axes.add_collection(LineCollection(drones.swapaxes(0, 1), colors=colors, linewidths=width, alpha=0.85))
+    axes.add_collection(LineCollection(list(targets.swapaxes(0, 1)), colors="tab:red", linewidths=0.5, alpha=0.35))
+    axes.add_collection(LineCollection(list(drones.swapaxes(0, 1)), colors=colors, linewidths=width, alpha=0.85))
     axes.scatter(*drones[0].T, dot, "white", edgecolors=colors, linewidths=1.1, zorder=3)
     axes.scatter(*targets[-1].T, 3.5 * dot, colors if own_goals else "tab:red", marker="*", linewidths=0, zorder=4)
     hull = 2 * rollout.scenario.drones.radius
@@ -117,4 +117,4 @@ def _draw_obstacles(axes: Any, rollout: Rollout, stride: int) -> None:
     axes.add_collection(PatchCollection(solid, facecolors=_OBSTACLE, edgecolors=_OBSTACLE, linewidths=0.4))
     axes.add_collection(PatchCollection(outlined, facecolors="none", edgecolors=_OBSTACLE, linestyles="--"))
     paths = centers[::stride, np.ptp(centers, axis=0).any(axis=1), :2].swapaxes(0, 1)
-    axes.add_collection(LineCollection(paths, colors=_OBSTACLE, linestyles=":"))
+    axes.add_collection(LineCollection(list(paths), colors=_OBSTACLE, linestyles=":"))
