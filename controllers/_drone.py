@@ -157,7 +157,8 @@ class _Swarm(Controller):
         return goals[0], goals[1]
 
     def _sent(self) -> tuple[Any, Any]:
-        return tuple(self._runner.network.sent) if self._runner else (0, 0)
+        messages, floats = self._runner.network.sent if self._runner else (0, 0)
+        return messages, floats
 
 
 def attribute_gains(owner: Any, base: type) -> dict[str, Any]:

@@ -33,7 +33,7 @@ class Runner:
 
     def _start(self, x: Array, local: Any) -> State:
         state = self.algorithm.start(x.copy(), Step(local, self.network.inbox, self.dt))
-        if np.shape(getattr(state, "x", None)) != x.shape:
+        if getattr(getattr(state, "x", None), "shape", None) != x.shape:
             raise ProblemError(f"{self.algorithm.name}.start must return a State whose x has shape {x.shape}")
         return state
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class GradientTrackingController(Optimizer):
     that far ahead.
     """
 
-    method: Any = optim.GradientTracking
+    method: ClassVar[Any] = optim.GradientTracking
 
     def _message_floats(self) -> int:
         return 2 * self.team.dim + 1

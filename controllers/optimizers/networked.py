@@ -88,7 +88,8 @@ class Optimizer(Follower):
     def note(self) -> str:
         """How what it flies for this team departs from its paper's law or from the scenario's problem; may be empty."""
         ignored = [name for name in _KEYS if name in at_stake(self.team) - self.heeded]
-        return "; ".join(filter(None, [self._form_note(), ignored and f"is not given the {' or '.join(ignored)}"]))
+        left_out = f"is not given the {' or '.join(ignored)}" if ignored else ""
+        return "; ".join(filter(None, [self._form_note(), left_out]))
 
     def _form_note(self) -> str:
         return ""
@@ -164,7 +165,8 @@ class Optimizer(Follower):
         return runner.step(local)
 
     def _sent(self) -> tuple[Any, Any]:
-        return tuple(self._runner.network.sent) if self._runner else (0, 0)
+        messages, floats = self._runner.network.sent if self._runner else (0, 0)
+        return messages, floats
 
 
 class SignFlow(Optimizer):

@@ -1,7 +1,7 @@
 """The `finite-time` and `allocation` controllers, and the protocol with which their paper compares."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def allocation_local(team: Team, obs: Observation, time: Array, target: Array, v
 class FiniteTimeController(SignFlow):
     """Shi, Wen and Yu (18)/(19): finite-time consensus on the targets' centre, however unequal the weights."""
 
-    method: Any = optim.FiniteTime
+    method: ClassVar[Any] = optim.FiniteTime
 
     def _flight_gains(self) -> dict[str, Any]:
         # Enough for one link to carry half the team's gradients within a second, twice over.
@@ -63,6 +63,7 @@ class IdenticalHessianController(SignFlow):
     """Rahili and Ren's protocol, which finds the optimum only when every drone weighs its target alike."""
 
     method = optim.IdenticalHessian
+    _last: Array
 
     def _flight_gains(self) -> dict[str, Any]:
         printed, reach = self._given.get("form") == "printed", self._spread() / self._weights()[2]

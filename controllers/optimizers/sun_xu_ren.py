@@ -1,7 +1,7 @@
 """The `barrier` and `adaptive-barrier` controllers."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class BarrierController(SignFlow):
     Where the drones are silent, the law runs on sensed positions as a `SensedSign`.
     """
 
-    method: Any = optim.Barrier
+    method: ClassVar[Any] = optim.Barrier
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **(_PRINTED_GAINS if gains.get("form") == "printed" else {}) | gains)

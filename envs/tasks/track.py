@@ -70,7 +70,7 @@ class Track(Task):
     def _place(self, episode: EpisodeState, obs: Observation, worlds: Array) -> None:
         """Replace the plain mean by the weighted, constrained optimum."""
         dim, offset, counted = 2 if self.scenario.planar else 3, episode.offset[worlds], episode.counted[worlds]
-        blind = ~counted.any(axis=1, keepdims=True)
+        blind = counted.sum(axis=1, keepdims=True) == 0
         goal = np.where(blind[..., None], episode.places[worlds] - offset, episode.goal[worlds])[..., :dim]
         rows = {key: obs[key][worlds].reshape(-1, *shape) for key, shape in self.keys(0).items()}
         local = QuadraticLocal.observed(rows, np.zeros(counted.size), 1.0, goal.reshape(-1, dim))

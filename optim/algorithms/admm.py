@@ -44,7 +44,7 @@ class ADMM(Algorithm):
         degree = max(graph.adjacency().sum() / graph.size, 1e-9) if graph.size > 1 else 1.0
         return replace(self, penalty=curvature / math.sqrt(2 * degree * graph.connectivity()))
 
-    def prepare(self, problem: Problem, graph: Graph, start: Array) -> "ADMM":  # type: ignore[override]
+    def prepare(self, problem: Problem, graph: Graph, start: Array) -> "ADMM":
         if isinstance(problem, AllocationProblem):
             return _PriceADMM(penalty=self.penalty, relaxation=self.relaxation).tuned(graph, compliance(problem, start))
         return self if self.penalty else self.tuned(graph, problem.scales(start).curvature)

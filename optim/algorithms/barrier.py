@@ -196,6 +196,7 @@ class AdaptiveBarrier(Barrier):
 
     def begin(self, state: State, step: Step) -> None:
         if not self.printed:
+            assert self.growth
             state.grown += self.growth * step.dt * (state.signs.load() > self.headroom).sum(axis=1, keepdims=True)
             pull = state.gain_signs.open(step, self._alpha(step) * step.dt * step.inbox.weight, 1.0)
             state.gain_signs.aim(step.inbox, state.grown - pull, np.ones((len(pull), 1, 1)))

@@ -147,6 +147,7 @@ class FiniteTime(Algorithm):
         return State(x=x.copy(), shared=shared, z=z, y=np.zeros_like(z), signs=signs)
 
     def begin(self, state: State, step: Step) -> None:
+        assert self.alpha
         local, inbox = self._local(state, step), step.inbox
         if not self.printed:
             state.z = self.phi.backward_step(state.z, step.dt)

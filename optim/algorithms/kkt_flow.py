@@ -94,7 +94,7 @@ class KKTFlow(Algorithm):
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         assert isinstance(problem, GraphQP)
         local, hessian, rows = problem.local(0.0, graph), problem.Q, problem.A
-        coupled = local.link_rows.any(axis=(1, 3))[problem.owners, problem.places]
+        coupled = np.asarray(local.link_rows.any(axis=(1, 3)))[problem.owners, problem.places]
         if self.form == "sliding":
             rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
             if not np.allclose(rows[~coupled] @ rows[~coupled].T, np.eye((~coupled).sum())):

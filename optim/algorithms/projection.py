@@ -89,6 +89,7 @@ class Projection(Algorithm):
     def begin(self, state: State, step: Step) -> None:
         if self.printed:
             return
+        assert self.coupling
         away, state.along = _split(step.local, state.x)
         order = 1 - self.power  # distance^order falls along a tangent curve
         state.distance = np.tan(np.maximum(np.arctan(state.distance**order) - order * step.dt, 0.0)) ** (1 / order)

@@ -103,7 +103,7 @@ class _FunctionProblem(Problem):
 
     def _optima(self, times: Sequence[float], guess: Array) -> Array:
         """The solver runs again only when the data near the optimum have changed."""
-        local, optima, last = self.local(), [], []
+        local, optima, last = self.local(), [], list[Array]()
         for t in times:
             local = local.at(t)
             if not (last and all(map(np.array_equal, last, _fingerprint(local, guess)))):

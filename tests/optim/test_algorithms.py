@@ -100,9 +100,10 @@ def test_projection_enters_the_equality_set_in_fixed_time(form, distance):
 
 def test_projection_finds_a_median_under_a_constraint_with_corners():
     points = np.array([[0, 3], [1, -1], [4, 0.5], [2, 2], [9, 1]])
-    costs = [lambda x, p=p: np.abs(x - p).sum() for p in points]
+    costs = [optim.Function(lambda x, p=p: np.abs(x - p).sum(), lambda x, p=p: np.sign(x - p)) for p in points]
     for level, expected in ((10, [2, 1]), (1.5, [1, 0.5])):
-        problem = optim.ConsensusProblem(costs, 2, [[lambda x, level=level: np.abs(x).sum() - level]] * 5)
+        diamond = optim.Function(lambda x, level=level: np.abs(x).sum() - level, np.sign)
+        problem = optim.ConsensusProblem(costs, 2, [[diamond]] * 5)
         result = optim.solve(
             problem, optim.Graph.ring(5), optim.Projection(), points, duration=8, dt=0.02, rounds=20, samples=9
         )

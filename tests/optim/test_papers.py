@@ -1,5 +1,7 @@
 """The papers' examples. The expected values were computed independently of this package."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -126,6 +128,13 @@ def test_liu_iteration_counts(number, momentum, iterations):
 def test_printed_forms_chatter_by_the_known_amount(problem, graph, algorithm, start, duration, dt, chatter):
     result = optim.solve(problem, graph, algorithm, start, duration=duration, dt=dt)
     assert result.error[50:].max() == pytest.approx(chatter, rel=0.6)
+
+
+def test_reproduce_shows_the_printed_law_beside_ours(cli, tmp_path):
+    (ours,) = json.loads(cli("reproduce", "shi-central", "--form", "printed", "--out", tmp_path, "--json").stdout)
+    assert ours["error"] < 1e-6
+    assert ours["printed"]["error"] == pytest.approx(4.4e-4, rel=0.1)
+    assert (tmp_path / "shi-central-printed.png").exists()
 
 
 def test_the_printed_barrier_leaves_its_domain():
