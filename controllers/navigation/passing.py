@@ -8,11 +8,12 @@ import math
 
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.navigation.records import Record, Settings
-from flockopt.kernel import ZERO, Vec, add, cross, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, kernel, limit, load, norm, scale, store, sub
 from flockopt.team import BOX, SPHERE
 
 _DRONE_HORIZON, _OBSTACLE_HORIZON, _WALL_HORIZON = 1.2, 2.5, 0.5  # s
-_BERTH = 0.02  # m; added to the least spacing
+_BERTH = 0.015  # m; added to the least spacing
+_CREEP = 0.3  # s; of crawling, after which a drone would rather go round
 _DIRECTIONS = 16
 _CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
 
@@ -105,9 +106,13 @@ def swerve(
         # The one ahead may be setting off as well, so there is time to wait and see.
         trouble = _trouble(settings, drone, neighbors, sensed, i, wanted, min(horizon, _WALL_HORIZON))
     best, least = ZERO, _CAUTION * trouble + _HABIT * norm(last) / settings.speed
+    frame = limit(load(drone.goal_velocity), settings.speed)  # a formation is passed as it moves
+    own, roomy = sub(wanted, frame), not sensed.mask[i, 0] or sensed.distance[i, 0] > settings.wide
+    crawls = trouble > 0 and horizon > 0 and roomy and norm(sub(load(drone.velocity), frame)) < 0.35 * norm(own)
+    drone.creeping = clamp(drone.creeping + (settings.dt if crawls else -settings.dt), 0.0, 3 * _CREEP)
+    impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
     if trouble > 0:
-        frame = limit(load(drone.goal_velocity), settings.speed)  # a formation is passed as it moves
-        own = sub(wanted, frame)
+        least += impatience
         ahead = scale(own, 1 / norm(own)) if norm(own) > 1e-6 else (1.0, 0.0, 0.0)
         right = cross(ahead, (1.0, 0.0, 0.0) if abs(ahead[2]) > 0.95 else (0.0, 0.0, 1.0))
         right = scale(right, 1 / norm(right))
@@ -119,9 +124,10 @@ def swerve(
             velocity = limit(add(frame, direction, pace * (1.0, 0.6, 0.25, 1.0)[ring]), settings.speed)
             change = sub(velocity, wanted)
             cost = (norm(change) + _HABIT * norm(sub(change, last)) - _LEAN * dot(change, right)) / settings.speed
+            cost += impatience * (ring == 1 or ring == 2)
             if cost < least:
                 trouble = _trouble(settings, drone, neighbors, sensed, i, velocity, horizon)
-                cost += _CAUTION * max(trouble, _wall_trouble(settings, sensed, i, velocity, wanted))
+                cost += (_CAUTION + impatience) * max(trouble, _wall_trouble(settings, sensed, i, velocity, wanted))
                 if cost < least:
                     best, least = change, cost
     store(drone.swerve, best)

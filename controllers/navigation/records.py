@@ -13,6 +13,7 @@ Record = Any
 """One element of an array of the types below."""
 
 ROUTE_POINTS, CLAIM_POINTS = 24, 10
+MOVING = 0.05  # m/s; a goal slower than this is as good as still
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING = range(5)
 
 
@@ -106,6 +107,7 @@ DRONE = np.dtype(
         ("speak_until", "f8"),
         ("allowance", "f8"),  # floats that it may send now
         ("cursor", "i8"),  # the next entry of its map to repeat
+        ("creeping", "f8"),  # seconds for which others have slowed it to a crawl
         ("swerve", "f8", 3),  # its last change to the command, in passing others
     ]
 )

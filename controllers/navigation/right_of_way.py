@@ -16,6 +16,7 @@ from flockopt.controllers.navigation.records import (
     CLAIM_POINTS,
     DIRECT,
     ESCAPING,
+    MOVING,
     RETREATING,
     ROUTED,
     WAITING,
@@ -114,7 +115,8 @@ def _watch_progress(settings: Settings, drone: Record, route: Record, others: Ar
     if moved or drone.remaining < ARRIVED or drone.mode >= WAITING:
         drone.least_remaining, drone.stalled = drone.remaining, 0.0
     else:
-        drone.stalled += settings.tick * settings.dt
+        # Whoever stops for a claim falls behind a moving goal, so there it is the last resort.
+        drone.stalled += settings.tick * settings.dt / (3 if norm(load(drone.goal_velocity)) > MOVING else 1)
     if drone.stalled > _PATIENCE and blocker >= 0:
         drone.insist_until = drone.time + _INSIST
     return blocker

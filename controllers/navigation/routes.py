@@ -4,9 +4,9 @@ import math
 
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
-from flockopt.controllers.navigation.records import WAITING, Record, Settings
+from flockopt.controllers.navigation.records import MOVING, WAITING, Record, Settings
 from flockopt.controllers.navigation.search import THROUGH, TO_GOAL, Query, Workspace, search
-from flockopt.kernel import ZERO, Vec, add, kernel, limit, load, norm, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, dot, kernel, limit, load, norm, scale, store, sub
 
 _LOOKAHEAD = 0.25  # m
 _ARRIVAL_GAIN = 3.0  # 1/s
@@ -82,16 +82,29 @@ def follow(settings: Settings, drone: Record, route: Record, speed: float, end_v
 
 
 @kernel
-def set_aim(settings: Settings, drone: Record, obstacles: Array, space: Workspace) -> None:
-    """Move the goal out of the obstacles and into the geofence, by the shortest way."""
-    goal, wanted = load(drone.goal), settings.clearance
-    aim, room = goal, wanted
+def _nearest_free(settings: Settings, obstacles: Array, space: Workspace, goal: Vec) -> Vec:
+    """The free point nearest to `goal`, or `goal` if none is found close by."""
+    aim, wanted, room = goal, settings.clearance, settings.clearance
     for _ in range(3):
         nearby = space.nearby[: gather(obstacles, aim, 2 * wanted, space.nearby)]
         before, (aim, room) = aim, make_room(settings, nearby, aim, wanted, math.inf)
         if norm(sub(aim, before)) < wanted:
             break
-    store(drone.aim, aim if room > wanted - _GRAZE else goal)
+    return aim if room > wanted - _GRAZE else goal
+
+
+@kernel
+def set_aim(settings: Settings, drone: Record, obstacles: Array, space: Workspace) -> None:
+    """Move the goal out of the obstacles and into the geofence, by the shortest way.
+
+    A goal that moves through an obstacle is led, so that the drone goes round it and does not wait before it.
+    """
+    goal, drift = load(drone.goal), load(drone.goal_velocity)
+    aim = _nearest_free(settings, obstacles, space, goal)
+    if norm(drift) > MOVING and aim != goal:
+        lead = add(goal, drift, 2 * max(dot(sub(goal, aim), drift), 0.0) / dot(drift, drift))
+        aim = _nearest_free(settings, obstacles, space, lead)
+    store(drone.aim, aim)
 
 
 @kernel

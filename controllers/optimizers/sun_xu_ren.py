@@ -74,7 +74,13 @@ class BarrierController(SignFlow):
         normals, limits = np.zeros((rows, slots, self.team.dim)), np.ones((rows, slots))
         own = (obs["position"], obs["offset"], self._motion)
         tangent_planes(
-            Obstacles.of(obs), *own, self.team.radius + self.gains["clearance"], self._strain, normals, limits
+            Obstacles.of(obs),
+            *own,
+            self.team.radius + self.gains["clearance"],
+            self.filtered,
+            self._strain,
+            normals,
+            limits,
         )
         return self._objective(obs, target, center_velocity=target_velocity, normals=normals, limits=limits)
 

@@ -18,10 +18,15 @@ def tangent_planes(
     offset: Array,
     motion: Array,
     keep_off: float,
+    planned: bool,
     strain: Array,
     normals: Array,
     limits: Array,
 ) -> None:
+    """A plane for each sensed obstacle or, if the drone is `planned`, for each that a formation can slide round.
+
+    That is a round one wider than the formation. The planner takes each drone round the others.
+    """
     for i in range(len(positions)):
         position = load(positions[i])
         anchor = add(position, limit(sub(load(motion[i, 0]), position), _LEASH))
@@ -30,6 +35,8 @@ def tangent_planes(
                 continue
             outward, center = load(obstacles.normal[i, k]), load(obstacles.center[i, k])
             touch = add(position, outward, -obstacles.distance[i, k])
+            if planned and (obstacles.shape[i, k] == BOX or norm(sub(touch, center)) < 2 * norm(load(offset[i]))):
+                continue
             if obstacles.shape[i, k] != BOX:
                 # Facing the reference rather than the drone keeps the drone's dynamics out of the loop.
                 x, y, z = sub(anchor, center)
@@ -65,7 +72,7 @@ def watch_strain(
             if caught_up and (not obstacles.mask[i, 0] or obstacles.distance[i, 0] > 3 * law.keep_off):
                 strain[i] = 0.0
             continue
-        curve = norm(sub(load(obstacles.center[i, 0]), position)) if obstacles.shape[i, 0] != BOX else law.keep_off
+        curve = norm(sub(load(obstacles.center[i, 0]), position))
         if obstacles.mask[i, 0] and held[i] > _SLIDE * curve:
             strain[i] = strain[i] + law.dt if strain[i] < law.patience else -1.0
         else:
