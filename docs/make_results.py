@@ -10,44 +10,61 @@ import flockopt
 from flockopt.bench import benchmark
 from flockopt.bench.comparison import charts, tables
 from flockopt.bench.comparison.statistics import Row
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+from flockopt.controllers.notes import controller_notes
 
 DOCS = Path(__file__).parent
 EVERYONE = flockopt.list_controllers()
-HEADLINE = ["barrier", "finite-time", "graph-qp", "gradient-tracking", "admm", "consensus", "ppo", "sac"]
+FEW = ["barrier", "gradient-tracking", "admm", "consensus", "dmpc", "orca", "ppo"]
+SEEDS = 10
 
 
-def fly(name: str, scenarios: list[str], seeds: int, safety: bool = True, **options: dict) -> list[Row]:
+def fly(name: str, scenarios: list[str], controllers: list[str], safety: bool = True, **options: Any) -> list[Row]:
     print(f"flying {name}", flush=True)
-    folder = DOCS.parent / "out/results" / name
-    return benchmark(scenarios, EVERYONE, folder, seeds=seeds, safety=[safety], **options).summary
+    options = {"seeds": SEEDS, "physics": "fast", "safety": [safety]} | options
+    return benchmark(scenarios, controllers, DOCS.parent / "out/results" / name, **options).summary
 
 
-def cell(entry: Row | None, intervals: bool) -> str:
-    if entry is None:
-        return "-"
-    error = tables.with_interval(entry["slot_error"], entry["intervals"]["slot_error"] if intervals else None, 1e3)
+def successes(entry: Row) -> str:
     contacts = f", {entry['collisions']} hit" if entry["collisions"] else ""
-    return f"{error} ({round(entry['success_rate'] * entry['episodes'])}/{entry['episodes']}{contacts})"
+    return f"{round(entry['success_rate'] * entry['episodes'])}/{entry['episodes']}{contacts}"
 
 
-def grid(summary: list[Row], scenarios: list[str], controllers: list[str] = EVERYONE, intervals: bool = True) -> str:
-    found = {(entry["controller"], entry["scenario"]): entry for entry in summary}
-    flown = [name for name in controllers if any((name, scenario) in found for scenario in scenarios)]
-    rows = [[name, *(cell(found.get((name, scenario)), intervals) for scenario in scenarios)] for name in flown]
-    return tables.markdown(tables.Table(["controller", *scenarios], rows))
+def error(entry: Row) -> str:
+    return f"{tables.number(entry['slot_error'], 1e3)} ({successes(entry)})"
 
 
-def winners(summary: list[Row]) -> str:
-    rows = []
-    for scenario in dict.fromkeys(entry["scenario"] for entry in summary):
-        entries = [entry for entry in summary if entry["scenario"] == scenario and entry["controller"] != "central"]
-        best = min(entries, key=lambda entry: (-entry["success_rate"], entry["slot_error"]))
-        bar = 1.1 * best["slot_error"] + 1e-5
-        level = [
-            e["controller"] for e in entries if e["success_rate"] == best["success_rate"] and e["slot_error"] <= bar
-        ]
-        rows.append([scenario, ", ".join(level)])
-    return tables.markdown(tables.Table(["scenario", "best"], rows))
+def arrival(entry: Row) -> str:
+    return f"{tables.number(entry['settling_time'])} s ({successes(entry)})"
+
+
+def column(summary: list[Row], scenario: str, cell: Callable[[Row], str] = error) -> dict[str, str]:
+    return {entry["controller"]: cell(entry) for entry in summary if entry["scenario"] == scenario}
+
+
+def table(columns: dict[str, dict[str, str]], controllers: list[str] = EVERYONE) -> str:
+    flown = [name for name in controllers if any(name in cells for cells in columns.values())]
+    rows = [[name, *(cells.get(name, "-") for cells in columns.values())] for name in flown]
+    return tables.markdown(tables.Table(["controller", *columns], rows))
+
+
+def grid(summary: list[Row], scenarios: list[str], cell: Callable[[Row], str] = error) -> str:
+    """A table with a column for each scenario, and under it what the controllers really fly there."""
+    columns, notes = {name: column(summary, name, cell) for name in scenarios}, defaultdict(lambda: defaultdict(list))
+    for scenario, cells in columns.items():
+        with closing(flockopt.make_env(scenario, physics="fast")) as env:
+            team, obstacles = env.unwrapped.team, bool(env.unwrapped.scenario.obstacles)
+        said = set()
+        for name, note in controller_notes(cells, team, obstacles).items():
+            parts = [part for part in note.split("; ") if "same computation" not in part or name not in said]
+            said |= set(re.findall(r"[\w-]+", note.partition("same computation as")[2]))
+            for part in parts:
+                notes[name][part.replace("the same computation", "is the same computation")].append(scenario)
+    lines = [f"- In {', '.join(where)}, `{name}` {note}.\n" for name in notes for note, where in notes[name].items()]
+    return table(columns) + "\n" * bool(lines) + "".join(lines)
 
 
 def fill(page: Path, blocks: dict[str, str]) -> None:
@@ -59,21 +76,35 @@ def fill(page: Path, blocks: dict[str, str]) -> None:
 
 
 def main() -> None:
-    common, hard = ["open", "lossy", "directed", "forest"], ["gate", "moving-obstacles", "airspace"]
-    others, bare = ["swap", "escort", "payload"], ["open", "forest", "swap"]
-    summary = fly("main", common + others, 8) + fly("hard", hard, 3) + fly("long", ["lab", "crowd"], 1)
-    unfiltered = fly("unfiltered", bare, 8, safety=False)
-    by_rounds = fly("rounds", ["open"], 2, settings={"duration": 21, "graph": "line"}, sweep={"rounds": [1, 3, 10]})
-    by_loss = fly("loss", ["open"], 2, sweep={"loss": [0.0, 0.1, 0.3, 0.6]})
-    (DOCS / "images/traffic.png").write_bytes(charts.png(charts.against(by_rounds, "floats_per_second")))
+    common, differing = ["open", "lossy", "directed"], ["unequal", "fenced", "silent"]
+    cluttered, courses = ["forest", "moving-obstacles", "airspace", "pursuit"], ["swap", "doorway", "maze"]
+    coupled, bare = ["escort", "payload"], ["open", "forest", "swap"]
+    summary = fly("tracking", common + differing + coupled, EVERYONE) + fly("cluttered", cluttered, FEW)
+    summary += fly("courses", courses, ["graph-qp", "dmpc", "orca", "ppo"])
+    mocap = fly("mocap", ["open"], FEW, settings={"preset": "mocap"})
+    bullet = fly("pybullet", ["open"], FEW, physics="pybullet", seeds=2)
+    unfiltered = fly("unfiltered", bare, ["barrier", "graph-qp", "dmpc", "orca", "ppo", "sac"], safety=False)
+    by_loss = fly("loss", ["open"], FEW[:4], seeds=2, sweep={"loss": [0.0, 0.1, 0.3, 0.6]})
     (DOCS / "images/loss.png").write_bytes(charts.png(charts.against(by_loss, "loss")))
+    traffic = lambda entry: tables.number(entry["floats_per_second"])  # noqa: E731
+    headline = {
+        "open": column(summary, "open"),
+        "open, mocap": column(mocap, "open"),
+        "lossy": column(summary, "lossy"),
+        "forest": column(summary, "forest", successes),
+        "pursuit": column(summary, "pursuit", successes),
+        "floats/s": column(summary, "open", traffic),
+        "floats/s, mocap": column(mocap, "open", traffic),
+    }
     blocks = {
-        "headline": grid(summary, ["open", "lossy", "forest"], HEADLINE, intervals=False),
-        "winners": winners(summary),
+        "headline": table(headline, FEW),
         "track": grid(summary, common),
-        "hard": grid(summary, ["lab", *hard]),
-        "others": grid(summary, [*others, "crowd"]),
-        "unfiltered": grid(unfiltered, bare, intervals=False),
+        "differing": grid(summary, differing),
+        "cluttered": grid(summary, cluttered),
+        "courses": grid(summary, courses, arrival),
+        "coupled": grid(summary, coupled),
+        "unfiltered": table({name: column(unfiltered, name, successes) for name in bare}),
+        "engines": table({"fast": column(summary, "open"), "pybullet": column(bullet, "open")}, FEW),
     }
     fill(DOCS / "results.md", blocks)
     fill(DOCS.parent / "README.md", blocks)

@@ -14,6 +14,7 @@ from flockopt.team import BOX, SPHERE
 _DRONE_HORIZON, _OBSTACLE_HORIZON, _WALL_HORIZON = 1.2, 2.5, 0.5  # s
 _BERTH = 0.015  # m; added to the least spacing
 _CREEP = 0.3  # s; of crawling, after which a drone would rather go round
+_OUTRUN = 1.5  # weight of fleeing along a moving obstacle's way, which only puts off passing it
 _DIRECTIONS = 16
 _CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
 
@@ -91,6 +92,16 @@ def _wall_trouble(settings: Settings, sensed: Obstacles, i: int, velocity: Vec, 
     return worst
 
 
+@inlined
+def _sweep(sensed: Obstacles, i: int) -> Vec:
+    """The direction of the nearest moving obstacle that is coming closer, or zero."""
+    for k in range(sensed.mask.shape[1]):
+        drift = load(sensed.velocity[i, k])
+        if sensed.mask[i, k] and dot(drift, load(sensed.normal[i, k])) > 0:
+            return scale(drift, 1 / norm(drift))
+    return ZERO
+
+
 @kernel
 def swerve(
     settings: Settings, drone: Record, neighbors: Neighbors, sensed: Obstacles, i: int, wanted: Vec, horizon: float
@@ -112,7 +123,7 @@ def swerve(
     drone.creeping = clamp(drone.creeping + (settings.dt if crawls else -settings.dt), 0.0, 3 * _CREEP)
     impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
     if trouble > 0:
-        least += impatience
+        least, drift = least + impatience, _sweep(sensed, i)
         ahead = scale(own, 1 / norm(own)) if norm(own) > 1e-6 else (1.0, 0.0, 0.0)
         right = cross(ahead, (1.0, 0.0, 0.0) if abs(ahead[2]) > 0.95 else (0.0, 0.0, 1.0))
         right = scale(right, 1 / norm(right))
@@ -124,6 +135,7 @@ def swerve(
             velocity = limit(add(frame, direction, pace * (1.0, 0.6, 0.25, 1.0)[ring]), settings.speed)
             change = sub(velocity, wanted)
             cost = (norm(change) + _HABIT * norm(sub(change, last)) - _LEAN * dot(change, right)) / settings.speed
+            cost += _OUTRUN * max(dot(sub(velocity, frame), drift), 0.0) / settings.speed
             cost += impatience * (ring == 1 or ring == 2)
             if cost < least:
                 trouble = _trouble(settings, drone, neighbors, sensed, i, velocity, horizon)

@@ -111,12 +111,16 @@ def _watch_progress(settings: Settings, drone: Record, route: Record, others: Ar
         z += clamp(ahead[2] - z, -settings.wake, settings.wake)
         distance, along = nearest_on_segment(position, ahead, (x, y, z))
         blocker = k if distance < settings.spacing + SLACK and along > 0 else blocker
+    moving = norm(load(drone.goal_velocity)) > MOVING
+    if moving:  # to be left behind for a while is no sign of being stuck
+        drone.least_remaining = max(drone.least_remaining, drone.remaining)
     moved = drone.remaining < drone.least_remaining - 0.1 or drone.remaining > drone.least_remaining + 1.0
-    if moved or drone.remaining < ARRIVED or drone.mode >= WAITING:
+    free = moving and blocker < 0
+    if moved or free or drone.remaining < ARRIVED or drone.mode >= WAITING:
         drone.least_remaining, drone.stalled = drone.remaining, 0.0
     else:
         # Whoever stops for a claim falls behind a moving goal, so there it is the last resort.
-        drone.stalled += settings.tick * settings.dt / (3 if norm(load(drone.goal_velocity)) > MOVING else 1)
+        drone.stalled += settings.tick * settings.dt / (3 if moving else 1)
     if drone.stalled > _PATIENCE and blocker >= 0:
         drone.insist_until = drone.time + _INSIST
     return blocker

@@ -25,10 +25,10 @@ class BarrierController(SignFlow):
     """Sun, Xu and Ren (6): sign consensus with a log barrier for each sensed obstacle.
 
     The barrier keeps a drone's own place (reference plus offset) behind the obstacle's tangent
-    plane, `clearance` away, so the whole formation makes the detour. A rigid formation can stall,
-    for instance at a gap narrower than itself. Under the safety filter, a drone that has held the
-    team up for `patience` seconds drops its barrier until it has caught up, and the planner takes it
-    round. With `form="printed"` the law runs on measured positions, with the paper's gains.
+    plane, `clearance` away, so the whole formation makes the detour. A rigid formation stalls at a
+    wall or a gap, so under the planner or the filter only round obstacles wider than the formation
+    get a barrier, and a drone that has held the team up for `patience` seconds drops its own until it
+    is clear. With `form="printed"` the law runs on measured positions, with the paper's gains.
 
     Where the drones are silent, the law runs on sensed positions as a `SensedSign`.
     """

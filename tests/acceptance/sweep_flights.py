@@ -97,7 +97,7 @@ def test_an_hour_is_as_accurate_at_its_end_as_in_its_second_minute():
 
 @pytest.mark.parametrize("source", ["open", "forest", "swap"])
 def test_shipped_ppo(source):
-    flights = episodes(source, "ppo", range(2000, 2040))
+    flights = episodes(source, "ppo", range(2000, 2040), airframe="ideal")  # the drone that it was trained on
     print(
         f"ppo on {source}: {total(flights, 'success')} of 40 succeed, "
         f"slot error {1e3 * total(flights, 'slot_error') / 40:.0f} mm"
