@@ -11,9 +11,9 @@ from flockopt.controllers.navigation.records import Record, Settings
 from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, kernel, limit, load, norm, scale, store, sub
 from flockopt.team import BOX, SPHERE
 
-_DRONE_HORIZON, _OBSTACLE_HORIZON, _WALL_HORIZON = 1.2, 2.5, 0.5  # s
+_DRONE_HORIZON, _OBSTACLE_HORIZON, _WALL_HORIZON = 1.2, 1.5, 0.5  # s
 _BERTH = 0.015  # m; added to the least spacing
-_CREEP = 0.3  # s; of crawling, after which a drone would rather go round
+_CREEP = 0.1  # s; of crawling, after which a drone would rather go round
 _OUTRUN = 1.5  # weight of fleeing along a moving obstacle's way, which only puts off passing it
 _DIRECTIONS = 16
 _CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
@@ -74,7 +74,7 @@ def _trouble(
                 touch = scale(load(sensed.normal[i, k]), -sensed.distance[i, k])
                 depth = dot(sub(touch, (x, y, z)), load(sensed.normal[i, k]))
                 apart = add(touch, load(sensed.normal[i, k]), -depth)
-            radius = norm(apart) - sensed.distance[i, k] + settings.comfort
+            radius = norm(apart) - sensed.distance[i, k] + settings.clearance + 2 * _BERTH
             worst = max(worst, _urgency(_time_to_reach(apart, closing, radius), _OBSTACLE_HORIZON))
     return worst
 
@@ -119,8 +119,8 @@ def swerve(
     best, least = ZERO, _CAUTION * trouble + _HABIT * norm(last) / settings.speed
     frame = limit(load(drone.goal_velocity), settings.speed)  # a formation is passed as it moves
     own, roomy = sub(wanted, frame), not sensed.mask[i, 0] or sensed.distance[i, 0] > settings.wide
-    crawls = trouble > 0 and horizon > 0 and roomy and norm(sub(load(drone.velocity), frame)) < 0.35 * norm(own)
-    drone.creeping = clamp(drone.creeping + (settings.dt if crawls else -settings.dt), 0.0, 3 * _CREEP)
+    crawls = trouble > 0 and horizon > 0 and roomy and norm(sub(load(drone.velocity), frame)) < 0.5 * norm(own)
+    drone.creeping = clamp(drone.creeping + (settings.dt if crawls else -settings.dt), 0.0, 9 * _CREEP)
     impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
     if trouble > 0:
         least, drift = least + impatience, _sweep(sensed, i)
