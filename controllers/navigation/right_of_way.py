@@ -162,7 +162,7 @@ def settle(
     own.since, own.strict = drone.since, drone.time < drone.insist_until
     stop, on = _last_free_stop(settings, seniors, route), judge(settings, seniors, position, ZERO, 0.0, 0.0)[0]
     if stop < _NEAR and drone.time > drone.next_detour and drone.remaining > _NEAR and not drone.cut_off:
-        query = Query(TO_GOAL, THROUGH, position, ZERO, load(drone.aim), seniors, others)
+        query = Query(TO_GOAL, THROUGH, position, ZERO, load(drone.aim), seniors, others[:0])
         drone.next_detour, detour = drone.time + _RETHINK, routes[2]
         if search(settings, obstacles, query, space, detour)[0] and _is_worth(settings, seniors, detour, route):
             routes[0], stop, drone.routed, drone.detour_until = routes[2], math.inf, True, drone.time + 2 * _RETHINK

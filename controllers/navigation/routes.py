@@ -102,7 +102,7 @@ def set_aim(settings: Settings, drone: Record, obstacles: Array, space: Workspac
     goal, drift = load(drone.goal), load(drone.goal_velocity)
     aim = _nearest_free(settings, obstacles, space, goal)
     if norm(drift) > MOVING and aim != goal:
-        lead = add(goal, drift, 2 * max(dot(sub(goal, aim), drift), 0.0) / dot(drift, drift))
+        lead = add(goal, drift, 4 * max(dot(sub(goal, aim), drift), 0.0) / dot(drift, drift))
         aim = _nearest_free(settings, obstacles, space, lead)
     store(drone.aim, aim)
 
@@ -159,6 +159,7 @@ def update_route(
     retry = drone.cut_off and drone.time > drone.next_search + 2.0  # an obstacle may have gone
     if was_routed and not retry and (drone.time < drone.next_search or _still_leads(settings, drone, obstacles, route)):
         return
+    others = others[: len(others) * (norm(load(drone.goal_velocity)) > MOVING)]  # a formation does not make way
     momentum = scale(load(drone.velocity), (drone.mode < WAITING) / settings.speed)
     found, nodes = search(
         settings, obstacles, Query(TO_GOAL, THROUGH, position, momentum, aim, space.seniors[:0], others), space, route

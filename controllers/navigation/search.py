@@ -59,7 +59,7 @@ class Query(NamedTuple):
     momentum: Vec  # the drone's velocity over its top speed: turning back costs extra
     goal: Vec  # TO_GOAL: where to; otherwise unused
     claims: Array  # what to get off or, TO_GOAL, rather to avoid
-    others: Array  # (., 3) the sensed drones
+    others: Array  # (., 3) the sensed drones to keep away from
 
 
 _local = threading.local()
@@ -209,8 +209,9 @@ def search(settings: Settings, obstacles: Array, query: Query, space: Workspace,
             length = norm(sub(end, point))
             squeeze = (settings.comfort - other.room) / (settings.comfort - settings.clearance)
             cost = node.cost + length * (1 + 0.5 * squeeze)
-            for j in range(len(query.others) if query.kind == TO_REFUGE else 0):  # rather not push another aside
-                cost += 2 * length * (norm(sub(load(query.others[j]), end)) < settings.spacing)
+            for j in range(len(query.others)):  # rather not push another aside, nor share a side of a pillar with it
+                apart = norm(sub(load(query.others[j]), end)) / settings.spacing
+                cost += 2 * length * (max(1 - apart / 4, 0.0) if to_goal else 1.0 * (apart < 1))
             cost += max(-dot(sub(end, point), query.momentum), 0.0) * _INERTIA * (node.cost < 2.0)
             if to_goal and cost < other.cost:
                 cost += (
