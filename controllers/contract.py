@@ -28,7 +28,7 @@ class UnknownGainError(InputError):
 
 
 class Traffic(NamedTuple):
-    """Sent per drone per second. A message to two neighbours counts twice."""
+    """The `messages`, and the `floats` in them, sent per drone per second. A message to two neighbours counts twice."""
 
     messages: float
     floats: float
@@ -39,6 +39,8 @@ class Controller(ABC):
 
     A subclass works on rows: `obs[key][i]` is what one drone knows, and the worlds of a batch
     lie end to end. To write for one drone instead, subclass `DroneController`.
+
+    `team` is the `Team` to fly. Further keywords are gains, from among those of `default_gains`.
     """
 
     tasks: ClassVar[tuple[str, ...]] = TASKS

@@ -60,7 +60,7 @@ def list_controllers() -> list[str]:
 
 
 def register_controller(name: str, controller: ControllerClass) -> None:
-    """Make a `DroneController`, `Controller` or `optim.Algorithm` available under `name` in this process."""
+    """Make `controller`, a `DroneController`, `Controller` or `optim.Algorithm`, available here under `name`."""
     if plain_name(name) in list_controllers():
         raise InputError(f"a controller called {name!r} already exists; choose another name")
     _REGISTRY[plain_name(name)] = _as_controller(controller, name)

@@ -34,10 +34,12 @@ class Team:
     """
 
     task: str
+    """`"track"`, `"navigate"` or `"allocate"`."""
     num_drones: int
     edges: tuple[tuple[int, int], ...] | None
     """(sender, receiver) pairs of a fixed graph; None when links follow distance."""
     directed: bool = False
+    """Whether `edges` carry messages one way only."""
     max_links: int = 8
     """The most neighbours that a drone can have."""
     rounds: int = 10
@@ -45,13 +47,19 @@ class Team:
     delay: float = 0.0
     """How late a message between drones arrives."""
     loss: float = 0.0
+    """The chance that a message is lost."""
     outages: bool = False
     """Whether links or drones drop out in flight."""
     dt: float = 1 / CONTROL_RATE
+    """The length of a control step."""
     max_speed: float = 1.0
+    """The speed of an action of length 1, in m/s."""
     planar: bool = True
+    """Whether the drones hold their heights."""
     sensing_range: float = 1.0
+    """From a drone's centre to the farthest surface that it senses."""
     radius: float = DRONE_RADIUS
+    """Of a drone's spherical hull."""
     lag: float = 0.22
     """Time constant of the onboard velocity loop."""
     reaction: float = 0.105
@@ -59,8 +67,11 @@ class Team:
     braking: float = 2.38
     """Deceleration that a drone can count on, in m/s^2."""
     cohesion: float = 0.0
+    """In `navigate`, the weight of staying with graph neighbours."""
     position_noise: float = 0.0
+    """Standard deviation of each measured coordinate of a drone."""
     target_noise: float = 0.0
+    """The same for a target."""
     target_spread: float = 2.0
     """A bound on the distance from any target to the targets' centre at take-off."""
     geofence: tuple[tuple[float, ...], tuple[float, ...]] | None = None

@@ -4,16 +4,16 @@
 """
 
 import re
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import flockopt
 from flockopt.bench import benchmark
 from flockopt.bench.comparison import charts, tables
 from flockopt.bench.comparison.statistics import Row
-from collections import defaultdict
-from collections.abc import Callable
-from contextlib import closing
-from typing import Any
 from flockopt.controllers.notes import controller_notes
 
 DOCS = Path(__file__).parent

@@ -33,7 +33,7 @@ __all__ = [
 
 
 def parallel_env(scenario: _ScenarioLike | None = None, **keywords: Any) -> "FlockParallelEnv":
-    """A PettingZoo `ParallelEnv` with one agent a drone. Takes the keywords of `FlockEnv`."""
+    """A PettingZoo `ParallelEnv` with one agent a drone. Takes the `scenario` and the keywords of `FlockEnv`."""
     try:
         from flockopt.envs._parallel import FlockParallelEnv
     except ModuleNotFoundError as error:

@@ -9,7 +9,7 @@ from flockopt.arrays import Array, Observation
 
 
 class FlattenTeam(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """The observation as one float32 vector (keys in alphabetical order) and the action as `(3 N,)`."""
+    """Wraps `env`: the observation as one float32 vector (keys in alphabetical order) and the action as `(3 N,)`."""
 
     def __init__(self, env: gym.Env[Observation, Array]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)

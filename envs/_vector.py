@@ -28,6 +28,8 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     `threads` defaults to every core when the batch is large enough to gain from it; results do
     not depend on it. `autoreset_mode` is one of Gymnasium's three. `max_episode_steps` truncates an
     episode as Gymnasium's `TimeLimit` does. The other arguments are those of `FlockEnv`.
+
+    `scenario`, `physics` and `task` are as for `FlockEnv`. `render_mode` must be None.
     """
 
     spec = PlainSpec()

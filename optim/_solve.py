@@ -35,7 +35,9 @@ class Result:
     message: str
     """Why the run stopped early or has not converged; empty otherwise."""
     messages: int
+    """Sent in the whole run, counting each link."""
     floats: int
+    """The numbers in those messages."""
     converged: bool = False
     """Whether at the end the agents agree and are at the optimum, up to the tolerance and the method's known lag."""
     algorithm: Algorithm | None = None

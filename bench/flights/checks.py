@@ -33,6 +33,8 @@ def assert_collision_free_tracking(
 
     `seeds` is a count or a list. `max_slot_error` also bounds the RMS slot error, in metres.
     Further keywords are as for `fly`.
+
+    `controller`, `scenario`, `physics`, `safety` and `planner` are as for `fly`, too.
     """
     __tracebackhide__ = True
     if not (seeds := list(range(seeds) if isinstance(seeds, int) else seeds)):

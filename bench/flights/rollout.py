@@ -26,7 +26,9 @@ class Rollout:
     arrays: dict[str, Array]
     """`action`, the fields of `State`, and the errors, clearance and coverage, each (T, ...)."""
     metrics: dict[str, Any]
+    """As docs/benchmarks.md defines them, in metres and seconds."""
     contacts: tuple[Contact, ...] = ()
+    """The first 64."""
     settings: dict[str, Any] = field(default_factory=dict)
     """The controller, the seed, the physics, whether filter and planner were on, and overrides and gains."""
 

@@ -37,7 +37,10 @@ _DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more tha
 
 @dataclass(frozen=True)
 class State:
-    """A copy of the ground truth. In a vector environment every field has a leading world axis."""
+    """A copy of the ground truth. In a vector environment every field has a leading world axis.
+
+    `time` is in seconds, and the rest in metres, m/s and rad/s.
+    """
 
     time: Any
     position: Array  # (N, 3)

@@ -28,7 +28,10 @@ _REACH = 0.85  # m; no gap closes by more in one control step, at the scenario's
 
 @dataclass(frozen=True)
 class Contact:
-    """A drone touched another `"drone"`, an `"obstacle"`, the `"floor"` or the `"geofence"`."""
+    """A drone touched another `"drone"`, an `"obstacle"`, the `"floor"` or the `"geofence"`.
+
+    `kind` is one of those four words, `drone` the drone's number, and `time` in seconds.
+    """
 
     time: float
     drone: int

@@ -59,7 +59,7 @@ class ADMM(Algorithm):
         return f"{'raise' if disagree else 'lower'} penalty (now {self.penalty:g}), or raise rounds or duration"
 
     def start(self, x: Array, step: Step) -> State:
-        (rows, dim), slots = x.shape, step.inbox.slots
+        (rows, dim), slots = x.shape, step.inbox.max_links
         z, offer, stiffness = np.zeros((rows, slots, dim)), np.zeros((rows, slots, dim)), np.zeros((rows, slots))
         return State(x=x, z=z, offer=offer, stiffness=stiffness, idle=np.zeros(rows), ridge=np.zeros(rows))
 

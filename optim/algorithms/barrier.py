@@ -154,6 +154,8 @@ class AdaptiveBarrier(Barrier):
     link counts while it uses more than `headroom` of its authority, and its gain is the mean of
     its ends' gains. In the printed form it counts when |x_i - x_j|_1 > dead_band dt max(w_i, w_j).
     `alpha` must exceed growth times the number of agents, and defaults to 1.25 times that.
+
+    The other gains are those of `Barrier`.
     """
 
     beta: float | None = None

@@ -202,6 +202,8 @@ class Allocation(FiniteTime):
     At a limit an agent's supply no longer answers to the price, which the paper rules out. So with
     limits, a step also charges `compliance` times the change in price to the agent's supply. That is
     the proximal point method on the dual: exact for a still problem, and a little late for a moving one.
+
+    The gains are those of `FiniteTime`.
     """
 
     compliance: float | None = None

@@ -68,7 +68,7 @@ class GradientTracking(Algorithm):
         degree = inbox.weight.sum(axis=1, keepdims=True)
         state = State(x=x, previous=x.copy(), tracker=gradient.copy(), gradient=gradient, remainder=np.zeros_like(x))
         state.message = np.hstack([x, gradient, degree])
-        state.flows = np.zeros((len(x), inbox.slots, 0 if inbox.steady else x.shape[1]))
+        state.flows = np.zeros((len(x), inbox.max_links, 0 if inbox.steady else x.shape[1]))
         return state
 
     def begin(self, state: State, step: Step) -> None:
@@ -111,6 +111,8 @@ class DirectedTracking(GradientTracking):
     As printed, a change in the links would bias both the tracker and that vector for good. So the agents
     mix the running sum of l_i in its place, which gives the same iterates and has no sum to corrupt. And every
     `refresh` iterations they adopt the vector's answer and start it again; the default lets it settle first.
+
+    The other gains are those of `GradientTracking`.
     """
 
     floor: float | None = None
@@ -142,7 +144,7 @@ class DirectedTracking(GradientTracking):
         gradient, rows = step.local.gradient(x), len(x)
         state = State(x=x, previous=x.copy(), tracker=gradient.copy(), gradient=gradient, share=np.ones(rows))
         state.message = np.hstack([x, gradient, _unit_vectors(step)])  # the tracker's place holds its running sum
-        state.flows, state.age = np.zeros((rows, step.inbox.slots, 0)), np.zeros(rows, int)
+        state.flows, state.age = np.zeros((rows, step.inbox.max_links, 0)), np.zeros(rows, int)
         return state
 
     def begin(self, state: State, step: Step) -> None:

@@ -131,7 +131,7 @@ class KKTFlow(Algorithm):
         return f"raise rounds or duration, and keep up the links that the QP couples{stiff}"
 
     def start(self, x: Array, step: Step) -> State:
-        (rows, dim), slots = x.shape, step.inbox.slots
+        (rows, dim), slots = x.shape, step.inbox.max_links
         width = dim + step.local.bound.shape[1]
         if self.form != "sliding":  # (x, zeta), then the clipped residuals in the same order
             message = np.zeros((rows, 1, 2 * width))

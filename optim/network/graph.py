@@ -12,7 +12,7 @@ from flockopt.errors import ProblemError
 class Graph:
     """Who hears whom among agents 0 to `size` - 1.
 
-    An edge is `(i, j)` or `(i, j, weight)`. In a directed graph it means that j hears i.
+    Each of `edges` is `(i, j)` or `(i, j, weight)`. In a directed graph it means that j hears i.
     """
 
     def __init__(self, size: int, edges: Iterable[Sequence[float]], directed: bool = False) -> None:

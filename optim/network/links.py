@@ -18,20 +18,20 @@ __all__ = ["Inbox", "Network", "patience"]
 class Inbox:
     """What each of M agents knows of its links. Row i belongs to agent i alone.
 
-    Every agent has D slots, one for each neighbour that it can have. A message has F numbers.
+    Every agent has D entries, one for each neighbour that it can have. A message has F numbers.
 
     Attributes:
         agent: (M,) the agent's own number.
-        sender: (M, D) the neighbour in each slot; -1 where the slot is empty.
-        weight: (M, D) the link's weight; 0 where the slot is empty or its link is down.
+        sender: (M, D) the neighbour in each entry; -1 where the entry is empty.
+        weight: (M, D) the link's weight; 0 where the entry is empty or its link is down.
         size: how many agents the team has.
         rounds: how many exchanges this step has. Under a bandwidth it varies, and may be 0.
         reliable: whether every message arrives in the round in which it was sent.
-        steady: whether, besides, every step has a round and no neighbour ever leaves its slot.
-        values: (M, D, F) the last message in each slot.
+        steady: whether, besides, every step has a round and no neighbour ever leaves its entry.
+        values: (M, D, F) the last message in each entry.
         fresh: (M, D) whether that message arrived since the last call of `receive`.
-        heard: (M, D) whether the slot's neighbour has been heard at all. If not, ignore `values`.
-        changed: (M, D) whether the slot lost or gained its neighbour just before this step.
+        heard: (M, D) whether the entry's neighbour has been heard at all. If not, ignore `values`.
+        changed: (M, D) whether the entry lost or gained its neighbour just before this step.
     """
 
     agent: Array
@@ -51,7 +51,7 @@ class Inbox:
         self.fresh, self.heard, self.changed = np.zeros((3, *self.sender.shape), bool)
 
     @property
-    def slots(self) -> int:
+    def max_links(self) -> int:
         """D, which no agent's number of neighbours exceeds."""
         return self.sender.shape[1]
 

@@ -25,7 +25,7 @@ class Extra(optim.Algorithm):
         return state.x
 
     def receive(self, state: optim.State, step: optim.Step) -> None:
-        pull = step.inbox.disagreement(state.x) / (2 * step.inbox.slots)
+        pull = step.inbox.disagreement(state.x) / (2 * step.inbox.max_links)
         state.x = state.x - pull - state.correction - self.alpha * step.local.gradient(state.x)
         state.correction = state.correction + pull / 2
 

@@ -41,7 +41,7 @@ def convert_map(
     seed: int = 0,
     **overrides: Any,
 ) -> Scenario:
-    """A `navigate` scenario from a MovingAI, ROS, libMultiRobotPlanning, RotorPy or LSC-DR map.
+    """A `navigate` scenario from a MovingAI, ROS, libMultiRobotPlanning, RotorPy or LSC-DR `map_file`.
 
     `agents_file` is the .scen file of a MovingAI map, or the mission of an LSC-DR world.
     `drones` takes the first so many of the listed agents; if none are listed, that many starts and goals
