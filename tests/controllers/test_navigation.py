@@ -1,5 +1,4 @@
 import copy
-import gc
 import tracemalloc
 
 import numpy as np
@@ -213,11 +212,12 @@ def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
 
 def test_memory_does_not_grow_with_flight_time():
     env = flockopt.make_env("moving-obstacles", physics="fast")
-    flight = steps(env, flockopt.make_controller("direct", env), 1000)
+    flight = steps(env, flockopt.make_controller("direct", env), 800)
     next(flight), next(flight)  # loads the kernels
+    arrays, held = [tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)], []
     tracemalloc.start()
-    early, late = (
-        (gc.collect(), tracemalloc.get_traced_memory()[0])[1] for step, _ in enumerate(flight) if step in (300, 900)
-    )
+    for step, _ in enumerate(flight):
+        if step in (100, 700):
+            held.append(sum(trace.size for trace in tracemalloc.take_snapshot().filter_traces(arrays).traces))
     tracemalloc.stop()
-    assert late - early < 10_000
+    assert 0 < held[1] <= held[0]

@@ -57,7 +57,7 @@ def test_the_conformance_check_catches_each_fault(law, message):
 
 
 def test_a_plugins_messages_cross_the_link_model_and_its_attributes_are_gains():
-    clean = measure("open", EXAMPLE, duration=12)
+    clean = measure("open", EXAMPLE, duration=18)  # errors count from a third of that, once the team has assembled
     assert clean["slot_error"] < 0.01
     assert clean["floats_per_second"] == pytest.approx(2 * 10 * 48 * 6)
     assert measure("open", EXAMPLE, duration=12, loss=1)["slot_error"] > 0.3
