@@ -12,6 +12,7 @@ _LOOKAHEAD = 0.25  # m
 _ARRIVAL_GAIN = 3.0  # 1/s
 _GRAZE = 0.01  # m; a way that cuts this little into the margin is left to the filter
 _DRIFT = 0.4  # m; a goal that has moved this far is searched for anew
+_RETRY = 2.0  # s
 _SECONDS_PER_NODE = 5e-5  # of flight, between searches: a long one is not repeated at once
 
 
@@ -156,7 +157,8 @@ def update_route(
     cut_start(route, progress_of(route, position, _LOOKAHEAD))
     if was_routed and not drone.cut_off and route.beyond == 0:
         store(route.points[route.count - 1], aim)
-    retry = drone.cut_off and drone.time > drone.next_search + 2.0  # an obstacle may have gone
+    # An obstacle that cut it off may have gone, and a route that gets it nowhere may double back on itself.
+    retry = (drone.cut_off or drone.stalled > _RETRY) and drone.time > drone.next_search + _RETRY
     if was_routed and not retry and (drone.time < drone.next_search or _still_leads(settings, drone, obstacles, route)):
         return
     others = others[: len(others) * (norm(load(drone.goal_velocity)) > MOVING)]  # a formation does not make way

@@ -16,9 +16,9 @@ from flockopt.envs.scenarios.maps.convert import convert_map
 
 LSC_DR = Path(os.environ.get("FLOCKOPT_LSC_DR", ROOT.parent / "shared/instances/lsc-dr"))
 KINDS = {
-    "forest": ("forest/forest", "forest10"),
-    "sparse": ("maze/sparse/maze", "maze10_sparse"),
-    "one-lane": ("maze/dense/maze", "maze10_dense"),
+    "forest": ("forest/forest", "forest10/forest10"),
+    "sparse": ("maze/sparse/maze", "maze10_sparse/maze10"),
+    "one-lane": ("maze/dense/maze", "maze10_dense/maze10"),
 }
 BAD_LINKS = {"loss": 0.3, "delay": 0.1}
 FIRST_SEED = 2000
@@ -38,7 +38,7 @@ def report(label, times, contacts):
 def test_the_lsc_dr_instances(keys, least):
     finished, means = 0, {}
     for kind, (world, mission) in KINDS.items():
-        files = [(f"world/{world}{k}.csv", f"missions/{mission}/{mission}_{k}.json") for k in range(1, 31)]
+        files = [(f"world/{world}{k}.csv", f"missions/{mission}_{k}.json") for k in range(1, 31)]
         times, contacts = zip(*(arrivals(convert_map(LSC_DR / a, LSC_DR / b, **keys)) for a, b in files), strict=True)
         finished += report(f"{kind} {keys}", np.concatenate(times), sum(contacts))
         means[kind] = np.mean(times)
