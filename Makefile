@@ -46,3 +46,4 @@ acceptance: dev
 
 results: install
 	$(BIN)/python docs/make_results.py
+	$(BIN)/python docs/make_pictures.py

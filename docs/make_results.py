@@ -38,7 +38,7 @@ def error(entry: Row) -> str:
 
 
 def arrival(entry: Row) -> str:
-    return f"{tables.number(entry['settling_time'])} s ({successes(entry)})"
+    return f"{tables.number(entry['settling_time'])} ({successes(entry)})"
 
 
 def column(summary: list[Row], scenario: str, cell: Callable[[Row], str] = error) -> dict[str, str]:
@@ -62,8 +62,8 @@ def grid(summary: list[Row], scenarios: list[str], cell: Callable[[Row], str] = 
             parts = [part for part in note.split("; ") if "same computation" not in part or name not in said]
             said |= set(re.findall(r"[\w-]+", note.partition("same computation as")[2]))
             for part in parts:
-                notes[name][part.replace("the same computation", "is the same computation")].append(scenario)
-    lines = [f"- In {', '.join(where)}, `{name}` {note}.\n" for name in notes for note, where in notes[name].items()]
+                notes[name][part].append(scenario)
+    lines = [f"- `{name}` in {', '.join(where)}: {note}.\n" for name in notes for note, where in notes[name].items()]
     return table(columns) + "\n" * bool(lines) + "".join(lines)
 
 
