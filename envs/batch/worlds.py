@@ -154,7 +154,7 @@ class Worlds:
         return State(self.sim.step[w] / CONTROL_RATE, *(array.copy() for array in arrays))
 
     def resolved_scenario(self, w: int) -> Scenario:
-        return Scenario.from_dict(resolving.resolve(self.scenario.to_dict(), self.layouts[w]))
+        return Scenario.from_dict(resolving.resolve(self.scenario.to_dict(), self.layouts[w], int(self.sim.key[w])))
 
     def contacts(self, w: int) -> tuple[Contact, ...]:
         return logged_contacts(self.sim, w)

@@ -8,8 +8,8 @@ from flockopt.envs.scenarios.layout import Layout, Paths
 from flockopt.envs.scenarios.schema import GUIDES
 
 
-def resolve(scenario: dict[str, Any], layout: Layout) -> dict[str, Any]:
-    """Scenario keys with everything that was drawn or inferred written out."""
+def resolve(scenario: dict[str, Any], layout: Layout, episode_key: int) -> dict[str, Any]:
+    """Scenario keys with everything that was drawn or inferred written out. `episode_key` drew the sensors."""
     obstacles = []
     for shape, half_size, path in layout.obstacles:
         extent = {"size": (2 * half_size).tolist()} if shape == "box" else {"radius": float(half_size[0])}
@@ -23,6 +23,8 @@ def resolve(scenario: dict[str, Any], layout: Layout) -> dict[str, Any]:
         "targets": [entry for paths in layout.targets for entry in _entries(paths)],
         "obstacles": obstacles,
     }
+    if "sensor" in keys:
+        keys["sensor"] = {"seed": episode_key} | keys["sensor"]
     for key in keys.keys() & GUIDES:
         keys[key] = {name: value for name, value in keys[key].items() if name != "sway"} | _entries(layout.guide)[0]
     return keys

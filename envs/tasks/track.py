@@ -50,7 +50,8 @@ class Track(Task):
         _update(episode, worlds)
         if sensor := self.scenario.sensor:
             gains = (sensor.bearing, sensor.range, sensor.turn, sensor.fade)
-            _weigh(sim.key, sim.step, *gains, obs["target_weight"], worlds)
+            key = sim.key if sensor.seed is None else np.full_like(sim.key, sensor.seed)
+            _weigh(key, sim.step, *gains, obs["target_weight"], worlds)
         if self.scenario.constraints:
             self._bound(sim.step[worlds] * CONTROL_DT, episode.guide[worlds, :3], obs, worlds)
         if len(worlds) and (sensor or self.scenario.constraints):

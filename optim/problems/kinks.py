@@ -182,6 +182,12 @@ def polish(cost: Function, inequalities: list[Function], equalities: list[Affine
             if np.abs(point - last).max() < 1e-7 * size:
                 break
             ridge = max(ridge * 0.8, curvature / 100)
+        if not (inequalities or equalities):  # the planes end on the kinks, and line searches finish along them
+            from scipy import optimize
+
+            options = {"xtol": 1e-8, "ftol": 1e-13, "maxfev": 400 * len(x)}
+            found = optimize.minimize(cost.value, point, (t,), method="Powell", options=options)
+            point = found.x if found.fun < cost.value(point, t) else point
     feasible = all(g.value(point, t) <= 1e-6 for g in inequalities)
     return point if feasible and cost.value(point, t) <= cost.value(x, t) + 1e-9 * abs(cost.value(x, t)) else x
 

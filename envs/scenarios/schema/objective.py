@@ -19,6 +19,7 @@ class Sensor(Table):
     range: _Weight = 0.1
     turn: _Turn = 0.2
     fade: Annotated[Real, number(0, 0.9)] = 0.5
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] | None = None
 
     @property
     def weights(self) -> tuple[float, float]:
