@@ -211,7 +211,7 @@ def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
 
 
 def test_memory_does_not_grow_with_flight_time():
-    env = flockopt.make_env("moving-obstacles", physics="fast")
+    env = flockopt.make_env("doorway", physics="fast", known_map=True)  # so that the mapped area stays the same
     flight = steps(env, flockopt.make_controller("direct", env), 800)
     next(flight), next(flight)  # loads the kernels
     arrays, held = [tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)], []
