@@ -136,6 +136,8 @@ def swerve(
             change = sub(velocity, wanted)
             cost = (norm(change) + _HABIT * norm(sub(change, last)) - _LEAN * dot(change, right)) / settings.speed
             cost += _OUTRUN * max(dot(sub(velocity, frame), drift), 0.0) / settings.speed
+            # In open air it keeps to the side that it has chosen. Among obstacles the better side changes.
+            cost += impatience * (not sensed.mask[i, 0] and dot(change, right) * dot(last, right) < 0)
             cost += impatience * (ring == 1 or ring == 2)
             if cost < least:
                 trouble = _trouble(settings, drone, neighbors, sensed, i, velocity, horizon)
