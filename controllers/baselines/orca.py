@@ -1,6 +1,5 @@
 """The `orca` baseline: optimal reciprocal collision avoidance, by van den Berg, Guy, Lin and Manocha."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rules, choose_velocities
 from flockopt.controllers.contract import finite_velocity
+from flockopt.controllers.safety.limits import fence_corners
 from flockopt.team import Team
 
 
@@ -30,7 +30,7 @@ class ORCAController(Guided):
         super().__init__(team, **gains)
         self._require_positive("time_horizon", "obstacle_horizon")
         self.infeasible, self.infeasible_count = np.zeros(0, bool), 0
-        low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+        low, high = fence_corners(team)
         self._rules = Rules(
             dt=team.dt,
             planar=team.planar,

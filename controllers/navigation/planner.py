@@ -13,13 +13,19 @@ from flockopt.controllers.navigation import radio, records
 from flockopt.controllers.navigation.guidance import Minds, decide, steer
 from flockopt.controllers.navigation.mapping import ALL_AXES, remember
 from flockopt.controllers.navigation.search import MOST_CLAIMS, workspace
-from flockopt.controllers.safety.limits import default_margin, stopping_lag, top_speed
+from flockopt.controllers.safety.limits import (
+    WAKE_MARGIN,
+    default_margin,
+    fence_corners,
+    least_spacing,
+    stopping_lag,
+    top_speed,
+)
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT
 
 _DECISION_RATE = 8.0  # Hz
 _WAYPOINTS = 4
-_WAKE_ROOM = 0.02  # m
 
 
 class Planner(Controller):
@@ -39,11 +45,8 @@ class Planner(Controller):
         self.detouring = np.zeros(0, bool)
         """For each row, whether the last command was changed."""
         team, margin = self.team, float(self.gains["margin"])
-        clearance, spacing = team.radius + margin, 2 * team.radius + margin
-        wake = 0.0
-        if team.wake:
-            spacing, wake = max(spacing, team.wake[0] + _WAKE_ROOM), team.wake[1] + _WAKE_ROOM
-        low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+        clearance, spacing = team.radius + margin, least_spacing(team, margin)
+        low, high = fence_corners(team)
         allowance = math.inf if team.planner_bandwidth is None else team.planner_bandwidth / BYTES_PER_FLOAT
         relays = 0 if team.edges is None else 1 + 2 * (team.loss > 0)
         self._radio = radio.Radio(relays, True, allowance * team.dt)
@@ -61,7 +64,7 @@ class Planner(Controller):
             approach=clearance + 2 * spacing,
             detour=3.0 * team.max_speed,
             spacing=spacing,
-            wake=wake,
+            wake=team.wake[1] + WAKE_MARGIN if team.wake else 0.0,
             pitch=clearance * (1.4 if team.planar else 2.0),
             claim_life=0.5 + 2 * team.loss + min(2 * radio.PACKET_FLOATS / max(allowance, 1e-9), 5.0),
             low=(low[0], low[1], low[2] if low[2] > 0 else -math.inf),  # a goal on the floor is a landing
@@ -137,12 +140,7 @@ class Planner(Controller):
         return commands
 
     def _sent(self) -> tuple[Any, Any]:
-        messages, floats = self.controller.sent
-        if self._links is None:
-            return messages, floats
-        if np.ndim(messages) == 0 and messages:  # the controller keeps one count for all its rows
-            return messages + self._links.messages.sum(), floats + self._links.floats.sum()
-        return messages + self._links.messages, floats + self._links.floats
+        return self._links.added_to(*self.controller.sent) if self._links else self.controller.sent
 
     def _memory(self) -> radio.Memory:
         maps, claims = self._minds.maps, self._minds.claims

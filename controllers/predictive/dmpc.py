@@ -15,7 +15,7 @@ from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
 from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings, Tracks
 from flockopt.controllers.predictive.solver import FIRM, make_programme
-from flockopt.controllers.safety.limits import top_speed
+from flockopt.controllers.safety.limits import fence_corners, top_speed
 from flockopt.errors import InputError, PairingError
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
@@ -52,7 +52,7 @@ class DMPCController(Guided):
             raise PairingError(f"it needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin")
         self._steps, step_time = int(gain["steps"]), float(gain["step_time"])
         self._model = make_model(team, self._steps, step_time, gain["discount"], gain["position_weight"])
-        low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+        low, high = fence_corners(team)
         renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
         wake_radius, wake_depth = team.wake or (0.0, 0.0)
         spacing = max(2 * team.radius + margin, wake_radius)
@@ -144,12 +144,7 @@ class DMPCController(Guided):
         return renewal * math.ceil(size / ((whole - taken) * renewal * self.team.dt)) if whole > taken else 0
 
     def _sent(self) -> tuple[Any, Any]:
-        messages, floats = self.guide.sent
-        if self._links is None:
-            return messages, floats
-        if np.ndim(messages) == 0 and messages:  # the optimizer keeps one count for all its rows
-            return messages + self._links.messages.sum(), floats + self._links.floats.sum()
-        return messages + self._links.messages, floats + self._links.floats
+        return self._links.added_to(*self.guide.sent) if self._links else self.guide.sent
 
     def _allocate(self, obs: Observation) -> None:
         team, model, steps = self.team, self._model, self._steps

@@ -1,7 +1,7 @@
 """The limits on one drone's velocity, as half-spaces. docs/safety.md derives them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from flockopt.team import BOX, CYLINDER, SPHERE, Team
 _SWERVE_TIME = 0.5  # s; of a moving obstacle's motion, added to the margin where there is room
 _ENDLESS = 1e4  # m
 _OBSTACLE_SHARE = 0.75  # of the rate; an obstacle never gives way, so a drone starts to brake sooner
-_WAKE_MARGIN = 0.02  # m
+WAKE_MARGIN = 0.02  # m
 _SAG = 0.25  # of the wake's depth
 _BEND = 0.25  # of the distance that full braking adds; how far the way to a stop may bend aside at that speed
 _BERTH = 0.015  # s; of two drones' relative motion, added to their margin
@@ -40,7 +40,7 @@ class Law(NamedTuple):
 
     @classmethod
     def of(cls, team: Team, margin: float, rate: float) -> "Law":
-        (x, y, z), high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+        (x, y, z), high = fence_corners(team)
         wake_radius, wake_depth = team.wake or (0.0, 0.0)
         return cls(
             dt=team.dt,
@@ -83,6 +83,11 @@ def stopping_distance(speed: float, lag: float, braking: float) -> float:
     return lag * speed + max(speed - braking * lag, 0.0) ** 2 / (2 * braking)
 
 
+def fence_corners(team: Team) -> list[Any]:
+    """The lowest and the highest corner of the geofence, which are infinite without one."""
+    return np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+
+
 def stopping_lag(team: Team) -> float:
     return float(team.lag + team.reaction + team.latency)
 
@@ -105,7 +110,7 @@ def speed_within(team: Team, room: float) -> float:
 
 def least_spacing(team: Team, margin: float) -> float:
     """How far apart the filter keeps the centres of two drones at one height."""
-    return max(2 * team.radius + margin, team.wake[0] + _WAKE_MARGIN if team.wake else 0.0)
+    return max(2 * team.radius + margin, team.wake[0] + WAKE_MARGIN if team.wake else 0.0)
 
 
 def top_speed(team: Team, margin: float) -> float:
@@ -225,7 +230,7 @@ def add_wake(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, thei
     beside, clear = across > law.wake_radius, abs(apart[2]) > law.wake_depth
     if above > spare if beside == clear else clear:
         toward, spare = (0.0, 0.0, up), above
-    share = (law.rate * (spare - _WAKE_MARGIN) + dot(add(own.velocity, theirs), toward)) / 2
+    share = (law.rate * (spare - WAKE_MARGIN) + dot(add(own.velocity, theirs), toward)) / 2
     return _add(law, limits, count, toward, 2 * law.top_speed, share - law.rate * _surge(own, toward))
 
 

@@ -3,6 +3,8 @@
 Internal: `controllers` may use the names in `__all__`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from flockopt.arrays import Array
@@ -29,6 +31,12 @@ class PacketLinks:
         self._transit = np.zeros((delay + 1, rows, width), np.float32)
         self._lengths = np.zeros((delay + 1, rows), np.int64)
         self._round, self._born = 0, np.zeros(rows, np.int64)
+
+    def added_to(self, messages: Any, floats: Any) -> tuple[Any, Any]:
+        """Another sender's counts plus these links': row by row, unless it keeps one count for all its rows."""
+        if np.ndim(messages) == 0 and messages:
+            return messages + self.messages.sum(), floats + self.floats.sum()
+        return messages + self.messages, floats + self.floats
 
     def restart(self, rows: Array) -> None:
         """Drop everything that `rows` have in transit, and draw their losses anew."""
