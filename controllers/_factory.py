@@ -3,9 +3,10 @@
 from contextlib import suppress
 from typing import Any
 
+from flockopt.controllers._threaded import Threaded
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.navigation.planner import with_planner
-from flockopt.controllers.registry import ControllerLike, find_controller
+from flockopt.controllers.registry import ControllerLike, find_controller, is_built_in
 from flockopt.controllers.safety.filter import SafetyFilter
 from flockopt.errors import InputError, PairingError
 from flockopt.team import Team
@@ -24,7 +25,7 @@ def make_controller(
     `name` is a listed name, `"file.py:Class"`, the path of a trained policy, or a class.
     `safety` wraps it in the `SafetyFilter`, and may be a dict of the filter's gains.
     `planner` wraps it in the `Planner`, by default whenever the filter is on, and may be a dict of its gains.
-    Further keywords are the controller's own gains.
+    Further keywords are the controller's own gains. A built-in controller runs on as many threads as `env` does.
     """
     base = getattr(env, "unwrapped", env)
     team = env if isinstance(env, Team) else getattr(base, "team", None)
@@ -34,12 +35,17 @@ def make_controller(
     if not isinstance(team, Team):
         raise InputError(f"make_controller needs a flockopt environment or a Team, not {type(env).__name__}")
     kind, preset = find_controller(name)
-    try:
-        controller = kind(team, **preset | gains)
-    except PairingError as error:
-        raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
-    if safety is False or safety is None:
-        return with_planner(controller, controller.navigates if planner is None else planner)
-    return SafetyFilter(
-        controller, planner=True if planner is None else planner, **safety if isinstance(safety, dict) else {}
-    )
+
+    def build() -> Controller:
+        try:
+            controller = kind(team, **preset | gains)
+        except PairingError as error:
+            raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
+        if safety is False or safety is None:
+            return with_planner(controller, controller.navigates if planner is None else planner)
+        filter_gains = safety if isinstance(safety, dict) else {}
+        return SafetyFilter(controller, planner=True if planner is None else planner, **filter_gains)
+
+    # Only the built-in controllers are known to be safe on several threads.
+    threads = getattr(base, "threads", 1) if is_built_in(name) and is_built_in(gains.get("optimizer", "direct")) else 1
+    return Threaded([build() for _ in range(threads)]) if threads > 1 else build()

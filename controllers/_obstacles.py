@@ -3,8 +3,10 @@
 from typing import NamedTuple, Self
 
 from flockopt.arrays import Array, Observation
+from flockopt.kernel import by_address
 
 
+@by_address
 class Obstacles(NamedTuple):
     mask: Array
     shape: Array
@@ -21,6 +23,7 @@ class Obstacles(NamedTuple):
 _KEYS = tuple(f"obstacle_{field}" for field in Obstacles._fields)
 
 
+@by_address
 class Neighbors(NamedTuple):
     mask: Array
     position: Array

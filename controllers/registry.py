@@ -47,6 +47,12 @@ _REGISTRY: dict[str, ControllerClass] = {
     "ppo": learned.PPOController,
     "sac": learned.SACController,
 }
+_BUILT_IN = frozenset(_REGISTRY)
+
+
+def is_built_in(name: ControllerLike) -> bool:
+    """Whether `name` is that of one of flockopt's own controllers, or the path of a trained policy."""
+    return isinstance(name, str | os.PathLike) and (plain_name(str(name)) in _BUILT_IN or str(name).endswith(".npz"))
 
 
 @cache

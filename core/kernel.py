@@ -6,14 +6,16 @@ Internal: shared by flockopt's packages.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.extending import register_jitable
 
-from flockopt._cache import SourceCache
 from flockopt.arrays import Array
+from flockopt.compiling.by_address import by_address as by_address
+from flockopt.compiling.cache import SourceCache
+from flockopt.compiling.pipeline import OPTIONS, Pipeline, VectorPipeline, register_helper
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 Vec = tuple[float, float, float]
@@ -21,22 +23,34 @@ Quad = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)
 
 
-# Reference counting is off, because threads that share an array would contend for its count.
-# So compiled code cannot allocate: callers pass it scratch space.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
 def kernel(function: _F) -> _F:
     """Compile `function` for calls from Python, cache it on disk and let it run without the GIL."""
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    return _compiled(function, Pipeline)
+
+
+def vector_kernel(function: _F) -> _F:
+    """A `kernel` with long loops that are worth running in the processor's vector lanes."""
+    return _compiled(function, VectorPipeline)
+
+
+def _compiled(function: _F, pipeline: type[Pipeline]) -> _F:
+    compiled: Any = numba.jit(nogil=True, pipeline_class=pipeline, **OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
         compiled._cache = SourceCache(function)
+        compiled.compile = partial(compiled._cache.in_turn, compiled.compile)
     return cast(_F, compiled)
 
 
 def inlined(function: _F) -> _F:
-    """Let kernels call `function`. It is compiled into them, which lets the compiler vectorize."""
-    return cast(_F, register_jitable(forceinline=True, **_OPTIONS)(function))
+    """Let kernels call `function`. It is copied into each place that calls it."""
+    register_helper(function, inline=True)
+    return function
+
+
+def subroutine(function: _F) -> _F:
+    """Let kernels call `function`, which is too long to copy into each place that calls it."""
+    register_helper(function, inline=False)
+    return function
 
 
 @inlined
@@ -119,7 +133,7 @@ def uniform(key: int, tick: int, agent: int, channel: int) -> float:
     return (float(bits >> np.uint64(11)) + 0.5) / 2.0**53
 
 
-@inlined
+@subroutine
 def gaussian(key: int, tick: int, agent: int, channel: int) -> Vec:
     """Three standard normal numbers (Box-Muller), using channels 4 * channel to 4 * channel + 3."""
     first = math.sqrt(-2.0 * math.log(uniform(key, tick, agent, 4 * channel)))

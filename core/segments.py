@@ -4,11 +4,11 @@ Internal: shared by flockopt's packages.
 """
 
 from flockopt.geometry import surface
-from flockopt.kernel import Vec, add, clamp, dot, kernel
+from flockopt.kernel import Vec, add, clamp, dot, subroutine
 from flockopt.team import BOX, SPHERE
 
 
-@kernel
+@subroutine
 def nearest_along(shape: int, half_size: Vec, start: Vec, step: Vec) -> tuple[float, Vec]:
     """The least signed distance on the way from `start` to `start + step`, and the outward normal there.
 

@@ -26,8 +26,9 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     """`num_envs` worlds stepped as one batch. World i after `reset(seed=s)` is `FlockEnv` with seed s + i.
 
     `threads` defaults to every core when the batch is large enough to gain from it; results do
-    not depend on it. `autoreset_mode` is one of Gymnasium's three. `max_episode_steps` truncates an
-    episode as Gymnasium's `TimeLimit` does. The other arguments are those of `FlockEnv`.
+    not depend on it, and `make_controller` gives a built-in controller as many. `autoreset_mode` is one of
+    Gymnasium's three. `max_episode_steps` truncates an episode as Gymnasium's `TimeLimit` does.
+    The other arguments are those of `FlockEnv`.
 
     `scenario`, `physics` and `task` are as for `FlockEnv`. `render_mode` must be None.
     """
@@ -61,6 +62,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         self.num_envs = num_envs
         self.team: Team = self._worlds.team
         self.max_steps: int = self._worlds.max_steps
+        self.threads: int = self._worlds.threads
         self.metadata = {
             "autoreset_mode": AutoresetMode(autoreset_mode),
             "render_modes": [],

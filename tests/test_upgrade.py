@@ -25,8 +25,9 @@ PROGRAM = "from flockopt.loop import run; print(run(10.0), sum(run.stats.cache_h
 def test_a_changed_helper_or_constant_is_compiled_anew_and_an_unchanged_one_is_not(tmp_path):
     package = tmp_path / "flockopt"
     package.mkdir()
-    for name in ("kernel.py", "_cache.py", "arrays.py"):
+    for name in ("kernel.py", "arrays.py"):
         shutil.copy(ROOT / "core" / name, package)
+    shutil.copytree(ROOT / "core/compiling", package / "compiling")
     for name, text in SOURCES.items():
         (package / name).write_text(text)
 

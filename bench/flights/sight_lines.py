@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.kernel import Vec, add, clamp, dot, inlined, kernel, load, norm, sub
+from flockopt.kernel import Vec, add, clamp, dot, inlined, kernel, load, norm, sub, subroutine
 
 
 class Solids(NamedTuple):
@@ -46,7 +46,7 @@ def _hits(solids: Solids, k: int, start: Vec, along: Vec) -> bool:
     return norm(_outside(add(start, along, t), half_size)) < rounding - 1e-6
 
 
-@kernel
+@subroutine
 def _blocker(solids: Solids, start: Vec, end: Vec, likely: int) -> int:
     """A solid that the segment hits, looking first at `likely`, or -1."""
     count = len(solids.rounding)
@@ -103,7 +103,7 @@ def tighten(solids: Solids, room: Array, path: Array, edges: Array, step: float,
     return length
 
 
-@kernel
+@subroutine
 def _best_leg(
     solids: Solids, room: Array, path: Array, edges: Array, best: Array, k: int, move: int, step: float
 ) -> tuple[float, int]:

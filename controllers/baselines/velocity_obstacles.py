@@ -6,13 +6,29 @@ from typing import NamedTuple
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.safety.halfspaces import nearest
-from flockopt.kernel import Vec, add, cross, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.kernel import (
+    Vec,
+    add,
+    by_address,
+    cross,
+    dot,
+    inlined,
+    kernel,
+    limit,
+    load,
+    norm,
+    scale,
+    store,
+    sub,
+    subroutine,
+)
 from flockopt.team import BOX
 
 _NUDGE = 2e-4  # rad; turns every preferred velocity to the right, which breaks an exact symmetry
 _TOUCHDOWN = 0.1  # m/s
 
 
+@by_address
 class Rules(NamedTuple):
     dt: float
     planar: bool
@@ -25,6 +41,7 @@ class Rules(NamedTuple):
     high: tuple[float, float, float]
 
 
+@by_address
 class Halfspaces(NamedTuple):
     """One drone's limits, normal . velocity <= bound, and room for a loosened copy of the bounds."""
 
@@ -38,7 +55,7 @@ def _unit(a: Vec, otherwise: Vec) -> Vec:
     return scale(a, 1 / norm(a)) if norm(a) > 1e-9 else otherwise
 
 
-@kernel
+@subroutine
 def _way_out(apart: Vec, closing: Vec, radius: float, horizon: float, dt: float) -> tuple[Vec, float]:
     """The outward normal of the velocity obstacle where it is nearest to `closing`, and how deep `closing` lies.
 
@@ -67,7 +84,7 @@ def _forbid(rules: Rules, halfspaces: Halfspaces, count: int, outward: Vec, leas
     return count + 1
 
 
-@kernel
+@subroutine
 def _loosened(
     halfspaces: Halfspaces, first: int, count: int, slack: float, wish: Vec, speed: float
 ) -> tuple[bool, Vec]:

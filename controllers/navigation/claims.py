@@ -5,7 +5,7 @@ import math
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import nearest_on_segment
 from flockopt.controllers.navigation.records import Record, Settings
-from flockopt.kernel import ZERO, Vec, dot, inlined, kernel, load, norm, scale, sub
+from flockopt.kernel import ZERO, Vec, dot, inlined, load, norm, scale, sub, subroutine
 
 SLACK = 0.03  # m; what a claim adds to the least spacing
 
@@ -24,7 +24,7 @@ def outranks(a: Record, b: Record) -> bool:
     return a.remaining < b.remaining or (a.remaining == b.remaining and a.leader < b.leader)
 
 
-@kernel
+@subroutine
 def locate(claim: Record, point: Vec) -> tuple[float, float, Vec]:
     """The distance from a point to the claimed stretch, how far the claimant is from there, and its direction there.
 
@@ -41,7 +41,7 @@ def locate(claim: Record, point: Vec) -> tuple[float, float, Vec]:
     return (least if at > claim.begin else math.inf), at, heading
 
 
-@kernel
+@subroutine
 def judge(settings: Settings, claims: Array, point: Vec, heading: Vec, way: float, extra: float) -> tuple[int, int]:
     """Of `claims` widened by `extra`: the first that covers a point, and the first that forbids flying there.
 

@@ -5,7 +5,7 @@ import math
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.records import Record, Settings
 from flockopt.geometry import surface
-from flockopt.kernel import Vec, add, clamp, dot, inlined, kernel, limit, load, norm, scale, sub
+from flockopt.kernel import Vec, add, clamp, dot, inlined, limit, load, norm, scale, sub, subroutine
 from flockopt.segments import nearest_along
 from flockopt.team import CYLINDER
 
@@ -26,7 +26,7 @@ def may_be_within(obstacle: Record, a: Vec, b: Vec, reach: float) -> bool:
     return not obstacle.gone
 
 
-@kernel
+@subroutine
 def clearance(obstacles: Array, a: Vec, b: Vec, enough: float) -> float:
     """The least distance from the segment to an obstacle, or `enough` if that is less."""
     least = enough
@@ -38,7 +38,7 @@ def clearance(obstacles: Array, a: Vec, b: Vec, enough: float) -> float:
     return least
 
 
-@kernel
+@subroutine
 def gather(obstacles: Array, point: Vec, reach: float, nearby: Array) -> int:
     """Copy the obstacles within about `reach` into `nearby`, and return their number."""
     count = 0
@@ -68,7 +68,7 @@ def _side(settings: Settings, obstacles: Array, k: int, point: Vec) -> tuple[flo
     return distance, normal
 
 
-@kernel
+@subroutine
 def make_room(settings: Settings, obstacles: Array, start: Vec, wanted: float, reach: float) -> tuple[Vec, float]:
     """Move a point by at most `reach` until it is `wanted` from everything, or midway between things.
 

@@ -9,11 +9,12 @@ from flockopt.controllers.navigation.records import DIRECT, WAITING, Settings
 from flockopt.controllers.navigation.right_of_way import ARRIVED, settle
 from flockopt.controllers.navigation.routes import follow, length_of, set_aim, update_route
 from flockopt.controllers.navigation.search import Workspace
-from flockopt.kernel import ZERO, add, clamp, kernel, limit, load, norm, store, sub
+from flockopt.kernel import ZERO, add, by_address, clamp, kernel, limit, load, norm, store, sub
 
 _DISPLACED = 0.02  # m; an aim farther than this from the goal is not the goal
 
 
+@by_address
 class Minds(NamedTuple):
     """What each drone's planner holds, a row a drone."""
 

@@ -9,7 +9,7 @@ from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Obstacles
 from flockopt.controllers.navigation.free_space import distance_to, may_be_within
 from flockopt.controllers.navigation.records import Record, Settings
-from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, store, sub
+from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, store, sub, subroutine
 from flockopt.team import BOX, CYLINDER
 
 ALL_AXES = 7
@@ -31,7 +31,7 @@ def _matches(entry: Record, shape: int, center: Vec, half_size: Vec, exact: int)
     return entry.shape == shape
 
 
-@kernel
+@subroutine
 def merge(
     drone: Record, known: Array, shape: int, center: Vec, half_size: Vec, exact: int, stamp: float, gone: bool
 ) -> None:

@@ -8,7 +8,22 @@ import math
 
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.navigation.records import Record, Settings
-from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.kernel import (
+    ZERO,
+    Vec,
+    add,
+    clamp,
+    cross,
+    dot,
+    inlined,
+    limit,
+    load,
+    norm,
+    scale,
+    store,
+    sub,
+    subroutine,
+)
 from flockopt.team import BOX, SPHERE
 
 _DRONE_HORIZON, _OBSTACLE_HORIZON, _WALL_HORIZON = 1.2, 1.5, 0.5  # s
@@ -47,7 +62,7 @@ def _urgency(time: float, horizon: float) -> float:
     return max(1 / (time + 0.1) - 1 / (horizon + 0.1), 0.0)
 
 
-@kernel
+@subroutine
 def _trouble(
     settings: Settings, drone: Record, neighbors: Neighbors, sensed: Obstacles, i: int, velocity: Vec, horizon: float
 ) -> float:
@@ -102,7 +117,7 @@ def _sweep(sensed: Obstacles, i: int) -> Vec:
     return ZERO
 
 
-@kernel
+@subroutine
 def swerve(
     settings: Settings, drone: Record, neighbors: Neighbors, sensed: Obstacles, i: int, wanted: Vec, horizon: float
 ) -> Vec:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.mapping import merge
 from flockopt.controllers.navigation.records import CLAIM, CLAIM_POINTS, DIRECT, OBSTACLE, Record, Settings
-from flockopt.kernel import inlined, kernel, load
+from flockopt.kernel import by_address, inlined, kernel, load
 
 _UNSENT = 2  # the leading fields of a claim that stay with the drone
 _HEAD = CLAIM.itemsize // 4 - 3 * CLAIM_POINTS - _UNSENT  # floats of a claim before its points
@@ -26,6 +26,7 @@ class Radio(NamedTuple):
     allowance: float  # floats a control step
 
 
+@by_address
 class Memory(NamedTuple):
     """Each drone's map and claims, and the same memory as plain floats."""
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flockopt.kernel import Vec
+from flockopt.kernel import Vec, by_address
 
 Record = Any
 """One element of an array of the types below."""
@@ -17,6 +17,7 @@ MOVING = 0.05  # m/s; a goal slower than this is as good as still
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING = range(5)
 
 
+@by_address
 class Settings(NamedTuple):
     dt: float
     tick: int  # control steps between a drone's decisions

@@ -7,10 +7,10 @@ from flockopt.controllers.navigation.claims import SLACK, judge
 from flockopt.controllers.navigation.records import CLAIM_POINTS, Record, Settings
 from flockopt.controllers.navigation.routes import cut_end, length_of, point_at, progress_of
 from flockopt.controllers.navigation.search import FIRM, THROUGH, TO_OPEN_SPACE, TO_REFUGE, Query, Workspace, search
-from flockopt.kernel import ZERO, Vec, inlined, kernel, load, norm, store, sub
+from flockopt.kernel import ZERO, Vec, inlined, load, norm, store, sub, subroutine
 
 
-@kernel
+@subroutine
 def write_claim(claim: Record, route: Record, begin: float, end: float) -> None:
     """Claim a stretch of a route. The first point, the drone's position, is already there."""
     claim.count, claim.begin, claim.final = 1, max(begin, 0.0), False
@@ -21,7 +21,7 @@ def write_claim(claim: Record, route: Record, begin: float, end: float) -> None:
             store(claim.points[k], point if k == leg + 1 else load(route.points[k]))
 
 
-@kernel
+@subroutine
 def first_free_point(settings: Settings, claims: Array, route: Record) -> float:
     """How far along a route it leaves the claims."""
     way = 0.0
@@ -37,7 +37,7 @@ def mark(claim: Record, point: Vec) -> None:
     store(claim.points[0], point)
 
 
-@kernel
+@subroutine
 def mark_goals(settings: Settings, seniors: Array, count: int, route: Record) -> int:
     """Mark the goals of the first `count` claimants, unless `route` passes them. Returns the new count.
 
@@ -53,7 +53,7 @@ def mark_goals(settings: Settings, seniors: Array, count: int, route: Record) ->
     return total
 
 
-@kernel
+@subroutine
 def escape(settings: Settings, obstacles: Array, space: Workspace, query: Query, pushed: Vec, aside: Record) -> bool:
     """Find a way off the claims of `query`, the first of `space.seniors`, for which another may have to back off.
 

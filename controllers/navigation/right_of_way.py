@@ -34,7 +34,7 @@ from flockopt.controllers.navigation.search import (
     Workspace,
     search,
 )
-from flockopt.kernel import ZERO, clamp, inlined, kernel, load, norm, store, sub, uniform
+from flockopt.kernel import ZERO, clamp, inlined, load, norm, store, sub, subroutine, uniform
 
 ARRIVED = 0.05  # m
 _HORIZON = 8.0  # m; how far ahead a drone claims and heeds claims
@@ -45,7 +45,7 @@ _NEAR, _RETHINK = 2.0, 0.5  # m and s; a drone that would wait within this looks
 _HANDICAP = 0.5  # m; added to the way to go of a drone that has yielded, so that a close call stands
 
 
-@kernel
+@subroutine
 def _narrow_stretch(settings: Settings, obstacles: Array, space: Workspace, route: Record) -> tuple[float, float]:
     """Where along the route the next stretch with room for one drone alone begins and ends, with its approaches."""
     begin, end, way, pad = math.inf, 0.0, 0.0, settings.approach
@@ -77,7 +77,7 @@ def _collect_seniors(settings: Settings, drone: Record, own: Record, claims: Arr
     return count
 
 
-@kernel
+@subroutine
 def _last_free_stop(settings: Settings, seniors: Array, route: Record) -> float:
     """How far along a route a drone may go and rest: infinity for all the way, and -1 for nowhere."""
     length, way, stop = length_of(route), 0.0, -1.0
@@ -138,7 +138,7 @@ def _begin_escape(settings: Settings, drone: Record, aside: Record, linger: floa
     drone.escape_until = drone.time + linger + 2.0 + 3 * length_of(aside) / settings.speed
 
 
-@kernel
+@subroutine
 def settle(
     settings: Settings, drone: Record, obstacles: Array, space: Workspace, routes: Array, claims: Array, others: Array
 ) -> None:

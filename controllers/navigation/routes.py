@@ -6,7 +6,7 @@ from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
 from flockopt.controllers.navigation.records import MOVING, WAITING, Record, Settings
 from flockopt.controllers.navigation.search import THROUGH, TO_GOAL, Query, Workspace, search
-from flockopt.kernel import ZERO, Vec, add, dot, kernel, limit, load, norm, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, dot, limit, load, norm, scale, store, sub, subroutine
 
 _LOOKAHEAD = 0.25  # m
 _ARRIVAL_GAIN = 3.0  # 1/s
@@ -16,7 +16,7 @@ _RETRY = 2.0  # s
 _SECONDS_PER_NODE = 5e-5  # of flight, between searches: a long one is not repeated at once
 
 
-@kernel
+@subroutine
 def length_of(route: Record) -> float:
     total = route.beyond
     for k in range(route.count - 1):
@@ -24,7 +24,7 @@ def length_of(route: Record) -> float:
     return total
 
 
-@kernel
+@subroutine
 def point_at(route: Record, way: float) -> tuple[Vec, Vec, int]:
     """The point `way` metres along a route or at its end, the direction there, and the number of that leg."""
     point, heading, leg = load(route.points[0]), ZERO, 0
@@ -39,7 +39,7 @@ def point_at(route: Record, way: float) -> tuple[Vec, Vec, int]:
     return point, heading, leg
 
 
-@kernel
+@subroutine
 def progress_of(route: Record, point: Vec, within: float) -> float:
     """How far along the first `within` metres of a route its nearest point to `point` lies."""
     least, at, flown = math.inf, 0.0, 0.0
@@ -54,7 +54,7 @@ def progress_of(route: Record, point: Vec, within: float) -> float:
     return at
 
 
-@kernel
+@subroutine
 def cut_start(route: Record, way: float) -> None:
     point, _, leg = point_at(route, way)
     route.count -= leg
@@ -63,14 +63,14 @@ def cut_start(route: Record, way: float) -> None:
     store(route.points[0], point)
 
 
-@kernel
+@subroutine
 def cut_end(route: Record, way: float) -> None:
     point, _, leg = point_at(route, way)
     route.count, route.beyond = leg + 2, 0.0
     store(route.points[leg + 1], point)
 
 
-@kernel
+@subroutine
 def follow(settings: Settings, drone: Record, route: Record, speed: float, end_velocity: Vec) -> Vec:
     """The velocity that flies a route. It steers the point where the drone would stop, which obeys at once."""
     position = load(drone.position)
@@ -82,7 +82,7 @@ def follow(settings: Settings, drone: Record, route: Record, speed: float, end_v
     return limit(add(end_velocity, toward, min(_ARRIVAL_GAIN * left, 2 * speed) / max(norm(toward), 1e-9)), speed)
 
 
-@kernel
+@subroutine
 def _nearest_free(settings: Settings, obstacles: Array, space: Workspace, goal: Vec) -> Vec:
     """The free point nearest to `goal`, or `goal` if none is found close by."""
     aim, wanted, room = goal, settings.clearance, settings.clearance
@@ -94,7 +94,7 @@ def _nearest_free(settings: Settings, obstacles: Array, space: Workspace, goal: 
     return aim if room > wanted - _GRAZE else goal
 
 
-@kernel
+@subroutine
 def set_aim(settings: Settings, drone: Record, obstacles: Array, space: Workspace) -> None:
     """Move the goal out of the obstacles and into the geofence, by the shortest way.
 
@@ -108,14 +108,14 @@ def set_aim(settings: Settings, drone: Record, obstacles: Array, space: Workspac
     store(drone.aim, aim)
 
 
-@kernel
+@subroutine
 def _is_clear(obstacles: Array, a: Vec, b: Vec, needed: float) -> bool:
     """Whether a leg keeps the distance `needed`, or as much of it as its start has."""
     needed = clearance(obstacles, a, a, needed) - _GRAZE
     return clearance(obstacles, a, b, needed) >= needed
 
 
-@kernel
+@subroutine
 def _still_leads(settings: Settings, drone: Record, obstacles: Array, route: Record) -> bool:
     """Shorten the route where it can be, and say whether it is still free and ends at the aim."""
     position = load(drone.position)
@@ -138,7 +138,7 @@ def _still_leads(settings: Settings, drone: Record, obstacles: Array, route: Rec
     return _is_clear(obstacles, position, start, needed) and _is_clear(obstacles, start, load(route.points[1]), needed)
 
 
-@kernel
+@subroutine
 def update_route(
     settings: Settings, drone: Record, obstacles: Array, space: Workspace, route: Record, others: Array
 ) -> None:

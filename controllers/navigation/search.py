@@ -15,7 +15,7 @@ from flockopt.arrays import Array
 from flockopt.controllers.navigation.claims import SLACK, judge, locate
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
 from flockopt.controllers.navigation.records import CLAIM, OBSTACLE, ROUTE_POINTS, Record, Settings
-from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, scale, store, sub
+from flockopt.kernel import Vec, add, by_address, dot, inlined, load, norm, scale, store, sub, subroutine
 
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
 # How a way off a claim treats the claimant: it never opposes it, it may make it back off, or it may pass it.
@@ -41,6 +41,7 @@ _NODE = np.dtype(
 _ENTRY = np.dtype([("key", "f8"), ("node", "i8")])
 
 
+@by_address
 class Workspace(NamedTuple):
     """Scratch space that holds nothing between two calls. Its pages are touched only as far as a search goes."""
 
@@ -130,7 +131,7 @@ def _extent(settings: Settings, obstacles: Array, query: Query, sign: float) -> 
     return scale((x + pad, y + pad, z + pad), sign)
 
 
-@kernel
+@subroutine
 def _against_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float) -> bool:
     """Whether the step from `a` to `b` would go into a claimant, or against its claim as it comes."""
     for k in range(len(query.claims)):
@@ -146,7 +147,7 @@ def _against_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float
     return False
 
 
-@kernel
+@subroutine
 def _is_refuge(settings: Settings, query: Query, point: Vec) -> bool:
     level = (point[0], point[1], query.start[2] if settings.wake else point[2])  # above or below is in the wake
     for k in range(len(query.claims)):
@@ -158,7 +159,7 @@ def _is_refuge(settings: Settings, query: Query, point: Vec) -> bool:
     return True
 
 
-@kernel
+@subroutine
 def search(settings: Settings, obstacles: Array, query: Query, space: Workspace, route: Record) -> tuple[bool, int]:
     """Write a route from `query.start` into `route`. Returns whether it ends as asked, and the nodes used.
 
@@ -243,7 +244,7 @@ def search(settings: Settings, obstacles: Array, query: Query, space: Workspace,
     return found, count
 
 
-@kernel
+@subroutine
 def _straighten(settings: Settings, obstacles: Array, space: Workspace, last: int, route: Record) -> None:
     """Write the way to node `last` as few legs, none much nearer to an obstacle than the nodes that it replaces."""
     nodes, trail, at = space.nodes, space.trail, 0

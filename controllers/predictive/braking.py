@@ -12,7 +12,21 @@ from flockopt.controllers.predictive.model import Model, State, obey, tick, time
 from flockopt.controllers.predictive.records import Memory, Settings, Solid, sensed_solid
 from flockopt.controllers.predictive.solver import FIRM, require
 from flockopt.geometry import surface
-from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.kernel import (
+    ZERO,
+    Vec,
+    add,
+    clamp,
+    dot,
+    inlined,
+    limit,
+    load,
+    norm,
+    scale,
+    store,
+    sub,
+    subroutine,
+)
 from flockopt.team import LANDING_SPEED, SPHERE
 
 OWN, SEEN, OTHER = PATHS = range(3)  # scratch paths: as the drone knows it, as others work it out, and another's
@@ -29,7 +43,7 @@ def catch_up(model: Model, state: State, commands: Array, path: Array) -> State:
     return state
 
 
-@kernel
+@subroutine
 def brake(model: Model, state: State, command: Vec, path: Array) -> None:
     """Fill `path` with the positions, a control step apart, of a drone that settles at the velocity `command`."""
     for k in range(len(path)):
@@ -48,7 +62,7 @@ def _seen_braking(model: Model, memory: Memory, i: int, slot: int, path: Array) 
     brake(model, state, ZERO, path[waiting:])
 
 
-@kernel
+@subroutine
 def _facing(solid: Solid, path: Array, dt: float, clearance: float) -> tuple[Vec, float]:
     """The plane that touches `solid` where `path` comes nearest, or first comes within `clearance`.
 
@@ -93,7 +107,7 @@ def room_in_sight(settings: Settings, memory: Memory, obstacles: Obstacles, i: i
     return max(room, settings.clearance) - settings.radius
 
 
-@kernel
+@subroutine
 def keep_stoppable(
     settings: Settings,
     model: Model,

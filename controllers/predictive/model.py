@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from flockopt.arrays import Array
-from flockopt.kernel import Vec, add, inlined, limit, load, scale, sub
+from flockopt.kernel import Vec, add, by_address, inlined, limit, load, scale, sub
 from flockopt.team import Team
 
 # A plan's outputs are three blocks of one vector for each step:
@@ -20,6 +20,7 @@ class State(NamedTuple):
     acceleration: Vec
 
 
+@by_address
 class Model(NamedTuple):
     """With the command u, the drone wants the acceleration (u - v) / lag and reaches it with a lag for each axis."""
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Obstacles
-from flockopt.kernel import Vec, add, inlined, load, norm, scale, sub
+from flockopt.kernel import Vec, add, by_address, inlined, load, norm, scale, sub
 from flockopt.team import BOX
 
 _UNBOUNDED = 1e6  # m
 
 
+@by_address
 class Settings(NamedTuple):
     planar: bool
     top_speed: float
@@ -28,6 +29,7 @@ class Settings(NamedTuple):
     high: tuple[float, float, float]
 
 
+@by_address
 class Own(NamedTuple):
     """Each row's own measurements, and what its guide wants."""
 
@@ -40,6 +42,7 @@ class Own(NamedTuple):
     landing: Array
 
 
+@by_address
 class Plans(NamedTuple):
     """Positions a step of the plan apart. Slot 0 of a row is its own published plan, and the rest are its links'."""
 
@@ -47,6 +50,7 @@ class Plans(NamedTuple):
     begin: Array  # (M, 1 + links) the time of the first point
 
 
+@by_address
 class Tracks(NamedTuple):
     """What a row sensed a step ago. Slot 0 is the drone itself, and the rest are those around it."""
 
@@ -55,6 +59,7 @@ class Tracks(NamedTuple):
     acceleration: Array  # from differences of velocity, as every drone that senses this one estimates it
 
 
+@by_address
 class Memory(NamedTuple):
     plans: Plans
     tracks: Tracks

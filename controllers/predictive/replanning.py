@@ -19,7 +19,7 @@ from flockopt.controllers.predictive.model import (
 from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings
 from flockopt.controllers.predictive.separation import keep_apart
 from flockopt.controllers.predictive.solver import Programme, solve
-from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
 
 _SAME_DRONE = 0.75  # of the spacing; a sensed drone this near to where one was expected is that one
 _APPROACH_TIME = 0.4  # s; in which the reference closes the last of its way
@@ -27,6 +27,7 @@ _WHIM_TIME = 0.6  # s; over which the reference goes from the preferred velocity
 _EXCUSED = 0.1  # m/s; a firm constraint that is broken by less is no emergency
 
 
+@by_address
 class Scratch(NamedTuple):
     programme: Programme
     paths: Array

@@ -8,7 +8,7 @@ from flockopt.controllers.predictive.model import POSITION, Model, times
 from flockopt.controllers.predictive.records import Memory, Plans, Settings, Solid, sensed_solid
 from flockopt.controllers.predictive.solver import require
 from flockopt.geometry import surface
-from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, norm, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
 from flockopt.team import SPHERE
 
 MINE, THEIRS = SKETCHES = range(2)  # scratch: where the drone and another are expected at each step
@@ -25,7 +25,7 @@ def planned(model: Model, plans: Plans, i: int, slot: int, time: float) -> Vec:
     return add(load(points[k]), sub(load(points[k + 1]), load(points[k])), steps - k)
 
 
-@kernel
+@subroutine
 def _separate(
     settings: Settings,
     solid: Solid,
@@ -69,7 +69,7 @@ def _plan_flown_by(settings: Settings, model: Model, plans: Plans, i: int, time:
     return found
 
 
-@kernel
+@subroutine
 def keep_apart(
     settings: Settings,
     model: Model,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.kernel import Vec, dot, inlined, kernel, load, norm, scale, store
+from flockopt.kernel import Vec, by_address, dot, inlined, load, norm, scale, store, subroutine
 
 CONSTRAINT = np.dtype([("output", "i8"), ("normal", "f8", 3), ("bound", "f8"), ("softness", "f8"), ("force", "f8")])
 FIRM = 1e-7  # the softness of a constraint that must hold
@@ -20,6 +20,7 @@ _TOLERANCE, _BALL_TOLERANCE = 1e-6, 0.01
 _MOST_ACTIVE, _MOST_ITERATIONS = 48, 150
 
 
+@by_address
 class Programme(NamedTuple):
     """One drone's programme, and the solver's scratch space."""
 
@@ -124,7 +125,7 @@ def _push(compliance: Array, programme: Programme, size: int) -> None:
                 programme.outputs[k, axis] -= force[axis] * yielding[k, axis]
 
 
-@kernel
+@subroutine
 def solve(compliance: Array, programme: Programme, count: int) -> bool:
     """Fill in `programme.outputs` under the first `count` constraints. False if it ran out of iterations."""
     size = 0

@@ -3,7 +3,7 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.kernel import Vec, add, clamp, cross, dot, inlined, limit, load, scale
+from flockopt.kernel import Vec, add, clamp, cross, dot, inlined, limit, load, scale, subroutine
 
 _TINY = 1e-9
 
@@ -32,7 +32,7 @@ def _on_line(normals: Array, bounds: Array, i: int, j: int, wish: Vec, radius: f
     return low <= high + _TINY, add(origin, along, clamp(dot(wish, along), low, high))
 
 
-@inlined
+@subroutine
 def nearest(normals: Array, bounds: Array, count: int, wish: Vec, radius: float) -> tuple[bool, Vec]:
     """Whether some |u| <= radius has normals[k] . u <= bounds[k] for k < count, and the one nearest `wish`.
 

@@ -8,7 +8,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.safety.halfspaces import nearest
-from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, by_address, clamp, dot, inlined, load, norm, scale, store, sub, subroutine
 from flockopt.segments import nearest_along
 from flockopt.team import BOX, CYLINDER, SPHERE, Team
 
@@ -23,6 +23,7 @@ _SWING = 0.25  # of a surge in any direction, since that turns the plane between
 _CRAWL = 0.2  # m/s; allowed however cluttered the surroundings
 
 
+@by_address
 class Law(NamedTuple):
     dt: float
     planar: bool
@@ -68,6 +69,7 @@ class Motion(NamedTuple):
     sag: float  # m; how far the wake of a drone overhead may press it down
 
 
+@by_address
 class Limits(NamedTuple):
     """One drone's half-spaces: normal . u <= hard always, and <= soft where there is room."""
 
@@ -148,7 +150,7 @@ def _bend(law: Law, velocity: Vec) -> float:
     return _BEND * (stopping_distance(speed, law.lag, law.braking) - law.lag * speed)
 
 
-@inlined
+@subroutine
 def _facing(law: Law, shape: int, half_size: Vec, offset: Vec, velocity: Vec, normal: Vec, hull: float) -> Vec:
     """The outward normal of the plane that best parts an obstacle from a drone's way to a stop.
 

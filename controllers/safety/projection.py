@@ -19,13 +19,14 @@ from flockopt.controllers.safety.limits import (
     speed_in_clutter,
     speed_within,
 )
-from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, norm, store, sub
+from flockopt.kernel import ZERO, Vec, add, by_address, clamp, dot, inlined, kernel, limit, load, norm, store, sub
 from flockopt.team import Team
 
 _EXCUSED = 0.02  # m/s; a smaller violation is rounding at the margin, not an emergency
 _LEAST_CLIMB = 0.3  # of the top speed
 
 
+@by_address
 class Own(NamedTuple):
     position: Array
     velocity: Array
@@ -34,6 +35,7 @@ class Own(NamedTuple):
     surge: Array  # see `Motion`; the filter keeps it from step to step
 
 
+@by_address
 class Response(NamedTuple):
     """How a drone answers a command."""
 

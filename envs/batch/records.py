@@ -8,7 +8,7 @@ Internal: `bench` may use the names in `__all__`.
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.kernel import Vec, clamp, inlined
+from flockopt.kernel import Vec, by_address, clamp, inlined
 from flockopt.team import CONTROL_RATE
 
 __all__ = ["REWARD_TERMS", "SUBSTEPS"]
@@ -35,6 +35,7 @@ SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage
 CENTER_ERROR, SLOT_ERROR, MAX_SLOT_ERROR, CLEARANCE, COVERAGE = range(len(SCORES))
 
 
+@by_address
 class Airframe(NamedTuple):
     """A kind of quadrotor, and the gains of its onboard loop. SI units."""
 
@@ -56,6 +57,7 @@ class Airframe(NamedTuple):
     motor_lead: float  # how many times quicker the loop makes the motors' torque
 
 
+@by_address
 class Parameters(NamedTuple):
     """The scenario's scalar settings."""
 
@@ -86,6 +88,7 @@ class Parameters(NamedTuple):
     fence_high: tuple[float, float, float]
 
 
+@by_address
 class SimState(NamedTuple):
     """What the physics reads and writes."""
 
@@ -112,6 +115,7 @@ class SimState(NamedTuple):
     contact_log: Array  # (W, LOGGED_CONTACTS, 3) time, drone, partner
 
 
+@by_address
 class EpisodeState(NamedTuple):
     """What sensing and scoring read and write."""
 

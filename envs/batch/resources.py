@@ -4,11 +4,8 @@ Internal: `bench` may use the names in `__all__`.
 """
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from flockopt.errors import InputError
 
@@ -40,33 +37,3 @@ def require_memory(physics: str, worlds: int, bytes_per_world: int) -> None:
             f"{worlds:,} worlds on physics {physics!r} need about {needed / 2**30:.1f} GiB of memory, and "
             f"{free / 2**30:.1f} GiB is free; use physics='fast', or at most {free // bytes_per_world:,} worlds"
         )
-
-
-class Threads:
-    """A pool that belongs to one object in one process: a copy, or a forked child, starts its own."""
-
-    def __init__(self) -> None:
-        self._pool: ThreadPoolExecutor | None = None
-        self._process = 0
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Threads, ()
-
-    def run(self, work: Callable[..., None], shares: Sequence[tuple[Any, ...]]) -> None:
-        """Call `work(*share)` for all shares at once, the first of them on this thread."""
-        if len(shares) == 1:
-            return work(*shares[0])
-        if self._pool is None or self._process != os.getpid():
-            self._pool, self._process = ThreadPoolExecutor(len(shares) - 1), os.getpid()
-        others = [self._pool.submit(work, *share) for share in shares[1:]]
-        try:
-            work(*shares[0])
-        finally:
-            wait(others)
-        for other in others:
-            other.result()
-
-    def close(self) -> None:
-        if self._pool and self._process == os.getpid():
-            self._pool.shutdown()
-        self._pool = None

@@ -9,7 +9,7 @@ from flockopt.envs.physics.contacts import is_calm
 from flockopt.envs.sensing import neighbors, sensors
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.kernel import Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub
+from flockopt.kernel import Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub, subroutine
 from flockopt.team import CONTROL_RATE
 
 _DRONES_IN_CACHE = 256
@@ -47,17 +47,26 @@ def take_commands(sim: SimState, episode: EpisodeState, action: Array, worlds: A
 
 
 @inlined
+def _needs_reading(first: Array, path: int, time: float) -> bool:
+    """A path of one waypoint stays where it was read at take-off."""
+    return time == 0 or first[path + 1] - first[path] > 1
+
+
+@subroutine
 def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> None:
     first, knots, pieces, cursor = episode.first, episode.knots[w], episode.pieces[w], episode.cursor[w]
     targets = episode.target[w]
     for k in range(len(targets)):
         evaluate(first, knots, pieces, cursor, k, time, targets[k])
-    for k, obstacle in enumerate(sim.obstacle[w]):
-        evaluate(first, knots, pieces, cursor, len(targets) + k, time + CONTROL_DT, obstacle)
-        ahead = load(obstacle)
-        evaluate(first, knots, pieces, cursor, len(targets) + k, time, obstacle)
-        store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), PATH_VELOCITY)
-    evaluate(first, knots, pieces, cursor, len(first) - 2, time, episode.guide[w])
+    for k in range(len(sim.shape)):
+        obstacle, path = sim.obstacle[w, k], len(targets) + k
+        if _needs_reading(first, path, time):
+            evaluate(first, knots, pieces, cursor, path, time + CONTROL_DT, obstacle)
+            ahead = load(obstacle)
+            evaluate(first, knots, pieces, cursor, path, time, obstacle)
+            store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), PATH_VELOCITY)
+    if _needs_reading(first, len(first) - 2, time):
+        evaluate(first, knots, pieces, cursor, len(first) - 2, time, episode.guide[w])
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.envs.batch import allocation, path_table, records
 from flockopt.envs.batch.records import QUATERNION, SPIN, VELOCITY
-from flockopt.envs.batch.resources import Threads, available_cores, require_memory
+from flockopt.envs.batch.resources import available_cores, require_memory
 from flockopt.envs.batch.stepping import perceive, take_commands
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.physics.contacts import Contact, logged_contacts
@@ -27,6 +27,7 @@ from flockopt.envs.tasks import task_class
 from flockopt.envs.tasks.scoring import score
 from flockopt.errors import InputError, ScenarioError, unknown
 from flockopt.team import CONTROL_RATE, TASKS
+from flockopt.threads import Threads
 
 __all__ = ["Worlds"]
 
@@ -94,7 +95,7 @@ class Worlds:
         threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
         self._parts = [(part, Grid.empty(size, link_slots, records.TARGET_SLOTS)) for part in parts]
-        self._threads = Threads()
+        self.threads, self._pool = len(parts), Threads()
         self._started = np.zeros(count, bool)
         self._closed = False
 
@@ -127,7 +128,7 @@ class Worlds:
             self.engine.advance(worlds)
             self._observe(obs, grid, worlds, 1)
 
-        self._threads.run(fly, self._parts)
+        self._pool.run(fly, self._parts)
         return obs
 
     def endings(self) -> tuple[Array, Array, Array]:
@@ -162,7 +163,7 @@ class Worlds:
     def close(self) -> None:
         self._closed = True
         self.engine.close()
-        self._threads.close()
+        self._pool.close()
 
     def require_flying(self, method: str) -> None:
         self._require_open()

@@ -14,6 +14,7 @@ from flockopt.envs.batch.records import (
     QUATERNION,
     SPIN,
     SUBSTEPS,
+    TORQUE,
     VELOCITY,
     SimState,
 )
@@ -21,7 +22,8 @@ from flockopt.envs.physics.client import URDF, Client, pybullet
 from flockopt.envs.physics.contacts import detect
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
-from flockopt.kernel import kernel
+from flockopt.envs.physics.rigid import step_bodies
+from flockopt.kernel import kernel, load, store
 from flockopt.team import BOX, CYLINDER, DRONE_RADIUS
 
 _PILLAR_LENGTH = 600.0
@@ -84,6 +86,7 @@ class BulletEngine(Engine):
         self.clients = [Client() for _ in sim.step]
         self.drones: dict[int, list[int]] = {}
         self.obstacles: dict[int, Obstacles] = {}
+        self._loads = np.zeros((SUBSTEPS, sim.body.shape[1], 3, 3))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"sim": self.sim, "started": list(self.drones)}
@@ -131,24 +134,35 @@ class BulletEngine(Engine):
         return drone
 
     def advance(self, worlds: Array) -> None:
+        sim, loads = self.sim, self._loads
         for w in worlds.tolist():
             self.obstacles[w].begin_step()
+            if sim.calm[w]:
+                # Nothing can touch, so the onboard loops can foresee the states between two control steps.
+                # That saves asking Bullet for them, which costs more than its step.
+                _find_loads(sim, w, 0, SUBSTEPS, loads)
+                self._push(w, loads)
+                continue
             for substep in range(SUBSTEPS):
-                _between_steps(self.sim, w, substep)
+                _find_loads(sim, w, substep, 1, loads)
                 self.obstacles[w].move(substep)
-                self.integrate(w)
-            _between_steps(self.sim, w, SUBSTEPS)
+                self._push(w, loads[:1])
+            _find_loads(sim, w, SUBSTEPS, 0, loads)
 
     def integrate(self, w: int) -> None:
         """One physics step under `sim.wrench`."""
-        client, drones, body = self.clients[w].id, self.drones[w], self.sim.body[w]
+        self._push(w, np.hstack([self.sim.wrench[w], self.sim.body[w, :, :3]]).reshape(1, -1, 3, 3))
+
+    def _push(self, w: int, loads: Array) -> None:
+        """Let Bullet take a physics step under each row of `loads`, and read where that leaves the drones."""
+        client, drones = self.clients[w].id, self.drones[w]
         push, twist, frame = pybullet.applyExternalForce, pybullet.applyExternalTorque, pybullet.WORLD_FRAME
-        wrenches = self.sim.wrench[w].reshape(-1, 2, 3).tolist()
-        for drone, (force, torque), position in zip(drones, wrenches, body[:, :3].tolist(), strict=True):
-            push(drone, -1, force, position, frame, client)
-            twist(drone, -1, torque, frame, client)
-        pybullet.stepSimulation(client)
-        read_bodies(drones, client, body)
+        for row in loads.tolist():
+            for drone, (force, torque, position) in zip(drones, row, strict=True):
+                push(drone, -1, force, position, frame, client)
+                twist(drone, -1, torque, frame, client)
+            pybullet.stepSimulation(client)
+        read_bodies(drones, client, self.sim.body[w])
 
     def close(self) -> None:
         for client in self.clients:
@@ -156,8 +170,15 @@ class BulletEngine(Engine):
 
 
 @kernel
-def _between_steps(sim: SimState, w: int, substeps_done: int) -> None:
+def _find_loads(sim: SimState, w: int, substeps_done: int, count: int, loads: Array) -> None:
+    """Look for contacts, and write each drone's force, torque and position for the next `count` physics steps."""
     if substeps_done > 0:
         detect(sim, w, substeps_done)
-    if substeps_done < SUBSTEPS:
-        actuate(sim, w, substeps_done)
+    for k in range(count):
+        if k > 0:
+            step_bodies(sim, w)
+        actuate(sim, w, substeps_done + k)
+        for i in range(sim.body.shape[1]):
+            store(loads[k, i, 0], load(sim.wrench[w, i]))
+            store(loads[k, i, 1], load(sim.wrench[w, i], TORQUE))
+            store(loads[k, i, 2], load(sim.body[w, i]))

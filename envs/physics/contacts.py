@@ -17,7 +17,7 @@ from flockopt.envs.batch.records import (
     SimState,
 )
 from flockopt.geometry import surface
-from flockopt.kernel import Vec, add, dot, inlined, load, norm, scale, sub
+from flockopt.kernel import Vec, add, dot, inlined, load, norm, scale, sub, subroutine
 
 FLOOR, FENCE = -2, -3
 _TOUCH = 1e-4  # m; a solver stops bodies a hair apart, so a gap below this is a contact
@@ -93,7 +93,7 @@ def is_calm(sim: SimState, w: int) -> bool:
     return gap > (2 * math.sqrt(drone_speed) + math.sqrt(obstacle_speed)) * CONTROL_DT + _SURGE
 
 
-@inlined
+@subroutine
 def _note(sim: SimState, w: int, i: int, partner: int, gap: float, time: float) -> None:
     """Count a contact that begins, and forget one that has ended."""
     touching, free = sim.touching[w, i], 0
@@ -115,7 +115,7 @@ def _note(sim: SimState, w: int, i: int, partner: int, gap: float, time: float) 
         sim.collisions[w] += 1
 
 
-@inlined
+@subroutine
 def detect(sim: SimState, w: int, substeps_done: int) -> None:
     """Test each drone against the floor, the geofence and its near lists."""
     if sim.calm[w]:

@@ -4,14 +4,10 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
-    MASS,
     NEIGHBOR_SLOTS,
     PATH_VELOCITY,
     PHYSICS_DT,
-    QUATERNION,
-    SPIN,
     SUBSTEPS,
-    TORQUE,
     VELOCITY,
     SimState,
 )
@@ -19,8 +15,22 @@ from flockopt.envs.physics import lanes
 from flockopt.envs.physics.contacts import detect, drone_gap, obstacle_gap
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
-from flockopt.envs.physics.rigid import body_axes, load_rigid, rigid_step
-from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, norm, scale, store, store4, sub
+from flockopt.envs.physics.rigid import step_bodies
+from flockopt.kernel import (
+    ZERO,
+    Vec,
+    add,
+    dot,
+    inlined,
+    kernel,
+    load,
+    norm,
+    scale,
+    store,
+    sub,
+    subroutine,
+    vector_kernel,
+)
 
 
 class FastEngine(Engine):
@@ -31,10 +41,15 @@ class FastEngine(Engine):
 
     def integrate(self, w: int) -> None:
         """One physics step under `sim.wrench`."""
-        _integrate(self.sim.params.airframe.inertia, self.sim.build[w], self.sim.body[w], self.sim.wrench[w])
+        _integrate(self.sim, w)
 
 
 @kernel
+def _integrate(sim: SimState, w: int) -> None:
+    step_bodies(sim, w)
+
+
+@vector_kernel
 def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
     count = 0
     for w in worlds:
@@ -47,22 +62,11 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
         else:
             for substep in range(SUBSTEPS):
                 actuate(sim, w, substep)
-                _integrate(sim.params.airframe.inertia, sim.build[w], sim.body[w], sim.wrench[w])
+                step_bodies(sim, w)
                 detect(sim, w, substep + 1)
                 if sim.collisions[w]:
                     _separate(sim, w, (substep + 1) * PHYSICS_DT)
     lanes.fly(sim, riders, count, block)
-
-
-@kernel
-def _integrate(inertia: Vec, builds: Array, bodies: Array, wrench: Array) -> None:
-    for i, body in enumerate(bodies):
-        state, force, torque = load_rigid(body), load(wrench[i]), load(wrench[i], TORQUE)
-        state = rigid_step(builds[i, MASS], inertia, state, body_axes(state.orientation), force, torque)
-        store(body, state.position)
-        store4(body, state.orientation, QUATERNION)
-        store(body, state.velocity, VELOCITY)
-        store(body, state.spin, SPIN)
 
 
 @inlined
@@ -72,7 +76,7 @@ def _push(body: Array, normal: Vec, depth: float, surface_velocity: Vec) -> None
     store(body, add(velocity, normal, max(dot(sub(surface_velocity, velocity), normal), 0.0)), VELOCITY)
 
 
-@inlined
+@subroutine
 def _separate(sim: SimState, w: int, elapsed: float) -> None:
     """Resolve overlaps as inelastic, frictionless contacts."""
     body = sim.body[w]

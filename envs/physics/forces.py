@@ -17,7 +17,22 @@ from flockopt.envs.batch.records import (
 )
 from flockopt.envs.physics.autopilot import Build, Onboard, drive
 from flockopt.envs.physics.rigid import Axes, Rigid, body_axes, load_rigid, times, to_body, to_world
-from flockopt.kernel import ZERO, Quad, Vec, add, cross, inlined, load, load4, scale, store, store4, sub, uniform
+from flockopt.kernel import (
+    ZERO,
+    Quad,
+    Vec,
+    add,
+    cross,
+    inlined,
+    load,
+    load4,
+    scale,
+    store,
+    store4,
+    sub,
+    subroutine,
+    uniform,
+)
 from flockopt.team import LANDING_SPEED
 
 # The air's coefficients were fitted for gym-pybullet-drones on a Crazyflie of this mass and rotor radius.
@@ -31,7 +46,7 @@ _UPRIGHT = math.cos(math.radians(30))  # a drone that leans further misses its l
 _LEVELLING = 20.0  # 1/s; how fast it then settles on all four
 
 
-@inlined
+@subroutine
 def _gust(key: int, time: float, axis: int) -> float:
     """Three waves with seeded phases, of unit RMS together."""
     total = 0.0
@@ -90,7 +105,7 @@ def _standing_wrench(params: Parameters, mass: float, state: Rigid, axes: Axes) 
     return force, to_world(axes, times(params.airframe.inertia, to_body(axes, change)))
 
 
-@inlined
+@subroutine
 def actuate(sim: SimState, w: int, substep: int) -> None:
     """Run every drone's loop for one physics step, and fill in `sim.wrench`."""
     params, body, wind = sim.params, sim.body[w], wind_at(sim, w, substep)

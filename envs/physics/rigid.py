@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import GRAVITY, PHYSICS_DT, QUATERNION, SPIN, VELOCITY
-from flockopt.kernel import Quad, Vec, add, cross, dot, inlined, load, load4, scale, sub
+from flockopt.envs.batch.records import GRAVITY, MASS, PHYSICS_DT, QUATERNION, SPIN, TORQUE, VELOCITY, SimState
+from flockopt.kernel import Quad, Vec, add, cross, dot, inlined, load, load4, scale, store, store4, sub
 
 Axes = tuple[Vec, Vec, Vec]
 
@@ -71,3 +71,16 @@ def rigid_step(mass: float, inertia: Vec, state: Rigid, axes: Axes, force: Vec, 
     shrink = 1 / math.sqrt(dot(vector, vector) + real * real)
     x, y, z = scale(vector, shrink)
     return Rigid(add(state.position, velocity, PHYSICS_DT), (x, y, z, real * shrink), velocity, spin)
+
+
+@inlined
+def step_bodies(sim: SimState, w: int) -> None:
+    """One physics step of a world under `sim.wrench`."""
+    for i in range(sim.body.shape[1]):
+        body, wrench = sim.body[w, i], sim.wrench[w, i]
+        state, mass, inertia = load_rigid(body), sim.build[w, i, MASS], sim.params.airframe.inertia
+        state = rigid_step(mass, inertia, state, body_axes(state.orientation), load(wrench), load(wrench, TORQUE))
+        store(body, state.position)
+        store4(body, state.orientation, QUATERNION)
+        store(body, state.velocity, VELOCITY)
+        store(body, state.spin, SPIN)

@@ -13,7 +13,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.layout import Paths
 from flockopt.envs.scenarios.schema import MAX_PATH_SPEED
-from flockopt.kernel import ZERO, Vec, add, inlined, kernel, load, norm, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, norm, scale, store, sub
 
 _STRAY_SHARE, _STRAY = 0.05, 0.02  # a leg may leave its box by this share of its length, or by these metres
 _SOLVES = 4  # after this many, pinning goes on without smoothing the neighbours
@@ -22,6 +22,7 @@ _INTERPOLATIONS = ("smooth", "spline", "linear", "hold")
 _SMOOTH, _SPLINE, _LINEAR, _HOLD = range(4)
 
 
+@by_address
 class _Curve(NamedTuple):
     """Waypoints, and the scratch space for fitting them."""
 

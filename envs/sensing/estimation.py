@@ -4,7 +4,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import AGE, CONTROL_DT, PATH_ACCELERATION, PATH_VELOCITY
-from flockopt.kernel import ZERO, Vec, add, inlined, load, norm, store, sub
+from flockopt.kernel import ZERO, Vec, add, load, norm, store, sub, subroutine
 
 _JERK_DENSITY = 0.005  # (m/s^3)^2 s; of a target that is carried or driven through a lab
 _FIRST_SPEED, _FIRST_ACCELERATION = 4.0, 0.5  # standard deviations before any measurement
@@ -27,7 +27,7 @@ def estimator_gains(noise: float) -> Array:
     return np.array(rows)
 
 
-@inlined
+@subroutine
 def estimate_velocity(gains: Array, estimate: Array, measured: Vec) -> Vec:
     """Fold a measurement into a row of `EpisodeState.estimate`. A target that jumps is tracked afresh."""
     age, velocity, acceleration = int(estimate[AGE]), load(estimate, PATH_VELOCITY), load(estimate, PATH_ACCELERATION)

@@ -16,9 +16,10 @@ from flockopt.envs.batch.records import (
     SimState,
 )
 from flockopt.envs.physics.contacts import obstacle_gap
-from flockopt.kernel import Vec, dot, inlined, load, sub
+from flockopt.kernel import Vec, by_address, dot, inlined, load, sub, subroutine
 
 
+@by_address
 class Grid(NamedTuple):
     """A horizontal grid of linked lists that wraps around, and scratch space. One per thread."""
 
@@ -97,7 +98,7 @@ def _keep_nearest(names: Array, distances: Array, count: int, name: int, distanc
     return min(count + 1, len(names))
 
 
-@inlined
+@subroutine
 def find_near(sim: SimState, grid: Grid, w: int) -> None:
     """Refresh `sim.near` and lower `sim.clearance` to the present gaps."""
     body, reach = sim.body[w], sim.params.search_range
@@ -129,7 +130,7 @@ def _slot_of(row: Array, name: int) -> int:
     return -1
 
 
-@inlined
+@subroutine
 def _link_by_range(sim: SimState, episode: EpisodeState, grid: Grid, w: int) -> None:
     """Link drones that are among each other's nearest. A link keeps its slot while it lasts."""
     body, links, active, choice = sim.body[w], episode.links[w], episode.active[w], grid.choice
@@ -149,7 +150,7 @@ def _link_by_range(sim: SimState, episode: EpisodeState, grid: Grid, w: int) -> 
                 links[i, _slot_of(links[i], -1)] = j
 
 
-@inlined
+@subroutine
 def find_links(sim: SimState, episode: EpisodeState, grid: Grid, w: int, time: float) -> None:
     """Refresh which drones are active and who hears whom."""
     links, active = episode.links[w], episode.active[w]

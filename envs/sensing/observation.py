@@ -1,4 +1,7 @@
-"""The observation's arrays and its Gymnasium space. docs/tasks.md describes each key."""
+"""The observation's arrays and its Gymnasium space. docs/tasks.md describes each key.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
 
 import math
 from operator import itemgetter
@@ -9,9 +12,13 @@ from gymnasium import spaces
 
 from flockopt.arrays import Array, Observation
 from flockopt.envs.batch.records import BOUND, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS
+from flockopt.kernel import by_address
 from flockopt.team import MAX_DRONES
 
+__all__ = ["ObservationFormat"]
 
+
+@by_address
 class ObservationArrays(NamedTuple):
     """The keys that every task has, with leading axes (W, N)."""
 

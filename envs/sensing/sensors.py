@@ -22,7 +22,7 @@ from flockopt.envs.sensing.estimation import estimate_velocity
 from flockopt.envs.sensing.neighbors import Grid, query
 from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.geometry import surface
-from flockopt.kernel import ZERO, Vec, add, gaussian, inlined, load, norm, scale, store, sub, uniform
+from flockopt.kernel import ZERO, Vec, add, gaussian, inlined, load, norm, scale, store, sub, subroutine, uniform
 from flockopt.team import BEACON_FLOATS, CYLINDER
 
 _POSITION, _VELOCITY = 0, -10_000  # channels of a drone's noise; target k has 1 + k, and lost beacons -1 - sender
@@ -37,7 +37,7 @@ def _clear(rows: Array) -> None:
         flat[k] = 0
 
 
-@inlined
+@subroutine
 def _bias(key: int, time: float, position: Vec, axis: int) -> float:
     """One component of a field of unit RMS length that changes over metres and minutes, as a miscalibration does."""
     heading = math.tau * uniform(key, axis, _BIAS, 0)
@@ -46,7 +46,7 @@ def _bias(key: int, time: float, position: Vec, axis: int) -> float:
     return math.sqrt(2 / 3) * math.sin(phase)
 
 
-@inlined
+@subroutine
 def sense_self(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
     params, key, step = sim.params, sim.key[w], sim.step[w]
     time = step * CONTROL_DT
@@ -65,7 +65,7 @@ def sense_self(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: 
         obs.time[w, i], obs.active[w, i] = time, episode.active[w, i]
 
 
-@inlined
+@subroutine
 def sense_near(sim: SimState, obs: ObservationArrays, w: int) -> None:
     """Drones and obstacles whose surface is within the sensing range of a drone's centre."""
     reach = sim.params.sensing_range - sim.params.radius
@@ -108,7 +108,7 @@ def sense_near(sim: SimState, obs: ObservationArrays, w: int) -> None:
             store(obs.obstacle_velocity[w, i, slot], bounded(velocity))
 
 
-@inlined
+@subroutine
 def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
     """Graph neighbours as their last beacon showed them: delayed, and kept when the next is lost."""
     step, depth = sim.step[w], episode.beacons.shape[1]
@@ -162,7 +162,7 @@ def _see_target(obs: ObservationArrays, distances: Array, w: int, i: int, seen: 
         distances[at] = distance
 
 
-@inlined
+@subroutine
 def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Grid, w: int) -> None:
     """Also sets each drone's true goal, and the share of targets within range of an active drone."""
     params, body, targets, goal = sim.params, sim.body[w], episode.target[w], episode.goal[w]

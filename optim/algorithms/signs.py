@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.kernel import clamp, inlined, kernel
+from flockopt.kernel import by_address, clamp, inlined, kernel
 
 RELEASE = 2.0  # 1/s; the rate at which an agent lets go of what it had agreed with a neighbour that has left
 _TREND_DAMPING = 0.5  # 1/s
@@ -33,6 +33,7 @@ def joined(*messages: Array) -> Array:
     return np.concatenate([np.broadcast_to(m, (rows, slots, m.shape[2])) for m in messages], axis=2)
 
 
+@by_address
 class _Links(NamedTuple):
     total: Array  # (M, D, d)
     base: Array  # (M, D, d)

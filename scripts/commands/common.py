@@ -117,7 +117,7 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
             if self.depth > 1:  # a helper of the kernel
                 return
             if not self.count:
-                err.print("Compiling kernels. This can take a minute, and only happens once.")
+                err.print("Compiling kernels. This takes up to a minute, and only happens once.")
             self.count += 1
             text = f"compiling kernel {self.count}: {started.data['dispatcher'].py_func.__module__}"
             if err.is_terminal:

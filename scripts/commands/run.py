@@ -46,12 +46,13 @@ def run(
 ) -> None:
     """Fly one episode and print its metrics."""
     from flockopt.bench.flights.flight import Flight
+    from flockopt.scripts.warm_up import second_compiler
 
     common.check_pictures(plot, video)
     outputs = [check_writable(path).resolve() for path in (save, plot, video) if path]
     if len(set(outputs)) < len(outputs):
         raise InputError("--save, --plot and --video each need a file of their own")
-    with common.progress("flying", 1.0) as advance:
+    with common.progress("flying", 1.0) as advance, second_compiler(physics):
         flight = Flight(
             scenario,
             controller,

@@ -8,13 +8,16 @@ the kernel's module imports, directly or not.
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 
-_ROOT = Path(__file__).parent
+_ROOT = Path(__file__).parents[1]
+_LONGEST_WAIT = 120  # s
 _IMPORT = re.compile(rb"^from flockopt([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -24,7 +27,18 @@ class SourceCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         key = _key(Path(function.__code__.co_filename))
-        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}.{key}", key)
+        self._stem = Path(self.cache_path, f"{self._impl.filename_base}.{key}")
+        self._cache_file = IndexDataCacheFile(self.cache_path, self._stem.name, key)
+
+    def in_turn(self, compile_for: Callable[[Any], Any], signature: Any) -> Any:
+        """Compile, unless another process is at it: then wait, and load what it has made."""
+        with global_compiler_lock, ExitStack() as held:
+            if not Path(f"{self._stem}.nbi").exists():
+                from filelock import FileLock
+
+                with suppress(OSError, NotImplementedError):  # without the lock, the work is only done twice
+                    held.enter_context(FileLock(f"{self._stem}.lock", timeout=_LONGEST_WAIT))
+            return compile_for(signature)
 
 
 @cache

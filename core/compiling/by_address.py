@@ -1,0 +1,103 @@
+"""Handing a large named tuple to compiled code by its address.
+
+numba spells out every number of every array in a tuple at each call of a helper, which makes the
+compiler's work grow with the size of the tuple rather than with what the helper does.
+"""
+
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba import typeof
+from numba.core import cgutils, types
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import NativeValue, lower_getattr_generic, models, register_model, typeof_impl, unbox
+
+_T = TypeVar("_T", bound=type)
+_ADDRESS = ir.IntType(8).as_pointer()
+
+
+class _Address(types.Type):
+    """The address of a block that holds the tuple's fields, each at a multiple of eight bytes."""
+
+    def __init__(self, kind: type, members: dict[str, Any]) -> None:
+        self.kind, self.members = kind, members
+        self.offsets, self.size = {}, 0
+        for name, member in members.items():
+            self.offsets[name], self.size = self.size, self.size + _size(member)
+        super().__init__(f"{kind.__module__}.{kind.__name__}({', '.join(map(str, members.values()))})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        return self.kind.__name__, ()  # numba numbers each compiled function, so names need not differ
+
+    def field(self, context: Any, builder: Any, block: Any, name: str) -> Any:
+        member, place = self.members[name], builder.gep(block, [ir.IntType(64)(self.offsets[name])], inbounds=True)
+        return (
+            place
+            if isinstance(member, _Address)
+            else builder.bitcast(place, context.get_value_type(member).as_pointer())
+        )
+
+
+def _size(member: Any) -> int:
+    context = cpu_target.target_context
+    return (
+        member.size
+        if isinstance(member, _Address)
+        else -(-context.get_abi_sizeof(context.get_value_type(member)) // 8) * 8
+    )
+
+
+@register_model(_Address)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Address) -> None:
+        super().__init__(manager, kind, _ADDRESS)
+
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        if "alwaysinline" not in builder.function.attributes:  # nothing writes to the block, so reads may leave loops
+            value.add_attribute("noalias")
+            value.attributes.dereferenceable = self.fe_type.size
+        return value
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Address
+
+    def generic_resolve(self, kind: _Address, name: str) -> Any:
+        return kind.members.get(name)
+
+
+@lower_getattr_generic(_Address)
+def _read(context: Any, builder: Any, kind: _Address, block: Any, name: str) -> Any:
+    place = kind.field(context, builder, block, name)
+    return place if isinstance(kind.members[name], _Address) else builder.load(place)
+
+
+def _fill(kind: _Address, record: Any, block: Any, c: Any) -> Any:
+    failed = cgutils.false_bit
+    for k, (name, member) in enumerate(kind.members.items()):
+        item, place = c.pyapi.tuple_getitem(record, k), kind.field(c.context, c.builder, block, name)
+        if isinstance(member, _Address):
+            failed = c.builder.or_(failed, _fill(member, item, place, c))
+        elif isinstance(member, types.Array):  # as numba does it, but in place: the dispatcher has checked the type
+            status = c.pyapi.numba_array_adaptor(item, c.builder.bitcast(place, _ADDRESS))
+            failed = c.builder.or_(failed, cgutils.is_not_null(c.builder, status))
+        else:
+            native = c.unbox(member, item)
+            c.builder.store(native.value, place)
+            failed = c.builder.or_(failed, native.is_error)
+    return failed
+
+
+@unbox(_Address)
+def _unbox(kind: _Address, record: Any, c: Any) -> Any:
+    block = c.builder.bitcast(cgutils.alloca_once(c.builder, ir.ArrayType(ir.IntType(64), kind.size // 8)), _ADDRESS)
+    return NativeValue(block, is_error=_fill(kind, record, block, c))
+
+
+def by_address(kind: _T) -> _T:
+    """For a named tuple that Python makes, and of which compiled code only reads fields by name."""
+    typeof_impl.register(kind)(lambda record, _: _Address(kind, {k: typeof(v) for k, v in record._asdict().items()}))
+    return kind

@@ -1,0 +1,86 @@
+"""Translating the commonest operations, indexing and arithmetic, into few instructions.
+
+numba's own translation allows for slices, broadcasting and overloads, and so takes some fifty
+instructions and a search of its tables for one element of an array. Whatever else occurs is left to it.
+"""
+
+import operator
+from functools import reduce
+from typing import Any
+
+from llvmlite import ir
+from numba.core import lowering, typed_passes, types
+from numba.core.compiler_machinery import register_pass
+from numba.np.arrayobj import load_item, store_item
+
+_COUNT, _DATA, _SHAPE, _STRIDES = 2, 4, 5, 6  # the members of numba's array structure
+_BYTES = ir.IntType(8).as_pointer()
+
+
+class _Lower(lowering.Lower):
+    def lower_getitem(self, result: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
+        kind, indices = self.typeof(array.name), self._integers(array, index)
+        if not indices:
+            return super().lower_getitem(result, expression, array, index, signature)
+        builder, view = self.builder, self.loadvar(array.name)
+        place = self._place(kind, view, indices)
+        if len(indices) == kind.ndim:
+            return self.context.cast(builder, load_item(self.context, builder, kind, place), kind.dtype, result)
+        rest, part = range(len(indices), kind.ndim), self.context.get_constant_null(signature.return_type)
+        shape = [builder.extract_value(view, [_SHAPE, axis]) for axis in rest]
+        part = builder.insert_value(builder.insert_value(part, place, _DATA), reduce(builder.mul, shape), _COUNT)
+        part = builder.insert_value(part, builder.extract_value(view, _COUNT + 1), _COUNT + 1)
+        for k, axis in enumerate(rest):
+            part = builder.insert_value(part, shape[k], [_SHAPE, k])
+            part = builder.insert_value(part, builder.extract_value(view, [_STRIDES, axis]), [_STRIDES, k])
+        return self.context.cast(builder, part, signature.return_type, result)
+
+    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
+        kind, given, indices = self.typeof(array.name), self.typeof(value.name), self._integers(array, index)
+        if not indices or len(indices) < kind.ndim or not _is_number(given):
+            return super().lower_setitem(array, index, value, signature)
+        number = self.context.cast(self.builder, self.loadvar(value.name), given, kind.dtype)
+        return store_item(
+            self.context, self.builder, kind, number, self._place(kind, self.loadvar(array.name), indices)
+        )
+
+    def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
+        signature, sides = self.fndesc.calltypes[expression], (expression.lhs, expression.rhs)
+        if operation is operator.pow or not all(map(_is_number, signature.args)):  # a constant power is unrolled
+            return super().lower_binop(result, expression, operation)
+        values = [self._cast_var(side, kind) for side, kind in zip(sides, signature.args, strict=True)]
+        value = self.context.get_function(operation, signature)(self.builder, values)
+        return self.context.cast(self.builder, value, signature.return_type, result)
+
+    def _integers(self, array: Any, index: Any) -> list[Any]:
+        """The indices, if an array is indexed by integers alone."""
+        kind = self.typeof(index.name)
+        kinds = list(kind) if isinstance(kind, types.BaseTuple) else [kind]
+        if not isinstance(self.typeof(array.name), types.Array) or not all(isinstance(k, types.Integer) for k in kinds):
+            return []
+        whole, builder = self.loadvar(index.name), self.builder
+        values = [builder.extract_value(whole, k) for k in range(len(kinds))] if kinds != [kind] else [whole]
+        return [self.context.cast(builder, value, own, types.intp) for value, own in zip(values, kinds, strict=True)]
+
+    def _place(self, kind: Any, view: Any, indices: list[Any]) -> Any:
+        """The address of an element or a row. Negative indices count from the end."""
+        builder = self.builder
+        place = builder.extract_value(view, _DATA)
+        for axis, index in enumerate(indices):
+            from_end = builder.add(index, builder.extract_value(view, [_SHAPE, axis]))
+            index = builder.select(builder.icmp_signed("<", index, index.type(0)), from_end, index)
+            if kind.layout == "C" and axis == kind.ndim - 1:
+                return builder.gep(place, [index])
+            offset = builder.mul(index, builder.extract_value(view, [_STRIDES, axis]))
+            place = builder.bitcast(builder.gep(builder.bitcast(place, _BYTES), [offset]), place.type)
+        return place
+
+
+def _is_number(kind: Any) -> bool:
+    return isinstance(kind, types.Integer | types.Float | types.Boolean)
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class Lowering(typed_passes.NativeLowering):
+    _name = "flockopt_lowering"
+    lowering_class = _Lower

@@ -1,0 +1,65 @@
+"""Compiling on a second core what a first flight will need last, while the flight compiles what it needs first.
+
+The two processes meet in the cache on disk, where each waits for a kernel that the other has begun.
+"""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers import Controller, SafetyFilter
+from flockopt.envs import FlockEnv
+from flockopt.envs.batch.resources import available_cores
+from flockopt.envs.sensing.observation import ObservationFormat
+from flockopt.team import Team
+
+
+@contextmanager
+def second_compiler(physics: str) -> Iterator[None]:
+    """Start the other process if a kernel turns out to be missing from the cache, and end it with the block."""
+
+    class Starter(event.Listener):
+        waiting = available_cores() > 1
+
+        def on_start(self, _: Any) -> None:
+            if self.waiting:
+                self.waiting = False
+                quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+                child = stack.enter_context(subprocess.Popen([sys.executable, "-P", "-m", __name__, physics], **quiet))
+                stack.callback(child.kill)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with ExitStack() as stack, event.install_listener("numba:compile", Starter()):
+        yield
+
+
+class _Hover(Controller):
+    def command(self, obs: Observation) -> Array:
+        return np.zeros((len(obs["time"]), 3))
+
+
+def _compile(physics: str) -> None:
+    """Two linked drones that see an obstacle and tell each other of it, and then a step of the engine."""
+    observation = ObservationFormat.single(ObservationFormat(1, 2, 1, {}).empty())
+    for array in observation.values():
+        array[:] = 0
+    observation["link_id"][:, 0], observation["time"][:] = (1, 0), 1.0
+    observation["obstacle_mask"][:, 0] = observation["obstacle_distance"][:, 0] = 1
+    policy = SafetyFilter(_Hover(Team(task="track", num_drones=2, edges=((0, 1),), max_links=1)))
+    for _ in range(2):
+        policy(observation)
+    with FlockEnv("open", physics=physics) as env:
+        env.reset()
+        env.step(np.zeros((env.team.num_drones, 3)))
+
+
+if __name__ == "__main__":
+    _compile(sys.argv[1])
