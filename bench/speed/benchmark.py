@@ -28,6 +28,13 @@ __all__ = ["SpeedBenchmark"]
 
 _AVIARY = "gym-pybullet-drones"
 _WORLDS = 1024
+_CALM: dict[str, tuple[str, dict[str, Any]]] = {
+    "calm": ("open", {"duration": 120}),
+    "in wind": ("open", {"duration": 120, "wind": [1.0, 0.0], "gust": 0.3}),
+    "under mocap": ("open", {"duration": 120, "preset": "mocap"}),
+    "in 3-D with downwash": ("airspace", {"duration": 120, "on_collision": "continue"}),
+}
+_STEPS_TO_SETTLE = 600  # of the busy batch, until its worlds crash at a steady rate
 _FIRST_STEP = "import flockopt; e = flockopt.make_env(physics='fast'); e.reset(); e.step(e.action_space.sample())"
 
 
@@ -42,6 +49,7 @@ class SpeedBenchmark:
         parts = [
             *(lambda c, n=n: self._single(n, c) for n in (5, 20, 100)),
             self._batches,
+            self._cores,
             self._crowds,
             self._controllers,
         ]
@@ -89,27 +97,37 @@ class SpeedBenchmark:
             )
 
     def _batches(self, cleanup: ExitStack) -> None:
-        cases = {"64": (64, 1), "one core": (_WORLDS, 1)} | (
-            {"two cores": (_WORLDS, 2)} if available_cores() > 1 else {}
-        )
-        steps = {}
-        for name, (worlds, cores) in cases.items():
-            steps[name] = _cruise(
-                cleanup.enter_context(closing(FlockVectorEnv(worlds, "open", threads=cores, duration=120)))
-            )
+        steps = {name: _cruise(_batch(cleanup, _WORLDS, scenario, **keys)) for name, (scenario, keys) in _CALM.items()}
+        steps["busy"] = busy = _Crashing(_batch(cleanup, _WORLDS, "forest"))
+        steps["64"] = _cruise(_batch(cleanup, 64, "open", duration=120))
+        for _ in range(round(_STEPS_TO_SETTLE * min(self._seconds / 0.2, 1.0))):
+            busy()
+        busy.steps = busy.resets = 0
         try:
             with on_cores(1):
                 steps["crazyflow"] = peers.crazyflow(_WORLDS, 5, cleanup)
         except UnavailableError as error:
             self._report["absent"]["crazyflow"] = str(error)
-        step, ratios = side_by_side(steps, self._seconds, {"two cores": 2}), self._report["ratios"]
-        for name, (worlds, cores) in cases.items():
-            self._row("fast", 5, step[name], worlds, cores)
-        if "two cores" in step:
-            ratios["fast on two cores over one"] = step["one core"] / step["two cores"]
+        step, ratios = side_by_side(steps, self._seconds), self._report["ratios"]
+        self._row("fast", 5, step["64"], 64)
+        for name in _CALM:
+            self._row("fast" if name == "calm" else f"fast, {name}", 5, step[name], _WORLDS)
+        self._row("fast, busy", 5, step["busy"], _WORLDS, resets_per_step=busy.resets / busy.steps)
+        ratios["cost of the busy batch over the calm one"] = step["busy"] / step["calm"]
         if "crazyflow" in step:
             self._row("crazyflow", 5, step["crazyflow"], _WORLDS)
-            ratios["fast over crazyflow"] = step["crazyflow"] / step["one core"]
+            ratios["fast over crazyflow"] = step["crazyflow"] / step["calm"]
+            ratios["fast over crazyflow, busy"] = step["crazyflow"] / step["busy"]
+
+    def _cores(self, cleanup: ExitStack) -> None:
+        cores = {"one": 1} | ({"two": 2} if available_cores() > 1 else {})
+        worlds = 2 * _WORLDS if self._seconds else 64
+        steps = {name: _fly(_batch(cleanup, worlds, "forest", count), "barrier") for name, count in cores.items()}
+        step = side_by_side(steps, 2 * self._seconds, cores)
+        for name, count in cores.items():
+            self._row("fast + barrier + filter (forest)", 5, step[name], worlds, count)
+        if "two" in step:
+            self._report["ratios"]["fast on two cores over one"] = step["one"] / step["two"]
 
     def _crowds(self, cleanup: ExitStack) -> None:
         steps, memory = {}, {}
@@ -144,6 +162,24 @@ class SpeedBenchmark:
             self._report["controllers"].append({"controller": name, "step_ms": 1e3 * seconds})
 
 
+def _batch(cleanup: ExitStack, worlds: int, scenario: str, threads: int = 1, **keys: Any) -> FlockVectorEnv:
+    return cleanup.enter_context(closing(FlockVectorEnv(worlds, scenario, threads=threads, **keys)))
+
+
+class _Crashing:
+    """A step under new random actions, as in early training. Worlds that crash are reset."""
+
+    def __init__(self, envs: FlockVectorEnv) -> None:
+        self._envs, self._rng = envs, np.random.default_rng(0)
+        self.steps = self.resets = 0
+        envs.reset(seed=0)
+
+    def __call__(self) -> None:
+        action = 2 * self._rng.random((self._envs.num_envs, self._envs.team.num_drones, 3), np.float32) - 1
+        _, _, terminated, truncated, _ = self._envs.step(action)
+        self.steps, self.resets = self.steps + 1, self.resets + int(np.count_nonzero(terminated | truncated))
+
+
 def _cruise(env: Any) -> Callable[[], object]:
     """A step under a steady command."""
     action = np.zeros(env.action_space.shape, np.float32)
@@ -153,13 +189,13 @@ def _cruise(env: Any) -> Callable[[], object]:
 
 
 def _fly(env: Any, controller: str) -> Callable[[], object]:
-    """A step with a controller and the filter in the loop, starting over when the episode ends."""
+    """A step with a controller, the planner and the filter in the loop, starting over when the episode ends."""
     policy, observation = make_controller(controller, env), env.reset(seed=0)[0]
 
     def step() -> None:
         nonlocal observation
         observation, _, terminated, truncated, _ = env.step(policy(observation))
-        if terminated or truncated:
+        if not isinstance(env, FlockVectorEnv) and (terminated or truncated):
             observation = env.reset(seed=0)[0]
 
     return step

@@ -29,6 +29,7 @@ from flockopt.team import BOX, SPHERE
 _DRONE_HORIZON, _OBSTACLE_HORIZON, _WALL_HORIZON = 1.2, 1.5, 0.5  # s
 _BERTH = 0.015  # m; added to the least spacing
 _CREEP = 0.1  # s; of crawling, after which a drone would rather go round
+_RESOLVE = 1.5  # s; for which it then keeps to the side that it has taken
 _OUTRUN = 1.5  # weight of fleeing along a moving obstacle's way, which only puts off passing it
 _DIRECTIONS = 16
 _CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
@@ -152,12 +153,15 @@ def swerve(
             cost = (norm(change) + _HABIT * norm(sub(change, last)) - _LEAN * dot(change, right)) / settings.speed
             cost += _OUTRUN * max(dot(sub(velocity, frame), drift), 0.0) / settings.speed
             # In open air it keeps to the side that it has chosen. Among obstacles the better side changes.
-            cost += impatience * (not sensed.mask[i, 0] and dot(change, right) * dot(last, right) < 0)
+            cost += not sensed.mask[i, 0] and dot(change, right) * drone.side < 0
             cost += impatience * (ring == 1 or ring == 2)
             if cost < least:
                 trouble = _trouble(settings, drone, neighbors, sensed, i, velocity, horizon)
                 cost += (_CAUTION + impatience) * max(trouble, _wall_trouble(settings, sensed, i, velocity, wanted))
                 if cost < least:
                     best, least = change, cost
+        if impatience > 0 and norm(best) > 0:
+            drone.side = math.copysign(_RESOLVE, drone.side or dot(best, right))
+    drone.side -= clamp(drone.side, -settings.dt, settings.dt)
     store(drone.swerve, best)
     return best

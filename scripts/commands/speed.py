@@ -33,8 +33,10 @@ def speed(
         "Whole steps", ["engine", *keys[:3], "step (ms)", "drone-s per s", "reset (ms)", "memory (MiB)"], rows
     )
     rows = [[row["controller"], number(row["step_ms"])] for row in report["controllers"]]
-    common.print_table("Five drones, with the filter", ["controller", "step (ms)"], rows)
+    common.print_table("Five drones, with the planner and the filter", ["controller", "step (ms)"], rows)
     common.print_table("Ratios", ["", "times"], [[name, number(ratio)] for name, ratio in report["ratios"].items()])
+    resets = max(row.get("resets_per_step", 0) for row in report["throughput"])
+    common.out.print(f"The busy batch is forest under random actions, with {resets:.1f} resets a step.")
     common.out.print(f"From starting Python to the first step: {report['first_step_seconds']:.2f} s")
     for reason in report["absent"].values():
         common.err.print(reason)

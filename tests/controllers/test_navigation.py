@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import measure, scenario
+from support import arrivals, measure, scenario
 
 import flockopt
 from flockopt.controllers import Planner
@@ -208,6 +208,13 @@ def test_a_controller_that_names_no_goal_is_routed_too(task):
 @pytest.mark.parametrize("name", ["barrier", "admm"])
 def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
     assert measure("pursuit", name, 3)["success"]
+
+
+def test_a_drone_whose_slot_is_across_the_formation_goes_round_it():
+    """The gaps between the others look wide enough and are not. Seeds 65 and 153 can swing between two of them."""
+    times, contacts = arrivals(flockopt.load_scenario("open", duration=11), "admm", seeds=160)
+    assert (times < 10).all()
+    assert not contacts
 
 
 def test_memory_does_not_grow_with_flight_time():

@@ -1,3 +1,5 @@
+import copy
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 
 import flockopt
+from flockopt.envs import FlockVectorEnv
 
 ROUGH = {
     "scenario": "moving-obstacles",
@@ -67,3 +70,18 @@ def test_without_autoreset_worlds_are_reset_by_mask():
     assert (observation["time"][:, 0] > 0).tolist() == [False, True, False]
     with pytest.raises(flockopt.InputError, match="world 1 has ended"):
         envs.step(still)
+
+
+@pytest.mark.parametrize(("name", "controller"), [("forest", "barrier"), ("lossy", "ppo"), ("swap", "dmpc")])
+def test_a_controller_shared_among_threads_flies_and_counts_as_one(name, controller):
+    flights = []
+    for threads in (1, 3):
+        envs = FlockVectorEnv(5, name, threads=threads, loss=0.3, duration=0.75)
+        policy, observation = flockopt.make_controller(controller, envs), envs.reset(seed=4)[0]
+        policy.reset(seed=4)
+        for step in range(60):  # over the end of an episode
+            policy = copy.deepcopy(policy) if step == 20 else policy
+            observation = envs.step(policy(observation))[0]
+        assert isinstance(policy, flockopt.SafetyFilter)
+        flights.append((observation["position"], *policy.sent, policy.infeasible, policy.unreachable, policy.traffic))
+    assert all(np.array_equal(alone, shared) for alone, shared in zip(*flights, strict=True))
