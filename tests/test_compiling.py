@@ -25,13 +25,13 @@ class Outer(NamedTuple):
 
 @inlined
 def shifted(row, at=1):
-    return row[at] - row[-at]
+    return row[at] - row[-1]
 
 
 @subroutine
 def folded(outer, i):
     plane, total = outer.cube[i], 0.0
-    for j in range(-1, len(plane)):
+    for j in range(len(plane)):
         total += shifted(plane[j]) * shifted(outer.cube[i, j], 2) + outer.cube[i, j, -1] ** 2 + plane[j].size
     return total * outer.inner.gain if outer.flags[i] else outer.inner.corner[i % 3]
 

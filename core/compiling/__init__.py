@@ -1,1 +1,1 @@
-"""How numba compiles and keeps the kernels. This shortens the wait for a first flight, and changes no result."""
+"""How numba compiles and keeps the kernels. It keeps the wait for a first flight short."""

@@ -2,6 +2,9 @@
 
 numba's own translation allows for slices, broadcasting and overloads, and so takes some fifty
 instructions and a search of its tables for one element of an array. Whatever else occurs is left to it.
+
+Only an index that is written as a negative number counts from the end; a variable must not be negative.
+With NUMBA_BOUNDSCHECK=1 and an empty cache, an index out of bounds ends the process and names its line.
 """
 
 import operator
@@ -9,15 +12,21 @@ from functools import reduce
 from typing import Any
 
 from llvmlite import ir
-from numba.core import lowering, typed_passes, types
+from numba.core import cgutils, config, lowering, typed_passes, types
 from numba.core.compiler_machinery import register_pass
 from numba.np.arrayobj import load_item, store_item
 
 _COUNT, _DATA, _SHAPE, _STRIDES = 2, 4, 5, 6  # the members of numba's array structure
 _BYTES = ir.IntType(8).as_pointer()
+_EXIT = ir.FunctionType(ir.VoidType(), [ir.IntType(32)])
 
 
 class _Lower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        if getattr(self.library, "vectorize", False):  # LLVM would leave half of the widest lanes idle
+            set.add(self.function.attributes, '"prefer-vector-width"="512"')
+
     def lower_getitem(self, result: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
         kind, indices = self.typeof(array.name), self._integers(array, index)
         if not indices:
@@ -53,22 +62,29 @@ class _Lower(lowering.Lower):
         return self.context.cast(self.builder, value, signature.return_type, result)
 
     def _integers(self, array: Any, index: Any) -> list[Any]:
-        """The indices, if an array is indexed by integers alone."""
-        kind = self.typeof(index.name)
+        """The indices, counted from the front, if an array is indexed by integers alone."""
+        kind, builder = self.typeof(index.name), self.builder
         kinds = list(kind) if isinstance(kind, types.BaseTuple) else [kind]
         if not isinstance(self.typeof(array.name), types.Array) or not all(isinstance(k, types.Integer) for k in kinds):
             return []
-        whole, builder = self.loadvar(index.name), self.builder
-        values = [builder.extract_value(whole, k) for k in range(len(kinds))] if kinds != [kind] else [whole]
-        return [self.context.cast(builder, value, own, types.intp) for value, own in zip(values, kinds, strict=True)]
+        whole, view, indices = self.loadvar(index.name), self.loadvar(array.name), []
+        for axis, own in enumerate(kinds):
+            value = whole if own is kind else builder.extract_value(whole, axis)
+            value = self.context.cast(builder, value, own, types.intp)
+            if getattr(own, "literal_value", 0) < 0:
+                value = builder.add(value, builder.extract_value(view, [_SHAPE, axis]))
+            if config.BOUNDSCHECK:
+                with builder.if_then(builder.icmp_unsigned(">=", value, builder.extract_value(view, [_SHAPE, axis]))):
+                    cgutils.printf(builder, f"index %ld is out of bounds at {self.loc.short()}\n", value)
+                    builder.call(builder.module.declare_intrinsic("exit", (), _EXIT), [ir.IntType(32)(1)])
+            indices.append(value)
+        return indices
 
     def _place(self, kind: Any, view: Any, indices: list[Any]) -> Any:
-        """The address of an element or a row. Negative indices count from the end."""
+        """The address of an element or a row."""
         builder = self.builder
         place = builder.extract_value(view, _DATA)
         for axis, index in enumerate(indices):
-            from_end = builder.add(index, builder.extract_value(view, [_SHAPE, axis]))
-            index = builder.select(builder.icmp_signed("<", index, index.type(0)), from_end, index)
             if kind.layout == "C" and axis == kind.ndim - 1:
                 return builder.gep(place, [index])
             offset = builder.mul(index, builder.extract_value(view, [_STRIDES, axis]))

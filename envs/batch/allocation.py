@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
@@ -15,6 +16,7 @@ from flockopt.envs.batch.records import (
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
     PHYSICS_DT,
+    PIECE,
     PREDICTED,
     QUATERNION,
     REWARD_TERMS,
@@ -83,7 +85,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
     conditions, targets = scenario.conditions, len(first) - m - 2
     estimated = conditions.target_velocity == "estimated"
 
-    def zeros(*shape: int, dtype: type = float) -> Array:
+    def zeros(*shape: int, dtype: DTypeLike = float) -> Array:
         return np.zeros((worlds, *shape), dtype)
 
     sim = SimState(
@@ -113,7 +115,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         first=first,
         knots=zeros(*knots.shape),
         pieces=zeros(*pieces.shape),
-        cursor=zeros(len(first) - 1, dtype=np.int64),
+        current=zeros(len(first) - 1, dtype=PIECE),
         target=zeros(targets, 6),
         estimate=zeros(targets * estimated, AGE + 1),
         estimator_gains=estimator_gains(conditions.target_noise) if estimated else np.zeros((0, 4)),

@@ -1,21 +1,36 @@
 """Reading a packed path at a moment of the flight."""
 
+import math
+
 from flockopt.arrays import Array
-from flockopt.kernel import inlined
+from flockopt.envs.batch.records import PATH_VELOCITY, EpisodeState
+from flockopt.kernel import inlined, subroutine
+
+
+@subroutine
+def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
+    """Copy the piece that holds `time` into `episode.current`, where reading it takes no search and no far memory."""
+    knots, piece, begin, end = episode.knots[w], episode.current[w, path], episode.first[path], episode.first[path + 1]
+    low = min(max(piece.index, begin), end - 1)
+    while low > begin and knots[low] >= time:
+        low -= 1
+    while low < end - 1 and knots[low + 1] < time:
+        low += 1
+    piece.index, piece.origin = low, knots[low]
+    piece.after, piece.until = knots[low] if low > begin else -math.inf, knots[low + 1] if low < end - 1 else math.inf
+    for power in range(4):
+        for axis in range(3):
+            piece.cubic[power, axis] = episode.pieces[w, low, power, axis]
 
 
 @inlined
-def evaluate(first: Array, knots: Array, pieces: Array, cursor: Array, path: int, time: float, out: Array) -> None:
-    """Write the position and velocity of one path into `out` (6,). `cursor` remembers each path's last piece."""
-    begin, end = first[path], first[path + 1] - 1
-    low = max(cursor[path], begin)
-    while low > begin and knots[low] >= time:
-        low -= 1
-    while low < end and knots[low + 1] < time:
-        low += 1
-    cursor[path], moving = low, time >= knots[low]
-    s = max(time - knots[low], 0.0)
+def evaluate(episode: EpisodeState, w: int, path: int, time: float, out: Array) -> None:
+    """Write the position and velocity of one path into `out` (6,)."""
+    piece = episode.current[w, path]
+    if not piece.after < time <= piece.until:
+        _fetch(episode, w, path, time)
+    s, cubic = max(time - piece.origin, 0.0), piece.cubic
     for axis in range(3):
-        a, b, c = pieces[low, 0, axis], pieces[low, 1, axis], pieces[low, 2, axis]
-        out[axis] = ((a * s + b) * s + c) * s + pieces[low, 3, axis]
-        out[3 + axis] = (3 * a * s + 2 * b) * s + c if moving else 0.0
+        a, b, c = cubic[0, axis], cubic[1, axis], cubic[2, axis]
+        out[axis] = ((a * s + b) * s + c) * s + cubic[3, axis]
+        out[PATH_VELOCITY + axis] = (3 * a * s + 2 * b) * s + c if time >= piece.origin else 0.0

@@ -7,6 +7,8 @@ Internal: `bench` may use the names in `__all__`.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from flockopt.arrays import Array
 from flockopt.kernel import Vec, by_address, clamp, inlined
 from flockopt.team import CONTROL_RATE
@@ -33,6 +35,7 @@ OUTAGE_DRONE, OUTAGE_PEER, OUTAGE_START, OUTAGE_END = range(4)  # of `EpisodeSta
 REWARD_TERMS = ("tracking", "proximity", "effort", "collision")
 SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
 CENTER_ERROR, SLOT_ERROR, MAX_SLOT_ERROR, CLEARANCE, COVERAGE = range(len(SCORES))
+PIECE = np.dtype([("index", "i8"), ("after", "f8"), ("until", "f8"), ("origin", "f8"), ("cubic", "f8", (4, 3))])
 
 
 @by_address
@@ -122,7 +125,7 @@ class EpisodeState(NamedTuple):
     first: Array  # (K + M + 2,) see `splines.pack`; targets, obstacles, then the guide
     knots: Array  # (W, S)
     pieces: Array  # (W, S, 4, 3)
-    cursor: Array  # (W, K + M + 1) the piece of each path that was read last
+    current: Array  # (W, K + M + 1) of `PIECE`: the one of each path that was read last; zeros for none
     target: Array  # (W, K, 6) position and velocity
     estimate: Array  # (W, K, 10) a target's estimated position, velocity and acceleration, and the steps tracked
     estimator_gains: Array  # (A, 4) by steps tracked: three Kalman gains and a gate; empty if velocities are exact

@@ -54,19 +54,18 @@ def _needs_reading(first: Array, path: int, time: float) -> bool:
 
 @subroutine
 def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> None:
-    first, knots, pieces, cursor = episode.first, episode.knots[w], episode.pieces[w], episode.cursor[w]
-    targets = episode.target[w]
+    first, targets = episode.first, episode.target[w]
     for k in range(len(targets)):
-        evaluate(first, knots, pieces, cursor, k, time, targets[k])
+        evaluate(episode, w, k, time, targets[k])
     for k in range(len(sim.shape)):
         obstacle, path = sim.obstacle[w, k], len(targets) + k
         if _needs_reading(first, path, time):
-            evaluate(first, knots, pieces, cursor, path, time + CONTROL_DT, obstacle)
+            evaluate(episode, w, path, time + CONTROL_DT, obstacle)
             ahead = load(obstacle)
-            evaluate(first, knots, pieces, cursor, path, time, obstacle)
+            evaluate(episode, w, path, time, obstacle)
             store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), PATH_VELOCITY)
     if _needs_reading(first, len(first) - 2, time):
-        evaluate(first, knots, pieces, cursor, len(first) - 2, time, episode.guide[w])
+        evaluate(episode, w, len(first) - 2, time, episode.guide[w])
 
 
 @kernel
@@ -91,6 +90,9 @@ def _perceive_block(
         neighbors.find_near(sim, grid, w)
         sim.calm[w] = is_calm(sim, w)
         neighbors.find_links(sim, episode, grid, w, sim.step[w] / CONTROL_RATE)
+    run = len(worlds) if (worlds[-1] - worlds[0] + 1 == len(worlds)) else 1  # worlds come in rising order
+    for k in range(0, len(worlds), run):
+        sensors.clear_lists(obs, worlds[k], worlds[k] + run)
     for w in worlds:
         sensors.sense_self(sim, episode, obs, w)
     for w in worlds:

@@ -113,7 +113,7 @@ class Worlds:
             self.episode = path_table.write_paths(self.episode, w, drawn[w].paths())
             self.layouts[w] = drawn[w]
             allocation.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
-        self._observe(obs, self._parts[0][1], np.array(list(generators), np.int64), 0)
+        self._observe(obs, self._parts[0][1], np.array(sorted(generators), np.int64), 0)
         for w in generators:
             self.engine.reset(w)
             self._started[w] = True

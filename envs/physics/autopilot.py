@@ -47,11 +47,27 @@ def rotor_thrusts(airframe: Airframe, total: float, torque: Vec) -> Quad:
 
 
 @inlined
-def _wanted_thrusts(airframe: Airframe, state: Rigid, axes: Axes, command: Vec, disturbance: Vec, thrust: Quad) -> Quad:
-    wanted = sub(scale(sub(command, state.velocity), 1 / airframe.velocity_lag), disturbance)
+def observe(velocity: Vec, onboard: Onboard) -> Vec:
+    """The new estimate of the disturbance.
+
+    Unlike an integrator, it is silent in still air, so the loop keeps the response that controllers are told.
+    """
+    surprise = limit(scale(sub(velocity, onboard.predicted), 1 / PHYSICS_DT), GRAVITY / 2)
+    return add(onboard.disturbance, sub(surprise, onboard.disturbance), PHYSICS_DT / _OBSERVER_LAG)
+
+
+@inlined
+def velocity_loop(airframe: Airframe, velocity: Vec, command: Vec, disturbance: Vec) -> Vec:
+    """The acceleration that the thrust should give."""
+    wanted = sub(scale(sub(command, velocity), 1 / airframe.velocity_lag), disturbance)
     lift = GRAVITY + clamp(wanted[2], -airframe.max_sink, airframe.max_climb)
     sideways = limit((wanted[0], wanted[1], 0.0), min(airframe.max_acceleration, airframe.max_slope * lift))
-    up = (sideways[0], sideways[1], lift)
+    return (sideways[0], sideways[1], lift)
+
+
+@inlined
+def _attitude_loop(airframe: Airframe, state: Rigid, axes: Axes, up: Vec, thrust: Quad) -> Quad:
+    """The thrusts to ask of the motors."""
     tilt, rate = to_body(axes, cross(axes[2], scale(up, 1 / norm(up)))), to_body(axes, state.spin)
     goal = scale((tilt[0], tilt[1], -_YAW_SHARE * axes[0][1]), airframe.tilt_gain)
     torque = add(
@@ -59,7 +75,7 @@ def _wanted_thrusts(airframe: Airframe, state: Rigid, axes: Axes, command: Vec, 
     )
     # The gyroscope's derivative shows the present torque. Overdriving the difference hides the motors' lag.
     torque = add(torque, sub(torque, rotor_torque(airframe, thrust)), airframe.motor_lead - 1)
-    return rotor_thrusts(airframe, min(airframe.mass * lift / max(axes[2][2], 0.5), airframe.max_collective), torque)
+    return rotor_thrusts(airframe, min(airframe.mass * up[2] / max(axes[2][2], 0.5), airframe.max_collective), torque)
 
 
 @inlined
@@ -69,21 +85,16 @@ def _spool(airframe: Airframe, build: Build, thrust: float, wanted: float) -> fl
 
 @inlined
 def drive(
-    airframe: Airframe, build: Build, state: Rigid, axes: Axes, command: Vec, onboard: Onboard
-) -> tuple[Onboard, Vec, Vec]:
-    """One physics step of the loop and the motors: the new onboard state, and the rotors' force and torque."""
-    # Unlike an integrator, this observer of unmodelled force is silent in still air,
-    # so the loop keeps the response that controllers are told.
-    surprise = limit(scale(sub(state.velocity, onboard.predicted), 1 / PHYSICS_DT), GRAVITY / 2)
-    disturbance = add(onboard.disturbance, sub(surprise, onboard.disturbance), PHYSICS_DT / _OBSERVER_LAG)
-    a, b, c, d = _wanted_thrusts(airframe, state, axes, command, disturbance, onboard.thrust)
+    airframe: Airframe, build: Build, state: Rigid, axes: Axes, wanted: Vec, thrust: Quad
+) -> tuple[Quad, Vec, Vec, Vec]:
+    """One physics step towards the acceleration `wanted`: the thrusts, the predicted velocity, force and torque."""
+    a, b, c, d = _attitude_loop(airframe, state, axes, wanted, thrust)
     thrust = (
-        _spool(airframe, build, onboard.thrust[0], a),
-        _spool(airframe, build, onboard.thrust[1], b),
-        _spool(airframe, build, onboard.thrust[2], c),
-        _spool(airframe, build, onboard.thrust[3], d),
+        _spool(airframe, build, thrust[0], a),
+        _spool(airframe, build, thrust[1], b),
+        _spool(airframe, build, thrust[2], c),
+        _spool(airframe, build, thrust[3], d),
     )
     force = scale(axes[2], thrust[0] + thrust[1] + thrust[2] + thrust[3])
     believed = add((0.0, 0.0, -GRAVITY), force, 1 / (airframe.mass * build.strength))
-    onboard = Onboard(thrust, disturbance, add(state.velocity, believed, PHYSICS_DT))
-    return onboard, force, to_world(axes, rotor_torque(airframe, thrust))
+    return thrust, add(state.velocity, believed, PHYSICS_DT), force, to_world(axes, rotor_torque(airframe, thrust))

@@ -37,7 +37,8 @@ class FastEngine(Engine):
     threaded = True
 
     def advance(self, worlds: Array) -> None:
-        _advance(self.sim, worlds, np.empty(lanes.SIZE), np.empty((lanes.WIDTH, 2), np.int64))
+        riders = np.empty((len(worlds) * self.sim.body.shape[1], 2), np.int32)
+        _advance(self.sim, worlds, np.empty(lanes.SIZE), riders)
 
     def integrate(self, w: int) -> None:
         """One physics step under `sim.wrench`."""
@@ -56,9 +57,6 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
         if sim.calm[w] and not sim.params.downwash:
             for i in range(sim.body.shape[1]):
                 riders[count, 0], riders[count, 1], count = w, i, count + 1
-                if count == lanes.WIDTH:
-                    lanes.fly(sim, riders, count, block)
-                    count = 0
         else:
             for substep in range(SUBSTEPS):
                 actuate(sim, w, substep)
@@ -66,7 +64,8 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
                 detect(sim, w, substep + 1)
                 if sim.collisions[w]:
                     _separate(sim, w, (substep + 1) * PHYSICS_DT)
-    lanes.fly(sim, riders, count, block)
+    for first in range(0, count, lanes.WIDTH):
+        lanes.fly(sim, riders[first:], min(count - first, lanes.WIDTH), block)
 
 
 @inlined

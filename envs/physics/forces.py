@@ -15,7 +15,7 @@ from flockopt.envs.batch.records import (
     Parameters,
     SimState,
 )
-from flockopt.envs.physics.autopilot import Build, Onboard, drive
+from flockopt.envs.physics.autopilot import Build, Onboard, drive, observe, velocity_loop
 from flockopt.envs.physics.rigid import Axes, Rigid, body_axes, load_rigid, times, to_body, to_world
 from flockopt.kernel import (
     ZERO,
@@ -113,7 +113,10 @@ def actuate(sim: SimState, w: int, substep: int) -> None:
         state, observer, command = load_rigid(body[i]), sim.observer[w, i], load(sim.command[w, i])
         axes, build = body_axes(state.orientation), Build(*load(sim.build[w, i]))
         before = Onboard(load4(sim.thrust[w, i]), load(observer), load(observer, PREDICTED))
-        onboard, force, torque = drive(params.airframe, build, state, axes, command, before)
+        disturbance = observe(state.velocity, before)
+        wanted = velocity_loop(params.airframe, state.velocity, command, disturbance)
+        thrust, predicted, force, torque = drive(params.airframe, build, state, axes, wanted, before.thrust)
+        onboard = Onboard(thrust, disturbance, predicted)
         if params.drag or params.ground_effect:
             force = with_air(params, state, axes, onboard.thrust, force, wind)
         if params.downwash:

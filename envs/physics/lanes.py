@@ -1,18 +1,20 @@
 """Flying drones side by side in the processor's vector lanes, when nothing can touch them.
 
 A block holds each quantity of up to `WIDTH` drones contiguously, at offsets known to the compiler.
-The arithmetic is that of the one-by-one path, so the results are the same to the bit.
+The arithmetic is that of the one-by-one path, so the results are the same to the bit. It comes in
+several short loops, since a processor overlaps their turns better than those of one long loop.
 """
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import QUATERNION, SPIN, SUBSTEPS, VELOCITY, Parameters, SimState
-from flockopt.envs.physics.autopilot import Build, Onboard, drive
+from flockopt.envs.batch.records import QUATERNION, SPIN, SUBSTEPS, VELOCITY, Airframe, Parameters, SimState
+from flockopt.envs.physics.autopilot import Build, Onboard, drive, observe, velocity_loop
 from flockopt.envs.physics.forces import wind_at, with_air
 from flockopt.envs.physics.rigid import Rigid, body_axes, rigid_step
 from flockopt.kernel import ZERO, Quad, Vec, inlined
 
 WIDTH = 64
-_THRUST, _DISTURBANCE, _PREDICTED, _COMMAND, _BUILD, _WIND, _END = 13, 17, 20, 23, 26, 29, 32  # rows after the body's
+_THRUST, _DISTURBANCE, _PREDICTED, _COMMAND, _BUILD, _WIND = 13, 17, 20, 23, 26, 29  # rows after the body's
+_WANTED, _FORCE, _TORQUE, _END = 32, 35, 38, 41
 SIZE = _END * WIDTH
 
 
@@ -39,23 +41,51 @@ def _put4(block: Array, row: int, lane: int, a: Quad) -> None:
 
 
 @inlined
-def _step(params: Parameters, block: Array, count: int, air: bool) -> None:
-    airframe = params.airframe
+def _rigid(block: Array, lane: int) -> Rigid:
+    position, orientation = _get(block, 0, lane), _get4(block, QUATERNION, lane)
+    return Rigid(position, orientation, _get(block, VELOCITY, lane), _get(block, SPIN, lane))
+
+
+@inlined
+def _steer(airframe: Airframe, block: Array, count: int) -> None:
     for i in range(count):
-        state = Rigid(_get(block, 0, i), _get4(block, QUATERNION, i), _get(block, VELOCITY, i), _get(block, SPIN, i))
         onboard = Onboard(_get4(block, _THRUST, i), _get(block, _DISTURBANCE, i), _get(block, _PREDICTED, i))
-        axes, build = body_axes(state.orientation), Build(*_get(block, _BUILD, i))
-        onboard, force, torque = drive(airframe, build, state, axes, _get(block, _COMMAND, i), onboard)
-        if air:
-            force = with_air(params, state, axes, onboard.thrust, force, _get(block, _WIND, i))
-        state = rigid_step(build.mass, airframe.inertia, state, axes, force, torque)
+        _put(block, _DISTURBANCE, i, observe(_get(block, VELOCITY, i), onboard))
+    for i in range(count):
+        velocity, command = _get(block, VELOCITY, i), _get(block, _COMMAND, i)
+        _put(block, _WANTED, i, velocity_loop(airframe, velocity, command, _get(block, _DISTURBANCE, i)))
+
+
+@inlined
+def _drive(airframe: Airframe, block: Array, count: int) -> None:
+    for i in range(count):
+        state, build, wanted = _rigid(block, i), Build(*_get(block, _BUILD, i)), _get(block, _WANTED, i)
+        axes, thrust = body_axes(state.orientation), _get4(block, _THRUST, i)
+        thrust, predicted, force, torque = drive(airframe, build, state, axes, wanted, thrust)
+        _put4(block, _THRUST, i, thrust)
+        _put(block, _PREDICTED, i, predicted)
+        _put(block, _FORCE, i, force)
+        _put(block, _TORQUE, i, torque)
+
+
+@inlined
+def _add_air(params: Parameters, block: Array, count: int) -> None:
+    for i in range(count):
+        state, force, wind = _rigid(block, i), _get(block, _FORCE, i), _get(block, _WIND, i)
+        force = with_air(params, state, body_axes(state.orientation), _get4(block, _THRUST, i), force, wind)
+        _put(block, _FORCE, i, force)
+
+
+@inlined
+def _move(inertia: Vec, block: Array, count: int) -> None:
+    for i in range(count):
+        state, force, torque = _rigid(block, i), _get(block, _FORCE, i), _get(block, _TORQUE, i)
+        mass = Build(*_get(block, _BUILD, i)).mass
+        state = rigid_step(mass, inertia, state, body_axes(state.orientation), force, torque)
         _put(block, 0, i, state.position)
         _put4(block, QUATERNION, i, state.orientation)
         _put(block, VELOCITY, i, state.velocity)
         _put(block, SPIN, i, state.spin)
-        _put4(block, _THRUST, i, onboard.thrust)
-        _put(block, _DISTURBANCE, i, onboard.disturbance)
-        _put(block, _PREDICTED, i, onboard.predicted)
 
 
 @inlined
@@ -94,9 +124,10 @@ def fly(sim: SimState, riders: Array, count: int, block: Array) -> None:
     """One control step for the first `count` (world, drone) pairs of `riders`."""
     _transfer(sim, riders, count, block, False)
     for substep in range(SUBSTEPS):
-        if sim.params.drag or sim.params.ground_effect:  # two loops, so that neither has a branch
+        _steer(sim.params.airframe, block, count)
+        _drive(sim.params.airframe, block, count)
+        if sim.params.drag or sim.params.ground_effect:
             _blow(sim, riders, count, block, substep)
-            _step(sim.params, block, count, True)
-        else:
-            _step(sim.params, block, count, False)
+            _add_air(sim.params, block, count)
+        _move(sim.params.airframe.inertia, block, count)
     _transfer(sim, riders, count, block, True)

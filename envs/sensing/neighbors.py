@@ -8,6 +8,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
     NEIGHBOR_SLOTS,
+    OBSTACLE_SLOTS,
     OUTAGE_DRONE,
     OUTAGE_END,
     OUTAGE_PEER,
@@ -26,10 +27,10 @@ class Grid(NamedTuple):
     head: Array  # (G, G) a drone in each cell
     following: Array  # (N,) the next drone in the same cell
     found: Array  # (N,) results of a query
-    distance: Array  # (N,)
+    squared: Array  # (N,) their squared distances
     choice: Array  # (N, D) the drones that each would like to link to
     choice_distance: Array  # (D,)
-    target_distance: Array  # (N, TARGET_SLOTS)
+    target_distance: Array  # (N, TARGET_SLOTS) squared
 
     @classmethod
     def empty(cls, size: int, link_slots: int, target_slots: int) -> Self:
@@ -51,24 +52,42 @@ _CELL = 0.8  # m
 @inlined
 def index(grid: Grid, body: Array) -> None:
     side = len(grid.head)
+    if side == 1:  # a small team is searched drone by drone
+        return
     grid.head[:] = -1
     for i in range(len(body)):
-        x, y = (math.floor(body[i, 0] / _CELL) % side, math.floor(body[i, 1] / _CELL) % side) if side > 1 else (0, 0)
+        x, y = math.floor(body[i, 0] / _CELL) % side, math.floor(body[i, 1] / _CELL) % side
         grid.following[i], grid.head[x, y] = grid.head[x, y], i
 
 
 @inlined
 def _span(center: float, radius: float, side: int) -> tuple[int, int]:
     """The first cell and the number of cells that an interval covers."""
-    if side == 1:
-        return 0, 1
     low = math.floor((center - radius) / _CELL)
     return low % side, min(math.floor((center + radius) / _CELL) - low + 1, side)
 
 
 @inlined
+def _try(grid: Grid, body: Array, j: int, center: Vec, radius: float, planar: bool, count: int) -> int:
+    apart = sub(load(body[j]), center)
+    squared = apart[0] ** 2 + apart[1] ** 2 if planar else dot(apart, apart)
+    grid.found[count], grid.squared[count] = j, squared
+    return count + (squared <= radius * radius)
+
+
+@inlined
 def query(grid: Grid, body: Array, center: Vec, radius: float, planar: bool = False) -> int:
-    """Put the drones within `radius` in `grid.found` and `grid.distance`, and return their number."""
+    """Put the drones within `radius` in `grid.found` and `grid.squared`, and return their number."""
+    if len(grid.head) > 1:
+        return _query_cells(grid, body, center, radius, planar)
+    count = 0
+    for j in range(len(body)):
+        count = _try(grid, body, len(body) - 1 - j, center, radius, planar, count)
+    return count
+
+
+@subroutine
+def _query_cells(grid: Grid, body: Array, center: Vec, radius: float, planar: bool) -> int:
     side, count = len(grid.head), 0
     x0, columns = _span(center[0], radius, side)
     y0, rows = _span(center[1], radius, side)
@@ -76,12 +95,7 @@ def query(grid: Grid, body: Array, center: Vec, radius: float, planar: bool = Fa
         for y in range(y0, y0 + rows):
             j = grid.head[x - side if x >= side else x, y - side if y >= side else y]
             while j >= 0:
-                apart = sub(load(body[j]), center)
-                squared = apart[0] ** 2 + apart[1] ** 2 if planar else dot(apart, apart)
-                if squared <= radius * radius:
-                    grid.found[count], grid.distance[count] = j, math.sqrt(squared)
-                    count += 1
-                j = grid.following[j]
+                count, j = _try(grid, body, j, center, radius, planar, count), grid.following[j]
     return count
 
 
@@ -98,19 +112,37 @@ def _keep_nearest(names: Array, distances: Array, count: int, name: int, distanc
     return min(count + 1, len(names))
 
 
+@inlined
+def _list_drones(grid: Grid, hits: int, own: int, near: Array, gaps: Array, radius: float) -> None:
+    """The nearest of a query's `hits` but for the drone itself, in order."""
+    count, found, squared = 0, grid.found, grid.squared
+    for hit in range(hits):
+        found[count], squared[count] = found[hit], squared[hit]
+        count += found[hit] != own
+    if count <= len(near):  # counting a drone's rank needs no branches, which here would seldom be foreseen
+        for hit in range(count):
+            rank = 0
+            for other in range(count):
+                rank += (squared[other] < squared[hit]) | ((squared[other] == squared[hit]) & (other < hit))
+            near[rank], gaps[rank] = found[hit], squared[hit]
+    else:
+        for hit in range(count):
+            _keep_nearest(near, gaps, min(hit, len(near)), found[hit], squared[hit])
+    for slot in range(min(count, len(near))):
+        gaps[slot] = math.sqrt(gaps[slot]) - 2 * radius
+
+
 @subroutine
 def find_near(sim: SimState, grid: Grid, w: int) -> None:
     """Refresh `sim.near` and lower `sim.clearance` to the present gaps."""
     body, reach = sim.body[w], sim.params.search_range
     for i in range(len(body)):
         position, near, gaps = load(body[i]), sim.near[w, i], sim.near_gap[w, i]
-        near[:] = -1
+        for slot in range(NEIGHBOR_SLOTS + OBSTACLE_SLOTS):
+            near[slot] = -1
         gaps[0] = gaps[NEIGHBOR_SLOTS] = reach
-        count = 0
-        for hit in range(query(grid, body, position, reach + 2 * sim.params.radius)):
-            if grid.found[hit] != i:
-                gap = grid.distance[hit] - 2 * sim.params.radius
-                count = _keep_nearest(near[:NEIGHBOR_SLOTS], gaps[:NEIGHBOR_SLOTS], count, grid.found[hit], gap)
+        hits = query(grid, body, position, reach + 2 * sim.params.radius)
+        _list_drones(grid, hits, i, near[:NEIGHBOR_SLOTS], gaps[:NEIGHBOR_SLOTS], sim.params.radius)
         count = 0
         for k in range(len(sim.shape)):
             half_size, obstacle = sim.half_size[w, k], sim.obstacle[w, k]
@@ -140,7 +172,7 @@ def _link_by_range(sim: SimState, episode: EpisodeState, grid: Grid, w: int) -> 
         for hit in range(query(grid, body, load(body[i]), sim.params.link_range) if active[i] else 0):
             j = grid.found[hit]
             if j != i and active[j]:
-                count = _keep_nearest(choice[i], grid.choice_distance, count, j, grid.distance[hit])
+                count = _keep_nearest(choice[i], grid.choice_distance, count, j, grid.squared[hit])
     for i in range(len(body)):
         for slot, j in enumerate(links[i]):
             if j >= 0 and (_slot_of(choice[i], j) < 0 or _slot_of(choice[j], i) < 0):
