@@ -138,6 +138,8 @@ def swerve(
     crawls = trouble > 0 and horizon > 0 and roomy and norm(sub(load(drone.velocity), frame)) < 0.5 * norm(own)
     drone.creeping = clamp(drone.creeping + (settings.dt if crawls else -settings.dt), 0.0, 9 * _CREEP)
     impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
+    if drone.side and not sensed.mask[i, 0]:  # once it has set off round a formation, it stops at no gap on the way
+        impatience = 1.0
     if trouble > 0:
         least, drift = least + impatience, _sweep(sensed, i)
         ahead = scale(own, 1 / norm(own)) if norm(own) > 1e-6 else (1.0, 0.0, 0.0)

@@ -9,6 +9,7 @@ from support import measure, scenario
 import flockopt
 from flockopt.controllers.predictive import solver
 from flockopt.controllers.predictive.model import make_model
+from flockopt.kernel import kernel
 
 TEAM = flockopt.Team(task="navigate", num_drones=1, edges=(), planar=False)
 STEPS, STEP, DISCOUNT, WEIGHT = 5, 0.2, 0.8, 3.0
@@ -49,12 +50,13 @@ def test_a_plan_is_the_optimum_that_a_general_solver_finds():
         outputs[:, axis, axis * STEPS : (axis + 1) * STEPS] = integrated_outputs(turn_lag)
     weights = np.concatenate([DISCOUNT ** np.arange(STEPS) * weight for weight in (1, WEIGHT, 0)])
     hessian = np.einsum("o,oai,oaj->ij", weights, outputs, outputs)
+    solve = kernel(solver.solve)
     for count in range(1, 60, 2):
         programme = solver.make_programme(np.full(3 * STEPS, np.inf), np.ones(3 * STEPS), count)
         programme.free[:], limits = rng.normal(0, 0.3, (3 * STEPS, 3)), programme.constraints[:count]
         limits["output"], limits["normal"] = rng.integers(0, 3 * STEPS, count), rng.normal(size=(count, 3))
         limits["bound"], limits["softness"] = rng.uniform(-0.1, 0.5, count), 10 ** rng.uniform(-4, -1, count)
-        assert solver.solve(compliance, programme, count)
+        assert solve(compliance, programme, count)
         rows = np.einsum("ca,cai->ci", limits["normal"], outputs[limits["output"]])
         spare = limits["bound"] - (limits["normal"] * programme.free[limits["output"]]).sum(axis=1)
         whole = np.eye(3 * STEPS + count)  # with a scaled slack for each constraint
