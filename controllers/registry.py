@@ -3,10 +3,7 @@
 Internal: `bench` and `scripts` may use the names in `__all__`.
 """
 
-import hashlib
-import importlib.util
 import os
-import sys
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -19,6 +16,7 @@ from flockopt.controllers.learned import controller as learned
 from flockopt.controllers.optimizers import adapter, admm, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
 from flockopt.controllers.predictive import dmpc
 from flockopt.errors import FlockoptError, InputError, plain_name, unknown
+from flockopt.files import run_module
 from flockopt.optim import Algorithm
 from flockopt.team import Team
 
@@ -95,17 +93,7 @@ def find_controller(name: ControllerLike) -> tuple[type[Controller], dict[str, A
 
 
 def _from_file(path: Path, attribute: str) -> Any:
-    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]
-    if (name := f"flockopt_plugin_{digest}") not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(module)
-        except BaseException:
-            del sys.modules[name]
-            raise
-    classes = {key: value for key, value in vars(sys.modules[name]).items() if isinstance(value, type)}
+    classes = {key: value for key, value in vars(run_module(path)).items() if isinstance(value, type)}
     if attribute not in classes:
         raise InputError(f"{path}: {unknown('class', attribute, classes)}")
     return classes[attribute]

@@ -1,9 +1,12 @@
-"""Writing files so that nothing is lost, and reading array archives without running code.
+"""Writing files so that nothing is lost, reading array archives without running code, and loading plugins.
 
 Internal: shared by flockopt's packages.
 """
 
+import hashlib
+import importlib.util
 import os
+import sys
 import tempfile
 import uuid
 import zipfile
@@ -11,6 +14,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -88,3 +92,18 @@ def read_arrays(path: str | Path, kind: str, newest: int, required: tuple[str, .
     if absent := [name for name in ("format", *required) if name not in arrays]:
         raise InputError(f"{path} is not a flockopt {kind}: it lacks {', '.join(absent)}")
     return arrays
+
+
+def run_module(path: Path) -> ModuleType:
+    """The user's Python file as a module. It runs again only once it has changed."""
+    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]
+    if (name := f"flockopt_plugin_{digest}") not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

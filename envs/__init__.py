@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 from flockopt.envs._env import FlockEnv, make_env
 from flockopt.envs._flatten import FlattenTeam
 from flockopt.envs._vector import FlockVectorEnv
-from flockopt.envs.batch.worlds import State
+from flockopt.envs.batch.reward import Outcome
+from flockopt.envs.batch.state import State
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.scenarios.loading import ScenarioLike as _ScenarioLike
 from flockopt.envs.scenarios.loading import list_scenarios, load_scenario, register_scenario
@@ -21,6 +22,7 @@ __all__ = [
     "FlattenTeam",
     "FlockEnv",
     "FlockVectorEnv",
+    "Outcome",
     "Scenario",
     "State",
     "convert_map",

@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array, Observation
 from flockopt.envs._options import checked_options, episode_scenario, set_target
 from flockopt.envs._spec import PlainSpec
-from flockopt.envs.batch.records import REWARD_TERMS, SCORES
-from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
+from flockopt.envs.batch.records import SCORES
+from flockopt.envs.batch.reward import RewardLike
+from flockopt.envs.batch.state import State
+from flockopt.envs.batch.worlds import Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.rendering.display import has_display, require_display
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
@@ -33,7 +35,8 @@ class FlockEnv(gym.Env[Observation, Array]):
 
     `scenario` is a name, a path, a `Scenario` or its keys, and further keywords override its settings.
     `physics` names the engine, and `render_mode` is `human` or `rgb_array`. `task`, if given, must be
-    the scenario's. `copy.deepcopy` and pickle give an independent environment in the same state.
+    the scenario's. `reward` replaces the built-in reward: a function of an `Outcome`, or `file.py:function`.
+    `copy.deepcopy` and pickle give an independent environment in the same state.
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": CONTROL_RATE}  # noqa: RUF012
@@ -46,6 +49,7 @@ class FlockEnv(gym.Env[Observation, Array]):
         physics: str = "pybullet",
         render_mode: str | None = None,
         task: str | None = None,
+        reward: RewardLike | None = None,
         **overrides: Any,
     ) -> None:
         if render_mode not in (None, "human", "rgb_array"):
@@ -57,7 +61,7 @@ class FlockEnv(gym.Env[Observation, Array]):
         # Gymnasium's checker builds every mode that an instance declares, while `gym.make` reads the class's list.
         modes = [mode for mode in self.metadata["render_modes"] if mode != "human" or has_display()]
         self.metadata = self.metadata | {"render_modes": modes}
-        self._worlds = Worlds(self.scenario, 1, physics)
+        self._worlds = Worlds(self.scenario, 1, physics, reward=reward)
         self._viewer: Viewer | None = None
         self._resolved: Scenario | None = None
         self.team: Team = self._worlds.team
@@ -138,7 +142,7 @@ class FlockEnv(gym.Env[Observation, Array]):
     def _info(self) -> dict[str, Any]:
         scores = self._worlds.episode.scores[0].tolist()
         info: dict[str, Any] = dict(zip(SCORES, scores, strict=False))
-        info["reward_terms"] = dict(zip(REWARD_TERMS, scores[len(SCORES) :], strict=True))
+        info["reward_terms"] = {name: float(term[0]) for name, term in self._worlds.reward_terms().items()}
         info["collisions"] = int(self._worlds.sim.collisions[0])
         if info["collisions"]:
             info["first_contact"] = str(self.contacts[0])
@@ -148,10 +152,10 @@ class FlockEnv(gym.Env[Observation, Array]):
 def make_env(scenario: ScenarioLike = "open", **keywords: Any) -> gym.Env[Observation, Array]:
     """`gym.make` with the id that fits the scenario's task.
 
-    `physics`, `render_mode`, `max_episode_steps` and `disable_env_checker` go to `gym.make`. Further
-    keywords override the scenario's settings.
+    `physics`, `render_mode`, `reward`, `max_episode_steps` and `disable_env_checker` go to `gym.make`.
+    Further keywords override the scenario's settings.
     """
-    for_gym = ("physics", "render_mode", "max_episode_steps", "disable_env_checker")
+    for_gym = ("physics", "render_mode", "reward", "max_episode_steps", "disable_env_checker")
     options = {key: keywords.pop(key) for key in for_gym if key in keywords}
     loaded = load_scenario(scenario, **keywords)
     return gym.make(f"flockopt/{loaded.task.title()}-v0", scenario=loaded, **options)

@@ -78,10 +78,12 @@ class FlockParallelEnv(ParallelEnv):
         self.env.close()
 
     def _split(self, observation: Observation, info: dict[str, Any]) -> tuple[dict, dict]:
-        terms = self.env._worlds.episode.terms[0].tolist()
+        earned = self.env._worlds.earned
+        names = REWARD_TERMS if earned is None else ("own",)
+        terms = (self.env._worlds.episode.terms[0] if earned is None else earned.T).tolist()
         observations = {a: {key: _row(rows, i) for key, rows in observation.items()} for i, a in enumerate(self.agents)}
         infos = {
-            agent: info | {"reward_terms": dict(zip(REWARD_TERMS, own, strict=True))}
+            agent: info | {"reward_terms": dict(zip(names, own, strict=True))}
             for agent, own in zip(self.agents, terms, strict=True)
         }
         return observations, infos

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array, Observation
 from flockopt.envs._options import OPTIONS, checked_options, set_target, world_scenarios
 from flockopt.envs._spec import PlainSpec
-from flockopt.envs.batch.records import REWARD_TERMS, SCORES
-from flockopt.envs.batch.worlds import State, Worlds, checked_action, scenario_for
+from flockopt.envs.batch.records import SCORES
+from flockopt.envs.batch.reward import RewardLike
+from flockopt.envs.batch.state import State
+from flockopt.envs.batch.worlds import Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.envs.scenarios.scenario import Scenario
@@ -30,7 +32,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     Gymnasium's three. `max_episode_steps` truncates an episode as Gymnasium's `TimeLimit` does.
     The other arguments are those of `FlockEnv`.
 
-    `scenario`, `physics` and `task` are as for `FlockEnv`. `render_mode` must be None.
+    `scenario`, `physics`, `task` and `reward` are as for `FlockEnv`. `render_mode` must be None.
     """
 
     spec = PlainSpec()
@@ -46,6 +48,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         render_mode: None = None,
         task: str | None = None,
         max_episode_steps: int | None = None,
+        reward: RewardLike | None = None,
         **overrides: Any,
     ) -> None:
         if render_mode is not None:
@@ -58,7 +61,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         ):
             raise InputError(f"max_episode_steps must be a whole number of at least 1, not {max_episode_steps!r}")
         self.scenario = scenario_for(task, scenario, overrides)
-        self._worlds = Worlds(self.scenario, num_envs, physics, threads)
+        self._worlds = Worlds(self.scenario, num_envs, physics, threads, reward)
         self.num_envs = num_envs
         self.team: Team = self._worlds.team
         self.max_steps: int = self._worlds.max_steps
@@ -146,7 +149,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         if self._step_limit is not None:
             truncated = truncated | (worlds.sim.step >= self._step_limit)
         self._ended = terminated | truncated
-        reward = worlds.episode.scores[:, len(SCORES) :].sum(axis=1)
+        reward: Any = sum(worlds.reward_terms().values())
         verdict = {"is_success": success & judged, "_is_success": judged} if judged.any() else {}
         if mode != AutoresetMode.SAME_STEP or not self._ended.any():
             return dict(obs), reward, terminated, truncated, self._info() | verdict
@@ -166,12 +169,15 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
 
     def _info(self, mask: Array | None = None) -> dict[str, Any]:
         """The info of the marked worlds, or of all, laid out as Gymnasium gathers it from single environments."""
-        scores, collisions = self._worlds.episode.scores.T.copy(), self._worlds.sim.collisions.copy()
+        worlds = self._worlds
+        scores, collisions = worlds.episode.scores[:, : len(SCORES)].T.copy(), worlds.sim.collisions.copy()
+        terms = worlds.reward_terms()
         if mask is None:
             mask = np.ones(self.num_envs, bool)
         else:
-            scores[:, ~mask] = collisions[~mask] = 0
-        terms = _masked(dict(zip(REWARD_TERMS, scores[len(SCORES) :], strict=True)), mask)
+            for array in (*scores, collisions, *terms.values()):
+                array[~mask] = 0
+        terms = _masked(terms, mask)
         info = _masked(
             dict(zip(SCORES, scores, strict=False)) | {"reward_terms": terms, "collisions": collisions}, mask
         )

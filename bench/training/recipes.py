@@ -1,61 +1,80 @@
-"""The hyperparameters, and the conversion of a trained model to plain arrays."""
+"""How the pilot is trained: what it sees, what a step costs it, and the hyperparameters."""
 
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecEnv
 
-from flockopt.arrays import Array
+from flockopt.arrays import Array, Observation
+from flockopt.bench.training import streams
+from flockopt.bench.training.imitation import MemoryWeights
+from flockopt.bench.training.networks import PPOPolicy, SACPilotPolicy
+from flockopt.controllers.learned.features import SIZE, Senses
+from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 
-STREAMS = {"ppo": 320, "sac": 64}
+STREAMS = {"ppo": 1024, "sac": 512}
+_BERTH = 0.1  # m; a smaller gap is penalized
+_NEARNESS, _CONTACT = 6.0, 60.0  # at a gap of zero, and for each contact; a velocity that is 1 m/s off costs 1
+
+
+class Batch(streams.Batch):
+    hold, size = TICK_STEPS, SIZE
+    memory: MemoryWeights
+
+    def _restarted(self, obs: Observation, rows: Array | None) -> Array:
+        if rows is None:
+            gossip = Gossip(self.worlds.team)
+            weights = self.memory(torch.tensor(gossip.context()).float())[0].detach().numpy()
+            self._senses = Senses(gossip, weights, int(self._rng.integers(2**40)), obs)
+            return self._advanced(obs)
+        self._senses.restart(obs, rows)
+        return self._senses.features(obs)
+
+    def _advanced(self, obs: Observation) -> Array:
+        self._senses.tick(obs)
+        return self._senses.features(obs)
+
+    def _penalty(self) -> Array:
+        sim = self.worlds.sim
+        return _NEARNESS * np.clip(1 - sim.clearance / _BERTH, 0.0, 1.0) ** 2 + _CONTACT * sim.hits
 
 
 def make_model(algo: str, env: VecEnv, seed: int) -> Any:
-    shared: dict[str, Any] = {
-        "gamma": 0.88,
-        "seed": seed,
-        "device": "cpu",
-        "learning_rate": lambda left: 1e-3 * max(left, 0.02),
-    }
+    shared: dict[str, Any] = {"gamma": 0.94, "seed": seed, "device": "cpu"}
     if algo == "ppo":
-        network = {"net_arch": [64, 64], "log_std_init": -1.5, "activation_fn": torch.nn.Hardtanh}
-        model = PPO(
-            "MlpPolicy",
+        return PPO(
+            PPOPolicy,
             env,
-            n_steps=64,
-            batch_size=8 * env.num_envs,
-            n_epochs=4,
-            gae_lambda=0.8,
-            policy_kwargs=network,
+            learning_rate=lambda left: 2e-3 * max(left, 0.02),
+            n_steps=24,
+            batch_size=2 * env.num_envs,
+            n_epochs=3,
+            gae_lambda=0.85,
+            policy_kwargs={"log_std_init": -1.5},
             **shared,
         )
-        # Without biases this network is odd, so it has no favourite direction to drag the team in.
-        for layer in _actor(model):
-            layer.bias.requires_grad_(False)
-        return model
-    network = {"net_arch": [128, 128]}
     return SAC(
-        "MlpPolicy",
+        SACPilotPolicy,
         env,
-        buffer_size=400_000,
+        learning_rate=lambda left: 1e-3 * max(left, 0.05),
+        buffer_size=200_000,
         learning_starts=5_000,
         batch_size=512,
-        ent_coef="auto_0.01",
-        target_entropy=-5.0,
-        policy_kwargs=network,
+        gradient_steps=4,
+        tau=0.02,
+        ent_coef="auto_0.005",
+        target_entropy=-3.0,
         **shared,
     )
 
 
-def _actor(model: Any) -> list[torch.nn.Linear]:
-    if isinstance(model, PPO):
-        modules = [*model.policy.mlp_extractor.policy_net, model.policy.action_net]
-    else:
-        modules = [*model.actor.latent_pi, model.actor.mu]
-    return [module for module in modules if isinstance(module, torch.nn.Linear)]
-
-
-def layers(model: Any) -> list[tuple[Array, Array]]:
-    """The actor's mean, as (weights, biases) pairs."""
-    return [(layer.weight.detach().numpy().T.copy(), layer.bias.detach().numpy().copy()) for layer in _actor(model)]
+def arrays(model: Any) -> dict[str, Array]:
+    """The pilot's layers, as `Policy` stores them."""
+    pilot = (model.policy if isinstance(model, PPO) else model.actor).features_extractor
+    return {
+        f"{name}.{kind}": part.detach().numpy().copy()
+        for name, layer in pilot.named_children()
+        for kind, part in (("weights", layer.weight.T), ("biases", layer.bias))
+    }

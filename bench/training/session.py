@@ -6,8 +6,7 @@ Internal: `scripts` may use the names in `__all__`.
 import json
 import pickle
 import time
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,47 +15,32 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
 from flockopt.bench._versions import versions
-from flockopt.bench.training import recipes
+from flockopt.bench.training import format_1, identity, recipes
+from flockopt.bench.training.imitation import Imitation, MemoryWeights
 from flockopt.bench.training.streams import DroneStreams
-from flockopt.controllers.learned.policy import Policy
-from flockopt.envs import Scenario, load_scenario
+from flockopt.bench.training.variety import varied
+from flockopt.controllers.learned.policy import FORMAT, Policy
+from flockopt.envs import Scenario
 from flockopt.errors import InputError, unknown
 from flockopt.files import atomic, check_format, check_writable, write_text
 
 __all__ = ["Training"]
 
 
-FORMAT = 1
+_STUDIED_VARIANTS, _FLOWN_VARIANTS = 32, 12  # by the memory, and by the pilot
+_MOST_LESSONS, _SAMPLES_A_LESSON = 80, 10_000
 _CHECKPOINT_SECONDS = 30.0
-_CURVE_POINTS = 100
-
-
-def _written_out(scenario: Scenario) -> dict[str, Any]:
-    """A scenario's keys with its airframe named, since the default has changed and may again."""
-    return load_scenario(scenario, airframe=scenario.drones.airframe).to_dict()
-
-
-def _on_stored_airframe(scenario: Scenario, stored: dict[str, Any]) -> Scenario:
-    """`scenario` on the airframe that a run began with, unless it names its own. Runs of 0.1.0 name none."""
-    airframe = stored.get("drones", {}).get("airframe", "ideal")
-    if "airframe" in scenario.drones.model_fields_set or airframe == scenario.drones.airframe:
-        return scenario
-    warnings.warn(f"this run began on the airframe {airframe!r}, and goes on with it", stacklevel=1)
-    return load_scenario(scenario, airframe=airframe)
-
-
-def _same_scenario(stored: dict[str, Any], keys: dict[str, Any]) -> bool:
-    if "airframe" not in stored.get("drones", {}):  # of 0.1.0, which had one airframe and one interpolation
-        stored = stored | {"drones": stored.get("drones", {}) | {"airframe": "ideal"}}
-        keys = keys | {"targets": [{k: v for k, v in t.items() if k != "interpolation"} for t in keys["targets"]]}
-    return stored | {"format": 0} == keys | {"format": 0}
+_CURVE_POINTS, _CURVE_FORMAT = 100, 1
+_IMITATION_SHARE = 0.2  # of the progress bar
 
 
 class Training(BaseCallback):
     """`run` trains up to `steps` samples in all, and leaves `policy.npz` in `out`, even when interrupted.
 
     `algo` is "ppo" or "sac", and `scenarios` share one task. With `resume` the run goes on from the checkpoint
-    in `out`, on the airframe that it began with. `command` is kept in the policy's record.
+    in `out`, on the airframe that it began with. `command` is kept in the policy's record. Unless `vary` is None,
+    variants of the scenarios are flown too, in which the settings that it names stay fixed. `reward` is the user's
+    own, as `file.py:function`.
     """
 
     def __init__(
@@ -68,6 +52,9 @@ class Training(BaseCallback):
         seed: int,
         resume: bool,
         command: str = "",
+        *,
+        vary: Collection[str] | None = None,
+        reward: str | None = None,
     ) -> None:
         super().__init__()
         if algo not in recipes.STREAMS:
@@ -78,13 +65,22 @@ class Training(BaseCallback):
             raise InputError("steps must be at least 1, and the seed between 0 and 2^32 - 1")
         self.steps, self._out, self._file = steps, out, check_writable(out / "checkpoint.pt")
         saved = self._checkpoint(resume)
+        choices = {"algo": algo, "seed": seed, "reward": reward, "vary": None if vary is None else sorted(vary)}
         if saved:
-            scenarios = self._resumed(json.loads(saved["identity"]), algo, seed, scenarios)
-        self._identity = {"algo": algo, "seed": seed, "scenarios": [_written_out(scenario) for scenario in scenarios]}
-        done = saved["steps"] if saved else 0
-        self._streams = DroneStreams(scenarios, recipes.STREAMS[algo], (seed, done))
-        self.model = recipes.make_model(algo, self._streams, seed)
-        self._record = {
+            scenarios = identity.resumed(json.loads(saved["identity"]), choices, scenarios, out)
+        self._identity = choices | {"scenarios": [identity.written_out(scenario) for scenario in scenarios]}
+        self._format, done = (saved["format"], saved["steps"]) if saved else (FORMAT, 0)
+        self._recipe: Any = format_1 if self._format == 1 else recipes
+        self._studied = scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed)
+        flown = self._studied[: max(_FLOWN_VARIANTS, len(scenarios))]
+        batches = [self._recipe.Batch(each, self._recipe.STREAMS[algo] // len(flown), reward) for each in flown]
+        self._streams = DroneStreams(batches, (seed, done))
+        self.model = self._recipe.make_model(algo, self._streams, seed)
+        self._memory = MemoryWeights()
+        for batch in batches:
+            batch.memory = self._memory
+        self._lessons = saved.get("lessons", 0) if saved else 0
+        self._record: dict[str, Any] = {
             "task": scenarios[0].task,
             "speed": self._streams.speed,
             "command": command,
@@ -97,13 +93,17 @@ class Training(BaseCallback):
         if saved:
             self.model.set_parameters(saved["parameters"])
             self.model.num_timesteps = done
+            if self._format > 1:
+                self._memory.load_state_dict(saved["memory"])
             if algo == "sac":
                 self.model.log_ent_coef.data = saved["entropy"]
 
-    def run(self, progress: Callable[[int], None] = lambda done: None) -> Policy:
+    def run(self, progress: Callable[[float], None] = lambda share: None) -> Policy:
         self._progress, threads = progress, torch.get_num_threads()
         torch.set_num_threads(1)  # the networks are too small to gain from more, and results stay reproducible
         try:
+            if self._format > 1 and not self.model.num_timesteps:
+                self._imitate()
             if (left := self.steps - self.model.num_timesteps) > 0:
                 self.model.learn(left, callback=self, reset_num_timesteps=False)
         finally:
@@ -113,6 +113,18 @@ class Training(BaseCallback):
             self._draw_curve(policy)
         return policy
 
+    def _imitate(self) -> None:
+        """The memory is taught first, and then stays as it is: the pilot learns to fly to the slots that it gives."""
+        lessons = min(self.steps // _SAMPLES_A_LESSON, _MOST_LESSONS)
+        if self._lessons < lessons:
+            imitation = Imitation(self._memory, self._studied, lessons, [self._identity["seed"], 1])
+            while self._lessons < lessons:
+                self._record["belief_error"] = imitation.learn(self._lessons)
+                self._lessons += 1
+                self._progress(_IMITATION_SHARE * self._lessons / lessons)
+                if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+                    self._save()
+
     def _on_step(self) -> bool:
         done = self.model.num_timesteps
         self._recent.append((self._streams.rewards.mean(), self._streams.slot_errors.mean()))
@@ -121,7 +133,7 @@ class Training(BaseCallback):
             self._recent = []
         if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
             self._save()
-        self._progress(done)
+        self._progress(_IMITATION_SHARE + (1 - _IMITATION_SHARE) * done / self.steps)
         return True
 
     def _checkpoint(self, resume: bool) -> dict[str, Any] | None:
@@ -136,31 +148,29 @@ class Training(BaseCallback):
         check_format(self._file, saved.get("format"), FORMAT)
         return saved
 
-    def _resumed(self, first: dict[str, Any], algo: str, seed: int, scenarios: Sequence[Scenario]) -> list[Scenario]:
-        """The scenarios to go on with, once it is clear that this is the run that `first` describes."""
-        pairs = [(keys, _on_stored_airframe(s, keys)) for keys, s in zip(first["scenarios"], scenarios, strict=False)]
-        same = {
-            "algo": algo == first["algo"],
-            "seed": seed == first["seed"],
-            "scenarios": len(scenarios) == len(first["scenarios"])
-            and all(_same_scenario(keys, _written_out(scenario)) for keys, scenario in pairs),
-        }
-        if changed := [key for key, alike in same.items() if not alike]:
-            raise InputError(f"cannot resume {self._out} with other {' and '.join(changed)}; repeat the first command")
-        return [scenario for _, scenario in pairs]
-
     def _save(self) -> Policy:
         self._saved_at = time.monotonic()
         progress = {"steps": self.model.num_timesteps, "seconds": round(self._saved_at - self._began, 1)}
         entropy = getattr(self.model, "log_ent_coef", torch.zeros(1)).detach()
-        saved = {"format": FORMAT, "identity": json.dumps(self._identity), "curve": self._curve, "entropy": entropy}
+        saved = {
+            "format": self._format,
+            "identity": json.dumps(self._identity),
+            "curve": self._curve,
+            "entropy": entropy,
+        }
+        learned = {
+            "parameters": self.model.get_parameters(),
+            "memory": self._memory.state_dict(),
+            "lessons": self._lessons,
+        }
         with atomic(self._file) as scratch, scratch.open("wb") as file:
-            torch.save(saved | progress | {"parameters": self.model.get_parameters()}, file)
+            torch.save(saved | progress | learned, file)
+        arrays = self._recipe.arrays(self.model) | (self._memory.arrays() if self._format > 1 else {})
         policy = Policy(
-            recipes.layers(self.model), self._identity | self._record | progress, np.reshape(self._curve, (-1, 3))
+            arrays, self._identity | self._record | progress, np.reshape(self._curve, (-1, 3)), self._format
         )
         policy.save(self._out / "policy.npz")
-        rows = "".join(f"{FORMAT},{done:.0f},{reward:.5f},{error:.5f}\n" for done, reward, error in self._curve)
+        rows = "".join(f"{_CURVE_FORMAT},{done:.0f},{reward:.5f},{error:.5f}\n" for done, reward, error in self._curve)
         write_text(self._out / "curve.csv", "format,samples,reward,slot_error\n" + rows)
         return policy
 

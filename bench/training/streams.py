@@ -1,81 +1,94 @@
 """A Stable-Baselines3 `VecEnv` in which every drone of every world is one stream."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.learned.features import SIZE, features
 from flockopt.envs import Scenario, load_scenario
-from flockopt.envs.batch.records import REWARD_TERMS
+from flockopt.envs.batch.records import SPIN, VELOCITY
+from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds
 
-HOLD = 4  # control steps for which an action stands
 _LONGEST_EPISODE = 20.0  # s; longer flights are mostly steady tracking, which teaches little
 _CLOSING_RATE = 2.0  # 1/s; of the ideal approach to the slot
-_CAUTION = 1.5  # weight of the penalties
-_PENALTIES = [REWARD_TERMS.index(term) for term in ("proximity", "collision")]
 _REWARD_SCALE = 0.1  # keeps returns near 1
 _TRAINING_SEEDS = 0x7261696E  # a spawn key, so no training episode equals one from `reset(seed=...)`
 
 
-class _Batch:
-    """The worlds of one scenario."""
+class Batch(ABC):
+    """The worlds of one scenario. A subclass says what the policy sees, and what a step costs it."""
 
-    def __init__(self, scenario: Scenario, streams: int) -> None:
+    hold: ClassVar[int]  # control steps for which an action stands
+    size: ClassVar[int]  # features
+
+    def __init__(self, scenario: Scenario, streams: int, reward: RewardLike | None) -> None:
         scenario = load_scenario(scenario, on_collision="continue", duration=min(scenario.duration, _LONGEST_EPISODE))
-        self.worlds = Worlds(scenario, max(round(streams / scenario.num_drones), 1), "fast")
+        self.worlds = Worlds(scenario, max(round(streams / scenario.num_drones), 1), "fast", reward=reward)
         self.rows = self.worlds.count * scenario.num_drones
-        self._memory = np.zeros((self.rows, 3))
 
     def reset(self, rng: np.random.Generator) -> Array:
         worlds, obs = self.worlds, self.worlds.format.empty()
         self._rng = rng
         worlds.reset(dict.fromkeys(range(worlds.count), rng), obs)
         self._ends = rng.integers(1, worlds.max_steps + 1, worlds.count)  # out of phase, so batches mix all stages
-        return self._features(obs)
+        return self._restarted(self._flat(obs), None)
 
     def step(self, action: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Features, rewards, which rows ended, the features before their reset, and slot errors.
 
         The environment's tracking term pays a drone too late and too noisily to teach centimetres.
-        In its place stands the distance from the velocity that would close in on the slot; the
-        penalties for nearness and contact stay. The slot is used for this reward only, never as an input.
+        In its place stands the distance from the velocity that would close in on the slot, beside
+        penalties for nearness and contact. The slot is used for this reward only, never as an input.
         """
         worlds, episode = self.worlds, self.worlds.episode
-        penalties, places, position = np.zeros(self.rows), episode.places.copy(), worlds.sim.body[..., :3].copy()
-        for _ in range(HOLD):
+        reward, places, position = np.zeros(self.rows), episode.places.copy(), worlds.sim.body[..., :3].copy()
+        for _ in range(self.hold):
             obs = worlds.step(action.reshape(worlds.count, -1, 3))
-            penalties += episode.terms[..., _PENALTIES].sum(axis=2).ravel() / HOLD
-        ideal = (episode.places - places) / (HOLD * worlds.team.dt) + _CLOSING_RATE * (places - position)
-        ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
-        miss = np.linalg.norm(worlds.state(slice(None)).velocity - ideal, axis=2).ravel()
-        reward, error = _REWARD_SCALE * (_CAUTION * penalties - miss), episode.slot_error.flatten()
-        last = observation = self._features(obs, HOLD * worlds.team.dt)
-        if (ended := worlds.sim.step >= self._ends).any():
+            reward += (-self._penalty() if worlds.earned is None else worlds.earned).ravel() / self.hold
+        if worlds.earned is None:
+            ideal = (episode.places - places) / (self.hold * worlds.team.dt) + _CLOSING_RATE * (places - position)
+            ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
+            reward -= np.linalg.norm(worlds.sim.body[..., VELOCITY:SPIN] - ideal, axis=2).ravel()
+        error, ended = episode.slot_error.flatten(), worlds.sim.step >= self._ends
+        last = observation = self._advanced(self._flat(obs))
+        rows = np.repeat(ended, worlds.team.num_drones)
+        if ended.any():
             self._ends[ended] = worlds.max_steps
             worlds.reset(dict.fromkeys(np.flatnonzero(ended).tolist(), self._rng), obs)
-            observation = self._features(obs)
-        return observation, reward, np.repeat(ended, worlds.team.num_drones), last, error
+            observation = self._restarted(self._flat(obs), rows)
+        return observation, _REWARD_SCALE * reward, rows, last, error
 
-    def _features(self, obs: Observation, elapsed: float = 0.0) -> Array:
-        rows = {key: array.reshape(self.rows, *array.shape[2:]) for key, array in obs.items()}
-        return features(self.worlds.team, rows, self._memory, elapsed)
+    def _flat(self, obs: Observation) -> Observation:
+        return {key: array.reshape(self.rows, *array.shape[2:]) for key, array in obs.items()}
+
+    @abstractmethod
+    def _restarted(self, obs: Observation, rows: Array | None) -> Array:
+        """The features once these rows, or all, have begun a new episode."""
+
+    @abstractmethod
+    def _advanced(self, obs: Observation) -> Array:
+        """The features after an action."""
+
+    @abstractmethod
+    def _penalty(self) -> Array:
+        """For nearness and contact in the last control step, (W, N)."""
 
 
 class DroneStreams(VecEnv):
-    """About `streams` drones, shared equally among `scenarios`. Episodes end by time alone."""
+    """The drones of all `batches`. Episodes end by time alone."""
 
-    def __init__(self, scenarios: Sequence[Scenario], streams: int, seed: Sequence[int]) -> None:
-        self._batches = [_Batch(scenario, streams // len(scenarios)) for scenario in scenarios]
+    def __init__(self, batches: Sequence[Batch], seed: Sequence[int]) -> None:
+        self._batches = batches
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_TRAINING_SEEDS,)))
         self._splits = np.cumsum([batch.rows for batch in self._batches])
-        self.speed = min(scenario.drones.max_speed for scenario in scenarios)
+        self.speed = min(batch.worlds.team.max_speed for batch in batches)
         self.slot_errors, self.rewards = np.zeros(0), np.zeros(0)
-        observations = spaces.Box(-np.inf, np.inf, (SIZE,), np.float32)
+        observations = spaces.Box(-np.inf, np.inf, (batches[0].size,), np.float32)
         super().__init__(int(self._splits[-1]), observations, spaces.Box(-1.0, 1.0, (3,), np.float32))
 
     def reset(self) -> Array:

@@ -8,7 +8,9 @@ import numpy as np
 from flockopt import assets
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import Controller
-from flockopt.controllers.learned import features
+from flockopt.controllers.learned import format_1
+from flockopt.controllers.learned.features import Senses
+from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import Policy
 from flockopt.errors import PairingError
 from flockopt.team import BEACON_FLOATS, Team
@@ -25,25 +27,52 @@ class LearnedController(Controller):
         self.policy = Policy.load(path / "policy.npz" if path.is_dir() else path)
         if (trained := self.policy.record["task"]) != team.task:
             raise PairingError(f"{path} was trained for {trained}, not for {team.task}")
-        self._beacons = np.zeros(0)
+        self._senses: Senses | None = None
+        self._gossip, self._beacons = Gossip(team), np.zeros(0)
+        if team.silent and self.policy.format > 1 and self._gossip.coupling:
+            raise PairingError("it needs messages, and the drones are silent. Use 'barrier', 'central' or 'direct'")
 
     def default_gains(self) -> dict[str, Any]:
         return {"weights": None}
 
     def start(self, obs: Observation, rows: Array | None) -> None:
-        if rows is None:
-            self._beacons, self._memory = np.zeros(len(obs["time"])), np.zeros((len(obs["time"]), 3))
+        count = len(obs["time"])
+        if self.policy.format == 1:
+            if rows is None:
+                self._beacons, self._integral = np.zeros(count), np.zeros((count, 3))
+        elif rows is None or self._senses is None:
+            self._senses = Senses(self._gossip, self.policy.memory_weights(self._gossip.context()), self.seed, obs)
+            self._steps, self._held = 0, np.zeros((count, 3))
+        else:
+            self._senses.restart(obs, rows)
+            self._held[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
-        if not self.team.silent:
-            self._beacons += obs["link_mask"].sum(axis=1) / self.team.beacon_period
-        rows = features.features(self.team, obs, self._memory, self.team.dt)
+        if self._senses is None:
+            self._beacons += obs["link_mask"].sum(axis=1) * (not self.team.silent) / self.team.beacon_period
+            return self._act(format_1.features(self.team, obs, self._integral, self.team.dt))
+        if self._steps % TICK_STEPS == 0:
+            self._senses.tick(obs)
+            self._held = self._act(self._senses.features(obs))
+        self._steps += 1
+        return self._held.copy()
+
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        if self._senses is None:
+            return None
+        drones = self._senses.drones
+        return drones.slot + (self._steps - 1) % TICK_STEPS * self.team.dt * drones.shift, drones.drift
+
+    def _act(self, rows: Array) -> Array:
         # A product for each world: its rounding depends on its size, and a world must fly the same in any batch.
         worlds = rows.reshape(-1, self.team.num_drones, rows.shape[1])
         return self.policy.record["speed"] * self.policy(worlds).reshape(-1, 3)
 
     def _sent(self) -> tuple[Array, Array]:
-        return self._beacons, self._beacons * BEACON_FLOATS
+        if self._senses is None:
+            return self._beacons, self._beacons * BEACON_FLOATS
+        messages, floats = self._senses.memory.network.sent
+        return messages, floats
 
 
 class PPOController(LearnedController):
@@ -56,7 +85,3 @@ class SACController(LearnedController):
     """Learned with SAC: one policy shared by all drones."""
 
     algo = "sac"
-    tasks = ("track",)
-
-    def _why_not(self, task: str) -> str:
-        return ": no weights ship for that task. Run `flockopt train --algo sac`, and give the policy's path"

@@ -13,7 +13,7 @@ from flockopt.arrays import Array
 from flockopt.kernel import Vec, by_address, clamp, inlined
 from flockopt.team import CONTROL_RATE
 
-__all__ = ["REWARD_TERMS", "SUBSTEPS"]
+__all__ = ["REWARD_TERMS", "SPIN", "SUBSTEPS", "VELOCITY"]
 
 
 SUBSTEPS = 5

@@ -4,7 +4,6 @@ Internal: `bench` may use the names in `__all__`.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,8 @@ from flockopt.arrays import Array, Observation
 from flockopt.envs.batch import allocation, path_table, records
 from flockopt.envs.batch.records import QUATERNION, SPIN, VELOCITY
 from flockopt.envs.batch.resources import available_cores, require_memory
+from flockopt.envs.batch.reward import Outcome, OwnReward, RewardLike
+from flockopt.envs.batch.state import State
 from flockopt.envs.batch.stepping import perceive, take_commands
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.physics.contacts import Contact, logged_contacts
@@ -21,6 +22,7 @@ from flockopt.envs.scenarios import drawing, resolving
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.known_map import map_keys, tell_map
+from flockopt.envs.sensing.lidar import Fan, scan
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays, ObservationFormat
 from flockopt.envs.tasks import task_class
@@ -34,26 +36,6 @@ __all__ = ["Worlds"]
 
 MAX_BATCH_DRONES = 1_000_000
 _DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
-
-
-@dataclass(frozen=True)
-class State:
-    """A copy of the ground truth. In a vector environment every field has a leading world axis.
-
-    `time` is in seconds, and the rest in metres, m/s and rad/s.
-    """
-
-    time: Any
-    position: Array  # (N, 3)
-    velocity: Array  # (N, 3)
-    orientation: Array  # (N, 4) quaternion xyzw
-    angular_velocity: Array  # (N, 3) in the world frame
-    target_position: Array  # (K, 3)
-    target_velocity: Array  # (K, 3)
-    obstacle_position: Array  # (M, 3)
-    optimal_position: Array  # (N, 3)
-    active: Array  # (N,)
-    links: Array  # (N, D) whom each drone hears; -1 where empty
 
 
 def scenario_for(task: str | None, scenario: ScenarioLike | Mapping | None, overrides: dict[str, Any]) -> Scenario:
@@ -73,12 +55,17 @@ def scenario_for(task: str | None, scenario: ScenarioLike | Mapping | None, over
 class Worlds:
     """`count` worlds of one scenario. A copy or a pickle goes on from the same state, on its own."""
 
-    def __init__(self, scenario: Scenario, count: int, physics: str, threads: int | None = 1) -> None:
+    def __init__(
+        self, scenario: Scenario, count: int, physics: str, threads: int | None = 1, reward: RewardLike | None = None
+    ) -> None:
         size = scenario.num_drones
         if not 1 <= count <= MAX_BATCH_DRONES // size:
             raise InputError(f"num_envs must be at least 1, and hold at most {MAX_BATCH_DRONES:,} drones in all")
         if threads is not None and threads < 1:
             raise InputError(f"threads must be at least 1, not {threads}")
+        self._reward = None if reward is None else OwnReward(reward)
+        self.earned = None if reward is None else np.zeros((count, size))
+        """Each drone's last reward, where the user has given their own."""
         engine = engine_class(physics)
         require_memory(physics, count, engine.bytes_per_world)
         self.scenario, self.count = scenario, count
@@ -91,6 +78,8 @@ class Worlds:
         self.team = make_team(scenario, self.layouts[0], engine, link_slots)
         self.task = task_class(scenario.task)(scenario)
         extra = self.task.keys(link_slots) | (map_keys(len(self.sim.shape)) if scenario.known_map else {})
+        self._fan = Fan.of(scenario.drones.lidar) if scenario.drones.lidar else None
+        extra |= {"lidar": (scenario.drones.lidar,)} if self._fan else {}
         self.format = ObservationFormat(count, size, link_slots, extra)
         threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
@@ -117,6 +106,8 @@ class Worlds:
         for w in generators:
             self.engine.reset(w)
             self._started[w] = True
+            if self.earned is not None:
+                self.earned[w] = 0.0
 
     def step(self, action: Array) -> Observation:
         """Fly every world for one control step. `action` comes from `checked_action`."""
@@ -129,7 +120,17 @@ class Worlds:
             self._observe(obs, grid, worlds, 1)
 
         self._pool.run(fly, self._parts)
+        if self._reward:
+            terms = dict(zip(records.REWARD_TERMS, np.moveaxis(self.episode.terms.copy(), -1, 0), strict=True))
+            measured = (array.copy() for array in (action, self.episode.slot_error, self.sim.clearance, self.sim.hits))
+            self.earned = self._reward(Outcome(self.state(slice(None)), dict(obs), *measured, terms))
         return obs
+
+    def reward_terms(self) -> dict[str, Array]:
+        """The terms of each world's reward: means over its drones."""
+        if self.earned is not None:
+            return {"own": self.earned.mean(axis=1)}
+        return dict(zip(records.REWARD_TERMS, self.episode.scores[:, len(records.SCORES) :].T.copy(), strict=True))
 
     def endings(self) -> tuple[Array, Array, Array]:
         """For each world: terminated, truncated, and whether it would be a success to end now."""
@@ -174,6 +175,8 @@ class Worlds:
         perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, steps_flown)
         if self.scenario.known_map:
             tell_map(self.sim, self.episode, obs, worlds)
+        if self._fan:
+            scan(self.sim, grid, self._fan, worlds, obs["lidar"])
         self.task.update(self.sim, self.episode, obs, worlds)
         score(self.sim, self.episode, worlds)
 

@@ -20,6 +20,12 @@ def train(
     seed: int = 0,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in DIR.")] = False,
     settings: common.Settings = None,
+    vary: Annotated[
+        bool, typer.Option("--vary", help="Also fly other team sizes, graphs, loss, delay and presets.")
+    ] = False,
+    reward: Annotated[
+        str | None, typer.Option(metavar="FILE.py:FUNCTION", help="Your own reward, in place of the built-in one.")
+    ] = None,
 ) -> None:
     """Train one policy for all drones on the fast engine."""
     from flockopt.envs import load_scenario
@@ -32,17 +38,12 @@ def train(
         raise missing_extra("training", "rl") from error
     labels = " ".join(Path(name).name for name in names)
     command = f"flockopt train --algo {algo} --scenario {labels} --steps {steps} --seed {seed}"
-    training = Training(
-        algo.lower(),
-        scenarios,
-        steps,
-        out,
-        seed,
-        resume,
-        command + "".join(f" --set {pair}" for pair in settings or []),
-    )
+    command += " --vary" * vary + (f" --reward {Path(reward).name}" if reward else "")
+    command += "".join(f" --set {pair}" for pair in settings or [])
+    fixed = list(common.parse_settings(settings)) if vary else None
+    training = Training(algo.lower(), scenarios, steps, out, seed, resume, command, vary=fixed, reward=reward)
     try:
-        with common.progress(f"training {algo}", steps) as advance:
+        with common.progress(f"training {algo}", 1.0) as advance:
             policy = training.run(advance)
     except KeyboardInterrupt:
         common.err.print(f"Interrupted. {out} holds the policy so far; add --resume to go on.")

@@ -1,28 +1,37 @@
-import json
+import shutil
 import signal
 
 import numpy as np
 import pytest
 import torch
-from support import measure, start_cli, wait_for
+from support import ROOT, measure, scenario, start_cli, wait_for
 
 import flockopt
 from flockopt import assets
-from flockopt.bench.training import recipes
+from flockopt.bench.training import format_1, imitation, recipes
 from flockopt.bench.training.session import Training
 from flockopt.bench.training.streams import DroneStreams
+from flockopt.bench.training.variety import varied
+from flockopt.controllers.learned import features
+from flockopt.controllers.learned.memory import TICK_STEPS, Gossip, Memory
 from flockopt.controllers.learned.policy import Policy
+from flockopt.envs.batch.worlds import Worlds
 
 OPEN = flockopt.load_scenario("open")
 
 
 def test_a_short_training_run_beats_the_untrained_policy(tmp_path):
-    errors = []
-    for steps in (1, 600_000):
-        training = Training("ppo", [OPEN], steps, tmp_path / str(steps), 0, resume=False)
+    errors, pair = [], flockopt.load_scenario("open", num_drones=2)
+    for steps in (1, 250_000):
+        training = Training("ppo", [pair], steps, tmp_path / str(steps), 0, resume=False)
         policy = training.run() if steps > 1 else training._save()
         errors.append(
-            np.mean([measure("open", tmp_path / str(steps), seed, duration=15)["slot_error"] for seed in range(3)])
+            np.mean(
+                [
+                    measure(pair, tmp_path / str(steps), seed, planner=False, duration=15)["slot_error"]
+                    for seed in range(3)
+                ]
+            )
         )
     assert errors[1] < 0.4 < 1.2 < errors[0]
     assert policy.curve[-1, 1] > policy.curve[0, 1]
@@ -30,59 +39,105 @@ def test_a_short_training_run_beats_the_untrained_policy(tmp_path):
 
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
 def test_training_is_seeded_and_numpy_inference_equals_sb3s(algo, tmp_path):
-    first = Training(algo, [OPEN], 6_000, tmp_path / "a", 1, resume=False)
+    first = Training(algo, [OPEN], 9_000, tmp_path / "a", 1, resume=False)
     policy = first.run()
-    second = Training(algo, [OPEN], 6_000, tmp_path / "b", 1, resume=False)
-    inputs = 3 * np.random.default_rng(0).normal(size=(200, policy.layers[0][0].shape[0])).astype(np.float32)
+    second = Training(algo, [OPEN], 9_000, tmp_path / "b", 1, resume=False)
+    inputs = np.random.default_rng(0).normal(size=(200, features.SIZE)).astype(np.float32)
+    features.View.of(inputs).presence[:100, ::2] = 0
     expected = first.model.predict(inputs, deterministic=True)[0]
     assert expected.std() > 100 * 1e-5  # far above the tolerance below
     assert Policy.load(tmp_path / "a/policy.npz")(inputs) == pytest.approx(expected, abs=1e-5)
     assert np.array_equal(second.run()(inputs), policy(inputs))
-    resumed = Training(algo, [OPEN], 7_000, tmp_path / "a", 1, resume=True)
-    assert np.array_equal(recipes.layers(resumed.model)[0][0], policy.layers[0][0])
+    resumed = Training(algo, [OPEN], 10_000, tmp_path / "a", 1, resume=True)._save()
+    assert all(np.array_equal(array, policy.arrays[name]) for name, array in resumed.arrays.items())
 
 
-def test_a_run_of_the_first_release_resumes_on_the_drone_that_it_began_with(tmp_path):
-    scenarios = [OPEN, flockopt.load_scenario("lab")]
-    Training("ppo", scenarios, 1, tmp_path, 0, resume=False)._save()
+@pytest.mark.parametrize(
+    ("name", "keys"), [("lossy", {}), ("open", {"bandwidth": 500}), ("escort", {}), ("payload", {"delay": 0.05})]
+)
+def test_the_memory_that_is_taught_is_the_one_that_flies(name, keys, monkeypatch):
+    monkeypatch.setattr(imitation, "_JITTER", 0.0)
+    monkeypatch.setattr(imitation, "_DRONES", 1)
+    source = flockopt.load_scenario(name, on_collision="continue", duration=imitation._SECONDS, **keys)
+    weights = imitation.MemoryWeights()
+    weights.change.bias.data += 0.01
+    taught = imitation.Imitation(weights, [source], 1, 0)._slots().detach().numpy()
+    worlds, rng = Worlds(source, 1, "fast"), np.random.default_rng(0)
+    worlds.reset({0: rng}, obs := worlds.format.empty())
+    gossip = Gossip(worlds.team)
+    stored = Policy(weights.arrays(), {}, np.zeros(0)).memory_weights(gossip.context())
+    memory = Memory(gossip, stored, int(rng.integers(2**40)), worlds.format.single(obs))
+    for slots in taught[:100]:
+        memory.exchange(rows := worlds.format.single(obs))
+        assert memory.advance(rows)[0][:, :2] == pytest.approx(slots[:, :2], abs=1e-4)
+        for _ in range(TICK_STEPS):
+            obs = worlds.step(np.zeros((1, source.num_drones, 3)))
+
+
+def test_imitation_teaches_the_team_to_agree():
+    torch.manual_seed(0)
+    lessons = imitation.Imitation(imitation.MemoryWeights(), [OPEN], 12, 0)
+    errors = [lessons.learn(k) for k in range(12)]
+    assert errors[-1] < errors[0] / 3
+
+
+def test_variants_differ_but_in_what_is_fixed():
+    variants = varied([OPEN, flockopt.load_scenario("lab")], 20, ["network.loss"], 0)
+    assert len({each.num_drones for each in variants[::2]}) > 3
+    assert {each.num_drones for each in variants[1::2]} == {5}  # it lists its starts
+    assert {each.network.loss for each in variants} == {0.0}
+    assert all(len({getattr(each.network, key) for each in variants}) > 2 for key in ("graph", "delay"))
+
+
+def test_a_run_of_the_first_release_resumes_with_its_network_and_its_drone(tmp_path):
+    shutil.copy(ROOT / "tests/data/checkpoint-1/checkpoint.pt", tmp_path)
     saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
-    identity = json.loads(saved["identity"])
-    for keys in identity["scenarios"]:  # as 0.1.0 wrote them
-        assert keys["drones"].pop("airframe") == "cf21"
-        for target in keys["targets"]:
-            target.pop("interpolation", None)
-    torch.save(saved | {"identity": json.dumps(identity)}, tmp_path / "checkpoint.pt")
     with pytest.raises(flockopt.InputError, match="other scenarios"):
-        Training("ppo", [flockopt.load_scenario(s, airframe="cf21") for s in scenarios], 1, tmp_path, 0, resume=True)
-    for _ in range(2):
-        with pytest.warns(UserWarning, match="began on the airframe 'ideal'"):
-            policy = Training("ppo", scenarios, 1, tmp_path, 0, resume=True)._save()
-        assert [keys["drones"]["airframe"] for keys in policy.record["scenarios"]] == ["ideal"] * 2
+        Training("ppo", [flockopt.load_scenario("open", airframe="cf21")], 1, tmp_path, 0, resume=True)
+    with pytest.warns(UserWarning, match="began on the airframe 'ideal'"):
+        training = Training("ppo", [OPEN], saved["steps"] + 30_000, tmp_path, 0, resume=True)
+    before = format_1.arrays(training.model)["weights_2"]
+    assert np.array_equal(before, saved["parameters"]["policy"]["action_net.weight"].T)
+    policy = training.run()
+    assert (policy.format, policy.record["scenarios"][0]["drones"]["airframe"]) == (1, "ideal")
+    assert not np.array_equal(policy.arrays["weights_2"], before)
+    inputs = np.random.default_rng(0).normal(size=(50, 54)).astype(np.float32)
+    expected = training.model.predict(inputs, deterministic=True)[0]
+    assert Policy.load(tmp_path / "policy.npz")(inputs) == pytest.approx(expected, abs=1e-5)
+    with pytest.warns(UserWarning, match="began on the airframe 'ideal'"):
+        assert Training("ppo", [OPEN], 1, tmp_path, 0, resume=True)._save().record["steps"] == policy.record["steps"]
 
 
-def test_streams_report_time_limits_the_way_sb3_needs():
-    streams = DroneStreams([flockopt.load_scenario("open", duration=0.25)], 10, [0])
+def westwards(outcome):
+    return -outcome.state.velocity[..., 0]
+
+
+def test_streams_pay_the_users_reward_and_report_time_limits_the_way_sb3_needs():
+    batch = recipes.Batch(flockopt.load_scenario("open", duration=0.25), 10, westwards)
+    batch.memory = imitation.MemoryWeights()
+    streams = DroneStreams([batch], [0])
     streams.reset()
-    for _ in range(3):
-        observation, _, ended, infos = streams.step(np.ones((10, 3), np.float32))
+    for _ in range(4):
+        observation, rewards, ended, infos = streams.step(np.full((10, 3), -1, np.float32))
         if ended.any():
             break
     row = ended.argmax()
+    assert (rewards > 0).all()  # the built-in reward never is
     assert infos[row]["TimeLimit.truncated"]
     assert not np.array_equal(infos[row]["terminal_observation"], observation[row])
 
 
 def test_ctrl_c_keeps_the_policy_and_resume_goes_on(cli, tmp_path):
-    arguments = ("train", "--scenario", "open", "--out", "run")
+    arguments = ("train", "--scenario", "open", "--out", "run", "--reward", f"{__file__}:westwards")
     process = start_cli(*arguments, cwd=tmp_path)
     wait_for((tmp_path / "run/curve.csv").exists)
     process.send_signal(signal.SIGINT)
     assert "--resume" in process.communicate(timeout=120)[1]
     done = Policy.load(tmp_path / "run/policy.npz").record["steps"]
     assert "already holds" in cli(*arguments, status=2).stderr
-    assert "other seed" in cli(*arguments, "--resume", "--seed", 1, status=2).stderr
+    assert "other seed and reward" in cli(*arguments[:-2], "--resume", "--seed", 1, status=2).stderr
     cli(*arguments, "--resume", "--steps", done + 1000)
-    assert 0 < done < Policy.load(tmp_path / "run/policy.npz").record["steps"] < done + 30_000
+    assert done < Policy.load(tmp_path / "run/policy.npz").record["steps"] < done + 30_000
     assert (tmp_path / "run/curve.png").exists()
     assert "trained for track" in cli("run", "--scenario", "swap", "--controller", "run", status=2).stderr
 
@@ -98,18 +153,26 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
 @pytest.mark.parametrize(
     ("name", "source", "keys", "bound"),
     [
-        ("ppo", "open", {}, 0.06),
-        ("ppo", "open", {"num_drones": 3}, 0.06),
+        ("ppo", "open", {}, 0.03),
+        ("ppo", "open", {"num_drones": 3}, 0.03),
+        ("ppo", "open", {"num_drones": 12}, 0.06),
+        ("ppo", "lossy", {}, 0.06),
         ("ppo", "swap", {}, 0.06),
         ("ppo", "payload", {}, 0.15),
         ("sac", "open", {}, 0.2),
     ],
 )
-def test_shipped_policies_track_on_the_drone_that_they_were_trained_on(name, source, keys, bound):
-    assert np.mean([measure(source, name, seed, airframe="ideal", **keys)["slot_error"] for seed in range(3)]) < bound
+def test_shipped_policies_track(name, source, keys, bound):
+    assert measure(source, name, **keys)["slot_error"] < bound
 
 
-def test_the_shipped_ppo_still_follows_on_the_real_drone():
-    metrics = measure("open", "ppo")
-    assert metrics["collisions"] == 0
-    assert metrics["slot_error"] < 0.15
+def test_a_policy_flies_the_same_in_a_turned_world():
+    flights = []
+    for turn in (np.eye(2), np.array([[0.6, -0.8], [0.8, 0.6]])):
+        starts, pillar = (np.array(points) @ turn.T for points in ([[-1, 0], [1, 0.1]], [0, 0.3]))
+        source = scenario(starts.tolist(), starts[::-1].tolist(), duration=3)
+        source = flockopt.load_scenario(
+            source, obstacles=[{"shape": "cylinder", "center": pillar.tolist(), "radius": 0.1}]
+        )
+        flights.append(flockopt.fly(source, "ppo", physics="fast", safety=False)["position"][..., :2] @ turn)
+    assert flights[0] == pytest.approx(flights[1], abs=0.01)

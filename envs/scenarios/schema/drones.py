@@ -56,6 +56,7 @@ class Drones(Table):
     radius: Annotated[Real, number(0.01, 2)] = DRONE_RADIUS
     airframe: str | Quadrotor = "cf21"
     variation: Annotated[Real, number(0, 0.3)] = 0.0
+    lidar: Annotated[Whole, number(0, 1024)] = 0
 
     @property
     def quadrotor(self) -> Airframe:

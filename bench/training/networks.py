@@ -1,0 +1,104 @@
+"""The networks of `controllers/learned` in torch, as Stable-Baselines3 policies."""
+
+from typing import Any
+
+import torch
+from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.sac.policies import Actor, SACPolicy
+from torch import Tensor, nn
+
+from flockopt.controllers.learned.features import OWN_NUMBERS, OWN_VECTORS, THING_NUMBERS, THING_VECTORS, View
+
+_CODE, _SITUATION = 32, 64
+_SAC_LOG_SPREAD = -2.0
+
+
+class _Things:
+    """The things that are there, of all rows in one list. Most of a row's places for them are empty."""
+
+    def __init__(self, view: View) -> None:
+        self.row, place = torch.nonzero(view.presence[..., 0], as_tuple=True)
+        self.presence, self.vectors, self.numbers = (part[self.row, place] for part in view[2:])
+        self._rows = len(view.presence)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self._rows, values.shape[1]).index_add_(0, self.row, self.presence * values)
+
+
+class _DeepSet(nn.Module):
+    def __init__(self, thing_inputs: int, own_inputs: int) -> None:
+        super().__init__()
+        self.encode_1, self.encode_2 = nn.Linear(thing_inputs, _CODE), nn.Linear(_CODE, _CODE)
+        self.situation = nn.Linear(own_inputs + _CODE, _SITUATION)
+
+    def encode(self, things: _Things, numbers: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
+        codes = self.encode_2(self.encode_1(numbers).relu_()).relu_()
+        return codes, self.situation(torch.cat([own, things.pooled(codes)], dim=1)).relu_()
+
+
+class Pilot(BaseFeaturesExtractor, _DeepSet):
+    """`Policy._pooled`. Gives the action's mean, and after it the situation from which that was weighed."""
+
+    def __init__(self, observation_space: Any) -> None:
+        _DeepSet.__init__(self, THING_NUMBERS, OWN_NUMBERS)
+        self._observation_space, self._features_dim = observation_space, 3 + _SITUATION
+        self.feedback = nn.Linear(_SITUATION, _CODE)
+        self.gains, self.urges = nn.Linear(_SITUATION, OWN_VECTORS), nn.Linear(_CODE, THING_VECTORS)
+        for parameter in (*self.gains.parameters(), *self.urges.parameters()):
+            nn.init.zeros_(parameter)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        things = _Things(view := View.of(rows))
+        codes, situation = self.encode(things, things.numbers, view.own_numbers)
+        urges = self.urges((codes + self.feedback(situation).index_select(0, things.row)).relu_())
+        own = (self.gains(situation)[..., None] * view.own_vectors).sum(dim=1)
+        return torch.cat([own + things.pooled((urges[..., None] * things.vectors).sum(dim=1)), situation], dim=1)
+
+
+class _Mean(nn.Module):
+    def forward(self, piloted: Tensor) -> Tensor:
+        return piloted[:, :3]
+
+
+class PPOPolicy(ActorCriticPolicy):
+    """The value is read from the pilot's situation."""
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        layers = {"net_arch": {"pi": [], "vf": [64]}, "activation_fn": nn.ReLU, "ortho_init": False}
+        super().__init__(*args, features_extractor_class=Pilot, **layers | keywords)
+        self.action_net = _Mean()
+
+
+class _Critic(ContinuousCritic):
+    """Two values on one deep set, which sees the action along each of the drone's vectors."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords | {"features_extractor": nn.Identity(), "features_dim": _SITUATION - 3})
+        self.deep_set = _DeepSet(THING_NUMBERS + THING_VECTORS, OWN_NUMBERS + OWN_VECTORS + 1)
+
+    def forward(self, obs: Any, actions: Tensor) -> tuple[Tensor, ...]:
+        things = _Things(view := View.of(obs))
+        along = (things.vectors * actions.index_select(0, things.row)[:, None]).sum(dim=2)
+        own = [
+            view.own_numbers,
+            (view.own_vectors * actions[:, None]).sum(dim=2),
+            actions.square().sum(1, keepdim=True),
+        ]
+        situation = self.deep_set.encode(things, torch.cat([things.numbers, along], dim=1), torch.cat(own, dim=1))[1]
+        return tuple(head(situation) for head in self.q_networks)
+
+
+class SACPilotPolicy(SACPolicy):
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, features_extractor_class=Pilot, net_arch={"pi": [], "qf": [64]}, **keywords)
+
+    def make_actor(self, features_extractor: Any = None) -> Actor:
+        actor: Any = super().make_actor(features_extractor)
+        actor.mu = _Mean()
+        nn.init.zeros_(actor.log_std.weight)
+        nn.init.constant_(actor.log_std.bias, _SAC_LOG_SPREAD)
+        return actor
+
+    def make_critic(self, features_extractor: Any = None) -> ContinuousCritic:
+        return _Critic(**self.critic_kwargs)

@@ -1,0 +1,37 @@
+"""Variants of a scenario with other team sizes, graphs, links and sensing."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from flockopt.envs import Scenario, load_scenario
+from flockopt.errors import InputError
+
+_CHOICES: dict[str, list[Any]] = {
+    "num_drones": [2, 3, 4, 6, 8, 10, 12, 12, 14, 16],
+    "graph": ["ring", "ring", "ring", "ring", "line", "complete", "random", "unbalanced"],
+    "loss": [0.0, 0.0, 0.0, 0.1, 0.3, 0.3],
+    "delay": [0.0, 0.0, 0.0, 0.05, 0.1, 0.1, 0.2],
+    "preset": [None, None, None, None, "mocap", "lighthouse"],
+}
+_SPELLINGS = {"count": "num_drones", "edges": "graph", "range": "graph"}
+
+
+def varied(scenarios: Sequence[Scenario], count: int, fixed: Collection[str], seed: Any) -> list[Scenario]:
+    """The scenarios, and then variants of them in turn, `count` in all. The settings in `fixed` stay as they are."""
+    rng, variants = np.random.default_rng(seed), list(scenarios)
+    kept = {_SPELLINGS.get(name, name) for name in (key.rpartition(".")[2] for key in fixed)}
+    while len(variants) < count:
+        scenario = scenarios[len(variants) % len(scenarios)]
+        own = {"num_drones"} if scenario.drones.start or scenario.course else set()
+        own |= {"graph"} if scenario.network.range or scenario.network.edges else set()
+        for key, values in _CHOICES.items():
+            value = values[rng.integers(len(values))]
+            if key not in kept | own and value is not None:
+                with suppress(InputError), warnings.catch_warnings(action="ignore"):  # not every value fits
+                    scenario = load_scenario(scenario, **{key: value})
+        variants.append(scenario)
+    return variants

@@ -1,0 +1,79 @@
+"""A reward of the user's own.
+
+Internal: `bench` may use the names in `__all__`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flockopt.arrays import Array, Observation
+from flockopt.envs.batch.state import State
+from flockopt.errors import InputError, unknown
+from flockopt.files import run_module
+
+__all__ = ["RewardLike"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a reward function is given after a step. Every array has the leading axes (worlds, drones).
+
+    `state` is the ground truth and `observation` what the drones sense. `action` is a share of `max_speed`.
+    `slot_error` and `clearance`, the least gap during the step, are in metres. `contacts` counts those that began
+    in the step, and `terms` holds the built-in reward's terms by name.
+    """
+
+    state: State
+    observation: Observation
+    action: Array
+    slot_error: Array
+    clearance: Array
+    contacts: Array
+    terms: dict[str, Array]
+
+
+RewardLike = Callable[[Outcome], ArrayLike] | str
+
+
+class OwnReward:
+    """A function of an `Outcome`, or its place as `file.py:function`."""
+
+    def __init__(self, reward: RewardLike) -> None:
+        self._reward = reward
+        self._function = _find(reward)
+
+    def __reduce__(self) -> tuple[type, tuple[RewardLike]]:
+        return OwnReward, (self._reward,)
+
+    def __call__(self, outcome: Outcome) -> Array:
+        """Each drone's reward, (worlds, drones)."""
+        shape, given = outcome.slot_error.shape, self._function(outcome)
+        earned = np.asarray(given)
+        if earned.dtype.kind not in "biuf" or earned.shape not in (shape, shape[:1]):
+            found = f"shape {earned.shape}" if earned.dtype.kind in "biuf" else type(given).__name__
+            raise InputError(
+                f"the reward function must return numbers of shape {shape}, one for each drone of each world, "
+                f"or {shape[:1]}, one for each world; it returned {found}"
+            )
+        if not np.isfinite(earned).all():
+            raise InputError("the reward function returned NaN or infinity")
+        return np.broadcast_to(earned.reshape(shape[0], -1), shape).astype(float)
+
+
+def _find(reward: RewardLike) -> Callable[[Outcome], ArrayLike]:
+    if callable(reward):
+        return reward
+    file, _, name = str(reward).rpartition(":")
+    if not file.endswith(".py"):
+        raise InputError(f"reward must be a function, or file.py:function, not {reward!r}")
+    try:
+        functions = {key: value for key, value in vars(run_module(Path(file))).items() if callable(value)}
+    except Exception as error:
+        raise InputError(f"cannot load the reward {reward}: {type(error).__name__}: {error}") from error
+    if name not in functions:
+        raise InputError(f"{file}: {unknown('function', name, functions)}")
+    return functions[name]

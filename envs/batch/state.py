@@ -1,0 +1,26 @@
+"""The ground truth, as users get it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from flockopt.arrays import Array
+
+
+@dataclass(frozen=True)
+class State:
+    """A copy of the ground truth. In a vector environment every field has a leading world axis.
+
+    `time` is in seconds, and the rest in metres, m/s and rad/s.
+    """
+
+    time: Any
+    position: Array  # (N, 3)
+    velocity: Array  # (N, 3)
+    orientation: Array  # (N, 4) quaternion xyzw
+    angular_velocity: Array  # (N, 3) in the world frame
+    target_position: Array  # (K, 3)
+    target_velocity: Array  # (K, 3)
+    obstacle_position: Array  # (M, 3)
+    optimal_position: Array  # (N, 3)
+    active: Array  # (N,)
+    links: Array  # (N, D) whom each drone hears; -1 where empty
