@@ -138,7 +138,9 @@ def swerve(
     crawls = trouble > 0 and horizon > 0 and roomy and norm(sub(load(drone.velocity), frame)) < 0.5 * norm(own)
     drone.creeping = clamp(drone.creeping + (settings.dt if crawls else -settings.dt), 0.0, 9 * _CREEP)
     impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
-    if drone.side and not sensed.mask[i, 0]:  # once it has set off round a formation, it stops at no gap on the way
+    in_the_open = not sensed.mask[i, 0] or sensed.distance[i, 0] > settings.approach
+    drone.side *= in_the_open  # among obstacles the better side changes
+    if drone.side:  # once it has set off round a formation, it stops at no gap on the way
         impatience = 1.0
     if trouble > 0:
         least, drift = least + impatience, _sweep(sensed, i)
@@ -154,8 +156,7 @@ def swerve(
             change = sub(velocity, wanted)
             cost = (norm(change) + _HABIT * norm(sub(change, last)) - _LEAN * dot(change, right)) / settings.speed
             cost += _OUTRUN * max(dot(sub(velocity, frame), drift), 0.0) / settings.speed
-            # In open air it keeps to the side that it has chosen. Among obstacles the better side changes.
-            cost += not sensed.mask[i, 0] and dot(change, right) * drone.side < 0
+            cost += dot(change, right) * drone.side < 0
             cost += impatience * (ring == 1 or ring == 2)
             if cost < least:
                 trouble = _trouble(settings, drone, neighbors, sensed, i, velocity, horizon)
