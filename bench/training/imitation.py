@@ -115,7 +115,7 @@ def _joined(parts: Sequence[_Recording]) -> _Recording:
         join(optimum, 1),
         join(counted, 1),
     )
-    return _Recording(*over_time, *map(join, constant), join(fresh, 1), join(coupling, 1))
+    return _Recording._make([*over_time, *map(join, constant), join(fresh, 1), join(coupling, 1)])
 
 
 class Imitation:

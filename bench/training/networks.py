@@ -56,6 +56,9 @@ class Pilot(BaseFeaturesExtractor, _DeepSet):
         return torch.cat([own + things.pooled((urges[..., None] * things.vectors).sum(dim=1)), situation], dim=1)
 
 
+_PILOTED: dict[str, Any] = {"features_extractor_class": Pilot}
+
+
 class _Mean(nn.Module):
     def forward(self, piloted: Tensor) -> Tensor:
         return piloted[:, :3]
@@ -65,8 +68,8 @@ class PPOPolicy(ActorCriticPolicy):
     """The value is read from the pilot's situation."""
 
     def __init__(self, *args: Any, **keywords: Any) -> None:
-        layers = {"net_arch": {"pi": [], "vf": [64]}, "activation_fn": nn.ReLU, "ortho_init": False}
-        super().__init__(*args, features_extractor_class=Pilot, **layers | keywords)
+        keywords.update(net_arch={"pi": [], "vf": [64]}, activation_fn=nn.ReLU, ortho_init=False)
+        super().__init__(*args, **keywords | _PILOTED)
         self.action_net = _Mean()
 
 
@@ -74,7 +77,8 @@ class _Critic(ContinuousCritic):
     """Two values on one deep set, which sees the action along each of the drone's vectors."""
 
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(**keywords | {"features_extractor": nn.Identity(), "features_dim": _SITUATION - 3})
+        keywords.update(features_extractor=nn.Identity(), features_dim=_SITUATION - 3)  # its heads add 3 for the action
+        super().__init__(**keywords)
         self.deep_set = _DeepSet(THING_NUMBERS + THING_VECTORS, OWN_NUMBERS + OWN_VECTORS + 1)
 
     def forward(self, obs: Any, actions: Tensor) -> tuple[Tensor, ...]:
@@ -91,7 +95,8 @@ class _Critic(ContinuousCritic):
 
 class SACPilotPolicy(SACPolicy):
     def __init__(self, *args: Any, **keywords: Any) -> None:
-        super().__init__(*args, features_extractor_class=Pilot, net_arch={"pi": [], "qf": [64]}, **keywords)
+        keywords.update(net_arch={"pi": [], "qf": [64]})
+        super().__init__(*args, **keywords | _PILOTED)
 
     def make_actor(self, features_extractor: Any = None) -> Actor:
         actor: Any = super().make_actor(features_extractor)

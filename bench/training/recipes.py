@@ -72,7 +72,7 @@ def make_model(algo: str, env: VecEnv, seed: int) -> Any:
 
 def arrays(model: Any) -> dict[str, Array]:
     """The pilot's layers, as `Policy` stores them."""
-    pilot = (model.policy if isinstance(model, PPO) else model.actor).features_extractor
+    pilot: Any = (model.policy if isinstance(model, PPO) else model.actor).features_extractor
     return {
         f"{name}.{kind}": part.detach().numpy().copy()
         for name, layer in pilot.named_children()

@@ -69,7 +69,8 @@ class Training(BaseCallback):
         if saved:
             scenarios = identity.resumed(json.loads(saved["identity"]), choices, scenarios, out)
         self._identity = choices | {"scenarios": [identity.written_out(scenario) for scenario in scenarios]}
-        self._format, done = (saved["format"], saved["steps"]) if saved else (FORMAT, 0)
+        self._format: int = saved["format"] if saved else FORMAT
+        done = saved["steps"] if saved else 0
         self._recipe: Any = format_1 if self._format == 1 else recipes
         self._studied = scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed)
         flown = self._studied[: max(_FLOWN_VARIANTS, len(scenarios))]

@@ -65,7 +65,7 @@ class _Model(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key = _Address
 
-    def generic_resolve(self, kind: _Address, name: str) -> Any:
+    def generic_resolve(self, kind: _Address, name: str) -> Any:  # type: ignore[override]
         return kind.members.get(name)
 
 

@@ -146,7 +146,8 @@ def register_helper(function: Callable[..., Any], inline: bool) -> None:
 
     @cache
     def translated(arguments: tuple[Any, ...]) -> Any:
-        flags, target = compiler.Flags(), cpu_target.target_context
+        flags: Any = compiler.Flags()
+        target = cpu_target.target_context
         cpu_target.options.parse_as_flags(flags, OPTIONS | {"forceinline": inline, "no_cpython_wrapper": True})
         flags.no_compile = True
         library = _Part(target.codegen(), function.__qualname__)

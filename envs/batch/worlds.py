@@ -122,7 +122,7 @@ class Worlds:
         self._pool.run(fly, self._parts)
         if self._reward:
             terms = dict(zip(records.REWARD_TERMS, np.moveaxis(self.episode.terms.copy(), -1, 0), strict=True))
-            measured = (array.copy() for array in (action, self.episode.slot_error, self.sim.clearance, self.sim.hits))
+            measured = (action.copy(), self.episode.slot_error.copy(), self.sim.clearance.copy(), self.sim.hits.copy())
             self.earned = self._reward(Outcome(self.state(slice(None)), dict(obs), *measured, terms))
         return obs
 
