@@ -34,7 +34,15 @@ def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(examples.__path__)])
+@pytest.mark.parametrize(
+    "name", [module.name for module in pkgutil.iter_modules(examples.__path__) if module.name != "mappo"]
+)
 def test_examples_run(name):
     command = [sys.executable, "-P", "-m", f"{examples.__name__}.{name}", "64"]
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+def test_mappo_learns():
+    printed = subprocess.check_output([sys.executable, "-P", "-m", f"{examples.__name__}.mappo"], text=True)
+    before, after = map(float, re.findall(r"-?\d+\.\d+", printed))
+    assert before < 0.2 and after > 0.5

@@ -50,7 +50,7 @@ def network(outputs: int, centralized: bool) -> MultiAgentMLP:
     return MultiAgentMLP(6 + RAYS, outputs, DRONES, centralized=centralized, share_params=True, depth=1, num_cells=64)
 
 
-def main(steps: int = 6_000) -> None:
+def main(steps: int = 2_000) -> None:
     torch.manual_seed(0)
     keys = {"num_drones": DRONES, "lidar": RAYS, "duration": EPISODE / 48, "on_collision": "continue"}
     agents = flockopt.parallel_env("swap", physics="fast", reward=progress, **keys)
@@ -75,7 +75,7 @@ def main(steps: int = 6_000) -> None:
 
     before = score()
     for _ in range(max(steps // (4 * EPISODE), 1)):
-        with torch.no_grad():
+        with torch.no_grad(), set_exploration_type(ExplorationType.RANDOM):
             batch = env.rollout(4 * EPISODE, actor, break_when_any_done=False)
             loss.value_estimator(batch, params=loss.critic_network_params)
         for _ in range(10):

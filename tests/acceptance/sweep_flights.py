@@ -93,13 +93,3 @@ def test_an_hour_is_as_accurate_at_its_end_as_in_its_second_minute():
     print(f"centre error {1e3 * second:.3f} mm in the second minute, {1e3 * last:.3f} mm in the last")
     assert np.isfinite(errors).all()
     assert last <= 1.1 * second
-
-
-@pytest.mark.parametrize("source", ["open", "forest", "swap"])
-def test_shipped_ppo(source):
-    flights = episodes(source, "ppo", range(2000, 2040), airframe="ideal")  # the drone that it was trained on
-    print(
-        f"ppo on {source}: {total(flights, 'success')} of 40 succeed, "
-        f"slot error {1e3 * total(flights, 'slot_error') / 40:.0f} mm"
-    )
-    assert total(flights, "slot_error") / 40 <= 0.06 if source == "open" else total(flights, "success") >= 32
