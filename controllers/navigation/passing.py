@@ -140,7 +140,7 @@ def swerve(
     impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
     in_the_open = not sensed.mask[i, 0] or sensed.distance[i, 0] > settings.approach
     drone.side *= in_the_open  # among obstacles the better side changes
-    if drone.side and drone.creeping > 8 * _CREEP:  # that side is getting it nowhere, so it chooses afresh
+    if drone.side and drone.creeping > 6 * _CREEP:  # that side is getting it nowhere, so it chooses afresh
         drone.side, drone.creeping, last = 0.0, 2 * _CREEP, ZERO
     if drone.side:  # once it has set off round a formation, it stops at no gap on the way
         impatience = 1.0

@@ -1,3 +1,4 @@
+import inspect
 import shutil
 import signal
 
@@ -128,7 +129,8 @@ def test_streams_pay_the_users_reward_and_report_time_limits_the_way_sb3_needs()
 
 
 def test_ctrl_c_keeps_the_policy_and_resume_goes_on(cli, tmp_path):
-    arguments = ("train", "--scenario", "open", "--out", "run", "--reward", f"{__file__}:westwards")
+    (tmp_path / "mine.py").write_text(inspect.getsource(westwards))
+    arguments = ("train", "--scenario", "open", "--out", "run", "--reward", "mine.py:westwards")
     process = start_cli(*arguments, cwd=tmp_path)
     wait_for((tmp_path / "run/curve.csv").exists)
     process.send_signal(signal.SIGINT)
