@@ -64,7 +64,7 @@ class _Lower(lowering.Lower):
     def _integers(self, array: Any, index: Any) -> list[Any]:
         """The indices, counted from the front, if an array is indexed by integers alone."""
         kind, builder = self.typeof(index.name), self.builder
-        kinds = list(kind) if isinstance(kind, types.BaseTuple) else [kind]
+        kinds = list(kind) if isinstance(kind, types.BaseTuple) else [kind]  # type: ignore[call-overload]
         if not isinstance(self.typeof(array.name), types.Array) or not all(isinstance(k, types.Integer) for k in kinds):
             return []
         whole, view, indices = self.loadvar(index.name), self.loadvar(array.name), []
@@ -73,7 +73,7 @@ class _Lower(lowering.Lower):
             value = self.context.cast(builder, value, own, types.intp)
             if getattr(own, "literal_value", 0) < 0:
                 value = builder.add(value, builder.extract_value(view, [_SHAPE, axis]))
-            if config.BOUNDSCHECK:
+            if config.BOUNDSCHECK:  # type: ignore[attr-defined]
                 with builder.if_then(builder.icmp_unsigned(">=", value, builder.extract_value(view, [_SHAPE, axis]))):
                     cgutils.printf(builder, f"index %ld is out of bounds at {self.loc.short()}\n", value)
                     builder.call(builder.module.declare_intrinsic("exit", (), _EXIT), [ir.IntType(32)(1)])
