@@ -27,6 +27,12 @@ class UnknownGainError(InputError):
         return unknown("gain", self.name, self.valid)
 
 
+def refuse_silence(team: Team) -> None:
+    """For a controller that cannot do without messages."""
+    if team.silent:
+        raise PairingError("it needs messages, and the drones are silent. Use 'barrier', 'central' or 'direct'")
+
+
 class Traffic(NamedTuple):
     """The `messages`, and the `floats` in them, sent per drone per second. A message to two neighbours counts twice."""
 

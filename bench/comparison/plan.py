@@ -124,7 +124,7 @@ def make_plan(
             batch = max(min(_BATCH_WORLDS, _BATCH_DRONES // drones, _BATCH_STEPS // env.max_steps), 1)
         for filtered in safety:
             names = {"scenario": name, "sweep": point, "controller": label}
-            layers = {"safety": filtered, "planner": has_planner(filtered, planner)}
+            layers = {"safety": filtered, "planner": has_planner(locator, filtered, planner)}
             off = tuple(f"{layer}." for layer, on in layers.items() if not on)
             used = {key: value for key, value in shared["settings"].items() if not key.startswith(off)}
             job = shared | {"scenario": keys[name], "safety": filtered, "settings": used}

@@ -60,7 +60,7 @@ class Flight:
             "seed": int(seed),
             "physics": physics,
             "safety": safety,
-            "planner": has_planner(safety, planner),
+            "planner": has_planner(pairing.controller, safety, planner),
             "settings": settings,
         }
         self._meter = Meter(self.env.team, self.env.scenario.tolerance, 1, self.env.max_steps)

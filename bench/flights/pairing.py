@@ -9,7 +9,7 @@ from typing import Any
 
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.contract import UnknownGainError
-from flockopt.controllers.registry import ControllerLike, portable
+from flockopt.controllers.registry import ControllerLike, find_controller, portable
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
 from flockopt.envs.tasks import task_class
@@ -31,8 +31,9 @@ def controller_name(controller: ControllerLike) -> str:
     return type(controller).__name__ + (f"({gains})" if gains else "")
 
 
-def has_planner(safety: bool, planner: bool | None) -> bool:
-    return bool(safety if planner is None else planner)
+def has_planner(controller: ControllerLike, safety: bool, planner: bool | None) -> bool:
+    """Unless it is asked for or refused, a planner comes with the filter, or with a controller that has its own."""
+    return bool((safety or find_controller(controller)[0].navigates) if planner is None else planner)
 
 
 class Pairing:
@@ -66,7 +67,7 @@ class Pairing:
 
     def policy(self, team: Team) -> Controller:
         safety = self._layer("safety", self._safety, bool(self._safety))
-        planner = self._layer("planner", self._planner, has_planner(self._safety, self._planner))
+        planner = self._layer("planner", self._planner, has_planner(self.controller, self._safety, self._planner))
         try:
             return make_controller(
                 self.controller,

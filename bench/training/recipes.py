@@ -1,5 +1,6 @@
 """How the pilot is trained: what it sees, what a step costs it, and the hyperparameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from flockopt.bench.training.imitation import MemoryWeights
 from flockopt.bench.training.networks import PPOPolicy, SACPilotPolicy
 from flockopt.controllers.learned.features import SIZE, Senses
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
+from flockopt.envs import Scenario
+from flockopt.envs.batch.reward import RewardLike
 
 STREAMS = {"ppo": 1024, "sac": 512}
 _BERTH = 0.1  # m; a smaller gap is penalized
@@ -21,12 +24,17 @@ _NEARNESS, _CONTACT = 6.0, 60.0  # at a gap of zero, and for each contact; a vel
 
 class Batch(streams.Batch):
     hold, size = TICK_STEPS, SIZE
-    memory: MemoryWeights
+
+    def __init__(
+        self, scenario: Scenario, count: int, reward: RewardLike | None, memory: Callable[[], MemoryWeights]
+    ) -> None:
+        super().__init__(scenario, count, reward)
+        self._memory = memory
 
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
         if rows is None:
             gossip = Gossip(self.worlds.team)
-            weights = self.memory(torch.tensor(gossip.context()).float())[0].detach().numpy()
+            weights = self._memory()(torch.tensor(gossip.context()).float())[0].detach().numpy()
             self._senses = Senses(gossip, weights, int(self._rng.integers(2**40)), obs)
             return self._advanced(obs)
         self._senses.restart(obs, rows)

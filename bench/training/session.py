@@ -7,6 +7,7 @@ import json
 import pickle
 import time
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -74,12 +75,11 @@ class Training(BaseCallback):
         self._recipe: Any = format_1 if self._format == 1 else recipes
         self._studied = scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed)
         flown = self._studied[: max(_FLOWN_VARIANTS, len(scenarios))]
-        batches = [self._recipe.Batch(each, self._recipe.STREAMS[algo] // len(flown), reward) for each in flown]
+        batch = format_1.Batch if self._format == 1 else partial(recipes.Batch, memory=lambda: self._memory)
+        batches = [batch(each, self._recipe.STREAMS[algo] // len(flown), reward) for each in flown]
         self._streams = DroneStreams(batches, (seed, done))
-        self.model = self._recipe.make_model(algo, self._streams, seed)
-        self._memory = MemoryWeights()
-        for batch in batches:
-            batch.memory = self._memory
+        self.model = self._recipe.make_model(algo, self._streams, seed)  # this seeds torch
+        self._memory: MemoryWeights = MemoryWeights()
         self._lessons = saved.get("lessons", 0) if saved else 0
         self._record: dict[str, Any] = {
             "task": scenarios[0].task,
@@ -120,7 +120,7 @@ class Training(BaseCallback):
         if self._lessons < lessons:
             imitation = Imitation(self._memory, self._studied, lessons, [self._identity["seed"], 1])
             while self._lessons < lessons:
-                self._record["belief_error"] = imitation.learn(self._lessons)
+                imitation.learn(self._lessons)
                 self._lessons += 1
                 self._progress(_IMITATION_SHARE * self._lessons / lessons)
                 if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:

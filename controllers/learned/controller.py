@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt import assets
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller
+from flockopt.controllers.contract import Controller, refuse_silence
 from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.features import Senses
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
@@ -27,52 +27,82 @@ class LearnedController(Controller):
         self.policy = Policy.load(path / "policy.npz" if path.is_dir() else path)
         if (trained := self.policy.record["task"]) != team.task:
             raise PairingError(f"{path} was trained for {trained}, not for {team.task}")
-        self._senses: Senses | None = None
-        self._gossip, self._beacons = Gossip(team), np.zeros(0)
-        if team.silent and self.policy.format > 1 and self._gossip.coupling:
-            raise PairingError("it needs messages, and the drones are silent. Use 'barrier', 'central' or 'direct'")
+        self._pilot = (_Perceptron if self.policy.format == 1 else _DeepSet)(team, self.policy)
 
     def default_gains(self) -> dict[str, Any]:
         return {"weights": None}
 
+    def reset(self, seed: int | None = None) -> None:
+        super().reset(seed)
+        self._pilot.reset(self.seed)
+
+    def command(self, obs: Observation) -> Array:
+        return self._pilot.velocity(obs)
+
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        return self._pilot.goal(obs)
+
+    def _sent(self) -> tuple[Any, Any]:
+        return self._pilot.sent if self._rows else (0, 0)
+
+
+class _Pilot(Controller):
+    def __init__(self, team: Team, policy: Policy) -> None:
+        super().__init__(team)
+        self._policy = policy
+
+    def _act(self, rows: Array) -> Array:
+        # A product for each world: its rounding depends on its size, and a world must fly the same in any batch.
+        worlds = rows.reshape(-1, self.team.num_drones, rows.shape[1])
+        return self._policy.record["speed"] * self._policy(worlds).reshape(-1, 3)
+
+
+class _DeepSet(_Pilot):
+    """It acts once a tick, and sends its memory to its neighbours."""
+
+    def __init__(self, team: Team, policy: Policy) -> None:
+        super().__init__(team, policy)
+        self._gossip = Gossip(team)
+        if self._gossip.coupling:
+            refuse_silence(team)
+
     def start(self, obs: Observation, rows: Array | None) -> None:
-        count = len(obs["time"])
-        if self.policy.format == 1:
-            if rows is None:
-                self._beacons, self._integral = np.zeros(count), np.zeros((count, 3))
-        elif rows is None or self._senses is None:
-            self._senses = Senses(self._gossip, self.policy.memory_weights(self._gossip.context()), self.seed, obs)
-            self._steps, self._held = 0, np.zeros((count, 3))
+        if rows is None:
+            self._senses = Senses(self._gossip, self._policy.memory_weights(self._gossip.context()), self.seed, obs)
+            self._steps, self._held = 0, np.zeros((len(obs["time"]), 3))
         else:
             self._senses.restart(obs, rows)
             self._held[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
-        if self._senses is None:
-            self._beacons += obs["link_mask"].sum(axis=1) * (not self.team.silent) / self.team.beacon_period
-            return self._act(format_1.features(self.team, obs, self._integral, self.team.dt))
         if self._steps % TICK_STEPS == 0:
             self._senses.tick(obs)
             self._held = self._act(self._senses.features(obs))
         self._steps += 1
         return self._held.copy()
 
-    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
-        if self._senses is None:
-            return None
+    def goal(self, obs: Observation) -> tuple[Array, Array]:
         drones = self._senses.drones
         return drones.slot + (self._steps - 1) % TICK_STEPS * self.team.dt * drones.shift, drones.drift
 
-    def _act(self, rows: Array) -> Array:
-        # A product for each world: its rounding depends on its size, and a world must fly the same in any batch.
-        worlds = rows.reshape(-1, self.team.num_drones, rows.shape[1])
-        return self.policy.record["speed"] * self.policy(worlds).reshape(-1, 3)
-
     def _sent(self) -> tuple[Array, Array]:
-        if self._senses is None:
-            return self._beacons, self._beacons * BEACON_FLOATS
         messages, floats = self._senses.memory.network.sent
         return messages, floats
+
+
+class _Perceptron(_Pilot):
+    """A policy of format 1. It acts at every step, and hears only the beacons."""
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        if rows is None:
+            self._beacons, self._integral = np.zeros(len(obs["time"])), np.zeros((len(obs["time"]), 3))
+
+    def command(self, obs: Observation) -> Array:
+        self._beacons += obs["link_mask"].sum(axis=1) * (not self.team.silent) / self.team.beacon_period
+        return self._act(format_1.features(self.team, obs, self._integral, self.team.dt))
+
+    def _sent(self) -> tuple[Array, Array]:
+        return self._beacons, self._beacons * BEACON_FLOATS
 
 
 class PPOController(LearnedController):

@@ -15,6 +15,10 @@ _UNSENT = 2  # the leading fields of a claim that stay with the drone
 _HEAD = CLAIM.itemsize // 4 - 3 * CLAIM_POINTS - _UNSENT  # floats of a claim before its points
 _DRONE, _STAMP = (CLAIM.names.index(name) - _UNSENT for name in ("drone", "stamp"))  # type: ignore[union-attr]
 _OBSTACLE_FLOATS = OBSTACLE.itemsize // 4 - 1
+_SHAPE, _CENTER, _HALF_SIZE, _EXACT, _FOUND, _GONE = (
+    OBSTACLE.fields[name][1] // 4  # type: ignore[index]
+    for name in ("shape", "center", "half_size", "exact", "stamp", "gone")
+)
 _REMINDERS = 2  # old entries of its map that a drone repeats at each decision while anyone is finding a way
 PACKET_FLOATS = 128
 PACKET_OBSTACLES = PACKET_FLOATS // _OBSTACLE_FLOATS
@@ -51,10 +55,10 @@ def receive(radio: Radio, drones: Array, memory: Memory, inbox: Array, lengths: 
                     memory.claims[i, k].heard, memory.claims[i, k].news = drone.time, radio.relays
                 at += size
             while at < lengths[i, slot]:
-                shape, exact, stamp, gone = int(packet[at]), int(packet[at + 7]), packet[at + 8], packet[at + 9] > 0
-                merge(
-                    drone, memory.maps[i], shape, load(packet, at + 1), load(packet, at + 4), exact, stamp * 1.0, gone
-                )
+                shape, exact = int(packet[at + _SHAPE]), int(packet[at + _EXACT])
+                center, half_size = load(packet, at + _CENTER), load(packet, at + _HALF_SIZE)
+                stamp, gone = packet[at + _FOUND] * 1.0, packet[at + _GONE] > 0
+                merge(drone, memory.maps[i], shape, center, half_size, exact, stamp, gone)
                 at += _OBSTACLE_FLOATS
 
 

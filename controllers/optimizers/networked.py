@@ -9,6 +9,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import Follower
+from flockopt.controllers.contract import refuse_silence
 from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
 from flockopt.errors import PairingError, ProblemError
 from flockopt.optim import Algorithm, Graph
@@ -50,8 +51,8 @@ class Optimizer(Follower):
         self.algorithm: Any = self._make_algorithm()
         self._runner: Runner | None = None
         self._heeded_keys = [key for name in self.heeded for key in _KEYS[name]]
-        if team.silent and self._needs_messages():
-            raise PairingError("it needs messages, and the drones are silent. Use 'barrier', 'central' or 'direct'")
+        if self._needs_messages():
+            refuse_silence(team)
         if team.edges is not None:
             try:
                 self._check_graph(Graph(team.num_drones, team.edges, team.directed))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.errors import PairingError
+from flockopt.controllers.contract import refuse_silence
 from flockopt.optim.contract import Algorithm, Step
 from flockopt.optim.network.links import Network, patience
 from flockopt.optim.runner import Runner
@@ -15,8 +15,8 @@ from flockopt.team import Team
 
 def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
     """The mean number of rounds a step for a drone that sends `floats` numbers in each; it may be below one."""
-    if not (rounds := team.rounds_per_step(floats)) > 0:
-        raise PairingError("it needs messages, and the drones are silent")
+    refuse_silence(team)
+    rounds = team.rounds_per_step(floats)
     return rounds if allowed is None else min(rounds, allowed)
 
 

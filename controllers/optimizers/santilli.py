@@ -8,6 +8,7 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._following import POSITION
 from flockopt.controllers.optimizers.networked import Optimizer, at_stake, tuning_graph
 from flockopt.controllers.optimizers.pacing import iteration_time, trailing_time
 from flockopt.errors import InputError
@@ -86,7 +87,7 @@ class GraphQPController(Optimizer):
         goal, own_rows, bound = (target + self._lead * target_velocity, np.zeros((rows, 0, dim)), np.zeros((rows, 0)))
         if self.team.task == "navigate":
             offset, low, high = (self._flat(obs, key) for key in ("offset", "bounds_low", "bounds_high"))
-            upper = self._motion[:, 0, :dim] > (low + high) / 2
+            upper = self._motion[:, POSITION, :dim] > (low + high) / 2
             own_rows = np.where(upper, -1.0, 1.0)[..., None] * eye
             goal, bound = goal - offset, np.where(upper, offset - high, low - offset)
         local = self._objective(obs, goal, 1 / self._weights()[1])

@@ -7,6 +7,7 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._following import POSITION
 from flockopt.controllers._obstacles import Obstacles
 from flockopt.controllers.optimizers.networked import CURVATURE, SignFlow
 from flockopt.controllers.optimizers.pacing import ideal_links
@@ -115,7 +116,7 @@ class BarrierController(SignFlow):
         else:
             velocity[:, :dim] = (self.reference(obs, *self.targets(obs)) - obs["position"][:, :dim]) / self.team.dt
         self._clock += self.team.dt
-        self._motion[:, 0] = obs["position"]
+        self._motion[:, POSITION] = obs["position"]
         return velocity
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:

@@ -21,6 +21,7 @@ from flockopt.controllers.predictive.separation import keep_apart
 from flockopt.controllers.predictive.solver import Programme, solve
 from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
 
+_BEGIN, _FIRST_POINT, _LATER_POINTS = 0, 1, 4  # where they lie in a packet
 _SAME_DRONE = 0.75  # of the spacing; a sensed drone this near to where one was expected is that one
 _APPROACH_TIME = 0.4  # s; in which the reference closes the last of its way
 _WHIM_TIME = 0.6  # s; over which the reference goes from the preferred velocity over to the route
@@ -153,7 +154,7 @@ def replan(
 
 def packet_floats(steps: int, planar: bool) -> int:
     """A packet holds the time and the first point of a plan, then the free coordinates of the others."""
-    return 4 + steps * (2 if planar else 3)
+    return _LATER_POINTS + steps * (2 if planar else 3)
 
 
 @kernel
@@ -161,10 +162,10 @@ def send(settings: Settings, dt: float, time: Array, plans: Plans, packets: Arra
     axes = 2 if settings.planar else 3
     for i in range(len(time)):
         if settings.broadcast and round(time[i] / dt) % settings.broadcast == 0:
-            points, packets[i, 0], lengths[i] = plans.points[i, 0], plans.begin[i, 0], packets.shape[1]
-            store(packets[i], load(points[0]), 1)
-            for k in range(packets.shape[1] - 4):
-                packets[i, 4 + k] = points[1 + k // axes, k % axes]
+            points, packets[i, _BEGIN], lengths[i] = plans.points[i, 0], plans.begin[i, 0], packets.shape[1]
+            store(packets[i], load(points[0]), _FIRST_POINT)
+            for k in range(packets.shape[1] - _LATER_POINTS):
+                packets[i, _LATER_POINTS + k] = points[1 + k // axes, k % axes]
 
 
 @kernel
@@ -174,8 +175,8 @@ def receive(settings: Settings, packets: Array, lengths: Array, plans: Plans) ->
         for slot in range(packets.shape[1]):
             if lengths[i, slot]:
                 packet, points = packets[i, slot], plans.points[i, 1 + slot]
-                plans.begin[i, 1 + slot] = packet[0]
+                plans.begin[i, 1 + slot] = packet[_BEGIN]
                 for k in range(len(points)):
-                    store(points[k], load(packet, 1))
-                for k in range(len(packet) - 4):
-                    points[1 + k // axes, k % axes] = packet[4 + k]
+                    store(points[k], load(packet, _FIRST_POINT))
+                for k in range(len(packet) - _LATER_POINTS):
+                    points[1 + k // axes, k % axes] = packet[_LATER_POINTS + k]

@@ -33,6 +33,7 @@ PATH_ACCELERATION, AGE = 6, 9  # of `EpisodeState.estimate`
 BEACON_VELOCITY, TO_TARGET, SENDER = 3, 6, 9  # of `EpisodeState.beacons` and `heard`
 OUTAGE_DRONE, OUTAGE_PEER, OUTAGE_START, OUTAGE_END = range(4)  # of `EpisodeState.outages`
 REWARD_TERMS = ("tracking", "proximity", "effort", "collision")
+TRACKING, PROXIMITY, EFFORT, COLLISION = range(len(REWARD_TERMS))
 SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
 CENTER_ERROR, SLOT_ERROR, MAX_SLOT_ERROR, CLEARANCE, COVERAGE = range(len(SCORES))
 PIECE = np.dtype([("index", "i8"), ("after", "f8"), ("until", "f8"), ("origin", "f8"), ("cubic", "f8", (4, 3))])

@@ -147,7 +147,7 @@ class Worlds:
             body[..., QUATERNION:VELOCITY],
             body[..., SPIN:],
             target[..., :3],
-            target[..., 3:],
+            target[..., records.PATH_VELOCITY :],
             self.sim.obstacle[w][..., :3],
             self.episode.places[w],
             self.episode.active[w],

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch.records import EpisodeState, SimState, bounded
+from flockopt.envs.batch.records import PATH_VELOCITY, EpisodeState, SimState, bounded
 from flockopt.envs.tasks.task import Task
 from flockopt.kernel import kernel, load, store
 from flockopt.optim.problems.closed_forms import allocate_places
@@ -34,7 +34,7 @@ def _update(episode: EpisodeState, keys: _Keys, target_velocity: Array, has_dema
         for i, weight in enumerate(episode.weight):
             demand, drift = load(episode.goal[w, i]), load(target_velocity[w, i])
             if has_demand:
-                demand, drift = load(episode.guide[w]), load(episode.guide[w], 3)
+                demand, drift = load(episode.guide[w]), load(episode.guide[w], PATH_VELOCITY)
             keys.weight[w, i] = weight
             store(keys.demand[w, i], bounded(demand))
             store(keys.demand_velocity[w, i], bounded(drift))

@@ -6,10 +6,14 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.records import (
     CENTER_ERROR,
     CLEARANCE,
+    COLLISION,
+    EFFORT,
     LEG_LENGTH,
     MAX_SLOT_ERROR,
+    PROXIMITY,
     SCORES,
     SLOT_ERROR,
+    TRACKING,
     EpisodeState,
     SimState,
 )
@@ -18,7 +22,7 @@ from flockopt.team import FLOOR_LEVEL
 
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
 _COMFORT = 0.1  # m; a smaller gap is penalized
-_PROXIMITY, _EFFORT, _COLLISION = 1.0, 0.02, 10.0
+_PROXIMITY_WEIGHT, _EFFORT_WEIGHT, _COLLISION_WEIGHT = 1.0, 0.02, 10.0
 _FIRST_TERM = len(SCORES)
 
 
@@ -48,10 +52,10 @@ def _score_world(sim: SimState, episode: EpisodeState, w: int) -> None:
         if episode.active[w, i]:
             miss, command = sub(load(sim.body[w, i]), load(episode.places[w, i])), load(sim.command[w, i])
             count += 1
-            terms[0] = _TRACKING_SCALE / (_TRACKING_SCALE + norm(miss))
-            terms[1] = -_PROXIMITY * min(max(1 - sim.clearance[w, i] / _COMFORT, 0.0), 1.0)
-            terms[2] = -_EFFORT * dot(command, command) / sim.params.max_speed**2
-            terms[3] = -_COLLISION * sim.hits[w, i]
+            terms[TRACKING] = _TRACKING_SCALE / (_TRACKING_SCALE + norm(miss))
+            terms[PROXIMITY] = -_PROXIMITY_WEIGHT * min(max(1 - sim.clearance[w, i] / _COMFORT, 0.0), 1.0)
+            terms[EFFORT] = -_EFFORT_WEIGHT * dot(command, command) / sim.params.max_speed**2
+            terms[COLLISION] = -_COLLISION_WEIGHT * sim.hits[w, i]
         error = episode.slot_error[w, i] = norm(miss)
         drift, squares, worst = add(drift, miss), squares + error * error, max(worst, error)
         clearance = min(clearance, sim.clearance[w, i])

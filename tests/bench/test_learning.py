@@ -114,8 +114,7 @@ def westwards(outcome):
 
 
 def test_streams_pay_the_users_reward_and_report_time_limits_the_way_sb3_needs():
-    batch = recipes.Batch(flockopt.load_scenario("open", duration=0.25), 10, westwards)
-    batch.memory = imitation.MemoryWeights()
+    batch = recipes.Batch(flockopt.load_scenario("open", duration=0.25), 10, westwards, imitation.MemoryWeights)
     streams = DroneStreams([batch], [0])
     streams.reset()
     for _ in range(4):
