@@ -35,7 +35,7 @@ def setup(number: int, **gains: Any) -> tuple[optim.ConsensusProblem, optim.Barr
 def _run(number: int, printed: bool = False) -> Example:
     literal = {"form": "printed"} | ({"dead_band": 0.0} if number == 2 else {})
     problem, algorithm = setup(number, **literal if printed else {})
-    step, tolerance = (5e-4, 0.25 if number == 1 else 1.5) if printed else (0.01, 1e-3)
+    step, tolerance = ((5e-4, 0.25) if number == 1 else (2e-4, 1.5)) if printed else (0.01, 1e-3)
     result = solve(problem, GRAPH, algorithm, START, duration=20, dt=step, rounds=60, samples=201)
     reference = [
         algorithm.penalized_optimum(problem, t, x[0]) for t, x in zip(result.time, result.optimum, strict=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers.navigation.passing import swerve
+from flockopt.controllers.navigation.passing import step_aside, swerve
 from flockopt.controllers.navigation.records import DIRECT, WAITING, Settings
 from flockopt.controllers.navigation.right_of_way import ARRIVED, settle
 from flockopt.controllers.navigation.routes import follow, length_of, set_aim, update_route
@@ -37,7 +37,7 @@ def decide(settings: Settings, minds: Minds, neighbors: Neighbors, space: Worksp
             while count < neighbors.mask.shape[1] and neighbors.mask[i, count]:
                 count += 1
             others = neighbors.position[i, :count]
-            update_route(settings, drone, obstacles, space, minds.routes[i, 0], others)
+            update_route(settings, drone, obstacles, space, minds.routes[i, 0], others[:0])
             settle(settings, drone, obstacles, space, minds.routes[i], minds.claims[i], others)
 
 
@@ -62,5 +62,7 @@ def steer(settings: Settings, minds: Minds, neighbors: Neighbors, sensed: Obstac
         drone.unreachable = (displaced or drone.cut_off) and length_of(minds.routes[i, 0]) < 4 * settings.spacing
         horizon = left / max(norm(sub(wanted, frame)), 1e-3) if left > ARRIVED else 0.0
         change = swerve(settings, drone, neighbors, sensed, i, wanted, horizon)
+        if left < 2 * settings.spacing and not norm(change):
+            change = step_aside(settings, drone, neighbors, i)
         if changed or norm(change) > 0:
             store(commands[i], add(wanted, change))

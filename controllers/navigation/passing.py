@@ -2,12 +2,13 @@
 
 A drone whose velocity would soon bring it too near something takes the best of a fan of others:
 close to the one it wants, and long free of trouble. All lean to the right, so two that meet agree.
+A loose formation on the move is not gone round but flown through: those in their places step aside.
 """
 
 import math
 
 from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers.navigation.records import Record, Settings
+from flockopt.controllers.navigation.records import MOVING, Record, Settings
 from flockopt.kernel import (
     ZERO,
     Vec,
@@ -33,6 +34,15 @@ _RESOLVE = 1.5  # s; for which it then keeps to the side that it has taken
 _OUTRUN = 1.5  # weight of fleeing along a moving obstacle's way, which only puts off passing it
 _DIRECTIONS = 16
 _CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
+_IN_STEP = 0.2  # m/s; a drone whose velocity is this near to the formation's is holding its place
+_LOOSE = 1.7  # spacings between the places of a formation that can let a drone through
+_TRUST = 0.1  # the rate at which crawling counts while the others may yet step aside
+_PRESSING = 0.1  # m/s; nobody steps aside for a drone that closes in more slowly
+_NOTICE, _YIELD = (
+    0.8,
+    0.5,
+)  # s; how far ahead a drone looks for those that pass, and for how much of their way it yields
+_ASIDE_GAIN, _ASIDE_SPEED = 4.0, 0.4  # 1/s, m/s
 
 
 @inlined
@@ -63,6 +73,41 @@ def _urgency(time: float, horizon: float) -> float:
     return max(1 / (time + 0.1) - 1 / (horizon + 0.1), 0.0)
 
 
+@inlined
+def _holds_place(drone: Record, neighbors: Neighbors, i: int, k: int) -> bool:
+    return neighbors.mask[i, k] and norm(sub(load(neighbors.velocity[i, k]), load(drone.goal_velocity))) < _IN_STEP
+
+
+@subroutine
+def _in_loose_formation(settings: Settings, drone: Record, neighbors: Neighbors, i: int) -> bool:
+    """Whether the drone's goal moves, and those that move with it have room to let another through."""
+    if settings.wake or norm(load(drone.goal_velocity)) < MOVING:
+        return False
+    for k in range(neighbors.mask.shape[1]):
+        for other in range(k if _holds_place(drone, neighbors, i, k) else 0):
+            apart = sub(load(neighbors.position[i, k]), load(neighbors.position[i, other]))
+            if norm(apart) < _LOOSE * settings.spacing and _holds_place(drone, neighbors, i, other):
+                return False
+    return True
+
+
+@subroutine
+def step_aside(settings: Settings, drone: Record, neighbors: Neighbors, i: int) -> Vec:
+    """What a drone in its place adds to its velocity, to widen the way of those that are about to pass it."""
+    position, frame, change = load(drone.position), load(drone.goal_velocity), ZERO
+    for k in range(neighbors.mask.shape[1]):
+        passing, away = sub(load(neighbors.velocity[i, k]), frame), sub(position, load(neighbors.position[i, k]))
+        closing = dot(away, passing) / max(norm(away), 1e-9) if neighbors.mask[i, k] else 0.0
+        if closing > _PRESSING:
+            miss = add(away, passing, -min(dot(away, passing) / dot(passing, passing), _NOTICE))
+            # It gives way by less than the other comes on, so that a ripple through the formation dies out.
+            need = min(_LOOSE * settings.spacing - norm(miss), _YIELD * (closing - _PRESSING))
+            change = add(change, miss, _ASIDE_GAIN * max(need, 0.0) / max(norm(miss), 1e-6))
+    if norm(change) > 0 and _in_loose_formation(settings, drone, neighbors, i):
+        return limit(change, _ASIDE_SPEED)
+    return ZERO
+
+
 @subroutine
 def _trouble(
     settings: Settings, drone: Record, neighbors: Neighbors, sensed: Obstacles, i: int, velocity: Vec, horizon: float
@@ -70,7 +115,7 @@ def _trouble(
     """How urgently `velocity` leads into a drone within `horizon` seconds, or into a moving obstacle."""
     position, worst = load(drone.position), 0.0
     for k in range(neighbors.mask.shape[1] if horizon > 0 else 0):
-        if neighbors.mask[i, k]:
+        if neighbors.mask[i, k] and not (drone.cuts_through and _holds_place(drone, neighbors, i, k)):
             apart, closing = (
                 sub(load(neighbors.position[i, k]), position),
                 sub(velocity, load(neighbors.velocity[i, k])),
@@ -124,6 +169,8 @@ def swerve(
 ) -> Vec:
     """What to add to the velocity `wanted`, which the drone would keep for `horizon` seconds. Zero if it is free."""
     horizon, last = min(horizon, _DRONE_HORIZON), load(drone.swerve)
+    patient = horizon > 0 and drone.creeping < _CREEP and not drone.side
+    drone.cuts_through = patient and _in_loose_formation(settings, drone, neighbors, i)
     trouble = _trouble(settings, drone, neighbors, sensed, i, wanted, horizon)
     if (
         trouble
@@ -135,8 +182,13 @@ def swerve(
     best, least = ZERO, _CAUTION * trouble + _HABIT * norm(last) / settings.speed
     frame = limit(load(drone.goal_velocity), settings.speed)  # a formation is passed as it moves
     own, roomy = sub(wanted, frame), not sensed.mask[i, 0] or sensed.distance[i, 0] > settings.wide
-    crawls = trouble > 0 and horizon > 0 and roomy and norm(sub(load(drone.velocity), frame)) < 0.5 * norm(own)
-    drone.creeping = clamp(drone.creeping + (settings.dt if crawls else -settings.dt), 0.0, 9 * _CREEP)
+    slow = (
+        horizon > 0
+        and roomy
+        and norm(sub(load(drone.velocity), frame)) < (0.25 if drone.cuts_through else 0.5) * norm(own)
+    )
+    crawling = (_TRUST if drone.cuts_through else 1.0) if slow and (trouble > 0 or drone.cuts_through) else -1.0
+    drone.creeping = clamp(drone.creeping + crawling * settings.dt, 0.0, 9 * _CREEP)
     impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
     in_the_open = not sensed.mask[i, 0] or sensed.distance[i, 0] > settings.approach
     drone.side *= in_the_open  # among obstacles the better side changes

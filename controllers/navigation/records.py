@@ -93,6 +93,7 @@ DRONE = np.dtype(
         ("routed", "?"),  # the straight way is blocked
         ("cut_off", "?"),  # no route reaches the aim
         ("unreachable", "?"),
+        ("cuts_through", "?"),  # it counts on a formation to step aside
         ("next_search", "f8"),
         ("next_detour", "f8"),
         ("detour_until", "f8"),  # it keeps to its route even if the straight way is free

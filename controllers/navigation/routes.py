@@ -140,9 +140,12 @@ def _still_leads(settings: Settings, drone: Record, obstacles: Array, route: Rec
 
 @subroutine
 def update_route(
-    settings: Settings, drone: Record, obstacles: Array, space: Workspace, route: Record, others: Array
+    settings: Settings, drone: Record, obstacles: Array, space: Workspace, route: Record, nobody: Array
 ) -> None:
-    """Make `route` the straight way if that is free, and otherwise keep it or search for a new one."""
+    """Make `route` the straight way if that is free, and otherwise keep it or search for a new one.
+
+    Routes take no notice of other drones: `nobody` is an empty list of them, for the search.
+    """
     position, aim, was_routed = load(drone.position), load(drone.aim), drone.routed
     # Going back to the straight way takes more room than staying on it, so that a drone does not dither.
     needed = clearance(obstacles, aim, aim, (settings.clearance + settings.comfort) / 2) if was_routed else 0.0
@@ -161,10 +164,9 @@ def update_route(
     retry = (drone.cut_off or drone.stalled > _RETRY) and drone.time > drone.next_search + _RETRY
     if was_routed and not retry and (drone.time < drone.next_search or _still_leads(settings, drone, obstacles, route)):
         return
-    others = others[: len(others) * (norm(load(drone.goal_velocity)) > MOVING)]  # a formation does not make way
     momentum = scale(load(drone.velocity), (drone.mode < WAITING) / settings.speed)
     found, nodes = search(
-        settings, obstacles, Query(TO_GOAL, THROUGH, position, momentum, aim, space.seniors[:0], others), space, route
+        settings, obstacles, Query(TO_GOAL, THROUGH, position, momentum, aim, space.seniors[:0], nobody), space, route
     )
     drone.cut_off, drone.next_search = not found, drone.time + _SECONDS_PER_NODE * nodes
     store(drone.planned_aim, aim)

@@ -210,7 +210,7 @@ def search(settings: Settings, obstacles: Array, query: Query, space: Workspace,
             length = norm(sub(end, point))
             squeeze = (settings.comfort - other.room) / (settings.comfort - settings.clearance)
             cost = node.cost + length * (1 + 0.5 * squeeze)
-            for j in range(len(query.others)):  # rather not push another aside, nor share a side of a pillar with it
+            for j in range(len(query.others)):  # rather not push another aside
                 apart = norm(sub(load(query.others[j]), end)) / settings.spacing
                 cost += 2 * length * (max(1 - apart / 4, 0.0) if to_goal else 1.0 * (apart < 1))
             cost += max(-dot(sub(end, point), query.momentum), 0.0) * _INERTIA * (node.cost < 2.0)

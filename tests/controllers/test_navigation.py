@@ -210,10 +210,17 @@ def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
     assert measure("pursuit", name, 3)["success"]
 
 
-def test_a_drone_whose_slot_is_across_the_formation_goes_round_it():
-    """The gaps between the others look wide enough and are not. Seeds 65 and 153 can swing between two of them."""
+def test_a_drone_whose_slot_is_across_the_formation_gets_there():
+    """The gaps between the others are barely wide enough, so a drone could swing between two of them for good."""
     times, contacts = arrivals(flockopt.load_scenario("open", duration=11), "admm", seeds=160)
     assert (times < 10).all()
+    assert not contacts
+
+
+@pytest.mark.parametrize("keys", [{"num_drones": 12}, {"num_drones": 25}, {"preset": "lighthouse"}])
+def test_stepping_aside_does_not_keep_a_formation_rippling(keys):
+    times, contacts = arrivals(flockopt.load_scenario("open", duration=16, **keys), "admm", seeds=20)
+    assert (times < 14).all()
     assert not contacts
 
 
