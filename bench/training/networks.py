@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from flockopt.controllers.learned.features import OWN_NUMBERS, OWN_VECTORS, THING_NUMBERS, THING_VECTORS, View
 
 _CODE, _SITUATION = 32, 64
-_SAC_LOG_SPREAD = -2.0
+_SAC_LOG_SPREAD = -1.5
 
 
 class _Things:

@@ -19,11 +19,12 @@ from flockopt.envs.batch.reward import RewardLike
 
 STREAMS = {"ppo": 1024, "sac": 512}
 _BERTH = 0.1  # m; a smaller gap is penalized
-_NEARNESS, _CONTACT = 6.0, 60.0  # at a gap of zero, and for each contact; a velocity that is 1 m/s off costs 1
+_NEARNESS = 6.0  # at a gap of zero; a velocity that is 1 m/s off costs 1
 
 
 class Batch(streams.Batch):
     hold, size = TICK_STEPS, SIZE
+    contact_cost = 60.0
 
     def __init__(
         self, scenario: Scenario, count: int, reward: RewardLike | None, memory: Callable[[], MemoryWeights]
@@ -46,16 +47,29 @@ class Batch(streams.Batch):
 
     def _penalty(self) -> Array:
         sim = self.worlds.sim
-        return _NEARNESS * np.clip(1 - sim.clearance / _BERTH, 0.0, 1.0) ** 2 + _CONTACT * sim.hits
+        return _NEARNESS * np.clip(1 - sim.clearance / _BERTH, 0.0, 1.0) ** 2 + self.contact_cost * sim.hits
+
+
+class SACBatch(Batch):
+    """SAC learns only what its critic can tell apart.
+
+    An action changes the velocity too little for that, and a few dear contacts swamp the critic's squared error.
+    """
+
+    judges_command, contact_cost = True, 8.0
+
+
+BATCHES = {"ppo": Batch, "sac": SACBatch}
 
 
 def make_model(algo: str, env: VecEnv, seed: int) -> Any:
-    shared: dict[str, Any] = {"gamma": 0.94, "seed": seed, "device": "cpu"}
+    shared: dict[str, Any] = {"seed": seed, "device": "cpu"}
     if algo == "ppo":
         return PPO(
             PPOPolicy,
             env,
             learning_rate=lambda left: 2e-3 * max(left, 0.02),
+            gamma=0.94,
             n_steps=24,
             batch_size=2 * env.num_envs,
             n_epochs=3,
@@ -66,14 +80,14 @@ def make_model(algo: str, env: VecEnv, seed: int) -> Any:
     return SAC(
         SACPilotPolicy,
         env,
-        learning_rate=lambda left: 1e-3 * max(left, 0.05),
+        learning_rate=lambda left: 2e-3 * max(left, 0.02),
+        gamma=0.85,
         buffer_size=200_000,
         learning_starts=5_000,
-        batch_size=512,
-        gradient_steps=4,
+        batch_size=256,
+        gradient_steps=8,
         tau=0.02,
-        ent_coef="auto_0.005",
-        target_entropy=-3.0,
+        ent_coef=0.004,
         **shared,
     )
 

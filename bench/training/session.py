@@ -75,7 +75,7 @@ class Training(BaseCallback):
         self._recipe: Any = format_1 if self._format == 1 else recipes
         self._studied = scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed)
         flown = self._studied[: max(_FLOWN_VARIANTS, len(scenarios))]
-        batch = format_1.Batch if self._format == 1 else partial(recipes.Batch, memory=lambda: self._memory)
+        batch = format_1.Batch if self._format == 1 else partial(recipes.BATCHES[algo], memory=lambda: self._memory)
         batches = [batch(each, self._recipe.STREAMS[algo] // len(flown), reward) for each in flown]
         self._streams = DroneStreams(batches, (seed, done))
         self.model = self._recipe.make_model(algo, self._streams, seed)  # this seeds torch
@@ -91,13 +91,14 @@ class Training(BaseCallback):
         self._recent: list[tuple[float, float]] = []
         self._began = time.monotonic() - (saved["seconds"] if saved else 0.0)
         self._saved_at = time.monotonic()
+        self._entropy = getattr(self.model, "log_ent_coef", None)  # which only the SAC of format 1 tunes
         if saved:
             self.model.set_parameters(saved["parameters"])
             self.model.num_timesteps = done
             if self._format > 1:
                 self._memory.load_state_dict(saved["memory"])
-            if algo == "sac":
-                self.model.log_ent_coef.data = saved["entropy"]
+            if self._entropy is not None:
+                self._entropy.data = saved["entropy"]
 
     def run(self, progress: Callable[[float], None] = lambda share: None) -> Policy:
         self._progress, threads = progress, torch.get_num_threads()
@@ -152,7 +153,7 @@ class Training(BaseCallback):
     def _save(self) -> Policy:
         self._saved_at = time.monotonic()
         progress = {"steps": self.model.num_timesteps, "seconds": round(self._saved_at - self._began, 1)}
-        entropy = getattr(self.model, "log_ent_coef", torch.zeros(1)).detach()
+        entropy = torch.zeros(1) if self._entropy is None else self._entropy.detach()
         saved = {
             "format": self._format,
             "identity": json.dumps(self._identity),

@@ -25,6 +25,7 @@ class Batch(ABC):
 
     hold: ClassVar[int]  # control steps for which an action stands
     size: ClassVar[int]  # features
+    judges_command = False  # whether the commanded velocity is rewarded, rather than the one flown
 
     def __init__(self, scenario: Scenario, streams: int, reward: RewardLike | None) -> None:
         scenario = load_scenario(scenario, on_collision="continue", duration=min(scenario.duration, _LONGEST_EPISODE))
@@ -53,7 +54,8 @@ class Batch(ABC):
         if worlds.earned is None:
             ideal = (episode.places - places) / (self.hold * worlds.team.dt) + _CLOSING_RATE * (places - position)
             ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
-            reward -= np.linalg.norm(worlds.sim.body[..., VELOCITY:SPIN] - ideal, axis=2).ravel()
+            velocity = worlds.sim.command if self.judges_command else worlds.sim.body[..., VELOCITY:SPIN]
+            reward -= np.linalg.norm(velocity - ideal, axis=2).ravel()
         error, ended = episode.slot_error.flatten(), worlds.sim.step >= self._ends
         last = observation = self._advanced(self._flat(obs))
         rows = np.repeat(ended, worlds.team.num_drones)
