@@ -185,6 +185,8 @@ def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
         "--safety",
         "--physics",
         "fast",
+        "--set",
+        "duration=12",
         "--out",
         "out",
     )
@@ -238,6 +240,11 @@ def test_algorithm_instances_are_benchmarked_with_their_gains(tmp_path):
         == measure("open", "admm", 1000, duration=4, relaxation=0.5)["slot_error"]
         != rows[1]["slot_error"]
     )
+
+
+def test_a_controller_with_its_own_planner_is_listed_with_it():
+    plan = make_plan(["swap"], ["dmpc", "direct"], range(1), "fast", [False], None, {}, {})
+    assert [label["planner"] for label in plan.labels()] == [True, False]
 
 
 def test_workers_get_whole_batches_of_the_seeds_that_are_missing(tmp_path):

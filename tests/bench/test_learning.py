@@ -1,4 +1,3 @@
-import inspect
 import shutil
 import signal
 
@@ -127,20 +126,34 @@ def test_streams_pay_the_users_reward_and_report_time_limits_the_way_sb3_needs()
     assert not np.array_equal(infos[row]["terminal_observation"], observation[row])
 
 
+SIGNALLING = """
+import itertools, pathlib, time
+calls = itertools.count()
+def westwards(outcome):
+    if next(calls) == 6 and not pathlib.Path("flying").exists():
+        pathlib.Path("flying").touch()
+        time.sleep(600)
+    return -outcome.state.velocity[..., 0]
+"""
+
+
 def test_ctrl_c_keeps_the_policy_and_resume_goes_on(cli, tmp_path):
-    (tmp_path / "mine.py").write_text(inspect.getsource(westwards))
-    arguments = ("train", "--scenario", "open", "--out", "run", "--reward", "mine.py:westwards")
+    (tmp_path / "mine.py").write_text(SIGNALLING)
+    arguments = ("train", "--scenario", "open", "--out", "run", "--reward", "mine.py:westwards", "--steps", 9000)
     process = start_cli(*arguments, cwd=tmp_path)
-    wait_for((tmp_path / "run/curve.csv").exists)
+    wait_for((tmp_path / "flying").exists)
     process.send_signal(signal.SIGINT)
     assert "--resume" in process.communicate(timeout=120)[1]
-    done = Policy.load(tmp_path / "run/policy.npz").record["steps"]
-    assert "already holds" in cli(*arguments, status=2).stderr
-    assert "other seed and reward" in cli(*arguments[:-2], "--resume", "--seed", 1, status=2).stderr
-    cli(*arguments, "--resume", "--steps", done + 1000)
-    assert done < Policy.load(tmp_path / "run/policy.npz").record["steps"] < done + 30_000
+    assert 0 < Policy.load(tmp_path / "run/policy.npz").record["steps"] < 9000
+    with pytest.raises(flockopt.InputError, match="already holds"):
+        Training("ppo", [OPEN], 9000, tmp_path / "run", 0, resume=False)
+    with pytest.raises(flockopt.InputError, match="other seed and reward"):
+        Training("ppo", [OPEN], 9000, tmp_path / "run", 1, resume=True)
+    cli(*arguments, "--resume")
+    assert 9000 <= Policy.load(tmp_path / "run/policy.npz").record["steps"] < 30_000
     assert (tmp_path / "run/curve.png").exists()
-    assert "trained for track" in cli("run", "--scenario", "swap", "--controller", "run", status=2).stderr
+    with pytest.raises(flockopt.PairingError, match="trained for track"):
+        measure("swap", tmp_path / "run")
 
 
 @pytest.mark.parametrize("path", sorted((assets.ROOT / "policies").iterdir()), ids=lambda path: path.stem)

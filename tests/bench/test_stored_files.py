@@ -145,7 +145,7 @@ def test_a_take_off_and_a_landing_can_be_exported(tmp_path):
 
 def test_a_flight_that_cannot_be_exported_says_why_and_writes_nothing(tmp_path):
     zigzag = [{"waypoints": [[t, *np.random.default_rng(t).uniform(0, 0.6, 2)] for t in range(300)]}]
-    long = flockopt.fly(scenario([[0, 0]], targets=zigzag, duration=300), physics="fast")
+    long = flockopt.fly(scenario([[0, 0]], targets=zigzag, duration=300), "direct", physics="fast", safety=False)
     with pytest.raises(flockopt.InputError, match=r"drone 0 strays .* --start and --end"):
         bench.export_crazyswarm(long, tmp_path)
     with pytest.raises(flockopt.InputError, match="hit"):

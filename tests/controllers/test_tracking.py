@@ -72,7 +72,10 @@ def test_the_assertion_also_fails_on_poor_tracking():
 
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_every_scenario_is_flown_by_its_default_controller(name):
-    flockopt.assert_collision_free_tracking(None, name, seeds=[7])
+    source = flockopt.load_scenario(name)
+    if source.course and source.task == "navigate":  # its own duration leaves time for the slowest of many seeds
+        source = flockopt.load_scenario(source, duration=40)
+    flockopt.assert_collision_free_tracking(None, source, seeds=[7])
 
 
 @pytest.mark.parametrize("name", ["forest", "gate", "directed", "swap", "escort", "payload"])
