@@ -2,7 +2,7 @@
 
 A drone whose velocity would soon bring it too near something takes the best of a fan of others:
 close to the one it wants, and long free of trouble. All lean to the right, so two that meet agree.
-A loose formation on the move is not gone round but flown through: those in their places step aside.
+A loose formation that obstacles have scattered is not gone round but flown through: the others step aside.
 """
 
 import math
@@ -36,12 +36,13 @@ _DIRECTIONS = 16
 _CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
 _IN_STEP = 0.2  # m/s; a drone whose velocity is this near to the formation's is holding its place
 _LOOSE = 1.7  # spacings between the places of a formation that can let a drone through
+_REGROUPING = 5.0  # s after the last obstacle, for which a formation counts as scattered
 _TRUST = 0.1  # the rate at which crawling counts while the others may yet step aside
 _PRESSING = 0.1  # m/s; nobody steps aside for a drone that closes in more slowly
-_NOTICE, _YIELD = (
-    0.8,
-    0.5,
-)  # s; how far ahead a drone looks for those that pass, and for how much of their way it yields
+_NOTICE = 0.8  # s; how far ahead a drone looks for where another will pass
+_YIELD = 0.5  # s; for how much of the other's approach it makes room
+_OBLIGING, _FIRMNESS = 1.2, 2.5  # s; after stepping aside for that long, a drone stays in its place for this long
+_FORGETTING = 0.2  # the rate at which that count falls again
 _ASIDE_GAIN, _ASIDE_SPEED = 4.0, 0.4  # 1/s, m/s
 
 
@@ -80,8 +81,8 @@ def _holds_place(drone: Record, neighbors: Neighbors, i: int, k: int) -> bool:
 
 @subroutine
 def _in_loose_formation(settings: Settings, drone: Record, neighbors: Neighbors, i: int) -> bool:
-    """Whether the drone's goal moves, and those that move with it have room to let another through."""
-    if settings.wake or norm(load(drone.goal_velocity)) < MOVING:
+    """Whether the drone follows a goal past obstacles, and those that move with it have room to let another through."""
+    if settings.wake or drone.time >= drone.scattered_until or norm(load(drone.goal_velocity)) < MOVING:
         return False
     for k in range(neighbors.mask.shape[1]):
         for other in range(k if _holds_place(drone, neighbors, i, k) else 0):
@@ -100,12 +101,13 @@ def step_aside(settings: Settings, drone: Record, neighbors: Neighbors, i: int) 
         closing = dot(away, passing) / max(norm(away), 1e-9) if neighbors.mask[i, k] else 0.0
         if closing > _PRESSING:
             miss = add(away, passing, -min(dot(away, passing) / dot(passing, passing), _NOTICE))
-            # It gives way by less than the other comes on, so that a ripple through the formation dies out.
             need = min(_LOOSE * settings.spacing - norm(miss), _YIELD * (closing - _PRESSING))
             change = add(change, miss, _ASIDE_GAIN * max(need, 0.0) / max(norm(miss), 1e-6))
-    if norm(change) > 0 and _in_loose_formation(settings, drone, neighbors, i):
-        return limit(change, _ASIDE_SPEED)
-    return ZERO
+    yields = norm(change) > 0 and drone.time > drone.firm_until and _in_loose_formation(settings, drone, neighbors, i)
+    drone.obliging = max(drone.obliging + settings.dt * (1.0 if yields else -_FORGETTING), 0.0)
+    if drone.obliging > _OBLIGING:  # nobody takes so long to pass: the drones are stepping aside for each other
+        drone.obliging, drone.firm_until = 0.0, drone.time + _FIRMNESS
+    return limit(change, _ASIDE_SPEED) if yields else ZERO
 
 
 @subroutine
@@ -169,6 +171,8 @@ def swerve(
 ) -> Vec:
     """What to add to the velocity `wanted`, which the drone would keep for `horizon` seconds. Zero if it is free."""
     horizon, last = min(horizon, _DRONE_HORIZON), load(drone.swerve)
+    if sensed.mask[i, 0]:
+        drone.scattered_until = drone.time + _REGROUPING
     patient = horizon > 0 and drone.creeping < _CREEP and not drone.side
     drone.cuts_through = patient and _in_loose_formation(settings, drone, neighbors, i)
     trouble = _trouble(settings, drone, neighbors, sensed, i, wanted, horizon)

@@ -109,6 +109,9 @@ DRONE = np.dtype(
         ("speak_until", "f8"),
         ("allowance", "f8"),  # floats that it may send now
         ("cursor", "i8"),  # the next entry of its map to repeat
+        ("scattered_until", "f8"),
+        ("obliging", "f8"),  # seconds for which it has stepped aside of late
+        ("firm_until", "f8"),
         ("creeping", "f8"),  # seconds for which others have slowed it to a crawl
         ("side", "f8"),  # seconds for which it will still keep to going round on the right, or if negative the left
         ("swerve", "f8", 3),  # its last change to the command, in passing others

@@ -173,7 +173,7 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
         ("ppo", "lossy", {}, 0.06),
         ("ppo", "swap", {}, 0.06),
         ("ppo", "payload", {}, 0.15),
-        ("sac", "open", {}, 0.2),
+        ("sac", "open", {}, 0.03),
     ],
 )
 def test_shipped_policies_track(name, source, keys, bound):

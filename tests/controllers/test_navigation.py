@@ -217,9 +217,28 @@ def test_a_drone_whose_slot_is_across_the_formation_gets_there():
     assert not contacts
 
 
-@pytest.mark.parametrize("keys", [{"num_drones": 12}, {"num_drones": 25}, {"preset": "lighthouse"}])
-def test_stepping_aside_does_not_keep_a_formation_rippling(keys):
-    times, contacts = arrivals(flockopt.load_scenario("open", duration=16, **keys), "admm", seeds=20)
+class Springy(flockopt.Controller):
+    """A plain proportional law, which the drone's lag leaves poorly damped."""
+
+    def goal(self, obs):
+        center, drift = (
+            obs[key].reshape(-1, self.team.num_drones, 3).mean(axis=1).repeat(self.team.num_drones, axis=0)
+            for key in ("target_center", "target_center_velocity")
+        )
+        return center + obs["offset"], drift
+
+    def command(self, obs):
+        place, drift = self.goal(obs)
+        return drift + 3 * (place - obs["position"])
+
+
+@pytest.mark.parametrize(
+    ("controller", "keys"),
+    [("admm", {"num_drones": 12}), ("admm", {"preset": "lighthouse"}), (Springy, {}), (Springy, {"num_drones": 9})],
+)
+def test_stepping_aside_does_not_keep_a_formation_rippling(controller, keys):
+    roof = [{"shape": "box", "center": [0, 0, 1.9], "size": [40, 40, 0.1]}]  # always sensed, and never in the way
+    times, contacts = arrivals(flockopt.load_scenario("open", duration=16, obstacles=roof, **keys), controller, 20)
     assert (times < 14).all()
     assert not contacts
 
