@@ -21,9 +21,10 @@ DOCS = Path(__file__).parent
 SEEDS, PYBULLET_SEEDS = 100, 10
 EVERYONE = flockopt.list_controllers()
 RIVALS = ["dmpc", "orca", "ppo", "sac"]
-OPTIMIZERS = ["admm", "barrier", "gradient-tracking", "consensus"]
-TRACKERS, NAVIGATORS = OPTIMIZERS + RIVALS, ["graph-qp", *RIVALS]
+TRACKERS, NAVIGATORS = ["admm", "barrier", *RIVALS], ["graph-qp", *RIVALS]
+TALKERS = [*TRACKERS, "gradient-tracking", "consensus"]
 COURSES = ["swap", "doorway", "corridor", "pocket", "maze", "thicket"]
+SMALL_COURSES = ["swap", "maze"]
 BANDWIDTHS = [1500, 6000]
 MOCAP, TO_GOALS = {"preset": "mocap"}, {"duration": 40}
 
@@ -114,20 +115,20 @@ def main() -> None:
     plain, differing = ["open", "lossy", "directed"], ["unequal", "fenced", "silent"]
     cluttered, coupled = ["forest", "moving-obstacles", "airspace", "pursuit"], ["escort", "payload"]
     tracking = fly("open-air", plain, EVERYONE)
-    ideal = tracking.summary + fly("obstacles", cluttered, ["admm", "barrier", *RIVALS]).summary
+    ideal = tracking.summary + fly("obstacles", cluttered, TRACKERS).summary
     ideal += fly("courses", COURSES, NAVIGATORS, settings=TO_GOALS).summary
     ideal += fly("objectives", differing, EVERYONE).summary + fly("coupled", coupled, EVERYONE).summary
     sensed = fly("mocap", ["open", "forest"], TRACKERS, settings=MOCAP)
     mocap = sensed.summary + fly("mocap-swap", ["swap"], NAVIGATORS, settings=MOCAP).summary
-    narrow = fly("bandwidth", ["open"], TRACKERS, sweep={"bandwidth": BANDWIDTHS}).summary
+    narrow = fly("bandwidth", ["open"], TALKERS, sweep={"bandwidth": BANDWIDTHS}).summary
     layers: dict[str, Any] = {"safety": [False, True], "planner": False}
-    unplanned = fly("unplanned", ["forest"], ["admm", "barrier", *RIVALS], **layers).summary
-    unplanned += fly("unplanned-goals", COURSES[:2], NAVIGATORS, settings=TO_GOALS, **layers).summary
-    by_loss = fly("loss", ["open"], [*OPTIMIZERS, "ppo"], sweep={"loss": [0.0, 0.3, 0.6]}).summary
+    unplanned = fly("unplanned", ["forest"], TRACKERS, **layers).summary
+    unplanned += fly("unplanned-goals", SMALL_COURSES, NAVIGATORS, settings=TO_GOALS, **layers).summary
+    by_loss = fly("loss", ["open"], ["admm", "barrier", "consensus", "ppo"], sweep={"loss": [0.0, 0.3, 0.6]}).summary
     (DOCS / "images/loss.png").write_bytes(charts.png(charts.against(by_loss, "loss")))
     by_layer = {
         f"{name}, {layer}": cells
-        for name in ["forest", *COURSES[:2]]
+        for name in ["forest", *SMALL_COURSES]
         for layer, cells in (
             ("bare", column(unplanned, name, successes, safety=False)),
             ("filter", column(unplanned, name, successes, safety=True)),
@@ -150,7 +151,7 @@ def main() -> None:
         "swap (s)": column(mocap, "swap", arrival),
     }
     blocks = {
-        "headline": table(headline, ["admm", "barrier", *RIVALS]),
+        "headline": table(headline, TRACKERS),
         "track": noted(columns_of(ideal, plain)),
         "differing": noted(columns_of(ideal, differing)),
         "cluttered": noted(columns_of(ideal, cluttered)),
