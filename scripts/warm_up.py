@@ -13,7 +13,7 @@ import numpy as np
 from numba.core import event
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers import Controller, SafetyFilter
+from flockopt.controllers import Controller, Planner
 from flockopt.envs import FlockEnv
 from flockopt.envs.batch.resources import available_cores
 from flockopt.envs.sensing.observation import ObservationFormat
@@ -47,18 +47,21 @@ class _Hover(Controller):
 
 
 def _compile(physics: str) -> None:
-    """Two linked drones that see an obstacle and tell each other of it, and then a step of the engine."""
+    """The planner and then the engine. The flight, which has waited for the first, compiles the filter meanwhile.
+
+    The planner gets two linked drones that see an obstacle, and tell each other of it in their second step.
+    """
     observation = ObservationFormat.single(ObservationFormat(1, 2, 1, {}).empty())
     for array in observation.values():
         array[:] = 0
     observation["link_id"][:, 0], observation["time"][:] = (1, 0), 1.0
     observation["obstacle_mask"][:, 0] = observation["obstacle_distance"][:, 0] = 1
-    policy = SafetyFilter(_Hover(Team(task="track", num_drones=2, edges=((0, 1),), max_links=1)))
-    for _ in range(2):
-        policy(observation)
+    policy = Planner(_Hover(Team(task="track", num_drones=2, edges=((0, 1),), max_links=1)))
+    policy.velocity(observation)
     with FlockEnv("open", physics=physics) as env:
         env.reset()
         env.step(np.zeros((env.team.num_drones, 3)))
+    policy.velocity(observation)
 
 
 if __name__ == "__main__":
