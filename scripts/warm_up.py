@@ -3,6 +3,7 @@
 The two processes meet in the cache on disk, where each waits for a kernel that the other has begun.
 """
 
+import gc
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -35,7 +36,7 @@ def second_compiler(physics: str) -> Iterator[None]:
                 stack.callback(child.kill)
 
         def on_end(self, _: Any) -> None:
-            pass
+            gc.freeze()  # the compiler leaves millions of objects, which every later collection would look through
 
     with ExitStack() as stack, event.install_listener("numba:compile", Starter()):
         yield
