@@ -34,6 +34,7 @@ _RESOLVE = 1.5  # s; for which it then keeps to the side that it has taken
 _OUTRUN = 1.5  # weight of fleeing along a moving obstacle's way, which only puts off passing it
 _DIRECTIONS = 16
 _CAUTION, _HABIT, _LEAN = 0.5, 0.25, 0.12  # weights of trouble, of the last choice and of keeping right
+_CROWD_LEAN = 0.6  # a crowd that all keep well to the right turns like a roundabout
 _IN_STEP = 0.2  # m/s; a drone whose velocity is this near to the formation's is holding its place
 _LOOSE = 1.7  # spacings between the places of a formation that can let a drone through
 _REGROUPING = 5.0  # s after the last obstacle, for which a formation counts as scattered
@@ -195,7 +196,9 @@ def swerve(
     drone.creeping = clamp(drone.creeping + crawling * settings.dt, 0.0, 9 * _CREEP)
     impatience = clamp(drone.creeping / _CREEP - 1, 0.0, 1.0)  # slowing down only helps if the other moves on
     in_the_open = not sensed.mask[i, 0] or sensed.distance[i, 0] > settings.approach
-    drone.side *= in_the_open  # among obstacles the better side changes
+    drone.in_a_crowd = in_the_open and neighbors.mask[i, -1] and norm(frame) < MOVING
+    impatience *= not drone.in_a_crowd  # there the others do move on, and pushing only jams it
+    drone.side *= in_the_open and not drone.in_a_crowd  # among obstacles the better side changes
     if drone.side and drone.creeping > 6 * _CREEP:  # that side is getting it nowhere, so it chooses afresh
         drone.side, drone.creeping, last = 0.0, 2 * _CREEP, ZERO
     if drone.side:  # once it has set off round a formation, it stops at no gap on the way
@@ -205,6 +208,7 @@ def swerve(
         ahead = scale(own, 1 / norm(own)) if norm(own) > 1e-6 else (1.0, 0.0, 0.0)
         right = cross(ahead, (1.0, 0.0, 0.0) if abs(ahead[2]) > 0.95 else (0.0, 0.0, 1.0))
         right = scale(right, 1 / norm(right))
+        lean = _CROWD_LEAN if drone.in_a_crowd else _LEAN
         up, pace = cross(right, ahead), max(norm(own), 0.5 * settings.speed)
         for k in range(_DIRECTIONS * (3 if settings.planar else 4)):
             turn, ring = k % _DIRECTIONS / (_DIRECTIONS / 2) - 1, k // _DIRECTIONS
@@ -212,7 +216,7 @@ def swerve(
             direction = add(scale(ahead, math.cos(angle)), up if ring == 3 else right, math.sin(angle))
             velocity = limit(add(frame, direction, pace * (1.0, 0.6, 0.25, 1.0)[ring]), settings.speed)
             change = sub(velocity, wanted)
-            cost = (norm(change) + _HABIT * norm(sub(change, last)) - _LEAN * dot(change, right)) / settings.speed
+            cost = (norm(change) + _HABIT * norm(sub(change, last)) - lean * dot(change, right)) / settings.speed
             cost += _OUTRUN * max(dot(sub(velocity, frame), drift), 0.0) / settings.speed
             cost += dot(change, right) * drone.side < 0
             cost += impatience * (ring == 1 or ring == 2)

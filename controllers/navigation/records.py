@@ -93,6 +93,7 @@ DRONE = np.dtype(
         ("routed", "?"),  # the straight way is blocked
         ("cut_off", "?"),  # no route reaches the aim
         ("unreachable", "?"),
+        ("in_a_crowd", "?"),  # away from obstacles, on its way to a still goal, it senses as many drones as it can
         ("cuts_through", "?"),  # it counts on a formation to step aside
         ("next_search", "f8"),
         ("next_detour", "f8"),

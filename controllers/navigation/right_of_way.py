@@ -119,8 +119,9 @@ def _watch_progress(settings: Settings, drone: Record, route: Record, others: Ar
     if moved or free or drone.remaining < ARRIVED or drone.mode >= WAITING:
         drone.least_remaining, drone.stalled = drone.remaining, 0.0
     else:
-        # Whoever stops for a claim falls behind a moving goal, so there it is the last resort.
-        drone.stalled += settings.tick * settings.dt / (3 if moving else 1)
+        # Whoever stops for a claim falls behind a moving goal, so there it is the last resort. In a crowd,
+        # claims would stop everyone.
+        drone.stalled += settings.tick * settings.dt / (3 if moving else 10 if drone.in_a_crowd else 1)
     if drone.stalled > _PATIENCE and blocker >= 0:
         drone.insist_until = drone.time + _INSIST
     return blocker

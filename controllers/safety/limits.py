@@ -123,13 +123,15 @@ def top_speed(team: Team, margin: float) -> float:
 @inlined
 def speed_in_clutter(law: Law, position: Vec, neighbors: Neighbors, sensed: Obstacles, i: int) -> float:
     """The top speed of a drone whose slots are full: beyond the farthest thing in them may be one that is not."""
-    room = math.inf
+    speed, knee = math.inf, law.braking * law.lag
     if sensed.mask[i, -1]:
         room = sensed.distance[i, -1] - law.radius
+        speed = room / law.lag if room < knee * law.lag else math.sqrt(2 * law.braking * room - knee**2)
     if neighbors.mask[i, -1]:
-        room = min(room, norm(sub(load(neighbors.position[i, -1]), position)) / 2 - law.radius)
-    knee = law.braking * law.lag
-    speed = room / law.lag if room < knee * law.lag else math.sqrt(2 * law.braking * room - knee**2)
+        # In a crowd the room shrinks without warning, while the drone is still gathering speed. So it
+        # must be able to fly on for the whole of its lag, and brake only then.
+        room = max(norm(sub(load(neighbors.position[i, -1]), position)) / 2 - law.radius, 0.0)
+        speed = min(speed, math.sqrt(knee**2 + 2 * law.braking * room) - knee)
     return min(max(speed, _CRAWL), law.top_speed)
 
 

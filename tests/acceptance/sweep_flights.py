@@ -83,7 +83,8 @@ def test_a_crowd_of_1024():
         f"{metrics['collisions']} contacts, {mebibytes:.0f} MiB"
     )
     assert metrics["collisions"] == 0
-    assert metrics["arrived"] >= 0.95
+    assert metrics["success"]
+    assert metrics["settling_time"] < 80
     assert mebibytes < 950
 
 

@@ -133,6 +133,16 @@ def test_32_drones_swap_across_a_circle_with_obstacles_inside():
     assert measure("swap", num_drones=32, physics="pybullet")["success"]
 
 
+def test_a_drone_in_a_crowd_is_slow_enough_to_stop_for_one_that_it_cannot_sense():
+    """Two drones at this speed need more than their lags' travel to stop: they may still be gathering speed."""
+    ring = [[0.8 * np.cos(angle), 0.8 * np.sin(angle)] for angle in np.linspace(2, 4.3, 8)]  # all behind it
+    env = flockopt.make_env(scenario([[0, 0], *ring], [[9, 0], *ring]), physics="fast")
+    team, policy = env.unwrapped.team, flockopt.make_controller("direct", env, planner=False)
+    speed = team.max_speed * policy(env.reset(seed=0)[0])[0, 0]
+    way = (team.lag + team.reaction) * speed + speed**2 / (2 * team.braking)
+    assert 2 * way == pytest.approx(0.8 - 2 * team.radius, rel=1e-3)
+
+
 def test_a_crowd_arrives_without_contact():
     metrics = measure("crowd", num_drones=196, duration=45)
     assert metrics["collisions"] == 0
