@@ -69,10 +69,12 @@ class Algorithm(ABC):
 
     @property
     def name(self) -> str:
+        """What results and messages call it: by default, the name of its class."""
         return type(self).__name__
 
     @property
     def printed(self) -> bool:
+        """Whether it runs its paper's law as printed, one round a step."""
         return getattr(self, "form", None) == "printed"
 
     def rounds(self, allowed: int) -> int:

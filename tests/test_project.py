@@ -53,6 +53,21 @@ def test_importing_loads_nothing_heavy_and_controllers_need_no_simulator():
     subprocess.run([sys.executable, "-P", "-c", program], check=True)
 
 
+def public_values():
+    for name in ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench"):
+        module = importlib.import_module(name)
+        yield from ((f"{name}.{own}", getattr(module, own)) for own in module.__all__)
+
+
+def test_every_public_name_and_method_has_a_docstring():
+    for name, value in public_values():
+        assert inspect.getdoc(value), name
+        for own, member in inspect.getmembers(value) if isinstance(value, type) else ():
+            function = member.fget if isinstance(member, property) else member
+            if own[0] != "_" and callable(function) and "flockopt" in str(getattr(function, "__module__", "")):
+                assert inspect.getdoc(member), f"{name}.{own}"
+
+
 def public_names():
     """Every public name with its arguments, the commands with their flags, the ids and the observation's keys."""
     import gymnasium
@@ -61,14 +76,9 @@ def public_names():
     from flockopt.scripts.main import app
 
     flockopt.load_scenario("open")  # pydantic gives Scenario its signature on first use
-    for module in map(
-        importlib.import_module,
-        ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench"),
-    ):
-        for name in module.__all__:
-            value = getattr(module, name)
-            plain = isinstance(value, type) and issubclass(value, Exception)
-            yield f"{module.__name__}.{name}" + ("" if plain else f"({', '.join(inspect.signature(value).parameters)})")
+    for name, value in public_values():
+        plain = isinstance(value, type) and issubclass(value, Exception)
+        yield name + ("" if plain else f"({', '.join(inspect.signature(value).parameters)})")
     for name, command in typer.main.get_command(app).commands.items():
         yield f"flockopt {name} " + " ".join(
             flag for option in command.params for flag in (*option.opts, *option.secondary_opts)

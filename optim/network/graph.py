@@ -34,14 +34,17 @@ class Graph:
 
     @classmethod
     def line(cls, size: int) -> Self:
+        """`size` agents, each linked to the next."""
         return cls(size, [(i, i + 1) for i in range(size - 1)])
 
     @classmethod
     def ring(cls, size: int, directed: bool = False) -> Self:
+        """A line of `size` agents whose last is linked to its first. If `directed`, each hears only the one before."""
         return cls(size, [(i, (i + 1) % size) for i in range(size) if size > 1], directed)
 
     @classmethod
     def complete(cls, size: int) -> Self:
+        """`size` agents, each linked to all the others."""
         return cls(size, [(i, j) for i in range(size) for j in range(i)])
 
     @classmethod
@@ -79,6 +82,7 @@ class Graph:
         return matrix
 
     def laplacian(self) -> Array:
+        """Each agent's total weight on the diagonal, less the adjacency matrix."""
         adjacency = self.adjacency()
         return np.diag(adjacency.sum(axis=1)) - adjacency
 
@@ -141,6 +145,7 @@ class Graph:
             )
 
     def require_undirected(self, method: str) -> None:
+        """Raise an error that names `method` if any link goes one way only."""
         if self.directed and not np.array_equal(adjacency := self.adjacency(), adjacency.T):
             raise ProblemError(
                 f"{method} needs an undirected graph, but this one is directed; "

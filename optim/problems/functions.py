@@ -68,6 +68,7 @@ class Function:
 
     @property
     def has_prox(self) -> bool:
+        """Whether it was given a `prox`."""
         return self._prox is not None
 
     def __add__(self, other: "Function | Callable[..., Any]") -> "Function":
@@ -76,10 +77,12 @@ class Function:
     __radd__ = __add__
 
     def value(self, x: Array, t: float) -> float:
+        """f at the point `x` and the time `t`, in seconds."""
         value = self._value(x, t)
         return value if isinstance(value, float) else np.asarray(value, dtype=float).item()
 
     def gradient(self, x: Array, t: float) -> Array:
+        """The gradient by `x`, (d,), at the time `t`."""
         if self._gradient is None:
             return _differences(self.value, x, t, 6e-6)
         return np.asarray(self._gradient(x, t), dtype=float).reshape(len(x))
@@ -89,12 +92,14 @@ class Function:
         return _differences(self.value, x, t, 2e-9) if self._gradient is None else self.gradient(x, t)
 
     def hessian(self, x: Array, t: float) -> Array:
+        """The Hessian by `x`, (d, d), at the time `t`."""
         if self._hessian is None:
             rough = _differences(self.gradient, x, t, 1e-4)
             return (rough + rough.T) / 2
         return np.asarray(self._hessian(x, t), dtype=float).reshape(len(x), len(x))
 
     def prox(self, v: Array, step: float, t: float) -> Array:
+        """The minimiser of f(x, t) + |x - v|^2 / (2 step)."""
         if self._prox is None:
             raise ProblemError("this function was given no prox")
         return np.asarray(self._prox(v, step, t), dtype=float).reshape(len(v))
@@ -178,6 +183,7 @@ class Quadratic(Function):
         return callable(self._parts[0]), callable(self._parts[1])
 
     def linear(self, dim: int, t: float) -> Array:
+        """The linear term at the time `t`, as a vector of `dim` numbers."""
         vector = at_time(self._parts[1], t)
         return vector if vector.ndim else np.full(dim, vector)
 

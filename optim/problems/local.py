@@ -87,6 +87,10 @@ class Local(ABC):
         return x
 
     def lagrangian_gradient(self, x: Array, normals: Array, multipliers: Array, kappa: float) -> Array:
+        """The gradient at `x` of cost + multipliers . constraints + kappa |equalities' residual|^2 / 2, (M, d).
+
+        `normals` (M, m, d) are the constraints' gradients, and `multipliers` (M, m) their weights.
+        """
         gradient = self.gradient(x) + apply(normals.swapaxes(1, 2), multipliers)
         if kappa and (equalities := self.equalities()):
             matrix, rhs = equalities

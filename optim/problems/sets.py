@@ -120,6 +120,7 @@ class Affine(ConvexSet):
         require_full_rank(matrix, "the equality constraint")
 
     def at(self, t: float) -> tuple[Array, Array]:
+        """The matrix (m, d) and the right-hand side (m,) at the time `t`, in seconds."""
         return np.atleast_2d(at_time(self.matrix, t)), np.atleast_1d(at_time(self.rhs, t))
 
     def project(self, x: Array, t: float = 0.0) -> Array:

@@ -88,6 +88,7 @@ class Settings(Table):
 
     @property
     def num_drones(self) -> int:
+        """The size of the team."""
         drones = self.drones
         listed = drones.start or drones.formation
         return drones.count or (len(listed) if listed else 5 if self.pattern or not self.targets else len(self.targets))
