@@ -17,7 +17,14 @@ _LEAST_TURN = 0.11  # s; the smoother's own lag hides any quicker turn
 _DIFFERENCE_TIME = 0.04  # s; smooths the measured velocity's derivative
 _ON_TRACK = 0.04  # m
 _CRUISE, _GLIDE_SLOPE, _PAD = 0.3, 2.0, 0.015  # the way to a goal on the floor: height (m), descent and aim (m)
-_STAND_IN_RATE, _STAND_IN_LEAK = 3.0, 0.3  # 1/s
+_STAND_IN_LEAK = 0.3  # 1/s
+
+
+class StandIn(NamedTuple):
+    """How the stand-in for a missing target follows a drone's reference."""
+
+    position_gain: float = 6.0  # 1/s
+    velocity_gain: float = 9.0  # 1/s^2
 
 
 class Smoother(NamedTuple):
@@ -84,6 +91,7 @@ class Follower(Controller):
         self._require_positive("position_gain", "bandwidth")
         self._smoother = Smoother.of(team, self.gains["bandwidth"])
         self._following = FollowingLaw.of(team, float(self.gains["position_gain"]))
+        self._stand_in_gains = StandIn()
 
     def default_gains(self) -> dict[str, Any]:
         team = self.team
@@ -113,7 +121,8 @@ class Follower(Controller):
         """The centre of each drone's targets and its velocity, (M, team.dim), with stand-ins for none."""
         target, velocity = np.empty((2, len(self._clock), self.team.dim))
         sensed = (obs["target_center"], obs["target_center_velocity"], obs["target_count"], obs["offset"])
-        _targets(*sensed, self.team.task == "track", self.team.dt, self._motion, self._stand_in, target, velocity)
+        law = (self.team.task == "track", self._stand_in_gains, self.team.dt)
+        _targets(*sensed, *law, self._motion, self._stand_in, target, velocity)
         return target, velocity
 
     def command(self, obs: Observation) -> Array:
@@ -139,6 +148,7 @@ def _targets(
     count: Array,
     offset: Array,
     tracking: bool,
+    law: StandIn,
     dt: float,
     motion: Array,
     stand_in: Array,
@@ -154,8 +164,8 @@ def _targets(
         position, velocity = load(stand_in[i, POSITION]), load(stand_in[i, VELOCITY])
         if tracking:
             behind = sub(load(motion[i, POSITION]), position)
-            position = add(add(position, velocity, dt), behind, 2 * _STAND_IN_RATE * dt)
-            velocity = add(scale(velocity, 1 - _STAND_IN_LEAK * dt), behind, _STAND_IN_RATE**2 * dt)
+            position = add(add(position, velocity, dt), behind, law.position_gain * dt)
+            velocity = add(scale(velocity, 1 - _STAND_IN_LEAK * dt), behind, law.velocity_gain * dt)
         elif count[i] > 0:
             position = load(center[i])
         store(stand_in[i, POSITION], position)

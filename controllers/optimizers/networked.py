@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._following import Follower
+from flockopt.controllers._following import Follower, StandIn
 from flockopt.controllers.contract import refuse_silence
 from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
 from flockopt.errors import PairingError, ProblemError
@@ -58,6 +58,8 @@ class Optimizer(Follower):
                 self._check_graph(Graph(team.num_drones, team.edges, team.directed))
             except ProblemError as error:
                 raise PairingError(str(error).replace("directed gradient tracking", "'directed-tracking'")) from None
+        if team.task == "track" and not team.silent:
+            self._stand_in_gains = self._stable_stand_in()
 
     def default_gains(self) -> dict[str, Any]:
         plain = self.method()
@@ -69,6 +71,21 @@ class Optimizer(Follower):
         if team.fences and not (self._bad_links() or team.position_noise or team.target_noise):
             gains["bandwidth"] *= 1.75  # the optimum turns a corner whenever a fence begins or ceases to bind
         return gains
+
+    def _stable_stand_in(self) -> StandIn:
+        """A stand-in feeds a drone's answer back into its cost. That is stable only if it is slower than the news."""
+        team, usual = self.team, StandIn()
+        hop = (team.dt / self.rounds + team.delay) / max(1 - team.loss, 0.01)  # s, for news to cross a link
+        spread = 1.6 * team.num_drones * hop  # and the team; one that is linked by range is like a square grid
+        if team.edges is not None:
+            graph = tuning_graph(team)
+            spread = 4 * hop * max(graph.adjacency().sum(axis=1).max(), 1.0) / graph.connectivity()
+        position_gain = float(min(usual.position_gain, 0.5 / hop, 1 / spread if self._extrapolates() else np.inf))
+        return StandIn(position_gain, float(min(usual.velocity_gain, 0.5 * position_gain / spread)))
+
+    def _extrapolates(self) -> bool:
+        """Whether the algorithm predicts from its last step, which leaves less room for feedback."""
+        return False
 
     def _make_algorithm(self) -> Algorithm:
         return self.method(**{field.name: self.gains[field.name] for field in fields(self.method)})
@@ -177,6 +194,9 @@ class SignFlow(Optimizer):
         """The spread of the targets for which the sign is sized. Only a printed form pays for a generous one."""
         printed = self._given.get("form") == "printed"
         return self._weights()[2] * max(self.team.target_spread, 0.0 if printed else _WIDEST_SPREAD)
+
+    def _extrapolates(self) -> bool:
+        return not self._bad_links()
 
     def _preconditions(self) -> bool:
         given = self._given.get("precondition")

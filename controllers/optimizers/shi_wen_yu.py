@@ -75,4 +75,6 @@ class IdenticalHessianController(SignFlow):
             fresh = self._clock[:, None] == 0
             self._last = np.where(fresh, target, target if self._runner is None else self._last)
         velocity, self._last = (target - self._last) / self.team.dt, target
+        if self._bad_links():  # a stand-in's motion is the drone's own, which would then feed on itself
+            velocity[obs["target_count"] == 0] = 0.0
         return self._objective(obs, target, center_velocity=velocity)

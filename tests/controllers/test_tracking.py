@@ -136,6 +136,23 @@ def test_the_team_copes_with_changing_links_and_blind_drones(name, keys):
     assert metrics["final_error"] < 0.05
 
 
+@pytest.mark.parametrize("name", ["barrier", "admm"])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"num_drones": 4, "preset": "mocap", "loss": 0.3, "delay": 0.1},
+        {"num_drones": 12, "loss": 0.3, "delay": 0.1},
+        {"num_drones": 6, "delay": 0.5},
+        {"num_drones": 12, "rounds": 1},
+    ],
+    ids=str,
+)
+def test_a_team_settles_on_a_target_that_one_drone_senses_however_slow_the_links(name, keys):
+    metrics = measure("open", name, duration=35, targets=[{"waypoints": [[0, 0, 0], [5, 1, 0]]}], **keys)
+    assert metrics["success"]
+    assert metrics["final_error"] < 0.02
+
+
 @pytest.mark.parametrize("name", ["barrier", "admm", "gradient-tracking", "central", "direct"])
 def test_a_team_that_senses_no_target_stays_nearby(name):
     rollout = flockopt.fly(
