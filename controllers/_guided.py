@@ -7,6 +7,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.navigation.planner import Planner
+from flockopt.controllers.safety.landing import TakeOff
 from flockopt.controllers.safety.limits import default_margin
 from flockopt.errors import InputError
 from flockopt.team import FLOOR_LEVEL, Team
@@ -30,6 +31,7 @@ class Guided(Controller):
         self.optimizer.filtered = True
         self.distributed = self.optimizer.distributed  # type: ignore[misc]
         self.guide: Controller = self.optimizer
+        self._take_off = TakeOff(team)
         self.adopt_planner({} if self.navigates else None)
 
     def default_gains(self) -> dict[str, Any]:

@@ -56,10 +56,12 @@ class ORCAController(Guided):
         self._halfspaces = Halfspaces(np.zeros((count, 3)), np.zeros(count), np.zeros(count))
 
     def command(self, obs: Observation) -> Array:
-        commands = finite_velocity(self.guide, obs).copy()
+        preferred = self._take_off.lift(obs, finite_velocity(self.guide, obs))
+        commands = preferred.copy()
         self.infeasible, landing = np.empty(len(commands), bool), self._landing(obs)
         sensed = (obs["position"], obs["velocity"], Neighbors.of(obs), Obstacles.of(obs))
         choose_velocities(self._rules, *sensed, landing, self._halfspaces, commands, self.infeasible)
+        self._take_off.watch(preferred, commands)
         self.infeasible &= obs["active"] > 0
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
         return commands

@@ -70,6 +70,7 @@ class Planner(Controller):
             low=(low[0], low[1], low[2] if low[2] > 0 else -math.inf),  # a goal on the floor is a landing
             high=tuple(high),
         )
+        self._lowest = np.array([-math.inf, -math.inf, team.radius])  # where a drone rests on a goal on the floor
         self._links: PacketLinks | None = None
 
     def default_gains(self) -> dict[str, Any]:
@@ -120,6 +121,7 @@ class Planner(Controller):
         settings, links, drones = self._settings, self._links, self._minds.drones
         drones["time"], drones["position"], drones["velocity"] = obs["time"], obs["position"], obs["velocity"]
         goal, drones["goal_velocity"] = self.controller.goal(obs) or infer_goal(self.team, obs, wanted)
+        goal = np.maximum(goal, self._lowest)
         drones["aim"] += goal - drones["goal"]
         drones["goal"] = goal
         if self.team.planar:

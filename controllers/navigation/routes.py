@@ -11,6 +11,7 @@ from flockopt.kernel import ZERO, Vec, add, dot, limit, load, norm, scale, store
 _LOOKAHEAD = 0.25  # m
 _ARRIVAL_GAIN = 3.0  # 1/s
 _GRAZE = 0.01  # m; a way that cuts this little into the margin is left to the filter
+_BIAS = 0.03  # m
 _DRIFT = 0.4  # m; a goal that has moved this far is searched for anew
 _RETRY = 2.0  # s
 _SECONDS_PER_NODE = 5e-5  # of flight, between searches: a long one is not repeated at once
@@ -105,6 +106,8 @@ def set_aim(settings: Settings, drone: Record, obstacles: Array, space: Workspac
     if norm(drift) > MOVING and aim != goal:
         lead = add(goal, drift, 4 * max(dot(sub(goal, aim), drift), 0.0) / dot(drift, drift))
         aim = _nearest_free(settings, obstacles, space, lead)
+    elif norm(sub(aim, goal)) > settings.clearance:  # of ways out that are equally short, take the drone's side
+        aim = _nearest_free(settings, obstacles, space, add(goal, limit(sub(load(drone.position), goal), _BIAS)))
     store(drone.aim, aim)
 
 

@@ -111,7 +111,7 @@ class DMPCController(Guided):
     def command(self, obs: Observation) -> Array:
         assert self._links is not None
         settings, links, plans = self._settings, self._links, self._memory.plans
-        preferred = finite_velocity(self.guide, obs)
+        preferred = self._take_off.lift(obs, finite_velocity(self.guide, obs))
         goal, goal_velocity = self.goal(obs) or (obs["position"].astype(float), preferred)
         waypoints = goal[:, None]
         if isinstance(self.guide, Planner):
@@ -127,6 +127,7 @@ class DMPCController(Guided):
         sensed = (own, Neighbors.of(obs), Obstacles.of(obs))
         replanning.replan(settings, self._model, self._memory, *sensed, self._scratch, commands, self.infeasible)
         replanning.send(settings, self.team.dt, obs["time"], plans, links.outbox, links.out_length)
+        self._take_off.watch(preferred, commands)
         self.infeasible &= obs["active"] > 0
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
         return commands

@@ -8,7 +8,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.contract import Controller, finite_velocity
 from flockopt.controllers.navigation.planner import with_planner
-from flockopt.controllers.safety.landing import Floor, distances_to_pads
+from flockopt.controllers.safety.landing import Floor, TakeOff, distances_to_pads
 from flockopt.controllers.safety.limits import Law, Limits, default_margin, default_rate, least_spacing
 from flockopt.controllers.safety.projection import Own, Response, project
 from flockopt.errors import InputError
@@ -39,6 +39,7 @@ class SafetyFilter(Controller):
                 f"the hull plus its margin{', or the width of a wake' if team.wake else ''}"
             )
         self._response, self._floor = Response.of(team, self._law.top_speed), Floor.of(team)
+        self._take_off = TakeOff(team)
         self._guided = with_planner(controller, planner, margin=margin)
 
     def default_gains(self) -> dict[str, Any]:
@@ -62,11 +63,12 @@ class SafetyFilter(Controller):
             self._surge[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
-        wish = finite_velocity(self._guided, obs)
+        wish = self._take_off.lift(obs, finite_velocity(self._guided, obs))
         safe, self.infeasible = np.empty_like(wish), np.empty(len(wish), bool)
         own = Own(obs["position"], obs["velocity"], obs["active"], distances_to_pads(self.team, obs), self._surge)
         sensed = (Neighbors.of(obs), Obstacles.of(obs))
         project(self._law, self._response, self._floor, wish, own, *sensed, self._limits, safe, self.infeasible)
+        self._take_off.watch(wish, safe)
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
         return safe
 

@@ -13,6 +13,8 @@ from flockopt.team import FLOOR_LEVEL, LANDING_SPEED, Team
 _PAD, _FUNNEL = 0.06, 2.0  # a drone touches down within this distance (m) of its goal, down a funnel of this slope
 _STILL = 0.03  # m/s
 _IDLE = 0.1  # m/s; a smaller sideways wish is no reason to take off
+_PUSH = 0.02  # m/s; but it is one when avoiding adds this much
+_CLIMB = 0.3  # m/s
 
 
 class Floor(NamedTuple):
@@ -25,6 +27,31 @@ class Floor(NamedTuple):
     def of(cls, team: Team) -> "Floor":
         error = 4 * team.position_noise + team.position_bias
         return cls(team.radius + FLOOR_LEVEL + error, _STILL + 5 * team.velocity_noise)
+
+
+class TakeOff:
+    """A drone on the floor cannot slide. One that wants to move sideways, or has to, is made to climb."""
+
+    def __init__(self, team: Team) -> None:
+        self._planar, self._height = team.planar, Floor.of(team).height
+        self._idle, self._push = _IDLE + 5 * team.velocity_noise, _PUSH + 2 * team.velocity_noise
+        self._pushed = np.zeros(0, bool)
+
+    def lift(self, obs: Observation, wish: Array) -> Array:
+        """`wish`, (M, 3), with that climb."""
+        if self._planar or not (low := obs["position"][:, 2] < self._height).any():
+            return wish
+        sideways, wish = np.hypot(wish[:, 0], wish[:, 1]), wish.copy()
+        pushed = self._pushed & (obs["time"] > 0) if len(self._pushed) == len(wish) else False
+        leaving = low & ((sideways > self._idle) | pushed)
+        wish[leaving, :2] *= _CLIMB / np.maximum(sideways[leaving, None], _CLIMB)
+        wish[leaving, 2] = np.maximum(wish[leaving, 2], _CLIMB)
+        return wish
+
+    def watch(self, wish: Array, command: Array) -> None:
+        """Note what avoiding has made of `wish`."""
+        if not self._planar:
+            self._pushed = np.hypot(command[:, 0], command[:, 1]) > np.hypot(wish[:, 0], wish[:, 1]) + self._push
 
 
 def distances_to_pads(team: Team, obs: Observation) -> Array:

@@ -110,6 +110,22 @@ def test_a_goal_inside_a_pillar_is_waited_for_at_the_nearest_point():
     assert (rollout.metrics["unreachable"], rollout.metrics["success"]) == (1, False)
 
 
+@pytest.mark.parametrize("shape", [{"shape": "box", "size": [1, 1]}, {"shape": "cylinder", "radius": 0.5}], ids=str)
+def test_a_goal_at_the_very_centre_of_an_obstacle_is_waited_for_too(shape):
+    source = scenario([[-2, 0]], [[1, 0]], obstacles=[shape | {"center": [1, 0]}], duration=30)
+    rollout = flockopt.fly(source, physics="fast")
+    assert np.linalg.norm(rollout["position"][-1, 0, :2] - [1, 0]) == pytest.approx(0.5 + RADIUS + MARGIN, abs=0.04)
+    assert np.abs(rollout["velocity"][-240:]).max() < 0.01
+    assert rollout.metrics["failure"] == "unreachable"
+
+
+def test_a_landed_drone_makes_way_in_a_tunnel_along_the_floor():
+    blocks = [([0, y, 1.5], [1, 1.85, 3]) for y in (-1.075, 1.075)] + [([0, 0, 1.65], [1, 0.3, 2.7])]
+    walls = [{"shape": "box", "center": center, "size": size} for center, size in blocks]
+    source = scenario([[-1.5, 0, 0], [0, 0, 0]], [[1.5, 0, 0], [0, 0, 0]], obstacles=walls, duration=15)
+    assert measure(source, geofence=[[-2, -2, 0], [2, 2, 3]])["success"]
+
+
 def test_a_walled_in_goal_is_waited_for_at_the_nearest_point():
     rollout = flockopt.fly(
         scenario([[0, 0], [0, 3]], [[3, 0.6], [1, 3]], obstacles=PEN, duration=40), "direct", physics="fast"

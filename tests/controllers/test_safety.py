@@ -88,6 +88,24 @@ def test_a_team_takes_off_and_lands_elsewhere(task, name, keys):
     assert rollout["position"][-48:, :, 2] == pytest.approx(0.063, abs=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "safety", "planner"), [("direct", True, True), ("direct", True, False), ("dmpc", False, True)]
+)
+@pytest.mark.parametrize("speed", [0.05, 0.2, 0.5])
+def test_a_landed_drone_takes_off_before_it_is_run_over(speed, name, safety, planner):
+    path = [[0, -0.6 - 2 * speed, 0.05], [10, 8 * speed - 0.6, 0.05]]
+    cart = {"shape": "cylinder", "radius": 0.25, "waypoints": path, "interpolation": "linear"}
+    source = scenario([[0, 0, 0]], obstacles=[cart], duration=10)
+    rollout = flockopt.fly(source, name, physics="fast", safety=safety, planner=planner)
+    assert not rollout.contacts
+    assert rollout["position"][0, 0, 2] < 0.064 < rollout["position"][..., 2].max()
+
+
+@pytest.mark.parametrize("name", ["dmpc", "orca"])
+def test_a_drone_takes_off_for_a_far_goal_on_the_floor(name):
+    assert measure(scenario([[0, 0, 0]], [[20, 0, 0]], duration=25), name, safety=False)["success"]
+
+
 class Idle(flockopt.Controller):
     def command(self, obs):
         return np.zeros(obs["position"].shape)
