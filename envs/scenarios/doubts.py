@@ -31,9 +31,9 @@ def warn(message: str) -> None:
 
 def warn_of_doubts(scenario: Settings, known: Settings | None = None) -> None:
     """One warning for each kind of doubt, leaving out those that the scenario `known` has raised already."""
-    doubts = list(dict.fromkeys([*_ignored_heights(scenario), *_doubtful_paths(scenario)]))
+    doubts = list(dict.fromkeys(_doubts(scenario)))
     if doubts and known:
-        raised = {doubt[:2] for doubt in (*_ignored_heights(known), *_doubtful_paths(known))}
+        raised = {doubt[:2] for doubt in _doubts(known)}
         doubts = [doubt for doubt in doubts if doubt[:2] not in raised]
     for kind in dict.fromkeys(doubt.kind for doubt in doubts):
         first, *rest = (doubt for doubt in doubts if doubt.kind == kind)
@@ -41,6 +41,27 @@ def warn_of_doubts(scenario: Settings, known: Settings | None = None) -> None:
         more = f" and {len(others) - 1} more" if len(others) > 1 else ""
         likewise = f". The same goes for {others[0]}{more}" if others else ""
         warn(f"{first.key}: {first.text}{likewise}")
+
+
+def _doubts(scenario: Settings) -> list[_Doubt]:
+    return [*_ignored_heights(scenario), *_idle_keys(scenario), *_doubtful_paths(scenario)]
+
+
+def _idle_keys(scenario: Settings) -> Iterator[_Doubt]:
+    drones, targets, size = scenario.drones, scenario.targets, scenario.num_drones
+    if scenario.task == "navigate" and len(targets) > size:
+        yield _Doubt(
+            "surplus",
+            "targets",
+            f"has {len(targets)} goals for {size} drones, so drone 0 flies to the middle of several; give one each. "
+            "To visit places in turn, list them as the waypoints of one target",
+        )
+    rows = [*(drones.start or [()]), *(t.waypoints[0][1:] if t.waypoints else () for t in targets)]
+    aloft = all(len(row) == 3 and row[2] > drones.radius + 0.03 and row[2] != drones.altitude for row in rows)
+    if drones.altitude and aloft and not (scenario.obstacles or scenario.course or scenario.guide):
+        yield _Doubt("altitude", "drones.altitude", "is ignored, because every start and target has its own z")
+    if any(map(any, drones.formation or ())) and not (task_class(scenario.task).in_formation or scenario.cohesion):
+        yield _Doubt("formation", "drones.formation", f"moves no drone's place in {scenario.task} without cohesion")
 
 
 def _ignored_heights(scenario: Settings) -> Iterator[_Doubt]:
@@ -80,7 +101,14 @@ def _doubtful_paths(scenario: Settings) -> Iterator[_Doubt]:
             continue
         key, table = f"{name}.waypoints", np.array(entry.waypoints)
         times, places = table[:, 0], table[:, 1:]
-        if len(times) > 1 and (times[0] >= duration or times[-1] <= 0):
+        if len(times) == 1 and times[0] and places.shape[1] == 2:
+            yield _Doubt(
+                "timeless",
+                key,
+                f"is read as t, x, y, so it stands at x = {places[0, 0]:g}, y = {places[0, 1]:g}; "
+                "if x, y, z was meant, put a time of 0 before them",
+            )
+        elif len(times) > 1 and (times[0] >= duration or times[-1] <= 0):
             yield _Doubt(
                 "outside",
                 key,
@@ -97,7 +125,7 @@ def _doubtful_paths(scenario: Settings) -> Iterator[_Doubt]:
         if lowest < _BELOW_FLOOR and getattr(entry, "shape", None) != "cylinder":
             advice = 'z points up here; for a file whose z points down, add columns = { z = "-z" }'
             yield _Doubt("floor", key, f"goes below the floor, to z = {lowest:.3g}. {advice}")
-        elif lowest + lowest_offset < _BELOW_FLOOR and name in followed and not layout.raised(scenario, places[:, 2]):
+        elif lowest + lowest_offset < _BELOW_FLOOR and name in followed and not layout.raised(scenario, places):
             yield _Doubt("slot", key, "is so low that drones.formation reaches below the floor; raise it")
         if name in followed and entry.interpolation != "hold":
             lead, speed, time = _greatest_lead(times, places[:, : 2 if scenario.planar else 3], top_speed, duration)

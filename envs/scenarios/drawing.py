@@ -51,7 +51,7 @@ def _followed(scenario: Settings, entries: Sequence[schema.PathKeys], offset: Ar
     altitude = scenario.altitude if entries else 0.0
     paths = [listed_path(entry, altitude) for entry in entries]
     for own in paths:
-        if raised(scenario, own.points[..., 2]):
+        if raised(scenario, own.points[:, 0]):
             own.points[..., 2] = altitude - offset[:, 2].min(initial=0.0)
     return paths
 

@@ -35,6 +35,7 @@ def _differences(scenario: Settings) -> Iterator[Climb]:
     start = layout.points(drones.start, altitude)[:, 2] if drones.start else np.full(size, altitude)
     if (resting := start < drones.radius + START_GAP).any():
         yield Climb(f"drones.start[{resting.argmax()}]", altitude)
+        start = np.where(resting, altitude, start)  # where a path on the ground would be followed from
     shared, level = task_class(scenario.task).in_formation, start
     if drones.formation and (shared or scenario.cohesion):
         rise = layout.points(drones.formation, 0.0)[:, 2]
@@ -46,20 +47,21 @@ def _differences(scenario: Settings) -> Iterator[Climb]:
     for k, target in enumerate(scenario.targets):
         own = level if shared or scenario.pattern else level[k % size : k % size + 1]
         if target.waypoints and len(target.waypoints[0]) == 4:
-            heights = np.array([row[3] for row in target.waypoints])
-            yield Climb(f"targets[{k}].waypoints", _farthest(heights, own), layout.on_ground(scenario, heights))
+            places = np.array(target.waypoints)[:, 1:]
+            yield Climb(f"targets[{k}].waypoints", _farthest(places[:, 2], own), layout.on_ground(scenario, places))
         elif target.pattern in ("opposite", "shuffle"):
             yield Climb("drones.start", float(np.ptp(start)))
         else:
             yield Climb(f"targets[{k}].climb", target.climb)
             yield Climb("drones.altitude" if drones.altitude else "drones.formation", _farthest(implied, own))
     if (guide := scenario.demand or scenario.bounds) and guide.waypoints and len(guide.waypoints[0]) == 4:
-        heights = np.array([row[3] for row in guide.waypoints])
+        places = np.array(guide.waypoints)[:, 1:]
+        heights = places[:, 2]
         if scenario.bounds:
             yield Climb("bounds.waypoints", _farthest(heights, start) - (*scenario.bounds.size, np.inf)[2] / 2)
         else:
             farthest = _farthest(heights, start.mean(keepdims=True))
-            yield Climb("demand.waypoints", farthest, layout.on_ground(scenario, heights))
+            yield Climb("demand.waypoints", farthest, layout.on_ground(scenario, places))
 
 
 def _farthest(heights: Array, others: Array) -> float:

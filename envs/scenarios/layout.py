@@ -11,7 +11,7 @@ from flockopt.arrays import Array
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.schema import START_GAP, Settings
 from flockopt.geometry import distances
-from flockopt.team import SHAPES
+from flockopt.team import FLOOR_LEVEL, SHAPES
 
 
 class Paths(NamedTuple):
@@ -94,14 +94,22 @@ def start_gaps(scenario: Settings, obstacles: Sequence[Body], start: Array) -> t
     return gaps - scenario.drones.radius, nearest
 
 
-def on_ground(scenario: Settings, heights: Array) -> bool:
-    """Whether a path with these heights stays too low for a drone to fly along."""
-    return bool(heights.max() < scenario.drones.radius + 0.03)
+def on_ground(scenario: Settings, places: Array) -> bool:
+    """Whether a path through these places, (S, 3), stays too low for a drone to fly along, and is no landing.
+
+    A team that takes off from the floor to `navigate` to a still goal there means to land.
+    """
+    radius, heights = scenario.drones.radius, places[:, 2]
+    if heights.max() >= radius + 0.03:
+        return False
+    takes_off = (points(scenario.drones.start or (), np.inf)[:, 2] < radius + START_GAP).any()
+    pad = abs(heights[0]) < radius + FLOOR_LEVEL and not np.ptp(places, axis=0).any()
+    return not (takes_off and pad and scenario.task == "navigate")
 
 
-def raised(scenario: Settings, heights: Array) -> bool:
+def raised(scenario: Settings, places: Array) -> bool:
     """Whether such a path is lifted, to be followed from above in a flight that is 3-D for other reasons."""
-    return not scenario.planar and "planar" not in scenario.drones.model_fields_set and on_ground(scenario, heights)
+    return not scenario.planar and "planar" not in scenario.drones.model_fields_set and on_ground(scenario, places)
 
 
 def still(places: Array) -> Paths:

@@ -155,6 +155,29 @@ def test_a_target_on_the_ground_is_followed_from_above(other, planar):
     assert rollout["position"][-1] == pytest.approx(np.array([[1, 0, 1], [0, 2, other]]), abs=0.03)
 
 
+def test_a_flight_from_the_floor_lands_on_a_still_goal_there_and_says_when_it_does_not():
+    with warnings.catch_warnings(action="error"):
+        hop = flown(make([[0, 1, 0, 0]], start=[[0, 0, 0]]))
+    assert hop.metrics["success"] and hop["position"][-1, 0] == pytest.approx([1, 0, 0.063], abs=0.02)
+    for task, path in (("track", [[0, 1, 0, 0]]), ("navigate", [[0, 0, 0, 0], [3, 1, 0, 0]])):
+        with pytest.warns(UserWarning, match="followed from above"):
+            assert flown(make(path, task=task, start=[[0, 0, 0]]))["position"][-1, 0, 2] > 0.25
+
+
+@pytest.mark.parametrize(
+    ("paths", "drones", "words"),
+    [
+        ([[[0, 1, 0]], [[0, 3, 3]]], {}, "targets: has 2 goals for 1 drones"),
+        ([[[2, 1, 1.5]]], {}, "is read as t, x, y, so it stands at x = 1, y = 1.5"),
+        ([[[0, 1, 0]]], {"formation": [[0, 1]]}, "drones.formation: moves no drone's place"),
+        ([[[0, 1, 0, 1]]], {"altitude": 2}, "drones.altitude: is ignored"),
+    ],
+)
+def test_input_that_does_not_do_what_it_seems_to_is_warned_of(paths, drones, words):
+    with pytest.warns(UserWarning, match=words):
+        make(*paths, start=[[0, 0, 1]], **drones)
+
+
 def test_a_start_on_the_floor_needs_the_third_dimension():
     scenario = make([[0, 1, 0]], start=[[0, 0, 0]])
     assert (scenario.planar, scenario.altitude) == (False, 1.0)
