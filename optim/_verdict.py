@@ -49,6 +49,8 @@ def complaint(run: Run, tolerance: float) -> str:
             f"the agents end {error:.3g} from the optimum, where {allowed:.3g} is forgiven; "
             f"{run.algorithm.remedy(disagree)}"
         )
+    if run.problem._is_maximum(x, t):
+        return "the agents rest on a maximum or a saddle, so the summed cost is not convex; check its sign"
     return ""
 
 

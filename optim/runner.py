@@ -3,6 +3,7 @@
 Internal: `controllers` may use the names in `__all__`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -45,17 +46,24 @@ class Runner:
     def step(self, local: Any) -> Array:
         algorithm, state, network = self.algorithm, self.state, self.network
         rounds, step = network.pace(), Step(local, network.inbox, self.dt)
-        algorithm.begin(state, step)
+        self._call(algorithm.begin, step)
         for _ in range(rounds):
             if self.period == 1:
                 network.exchange(self.message(step))
-                algorithm.receive(state, step)
+                self._call(algorithm.receive, step)
             else:
                 self._patient_round(step)
-        algorithm.finish(state, step)
+        self._call(algorithm.finish, step)
         if self._rewired:
             step.inbox.changed[:] = self._rewired = False
         return state.x
+
+    def _call(self, method: Callable[[State, Step], Any], step: Step) -> None:
+        if (result := method(self.state, step)) is not None and result is not self.state:
+            raise ProblemError(
+                f"{self.algorithm.name}.{method.__name__} returned a value, which would be lost; "
+                "change the state in place, as in state.x = ..."
+            )
 
     def _patient_round(self, step: Step) -> None:
         network, inbox = self.network, step.inbox
@@ -69,7 +77,7 @@ class Runner:
         self._arrived |= inbox.fresh
         if network.round % self.period == 0:
             inbox.fresh[:] = self._arrived & inbox.heard
-            self.algorithm.receive(self.state, step)
+            self._call(self.algorithm.receive, step)
             network.admit()
 
     def message(self, step: Step) -> Array:

@@ -51,6 +51,10 @@ class Problem(ABC):
     def _optima(self, times: Sequence[float], guess: Array) -> Array:
         return np.array([guess := self.optimum(t, guess) for t in times])
 
+    def _is_maximum(self, x: Array, t: float) -> bool:
+        """Whether the cost falls to both sides of the agents' answer, as no convex one does."""
+        return False
+
     def _check_start(self, start: Array) -> None:  # noqa: B027
         """Raise if the user's functions fail at the start."""
 
@@ -171,6 +175,17 @@ class ConsensusProblem(_FunctionProblem):
     def optimum(self, t: float = 0.0, guess: Array | None = None) -> Array:
         start = np.zeros(self.dim) if guess is None else np.mean(guess, axis=0)
         return np.tile(self._minimize(*self._parts(), t, start), (self.size, 1))
+
+    def _is_maximum(self, x: Array, t: float) -> bool:
+        if self._quadratic or self.constraint_kinds:
+            return False
+        cost, point = self._parts()[0], x.mean(axis=0)
+        own, nudges = cost.value(point, t), np.diag(0.01 * np.maximum(np.abs(point), 1.0))
+        try:
+            with np.errstate(all="ignore"):
+                return any(all(cost.value(point + a, t) < own - 1e-9 * abs(own) for a in (e, -e)) for e in nudges)
+        except (ValueError, ArithmeticError):  # the answer lies at the edge of the cost's domain
+            return False
 
     def penalized_optimum(self, t: float, guess: Array, rho: float, sigma: float, kappa: float) -> Array:
         """The minimiser of the costs - sum log(sigma - g) / rho + kappa sum |Ax - b|^2 / 2 over all agents, (dim,)."""

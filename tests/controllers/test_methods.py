@@ -118,6 +118,13 @@ def test_the_notes_say_who_is_the_same_computation_and_what_is_left_out():
     assert "admm" not in notes("fenced")
 
 
+@pytest.mark.parametrize("method", ["begin", "receive", "finish"])
+def test_a_state_that_is_returned_rather_than_changed_is_refused(method):
+    returning = type("Returning", (Extra,), {method: lambda self, state, step: optim.State(x=state.x + 1)})
+    with pytest.raises(flockopt.ProblemError, match="returned a value, which would be lost"):
+        optim.solve(optim.ConsensusProblem([optim.Quadratic(1)] * 2, 1), [(0, 1)], returning, duration=0.1)
+
+
 def test_extra_is_solved_over_bad_links_flown_and_checked():
     problem = optim.ConsensusProblem([optim.Quadratic(1 + i, [i, -1]) for i in range(5)], dim=2)
     result = optim.solve(problem, optim.Graph.ring(5), Extra(), delay=0.002, loss=0.1, duration=3)

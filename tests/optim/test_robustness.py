@@ -110,6 +110,12 @@ def test_the_warning_names_the_gain_at_fault(algorithm, gain):
     assert (result.status, result.converged) == ("ok", False)
 
 
+def test_a_maximum_is_not_taken_for_the_optimum():
+    problem = optim.ConsensusProblem([lambda x: -x @ x] * 3, dim=2)
+    with pytest.warns(RuntimeWarning, match="not convex"):
+        assert not optim.solve(problem, optim.Graph.ring(3), optim.ADMM(), duration=0.1).converged
+
+
 def test_disagreement_is_seen_without_a_reference(monkeypatch):
     problem = draw("", 0)[0]
     monkeypatch.setattr(problem, "optimum", None)
