@@ -5,15 +5,16 @@ import inspect
 import itertools
 import json
 import math
+import warnings
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from flockopt.bench.flights.flight import Flight
-from flockopt.bench.flights.pairing import controller_name, has_planner
+from flockopt.bench.flights.pairing import UnknownSettingError, controller_name, has_planner
 from flockopt.controllers.registry import ControllerLike, find_controller, plugins, portable
-from flockopt.envs import Scenario, list_scenarios, load_scenario
+from flockopt.envs import FlockEnv, Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError, plain_name
 
@@ -105,6 +106,7 @@ def make_plan(
         },
         seeds,
     )
+    lacked: dict[str, dict[str, UnknownSettingError]] = {}
     for name, point, label in conditions(plan.identity):
         locator, gains, _ = found[label]
         shared: dict[str, Any] = {
@@ -114,7 +116,7 @@ def make_plan(
             "settings": {**settings, **point, **{f"controller.{key}": value for key, value in gains.items()}},
         }
         try:
-            env = Flight(loaded[name], seed=0, safety=any(safety), record=False, **shared).env
+            env = _try_out(loaded[name], any(safety), shared, lacked.setdefault(label, {}))
         except PairingError as error:
             plan.refused.append(f"{name}: {str(error).replace(locator, label, 1)}")
             continue
@@ -132,7 +134,29 @@ def make_plan(
     plan.refused = list(dict.fromkeys(plan.refused))
     if not plan.cells:
         raise PairingError(plan.refused[0])
+    _report_gains(lacked, list(dict.fromkeys(cell.label["controller"] for cell in plan.cells)))
     return plan
+
+
+def _try_out(scenario: Scenario, safety: bool, job: Job, lacked: dict[str, UnknownSettingError]) -> FlockEnv:
+    """Check that a job can fly. The gains that its controller lacks move from its settings into `lacked`."""
+    while True:
+        try:
+            return Flight(scenario, seed=0, safety=safety, record=False, **job).env
+        except UnknownSettingError as error:
+            lacked[error.name] = error
+            del job["settings"][error.name]
+
+
+def _report_gains(lacked: dict[str, dict[str, UnknownSettingError]], flown: list[str]) -> None:
+    """A gain goes to the controllers that have it, so it can be swept beside a baseline. Some controller must."""
+    errors = {gain: error for label in flown for gain, error in lacked[label].items()}
+    without = {gain: [label for label in flown if gain in lacked[label]] for gain in errors}
+    for gain, error in errors.items():
+        if without[gain] == flown:
+            raise error
+    for gain, labels in without.items():
+        warnings.warn(f"{gain} is ignored by {', '.join(labels)}, for want of such a gain", stacklevel=4)
 
 
 def _keeps_worlds_apart(controller: str) -> bool:

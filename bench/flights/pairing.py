@@ -36,6 +36,12 @@ def has_planner(controller: ControllerLike, safety: bool, planner: bool | None) 
     return bool((safety or find_controller(controller)[0].navigates) if planner is None else planner)
 
 
+class UnknownSettingError(InputError):
+    """`name` is neither a key of the scenario nor a gain of the controller."""
+
+    name = ""
+
+
 class Pairing:
     """A scenario with its overrides, and the controller that is to fly it.
 
@@ -78,7 +84,9 @@ class Pairing:
             )
         except UnknownGainError as error:
             if error.name in self._settings:
-                raise InputError(unknown("setting or gain", error.name, {*SETTINGS, *error.valid})) from None
+                refusal = UnknownSettingError(unknown("setting or gain", error.name, {*SETTINGS, *error.valid}))
+                refusal.name = error.name
+                raise refusal from None
             raise
 
     def _layer(self, group: str, choice: Any, on: bool) -> Any:

@@ -245,6 +245,16 @@ def test_algorithm_instances_are_benchmarked_with_their_gains(tmp_path):
     )
 
 
+def test_a_gain_is_swept_beside_a_baseline_that_lacks_it():
+    def plan(gain):
+        return make_plan(["open"], ["barrier", "direct"], range(1), "fast", [True], None, {}, {gain: [1.0, 2.0]})
+
+    with pytest.warns(UserWarning, match="rate is ignored by direct"):
+        assert [cell.job["settings"] for cell in plan("rate").cells] == [{"rate": 1.0}, {}, {"rate": 2.0}, {}]
+    with pytest.raises(flockopt.InputError, match="unknown setting or gain 'ratte'"):
+        plan("ratte")
+
+
 def test_a_controller_with_its_own_planner_is_listed_with_it():
     plan = make_plan(["swap"], ["dmpc", "direct"], range(1), "fast", [False], None, {}, {})
     assert [label["planner"] for label in plan.labels()] == [True, False]
