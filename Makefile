@@ -7,7 +7,7 @@ FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 STAMP := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict -e
 
-.PHONY: install dev demo test slow lint wheel lowest acceptance results
+.PHONY: install dev demo test lint wheel lowest acceptance results
 
 install: $(STAMP)
 dev: $(STAMP)-dev
@@ -28,10 +28,7 @@ demo: install
 	$(BIN)/flockopt run --scenario maze --plot out/maze.png --video out/maze.gif --save out/maze.npz
 
 test: dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -m 'not slow'
-
-slow: dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4
 
 lint: dev
 	$(BIN)/ruff check .

@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 import flockopt
 from flockopt.bench.flights.flight import Flight
@@ -27,11 +26,6 @@ PAPER_CONTROLLERS = [
     "directed-tracking",
     "admm",
 ]
-
-
-def slow_if(condition, value):
-    """A test's parameter, marked `slow` if the condition holds."""
-    return pytest.param(value, marks=[pytest.mark.slow] * condition)
 
 
 def scenario(starts, goals=None, task="navigate", drones=None, **keys):

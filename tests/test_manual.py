@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, slow_if
+from support import ROOT
 
 import flockopt
 from flockopt.scripts import examples
@@ -15,13 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page",
-    [
-        slow_if(page.stem not in ("README", "tutorial"), page)
-        for page in PAGES
-        if "```python" in page.read_text(encoding="utf-8")
-    ],
-    ids=lambda page: page.name,
+    "page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
 )
 def test_the_manuals_code_runs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
@@ -40,7 +34,6 @@ def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [module.name for module in pkgutil.iter_modules(examples.__path__) if module.name != "mappo"]
 )
@@ -49,7 +42,6 @@ def test_examples_run(name):
     assert subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
-@pytest.mark.slow
 def test_mappo_learns():
     printed = subprocess.check_output([sys.executable, "-P", "-m", f"{examples.__name__}.mappo"], text=True)
     before, after = map(float, re.findall(r"-?\d+\.\d+", printed))

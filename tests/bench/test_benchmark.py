@@ -135,7 +135,6 @@ def test_comparisons_are_paired_by_seed():
     assert (comparison["wins"], comparison["losses"], comparison["p_value"]) == (0, 6, pytest.approx(2 / 2**6))
 
 
-@pytest.mark.slow
 def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
     arguments = (["lossy", "forest"], ["barrier", "ppo"])
     local = bench.benchmark(*arguments, tmp_path / "local", seeds=3, **QUICK)
@@ -154,7 +153,6 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
     assert untimed(remote.episodes) == untimed(local.episodes)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("where", "law"),
     [("local", FAULTY), ("local", FAULTY_DRONE), ("dask", FAULTY_DRONE)],
@@ -177,7 +175,6 @@ def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, req
     assert "&lt;b&gt;bad" in (tmp_path / "out/report.html").read_text()
 
 
-@pytest.mark.slow
 def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
     arguments = (
         "bench",

@@ -24,7 +24,6 @@ class Law(flockopt.DroneController):
 """
 
 
-@pytest.mark.slow
 def test_run_prints_one_json_value_and_writes_its_files(cli, tmp_path):
     done = cli(
         "run",
@@ -140,7 +139,6 @@ def test_reproduce_prints_the_contract_and_draws(cli, tmp_path):
     assert (tmp_path / "out/reproduce/liu-2.png").exists()
 
 
-@pytest.mark.slow
 def test_speed_reports_every_engine_and_controller(cli):
     report = json.loads(cli("speed", "--seconds", 0, "--json").stdout)
     assert {("pybullet", 100, 1), ("fast", 5, 1024)} <= {

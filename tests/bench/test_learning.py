@@ -20,7 +20,6 @@ from flockopt.envs.batch.worlds import Worlds
 OPEN = flockopt.load_scenario("open")
 
 
-@pytest.mark.slow
 def test_a_short_training_run_beats_the_untrained_policy(tmp_path):
     errors, pair = [], flockopt.load_scenario("open", num_drones=2)
     for steps in (1, 250_000):
@@ -75,7 +74,6 @@ def test_the_memory_that_is_taught_is_the_one_that_flies(name, keys, monkeypatch
             obs = worlds.step(np.zeros((1, source.num_drones, 3)))
 
 
-@pytest.mark.slow
 def test_imitation_teaches_the_team_to_agree():
     torch.manual_seed(0)
     lessons = imitation.Imitation(imitation.MemoryWeights(), [OPEN], 12, 0)
@@ -139,7 +137,6 @@ def westwards(outcome):
 """
 
 
-@pytest.mark.slow
 def test_ctrl_c_keeps_the_policy_and_resume_goes_on(cli, tmp_path):
     (tmp_path / "mine.py").write_text(SIGNALLING)
     arguments = ("train", "--scenario", "open", "--out", "run", "--reward", "mine.py:westwards", "--steps", 9000)

@@ -89,7 +89,6 @@ def fly_pieces(path, times, derivative=0):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("source", ["lab", "gate", "swap", "airspace", scenario([[0, 0], [1, 0]], duration=0.2)])
 def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
     rollout = flockopt.fly(source, physics="fast")
@@ -144,7 +143,6 @@ def test_a_take_off_and_a_landing_can_be_exported(tmp_path):
     assert fly_pieces(tmp_path / "drone_0.csv", np.array([0, 11]))[:, 2] == pytest.approx(0.063, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_flight_that_cannot_be_exported_says_why_and_writes_nothing(tmp_path):
     zigzag = [{"waypoints": [[t, *np.random.default_rng(t).uniform(0, 0.6, 2)] for t in range(300)]}]
     long = flockopt.fly(scenario([[0, 0]], targets=zigzag, duration=300), "direct", physics="fast", safety=False)

@@ -64,7 +64,6 @@ def test_a_plugins_messages_cross_the_link_model_and_its_attributes_are_gains():
     assert measure("open", EXAMPLE, duration=12, gain=0.1)["slot_error"] > 0.1
 
 
-@pytest.mark.slow
 def test_an_entry_point_works_in_the_commands(cli, tmp_path):
     info = tmp_path / "site" / "mine-1.dist-info"
     info.mkdir(parents=True)

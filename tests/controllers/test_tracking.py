@@ -70,7 +70,6 @@ def test_the_assertion_also_fails_on_poor_tracking():
         flockopt.assert_collision_free_tracking("consensus", physics="fast", max_slot_error=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_every_scenario_is_flown_by_its_default_controller(name):
     source = flockopt.load_scenario(name)
@@ -79,14 +78,12 @@ def test_every_scenario_is_flown_by_its_default_controller(name):
     flockopt.assert_collision_free_tracking(None, source, seeds=[7])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["forest", "gate", "directed", "swap", "escort", "payload"])
 @pytest.mark.parametrize("keys", [{"num_drones": 11}, {"num_drones": 3, "planar": False, "targets.0.climb": 0.3}])
 def test_scenarios_scale_and_leave_the_plane(name, keys):
     assert measure(name, **keys)["success"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "source"),
     [
@@ -110,7 +107,6 @@ def test_the_linear_baseline_allocates_roughly():
     assert measure("payload", "consensus")["slot_error"] < 0.6 * measure("payload", "direct")["slot_error"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", flockopt.list_controllers())
 def test_bad_links_leave_every_controller_finite_and_clear(name):
     metrics = measure("lossy", name)
@@ -118,7 +114,6 @@ def test_bad_links_leave_every_controller_finite_and_clear(name):
     assert metrics["slot_error"] < (0.05 if name == "admm" else 2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["barrier", "finite-time", "allocation", "admm", "central"])
 @pytest.mark.parametrize(
     "keys",
@@ -163,7 +158,6 @@ def test_a_team_that_senses_no_target_stays_nearby(name):
     assert np.abs(rollout["velocity"][-1]).max() < 0.01
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["barrier", "adaptive-barrier", "finite-time", "allocation", "projection", "graph-qp"])
 def test_printed_forms_fly_finitely_and_worse(name):
     assert 10 * measure("open", name)["slot_error"] < measure("open", name, form="printed")["slot_error"] < 100

@@ -109,7 +109,6 @@ def test_unknown_names_list_the_valid_ones(keys, message):
         gym.make("flockopt/Track-v0", **keys)
 
 
-@pytest.mark.slow
 def test_two_thousand_resets_leave_memory_and_bodies_flat():
     env = flockopt.make_env("gate", num_drones=2).unwrapped
 

@@ -136,7 +136,6 @@ def test_human_mode_without_a_display_raises(display, monkeypatch):
         flockopt.make_env("lab", render_mode="human")
 
 
-@pytest.mark.slow
 @XVFB
 def test_the_gui_is_paced_and_only_one_opens(tmp_path):
     printed = on_a_screen(WATCH, tmp_path)

@@ -4,13 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from support import slow_if
 
 from flockopt import optim
 from flockopt.bench.papers import EXAMPLES, liu, santilli, shi, sun, wen
 
 
-@pytest.mark.parametrize("name", [slow_if(name.startswith(("sun", "wen")), name) for name in EXAMPLES])
+@pytest.mark.parametrize("name", EXAMPLES)
 def test_every_example_settles_and_draws(name, tmp_path):
     example = EXAMPLES[name]()
     example.draw(tmp_path / "figure.png")
@@ -90,7 +89,6 @@ def test_liu_iteration_counts(number, momentum, iterations):
     assert np.flatnonzero(result.error >= 1e-6)[-1] + 1 == pytest.approx(iterations, abs=1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "graph", "algorithm", "start", "duration", "dt", "chatter"),
     [
@@ -132,7 +130,6 @@ def test_printed_forms_chatter_by_the_known_amount(problem, graph, algorithm, st
     assert result.error[50:].max() == pytest.approx(chatter, rel=0.6)
 
 
-@pytest.mark.slow
 def test_reproduce_shows_the_printed_law_beside_ours(cli, tmp_path):
     (ours,) = json.loads(cli("reproduce", "shi-central", "--form", "printed", "--out", tmp_path, "--json").stdout)
     assert ours["error"] < 1e-6
@@ -148,7 +145,6 @@ def test_the_printed_barrier_leaves_its_domain():
     assert np.isfinite(result.x).all()
 
 
-@pytest.mark.slow
 def test_the_literal_adaptive_gain_grows_for_ever_and_the_dead_band_stops_it():
     gains = {}
     for dead_band in (0, 20):
