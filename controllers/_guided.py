@@ -12,6 +12,8 @@ from flockopt.controllers.safety.limits import default_margin
 from flockopt.errors import InputError
 from flockopt.team import FLOOR_LEVEL, Team
 
+_PAD = 0.1  # m
+
 
 class Guided(Controller):
     """Its `guide` gives each drone a preferred velocity: the `optimizer`'s command, through a planner if it has one.
@@ -63,9 +65,12 @@ class Guided(Controller):
         return self.guide.unreachable
 
     def _landing(self, obs: Observation) -> Array:
-        """For each row, whether its goal rests on the floor."""
-        goal = None if self.team.planar else self.goal(obs)
-        return np.zeros(len(obs["time"]), bool) if goal is None else goal[0][:, 2] < self.team.radius + FLOOR_LEVEL
+        """For each row, whether it is coming to a stop over a goal on the floor. Elsewhere the floor is a wall."""
+        team = self.team
+        if not (goal := None if team.planar else self.goal(obs)):
+            return np.zeros(len(obs["time"]), bool)
+        miss, speed = (np.hypot(*vector[:, :2].T) for vector in (goal[0] - obs["position"], obs["velocity"]))
+        return (goal[0][:, 2] < team.radius + FLOOR_LEVEL) & (miss + team.lag * speed < _PAD)
 
     def _optimizer_team(self) -> Team:
         return self.team

@@ -106,6 +106,28 @@ def test_a_drone_takes_off_for_a_far_goal_on_the_floor(name):
     assert measure(scenario([[0, 0, 0]], [[20, 0, 0]], duration=25), name, safety=False)["success"]
 
 
+def test_the_default_formation_leaves_room_for_the_wakes_of_larger_drones():
+    assert measure("open", radius=0.12, planar=False, downwash=True, sensing_range=2, duration=15)["success"]
+
+
+class Skimming(flockopt.Controller):
+    """Down at the floor, on its way to a goal far along it."""
+
+    def command(self, obs):
+        return np.tile([0.9, 0.0, -0.3], (len(obs["time"]), 1))
+
+    def goal(self, obs):
+        return obs["target_center"].astype(float), np.zeros(obs["position"].shape)
+
+
+@pytest.mark.parametrize("name", ["dmpc", "orca"])
+def test_the_floor_is_a_wall_until_a_drone_is_over_its_goal(name):
+    source = scenario([[0, 0, 0.4]], [[20, 0, 0]], drones={"planar": False}, duration=6)
+    rollout = flockopt.fly(source, name, physics="fast", safety=False, planner=False, optimizer=Skimming)
+    assert not rollout.contacts
+    assert 0.063 + 0.02 < rollout["position"][..., 2].min() < 0.15
+
+
 class Idle(flockopt.Controller):
     def command(self, obs):
         return np.zeros(obs["position"].shape)
