@@ -18,7 +18,7 @@ PLANNER_SHARE = 0.2  # of a limited bandwidth
 BEACON_SHARE = 0.3  # of a limited bandwidth, at most
 BEACON_FLOATS = 9  # position, velocity and the way to the targets
 BYTES_PER_FLOAT = 4
-_WAKE_RADIUS, _WAKE_DEPTH = 0.24, 0.6  # m; the spacing that Crazyflie swarms keep against downwash
+WAKE_RADIUS, _WAKE_DEPTH = 0.24, 0.6  # m; the spacing that Crazyflie swarms keep against downwash
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +112,7 @@ class Team:
         None in planar flight and without downwash.
         """
         size = self.radius / DRONE_RADIUS
-        return (_WAKE_RADIUS * size, _WAKE_DEPTH * size) if self.downwash and not self.planar else None
+        return (WAKE_RADIUS * size, _WAKE_DEPTH * size) if self.downwash and not self.planar else None
 
     @property
     def planner_bandwidth(self) -> float | None:

@@ -28,6 +28,7 @@ from flockopt.envs.scenarios.scattering import scatter_obstacles
 from flockopt.envs.scenarios.schema import START_GAP, Settings
 from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
+from flockopt.team import DRONE_RADIUS, WAKE_RADIUS
 
 _SLOT_SPACING = 0.35  # m; between the places of the default formation
 
@@ -115,15 +116,16 @@ def _offsets(scenario: Settings) -> Array:
         return points(scenario.drones.formation, 0.0)
     if not task_class(scenario.task).in_formation:
         return np.zeros((size, 3))
-    return _default_formation(size, radius, scenario.planar).copy()
+    wake = WAKE_RADIUS * radius / DRONE_RADIUS if scenario.conditions.downwash and not scenario.planar else 0.0
+    return _default_formation(size, radius, scenario.planar, wake + 0.1).copy()
 
 
 @lru_cache(maxsize=16)
-def _default_formation(size: int, radius: float, planar: bool) -> Array:
+def _default_formation(size: int, radius: float, planar: bool, least: float) -> Array:
     if size <= 16:
-        slots = _ring(size, max(_SLOT_SPACING, 2 * radius + 0.15))
+        slots = _ring(size, max(_SLOT_SPACING, 2 * radius + 0.15, least))
     else:
-        slots = _grid(math.ceil(math.sqrt(size)), start_spacing(radius))[:size].copy()
+        slots = _grid(math.ceil(math.sqrt(size)), max(start_spacing(radius), least))[:size].copy()
     if not planar:
         slots[:, 2] = 0.2 * (np.arange(size) % 2)
     return slots - slots.mean(axis=0)
