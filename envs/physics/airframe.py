@@ -1,6 +1,7 @@
 """Quadrotors as data: the built-in airframes, and the onboard gains that follow from a user's figures. SI units."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -125,7 +126,17 @@ def response(airframe: Airframe, variation: float, planar: bool) -> dict[str, fl
 
 def draw_builds(airframe: Airframe, variation: float, count: int, key: int) -> Array:
     """Rows of `SimState.build`. No drone is drawn too weak to fly."""
-    factors = np.random.default_rng(key).uniform(1 - variation, 1 + variation, (count, 3)) if variation else 1.0
-    mass, strength, lag = (factors * np.tile([airframe.mass, 1.0, airframe.motor_lag], (count, 1))).T
+    if not variation:
+        return _nominal_build(airframe).repeat(count, axis=0)
+    return _builds(airframe, np.random.default_rng(key).uniform(1 - variation, 1 + variation, (count, 3)))
+
+
+@lru_cache(maxsize=16)
+def _nominal_build(airframe: Airframe) -> Array:
+    return _builds(airframe, np.ones((1, 3)))
+
+
+def _builds(airframe: Airframe, factors: Array) -> Array:
+    mass, strength, lag = (factors * [airframe.mass, 1.0, airframe.motor_lag]).T
     strength = np.maximum(strength, MIN_THRUST_TO_WEIGHT * mass * GRAVITY / (4 * airframe.max_thrust))
     return np.column_stack([mass, strength, 1 - np.exp(-PHYSICS_DT / lag)])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ class Paths(NamedTuple):
     def at(self, time: float | Array) -> Array:
         """A rough (piecewise linear) position of the paths' centre."""
         center = self.points.sum(axis=1) / self.points.shape[1]
+        if time is self.times:
+            return center
         return np.array([np.interp(time, self.times, axis) for axis in center.T]).T
 
 
@@ -51,7 +54,7 @@ class Layout:
 
 
 def center_of(groups: Sequence[Paths], time: float | Array) -> Array:
-    return np.ascontiguousarray(np.add.reduce([paths.at(time) for paths in groups]) / len(groups))
+    return np.ascontiguousarray(reduce(np.add, [paths.at(time) for paths in groups]) / len(groups))
 
 
 def points(rows: Sequence[Sequence[float]], height: float) -> Array:

@@ -39,13 +39,15 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
     discs = np.concatenate([layout.start, goals])
     discs[:, 2] = 0.0
     discs = np.concatenate([discs, *map(_discs, layout.obstacles)])
-    found = np.empty((2, 3))
+    used, found = len(discs), np.empty((2, 3))
+    discs = np.concatenate([discs, np.empty((sum(kind.count or 0 for kind in kinds) * _AVOIDED, 3))])
     for obstacle in kinds:
         largest, sweep = half_size_of(obstacle, scenario.altitude), _SWEPT if obstacle.speed else _STILL
         for _ in range(obstacle.count or 0):
             half_size, scatter = largest * rng.uniform(0.6, 1.0), obstacle.scatter
-            room = _girth(obstacle.shape, half_size) + passage
-            while not _first_fit(route, rng.random((3, _TRIES)), scatter, sweep, discs, room, found):
+            girth = _girth(obstacle.shape, half_size)
+            room = girth + passage
+            while not _first_fit(route, rng.random((3, _TRIES)), scatter, sweep, discs[:used], room, found):
                 scatter *= 1.15  # the band around the route widens until there is room
             center, across = found[:1].copy(), found[1]
             if not scenario.planar:
@@ -56,7 +58,8 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
                 swing = _SWEEP * np.sin(obstacle.speed / _SWEEP * knots + rng.uniform(0, math.tau))
                 path = Paths(knots, (center + swing[:, None] * across)[:, None])
             layout.obstacles.append(Body(obstacle.shape, half_size, path))
-            discs = np.concatenate([discs, _discs(layout.obstacles[-1])])
+            end_row = used + min(len(path.times), _AVOIDED)
+            discs[used:end_row], discs[used:end_row, 2], used = path.points[:_AVOIDED, 0], girth, end_row
 
 
 def _girth(shape: str, half_size: Array) -> float:

@@ -113,43 +113,59 @@ def _keep_nearest(names: Array, distances: Array, count: int, name: int, distanc
 
 
 @inlined
-def _list_drones(grid: Grid, hits: int, own: int, near: Array, gaps: Array, radius: float) -> None:
-    """The nearest of a query's `hits` but for the drone itself, in order."""
-    count, found, squared = 0, grid.found, grid.squared
-    for hit in range(hits):
-        found[count], squared[count] = found[hit], squared[hit]
-        count += found[hit] != own
-    if count <= len(near):  # counting a drone's rank needs no branches, which here would seldom be foreseen
-        for hit in range(count):
-            rank = 0
-            for other in range(count):
-                rank += (squared[other] < squared[hit]) | ((squared[other] == squared[hit]) & (other < hit))
-            near[rank], gaps[rank] = found[hit], squared[hit]
-    else:
-        for hit in range(count):
-            _keep_nearest(near, gaps, min(hit, len(near)), found[hit], squared[hit])
-    for slot in range(min(count, len(near))):
-        gaps[slot] = math.sqrt(gaps[slot]) - 2 * radius
+def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
+    """For a team that fits in the list. Counting each drone's rank takes no branch that is hard to foresee."""
+    body, near, gaps, squared = sim.body[w], sim.near[w, i], sim.near_gap[w, i], grid.squared
+    reach, width = sim.params.search_range, 2 * sim.params.radius
+    for j in range(len(body)):
+        apart = sub(load(body[j]), load(body[i]))
+        squared[j] = dot(apart, apart)
+    squared[i] = math.inf
+    for j in range(len(body)):
+        rank, own = 0, squared[j]
+        for other in range(len(body)):
+            rank += (squared[other] < own) | ((squared[other] == own) & (other > j))
+        within = own <= (reach + width) ** 2
+        near[rank], gaps[rank] = (j + 1) * within - 1, min(math.sqrt(own) - width, reach)
+
+
+@inlined
+def _list_nearest_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
+    near, gaps, width = sim.near[w, i, :NEIGHBOR_SLOTS], sim.near_gap[w, i, :NEIGHBOR_SLOTS], 2 * sim.params.radius
+    count = 0
+    for hit in range(query(grid, sim.body[w], load(sim.body[w, i]), sim.params.search_range + width)):
+        if grid.found[hit] != i:
+            count = _keep_nearest(near, gaps, count, grid.found[hit], grid.squared[hit])
+    for slot in range(count):
+        gaps[slot] = math.sqrt(gaps[slot]) - width
+
+
+@inlined
+def _list_obstacles(sim: SimState, w: int, i: int) -> None:
+    near, gaps = sim.near[w, i, NEIGHBOR_SLOTS:], sim.near_gap[w, i, NEIGHBOR_SLOTS:]
+    position, reach, count = load(sim.body[w, i]), sim.params.search_range, 0
+    for k in range(len(sim.shape)):
+        x, y, _ = sub(position, load(sim.obstacle[w, k]))
+        if max(abs(x) - sim.half_size[w, k, 0], abs(y) - sim.half_size[w, k, 1]) < reach + sim.params.radius:
+            gap = obstacle_gap(sim, w, k, position, 0.0)[0]
+            if gap < reach:
+                count = _keep_nearest(near, gaps, count, k, gap)
 
 
 @subroutine
 def find_near(sim: SimState, grid: Grid, w: int) -> None:
     """Refresh `sim.near` and lower `sim.clearance` to the present gaps."""
-    body, reach = sim.body[w], sim.params.search_range
+    body = sim.body[w]
     for i in range(len(body)):
         position, near, gaps = load(body[i]), sim.near[w, i], sim.near_gap[w, i]
         for slot in range(NEIGHBOR_SLOTS + OBSTACLE_SLOTS):
             near[slot] = -1
-        gaps[0] = gaps[NEIGHBOR_SLOTS] = reach
-        hits = query(grid, body, position, reach + 2 * sim.params.radius)
-        _list_drones(grid, hits, i, near[:NEIGHBOR_SLOTS], gaps[:NEIGHBOR_SLOTS], sim.params.radius)
-        count = 0
-        for k in range(len(sim.shape)):
-            half_size, obstacle = sim.half_size[w, k], sim.obstacle[w, k]
-            if abs(position[0] - obstacle[0]) - half_size[0] < reach + sim.params.radius:
-                gap = obstacle_gap(sim, w, k, position, 0.0)[0]
-                if gap < reach:
-                    count = _keep_nearest(near[NEIGHBOR_SLOTS:], gaps[NEIGHBOR_SLOTS:], count, k, gap)
+        gaps[0] = gaps[NEIGHBOR_SLOTS] = sim.params.search_range
+        if len(body) <= NEIGHBOR_SLOTS:
+            _list_all_drones(sim, grid, w, i)
+        else:
+            _list_nearest_drones(sim, grid, w, i)
+        _list_obstacles(sim, w, i)
         floor = math.inf if sim.may_land[w, i] else position[2] - sim.params.radius
         sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], floor)
 
