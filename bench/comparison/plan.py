@@ -20,7 +20,7 @@ from flockopt.errors import InputError, PairingError, plain_name
 
 MAX_EPISODES = 1_000_000
 # A batch beyond these gains no speed, and a kill would cost more of it.
-_BATCH_WORLDS, _BATCH_DRONES, _BATCH_STEPS = 128, 2048, 2_000_000
+_BATCH_WORLDS, _BATCH_DRONES, _BATCH_STEPS = 512, 2560, 2_000_000
 _LEAST_BATCH_DRONES = 40  # a smaller batch takes about as long, so it is not worth splitting for an idle worker
 
 Job = dict[str, Any]

@@ -53,6 +53,7 @@ def receive(radio: Radio, drones: Array, memory: Memory, inbox: Array, lengths: 
                     for word in range(size):
                         memory.claim_floats[i, k, _UNSENT + word] = packet[at + word]
                     memory.claims[i, k].heard, memory.claims[i, k].news = drone.time, radio.relays
+                    drone.has_news = True
                 at += size
             while at < lengths[i, slot]:
                 shape, exact = int(packet[at + _SHAPE]), int(packet[at + _EXACT])
@@ -80,13 +81,13 @@ def send(settings: Settings, radio: Radio, drones: Array, memory: Memory, outbox
         drone, claims, packet, at = drones[i], memory.claims[i], outbox[i], 1
         drone.allowance = min(drone.allowance + radio.allowance, PACKET_FLOATS)
         deciding, busy = (drone.step + drone.index) % settings.tick == 0, drone.mode != DIRECT
-        if not (deciding or radio.relays):
+        if not (deciding or (radio.relays and drone.has_news)):
             continue
         if deciding:
             if claims[0].count > 1 or (busy and drone.remaining > 0.5):
                 drone.speak_until = drone.time + settings.claim_life / 2  # and then it says that it claims nothing
             claims[0].news = drone.time < drone.speak_until
-        packet[0] = 0
+        packet[0], drone.has_news = 0, False
         for turn in range(len(claims)):
             k = turn and 1 + (turn + drone.step) % (len(claims) - 1)
             size = _HEAD + 3 * int(claims[k].count)
@@ -95,6 +96,7 @@ def send(settings: Settings, radio: Radio, drones: Array, memory: Memory, outbox
                 for word in range(size):
                     packet[at + word] = memory.claim_floats[i, k, _UNSENT + word]
                 packet[0], at, claims[k].news = packet[0] + 1, at + size, claims[k].news - 1
+            drone.has_news |= claims[k].news != 0
         known, count = memory.maps[i], drone.obstacles if deciding else 0
         for _ in range(min(_REMINDERS, count) if busy and radio.share_map else 0):
             drone.cursor = (drone.cursor + 1) % count

@@ -95,6 +95,7 @@ DRONE = np.dtype(
         ("unreachable", "?"),
         ("in_a_crowd", "?"),  # away from obstacles, on its way to a still goal, it senses as many drones as it can
         ("cuts_through", "?"),  # it counts on a formation to step aside
+        ("has_news", "?"),  # some claim of those that it holds is still to be sent
         ("next_search", "f8"),
         ("next_detour", "f8"),
         ("detour_until", "f8"),  # it keeps to its route even if the straight way is free
