@@ -24,6 +24,33 @@ class Minds(NamedTuple):
     claims: Array  # its own, then those that it has heard
 
 
+@by_address
+class Bearings(NamedTuple):
+    """Where each drone is, and where its controller wants it."""
+
+    time: Array
+    position: Array
+    velocity: Array
+    goal: Array
+    goal_velocity: Array
+
+
+@kernel
+def take_bearings(settings: Settings, drones: Array, now: Bearings) -> None:
+    """Begin a step. The aim moves with the goal."""
+    for i in range(len(drones)):
+        drone, goal = drones[i], load(now.goal[i])
+        drone.time = now.time[i]
+        store(drone.position, load(now.position[i]))
+        store(drone.velocity, load(now.velocity[i]))
+        store(drone.aim, add(load(drone.aim), sub(goal, load(drone.goal))))
+        store(drone.goal, goal)
+        store(drone.goal_velocity, load(now.goal_velocity[i]))
+        if settings.planar:
+            drone.goal[2] = drone.aim[2] = drone.position[2]
+            drone.velocity[2] = drone.goal_velocity[2] = 0.0
+
+
 @kernel
 def decide(settings: Settings, minds: Minds, neighbors: Neighbors, space: Workspace) -> None:
     """Let the drones whose turn it is renew their routes and settle right of way."""
@@ -42,8 +69,10 @@ def decide(settings: Settings, minds: Minds, neighbors: Neighbors, space: Worksp
 
 
 @kernel
-def steer(settings: Settings, minds: Minds, neighbors: Neighbors, sensed: Obstacles, commands: Array) -> None:
-    """Change the commands of the drones whose way is not clear."""
+def steer(
+    settings: Settings, minds: Minds, neighbors: Neighbors, sensed: Obstacles, commands: Array, detouring: Array
+) -> None:
+    """Change the commands of the drones whose way is not clear, and mark those drones in `detouring`."""
     for i in range(len(minds.drones)):
         drone, (x, y, z) = minds.drones[i], load(commands[i])
         wanted = limit((x, y, 0.0 if settings.planar else z), settings.speed)
@@ -66,3 +95,4 @@ def steer(settings: Settings, minds: Minds, neighbors: Neighbors, sensed: Obstac
             change = step_aside(settings, drone, neighbors, i)
         if changed or norm(change) > 0:
             store(commands[i], add(wanted, change))
+        detouring[i] = load(commands[i]) != (x, y, z)

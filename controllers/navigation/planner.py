@@ -10,7 +10,7 @@ from flockopt.controllers._goals import infer_goal
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.contract import Controller, finite_velocity
 from flockopt.controllers.navigation import radio, records
-from flockopt.controllers.navigation.guidance import Minds, decide, steer
+from flockopt.controllers.navigation.guidance import Bearings, Minds, decide, steer, take_bearings
 from flockopt.controllers.navigation.mapping import ALL_AXES, remember
 from flockopt.controllers.navigation.search import MOST_CLAIMS, workspace
 from flockopt.controllers.safety.limits import (
@@ -119,14 +119,10 @@ class Planner(Controller):
         assert self._links is not None
         wanted = finite_velocity(self.controller, obs)
         settings, links, drones = self._settings, self._links, self._minds.drones
-        drones["time"], drones["position"], drones["velocity"] = obs["time"], obs["position"], obs["velocity"]
-        goal, drones["goal_velocity"] = self.controller.goal(obs) or infer_goal(self.team, obs, wanted)
-        goal = np.maximum(goal, self._lowest)
-        drones["aim"] += goal - drones["goal"]
-        drones["goal"] = goal
-        if self.team.planar:
-            drones["goal"][:, 2] = drones["aim"][:, 2] = obs["position"][:, 2]
-            drones["velocity"][:, 2] = drones["goal_velocity"][:, 2] = 0.0
+        goal, drift = np.empty((2, *wanted.shape))
+        goal[:], drift[:] = self.controller.goal(obs) or infer_goal(self.team, obs, wanted)
+        bearings = Bearings(obs["time"], obs["position"], obs["velocity"], np.maximum(goal, self._lowest), drift)
+        take_bearings(settings, drones, bearings)
         sensed, neighbors = Obstacles.of(obs), Neighbors.of(obs)
         heard = links.exchange(obs["link_id"])
         self._reserve(self._largest_map + sensed.mask.shape[1] + heard * radio.PACKET_OBSTACLES)
@@ -134,11 +130,10 @@ class Planner(Controller):
             radio.receive(self._radio, drones, self._memory(), links.inbox, links.in_length)
         self._largest_map = remember(settings, drones, self._minds.maps, sensed)
         decide(settings, self._minds, neighbors, workspace(self._minds.maps.shape[1]))
-        commands = wanted.copy()
-        steer(settings, self._minds, neighbors, sensed, commands)
+        commands, self.detouring = wanted.copy(), np.empty(len(wanted), bool)
+        steer(settings, self._minds, neighbors, sensed, commands, self.detouring)
         radio.send(settings, self._radio, drones, self._memory(), links.outbox, links.out_length)
         drones["step"] += 1
-        self.detouring = (commands != wanted).any(axis=1)
         return commands
 
     def _sent(self) -> tuple[Any, Any]:

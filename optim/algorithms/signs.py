@@ -65,6 +65,8 @@ class ImplicitSign:
         self.trial = np.zeros((rows, 1, dim + (dim * (dim + 1) // 2 if precondition else 1)))
         self.metric = np.zeros((rows, dim, dim))
         self._ball, self._dim = ball, dim
+        # The compiler knows a tuple's length, and unrolls the loops over the two or three axes of a flight.
+        self._axes = tuple(range(dim)) if dim in (2, 3) else np.arange(dim)
 
     @property
     def point(self) -> Array:
@@ -97,8 +99,8 @@ class ImplicitSign:
 
     def sweep(self, inbox: Any, column: int = 0) -> None:
         """One iteration, reading the neighbours' messages from `column` on."""
-        links, scratch = self._links(), np.empty((self._dim + 1, self._dim))
-        _sweep(inbox.values, column, inbox.fresh, inbox.reliable, self._ball, links, self.metric, self.trial, scratch)
+        heard, scratch = (inbox.values, column, inbox.fresh, inbox.reliable), np.empty((self._dim + 1, self._dim))
+        _sweep(*heard, self._ball, self._axes, self._links(), self.metric, self.trial, scratch)
 
     def load(self) -> Array:
         """The largest stored sign on each link, in [0, 1]."""
@@ -106,12 +108,12 @@ class ImplicitSign:
 
 
 @inlined
-def _confine(total: Array, base: Array, bound: float, ball: bool) -> None:
+def _confine(total: Array, base: Array, bound: float, ball: bool, dim: int) -> None:
     squared = 0.0
-    for a in range(len(total) if ball else 0):
+    for a in range(dim if ball else 0):
         squared += (total[a] - base[a]) ** 2
     shrink = bound / math.sqrt(squared) if squared > bound * bound else 1.0
-    for a in range(len(total)):
+    for a in range(dim):
         total[a] = base[a] + clamp((total[a] - base[a]) * shrink, -bound, bound)
 
 
@@ -127,7 +129,7 @@ def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float
                     remainder[a], total[a], base[a] = remainder[a] + total[a], 0.0, 0.0
                 last = total[a]
                 total[a], base[a] = decay * last + trend * (last - base[a]) if trend else last, decay * last
-            _confine(total, base, links.bound[i, slot], ball)
+            _confine(total, base, links.bound[i, slot], ball, len(total))
             for a in range(len(total)):
                 sums[a] += total[a]
         for a in range(len(sums)):
@@ -184,12 +186,13 @@ def _sweep(
     fresh: Array,
     reliable: bool,
     ball: bool,
+    axes: Any,
     links: _Links,
     metric: Array,
     trial: Array,
     scratch: Array,
 ) -> None:
-    dim, width = links.total.shape[2], trial.shape[2]
+    dim, width = len(axes), trial.shape[2]
     pull, share = scratch[dim], 1.0 if reliable else 0.5
     for i in range(len(trial)):
         own = trial[i, 0]
@@ -207,7 +210,7 @@ def _sweep(
                     length = min(length, room / (share * abs(pull[a]))) if pull[a] else length
             for a in range(dim):
                 total[a] += share * (length * pull[a] if length > 0.01 else (own[a] - theirs[a]) / stiffness)
-            _confine(total, base, links.bound[i, slot], ball)
+            _confine(total, base, links.bound[i, slot], ball, dim)
         for a in range(dim):
             now = links.remainder[i, a]
             for slot in range(fresh.shape[1]):
