@@ -12,7 +12,7 @@ from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.kernel import Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub, subroutine
 from flockopt.team import CONTROL_RATE
 
-_DRONES_IN_CACHE = 256
+_DRONES_IN_CACHE = 1024
 _HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
 
 

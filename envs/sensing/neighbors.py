@@ -121,10 +121,12 @@ def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
         apart = sub(load(body[j]), load(body[i]))
         squared[j] = dot(apart, apart)
     squared[i] = math.inf
-    for j in range(len(body)):
+    for j in range(len(body) - 1, -1, -1):
         rank, own = 0, squared[j]
         for other in range(len(body)):
-            rank += (squared[other] < own) | ((squared[other] == own) & (other > j))
+            rank += squared[other] < own
+        while near[rank] >= 0:  # a tie
+            rank += 1
         within = own <= (reach + width) ** 2
         near[rank], gaps[rank] = (j + 1) * within - 1, min(math.sqrt(own) - width, reach)
 

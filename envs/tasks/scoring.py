@@ -11,6 +11,7 @@ from flockopt.envs.batch.records import (
     LEG_LENGTH,
     MAX_SLOT_ERROR,
     PROXIMITY,
+    REWARD_TERMS,
     SCORES,
     SLOT_ERROR,
     TRACKING,
@@ -23,7 +24,7 @@ from flockopt.team import FLOOR_LEVEL
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
 _COMFORT = 0.1  # m; a smaller gap is penalized
 _PROXIMITY_WEIGHT, _EFFORT_WEIGHT, _COLLISION_WEIGHT = 1.0, 0.02, 10.0
-_FIRST_TERM = len(SCORES)
+_FIRST_TERM, _TERMS = len(SCORES), len(REWARD_TERMS)
 
 
 @kernel
@@ -44,11 +45,12 @@ def score(sim: SimState, episode: EpisodeState, worlds: Array) -> None:
 @inlined
 def _score_world(sim: SimState, episode: EpisodeState, w: int) -> None:
     scores, size = episode.scores[w], sim.body.shape[1]
-    scores[_FIRST_TERM:] = 0.0
+    for term in range(_TERMS):
+        scores[_FIRST_TERM + term] = 0.0
     drift, squares, worst, clearance, count = ZERO, 0.0, 0.0, math.inf, 0
     for i in range(size):
         miss, terms = ZERO, episode.terms[w, i]
-        terms[:] = 0.0
+        terms[TRACKING] = terms[PROXIMITY] = terms[EFFORT] = terms[COLLISION] = 0.0
         if episode.active[w, i]:
             miss, command = sub(load(sim.body[w, i]), load(episode.places[w, i])), load(sim.command[w, i])
             count += 1
@@ -59,7 +61,7 @@ def _score_world(sim: SimState, episode: EpisodeState, w: int) -> None:
         error = episode.slot_error[w, i] = norm(miss)
         drift, squares, worst = add(drift, miss), squares + error * error, max(worst, error)
         clearance = min(clearance, sim.clearance[w, i])
-        for term in range(len(terms)):
+        for term in range(_TERMS):
             scores[_FIRST_TERM + term] += terms[term] * (1 / size)
     scores[CENTER_ERROR], scores[SLOT_ERROR] = norm(drift) / max(count, 1), math.sqrt(squares / max(count, 1))
     scores[MAX_SLOT_ERROR], scores[CLEARANCE] = worst, clearance
