@@ -35,6 +35,7 @@ _CALM: dict[str, tuple[str, dict[str, Any]]] = {
     "in 3-D with downwash": ("airspace", {"duration": 120, "on_collision": "continue"}),
 }
 _STEPS_TO_SETTLE = 600  # of the busy batch, until its worlds crash at a steady rate
+_FLOWN_STEPS_A_SECOND = 150  # of `seconds`, in each pass on one core and on two
 _FIRST_STEP = "import flockopt; e = flockopt.make_env(physics='fast'); e.reset(); e.step(e.action_space.sample())"
 
 
@@ -123,7 +124,10 @@ class SpeedBenchmark:
         cores = {"one": 1} | ({"two": 2} if available_cores() > 1 else {})
         worlds = 2 * _WORLDS if self._seconds else 64
         steps = {name: _fly(_batch(cleanup, worlds, "forest", count), "barrier") for name, count in cores.items()}
-        step = side_by_side(steps, 2 * self._seconds, cores)
+        # A step's cost changes along the flight, so both fly the same steps in a pass, however long that takes.
+        repeats = max(round(_FLOWN_STEPS_A_SECOND * self._seconds), 1)
+        passes = side_by_side({name: partial(_repeat, call, repeats) for name, call in steps.items()}, 0.0, cores)
+        step = {name: seconds / repeats for name, seconds in passes.items()}
         for name, count in cores.items():
             self._row("fast + barrier + filter (forest)", 5, step[name], worlds, count)
         if "two" in step:
@@ -178,6 +182,11 @@ class _Crashing:
         action = 2 * self._rng.random((self._envs.num_envs, self._envs.team.num_drones, 3), np.float32) - 1
         _, _, terminated, truncated, _ = self._envs.step(action)
         self.steps, self.resets = self.steps + 1, self.resets + int(np.count_nonzero(terminated | truncated))
+
+
+def _repeat(call: Callable[[], object], count: int) -> None:
+    for _ in range(count):
+        call()
 
 
 def _cruise(env: Any) -> Callable[[], object]:
