@@ -35,7 +35,7 @@ _CALM: dict[str, tuple[str, dict[str, Any]]] = {
     "in 3-D with downwash": ("airspace", {"duration": 120, "on_collision": "continue"}),
 }
 _STEPS_TO_SETTLE = 600  # of the busy batch, until its worlds crash at a steady rate
-_FLOWN_STEPS_A_SECOND = 150  # of `seconds`, in each pass on one core and on two
+_FLOWN_STEPS_A_SECOND = 50  # of `seconds`, in each pass on one core and on two
 _FIRST_STEP = "import flockopt; e = flockopt.make_env(physics='fast'); e.reset(); e.step(e.action_space.sample())"
 
 
@@ -122,7 +122,7 @@ class SpeedBenchmark:
 
     def _cores(self, cleanup: ExitStack) -> None:
         cores = {"one": 1} | ({"two": 2} if available_cores() > 1 else {})
-        worlds = 2 * _WORLDS if self._seconds else 64
+        worlds = 8 * _WORLDS if self._seconds else 64
         steps = {name: _fly(_batch(cleanup, worlds, "forest", count), "barrier") for name, count in cores.items()}
         # A step's cost changes along the flight, so both fly the same steps in a pass, however long that takes.
         repeats = max(round(_FLOWN_STEPS_A_SECOND * self._seconds), 1)
