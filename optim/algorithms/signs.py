@@ -65,8 +65,6 @@ class ImplicitSign:
         self.trial = np.zeros((rows, 1, dim + (dim * (dim + 1) // 2 if precondition else 1)))
         self.metric = np.zeros((rows, dim, dim))
         self._ball, self._dim = ball, dim
-        # The compiler knows a tuple's length, and unrolls the loops over the two or three axes of a flight.
-        self._axes = tuple(range(dim)) if dim in (2, 3) else np.arange(dim)
 
     @property
     def point(self) -> Array:
@@ -100,7 +98,9 @@ class ImplicitSign:
     def sweep(self, inbox: Any, column: int = 0) -> None:
         """One iteration, reading the neighbours' messages from `column` on."""
         heard, scratch = (inbox.values, column, inbox.fresh, inbox.reliable), np.empty((self._dim + 1, self._dim))
-        _sweep(*heard, self._ball, self._axes, self._links(), self.metric, self.trial, scratch)
+        # The compiler knows a tuple's length, and unrolls the loops over the two or three axes of a flight.
+        axes = tuple(range(self._dim)) if self._dim in (2, 3) else np.arange(self._dim)
+        _sweep(*heard, self._ball, axes, self._links(), self.metric, self.trial, scratch)
 
     def load(self) -> Array:
         """The largest stored sign on each link, in [0, 1]."""
