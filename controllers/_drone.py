@@ -122,14 +122,15 @@ class _Swarm(Controller):
     def _make(self, row: int, obs: Observation) -> DroneController:
         drone, (world, index) = self.law(), divmod(row, self.team.num_drones)
         vars(drone).update(self.gains)
-        drone.team, drone.index, drone.rng = (self.team, index, np.random.default_rng([self.seed + world, index]))
+        drone.team, drone.index, drone.rng = (self.team, index, np.random.default_rng([self._seeds[world], index]))
         drone.start(obs)
         return drone
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None or self._runner is None:
+            self._seeds = self._world_seeds(obs)
             self._runner = make_runner(
-                self.team, _Drones(self.law, self._make), self.seed, obs, obs["time"], _split(obs)
+                self.team, _Drones(self.law, self._make), self._link_keys(obs), obs, obs["time"], _split(obs)
             )
         else:
             self._runner.restart(rows, obs["time"], _split(obs))

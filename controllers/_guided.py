@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller
+from flockopt.controllers.contract import Controller, Seed
 from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.safety.landing import TakeOff
 from flockopt.controllers.safety.limits import default_margin
@@ -53,7 +53,7 @@ class Guided(Controller):
             self.guide = Planner(self.optimizer, **gains | {"margin": margin})
         return True
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         self.guide.reset(seed)
 

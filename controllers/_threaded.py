@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller
+from flockopt.controllers.contract import Controller, Seed
 from flockopt.threads import Threads
 
 _ROW_ATTRIBUTES = ("infeasible", "detouring", "waypoints")
@@ -39,7 +39,7 @@ class Threaded(Controller):
             return sum(getattr(copy, name) for copy in self._flying)
         return getattr(self._copies[0], name)
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         for copy in self._copies:
             copy.reset(self.seed)
@@ -51,8 +51,9 @@ class Threaded(Controller):
             self._flying = self._copies[:worlds]
             firsts = np.linspace(0, worlds, len(self._flying) + 1).astype(int).tolist()
             self._shares = [slice(first * size, last * size) for first, last in pairwise(firsts)]
-            for copy, first in zip(self._flying, firsts, strict=False):
-                copy.reset(self.seed + first)
+            seeds = self._world_seeds(obs)
+            for copy, (first, last) in zip(self._flying, pairwise(firsts), strict=True):
+                copy.reset(seeds[first:last])
 
     def command(self, obs: Observation) -> Array:
         velocity = np.empty((len(obs["time"]), 3))

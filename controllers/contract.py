@@ -5,6 +5,7 @@ Internal: `bench` may use the names in `__all__`.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -16,6 +17,8 @@ from flockopt.kernel import kernel, limit, load, scale, store
 from flockopt.team import TASKS, Team
 
 __all__ = ["UnknownGainError"]
+
+Seed = int | Sequence[int] | Array | None
 
 
 class UnknownGainError(InputError):
@@ -54,6 +57,7 @@ class Controller(ABC):
     """False for a controller that lets a drone use other drones' rows."""
     navigates: ClassVar[bool] = False
     """True for a controller that brings its own planner."""
+    _listed_seeds: list[int] | None = None
 
     def __init__(self, team: Team, **gains: Any) -> None:
         if team.task not in self.tasks:
@@ -74,9 +78,16 @@ class Controller(ABC):
         """Every gain's name and its value for `self.team`."""
         return {}
 
-    def reset(self, seed: int | None = None) -> None:
-        """Forget the last episode. `seed` draws the lost messages; world i of a batch uses seed + i."""
-        self.seed, self._rows, self._row_steps = self.seed + 1 if seed is None else int(seed), 0, 0
+    def reset(self, seed: Seed = None) -> None:
+        """Forget the last episode. `seed` draws the lost messages.
+
+        World i of a batch uses seed + i, or its own entry of a list, as in a vector environment's `reset`.
+        """
+        self._rows, self._row_steps, self._listed_seeds = 0, 0, None
+        if isinstance(seed, Iterable) and np.ndim(seed):
+            self._listed_seeds = [int(each) for each in seed]
+            seed = self._listed_seeds[0] if self._listed_seeds else None
+        self.seed = self.seed + 1 if seed is None else int(seed)
 
     def start(self, obs: Observation, rows: Array | None) -> None:  # noqa: B027
         """Set up the state of all rows (None), or of the marked rows, whose worlds have been reset."""
@@ -144,6 +155,16 @@ class Controller(ABC):
 
     def _sent(self) -> tuple[Any, Any]:
         return 0, 0
+
+    def _world_seeds(self, obs: Observation) -> list[int]:
+        worlds, listed = len(obs["time"]) // self.team.num_drones, self._listed_seeds
+        if listed is not None and len(listed) != worlds:
+            raise InputError(f"the controller was reset with {len(listed)} seeds, and is asked to fly {worlds} worlds")
+        return list(range(self.seed, self.seed + worlds)) if listed is None else listed
+
+    def _link_keys(self, obs: Observation) -> Array:
+        """What each world's lost messages are drawn from."""
+        return np.array([seed % 2**40 for seed in self._world_seeds(obs)], np.int64)
 
     def _why_not(self, task: str) -> str:
         return ""

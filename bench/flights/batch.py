@@ -1,4 +1,4 @@
-"""Flying consecutive seeds at once: one vector environment, and one controller for all its worlds."""
+"""Flying many seeds at once: one vector environment, and one controller for all its worlds."""
 
 import time
 from contextlib import closing
@@ -11,11 +11,14 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.bench.flights.meter import SAMPLE_STEPS, Meter
 from flockopt.bench.flights.pairing import Pairing
-from flockopt.controllers import Controller, Traffic
+from flockopt.controllers import Controller, DroneController, Traffic
+from flockopt.controllers.registry import find_controller
 from flockopt.envs import FlockVectorEnv, State
 from flockopt.errors import InputError
 
 _TRAIL_POINTS, _TRAIL_DRONES = 240, 128  # the most that are kept of an episode
+_RESET_STEPS = 50  # a reset costs a world about as much as this many steps
+_STEP_OVERHEAD = 150  # drones; a step's Python costs about as much as the compiled work for this many
 
 
 class Episode(NamedTuple):
@@ -31,16 +34,28 @@ class Episode(NamedTuple):
 
 def fly_batch(pairing: Pairing, seeds: range, physics: str) -> list[Episode]:
     """Each seed's episode, as `Flight` would fly and measure it. `compute_ms` is a world's share of the batch's."""
+    episodes: dict[int, Episode] = {}
+    while waiting := [seed for seed in seeds if seed not in episodes]:
+        episodes |= {waiting[w]: episode for w, episode in _fly_together(pairing, waiting, physics).items()}
+    return [episodes[seed] for seed in seeds]
+
+
+def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int, Episode]:
+    """The episodes by world: all, or so many that the rest are sooner flown again in a smaller batch.
+
+    A controller cannot give up rows in mid-flight, so a world that has ended starts again, unmeasured.
+    """
     with closing(FlockVectorEnv(len(seeds), pairing.scenario, physics=physics, threads=1)) as envs:
         policy = pairing.policy(envs.team)
         meter = Meter(envs.team, pairing.scenario.tolerance, len(seeds), envs.max_steps)
-        observation, _ = envs.reset(seed=seeds.start)
-        policy.reset(seed=seeds.start)
+        observation, _ = envs.reset(seed=seeds)
+        policy.reset(seed=seeds[0] if seeds[-1] - seeds[0] == len(seeds) - 1 else seeds)
         meter.start(envs.state)
         trails = [envs.state.position[:, :_TRAIL_DRONES]]
         trail_steps = SAMPLE_STEPS * (envs.max_steps // SAMPLE_STEPS // _TRAIL_POINTS + 1)
         episodes: dict[int, Episode] = {}
-        while len(episodes) < len(seeds):  # a world that has ended starts again, unmeasured
+        waste = _Waste(pairing, len(seeds), envs.max_steps)
+        while len(episodes) < len(seeds) and not waste.outweighs_a_new_start(len(episodes), meter.steps):
             began = time.perf_counter()
             action = policy(observation)
             seconds = time.perf_counter() - began
@@ -54,7 +69,24 @@ def fly_batch(pairing: Pairing, seeds: range, physics: str) -> list[Episode]:
                     trails.append(position[:, :_TRAIL_DRONES].astype(np.float32))
             if "is_success" in info and (ended := set(np.flatnonzero(info["_is_success"]).tolist()) - set(episodes)):
                 episodes |= _finish(ended, envs, policy, meter, info, trails)
-    return [episodes[w] for w in range(len(seeds))]
+    return episodes
+
+
+class _Waste:
+    """The work that a batch has spent on worlds that have ended, in steps of one world."""
+
+    def __init__(self, pairing: Pairing, worlds: int, max_steps: int) -> None:
+        kind, _ = find_controller(pairing.controller)
+        self._worlds, self._max_steps, self._spent = worlds, max_steps, 0
+        self._takes_any_seeds = not hasattr(kind, "batched")  # a user's has promised no more than `seed + i`
+        in_python = issubclass(getattr(kind, "law", kind), DroneController)
+        self._overhead = 0.0 if in_python else _STEP_OVERHEAD / pairing.scenario.num_drones
+
+    def outweighs_a_new_start(self, ended: int, steps: int) -> bool:
+        """Book a step. Both the waste so far and the waste to come must exceed the cost of catching up again."""
+        self._spent += ended
+        catching_up = (self._worlds - ended) * (_RESET_STEPS + steps) + self._overhead * steps
+        return self._takes_any_seeds and min(self._spent, ended * (self._max_steps - steps)) > catching_up
 
 
 def _finish(

@@ -78,7 +78,8 @@ def _record(scenario: Scenario, count: int, rng: np.random.Generator) -> _Record
         team, obs, size = worlds.team, worlds.format.empty(), scenario.num_drones
         worlds.reset(dict.fromkeys(range(count), rng), obs)
         gossip, senders = Gossip(team), obs["link_id"].reshape(count * size, -1).copy()
-        network, linked = gossip.network(int(rng.integers(2**40)), *senders.shape), senders >= 0
+        keys = rng.integers(2**40) + np.arange(len(senders) // gossip.team.num_drones)
+        network, linked = gossip.network(keys, senders.shape[1]), senders >= 0
         ticks = []
         for _ in range(worlds.max_steps // TICK_STEPS):
             rows = {key: array.reshape(count * size, *array.shape[2:]) for key, array in obs.items()}

@@ -36,7 +36,8 @@ class Batch(streams.Batch):
         if rows is None:
             gossip = Gossip(self.worlds.team)
             weights = self._memory()(torch.tensor(gossip.context()).float())[0].detach().numpy()
-            self._senses = Senses(gossip, weights, int(self._rng.integers(2**40)), obs)
+            keys = self._rng.integers(2**40) + np.arange(len(obs["time"]) // gossip.team.num_drones)
+            self._senses = Senses(gossip, weights, keys, obs)
             return self._advanced(obs)
         self._senses.restart(obs, rows)
         return self._senses.features(obs)

@@ -8,7 +8,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rules, choose_velocities
-from flockopt.controllers.contract import finite_velocity
+from flockopt.controllers.contract import Seed, finite_velocity
 from flockopt.controllers.safety.limits import fence_corners
 from flockopt.team import Team
 
@@ -47,7 +47,7 @@ class ORCAController(Guided):
         response = self.team.lag + self.team.reaction + self.team.latency
         return super().default_gains() | {"time_horizon": 5 * response, "obstacle_horizon": 2.5 * response}
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         self.infeasible_count = 0
 

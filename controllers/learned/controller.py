@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt import assets
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller, refuse_silence
+from flockopt.controllers.contract import Controller, Seed, refuse_silence
 from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.features import Senses
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
@@ -32,9 +32,9 @@ class LearnedController(Controller):
     def default_gains(self) -> dict[str, Any]:
         return {"weights": None}
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
-        self._pilot.reset(self.seed)
+        self._pilot.reset(self._listed_seeds or self.seed)
 
     def command(self, obs: Observation) -> Array:
         return self._pilot.velocity(obs)
@@ -68,7 +68,8 @@ class _DeepSet(_Pilot):
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
-            self._senses = Senses(self._gossip, self._policy.memory_weights(self._gossip.context()), self.seed, obs)
+            weights = self._policy.memory_weights(self._gossip.context())
+            self._senses = Senses(self._gossip, weights, self._link_keys(obs), obs)
             self._steps, self._held = 0, np.zeros((len(obs["time"]), 3))
         else:
             self._senses.restart(obs, rows)

@@ -82,14 +82,14 @@ class _Self(NamedTuple):
 class Senses:
     """Turns the observations of a batch into features, once a tick. `weights` are those of the memory."""
 
-    def __init__(self, gossip: Gossip, weights: Array, seed: int, obs: Observation) -> None:
+    def __init__(self, gossip: Gossip, weights: Array, keys: Array, obs: Observation) -> None:
         team: Team = gossip.team
         (x, y, z), high = fence_corners(team)
         noise = float(team.position_noise)
         self._facts = _Facts(
             team.planar, float(team.radius), float(team.latency), noise, (x, y, max(z, 0.0)), tuple(high)
         )
-        self._dt, self.memory = gossip.dt, Memory(gossip, weights, seed, obs)
+        self._dt, self.memory = gossip.dt, Memory(gossip, weights, keys, obs)
         self.drones = _Drones(*np.zeros((len(_Drones._fields), len(obs["time"]), 3)))
         self._fresh = np.ones((len(obs["time"]), 1), bool)
 

@@ -116,17 +116,17 @@ class Gossip:
         slow = self._slowness
         return np.outer([1, 1 / slow, 1, 1], [1, slow, 1, slow, 1, 1, 1, 1]) / slow
 
-    def network(self, seed: int, rows: int, slots: int) -> Network:
-        size = self.team.num_drones
-        return Network(size, slots, seed % 2**40 + np.arange(rows // size), self.rounds, self.delay, self.team.loss)
+    def network(self, keys: Array, slots: int) -> Network:
+        """Links for as many worlds as there are `keys`, from which each draws its losses."""
+        return Network(self.team.num_drones, slots, keys, self.rounds, self.delay, self.team.loss)
 
 
 class Memory:
     """The memories of a batch of drones, under `weights` of shape (CHANNELS, SIGNALS)."""
 
-    def __init__(self, gossip: Gossip, weights: Array, seed: int, obs: Observation) -> None:
+    def __init__(self, gossip: Gossip, weights: Array, keys: Array, obs: Observation) -> None:
         self._gossip, self._weights = gossip, weights * gossip.scaling()
-        self.network = gossip.network(seed, *obs["link_id"].shape)
+        self.network = gossip.network(keys, obs["link_id"].shape[1])
         self._state = starting(np, Evidence.of(gossip.team, obs))
 
     def restart(self, obs: Observation, rows: Array) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._goals import infer_goal
 from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers.contract import Controller, finite_velocity
+from flockopt.controllers.contract import Controller, Seed, finite_velocity
 from flockopt.controllers.navigation import radio, records
 from flockopt.controllers.navigation.guidance import Bearings, Minds, decide, steer, take_bearings
 from flockopt.controllers.navigation.mapping import ALL_AXES, remember
@@ -76,7 +76,7 @@ class Planner(Controller):
     def default_gains(self) -> dict[str, Any]:
         return {"margin": default_margin(self.team)}
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         self.controller.reset(seed)
         self._links = None
@@ -98,7 +98,7 @@ class Planner(Controller):
     def start(self, obs: Observation, rows: Array | None) -> None:
         team, (count, slots) = self.team, obs["link_id"].shape
         if rows is None or self._links is None:
-            rows, keys = np.ones(count, bool), self.seed % 2**40 + np.arange(count // team.num_drones)
+            rows, keys = np.ones(count, bool), self._link_keys(obs)
             delay = round(team.delay / team.dt)
             self._links = PacketLinks(team.num_drones, slots, radio.PACKET_FLOATS, keys, delay, team.loss)
             self._minds = Minds(

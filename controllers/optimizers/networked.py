@@ -170,7 +170,7 @@ class Optimizer(Follower):
         local = self._local(obs, target, target_velocity)
         if self._runner is None:
             self._runner = make_runner(
-                self.team, self.algorithm, self.seed, obs, self._first_iterate(obs, local), local
+                self.team, self.algorithm, self._link_keys(obs), obs, self._first_iterate(obs, local), local
             )
         elif self._restarting is not None:
             self._runner.restart(self._restarting, self._first_iterate(obs, local), local)

@@ -38,10 +38,10 @@ def trailing_time(team: Team, rounds: float, iterations: float) -> float:
     return max(iterations * iteration_time(team, rounds) - team.dt / 2, 0.0)
 
 
-def make_runner(team: Team, algorithm: Algorithm, seed: int, obs: Observation, x: Array, local: Any) -> Runner:
+def make_runner(team: Team, algorithm: Algorithm, keys: Array, obs: Observation, x: Array, local: Any) -> Runner:
     """A runner over the team's links. Under a bandwidth, a trial message shows how many rounds fit."""
     senders, allowed = obs["link_id"], algorithm.rounds(team.rounds)
-    keys, limited = seed % 2**40 + np.arange(len(senders) // team.num_drones), team.bandwidth is not None
+    limited = team.bandwidth is not None
 
     if team.silent:  # only a method whose drones need nothing from each other gets here
         senders, limited = np.full_like(senders, -1), False

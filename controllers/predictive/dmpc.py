@@ -9,7 +9,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers.contract import finite_velocity
+from flockopt.controllers.contract import Seed, finite_velocity
 from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
@@ -88,7 +88,7 @@ class DMPCController(Guided):
             "plan_rate": 12.0,
         }
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         self.infeasible_count, self._links = 0, None
 
@@ -150,10 +150,7 @@ class DMPCController(Guided):
     def _allocate(self, obs: Observation) -> None:
         team, model, steps = self.team, self._model, self._steps
         (count, links), neighbors = obs["link_id"].shape, obs["neighbor_mask"].shape[1]
-        keys, floats = (
-            self.seed % 2**40 + np.arange(count // team.num_drones),
-            replanning.packet_floats(steps, team.planar),
-        )
+        keys, floats = (self._link_keys(obs), replanning.packet_floats(steps, team.planar))
         delay, waiting = round(team.delay / team.dt), round(team.latency / team.dt)
         self._links = PacketLinks(team.num_drones, links, floats, keys + _OWN_LOSSES, delay, team.loss)
         self._memory = Memory(

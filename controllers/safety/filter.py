@@ -6,7 +6,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers.contract import Controller, finite_velocity
+from flockopt.controllers.contract import Controller, Seed, finite_velocity
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.safety.landing import Floor, TakeOff, distances_to_pads
 from flockopt.controllers.safety.limits import Law, Limits, default_margin, default_rate, least_spacing
@@ -45,7 +45,7 @@ class SafetyFilter(Controller):
     def default_gains(self) -> dict[str, Any]:
         return {"margin": default_margin(self.team), "rate": default_rate(self.team)}
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         self._guided.reset(seed)
         self.infeasible_count = 0

@@ -221,12 +221,48 @@ def test_a_batch_gives_the_metrics_of_single_flights(scenario, controller, safet
     assert untimed(episode.metrics for episode in episodes) == untimed(alone)
 
 
+class Dithering(flockopt.DroneController):
+    """In one world of four it hovers. In the others it flies into the nearest drone."""
+
+    steps = 0
+
+    def start(self, obs):
+        self.reckless = self.rng.bit_generator.seed_seq.entropy[0] % 4 > 0
+
+    def send(self, obs):
+        return self.rng.normal(size=3)
+
+    def receive(self, obs, inbox):
+        self.heard = sum(inbox.values(), np.zeros(3))
+
+    def command(self, obs):
+        Dithering.steps += self.index == 0
+        return 0.02 * self.heard + 5 * self.reckless * (obs["neighbor_position"][0] - obs["position"])
+
+
+def test_a_batch_does_not_fly_on_with_the_worlds_that_have_crashed():
+    settings, Dithering.steps = {"duration": 12, "loss": 0.3, "num_drones": 3, "sensing_range": 5}, 0
+    metrics = [each.metrics for each in fly_batch(Pairing("open", Dithering, False, None, settings), range(8), "fast")]
+    flown, needed = Dithering.steps, sum(round(row["duration"] * 48) for row in metrics)
+    assert [row["completed"] for row in metrics] == [True, False, False, False] * 2
+    assert needed < flown < 2 * needed < 8 * 12 * 48
+    assert untimed(metrics) == untimed(measure("open", Dithering, seed, safety=False, **settings) for seed in range(8))
+
+
+def test_a_list_of_seeds_must_have_one_for_each_world():
+    envs = flockopt.envs.FlockVectorEnv(3, "open")
+    policy = flockopt.make_controller("admm", envs)
+    policy.reset(seed=[4, 9])
+    with pytest.raises(flockopt.InputError, match="reset with 2 seeds, and is asked to fly 3 worlds"):
+        policy(envs.reset(seed=0)[0])
+
+
 @pytest.mark.parametrize("controller", flockopt.list_controllers())
 def test_every_controller_keeps_the_worlds_of_a_batch_apart(controller):
     settings = {"duration": 1.5, "loss": 0.2, "preset": "mocap"}
     for scenario in ("forest", "swap", "payload"):
         with contextlib.suppress(flockopt.PairingError):
-            episodes = fly_batch(Pairing(scenario, controller, True, None, settings), range(5, 8), "fast")
+            episodes = fly_batch(Pairing(scenario, controller, True, None, settings), range(1, 8, 3), "fast")
             break
     assert untimed([episodes[2].metrics]) == untimed([measure(scenario, controller, 7, **settings)])
 
@@ -260,8 +296,8 @@ def test_a_controller_with_its_own_planner_is_listed_with_it():
 def test_workers_get_whole_batches_of_the_seeds_that_are_missing(tmp_path):
     (tmp_path / "law.py").write_text(FAULTY)
 
-    def batches(controller, physics, seeds, done=(), workers=1):
-        plan = make_plan(["open"], [controller], range(10, 10 + seeds), physics, [True], None, {}, {})
+    def batches(controller, physics, seeds, done=(), workers=1, **gains):
+        plan = make_plan(["open"], [controller], range(10, 10 + seeds), physics, [True], None, gains, {})
         return {first: job["seeds"] for first, job in plan.batches(set(done), workers).items()}
 
     assert batches("direct", "fast", 100) == {0: [10, 110]}
@@ -274,6 +310,7 @@ def test_workers_get_whole_batches_of_the_seeds_that_are_missing(tmp_path):
     assert (
         batches("direct", "pybullet", 2)
         == batches(f"{tmp_path}/law.py:Faulty", "fast", 2)
+        == batches("orca", "fast", 2, optimizer=f"{tmp_path}/law.py:Faulty")
         == {0: [10, 11], 1: [11, 12]}
     )
 

@@ -66,7 +66,7 @@ def test_the_memory_that_is_taught_is_the_one_that_flies(name, keys, monkeypatch
     worlds.reset({0: rng}, obs := worlds.format.empty())
     gossip = Gossip(worlds.team)
     stored = Policy(weights.arrays(), {}, np.zeros(0)).memory_weights(gossip.context())
-    memory = Memory(gossip, stored, int(rng.integers(2**40)), worlds.format.single(obs))
+    memory = Memory(gossip, stored, np.array([rng.integers(2**40)]), worlds.format.single(obs))
     for slots in taught[:100]:
         memory.exchange(rows := worlds.format.single(obs))
         assert memory.advance(rows)[0][:, :2] == pytest.approx(slots[:, :2], abs=1e-4)
