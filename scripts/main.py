@@ -1,5 +1,7 @@
 """The `flockopt` command."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -52,6 +54,9 @@ def _one_value_each(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
+    # Imports leave many objects and no garbage, so looking through them, then and at exit, only takes time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     common.print_warnings_plainly()
     try:
         app(_one_value_each(sys.argv[1:]), prog_name="flockopt")

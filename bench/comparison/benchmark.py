@@ -12,7 +12,7 @@ from typing import Any
 from flockopt.bench._versions import versions
 from flockopt.bench.comparison import executors, format_1, tables
 from flockopt.bench.comparison.plan import Plan, make_plan
-from flockopt.bench.comparison.report import write_report
+from flockopt.bench.comparison.report import load_libraries, write_report
 from flockopt.bench.comparison.statistics import Row, summarize
 from flockopt.bench.comparison.store import Store
 from flockopt.controllers.registry import ControllerLike
@@ -102,9 +102,9 @@ def _fly_the_rest(
         raise InputError(f"{out} was begun with other package versions; finish it with those, or choose another folder")
     batches = partial(plan.batches, set(store.outcomes))
     flights = (
-        executors.on_cluster(batches, scheduler)
+        executors.on_cluster(batches, scheduler, load_libraries)
         if scheduler
-        else executors.on_cores(batches, workers or available_cores())
+        else executors.on_cores(batches, workers or available_cores(), load_libraries)
     )
     with closing(flights):
         for first, outcomes in flights:

@@ -22,6 +22,8 @@ Batches = Callable[[int], dict[int, Job]]
 """The jobs for a number of workers, each under the number of its first episode."""
 Flights = Generator[tuple[int, list[Outcome]], None, None]
 _ATTEMPTS = 2
+# Frequent collections would find nothing in the imports, and add a fifth to their time.
+_WORKER = "import gc; gc.set_threshold(100_000); from flockopt.bench.comparison.worker import main; main()"
 _IDLE: "queue.SimpleQueue[subprocess.Popen[str]]" = queue.SimpleQueue()
 _CHILDREN: "set[subprocess.Popen[str]]" = set()
 
@@ -30,7 +32,7 @@ def _child() -> "subprocess.Popen[str]":
     with suppress(queue.Empty):
         return _IDLE.get_nowait()
     child = subprocess.Popen(
-        [sys.executable, "-P", "-m", "flockopt.bench.comparison.worker"],
+        [sys.executable, "-P", "-c", _WORKER],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -90,10 +92,11 @@ def stop_children() -> None:
         _discard(child)
 
 
-def on_cores(batches: Batches, workers: int) -> Flights:
+def on_cores(batches: Batches, workers: int, meanwhile: Callable[[], None]) -> Flights:
     pool = ThreadPoolExecutor(workers)
     try:
         futures = {pool.submit(fly_isolated, job): index for index, job in batches(workers).items()}
+        meanwhile()
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
@@ -101,7 +104,7 @@ def on_cores(batches: Batches, workers: int) -> Flights:
         stop_children()
 
 
-def on_cluster(batches: Batches, address: str) -> Flights:
+def on_cluster(batches: Batches, address: str, meanwhile: Callable[[], None]) -> Flights:
     try:
         import distributed
     except ModuleNotFoundError as error:
@@ -114,6 +117,7 @@ def on_cluster(batches: Batches, address: str) -> Flights:
         jobs = batches(max(sum(client.nthreads().values()), 1))
         # Dask itself moves the batches of a worker that dies to another one.
         futures = {client.submit(fly_isolated, job, pure=False): index for index, job in jobs.items()}
+        meanwhile()
         for future in distributed.as_completed(futures):
             try:
                 yield futures[future], future.result()

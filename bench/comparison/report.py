@@ -1,6 +1,7 @@
 """The files that a finished benchmark leaves: an HTML report, tables for papers, and the summary."""
 
 import base64
+import importlib
 import json
 import re
 import shlex
@@ -14,6 +15,12 @@ from flockopt.bench.comparison.plan import Cell, Plan
 from flockopt.bench.comparison.statistics import Row
 from flockopt.bench.comparison.store import FORMAT, Store
 from flockopt.files import write_text
+
+
+def load_libraries() -> None:
+    """Import what the summary and the report will need. That takes a second, which can pass while episodes fly."""
+    for name in ("scipy.stats", "matplotlib.figure", "matplotlib.backends.backend_agg", "jinja2"):
+        importlib.import_module(name)
 
 
 def write_report(

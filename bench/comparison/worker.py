@@ -37,7 +37,3 @@ def main() -> None:
             print(json.dumps(_fly(json.loads(line))), file=results, flush=True)
         except BrokenPipeError:  # the benchmark was killed
             os._exit(0)
-
-
-if __name__ == "__main__":
-    main()

@@ -8,10 +8,10 @@ dimensions the corners of the path then slide along their edges until it is taut
 
 import math
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+import scipy  # which loads its parts on first use
 
 from flockopt.arrays import Array
 from flockopt.bench.flights.sight_lines import Corners, Solids, mark_clear, mark_in_sight, tighten
@@ -105,9 +105,11 @@ def _lengths(solids: Solids, room: Array, start: Array, goal: Array, *, planar: 
     tangents += tangents.T
     for drones in np.array_split(blocked, math.ceil(len(blocked) * count / _BLOCK)):
         first, last = (_sight_lines(solids, _points(ends[drones]), corners) for ends in (start, goal))
-        graph = sparse.vstack([tangents, first], format="csr")
+        graph = scipy.sparse.vstack([tangents, first], format="csr")
         graph.resize(graph.shape[0], graph.shape[0])
-        reached, before = dijkstra(graph, indices=count + np.arange(len(drones)), return_predecessors=True)
+        reached, before = scipy.sparse.csgraph.dijkstra(
+            graph, indices=count + np.arange(len(drones)), return_predecessors=True
+        )
         total = reached[:, :count] + np.where((onward := last.toarray()) > 0, onward, math.inf)
         lengths[drones] = total.min(axis=1)
         for k in np.flatnonzero(np.isfinite(lengths[drones])) if not planar else ():
@@ -189,7 +191,7 @@ def _clear(solids: Solids, start: Array, end: Array) -> Array:
     return clear
 
 
-def _sight_lines(solids: Solids, sources: Corners, corners: Corners, *, mutual: bool = False) -> sparse.csr_matrix:
+def _sight_lines(solids: Solids, sources: Corners, corners: Corners, *, mutual: bool = False) -> Any:
     """The lengths of the clear lines from `sources` to `corners`; if `mutual`, of the tangents, each once."""
     rows, pairs = max(_BLOCK // len(corners.position), 1), []
     for first in range(0, len(sources.position), rows):
@@ -198,4 +200,4 @@ def _sight_lines(solids: Solids, sources: Corners, corners: Corners, *, mutual: 
         pairs.append(np.flatnonzero(seen) + first * len(corners.position))
     source, corner = np.divmod(np.concatenate(pairs), len(corners.position))
     lengths = np.linalg.norm(sources.position[source] - corners.position[corner], axis=1) + 1e-12
-    return sparse.csr_matrix((lengths, (source, corner)), (len(sources.position), len(corners.position)))
+    return scipy.sparse.csr_matrix((lengths, (source, corner)), (len(sources.position), len(corners.position)))

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
+import scipy  # which loads its parts on first use
 
 from flockopt.arrays import Array
 from flockopt.kernel import Vec, add, by_address, inlined, limit, load, scale, sub
@@ -42,7 +42,7 @@ def make_model(team: Team, steps: int, step: float, discount: float, position_we
     for turn in turn_lag:
         rates = np.diag([1.0, 1.0, 1 / (team.lag * turn)], 1)
         rates[2, 1:3] = -1 / (team.lag * turn), -1 / turn
-        transition, state = expm(rates * step)[:3], np.zeros((3, steps))
+        transition, state = scipy.linalg.expm(rates * step)[:3], np.zeros((3, steps))
         outputs = np.zeros((3, steps, steps))  # each as a linear function of the commands
         for k, command in enumerate(np.eye(steps)):
             outputs[COMMAND, k], outputs[EFFORT, k] = command, command - state[1]

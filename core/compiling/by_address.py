@@ -4,6 +4,7 @@ numba spells out every number of every array in a tuple at each call of a helper
 compiler's work grow with the size of the tuple rather than with what the helper does.
 """
 
+from functools import cache
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -40,6 +41,7 @@ class _Address(types.Type):
         )
 
 
+@cache
 def _size(member: Any) -> int:
     context = cpu_target.target_context
     return (

@@ -30,6 +30,11 @@ class SourceCache(FunctionCache):
         self._stem = Path(self.cache_path, f"{self._impl.filename_base}.{key}")
         self._cache_file = IndexDataCacheFile(self.cache_path, self._stem.name, key)
 
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba would first import all that it can compile, which machine code without reference counts never needs."""
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
     def in_turn(self, compile_for: Callable[[Any], Any], signature: Any) -> Any:
         """Compile, unless another process is at it: then wait, and load what it has made."""
         with global_compiler_lock, ExitStack() as held:

@@ -1,7 +1,7 @@
 """Merging neighbouring cells and boxes into fewer, larger boxes that fill the same space."""
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy  # which loads its parts on first use
 
 from flockopt.arrays import Array
 
@@ -48,7 +48,7 @@ def merge(boxes: Array) -> Array:
         return boxes
     low, high = boxes[:, 0], boxes[:, 1]
     reaches = (low[:, None] <= high).all(axis=2) & (low[:, None, 2] == low[:, 2]) & (high[:, None, 2] == high[:, 2])
-    count, labels = connected_components(reaches & reaches.T, directed=False)
+    count, labels = scipy.sparse.csgraph.connected_components(reaches & reaches.T, directed=False)
     merged = []
     for group in (boxes[labels == label] for label in range(count)):
         x, y = np.unique(group[..., 0]), np.unique(group[..., 1])
