@@ -5,7 +5,7 @@ Internal: `bench` may use the names in `__all__`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
@@ -84,10 +84,10 @@ class Controller(ABC):
         World i of a batch uses seed + i, or its own entry of a list, as in a vector environment's `reset`.
         """
         self._rows, self._row_steps, self._listed_seeds = 0, 0, None
-        if isinstance(seed, Iterable) and np.ndim(seed):
-            self._listed_seeds = [int(each) for each in seed]
-            seed = self._listed_seeds[0] if self._listed_seeds else None
-        self.seed = self.seed + 1 if seed is None else int(seed)
+        given: Any = self.seed + 1 if seed is None else seed
+        if np.ndim(given):
+            self._listed_seeds = [int(each) for each in given]
+        self.seed = int(next(iter(given), 0) if np.ndim(given) else given)
 
     def start(self, obs: Observation, rows: Array | None) -> None:  # noqa: B027
         """Set up the state of all rows (None), or of the marked rows, whose worlds have been reset."""

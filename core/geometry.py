@@ -11,12 +11,18 @@ from flockopt.team import BOX, SPHERE
 
 
 @inlined
+def round_surface(shape: int, radius: float, point: Vec) -> tuple[float, Vec]:
+    """`surface` for a sphere or a cylinder."""
+    away = (point[0], point[1], point[2] if shape == SPHERE else 0.0)
+    length = norm(away)
+    return length - radius, scale(away, 1.0 / length) if length > 0 else (1.0, 0.0, 0.0)
+
+
+@inlined
 def surface(shape: int, half_size: Vec, point: Vec) -> tuple[float, Vec]:
     """Signed distance from `point`, relative to the obstacle's centre, and the outward normal."""
     if shape != BOX:
-        away = (point[0], point[1], point[2] if shape == SPHERE else 0.0)
-        length = norm(away)
-        return length - half_size[0], scale(away, 1.0 / length) if length > 0 else (1.0, 0.0, 0.0)
+        return round_surface(shape, half_size[0], point)
     x, y, z = abs(point[0]) - half_size[0], abs(point[1]) - half_size[1], abs(point[2]) - half_size[2]
     deepest = max(x, y, z)
     if deepest > 0:

@@ -3,9 +3,17 @@
 Internal: shared by flockopt's packages.
 """
 
-from flockopt.geometry import surface
-from flockopt.kernel import Vec, add, clamp, dot, subroutine
+from flockopt.geometry import round_surface, surface
+from flockopt.kernel import Vec, add, clamp, dot, inlined, subroutine
 from flockopt.team import BOX, SPHERE
+
+
+@inlined
+def nearest_along_round(shape: int, half_size: Vec, start: Vec, step: Vec) -> tuple[float, Vec]:
+    """`nearest_along` for a sphere or a cylinder."""
+    flat = (step[0], step[1], step[2] if shape == SPHERE else 0.0)
+    share = clamp(-dot(start, flat) / max(dot(flat, flat), 1e-18), 0.0, 1.0)
+    return round_surface(shape, half_size[0], add(start, step, share))
 
 
 @subroutine
@@ -15,9 +23,7 @@ def nearest_along(shape: int, half_size: Vec, start: Vec, step: Vec) -> tuple[fl
     `start` is relative to the obstacle's centre.
     """
     if shape != BOX:
-        flat = (step[0], step[1], step[2] if shape == SPHERE else 0.0)
-        share = clamp(-dot(start, flat) / max(dot(flat, flat), 1e-18), 0.0, 1.0)
-        return surface(shape, half_size, add(start, step, share))
+        return nearest_along_round(shape, half_size, start, step)
     low, high, share = 0.0, 1.0, 0.0
     for attempt in range(16):  # the distance is convex along the way, so its slope says where the least lies
         distance, normal = surface(shape, half_size, add(start, step, share))

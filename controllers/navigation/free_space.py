@@ -17,13 +17,17 @@ def distance_to(obstacle: Record, point: Vec) -> tuple[float, Vec]:
 
 
 @inlined
+def _misses(center: float, half: float, a: float, b: float) -> bool:
+    """With no branch, since which side something lies on is hard to foresee."""
+    return (center + half < min(a, b)) | (center - half > max(a, b))
+
+
+@inlined
 def may_be_within(obstacle: Record, a: Vec, b: Vec, reach: float) -> bool:
     """Whether the obstacle's bounding box comes within `reach` of that of `a` and `b`."""
-    for axis in range(2 if obstacle.shape == CYLINDER else 3):
-        center, half = obstacle.center[axis], obstacle.half_size[axis] + reach
-        if center + half < min(a[axis], b[axis]) or center - half > max(a[axis], b[axis]):
-            return False
-    return not obstacle.gone
+    (x, y, z), (wide, deep, tall) = load(obstacle.center), load(obstacle.half_size)
+    beside = _misses(x, wide + reach, a[0], b[0]) | _misses(y, deep + reach, a[1], b[1])
+    return not (beside or obstacle.gone or (obstacle.shape != CYLINDER and _misses(z, tall + reach, a[2], b[2])))
 
 
 @subroutine
@@ -74,17 +78,17 @@ def make_room(settings: Settings, obstacles: Array, start: Vec, wanted: float, r
 
     Returns the point and its distance from the nearest obstacle or face of the geofence, up to `wanted`.
     """
-    point, least = start, wanted
+    point, least, first = start, wanted, -6 if settings.fenced else 0
     for attempt in range(4):
         least, outward = wanted, (0.0, 0.0, 0.0)
-        for k in range(-6, len(obstacles)):
+        for k in range(first, len(obstacles)):
             distance, normal = _side(settings, obstacles, k, point)
             if distance < least:
                 least, outward = distance, normal
         if least > wanted - 1e-4 or attempt == 3:
             break
         step = wanted - least
-        for k in range(-6, len(obstacles)):
+        for k in range(first, len(obstacles)):
             distance, normal = _side(settings, obstacles, k, point)
             facing = dot(normal, outward)
             if facing < -0.2 and distance < math.inf:

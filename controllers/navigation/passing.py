@@ -99,7 +99,9 @@ def step_aside(settings: Settings, drone: Record, neighbors: Neighbors, i: int) 
     position, frame, change = load(drone.position), load(drone.goal_velocity), ZERO
     for k in range(neighbors.mask.shape[1]):
         passing, away = sub(load(neighbors.velocity[i, k]), frame), sub(position, load(neighbors.position[i, k]))
-        closing = dot(away, passing) / max(norm(away), 1e-9) if neighbors.mask[i, k] else 0.0
+        if not neighbors.mask[i, k] or dot(passing, passing) < _PRESSING**2:  # too slow, whichever way it flies
+            continue
+        closing = dot(away, passing) / max(norm(away), 1e-9)
         if closing > _PRESSING:
             miss = add(away, passing, -min(dot(away, passing) / dot(passing, passing), _NOTICE))
             need = min(_LOOSE * settings.spacing - norm(miss), _YIELD * (closing - _PRESSING))
@@ -131,7 +133,7 @@ def _trouble(
             worst = max(worst, _urgency(time, horizon))
     for k in range(sensed.mask.shape[1]):
         drift = load(sensed.velocity[i, k])
-        if sensed.mask[i, k] and norm(drift) > 0:
+        if drift != ZERO and sensed.mask[i, k]:
             x, y, z = sub(load(sensed.center[i, k]), position)
             apart, closing = (x, y, z if sensed.shape[i, k] == SPHERE else 0.0), sub(velocity, drift)
             if sensed.shape[i, k] == BOX:  # as a ball under its nearest point, as wide as what is known of it

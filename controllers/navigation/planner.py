@@ -67,6 +67,7 @@ class Planner(Controller):
             wake=team.wake[1] + WAKE_MARGIN if team.wake else 0.0,
             pitch=clearance * (1.4 if team.planar else 2.0),
             claim_life=0.5 + 2 * team.loss + min(2 * radio.PACKET_FLOATS / max(allowance, 1e-9), 5.0),
+            fenced=team.geofence is not None,
             low=(low[0], low[1], low[2] if low[2] > 0 else -math.inf),  # a goal on the floor is a landing
             high=tuple(high),
         )

@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     wake: float  # with downwash, the height within which `spacing` must be kept sideways; otherwise zero
     pitch: float  # of the search lattice
     claim_life: float  # how long a claim holds without being repeated
+    fenced: bool
     low: Vec  # the corners of the geofence
     high: Vec
 

@@ -67,7 +67,8 @@ class SafetyFilter(Controller):
         safe, self.infeasible = np.empty_like(wish), np.empty(len(wish), bool)
         own = Own(obs["position"], obs["velocity"], obs["active"], distances_to_pads(self.team, obs), self._surge)
         sensed = (Neighbors.of(obs), Obstacles.of(obs))
-        project(self._law, self._response, self._floor, wish, own, *sensed, self._limits, safe, self.infeasible)
+        scratch = (self._limits, np.empty(obs["neighbor_position"].shape[1:]))
+        project(self._law, self._response, self._floor, wish, own, *sensed, *scratch, safe, self.infeasible)
         self._take_off.watch(wish, safe)
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
         return safe

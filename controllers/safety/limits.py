@@ -8,8 +8,8 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.safety.halfspaces import nearest
-from flockopt.kernel import ZERO, Vec, add, by_address, clamp, dot, inlined, load, norm, scale, store, sub, subroutine
-from flockopt.segments import nearest_along
+from flockopt.kernel import ZERO, Vec, add, by_address, clamp, dot, inlined, load, norm, scale, store, sub
+from flockopt.segments import nearest_along, nearest_along_round
 from flockopt.team import BOX, CYLINDER, SPHERE, Team
 
 _SWERVE_TIME = 0.5  # s; of a moving obstacle's motion, added to the margin where there is room
@@ -152,7 +152,7 @@ def _bend(law: Law, velocity: Vec) -> float:
     return _BEND * (stopping_distance(speed, law.lag, law.braking) - law.lag * speed)
 
 
-@subroutine
+@inlined
 def _facing(law: Law, shape: int, half_size: Vec, offset: Vec, velocity: Vec, normal: Vec, hull: float) -> Vec:
     """The outward normal of the plane that best parts an obstacle from a drone's way to a stop.
 
@@ -161,7 +161,10 @@ def _facing(law: Law, shape: int, half_size: Vec, offset: Vec, velocity: Vec, no
     """
     speed = max(norm(velocity), 1e-9)
     way = scale(velocity, stopping_distance(speed, law.lag, law.braking) / speed)
-    distance, outward = nearest_along(shape, half_size, offset, way)
+    if shape == BOX:
+        distance, outward = nearest_along(shape, half_size, offset, way)
+    else:
+        distance, outward = nearest_along_round(shape, half_size, offset, way)
     return outward if distance > hull + law.margin / 2 else normal
 
 
@@ -197,9 +200,14 @@ def add_walls(law: Law, limits: Limits, own: Motion, floor_margin: float) -> int
 
 
 @inlined
-def add_drone(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, theirs: Vec) -> int:
+def toward_drone(law: Law, own: Motion, apart: Vec, theirs: Vec) -> Vec:
+    """The normal of the plane between two drones, pointing at the other."""
     direct = scale(apart, 1 / max(norm(apart), 1e-9))
-    toward = _facing(law, SPHERE, ZERO, apart, sub(theirs, own.velocity), direct, 2 * law.radius)
+    return _facing(law, SPHERE, ZERO, apart, sub(theirs, own.velocity), direct, 2 * law.radius)
+
+
+@inlined
+def add_drone(law: Law, limits: Limits, count: int, own: Motion, apart: Vec, theirs: Vec, toward: Vec) -> int:
     distance = dot(apart, toward)
     mine, other = dot(own.velocity, toward), -dot(theirs, toward)
     stops = stopping_distance(mine, law.lag, law.braking) + stopping_distance(other, law.lag, law.braking)

@@ -18,6 +18,7 @@ from flockopt.controllers.safety.limits import (
     settle,
     speed_in_clutter,
     speed_within,
+    toward_drone,
 )
 from flockopt.kernel import ZERO, Vec, add, by_address, clamp, dot, inlined, kernel, limit, load, norm, store, sub
 from flockopt.team import Team
@@ -90,6 +91,7 @@ def project(
     neighbors: Neighbors,
     sensed: Obstacles,
     limits: Limits,
+    planes: Array,
     safe: Array,
     infeasible: Array,
 ) -> None:
@@ -102,10 +104,14 @@ def project(
         for k in range(sensed.mask.shape[1]):
             if sensed.mask[i, k]:
                 count = add_obstacle(law, limits, count, own, sensed, i, k)
+        for k in range(neighbors.mask.shape[1]):  # in a short loop of their own, the processor overlaps these
+            if neighbors.mask[i, k]:
+                apart, theirs = sub(load(neighbors.position[i, k]), own.position), load(neighbors.velocity[i, k])
+                store(planes[k], toward_drone(law, own, apart, theirs))
         for k in range(neighbors.mask.shape[1]):
             if neighbors.mask[i, k]:
                 apart, theirs = sub(load(neighbors.position[i, k]), own.position), load(neighbors.velocity[i, k])
-                count = add_drone(law, limits, count, own, apart, theirs)
+                count = add_drone(law, limits, count, own, apart, theirs, load(planes[k]))
                 if law.wake_radius > 0:
                     count = add_wake(law, limits, count, own, apart, theirs)
         infeasible[i] = settle(law, limits, count) > _EXCUSED and rows.active[i] > 0

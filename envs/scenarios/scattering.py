@@ -36,17 +36,16 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
         goals = layout.center(end) + layout.offset
     else:
         goals = np.concatenate([paths.points[paths.times[1:].searchsorted(end, "right")] for paths in layout.targets])
-    discs = np.concatenate([layout.start, goals])
-    discs[:, 2] = 0.0
-    discs = np.concatenate([discs, *map(_discs, layout.obstacles)])
-    used, found = len(discs), np.empty((2, 3))
-    discs = np.concatenate([discs, np.empty((sum(kind.count or 0 for kind in kinds) * _AVOIDED, 3))])
+    bodies = len(layout.obstacles) + sum(kind.count or 0 for kind in kinds)
+    discs = np.concatenate([layout.start, goals, np.empty((bodies * _AVOIDED, 3))])
+    discs[:, 2], used, found = 0.0, len(layout.start) + len(goals), np.empty((2, 3))
+    for body in layout.obstacles:
+        used = _cover(body, discs, used)
     for obstacle in kinds:
         largest, sweep = half_size_of(obstacle, scenario.altitude), _SWEPT if obstacle.speed else _STILL
         for _ in range(obstacle.count or 0):
             half_size, scatter = largest * rng.uniform(0.6, 1.0), obstacle.scatter
-            girth = _girth(obstacle.shape, half_size)
-            room = girth + passage
+            room = _girth(obstacle.shape, half_size) + passage
             while not _first_fit(route, rng.random((3, _TRIES)), scatter, sweep, discs[:used], room, found):
                 scatter *= 1.15  # the band around the route widens until there is room
             center, across = found[:1].copy(), found[1]
@@ -58,19 +57,18 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
                 swing = _SWEEP * np.sin(obstacle.speed / _SWEEP * knots + rng.uniform(0, math.tau))
                 path = Paths(knots, (center + swing[:, None] * across)[:, None])
             layout.obstacles.append(Body(obstacle.shape, half_size, path))
-            end_row = used + min(len(path.times), _AVOIDED)
-            discs[used:end_row], discs[used:end_row, 2], used = path.points[:_AVOIDED, 0], girth, end_row
+            used = _cover(layout.obstacles[-1], discs, used)
 
 
 def _girth(shape: str, half_size: Array) -> float:
     return float(np.hypot(half_size[0], half_size[1]) if shape == "box" else half_size[0])
 
 
-def _discs(body: Body) -> Array:
-    """Rows of x, y and radius that cover a body, seen from above."""
-    discs = body.path.points[:_AVOIDED, 0].copy()
-    discs[:, 2] = _girth(body.shape, body.half_size)
-    return discs
+def _cover(body: Body, discs: Array, used: int) -> int:
+    """Append rows of x, y and radius that cover a body, seen from above. Returns how many rows are then used."""
+    end = used + min(len(body.path.times), _AVOIDED)
+    discs[used:end], discs[used:end, 2] = body.path.points[:_AVOIDED, 0], _girth(body.shape, body.half_size)
+    return end
 
 
 @inlined

@@ -193,24 +193,31 @@ def _sweep(
     scratch: Array,
 ) -> None:
     dim, width = len(axes), trial.shape[2]
-    pull, share = scratch[dim], 1.0 if reliable else 0.5
+    pull, share, plain = scratch[dim], 1.0 if reliable else 0.5, reliable and not ball and width == dim + 1
     for i in range(len(trial)):
         own = trial[i, 0]
         for slot in range(fresh.shape[1]):
             if not fresh[i, slot]:
                 continue
-            theirs, total, base = values[i, slot, column:], links.total[i, slot], links.base[i, slot]
+            total, base, bound = links.total[i, slot], links.base[i, slot], links.bound[i, slot]
+            if plain:  # the usual case: what follows, without its branches
+                stiffness = own[dim] + values[i, slot, column + dim]
+                for a in range(dim):
+                    moved = total[a] + (own[a] - values[i, slot, column + a]) / stiffness
+                    total[a] = base[a] + clamp(moved - base[a], -bound, bound)
+                continue
+            theirs = values[i, slot, column:]
             for a in range(0 if reliable else dim):
                 total[a] = (total[a] - theirs[width + a]) / 2
             length, stiffness = 0.0, own[dim] + theirs[dim]
             if width > dim + 1:  # as much of the Newton step as the bound allows; a plain one if that is little
                 length, stiffness = 1.0, _newton_pull(own, theirs, scratch, pull)
                 for a in range(dim):
-                    room = links.bound[i, slot] - (total[a] - base[a]) * (1.0 if pull[a] > 0 else -1.0)
+                    room = bound - (total[a] - base[a]) * (1.0 if pull[a] > 0 else -1.0)
                     length = min(length, room / (share * abs(pull[a]))) if pull[a] else length
             for a in range(dim):
                 total[a] += share * (length * pull[a] if length > 0.01 else (own[a] - theirs[a]) / stiffness)
-            _confine(total, base, links.bound[i, slot], ball, dim)
+            _confine(total, base, bound, ball, dim)
         for a in range(dim):
             now = links.remainder[i, a]
             for slot in range(fresh.shape[1]):

@@ -182,14 +182,16 @@ def _hand_over(
 ) -> None:
     width = message.shape[2]
     for row in range(len(source)):
+        count = 0
         for slot in range(source.shape[1]):
-            fresh[row, slot] = source[row, slot] >= 0
-            if fresh[row, slot]:
-                theirs = message[source[row, slot], back[row, slot] if message.shape[1] > 1 else 0]
-                heard[row, slot], into = True, values[row, slot]
-                sent[0, row], sent[1, row] = sent[0, row] + 1, sent[1, row] + width
+            sender = source[row, slot]
+            fresh[row, slot] = sender >= 0
+            if sender >= 0:
+                theirs, into = message[sender, back[row, slot] if message.shape[1] > 1 else 0], values[row, slot]
+                heard[row, slot], count = True, count + 1
                 for k in range(width):
                     into[k] = theirs[k]
+        sent[0, row], sent[1, row] = sent[0, row] + count, sent[1, row] + count * width
 
 
 @kernel

@@ -169,8 +169,13 @@ def _apply_planes(
     normals: Array, limits: Array, gap: Array, sigma: Array, x: Array, inverse: Array, multipliers: Array, moves: Array
 ) -> None:
     """Coordinate ascent on the multipliers, each times its slack being `gap`. It needs no feasible start."""
-    count, dim = normals.shape[1:]
+    dim = normals.shape[2]
     for i in range(len(x)):
+        count = normals.shape[1]
+        while count and not inner(normals[i, count - 1], normals[i, count - 1]):  # padding
+            count -= 1
+        if not count:
+            continue
         multipliers[:], size = 0.0, 0.0
         for a in range(dim):
             size += inverse[i, a, a]
