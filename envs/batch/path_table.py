@@ -25,7 +25,7 @@ def check_waypoints(count: int) -> None:
 def write_paths(episode: EpisodeState, w: int, paths: list[Paths]) -> EpisodeState:
     """Give world `w` these paths. Returns `episode`, or its successor if the table had to grow."""
     first, knots, pieces = splines.pack(paths)
-    episode.current[w] = 0
+    episode.current[:, w] = 0
     if np.array_equal(first, episode.first):
         episode.knots[w], episode.pieces[w] = knots, pieces
         return episode
@@ -43,7 +43,7 @@ def hold_target(episode: EpisodeState, w: int, k: int, position: Array) -> None:
     begin, end = episode.first[k : k + 2]
     episode.knots[w, begin:end] = math.inf
     episode.knots[w, begin], episode.pieces[w, begin] = knots[0], pieces[0]
-    episode.target[w, k], episode.current[w, k] = (*position, 0.0, 0.0, 0.0), 0
+    episode.target[w, k], episode.current[k, w] = (*position, 0.0, 0.0, 0.0), 0
 
 
 def _columns(first: Array, into: Array) -> Array:

@@ -10,7 +10,7 @@ from flockopt.kernel import inlined, subroutine
 @subroutine
 def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
     """Copy the piece that holds `time` into `episode.current`, where reading it takes no search and no far memory."""
-    knots, piece, begin, end = episode.knots[w], episode.current[w, path], episode.first[path], episode.first[path + 1]
+    knots, piece, begin, end = episode.knots[w], episode.current[path, w], episode.first[path], episode.first[path + 1]
     low = min(max(piece.index, begin), end - 1)
     while low > begin and knots[low] >= time:
         low -= 1
@@ -26,7 +26,7 @@ def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
 @inlined
 def evaluate(episode: EpisodeState, w: int, path: int, time: float, out: Array) -> None:
     """Write the position and velocity of one path into `out` (6,)."""
-    piece = episode.current[w, path]
+    piece = episode.current[path, w]
     if not piece.after < time <= piece.until:
         _fetch(episode, w, path, time)
     s, cubic = max(time - piece.origin, 0.0), piece.cubic

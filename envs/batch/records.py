@@ -126,7 +126,7 @@ class EpisodeState(NamedTuple):
     first: Array  # (K + M + 2,) see `splines.pack`; targets, obstacles, then the guide
     knots: Array  # (W, S)
     pieces: Array  # (W, S, 4, 3)
-    current: Array  # (W, K + M + 1) of `PIECE`: the one of each path that was read last; zeros for none
+    current: Array  # (K + M + 1, W) of `PIECE`: the one of each path that was read last; zeros for none
     target: Array  # (W, K, 6) position and velocity
     estimate: Array  # (W, K, 10) a target's estimated position, velocity and acceleration, and the steps tracked
     estimator_gains: Array  # (A, 4) by steps tracked: three Kalman gains and a gate; empty if velocities are exact

@@ -24,9 +24,10 @@ class Paths(NamedTuple):
 
     def at(self, time: float | Array) -> Array:
         """A rough (piecewise linear) position of the paths' centre."""
+        k = self.times[:-1].searchsorted(time)
+        if (self.times[k] == time).all():  # at waypoints, which is the usual question and the quicker one
+            return self.points[k].sum(axis=-2) / self.points.shape[1]
         center = self.points.sum(axis=1) / self.points.shape[1]
-        if time is self.times:
-            return center
         return np.array([np.interp(time, self.times, axis) for axis in center.T]).T
 
 

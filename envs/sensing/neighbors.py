@@ -17,7 +17,7 @@ from flockopt.envs.batch.records import (
     SimState,
 )
 from flockopt.envs.physics.contacts import obstacle_gap
-from flockopt.kernel import Vec, by_address, dot, inlined, load, sub, subroutine
+from flockopt.kernel import Vec, add, by_address, dot, inlined, load, sub, subroutine
 
 
 @by_address
@@ -143,15 +143,24 @@ def _list_nearest_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
 
 
 @inlined
-def _list_obstacles(sim: SimState, w: int, i: int) -> None:
-    near, gaps = sim.near[w, i, NEIGHBOR_SLOTS:], sim.near_gap[w, i, NEIGHBOR_SLOTS:]
-    position, reach, count = load(sim.body[w, i]), sim.params.search_range, 0
+def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
+    """Most obstacles are far from the whole team, which one test against its bounding box shows."""
+    body, reach = sim.body[w], sim.params.search_range
+    west, south, east, north = math.inf, math.inf, -math.inf, -math.inf
+    for i in range(len(body) if len(sim.shape) else 0):
+        x, y, _ = load(body[i])
+        west, south, east, north, counts[i] = min(west, x), min(south, y), max(east, x), max(north, y), 0
     for k in range(len(sim.shape)):
-        x, y, _ = sub(position, load(sim.obstacle[w, k]))
-        if max(abs(x) - sim.half_size[w, k, 0], abs(y) - sim.half_size[w, k, 1]) < reach + sim.params.radius:
-            gap = obstacle_gap(sim, w, k, position, 0.0)[0]
-            if gap < reach:
-                count = _keep_nearest(near, gaps, count, k, gap)
+        x, y, _ = load(sim.obstacle[w, k])
+        wide, deep, _ = add(load(sim.half_size[w, k]), (1.0, 1.0, 0.0), reach + sim.params.radius)
+        if max(max(west - x, x - east) - wide, max(south - y, y - north) - deep) > 0:
+            continue
+        for i in range(len(body)):
+            if max(abs(body[i, 0] - x) - wide, abs(body[i, 1] - y) - deep) < 0:
+                gap = obstacle_gap(sim, w, k, load(body[i]), 0.0)[0]
+                if gap < reach:
+                    near, gaps = sim.near[w, i, NEIGHBOR_SLOTS:], sim.near_gap[w, i, NEIGHBOR_SLOTS:]
+                    counts[i] = _keep_nearest(near, gaps, counts[i], k, gap)
 
 
 @subroutine
@@ -159,7 +168,7 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
     """Refresh `sim.near` and lower `sim.clearance` to the present gaps."""
     body = sim.body[w]
     for i in range(len(body)):
-        position, near, gaps = load(body[i]), sim.near[w, i], sim.near_gap[w, i]
+        near, gaps = sim.near[w, i], sim.near_gap[w, i]
         for slot in range(NEIGHBOR_SLOTS + OBSTACLE_SLOTS):
             near[slot] = -1
         gaps[0] = gaps[NEIGHBOR_SLOTS] = sim.params.search_range
@@ -167,8 +176,9 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
             _list_all_drones(sim, grid, w, i)
         else:
             _list_nearest_drones(sim, grid, w, i)
-        _list_obstacles(sim, w, i)
-        floor = math.inf if sim.may_land[w, i] else position[2] - sim.params.radius
+    _list_obstacles(sim, grid.found, w)
+    for i in range(len(body)):
+        gaps, floor = sim.near_gap[w, i], math.inf if sim.may_land[w, i] else body[i, 2] - sim.params.radius
         sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], floor)
 
 
