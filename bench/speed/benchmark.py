@@ -3,6 +3,7 @@
 Internal: `scripts` may use the names in `__all__`.
 """
 
+import hashlib
 import subprocess
 import sys
 import time
@@ -22,6 +23,7 @@ from flockopt.envs import FlockVectorEnv, make_env
 from flockopt.envs.batch.resources import available_cores
 from flockopt.errors import PairingError, UnavailableError
 from flockopt.team import CONTROL_RATE
+from flockopt.threads import Threads
 
 __all__ = ["SpeedBenchmark"]
 
@@ -36,6 +38,7 @@ _CALM: dict[str, tuple[str, dict[str, Any]]] = {
 }
 _STEPS_TO_SETTLE = 600  # of the busy batch, until its worlds crash at a steady rate
 _FLOWN_STEPS_A_SECOND = 50  # of `seconds`, in each pass on one core and on two
+_HASHED_BYTES = 2**25
 _FIRST_STEP = "import flockopt; e = flockopt.make_env(physics='fast'); e.reset(); e.step(e.action_space.sample())"
 
 
@@ -124,14 +127,22 @@ class SpeedBenchmark:
         cores = {"one": 1} | ({"two": 2} if available_cores() > 1 else {})
         worlds = 8 * _WORLDS if self._seconds else 64
         steps = {name: _fly(_batch(cleanup, worlds, "forest", count), "barrier") for name, count in cores.items()}
+        # A virtual machine may be slow to wake its second core. Hashing shares nothing, so it shows what is to be had.
+        threads, data = cleanup.enter_context(closing(Threads())), bytes(_HASHED_BYTES if self._seconds else 1)
+        if "two" in steps:
+            steps["hash on one"] = partial(_repeat, partial(_hash, data), 2)
+            steps["hash on two"], cores["hash on two"] = partial(threads.run, _hash, [(data,)] * 2), 2
         # A step's cost changes along the flight, so both fly the same steps in a pass, however long that takes.
         repeats = max(round(_FLOWN_STEPS_A_SECOND * self._seconds), 1)
         passes = side_by_side({name: partial(_repeat, call, repeats) for name, call in steps.items()}, 0.0, cores)
         step = {name: seconds / repeats for name, seconds in passes.items()}
-        for name, count in cores.items():
-            self._row("fast + barrier + filter (forest)", 5, step[name], worlds, count)
+        self._row("fast + barrier + filter (forest)", 5, step["one"], worlds)
         if "two" in step:
-            self._report["ratios"]["fast on two cores over one"] = step["one"] / step["two"]
+            self._row("fast + barrier + filter (forest)", 5, step["two"], worlds, 2)
+            self._report["ratios"] |= {
+                "fast on two cores over one": step["one"] / step["two"],
+                "hashing on two cores over one, for scale": step["hash on one"] / step["hash on two"],
+            }
 
     def _crowds(self, cleanup: ExitStack) -> None:
         steps, memory = {}, {}
@@ -182,6 +193,10 @@ class _Crashing:
         action = 2 * self._rng.random((self._envs.num_envs, self._envs.team.num_drones, 3), np.float32) - 1
         _, _, terminated, truncated, _ = self._envs.step(action)
         self.steps, self.resets = self.steps + 1, self.resets + int(np.count_nonzero(terminated | truncated))
+
+
+def _hash(data: bytes) -> None:
+    hashlib.blake2b(data)
 
 
 def _repeat(call: Callable[[], object], count: int) -> None:
