@@ -68,9 +68,14 @@ def _span(center: float, radius: float, side: int) -> tuple[int, int]:
 
 
 @inlined
+def squared_distance(a: Vec, b: Vec, planar: bool) -> float:
+    apart = sub(a, b)
+    return apart[0] ** 2 + apart[1] ** 2 if planar else dot(apart, apart)
+
+
+@inlined
 def _try(grid: Grid, body: Array, j: int, center: Vec, radius: float, planar: bool, count: int) -> int:
-    apart = sub(load(body[j]), center)
-    squared = apart[0] ** 2 + apart[1] ** 2 if planar else dot(apart, apart)
+    squared = squared_distance(load(body[j]), center, planar)
     grid.found[count], grid.squared[count] = j, squared
     return count + (squared <= radius * radius)
 
@@ -113,6 +118,27 @@ def _keep_nearest(names: Array, distances: Array, count: int, name: int, distanc
 
 
 @inlined
+def _empty(near: Array, gaps: Array, first: int, slots: int, reach: float) -> None:
+    for slot in range(first, first + slots):
+        near[slot] = -1
+    gaps[first] = reach
+
+
+@inlined
+def _still_in_order(near: Array, gaps: Array, squared: Array, reach: float, width: float) -> bool:
+    """Whether the last step's list still holds the drones within reach, nearest first. If so, its gaps are renewed."""
+    count, last, farthest = 0, -1.0, (reach + width) ** 2
+    for j in range(len(squared)):
+        count += squared[j] <= farthest
+    for slot in range(count):
+        if near[slot] < 0 or not last < squared[near[slot]] <= farthest:
+            return False
+        last = squared[near[slot]]
+        gaps[slot] = min(math.sqrt(last) - width, reach)
+    return near[count] < 0
+
+
+@inlined
 def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     """For a team that fits in the list. Counting each drone's rank takes no branch that is hard to foresee."""
     body, near, gaps, squared = sim.body[w], sim.near[w, i], sim.near_gap[w, i], grid.squared
@@ -121,6 +147,9 @@ def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
         apart = sub(load(body[j]), load(body[i]))
         squared[j] = dot(apart, apart)
     squared[i] = math.inf
+    if _still_in_order(near, gaps, squared[: len(body)], reach, width):
+        return
+    _empty(near, gaps, 0, NEIGHBOR_SLOTS, reach)
     for j in range(len(body) - 1, -1, -1):
         rank, own = 0, squared[j]
         for other in range(len(body)):
@@ -134,6 +163,7 @@ def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
 @inlined
 def _list_nearest_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     near, gaps, width = sim.near[w, i, :NEIGHBOR_SLOTS], sim.near_gap[w, i, :NEIGHBOR_SLOTS], 2 * sim.params.radius
+    _empty(near, gaps, 0, NEIGHBOR_SLOTS, sim.params.search_range)
     count = 0
     for hit in range(query(grid, sim.body[w], load(sim.body[w, i]), sim.params.search_range + width)):
         if grid.found[hit] != i:
@@ -168,10 +198,7 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
     """Refresh `sim.near` and lower `sim.clearance` to the present gaps."""
     body = sim.body[w]
     for i in range(len(body)):
-        near, gaps = sim.near[w, i], sim.near_gap[w, i]
-        for slot in range(NEIGHBOR_SLOTS + OBSTACLE_SLOTS):
-            near[slot] = -1
-        gaps[0] = gaps[NEIGHBOR_SLOTS] = sim.params.search_range
+        _empty(sim.near[w, i], sim.near_gap[w, i], NEIGHBOR_SLOTS, OBSTACLE_SLOTS, sim.params.search_range)
         if len(body) <= NEIGHBOR_SLOTS:
             _list_all_drones(sim, grid, w, i)
         else:

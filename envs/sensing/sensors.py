@@ -19,7 +19,7 @@ from flockopt.envs.batch.records import (
     bounded,
 )
 from flockopt.envs.sensing.estimation import estimate_velocity
-from flockopt.envs.sensing.neighbors import Grid, query
+from flockopt.envs.sensing.neighbors import Grid, query, squared_distance
 from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, dot, gaussian, inlined, load, scale, store, sub, subroutine, uniform
@@ -201,10 +201,12 @@ def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, 
     covered, estimated = 0, len(episode.estimator_gains) > 0
     for k in range(len(targets)):
         target, owner = load(targets[k]), k if k < size else k % size
-        watched, in_sight = False, params.target_range == 0
-        found = query(grid, body, target, params.target_range or params.sensing_range, params.planar)
+        reach = params.target_range or params.sensing_range
+        close = squared_distance(load(body[owner]), target, params.planar) <= reach * reach
+        watched, in_sight = close and episode.active[w, owner], close or params.target_range == 0
+        found = query(grid, body, target, reach, params.planar) if shared or not watched else 0
         for hit in range(found):
-            watched, in_sight = watched | episode.active[w, grid.found[hit]], in_sight | (grid.found[hit] == owner)
+            watched |= episode.active[w, grid.found[hit]]
         covered += watched
         if not shared:
             store(goal[owner], add(load(goal[owner]), target))
