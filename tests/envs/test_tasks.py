@@ -39,6 +39,30 @@ def test_the_spatial_index_finds_what_brute_force_finds():
         assert set(observation["link_id"][i]) - {-1} == set(np.flatnonzero(distance[i] <= 0.9))
 
 
+@pytest.mark.parametrize("size", [2, 8, 9])
+def test_what_is_sensed_stays_what_brute_force_finds_as_drones_mingle(size):
+    env, _, _ = started("moving-obstacles", num_drones=size, on_collision="continue")
+    rng, lists = np.random.default_rng(0), set()
+    for step in range(900):
+        if step % 300 == 0:
+            env.reset()
+            obstacles = env.resolved_scenario().obstacles
+            radii, axes = [each.radius for each in obstacles], [(1, 1, each.shape == "sphere") for each in obstacles]
+        if step % 30 == 0:
+            lure = env.state.obstacle_position[0] + rng.normal(0, 1.5, (size, 3))
+        observation, state = env.step(lure - env.state.position)[0], env.state
+        for i, position in enumerate(state.position):
+            apart = np.linalg.norm(state.position - position, axis=1)
+            nearest = [j for j in np.argsort(apart)[1:] if apart[j] - 0.063 <= 1]
+            sensed = observation["neighbor_position"][i][observation["neighbor_mask"][i] > 0]
+            assert sensed == pytest.approx(state.position[nearest], abs=1e-5)
+            gaps = np.sort(np.linalg.norm((state.obstacle_position - position) * axes, axis=1) - radii)
+            sensed = observation["obstacle_distance"][i][observation["obstacle_mask"][i] > 0]
+            assert sensed == pytest.approx(gaps[gaps <= 1][:6], abs=1e-5)
+            lists.add((i, len(sensed) > 0, *nearest))
+    assert len(lists) > 3 * size
+
+
 @pytest.mark.parametrize("kept", [[0, 4], [0, 1, 4], [0, 1, 3, 4], [0, 1, 2, 3, 4]])
 def test_targets_follow_a_cubic_spline_and_are_held_after_it(kept):
     rows = np.array([[0.5, 0, 0, 1], [1, 1, 0.5, 1], [2.5, 1.5, 2, 1.2], [3, 0, 2, 1], [4, 0, 1, 1]])[kept]
