@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from flockopt.controllers._drone import DroneController, for_team
+from flockopt.controllers._guided import Guided
 from flockopt.controllers.baselines import central, consensus, direct, orca
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.learned import controller as learned
@@ -20,7 +21,7 @@ from flockopt.files import run_module
 from flockopt.optim import Algorithm
 from flockopt.team import Team
 
-__all__ = ["ControllerLike", "find_controller", "plugins", "portable"]
+__all__ = ["ControllerLike", "find_controller", "flown_classes", "plugins", "portable"]
 
 
 ControllerClass = type[Controller] | type[DroneController] | type[Algorithm] | Algorithm
@@ -51,6 +52,12 @@ _BUILT_IN = frozenset(_REGISTRY)
 def is_built_in(name: ControllerLike) -> bool:
     """Whether `name` is that of one of flockopt's own controllers, or the path of a trained policy."""
     return isinstance(name, str | os.PathLike) and (plain_name(str(name)) in _BUILT_IN or str(name).endswith(".npz"))
+
+
+def flown_classes(name: ControllerLike, optimizer: ControllerLike | None) -> list[type[Controller]]:
+    """The controller's class and, if it flies on top of another, that of the one that its gain `optimizer` names."""
+    kind, _ = find_controller(name)
+    return [kind, find_controller(optimizer)[0]] if optimizer and issubclass(kind, Guided) else [kind]
 
 
 @cache

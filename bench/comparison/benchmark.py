@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -102,11 +103,13 @@ def _fly_the_rest(
         raise InputError(f"{out} was begun with other package versions; finish it with those, or choose another folder")
     batches = partial(plan.batches, set(store.outcomes))
     flights = (
-        executors.on_cluster(batches, scheduler, load_libraries)
+        executors.on_cluster(batches, scheduler)
         if scheduler
-        else executors.on_cores(batches, workers or available_cores(), load_libraries)
+        else executors.on_cores(batches, workers or available_cores())
     )
-    with closing(flights):
+    with ThreadPoolExecutor(1) as aside, closing(flights):
+        if not scheduler:  # Dask's own imports must not cross these
+            aside.submit(load_libraries)
         for first, outcomes in flights:
             messages = [message for outcome in outcomes for message in outcome.pop("warnings", ())]
             store.add(dict(enumerate(outcomes, first)))

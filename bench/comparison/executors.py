@@ -92,11 +92,10 @@ def stop_children() -> None:
         _discard(child)
 
 
-def on_cores(batches: Batches, workers: int, meanwhile: Callable[[], None]) -> Flights:
+def on_cores(batches: Batches, workers: int) -> Flights:
     pool = ThreadPoolExecutor(workers)
     try:
         futures = {pool.submit(fly_isolated, job): index for index, job in batches(workers).items()}
-        meanwhile()
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
@@ -104,7 +103,7 @@ def on_cores(batches: Batches, workers: int, meanwhile: Callable[[], None]) -> F
         stop_children()
 
 
-def on_cluster(batches: Batches, address: str, meanwhile: Callable[[], None]) -> Flights:
+def on_cluster(batches: Batches, address: str) -> Flights:
     try:
         import distributed
     except ModuleNotFoundError as error:
@@ -117,7 +116,6 @@ def on_cluster(batches: Batches, address: str, meanwhile: Callable[[], None]) ->
         jobs = batches(max(sum(client.nthreads().values()), 1))
         # Dask itself moves the batches of a worker that dies to another one.
         futures = {client.submit(fly_isolated, job, pure=False): index for index, job in jobs.items()}
-        meanwhile()
         for future in distributed.as_completed(futures):
             try:
                 yield futures[future], future.result()

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flockopt.bench.flights.flight import Flight
-from flockopt.bench.flights.pairing import UnknownSettingError, controller_name, has_planner
-from flockopt.controllers._guided import Guided
+from flockopt.bench.flights.pairing import UnknownSettingError, classes_in_flight, controller_name, has_planner
+from flockopt.controllers import Controller
 from flockopt.controllers.registry import ControllerLike, find_controller, plugins, portable
 from flockopt.envs import FlockEnv, Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
@@ -123,7 +123,8 @@ def make_plan(
             continue
         env.close()
         drones, batch = env.team.num_drones, 1
-        if plain_name(physics) == "fast" and _keeps_worlds_apart(locator, shared["settings"]):
+        kinds = classes_in_flight(locator, shared["settings"])
+        if plain_name(physics) == "fast" and all(map(_keeps_worlds_apart, kinds)):
             batch = max(min(_BATCH_WORLDS, _BATCH_DRONES // drones, _BATCH_STEPS // env.max_steps), 1)
         for filtered in safety:
             names = {"scenario": name, "sweep": point, "controller": label}
@@ -160,16 +161,12 @@ def _report_gains(lacked: dict[str, dict[str, UnknownSettingError]], flown: list
         warnings.warn(f"{gain} is ignored by {', '.join(labels)}, for want of such a gain", stacklevel=4)
 
 
-def _keeps_worlds_apart(controller: str, settings: Mapping[str, Any]) -> bool:
+def _keeps_worlds_apart(kind: type[Controller]) -> bool:
     """Whether each world of a batch flies as it would alone.
 
     A user's `Controller` sees all rows and one seed, so it has to say so. Flockopt runs a user's
     `DroneController` or `Algorithm`, its `law`, drone by drone.
     """
-    kind, _ = find_controller(controller)
-    inner = settings.get("controller.optimizer", settings.get("optimizer")) if issubclass(kind, Guided) else None
-    if inner and not _keeps_worlds_apart(inner, {}):
-        return False
     return getattr(kind, "batched", kind.__module__.startswith("flockopt.controllers") or hasattr(kind, "law"))
 
 

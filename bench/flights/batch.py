@@ -12,7 +12,6 @@ from flockopt.arrays import Array
 from flockopt.bench.flights.meter import SAMPLE_STEPS, Meter
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.controllers import Controller, DroneController, Traffic
-from flockopt.controllers.registry import find_controller
 from flockopt.envs import FlockVectorEnv, State
 from flockopt.errors import InputError
 
@@ -76,10 +75,10 @@ class _Waste:
     """The work that a batch has spent on worlds that have ended, in steps of one world."""
 
     def __init__(self, pairing: Pairing, worlds: int, max_steps: int) -> None:
-        kind, _ = find_controller(pairing.controller)
         self._worlds, self._max_steps, self._spent = worlds, max_steps, 0
-        self._takes_any_seeds = not hasattr(kind, "batched")  # a user's has promised no more than `seed + i`
-        in_python = issubclass(getattr(kind, "law", kind), DroneController)
+        # A user's own `Controller` has promised no more than `seed + i`.
+        self._takes_any_seeds = not any(hasattr(kind, "batched") for kind in pairing.classes)
+        in_python = any(issubclass(getattr(kind, "law", kind), DroneController) for kind in pairing.classes)
         self._overhead = 0.0 if in_python else _STEP_OVERHEAD / pairing.scenario.num_drones
 
     def outweighs_a_new_start(self, ended: int, steps: int) -> bool:

@@ -5,11 +5,12 @@ Internal: `scripts` may use the names in `__all__`.
 
 import os
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.contract import UnknownGainError
-from flockopt.controllers.registry import ControllerLike, find_controller, portable
+from flockopt.controllers.registry import ControllerLike, find_controller, flown_classes, portable
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
 from flockopt.envs.tasks import task_class
@@ -34,6 +35,10 @@ def controller_name(controller: ControllerLike) -> str:
 def has_planner(controller: ControllerLike, safety: bool, planner: bool | None) -> bool:
     """Unless it is asked for or refused, a planner comes with the filter, or with a controller that has its own."""
     return bool((safety or find_controller(controller)[0].navigates) if planner is None else planner)
+
+
+def classes_in_flight(controller: ControllerLike, settings: Mapping[str, Any]) -> list[type[Controller]]:
+    return flown_classes(controller, settings.get("controller.optimizer", settings.get("optimizer")))
 
 
 class UnknownSettingError(InputError):
@@ -70,6 +75,10 @@ class Pairing:
         self.scenario = load_scenario(scenario, **overrides)
         self.controller = controller or default_controller(self.scenario)
         self._safety, self._planner, self._settings = safety, planner, settings
+
+    @property
+    def classes(self) -> list[type[Controller]]:
+        return classes_in_flight(self.controller, self._settings)
 
     def policy(self, team: Team) -> Controller:
         safety = self._layer("safety", self._safety, bool(self._safety))

@@ -186,7 +186,7 @@ def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
         "--physics",
         "fast",
         "--set",
-        "duration=12",
+        "duration=25",
         "--out",
         "out",
     )
