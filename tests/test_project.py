@@ -95,9 +95,10 @@ def entries(lines):
     return {subject: parts.replace(",", " ").split() for subject, parts in pairs}
 
 
-def test_nothing_that_was_released_is_gone():
+@pytest.mark.parametrize("release", sorted((ROOT / "tests/data/released-names").iterdir()), ids=lambda path: path.stem)
+def test_nothing_that_was_released_is_gone(release):
     now = entries(public_names())
-    for subject, parts in entries((ROOT / "tests/data/released-names.txt").read_text().splitlines()).items():
+    for subject, parts in entries(release.read_text().splitlines()).items():
         assert subject in now
         if subject.startswith("flockopt/"):  # stored models depend on the default observation
             assert now[subject] == parts

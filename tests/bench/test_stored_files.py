@@ -11,6 +11,7 @@ from flockopt import bench
 from flockopt.controllers.learned.policy import Policy
 
 FORMAT_1 = ROOT / "tests/data/format-1"
+FORMAT_2 = ROOT / "tests/data/format-2"
 
 
 @pytest.fixture(scope="module")
@@ -36,6 +37,16 @@ def test_files_of_format_1_still_open():
     assert policy(observation) == pytest.approx(rollout["action"][0], abs=1e-4)
     again = np.array([env.step(action)[0]["position"] for action in rollout["action"]])
     assert again == pytest.approx(rollout["position"], abs=1e-6)
+
+
+def test_files_of_format_2_still_open():
+    rollout = flockopt.Rollout.load(FORMAT_2 / "rollout.npz")
+    env = flockopt.make_env("forest", physics="fast", duration=1.0)
+    observation, _ = env.reset(seed=3)
+    assert np.isfinite(flockopt.make_controller(FORMAT_2 / "training/policy.npz", env)(observation)).all()
+    again = np.array([env.step(action)[0]["position"] for action in rollout["action"]])
+    assert again == pytest.approx(rollout["position"], abs=1e-6)
+    assert env.unwrapped.resolved_scenario() == rollout.scenario
 
 
 class Trap:
