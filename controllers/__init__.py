@@ -5,6 +5,7 @@ They read observations and a `Team`, and never touch a simulator, so they can co
 
 from flockopt.controllers._drone import DroneController
 from flockopt.controllers._factory import make_controller
+from flockopt.controllers.catalog import add_built_ins
 from flockopt.controllers.contract import Controller, Traffic
 from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.registry import list_controllers, register_controller
@@ -20,3 +21,5 @@ __all__ = [
     "make_controller",
     "register_controller",
 ]
+
+add_built_ins()

@@ -10,12 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller
+from flockopt.controllers.contract import Capabilities, Controller
+from flockopt.controllers.links import Links, drone_indices
 from flockopt.controllers.optimizers.pacing import make_runner, paced_rounds
 from flockopt.errors import InputError
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.runner import Runner
-from flockopt.team import TASKS, Team
+from flockopt.team import Team
 
 
 class Messages(dict[int, Array]):
@@ -25,14 +26,13 @@ class Messages(dict[int, Array]):
     """The neighbours whose message has arrived since the last call of `receive`. The others' are repeats."""
 
 
-class DroneController(ABC):
+class DroneController(Capabilities, ABC):
     """One drone's control law. flockopt makes an instance for each drone, and carries the messages.
 
     Each control step runs up to `rounds` times `send` and `receive`, and then `command`. `obs` is
     this drone's row of the observation. Public class attributes that you add are its gains.
     """
 
-    tasks: ClassVar[tuple[str, ...]] = TASKS
     rounds: ClassVar[int | None] = 1
     """Exchanges a step, never more than the scenario and its bandwidth allow. None takes all of those."""
     synchronous: ClassVar[bool] = False
@@ -43,14 +43,14 @@ class DroneController(ABC):
     index: int
     rng: np.random.Generator
 
-    def start(self, obs: Observation) -> None:  # noqa: B027
+    def start(self, obs: Observation) -> None:
         """Set up this drone's memory, at the start of an episode."""
 
     def send(self, obs: Observation) -> ArrayLike | None:
         """The numbers to send to all neighbours: equally many from every drone in every round."""
         return None
 
-    def receive(self, obs: Observation, inbox: Messages) -> None:  # noqa: B027
+    def receive(self, obs: Observation, inbox: Messages) -> None:
         """`inbox` maps each neighbour that has been heard from to its latest message. `inbox.fresh` lists the new."""
 
     @abstractmethod
@@ -109,6 +109,7 @@ class _Drones(Algorithm):
 
 class _Swarm(Controller):
     law: ClassVar[type[DroneController]]
+    batched = takes_seed_lists = True
     _runner: Runner | None = None
 
     def __init__(self, team: Team, **gains: Any) -> None:
@@ -120,7 +121,7 @@ class _Swarm(Controller):
         return gains if callable(self.law.goal) else gains | {"goal": self.law.goal}
 
     def _make(self, row: int, obs: Observation) -> DroneController:
-        drone, (world, index) = self.law(), divmod(row, self.team.num_drones)
+        drone, world, index = self.law(), row // self.team.num_drones, int(self._indices[row])
         vars(drone).update(self.gains)
         drone.team, drone.index, drone.rng = (self.team, index, np.random.default_rng([self._seeds[world], index]))
         drone.start(obs)
@@ -129,6 +130,7 @@ class _Swarm(Controller):
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None or self._runner is None:
             self._seeds = self._world_seeds(obs)
+            self._indices = drone_indices(self.team, len(obs["time"]))
             self._runner = make_runner(
                 self.team, _Drones(self.law, self._make), self._link_keys(obs), obs, obs["time"], _split(obs)
             )
@@ -157,9 +159,8 @@ class _Swarm(Controller):
             goals[: np.ndim(goal), row] = goal
         return goals[0], goals[1]
 
-    def _sent(self) -> tuple[Any, Any]:
-        messages, floats = self._runner.network.sent if self._runner else (0, 0)
-        return messages, floats
+    def _links_in_use(self) -> list[Links]:
+        return [self._runner.network] if self._runner else []
 
 
 def attribute_gains(owner: Any, base: type) -> dict[str, Any]:
@@ -178,4 +179,5 @@ def for_team(law: type[DroneController]) -> type[Controller]:
     """The controller that runs `law` on every drone."""
     if inspect.isabstract(law):
         raise InputError(f"{law.__name__} must define command(self, obs)")
-    return type(law.__name__, (_Swarm,), {"law": law, "tasks": tuple(law.tasks), "__doc__": law.__doc__})
+    body = {"law": law, "tasks": tuple(law.tasks), "problems": tuple(law.problems), "__doc__": law.__doc__}
+    return type(law.__name__, (_Swarm,), body)

@@ -6,7 +6,7 @@ from typing import Any
 from flockopt.controllers._threaded import Threaded
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.navigation.planner import with_planner
-from flockopt.controllers.registry import ControllerLike, find_controller, is_built_in
+from flockopt.controllers.registry import ControllerLike, find_controller
 from flockopt.controllers.safety.filter import SafetyFilter
 from flockopt.errors import InputError, PairingError
 from flockopt.team import Team
@@ -34,11 +34,11 @@ def make_controller(
             team = base.get_attr("team")[0]
     if not isinstance(team, Team):
         raise InputError(f"make_controller needs a flockopt environment or a Team, not {type(env).__name__}")
-    kind, preset = find_controller(name)
+    kind, preset = find_controller(name, team.problem)
 
     def build() -> Controller:
         try:
-            controller = kind(team, **preset | gains)
+            controller = kind.build(team, **preset | gains)
         except PairingError as error:
             raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
         if safety is False or safety is None:
@@ -46,6 +46,11 @@ def make_controller(
         filter_gains = safety if isinstance(safety, dict) else {}
         return SafetyFilter(controller, planner=True if planner is None else planner, **filter_gains)
 
-    # Only the built-in controllers are known to be safe on several threads.
-    threads = getattr(base, "threads", 1) if is_built_in(name) and is_built_in(gains.get("optimizer", "direct")) else 1
-    return Threaded([build() for _ in range(threads)]) if threads > 1 else build()
+    first, threads = build(), getattr(base, "threads", 1)
+    if threads == 1 or not _thread_safe(first):
+        return first
+    return Threaded([first, *(build() for _ in range(threads - 1))])
+
+
+def _thread_safe(controller: Controller) -> bool:
+    return controller.thread_safe and all(map(_thread_safe, controller.parts))

@@ -86,6 +86,8 @@ class Follower(Controller):
     from a cubic fading-memory filter whose `bandwidth` (rad/s) drops when the data are noisy.
     """
 
+    batched = takes_seed_lists = thread_safe = True
+
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("position_gain", "bandwidth")
@@ -121,7 +123,7 @@ class Follower(Controller):
         """The centre of each drone's targets and its velocity, (M, team.dim), with stand-ins for none."""
         target, velocity = np.empty((2, len(self._clock), self.team.dim))
         sensed = (obs["target_center"], obs["target_center_velocity"], obs["target_count"], obs["offset"])
-        law = (self.team.task == "track", self._stand_in_gains, self.team.dt)
+        law = (self.team.problem == "consensus", self._stand_in_gains, self.team.dt)
         _targets(*sensed, *law, self._motion, self._stand_in, target, velocity)
         return target, velocity
 

@@ -15,12 +15,12 @@ def infer_goal(team: Team, obs: Observation, command: Array) -> tuple[Array, Arr
     free = np.arange(3) < team.dim
     position, seeing = obs["position"], (obs["target_count"] > 0)[:, None]
     drift = obs["target_center_velocity"] * free
-    own = (obs["target_center"] + (obs["offset"] if team.task == "track" else 0.0) - position) * free * seeing
+    own = (obs["target_center"] + (obs["offset"] if team.problem == "consensus" else 0.0) - position) * free * seeing
     push = command * free - drift
     speed, distance = np.linalg.norm(push, axis=1, keepdims=True), np.linalg.norm(own, axis=1, keepdims=True)
     aligned = (push * own).sum(axis=1, keepdims=True) > _ALIGNED * speed * distance
     flat_out = np.linalg.norm(command, axis=1, keepdims=True) > 0.9 * team.max_speed
     ahead = np.maximum(speed / _ASSUMED_GAIN, flat_out * _INSISTENT * (speed > team.max_speed / 2))
     # In a formation a drone's own target is only a hint of its slot.
-    at_own = aligned & (flat_out if team.task == "track" else True)
+    at_own = aligned & (flat_out if team.problem == "consensus" else True)
     return position + np.where(at_own, own, push * np.minimum(ahead, 100.0) / np.maximum(speed, 1e-9)), drift

@@ -7,6 +7,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import Controller, Seed
 from flockopt.controllers.navigation.planner import Planner
+from flockopt.controllers.registry import find_controller
 from flockopt.controllers.safety.landing import TakeOff
 from flockopt.controllers.safety.limits import default_margin
 from flockopt.errors import InputError
@@ -21,16 +22,16 @@ class Guided(Controller):
     The gain `optimizer` names that controller, and `margin` (m) is the gap to keep.
     """
 
-    def __init__(self, team: Team, **gains: Any) -> None:
-        from flockopt.controllers.registry import find_controller  # which lists this class's children
+    batched = takes_seed_lists = thread_safe = True
 
+    def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("margin")
-        kind, preset = find_controller(self.gains["optimizer"])
+        kind, preset = find_controller(self.gains["optimizer"], team.problem)
         if issubclass(kind, Guided):
             raise InputError(f"the gain optimizer must solve the task, and {self.gains['optimizer']} only avoids")
-        self.optimizer = kind(self._optimizer_team(), **preset)
-        self.optimizer.filtered = True
+        self.optimizer = kind.build(self._optimizer_team(), **preset)
+        self.optimizer.adopt_filter()
         self.distributed = self.optimizer.distributed  # type: ignore[misc]
         self.guide: Controller = self.optimizer
         self._take_off = TakeOff(team)
@@ -39,10 +40,10 @@ class Guided(Controller):
     def default_gains(self) -> dict[str, Any]:
         team = self.team
         optimizer = {
-            "track": "barrier" if team.silent else "directed-tracking" if team.directed else "admm",
-            "navigate": "graph-qp" if team.cohesion else "direct",
-            "allocate": "allocation",
-        }[team.task]
+            "consensus": "barrier" if team.silent else "directed-tracking" if team.directed else "admm",
+            "coupled": "graph-qp" if team.cohesion else "direct",
+            "allocation": "allocation",
+        }.get(team.problem or "", "direct")
         return {"optimizer": optimizer, "margin": default_margin(team)}
 
     def adopt_planner(self, gains: dict[str, float] | None) -> bool:
@@ -75,5 +76,6 @@ class Guided(Controller):
     def _optimizer_team(self) -> Team:
         return self.team
 
-    def _sent(self) -> tuple[Any, Any]:
-        return self.guide.sent
+    @property
+    def parts(self) -> tuple[Controller, ...]:
+        return (self.guide,)

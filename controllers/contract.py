@@ -12,9 +12,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.links import Links, count_worlds
 from flockopt.errors import InputError, PairingError, unknown
 from flockopt.kernel import kernel, limit, load, scale, store
-from flockopt.team import TASKS, Team
+from flockopt.team import PROBLEMS, TASK_PROBLEMS, TASKS, Team
 
 __all__ = ["UnknownGainError"]
 
@@ -43,7 +44,24 @@ class Traffic(NamedTuple):
     floats: float
 
 
-class Controller(ABC):
+class Capabilities:
+    """What a controller can fly. A class that sets one of the two attributes gets the other from it."""
+
+    problems: ClassVar[tuple[str | None, ...]] = PROBLEMS
+    """The kinds of problem that it flies, as in `Task.problem`."""
+    tasks: ClassVar[tuple[str, ...]] = TASKS
+    """The names of tasks that it flies. It also flies every other task that poses one of `problems`."""
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        own = vars(cls)
+        if "problems" in own and "tasks" not in own:
+            cls.tasks = tuple(task for task, problem in TASK_PROBLEMS.items() if problem in cls.problems)
+        elif "tasks" in own and "problems" not in own:
+            cls.problems = tuple(problem for task, problem in TASK_PROBLEMS.items() if task in cls.tasks)
+
+
+class Controller(Capabilities, ABC):
     """Turns an observation into an action, for one environment or a vector of them.
 
     A subclass works on rows: `obs[key][i]` is what one drone knows, and the worlds of a batch
@@ -52,16 +70,21 @@ class Controller(ABC):
     `team` is the `Team` to fly. Further keywords are gains, from among those of `default_gains`.
     """
 
-    tasks: ClassVar[tuple[str, ...]] = TASKS
     distributed: ClassVar[bool] = True
     """False for a controller that lets a drone use other drones' rows."""
     navigates: ClassVar[bool] = False
     """True for a controller that brings its own planner."""
+    batched: ClassVar[bool] = False
+    """True if each world of a batch flies as it would alone, and `sent` counts by row. Benchmarks then batch it."""
+    takes_seed_lists: ClassVar[bool] = False
+    """True if it also does so when `reset` is given a seed for each world."""
+    thread_safe: ClassVar[bool] = False
+    """True if instances share nothing, so that each may fly a part of a large batch on its own thread."""
     _listed_seeds: list[int] | None = None
 
     def __init__(self, team: Team, **gains: Any) -> None:
-        if team.task not in self.tasks:
-            raise PairingError(f"it flies {' and '.join(self.tasks)}, not {team.task}{self._why_not(team.task)}")
+        if team.problem not in self.problems and team.task not in self.tasks:
+            raise PairingError(f"it flies {' and '.join(self.tasks)}, not {team.task}{self._why_not(team.problem)}")
         self.team = team
         self.gains = self.default_gains()
         for name, value in gains.items():
@@ -73,6 +96,16 @@ class Controller(ABC):
         self.filtered = False
         """Whether a planner or a safety filter stands between this controller and the drones."""
         self.seed, self._rows, self._row_steps = 0, 0, 0
+
+    @classmethod
+    def build(cls, team: Team, **gains: Any) -> "Controller":
+        """The instance that flies `team` with these gains. A class with variants overrides this to pick one."""
+        return cls(team, **gains)
+
+    @property
+    def parts(self) -> tuple["Controller", ...]:
+        """The controllers that this one wraps. Their traffic counts as its own."""
+        return ()
 
     def default_gains(self) -> dict[str, Any]:
         """Every gain's name and its value for `self.team`."""
@@ -89,7 +122,7 @@ class Controller(ABC):
             self._listed_seeds = [int(each) for each in given]
         self.seed = int(next(iter(given), 0) if np.ndim(given) else given)
 
-    def start(self, obs: Observation, rows: Array | None) -> None:  # noqa: B027
+    def start(self, obs: Observation, rows: Array | None) -> None:
         """Set up the state of all rows (None), or of the marked rows, whose worlds have been reset."""
 
     @abstractmethod
@@ -106,6 +139,10 @@ class Controller(ABC):
     def adopt_planner(self, gains: dict[str, float] | None) -> bool:
         """Take a planner with these gains inside, or drop it (None). False if it has to go around instead."""
         return self.navigates
+
+    def adopt_filter(self) -> None:
+        """Called by a planner or a filter that wraps this controller."""
+        self.filtered = True
 
     def __call__(self, observation: Observation) -> Array:
         shape = np.shape(observation["position"]) if isinstance(observation, dict) and "position" in observation else ()
@@ -154,10 +191,17 @@ class Controller(ABC):
         return np.zeros(self._rows, bool)
 
     def _sent(self) -> tuple[Any, Any]:
-        return 0, 0
+        if not self._rows:
+            return 0, 0
+        counts = [part.sent for part in self.parts] + [links.sent for links in self._links_in_use()]
+        return _total([count[0] for count in counts]), _total([count[1] for count in counts])
+
+    def _links_in_use(self) -> list[Links]:
+        """The links that it has opened itself, once it flies."""
+        return []
 
     def _world_seeds(self, obs: Observation) -> list[int]:
-        worlds, listed = len(obs["time"]) // self.team.num_drones, self._listed_seeds
+        worlds, listed = count_worlds(self.team, len(obs["time"])), self._listed_seeds
         if listed is not None and len(listed) != worlds:
             raise InputError(f"the controller was reset with {len(listed)} seeds, and is asked to fly {worlds} worlds")
         return list(range(self.seed, self.seed + worlds)) if listed is None else listed
@@ -166,13 +210,20 @@ class Controller(ABC):
         """What each world's lost messages are drawn from."""
         return np.array([seed % 2**40 for seed in self._world_seeds(obs)], np.int64)
 
-    def _why_not(self, task: str) -> str:
+    def _why_not(self, problem: str | None) -> str:
         return ""
 
     def _require_positive(self, *names: str) -> None:
         for name in names:
             if self.gains[name] <= 0:
                 raise InputError(f"the gain {name} must be positive, not {self.gains[name]}")
+
+
+def _total(counts: list[Any]) -> Any:
+    """The sum of counts: row by row, unless one of them is a single count for all rows."""
+    if any(np.ndim(count) == 0 and count for count in counts):
+        return sum(np.sum(count) for count in counts)
+    return sum(counts)
 
 
 def finite_velocity(controller: Controller, obs: Observation) -> Array:

@@ -4,6 +4,7 @@ Internal: `bench` may use the names in `__all__`.
 """
 
 from collections.abc import Iterable
+from typing import cast
 
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.controllers.registry import find_controller
@@ -21,10 +22,10 @@ def controller_notes(names: Iterable[str], team: Team, obstacles: bool) -> dict[
     """
     flown: dict[str, Optimizer] = {}
     for name in names:
-        kind, preset = find_controller(name)
+        kind, preset = find_controller(name, team.problem)
         try:
             if issubclass(kind, Optimizer):
-                flown[name] = kind(team, **preset)
+                flown[name] = cast(Optimizer, kind.build(team, **preset))
         except PairingError:
             continue
     keys, notes = {name: controller.computation(obstacles) for name, controller in flown.items()}, {}

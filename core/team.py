@@ -4,9 +4,15 @@ Internal: shared by flockopt's packages.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
-TASKS = ("track", "navigate", "allocate")
+from flockopt.arrays import Observation
+
+TASK_PROBLEMS = {"track": "consensus", "navigate": "coupled", "allocate": "allocation"}
+"""The kind of problem that each built-in task poses."""
+TASKS = tuple(TASK_PROBLEMS)
+PROBLEMS = (*TASK_PROBLEMS.values(), None)
 MAX_DRONES = 10_000
 SHAPES = ("cylinder", "sphere", "box")
 CYLINDER, SPHERE, BOX = range(3)  # as in the observation's `obstacle_shape`
@@ -19,6 +25,17 @@ BEACON_SHARE = 0.3  # of a limited bandwidth, at most
 BEACON_FLOATS = 9  # position, velocity and the way to the targets
 BYTES_PER_FLOAT = 4
 WAKE_RADIUS, _WAKE_DEPTH = 0.24, 0.6  # m; the spacing that Crazyflie swarms keep against downwash
+
+
+class Objective(Protocol):
+    """The part of a user's `Task` that the drones know: the problem, stated from one drone's row."""
+
+    @property
+    def problem(self) -> str | None: ...
+
+    def cost(self, row: Observation) -> Any: ...
+
+    def constraints(self, row: Observation) -> Any: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +51,7 @@ class Team:
     """
 
     task: str
-    """`"track"`, `"navigate"` or `"allocate"`."""
+    """The task's name. Controllers go by its `problem`."""
     num_drones: int
     edges: tuple[tuple[int, int], ...] | None
     """(sender, receiver) pairs of a fixed graph; None when links follow distance."""
@@ -104,6 +121,19 @@ class Team:
     """How many private half-planes bound the formation's centre, over the whole team."""
     rail: bool = False
     """Whether the formation's centre must stay on a line that all drones know."""
+    occlusion: bool = False
+    """Whether obstacles hide what lies behind them."""
+    obstacle_noise: float = 0.0
+    """Standard deviation of each sensed coordinate of an obstacle."""
+    quantization: float = 0.0
+    """The step to which the numbers in a controller's messages are rounded; zero for none."""
+    objective: Objective | None = field(default=None, compare=False, repr=False)
+    """The user's `Task`, if it is one that states costs. The built-in tasks' costs are in the observation."""
+
+    @property
+    def problem(self) -> str | None:
+        """The kind of problem that the task poses, as in `Task.problem`."""
+        return self.objective.problem if self.objective else TASK_PROBLEMS.get(self.task)
 
     @property
     def wake(self) -> tuple[float, float] | None:

@@ -6,12 +6,12 @@ from flockopt.envs._env import FlockEnv, make_env
 from flockopt.envs._flatten import FlattenTeam
 from flockopt.envs._vector import FlockVectorEnv
 from flockopt.envs.batch.reward import Outcome
-from flockopt.envs.batch.state import State
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.scenarios.loading import ScenarioLike as _ScenarioLike
 from flockopt.envs.scenarios.loading import list_scenarios, load_scenario, register_scenario
 from flockopt.envs.scenarios.maps.convert import convert_map
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.state import State
 from flockopt.errors import missing_extra
 
 if TYPE_CHECKING:

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array, Observation
 from flockopt.envs._options import checked_options, episode_scenario, set_target
 from flockopt.envs._spec import PlainSpec
-from flockopt.envs.batch.records import SCORES
 from flockopt.envs.batch.reward import RewardLike
-from flockopt.envs.batch.state import State
 from flockopt.envs.batch.worlds import Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
+from flockopt.envs.records import SCORES
 from flockopt.envs.rendering.display import has_display, require_display
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.state import State
 from flockopt.errors import InputError, unknown
 from flockopt.team import CONTROL_RATE, Team
 

@@ -9,8 +9,8 @@ from pettingzoo import ParallelEnv
 
 from flockopt.arrays import Array, Observation
 from flockopt.envs._env import FlockEnv
-from flockopt.envs.batch.records import REWARD_TERMS
 from flockopt.envs.batch.worlds import checked_action
+from flockopt.envs.records import REWARD_TERMS
 from flockopt.errors import InputError
 
 

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array, Observation
 from flockopt.envs._options import OPTIONS, checked_options, set_target, world_scenarios
 from flockopt.envs._spec import PlainSpec
-from flockopt.envs.batch.records import SCORES
 from flockopt.envs.batch.reward import RewardLike
-from flockopt.envs.batch.state import State
 from flockopt.envs.batch.worlds import Worlds, checked_action, scenario_for
 from flockopt.envs.physics.contacts import Contact
+from flockopt.envs.records import SCORES
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.state import State
 from flockopt.errors import InputError, unknown
 from flockopt.team import CONTROL_RATE, Team
 
@@ -66,8 +66,9 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         self.team: Team = self._worlds.team
         self.max_steps: int = self._worlds.max_steps
         self.threads: int = self._worlds.threads
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {
-            "autoreset_mode": AutoresetMode(autoreset_mode),
+            "autoreset_mode": self.autoreset_mode,
             "render_modes": [],
             "render_fps": CONTROL_RATE,
         }

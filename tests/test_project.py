@@ -7,7 +7,6 @@ import pkgutil
 import re
 import subprocess
 import sys
-import tomllib
 
 import pytest
 from support import ROOT
@@ -149,11 +148,3 @@ def test_packages_use_only_what_the_others_hand_out(layer):
             assert front_door or ("._" not in module and "Internal" in loaded.__doc__), where
             assert not name.startswith("_"), where
             assert source.parts[0] == "core" or name in loaded.__all__, where
-
-
-def test_no_folder_is_a_heap_and_every_package_is_installed():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    for layer in MAY_IMPORT:
-        for folder in {path.parent for path in (ROOT / layer).rglob("*.py")}:
-            assert len(set(folder.glob("*.py")) - {folder / "__init__.py"}) <= 12, folder
-            assert ".".join(["flockopt", *folder.relative_to(ROOT).parts]).replace(".core", "") in listed

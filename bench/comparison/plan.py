@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import UnknownSettingError, classes_in_flight, controller_name, has_planner
-from flockopt.controllers import Controller
 from flockopt.controllers.registry import ControllerLike, find_controller, plugins, portable
 from flockopt.envs import FlockEnv, Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
@@ -124,7 +123,7 @@ def make_plan(
         env.close()
         drones, batch = env.team.num_drones, 1
         kinds = classes_in_flight(locator, shared["settings"])
-        if plain_name(physics) == "fast" and all(map(_keeps_worlds_apart, kinds)):
+        if plain_name(physics) == "fast" and all(kind.batched for kind in kinds):
             batch = max(min(_BATCH_WORLDS, _BATCH_DRONES // drones, _BATCH_STEPS // env.max_steps), 1)
         for filtered in safety:
             names = {"scenario": name, "sweep": point, "controller": label}
@@ -161,15 +160,6 @@ def _report_gains(lacked: dict[str, dict[str, UnknownSettingError]], flown: list
         warnings.warn(f"{gain} is ignored by {', '.join(labels)}, for want of such a gain", stacklevel=4)
 
 
-def _keeps_worlds_apart(kind: type[Controller]) -> bool:
-    """Whether each world of a batch flies as it would alone.
-
-    A user's `Controller` sees all rows and one seed, so it has to say so. Flockopt runs a user's
-    `DroneController` or `Algorithm`, its `law`, drone by drone.
-    """
-    return getattr(kind, "batched", kind.__module__.startswith("flockopt.controllers") or hasattr(kind, "law"))
-
-
 def _scenario_label(scenario: ScenarioLike, position: int) -> str:
     if isinstance(scenario, Scenario):
         return f"scenario {position}"
@@ -198,7 +188,7 @@ def _locate(controller: ControllerLike) -> _Located:
 def _loadable(controller: ControllerLike) -> tuple[str, str]:
     kind, preset = find_controller(controller)
     kind = getattr(kind, "law", kind)
-    if preset:
+    if "weights" in preset:
         path = Path(preset["weights"]).resolve()
         path = path / "policy.npz" if path.is_dir() else path
         locator = str(path)

@@ -76,8 +76,7 @@ class _Waste:
 
     def __init__(self, pairing: Pairing, worlds: int, max_steps: int) -> None:
         self._worlds, self._max_steps, self._spent = worlds, max_steps, 0
-        # A user's own `Controller` has promised no more than `seed + i`.
-        self._takes_any_seeds = not any(hasattr(kind, "batched") for kind in pairing.classes)
+        self._takes_any_seeds = all(kind.takes_seed_lists for kind in pairing.classes)
         in_python = any(issubclass(getattr(kind, "law", kind), DroneController) for kind in pairing.classes)
         self._overhead = 0.0 if in_python else _STEP_OVERHEAD / pairing.scenario.num_drones
 

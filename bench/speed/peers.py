@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.envs.batch.records import SUBSTEPS
 from flockopt.envs.physics.aviary import make_aviary
+from flockopt.envs.records import SUBSTEPS
 from flockopt.errors import UnavailableError
 from flockopt.team import CONTROL_RATE
 

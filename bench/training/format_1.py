@@ -10,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from flockopt.arrays import Array, Observation
 from flockopt.bench.training import streams
 from flockopt.controllers.learned.format_1 import SIZE, features
-from flockopt.envs.batch.records import REWARD_TERMS
+from flockopt.envs.records import REWARD_TERMS
 
 STREAMS = {"ppo": 320, "sac": 64}
 _PENALTIES = [REWARD_TERMS.index(term) for term in ("proximity", "collision")]

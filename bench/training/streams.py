@@ -10,9 +10,9 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from flockopt.arrays import Array, Observation
 from flockopt.envs import Scenario, load_scenario
-from flockopt.envs.batch.records import SPIN, VELOCITY
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds
+from flockopt.envs.records import SPIN, VELOCITY
 
 _LONGEST_EPISODE = 20.0  # s; longer flights are mostly steady tracking, which teaches little
 _CLOSING_RATE = 2.0  # 1/s; of the ideal approach to the slot

@@ -14,7 +14,7 @@ class CentralController(Optimizer):
     """The reference: sees every drone's data, and runs Shi, Wen and Yu (10) towards the exact optimum."""
 
     method = optim.Central
-    tasks = ("track", "navigate", "allocate")
+    problems = ("consensus", "coupled", "allocation")
     distributed = False
 
     @property
@@ -38,11 +38,11 @@ class CentralController(Optimizer):
         team, goal, last = self.team, obs["position"].astype(float), self._optimum[:, : self.team.dim].copy()
         goal[:, : team.dim] = target
         active = obs["active"] > 0
-        if team.task == "track":
+        if team.problem == "consensus":
             _track(team.num_drones, goal, active & (obs["target_count"] > 0), obs["offset"], self._optimum)
             if self.heeded:
                 self._weigh_and_bound(obs, target, active)
-        elif team.task == "navigate":
+        elif team.problem == "coupled":
             bounds = obs["bounds_low"], obs["bounds_high"]
             _navigate(team.num_drones, goal, obs["offset"], obs["link_id"], team.cohesion, *bounds, self._optimum)
         else:

@@ -19,15 +19,15 @@ class ConsensusController(Optimizer):
     """
 
     method = optim.LinearConsensus
-    tasks = ("track", "navigate", "allocate")
+    problems = ("consensus", "coupled", "allocation")
 
     def _message_floats(self) -> int:
-        return self.team.dim + (self.team.task == "allocate")
+        return self.team.dim + (self.team.problem == "allocation")
 
     def _flight_gains(self) -> dict[str, Any]:
         return {
             "coupling": CURVATURE
-            * (self.team.cohesion if self.team.task == "navigate" else self.rounds * self._weights()[1])
+            * (self.team.cohesion if self.team.problem == "coupled" else self.rounds * self._weights()[1])
         }
 
     def _needs_messages(self) -> bool:
@@ -38,14 +38,14 @@ class ConsensusController(Optimizer):
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         self._target = target
-        if self.team.task == "allocate":
+        if self.team.problem == "allocation":
             return self._quadratic(np.column_stack([self._flat(obs, "demand") - target, 1 / obs["weight"]]))
-        return self._objective(obs, target if self.team.task == "track" else target - self._flat(obs, "offset"))
+        return self._objective(obs, target if self.team.problem == "consensus" else target - self._flat(obs, "offset"))
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
         return local.center
 
     def _places(self, obs: Observation, x: Array) -> Array:
-        if self.team.task == "allocate":
+        if self.team.problem == "allocation":
             return self._target + x[:, :-1] / (x[:, -1] * obs["weight"])[:, None]
         return within_bounds(self.team, obs, super()._places(obs, x))

@@ -8,7 +8,7 @@ from flockopt.team import Team
 
 
 def within_bounds(team: Team, obs: Observation, places: Array) -> Array:
-    if team.task != "navigate":
+    if team.problem != "coupled":
         return places
     return np.clip(places, obs["bounds_low"][:, : team.dim], obs["bounds_high"][:, : team.dim])
 
@@ -16,8 +16,8 @@ def within_bounds(team: Team, obs: Observation, places: Array) -> Array:
 class DirectController(Follower):
     """Baseline: each drone flies straight at its own target, and sends nothing."""
 
-    tasks = ("track", "navigate", "allocate")
+    problems = ("consensus", "coupled", "allocation")
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
-        places = target + self._flat(obs, "offset") if self.team.task == "track" else target
+        places = target + self._flat(obs, "offset") if self.team.problem == "consensus" else target
         return within_bounds(self.team, obs, places)

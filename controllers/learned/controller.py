@@ -12,6 +12,7 @@ from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.features import Senses
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import Policy
+from flockopt.controllers.links import Links
 from flockopt.errors import PairingError
 from flockopt.team import BEACON_FLOATS, Team
 
@@ -20,6 +21,7 @@ class LearnedController(Controller):
     """One policy, shared by all drones. The gain `weights` is a policy file or a training folder."""
 
     algo: ClassVar[str] = ""
+    batched = takes_seed_lists = thread_safe = True
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
@@ -42,11 +44,14 @@ class LearnedController(Controller):
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
         return self._pilot.goal(obs)
 
-    def _sent(self) -> tuple[Any, Any]:
-        return self._pilot.sent if self._rows else (0, 0)
+    @property
+    def parts(self) -> tuple[Controller, ...]:
+        return (self._pilot,)
 
 
 class _Pilot(Controller):
+    thread_safe = True
+
     def __init__(self, team: Team, policy: Policy) -> None:
         super().__init__(team)
         self._policy = policy
@@ -86,9 +91,8 @@ class _DeepSet(_Pilot):
         drones = self._senses.drones
         return drones.slot + (self._steps - 1) % TICK_STEPS * self.team.dt * drones.shift, drones.drift
 
-    def _sent(self) -> tuple[Array, Array]:
-        messages, floats = self._senses.memory.network.sent
-        return messages, floats
+    def _links_in_use(self) -> list[Links]:
+        return [self._senses.memory.network]
 
 
 class _Perceptron(_Pilot):

@@ -49,17 +49,17 @@ def features(team: Team, obs: Observation, memory: Array, elapsed: float) -> Arr
     seeing = (obs["target_count"] > 0)[:, None]
     error, theirs = (obs["target_center"] - position) * seeing, obs["link_to_target"]
     drift, extra = obs["target_center_velocity"], np.zeros((len(error), 2, 3), np.float32)
-    if team.task == "allocate":  # agree on the price, weight times displacement, and meet the demand
+    if team.problem == "allocation":  # agree on the price, weight times displacement, and meet the demand
         own, weights = obs["weight"][:, None, None], obs["link_weight"][..., None]
         apart = (own * error[:, None] - weights * theirs) / np.maximum(own, weights)
         error, drift, extra = obs["demand"] - position, obs["demand_velocity"], np.stack([error, drift], axis=1)
         theirs = obs["demand"][:, None] - obs["link_position"]
     else:
         apart = obs["link_position"] - obs["link_offset"] - (position - obs["offset"])[:, None]
-    if team.task == "track":
+    if team.problem == "consensus":
         error = error + obs["offset"] * seeing
         theirs = theirs + obs["link_offset"] * theirs.any(axis=2, keepdims=True)
-    elif team.task == "navigate":
+    elif team.problem == "coupled":
         linked *= min(2 * team.cohesion, 1.0)
         extra[:, 0] = np.clip(position + error, obs["bounds_low"], obs["bounds_high"]) - position - error
     out = np.zeros((len(error), _VECTORS, 3), np.float32)

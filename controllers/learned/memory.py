@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.links import open_network
 from flockopt.controllers.optimizers.networked import tuning_graph
 from flockopt.optim.network.links import Network
 from flockopt.team import Team
@@ -54,13 +55,13 @@ class Evidence(NamedTuple):
         target, share = np.where(seeing, obs["target_center"], obs["position"]), np.zeros(seeing.shape)
         own, drift, low, high = np.zeros((4, len(seeing), 4))
         own[:, :3], drift[:, :3], base = target, obs["target_center_velocity"], offset
-        if team.task == "allocate":
+        if team.problem == "allocation":
             share, base = 1 / obs["weight"][:, None].astype(float), target.astype(float)
             own[:, :3], own[:, 3:], drift[:, :3] = obs["demand"] - target, share, obs["demand_velocity"] - drift[:, :3]
         else:
-            own[:, :3] -= offset * (team.task == "navigate" or ~seeing)
+            own[:, :3] -= offset * (team.problem == "coupled" or ~seeing)
         low[:], high[:] = own - _FARTHEST, own + _FARTHEST
-        if team.task == "navigate":
+        if team.problem == "coupled":
             low[:, :3], high[:, :3] = obs["bounds_low"] - offset, obs["bounds_high"] - offset
         return cls(own, drift, seeing.astype(float), base, share, low, high)
 
@@ -90,9 +91,9 @@ class Gossip:
 
     def __init__(self, team: Team) -> None:
         self.team, self.dt = team, TICK_STEPS * team.dt
-        self.axes = [*range(team.dim), *[3] * (team.task == "allocate")]
+        self.axes = [*range(team.dim), *[3] * (team.problem == "allocation")]
         self.delay = math.ceil(team.delay / self.dt - 1e-9)
-        self.coupling = team.cohesion if team.task == "navigate" else 1 / team.max_links
+        self.coupling = team.cohesion if team.problem == "coupled" else 1 / team.max_links
         self.rounds = 0.0
         if self.coupling and team.num_drones > 1:
             self.rounds = min(TICK_STEPS * team.rounds_per_step(CHANNELS * len(self.axes)), 1.0)
@@ -118,7 +119,7 @@ class Gossip:
 
     def network(self, keys: Array, slots: int) -> Network:
         """Links for as many worlds as there are `keys`, from which each draws its losses."""
-        return Network(self.team.num_drones, slots, keys, self.rounds, self.delay, self.team.loss)
+        return open_network(self.team, slots, keys, self.rounds, self.delay)
 
 
 class Memory:

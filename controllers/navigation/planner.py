@@ -9,6 +9,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers._goals import infer_goal
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.contract import Controller, Seed, finite_velocity
+from flockopt.controllers.links import Links, drone_indices, open_packet_links
 from flockopt.controllers.navigation import radio, records
 from flockopt.controllers.navigation.guidance import Bearings, Minds, decide, steer, take_bearings
 from flockopt.controllers.navigation.mapping import ALL_AXES, remember
@@ -36,12 +37,13 @@ class Planner(Controller):
     unchanged. The gain `margin` (m) is the gap that routes leave; under a filter it is the filter's.
     """
 
-    navigates = True
+    navigates = thread_safe = True
 
     def __init__(self, controller: Controller, **gains: Any) -> None:
         super().__init__(controller.team, **gains)
         self._require_positive("margin")
-        self.controller, controller.filtered = controller, True
+        self.controller = controller
+        controller.adopt_filter()
         self.detouring = np.zeros(0, bool)
         """For each row, whether the last command was changed."""
         team, margin = self.team, float(self.gains["margin"])
@@ -100,8 +102,7 @@ class Planner(Controller):
         team, (count, slots) = self.team, obs["link_id"].shape
         if rows is None or self._links is None:
             rows, keys = np.ones(count, bool), self._link_keys(obs)
-            delay = round(team.delay / team.dt)
-            self._links = PacketLinks(team.num_drones, slots, radio.PACKET_FLOATS, keys, delay, team.loss)
+            self._links = open_packet_links(team, slots, radio.PACKET_FLOATS, keys)
             self._minds = Minds(
                 np.zeros(count, records.DRONE),
                 np.zeros((count, 0), records.OBSTACLE),
@@ -112,7 +113,7 @@ class Planner(Controller):
         else:
             self._links.restart(rows)
             self._minds.drones[rows] = self._minds.routes[rows] = self._minds.claims[rows] = 0
-        self._minds.drones["index"] = np.arange(count) % team.num_drones
+        self._minds.drones["index"] = drone_indices(team, count)
         if "map_mask" in obs:
             self._load_known_map(obs, rows)
 
@@ -137,8 +138,12 @@ class Planner(Controller):
         drones["step"] += 1
         return commands
 
-    def _sent(self) -> tuple[Any, Any]:
-        return self._links.added_to(*self.controller.sent) if self._links else self.controller.sent
+    @property
+    def parts(self) -> tuple[Controller, ...]:
+        return (self.controller,)
+
+    def _links_in_use(self) -> list[Links]:
+        return [self._links] if self._links else []
 
     def _memory(self) -> radio.Memory:
         maps, claims = self._minds.maps, self._minds.claims

@@ -18,7 +18,7 @@ from flockopt.errors import InputError, PairingError, ProblemError
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
-_TASKS = {"ConsensusProblem": "track", "AllocationProblem": "allocate"}
+_PROBLEMS = {"ConsensusProblem": "consensus", "AllocationProblem": "allocation"}
 
 
 def gains_of(algorithm: optim.Algorithm) -> dict[str, Any]:
@@ -43,6 +43,7 @@ class _Adapter(Optimizer):
 
     law: ClassVar[type[optim.Algorithm]]
     prototype: ClassVar[optim.Algorithm]
+    thread_safe = False
 
     def default_gains(self) -> dict[str, Any]:
         return self._following_gains() | gains_of(self.prototype)
@@ -64,31 +65,31 @@ class _Adapter(Optimizer):
         return prepared
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        if self.team.task == "allocate":
+        if self.team.problem == "allocation":
             return allocation_local(self.team, obs, self._clock.copy(), target, target_velocity)
         return self._objective(obs, target, center_velocity=target_velocity)
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
-        return self._flat(obs, "position") if self.team.task == "allocate" else super()._first_iterate(obs, local)
+        return self._flat(obs, "position") if self.team.problem == "allocation" else super()._first_iterate(obs, local)
 
     def _places(self, obs: Observation, x: Array) -> Array:
-        return x if self.team.task == "allocate" else super()._places(obs, x)
+        return x if self.team.problem == "allocation" else super()._places(obs, x)
 
 
 def _likeness(team: Team, size: int) -> optim.ConsensusProblem | optim.AllocationProblem:
     curvatures = CURVATURE * np.linspace(*team.target_weights or (1.0, 1.0), team.dim)
     targets = team.target_spread * np.cos(np.arange(size)[:, None] * 2.4 + np.arange(team.dim))
     costs = [optim.Quadratic(curvatures, -curvatures * target) for target in targets]
-    if team.task == "allocate":
+    if team.problem == "allocation":
         return optim.AllocationProblem(costs, list(targets[::-1]), team.dim)
     return optim.ConsensusProblem(costs, team.dim)
 
 
 def for_algorithm(algorithm: optim.Algorithm) -> type[Controller]:
     law = type(algorithm)
-    if not (tasks := tuple(_TASKS[kind] for kind in law.solves if kind in _TASKS)):
+    if not (problems := tuple(_PROBLEMS[kind] for kind in law.solves if kind in _PROBLEMS)):
         raise InputError(f"{law.__name__} cannot be flown: it must solve a ConsensusProblem or an AllocationProblem")
-    body = {"law": law, "method": law, "prototype": algorithm, "tasks": tasks, "__doc__": law.__doc__}
+    body = {"law": law, "method": law, "prototype": algorithm, "problems": problems, "__doc__": law.__doc__}
     return type(law.__name__, (_Adapter,), body)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import Follower, StandIn
 from flockopt.controllers.contract import refuse_silence
+from flockopt.controllers.links import Links
 from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
 from flockopt.errors import PairingError, ProblemError
 from flockopt.optim import Algorithm, Graph
@@ -42,7 +43,7 @@ def at_stake(team: Team) -> set[str]:
 class Optimizer(Follower):
     """A thin policy over one algorithm. Its gains are the algorithm's fields and the follower's."""
 
-    tasks: ClassVar[tuple[str, ...]] = ("track",)
+    problems: ClassVar[tuple[str | None, ...]] = ("consensus",)
     method: ClassVar[Any]
 
     def __init__(self, team: Team, **gains: Any) -> None:
@@ -58,7 +59,7 @@ class Optimizer(Follower):
                 self._check_graph(Graph(team.num_drones, team.edges, team.directed))
             except ProblemError as error:
                 raise PairingError(str(error).replace("directed gradient tracking", "'directed-tracking'")) from None
-        if team.task == "track" and not team.silent:
+        if team.problem == "consensus" and not team.silent:
             self._stand_in_gains = self._stable_stand_in()
 
     def default_gains(self) -> dict[str, Any]:
@@ -138,8 +139,10 @@ class Optimizer(Follower):
     def _bad_links(self) -> bool:
         return not ideal_links(self.team)
 
-    def _why_not(self, task: str) -> str:
-        fitting = {"track": "admm", "navigate": "graph-qp", "allocate": "allocation"}[task]
+    def _why_not(self, problem: str | None) -> str:
+        fitting = {"consensus": "admm", "coupled": "graph-qp", "allocation": "allocation"}.get(problem or "")
+        if fitting is None:
+            return ": that task poses no problem of private costs"
         return f": its algorithm does not solve that task's problem. Use {fitting!r}, 'central' or a baseline"
 
     @abstractmethod
@@ -182,9 +185,8 @@ class Optimizer(Follower):
     def _step(self, runner: Runner, obs: Observation, local: Any) -> Array:
         return runner.step(local)
 
-    def _sent(self) -> tuple[Any, Any]:
-        messages, floats = self._runner.network.sent if self._runner else (0, 0)
-        return messages, floats
+    def _links_in_use(self) -> list[Links]:
+        return [self._runner.network] if self._runner else []
 
 
 class SignFlow(Optimizer):

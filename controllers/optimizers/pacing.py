@@ -7,8 +7,9 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import refuse_silence
+from flockopt.controllers.links import open_network
 from flockopt.optim.contract import Algorithm, Step
-from flockopt.optim.network.links import Network, patience
+from flockopt.optim.network.links import patience
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
@@ -47,7 +48,7 @@ def make_runner(team: Team, algorithm: Algorithm, keys: Array, obs: Observation,
         senders, limited = np.full_like(senders, -1), False
 
     def runner(rounds: float) -> Runner:
-        network = Network(team.num_drones, senders.shape[1], keys, rounds, delay_in_rounds(team, rounds), team.loss)
+        network = open_network(team, senders.shape[1], keys, rounds, delay_in_rounds(team, rounds))
         inbox = network.inbox
         inbox.reliable = ideal_links(team) if limited else inbox.reliable  # a message's size must not depend on it
         inbox.steady = inbox.reliable and rounds >= 1 and not team.outages and team.edges is not None

@@ -30,7 +30,7 @@ class GraphQPController(Optimizer):
     """
 
     method = optim.KKTFlow
-    tasks = ("track", "navigate")
+    problems = ("consensus", "coupled")
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
@@ -69,13 +69,13 @@ class GraphQPController(Optimizer):
 
     def _flight_gains(self) -> dict[str, Any]:
         team, cohesion = self.team, self.team.cohesion
-        if team.task == "track" and team.num_drones > 1:
+        if team.problem == "consensus" and team.num_drones > 1:
             stiffest = (_TRAIL / iteration_time(team, self.rounds)) ** 2 / (2 * team.max_links)
             cohesion = float(min(team.target_spread / (_STRETCH * tuning_graph(team).connectivity()), stiffest))
         return {"cohesion": cohesion, "alpha": 2.0 * team.max_speed}
 
     def _check_graph(self, graph: optim.Graph) -> None:
-        if self.team.task == "track":
+        if self.team.problem == "consensus":
             super()._check_graph(graph)
         elif self.gains["cohesion"]:
             graph.require_undirected(self.algorithm.name)
@@ -85,7 +85,7 @@ class GraphQPController(Optimizer):
         linked = obs["link_mask"].astype(float)
         eye, springs = np.eye(dim), self.gains["cohesion"] * linked
         goal, own_rows, bound = (target + self._lead * target_velocity, np.zeros((rows, 0, dim)), np.zeros((rows, 0)))
-        if self.team.task == "navigate":
+        if self.team.problem == "coupled":
             offset, low, high = (self._flat(obs, key) for key in ("offset", "bounds_low", "bounds_high"))
             upper = self._motion[:, POSITION, :dim] > (low + high) / 2
             own_rows = np.where(upper, -1.0, 1.0)[..., None] * eye

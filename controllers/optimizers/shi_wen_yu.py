@@ -29,7 +29,7 @@ class FiniteTimeController(SignFlow):
         return {"alpha": alpha, "precondition": self._preconditions()}
 
     def computation(self, obstacles: bool) -> Hashable:
-        return self._dual_ascent() if self.team.task == "track" else type(self)
+        return self._dual_ascent() if self.team.problem == "consensus" else type(self)
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         return self._objective(obs, target, center_velocity=target_velocity)
@@ -39,7 +39,7 @@ class AllocationController(FiniteTimeController):
     """Shi, Wen and Yu (30): the drones agree on a price, so that their positions meet the demand."""
 
     method = optim.Allocation
-    tasks = ("track", "allocate")
+    problems = ("consensus", "allocation")
 
     @property
     def heeded(self) -> set[str]:
@@ -47,7 +47,7 @@ class AllocationController(FiniteTimeController):
         return set()
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        if self.team.task == "allocate":
+        if self.team.problem == "allocation":
             return allocation_local(self.team, obs, self._clock, target, target_velocity)
         offset = self._flat(obs, "offset")
         return self._quadratic(offset, demand=target + offset, demand_velocity=target_velocity)

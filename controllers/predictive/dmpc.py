@@ -10,6 +10,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.contract import Seed, finite_velocity
+from flockopt.controllers.links import Links, open_packet_links
 from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
@@ -144,15 +145,15 @@ class DMPCController(Guided):
         size = BYTES_PER_FLOAT * replanning.packet_floats(self._steps, self.team.planar)
         return renewal * math.ceil(size / ((whole - taken) * renewal * self.team.dt)) if whole > taken else 0
 
-    def _sent(self) -> tuple[Any, Any]:
-        return self._links.added_to(*self.guide.sent) if self._links else self.guide.sent
+    def _links_in_use(self) -> list[Links]:
+        return [self._links] if self._links else []
 
     def _allocate(self, obs: Observation) -> None:
         team, model, steps = self.team, self._model, self._steps
         (count, links), neighbors = obs["link_id"].shape, obs["neighbor_mask"].shape[1]
         keys, floats = (self._link_keys(obs), replanning.packet_floats(steps, team.planar))
-        delay, waiting = round(team.delay / team.dt), round(team.latency / team.dt)
-        self._links = PacketLinks(team.num_drones, links, floats, keys + _OWN_LOSSES, delay, team.loss)
+        waiting = round(team.latency / team.dt)
+        self._links = open_packet_links(team, links, floats, keys + _OWN_LOSSES)
         self._memory = Memory(
             Plans(np.zeros((count, 1 + links, 1 + steps, 3)), np.zeros((count, 1 + links))),
             Tracks(*np.zeros((3, count, 1 + neighbors, 3))),

@@ -23,10 +23,13 @@ class SafetyFilter(Controller):
     a way round. `planner` puts one between the controller and the filter, and may be a dict of its gains.
     """
 
+    thread_safe = True
+
     def __init__(self, controller: Controller, *, planner: bool | dict[str, float] = True, **gains: Any) -> None:
         super().__init__(controller.team, **gains)
         self._require_positive("margin", "rate")
-        self.controller, controller.filtered = controller, True
+        self.controller = controller
+        controller.adopt_filter()
         self.infeasible = np.zeros(0, bool)
         """For each row, whether the last step had no safe command."""
         self.infeasible_count = 0
@@ -73,5 +76,6 @@ class SafetyFilter(Controller):
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
         return safe
 
-    def _sent(self) -> tuple[Any, Any]:
-        return self._guided.sent
+    @property
+    def parts(self) -> tuple[Controller, ...]:
+        return (self._guided,)

@@ -58,10 +58,10 @@ def distances_to_pads(team: Team, obs: Observation) -> Array:
     """How far each drone is, sideways, from its goal on the floor. Infinite where the goal is in the air."""
     if team.planar:
         return np.full(len(obs["time"]), np.inf)
-    center = obs["target_center"] + obs["offset"] if team.task == "track" else obs["target_center"]
+    center = obs["target_center"] + obs["offset"] if team.problem == "consensus" else obs["target_center"]
     landing = (center[:, 2] < team.radius + FLOOR_LEVEL + 3 * team.target_noise) & (obs["target_count"] > 0)
     # In the other tasks a drone's place depends on the whole team, so it may land wherever it comes to a stop.
-    own_goal = team.task == "navigate" and not team.cohesion
+    own_goal = team.problem == "coupled" and not team.cohesion
     distance = np.hypot(*(center - obs["position"])[:, :2].T.astype(float)) if own_goal else 0.0
     return np.where(landing, distance, np.inf)
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import EpisodeState
+from flockopt.envs.records import EpisodeState
 from flockopt.envs.scenarios import splines
 from flockopt.envs.scenarios.layout import Paths, still
 from flockopt.errors import InputError

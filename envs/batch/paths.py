@@ -3,7 +3,7 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import PATH_VELOCITY, EpisodeState
+from flockopt.envs.records import PATH_VELOCITY, EpisodeState
 from flockopt.kernel import inlined, subroutine
 
 

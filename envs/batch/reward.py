@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch.state import State
+from flockopt.envs.state import State
 from flockopt.errors import InputError, unknown
 from flockopt.files import run_module
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
-from flockopt.envs.batch.records import CONTROL_DT, PATH_VELOCITY, EpisodeState, SimState
 from flockopt.envs.physics.contacts import is_calm
-from flockopt.envs.sensing import neighbors, sensors
+from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY, EpisodeState, SimState
+from flockopt.envs.sensing import near, neighbors, sensors
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.kernel import Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub, subroutine
@@ -96,7 +96,7 @@ def _perceive_block(
     for w in worlds:
         sensors.sense_self(sim, episode, obs, w)
     for w in worlds:
-        sensors.sense_near(sim, obs, w)
+        near.sense_near(sim, obs, w)
     for w in worlds:
         neighbors.index(grid, sim.body[w])
         sensors.sense_targets(sim, episode, obs, grid, w)

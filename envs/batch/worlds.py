@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch import allocation, path_table, records
-from flockopt.envs.batch.records import QUATERNION, SPIN, VELOCITY
+from flockopt.envs import records
+from flockopt.envs.batch import buffers, path_table
 from flockopt.envs.batch.resources import available_cores, require_memory
 from flockopt.envs.batch.reward import Outcome, OwnReward, RewardLike
-from flockopt.envs.batch.state import State
 from flockopt.envs.batch.stepping import perceive, take_commands
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.physics.contacts import Contact, logged_contacts
 from flockopt.envs.physics.engine import engine_class
-from flockopt.envs.scenarios import drawing, resolving
+from flockopt.envs.records import QUATERNION, SPIN, VELOCITY
+from flockopt.envs.scenarios import resolving, sampling
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.known_map import map_keys, tell_map
 from flockopt.envs.sensing.lidar import Fan, scan
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays, ObservationFormat
+from flockopt.envs.state import State
 from flockopt.envs.tasks import task_class
 from flockopt.envs.tasks.scoring import score
 from flockopt.errors import InputError, ScenarioError, unknown
@@ -70,9 +71,9 @@ class Worlds:
         require_memory(physics, count, engine.bytes_per_world)
         self.scenario, self.count = scenario, count
         self.max_steps = max(round(scenario.duration * CONTROL_RATE), 1)
-        self.layouts = [drawing.draw(scenario, np.random.default_rng(0))] * count
+        self.layouts = [sampling.draw(scenario, np.random.default_rng(0))] * count
         path_table.check_waypoints(count * sum(paths.points.size // 3 for paths in self.layouts[0].paths()))
-        self.sim, self.episode = allocation.allocate(scenario, self.layouts[0], count)
+        self.sim, self.episode = buffers.allocate(scenario, self.layouts[0], count)
         self.engine = engine(self.sim)
         link_slots = self.episode.graph.shape[1]
         self.team = make_team(scenario, self.layouts[0], engine, link_slots)
@@ -97,11 +98,11 @@ class Worlds:
         """
         self._require_open()
         # Drawn first, so that a refusal leaves every world as it was.
-        drawn = {w: drawing.draw(scenarios[w] if scenarios else self.scenario, rng) for w, rng in generators.items()}
+        drawn = {w: sampling.draw(scenarios[w] if scenarios else self.scenario, rng) for w, rng in generators.items()}
         for w, rng in generators.items():
             self.episode = path_table.write_paths(self.episode, w, drawn[w].paths())
             self.layouts[w] = drawn[w]
-            allocation.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
+            buffers.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
         self._observe(obs, self._parts[0][1], np.array(sorted(generators), np.int64), 0)
         for w in generators:
             self.engine.reset(w)

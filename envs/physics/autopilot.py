@@ -6,8 +6,8 @@ Rotors 0 and 2 turn clockwise seen from above. The loop knows the airframe, but 
 
 from typing import NamedTuple
 
-from flockopt.envs.batch.records import GRAVITY, PHYSICS_DT, Airframe
 from flockopt.envs.physics.rigid import Axes, Rigid, gyroscopic, times, to_body, to_world
+from flockopt.envs.records import GRAVITY, PHYSICS_DT, Airframe
 from flockopt.kernel import Quad, Vec, add, clamp, cross, inlined, limit, norm, scale, sub
 
 _YAW_SHARE = 0.25  # of the tilt gain

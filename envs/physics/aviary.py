@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import SUBSTEPS, SimState
-from flockopt.envs.physics.airframe import IDEAL, response
+from flockopt.envs.airframe import IDEAL, response
 from flockopt.envs.physics.bullet import Obstacles, read_bodies
 from flockopt.envs.physics.client import silenced
 from flockopt.envs.physics.contacts import detect
 from flockopt.envs.physics.engine import Engine
+from flockopt.envs.records import SUBSTEPS, SimState
 from flockopt.errors import InputError, UnavailableError
 from flockopt.team import CONTROL_RATE
 

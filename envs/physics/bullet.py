@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import (
+from flockopt.envs.physics.client import URDF, Client, pybullet
+from flockopt.envs.physics.contacts import detect
+from flockopt.envs.physics.engine import Engine
+from flockopt.envs.physics.forces import actuate
+from flockopt.envs.physics.rigid import step_bodies
+from flockopt.envs.records import (
     GRAVITY,
     MASS,
     PATH_VELOCITY,
@@ -18,11 +23,6 @@ from flockopt.envs.batch.records import (
     VELOCITY,
     SimState,
 )
-from flockopt.envs.physics.client import URDF, Client, pybullet
-from flockopt.envs.physics.contacts import detect
-from flockopt.envs.physics.engine import Engine
-from flockopt.envs.physics.forces import actuate
-from flockopt.envs.physics.rigid import step_bodies
 from flockopt.kernel import kernel, load, store
 from flockopt.team import BOX, CYLINDER, DRONE_RADIUS
 

@@ -6,7 +6,7 @@ A partner is a drone's number, N plus an obstacle's number, `FLOOR` or `FENCE`.
 import math
 from dataclasses import dataclass
 
-from flockopt.envs.batch.records import (
+from flockopt.envs.records import (
     CONTROL_DT,
     LOGGED_CONTACTS,
     NEIGHBOR_SLOTS,

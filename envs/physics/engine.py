@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import SimState
-from flockopt.envs.physics.airframe import response
+from flockopt.envs.airframe import response
+from flockopt.envs.records import SimState
 from flockopt.errors import InputError, plain_name, unknown
 
 if TYPE_CHECKING:

@@ -3,7 +3,12 @@
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import (
+from flockopt.envs.physics import simd
+from flockopt.envs.physics.contacts import detect, drone_gap, obstacle_gap
+from flockopt.envs.physics.engine import Engine
+from flockopt.envs.physics.forces import actuate
+from flockopt.envs.physics.rigid import step_bodies
+from flockopt.envs.records import (
     NEIGHBOR_SLOTS,
     PATH_VELOCITY,
     PHYSICS_DT,
@@ -11,11 +16,6 @@ from flockopt.envs.batch.records import (
     VELOCITY,
     SimState,
 )
-from flockopt.envs.physics import lanes
-from flockopt.envs.physics.contacts import detect, drone_gap, obstacle_gap
-from flockopt.envs.physics.engine import Engine
-from flockopt.envs.physics.forces import actuate
-from flockopt.envs.physics.rigid import step_bodies
 from flockopt.kernel import (
     ZERO,
     Vec,
@@ -64,8 +64,8 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
                 detect(sim, w, substep + 1)
                 if sim.collisions[w]:
                     _separate(sim, w, (substep + 1) * PHYSICS_DT)
-    for first in range(0, count, lanes.WIDTH):
-        lanes.fly(sim, riders[first:], min(count - first, lanes.WIDTH), block)
+    for first in range(0, count, simd.WIDTH):
+        simd.fly(sim, riders[first:], min(count - first, simd.WIDTH), block)
 
 
 @inlined

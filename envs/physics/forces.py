@@ -3,7 +3,9 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import (
+from flockopt.envs.physics.autopilot import Build, Onboard, drive, observe, velocity_loop
+from flockopt.envs.physics.rigid import Axes, Rigid, body_axes, load_rigid, times, to_body, to_world
+from flockopt.envs.records import (
     CONTROL_DT,
     GRAVITY,
     LEG_LENGTH,
@@ -15,8 +17,6 @@ from flockopt.envs.batch.records import (
     Parameters,
     SimState,
 )
-from flockopt.envs.physics.autopilot import Build, Onboard, drive, observe, velocity_loop
-from flockopt.envs.physics.rigid import Axes, Rigid, body_axes, load_rigid, times, to_body, to_world
 from flockopt.kernel import (
     ZERO,
     Quad,

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import GRAVITY, MASS, PHYSICS_DT, QUATERNION, SPIN, TORQUE, VELOCITY, SimState
+from flockopt.envs.records import GRAVITY, MASS, PHYSICS_DT, QUATERNION, SPIN, TORQUE, VELOCITY, SimState
 from flockopt.kernel import Quad, Vec, add, cross, dot, inlined, load, load4, scale, store, store4, sub
 
 Axes = tuple[Vec, Vec, Vec]

@@ -13,7 +13,7 @@ from typing import Any
 
 from flockopt import assets
 from flockopt.envs.scenarios import schema
-from flockopt.envs.scenarios.doubts import warn_of_doubts
+from flockopt.envs.scenarios.lint import warn_of_doubts
 from flockopt.envs.scenarios.maps.recognize import refuse_map
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema import plain_key

@@ -11,7 +11,7 @@ from pydantic import ValidationError, model_validator
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import heights, layout, schema
 from flockopt.envs.scenarios.courses import check_course
-from flockopt.envs.scenarios.doubts import warn_of_doubts
+from flockopt.envs.scenarios.lint import warn_of_doubts
 from flockopt.envs.scenarios.tracks.files import with_files
 from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError

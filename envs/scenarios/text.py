@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from flockopt.envs.scenarios.doubts import warn
+from flockopt.envs.scenarios.lint import warn
 from flockopt.errors import ScenarioError
 
 MAX_FILE_BYTES = 32 * 2**20

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import AGE, CONTROL_DT, PATH_ACCELERATION, PATH_VELOCITY
+from flockopt.envs.records import AGE, CONTROL_DT, PATH_ACCELERATION, PATH_VELOCITY
 from flockopt.kernel import ZERO, Vec, add, load, norm, store, sub, subroutine
 
 _JERK_DENSITY = 0.005  # (m/s^3)^2 s; of a target that is carried or driven through a lab

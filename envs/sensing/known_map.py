@@ -1,7 +1,7 @@
 """Telling every drone the still obstacles, where a scenario has `known_map`."""
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch.records import EpisodeState, SimState
+from flockopt.envs.records import EpisodeState, SimState
 
 
 def map_keys(obstacles: int) -> dict[str, tuple[int, ...]]:

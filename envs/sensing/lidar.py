@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import SimState
+from flockopt.envs.records import SimState
 from flockopt.envs.sensing import neighbors
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.kernel import Vec, by_address, inlined, load, sub, vector_kernel

@@ -6,7 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import (
+from flockopt.envs.physics.contacts import obstacle_gap
+from flockopt.envs.records import (
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
     OUTAGE_DRONE,
@@ -16,7 +17,6 @@ from flockopt.envs.batch.records import (
     EpisodeState,
     SimState,
 )
-from flockopt.envs.physics.contacts import obstacle_gap
 from flockopt.kernel import Vec, add, by_address, dot, inlined, load, sub, subroutine
 
 

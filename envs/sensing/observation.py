@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium import spaces
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch.records import BOUND, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS
+from flockopt.envs.records import BOUND, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS
 from flockopt.kernel import by_address
 from flockopt.team import MAX_DRONES
 

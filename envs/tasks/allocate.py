@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch.records import PATH_VELOCITY, EpisodeState, SimState, bounded
+from flockopt.envs.records import PATH_VELOCITY, EpisodeState, SimState, bounded
 from flockopt.envs.tasks.task import Task
 from flockopt.kernel import kernel, load, store
 from flockopt.optim.problems.closed_forms import allocate_places

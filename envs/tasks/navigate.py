@@ -1,7 +1,7 @@
 """`navigate`: each drone is drawn to its own target and to its neighbours, inside moving bounds."""
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch.records import BOUND, EpisodeState, SimState, bounded
+from flockopt.envs.records import BOUND, EpisodeState, SimState, bounded
 from flockopt.envs.tasks.task import Task
 from flockopt.kernel import Vec, add, kernel, load, store, sub
 from flockopt.optim.problems.closed_forms import navigate_places

@@ -3,7 +3,7 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import (
+from flockopt.envs.records import (
     CENTER_ERROR,
     CLEARANCE,
     COLLISION,

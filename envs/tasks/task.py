@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar
 from flockopt.arrays import Array, Observation
 
 if TYPE_CHECKING:
-    from flockopt.envs.batch.records import EpisodeState, SimState
+    from flockopt.envs.records import EpisodeState, SimState
     from flockopt.envs.scenarios.schema import Settings
 
 

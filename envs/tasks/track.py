@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.batch.records import BOUND, CONTROL_DT, EpisodeState, SimState
+from flockopt.envs.records import BOUND, CONTROL_DT, EpisodeState, SimState
 from flockopt.envs.tasks.task import Task
 from flockopt.kernel import ZERO, add, kernel, load, store, uniform
 from flockopt.optim.problems.closed_forms import track_places

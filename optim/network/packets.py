@@ -3,8 +3,6 @@
 Internal: `controllers` may use the names in `__all__`.
 """
 
-from typing import Any
-
 import numpy as np
 
 from flockopt.arrays import Array
@@ -32,11 +30,10 @@ class PacketLinks:
         self._lengths = np.zeros((delay + 1, rows), np.int64)
         self._round, self._born = 0, np.zeros(rows, np.int64)
 
-    def added_to(self, messages: Any, floats: Any) -> tuple[Any, Any]:
-        """Another sender's counts plus these links': row by row, unless it keeps one count for all its rows."""
-        if np.ndim(messages) == 0 and messages:
-            return messages + self.messages.sum(), floats + self.floats.sum()
-        return messages + self.messages, floats + self.floats
+    @property
+    def sent(self) -> Array:
+        """Messages and floats so far, (2, M), booked on the receiver's row."""
+        return np.stack([self.messages, self.floats])
 
     def restart(self, rows: Array) -> None:
         """Drop everything that `rows` have in transit, and draw their losses anew."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
-from flockopt.optim.problems import kinks, reference
+from flockopt.optim.problems import nonsmooth, reference
 from flockopt.optim.problems.functions import Function, Quadratic, Signal, at_time, is_quadratic
 from flockopt.optim.problems.local import BreakdownError, Local, Penalty, apply
 from flockopt.optim.problems.sets import Affine, Box, ConvexSet
@@ -42,7 +42,7 @@ class GeneralLocal(Local):
         self._constrained = sorted(set(constrained) - set(self._boxed))
         # Agents with a kink get a solver of their own: at once if they have a prox, or else when Newton's method fails.
         self._solvers: dict[int, Any] = {
-            i: kinks.solver_for(agent.cost, agent.inequalities, agent.equalities)
+            i: nonsmooth.solver_for(agent.cost, agent.inequalities, agent.equalities)
             for i, agent in enumerate(agents)
             if any(term.has_prox for term in agent.cost.terms)
         }
@@ -157,7 +157,7 @@ class GeneralLocal(Local):
         doubtful = ~(residual <= 1e-5 * ridge * (1 + np.abs(points[smooth]).max(axis=1)))
         for k in np.flatnonzero(doubtful):
             agent, i = part._agents[k], smooth[k]
-            if not np.isfinite(residual[k]) or kinks.has_kink(agent.cost, points[i], self._t):
+            if not np.isfinite(residual[k]) or nonsmooth.has_kink(agent.cost, points[i], self._t):
                 self._solvers[i] = kinks.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
         return points
 
@@ -192,7 +192,7 @@ class GeneralLocal(Local):
             x = x + move
             if agent.flat or (np.abs(move) <= 1e-7 * (1 + np.abs(x))).all():
                 return x
-        if any(kinks.has_kink(f, x, t) for f in (agent.cost, *agent.inequalities)):
+        if any(nonsmooth.has_kink(f, x, t) for f in (agent.cost, *agent.inequalities)):
             self._solvers[i] = kinks.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
             return guess
         cost = agent.cost + Quadratic(ridge, -linear)

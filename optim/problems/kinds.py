@@ -9,7 +9,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.problems import kinks, reference
+from flockopt.optim.problems import nonsmooth, reference
 from flockopt.optim.problems.batched import BatchedLocal
 from flockopt.optim.problems.functions import Function, Signal, as_function, at_time, is_quadratic, total
 from flockopt.optim.problems.general import Agent, GeneralLocal
@@ -132,10 +132,10 @@ class _FunctionProblem(Problem):
 
         def kinked(x: Array) -> bool:
             near = [g for g in inequalities if g.value(x, t) > -1e-3]
-            return any(term.has_prox for term in cost.terms) or any(kinks.has_kink(f, x, t) for f in (cost, *near))
+            return any(term.has_prox for term in cost.terms) or any(nonsmooth.has_kink(f, x, t) for f in (cost, *near))
 
         x = reference.minimize(cost, inequalities, equalities, t, guess, hopeless=kinked)
-        return kinks.polish(cost, inequalities, equalities, t, x) if kinked(x) else x
+        return nonsmooth.polish(cost, inequalities, equalities, t, x) if kinked(x) else x
 
 
 def _fingerprint(local: GeneralLocal, x: Array) -> list[Array]:

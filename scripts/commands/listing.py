@@ -38,10 +38,10 @@ def list_all(json: common.Json = False) -> None:
 
 
 def _describe(name: str) -> dict[str, object]:
-    from flockopt.controllers.registry import find_controller
+    from flockopt.controllers.registry import find_controller, tasks_of
 
     try:
         kind, _ = find_controller(name)
     except FlockoptError as error:  # one broken plugin must not hide the rest
         return {"name": name, "tasks": [], "description": str(error)}
-    return {"name": name, "tasks": list(kind.tasks), "description": (kind.__doc__ or "").strip().partition("\n")[0]}
+    return {"name": name, "tasks": tasks_of(name), "description": (kind.__doc__ or "").strip().partition("\n")[0]}

@@ -3,8 +3,8 @@ import pytest
 from support import hold, scenario
 
 import flockopt
+from flockopt.envs.airframe import IDEAL
 from flockopt.envs.physics import autopilot
-from flockopt.envs.physics.airframe import IDEAL
 from flockopt.envs.physics.client import pybullet
 
 ENGINES = pytest.mark.parametrize("physics", ["pybullet", "fast"])

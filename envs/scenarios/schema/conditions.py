@@ -20,6 +20,9 @@ class Conditions(Table):
     velocity_noise: Annotated[Real, number(0, 1)] = 0.0
     position_bias: Annotated[Real, number(0, 1)] = 0.0
     target_velocity: Annotated[Literal["exact", "estimated"], Name] = "exact"
+    occlusion: bool = False
+    detection: Annotated[Real, number(0, 1, above=True)] = 1.0
+    obstacle_noise: Annotated[Real, number(0, 1)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

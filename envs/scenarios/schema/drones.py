@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from flockopt.envs.batch.records import Airframe
-from flockopt.envs.physics.airframe import AIRFRAMES, design, hull_radius
+from flockopt.envs.airframe import AIRFRAMES, design, hull_radius
+from flockopt.envs.records import Airframe
 from flockopt.envs.scenarios.schema.fields import (
     MAX_ALTITUDE,
     Length,

@@ -44,6 +44,8 @@ class Network(Table):
     outages: tuple[Outage, ...] = ()
     bandwidth: Annotated[Real, number(10, 1e12)] | Literal["unlimited"] = "unlimited"
     silent: bool = False
+    wall_loss: Annotated[Real, number(0, 1)] = 0.0
+    quantization: Annotated[Real, number(0, 1000)] = 0.0
 
     @property
     def byte_rate(self) -> float | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.envs.scenarios.doubts import warn
+from flockopt.envs.scenarios.lint import warn
 from flockopt.envs.scenarios.schema import GUIDES, Settings, plain_key
 from flockopt.envs.scenarios.tracks import clock
 from flockopt.envs.scenarios.tracks.waypoints import Recording, read_recording

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import (
+from flockopt.envs.airframe import draw_builds
+from flockopt.envs.records import (
     AGE,
     CONTROL_DT,
     GRAVITY,
@@ -27,7 +28,6 @@ from flockopt.envs.batch.records import (
     Parameters,
     SimState,
 )
-from flockopt.envs.physics.airframe import draw_builds
 from flockopt.envs.scenarios import layout as layouts
 from flockopt.envs.scenarios import splines
 from flockopt.envs.scenarios.layout import Layout
@@ -61,6 +61,10 @@ def _parameters(scenario: Scenario) -> Parameters:
         position_bias=conditions.position_bias,
         velocity_noise=conditions.velocity_noise,
         target_noise=conditions.target_noise,
+        obstacle_noise=conditions.obstacle_noise,
+        occlusion=conditions.occlusion,
+        detection=conditions.detection,
+        wall_loss=scenario.network.wall_loss,
         latency=conditions.latency * CONTROL_RATE,
         beacon_period=1 if scenario.network.silent else beacon_period(scenario.network.byte_rate, CONTROL_DT),
         silent=scenario.network.silent,

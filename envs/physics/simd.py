@@ -6,10 +6,10 @@ several short loops, since a processor overlaps their turns better than those of
 """
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import QUATERNION, SPIN, SUBSTEPS, VELOCITY, Airframe, Parameters, SimState
 from flockopt.envs.physics.autopilot import Build, Onboard, drive, observe, velocity_loop
 from flockopt.envs.physics.forces import wind_at, with_air
 from flockopt.envs.physics.rigid import Rigid, body_axes, rigid_step
+from flockopt.envs.records import QUATERNION, SPIN, SUBSTEPS, VELOCITY, Airframe, Parameters, SimState
 from flockopt.kernel import ZERO, Quad, Vec, inlined
 
 WIDTH = 64

@@ -80,6 +80,10 @@ class Parameters(NamedTuple):
     position_bias: float
     velocity_noise: float
     target_noise: float
+    obstacle_noise: float
+    occlusion: bool
+    detection: float  # the chance to see a target in a step
+    wall_loss: float
     latency: float  # in control steps
     beacon_period: int  # in control steps
     silent: bool  # no beacons; a drone senses only where its graph neighbours are

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.records import GRAVITY, PHYSICS_DT, Airframe
+from flockopt.envs.records import GRAVITY, PHYSICS_DT, Airframe
 from flockopt.kernel import Vec
 
 MIN_THRUST_TO_WEIGHT = 1.25  # with less, nothing is left to steer and climb with

@@ -1,0 +1,27 @@
+"""The built-in controllers, by name."""
+
+from flockopt.controllers.baselines import central, consensus, direct, orca
+from flockopt.controllers.learned import controller as learned
+from flockopt.controllers.optimizers import admm, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
+from flockopt.controllers.predictive import dmpc
+from flockopt.controllers.registry import add_built_in
+
+
+def add_built_ins() -> None:
+    add_built_in("barrier", sun_xu_ren.BarrierController)
+    add_built_in("adaptive-barrier", sun_xu_ren.AdaptiveBarrierController)
+    add_built_in("central", central.CentralController)
+    add_built_in("finite-time", shi_wen_yu.FiniteTimeController)
+    add_built_in("identical-hessian", shi_wen_yu.IdenticalHessianController)
+    add_built_in("allocation", shi_wen_yu.AllocationController)
+    add_built_in("projection", wen_qin.ProjectionController)
+    add_built_in("graph-qp", santilli.GraphQPController)
+    add_built_in("gradient-tracking", liu.GradientTrackingController)
+    add_built_in("directed-tracking", liu.DirectedTrackingController)
+    add_built_in("admm", admm.ADMMController)
+    add_built_in("dmpc", dmpc.DMPCController)
+    add_built_in("consensus", consensus.ConsensusController)
+    add_built_in("direct", direct.DirectController)
+    add_built_in("orca", orca.ORCAController)
+    add_built_in("ppo", learned.PPOController)
+    add_built_in("sac", learned.SACController)
