@@ -38,7 +38,7 @@ class FastEngine(Engine):
 
     def advance(self, worlds: Array) -> None:
         riders = np.empty((len(worlds) * self.sim.body.shape[1], 2), np.int32)
-        _advance(self.sim, worlds, np.empty(lanes.SIZE), riders)
+        _advance(self.sim, worlds, np.empty(simd.SIZE), riders)
 
     def integrate(self, w: int) -> None:
         """One physics step under `sim.wrench`."""

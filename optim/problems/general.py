@@ -158,7 +158,7 @@ class GeneralLocal(Local):
         for k in np.flatnonzero(doubtful):
             agent, i = part._agents[k], smooth[k]
             if not np.isfinite(residual[k]) or nonsmooth.has_kink(agent.cost, points[i], self._t):
-                self._solvers[i] = kinks.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
+                self._solvers[i] = nonsmooth.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
         return points
 
     def _chord_steps(self, inverse: Array, linear: Array, ridge: Array, x: Array) -> Array | None:
@@ -193,7 +193,7 @@ class GeneralLocal(Local):
             if agent.flat or (np.abs(move) <= 1e-7 * (1 + np.abs(x))).all():
                 return x
         if any(nonsmooth.has_kink(f, x, t) for f in (agent.cost, *agent.inequalities)):
-            self._solvers[i] = kinks.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
+            self._solvers[i] = nonsmooth.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
             return guess
         cost = agent.cost + Quadratic(ridge, -linear)
         return reference.minimize(cost, agent.inequalities, agent.equalities, t, guess)
