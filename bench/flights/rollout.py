@@ -1,7 +1,7 @@
 """A recorded flight, and its file."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,8 +13,22 @@ from flockopt.envs.scenarios.loading import as_first_released
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
 
-FORMAT = 2
+FORMAT = 3
 SERIES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
+_TEXTS = ("scenario", "metrics", "contacts", "settings")
+_REQUIRED = (*(part.name for part in fields(State) if part.default is MISSING), "action", *SERIES)
+_SHAPES: dict[str, tuple[str | int, ...]] = {  # after the time axis; a name stands for the same length everywhere
+    **dict.fromkeys(("time", *SERIES), ()),
+    **dict.fromkeys(("position", "velocity", "angular_velocity", "action", "optimal_position", "goal"), ("drones", 3)),
+    "target_present": ("targets",),
+    **dict.fromkeys(("target_position", "target_velocity"), ("targets", 3)),
+    "orientation": ("drones", 4),
+    "active": ("drones",),
+    "links": ("drones", "links"),
+    "obstacle_position": ("obstacles", 3),
+    "marks": ("marks", 8),
+}
+_MAY_BE_NAN = ("optimal_position", "center_error", "slot_error", "max_slot_error", "coverage", "goal")
 
 
 @dataclass(frozen=True)
@@ -24,7 +38,7 @@ class Rollout:
     scenario: Scenario
     """With everything that was drawn at random written out."""
     arrays: dict[str, Array]
-    """`action`, the fields of `State`, and the errors, clearance and coverage, each (T, ...)."""
+    """`action`, the fields of `State`, the errors, clearance and coverage, and whatever else was recorded."""
     metrics: dict[str, Any]
     """As docs/benchmarks.md defines them, in metres and seconds."""
     contacts: tuple[Contact, ...] = ()
@@ -38,52 +52,60 @@ class Rollout:
     def __getitem__(self, key: str) -> Array:
         return self.arrays[key]
 
+    def __contains__(self, key: str) -> bool:
+        return key in self.arrays
+
     def state(self, step: int) -> State:
         """The ground truth at the end of control step `step`."""
-        return State(**{name: self.arrays[name][step] for name in State.__annotations__})
+        return State(**{part.name: self.arrays[part.name][step] for part in fields(State) if part.name in self})
 
     def save(self, path: str | Path) -> None:
         """Write a plain `.npz` file, with no pickles."""
-        contacts = [vars(contact) for contact in self.contacts]
+        if taken := [name for name in ("format", *_TEXTS) if name in self]:
+            raise InputError(f"cannot write {path}: the file keeps its own {taken[0]!r}, so rename that array")
         texts = {
             "scenario": self.scenario.to_dict(),
             "metrics": self.metrics,
-            "contacts": contacts,
+            "contacts": [vars(contact) for contact in self.contacts],
             "settings": self.settings,
         }
-        write_arrays(
-            path,
-            {"format": FORMAT, **{key: json.dumps(value, default=str) for key, value in texts.items()}, **self.arrays},
-        )
+        encoded = {key: json.dumps(value, default=_plain) for key, value in texts.items()}
+        write_arrays(path, {"format": FORMAT, **encoded, **self.arrays})
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
         """Read a file that `save` wrote. One from flockopt 0.1.0 says how it was flown: on `ideal`, with no planner."""
-        texts, names = (("scenario", "metrics", "contacts", "settings"), (*State.__annotations__, "action", *SERIES))
-        stored = read_arrays(path, "rollout", FORMAT, (*texts, *names))
+        arrays = read_arrays(path, "rollout", FORMAT, (*_TEXTS, *_REQUIRED))
         try:
-            keys, metrics, contacts, settings = (json.loads(str(stored[key])) for key in texts)
+            keys, metrics, contacts, settings = (json.loads(str(arrays.pop(key))) for key in _TEXTS)
             if "min_clearance" not in metrics or "first_contact" not in metrics or "controller" not in settings:
                 raise ValueError("its metrics or settings are incomplete")
-            if stored["format"] == 1:
-                keys, settings = as_first_released(keys), {**settings, "planner": False}
+            if arrays.pop("format") == 1:
+                keys = as_first_released(keys)
                 keys["drones"]["airframe"] = "ideal"
-            scenario, steps = Scenario.from_dict(keys), len(stored["time"])
-            sizes = {"target": len(scenario.targets), "obstacle": len(scenario.obstacles)}
-            for name in names:
-                shape = (
-                    (steps,)
-                    if name in ("time", *SERIES)
-                    else (steps, sizes.get(name.partition("_")[0], scenario.num_drones))
-                )
-                if not steps or stored[name].shape[:2] != shape or not np.isfinite(stored[name]).all():
-                    raise ValueError(f"{name} does not fit the scenario, or is not finite")
-            return cls(
-                scenario,
-                {name: stored[name] for name in names},
-                metrics,
-                tuple(Contact(**c) for c in contacts),
-                settings,
-            )
+                settings["planner"] = False
+            scenario = Scenario.from_dict(keys)
+            _check_arrays(arrays, scenario)
+            return cls(scenario, arrays, metrics, tuple(Contact(**contact) for contact in contacts), settings)
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"{path} is a damaged rollout: {error}") from error
+
+
+def _plain(value: Any) -> Any:
+    """What JSON keeps of a value that it does not know."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _check_arrays(arrays: dict[str, Array], scenario: Scenario) -> None:
+    lengths = {"steps": max(len(arrays["time"]), 1), "drones": scenario.num_drones}
+    lengths["obstacles"] = len(scenario.obstacles)
+    for name in (name for name in _SHAPES if name in arrays):
+        array = arrays[name]
+        axes = zip(("steps", *_SHAPES[name]), (*array.shape, 0, 0, 0), strict=False)
+        shape = tuple(lengths.setdefault(axis, found) if isinstance(axis, str) else axis for axis, found in axes)
+        if array.shape != shape:
+            raise ValueError(f"{name} does not fit the scenario: its shape is {array.shape}, not {shape}")
+        if name.startswith("target_") and "target_present" in arrays:
+            array = array[arrays["target_present"].astype(bool)]
+        if np.isinf(array).any() or (name not in _MAY_BE_NAN and np.isnan(array).any()):
+            raise ValueError(f"{name} is not finite")

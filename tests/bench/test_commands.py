@@ -40,7 +40,7 @@ def test_run_prints_one_json_value_and_writes_its_files(cli, tmp_path):
     )
     report = json.loads(done.stdout)
     with np.load(tmp_path / "r.npz", allow_pickle=False) as saved:
-        assert saved["format"] == 2
+        assert saved["format"] == 3
         assert len(json.loads(str(saved["scenario"]))["obstacles"]) == 10
         assert saved["time"] == pytest.approx(np.arange(1, 73) / 48)
         assert {saved[key].shape for key in ("position", "velocity", "action", "target_position")} == {(72, 5, 3)}

@@ -28,6 +28,24 @@ def test_a_rollout_comes_back_whole(tmp_path):
     assert all(np.array_equal(loaded[key], array) for key, array in rollout.arrays.items())
 
 
+def test_a_rollout_keeps_further_arrays_and_errors_that_are_unknown(tmp_path):
+    rollout = flockopt.fly("open", "direct", physics="fast", duration=0.5)
+    added = {"goal": rollout["position"] + 1, "battery": np.arange(7), "slot_error": np.full(24, np.nan)}
+    dataclasses.replace(rollout, arrays=rollout.arrays | added).save(tmp_path / "r.npz")
+    loaded = flockopt.Rollout.load(tmp_path / "r.npz")
+    assert all(np.array_equal(loaded[key], array, equal_nan=True) for key, array in added.items())
+    assert np.array_equal(loaded.state(3).position, rollout["position"][3])
+    for name, array, message in (
+        ("goal", rollout["position"][:, :2], "goal does not fit"),
+        ("marks", np.zeros((24, 3, 7)), "marks does not fit"),
+        ("position", np.nan * rollout["position"], "position is not finite"),
+        ("metrics", np.zeros(2), "rename that array"),
+    ):
+        with pytest.raises(flockopt.InputError, match=message):
+            dataclasses.replace(rollout, arrays=rollout.arrays | {name: array}).save(tmp_path / "r.npz")
+            flockopt.Rollout.load(tmp_path / "r.npz")
+
+
 def test_files_of_format_1_still_open():
     rollout = flockopt.Rollout.load(FORMAT_1 / "rollout.npz")
     assert (rollout.scenario.drones.airframe, rollout.settings["planner"]) == ("ideal", False)
