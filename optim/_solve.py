@@ -1,7 +1,7 @@
 """Running an algorithm on a problem, beside the centralized answer."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class Result:
     """Whether at the end the agents agree and are at the optimum, up to the tolerance and the method's known lag."""
     algorithm: Algorithm | None = None
     """The algorithm as it ran, with its default gains filled in."""
+    bytes_sent: Array = field(default_factory=lambda: np.zeros(0, int))
+    """What all agents have put on the air by each sample, (T,). A broadcast counts once."""
 
     @property
     def error(self) -> Array:
@@ -60,6 +62,8 @@ def solve(
     rounds: int = 10,
     delay: float = 0.0,
     loss: float = 0.0,
+    quantization: float = 0.0,
+    threshold: float = 0.0,
     seed: int = 0,
     samples: int = 101,
     tolerance: float = 1e-3,
@@ -78,6 +82,8 @@ def solve(
         rounds: the most exchanges of messages in a step.
         delay: seconds that a message takes.
         loss: the probability that a message is lost.
+        quantization: the step to which the numbers in a message are rounded, which shortens it; 0 for none.
+        threshold: a message is sent only if one of its numbers has changed by more than this; 0 to send always.
         seed: draws the lost messages.
         samples: how many evenly spaced times to record.
         tolerance: the error that `converged` forgives, relative to the size of the answer.
@@ -85,6 +91,8 @@ def solve(
     """
     if not (0 < dt <= duration < np.inf and rounds >= 1 and samples >= 2 and 0 <= delay < np.inf and 0 <= loss <= 1):
         raise ProblemError("solve needs 0 < dt <= duration, rounds >= 1, samples >= 2, delay >= 0 and loss in [0, 1]")
+    if not (0 <= quantization < np.inf and 0 <= threshold < np.inf):
+        raise ProblemError(f"quantization and threshold must be zero or more, not {quantization} and {threshold}")
     if not tolerance > 0:
         raise ProblemError(f"the tolerance must be positive, not {tolerance}")
     if not isinstance(method := algorithm() if isinstance(algorithm, type) else algorithm, Algorithm):
@@ -98,7 +106,16 @@ def solve(
     if not isinstance(prepared := method.prepare(problem, graph, x), Algorithm):
         raise ProblemError(f"{method.name}.prepare must return the algorithm to run")
     senders, weights = schedule.links(0)
-    network = Network(graph.size, senders.shape[1], np.array([seed]), rounds, late, loss)
+    network = Network(
+        graph.size,
+        senders.shape[1],
+        np.array([seed]),
+        rounds,
+        late,
+        loss,
+        quantization=quantization,
+        threshold=threshold,
+    )
     network.connect(senders, weights)
     local = problem.local(0.0, graph)
     runner = Runner(prepared, network, x, local, dt)
@@ -108,6 +125,7 @@ def solve(
     sampled = set(np.linspace(0, steps, samples).round().astype(int).tolist())
     times, status, message, limit = [], "ok", "", _DIVERGED * max(np.abs(x).max(), 1.0)
     history: dict[str, list[Array]] = {name: [] for name in ("x", *prepared.reported)}
+    aired = []
     try:
         with np.errstate(all="ignore"):
             for step in range(steps + 1):
@@ -120,6 +138,7 @@ def solve(
                         raise BreakdownError("diverged", "the states diverged; lower the step size or the gains")
                 if step in sampled:
                     times.append(step * dt)
+                    aired.append(network.aired.sum())
                     for name, values in history.items():
                         values.append(getattr(runner.state, name).copy())
     except (BreakdownError, OverflowError) as error:
@@ -135,7 +154,9 @@ def solve(
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     optimum = np.full_like(path, np.nan) if optimum is None else optimum
     traffic = network.messages, network.floats
-    return Result(np.array(times), path, optimum, variables, status, message, *traffic, not message, prepared)
+    return Result(
+        np.array(times), path, optimum, variables, status, message, *traffic, not message, prepared, np.array(aired)
+    )
 
 
 def _starts(problem: Problem, start: ArrayLike) -> Array:

@@ -26,6 +26,7 @@ class Runner:
     def __init__(self, algorithm: Algorithm, network: Network, x: Array, local: Any, dt: float) -> None:
         self.algorithm, self.network, self.dt = algorithm, network, dt
         self.period = network.patience if algorithm.synchronous else 1
+        network.repeats = self.period
         self.state = self._start(x, local)
         self._message, self._width = np.zeros((0, 0, 0)), -1
         self._arrived = np.zeros_like(network.inbox.fresh)
@@ -38,9 +39,9 @@ class Runner:
             raise ProblemError(f"{self.algorithm.name}.start must return a State whose x has shape {x.shape}")
         return state
 
-    def connect(self, senders: Array, weights: Array | None = None) -> None:
+    def connect(self, senders: Array, weights: Array | None = None, link_loss: Array | None = None) -> None:
         """A link that comes up in the middle of an iteration counts from the next, at both of its ends."""
-        self.network.connect(senders, weights, admit=self.network.round % self.period == 0)
+        self.network.connect(senders, weights, self.network.round % self.period == 0, link_loss)
         self._rewired = True
 
     def step(self, local: Any) -> Array:

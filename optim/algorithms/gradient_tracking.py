@@ -84,7 +84,7 @@ class GradientTracking(Algorithm):
         """Step x, and return what mixing adds to the message."""
         assert self.alpha
         inbox, gain, x = step.inbox, np.empty(state.message.shape), np.empty(state.x.shape)
-        kernels.mix(state.message, inbox.values, inbox.heard, inbox.weight, metropolis, state.flows, gain)
+        kernels.mix(inbox.said[:, 0], inbox.values, inbox.heard, inbox.weight, metropolis, state.flows, gain)
         aim = step.local.project(state.x - self.alpha / self.beta * state.tracker)
         kernels.move(state.x, state.previous, aim, gain, float(self.momentum), float(self.beta), x)
         state.x, state.previous = x, state.x

@@ -42,6 +42,17 @@ class _Links(NamedTuple):
     sum: Array  # (M, d)
 
 
+class _Heard(NamedTuple):
+    """What a sweep reads of the inbox. The sign's part of a message starts at `column`."""
+
+    said: Array
+    values: Array
+    fresh: Array
+    column: int
+    reliable: bool
+    resolution: float
+
+
 class ImplicitSign:
     """Backward Euler for the sign: each link stores a value in [-1, 1] that its ends agree on.
 
@@ -97,10 +108,11 @@ class ImplicitSign:
 
     def sweep(self, inbox: Any, column: int = 0) -> None:
         """One iteration, reading the neighbours' messages from `column` on."""
-        heard, scratch = (inbox.values, column, inbox.fresh, inbox.reliable), np.empty((self._dim + 1, self._dim))
+        scratch = np.empty((self._dim + 1, self._dim))
         # The compiler knows a tuple's length, and unrolls the loops over the two or three axes of a flight.
         axes = tuple(range(self._dim)) if self._dim in (2, 3) else np.arange(self._dim)
-        _sweep(*heard, self._ball, axes, self._links(), self.metric, self.trial, scratch)
+        heard = _Heard(inbox.said, inbox.values, inbox.fresh, column, inbox.reliable, float(inbox.resolution))
+        _sweep(heard, self._ball, axes, self._links(), self.metric, self.trial, scratch)
 
     def load(self) -> Array:
         """The largest stored sign on each link, in [0, 1]."""
@@ -157,14 +169,20 @@ def _aim(point: Array, metric: Array, weight: Array, trial: Array) -> None:
 
 
 @inlined
-def _newton_pull(own: Array, theirs: Array, factor: Array, pull: Array) -> float:
-    """Divide the ends' difference by the sum of their matrices, by Cholesky. Returns that sum's trace."""
-    dim, trace = len(pull), 0.0
+def _newton_pull(own: Array, theirs: Array, margin: float, factor: Array, pull: Array) -> float:
+    """Divide the ends' difference by the sum of their matrices, by Cholesky. Returns that sum's trace.
+
+    `margin` is added to the diagonal.
+    """
+    dim = len(pull)
+    trace = dim * margin
     for a in range(dim):
         trace += own[dim + a * (a + 3) // 2] + theirs[dim + a * (a + 3) // 2]
     for a in range(dim):
         for b in range(a + 1):
             entry = own[dim + a * (a + 1) // 2 + b] + theirs[dim + a * (a + 1) // 2 + b]
+            if b == a:
+                entry += margin
             for c in range(b):
                 entry -= factor[a, c] * factor[b, c]
             factor[a, b] = entry / factor[b, b] if b < a else math.sqrt(max(entry, 1e-14 * trace))
@@ -179,49 +197,70 @@ def _newton_pull(own: Array, theirs: Array, factor: Array, pull: Array) -> float
     return trace
 
 
-@kernel
-def _sweep(
-    values: Array,
-    column: int,
-    fresh: Array,
-    reliable: bool,
-    ball: bool,
-    axes: Any,
-    links: _Links,
-    metric: Array,
-    trial: Array,
-    scratch: Array,
+@inlined
+def _newton_length(total: Array, base: Array, bound: float, pull: Array, share: float) -> float:
+    """How much of the step `share * pull` the bound allows, up to all of it."""
+    length = 1.0
+    for a in range(len(pull)):
+        if pull[a]:
+            room = bound - (total[a] - base[a]) * (1.0 if pull[a] > 0 else -1.0)
+            length = min(length, room / (share * abs(pull[a])))
+    return length
+
+
+@inlined
+def _ascend(
+    own: Array, theirs: Array, heard: _Heard, width: int, total: Array, base: Array, bound: float, scratch: Array
 ) -> None:
+    """Move one link's total towards the value at which its ends' points are equal."""
+    dim = len(total)
+    pull = scratch[dim]
+    share = 1.0 if heard.reliable else 0.5
+    if not heard.reliable:
+        for a in range(dim):
+            total[a] = (total[a] - theirs[width + a]) / 2
+    length = 0.0
+    stiffness = own[dim] + theirs[dim] + 2 * heard.resolution
+    if width > dim + 1:
+        stiffness = _newton_pull(own, theirs, 2 * dim * heard.resolution, scratch, pull)
+        length = _newton_length(total, base, bound, pull, share)
+    for a in range(dim):  # a plain step where the bound leaves little of Newton's
+        total[a] += share * (length * pull[a] if length > 0.01 else (own[a] - theirs[a]) / stiffness)
+
+
+@inlined
+def _follow(links: _Links, i: int, metric: Array, point: Array, dim: int) -> None:
+    """Move agent i's next point by the change in its totals."""
+    for a in range(dim):
+        now = links.remainder[i, a]
+        for slot in range(links.total.shape[1]):
+            now += links.total[i, slot, a]
+        for b in range(dim):
+            point[b] -= metric[i, b, a] * (now - links.sum[i, a])
+        links.sum[i, a] = now
+
+
+@kernel
+def _sweep(heard: _Heard, ball: bool, axes: Any, links: _Links, metric: Array, trial: Array, scratch: Array) -> None:
+    """Both ends of a link compute with the messages as they were sent, so that their totals stay opposite.
+
+    Rounding may have lowered the stiffness in a message by the links' resolution, which is added back.
+    """
+    said, values, fresh, column = heard.said, heard.values, heard.fresh, heard.column
     dim, width = len(axes), trial.shape[2]
-    pull, share, plain = scratch[dim], 1.0 if reliable else 0.5, reliable and not ball and width == dim + 1
+    plain = heard.reliable and not ball and width == dim + 1
     for i in range(len(trial)):
-        own = trial[i, 0]
         for slot in range(fresh.shape[1]):
             if not fresh[i, slot]:
                 continue
+            channel = slot if said.shape[1] > 1 else 0
             total, base, bound = links.total[i, slot], links.base[i, slot], links.bound[i, slot]
-            if plain:  # the usual case: what follows, without its branches
-                stiffness = own[dim] + values[i, slot, column + dim]
+            if plain:  # the usual case: `_ascend` and `_confine` without their branches
+                stiffness = said[i, channel, column + dim] + values[i, slot, column + dim] + 2 * heard.resolution
                 for a in range(dim):
-                    moved = total[a] + (own[a] - values[i, slot, column + a]) / stiffness
+                    moved = total[a] + (said[i, channel, column + a] - values[i, slot, column + a]) / stiffness
                     total[a] = base[a] + clamp(moved - base[a], -bound, bound)
-                continue
-            theirs = values[i, slot, column:]
-            for a in range(0 if reliable else dim):
-                total[a] = (total[a] - theirs[width + a]) / 2
-            length, stiffness = 0.0, own[dim] + theirs[dim]
-            if width > dim + 1:  # as much of the Newton step as the bound allows; a plain one if that is little
-                length, stiffness = 1.0, _newton_pull(own, theirs, scratch, pull)
-                for a in range(dim):
-                    room = bound - (total[a] - base[a]) * (1.0 if pull[a] > 0 else -1.0)
-                    length = min(length, room / (share * abs(pull[a]))) if pull[a] else length
-            for a in range(dim):
-                total[a] += share * (length * pull[a] if length > 0.01 else (own[a] - theirs[a]) / stiffness)
-            _confine(total, base, bound, ball, dim)
-        for a in range(dim):
-            now = links.remainder[i, a]
-            for slot in range(fresh.shape[1]):
-                now += links.total[i, slot, a]
-            for b in range(dim):
-                own[b] -= metric[i, b, a] * (now - links.sum[i, a])
-            links.sum[i, a] = now
+            else:
+                _ascend(said[i, channel, column:], values[i, slot, column:], heard, width, total, base, bound, scratch)
+                _confine(total, base, bound, ball, dim)
+        _follow(links, i, metric, trial[i, 0], dim)

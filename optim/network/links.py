@@ -5,11 +5,15 @@ Internal: `controllers` may use the names in `__all__`.
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.kernel import kernel, uniform
+from flockopt.errors import ProblemError
+from flockopt.kernel import by_address, inlined, kernel, uniform
+from flockopt.optim.network.coding import FLOAT_BYTES
+from flockopt.optim.network.transmitter import Transmitter
 
 __all__ = ["Inbox", "Network", "patience"]
 
@@ -28,8 +32,13 @@ class Inbox:
         rounds: how many exchanges this step has. Under a bandwidth it varies, and may be 0.
         reliable: whether every message arrives in the round in which it was sent.
         steady: whether, besides, every step has a round and no neighbour ever leaves its entry.
+        resolution: how far a number in `said` may be from the one that `send` returned; 0 on plain links.
+        listeners: (M,) how many agents hear this one.
+        said: (M, 1, F) or (M, D, F) the agent's own last message as its neighbours read it: rounded, or an earlier
+            one that still stands. A method that conserves a sum compares this with `values`.
         values: (M, D, F) the last message in each entry.
-        fresh: (M, D) whether that message arrived since the last call of `receive`.
+        fresh: (M, D) whether that message arrived since the last call of `receive`. Under a threshold
+            silence means "as before", so a message that is held counts as fresh.
         heard: (M, D) whether the entry's neighbour has been heard at all. If not, ignore `values`.
         changed: (M, D) whether the entry lost or gained its neighbour just before this step.
     """
@@ -41,12 +50,17 @@ class Inbox:
     rounds: int = 1
     reliable: bool = True
     steady: bool = True
+    resolution: float = 0.0
+    listeners: Array = field(init=False)
+    said: Array = field(init=False)
     values: Array = field(init=False)
     fresh: Array = field(init=False)
     heard: Array = field(init=False)
     changed: Array = field(init=False)
 
     def __post_init__(self) -> None:
+        self.listeners = np.zeros(len(self.sender), np.int64)
+        self.said = np.zeros((len(self.sender), 1, 0))
         self.values = np.zeros((*self.sender.shape, 0))
         self.fresh, self.heard, self.changed = np.zeros((3, *self.sender.shape), bool)
 
@@ -74,26 +88,94 @@ def patience(delay: int, loss: float) -> int:
     return delay + (min(math.ceil(math.log(1e-6) / math.log(loss)), 1000) if 0 < loss < 1 else 1)
 
 
+@by_address
+class _Wiring(NamedTuple):
+    """Each is (M, D), on the receiver's row, unless it says otherwise."""
+
+    source: Array  # the sender's row, while the link is up; else -1
+    back: Array  # the sender's slot for this link
+    loss: Array
+    listeners: Array  # (M,) on the sender's row
+    keys: Array  # (M,) what a row's losses are drawn from
+    born: Array  # (M,) the round in which the row started
+    due: Array  # (delay + 1, M, D) whether a message is in transit
+    sent: Array  # (2, M)
+    aired: Array  # (M,) on the sender's row
+
+
 class Network:
     """Links within each of several teams of equal size. Rows run over teams, then agents.
 
-    `rounds` is the mean number of exchanges a step, and need not be whole. `delay` is in rounds.
+    Args:
+        size: agents in a team.
+        slots: the most neighbours that an agent can hear.
+        keys: a seed for each team's losses.
+        rounds: the mean number of exchanges a step, which need not be whole.
+        delay: in rounds.
+        loss: the chance that a message is lost.
+        quantization: the step to which every number is rounded, as `coding` describes; 0 for none.
+        threshold: a message is sent only if one of its numbers has changed by more than this; 0 to send always.
+        wall_loss: the extra loss to expect of a link in `connect`. Repeats are sized for it.
+
+    Attributes:
+        sent: (2, M) messages and floats so far, counted for each link and booked on the receiver's row.
+        aired: (M,) the bytes that each row has put on the air. A broadcast counts once, if anyone is linked to it.
+        repeats: in how many rounds in a row news is sent under a `threshold`, where it may be lost.
     """
 
-    def __init__(self, size: int, slots: int, keys: Array, rounds: float, delay: int = 0, loss: float = 0.0) -> None:
+    def __init__(
+        self,
+        size: int,
+        slots: int,
+        keys: Array,
+        rounds: float,
+        delay: int = 0,
+        loss: float = 0.0,
+        *,
+        quantization: float = 0.0,
+        threshold: float = 0.0,
+        wall_loss: float = 0.0,
+    ) -> None:
         rows = size * len(keys)
-        agent, empty = np.tile(np.arange(size), len(keys)), np.full((rows, slots), -1)
-        reliable = not (delay or loss)
-        self.inbox = Inbox(agent, empty, np.zeros((rows, slots)), size, math.ceil(rounds), reliable, reliable)
-        self.patience, self.round, self._rounds, self._steps = patience(delay, loss), 0, rounds, 0
-        self._loss, self._keys = float(loss), np.repeat(keys, size).astype(np.int64) % 2**40 * 2**20 + agent
-        self._source = np.full((rows, slots), -1)  # the sender's row, while the link is up
-        self._back = np.zeros((rows, slots), np.int64)  # the sender's slot for this link
-        self._transit = np.zeros((delay + 1, rows, slots, 0))
-        self._due = np.zeros((delay + 1, rows, slots), bool)
-        self._born, self._weight = np.zeros(rows, np.int64), np.zeros((rows, slots))
+        agent = np.tile(np.arange(size), len(keys))
+        reliable = not (delay or loss or wall_loss)
+        self.inbox = Inbox(
+            agent,
+            sender=np.full((rows, slots), -1),
+            weight=np.zeros((rows, slots)),
+            size=size,
+            rounds=math.ceil(rounds),
+            reliable=reliable,
+            steady=reliable,
+            resolution=quantization / 2 + threshold,
+        )
+        self.patience = max(patience(delay, loss), patience(delay, loss + (1 - loss) * wall_loss))
+        self.quantization = float(quantization)
+        self.threshold = float(threshold)
+        self.repeats = 1
+        self.round = 0
         self.sent = np.zeros((2, rows), np.int64)
-        """Messages and floats so far, booked on the receiver's row."""
+        self.aired = np.zeros(rows, np.int64)
+        self._rounds = rounds
+        self._steps = 0
+        self._loss = float(loss)
+        self._lossy = bool(loss or wall_loss)
+        self._weight = np.zeros((rows, slots))
+        self._transit = np.zeros((delay + 1, rows, slots, 0))
+        self._transmitter: Transmitter | None = None
+        self._on_air = np.ones((rows, 1), np.int64)
+        self._has_new_listener = np.zeros(rows, bool)
+        self._wiring = _Wiring(
+            source=np.full((rows, slots), -1),
+            back=np.zeros((rows, slots), np.int64),
+            loss=np.full((rows, slots), self._loss),
+            listeners=self.inbox.listeners,
+            keys=np.repeat(keys, size).astype(np.int64) % 2**40 * 2**20 + agent,
+            born=np.zeros(rows, np.int64),
+            due=np.zeros((delay + 1, rows, slots), bool),
+            sent=self.sent,
+            aired=self.aired,
+        )
 
     @property
     def messages(self) -> int:
@@ -103,29 +185,45 @@ class Network:
     def floats(self) -> int:
         return int(self.sent[1].sum())
 
-    def connect(self, senders: Array, weights: Array | None = None, admit: bool = True) -> None:
+    def connect(
+        self, senders: Array, weights: Array | None = None, admit: bool = True, link_loss: Array | None = None
+    ) -> None:
         """Set whom each agent hears. A slot whose sender changes forgets its messages.
 
         A link of weight 0 is down, but keeps its slot. Without `admit`, links that come up carry
-        messages but have weight 0 in the inbox until `admit()`.
+        messages but have weight 0 in the inbox until `admit()`. `link_loss`, (M, D), is each link's
+        extra chance to lose a message.
         """
         inbox = self.inbox
+        self._set_loss(link_loss)
         self._weight[:] = (senders >= 0) & (senders < inbox.size) if weights is None else weights
-        state = (inbox.sender, inbox.heard, inbox.changed, self._source, self._back, self._due)
-        _connect(senders, self._weight, inbox.size, *state)
+        _seat(senders, inbox.size, inbox.sender, inbox.heard, inbox.changed, self._wiring.due)
+        _wire(inbox.sender, self._weight, inbox.size, self._wiring, self._has_new_listener)
+        if self._transmitter:
+            self._transmitter.forget(self._has_new_listener)
         if admit:
             self.admit()
         else:
             inbox.weight *= (self._weight == inbox.weight) & ~inbox.changed
+
+    def _set_loss(self, link_loss: Array | None) -> None:
+        if self._lossy:
+            self._wiring.loss[:] = self._loss if link_loss is None else self._loss + (1 - self._loss) * link_loss
+        elif link_loss is not None and link_loss.any():
+            raise ProblemError("these links were opened as lossless; open them with wall_loss to give them link_loss")
 
     def admit(self) -> None:
         self.inbox.weight[:] = self._weight
 
     def restart(self, rows: Array) -> None:
         """Drop everything in transit to `rows`, and draw their losses anew."""
-        self.inbox.heard[rows] = self._due[:, rows] = False
-        self._born[rows] = self.round
-        self._keys[rows] += 2**50
+        wiring = self._wiring
+        self.inbox.heard[rows] = False
+        wiring.due[:, rows] = False
+        wiring.born[rows] = self.round
+        wiring.keys[rows] += 2**50
+        if self._transmitter:
+            self._transmitter.forget(rows)
 
     def pace(self) -> int:
         """Begin a step, and return its number of rounds. The first step has one, if any step has."""
@@ -135,87 +233,128 @@ class Network:
 
     def exchange(self, message: Array) -> None:
         """One round. `message` is (M, 1, F) for all neighbours alike, or (M, D, F) for each its own."""
-        inbox, width = self.inbox, message.shape[2]
+        inbox = self.inbox
+        if message.shape != inbox.said.shape:
+            self._resize(message.shape)
+        if self._transmitter:
+            self._transmitter.offer(message, self.repeats)
+            inbox.said = self._transmitter.said
+        else:
+            inbox.said = message
+        self._carry(inbox.said, self._on_air)
+        if self.threshold:
+            inbox.fresh[:] = inbox.heard & (self._wiring.source >= 0)
+        self.round += 1
+
+    def _resize(self, shape: tuple[int, ...]) -> None:
+        inbox, width = self.inbox, shape[2]
         if inbox.values.shape[2] != width:
             inbox.values = np.zeros((*inbox.sender.shape, width))
-            self._transit = np.zeros((*self._due.shape, width))
-        if len(self._due) == 1 and not self._loss:
-            _hand_over(message, self._source, self._back, inbox.values, inbox.fresh, inbox.heard, self.sent)
+            self._transit = np.zeros((*self._wiring.due.shape, width))
+        if self.quantization or self.threshold:
+            self._transmitter = Transmitter(shape, self.quantization, self.threshold, self._lossy)
+            self._on_air = self._transmitter.on_air
         else:
-            luck = (self._loss, self._keys, self._born, self.round)
-            _post(message, self._source, self._back, *luck, self._transit, self._due, self.sent)
-            _deliver(self.round % len(self._due), self._transit, self._due, inbox.values, inbox.fresh, inbox.heard)
-        self.round += 1
+            self._on_air = np.full(shape[:2], max(FLOAT_BYTES * width, 1))
+
+    def _carry(self, said: Array, on_air: Array) -> None:
+        """Count and send the channels whose `on_air`, in bytes, is not 0. Put what arrives into the inbox."""
+        inbox, wiring = self.inbox, self._wiring
+        if len(wiring.due) == 1 and not self._lossy:
+            _hand_over(said, on_air, wiring, inbox.values, inbox.fresh, inbox.heard)
+        else:
+            _post(said, on_air, wiring, self.round, self._transit)
+            _deliver(self.round % len(wiring.due), self._transit, wiring.due, inbox.values, inbox.fresh, inbox.heard)
 
 
 @kernel
-def _connect(
-    senders: Array,
-    weight: Array,
-    size: int,
-    known: Array,
-    heard: Array,
-    changed: Array,
-    source: Array,
-    back: Array,
-    due: Array,
-) -> None:
+def _seat(senders: Array, size: int, known: Array, heard: Array, changed: Array, due: Array) -> None:
+    """Give each slot its sender."""
     for row in range(len(senders)):
         for slot, j in enumerate(senders[row]):
             sender = j if 0 <= j < size else -1
             if sender != known[row, slot]:
-                known[row, slot], heard[row, slot], changed[row, slot] = sender, False, True
-                due[:, row, slot] = False
-            source[row, slot], back[row, slot] = -1, 0
-            if sender >= 0 and weight[row, slot] > 0:
-                source[row, slot] = row - row % size + sender
-                for other, i in enumerate(senders[source[row, slot]]):
-                    if i == row % size:
-                        back[row, slot] = other
-            else:
+                known[row, slot] = sender
+                heard[row, slot] = False
+                changed[row, slot] = True
                 due[:, row, slot] = False
 
 
 @kernel
-def _hand_over(
-    message: Array, source: Array, back: Array, values: Array, fresh: Array, heard: Array, sent: Array
-) -> None:
+def _wire(senders: Array, weight: Array, size: int, wiring: _Wiring, has_new_listener: Array) -> None:
+    """Find both ends of every link that is up."""
+    wiring.listeners[:] = 0
+    has_new_listener[:] = False
+    for row in range(len(senders)):
+        for slot, sender in enumerate(senders[row]):
+            if sender < 0 or not weight[row, slot] > 0:
+                wiring.source[row, slot] = -1
+                wiring.back[row, slot] = 0
+                wiring.due[:, row, slot] = False
+                continue
+            source, back = row - row % size + sender, 0
+            for other, i in enumerate(senders[source]):
+                if i == row % size:
+                    back = other
+            if source != wiring.source[row, slot] or back != wiring.back[row, slot]:
+                has_new_listener[source] = True
+            wiring.source[row, slot] = source
+            wiring.back[row, slot] = back
+            wiring.listeners[source] += 1
+
+
+@inlined
+def _count_broadcasts(on_air: Array, wiring: _Wiring) -> None:
+    if on_air.shape[1] == 1:
+        for row in range(len(on_air)):
+            if wiring.listeners[row]:
+                wiring.aired[row] += on_air[row, 0]
+
+
+@inlined
+def _channel(on_air: Array, wiring: _Wiring, row: int, slot: int, width: int) -> int:
+    """The channel on which this link's sender speaks in this round, or -1. Counts the message."""
+    sender = wiring.source[row, slot]
+    channel = wiring.back[row, slot] if on_air.shape[1] > 1 else 0
+    if sender < 0 or not on_air[sender, channel]:
+        return -1
+    wiring.sent[0, row] += 1
+    wiring.sent[1, row] += width
+    if on_air.shape[1] > 1:
+        wiring.aired[sender] += on_air[sender, channel]
+    return channel
+
+
+@kernel
+def _hand_over(message: Array, on_air: Array, wiring: _Wiring, values: Array, fresh: Array, heard: Array) -> None:
+    """A round on links that neither delay nor lose."""
     width = message.shape[2]
-    for row in range(len(source)):
-        count = 0
-        for slot in range(source.shape[1]):
-            sender = source[row, slot]
-            fresh[row, slot] = sender >= 0
-            if sender >= 0:
-                theirs, into = message[sender, back[row, slot] if message.shape[1] > 1 else 0], values[row, slot]
-                heard[row, slot], count = True, count + 1
+    _count_broadcasts(on_air, wiring)
+    for row in range(len(values)):
+        for slot in range(values.shape[1]):
+            channel = _channel(on_air, wiring, row, slot, width)
+            fresh[row, slot] = channel >= 0
+            if channel >= 0:
+                heard[row, slot] = True
+                theirs, into = message[wiring.source[row, slot], channel], values[row, slot]
                 for k in range(width):
                     into[k] = theirs[k]
-        sent[0, row], sent[1, row] = sent[0, row] + count, sent[1, row] + count * width
 
 
 @kernel
-def _post(
-    message: Array,
-    source: Array,
-    back: Array,
-    loss: float,
-    keys: Array,
-    born: Array,
-    now: int,
-    transit: Array,
-    due: Array,
-    sent: Array,
-) -> None:
-    leaving, width = (now - 1) % len(due), message.shape[2]
-    for row in range(len(source)):
-        for slot, sender in enumerate(source[row]):
-            kept = sender >= 0 and (loss == 0 or uniform(keys[row], now - born[row], sender - row, 0) > loss)
-            due[leaving, row, slot] = kept
-            if sender >= 0:
-                sent[0, row], sent[1, row] = sent[0, row] + 1, sent[1, row] + width
-            for k in range(width if kept else 0):
-                transit[leaving, row, slot, k] = message[sender, back[row, slot] if message.shape[1] > 1 else 0, k]
+def _post(message: Array, on_air: Array, wiring: _Wiring, now: int, transit: Array) -> None:
+    leaving, width = (now - 1) % len(wiring.due), message.shape[2]
+    _count_broadcasts(on_air, wiring)
+    for row in range(len(wiring.source)):
+        for slot, sender in enumerate(wiring.source[row]):
+            channel, loss = _channel(on_air, wiring, row, slot, width), wiring.loss[row, slot]
+            kept = channel >= 0
+            if kept and loss > 0:
+                kept = uniform(wiring.keys[row], now - wiring.born[row], sender - row, 0) > loss
+            wiring.due[leaving, row, slot] = kept
+            if kept:
+                for k in range(width):
+                    transit[leaving, row, slot, k] = message[sender, channel, k]
 
 
 @kernel

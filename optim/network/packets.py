@@ -3,12 +3,26 @@
 Internal: `controllers` may use the names in `__all__`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.kernel import kernel, uniform
+from flockopt.kernel import by_address, kernel, uniform
+from flockopt.optim.network.coding import quantize
 
 __all__ = ["PacketLinks"]
+
+
+@by_address
+class _Receivers(NamedTuple):
+    inbox: Array
+    in_length: Array
+    messages: Array
+    floats: Array
+    loss: Array  # (M, D)
+    keys: Array  # (M,) what a row's losses are drawn from
+    born: Array  # (M,) the round in which the row started
 
 
 class PacketLinks:
@@ -16,19 +30,37 @@ class PacketLinks:
 
     Rows run over teams of `size`, then agents; `keys` holds a seed for each team. An agent writes into
     its row of `outbox` and `out_length`. After `exchange` it finds what arrived in `inbox` and `in_length`.
+    With `quantization`, every number that is not whole is rounded to that step, as `coding` describes.
+
+    Attributes:
+        messages, floats: (M,) sent so far. A packet to two neighbours counts twice, on their rows.
+        aired: (M,) the bytes that each row has put on the air. A packet counts once, whoever hears it.
     """
 
-    def __init__(self, size: int, slots: int, width: int, keys: Array, delay: int, loss: float) -> None:
+    def __init__(
+        self, size: int, slots: int, width: int, keys: Array, delay: int, loss: float, *, quantization: float = 0.0
+    ) -> None:
         rows = size * len(keys)
-        self.outbox, self.out_length = np.zeros((rows, width), np.float32), np.zeros(rows, np.int64)
-        self.inbox, self.in_length = np.zeros((rows, slots, width), np.float32), np.zeros((rows, slots), np.int64)
-        self.messages, self.floats = np.zeros((2, rows), np.int64)
-        """Sent so far. A packet to two neighbours counts twice, on their rows."""
-        self._size, self._loss = size, float(loss)
-        self._keys = np.repeat(keys, size).astype(np.int64) % 2**40 * 2**20 + np.arange(rows) % size
+        self.outbox = np.zeros((rows, width), np.float32)
+        self.out_length = np.zeros(rows, np.int64)
+        self.inbox = np.zeros((rows, slots, width), np.float32)
+        self.in_length = np.zeros((rows, slots), np.int64)
+        self.messages, self.floats, self.aired = np.zeros((3, rows), np.int64)
+        self.quantization = float(quantization)
+        self._size = size
+        self._loss = float(loss)
         self._transit = np.zeros((delay + 1, rows, width), np.float32)
         self._lengths = np.zeros((delay + 1, rows), np.int64)
-        self._round, self._born = 0, np.zeros(rows, np.int64)
+        self._round = 0
+        self._receivers = _Receivers(
+            self.inbox,
+            self.in_length,
+            self.messages,
+            self.floats,
+            loss=np.zeros((rows, slots)),
+            keys=np.repeat(keys, size).astype(np.int64) % 2**40 * 2**20 + np.arange(rows) % size,
+            born=np.zeros(rows, np.int64),
+        )
 
     @property
     def sent(self) -> Array:
@@ -38,46 +70,49 @@ class PacketLinks:
     def restart(self, rows: Array) -> None:
         """Drop everything that `rows` have in transit, and draw their losses anew."""
         self._lengths[:, rows] = self.out_length[rows] = self.in_length[rows] = 0
-        self._born[rows] = self._round
-        self._keys[rows] += 2**50
+        self._receivers.born[rows] = self._round
+        self._receivers.keys[rows] += 2**50
 
-    def exchange(self, senders: Array) -> bool:
-        """One round, in which each row hears the agents in its row of `senders`. Says whether anything arrived."""
+    def exchange(self, senders: Array, link_loss: Array | None = None) -> bool:
+        """One round, in which each row hears the agents in its row of `senders`. Says whether anything arrived.
+
+        `link_loss`, (M, D), is each link's extra chance to lose the packet that is due.
+        """
         leaving, arriving = self._round % len(self._lengths), (self._round + 1) % len(self._lengths)
         self._round += 1
         self._lengths[leaving] = self.out_length
         if not self._lengths.any():
             return False
-        speaking = np.flatnonzero(self.out_length)
-        self._transit[leaving, speaking], self.out_length[:] = self.outbox[speaking], 0
-        due, rounds = (self._transit[arriving], self._lengths[arriving]), self._round - self._born
-        ends = (self.inbox, self.in_length, self.messages, self.floats)
-        return _deliver(senders, self._size, *due, self._loss, self._keys, rounds, *ends)
+        _post(self.outbox, self.out_length, self.quantization, self._transit[leaving], self.aired)
+        self._receivers.loss[:] = self._loss if link_loss is None else self._loss + (1 - self._loss) * link_loss
+        packets, lengths = self._transit[arriving], self._lengths[arriving]
+        return _deliver(senders, self._size, packets, lengths, self._round, self._receivers)
 
 
 @kernel
-def _deliver(
-    senders: Array,
-    size: int,
-    packets: Array,
-    lengths: Array,
-    loss: float,
-    keys: Array,
-    rounds: Array,
-    inbox: Array,
-    in_length: Array,
-    messages: Array,
-    floats: Array,
-) -> bool:
+def _post(outbox: Array, lengths: Array, step: float, packets: Array, aired: Array) -> None:
+    for row in range(len(outbox)):
+        for k in range(lengths[row]):
+            packets[row, k] = outbox[row, k]
+        aired[row] += quantize(packets[row, : lengths[row]], step)
+        lengths[row] = 0
+
+
+@kernel
+def _deliver(senders: Array, size: int, packets: Array, lengths: Array, now: int, receivers: _Receivers) -> bool:
     arrived = False
     for row in range(len(senders)):
-        for slot in range(senders.shape[1]):
-            sender, in_length[row, slot] = senders[row, slot], 0
+        for slot, sender in enumerate(senders[row]):
+            receivers.in_length[row, slot] = 0
             source = row - row % size + sender
-            if 0 <= sender < size and lengths[source]:
-                messages[row], floats[row] = messages[row] + 1, floats[row] + lengths[source]
-                if loss == 0 or uniform(keys[row], rounds[row], sender, 1) > loss:
-                    in_length[row, slot], arrived = lengths[source], True
-                    for k in range(lengths[source]):
-                        inbox[row, slot, k] = packets[source, k]
+            if not (0 <= sender < size and lengths[source]):
+                continue
+            receivers.messages[row] += 1
+            receivers.floats[row] += lengths[source]
+            loss = receivers.loss[row, slot]
+            if loss == 0 or uniform(receivers.keys[row], now - receivers.born[row], sender, 1) > loss:
+                arrived = True
+                receivers.in_length[row, slot] = lengths[source]
+                for k in range(lengths[source]):
+                    receivers.inbox[row, slot, k] = packets[source, k]
     return arrived

@@ -168,6 +168,7 @@ def solve_one_by_one(problem, graph, algorithm, start, steps, dt, rounds):
             sent = [np.atleast_2d(algorithm.send(*agent)[0]).copy() for agent in agents]
             for i, inbox in enumerate(inboxes):
                 inbox.values = np.zeros((1, senders.shape[1], sent[0].shape[1]))
+                inbox.said = sent[i][None]
                 inbox.heard = inbox.fresh = senders[[i]] >= 0
                 for slot, j in enumerate(senders[i, senders[i] >= 0]):
                     inbox.values[0, slot] = sent[j][list(senders[j]).index(i) if len(sent[j]) > 1 else 0]
