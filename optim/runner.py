@@ -68,7 +68,7 @@ class Runner:
 
     def _patient_round(self, step: Step) -> None:
         network, inbox = self.network, step.inbox
-        if network.round % self.period == 0:
+        if network.round % self.period == 0 or not len(self._message):
             self._message = self.message(step).copy()
             self._arrived[:] = self._restarted[:] = False
         elif self._restarted.any():

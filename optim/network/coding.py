@@ -16,7 +16,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.kernel import inlined, kernel
 
-__all__ = ["FLOAT_BYTES", "decode", "encode"]
+__all__ = ["FLOAT_BYTES", "decode", "encode", "quantize"]
 
 FLOAT_BYTES = 4
 _ESCAPE = 1  # the code of zero ones, which is free because zero travels as zero steps

@@ -106,6 +106,8 @@ class _Wiring(NamedTuple):
 class Network:
     """Links within each of several teams of equal size. Rows run over teams, then agents.
 
+    A subclass that carries the messages elsewhere overrides `_wire` and `_carry`.
+
     Args:
         size: agents in a team.
         slots: the most neighbours that an agent can hear.
@@ -198,13 +200,17 @@ class Network:
         self._set_loss(link_loss)
         self._weight[:] = (senders >= 0) & (senders < inbox.size) if weights is None else weights
         _seat(senders, inbox.size, inbox.sender, inbox.heard, inbox.changed, self._wiring.due)
-        _wire(inbox.sender, self._weight, inbox.size, self._wiring, self._has_new_listener)
+        self._wire()
         if self._transmitter:
             self._transmitter.forget(self._has_new_listener)
         if admit:
             self.admit()
         else:
             inbox.weight *= (self._weight == inbox.weight) & ~inbox.changed
+
+    def _wire(self) -> None:
+        """Set the wiring's `source`, `back` and `listeners`, and `_has_new_listener`."""
+        _find_ends(self.inbox.sender, self._weight, self.inbox.size, self._wiring, self._has_new_listener)
 
     def _set_loss(self, link_loss: Array | None) -> None:
         if self._lossy:
@@ -224,6 +230,11 @@ class Network:
         wiring.keys[rows] += 2**50
         if self._transmitter:
             self._transmitter.forget(rows)
+
+    def skip(self, steps: int) -> None:
+        """Begin as if `steps` steps had passed, for an agent that joins a team under way."""
+        self._steps = steps
+        self.round = math.ceil(steps * self._rounds)
 
     def pace(self) -> int:
         """Begin a step, and return its number of rounds. The first step has one, if any step has."""
@@ -281,7 +292,7 @@ def _seat(senders: Array, size: int, known: Array, heard: Array, changed: Array,
 
 
 @kernel
-def _wire(senders: Array, weight: Array, size: int, wiring: _Wiring, has_new_listener: Array) -> None:
+def _find_ends(senders: Array, weight: Array, size: int, wiring: _Wiring, has_new_listener: Array) -> None:
     """Find both ends of every link that is up."""
     wiring.listeners[:] = 0
     has_new_listener[:] = False
