@@ -32,6 +32,9 @@ class Barrier(Algorithm):
     The implicit form steps G_i and then solves grad L_i(x_i) = G_i, which cannot leave the domain.
     With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
     in flat directions as in stiff ones. Gains left at None follow from the problem's scales.
+
+    With `gradient_form`, the printed form takes its Euler step on the same law written for G_i, the paper's (14),
+    and then solves for x_i. It has the plain sign and the paper's messages, and cannot leave the domain.
     """
 
     beta: float | None = None
@@ -43,6 +46,7 @@ class Barrier(Algorithm):
     rate: float = 1.0
     form: str = "implicit"
     precondition: bool | None = None
+    gradient_form: bool = False
 
     forms = ("implicit", "printed")
     handles: ClassVar[tuple[str, ...]] = ("inequalities",)
@@ -119,11 +123,18 @@ class Barrier(Algorithm):
             state.signs.sweep(step.inbox)
 
     def finish(self, state: State, step: Step) -> None:
-        if self.printed:
+        if self.printed and self.gradient_form:
+            state.gradient = state.gradient - step.dt * (self._pull(state, step) + self.rate * state.gradient)
+            state.x = step.local.minimize(state.gradient, state.x, self.penalty(step.local.time))[0]
+        elif self.printed:
             self._euler(state, step)
         else:
             state.gradient = state.own - state.signs.sum
             state.x = step.local.minimize(state.gradient, state.signs.point, state.penalty)[0]
+
+    def _pull(self, state: State, step: Step) -> Array:
+        """The coupling as printed: the plain sign on each link, times its gain."""
+        return np.einsum("ms,msd->md", self._link_gains(state, step), np.sign(step.inbox.differences(state.x)))
 
     def _euler(self, state: State, step: Step) -> None:
         def gradient(local: Local) -> Array:
@@ -139,9 +150,10 @@ class Barrier(Algorithm):
             )
         state.gradient = now.lagrangian_gradient(state.x, normals, multipliers, penalty.kappa)
         drift = (gradient(now.shifted(_RATE_STEP)) - state.gradient) / _RATE_STEP
-        pull = np.einsum("ms,msd->md", self._link_gains(state, step), np.sign(step.inbox.differences(state.x)))
         hessian = now.lagrangian_hessian(state.x, normals, multipliers, slack, penalty.kappa)
-        state.x = state.x - step.dt * newton_direction(hessian, pull + self.rate * state.gradient + drift)
+        state.x = state.x - step.dt * newton_direction(
+            hessian, self._pull(state, step) + self.rate * state.gradient + drift
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -109,8 +109,8 @@ class ImplicitSign:
     def sweep(self, inbox: Any, column: int = 0) -> None:
         """One iteration, reading the neighbours' messages from `column` on."""
         scratch = np.empty((self._dim + 1, self._dim))
-        # The compiler knows a tuple's length, and unrolls the loops over the two or three axes of a flight.
-        axes = tuple(range(self._dim)) if self._dim in (2, 3) else np.arange(self._dim)
+        # The compiler knows a tuple's length, and unrolls the loops over a flight's position, and velocity.
+        axes = tuple(range(self._dim)) if self._dim in (2, 3, 4, 6) else np.arange(self._dim)
         heard = _Heard(inbox.said, inbox.values, inbox.fresh, column, inbox.reliable, float(inbox.resolution))
         _sweep(heard, self._ball, axes, self._links(), self.metric, self.trial, scratch)
 

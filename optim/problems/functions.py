@@ -32,10 +32,30 @@ def _with_time(function: Callable[..., Any], arguments: int = 1) -> Callable[...
 
 
 def _differences(function: Callable[[Array, float], Any], x: Array, t: float, step: float) -> Array:
-    steps = step * np.maximum(np.abs(x), 1.0)
-    return np.array(
-        [(function(x + e, t) - function(x - e, t)) / (2 * h) for e, h in zip(np.diag(steps), steps, strict=True)]
-    )
+    rises = []
+    for axis, coordinate in enumerate(x.tolist()):
+        h = step * max(abs(coordinate), 1.0)
+        ahead, behind = x.astype(float), x.astype(float)
+        ahead[axis] = coordinate + h
+        behind[axis] = coordinate - h
+        rises.append((function(ahead, t) - function(behind, t)) / (2 * h))
+    return np.array(rises)
+
+
+def _second_differences(value: Callable[[Array, float], float], x: Array, t: float) -> Array:
+    """The Hessian from d^2 + d + 1 values, where differences of differences would take 4 d^2."""
+    steps = 1e-4 * np.maximum(np.abs(x), 1.0)
+    moves = np.diag(steps)
+    middle = value(x.astype(float), t)
+
+    def bend(move: Array) -> float:
+        return (value(x + move, t) - middle) + (value(x - move, t) - middle)
+
+    bends = np.diag([bend(move) for move in moves])
+    for a in range(len(x)):
+        for b in range(a):
+            bends[a, b] = bends[b, a] = (bend(moves[a] + moves[b]) - bends[a, a] - bends[b, b]) / 2
+    return bends / steps / steps[:, None]
 
 
 class Function:
@@ -93,10 +113,12 @@ class Function:
 
     def hessian(self, x: Array, t: float) -> Array:
         """The Hessian by `x`, (d, d), at the time `t`."""
-        if self._hessian is None:
-            rough = _differences(self.gradient, x, t, 1e-4)
-            return (rough + rough.T) / 2
-        return np.asarray(self._hessian(x, t), dtype=float).reshape(len(x), len(x))
+        if self._hessian is not None:
+            return np.asarray(self._hessian(x, t), dtype=float).reshape(len(x), len(x))
+        if self._gradient is None:
+            return _second_differences(self.value, x, t)
+        rough = _differences(self.gradient, x, t, 1e-4)
+        return (rough + rough.T) / 2
 
     def prox(self, v: Array, step: float, t: float) -> Array:
         """The minimiser of f(x, t) + |x - v|^2 / (2 step)."""
@@ -139,7 +161,8 @@ class Quadratic(Function):
         linear: a vector, or one number for every entry.
         constant: a number.
 
-    Each may also be a function of time.
+    Each may also be a function of time. A `linear` of shape (M, d) makes it a stack of M costs, which is how
+    a `Task` states the costs of many drones at once.
     """
 
     def __init__(self, hessian: Signal, linear: Signal = 0.0, constant: Signal = 0.0) -> None:
@@ -151,19 +174,15 @@ class Quadratic(Function):
             raise ProblemError(f"a Quadratic takes numbers, or functions of time that return them: {error}") from None
         if not all(np.isfinite(part).all() for part in (matrix, vector, number)):
             raise ProblemError("a Quadratic has an entry that is not finite")
-        if matrix.ndim > 2 or vector.ndim > 1 or number.size != 1 or len({*matrix.shape, *vector.shape}) > 1:
-            raise ProblemError(
-                f"a Quadratic needs a square hessian, a vector of that size and one constant, "
-                f"not shapes {matrix.shape}, {vector.shape} and {number.shape}"
-            )
-        square = matrix if matrix.ndim == 2 else np.diag(np.atleast_1d(matrix))
-        room = 1e-9 * np.abs(square).max() + 1e-300
-        try:
-            np.linalg.cholesky(square + room * np.eye(len(square)))
-        except np.linalg.LinAlgError:
-            raise ProblemError("the hessian of a Quadratic must be positive semidefinite") from None
-        if np.abs(square - square.T).max() > room:
-            raise ProblemError("the hessian of a Quadratic must be symmetric")
+        self.stacked = vector.ndim == 2
+        """Whether it holds a cost for each row of `linear`. Whoever takes it apart checks the shapes."""
+        if not self.stacked:
+            _check_quadratic(matrix, vector, number)
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """`hessian`, `linear` and `constant`, each an array or the function of time that was given."""
+        return tuple(self._parts)
 
     @classmethod
     def least_squares(cls, matrix: ArrayLike, target: Signal) -> Self:
@@ -198,6 +217,22 @@ class Quadratic(Function):
     def hessian(self, x: Array, t: float) -> Array:
         matrix = at_time(self._parts[0], t)
         return matrix if matrix.ndim == 2 else np.diag(matrix if matrix.ndim else np.full(len(x), matrix))
+
+
+def _check_quadratic(matrix: Array, vector: Array, number: Array) -> None:
+    if matrix.ndim > 2 or vector.ndim > 1 or number.size != 1 or len({*matrix.shape, *vector.shape}) > 1:
+        raise ProblemError(
+            f"a Quadratic needs a square hessian, a vector of that size and one constant, "
+            f"not shapes {matrix.shape}, {vector.shape} and {number.shape}"
+        )
+    square = matrix if matrix.ndim == 2 else np.diag(np.atleast_1d(matrix))
+    room = 1e-9 * np.abs(square).max() + 1e-300
+    try:
+        np.linalg.cholesky(square + room * np.eye(len(square)))
+    except np.linalg.LinAlgError:
+        raise ProblemError("the hessian of a Quadratic must be positive semidefinite") from None
+    if np.abs(square - square.T).max() > room:
+        raise ProblemError("the hessian of a Quadratic must be symmetric")
 
 
 class _Sum(Function):

@@ -11,7 +11,7 @@ from flockopt.errors import ProblemError
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems import nonsmooth, reference
 from flockopt.optim.problems.batched import BatchedLocal
-from flockopt.optim.problems.functions import Function, Signal, as_function, at_time, is_quadratic, total
+from flockopt.optim.problems.functions import Function, Quadratic, Signal, as_function, at_time, is_quadratic, total
 from flockopt.optim.problems.general import Agent, GeneralLocal
 from flockopt.optim.problems.scales import Scales, measure
 from flockopt.optim.problems.sets import Affine, ConvexSet, require_full_rank
@@ -67,6 +67,8 @@ class _FunctionProblem(Problem):
             raise ProblemError("a problem needs a list of costs, one for each agent, and dim of at least 1")
         self.size, self.dim, self.region = len(costs), dim, region
         self._agents = [Agent(as_function(cost)) for cost in costs]
+        if any(isinstance(term, Quadratic) and term.stacked for agent in self._agents for term in agent.cost.terms):
+            raise ProblemError("an agent's Quadratic needs a vector for its linear term, not a matrix")
         self._quadratic = all(is_quadratic(agent.cost) for agent in self._agents)
         constraints = [[]] * self.size if constraints is None else constraints
         self._one_each("constraints", constraints)

@@ -11,7 +11,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.kernel import inlined, kernel
-from flockopt.optim.problems.local import Local, Penalty, apply
+from flockopt.optim.problems.local import BreakdownError, Local, Penalty, apply
 
 __all__ = ["QuadraticLocal", "team_optimum"]
 
@@ -93,11 +93,13 @@ class QuadraticLocal(Local):
 
     def _free(self, linear: Array, ridge: Array | None) -> tuple[Array, Array]:
         rows, dim = linear.shape
-        if self.curvature.ndim > 1:
-            inverse = np.linalg.inv(self.curvature + (0.0 if ridge is None else ridge[:, None, None] * np.eye(dim)))
-            return self.center + apply(inverse, linear), inverse
         x, inverse = np.empty((rows, dim)), np.empty((rows, dim, dim))
-        _free_minimum(self.curvature if ridge is None else self.curvature + ridge, self.center, linear, x, inverse)
+        if self.curvature.ndim == 1:
+            _free_minimum(self.curvature if ridge is None else self.curvature + ridge, self.center, linear, x, inverse)
+        elif not _oval_minimum(
+            self.curvature, np.zeros(rows) if ridge is None else ridge, self.center, linear, x, inverse
+        ):
+            raise BreakdownError("singular", "a Hessian is singular; this method needs strongly convex costs")
         return x, inverse
 
     def _constrain(self, x: Array, inverse: Array, gap: Array, sigma: Array, kappa: float) -> None:
@@ -141,6 +143,42 @@ def inner(a: Array, b: Array) -> float:
     for k in range(len(a)):
         total += a[k] * b[k]
     return total
+
+
+@inlined
+def _invert(matrix: Array) -> bool:
+    """Gauss-Jordan elimination in place, which needs no pivoting if `matrix` is positive definite. False if not."""
+    dim = len(matrix)
+    for k in range(dim):
+        if matrix[k, k] <= 0:
+            return False
+        pivot = 1 / matrix[k, k]
+        matrix[k, k] = 1.0
+        for b in range(dim):
+            matrix[k, b] *= pivot
+        for a in range(dim):
+            factor = matrix[a, k]
+            if a != k and factor:
+                matrix[a, k] = 0.0
+                for b in range(dim):
+                    matrix[a, b] -= factor * matrix[k, b]
+    return True
+
+
+@kernel
+def _oval_minimum(curvature: Array, ridge: Array, center: Array, linear: Array, x: Array, inverse: Array) -> bool:
+    """`_free_minimum` for a matrix of curvatures. False if one is singular."""
+    dim = x.shape[1]
+    for i in range(len(x)):
+        for a in range(dim):
+            for b in range(dim):
+                inverse[i, a, b] = curvature[i, a, b]
+            inverse[i, a, a] += ridge[i]
+        if not _invert(inverse[i]):
+            return False
+        for a in range(dim):
+            x[i, a] = center[i, a] + inner(inverse[i, a], linear[i])
+    return True
 
 
 @inlined

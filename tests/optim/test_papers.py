@@ -1,6 +1,7 @@
 """The papers' examples. The expected values were computed independently of this package."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -153,3 +154,15 @@ def test_the_literal_adaptive_gain_grows_for_ever_and_the_dead_band_stops_it():
         gains[dead_band] = result.variables["gain"][-1].mean()
     assert gains[0] == pytest.approx(5 + 4 * 2, rel=0.01)
     assert 5 < gains[20] < 0.9 * gains[0]
+
+
+def test_the_printed_barrier_stays_in_its_domain_in_gradient_form():
+    """At this step the Euler step on x leaves the domain."""
+    problem, algorithm = sun.setup(1, form="printed")
+    problem = optim.ConsensusProblem([a.cost for a in problem._agents], 2, [[optim.HalfSpace([-1, 1], np.cos)]] * 12)
+    options = {"duration": 8, "dt": 0.01, "samples": 2, "tolerance": 0.2}
+    with pytest.warns(RuntimeWarning, match="left the barrier's domain"):
+        optim.solve(problem, sun.GRAPH, algorithm, sun.START, **options)
+    result = optim.solve(problem, sun.GRAPH, replace(algorithm, gradient_form=True), sun.START, **options)
+    assert result.status == "ok"
+    assert result.error[-1] < 0.83  # the chatter of a plain sign at this step
