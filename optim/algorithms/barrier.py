@@ -8,11 +8,19 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
-from flockopt.optim.algorithms.signs import ImplicitSign, authority, joined, needs_preconditioning, sign_remedy
+from flockopt.optim.algorithms.signs import (
+    ImplicitSign,
+    authority,
+    joined,
+    may_extrapolate,
+    needs_preconditioning,
+    sign_remedy,
+)
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems.kinds import ConsensusProblem, Problem
 from flockopt.optim.problems.local import BreakdownError, Local, Penalty, newton_direction
+from flockopt.optim.problems.model import FlatCosts
 from flockopt.optim.problems.scales import Scales, decade
 
 _RATE_STEP = 1e-7  # s; small enough to stay inside the barrier's domain
@@ -31,7 +39,8 @@ class Barrier(Algorithm):
 
     The implicit form steps G_i and then solves grad L_i(x_i) = G_i, which cannot leave the domain.
     With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
-    in flat directions as in stiff ones. Gains left at None follow from the problem's scales.
+    in flat directions as in stiff ones. With `extrapolate` a link starts each step from its last sign, which cancels
+    a steady drift; by default it does unless a cost is flat. Gains left at None follow from the problem's scales.
 
     With `gradient_form`, the printed form takes its Euler step on the same law written for G_i, the paper's (14),
     and then solves for x_i. It has the plain sign and the paper's messages, and cannot leave the domain.
@@ -47,6 +56,7 @@ class Barrier(Algorithm):
     form: str = "implicit"
     precondition: bool | None = None
     gradient_form: bool = False
+    extrapolate: bool | None = None
 
     forms = ("implicit", "printed")
     handles: ClassVar[tuple[str, ...]] = ("inequalities",)
@@ -86,7 +96,8 @@ class Barrier(Algorithm):
                 f"agent {i} starts outside the barrier's domain: its inequality {k} is {values[i, k]:.4g}, "
                 f"not below slack = {self.slack:g}; move the start or raise slack"
             )
-        return self._tuned(problem.scales(start), problem.size)
+        tuned = self._tuned(problem.scales(start), problem.size)
+        return replace(tuned, extrapolate=may_extrapolate(self, problem, start))
 
     def offset(self, problem: Problem, t: float, optimum: Array) -> float:
         if not (problem.constraint_kinds and isinstance(problem, ConsensusProblem)):
@@ -102,18 +113,24 @@ class Barrier(Algorithm):
     def start(self, x: Array, step: Step) -> State:
         gradient = step.local.penalized_gradient(x, self.penalty(step.local.time))
         signs = ImplicitSign(step.inbox, x.shape[1], precondition=bool(self.precondition))
-        return State(x=x, gradient=gradient, own=gradient.copy(), signs=signs)  # gradient = own - signs.sum
+        # gradient = own - signs.sum
+        return State(x=x, gradient=gradient, own=gradient.copy(), signs=signs, costs=FlatCosts(step.local, x))
 
     def _link_gains(self, state: State, step: Step) -> Array:
         return self.beta * step.inbox.weight
 
     def begin(self, state: State, step: Step) -> None:
+        if self.gradient_form or not self.printed:
+            state.costs.refit(step.local, state.x)
         if not self.printed:
             decay = math.exp(-self.rate * step.dt)
             state.own *= decay
             state.penalty = self.penalty(step.local.time)
-            pull = state.signs.open(step, self._link_gains(state, step) * ((1 - decay) / self.rate), decay)
-            state.signs.aim(step.inbox, *step.local.minimize(state.own - pull, state.x, state.penalty))
+            bound = self._link_gains(state, step) * ((1 - decay) / self.rate)
+            pull = state.signs.open(step, bound, decay, self.extrapolate is not False)
+            state.signs.aim(
+                step.inbox, *state.costs.replaced(step.local).minimize(state.own - pull, state.x, state.penalty)
+            )
 
     def send(self, state: State, step: Step) -> Array:
         return state.x[:, None] if self.printed else state.signs.message(step.inbox)
@@ -123,14 +140,15 @@ class Barrier(Algorithm):
             state.signs.sweep(step.inbox)
 
     def finish(self, state: State, step: Step) -> None:
+        local = state.costs.replaced(step.local)
         if self.printed and self.gradient_form:
             state.gradient = state.gradient - step.dt * (self._pull(state, step) + self.rate * state.gradient)
-            state.x = step.local.minimize(state.gradient, state.x, self.penalty(step.local.time))[0]
+            state.x = local.minimize(state.gradient, state.x, self.penalty(step.local.time))[0]
         elif self.printed:
             self._euler(state, step)
         else:
             state.gradient = state.own - state.signs.sum
-            state.x = step.local.minimize(state.gradient, state.signs.point, state.penalty)[0]
+            state.x = local.minimize(state.gradient, state.signs.point, state.penalty)[0]
 
     def _pull(self, state: State, step: Step) -> Array:
         """The coupling as printed: the plain sign on each link, times its gain."""

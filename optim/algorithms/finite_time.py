@@ -10,11 +10,20 @@ from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.algorithms.dual import Dual, LimitedDual, compliance
 from flockopt.optim.algorithms.phi import Phi, signed_power
-from flockopt.optim.algorithms.signs import RELEASE, ImplicitSign, authority, joined, needs_preconditioning, sign_remedy
+from flockopt.optim.algorithms.signs import (
+    RELEASE,
+    ImplicitSign,
+    authority,
+    joined,
+    may_extrapolate,
+    needs_preconditioning,
+    sign_remedy,
+)
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems.kinds import Problem
 from flockopt.optim.problems.local import Local, newton_direction
+from flockopt.optim.problems.model import FlatCosts
 from flockopt.optim.problems.scales import Scales
 
 _DEFAULT_PHI = Phi()
@@ -87,7 +96,8 @@ class FiniteTime(Algorithm):
     (19). With `feedback` it is (18): z_i is rebuilt from the gradient at every step, so
     disturbances die out. The implicit form always solves for the gradient, as (18) does.
     With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
-    in flat directions as in stiff ones. Gains left at None follow from the problem's scales.
+    in flat directions as in stiff ones. With `extrapolate` a link starts each step from its last sign, which cancels
+    a steady drift; by default it does unless a cost is flat. Gains left at None follow from the problem's scales.
     """
 
     alpha: float | None = None
@@ -97,6 +107,7 @@ class FiniteTime(Algorithm):
     feedback: bool = True
     form: str = "implicit"
     precondition: bool | None = None
+    extrapolate: bool | None = None
 
     forms = ("implicit", "printed")
     reported: ClassVar[tuple[str, ...]] = ("z",)
@@ -119,6 +130,7 @@ class FiniteTime(Algorithm):
             alpha=self.alpha or authority(self, problem.size, scales.gradient + scales.drift),
             phi=_scaled(self.phi, problem.local().gradient(start)),
             precondition=needs_preconditioning(self, scales),
+            extrapolate=may_extrapolate(self, problem, start),
         )
 
     def remedy(self, disagree: bool) -> str:
@@ -130,10 +142,10 @@ class FiniteTime(Algorithm):
 
     def _predicts(self) -> bool:
         """Whether a link may start a step from the last step's sign."""
-        return True
+        return self.extrapolate is not False
 
     def _local(self, state: State, step: Step) -> Local:
-        return step.local
+        return step.local if self.printed else state.costs.replaced(step.local)
 
     def _publish(self, state: State, step: Step) -> None:
         state.x = state.shared
@@ -144,10 +156,12 @@ class FiniteTime(Algorithm):
     def _state(self, x: Array, shared: Array, z: Array, step: Step) -> State:
         # shared is the variable to agree on. Its gradient is z - y, less signs.sum in the implicit form.
         signs = ImplicitSign(step.inbox, x.shape[1], precondition=bool(self.precondition))
-        return State(x=x.copy(), shared=shared, z=z, y=np.zeros_like(z), signs=signs)
+        return State(x=x.copy(), shared=shared, z=z, y=np.zeros_like(z), signs=signs, costs=FlatCosts(step.local, x))
 
     def begin(self, state: State, step: Step) -> None:
         assert self.alpha
+        if not self.printed:
+            state.costs.refit(step.local, state.x)
         local, inbox = self._local(state, step), step.inbox
         if not self.printed:
             state.z = self.phi.backward_step(state.z, step.dt)
@@ -237,6 +251,7 @@ class Allocation(FiniteTime):
             alpha=self.alpha or authority(self, problem.size, supply),
             phi=_scaled(self.phi, start - local.demand),
             precondition=needs_preconditioning(self, scales) and not problem.constraint_kinds,
+            extrapolate=may_extrapolate(self, problem, start),
             compliance=self.compliance or (give if problem.constraint_kinds else None),
         )
 
@@ -244,7 +259,7 @@ class Allocation(FiniteTime):
         return super().lag(scales, graph, iteration) * (4 if self.compliance else 1)
 
     def _predicts(self) -> bool:
-        return not self.compliance
+        return super()._predicts() and not self.compliance
 
     def start(self, x: Array, step: Step) -> State:
         state = self._state(x, step.local.gradient(x), x - step.local.demand, step)
@@ -254,12 +269,12 @@ class Allocation(FiniteTime):
     def _local(self, state: State, step: Step) -> Local:
         if self.compliance:
             return LimitedDual(step.local, state.x, state.price, self.compliance)
-        return Dual(step.local, state.x)
+        return Dual(super()._local(state, step), state.x)
 
     def _publish(self, state: State, step: Step) -> None:
         if self.compliance:
             surplus = state.z - state.y - state.signs.sum
             state.x = step.local.demand + surplus - self.compliance * (state.shared - state.price)
         else:
-            state.x = step.local.minimize(state.shared, state.x)[0]
+            state.x = super()._local(state, step).minimize(state.shared, state.x)[0]
         state.price = state.shared

@@ -7,6 +7,8 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.kernel import by_address, clamp, inlined, kernel
+from flockopt.optim.problems.kinds import Problem
+from flockopt.optim.problems.model import flat_costs
 
 RELEASE = 2.0  # 1/s; the rate at which an agent lets go of what it had agreed with a neighbour that has left
 _TREND_DAMPING = 0.5  # 1/s
@@ -20,6 +22,13 @@ def authority(algorithm: Any, size: int, steepness: float) -> float:
 
 def needs_preconditioning(algorithm: Any, scales: Any) -> bool:
     return scales.condition > _ILL_CONDITIONED if algorithm.precondition is None else bool(algorithm.precondition)
+
+
+def may_extrapolate(algorithm: Any, problem: Problem, start: Array) -> bool:
+    """Whether a link may start a step from its last sign. With few rounds, models of flat costs would then ring."""
+    if algorithm.extrapolate is not None:
+        return bool(algorithm.extrapolate)
+    return not flat_costs(problem.local(), start).any()
 
 
 def sign_remedy(algorithm: Any, gain: str) -> str:

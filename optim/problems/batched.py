@@ -15,6 +15,8 @@ from flockopt.optim.problems.sets import ConvexSet
 class BatchedLocal(GeneralLocal):
     """Only the parts that move are evaluated again, and an inverse is kept for as long as it holds."""
 
+    quadratic = True
+
     def __init__(self, agents: list[Agent], dim: int, t: float, region: ConvexSet | None = None) -> None:
         super().__init__(agents, dim, t, region)
         self._terms = [[term for term in agent.cost.terms if isinstance(term, Quadratic)] for agent in agents]

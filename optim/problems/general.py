@@ -7,9 +7,9 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
-from flockopt.optim.problems import nonsmooth, reference
+from flockopt.optim.problems import newton, nonsmooth, reference
 from flockopt.optim.problems.functions import Function, Quadratic, Signal, at_time, is_quadratic
-from flockopt.optim.problems.local import BreakdownError, Local, Penalty, apply
+from flockopt.optim.problems.local import Local, Penalty, apply
 from flockopt.optim.problems.sets import Affine, Box, ConvexSet
 
 
@@ -151,7 +151,7 @@ class GeneralLocal(Local):
         ):
             points[smooth] = found
             return points
-        points[smooth], inverse, residual = part._newton(linear, guess[smooth], None, ridge, patient=False)
+        points[smooth], inverse, residual = newton.Newton(part, linear, ridge).solve(guess[smooth], patient=False)
         self._chord.clear()
         self._chord[key] = inverse
         doubtful = ~(residual <= 1e-5 * ridge * (1 + np.abs(points[smooth]).max(axis=1)))
@@ -199,78 +199,4 @@ class GeneralLocal(Local):
         return reference.minimize(cost, agent.inequalities, agent.equalities, t, guess)
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        x, inverse, residual = self._newton(linear, guess, penalty, np.zeros(len(guess)), patient=True)
-        if np.isinf(residual).any():
-            raise BreakdownError(
-                "singular",
-                f"agent {residual.argmax()} cannot solve its local step; its cost must be smooth and strongly convex, "
-                "and its constraints must leave room. ADMM and Projection take costs with kinks",
-            )
-        return x, inverse
-
-    def _newton(
-        self, linear: Array, guess: Array, penalty: Penalty | None, ridge: Array, patient: bool
-    ) -> tuple[Array, Array, Array]:
-        """Damped primal-dual Newton. Slack variables let it start outside the barrier's domain.
-
-        An agent that has converged stops moving, so its answer does not depend on the others. Returns
-        the points, the inverse Hessians, and the gradients' last residuals: infinite where it failed.
-        Unless `patient`, it gives up soon, as it should at a kink.
-        """
-        rows, dim = guess.shape
-        rho, sigma, kappa = penalty or Penalty(np.ones(rows), np.zeros(rows), 0.0)
-        gap, sigma, unit = 1 / rho[:, None], sigma[:, None], np.ones(rows)
-        constraints = self.inequalities if penalty else super().inequalities
-
-        def residuals(x: Array, slack: Array, multipliers: Array) -> tuple[Array, Array, Array]:
-            values, normals = constraints(x)
-            dual = self.lagrangian_gradient(x, normals, multipliers, kappa) + ridge[:, None] * x - linear
-            return dual, values + slack - sigma, normals
-
-        def merit(slack: Array, multipliers: Array, dual: Array, primal: Array) -> Array:
-            in_cost_units = np.sum(dual**2, axis=1) + np.sum((slack * multipliers - gap) ** 2, axis=1)
-            return in_cost_units / unit**2 + np.sum(primal**2, axis=1)
-
-        x = guess.copy()
-        slack = sigma - constraints(x)[0]
-        slack = np.maximum(np.abs(slack), 1e-9 * (1 + np.abs(x).max(axis=1, keepdims=True)))
-        multipliers, inverse = gap / slack, np.zeros((rows, dim, dim))
-        dual, primal, normals = residuals(x, slack, multipliers)
-        moving, stuck = np.ones(rows, bool), np.zeros(rows, bool)
-        for iteration in range(200 if patient else 20):
-            hessian = self.lagrangian_hessian(x, normals, multipliers, slack, kappa) if penalty else self.hessian(x)
-            inverse[moving] = _positive_inverse(hessian + ridge[:, None, None] * np.eye(dim))[moving]
-            if penalty and not iteration:
-                unit = np.maximum(np.abs(self.hessian(x)).max(axis=(1, 2)), gap[:, 0])
-            centering = (gap - multipliers * (slack - primal)) / slack
-            dx = -apply(inverse, dual + apply(normals.swapaxes(1, 2), centering))
-            d_slack = -primal - apply(normals, dx)
-            d_multipliers = centering + multipliers / slack * apply(normals, dx)
-            shrink = np.max(-np.minimum(d_slack / slack, d_multipliers / multipliers), axis=1, initial=0.0)
-            length = moving / np.maximum(shrink / 0.995, 1.0)
-            settled = (np.abs(dx) < 1e-7 * (1 + np.abs(x))).all(axis=1) & (shrink < 1e-3)
-            if (settled | ~moving).all():
-                return x + length[:, None] * dx, inverse, np.where(stuck, np.inf, np.abs(dual).max(axis=1))
-            size = merit(slack, multipliers, dual, primal)
-            for _ in range(30 if patient else 8):
-                step = length[:, None]
-                trial = x + step * dx, slack + step * d_slack, multipliers + step * d_multipliers
-                found = residuals(*trial)
-                if not (worse := ~(merit(*trial[1:], *found[:2]) <= size) & moving & ~settled).any():
-                    break
-                length = np.where(worse, length / 2, length)
-            (x, slack, multipliers), (dual, primal, normals) = trial, found
-            stuck |= worse & (not patient)
-            moving &= ~settled & ~stuck
-        return x, inverse, np.where(moving | stuck, np.inf, np.abs(dual).max(axis=1))
-
-
-def _positive_inverse(hessian: Array) -> Array:
-    """The inverse, with negative curvature flipped: one of Sun, Xu and Ren's constraints is not convex."""
-    if not np.isfinite(hessian).all():
-        raise BreakdownError("diverged", "a Hessian is no longer finite")
-    values, vectors = np.linalg.eigh(hessian)
-    values = np.abs(values)
-    largest = values.max(axis=1, keepdims=True)
-    values = np.maximum(values, np.where(largest > 0, 1e-15 * largest, 1e-10))
-    return vectors / values[:, None, :] @ vectors.swapaxes(1, 2)
+        return newton.minimize(self, linear, guess, penalty)

@@ -4,7 +4,7 @@ M agents, d coordinates, q inequalities and p equalities each, padded with rows 
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -46,6 +46,8 @@ class Local(ABC):
 
     time: Array
     demand: Array
+    quadratic: ClassVar[bool] = False
+    """Whether every cost is known to be quadratic."""
 
     @abstractmethod
     def shifted(self, seconds: float) -> Self:

@@ -34,6 +34,8 @@ class QuadraticLocal(Local):
     rails: Array | None = None  # (M, p, d)
     levels: Array | None = None  # (M, p)
 
+    quadratic = True
+
     @classmethod
     def observed(cls, rows: Observation, time: Array, curvature: float, center: Array, **parts: Any) -> Self:
         """The costs of `track`, with whichever of its weights, fences and rail `rows` holds."""
@@ -193,13 +195,67 @@ def _stiffen(inverse: Array, normal: Array, softness: float, column: Array) -> f
     return factor
 
 
+@inlined
+def _trace(matrix: Array) -> float:
+    total = 0.0
+    for a in range(len(matrix)):
+        total += matrix[a, a]
+    return total
+
+
 @kernel
 def _apply_rails(rails: Array, levels: Array, softness: float, x: Array, inverse: Array, column: Array) -> None:
     for i in range(len(x)):
+        size = _trace(inverse[i])
         for k, rail in enumerate(rails[i]):
+            give = softness
+            for a in range(len(rail)):
+                give += rail[a] * inner(inverse[i, a], rail)
+            if give <= 1e-12 * size * inner(rail, rail):  # padding, or a repeat of earlier rails
+                continue
             push = _stiffen(inverse[i], rail, softness, column) * (inner(rail, x[i]) - levels[i, k])
             for a in range(len(rail)):
                 x[i, a] -= push * column[a]
+
+
+@inlined
+def _multiplier(free_slack: float, give: float, gap: float) -> float:
+    """The root of multiplier * (free_slack + give * multiplier) = gap, in the form that does not cancel."""
+    root = math.sqrt(free_slack * free_slack + 4 * give * gap)
+    return 2 * gap / (free_slack + root) if free_slack > 0 else (root - free_slack) / (2 * give)
+
+
+@inlined
+def _ascend(
+    normals: Array,
+    limits: Array,
+    gap: float,
+    sigma: float,
+    least_give: float,
+    moves: Array,
+    multipliers: Array,
+    x: Array,
+) -> float:
+    """One pass over an agent's planes. Returns the largest change in a slack."""
+    moved = 0.0
+    for k in range(len(normals)):
+        give = inner(normals[k], moves[k])
+        if give > least_give:
+            free_slack = sigma + limits[k] - inner(normals[k], x) - give * multipliers[k]
+            change = _multiplier(free_slack, give, gap) - multipliers[k]
+            multipliers[k] += change
+            moved = max(moved, abs(change) * give)
+            for a in range(len(x)):
+                x[a] -= change * moves[k, a]
+    return moved
+
+
+@inlined
+def _unpadded(normals: Array) -> Array:
+    count = len(normals)
+    while count and not inner(normals[count - 1], normals[count - 1]):
+        count -= 1
+    return normals[:count]
 
 
 @kernel
@@ -207,32 +263,18 @@ def _apply_planes(
     normals: Array, limits: Array, gap: Array, sigma: Array, x: Array, inverse: Array, multipliers: Array, moves: Array
 ) -> None:
     """Coordinate ascent on the multipliers, each times its slack being `gap`. It needs no feasible start."""
-    dim = normals.shape[2]
     for i in range(len(x)):
-        count = normals.shape[1]
-        while count and not inner(normals[i, count - 1], normals[i, count - 1]):  # padding
-            count -= 1
-        if not count:
+        planes = _unpadded(normals[i])
+        if not len(planes):
             continue
-        multipliers[:], size = 0.0, 0.0
-        for a in range(dim):
-            size += inverse[i, a, a]
-            for k in range(count):
-                moves[k, a] = inner(inverse[i, a], normals[i, k])
+        multipliers[:] = 0.0
+        for k, normal in enumerate(planes):
+            for a in range(len(normal)):
+                moves[k, a] = inner(inverse[i, a], normal)
+        least_give = 1e-12 * _trace(inverse[i])
         for _ in range(500 if gap[i] else 20_000):
-            moved = 0.0
-            for k in range(count):
-                give = inner(normals[i, k], moves[k])
-                if give > 1e-12 * size:  # solve multiplier * (free_slack + give * multiplier) = gap
-                    free = sigma[i] + limits[i, k] - inner(normals[i, k], x[i]) - give * multipliers[k]
-                    root = math.sqrt(free * free + 4 * give * gap[i])
-                    change = (2 * gap[i] / (free + root) if free > 0 else (root - free) / (2 * give)) - multipliers[k]
-                    multipliers[k] += change
-                    moved = max(moved, abs(change) * give)
-                    for a in range(dim):
-                        x[i, a] -= change * moves[k, a]
-            if moved < 1e-12:
+            if _ascend(planes, limits[i], gap[i], sigma[i], least_give, moves, multipliers, x[i]) < 1e-12:
                 break
-        for k in range(count if gap[i] else 0):
-            if multipliers[k] > 0:
-                _stiffen(inverse[i], normals[i, k], gap[i] / multipliers[k] ** 2, moves[0])
+        for k, normal in enumerate(planes):
+            if gap[i] and multipliers[k] > 0:
+                _stiffen(inverse[i], normal, gap[i] / multipliers[k] ** 2, moves[0])
