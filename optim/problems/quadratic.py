@@ -251,11 +251,12 @@ def _ascend(
 
 
 @inlined
-def _unpadded(normals: Array) -> Array:
+def _count_planes(normals: Array) -> int:
+    """How many come before the padding."""
     count = len(normals)
     while count and not inner(normals[count - 1], normals[count - 1]):
         count -= 1
-    return normals[:count]
+    return count
 
 
 @kernel
@@ -264,7 +265,7 @@ def _apply_planes(
 ) -> None:
     """Coordinate ascent on the multipliers, each times its slack being `gap`. It needs no feasible start."""
     for i in range(len(x)):
-        planes = _unpadded(normals[i])
+        planes = normals[i, : _count_planes(normals[i])]
         if not len(planes):
             continue
         multipliers[:] = 0.0
