@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
-from flockopt.controllers._threaded import Threaded
+from flockopt.controllers._threaded import threaded
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.registry import ControllerLike, find_controller
@@ -49,7 +49,7 @@ def make_controller(
     first, threads = build(), getattr(base, "threads", 1)
     if threads == 1 or not _thread_safe(first):
         return first
-    return Threaded([first, *(build() for _ in range(threads - 1))])
+    return threaded([first, *(build() for _ in range(threads - 1))])
 
 
 def _thread_safe(controller: Controller) -> bool:

@@ -1,46 +1,64 @@
 """Flying a large batch of worlds on several threads."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._rows import Rows
 from flockopt.controllers.contract import Controller, Seed
 from flockopt.threads import Threads
 
-_ROW_ATTRIBUTES = ("infeasible", "detouring", "waypoints")
+
+def threaded(copies: Sequence[Controller]) -> Controller:
+    """One controller made of equal `copies`. It is of a subclass of theirs, so it serves wherever one of them would."""
+    return _subclass(type(copies[0]))(copies)
 
 
-class Threaded(Controller):
-    """Equal controllers, each of which flies its share of the worlds on a thread of its own.
+@cache
+def _subclass(kind: type[Controller]) -> Callable[[Sequence[Controller]], Controller]:
+    names = ("unreachable", "infeasible", *kind.row_results)
+    gathered = {name: property(partial(_Threaded._gathered, name=name)) for name in names}
+    return type(kind.__name__, (_Threaded, kind), gathered)
 
-    A world flies the same in any share. What this class does not gather from all, it reads from the first.
+
+class _Threaded(Controller):
+    """Each copy flies its share of the worlds on a thread of its own. A world flies the same in any share.
+
+    The `row_results` are gathered from all copies. Settings are read from the first.
     """
 
     def __init__(self, copies: Sequence[Controller]) -> None:
-        self._copies, self._flying, self._threads = copies, copies[:1], Threads()
-        super().__init__(copies[0].team)
-        self.gains, self.distributed = copies[0].gains, copies[0].distributed  # type: ignore[misc]
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        """So that `isinstance` answers as it does for a batch too small to share out."""
-        return type(self._copies[0])
+        self._copies = copies
+        self._flying = copies[:1]
+        self._threads = Threads()
+        Controller.__init__(self, copies[0].team)
+        self.gains = copies[0].gains
+        self.distributed = copies[0].distributed  # type: ignore[misc]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return Threaded, (self._copies,), vars(self)
+        return threaded, (self._copies,), vars(self)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _ROW_ATTRIBUTES:
-            return np.concatenate([getattr(copy, name) for copy in self._flying])
-        if name == "infeasible_count":
-            return sum(getattr(copy, name) for copy in self._flying)
-        return getattr(self._copies[0], name)
+        value = getattr(self._copies[0], name)
+        if not isinstance(value, Controller):
+            return value
+        inner: Any = threaded([getattr(copy, name) for copy in self._flying])
+        inner._flying = inner._copies
+        return inner
+
+    def default_gains(self) -> dict[str, Any]:
+        return self._copies[0].default_gains()
+
+    @property
+    def parts(self) -> tuple[Controller, ...]:
+        return self._copies[0].parts
 
     def reset(self, seed: Seed = None) -> None:
-        super().reset(seed)
+        Controller.reset(self, seed)
         for copy in self._copies:
             copy.reset(self.seed)
 
@@ -50,39 +68,56 @@ class Threaded(Controller):
             worlds = len(obs["time"]) // size
             self._flying = self._copies[:worlds]
             firsts = np.linspace(0, worlds, len(self._flying) + 1).astype(int).tolist()
-            self._shares = [slice(first * size, last * size) for first, last in pairwise(firsts)]
             seeds = self._world_seeds(obs)
             for copy, (first, last) in zip(self._flying, pairwise(firsts), strict=True):
                 copy.reset(seeds[first:last])
+            self._shares = [slice(first * size, last * size) for first, last in pairwise(firsts)]
 
     def command(self, obs: Observation) -> Array:
         velocity = np.empty((len(obs["time"]), 3))
 
         def fly(copy: Controller, rows: slice) -> None:
-            velocity[rows] = copy.velocity(_rows_of(obs, rows))
+            velocity[rows] = copy.velocity(_part(obs, rows))
 
-        self._threads.run(fly, self._pairs())
+        self._threads.run(fly, list(zip(self._flying, self._shares, strict=True)))
         return velocity
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
-        goals = [goal for copy, rows in self._pairs() if (goal := copy.goal(_rows_of(obs, rows)))]
-        return tuple(map(np.concatenate, zip(*goals, strict=True))) or None  # type: ignore[return-value]
+        ends = np.cumsum([0, *(copy._rows for copy in self._flying)]).tolist()
+        goals = [copy.goal(_part(obs, slice(*rows))) for copy, rows in zip(self._flying, pairwise(ends), strict=True)]
+        found = [goal for goal in goals if goal is not None]
+        if len(found) < len(goals):
+            return None
+        return np.concatenate([goal[0] for goal in found]), np.concatenate([goal[1] for goal in found])
+
+    def last_goal(self) -> Array | None:
+        return _joined([copy.last_goal() for copy in self._flying])
+
+    def target_estimates(self) -> Array | None:
+        return _joined([copy.target_estimates() for copy in self._flying])
 
     @property
-    def unreachable(self) -> Array:
-        return np.concatenate([copy.unreachable for copy in self._flying])
+    def infeasible_count(self) -> int:  # type: ignore[override]
+        return sum(copy.infeasible_count for copy in self._flying)
+
+    def _gathered(self, name: str) -> Array | None:
+        return _joined([getattr(copy, name) for copy in self._flying])
 
     def _sent(self) -> tuple[Any, Any]:
-        if not self._rows:
-            return 0, 0
-        counts = np.zeros((2, self._rows))
-        for copy, rows in self._pairs():
-            counts[0, rows], counts[1, rows] = copy.sent
-        return counts[0], counts[1]
+        return self._by_row(lambda copy: copy.sent[0]), self._by_row(lambda copy: copy.sent[1])
 
-    def _pairs(self) -> list[tuple[Controller, slice]]:
-        return list(zip(self._flying, self._shares, strict=True))
+    def _aired(self) -> Any:
+        return self._by_row(lambda copy: copy._aired())
+
+    def _by_row(self, count: Callable[[Controller], Any]) -> Any:
+        if not self._flying[0]._rows:
+            return 0
+        return np.concatenate([np.broadcast_to(count(copy), copy._rows) for copy in self._flying])
 
 
-def _rows_of(obs: Observation, rows: slice) -> Observation:
-    return {key: array[rows] for key, array in obs.items()}
+def _joined(shares: list[Any]) -> Array | None:
+    return None if shares[0] is None else np.concatenate(shares)
+
+
+def _part(obs: Observation, rows: slice) -> Observation:
+    return obs.part(rows) if isinstance(obs, Rows) else {key: array[rows] for key, array in obs.items()}

@@ -5,17 +5,21 @@ Internal: `bench` may use the names in `__all__`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.links import Links, count_worlds
+from flockopt.controllers._checking import ObservationChecker, leading_shape
+from flockopt.controllers._rows import MissingKeyError, Rows
+from flockopt.controllers.links import Links, count_worlds, drone_indices
 from flockopt.errors import InputError, PairingError, unknown
 from flockopt.kernel import kernel, limit, load, scale, store
-from flockopt.team import PROBLEMS, TASK_PROBLEMS, TASKS, Team
+from flockopt.observation import blank_rows, map_keys
+from flockopt.team import BEACON_FLOATS, BYTES_PER_FLOAT, PROBLEMS, TASK_PROBLEMS, TASKS, Team
 
 __all__ = ["UnknownGainError"]
 
@@ -80,7 +84,17 @@ class Controller(Capabilities, ABC):
     """True if it also does so when `reset` is given a seed for each world."""
     thread_safe: ClassVar[bool] = False
     """True if instances share nothing, so that each may fly a part of a large batch on its own thread."""
+    row_results: ClassVar[tuple[str, ...]] = ()
+    """The names of further attributes that hold a row for each drone. They are gathered from all threads."""
+    infeasible: Any = None
+    """For each row, whether the last step had no safe command; None for a controller that does not look for one."""
+    infeasible_count: int = 0
+    """Such drone-steps since `reset`."""
     _listed_seeds: list[int] | None = None
+    _checked_layout: Hashable = None
+    _planner_map: Callable[[], Observation] | None = None
+    _last_checked: Observation
+    _reads_beacons = False
 
     def __init__(self, team: Team, **gains: Any) -> None:
         if team.problem not in self.problems and team.task not in self.tasks:
@@ -95,7 +109,8 @@ class Controller(Capabilities, ABC):
         self.gains |= gains
         self.filtered = False
         """Whether a planner or a safety filter stands between this controller and the drones."""
-        self.seed, self._rows, self._row_steps = 0, 0, 0
+        self.seed = 0
+        self._rows = self._row_steps = 0
 
     @classmethod
     def build(cls, team: Team, **gains: Any) -> "Controller":
@@ -116,7 +131,10 @@ class Controller(Capabilities, ABC):
 
         World i of a batch uses seed + i, or its own entry of a list, as in a vector environment's `reset`.
         """
-        self._rows, self._row_steps, self._listed_seeds = 0, 0, None
+        self._rows = self._row_steps = 0
+        self._listed_seeds = None
+        self._reads_beacons = False
+        self._observation_checker.forget()
         given: Any = self.seed + 1 if seed is None else seed
         if np.ndim(given):
             self._listed_seeds = [int(each) for each in given]
@@ -136,6 +154,12 @@ class Controller(Capabilities, ABC):
         """
         return None
 
+    def last_goal(self) -> Array | None:
+        """Where the last step wanted each row, (M, 3): its `goal`, or else that of a controller that it wraps."""
+        if self._rows and (goal := self.goal(self._last_checked)) is not None:
+            return np.array(goal[0])
+        return next((found for part in self.parts if (found := part.last_goal()) is not None), None)
+
     def adopt_planner(self, gains: dict[str, float] | None) -> bool:
         """Take a planner with these gains inside, or drop it (None). False if it has to go around instead."""
         return self.navigates
@@ -144,35 +168,67 @@ class Controller(Capabilities, ABC):
         """Called by a planner or a filter that wraps this controller."""
         self.filtered = True
 
+    def adopt_map(self, mapped: Callable[[], Observation]) -> None:
+        """Called by a planner that wraps this controller. `mapped()` gives each row's map, as the `map_` keys."""
+        self._planner_map = mapped
+
+    def known_obstacles(self, obs: Observation) -> Observation:
+        """The still obstacles that each row knows, as the `map_` keys: the planner's map, or else the `known_map`."""
+        if "map_mask" in obs:
+            return {name: obs[name] for name in map_keys(1)}
+        return self._planner_map() if self._planner_map else blank_rows(map_keys(1), len(obs["time"]))
+
+    def target_estimates(self) -> Array | None:
+        """Where each row believes each target to be, (M, K, 3), NaN for no belief. None if it keeps no estimates."""
+        return next((found for part in self.parts if (found := part.target_estimates()) is not None), None)
+
     def __call__(self, observation: Observation) -> Array:
-        shape = np.shape(observation["position"]) if isinstance(observation, dict) and "position" in observation else ()
-        if shape[-2:] != (self.team.num_drones, 3):
+        leading = leading_shape(observation)
+        if leading[-1] != self.team.num_drones:
             raise InputError(
                 f"expected the observation of a team of {self.team.num_drones} drones, as env.step returns it"
             )
-        if len(shape) > 2:
-            rows = math.prod(shape[:-1])
-            observation = {
-                key: array.reshape(rows, *array.shape[len(shape) - 1 :]) for key, array in observation.items()
-            }
-        velocity = self.velocity(observation)
-        action = np.empty(velocity.shape, np.float32)
-        _to_action(velocity, self.team.max_speed, self.team.planar, action)
-        return action.reshape(shape)
+        velocity = self.velocity(self._observation_checker.check(observation, leading))
+        return to_action(self.team, velocity).reshape(*leading, 3)
 
     def velocity(self, obs: Observation) -> Array:
-        """`command`, after starting the rows whose clock reads zero."""
+        """`command`, after checking `obs` and starting the rows whose clock reads zero."""
+        if not isinstance(obs, Rows) or obs.layout is None:
+            obs = self._checked_rows(obs)
+        try:
+            self._start_new_rows(obs)
+            velocity = np.ascontiguousarray(self.command(obs), dtype=float)
+        except MissingKeyError:  # the step is half done, so the next one starts afresh
+            self._rows = 0
+            self._observation_checker.forget()
+            raise
+        self._last_checked = obs
+        self._row_steps += self._rows
+        self._reads_beacons |= bool(obs.beacons_read)
+        if velocity.shape != (self._rows, 3):
+            raise InputError(f"{type(self).__name__}.command must return shape {(self._rows, 3)}, not {velocity.shape}")
+        return velocity
+
+    @cached_property
+    def _observation_checker(self) -> ObservationChecker:
+        return ObservationChecker(self.team)
+
+    def _checked_rows(self, obs: Observation) -> Rows:
+        leading = leading_shape(obs)
+        rows = math.prod(leading)
+        if count_worlds(self.team, rows) * self.team.num_drones < rows:
+            raise InputError(f"expected a row for each of {self.team.num_drones} drones in each world, not {rows} rows")
+        return self._observation_checker.check(obs, leading)
+
+    def _start_new_rows(self, obs: Rows) -> None:
         time = obs["time"]
-        if self._rows != len(time):
-            self._rows, self._row_steps = len(time), 0
+        if not self._rows or self._checked_layout != obs.layout:
+            self._rows = len(time)
+            self._checked_layout = obs.layout
+            self._row_steps = 0
             self.start(obs, None)
         elif not time.all():
             self.start(obs, time == 0)
-        self._row_steps += len(time)
-        velocity = np.ascontiguousarray(self.command(obs), dtype=float)
-        if velocity.shape != (len(time), 3):
-            raise InputError(f"{type(self).__name__}.command must return shape {(len(time), 3)}, not {velocity.shape}")
-        return velocity
 
     @property
     def traffic(self) -> Traffic:
@@ -186,6 +242,14 @@ class Controller(Capabilities, ABC):
         return self._sent()
 
     @property
+    def bytes_sent(self) -> Array:
+        """The bytes that each row has put on the air since `reset`, (M,). Beacons count if they are read."""
+        beacons = 0.0
+        if self._reads_beacons and self._rows and not self.team.silent:
+            beacons = BEACON_FLOATS * BYTES_PER_FLOAT * self._row_steps / (self._rows * self.team.beacon_period)
+        return np.full(self._rows, beacons) + self._aired()
+
+    @property
     def unreachable(self) -> Array:
         """For each row, whether the planner holds it at the nearest point to a place that it cannot reach."""
         return np.zeros(self._rows, bool)
@@ -195,6 +259,11 @@ class Controller(Capabilities, ABC):
             return 0, 0
         counts = [part.sent for part in self.parts] + [links.sent for links in self._links_in_use()]
         return _total([count[0] for count in counts]), _total([count[1] for count in counts])
+
+    def _aired(self) -> Any:
+        if not self._rows:
+            return 0
+        return sum(part._aired() for part in self.parts) + sum(links.aired for links in self._links_in_use())
 
     def _links_in_use(self) -> list[Links]:
         """The links that it has opened itself, once it flies."""
@@ -230,9 +299,16 @@ def finite_velocity(controller: Controller, obs: Observation) -> Array:
     """What a wrapped controller commands, in m/s."""
     velocity = controller.velocity(obs)
     if not np.isfinite(velocity).all():
-        drone = np.argwhere(~np.isfinite(velocity))[0, 0] % controller.team.num_drones
+        drone = drone_indices(controller.team, len(velocity))[np.argwhere(~np.isfinite(velocity))[0, 0]]
         raise InputError(f"the controller's command for drone {drone} is NaN or infinite")
     return velocity
+
+
+def to_action(team: Team, velocity: Array) -> Array:
+    """Velocities in m/s, (M, 3), as an environment takes them."""
+    action = np.empty(velocity.shape, np.float32)
+    _to_action(velocity, team.max_speed, team.planar, action)
+    return action
 
 
 @kernel

@@ -19,13 +19,14 @@ from flockopt.files import run_module
 from flockopt.optim import Algorithm
 from flockopt.team import TASK_PROBLEMS
 
-__all__ = ["ControllerLike", "find_controller", "flown_classes", "plugins", "portable", "tasks_of"]
+__all__ = ["ControllerLike", "find_controller", "flown_classes", "plugins", "portable", "registered", "tasks_of"]
 
 
 ControllerClass = type[Controller] | type[DroneController] | type[Algorithm] | Algorithm
 ControllerLike = str | os.PathLike[str] | ControllerClass
 
 _REGISTRY: dict[str, ControllerClass] = {}
+_BUILT_IN: set[str] = set()
 _BY_PROBLEM: dict[tuple[str, str | None], type[Controller]] = {}
 _BY_METHOD: dict[type, str] = {}
 
@@ -36,6 +37,7 @@ def add_built_in(name: str, kind: type[Controller]) -> None:
         _BY_PROBLEM.update({(name, problem): kind for problem in kind.problems})
         return
     _REGISTRY[name] = kind
+    _BUILT_IN.add(name)
     if issubclass(kind, Optimizer):
         _BY_METHOD.setdefault(kind.method, name)
 
@@ -66,6 +68,14 @@ def register_controller(name: str, controller: ControllerClass) -> None:
         raise InputError(f"a controller called {name!r} already exists; choose another name")
     _resolved(controller, name, None)  # refuses what cannot be flown
     _REGISTRY[plain_name(name)] = controller
+
+
+def registered(name: str) -> ControllerClass | None:
+    """What a user has registered or installed under this name. None for a built-in or unknown name."""
+    key = plain_name(name)
+    if key in _REGISTRY:
+        return None if key in _BUILT_IN else _REGISTRY[key]
+    return plugins()[key].load() if key in plugins() else None
 
 
 def find_controller(name: ControllerLike, problem: str | None = None) -> tuple[type[Controller], dict[str, Any]]:

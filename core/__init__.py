@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
-from flockopt.errors import FlockoptError, InputError, PairingError, ProblemError, ScenarioError, UnavailableError
+from flockopt.errors import (
+    FlockoptError,
+    HookError,
+    InputError,
+    PairingError,
+    ProblemError,
+    ScenarioError,
+    UnavailableError,
+)
+from flockopt.observation import Key
 from flockopt.team import TASKS, Team
 
 if TYPE_CHECKING:
@@ -23,12 +32,17 @@ if TYPE_CHECKING:
     )
     from flockopt.envs import (
         FlattenTeam,
+        Mark,
         Scenario,
+        Sensor,
+        Task,
         list_scenarios,
+        list_tasks,
         load_scenario,
         make_env,
         parallel_env,
         register_scenario,
+        register_task,
     )
 
 __version__ = "0.2.0"
@@ -37,13 +51,18 @@ __all__ = [
     "DroneController",
     "FlattenTeam",
     "FlockoptError",
+    "HookError",
     "InputError",
+    "Key",
+    "Mark",
     "PairingError",
     "ProblemError",
     "Rollout",
     "SafetyFilter",
     "Scenario",
     "ScenarioError",
+    "Sensor",
+    "Task",
     "Team",
     "UnavailableError",
     "assert_collision_free_tracking",
@@ -51,12 +70,14 @@ __all__ = [
     "fly",
     "list_controllers",
     "list_scenarios",
+    "list_tasks",
     "load_scenario",
     "make_controller",
     "make_env",
     "parallel_env",
     "register_controller",
     "register_scenario",
+    "register_task",
 ]
 _FROM_BENCH = {"Rollout", "assert_collision_free_tracking", "check_controller", "fly"}
 _FROM_CONTROLLERS = {
@@ -82,7 +103,10 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-for _task in TASKS:
+gymnasium.register(
+    "flockopt/Task-v0", entry_point="flockopt.envs:FlockEnv", vector_entry_point="flockopt.envs:FlockVectorEnv"
+)
+for _task in TASKS[:3]:
     gymnasium.register(
         f"flockopt/{_task.title()}-v0",
         entry_point="flockopt.envs:FlockEnv",

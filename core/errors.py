@@ -31,6 +31,15 @@ class UnavailableError(FlockoptError, RuntimeError):
     """Something outside the package is missing: a display, an optional dependency or a cluster."""
 
 
+class HookError(FlockoptError):
+    """A hook of a user's task or sensor has raised an exception, which is this one's cause."""
+
+
+def hook_failed(owner: object, hook: str, error: Exception, time: float, drone: int | None = None) -> HookError:
+    whose = "" if drone is None else f" for drone {drone}"
+    return HookError(f"{type(owner).__name__}.{hook} failed{whose} at t = {time:.3f} s: {error!r}")
+
+
 def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
     """Word the complaint about a name that is not among `valid`."""
     choices = sorted(valid)

@@ -8,8 +8,16 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from flockopt.arrays import Observation
+from flockopt.errors import InputError
+from flockopt.observation import Key, Keys, blank_rows, common_keys, objective_keys, problem_keys
 
-TASK_PROBLEMS = {"track": "consensus", "navigate": "coupled", "allocate": "allocation"}
+TASK_PROBLEMS = {
+    "track": "consensus",
+    "navigate": "coupled",
+    "allocate": "allocation",
+    "watch": "watch",
+    "assign": "assignment",
+}
 """The kind of problem that each built-in task poses."""
 TASKS = tuple(TASK_PROBLEMS)
 PROBLEMS = (*TASK_PROBLEMS.values(), None)
@@ -125,15 +133,51 @@ class Team:
     """Whether obstacles hide what lies behind them."""
     obstacle_noise: float = 0.0
     """Standard deviation of each sensed coordinate of an obstacle."""
+    wall_loss: float = 0.0
+    """The further chance to lose a message for each obstacle in its way."""
     quantization: float = 0.0
     """The step to which the numbers in a controller's messages are rounded; zero for none."""
+    num_targets: int = 0
+    """In `watch` and `assign`, how many targets there are over the whole flight. A target's id is its number."""
+    target_range: float | None = None
+    """How far a drone sees a target; None for any distance."""
+    detection: float = 1.0
+    """The chance that a drone sees a target in its view, in one step."""
+    keys: tuple[tuple[str, Key], ...] = field(default=(), compare=False, repr=False)
+    """Further keys of the observation, from the task and the sensors."""
     objective: Objective | None = field(default=None, compare=False, repr=False)
-    """The user's `Task`, if it is one that states costs. The built-in tasks' costs are in the observation."""
+    """The user's `Task`, which states the drones' costs. None for a built-in task."""
 
     @property
     def problem(self) -> str | None:
         """The kind of problem that the task poses, as in `Task.problem`."""
         return self.objective.problem if self.objective else TASK_PROBLEMS.get(self.task)
+
+    def observation_keys(self) -> Keys:
+        """Every key of this team's observation, with the shape and type of one drone's row."""
+        keys = common_keys(self.max_links) | problem_keys(self.problem, self.max_links, self.num_targets)
+        if self.wall_loss:
+            keys["link_loss"] = Key((self.max_links,))
+        return keys | objective_keys(bool(self.target_weights), self.fences, self.rail) | dict(self.keys)
+
+    def blank_observation(self) -> Observation:
+        """An observation to fill in from your own sensors: every key, with a row for each drone.
+
+        The drones are active, unbounded and linked as `edges` says, and sense no target, drone or obstacle, so
+        they hold their positions. Set `position`, `velocity` and `time` at least: a controller starts afresh at time 0.
+        """
+        obs = blank_rows(self.observation_keys(), self.num_drones)
+        senders: list[set[int]] = [set() for _ in range(self.num_drones)]
+        for sender, receiver in self.edges or ():
+            senders[receiver].add(sender)
+            if not self.directed:
+                senders[sender].add(receiver)
+        for drone, heard in enumerate(senders):
+            if len(heard) > self.max_links:
+                raise InputError(f"edges give drone {drone} {len(heard)} neighbours; raise max_links to at least that")
+            obs["link_id"][drone, : len(heard)] = sorted(heard)
+            obs["link_mask"][drone, : len(heard)] = 1
+        return obs
 
     @property
     def wake(self) -> tuple[float, float] | None:

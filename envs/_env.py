@@ -1,6 +1,7 @@
 """The Gymnasium environment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -11,9 +12,10 @@ from flockopt.arrays import Array, Observation
 from flockopt.envs._options import checked_options, episode_scenario, set_target
 from flockopt.envs._spec import PlainSpec
 from flockopt.envs.batch.reward import RewardLike
-from flockopt.envs.batch.worlds import Worlds, checked_action, scenario_for
+from flockopt.envs.batch.worlds import Worlds, checked_action, environment_id, scenario_for
+from flockopt.envs.contract.registry import TaskLike
+from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.physics.contacts import Contact
-from flockopt.envs.records import SCORES
 from flockopt.envs.rendering.display import has_display, require_display
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
@@ -34,8 +36,9 @@ class FlockEnv(gym.Env[Observation, Array]):
     Ending: terminated by a contact (unless `on_collision="continue"`), truncated at `duration`.
 
     `scenario` is a name, a path, a `Scenario` or its keys, and further keywords override its settings.
-    `physics` names the engine, and `render_mode` is `human` or `rgb_array`. `task`, if given, must be
-    the scenario's. `reward` replaces the built-in reward: a function of an `Outcome`, or `file.py:function`.
+    `physics` names the engine, and `render_mode` is `human` or `rgb_array`. A `task` of your own replaces
+    the scenario's, while a built-in one must be the scenario's. `sensors` add keys to the observation.
+    `reward` replaces the built-in reward: a function of an `Outcome`, or `file.py:function`.
     `copy.deepcopy` and pickle give an independent environment in the same state.
     """
 
@@ -48,8 +51,9 @@ class FlockEnv(gym.Env[Observation, Array]):
         *,
         physics: str = "pybullet",
         render_mode: str | None = None,
-        task: str | None = None,
+        task: TaskLike | None = None,
         reward: RewardLike | None = None,
+        sensors: Sequence[Sensor] = (),
         **overrides: Any,
     ) -> None:
         if render_mode not in (None, "human", "rgb_array"):
@@ -61,7 +65,7 @@ class FlockEnv(gym.Env[Observation, Array]):
         # Gymnasium's checker builds every mode that an instance declares, while `gym.make` reads the class's list.
         modes = [mode for mode in self.metadata["render_modes"] if mode != "human" or has_display()]
         self.metadata = self.metadata | {"render_modes": modes}
-        self._worlds = Worlds(self.scenario, 1, physics, reward=reward)
+        self._worlds = Worlds(self.scenario, 1, physics, reward=reward, sensors=sensors)
         self._viewer: Viewer | None = None
         self._resolved: Scenario | None = None
         self.team: Team = self._worlds.team
@@ -76,7 +80,16 @@ class FlockEnv(gym.Env[Observation, Array]):
     @property
     def state(self) -> State:
         """The ground truth."""
-        return self._worlds.state(0)
+        state, marks = self._worlds.state(0), self._worlds.marks(0)
+        return state if marks is None else replace(state, marks=marks)
+
+    def is_success(self) -> bool:
+        """Whether the episode would be a success if it ended now."""
+        return not self.contacts and self._worlds.task.world_success(self._worlds.batch(), 0)
+
+    def task_metrics(self) -> dict[str, float | None]:
+        """The task's own metrics of this episode so far: means over its steps, and those of the whole episode."""
+        return self._worlds.task_metrics(0)
 
     @property
     def contacts(self) -> tuple[Contact, ...]:
@@ -89,12 +102,13 @@ class FlockEnv(gym.Env[Observation, Array]):
             self._resolved = self._worlds.resolved_scenario(0)
         return self._resolved
 
-    def set_target(self, k: int, position: ArrayLike) -> None:
+    def set_target(self, k: int, position: ArrayLike, velocity: ArrayLike | None = None) -> None:
         """Move target `k` to `position`, [x, y, z] in metres, where it stays until the next call or reset.
 
-        With [x, y] it keeps its height. The drones sense the change in the next step.
+        With [x, y] it keeps its height. The drones sense the change in the next step. A target that is moved
+        in step after step is seen to have the velocity of that motion, unless you give a `velocity` in m/s.
         """
-        set_target(self._worlds, k, position, range(1))
+        set_target(self._worlds, k, position, velocity, range(1))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -140,8 +154,7 @@ class FlockEnv(gym.Env[Observation, Array]):
             self._viewer.close()
 
     def _info(self) -> dict[str, Any]:
-        scores = self._worlds.episode.scores[0].tolist()
-        info: dict[str, Any] = dict(zip(SCORES, scores, strict=False))
+        info: dict[str, Any] = {name: float(values[0]) for name, values in self._worlds.scores().items()}
         info["reward_terms"] = {name: float(term[0]) for name, term in self._worlds.reward_terms().items()}
         info["collisions"] = int(self._worlds.sim.collisions[0])
         if info["collisions"]:
@@ -152,10 +165,10 @@ class FlockEnv(gym.Env[Observation, Array]):
 def make_env(scenario: ScenarioLike = "open", **keywords: Any) -> gym.Env[Observation, Array]:
     """`gym.make` with the id that fits the scenario's task.
 
-    `physics`, `render_mode`, `reward`, `max_episode_steps` and `disable_env_checker` go to `gym.make`.
-    Further keywords override the scenario's settings.
+    `physics`, `render_mode`, `reward`, `sensors`, `max_episode_steps` and `disable_env_checker` go to `gym.make`.
+    Further keywords override the scenario's settings, such as its `task`.
     """
-    for_gym = ("physics", "render_mode", "reward", "max_episode_steps", "disable_env_checker")
+    for_gym = ("physics", "render_mode", "reward", "sensors", "max_episode_steps", "disable_env_checker")
     options = {key: keywords.pop(key) for key in for_gym if key in keywords}
     loaded = load_scenario(scenario, **keywords)
-    return gym.make(f"flockopt/{loaded.task.title()}-v0", scenario=loaded, **options)
+    return gym.make(environment_id(loaded), scenario=loaded, **options)

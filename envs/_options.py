@@ -8,11 +8,10 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs._spec import plain_data
-from flockopt.envs.batch.path_table import hold_target
 from flockopt.envs.batch.worlds import Worlds
 from flockopt.envs.scenarios.loading import load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
-from flockopt.envs.scenarios.schema import MAX_COORDINATE
+from flockopt.envs.scenarios.schema import MAX_COORDINATE, MAX_PATH_SPEED
 from flockopt.errors import InputError, ScenarioError, unknown
 
 OPTIONS = ("start", "targets")
@@ -66,29 +65,38 @@ def world_scenarios(worlds: Worlds, options: dict[str, Any], chosen: list[int]) 
     return {w: episode_scenario(worlds, options | {key: options[key][w] for key in own}) for w in chosen}
 
 
-def set_target(worlds: Worlds, k: int, position: Any, chosen: range) -> None:
-    """Make target `k` of the chosen worlds a still point: one for all of them, or one each."""
+def set_target(worlds: Worlds, k: int, position: Any, velocity: Any, chosen: range) -> None:
+    """Take target `k` of the chosen worlds off its path: to one point for all of them, or to one each."""
     worlds.require_flying("set_target")
     count = worlds.episode.target.shape[1]
     if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 0 <= k < count:
         raise InputError(f"target {k!r} does not exist; targets are numbered 0 to {count - 1}")
-    try:
-        given = np.array(position, float, ndmin=1)
-    except (TypeError, ValueError):
-        given = np.zeros(0)
-    if given.shape[-1] not in (2, 3) or given.shape[:-1] not in ((), (len(chosen),)):
-        each = f", or one such row for each of the {len(chosen)} worlds" if len(chosen) > 1 else ""
-        raise InputError(f"a target's position must be [x, y, z] or [x, y]{each}")
+    given = _vectors("position", position, len(chosen))
     if not (np.abs(given) <= MAX_COORDINATE).all():
         raise InputError(f"a target's coordinates must be finite, and within {MAX_COORDINATE:g} m of the origin")
+    if velocity is not None:
+        velocity = _vectors("velocity", velocity, len(chosen))
+        if not (np.linalg.norm(velocity, axis=-1) <= MAX_PATH_SPEED).all():
+            raise InputError(f"a target's velocity must be finite, and at most {MAX_PATH_SPEED:g} m/s")
+        velocity = np.pad(np.atleast_2d(velocity), ((0, 0), (0, 3 - velocity.shape[-1])))
     before = worlds.episode.target[chosen, k, :3]
     points = before.copy()
     points[:, : given.shape[-1]] = given
     _warn_of_heights(
         worlds.scenario, k, points[:, 2], np.column_stack([before[:, 2], worlds.episode.start[chosen, :, 2]])
     )
-    for w, point in zip(chosen, points, strict=True):
-        hold_target(worlds.episode, w, k, point)
+    worlds.batch().move_targets((np.array(chosen), k), points, velocity)
+
+
+def _vectors(name: str, value: Any, worlds: int) -> Array:
+    try:
+        given = np.array(value, float, ndmin=1)
+    except (TypeError, ValueError):
+        given = np.zeros(0)
+    if given.shape[-1] not in (2, 3) or given.shape[:-1] not in ((), (worlds,)):
+        each = f", or one such row for each of the {worlds} worlds" if worlds > 1 else ""
+        raise InputError(f"a target's {name} must be [x, y, z] or [x, y]{each}")
+    return given
 
 
 def _warn_of_heights(scenario: Scenario, k: int, heights: Array, known: Array) -> None:

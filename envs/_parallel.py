@@ -10,7 +10,6 @@ from pettingzoo import ParallelEnv
 from flockopt.arrays import Array, Observation
 from flockopt.envs._env import FlockEnv
 from flockopt.envs.batch.worlds import checked_action
-from flockopt.envs.records import REWARD_TERMS
 from flockopt.errors import InputError
 
 
@@ -67,9 +66,9 @@ class FlockParallelEnv(ParallelEnv):
         parts = (s.position, s.velocity, s.target_position, s.target_velocity, s.obstacle_position)
         return np.concatenate(parts, dtype=np.float32).ravel()
 
-    def set_target(self, k: int, position: ArrayLike) -> None:
+    def set_target(self, k: int, position: ArrayLike, velocity: ArrayLike | None = None) -> None:
         """Move target `k` to `position`, in metres, as `FlockEnv.set_target` does."""
-        self.env.set_target(k, position)
+        self.env.set_target(k, position, velocity)
 
     def render(self) -> Any:
         return self.env.render()
@@ -79,7 +78,7 @@ class FlockParallelEnv(ParallelEnv):
 
     def _split(self, observation: Observation, info: dict[str, Any]) -> tuple[dict, dict]:
         earned = self.env._worlds.earned
-        names = REWARD_TERMS if earned is None else ("own",)
+        names = self.env._worlds.reward_names if earned is None else ("own",)
         terms = (self.env._worlds.episode.terms[0] if earned is None else earned.T).tolist()
         observations = {a: {key: _row(rows, i) for key, rows in observation.items()} for i, a in enumerate(self.agents)}
         infos = {

@@ -15,6 +15,8 @@ from flockopt.envs._options import OPTIONS, checked_options, set_target, world_s
 from flockopt.envs._spec import PlainSpec
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds, checked_action, scenario_for
+from flockopt.envs.contract.registry import TaskLike
+from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.records import SCORES
 from flockopt.envs.scenarios.loading import ScenarioLike
@@ -32,7 +34,8 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     Gymnasium's three. `max_episode_steps` truncates an episode as Gymnasium's `TimeLimit` does.
     The other arguments are those of `FlockEnv`.
 
-    `scenario`, `physics`, `task` and `reward` are as for `FlockEnv`. `render_mode` must be None.
+    `scenario`, `physics`, `task`, `reward` and `sensors` are as for `FlockEnv`. `render_mode` must be None.
+    `info["rewards"]` holds what each drone has earned in the step, (worlds, drones).
     """
 
     spec = PlainSpec()
@@ -46,9 +49,10 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         threads: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: None = None,
-        task: str | None = None,
+        task: TaskLike | None = None,
         max_episode_steps: int | None = None,
         reward: RewardLike | None = None,
+        sensors: Sequence[Sensor] = (),
         **overrides: Any,
     ) -> None:
         if render_mode is not None:
@@ -61,7 +65,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         ):
             raise InputError(f"max_episode_steps must be a whole number of at least 1, not {max_episode_steps!r}")
         self.scenario = scenario_for(task, scenario, overrides)
-        self._worlds = Worlds(self.scenario, num_envs, physics, threads, reward)
+        self._worlds = Worlds(self.scenario, num_envs, physics, threads, reward, sensors)
         self.num_envs = num_envs
         self.team: Team = self._worlds.team
         self.max_steps: int = self._worlds.max_steps
@@ -96,14 +100,22 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         """The scenario of that world's episode, with everything that was drawn at random written out."""
         return self._worlds.resolved_scenario(world)
 
-    def set_target(self, k: int, position: ArrayLike, *, world: int | None = None) -> None:
+    def task_metrics(self, world: int) -> dict[str, float | None]:
+        """The task's own metrics of that world's episode so far, as `FlockEnv.task_metrics` gives them."""
+        return self._worlds.task_metrics(world)
+
+    def set_target(
+        self, k: int, position: ArrayLike, velocity: ArrayLike | None = None, *, world: int | None = None
+    ) -> None:
         """Move target `k` of one `world`, or of all, until the next call or that world's next reset.
 
-        `position` is [x, y, z] or [x, y] in metres, or one such row for each world.
+        `position` is [x, y, z] or [x, y] in metres, or one such row for each world. `velocity` is as for `FlockEnv`.
         """
         if world is not None and not (isinstance(world, int | np.integer) and 0 <= world < self.num_envs):
             raise InputError(f"world {world!r} does not exist; worlds are numbered 0 to {self.num_envs - 1}")
-        set_target(self._worlds, k, position, range(self.num_envs) if world is None else range(world, world + 1))
+        set_target(
+            self._worlds, k, position, velocity, range(self.num_envs) if world is None else range(world, world + 1)
+        )
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -144,7 +156,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         if self._ended.any():
             restarted = self._ended.copy()
             self._restart(restarted, obs)
-            worlds.episode.scores[restarted, len(SCORES) :] = 0.0
+            worlds.episode.scores[restarted, len(SCORES) :] = worlds.episode.terms[restarted] = 0.0
         terminated, truncated, success = worlds.endings()
         judged = terminated | truncated  # a flight that `max_episode_steps` cuts short has no verdict
         if self._step_limit is not None:
@@ -152,14 +164,15 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         self._ended = terminated | truncated
         reward: Any = sum(worlds.reward_terms().values())
         verdict = {"is_success": success & judged, "_is_success": judged} if judged.any() else {}
+        rewards = _masked({"rewards": worlds.drone_rewards()}, np.ones(self.num_envs, bool))
         if mode != AutoresetMode.SAME_STEP or not self._ended.any():
-            return dict(obs), reward, terminated, truncated, self._info() | verdict
+            return dict(obs), reward, terminated, truncated, self._info() | rewards | verdict
         ended, final_obs = self._ended, np.full(self.num_envs, None)
         for w in np.flatnonzero(ended).tolist():
             final_obs[w] = {key: row.copy() for key, row in worlds.format.single(obs, w).items()}
         final = _masked({"final_obs": final_obs, "final_info": self._info(ended) | verdict}, ended)
         self._restart(ended, obs)
-        return dict(obs), reward, terminated, truncated, self._info() | final
+        return dict(obs), reward, terminated, truncated, self._info() | rewards | final
 
     def close_extras(self, **kwargs: Any) -> None:
         self._worlds.close()
@@ -171,17 +184,15 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
     def _info(self, mask: Array | None = None) -> dict[str, Any]:
         """The info of the marked worlds, or of all, laid out as Gymnasium gathers it from single environments."""
         worlds = self._worlds
-        scores, collisions = worlds.episode.scores[:, : len(SCORES)].T.copy(), worlds.sim.collisions.copy()
+        scores, collisions = worlds.scores(), worlds.sim.collisions.copy()
         terms = worlds.reward_terms()
         if mask is None:
             mask = np.ones(self.num_envs, bool)
         else:
-            for array in (*scores, collisions, *terms.values()):
+            for array in (*scores.values(), collisions, *terms.values()):
                 array[~mask] = 0
         terms = _masked(terms, mask)
-        info = _masked(
-            dict(zip(SCORES, scores, strict=False)) | {"reward_terms": terms, "collisions": collisions}, mask
-        )
+        info = _masked(scores | {"reward_terms": terms, "collisions": collisions}, mask)
         if collisions.any():
             hit = collisions > 0
             for w in np.flatnonzero(hit & ~self._has_contact).tolist():

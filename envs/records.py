@@ -11,6 +11,10 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.kernel import Vec, by_address, clamp, inlined
+from flockopt.observation import BOUND
+from flockopt.observation import NEIGHBOR_SLOTS as NEIGHBOR_SLOTS
+from flockopt.observation import OBSTACLE_SLOTS as OBSTACLE_SLOTS
+from flockopt.observation import TARGET_SLOTS as TARGET_SLOTS
 from flockopt.team import CONTROL_RATE
 
 __all__ = ["REWARD_TERMS", "SPIN", "SUBSTEPS", "VELOCITY"]
@@ -21,9 +25,7 @@ CONTROL_DT = 1 / CONTROL_RATE
 PHYSICS_DT = CONTROL_DT / SUBSTEPS
 GRAVITY = 9.81
 LEG_LENGTH = 2e-4  # m; the gap under a resting hull, wide enough to be no contact
-NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS = 8, 6, 4
 LOGGED_CONTACTS = 64
-BOUND = 1e6  # the magnitude of an unbounded quantity, and of the observation space
 # The columns at which quantities begin. A row's first quantity is at 0, and has no name.
 QUATERNION, VELOCITY, SPIN = 3, 7, 10  # of `SimState.body`
 PREDICTED, TORQUE = 3, 3  # of `SimState.observer`, and of `SimState.wrench`
@@ -73,6 +75,7 @@ class Parameters(NamedTuple):
     sensing_range: float
     search_range: float  # how far from its hull a drone's near lists reach
     target_range: float  # 0: targets are assigned
+    hands_out_targets: bool  # False: the task's own sensor tells drones of targets
     shared_targets: bool  # a drone senses every target in range, not only its own
     link_range: float  # 0: the graph is fixed
     loss: float
@@ -132,6 +135,9 @@ class EpisodeState(NamedTuple):
     pieces: Array  # (W, S, 4, 3)
     current: Array  # (K + M + 1, W) of `PIECE`: the one of each path that was read last; zeros for none
     target: Array  # (W, K, 6) position and velocity
+    target_path: Array  # (W, K, 6) the same on its path, for a target that has been moved off it
+    moved_at: Array  # (W, K) the step in which it was last moved; -1 while it follows its path
+    present: Array  # (W, K)
     estimate: Array  # (W, K, 10) a target's estimated position, velocity and acceleration, and the steps tracked
     estimator_gains: Array  # (A, 4) by steps tracked: three Kalman gains and a gate; empty if velocities are exact
     pending: Array  # (W, L, N, 3) the commands of the last steps; L is 0 without latency
@@ -144,11 +150,13 @@ class EpisodeState(NamedTuple):
     outages: Array  # (., 4) drone, other end of the link or -1, start, end
     graph: Array  # (N, D) senders of the fixed graph
     links: Array  # (W, N, D) senders now
+    link_loss: Array  # (W, N, D) the further chance to lose a message to obstacles in the way
     beacons: Array  # (W, delay + 1, N, 9) measured position, velocity and way to the targets, over the last steps
     heard: Array  # (W, N, D, 10) the last beacon received, and its sender
     goal: Array  # (W, N, 3) true centre of a drone's targets
     counted: Array  # (W, N) whether the goal enters the optimum
     places: Array  # (W, N, 3) the optimum
+    task_reward: Array  # (W, N) what a task with a reward of its own gives
     slot_error: Array  # (W, N)
     terms: Array  # (W, N, len(REWARD_TERMS))
     scores: Array  # (W, len(SCORES) + len(REWARD_TERMS))

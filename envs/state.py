@@ -10,7 +10,8 @@ from flockopt.arrays import Array
 class State:
     """A copy of the ground truth. In a vector environment every field has a leading world axis.
 
-    `time` is in seconds, and the rest in metres, m/s and rad/s.
+    `time` is in seconds, and the rest in metres, m/s and rad/s. `optimal_position` is NaN for a task with no
+    known optimum. Only a single environment's `state` lists any `marks`.
     """
 
     time: Any
@@ -24,3 +25,5 @@ class State:
     optimal_position: Array  # (N, 3)
     active: Array  # (N,)
     links: Array  # (N, D) whom each drone hears; -1 where empty
+    target_present: Array | None = None  # (K,) False before a target comes and after it has gone
+    marks: Array | None = None  # (L, 8) what the task draws, a `Mark` in each row

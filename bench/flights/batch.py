@@ -2,14 +2,13 @@
 
 import time
 from contextlib import closing
-from dataclasses import fields
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.bench.flights.meter import SAMPLE_STEPS, Meter
+from flockopt.bench.flights.meter import SAMPLE_STEPS, Ending, Meter
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.controllers import Controller, DroneController, Traffic
 from flockopt.envs import FlockVectorEnv, State
@@ -46,7 +45,7 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
     """
     with closing(FlockVectorEnv(len(seeds), pairing.scenario, physics=physics, threads=1)) as envs:
         policy = pairing.policy(envs.team)
-        meter = Meter(envs.team, pairing.scenario.tolerance, len(seeds), envs.max_steps)
+        meter = Meter(envs.team, pairing.scenario, len(seeds), envs.max_steps)
         observation, _ = envs.reset(seed=seeds)
         policy.reset(seed=seeds[0] if seeds[-1] - seeds[0] == len(seeds) - 1 else seeds)
         meter.start(envs.state)
@@ -58,6 +57,8 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
             began = time.perf_counter()
             action = policy(observation)
             seconds = time.perf_counter() - began
+            if meter.wants_estimates():
+                meter.add_estimates(policy, envs.state)
             observation, *_, info = envs.step(action)
             meter.add(policy, action, seconds, info)
             if meter.steps == 1:
@@ -72,7 +73,10 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
 
 
 class _Waste:
-    """The work that a batch has spent on worlds that have ended, in steps of one world."""
+    """The work that a batch has spent on worlds that have ended, in steps of one world.
+
+    Regrouping by it made bare `barrier` in `forest`, where most flights crash early, about four times as fast.
+    """
 
     def __init__(self, pairing: Pairing, worlds: int, max_steps: int) -> None:
         self._worlds, self._max_steps, self._spent = worlds, max_steps, 0
@@ -93,9 +97,17 @@ def _finish(
     states, contacts, traffic = envs.state, envs.contacts, _traffic(policy, meter, envs.num_envs)
     episodes = {}
     for w in ended:
-        state = State(*(getattr(states, field.name)[w].copy() for field in fields(State)))
-        own = {key: info[key][w] for key in ("is_success", "collisions")}
-        metrics = meter.metrics(w, policy, traffic[w], partial(envs.resolved_scenario, w), state, own, contacts[w])
+        state = State(**{name: value[w].copy() for name, value in vars(states).items() if value is not None})
+        ending = Ending(
+            state=state,
+            success=bool(info["is_success"][w]),
+            collisions=int(info["collisions"][w]),
+            contacts=contacts[w],
+            traffic=traffic[w],
+            task_metrics=envs.task_metrics(w),
+            resolve=partial(envs.resolved_scenario, w),
+        )
+        metrics = meter.metrics(w, policy, ending)
         trail = np.array([*(positions[w] for positions in trails), state.position[:_TRAIL_DRONES]], np.float32)
         episodes[w] = Episode(metrics, trail, state, contacts[w][0].drone if contacts[w] else None)
     return episodes

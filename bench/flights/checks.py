@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from flockopt.bench.flights.flight import Flight
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.registry import ControllerLike
 from flockopt.envs import FlockEnv
+from flockopt.envs.contract.registry import TaskLike
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError
 
@@ -29,7 +31,7 @@ def assert_collision_free_tracking(
     planner: bool | None = None,
     **settings: Any,
 ) -> None:
-    """Assert that each episode has no contact and ends with every drone within the scenario's tolerance.
+    """Assert that each episode has no contact and succeeds: as a rule, all drones end within the tolerance.
 
     `seeds` is a count or a list. `max_slot_error` also bounds the RMS slot error, in metres.
     Further keywords are as for `fly`.
@@ -54,59 +56,72 @@ def assert_collision_free_tracking(
         metrics, where = flight.metrics(), f"{flight.settings['controller']}, seed {seed}"
         if metrics["collisions"]:
             raise AssertionError(f"{where}: {metrics['first_contact']}")
+        if metrics["failure"] == flight.env.scenario.task.prototype.failure:
+            own = {"coverage": metrics["coverage"], **flight.env.task_metrics()}
+            raise AssertionError(f"{where}: {metrics['failure']}, with {own}")
         if not metrics["success"]:
             tolerance = flight.env.scenario.tolerance
             raise AssertionError(
                 f"{where}: a drone ends {metrics['final_error']:.3f} m from its slot, "
                 f"over the tolerance of {tolerance:g}"
             )
+        if max_slot_error is not None and metrics["slot_error"] is None:
+            raise InputError("max_slot_error means nothing for a task with no optimum; leave it out")
         if max_slot_error is not None and metrics["slot_error"] > max_slot_error:
             raise AssertionError(f"{where}: the slot error is {metrics['slot_error']:.4f} m, over {max_slot_error:g}")
 
 
-def check_controller(controller: ControllerLike, **gains: Any) -> None:
+def check_controller(controller: ControllerLike, *, task: TaskLike | None = None, **gains: Any) -> None:
     """Assert that a controller or an `optim.Algorithm` is finite, deterministic and local, on every task that it flies.
 
     Local means that news travels one link a round: on a line of twelve drones with one round a
     step, changing the first drone's row must not move drone k for k - 1 steps.
+    With a `task`, such as your own, it is checked on that one alone.
     """
     __tracebackhide__ = True
+    line = {"physics": "fast", "num_drones": _SIZE, "graph": "line", "rounds": 1, "on_collision": "continue"}
+    sources = _SCENARIOS if task is None else (None,)
     refusals = []
-    for scenario in _SCENARIOS:
-        with closing(
-            FlockEnv(scenario, physics="fast", num_drones=_SIZE, graph="line", rounds=1, on_collision="continue")
-        ) as env:
+    for scenario in sources:
+        with closing(FlockEnv(scenario, task=task, **line)) as env:  # type: ignore[arg-type]
+            make = partial(make_controller, controller, env, safety=False, **gains)
             try:
-                policy = make_controller(controller, env, safety=False, **gains)
+                policy = make()
             except PairingError as error:
                 refusals.append(error)
                 continue
-            task, observations = env.team.task, [env.reset(seed=0)[0]]
-            policy.reset(seed=0)
-            actions = []
-            for step in range(_STEPS):
-                actions.append(policy({key: rows.copy() for key, rows in observations[-1].items()}))
-                if not np.isfinite(actions[-1]).all():
-                    raise AssertionError(f"not finite: on {task}, the action at step {step} holds NaN or infinity")
-                observations.append(env.step(actions[-1])[0])
-            for label, again in (
-                ("after reset()", policy),
-                ("in a new instance", make_controller(controller, env, safety=False, **gains)),
-            ):
-                if not np.array_equal(actions, _replay(again, observations[:-1])):
-                    raise AssertionError(f"not deterministic: on {task}, the same seed gives other actions {label}")
-            for source in (0, _SIZE - 1) if policy.distributed else ():
-                changed = (_replay(policy, [_disturbed(obs, source) for obs in observations[:-1]]) != actions).any(
-                    axis=2
-                )
-                for step, drone in np.argwhere(changed):
-                    if (hops := abs(drone - source)) > step + 1:
-                        raise AssertionError(
-                            f"not local: on {task}, drone {drone} reacted to drone {source}, "
-                            f"{hops} links away, in step {step + 1}"
-                        )
-    if len(refusals) == len(_SCENARIOS):
+            observations, actions = _fly_briefly(env, policy)
+            for label, again in (("after reset()", policy), ("in a new instance", make())):
+                if not np.array_equal(actions, _replay(again, observations)):
+                    raise AssertionError(
+                        f"not deterministic: on {env.team.task}, the same seed gives other actions {label}"
+                    )
+            if policy.distributed:
+                _check_locality(policy, observations, actions)
+    if len(refusals) == len(sources):
         raise refusals[0]
+
+
+def _fly_briefly(env: FlockEnv, policy: Controller) -> tuple[list[Observation], Array]:
+    observations, actions = [env.reset(seed=0)[0]], []
+    policy.reset(seed=0)
+    for step in range(_STEPS):
+        actions.append(policy({key: rows.copy() for key, rows in observations[-1].items()}))
+        if not np.isfinite(actions[-1]).all():
+            raise AssertionError(f"not finite: on {env.team.task}, the action at step {step} holds NaN or infinity")
+        observations.append(env.step(actions[-1])[0])
+    return observations[:-1], np.array(actions)
+
+
+def _check_locality(policy: Controller, observations: list[Observation], actions: Array) -> None:
+    for source in (0, _SIZE - 1):
+        changed = (_replay(policy, [_disturbed(obs, source) for obs in observations]) != actions).any(axis=2)
+        for step, drone in np.argwhere(changed):
+            if (hops := abs(drone - source)) > step + 1:
+                raise AssertionError(
+                    f"not local: on {policy.team.task}, drone {drone} reacted to drone {source}, "
+                    f"{hops} links away, in step {step + 1}"
+                )
 
 
 def _replay(policy: Controller, observations: list[Observation]) -> Array:
@@ -117,6 +132,6 @@ def _replay(policy: Controller, observations: list[Observation]) -> Array:
 def _disturbed(observation: Observation, drone: int) -> Observation:
     changed = {key: rows.copy() for key, rows in observation.items()}
     for k, (key, rows) in enumerate(changed.items()):
-        if rows.dtype == np.float32 and key != "time":
+        if rows.dtype == np.float32 and key not in ("time", "link_loss"):
             rows[drone] += 0.1 + 0.01 * k
     return changed

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.bench.flights.meter import SAMPLE_STEPS, Meter
+from flockopt.bench.flights.meter import SAMPLE_STEPS, Ending, Meter
 from flockopt.bench.flights.pairing import Pairing, controller_name, has_planner
+from flockopt.bench.flights.recording import Recording
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller
 from flockopt.controllers.registry import ControllerLike
@@ -19,9 +20,6 @@ from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError
 
 __all__ = ["Flight"]
-
-
-MAX_RECORDED_BYTES = 4 * 2**30
 
 
 class Flight:
@@ -46,12 +44,7 @@ class Flight:
         self.env = FlockEnv(pairing.scenario, physics=physics, render_mode=render_mode)
         try:
             self.policy: Controller = pairing.policy(self.env.team)
-            self._shapes = (
-                {"action": np.zeros(self.env.action_space.shape or (), np.float32), **vars(self.env.state)}
-                if record
-                else {}
-            )
-            self._check_room()
+            self._recording = Recording(self.env) if record else None
         except BaseException:
             self.env.close()
             raise
@@ -61,26 +54,15 @@ class Flight:
             "physics": physics,
             "safety": safety,
             "planner": has_planner(pairing.controller, safety, planner),
-            "settings": settings,
+            "settings": settings | ({"task": str(pairing.scenario.task)} if "task" in settings else {}),
         }
-        self._meter = Meter(self.env.team, self.env.scenario.tolerance, 1, self.env.max_steps)
-        self._arrays = {
-            key: np.zeros((self.env.max_steps, *np.shape(a)), np.asarray(a).dtype) for key, a in self._shapes.items()
-        }
+        self._meter = Meter(self.env.team, self.env.scenario, 1, self.env.max_steps)
         self._info: dict[str, Any] = {}
 
     @property
     def steps(self) -> int:
         """How many control steps have been flown."""
         return self._meter.steps
-
-    def _check_room(self) -> None:
-        size = self.env.max_steps * sum(np.asarray(array).nbytes for array in self._shapes.values())
-        if size > MAX_RECORDED_BYTES:
-            raise InputError(
-                f"recording this flight would take {size / 2**30:.1f} GiB, over the limit of "
-                f"{MAX_RECORDED_BYTES // 2**30}; shorten it, or fly it without recording"
-            )
 
     def run(self, after_step: Callable[[], bool | None] | None = None) -> None:
         """Fly to the end, or until `after_step` returns True. What was flown stays readable after an error."""
@@ -93,10 +75,11 @@ class Flight:
                 began = time.perf_counter()
                 action = policy(observation)
                 seconds = time.perf_counter() - began
+                if meter.wants_estimates():
+                    meter.add_estimates(policy, env.state)
                 observation, _, _, _, self._info = env.step(action)
-                if self._arrays:
-                    for key, value in (("action", action), *vars(env.state).items()):
-                        self._arrays[key][meter.steps] = value
+                if self._recording:
+                    self._recording.add(meter.steps, action, env.state, policy.last_goal())
                 meter.add(policy, action, seconds, self._info)
                 if meter.steps % SAMPLE_STEPS == 0:
                     meter.sample(env.state.position)
@@ -107,13 +90,22 @@ class Flight:
 
     def metrics(self) -> dict[str, Any]:
         """docs/benchmarks.md defines each."""
-        env, policy = self.env, self.policy
-        return self._meter.metrics(
-            0, policy, policy.traffic, env.resolved_scenario, env.state, self._info, env.contacts
+        env = self.env
+        ending = Ending(
+            state=env.state,
+            success=bool(self._info.get("is_success", False)),
+            collisions=int(self._info["collisions"]),
+            contacts=env.contacts,
+            traffic=self.policy.traffic,
+            task_metrics=env.task_metrics(),
+            resolve=env.resolved_scenario,
         )
+        return self._meter.metrics(0, self.policy, ending)
 
     def rollout(self) -> Rollout:
-        arrays = self._arrays | dict(zip(SERIES, self._meter.series[..., 0].T, strict=True))
+        arrays = dict(zip(SERIES, self._meter.series[..., 0].T, strict=True))
+        if self._recording:
+            arrays = self._recording.arrays | arrays
         arrays = {key: array[: self.steps] for key, array in arrays.items()}
         return Rollout(self.env.resolved_scenario(), arrays, self.metrics(), self.env.contacts, self.settings)
 
@@ -133,7 +125,8 @@ def fly(
     `scenario` is a name, a path or a `Scenario`, and `controller` defaults to the scenario's. `seed`
     draws the layout, the noise and the lost messages, and `physics` names the engine. `safety` adds
     the filter and `planner` the routing; with None, the planner is on whenever the filter is.
-    Further keywords override the scenario's settings or, failing that, the controller's gains.
+    Further keywords override the scenario's settings, such as its `task`, or failing that the task's own settings
+    or the controller's gains.
     `safety.<gain>` and `planner.<gain>` go to those two.
     """
     flight = Flight(scenario, controller, seed=seed, physics=physics, safety=safety, settings=settings, planner=planner)

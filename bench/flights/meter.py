@@ -1,7 +1,8 @@
 """Measuring the first episode of every world in a batch. A single flight is a batch of one."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,22 +11,43 @@ from flockopt.bench.flights.rollout import SERIES
 from flockopt.bench.flights.shortest_path import path_ratio
 from flockopt.controllers import Controller, Traffic
 from flockopt.envs import Contact, Scenario, State
+from flockopt.errors import InputError
 from flockopt.team import Team
 
 SAMPLE_STEPS = 4  # between two samples of the drones' positions
+_ESTIMATE_STEPS = 12  # and of their estimates
 _STUCK_SECONDS, _STUCK_SHARE = 5.0, 0.05  # a drone is stuck if it ends with so long at under this share of its speed
+_ERRORS = ("center_error", "slot_error", "final_error", "arrived", "settling_time", "path_ratio")
+
+
+class Ending(NamedTuple):
+    """How one world's flight has ended."""
+
+    state: State
+    success: bool
+    collisions: int
+    contacts: tuple[Contact, ...]
+    traffic: Traffic
+    task_metrics: dict[str, float | None]
+    resolve: Callable[[], Scenario]
+    """Gives its resolved scenario."""
 
 
 class Meter:
     """Collects what the metrics need, step by step. docs/benchmarks.md defines each metric."""
 
-    def __init__(self, team: Team, tolerance: float, worlds: int, max_steps: int) -> None:
-        self._tolerance = tolerance
-        self.team, self.max_steps, self.steps = team, max_steps, 0
+    def __init__(self, team: Team, scenario: Scenario, worlds: int, max_steps: int) -> None:
+        self.team = team
+        self.max_steps = max_steps
+        self.steps = 0
         self.series = np.zeros((max_steps, len(SERIES), worlds))
+        self._scenario = scenario
         self._shape = (worlds, team.num_drones)
-        self._seconds, self._effort = 0.0, np.zeros(worlds)
-        self._infeasible, self._length = np.zeros(self._shape, np.int64), np.zeros(self._shape)
+        self._seconds = 0.0
+        self._effort = np.zeros(worlds)
+        self._infeasible = np.zeros(self._shape, np.int64)
+        self._length = np.zeros(self._shape)
+        self._estimate_squares, self._estimate_count = np.zeros((2, worlds))
         window = min(round(_STUCK_SECONDS / team.dt), max_steps // 3)
         self._late_step = (max_steps - max(window, 1)) // SAMPLE_STEPS * SAMPLE_STEPS
 
@@ -33,13 +55,30 @@ class Meter:
         self._start = self._sampled = self._late = state.position.reshape(*self._shape, 3)
         self._first_targets = state.target_position.reshape(self._shape[0], -1, 3)
 
+    def wants_estimates(self) -> bool:
+        return self.team.problem == "watch" and self.steps % _ESTIMATE_STEPS == 0
+
+    def add_estimates(self, policy: Controller, state: State) -> None:
+        """Compare the policy's estimates with the `state` that it has just observed, over present targets."""
+        if (estimates := policy.target_estimates()) is None:
+            return
+        worlds, dim = self._shape[0], self.team.dim
+        misses = estimates.reshape(*self._shape, -1, 3) - state.target_position.reshape(worlds, 1, -1, 3)
+        squares = np.square(misses[..., :dim]).sum(axis=-1)
+        counted = np.reshape(state.target_present, (worlds, 1, -1)) & state.active.reshape(worlds, -1, 1)  # type: ignore[arg-type]
+        counted &= np.isfinite(squares)
+        self._estimate_squares += np.where(counted, squares, 0.0).sum(axis=(1, 2))
+        self._estimate_count += counted.sum(axis=(1, 2))
+
     def add(self, policy: Controller, action: Array, seconds: float, info: dict[str, Any]) -> None:
         """One control step: the action, how long the policy took to find it, and the info that followed."""
-        self._seconds += seconds if self.steps else 0.0  # the first step compiles
-        self.series[self.steps].flat = np.array([info[name] for name in SERIES])
+        if self.steps:  # the first step compiles
+            self._seconds += seconds
+        for k, name in enumerate(SERIES):
+            self.series[self.steps, k] = info.get(name, math.nan)
         self._effort += np.square(action, dtype=float).reshape(len(self._effort), -1).sum(axis=1)
-        if (infeasible := getattr(policy, "infeasible", None)) is not None:
-            self._infeasible += np.reshape(infeasible, self._shape)
+        if policy.infeasible is not None:
+            self._infeasible += np.reshape(policy.infeasible, self._shape)
         self.steps += 1
 
     def sample(self, position: Array) -> None:
@@ -50,58 +89,72 @@ class Meter:
         if self.steps == self._late_step:
             self._late = position
 
-    def metrics(
-        self,
-        w: int,
-        policy: Controller,
-        traffic: Traffic,
-        resolve: Callable[[], Scenario],
-        state: State,
-        info: dict[str, Any],
-        contacts: tuple[Contact, ...],
-    ) -> dict[str, Any]:
-        """The metrics of world `w` so far, from its last state and info. `resolve` gives its resolved scenario."""
-        team, steps = self.team, self.steps
-        center, slot, worst, clearance, coverage = self.series[:steps, :, w].T
-        unsettled = np.flatnonzero(worst >= self._tolerance)
-        settled_at = int(unsettled[-1]) + 1 if len(unsettled) else 0
-        away = state.active & (np.linalg.norm(state.position - state.optimal_position, axis=1) >= self._tolerance)
+    def metrics(self, w: int, policy: Controller, ending: Ending) -> dict[str, Any]:
+        """The metrics of world `w` so far."""
+        team, steps, state = self.team, self.steps, ending.state
+        series = dict(zip(SERIES, self.series[:steps, :, w].T, strict=True))
+        misses = np.linalg.norm(state.position - state.optimal_position, axis=1)
+        away = state.active & (misses >= self._scenario.tolerance)
         unreachable = policy.unreachable.reshape(self._shape)[w]
-        success = bool(info.get("is_success", False))
-        return {
-            "success": success,
-            "failure": None if success else self._failure(w, state.position, away, unreachable, bool(contacts)),
+        kinds = [contact.kind for contact in ending.contacts]
+        metrics = {
+            "success": ending.success,
+            "failure": None if ending.success else self._failure(w, state.position, away, unreachable, bool(kinds)),
             "completed": steps == self.max_steps,
-            "collisions": int(info["collisions"]),
-            "first_contact": str(contacts[0]) if contacts else None,
-            "min_clearance": float(clearance.min()),
-            "center_error": _rms(center[steps // 3 :]),
-            "slot_error": _rms(slot[steps // 3 :]),
-            "final_error": float(worst[-1]),
-            "arrived": float(np.mean(~away)),
+            "collisions": ending.collisions,
+            "drone_contacts": kinds.count("drone"),
+            "obstacle_contacts": kinds.count("obstacle"),
+            "other_contacts": kinds.count("floor") + kinds.count("geofence"),
+            "first_contact": str(ending.contacts[0]) if kinds else None,
+            "min_clearance": float(series["clearance"].min()),
+            **self._errors(w, series, away, ending),
             "unreachable": int(unreachable.sum()),
-            "settling_time": settled_at * team.dt if settled_at < steps else None,
-            "path_ratio": self._path_ratio(w, resolve, state),
-            "coverage": float(coverage.mean()),
+            "coverage": float(series["coverage"].mean()),
             "control_effort": float(self._effort[w]) * team.max_speed**2 / (steps * team.num_drones),
-            "messages_per_second": traffic.messages,
-            "floats_per_second": traffic.floats,
+            "messages_per_second": ending.traffic.messages,
+            "floats_per_second": ending.traffic.floats,
+            "bytes_per_second": float(policy.bytes_sent.reshape(self._shape)[w].mean()) / (steps * team.dt),
             "infeasible_steps": int(self._infeasible[w].sum()),
             "duration": steps * team.dt,
             "compute_ms": 1e3 * self._seconds / max(steps - 1, 1) / len(self._effort),
         }
+        if team.problem == "watch":
+            count = self._estimate_count[w]
+            metrics["estimate_error"] = math.sqrt(self._estimate_squares[w] / count) if count else None
+        if taken := metrics.keys() & ending.task_metrics.keys():
+            raise InputError(f"the task's metric {min(taken)!r} has the name of a built-in one; rename it")
+        return metrics | ending.task_metrics
 
-    def _path_ratio(self, w: int, resolve: Callable[[], Scenario], state: State) -> float | None:
+    def _errors(self, w: int, series: dict[str, Array], away: Array, ending: Ending) -> dict[str, float | None]:
+        """Against the optimum, where the task has one."""
+        worst, steps = series["max_slot_error"], self.steps
+        if np.isnan(worst[-1]):
+            return dict.fromkeys(_ERRORS)
+        unsettled = np.flatnonzero(worst >= self._scenario.tolerance)
+        settled_at = int(unsettled[-1]) + 1 if len(unsettled) else 0
+        return {
+            "center_error": _rms(series["center_error"][steps // 3 :]),
+            "slot_error": _rms(series["slot_error"][steps // 3 :]),
+            "final_error": float(worst[-1]),
+            "arrived": float(np.mean(~away)),
+            "settling_time": settled_at * self.team.dt if settled_at < steps else None,
+            "path_ratio": self._path_ratio(w, ending),
+        }
+
+    def _path_ratio(self, w: int, ending: Ending) -> float | None:
+        state = ending.state
         if not np.array_equal(state.target_position, self._first_targets[w]):
             return None  # as `path_ratio` would say, but writing moving paths out takes a tenth of a batched flight
         flown = self._length[w] + np.linalg.norm(state.position - self._sampled[w], axis=1)
-        return path_ratio(resolve(), self._start[w], state.position, state.optimal_position, flown)
+        return path_ratio(ending.resolve(), self._start[w], state.position, state.optimal_position, flown)
 
     def _failure(self, w: int, position: Array, away: Array, unreachable: Array, contact: bool) -> str:
         if contact:
             return "contact"
         if self.steps < self.max_steps:
             return "interrupted"
+        if not away.any():
+            return self._scenario.task.prototype.failure
         if (away & unreachable).any():
             return "unreachable"
         reach = self.team.max_speed * (self.steps - self._late_step) * self.team.dt

@@ -13,7 +13,6 @@ from flockopt.controllers.contract import UnknownGainError
 from flockopt.controllers.registry import ControllerLike, find_controller, flown_classes, portable
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
-from flockopt.envs.tasks import task_class
 from flockopt.errors import InputError, unknown
 from flockopt.team import Team
 
@@ -21,7 +20,7 @@ __all__ = ["default_controller"]
 
 
 def default_controller(scenario: Scenario) -> str:
-    return scenario.controller or task_class(scenario.task).default_controller
+    return scenario.controller or scenario.task.default_controller
 
 
 def controller_name(controller: ControllerLike) -> str:
@@ -50,8 +49,8 @@ class UnknownSettingError(InputError):
 class Pairing:
     """A scenario with its overrides, and the controller that is to fly it.
 
-    A key of `settings` is the filter's (`safety.`), the planner's (`planner.`), the scenario's, or
-    else the controller's (also as `controller.`).
+    A key of `settings` is the filter's (`safety.`), the planner's (`planner.`), the scenario's, its
+    task's (also as `task.`), or else the controller's (also as `controller.`).
     """
 
     def __init__(
@@ -73,6 +72,9 @@ class Pairing:
             else:
                 self._gains["controller"][key] = value
         self.scenario = load_scenario(scenario, **overrides)
+        own = self.scenario.task.prototype.setting_types()
+        if of_task := [key for key in settings if key in self._gains["controller"] and key in own]:
+            self.scenario = load_scenario(self.scenario, **{key: self._gains["controller"].pop(key) for key in of_task})
         self.controller = controller or default_controller(self.scenario)
         self._safety, self._planner, self._settings = safety, planner, settings
 
@@ -93,7 +95,13 @@ class Pairing:
             )
         except UnknownGainError as error:
             if error.name in self._settings:
-                refusal = UnknownSettingError(unknown("setting or gain", error.name, {*SETTINGS, *error.valid}))
+                refusal = UnknownSettingError(
+                    unknown(
+                        "setting or gain",
+                        error.name,
+                        {*SETTINGS, *self.scenario.task.prototype.setting_types(), *error.valid},
+                    )
+                )
                 refusal.name = error.name
                 raise refusal from None
             raise

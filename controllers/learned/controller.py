@@ -12,7 +12,7 @@ from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.features import Senses
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import Policy
-from flockopt.controllers.links import Links
+from flockopt.controllers.links import Links, count_worlds
 from flockopt.errors import PairingError
 from flockopt.team import BEACON_FLOATS, Team
 
@@ -58,7 +58,7 @@ class _Pilot(Controller):
 
     def _act(self, rows: Array) -> Array:
         # A product for each world: its rounding depends on its size, and a world must fly the same in any batch.
-        worlds = rows.reshape(-1, self.team.num_drones, rows.shape[1])
+        worlds = rows.reshape(count_worlds(self.team, len(rows)), -1, rows.shape[1])
         return self._policy.record["speed"] * self._policy(worlds).reshape(-1, 3)
 
 

@@ -33,7 +33,6 @@ from flockopt.envs.scenarios import splines
 from flockopt.envs.scenarios.layout import Layout
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.estimation import estimator_gains
-from flockopt.envs.tasks import task_class
 from flockopt.team import BEACON_FLOATS, CONTROL_RATE, SHAPES, beacon_period
 
 
@@ -54,7 +53,8 @@ def _parameters(scenario: Scenario) -> Parameters:
         sensing_range=drones.sensing_range,
         search_range=max(drones.sensing_range, 1.0) + drones.radius,
         target_range=drones.target_range or 0.0,
-        shared_targets=task_class(scenario.task).in_formation and bool(drones.target_range),
+        hands_out_targets=scenario.task.prototype.hands_out_targets,
+        shared_targets=scenario.task.in_formation and bool(drones.target_range),
         link_range=scenario.network.range or 0.0,
         loss=scenario.network.loss,
         position_noise=conditions.position_noise,
@@ -121,6 +121,9 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         pieces=zeros(*pieces.shape),
         current=np.zeros((len(first) - 1, worlds), PIECE),
         target=zeros(targets, 6),
+        target_path=zeros(targets, 6),
+        moved_at=zeros(targets, dtype=np.int64),
+        present=zeros(targets, dtype=bool),
         estimate=zeros(targets * estimated, AGE + 1),
         estimator_gains=estimator_gains(conditions.target_noise) if estimated else np.zeros((0, 4)),
         pending=zeros(int(conditions.latency * CONTROL_RATE) + 2 if conditions.latency else 0, n, 3),
@@ -133,11 +136,13 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         outages=np.array(outages, float).reshape(-1, 4),
         graph=senders.astype(np.int32),
         links=zeros(*senders.shape, dtype=np.int32),
+        link_loss=zeros(*senders.shape),
         beacons=zeros(round(network.delay * CONTROL_RATE) + 1, n, BEACON_FLOATS),
         heard=zeros(*senders.shape, SENDER + 1),
         goal=zeros(n, 3),
         counted=zeros(n, dtype=bool),
         places=zeros(n, 3),
+        task_reward=zeros(n),
         slot_error=zeros(n),
         terms=zeros(n, len(REWARD_TERMS)),
         scores=zeros(len(SCORES) + len(REWARD_TERMS)),
@@ -160,6 +165,8 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
     for cleared in (sim.step, sim.body, sim.observer, sim.command, sim.hits, sim.collisions, episode.pending):
         cleared[w] = 0
     sim.touching[w] = episode.links[w] = episode.heard[w] = -1
+    episode.moved_at[w] = -1
+    episode.present[w] = True
     episode.estimate[w] = 0
     start, radius = layout.start.copy(), sim.params.radius
     resting = sim.may_land[w] = start[:, 2] < radius + layouts.START_GAP - 1e-9

@@ -11,7 +11,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.records import EpisodeState
 from flockopt.envs.scenarios import splines
-from flockopt.envs.scenarios.layout import Paths, still
+from flockopt.envs.scenarios.layout import Paths
 from flockopt.errors import InputError
 
 MAX_BATCH_WAYPOINTS = 50_000_000
@@ -35,15 +35,6 @@ def write_paths(episode: EpisodeState, w: int, paths: list[Paths]) -> EpisodeSta
     episode.knots[w] = math.inf
     episode.knots[w, columns], episode.pieces[w, columns] = knots, pieces
     return episode
-
-
-def hold_target(episode: EpisodeState, w: int, k: int, position: Array) -> None:
-    """Replace the path of target `k` in world `w` by a still point."""
-    _, knots, pieces = splines.pack([still(position[None])])
-    begin, end = episode.first[k : k + 2]
-    episode.knots[w, begin:end] = math.inf
-    episode.knots[w, begin], episode.pieces[w, begin] = knots[0], pieces[0]
-    episode.target[w, k], episode.current[k, w] = (*position, 0.0, 0.0, 0.0), 0
 
 
 def _columns(first: Array, into: Array) -> Array:

@@ -23,7 +23,8 @@ class Outcome:
     """What a reward function is given after a step. Every array has the leading axes (worlds, drones).
 
     `state` is the ground truth and `observation` what the drones sense. `action` is a share of `max_speed`.
-    `slot_error` and `clearance`, the least gap during the step, are in metres. `contacts` counts those that began
+    `slot_error` and `clearance`, the least gap during the step, are in metres; the error is NaN for a task with no
+    optimum. `contacts` counts those that began
     in the step, and `terms` holds the built-in reward's terms by name.
     """
 

@@ -6,10 +6,10 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
 from flockopt.envs.physics.contacts import is_calm
 from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY, EpisodeState, SimState
-from flockopt.envs.sensing import near, neighbors, sensors
+from flockopt.envs.sensing import beacons, links, near, neighbors, own_state, targets
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.kernel import Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub, subroutine
+from flockopt.kernel import ZERO, Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub, subroutine
 from flockopt.team import CONTROL_RATE
 
 _DRONES_IN_CACHE = 1024
@@ -54,11 +54,14 @@ def _needs_reading(first: Array, path: int, time: float) -> bool:
 
 @subroutine
 def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> None:
-    first, targets = episode.first, episode.target[w]
-    for k in range(len(targets)):
-        evaluate(episode, w, k, time, targets[k])
+    first, target = episode.first, episode.target[w]
+    for k in range(len(target)):
+        moved_at = episode.moved_at[w, k]
+        evaluate(episode, w, k, time, target[k] if moved_at < 0 else episode.target_path[w, k])
+        if 0 <= moved_at < sim.step[w] - 1:
+            store(target[k], ZERO, PATH_VELOCITY)
     for k in range(len(sim.shape)):
-        obstacle, path = sim.obstacle[w, k], len(targets) + k
+        obstacle, path = sim.obstacle[w, k], len(target) + k
         if _needs_reading(first, path, time):
             evaluate(episode, w, path, time + CONTROL_DT, obstacle)
             ahead = load(obstacle)
@@ -89,16 +92,17 @@ def _perceive_block(
         neighbors.index(grid, sim.body[w])
         neighbors.find_near(sim, grid, w)
         sim.calm[w] = is_calm(sim, w)
-        neighbors.find_links(sim, episode, grid, w, sim.step[w] / CONTROL_RATE)
+        links.find_links(sim, episode, grid, w, sim.step[w] / CONTROL_RATE)
     run = len(worlds) if (worlds[-1] - worlds[0] + 1 == len(worlds)) else 1  # worlds come in rising order
     for k in range(0, len(worlds), run):
-        sensors.clear_lists(obs, worlds[k], worlds[k] + run)
+        own_state.clear_lists(obs, worlds[k], worlds[k] + run)
     for w in worlds:
-        sensors.sense_self(sim, episode, obs, w)
+        own_state.sense_self(sim, episode, obs, w)
     for w in worlds:
         near.sense_near(sim, obs, w)
     for w in worlds:
-        neighbors.index(grid, sim.body[w])
-        sensors.sense_targets(sim, episode, obs, grid, w)
+        if sim.params.hands_out_targets:
+            neighbors.index(grid, sim.body[w])
+            targets.sense_targets(sim, episode, obs, grid, w)
     for w in worlds:
-        sensors.sense_links(sim, episode, obs, w)
+        beacons.sense_links(sim, episode, obs, w)

@@ -11,10 +11,11 @@ from flockopt.team import Team
 def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], link_slots: int) -> Team:
     graph, fence, network = scenario.graph(), layouts.geofence(scenario), scenario.network
     targets = np.concatenate([paths.points[np.searchsorted(paths.times[1:], 0.0)] for paths in sample.targets])
-    spread = np.linalg.norm(targets - targets.mean(axis=0), axis=-1).max()
+    hidden = not scenario.task.prototype.hands_out_targets
+    spread = 0.0 if hidden else np.linalg.norm(targets - targets.mean(axis=0), axis=-1).max()
     sensor, constraints = scenario.sensor, scenario.constraints
     return Team(
-        task=scenario.task,
+        task=str(scenario.task),
         num_drones=scenario.num_drones,
         edges=tuple(graph.edges) if graph else None,
         directed=bool(graph and graph.directed),
@@ -42,6 +43,10 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
         occlusion=scenario.conditions.occlusion,
         obstacle_noise=scenario.conditions.obstacle_noise,
         quantization=network.quantization,
+        wall_loss=network.wall_loss,
+        num_targets=len(targets),
+        target_range=scenario.drones.target_range,
+        detection=scenario.conditions.detection,
         silent=network.silent,
         target_weights=sensor.weights if sensor else None,
         fences=len(constraints.fences) if constraints else 0,

@@ -3,7 +3,7 @@
 Internal: `bench` may use the names in `__all__`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,53 +11,68 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.envs import records
 from flockopt.envs.batch import buffers, path_table
+from flockopt.envs.batch.assembly import assemble
 from flockopt.envs.batch.resources import available_cores, require_memory
 from flockopt.envs.batch.reward import Outcome, OwnReward, RewardLike
+from flockopt.envs.batch.scoring import score
 from flockopt.envs.batch.stepping import perceive, take_commands
 from flockopt.envs.batch.team import make_team
+from flockopt.envs.contract.batch import Batch
+from flockopt.envs.contract.registry import TaskLike, find_task
+from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.physics.contacts import Contact, logged_contacts
 from flockopt.envs.physics.engine import engine_class
-from flockopt.envs.records import QUATERNION, SPIN, VELOCITY
 from flockopt.envs.scenarios import resolving, sampling
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
-from flockopt.envs.sensing.known_map import map_keys, tell_map
-from flockopt.envs.sensing.lidar import Fan, scan
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays, ObservationFormat
 from flockopt.envs.state import State
-from flockopt.envs.tasks import task_class
-from flockopt.envs.tasks.scoring import score
-from flockopt.errors import InputError, ScenarioError, unknown
-from flockopt.team import CONTROL_RATE, TASKS
+from flockopt.errors import InputError, ScenarioError
+from flockopt.team import CONTROL_RATE
 from flockopt.threads import Threads
 
 __all__ = ["Worlds"]
 
 
+_INFO_KEYS = {*records.SCORES, "reward_terms", "rewards", "collisions", "first_contact", "is_success"}
 MAX_BATCH_DRONES = 1_000_000
 _DRONES_PER_THREAD = 1000  # below this, handing work to a thread costs more than it saves
 
 
-def scenario_for(task: str | None, scenario: ScenarioLike | Mapping | None, overrides: dict[str, Any]) -> Scenario:
+def scenario_for(task: TaskLike | None, scenario: ScenarioLike | Mapping | None, overrides: dict[str, Any]) -> Scenario:
+    """A built-in `task` is that of a Gymnasium id, and must be the scenario's. A user's own replaces the scenario's."""
+    name = None if task is None else find_task(task)
     if isinstance(scenario, Mapping):  # as an environment's spec keeps it
-        scenario = Scenario.from_dict(scenario)
-    if task is not None and task not in TASKS:
-        raise InputError(unknown("task", task, TASKS))
-    loaded = load_scenario(task_class(task or "track").default_scenario if scenario is None else scenario, **overrides)
-    if task is not None and loaded.task != task:
+        scenario = Scenario.from_dict(scenario if name is None or name.built_in else {**scenario, "task": name})
+    if name is not None and not name.built_in:
+        overrides = {"task": name, **overrides}
+    if scenario is None:
+        scenario = (name or find_task("track")).prototype.default_scenario
+    loaded = load_scenario(scenario, **overrides)
+    if name is not None and loaded.task != name:
         raise ScenarioError(
-            f"this scenario's task is {loaded.task!r}, not {task!r}: use flockopt/{loaded.task.title()}-v0, "
+            f"this scenario's task is {loaded.task!r}, not {name!r}: use {environment_id(loaded)}, "
             "or flockopt.make_env, which picks the id"
         )
     return loaded
+
+
+def environment_id(scenario: Scenario) -> str:
+    return f"flockopt/{scenario.task.title() if scenario.task.built_in else 'Task'}-v0"
 
 
 class Worlds:
     """`count` worlds of one scenario. A copy or a pickle goes on from the same state, on its own."""
 
     def __init__(
-        self, scenario: Scenario, count: int, physics: str, threads: int | None = 1, reward: RewardLike | None = None
+        self,
+        scenario: Scenario,
+        count: int,
+        physics: str,
+        threads: int | None = 1,
+        reward: RewardLike | None = None,
+        sensors: Sequence[Sensor] = (),
     ) -> None:
         size = scenario.num_drones
         if not 1 <= count <= MAX_BATCH_DRONES // size:
@@ -69,20 +84,25 @@ class Worlds:
         """Each drone's last reward, where the user has given their own."""
         engine = engine_class(physics)
         require_memory(physics, count, engine.bytes_per_world)
-        self.scenario, self.count = scenario, count
+        self.scenario = scenario
+        self.count = count
+        self._all = np.arange(count)
         self.max_steps = max(round(scenario.duration * CONTROL_RATE), 1)
         self.layouts = [sampling.draw(scenario, np.random.default_rng(0))] * count
         path_table.check_waypoints(count * sum(paths.points.size // 3 for paths in self.layouts[0].paths()))
         self.sim, self.episode = buffers.allocate(scenario, self.layouts[0], count)
         self.engine = engine(self.sim)
         link_slots = self.episode.graph.shape[1]
-        self.team = make_team(scenario, self.layouts[0], engine, link_slots)
-        self.task = task_class(scenario.task)(scenario)
-        extra = self.task.keys(link_slots) | (map_keys(len(self.sim.shape)) if scenario.known_map else {})
-        self._fan = Fan.of(scenario.drones.lidar) if scenario.drones.lidar else None
-        extra |= {"lidar": (scenario.drones.lidar,)} if self._fan else {}
-        self.format = ObservationFormat(count, size, link_slots, extra)
+        team = make_team(scenario, self.layouts[0], engine, link_slots)
+        self.team, self.task, self._sensors = assemble(scenario, team, len(self.sim.shape), sensors)
+        self.format = ObservationFormat(count, size, link_slots, self.team.observation_keys())
+        self.task.allocate(self.batch())
+        self.reward_names = ("task" if self.task.own_reward else "tracking", *records.REWARD_TERMS[1:])
+        self.score_names = records.SCORES if self.task.has_optimum else records.SCORES[records.CLEARANCE :]
+        self._metric_sums: dict[str, Array] = {}
         threads = threads or min(available_cores(), max(count * size // _DRONES_PER_THREAD, 1))
+        if not (self.task.thread_safe and all(sensor.thread_safe for sensor in self._sensors)):
+            threads = 1
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
         self._parts = [(part, Grid.empty(size, link_slots, records.TARGET_SLOTS)) for part in parts]
         self.threads, self._pool = len(parts), Threads()
@@ -107,6 +127,8 @@ class Worlds:
         for w in generators:
             self.engine.reset(w)
             self._started[w] = True
+            for sums in self._metric_sums.values():
+                sums[w] = 0.0
             if self.earned is not None:
                 self.earned[w] = 0.0
 
@@ -116,13 +138,15 @@ class Worlds:
         obs = self.format.empty()
 
         def fly(worlds: Array, grid: Grid) -> None:
+            self.task.move_batch(self.batch(obs, worlds))
             take_commands(self.sim, self.episode, action, worlds)
             self.engine.advance(worlds)
             self._observe(obs, grid, worlds, 1)
 
         self._pool.run(fly, self._parts)
+        self._add_up_metrics()
         if self._reward:
-            terms = dict(zip(records.REWARD_TERMS, np.moveaxis(self.episode.terms.copy(), -1, 0), strict=True))
+            terms = dict(zip(self.reward_names, np.moveaxis(self.episode.terms.copy(), -1, 0), strict=True))
             measured = (action.copy(), self.episode.slot_error.copy(), self.sim.clearance.copy(), self.sim.hits.copy())
             self.earned = self._reward(Outcome(self.state(slice(None)), dict(obs), *measured, terms))
         return obs
@@ -131,30 +155,41 @@ class Worlds:
         """The terms of each world's reward: means over its drones."""
         if self.earned is not None:
             return {"own": self.earned.mean(axis=1)}
-        return dict(zip(records.REWARD_TERMS, self.episode.scores[:, len(records.SCORES) :].T.copy(), strict=True))
+        return dict(zip(self.reward_names, self.episode.scores[:, len(records.SCORES) :].T.copy(), strict=True))
+
+    def drone_rewards(self) -> Array:
+        """What each drone has earned in the last step, (W, N)."""
+        return self.episode.terms.sum(axis=2) if self.earned is None else self.earned.copy()
+
+    def scores(self) -> dict[str, Array]:
+        """The last step's errors, clearance, coverage and the task's own metrics, each (W,)."""
+        first = len(records.SCORES) - len(self.score_names)
+        scores = dict(zip(self.score_names, self.episode.scores[:, first : len(records.SCORES)].T.copy(), strict=True))
+        return scores | {name: values.copy() for name, values in self.task.batch_metrics(self.batch()).items()}
+
+    def task_metrics(self, w: int) -> dict[str, float | None]:
+        """The task's own metrics of world `w`'s episode so far: the means over its steps, and the final ones."""
+        means = {name: float(sums[w] / max(self.sim.step[w], 1)) for name, sums in self._metric_sums.items()}
+        return {**means, **self.task.world_final_metrics(self.batch(), w)}
 
     def endings(self) -> tuple[Array, Array, Array]:
-        """For each world: terminated, truncated, and whether it would be a success to end now."""
+        """For each world: terminated, truncated, and whether it has ended in success."""
         clean = self.sim.collisions == 0
         terminated = ~clean if self.scenario.on_collision == "terminate" else np.zeros(self.count, bool)
-        arrived = self.episode.scores[:, records.MAX_SLOT_ERROR] < self.scenario.tolerance
-        return terminated, self.sim.step >= self.max_steps, clean & arrived
+        truncated = self.sim.step >= self.max_steps
+        success = clean & truncated
+        for w in np.flatnonzero(success).tolist() if truncated.any() else ():
+            success[w] = self.task.world_success(self.batch(), w)
+        return terminated, truncated, success
+
+    def batch(self, obs: Observation | None = None, worlds: Array | None = None) -> Batch:
+        return Batch(self.sim, self.episode, obs or {}, self._all if worlds is None else worlds)
 
     def state(self, w: int | slice) -> State:
-        body, target = self.sim.body[w], self.episode.target[w]
-        arrays = (
-            body[..., :3],
-            body[..., VELOCITY:SPIN],
-            body[..., QUATERNION:VELOCITY],
-            body[..., SPIN:],
-            target[..., :3],
-            target[..., records.PATH_VELOCITY :],
-            self.sim.obstacle[w][..., :3],
-            self.episode.places[w],
-            self.episode.active[w],
-            self.episode.links[w],
-        )
-        return State(self.sim.step[w] / CONTROL_RATE, *(array.copy() for array in arrays))
+        return self.batch().state(w)
+
+    def marks(self, w: int) -> Array | None:
+        return self.task.world_marks(self.batch(), w) if self._started[w] else None
 
     def resolved_scenario(self, w: int) -> Scenario:
         return Scenario.from_dict(resolving.resolve(self.scenario.to_dict(), self.layouts[w], int(self.sim.key[w])))
@@ -174,12 +209,21 @@ class Worlds:
 
     def _observe(self, obs: Observation, grid: Grid, worlds: Array, steps_flown: int) -> None:
         perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, steps_flown)
-        if self.scenario.known_map:
-            tell_map(self.sim, self.episode, obs, worlds)
-        if self._fan:
-            scan(self.sim, grid, self._fan, worlds, obs["lidar"])
-        self.task.update(self.sim, self.episode, obs, worlds)
-        score(self.sim, self.episode, worlds)
+        batch = self.batch(obs, worlds)
+        if not steps_flown:
+            if not self.task.has_optimum:
+                self.episode.places[worlds] = np.nan
+            self.task.start_batch(batch)
+        for sensor in self._sensors:
+            sensor.sense_batch(batch)
+        self.task.update_batch(batch)
+        score(self.sim, self.episode, self.task.has_optimum, self.task.own_reward, worlds)
+
+    def _add_up_metrics(self) -> None:
+        for name, values in self.task.batch_metrics(self.batch()).items():
+            if name in _INFO_KEYS:
+                raise InputError(f"the task's metric {name!r} has the name of a built-in one; rename it")
+            self._metric_sums[name] = self._metric_sums.get(name, 0.0) + values
 
     def _require_open(self) -> None:
         if self._closed:

@@ -8,7 +8,6 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import layout
 from flockopt.envs.scenarios.schema import START_GAP, Settings
-from flockopt.envs.tasks import task_class
 
 
 class Climb(NamedTuple):
@@ -36,7 +35,7 @@ def _differences(scenario: Settings) -> Iterator[Climb]:
     if (resting := start < drones.radius + START_GAP).any():
         yield Climb(f"drones.start[{resting.argmax()}]", altitude)
         start = np.where(resting, altitude, start)  # where a path on the ground would be followed from
-    shared, level = task_class(scenario.task).in_formation, start
+    shared, level = scenario.task.in_formation, start
     if drones.formation and (shared or scenario.cohesion):
         rise = layout.points(drones.formation, 0.0)[:, 2]
         if rise.any():

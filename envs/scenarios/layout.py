@@ -108,7 +108,7 @@ def on_ground(scenario: Settings, places: Array) -> bool:
         return False
     takes_off = (points(scenario.drones.start or (), np.inf)[:, 2] < radius + START_GAP).any()
     pad = abs(heights[0]) < radius + FLOOR_LEVEL and not np.ptp(places, axis=0).any()
-    return not (takes_off and pad and scenario.task == "navigate")
+    return not (takes_off and pad and scenario.task.problem in ("coupled", "assignment"))
 
 
 def raised(scenario: Settings, places: Array) -> bool:

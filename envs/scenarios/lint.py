@@ -10,7 +10,6 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import heights, layout
 from flockopt.envs.scenarios.schema import PathKeys, Settings
-from flockopt.envs.tasks import task_class
 
 _BELOW_FLOOR = -0.05  # m; a recording of something on the floor may dip a little under it
 
@@ -49,7 +48,15 @@ def _doubts(scenario: Settings) -> list[_Doubt]:
 
 def _idle_keys(scenario: Settings) -> Iterator[_Doubt]:
     drones, targets, size = scenario.drones, scenario.targets, scenario.num_drones
-    if scenario.task == "navigate" and len(targets) > size:
+    if scenario.task.problem == "coupled" and 0 < len(targets) < size and not (scenario.pattern or scenario.cohesion):
+        idle = f"drone {size - 1} has" if len(targets) == size - 1 else f"drones {len(targets)} to {size - 1} have"
+        yield _Doubt(
+            "idle",
+            "targets",
+            f"has {len(targets)} for {size} drones, so {idle} no goal and will not move; give one each, "
+            'or let the team decide who takes which with task = "assign"',
+        )
+    if scenario.task.problem == "coupled" and len(targets) > size:
         yield _Doubt(
             "surplus",
             "targets",
@@ -60,7 +67,7 @@ def _idle_keys(scenario: Settings) -> Iterator[_Doubt]:
     aloft = all(len(row) == 3 and row[2] > drones.radius + 0.03 and row[2] != drones.altitude for row in rows)
     if drones.altitude and aloft and not (scenario.obstacles or scenario.course or scenario.guide):
         yield _Doubt("altitude", "drones.altitude", "is ignored, because every start and target has its own z")
-    if any(map(any, drones.formation or ())) and not (task_class(scenario.task).in_formation or scenario.cohesion):
+    if any(map(any, drones.formation or ())) and not (scenario.task.in_formation or scenario.cohesion):
         yield _Doubt("formation", "drones.formation", f"moves no drone's place in {scenario.task} without cohesion")
 
 
@@ -91,7 +98,7 @@ def _doubtful_paths(scenario: Settings) -> Iterator[_Doubt]:
         pace = scenario.course.speed
     if pace > top_speed:
         yield _Doubt("fast", "course.speed" if scenario.course else "targets[0].speed", f"{pace:g} m/s is {too_fast}")
-    shared = task_class(scenario.task).in_formation and not scenario.planar
+    shared = scenario.task.in_formation and not scenario.planar
     lowest_offset = layout.points(scenario.drones.formation or (), 0.0)[:, 2].min(initial=0.0) if shared else 0.0
     followed: dict[str, PathKeys | None] = {f"targets[{k}]": target for k, target in enumerate(scenario.targets)}
     followed["demand"] = scenario.demand

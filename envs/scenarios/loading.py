@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from flockopt import assets
+from flockopt.envs.contract.registry import find_task
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.lint import warn_of_doubts
 from flockopt.envs.scenarios.maps.recognize import refuse_map
@@ -55,7 +56,8 @@ def load_scenario(scenario: ScenarioLike, /, **overrides: Any) -> Scenario:
     """A scenario from its name, its TOML file, or another scenario.
 
     An override is named by its key alone (`loss=0.3`), by its dotted path
-    (`**{"targets.0.speed": 0.5}`), or is `num_drones`. Warns, once, of whatever in the scenario
+    (`**{"targets.0.speed": 0.5}`), or is `num_drones`. `task` may be your own `Task`,
+    whose settings are named alone or as `task.<name>`. Warns, once, of whatever in the scenario
     will be ignored or reinterpreted.
     """
     source = scenario if isinstance(scenario, Scenario) else _find(scenario)
@@ -90,10 +92,10 @@ def _bears_on_files(key: str) -> bool:
 def _overridden(scenario: Scenario, overrides: dict[str, Any]) -> Scenario:
     if not overrides:
         return scenario
-    keys = scenario.to_dict()
-    for key, value in sorted(overrides.items(), key=lambda item: item[0] not in ("num_drones", "count")):
+    keys = scenario.to_dict() | {"task": scenario.task}
+    for key, value in sorted(overrides.items(), key=lambda item: item[0] not in ("task", "num_drones", "count")):
         _override(keys, scenario.num_drones, key, value)
-    return Scenario.from_dict(with_files(keys, Path()))
+    return Scenario._checked(with_files(keys, Path()))
 
 
 def _find(name: object) -> Path | Scenario:
@@ -126,7 +128,7 @@ def _read(path: Path, overrides: dict[str, Any]) -> Scenario:
     for key, value in overrides.items():
         _override(keys, None, key, value)
     try:
-        return Scenario.from_dict(with_files(keys, path.parent))
+        return Scenario._checked(with_files(keys, path.parent))
     except ScenarioError as error:
         raise ScenarioError(f"{path}: {error}") from None
 
@@ -146,10 +148,31 @@ def _tidy(text: str) -> str:
     return re.sub(r'(?i)waypoints *= *"[^"\n]*"', lambda entry: entry[0].replace("\\", "/"), text)
 
 
+def _replace_task(keys: dict[str, Any], task: Any) -> None:
+    """The old task's settings go with it, and so does its controller unless the kind of problem stays."""
+    try:
+        new, old = find_task(task), keys["task"]
+    except ScenarioError as error:
+        raise ScenarioError(f"task: {error}") from None
+    if new != old:
+        _forget(keys, "task_settings", *(["controller"] if new.problem != old.problem else []))
+    keys["task"] = new
+
+
+def _set_for_task(keys: dict[str, Any], key: str, value: Any) -> None:
+    name, own = key.removeprefix("task."), keys["task"].prototype.setting_types()
+    if name == key and plain_key(name) not in map(plain_key, own):
+        raise ScenarioError(unknown("setting", key, {*SETTINGS, *own}))
+    kept = {old: item for old, item in keys.get("task_settings", {}).items() if plain_key(old) != plain_key(name)}
+    keys["task_settings"] = kept | {name: value}
+
+
 def _override(keys: dict[str, Any], num_drones: int | None, key: str, value: Any) -> None:
     head, *rest = (plain_key(part) for part in key.split("."))
-    if head not in SETTINGS:
-        raise ScenarioError(unknown("setting", key, SETTINGS))
+    if head == "task" and not rest:
+        return _replace_task(keys, value)
+    if head == "task" or head not in SETTINGS:
+        return _set_for_task(keys, key, value)
     *parents, name = list(SETTINGS[head]) + rest
     table: Any = keys
     try:
@@ -161,7 +184,7 @@ def _override(keys: dict[str, Any], num_drones: int | None, key: str, value: Any
             _forget(table, "count")
         elif parents == ["network"] and name in ("graph", "edges", "range"):
             _forget(table, "graph", "edges", "range")
-        if isinstance(value, Mapping) and not parents and name in (*_TABLES, "course"):
+        if isinstance(value, Mapping) and not parents and name in (*_TABLES, "course", "task_settings"):
             for inner, item in value.items():
                 _override(keys, num_drones, f"{name}.{inner}", item)
         else:

@@ -26,7 +26,6 @@ from flockopt.envs.scenarios.layout import (
 )
 from flockopt.envs.scenarios.scattering import scatter_obstacles
 from flockopt.envs.scenarios.schema import START_GAP, Settings
-from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 from flockopt.team import DRONE_RADIUS, WAKE_RADIUS
 
@@ -114,7 +113,7 @@ def _offsets(scenario: Settings) -> Array:
     size, radius = scenario.num_drones, scenario.drones.radius
     if scenario.drones.formation:
         return points(scenario.drones.formation, 0.0)
-    if not task_class(scenario.task).in_formation:
+    if not scenario.task.in_formation:
         return np.zeros((size, 3))
     wake = WAKE_RADIUS * radius / DRONE_RADIUS if scenario.conditions.downwash and not scenario.planar else 0.0
     return _default_formation(size, radius, scenario.planar, wake + 0.1).copy()

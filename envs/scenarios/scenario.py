@@ -9,26 +9,47 @@ import numpy as np
 from pydantic import ValidationError, model_validator
 
 from flockopt.arrays import Array
+from flockopt.envs.contract.registry import TaskName, find_task, stored_task
+from flockopt.envs.contract.task import BatchTask
 from flockopt.envs.scenarios import heights, layout, schema
 from flockopt.envs.scenarios.courses import check_course
 from flockopt.envs.scenarios.lint import warn_of_doubts
 from flockopt.envs.scenarios.tracks.files import with_files
-from flockopt.envs.tasks import task_class
 from flockopt.errors import ScenarioError
 from flockopt.optim import Graph
-from flockopt.team import CONTROL_RATE, TASKS
+from flockopt.team import CONTROL_RATE, TASK_PROBLEMS
+
+_TASK_KEYS = {
+    "sensor": "track",
+    "constraints": "track",
+    "cohesion": "navigate",
+    "bounds": "navigate",
+    "demand": "allocate",
+    "drones.weights": "allocate",
+}
 
 
 class Scenario(schema.Settings):
     """A checked, immutable scenario. It takes the keys of a scenario file as keyword arguments."""
 
     def __init__(self, /, **keys: Any) -> None:
+        if ".py:" in str(keys.get("task")):
+            keys["task"] = find_task(keys["task"])
         self._fill(with_files(keys, Path()))
         warn_of_doubts(self)
 
     @classmethod
     def from_dict(cls, keys: Mapping[str, Any]) -> Self:
-        """The scenario whose `to_dict` gave `keys`. It is checked again, but reads no file and repeats no warning."""
+        """The scenario whose `to_dict` gave `keys`. It is checked again, but reads no file and repeats no warning.
+
+        A user's task that is known only by its name is not loaded: such a scenario can be read, but not flown.
+        """
+        if type(keys.get("task")) is str:
+            keys = {**keys, "task": stored_task(keys["task"])}
+        return cls._checked(keys)
+
+    @classmethod
+    def _checked(cls, keys: Mapping[str, Any]) -> Self:
         scenario = cls.__new__(cls)
         scenario._fill(keys)
         return scenario
@@ -46,7 +67,8 @@ class Scenario(schema.Settings):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that were given, as plain data: `Scenario(**scenario.to_dict()) == scenario`."""
-        return {"format": schema.FORMAT, **self.model_dump(mode="json", exclude_unset=True, exclude_none=True)}
+        keys = {"format": schema.FORMAT, **self.model_dump(mode="json", exclude_unset=True, exclude_none=True)}
+        return keys if self.task.built_in else keys | {"task": self.task}
 
     def graph(self) -> Graph | None:
         """The fixed communication graph, or None when links follow distance."""
@@ -150,11 +172,17 @@ def _check_network(scenario: Scenario) -> None:
         )
 
 
+def _reads(task: TaskName, key: str) -> bool:
+    """A user's task is given the keys of its kind of problem. Weights and constraints it states itself."""
+    if isinstance(task.prototype, BatchTask):
+        return key in task.prototype.scenario_keys
+    return task.problem == TASK_PROBLEMS[_TASK_KEYS[key]] and not task.in_formation
+
+
 def _check_task(scenario: Scenario) -> None:
-    for task in TASKS:
-        for key in task_class(task).own_settings if task != scenario.task else ():
-            if attrgetter(key)(scenario):
-                raise ValueError(f"{key}: belongs to the {task} task, not to {scenario.task}; remove it")
+    for key, owner in _TASK_KEYS.items():
+        if attrgetter(key)(scenario) and not _reads(scenario.task, key):
+            raise ValueError(f"{key}: belongs to the {owner} task, not to {scenario.task}; remove it")
     if scenario.cohesion and (scenario.network.directed or scenario.network.graph == "unbalanced"):
         raise ValueError("cohesion: needs an undirected graph")
 
@@ -208,7 +236,7 @@ def _check_geometry(scenario: Scenario) -> None:
     if scenario.planar and len(slots):
         slots[:, 2] = start[:, 2] if len(start) else 0.0
     i, j, distance = _closest_pair(slots)
-    if distance < width and task_class(scenario.task).in_formation:
+    if distance < width and scenario.task.in_formation:
         stacked = _closest_pair(layout.points(scenario.drones.formation or (), 0.0))[2] >= width
         flattened = ", or let their heights count with drones.planar = false" if stacked else ""
         raise ValueError(

@@ -1,23 +1,27 @@
 """Telling every drone the still obstacles, where a scenario has `known_map`."""
 
-from flockopt.arrays import Array, Observation
-from flockopt.envs.records import EpisodeState, SimState
+from flockopt.envs.contract.batch import Batch
+from flockopt.envs.contract.sensor import Sensor
+from flockopt.observation import Keys, map_keys
 
 
-def map_keys(obstacles: int) -> dict[str, tuple[int, ...]]:
-    """The row shapes of the keys that `known_map` adds."""
-    count = max(obstacles, 1)
-    return {"map_mask": (count,), "map_shape": (count,), "map_center": (count, 3), "map_half_size": (count, 3)}
+class KnownMap(Sensor):
+    thread_safe = True
 
+    def __init__(self, obstacles: int) -> None:
+        self._obstacles = obstacles
 
-def tell_map(sim: SimState, episode: EpisodeState, obs: Observation, worlds: Array) -> None:
-    targets, count = episode.target.shape[1], len(sim.shape)
-    if not count:
-        for key in map_keys(0):
-            obs[key][worlds] = 0
-        return
-    first = episode.first[targets : targets + count + 1]
-    still = first[1:] - first[:-1] == 1  # a path of one waypoint
-    obs["map_mask"][worlds], obs["map_shape"][worlds] = still, sim.shape * still
-    obs["map_center"][worlds] = sim.obstacle[worlds, None, :, :3] * still[:, None]
-    obs["map_half_size"][worlds] = sim.half_size[worlds, None] * still[:, None]
+    def keys(self) -> Keys:
+        return map_keys(self._obstacles)
+
+    def sense_batch(self, batch: Batch) -> None:
+        obs, worlds = batch.obs, batch.worlds
+        if not self._obstacles:
+            for key in self.keys():
+                obs[key][worlds] = 0
+            return
+        still = batch.obstacle_still
+        obs["map_mask"][worlds] = still
+        obs["map_shape"][worlds] = batch.obstacle_shape * still
+        obs["map_center"][worlds] = batch.obstacles[worlds, None, :, :3] * still[:, None]
+        obs["map_half_size"][worlds] = batch.obstacle_half_size[worlds, None] * still[:, None]

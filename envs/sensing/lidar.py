@@ -6,10 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.envs.contract.batch import Batch
+from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.records import SimState
 from flockopt.envs.sensing import neighbors
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.kernel import Vec, by_address, inlined, load, sub, vector_kernel
+from flockopt.observation import Key, Keys
 from flockopt.team import BOX, SPHERE
 
 
@@ -29,10 +32,25 @@ class Fan(NamedTuple):
         return cls(x, y, 1 / x, 1 / y)
 
 
+class Lidar(Sensor):
+    thread_safe = True
+
+    def __init__(self, rays: int) -> None:
+        self._fan = Fan.of(rays)
+
+    def keys(self) -> Keys:
+        return {"lidar": Key(self._fan.x.shape)}
+
+    def sense_batch(self, batch: Batch) -> None:
+        _scan(batch.sim, Grid.empty(self.team.num_drones, 1, 1), self._fan, batch.worlds, batch.obs["lidar"])
+
+
 @inlined
 def _stop_at_disc(fan: Fan, apart: Vec, squared_radius: float, ranges: Array) -> None:
     outside = apart[0] ** 2 + apart[1] ** 2 - squared_radius
-    for k in range(len(ranges) if squared_radius > 0 else 0):
+    if squared_radius <= 0:
+        return
+    for k in range(len(ranges)):
         along = fan.x[k] * apart[0] + fan.y[k] * apart[1]
         depth = math.sqrt(max(along * along - outside, 0.0))
         ranges[k] = min(ranges[k], max(along - depth, 0.0) if (depth > 0) & (along + depth > 0) else math.inf)
@@ -48,7 +66,7 @@ def _stop_at_rectangle(fan: Fan, apart: Vec, half_size: Vec, ranges: Array) -> N
 
 
 @vector_kernel
-def scan(sim: SimState, grid: Grid, fan: Fan, worlds: Array, lidar: Array) -> None:
+def _scan(sim: SimState, grid: Grid, fan: Fan, worlds: Array, lidar: Array) -> None:
     """Fill in `lidar`, (W, N, rays), with ranges of at most the sensing range."""
     reach, hull = sim.params.sensing_range, sim.params.radius
     for w in worlds:

@@ -1,4 +1,4 @@
-"""Who is near whom: a spatial index, the near lists built on it, and the links."""
+"""Who is near whom: a spatial index, and the near lists built on it."""
 
 import math
 from typing import NamedTuple, Self
@@ -10,11 +10,6 @@ from flockopt.envs.physics.contacts import obstacle_gap
 from flockopt.envs.records import (
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
-    OUTAGE_DRONE,
-    OUTAGE_END,
-    OUTAGE_PEER,
-    OUTAGE_START,
-    EpisodeState,
     SimState,
 )
 from flockopt.kernel import Vec, add, by_address, dot, inlined, load, sub, subroutine
@@ -31,6 +26,7 @@ class Grid(NamedTuple):
     choice: Array  # (N, D) the drones that each would like to link to
     choice_distance: Array  # (D,)
     target_distance: Array  # (N, TARGET_SLOTS) squared
+    target_shares: Array  # (N,) how many targets count in each drone's cost
 
     @classmethod
     def empty(cls, size: int, link_slots: int, target_slots: int) -> Self:
@@ -43,6 +39,7 @@ class Grid(NamedTuple):
             np.zeros((size, link_slots), np.int32),
             np.zeros(link_slots),
             np.zeros((size, target_slots)),
+            np.zeros(size, np.int32),
         )
 
 
@@ -105,7 +102,7 @@ def _query_cells(grid: Grid, body: Array, center: Vec, radius: float, planar: bo
 
 
 @inlined
-def _keep_nearest(names: Array, distances: Array, count: int, name: int, distance: float) -> int:
+def keep_nearest(names: Array, distances: Array, count: int, name: int, distance: float) -> int:
     """Insert into a sorted list of bounded length, and return its new length."""
     if count == len(names) and distance >= distances[count - 1]:
         return count
@@ -125,20 +122,6 @@ def _empty(near: Array, gaps: Array, first: int, slots: int, reach: float) -> No
 
 
 @inlined
-def _still_in_order(near: Array, gaps: Array, squared: Array, reach: float, width: float) -> bool:
-    """Whether the last step's list still holds the drones within reach, nearest first. If so, its gaps are renewed."""
-    count, last, farthest = 0, -1.0, (reach + width) ** 2
-    for j in range(len(squared)):
-        count += squared[j] <= farthest
-    for slot in range(count):
-        if near[slot] < 0 or not last < squared[near[slot]] <= farthest:
-            return False
-        last = squared[near[slot]]
-        gaps[slot] = min(math.sqrt(last) - width, reach)
-    return near[count] < 0
-
-
-@inlined
 def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     """For a team that fits in the list. Counting each drone's rank takes no branch that is hard to foresee."""
     body, near, gaps, squared = sim.body[w], sim.near[w, i], sim.near_gap[w, i], grid.squared
@@ -147,8 +130,6 @@ def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
         apart = sub(load(body[j]), load(body[i]))
         squared[j] = dot(apart, apart)
     squared[i] = math.inf
-    if _still_in_order(near, gaps, squared[: len(body)], reach, width):
-        return
     _empty(near, gaps, 0, NEIGHBOR_SLOTS, reach)
     for j in range(len(body) - 1, -1, -1):
         rank, own = 0, squared[j]
@@ -167,7 +148,7 @@ def _list_nearest_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     count = 0
     for hit in range(query(grid, sim.body[w], load(sim.body[w, i]), sim.params.search_range + width)):
         if grid.found[hit] != i:
-            count = _keep_nearest(near, gaps, count, grid.found[hit], grid.squared[hit])
+            count = keep_nearest(near, gaps, count, grid.found[hit], grid.squared[hit])
     for slot in range(count):
         gaps[slot] = math.sqrt(gaps[slot]) - width
 
@@ -177,9 +158,13 @@ def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
     """Most obstacles are far from the whole team, which one test against its bounding box shows."""
     body, reach = sim.body[w], sim.params.search_range
     west, south, east, north = math.inf, math.inf, -math.inf, -math.inf
-    for i in range(len(body) if len(sim.shape) else 0):
+    if not len(sim.shape):
+        return
+    for i in range(len(body)):
         x, y, _ = load(body[i])
-        west, south, east, north, counts[i] = min(west, x), min(south, y), max(east, x), max(north, y), 0
+        west, east = min(west, x), max(east, x)
+        south, north = min(south, y), max(north, y)
+        counts[i] = 0
     for k in range(len(sim.shape)):
         x, y, _ = load(sim.obstacle[w, k])
         wide, deep, _ = add(load(sim.half_size[w, k]), (1.0, 1.0, 0.0), reach + sim.params.radius)
@@ -190,7 +175,7 @@ def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
                 gap = obstacle_gap(sim, w, k, load(body[i]), 0.0)[0]
                 if gap < reach:
                     near, gaps = sim.near[w, i, NEIGHBOR_SLOTS:], sim.near_gap[w, i, NEIGHBOR_SLOTS:]
-                    counts[i] = _keep_nearest(near, gaps, counts[i], k, gap)
+                    counts[i] = keep_nearest(near, gaps, counts[i], k, gap)
 
 
 @subroutine
@@ -207,54 +192,3 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
     for i in range(len(body)):
         gaps, floor = sim.near_gap[w, i], math.inf if sim.may_land[w, i] else body[i, 2] - sim.params.radius
         sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], floor)
-
-
-@inlined
-def _slot_of(row: Array, name: int) -> int:
-    for slot in range(len(row)):
-        if row[slot] == name:
-            return slot
-    return -1
-
-
-@subroutine
-def _link_by_range(sim: SimState, episode: EpisodeState, grid: Grid, w: int) -> None:
-    """Link drones that are among each other's nearest. A link keeps its slot while it lasts."""
-    body, links, active, choice = sim.body[w], episode.links[w], episode.active[w], grid.choice
-    choice[:] = -1
-    for i in range(len(body)):
-        count = 0
-        for hit in range(query(grid, body, load(body[i]), sim.params.link_range) if active[i] else 0):
-            j = grid.found[hit]
-            if j != i and active[j]:
-                count = _keep_nearest(choice[i], grid.choice_distance, count, j, grid.squared[hit])
-    for i in range(len(body)):
-        for slot, j in enumerate(links[i]):
-            if j >= 0 and (_slot_of(choice[i], j) < 0 or _slot_of(choice[j], i) < 0):
-                links[i, slot] = -1
-        for j in choice[i]:
-            if j >= 0 and _slot_of(choice[j], i) >= 0 and _slot_of(links[i], j) < 0:
-                links[i, _slot_of(links[i], -1)] = j
-
-
-@subroutine
-def find_links(sim: SimState, episode: EpisodeState, grid: Grid, w: int, time: float) -> None:
-    """Refresh which drones are active and who hears whom."""
-    links, active = episode.links[w], episode.active[w]
-    active[:] = True
-    for outage in episode.outages:
-        if outage[OUTAGE_PEER] < 0 and outage[OUTAGE_START] <= time < outage[OUTAGE_END]:
-            active[int(outage[OUTAGE_DRONE])] = False
-    if sim.params.link_range > 0:
-        _link_by_range(sim, episode, grid, w)
-    else:
-        for i in range(len(links)):
-            for slot, j in enumerate(episode.graph[i]):
-                links[i, slot] = j if j >= 0 and active[i] and active[j] else -1
-    for outage in episode.outages:
-        if outage[OUTAGE_PEER] >= 0 and outage[OUTAGE_START] <= time < outage[OUTAGE_END]:
-            for end, other in ((OUTAGE_DRONE, OUTAGE_PEER), (OUTAGE_PEER, OUTAGE_DRONE)):
-                row = links[int(outage[end])]
-                slot = _slot_of(row, int(outage[other]))
-                if slot >= 0:
-                    row[slot] = -1

@@ -11,8 +11,8 @@ import numpy as np
 from gymnasium import spaces
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs.records import BOUND, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, TARGET_SLOTS
 from flockopt.kernel import by_address
+from flockopt.observation import BOUND, Key, Keys, common_keys
 from flockopt.team import MAX_DRONES
 
 __all__ = ["ObservationFormat"]
@@ -57,16 +57,10 @@ _common_keys = itemgetter(*ObservationArrays._fields)
 
 
 class ObservationFormat:
-    """Shapes and types of one scenario's observation. `extra` gives the row shapes of further keys."""
+    """Shapes and types of one scenario's observation. `extra` holds the keys beyond those of every task."""
 
-    def __init__(self, worlds: int, drones: int, link_slots: int, extra: dict[str, tuple[int, ...]]) -> None:
-        slots = {"neighbor": NEIGHBOR_SLOTS, "obstacle": OBSTACLE_SLOTS, "link": link_slots}
-        rows = {}
-        for key in ObservationArrays._fields:
-            width = TARGET_SLOTS if key in ("target_position", "target_mask") else slots.get(key.partition("_")[0])
-            scalar = key in ("time", "obstacle_distance") or _box(key, ()).dtype != np.float32
-            rows[key] = ((width,) if width else ()) + (() if scalar else (3,))
-        boxes = {key: _box(key, (drones, *row)) for key, row in sorted((rows | extra).items())}
+    def __init__(self, worlds: int, drones: int, link_slots: int, extra: Keys) -> None:
+        boxes = {name: _box(name, key, drones) for name, key in sorted((common_keys(link_slots) | extra).items())}
         self.space: Any = spaces.Dict(boxes)
         self._arrays: list[tuple[str, tuple[int, ...], type, int]] = []  # key, shape, type, byte offset
         self._bytes = 0
@@ -85,10 +79,13 @@ class ObservationFormat:
         return {key: array[w] for key, array in obs.items()}
 
 
-def _box(key: str, shape: tuple[int, ...]) -> Any:
-    quantity = key.partition("_")[2]
-    if quantity == "mask" or key == "active":
-        return spaces.Box(0, 1, shape, np.int8)
-    if quantity in ("id", "count", "shape"):
-        return spaces.Box(-1, MAX_DRONES, shape, np.int32)
-    return spaces.Box(-BOUND, BOUND, shape, np.float32)
+def _box(name: str, key: Key, drones: int) -> Any:
+    shape, dtype = (drones, *key.shape), np.dtype(key.dtype)
+    if dtype.kind == "f":
+        return spaces.Box(-BOUND, BOUND, shape, key.dtype)
+    if name == "active" or (name.endswith("_mask") and dtype == np.int8):
+        return spaces.Box(0, 1, shape, key.dtype)
+    if name in ("link_id", "target_count", "obstacle_shape", "map_shape"):
+        return spaces.Box(-1, MAX_DRONES, shape, key.dtype)
+    largest = min(np.iinfo(dtype).max, int(BOUND))
+    return spaces.Box(-largest, largest, shape, key.dtype)

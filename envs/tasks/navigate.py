@@ -1,31 +1,49 @@
 """`navigate`: each drone is drawn to its own target and to its neighbours, inside moving bounds."""
 
-from flockopt.arrays import Array, Observation
-from flockopt.envs.records import BOUND, EpisodeState, SimState, bounded
-from flockopt.envs.tasks.task import Task
+from typing import Any
+
+from flockopt.arrays import Array
+from flockopt.envs.contract.batch import Batch
+from flockopt.envs.contract.task import BatchTask
+from flockopt.envs.records import bounded
 from flockopt.kernel import Vec, add, kernel, load, store, sub
+from flockopt.observation import BOUND
 from flockopt.optim.problems.closed_forms import navigate_places
 
 
-class Navigate(Task):
-    default_scenario, default_controller = "swap", "graph-qp"
-    own_settings = ("cohesion", "bounds")
+class Navigate(BatchTask):
+    """Each drone flies to its own target."""
 
-    def keys(self, link_slots: int) -> dict[str, tuple[int, ...]]:
-        return {"bounds_low": (3,), "bounds_high": (3,)}
+    problem = "coupled"
+    default_scenario = "swap"
+    scenario_keys = ("cohesion", "bounds")
+    thread_safe = True
 
-    def update(self, sim: SimState, episode: EpisodeState, obs: Observation, worlds: Array) -> None:
-        bounds = self.scenario.bounds
-        x, y, z = (*bounds.size, BOUND)[:3] if bounds else (2 * BOUND,) * 3
-        _update(episode, self.scenario.cohesion, (x / 2, y / 2, z / 2), obs["bounds_low"], obs["bounds_high"], worlds)
+    def update_batch(self, batch: Batch) -> None:
+        fill_bounds(self.scenario, batch)
+        low, high = batch.obs["bounds_low"], batch.obs["bounds_high"]
+        cohesion = self.scenario.cohesion
+        _place(batch.target_center, batch.offset, batch.links, cohesion, low, high, batch.places, batch.worlds)
+
+
+def fill_bounds(scenario: Any, batch: Batch) -> None:
+    """The keys of a coupled problem."""
+    x, y, z = (*scenario.bounds.size, BOUND)[:3] if scenario.bounds else (2 * BOUND,) * 3
+    _fill_bounds(batch.guide, (x / 2, y / 2, z / 2), batch.obs["bounds_low"], batch.obs["bounds_high"], batch.worlds)
 
 
 @kernel
-def _update(episode: EpisodeState, cohesion: float, half_size: Vec, low: Array, high: Array, worlds: Array) -> None:
+def _fill_bounds(guide: Array, half_size: Vec, low: Array, high: Array, worlds: Array) -> None:
     for w in worlds:
-        center = bounded(load(episode.guide[w]))
+        center = bounded(load(guide[w]))
         for i in range(low.shape[1]):
             store(low[w, i], bounded(sub(center, half_size)))
             store(high[w, i], bounded(add(center, half_size)))
-        goal, offset, links = episode.goal[w], episode.offset[w], episode.links[w]
-        navigate_places(goal, offset, links, cohesion, low[w, 0], high[w, 0], episode.places[w])
+
+
+@kernel
+def _place(
+    goal: Array, offset: Array, links: Array, cohesion: float, low: Array, high: Array, places: Array, worlds: Array
+) -> None:
+    for w in worlds:
+        navigate_places(goal[w], offset[w], links[w], cohesion, low[w, 0], high[w, 0], places[w])

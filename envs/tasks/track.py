@@ -4,60 +4,66 @@
 """
 
 import math
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import numpy as np
 
-from flockopt.arrays import Array, Observation
-from flockopt.envs.records import BOUND, CONTROL_DT, EpisodeState, SimState
-from flockopt.envs.tasks.task import Task
+from flockopt.arrays import Array
+from flockopt.envs.contract.batch import Batch
+from flockopt.envs.contract.task import BatchTask
 from flockopt.kernel import ZERO, add, kernel, load, store, uniform
+from flockopt.observation import BOUND, Keys, objective_keys
 from flockopt.optim.problems.closed_forms import track_places
 from flockopt.optim.problems.quadratic import QuadraticLocal, team_optimum
-
-if TYPE_CHECKING:
-    from flockopt.envs.scenarios.schema import Settings
 
 _FADE_RATE = 0.4  # rad/s
 _SENSOR_TICK = -7  # the tick at which the sensors' phases are drawn; noise uses ticks of zero or more
 
 
-class Track(Task):
-    default_scenario, default_controller = "open", "barrier"
-    own_settings = ("sensor", "constraints")
-    in_formation = True
+class Track(BatchTask):
+    """The team flies in formation round the centre of its targets."""
 
-    def __init__(self, scenario: "Settings") -> None:
-        super().__init__(scenario)
-        constraints, size = scenario.constraints, scenario.num_drones
+    problem = "consensus"
+    default_controller = "barrier"
+    scenario_keys = ("sensor", "constraints")
+    failure = "target lost"
+    thread_safe = True
+
+    @cached_property
+    def _fences(self) -> Array:
+        """Heading, turn and distance of each drone's fences, (3, N, slots). A distance of zero marks padding."""
+        constraints, size = self.scenario.constraints, self.scenario.num_drones
         fences, owners = (constraints.fences, constraints.owners(size)) if constraints else ((), [])
-        # Heading, turn and distance of each drone's fences. A distance of zero marks padding.
-        self._fences = np.zeros((3, size, np.bincount(owners, minlength=1).max() if owners else 0))
+        table = np.zeros((3, size, np.bincount(owners, minlength=1).max() if owners else 0))
         filled = np.zeros(size, int)
         for fence, drone in zip(fences, owners, strict=True):
-            self._fences[:, drone, filled[drone]] = fence.heading, fence.turn, fence.distance
+            table[:, drone, filled[drone]] = fence.heading, fence.turn, fence.distance
             filled[drone] += 1
+        return table
 
-    def keys(self, link_slots: int) -> dict[str, tuple[int, ...]]:
-        keys: dict[str, tuple[int, ...]] = {"target_weight": (3, 3)} if self.scenario.sensor else {}
-        if count := self._fences.shape[2]:
-            keys |= {"fence_normal": (count, 3), "fence_limit": (count,)}
-        if self.scenario.constraints and self.scenario.constraints.rail is not None:
-            keys |= {"rail_normal": (3,), "rail_level": ()}
-        return keys
+    def keys(self) -> Keys:
+        return objective_keys(bool(self.scenario.sensor), self._fences.shape[2], self.team.rail)
 
-    def update(self, sim: SimState, episode: EpisodeState, obs: Observation, worlds: Array) -> None:
-        _update(episode, worlds)
+    def update_batch(self, batch: Batch) -> None:
+        obs, worlds = batch.obs, batch.worlds
+        _update(batch.target_center, batch.has_target, batch.offset, batch.targets, batch.places, worlds)
         if sensor := self.scenario.sensor:
             gains = (sensor.bearing, sensor.range, sensor.turn, sensor.fade)
-            key = sim.key if sensor.seed is None else np.full_like(sim.key, sensor.seed)
-            _weigh(key, sim.step, *gains, obs["target_weight"], worlds)
+            key = batch.key if sensor.seed is None else np.full_like(batch.key, sensor.seed)
+            _weigh(key, batch.time, *gains, obs["target_weight"], worlds)
         if self.scenario.constraints:
-            self._bound(sim.step[worlds] * CONTROL_DT, episode.guide[worlds, :3], obs, worlds)
+            self._bound(batch)
         if len(worlds) and (sensor or self.scenario.constraints):
-            self._place(episode, obs, worlds)
+            self._place(batch)
 
-    def _bound(self, time: Array, anchor: Array, obs: Observation, worlds: Array) -> None:
+    def world_success(self, batch: Batch, w: int) -> bool:
+        """With a `target_range` the optimum is that of the targets in sight, so none may be out of sight."""
+        all_in_sight = batch.coverage[w] == 1 or not self.scenario.drones.target_range
+        return bool(all_in_sight) and super().world_success(batch, w)
+
+    def _bound(self, batch: Batch) -> None:
+        obs, worlds = batch.obs, batch.worlds
+        time, anchor = batch.time[worlds], batch.guide[worlds, :3]
         constraints, (heading, turn, distance) = self.scenario.constraints, self._fences
         if "fence_normal" in obs:
             normals = _unit(heading + turn * time[:, None, None]) * (distance > 0)[..., None]
@@ -68,15 +74,16 @@ class Track(Task):
             obs["rail_normal"][worlds] = normal[:, None]
             obs["rail_level"][worlds] = np.sum(normal * anchor, axis=1).clip(-BOUND, BOUND)[:, None]
 
-    def _place(self, episode: EpisodeState, obs: Observation, worlds: Array) -> None:
+    def _place(self, batch: Batch) -> None:
         """Replace the plain mean by the weighted, constrained optimum."""
-        dim, offset, counted = 2 if self.scenario.planar else 3, episode.offset[worlds], episode.counted[worlds]
+        obs, worlds, dim = batch.obs, batch.worlds, self.team.dim
+        offset, counted = batch.offset[worlds], batch.has_target[worlds]
         blind = counted.sum(axis=1, keepdims=True) == 0
-        goal = np.where(blind[..., None], episode.places[worlds] - offset, episode.goal[worlds])[..., :dim]
-        rows = {key: obs[key][worlds].reshape(-1, *shape) for key, shape in self.keys(0).items()}
+        goal = np.where(blind[..., None], batch.places[worlds] - offset, batch.target_center[worlds])[..., :dim]
+        rows = {name: obs[name][worlds].reshape(-1, *key.shape) for name, key in self.keys().items()}
         local = QuadraticLocal.observed(rows, np.zeros(counted.size), 1.0, goal.reshape(-1, dim))
-        center = team_optimum(local, counted | blind, episode.active[worlds])
-        episode.places[worlds, :, :dim] = center[:, None] + offset[..., :dim]
+        center = team_optimum(local, counted | blind, batch.active[worlds])
+        batch.places[worlds, :, :dim] = center[:, None] + offset[..., :dim]
 
 
 def _unit(angle: Array) -> Array:
@@ -84,24 +91,24 @@ def _unit(angle: Array) -> Array:
 
 
 @kernel
-def _update(episode: EpisodeState, worlds: Array) -> None:
+def _update(goal: Array, counted: Array, offsets: Array, targets: Array, all_places: Array, worlds: Array) -> None:
     for w in worlds:
-        offset, places = episode.offset[w], episode.places[w]
-        if not track_places(episode.goal[w], episode.counted[w], offset, places):
+        offset, places = offsets[w], all_places[w]
+        if not track_places(goal[w], counted[w], offset, places):
             center = ZERO  # nobody senses a target: measure against all of them
-            for target in episode.target[w]:
-                center = add(center, load(target), 1 / episode.target.shape[1])
+            for target in targets[w]:
+                center = add(center, load(target), 1 / targets.shape[1])
             for i in range(len(places)):
                 store(places[i], add(center, load(offset[i])))
 
 
 @kernel
 def _weigh(
-    key: Array, step: Array, across: float, along: float, turn: float, fade: float, weight: Array, worlds: Array
+    key: Array, times: Array, across: float, along: float, turn: float, fade: float, weight: Array, worlds: Array
 ) -> None:
     """Each sensor looks along a level axis of its own, which turns, and its strength swells and fades."""
     for w in worlds:
-        time = step[w] * CONTROL_DT
+        time = times[w]
         for i in range(weight.shape[1]):
             pace = 2 * uniform(key[w], _SENSOR_TICK, i, 0) - 1
             angle = math.tau * uniform(key[w], _SENSOR_TICK, i, 1) + turn * time * (pace + math.copysign(0.5, pace))

@@ -15,7 +15,7 @@ def list_all(json: common.Json = False) -> None:
     scenarios = [
         {
             "name": name,
-            "task": s.task,
+            "task": str(s.task),
             "drones": s.num_drones,
             "controller": default_controller(s),
             "description": s.description,

@@ -1,5 +1,6 @@
 """Presets: the sensing, latency and radio of a real lab, laid under what a scenario says itself."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from flockopt.envs.scenarios.schema.fields import Table
@@ -37,9 +38,9 @@ def check_preset(name: str) -> str:
     return name
 
 
-def apply_preset(settings: Table, name: str | None) -> None:
-    """Fill in the keys that `settings` leaves out. They stay unset, so a stored scenario holds only the name."""
-    for key, values in PRESETS[name].items() if name else ():
+def lay_under(settings: Table, tables: Mapping[str, Mapping[str, Any]]) -> None:
+    """Fill in the keys that `settings` leaves out. They stay unset, so a stored scenario does not hold them."""
+    for key, values in tables.items():
         table: Table = getattr(settings, key)
         given = table.model_fields_set
         filled = dict(table) | {key: value for key, value in values.items() if key not in given}

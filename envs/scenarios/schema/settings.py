@@ -1,10 +1,11 @@
 """The top level of a scenario."""
 
 import statistics
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
 
+from flockopt.envs.contract.registry import TaskName, find_task, listed_task
 from flockopt.envs.scenarios.schema.conditions import Conditions
 from flockopt.envs.scenarios.schema.course import Course
 from flockopt.envs.scenarios.schema.drones import Drones
@@ -23,9 +24,8 @@ from flockopt.envs.scenarios.schema.fields import (
 from flockopt.envs.scenarios.schema.network import Network
 from flockopt.envs.scenarios.schema.objective import Constraints, Sensor
 from flockopt.envs.scenarios.schema.paths import Bounds, Demand, Obstacle, Target
-from flockopt.envs.scenarios.schema.presets import apply_preset, check_preset
-from flockopt.errors import unknown
-from flockopt.team import MAX_DRONES, TASKS
+from flockopt.envs.scenarios.schema.presets import PRESETS, check_preset, lay_under
+from flockopt.team import MAX_DRONES
 
 GUIDES = ("demand", "bounds", "constraints")
 
@@ -36,10 +36,11 @@ def _check_controller(name: str) -> str:
     return name
 
 
-def _check_task(name: str) -> str:
-    if name not in TASKS:
-        raise ValueError(unknown("task", name, TASKS))
-    return name
+def _check_task(task: Any) -> TaskName:
+    """Text from a file is only looked up."""
+    if isinstance(task, str) and not isinstance(task, TaskName):
+        return listed_task(task)
+    return find_task(task)
 
 
 class Settings(Table):
@@ -47,7 +48,7 @@ class Settings(Table):
 
     format: Annotated[Whole, Field(ge=1)] = FORMAT
     description: str = ""
-    task: Annotated[str, Name, AfterValidator(_check_task)]
+    task: Annotated[TaskName, PlainValidator(_check_task), PlainSerializer(str)]
     controller: Annotated[str, Name, AfterValidator(_check_controller)] | None = None
     duration: Annotated[Real, number(0, MAX_DURATION, above=True)] = 30.0
     tolerance: Length = 0.1
@@ -65,11 +66,22 @@ class Settings(Table):
     sensor: Sensor | None = None
     constraints: Constraints | None = None
     preset: Annotated[str, Name, AfterValidator(check_preset)] | None = None
+    task_settings: dict[str, Any] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _lay_preset_under(self) -> Self:
-        apply_preset(self, self.preset)
+        lay_under(self, self.task.prototype.defaults)
+        lay_under(self, PRESETS.get(self.preset or "", {}))
+        vars(self)["task_settings"] = self.task.checked_settings(self.task_settings)
         return self
+
+    def __hash__(self) -> int:
+        return hash(tuple(value for key, value in vars(self).items() if key != "task_settings"))
+
+    @property
+    def own_task(self) -> Any:
+        """A user's task as it was given: a class, an instance, `file.py:Class` or a plugin's name. None if built in."""
+        return None if self.task.built_in else self.task.source
 
     @property
     def guide(self) -> Demand | None:

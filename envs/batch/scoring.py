@@ -18,7 +18,7 @@ from flockopt.envs.records import (
     EpisodeState,
     SimState,
 )
-from flockopt.kernel import ZERO, add, dot, inlined, kernel, load, norm, sub
+from flockopt.kernel import ZERO, add, dot, inlined, kernel, load, norm, store, sub
 from flockopt.team import FLOOR_LEVEL
 
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
@@ -28,22 +28,29 @@ _FIRST_TERM, _TERMS = len(SCORES), len(REWARD_TERMS)
 
 
 @kernel
-def score(sim: SimState, episode: EpisodeState, worlds: Array) -> None:
+def score(sim: SimState, episode: EpisodeState, has_optimum: bool, own_reward: bool, worlds: Array) -> None:
     """Fill in `slot_error`, `terms` and `scores`, once the task has set `places`, and say who may land."""
     radius = sim.params.radius
     for w in worlds:
         for i in range(sim.body.shape[1]):
-            if sim.params.planar:
+            if not has_optimum:
+                store(episode.places[w, i], (math.nan, math.nan, math.nan))
+                sim.may_land[w, i] &= sim.body[w, i, 2] <= radius + _COMFORT
+            elif sim.params.planar:
                 episode.places[w, i, 2] = episode.start[w, i, 2]
             elif episode.places[w, i, 2] < radius + FLOOR_LEVEL:
-                episode.places[w, i, 2], sim.may_land[w, i] = radius + LEG_LENGTH, True
+                episode.places[w, i, 2] = radius + LEG_LENGTH
+                sim.may_land[w, i] = True
             elif sim.body[w, i, 2] > radius + _COMFORT:
                 sim.may_land[w, i] = False
-        _score_world(sim, episode, w)
+        _score_world(sim, episode, own_reward, w)
+        if not has_optimum:
+            scores = episode.scores[w]
+            scores[CENTER_ERROR] = scores[SLOT_ERROR] = scores[MAX_SLOT_ERROR] = math.nan
 
 
 @inlined
-def _score_world(sim: SimState, episode: EpisodeState, w: int) -> None:
+def _score_world(sim: SimState, episode: EpisodeState, own_reward: bool, w: int) -> None:
     scores, size = episode.scores[w], sim.body.shape[1]
     for term in range(_TERMS):
         scores[_FIRST_TERM + term] = 0.0
@@ -54,7 +61,8 @@ def _score_world(sim: SimState, episode: EpisodeState, w: int) -> None:
         if episode.active[w, i]:
             miss, command = sub(load(sim.body[w, i]), load(episode.places[w, i])), load(sim.command[w, i])
             count += 1
-            terms[TRACKING] = _TRACKING_SCALE / (_TRACKING_SCALE + norm(miss))
+            closeness = _TRACKING_SCALE / (_TRACKING_SCALE + norm(miss))
+            terms[TRACKING] = episode.task_reward[w, i] if own_reward else closeness
             terms[PROXIMITY] = -_PROXIMITY_WEIGHT * min(max(1 - sim.clearance[w, i] / _COMFORT, 0.0), 1.0)
             terms[EFFORT] = -_EFFORT_WEIGHT * dot(command, command) / sim.params.max_speed**2
             terms[COLLISION] = -_COLLISION_WEIGHT * sim.hits[w, i]

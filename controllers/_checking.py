@@ -1,0 +1,207 @@
+"""Checking a user's observation before it reaches a kernel, which would trust its shapes and values."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.controllers._rows import Rows
+from flockopt.controllers.links import drone_indices
+from flockopt.errors import InputError
+from flockopt.kernel import vector_kernel
+from flockopt.observation import Key, Keys, map_keys
+from flockopt.team import SHAPES, Team
+
+_LARGEST = 1e9  # of any number; beyond it, squares and grid indices overflow
+_LARGEST_BITS = int(np.float32(_LARGEST).view(np.int32))
+_LISTS = ("target", "neighbor", "obstacle", "link", "map", "fence")  # whose number of slots is the user's choice
+
+
+class ObservationChecker:
+    """Turns what a controller is given into `Rows`, or refuses it with the key and the drone.
+
+    Lists, tensors, other number types and PettingZoo's scalars are converted, and short lists are padded.
+    A key may be left out if nothing reads it, but from the first step on the keys and their shapes must stay.
+    """
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+        self._usual = map_keys(1) | team.observation_keys()
+        self._keys: Keys = {}
+        self._layout: tuple[Any, ...] = ()
+        self._ranges = {
+            "link_id": (-1, team.num_drones - 1),
+            "obstacle_shape": (0, len(SHAPES) - 1),
+            "map_shape": (0, len(SHAPES) - 1),
+            "target_count": (0, 2**31 - 1),
+        }
+
+    def forget(self) -> None:
+        self._keys = {}
+
+    def check(self, given: Any, leading: tuple[int, ...]) -> Rows:
+        """`leading` is the shape of the axes before a drone's row, which become one."""
+        rows = math.prod(leading)
+        arrays = {name: _as_array(name, value) if name in self._usual else value for name, value in given.items()}
+        keys = self._keys
+        if not (keys and self._layout[0] == rows and _fits(keys, arrays, leading)):
+            keys = self._infer_keys(arrays, leading)
+        checked = {}
+        for name, array in arrays.items():
+            if name in keys:
+                checked[name] = _converted(name, array, keys[name], leading)
+            elif len(leading) > 1 and np.shape(array)[: len(leading)] == leading:
+                checked[name] = np.reshape(array, (rows, *np.shape(array)[len(leading) :]))
+            else:
+                checked[name] = array
+        for name in keys:
+            if not self._is_sound(name, checked[name]):
+                checked[name] = self._mended(name, checked)
+        if keys is not self._keys:
+            self._keys = keys
+            self._layout = (rows, *((name, key.shape) for name, key in sorted(keys.items())))
+        return Rows(checked, self._layout, given.beacons_read if isinstance(given, Rows) else None)
+
+    def _infer_keys(self, arrays: dict[str, Any], leading: tuple[int, ...]) -> Keys:
+        """The keys and shapes that this observation is to have. In mid-flight they are those of the last step."""
+        under_way = bool(self._keys) and self._layout[0] == math.prod(leading) and np.any(arrays.get("time", 1))
+        known = self._keys if under_way else self._usual
+        for name in known if under_way else ("time", "position"):
+            if name not in arrays:
+                raise InputError(f"the observation has no key {name!r}; Team.blank_observation() has every key")
+        keys = {name: known.get(name, self._usual[name]) for name in arrays if name in self._usual}
+        for group in _LISTS:
+            names = [name for name in keys if _list_of(name) == group]
+            slots = _count_slots(names, arrays, len(leading))
+            for name in names:
+                room = keys[name].shape[0]
+                if slots > room and under_way:
+                    raise InputError(f"{name} has grown from {room} to {slots} slots in mid-flight; keep its size")
+                if not under_way:
+                    room = max(slots, 1 if group in ("link", "map", "fence") else room)
+                keys[name] = keys[name]._replace(shape=(room, *keys[name].shape[1:]))
+        return self._keys if keys == self._keys and under_way else keys
+
+    def _is_sound(self, name: str, array: Array) -> bool:
+        if array.dtype == np.float32:
+            return _largest_bits(array.reshape(-1).view(np.int32)) <= _LARGEST_BITS
+        low, high = self._ranges.get(name, (0, 1) if array.dtype == np.int8 else (-(2**31), 2**31 - 1))
+        if name == "link_id" and array.shape[1] > self._team.max_links:
+            self._check_degree(array)
+        return _within(array.reshape(-1), low, high)
+
+    def _check_degree(self, senders: Array) -> None:
+        degree = (senders >= 0).sum(axis=1)
+        if degree.max() > self._team.max_links:
+            raise InputError(
+                f"link_id gives {self._drone(int(degree.argmax()))} {degree.max()} neighbours, but this controller "
+                f"was made for at most {self._team.max_links}; make one for this scenario"
+            )
+
+    def _mended(self, name: str, rows: dict[str, Array]) -> Array:
+        """The array with its empty slots blank, whatever they held. Refuses it if that is not enough."""
+        array = rows[name].copy()
+        if (mask := rows.get(f"{_list_of(name)}_mask")) is not None and not name.endswith("_mask"):
+            array[mask == 0] = self._usual[name].blank
+        for row in range(len(array)):
+            if not self._is_sound(name, array[row : row + 1]):
+                wanted = f"finite and below {_LARGEST:g}"
+                if array.dtype != np.float32:
+                    wanted = "from {} to {}".format(*self._ranges.get(name, (0, 1)))
+                found = np.array2string(array[row], threshold=12, precision=3).replace("\n", "")
+                raise InputError(f"{name} of {self._drone(row)} must be {wanted}, but is {found}")
+        return array
+
+    def _drone(self, row: int) -> str:
+        world, drone = row // self._team.num_drones, drone_indices(self._team, row + 1)[row]
+        return f"drone {drone}" + (f" of world {world}" if world else "")
+
+
+def leading_shape(observation: Any) -> tuple[int, ...]:
+    """The axes of an observation that come before a drone's row: (drones,) or (worlds, drones)."""
+    if not isinstance(observation, Mapping) or "position" not in observation:
+        raise InputError("expected the observation of a team, as env.step returns it: a dict with the key 'position'")
+    shape = _as_array("position", observation["position"]).shape
+    if len(shape) < 2 or shape[-1] != 3 or 0 in shape:
+        raise InputError(f"expected the observation of a team, whose position has shape (drones, 3), not {shape}")
+    return shape[:-1]
+
+
+def _list_of(name: str) -> str | None:
+    if name in ("target_center", "target_center_velocity", "target_count", "target_weight"):
+        return None
+    return name.partition("_")[0]
+
+
+def _count_slots(names: list[str], arrays: dict[str, Any], axis: int) -> int:
+    """The length of a list, on which all its keys must agree."""
+    slots = {name: arrays[name].shape[axis] for name in names if arrays[name].ndim > axis}
+    if len(set(slots.values())) > 1:
+        fewest, most = min(slots, key=slots.__getitem__), max(slots, key=slots.__getitem__)
+        raise InputError(f"{fewest} has {slots[fewest]} slots for each drone, but {most} has {slots[most]}")
+    return max(slots.values(), default=0)
+
+
+def _fits(keys: Keys, arrays: dict[str, Any], leading: tuple[int, ...]) -> bool:
+    return len(arrays) == len(keys) and all(
+        name in arrays and arrays[name].shape == leading + key.shape for name, key in keys.items()
+    )
+
+
+def _as_array(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{name} must be an array of numbers, with a row of one shape for each drone: {error}"
+        ) from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be an array of numbers, not of {array.dtype}")
+    return array
+
+
+def _converted(name: str, array: Array, key: Key, leading: tuple[int, ...]) -> Array:
+    """A contiguous, writeable array of the key's type, with one leading axis."""
+    if array.shape != leading + key.shape:
+        array = _reshaped(name, array, key, leading)
+    if array.dtype != key.dtype or not array.flags.carray:
+        with np.errstate(invalid="ignore", over="ignore"):
+            array, given = np.array(array, key.dtype, order="C"), array
+        if array.dtype.kind == "i" and not np.array_equal(array, given):
+            index = np.argwhere(array != given)[0]
+            raise InputError(
+                f"{name} of drone {index[len(leading) - 1]} must hold small whole numbers, not {given[tuple(index)]}"
+            )
+    return array.reshape(-1, *key.shape) if len(leading) > 1 else array
+
+
+def _reshaped(name: str, array: Array, key: Key, leading: tuple[int, ...]) -> Array:
+    if array.shape == (*leading, 1) and not key.shape:  # a scalar of PettingZoo's
+        return array.reshape(leading)
+    if _list_of(name) in _LISTS and array.shape[: len(leading)] == leading and array.ndim > len(leading):
+        slots, *entry = array.shape[len(leading) :]
+        if slots == 0 or (slots < key.shape[0] and tuple(entry) == key.shape[1:]):
+            padded = np.full(leading + key.shape, key.blank, float)
+            padded[(slice(None),) * len(leading) + (slice(slots),)] = array.reshape(*leading, slots, *key.shape[1:])
+            return padded
+    raise InputError(f"{name} has shape {array.shape}, but must have shape {leading + key.shape}: a row for each drone")
+
+
+@vector_kernel
+def _largest_bits(bits: Array) -> int:
+    """Without its sign, a float's bits order it by magnitude, with infinity and NaN last."""
+    largest = np.int32(0)
+    for k in range(len(bits)):
+        largest = max(largest, np.int32(bits[k] & 0x7FFFFFFF))
+    return int(largest)
+
+
+@vector_kernel
+def _within(values: Array, low: int, high: int) -> bool:
+    least = most = values[0]
+    for k in range(len(values)):
+        least = min(least, values[k])
+        most = max(most, values[k])
+    return least >= low and most <= high

@@ -1,0 +1,1 @@
+"""What users implement to pose their own problem: tasks and sensors. docs/own-task.md is its manual."""

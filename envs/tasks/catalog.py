@@ -1,0 +1,12 @@
+"""The built-in tasks, by name."""
+
+from flockopt.envs.contract.registry import add_built_in
+from flockopt.envs.tasks.allocate import Allocate
+from flockopt.envs.tasks.navigate import Navigate
+from flockopt.envs.tasks.track import Track
+
+
+def add_built_ins() -> None:
+    add_built_in("track", Track)
+    add_built_in("navigate", Navigate)
+    add_built_in("allocate", Allocate)
