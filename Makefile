@@ -7,7 +7,7 @@ FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 STAMP := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict -e
 
-.PHONY: install dev demo test lint wheel lowest acceptance results
+.PHONY: install dev demo test lint wheel lowest compilers acceptance results
 
 install: $(STAMP)
 dev: $(STAMP)-dev
@@ -40,6 +40,9 @@ wheel: dev
 
 lowest: dev
 	bash .ci/check-lowest
+
+compilers: dev
+	$(BIN)/python tests/compare_compilers.py
 
 acceptance: dev
 	$(BIN)/pytest -n auto tests/acceptance -o python_files='sweep_*.py' -rP

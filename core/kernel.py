@@ -1,56 +1,54 @@
 """The decorators for compiled loops, and the vector and random helpers that they share.
 
+docs/compiler.md has the rules that a kernel must keep.
+
 Internal: shared by flockopt's packages.
 """
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.compiling.by_address import by_address as by_address
-from flockopt.compiling.cache import SourceCache
-from flockopt.compiling.pipeline import OPTIONS, Pipeline, VectorPipeline, register_helper
+from flockopt.compiling.choice import NAME, compiler
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_T = TypeVar("_T", bound=type)
 Vec = tuple[float, float, float]
 Quad = tuple[float, float, float, float]
 ZERO = (0.0, 0.0, 0.0)
+COMPILER = NAME
+"""What runs the kernels of this process: "custom", "stock" or "python"."""
 
 
 def kernel(function: _F) -> _F:
     """Compile `function` for calls from Python, cache it on disk and let it run without the GIL."""
-    return _compiled(function, Pipeline)
+    return cast(_F, compiler.make_kernel(function, vectorize=False))
 
 
 def vector_kernel(function: _F) -> _F:
-    """A `kernel` with long loops that are worth running in the processor's vector lanes."""
-    return _compiled(function, VectorPipeline)
-
-
-def _compiled(function: _F, pipeline: type[Pipeline]) -> _F:
-    compiled: Any = numba.jit(nogil=True, pipeline_class=pipeline, **OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # neither the install nor the user's cache folder is writable
-        compiled._cache = SourceCache(function)
-        compiled.compile = partial(compiled._cache.in_turn, compiled.compile)
-    return cast(_F, compiled)
+    """A `kernel` with long loops that are worth running on the processor's SIMD instructions."""
+    return cast(_F, compiler.make_kernel(function, vectorize=True))
 
 
 def inlined(function: _F) -> _F:
     """Let kernels call `function`. It is copied into each place that calls it."""
-    register_helper(function, inline=True)
+    compiler.register_helper(function, inline=True)
     return function
 
 
 def subroutine(function: _F) -> _F:
     """Let kernels call `function`, which is too long to copy into each place that calls it."""
-    register_helper(function, inline=False)
+    compiler.register_helper(function, inline=False)
     return function
+
+
+def by_address(kind: _T) -> _T:
+    """For a large named tuple that Python makes, and of which kernels only read fields by name."""
+    compiler.register_record(kind)
+    return kind
 
 
 @inlined
@@ -116,7 +114,7 @@ def clamp(value: float, low: float, high: float) -> float:
 
 
 @inlined
-def _mix(state: Any, value: int) -> Any:
+def _mix(state: Any, value: Any) -> Any:
     z = state + np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -129,7 +127,8 @@ def uniform(key: int, tick: int, agent: int, channel: int) -> float:
 
     Having no generator state is what makes a world the same alone, in a batch, or on any thread.
     """
-    bits = _mix(_mix(_mix(_mix(np.uint64(0), key), tick), agent), channel)
+    # The interpreter wraps a negative number into uint64 only if it is one of numpy's.
+    bits = _mix(_mix(_mix(_mix(np.uint64(0), key), np.int64(tick)), np.int64(agent)), np.int64(channel))
     return (float(bits >> np.uint64(11)) + 0.5) / 2.0**53
 
 

@@ -24,7 +24,8 @@ class Threads:
         if len(shares) == 1:
             return work(*shares[0])
         if self._pool is None or self._process != os.getpid():
-            self._pool, self._process = ThreadPoolExecutor(len(shares) - 1), os.getpid()
+            self._pool = ThreadPoolExecutor(len(shares) - 1)
+            self._process = os.getpid()
         others = [self._pool.submit(work, *share) for share in shares[1:]]
         try:
             work(*shares[0])

@@ -1,10 +1,15 @@
-"""Compiled code gives what the same function gives in plain Python."""
+"""Each compiler gives what the same function gives in plain Python, and the right one is chosen."""
 
+import os
+import subprocess
+import sys
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
+from flockopt import InputError
+from flockopt.compiling.choice import choose
 from flockopt.kernel import by_address, inlined, kernel, subroutine
 
 
@@ -50,3 +55,88 @@ def test_indexing_arithmetic_and_records(view):
         function(outer, out := np.zeros((4, 3), np.float32))
         results.append(np.column_stack([out, outer.flags]))
     assert np.array_equal(*results)
+
+
+@pytest.mark.parametrize(
+    ("version", "requested", "jit_disabled", "chosen"),
+    [
+        ("0.61.0", "", False, "custom"),
+        ("0.68.1", "", False, "custom"),
+        ("0.60.0", "", False, "stock"),
+        ("0.99.0", "", False, "stock"),
+        ("1.0.0", "", False, "stock"),
+        ("0.68.0rc1", "", False, "stock"),
+        ("0.68.1", "stock", False, "stock"),
+        ("0.99.0", "custom", False, "custom"),
+        ("0.68.1", "custom", True, "python"),
+    ],
+)
+def test_the_custom_compiler_is_for_tested_versions_alone(version, requested, jit_disabled, chosen):
+    assert choose(version, requested, jit_disabled) == chosen
+
+
+def test_a_mistyped_compiler_is_refused():
+    with pytest.raises(InputError, match=r"FLOCKOPT_COMPILER: unknown compiler 'stok'\. Did you mean 'stock'"):
+        choose("0.68.1", "stok", False)
+
+
+AWKWARD = """
+import sys
+from typing import NamedTuple
+import numpy as np
+from flockopt.kernel import COMPILER, by_address, inlined, kernel, uniform
+
+INNER = np.dtype([("size", "f8")])
+RECORD = np.dtype([("shape", "i8"), ("point", "f8", 3), ("inner", INNER)])
+
+@by_address
+class State(NamedTuple):
+    zero: float
+    records: np.ndarray
+
+@inlined
+def mark(record, zero):
+    record.shape += 2
+    record.point[1] = 1.0 / zero
+    record.inner.size = uniform(7, -40000, 1, 2)
+
+@kernel
+def run(state, at):
+    mark(state.records[at], state.zero)
+
+records = np.zeros(2, RECORD)
+run(State(0.0, records), int(sys.argv[1]))
+print(COMPILER, "flockopt.compiling.pipeline" in sys.modules)
+print(records["shape"].tolist(), records["point"][1, 1], records["inner"]["size"][1])
+"""
+
+
+def run_awkward(folder, index, prelude="pass", **variables):
+    (folder / "awkward.py").write_text(AWKWARD)
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(("NUMBA_", "FLOCKOPT_"))}
+    command = [sys.executable, "-W", "error", "-c", f"{prelude}; import awkward", str(index)]
+    return subprocess.run(command, cwd=folder, env=environment | variables, capture_output=True, text=True)
+
+
+def test_records_infinities_and_hashes_are_the_same_under_each_compiler(tmp_path):
+    runs = {
+        "custom True": run_awkward(tmp_path, 1, FLOCKOPT_COMPILER="custom"),
+        "stock False": run_awkward(tmp_path, 1, "import numba; numba.__version__ = '0.99.0'"),
+        "python False": run_awkward(tmp_path, 1, NUMBA_DISABLE_JIT="1"),
+    }
+    for compiler, done in runs.items():
+        assert done.stdout.splitlines() == [compiler, f"[0, 2] inf {uniform_reference(7, -40000, 1, 2)}"], done.stderr
+    # The cache now holds unchecked code, which must not be used.
+    checked = run_awkward(tmp_path, 2, FLOCKOPT_COMPILER="custom", NUMBA_BOUNDSCHECK="1")
+    assert checked.returncode == 1 and "index 2 is out of bounds at awkward.py" in checked.stdout
+
+
+def uniform_reference(*values):
+    """SplitMix64 on Python's own integers."""
+    z = 0
+    for value in values:
+        z = (z + value + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        z ^= z >> 31
+    return ((z >> 11) + 0.5) / 2**53

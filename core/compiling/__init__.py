@@ -1,1 +1,1 @@
-"""How numba compiles and keeps the kernels. It keeps the wait for a first flight short."""
+"""The three ways to run a kernel: `custom`, `stock` and `python`. `choice` picks one for the process."""

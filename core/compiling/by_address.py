@@ -4,8 +4,9 @@ numba spells out every number of every array in a tuple at each call of a helper
 compiler's work grow with the size of the tuple rather than with what the helper does.
 """
 
+import zlib
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any
 
 from llvmlite import ir
 from numba import typeof
@@ -14,7 +15,6 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, lower_getattr_generic, models, register_model, typeof_impl, unbox
 
-_T = TypeVar("_T", bound=type)
 _ADDRESS = ir.IntType(8).as_pointer()
 
 
@@ -22,33 +22,34 @@ class _Address(types.Type):
     """The address of a block that holds the tuple's fields, each at a multiple of eight bytes."""
 
     def __init__(self, kind: type, members: dict[str, Any]) -> None:
-        self.kind, self.members = kind, members
-        self.offsets, self.size = {}, 0
+        self.kind = kind
+        self.members = members
+        self.offsets = {}
+        self.size = 0
         for name, member in members.items():
-            self.offsets[name], self.size = self.size, self.size + _size(member)
+            self.offsets[name] = self.size
+            self.size += _size(member)
         super().__init__(f"{kind.__module__}.{kind.__name__}({', '.join(map(str, members.values()))})")
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
-        return self.kind.__name__, ()  # numba numbers each compiled function, so names need not differ
+        """Short, and yet different for different members: code cached by two processes is linked by name."""
+        return f"{self.kind.__name__}{zlib.crc32(self.name.encode()):x}", ()
 
     def field(self, context: Any, builder: Any, block: Any, name: str) -> Any:
-        member, place = self.members[name], builder.gep(block, [ir.IntType(64)(self.offsets[name])], inbounds=True)
-        return (
-            place
-            if isinstance(member, _Address)
-            else builder.bitcast(place, context.get_value_type(member).as_pointer())
-        )
+        member = self.members[name]
+        place = builder.gep(block, [ir.IntType(64)(self.offsets[name])], inbounds=True)
+        if isinstance(member, _Address):
+            return place
+        return builder.bitcast(place, context.get_value_type(member).as_pointer())
 
 
 @cache
 def _size(member: Any) -> int:
+    if isinstance(member, _Address):
+        return member.size
     context = cpu_target.target_context
-    return (
-        member.size
-        if isinstance(member, _Address)
-        else -(-context.get_abi_sizeof(context.get_value_type(member)) // 8) * 8
-    )
+    return (context.get_abi_sizeof(context.get_value_type(member)) + 7) // 8 * 8
 
 
 @register_model(_Address)
@@ -80,7 +81,8 @@ def _read(context: Any, builder: Any, kind: _Address, block: Any, name: str) -> 
 def _fill(kind: _Address, record: Any, block: Any, c: Any) -> Any:
     failed = cgutils.false_bit
     for k, (name, member) in enumerate(kind.members.items()):
-        item, place = c.pyapi.tuple_getitem(record, k), kind.field(c.context, c.builder, block, name)
+        item = c.pyapi.tuple_getitem(record, k)
+        place = kind.field(c.context, c.builder, block, name)
         if isinstance(member, _Address):
             failed = c.builder.or_(failed, _fill(member, item, place, c))
         elif isinstance(member, types.Array):  # as numba does it, but in place: the dispatcher has checked the type
@@ -99,7 +101,5 @@ def _unbox(kind: _Address, record: Any, c: Any) -> Any:
     return NativeValue(block, is_error=_fill(kind, record, block, c))
 
 
-def by_address(kind: _T) -> _T:
-    """For a named tuple that Python makes, and of which compiled code only reads fields by name."""
+def register_record(kind: type) -> None:
     typeof_impl.register(kind)(lambda record, _: _Address(kind, {k: typeof(v) for k, v in record._asdict().items()}))
-    return kind

@@ -1,55 +1,82 @@
-"""Keeping compiled kernels on disk, for as long as the sources that they came from stay the same.
+"""Keeping compiled kernels on disk, where processes, machines and versions may share them.
 
-numba looks at a kernel's own file alone, so after an upgrade it would run old machine code for an
-inlined helper, a constant or a record that lives in another. Here the key covers every source that
-the kernel's module imports, directly or not.
+numba looks at a kernel's own file alone, so after an upgrade it would run old machine code for a helper, a constant
+or a record that lives in another. It also keeps one index for all processors, which two writers can leave pointing at
+each other's code. So a kernel's files are named by a key of all that its machine code depends on, and are written
+under a lock. Only numba's public interface is used.
 """
 
 import hashlib
 import re
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.compiler_lock import global_compiler_lock
+import numba
+from filelock import FileLock
+from llvmlite import binding
 
 _ROOT = Path(__file__).parents[1]
-_LONGEST_WAIT = 120  # s
+_LONGEST_WAIT = 600  # s
 _IMPORT = re.compile(rb"^from flockopt([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# Taken before any file lock. numba compiles on one thread at a time, so two could each hold what the other needs.
+_COMPILING = threading.RLock()
 
 
-class SourceCache(FunctionCache):
-    """numba's cache under file names that hold the key, so that the files of other sources are never opened."""
+def cached_jit(function: Callable[..., Any], compiler_file: str, **options: Any) -> Any:
+    """`numba.jit` without the GIL, cached for as long as the kernel's sources and the compiler's stay the same."""
+    try:
+        sources = _sources(Path(function.__code__.co_filename)) + _sources(Path(compiler_file))
+        key = hashlib.sha256(sources + _target()).hexdigest()[:16]
+        function.__qualname__ = f"{function.__name__}_{key}"  # numba names the files after it
+        compiled = numba.jit(nogil=True, cache=True, **options)(function)
+    except (OSError, RuntimeError):  # the source is no file, or no cache folder is writable
+        return numba.jit(nogil=True, **options)(function)
+    lock = Path(compiled.stats.cache_path, f"{function.__qualname__}.lock")
+    compiled.compile = partial(_in_turn, lock, compiled.compile)
+    return compiled
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        key = _key(Path(function.__code__.co_filename))
-        self._stem = Path(self.cache_path, f"{self._impl.filename_base}.{key}")
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._stem.name, key)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """numba would first import all that it can compile, which machine code without reference counts never needs."""
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+def _in_turn(lock: Path, load_or_compile: Callable[[Any], Any], signature: Any) -> Any:
+    """If another process is compiling this kernel, wait, and then load what it has made."""
+    with _COMPILING, ExitStack() as held:
+        with suppress(OSError, NotImplementedError):  # a file system without locks
+            held.enter_context(FileLock(lock, timeout=_LONGEST_WAIT))
+        return load_or_compile(signature)
 
-    def in_turn(self, compile_for: Callable[[Any], Any], signature: Any) -> Any:
-        """Compile, unless another process is at it: then wait, and load what it has made."""
-        with global_compiler_lock, ExitStack() as held:
-            if not Path(f"{self._stem}.nbi").exists():
-                from filelock import FileLock
 
-                with suppress(OSError, NotImplementedError):  # without the lock, the work is only done twice
-                    held.enter_context(FileLock(f"{self._stem}.lock", timeout=_LONGEST_WAIT))
-            return compile_for(signature)
+@cache
+def _target() -> bytes:
+    """The processor, and the version and settings of numba that change the machine code."""
+    config: Any = numba.config
+    features = config.CPU_FEATURES
+    if features is None:
+        with suppress(RuntimeError):  # LLVM cannot list them on every system
+            features = binding.get_host_cpu_features().flatten()
+    processor = (binding.get_process_triple(), config.CPU_NAME or binding.get_host_cpu_name(), features)
+    return repr((processor, numba.__version__, bool(config.BOUNDSCHECK))).encode()
+
+
+@cache
+def _sources(path: Path) -> bytes:
+    """The digests of a source and of all the package's sources that it imports, directly or not."""
+    reached = {path}
+    waiting = [path]
+    while waiting:
+        new = set(_read(waiting.pop())[1]) - reached
+        reached |= new
+        waiting += new
+    return b"".join(sorted(_read(source)[0] for source in reached))
 
 
 @cache
 def _read(path: Path) -> tuple[bytes, tuple[Path, ...]]:
     """A source's digest, and the package's sources that it imports."""
-    text, found = path.read_bytes(), []
+    text = path.read_bytes()
+    found = []
     for module, names in _IMPORT.findall(text):
         base = _ROOT.joinpath(*module.decode().split(".")[1:])
         if base != _ROOT and (file := _source(base)) and file.stem != "__init__":
@@ -66,13 +93,3 @@ def _imported(names: str) -> list[str]:
 @cache
 def _source(base: Path) -> Path | None:
     return next((file for file in (base.with_suffix(".py"), base / "__init__.py") if file.is_file()), None)
-
-
-@cache
-def _key(path: Path) -> str:
-    reached, waiting = {path}, [path]
-    while waiting:
-        new = set(_read(waiting.pop())[1]) - reached
-        reached |= new
-        waiting += new
-    return hashlib.sha256(b"".join(sorted(_read(source)[0] for source in reached))).hexdigest()[:16]

@@ -4,7 +4,7 @@ numba's own translation allows for slices, broadcasting and overloads, and so ta
 instructions and a search of its tables for one element of an array. Whatever else occurs is left to it.
 
 Only an index that is written as a negative number counts from the end; a variable must not be negative.
-With NUMBA_BOUNDSCHECK=1 and an empty cache, an index out of bounds ends the process and names its line.
+With NUMBA_BOUNDSCHECK=1, an index out of bounds ends the process and names its line.
 """
 
 import operator
@@ -16,7 +16,7 @@ from numba.core import cgutils, config, lowering, typed_passes, types
 from numba.core.compiler_machinery import register_pass
 from numba.np.arrayobj import load_item, store_item
 
-_COUNT, _DATA, _SHAPE, _STRIDES = 2, 4, 5, 6  # the members of numba's array structure
+_COUNT, _ITEM_SIZE, _DATA, _SHAPE, _STRIDES = range(2, 7)  # the members of numba's array structure
 _BYTES = ir.IntType(8).as_pointer()
 _EXIT = ir.FunctionType(ir.VoidType(), [ir.IntType(32)])
 
@@ -24,28 +24,33 @@ _EXIT = ir.FunctionType(ir.VoidType(), [ir.IntType(32)])
 class _Lower(lowering.Lower):
     def pre_lower(self) -> None:
         super().pre_lower()
-        if getattr(self.library, "vectorize", False):  # LLVM would leave half of the widest lanes idle
+        if self.library.vectorize:  # LLVM would leave half of the widest lanes idle
             set.add(self.function.attributes, '"prefer-vector-width"="512"')
 
     def lower_getitem(self, result: Any, expression: Any, array: Any, index: Any, signature: Any) -> Any:
-        kind, indices = self.typeof(array.name), self._integers(array, index)
+        kind = self.typeof(array.name)
+        indices = self._integers(array, index)
         if not indices:
             return super().lower_getitem(result, expression, array, index, signature)
-        builder, view = self.builder, self.loadvar(array.name)
+        builder = self.builder
+        view = self.loadvar(array.name)
         place = self._place(kind, view, indices)
         if len(indices) == kind.ndim:
             return self.context.cast(builder, load_item(self.context, builder, kind, place), kind.dtype, result)
-        rest, part = range(len(indices), kind.ndim), self.context.get_constant_null(signature.return_type)
+        rest = range(len(indices), kind.ndim)
+        part = self.context.get_constant_null(signature.return_type)
         shape = [builder.extract_value(view, [_SHAPE, axis]) for axis in rest]
         part = builder.insert_value(builder.insert_value(part, place, _DATA), reduce(builder.mul, shape), _COUNT)
-        part = builder.insert_value(part, builder.extract_value(view, _COUNT + 1), _COUNT + 1)
+        part = builder.insert_value(part, builder.extract_value(view, _ITEM_SIZE), _ITEM_SIZE)
         for k, axis in enumerate(rest):
             part = builder.insert_value(part, shape[k], [_SHAPE, k])
             part = builder.insert_value(part, builder.extract_value(view, [_STRIDES, axis]), [_STRIDES, k])
         return self.context.cast(builder, part, signature.return_type, result)
 
     def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
-        kind, given, indices = self.typeof(array.name), self.typeof(value.name), self._integers(array, index)
+        kind = self.typeof(array.name)
+        given = self.typeof(value.name)
+        indices = self._integers(array, index)
         if not indices or len(indices) < kind.ndim or not _is_number(given):
             return super().lower_setitem(array, index, value, signature)
         number = self.context.cast(self.builder, self.loadvar(value.name), given, kind.dtype)
@@ -54,7 +59,8 @@ class _Lower(lowering.Lower):
         )
 
     def lower_binop(self, result: Any, expression: Any, operation: Any) -> Any:
-        signature, sides = self.fndesc.calltypes[expression], (expression.lhs, expression.rhs)
+        signature = self.fndesc.calltypes[expression]
+        sides = (expression.lhs, expression.rhs)
         if operation is operator.pow or not all(map(_is_number, signature.args)):  # a constant power is unrolled
             return super().lower_binop(result, expression, operation)
         values = [self._cast_var(side, kind) for side, kind in zip(sides, signature.args, strict=True)]
@@ -63,15 +69,18 @@ class _Lower(lowering.Lower):
 
     def _integers(self, array: Any, index: Any) -> list[Any]:
         """The indices, counted from the front, if an array is indexed by integers alone."""
-        kind, builder = self.typeof(index.name), self.builder
+        kind = self.typeof(index.name)
+        builder = self.builder
         kinds = list(kind) if isinstance(kind, types.BaseTuple) else [kind]  # type: ignore[call-overload]
         if not isinstance(self.typeof(array.name), types.Array) or not all(isinstance(k, types.Integer) for k in kinds):
             return []
-        whole, view, indices = self.loadvar(index.name), self.loadvar(array.name), []
+        whole = self.loadvar(index.name)
+        view = self.loadvar(array.name)
+        indices = []
         for axis, own in enumerate(kinds):
             value = whole if own is kind else builder.extract_value(whole, axis)
             value = self.context.cast(builder, value, own, types.intp)
-            if getattr(own, "literal_value", 0) < 0:
+            if isinstance(own, types.IntegerLiteral) and own.literal_value < 0:
                 value = builder.add(value, builder.extract_value(view, [_SHAPE, axis]))
             if config.BOUNDSCHECK:  # type: ignore[attr-defined]
                 with builder.if_then(builder.icmp_unsigned(">=", value, builder.extract_value(view, [_SHAPE, axis]))):
