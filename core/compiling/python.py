@@ -13,7 +13,7 @@ import numpy as np
 _DTYPE = np.void.dtype.__get__  # type: ignore[attr-defined]
 
 
-class _Record(np.void):  # type: ignore[misc]
+class _Record(np.void):
     """An element of a structured array. Unlike in `np.record`, a field named `shape` or `size` is the field."""
 
     def __getattribute__(self, name: str) -> Any:

@@ -12,7 +12,7 @@ from flockopt.compiling.cache import cached_jit
 def _options() -> dict[str, Any]:
     """numba's options, with reference counting off if this release still has the switch for it."""
     try:
-        numba.cfunc("void()", _nrt=False)(lambda: None)
+        numba.cfunc("void()", _nrt=False)(lambda: None)  # type: ignore[call-arg]
     except Exception:  # the error for an unknown option is not documented
         return {"error_model": "numpy"}
     return {"error_model": "numpy", "_nrt": False}
