@@ -1,6 +1,7 @@
 """Flying, checking, comparing and exporting."""
 
 from flockopt.bench.comparison.benchmark import benchmark
+from flockopt.bench.comparison.results import Results
 from flockopt.bench.flights.checks import assert_collision_free_tracking, check_controller
 from flockopt.bench.flights.export import export_crazyswarm, export_csv
 from flockopt.bench.flights.flight import fly
@@ -9,6 +10,7 @@ from flockopt.bench.flights.rollout import Rollout
 from flockopt.bench.flights.video import save_video
 
 __all__ = [
+    "Results",
     "Rollout",
     "assert_collision_free_tracking",
     "benchmark",

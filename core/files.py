@@ -94,15 +94,16 @@ def read_arrays(path: str | Path, kind: str, newest: int, required: tuple[str, .
     return arrays
 
 
-def run_module(path: Path) -> ModuleType:
-    """The user's Python file as a module. It runs again only once it has changed."""
-    digest = hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]
+def run_module(path: Path, source: bytes | None = None) -> ModuleType:
+    """The user's Python file as a module, from `source` if that is given. It runs again only once it has changed."""
+    source = path.read_bytes() if source is None else source
+    digest = hashlib.sha256(bytes(path.resolve()) + source).hexdigest()[:16]
     if (name := f"flockopt_plugin_{digest}") not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None and spec.loader is not None
+        assert spec is not None
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(module)
+        try:  # not through the loader: its bytecode cache misses an edit of the same length within a second
+            exec(compile(source, spec.origin or path, "exec", dont_inherit=True), vars(module))
         except BaseException:
             del sys.modules[name]
             raise

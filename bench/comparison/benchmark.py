@@ -1,22 +1,24 @@
 """Comparing controllers on the same seeds."""
 
+import os
+import sys
 import time
 import warnings
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from flockopt.bench._versions import versions
-from flockopt.bench.comparison import executors, format_1, tables
-from flockopt.bench.comparison.plan import Plan, make_plan
+from flockopt.bench.comparison import executors, tables
+from flockopt.bench.comparison.jobs import WORKER_VARIABLE, Cargo
+from flockopt.bench.comparison.plan import Controllers, Plan, make_plan
 from flockopt.bench.comparison.report import load_libraries, write_report
-from flockopt.bench.comparison.statistics import Row, summarize
+from flockopt.bench.comparison.results import Results, errors_note
+from flockopt.bench.comparison.statistics import summarize
 from flockopt.bench.comparison.store import Store
-from flockopt.controllers.registry import ControllerLike
 from flockopt.envs.batch.resources import available_cores
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError
@@ -26,21 +28,9 @@ FIRST_SEED = 1000
 _CSV_SECONDS = 1.0
 
 
-@dataclass(frozen=True)
-class Results:
-    """What a benchmark found. docs/benchmarks.md defines the metrics."""
-
-    episodes: list[Row]
-    """Each episode's scenario, sweep point, controller, filter, planner and seed, with its metrics or its error."""
-    summary: list[Row]
-    """The rates, means and intervals of each cell."""
-    refused: list[str]
-    """The pairings that make no sense, each with its reason."""
-
-
 def benchmark(
     scenarios: Sequence[ScenarioLike],
-    controllers: Sequence[ControllerLike],
+    controllers: Controllers,
     out: str | Path,
     *,
     seeds: int = 10,
@@ -58,61 +48,82 @@ def benchmark(
 
     Each of the `scenarios` is flown by each of the `controllers`, for each value in `safety` and each
     point of the `sweep` (settings with a list of values), on `seeds` seeds from `first_seed` on.
+    `controllers` may be a dict, whose keys are then their labels.
     `physics`, `planner` and `settings` are as for `fly`; on the fast engine the seeds fly in batches.
     `scheduler` is a Dask address; without it, `workers` local processes fly (by default one a core).
-    `progress` is told the share that is done. Calling it again with the same settings resumes.
+    `progress` is told the share that is done. Calling it again with the same settings keeps the finished
+    episodes, with a warning, and flies the rest. Episodes that raise an error are reported in a warning too.
     """
     if workers is not None and workers < 1:
         raise InputError(f"workers must be at least 1, not {workers}")
-    out, seed_range = Path(out), range(first_seed, first_seed + seeds)
+    if WORKER_VARIABLE in os.environ:
+        raise InputError('a file that workers load calls benchmark(); put that call under if __name__ == "__main__"')
+    seed_range = range(first_seed, first_seed + seeds)
     plan = make_plan(scenarios, controllers, seed_range, physics, safety, planner, settings or {}, sweep or {})
-    with closing(Store(out, plan.identity)) as store:
-        if store.settings["format"] == 1:
-            labels, refused = format_1.finished(out, store.settings, set(store.outcomes), plan)
-            warnings.warn(f"{out} is reported as stored. {format_1.NOTE}", stacklevel=2)
-        else:
-            labels, refused = plan.labels(), plan.refused
-
-        def write_episodes() -> list[Row]:
-            rows = [labels[episode] | outcome for episode, outcome in sorted(store.outcomes.items())]
-            write_text(out / "episodes.csv", tables.episodes_csv(rows))
-            return rows
-
-        next_write = 0.0
+    with closing(Store(Path(out), plan)) as store:
+        done = set(store.outcomes) if store.older_release else store.finished()
+        reused = len(done)
+        if reused < store.size:
+            store.check_can_fly(plan)
         if store.outcomes:
-            progress(len(store.outcomes) / len(labels))
+            warnings.warn(_reuse_note(store, reused), stacklevel=2)
+            progress(reused / store.size)
         try:
-            if len(store.outcomes) < len(labels):
-                with closing(_fly_the_rest(out, plan, store, workers, scheduler)) as batches:
-                    for _ in batches:
-                        progress(len(store.outcomes) / len(labels))
-                        if time.monotonic() > next_write:
-                            next_write = time.monotonic() + _CSV_SECONDS * (1 + len(write_episodes()) / 1000)
+            if reused < store.size:
+                _fly_the_rest(store, _flights(plan, done, workers, scheduler), progress)
         finally:
-            rows = write_episodes()
-        summary = summarize(rows)
-        write_report(out, store, plan, rows, summary, refused)
-    return Results(rows, summary, refused)
+            _write_episodes(store)
+        rows = store.rows()
+        results = Results(rows, summarize(rows), store.settings["refused"], reused)
+        write_report(store, plan, results)
+    if results.errors:
+        warnings.warn(errors_note(results), stacklevel=2)
+    return results
 
 
-def _fly_the_rest(
-    out: Path, plan: Plan, store: Store, workers: int | None, scheduler: str | None
-) -> Generator[None, None, None]:
-    """Fly the episodes that the store lacks, and yield after each batch has been stored."""
-    if store.settings["versions"] != versions():
-        raise InputError(f"{out} was begun with other package versions; finish it with those, or choose another folder")
-    batches = partial(plan.batches, set(store.outcomes))
-    flights = (
-        executors.on_cluster(batches, scheduler)
-        if scheduler
-        else executors.on_cores(batches, workers or available_cores())
-    )
-    with ThreadPoolExecutor(1) as aside, closing(flights):
-        if not scheduler:  # Dask's own imports must not cross these
-            aside.submit(load_libraries)
-        for first, outcomes in flights:
-            messages = [message for outcome in outcomes for message in outcome.pop("warnings", ())]
-            store.add(dict(enumerate(outcomes, first)))
-            for message in messages:
+def _reuse_note(store: Store, reused: int) -> str:
+    if store.older_release:
+        return f"{store.path} is reported as stored, and nothing is flown. {store.older_release.note}"
+    if reused == store.size:
+        note = f"nothing is flown: all {reused} episodes are already stored in {store.path}, and are reused"
+    else:
+        note = f"resuming {store.path}: {reused} of {store.size} episodes are reused"
+    if failed := len(store.outcomes) - reused:
+        note += f", and {failed} that raised an error are flown again"
+    if reused:
+        note += ". If a file that your code reads has changed since, such as a model's weights, choose another folder"
+    return note
+
+
+def _flights(plan: Plan, done: set[int], workers: int | None, scheduler: str | None) -> executors.Flights:
+    jobs = partial(plan.batches, done)
+    cargo = Cargo(plan.packer.parcels, versions(), [str(Path(folder).resolve()) for folder in sys.path])
+    if scheduler:
+        return executors.on_cluster(jobs, cargo, scheduler)
+    return _while_loading_libraries(executors.on_cores(jobs, cargo, workers or available_cores()))
+
+
+def _while_loading_libraries(flights: executors.Flights) -> executors.Flights:
+    """Not for a cluster: Dask's own imports must not cross these."""
+    with ThreadPoolExecutor(1) as aside:
+        aside.submit(load_libraries)
+        yield from flights
+
+
+def _fly_the_rest(store: Store, flights: executors.Flights, progress: Callable[[float], None]) -> None:
+    flown = len(store.finished())
+    next_write = 0.0
+    with closing(flights):
+        for first, batch in flights:
+            store.add(dict(enumerate(batch.outcomes, first)))
+            for message in batch.warnings:
                 warnings.warn(message, stacklevel=3)
-            yield
+            flown += len(batch.outcomes)
+            progress(flown / store.size)
+            if time.monotonic() > next_write:
+                _write_episodes(store)
+                next_write = time.monotonic() + _CSV_SECONDS * (1 + len(store.outcomes) / 1000)
+
+
+def _write_episodes(store: Store) -> None:
+    write_text(store.path / "episodes.csv", tables.episodes_csv(store.rows()))

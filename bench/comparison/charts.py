@@ -1,107 +1,151 @@
-"""The charts of a benchmark's summary."""
+"""The charts of a benchmark's summary. Importing this loads matplotlib."""
 
-import io
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
-from flockopt.bench.comparison.statistics import Row
-from flockopt.bench.comparison.tables import COLUMNS, sweep_label
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from flockopt.bench.comparison.statistics import Row, scores, summarized_metrics
+from flockopt.bench.comparison.tables import has_values, sweep_label, traffic_metric
+from flockopt.bench.flights.figures import Picture, plain, png
+from flockopt.bench.flights.units import quantity
+
+__all__ = ["against", "overview", "png", "scenario_charts"]
 
 _LEAST_ERROR = 1e-5  # m; where the logarithmic axes end
-_MARKERS = "osD^vP*X"
+_LOGARITHMIC = ("slot_error", "estimate_error")
+_TRAFFIC = ("bytes_per_second", "floats_per_second")
+_MARKERS = "osD^vP*"  # seven, so that with ten colours no two of 70 controllers look alike
+_LINES = ("-", "--", ":", "-.")
+_MOST_PANELS = 4
 
 
-def _figure(width: float, height: float) -> Any:
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def png(figure: Any) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=100)
-    return image.getvalue()
+class Chart(NamedTuple):
+    name: str
+    """For its file."""
+    caption: str
+    figure: Figure
 
 
-def _plain(name: str) -> str:
-    """Text that matplotlib neither parses as mathematics nor hides from a legend."""
-    name = name if len(name) <= 40 else "..." + name[-37:]
-    return "\u200b" * name.startswith("_") + name.replace("$", r"\$")
+def controllers_of(entries: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(entry["controller"] for entry in entries))
+
+
+def scenario_charts(summary: Sequence[Row], scenario: str) -> list[Chart]:
+    """The charts of one scenario. A controller has the same colour and marker in those of every scenario."""
+    order = controllers_of(summary)
+    entries = [entry for entry in summary if entry["scenario"] == scenario]
+    filtered = any(entry["safety"] for entry in entries)
+    chosen = [entry for entry in entries if entry["safety"] == filtered]
+    charts = [Chart("overview", "Each controller, with and without the filter", overview(entries, order))]
+    metric = _measures(chosen)[0]
+    for key, name in (*((key, key) for key in entries[0]["sweep"]), (traffic_metric(entries), "traffic")):
+        caption = f"{quantity(metric).name} against {name}, filter {'on' if filtered else 'off'}"
+        charts.append(Chart(name, caption[0].upper() + caption[1:], against(chosen, key, metric, order)))
+    return charts
+
+
+def _measures(entries: Sequence[Row]) -> list[str]:
+    """What the entries' task is judged by, the most telling first, and success last."""
+    own = scores(summarized_metrics(entries))
+    return [name for name in ("slot_error", *own, "success_rate") if has_values(entries, name)]
+
+
+def _style(controller: str, order: Sequence[str]) -> dict[str, Any]:
+    k = order.index(controller)
+    return {"color": colormaps["tab10"](k % 10), "marker": _MARKERS[k % len(_MARKERS)]}
 
 
 def _bars(entries: Sequence[Row], metric: str) -> tuple[list[float], list[list[float]]]:
     """Values in display units, and their distances to the ends of the intervals."""
-    factor, floor = COLUMNS[metric][1], _LEAST_ERROR if metric.endswith("error") else 0.0
-    values, below, above = [], [], []
+    factor = quantity(metric).factor
+    floor = _LEAST_ERROR if metric in _LOGARITHMIC else -math.inf
+    values: list[float] = []
+    below: list[float] = []
+    above: list[float] = []
     for entry in entries:
-        value = math.nan if entry[metric] is None else max(entry[metric], floor)
-        low, high = entry["intervals"][metric] or (value, value)
+        value = math.nan if entry.get(metric) is None else max(entry[metric], floor)
+        low, high = entry["intervals"].get(metric) or (value, value)
         values.append(factor * value)
         below.append(factor * max(value - max(low, floor), 0.0))
         above.append(factor * max(high - value, 0.0))
     return values, [below, above]
 
 
-def _logarithmic(axes: Any, axis: str, entries: Sequence[Row]) -> None:
-    if any(entry["slot_error"] is not None for entry in entries):
+def _label_axis(axes: Any, axis: str, metric: str, entries: Sequence[Row]) -> None:
+    axes.set(**{f"{axis}label": plain(quantity(metric).heading)})
+    if metric in _LOGARITHMIC and has_values(entries, metric):
         axes.set(**{f"{axis}scale": "log"})
+    if metric == "success_rate":
+        axes.set(**{f"{axis}lim": (-4, 104)})
 
 
-def overview(entries: Sequence[Row]) -> Any:
-    """Success and slot error of each controller, with and without the filter."""
-    label = {id(e): _plain(f"{e['controller']} {sweep_label(e['sweep'])}".strip()) for e in entries}
-    names = list(dict.fromkeys((e["controller"], sweep_label(e["sweep"]), label[id(e)]) for e in entries))
-    figure = _figure(10, min(1.3 + 0.3 * len(names), 60))
-    left, right = figure.subplots(1, 2, sharey=True)
-    for axes, metric in ((left, "success_rate"), (right, "slot_error")):
-        for safety, shift, color in ((True, -0.13, "tab:blue"), (False, 0.13, "tab:orange")):
-            if chosen := [entry for entry in entries if entry["safety"] == safety]:
-                values, spread = _bars(chosen, metric)
-                places = [names.index((e["controller"], sweep_label(e["sweep"]), label[id(e)])) + shift for e in chosen]
-                axes.errorbar(
-                    values, places, xerr=spread, fmt="o", color=color, label=f"filter {'on' if safety else 'off'}"
-                )
-        axes.set(xlabel=COLUMNS[metric][0])
+def overview(entries: Sequence[Row], order: Sequence[str] | None = None) -> Figure:
+    """Success, and the slot error or the task's metrics, of each controller. `order` lists those that have colours."""
+    order = order or controllers_of(entries)
+    labels = [f"{entry['controller']} {sweep_label(entry['sweep'])}".strip() for entry in entries]
+    places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
+    metrics = ["success_rate", *_measures(entries)[:-1]][:_MOST_PANELS]
+    figure = Picture(10, min(1.3 + 0.3 * len(places), 60))
+    panels = figure.subplots(1, len(metrics), sharey=True, squeeze=False)[0]
+    for axes, metric in zip(panels, metrics, strict=True):
+        for entry, label in zip(entries, labels, strict=True):
+            values, spread = _bars([entry], metric)
+            place = places[label] + (-0.13 if entry["safety"] else 0.13)
+            fill = {} if entry["safety"] else {"markerfacecolor": "white"}
+            axes.errorbar(values, [place], xerr=spread, **_style(entry["controller"], order), **fill)
+        _label_axis(axes, "x", metric, entries)
         axes.grid(axis="x", alpha=0.3)
-    left.set(
-        xlim=(-4, 104), ylim=(len(names) - 0.5, -0.5), yticks=range(len(names)), yticklabels=[name[2] for name in names]
-    )
-    _logarithmic(right, "x", entries)
-    figure.legend(*left.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    panels[0].set(ylim=(len(places) - 0.5, -0.5), yticks=range(len(places)), yticklabels=list(map(plain, places)))
+    legend = [
+        Line2D([], [], linestyle="", marker="o", color="0.3", markerfacecolor=fill, label=label)
+        for safety, fill, label in ((True, "0.3", "filter on"), (False, "white", "filter off"))
+        if any(entry["safety"] == safety for entry in entries)
+    ]
+    figure.legend(handles=legend, loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 
-def against(entries: Sequence[Row], key: str) -> Any:
-    """Slot error against a swept setting, or against traffic for `"floats_per_second"`: a line a controller."""
-    from matplotlib import colormaps
-
-    figure, traffic = _figure(9, 4.6), key == "floats_per_second"
-    axes, lines = figure.subplots(), dict[str, list[Row]]()
-    for entry in entries:
-        others = {} if traffic else {name: value for name, value in entry["sweep"].items() if name != key}
-        if entry["slot_error"] is not None:
-            lines.setdefault(f"{entry['controller']} {sweep_label(others)}".strip(), []).append(entry)
-    for k, (name, line) in enumerate(lines.items()):
-        x = [entry[key] if traffic else entry["sweep"][key] for entry in line]
-        values, spread = _bars(line, "slot_error")
-        style = {"marker": _MARKERS[k % 8], "color": colormaps["tab10"](k % 10), "linestyle": "--" if k >= 10 else "-"}
+def against(entries: Sequence[Row], key: str, metric: str = "slot_error", order: Sequence[str] | None = None) -> Figure:
+    """A metric against a swept setting, or against traffic for `"bytes_per_second"`: a line for each controller."""
+    order = order or controllers_of(entries)
+    figure = Picture(9, 4.6)
+    axes = figure.subplots()
+    lines = _lines(entries, key, metric)
+    variants = list(dict.fromkeys(others for _, others in lines))
+    for (controller, others), line in lines.items():
+        x = [entry[key] if key in _TRAFFIC else entry["sweep"][key] for entry in line]
         axes.errorbar(
-            [v if isinstance(v, Real) else _plain(str(v)) for v in x],
-            values,
-            spread,
-            label=_plain(name),
+            [value if isinstance(value, Real) else plain(str(value)) for value in x],
+            *_bars(line, metric),
+            label=plain(f"{controller} {others}".strip()),
             markersize=5,
             linewidth=1,
-            **style,
+            linestyle=_LINES[variants.index(others) % len(_LINES)],
+            **_style(controller, order),
         )
-    axes.set(xlabel="floats sent per drone per second" if traffic else _plain(key), ylabel=COLUMNS["slot_error"][0])
-    _logarithmic(axes, "y", entries)
-    if traffic:
+    _label_axis(axes, "y", metric, entries)
+    axes.set(xlabel=quantity(key).heading if key in _TRAFFIC else plain(key))
+    if key in _TRAFFIC:
         axes.set_xscale("symlog", linthresh=100, linscale=0.3)
         axes.set_xlim(left=-30)
     axes.grid(alpha=0.3)
     if lines:
         figure.legend(loc="outside right upper", frameon=False, fontsize="small")
     return figure
+
+
+def _lines(entries: Sequence[Row], key: str, metric: str) -> dict[tuple[str, str], list[Row]]:
+    """The entries of each line, under its controller and the values of the other swept settings."""
+    entries = [entry for entry in entries if entry.get(metric) is not None]
+    if key in _TRAFFIC:
+        entries = sorted((entry for entry in entries if entry[key] is not None), key=lambda entry: entry[key])
+    lines: dict[tuple[str, str], list[Row]] = {}
+    for entry in entries:
+        others = {} if key in _TRAFFIC else {name: value for name, value in entry["sweep"].items() if name != key}
+        lines.setdefault((entry["controller"], sweep_label(others)), []).append(entry)
+    return lines

@@ -1,132 +1,131 @@
-"""The files that a finished benchmark leaves: an HTML report, tables for papers, and the summary."""
+"""The files that a finished benchmark leaves: an HTML report, tables and charts for papers, and the summary."""
 
-import base64
 import importlib
 import json
 import re
-import shlex
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from flockopt import assets
-from flockopt.bench.comparison import charts, format_1, sketches, tables
-from flockopt.bench.comparison.plan import Cell, Plan
-from flockopt.bench.comparison.statistics import Row
-from flockopt.bench.comparison.store import FORMAT, Store
-from flockopt.files import write_text
+from flockopt.bench.comparison import sketches, tables
+from flockopt.bench.comparison.jobs import Job
+from flockopt.bench.comparison.plan import Plan
+from flockopt.bench.comparison.repeating import instruction
+from flockopt.bench.comparison.results import Results
+from flockopt.bench.comparison.statistics import LABELS, Row, own_metrics, scores
+from flockopt.bench.comparison.store import FORMAT, Folder
+from flockopt.bench.flights.units import number, quantity, shown
+from flockopt.files import atomic, write_text
 
 
 def load_libraries() -> None:
     """Import what the summary and the report will need. That takes a second, which can pass while episodes fly."""
-    for name in ("scipy.stats", "matplotlib.figure", "matplotlib.backends.backend_agg", "jinja2"):
+    backends = ("matplotlib.backends.backend_agg", "matplotlib.backends.backend_pdf")
+    for name in ("scipy.stats", "flockopt.bench.comparison.charts", *backends, "jinja2"):
         importlib.import_module(name)
 
 
-def write_report(
-    folder: Path, store: Store, plan: Plan, rows: Sequence[Row], summary: list[Row], refused: list[str]
-) -> None:
+def write_report(folder: Folder, plan: Plan, results: Results) -> None:
     import jinja2
 
-    shown = [
-        table
-        for table in (tables.summary_table(summary, tables.HEADLINE), tables.comparison_table(summary))
-        if table.rows
-    ]
-    write_text(
-        folder / "summary.json", json.dumps({"format": FORMAT, "summary": summary, "refused": refused}, indent=1)
-    )
-    write_text(folder / "tables.md", "\n".join(map(tables.markdown, shown)))
-    write_text(folder / "tables.tex", "\n".join(map(tables.latex, shown)))
-    flights = _flights(folder, store, plan, rows)
+    summary = results.summary
+    printed = [table for table in (tables.headline_table(summary), tables.comparison_table(summary)) if table.rows]
+    stored = {"format": FORMAT, "summary": summary, "refused": results.refused}
+    write_text(folder.path / "summary.json", json.dumps(stored, indent=1))
+    write_text(folder.path / "tables.md", "\n".join(map(tables.markdown, printed)))
+    write_text(folder.path / "tables.tex", "\n".join(map(tables.latex, printed)))
+    flights = _flights(folder, plan, results.episodes)
     sections = [
-        _section(name, [e for e in summary if e["scenario"] == name]) | {"flights": flights.get(name, [])}
-        for name in dict.fromkeys(e["scenario"] for e in summary)
+        _section(folder.path, summary, name, stem) | {"flights": flights.get(name, [])}
+        for name, stem in _file_stems([entry["scenario"] for entry in summary]).items()
     ]
     template = jinja2.Template((assets.ROOT / "report.html.jinja").read_text(encoding="utf-8"), autoescape=True)
-    failures = [row for row in rows if "error" in row]
     page = template.render(
-        settings=store.settings,
-        note=format_1.NOTE if store.settings["format"] == 1 else "",
-        episodes=len(rows),
+        settings=folder.settings,
+        note=folder.older_release.note if folder.older_release else "",
+        episodes=len(results.episodes),
         sections=sections,
-        refused=refused,
-        failures=failures,
+        refused=results.refused,
+        failures=results.errors,
     )
-    write_text(folder / "report.html", page)
+    write_text(folder.path / "report.html", page)
 
 
-def _flights(folder: Path, store: Store, plan: Plan, rows: Sequence[Row]) -> dict[str, list[dict[str, Any]]]:
+def _file_stems(names: list[str]) -> dict[str, str]:
+    """For each name, one that is safe in a file's name and that no other has."""
+    stems: dict[str, str] = {}
+    for name in dict.fromkeys(names):
+        stem = re.sub(r"[^a-z0-9]+", "-", Path(name).name.removesuffix(".toml").lower()).strip("-")[:60] or "unnamed"
+        while stem in stems.values():
+            stem += "_"
+        stems[name] = stem
+    return stems
+
+
+def _section(folder: Path, summary: list[Row], scenario: str, stem: str) -> dict[str, Any]:
+    """What the page shows of a scenario. Its charts are also written as PDF."""
+    from flockopt.bench.comparison.charts import scenario_charts
+    from flockopt.bench.flights.figures import data_url
+
+    entries = [entry for entry in summary if entry["scenario"] == scenario]
+    charts = scenario_charts(summary, scenario)
+    images = {}
+    for chart, name in zip(charts, _file_stems([chart.name for chart in charts]).values(), strict=False):
+        images[chart.caption] = data_url(chart.figure)
+        chart.figure.set_layout_engine("none")  # laid out already, which is half the time of saving it
+        with atomic(folder / "charts" / f"{stem}-{name}.pdf") as scratch:
+            chart.figure.savefig(scratch, metadata={"CreationDate": None})
+    return {
+        "name": scenario,
+        "charts": images,
+        "tables": {"Metrics": tables.full_table(entries), "Paired by seed": tables.comparison_table(entries)},
+    }
+
+
+def _flights(folder: Folder, plan: Plan, rows: list[Row]) -> dict[str, list[dict[str, Any]]]:
     """For each scenario, the typical and the worst episode of each of its cells."""
+    jobs = {json.dumps([cell.label[key] for key in LABELS]): cell.job for cell in plan.cells}
     found: dict[str, list[dict[str, Any]]] = {}
     sources: dict[str, str] = {}
-    for c, cell in enumerate(plan.cells if store.sketches else ()):
-        flown = [e for e in range(c * len(plan.seeds), (c + 1) * len(plan.seeds)) if "error" not in rows[e]]
-        if not (sketched := [k for k, episode in enumerate(flown) if episode in store.sketches]):
+    for c, label in enumerate(folder.settings["cells"]):
+        episodes = range(c * len(folder.seeds), (c + 1) * len(folder.seeds))
+        flown = [episode for episode in episodes if "error" not in rows[episode]]
+        sketched = [k for k, episode in enumerate(flown) if episode in folder.sketches]
+        job = jobs.get(json.dumps([label[key] for key in LABELS]))
+        if not sketched or job is None:
             continue
-        if (name := cell.label["scenario"]) not in sources:
-            sources[name] = _source(folder, cell, len(sources))
+        if (name := label["scenario"]) not in sources:
+            sources[name] = _source(folder.path, name, job, len(sources))
         chosen = [flown[k] for k in sketches.typical_and_worst([rows[episode] for episode in flown], sketched)]
-        shown = [
+        drawn = [
             {
                 "caption": f"{kind}, seed {rows[episode]['seed']}: {_verdict(rows[episode])}",
-                "command": _command(sources[name], cell, rows[episode]["seed"]),
-                **sketches.drawing(store.sketches[episode]),
+                "command": instruction(sources[name], job, rows[episode]["seed"], plan.packer.parcels),
+                **sketches.drawing(folder.sketches[episode]),
             }
             for episode, kind in dict(zip(chosen, ("Typical", "Worst"), strict=True)).items()
         ]
-        parts = (
-            cell.label["controller"],
-            tables.sweep_label(cell.label["sweep"]),
-            f"filter {tables.layers_label(cell.label)}",
-        )
-        found.setdefault(name, []).append({"title": ", ".join(filter(None, parts)), "episodes": shown})
+        parts = (label["controller"], tables.sweep_label(label["sweep"]), f"filter {tables.layers_label(label)}")
+        found.setdefault(name, []).append({"title": ", ".join(filter(None, parts)), "episodes": drawn})
     return found
 
 
 def _verdict(row: Row) -> str:
     if row["first_contact"]:
         return row["first_contact"]
+    outcome = "success" if row["success"] else row["failure"]
+    if row["slot_error"] is None:
+        details = [(quantity(name), shown(name, row[name])) for name in scores(own_metrics([row]))[:2]]
+        return ", ".join([outcome, *(f"{what.name} {value} {what.unit}".strip() for what, value in details)])
     if row["success"]:
-        return f"success, slot error {tables.number(row['slot_error'], 1e3)} mm"
-    return f"{row['failure']}, a drone ends {tables.number(row['final_error'])} m from its place"
+        return f"success, slot error {number(row['slot_error'], 1e3)} mm"
+    return f"{outcome}, a drone ends {number(row['final_error'])} m from its place"
 
 
-def _source(folder: Path, cell: Cell, number: int) -> str:
+def _source(folder: Path, name: str, job: Job, position: int) -> str:
     """What `--scenario` must say. A scenario that exists only in Python is written into the folder."""
-    name = cell.label["scenario"]
     if Path(name).is_file() or (assets.ROOT / "scenarios" / f"{name}.toml").is_file():
         return name
-    write_text(path := folder / f"scenario-{number}.json", json.dumps(cell.job["scenario"]))
+    path = folder / f"scenario-{position}.json"
+    write_text(path, json.dumps(job.scenario))
     return str(path)
-
-
-def _command(source: str, cell: Cell, seed: int) -> str:
-    job = cell.job
-    words = ["flockopt", "run", "--scenario", source, "--controller", job["controller"], "--physics", job["physics"]]
-    words += ["--seed", str(seed), *([] if job["safety"] else ["--no-safety"])]
-    words += [] if job["planner"] is None else ["--planner" if job["planner"] else "--no-planner"]
-    pairs = [f"{key}={_toml(value)}" for key, value in job["settings"].items()]
-    return shlex.join(words + (["--set", *pairs] if pairs else []))
-
-
-def _toml(value: Any, inner: bool = False) -> str:
-    if isinstance(value, dict):
-        return "{" + ",".join(f"{json.dumps(key)}={_toml(item, True)}" for key, item in value.items()) + "}"
-    if isinstance(value, list | tuple):
-        return "[" + ",".join(_toml(item, True) for item in value) + "]"
-    bare = isinstance(value, str) and not inner and re.fullmatch(r"(?!true|false|inf|nan)[a-z][a-z0-9-]*", value)
-    return value if bare else json.dumps(value, ensure_ascii=False)
-
-
-def _section(name: str, entries: list[Row]) -> dict[str, Any]:
-    best = any(entry["safety"] for entry in entries)
-    chosen, note = ([entry for entry in entries if entry["safety"] == best], f"filter {'on' if best else 'off'}")
-    figures = {"Success and slot error": charts.overview(entries)}
-    figures |= {f"Accuracy against {key}, {note}": charts.against(chosen, key) for key in entries[0]["sweep"]}
-    figures[f"Accuracy against traffic, {note}"] = charts.against(chosen, "floats_per_second")
-    return {
-        "name": name,
-        "charts": {caption: base64.b64encode(charts.png(figure)).decode() for caption, figure in figures.items()},
-        "tables": {"Metrics": tables.summary_table(entries), "Paired by seed": tables.comparison_table(entries)},
-    }

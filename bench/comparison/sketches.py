@@ -11,15 +11,22 @@ import numpy as np
 from flockopt.bench.comparison.statistics import Row
 from flockopt.bench.flights.batch import Episode
 from flockopt.envs import FlockEnv, Scenario
+from flockopt.envs.rendering.marks import drone_color, present_targets
 
 Sketch = dict[str, Any]
+_MOST_TARGETS = 256
 _MARGIN = 0.05  # of the picture's size
 
 
 def _badness(row: Row) -> tuple[bool, bool, float]:
-    """Contacts are the worst, and the sooner the worse; then other failures; then the slot error decides."""
-    contact = bool(row["collisions"])
-    return contact, not row["success"], row["slot_error"] if row.get("completed", True) else 1e9 - row["duration"]
+    """Contacts are the worst, and the sooner the worse; then other failures; then by slot error or coverage."""
+    if not row.get("completed", True):
+        rest = 1e9 - row["duration"]
+    elif row["slot_error"] is not None:
+        rest = row["slot_error"]
+    else:
+        rest = -(row.get("coverage") or 0.0)
+    return bool(row["collisions"]), not row["success"], rest
 
 
 def typical_and_worst(rows: Sequence[Row], among: Sequence[int] | None = None) -> tuple[int, int]:
@@ -33,16 +40,21 @@ def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
     """Lengths are whole centimetres."""
     with closing(FlockEnv(scenario, physics="fast")) as env:  # the seed draws the same obstacles again
         env.reset(seed=seed)
-        end, obstacles = episode.end, env.resolved_scenario().obstacles
+        obstacles = env.resolved_scenario().obstacles
+    end = episode.end
     sizes = [np.divide(o.size[:2], 2) if o.size else (o.radius, 0.0) for o in obstacles]  # a disc has no second size
     top = episode.trails[..., 2].max() + scenario.drones.radius
     # A ceiling would hide everything under it.
     shown = [not o.size or z - o.size[2] / 2 < top for o, z in zip(obstacles, end.obstacle_position[:, 2], strict=True)]
     outlines = np.column_stack([end.obstacle_position[:, :2], np.array(sizes).reshape(-1, 2)])[np.array(shown, bool)]
     moves = np.diff(_centimetres(episode.trails[..., :2].swapaxes(0, 1)), axis=1, prepend=0)
+    places = end.optimal_position[: len(moves)]
+    if np.isnan(places).any():  # no optimum is known, so the targets are shown
+        places = end.target_position[present_targets(end)][:_MOST_TARGETS]
     return {
+        "drones": len(moves),
         "trails": base64.b64encode(zlib.compress(moves.astype("<i4").tobytes())).decode(),
-        "places": _centimetres(end.optimal_position[: len(moves), :2]).tolist(),
+        "places": _centimetres(places[:, :2]).tolist(),
         "obstacles": _centimetres(outlines).tolist(),
         "contact": None if episode.hit is None else _centimetres(end.position[episode.hit, :2]).tolist(),
     }
@@ -50,11 +62,13 @@ def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
 
 def drawing(stored: Sketch) -> dict[str, Any]:
     """What the report's template needs to draw a sketch as SVG."""
-    places = np.array(stored["places"], int)
-    moves = np.frombuffer(zlib.decompress(base64.b64decode(stored["trails"])), "<i4").reshape(len(places), -1, 2)
+    places = np.array(stored["places"], int).reshape(-1, 2)
+    drones = stored.get("drones", len(places))  # format 2 has a place for each
+    moves = np.frombuffer(zlib.decompress(base64.b64decode(stored["trails"])), "<i4").reshape(drones, -1, 2)
     trails = moves.cumsum(axis=1)
     points = np.concatenate([trails.reshape(-1, 2), places])
-    low, high = points.min(axis=0), points.max(axis=0)
+    low = points.min(axis=0)
+    high = points.max(axis=0)
     size = float(max((high - low).max(), 100) * (1 + 2 * _MARGIN) + 60)
     return {
         "view": f"{(low[0] + high[0] - size) / 2:.0f} {-(low[1] + high[1] + size) / 2:.0f} {size:.0f} {size:.0f}",
@@ -63,6 +77,7 @@ def drawing(stored: Sketch) -> dict[str, Any]:
         "trails": [
             "m" + " ".join(f"{x},{y}" for k, (x, y) in enumerate(own) if x or y or not k) for own in moves.tolist()
         ],
+        "colors": [drone_color(k) for k in range(drones)],
         "ends": trails[:, -1].tolist(),
         "places": places.tolist(),
         "obstacles": np.array(stored["obstacles"], int).tolist(),

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from flockopt.bench.flights.units import CONTACTS, task_metrics
+
 Row = dict[str, Any]
 MEANS = (
     "min_clearance",
@@ -19,8 +21,17 @@ MEANS = (
     "floats_per_second",
     "compute_ms",
     "path_ratio",
+    "bytes_per_second",
 )
-_OF_COMPLETED = ("center_error", "slot_error")  # over a flight that a contact cut short, these say nothing
+LABELS = ("scenario", "sweep", "controller", "safety", "planner")
+RESERVED = {
+    *LABELS,
+    *("seed", "error", "format", "episode", "sketch"),
+    *("episodes", "failures", "errors", "success_rate", "collision_rate", "intervals", "comparison"),
+}
+"""Keys of the journal, the rows and the summary, which a task's metric must not replace."""
+# Over a flight that a contact cut short, these say nothing.
+_OF_COMPLETED = ("center_error", "slot_error", "estimate_error", "longest_gap", "assignment_ratio")
 
 
 def mean_interval(values: Sequence[float]) -> list[float] | None:
@@ -47,14 +58,36 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
     short adds to no mean of an error. Each entry is compared, seed by seed,
     with the first controller that flew the same scenario, point and filter setting.
     """
-    groups: dict[tuple[tuple[str, str, bool], str], list[Row]] = defaultdict(list)
+    conditions: dict[tuple[str, str, bool], dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    order: dict[tuple[tuple[str, str, bool], str], None] = {}
     for row in rows:
-        groups[(row["scenario"], json.dumps(row["sweep"]), row["safety"]), row["controller"]].append(row)
-    baselines: dict[tuple[str, str, bool], list[Row]] = {}
-    return [
-        _entry(episodes) | {"comparison": _compare(episodes, baselines.setdefault(condition, episodes))}
-        for (condition, _), episodes in groups.items()
-    ]
+        condition = (row["scenario"], json.dumps(row["sweep"]), row["safety"])
+        conditions[condition][row["controller"]].append(row)
+        order[condition, row["controller"]] = None
+    added = {key: own_metrics([row for rows in cells.values() for row in rows]) for key, cells in conditions.items()}
+    summary = []
+    for condition, controller in order:
+        episodes = conditions[condition][controller]
+        baseline = next(iter(conditions[condition].values()))
+        comparison = None if episodes is baseline else _compare(episodes, baseline, scores(added[condition]))
+        summary.append(_entry(episodes, added[condition]) | {"comparison": comparison})
+    return summary
+
+
+def own_metrics(rows: Sequence[Row]) -> list[str]:
+    """The metrics that the tasks of these episodes have added."""
+    return list(dict.fromkeys(name for row in rows for name in task_metrics(row)))
+
+
+def summarized_metrics(summary: Sequence[Row]) -> list[str]:
+    """The same, from the entries of a summary."""
+    names = dict.fromkeys(name for entry in summary for name in entry["intervals"])
+    return [name for name in names if name not in (*MEANS, *RESERVED)]
+
+
+def scores(own: list[str]) -> list[str]:
+    """The metrics by which a task is judged, beside success and the errors. Gaps in sight go with coverage."""
+    return ["coverage", *own] if "longest_gap" in own else own
 
 
 def _completed(row: Row) -> bool:
@@ -62,26 +95,30 @@ def _completed(row: Row) -> bool:
 
 
 def _failure(row: Row) -> str:
-    return "raised" if "error" in row else row.get("failure") or ("contact" if row.get("collisions") else "not arrived")
+    if "error" in row:
+        return "raised"
+    return row.get("failure") or ("contact" if row.get("collisions") else "not arrived")
 
 
-def _entry(episodes: list[Row]) -> Row:
+def _value(row: Row, metric: str) -> float | None:
+    """None if it adds to no mean."""
+    return row.get(metric) if metric not in _OF_COMPLETED or _completed(row) else None
+
+
+def _entry(episodes: list[Row], own: list[str]) -> Row:
     successes = sum(bool(row.get("success")) for row in episodes)
     crashes = sum(bool(row.get("collisions")) for row in episodes)
-    completed = [row for row in episodes if _completed(row)]
-    values = {
-        name: [row[name] for row in (completed if name in _OF_COMPLETED else episodes) if row.get(name) is not None]
-        for name in MEANS
-    }
+    values = {name: [v for row in episodes if (v := _value(row, name)) is not None] for name in (*MEANS, *own)}
+    counted = [name for name in CONTACTS if any(name in row for row in episodes)]
     return {
         **{key: episodes[0][key] for key in ("scenario", "sweep", "controller", "safety")},
         "planner": episodes[0].get("planner", False),
         "episodes": len(episodes),
-        "completed": len(completed),
+        "completed": sum(map(_completed, episodes)),
         "failures": dict(Counter(_failure(row) for row in episodes if not row.get("success")).most_common()),
         "errors": sum("error" in row for row in episodes),
         "success_rate": successes / len(episodes),
-        "collisions": sum(row.get("collisions", 0) for row in episodes),
+        **{name: sum(row.get(name, 0) for row in episodes) for name in ("collisions", *counted)},
         "collision_rate": crashes / len(episodes),
         **{name: float(np.mean(found)) if found else None for name, found in values.items()},
         "intervals": {
@@ -92,21 +129,38 @@ def _entry(episodes: list[Row]) -> Row:
     }
 
 
-def _compare(episodes: list[Row], baseline: list[Row]) -> Row | None:
+def _compare(episodes: list[Row], baseline: list[Row], metrics: list[str]) -> Row:
     from scipy import stats
 
-    if episodes is baseline:
-        return None
     theirs = {row["seed"]: row for row in baseline}
     pairs = [(row, theirs[row["seed"]]) for row in episodes if row["seed"] in theirs]
-    gaps = [a["slot_error"] - b["slot_error"] for a, b in pairs if _completed(a) and _completed(b)]
     wins = sum(bool(a.get("success")) and not b.get("success") for a, b in pairs)
     losses = sum(bool(b.get("success")) and not a.get("success") for a, b in pairs)
+    differences = {name: _paired_difference(pairs, name) for name in ("slot_error", *metrics)}
     return {
         "baseline": baseline[0]["controller"],
-        "slot_error_difference": float(np.mean(gaps)) if gaps else None,
-        "interval": mean_interval(gaps),
+        "seeds": len(pairs),
         "wins": wins,
         "losses": losses,
         "p_value": float(stats.binomtest(wins, wins + losses).pvalue) if wins + losses else 1.0,  # exact McNemar
+        "slot_error_difference": differences["slot_error"]["difference"],
+        "interval": differences["slot_error"]["interval"],
+        "metrics": differences,
+    }
+
+
+def _paired_difference(pairs: list[tuple[Row, Row]], metric: str) -> Row:
+    """Over the seeds on which both have a value: the mean difference, and Wilcoxon's signed-rank test of it."""
+    from scipy import stats
+
+    values = [(_value(own, metric), _value(other, metric)) for own, other in pairs]
+    gaps = [own - other for own, other in values if own is not None and other is not None]
+    if not gaps:
+        return {"seeds": 0, "difference": None, "interval": None, "p_value": None}
+    unequal = [gap for gap in gaps if gap]
+    return {
+        "seeds": len(gaps),
+        "difference": float(np.mean(gaps)),
+        "interval": mean_interval(gaps),
+        "p_value": float(stats.wilcoxon(unequal).pvalue) if len(unequal) > 1 else 1.0,
     }

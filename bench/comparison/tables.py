@@ -6,32 +6,23 @@ Internal: `scripts` may use the names in `__all__`.
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from flockopt.bench.comparison.statistics import MEANS, Row
+from flockopt.bench.comparison.statistics import MEANS, Row, own_metrics, scores, summarized_metrics
 from flockopt.bench.comparison.store import FORMAT
+from flockopt.bench.flights.units import CONTACTS, contacts_label, number, quantity, shown
 
-__all__ = ["HEADLINE", "number", "summary_table"]
+__all__ = ["headline_table", "number"]
 
 
-COLUMNS = {  # heading, factor
-    "success_rate": ("success (%)", 100),
-    "slot_error": ("slot error (mm)", 1e3),
-    "center_error": ("centre error (mm)", 1e3),
-    "min_clearance": ("clearance (mm)", 1e3),
-    "settling_time": ("settling (s)", 1),
-    "path_ratio": ("path ratio", 1),
-    "coverage": ("coverage (%)", 100),
-    "control_effort": ("effort (m2/s2)", 1),
-    "floats_per_second": ("floats/s", 1),
-    "compute_ms": ("compute (ms)", 1),
-}
-HEADLINE = ("success_rate", "slot_error", "center_error", "floats_per_second")
-_EPISODE_COLUMNS = (
+_HEADLINE = ("slot_error", "center_error")
+_DETAILS = ("min_clearance", "settling_time", "path_ratio", "coverage", "control_effort")
+_COSTS = ("bytes_per_second", "floats_per_second", "compute_ms")
+_EPISODE_COLUMNS = (  # new ones go at the end, so that released ones keep their places
     "success",
     "collisions",
-    *(name for name in MEANS if name != "path_ratio"),
+    *(name for name in MEANS if name not in ("path_ratio", "bytes_per_second")),
     "final_error",
     "arrived",
     "infeasible_steps",
@@ -43,6 +34,8 @@ _EPISODE_COLUMNS = (
     "failure",
     "unreachable",
     "path_ratio",
+    "bytes_per_second",
+    *CONTACTS,
 )
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -62,17 +55,9 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def number(value: float | None, factor: float = 1) -> str:
-    """Three significant digits, without an exponent."""
-    if value is None:
-        return "-"
-    value = round(value * factor, 3) + 0.0
-    return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
-
-
-def with_interval(value: float | None, interval: Sequence[float] | None, factor: float = 1) -> str:
-    ends = [number(end, factor) for end in interval or ()]
-    return number(value, factor) + (f" [{ends[0]}, {ends[1]}]" if len(set(ends)) > 1 else "")
+def with_interval(metric: str, value: float | None, interval: Sequence[float] | None) -> str:
+    ends = [shown(metric, end) for end in interval or ()]
+    return shown(metric, value) + (f" [{ends[0]}, {ends[1]}]" if len(set(ends)) > 1 else "")
 
 
 def sweep_label(point: dict[str, Any]) -> str:
@@ -86,44 +71,69 @@ def _names(entry: Row) -> list[str]:
 
 def layers_label(entry: Row) -> str:
     """Whether the filter is on, and the planner too where that differs."""
-    planner = "" if entry["planner"] == entry["safety"] else ", planner" if entry["planner"] else ", no planner"
-    return ("on" if entry["safety"] else "off") + planner
+    label = "on" if entry["safety"] else "off"
+    if entry["planner"] != entry["safety"]:
+        label += ", planner" if entry["planner"] else ", no planner"
+    return label
 
 
 def failures_label(entry: Row) -> str:
     return ", ".join(f"{count} {reason}" for reason, count in entry["failures"].items()) or "-"
 
 
-def summary_table(summary: Sequence[Row], metrics: Sequence[str] = tuple(COLUMNS)) -> Table:
+def traffic_metric(summary: Sequence[Row]) -> str:
+    """Older folders have no count of bytes."""
+    counted = any(entry["bytes_per_second"] is not None for entry in summary)
+    return "bytes_per_second" if counted else "floats_per_second"
+
+
+def headline_table(summary: Sequence[Row]) -> Table:
+    return _summary_table(summary, [*_HEADLINE, *scores(summarized_metrics(summary)), traffic_metric(summary)])
+
+
+def full_table(summary: Sequence[Row]) -> Table:
+    return _summary_table(summary, [*_HEADLINE, *scores(summarized_metrics(summary)), *_DETAILS, *_COSTS])
+
+
+def _summary_table(summary: Sequence[Row], metrics: Sequence[str]) -> Table:
+    """A metric that no entry has gets no column."""
+    metrics = [name for name in dict.fromkeys(["success_rate", *metrics]) if has_values(summary, name)]
     rows = [
         [
             *_names(entry),
             str(entry["episodes"]) + (f" ({entry['errors']} raised)" if entry["errors"] else ""),
-            str(entry["collisions"]),
+            contacts_label(entry),
             failures_label(entry),
-            *(with_interval(entry[name], entry["intervals"][name], COLUMNS[name][1]) for name in metrics),
+            *(with_interval(name, entry.get(name), entry["intervals"].get(name)) for name in metrics),
         ]
         for entry in summary
     ]
     counts = ["episodes", "collisions", "failures"]
-    return Table(["scenario", "controller", "filter", *counts, *(COLUMNS[name][0] for name in metrics)], rows)
+    return Table(["scenario", "controller", "filter", *counts, *(quantity(name).heading for name in metrics)], rows)
+
+
+def has_values(summary: Sequence[Row], metric: str) -> bool:
+    return any(entry.get(metric) is not None for entry in summary)
 
 
 def comparison_table(summary: Sequence[Row]) -> Table:
-    rows = [
-        [
-            *_names(entry),
-            c["baseline"],
-            with_interval(c["slot_error_difference"], c["interval"], 1e3),
-            f"{c['wins']} : {c['losses']}",
-            f"{c['p_value']:.2g}",
-        ]
-        for entry in summary
-        if (c := entry["comparison"])
-    ]
-    return Table(
-        ["scenario", "controller", "filter", "against", "slot error difference (mm)", "successes won : lost", "p"], rows
-    )
+    """A row for each test: of success, of the slot error, and of each of the task's metrics."""
+    rows = []
+    for entry in summary:
+        if found := entry["comparison"]:
+            rows += [[*_names(entry), found["baseline"], *test] for test in _tests(found)]
+    tests = ["against", "measure", "paired seeds", "difference", "test of no difference", "p"]
+    return Table(["scenario", "controller", "filter", *tests], rows)
+
+
+def _tests(comparison: Row) -> Iterator[list[str]]:
+    outcome = f"{comparison['wins']} won, {comparison['losses']} lost"
+    yield ["success (seeds)", str(comparison["seeds"]), outcome, "McNemar, exact", f"{comparison['p_value']:.2g}"]
+    for name, paired in comparison["metrics"].items():
+        if paired["seeds"]:
+            difference = with_interval(name, paired["difference"], paired["interval"])
+            test = "Wilcoxon signed-rank"
+            yield [quantity(name).heading, str(paired["seeds"]), difference, test, f"{paired['p_value']:.2g}"]
 
 
 def _markup_rows(table: Table) -> list[list[str]]:
@@ -153,9 +163,10 @@ def episodes_csv(rows: Sequence[Row]) -> str:
 
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["format", "scenario", "sweep", "controller", "safety", "seed", *_EPISODE_COLUMNS])
+    columns = [*_EPISODE_COLUMNS, *own_metrics(rows)]
+    writer.writerow(map(inert, ["format", "scenario", "sweep", "controller", "safety", "seed", *columns]))
     for row in rows:
         row = {"success": False} | row
         labels = [row["scenario"], sweep_label(row["sweep"]), row["controller"], row["safety"], row["seed"]]
-        writer.writerow(map(inert, [FORMAT, *labels, *map(row.get, _EPISODE_COLUMNS)]))
+        writer.writerow(map(inert, [FORMAT, *labels, *map(row.get, columns)]))
     return text.getvalue()

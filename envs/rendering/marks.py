@@ -11,13 +11,23 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.worlds import State
 from flockopt.envs.physics.contacts import Contact
 
-__all__ = ["PALETTE"]
+__all__ = ["PALETTE", "drone_color", "present_targets"]
 
 
 PALETTE = ("#1f6fd0", "#f08214", "#1ea05a", "#915ac8", "#14aabe", "#c8a00a", "#e15fa0", "#82553c")
 _TRAIL_STEP = 0.125  # s
 _SHORT_TRAIL, _ALL_TRAILS = 96, 20_000  # points behind one followed drone, and on a map over all drones
 _COLORS = np.array([list(bytes.fromhex(color[1:])) for color in PALETTE]) / 255
+
+
+def drone_color(drone: int) -> str:
+    return PALETTE[drone % len(PALETTE)]
+
+
+def present_targets(state: State) -> Array:
+    """(K,) bool."""
+    present = vars(state).get("target_present")
+    return np.ones(len(state.target_position), bool) if present is None else np.asarray(present, bool)
 
 
 class Marks:

@@ -1,7 +1,7 @@
 """`flockopt bench`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,6 +17,7 @@ def bench(
     ] = None,
     seeds: Annotated[int, typer.Option(help="Episodes for each combination.")] = 10,
     first_seed: int = 1000,
+    task: common.Task = None,
     physics: common.Physics = "pybullet",
     safety: Annotated[
         bool | None, typer.Option(help="Fly only with, or only without, the filter. Default: both.")
@@ -36,10 +37,6 @@ def bench(
     from flockopt.controllers import list_controllers
     from flockopt.envs import list_scenarios
 
-    swept = {}
-    for key, text in map(common.split_pair, sweep or []):
-        values = common.parse_value(f"[{text}]")
-        swept[key] = values if isinstance(values, list) else [common.parse_value(part) for part in common.names([text])]
     try:
         with common.progress("benchmarking", 1.0) as advance:
             results = benchmark(
@@ -50,8 +47,8 @@ def bench(
                 first_seed=first_seed,
                 physics=physics,
                 safety=(True, False) if safety is None else (safety,),
-                settings=common.parse_settings(settings),
-                sweep=swept,
+                settings=common.parse_settings(settings, task),
+                sweep=_parse_sweep(sweep or []),
                 workers=workers,
                 scheduler=scheduler,
                 progress=advance,
@@ -63,9 +60,15 @@ def bench(
     if json:
         common.print_json(results.summary)
     else:
-        common.print_table("Means, with 95% intervals", *tables.summary_table(results.summary, tables.HEADLINE))
+        common.print_table("Means, with 95% intervals", *tables.headline_table(results.summary))
     for reason in results.refused:
         common.err.print(f"Left out of {reason}")
-    if errors := [row["error"] for row in results.episodes if "error" in row]:
-        common.err.print(f"{len(errors)} episodes raised an error and count as failures. The first: {errors[0]}")
     common.err.print(f"The report is {out / 'report.html'}")
+
+
+def _parse_sweep(pairs: list[str]) -> dict[str, list[Any]]:
+    swept = {}
+    for key, text in map(common.split_pair, pairs):
+        values = common.parse_value(f"[{text}]")
+        swept[key] = values if isinstance(values, list) else [common.parse_value(part) for part in common.names([text])]
+    return swept

@@ -30,6 +30,9 @@ Physics = Annotated[str, typer.Option(metavar="NAME", help="pybullet, fast or gy
 Planner = Annotated[
     bool | None, typer.Option(help="Route round obstacles and settle right of way. Default: whenever the filter is on.")
 ]
+Task = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A task's name, or file.py:Class. Default: the scenario's.")
+]
 Settings = Annotated[
     list[str] | None,
     typer.Option(
@@ -93,8 +96,14 @@ def split_pair(pair: str) -> tuple[str, str]:
     return key.strip(), value
 
 
-def parse_settings(pairs: list[str] | None) -> dict[str, Any]:
-    return {key: parse_value(value) for key, value in map(split_pair, pairs or [])}
+def parse_settings(pairs: list[str] | None, task: str | None = None) -> dict[str, Any]:
+    """The values of `--set`, and that of `--task` as one more."""
+    settings = {key: parse_value(value) for key, value in map(split_pair, pairs or [])}
+    if task is None:
+        return settings
+    if settings.get("task", task) != task:
+        raise InputError(f"--task {task} and --set task={settings['task']} disagree; give one of them")
+    return {"task": task} | settings
 
 
 def names(values: Iterable[str]) -> list[str]:

@@ -105,6 +105,9 @@ def test_the_command_sweeps_pairs_and_reports(cli, tmp_path):
     report = (tmp_path / "out/report.html").read_text()
     assert report.count("data:image/png") == 6
     assert "://" not in report
+    assert {file.name: file.read_bytes()[:4] for file in (tmp_path / "out/charts").iterdir()} == {
+        f"{scenario}-{chart}.pdf": b"%PDF" for scenario in ("open", "swap") for chart in ("overview", "loss", "traffic")
+    }
 
 
 def test_intervals_match_known_values():
@@ -133,6 +136,7 @@ def test_comparisons_are_paired_by_seed():
     comparison = summarize(rows)[1]["comparison"]
     assert comparison["interval"] == [1, 1]  # unpaired, it would be tens wide
     assert (comparison["wins"], comparison["losses"], comparison["p_value"]) == (0, 6, pytest.approx(2 / 2**6))
+    assert comparison["metrics"]["slot_error"]["p_value"] == pytest.approx(2 / 2**6)  # all six have the same sign
 
 
 def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
@@ -161,9 +165,9 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
 def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, request):
     (tmp_path / "law.py").write_text(law)
     scheduler = request.getfixturevalue("cluster").scheduler_address if where == "dask" else None
-    results = bench.benchmark(
-        ["open"], [f"{tmp_path}/law.py:Faulty"], tmp_path / "out", seeds=5, safety=[True], scheduler=scheduler, **QUICK
-    )
+    options = {"seeds": 5, "safety": [True], "scheduler": scheduler, **QUICK}
+    with pytest.warns(UserWarning, match="2 of 5 episodes raised an error"):
+        results = bench.benchmark(["open"], [f"{tmp_path}/law.py:Faulty"], tmp_path / "out", **options)
     assert [row.get("error", "")[:16] for row in results.episodes] == [
         "",
         "ValueError: <b>b",
@@ -283,7 +287,7 @@ def test_a_gain_is_swept_beside_a_baseline_that_lacks_it():
         return make_plan(["open"], ["barrier", "direct"], range(1), "fast", [True], None, {}, {gain: [1.0, 2.0]})
 
     with pytest.warns(UserWarning, match="rate is ignored by direct"):
-        assert [cell.job["settings"] for cell in plan("rate").cells] == [{"rate": 1.0}, {}, {"rate": 2.0}, {}]
+        assert [cell.job.settings for cell in plan("rate").cells] == [{"rate": 1.0}, {}, {"rate": 2.0}, {}]
     with pytest.raises(flockopt.InputError, match="unknown setting or gain 'ratte'"):
         plan("ratte")
 
@@ -298,7 +302,7 @@ def test_workers_get_whole_batches_of_the_seeds_that_are_missing(tmp_path):
 
     def batches(controller, physics, seeds, done=(), workers=1, **gains):
         plan = make_plan(["open"], [controller], range(10, 10 + seeds), physics, [True], None, gains, {})
-        return {first: job["seeds"] for first, job in plan.batches(set(done), workers).items()}
+        return {first: [job.seeds.start, job.seeds.stop] for first, job in plan.batches(set(done), workers).items()}
 
     assert batches("direct", "fast", 100) == {0: [10, 110]}
     assert (
@@ -374,6 +378,22 @@ def test_an_unfinished_benchmark_of_format_1_gets_no_new_episodes(tmp_path):
     with pytest.raises(flockopt.InputError, match=r"unfinished benchmark of flockopt 0\.1\.0"):
         old_benchmark(tmp_path / "out")
     assert journal.read_text() == before
+
+
+def test_a_finished_benchmark_of_format_2_is_reported_as_stored(tmp_path):
+    shutil.copytree(ROOT / "tests/data/format-2/benchmark", tmp_path / "out")
+    stored = json.loads((tmp_path / "out/summary.json").read_text())["summary"]
+    loaded = bench.Results.load(tmp_path / "out")
+    with pytest.warns(UserWarning, match="nothing is flown.*flockopt 0.2.0"):
+        again = bench.benchmark(
+            ["open"], ["admm", "direct"], tmp_path / "out", seeds=2, physics="fast", settings={"duration": 0.5}
+        )
+    assert again == loaded
+    for entry, old in zip(loaded.summary, stored, strict=True):
+        plain = {key: value for key, value in old.items() if key not in ("intervals", "comparison")}
+        assert plain.items() <= entry.items()
+    assert (tmp_path / "out/report.html").read_text().count("<svg") == 8
+    assert len(bench.Results.load(ROOT / "tests/data/format-1/benchmark").episodes) == 4
 
 
 def test_names_stay_text_in_every_format(tmp_path, monkeypatch):

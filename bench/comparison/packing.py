@@ -1,0 +1,105 @@
+"""Telling a benchmark's plain settings from the user's code and policies, which travel in parcels."""
+
+import itertools
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from flockopt.bench.comparison import parcels
+from flockopt.bench.comparison.jobs import Job, Packed
+from flockopt.bench.comparison.parcels import Parcel
+from flockopt.controllers.registry import ControllerLike, find_controller, portable, registered
+from flockopt.envs import Scenario
+
+
+class Packer:
+    def __init__(self) -> None:
+        self.parcels: dict[Packed, Parcel] = {}
+        self._values: dict[Packed, Any] = {}
+        self._labels: dict[str, Packed] = {}
+        self._objects: dict[int, tuple[Any, Packed]] = {}  # packed once, since trying one out may change it
+
+    def controller(self, controller: ControllerLike) -> tuple[str | Packed, dict[str, Any]]:
+        """A built-in name or a parcel, and the settings that hold the gains of an `Algorithm` instance."""
+        controller = parcels.from_running_script(controller)
+        preset = find_controller(controller)[1]
+        if isinstance(controller, str | os.PathLike) and "weights" in preset:
+            return self._add(parcels.pack_policy(preset["weights"]), controller), {}
+        kind, gains = portable((isinstance(controller, str) and registered(controller)) or controller)
+        gains = {f"controller.{key}": self.setting(key, value) for key, value in gains.items()}
+        return self.setting("controller", kind), gains
+
+    def setting(self, key: str, value: Any) -> Any:
+        """`value` as plain data, with `Packed` in the place of whatever is not."""
+        name = key.rpartition(".")[2]
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        if isinstance(value, Mapping):
+            return {inner: self.setting(str(inner), item) for inner, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self.setting(key, item) for item in value]
+        if isinstance(value, str | os.PathLike):
+            return self._text(name, os.fspath(value))
+        if value is None or isinstance(value, bool | int | float):
+            return value
+        return self._object(value)
+
+    def with_own_task(self, scenario: Scenario, settings: dict[str, Any]) -> dict[str, Any]:
+        """`settings`, with the user's task that the scenario holds or that they name."""
+        return settings
+
+    def value(self, value: Any) -> Any:
+        """What `setting` was given, for use in this process."""
+        return replaced(value, self._values.__getitem__)
+
+    def _text(self, name: str, text: str) -> Any:
+        if (found := parcels.from_running_script(text)) is not text:
+            return self._object(found)
+        if parts := parcels.file_and_class(text):
+            return self._add(parcels.pack_class(*parts), text)
+        if name == "weights" or (name == "optimizer" and "weights" in find_controller(text)[1]):
+            return self._add(parcels.pack_policy(text), text)
+        if name == "optimizer" and (found := registered(text)):
+            return self._object(found, text)
+        return text
+
+    def _object(self, value: Any, label: str | None = None) -> Packed:
+        if id(value) not in self._objects:
+            parcel = parcels.pack_object(value)
+            self._objects[id(value)] = (value, self._add(parcel, value, label or parcel.attribute))
+        return self._objects[id(value)][1]
+
+    def _add(self, parcel: Parcel, value: Any, label: str | None = None) -> Packed:
+        label = label or str(value)
+        label = unused_label(label, Packed(parcel.digest, parcel.attribute, label), self._labels)
+        packed = self._labels[label] = Packed(parcel.digest, parcel.attribute, label)
+        self.parcels[packed] = parcel
+        self._values[packed] = value
+        return packed
+
+
+def unused_label(label: str, value: Any, taken: Mapping[str, Any]) -> str:
+    """`label`, with a number if it is taken by another value."""
+    labels = itertools.chain([label], (f"{label} ({k})" for k in itertools.count(2)))
+    return next(each for each in labels if taken.get(each, value) == value)
+
+
+def replaced(value: Any, replacement: Callable[[Packed], Any]) -> Any:
+    """Plain data, with every `Packed` in it replaced."""
+    if isinstance(value, dict):
+        return {key: replaced(item, replacement) for key, item in value.items()}
+    if isinstance(value, list):
+        return [replaced(item, replacement) for item in value]
+    return replacement(value) if isinstance(value, Packed) else value
+
+
+def labelled(value: Any) -> Any:
+    return replaced(value, lambda packed: packed.label)
+
+
+def packed_in(job: Job) -> list[Packed]:
+    found: list[Packed] = []
+    replaced([job.controller, job.settings], found.append)
+    return found
