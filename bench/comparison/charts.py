@@ -114,7 +114,7 @@ def against(entries: Sequence[Row], key: str, metric: str = "slot_error", order:
     """A metric against a swept setting, or against traffic for `"bytes_per_second"`: a line for each controller."""
     order = order or controllers_of(entries)
     figure = Picture(9, 4.6)
-    axes = figure.subplots()
+    axes: Any = figure.subplots()
     lines = _lines(entries, key, metric)
     variants = list(dict.fromkeys(others for _, others in lines))
     for (controller, others), line in lines.items():

@@ -18,7 +18,7 @@ from numba.extending import is_jitted
 
 from flockopt.bench.comparison.own_modules import is_own
 
-CACHED_FUNCTION: type = type(functools.cache(len))
+CACHED_FUNCTION: Any = type(functools.cache(len))
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, type(...), type(NotImplemented))
 _BOOKKEEPING = {"_abc_impl", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__", "__module__", "__doc__"}
 
@@ -115,7 +115,7 @@ def _imports(code: CodeType) -> Iterator[str]:
 
 def _state(value: Any) -> list[Any]:
     """What an instance consists of."""
-    if isinstance(value, staticmethod | classmethod | CACHED_FUNCTION) or is_jitted(value):
+    if type(value) in (staticmethod, classmethod, CACHED_FUNCTION) or is_jitted(value):
         return [value.__wrapped__]
     if isinstance(value, property):
         return [value.fget, value.fset]

@@ -1,6 +1,7 @@
 """Telling a benchmark's plain settings from the user's code and policies, which travel in parcels."""
 
 import itertools
+import json
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,6 +13,7 @@ from flockopt.bench.comparison.jobs import Job, Packed
 from flockopt.bench.comparison.parcels import Parcel
 from flockopt.controllers.registry import ControllerLike, find_controller, portable, registered
 from flockopt.envs import Scenario
+from flockopt.envs.contract.registry import find_task
 
 
 class Packer:
@@ -34,10 +36,12 @@ class Packer:
     def setting(self, key: str, value: Any) -> Any:
         """`value` as plain data, with `Packed` in the place of whatever is not."""
         name = key.rpartition(".")[2]
+        if key == "task":
+            return self._task(value)
         if isinstance(value, np.ndarray | np.generic):
             return value.tolist()
         if isinstance(value, Mapping):
-            return {inner: self.setting(str(inner), item) for inner, item in value.items()}
+            return {inner: self.setting(f"{key}.{inner}", item) for inner, item in value.items()}
         if isinstance(value, list | tuple):
             return [self.setting(key, item) for item in value]
         if isinstance(value, str | os.PathLike):
@@ -46,13 +50,22 @@ class Packer:
             return value
         return self._object(value)
 
-    def with_own_task(self, scenario: Scenario, settings: dict[str, Any]) -> dict[str, Any]:
-        """`settings`, with the user's task that the scenario holds or that they name."""
-        return settings
+    def scenario(self, scenario: Scenario) -> dict[str, Any]:
+        """Its keys as plain data, with `Packed` for a task of the user's."""
+        keys = json.loads(json.dumps(scenario.to_dict()))
+        return keys if scenario.task.built_in else keys | {"task": self._task(scenario.task)}
 
     def value(self, value: Any) -> Any:
         """What `setting` was given, for use in this process."""
         return replaced(value, self._values.__getitem__)
+
+    def _task(self, given: Any) -> str | Packed:
+        task = find_task(parcels.from_running_script(given))
+        if task.built_in:
+            return str(task)
+        if parts := parcels.file_and_class(task.source):
+            return self._add(parcels.pack_class(*parts), task.source, str(task))
+        return self._object(task.prototype if isinstance(task.source, str) else task.source, str(task))
 
     def _text(self, name: str, text: str) -> Any:
         if (found := parcels.from_running_script(text)) is not text:
@@ -101,5 +114,5 @@ def labelled(value: Any) -> Any:
 
 def packed_in(job: Job) -> list[Packed]:
     found: list[Packed] = []
-    replaced([job.controller, job.settings], found.append)
+    replaced([job.controller, job.settings, job.scenario["task"]], found.append)
     return found

@@ -35,7 +35,7 @@ class Parcel(ABC):
     @property
     def argument(self) -> str | None:
         """How a command line names it."""
-        return self.path and ":".join(filter(None, (str(self.path), self.attribute)))
+        return ":".join(filter(None, (str(self.path), self.attribute))) if self.path else None
 
     @abstractmethod
     def open(self, scratch: Path) -> Any:
@@ -128,8 +128,7 @@ def _pickle_by_name(value: Any, name: str, cause: Exception) -> bytes:
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CACHED_FUNCTION) and value.__module__ == "__main__":  # a worker cannot look it up by name
-            cached: Any = value
-            return _with_cache, (cached.__wrapped__, cached.cache_parameters())
+            return _with_cache, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
 
 

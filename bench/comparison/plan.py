@@ -93,8 +93,9 @@ def make_plan(
     entrants = _entrants(controllers, packer)
     settings = {key: packer.setting(key, value) for key, value in settings.items()}
     sweep = {key: [packer.setting(key, value) for value in values] for key, values in sweep.items()}
+    keys = {name: packer.scenario(scenario) for name, scenario in loaded.items()}
     identity = {
-        "scenarios": {name: scenario.to_dict() for name, scenario in loaded.items()},
+        "scenarios": labelled(keys),
         "controllers": [[label, entrant.digest()] for label, entrant in entrants.items()],
         "seeds": [seeds.start, seeds.stop - 1],
         "physics": plain_name(physics),
@@ -107,12 +108,12 @@ def make_plan(
     lacked: dict[str, dict[str, UnknownSettingError]] = {label: {} for label in entrants}
     for name, point, label in itertools.product(loaded, sweep_points(sweep), entrants):
         job = Job(
-            scenario=plan.identity["scenarios"][name],
+            scenario=keys[name],
             controller=entrants[label].controller,
             physics=physics,
             safety=any(safety),
             planner=planner,
-            settings=packer.with_own_task(loaded[name], settings | point | entrants[label].gains),
+            settings=settings | point | entrants[label].gains,
         )
         try:
             plan.cells += _cells(

@@ -14,7 +14,7 @@ def instruction(scenario: str, job: Job, seed: int, parcels: dict[Packed, Parcel
     """Python, if the job holds something that exists only in the user's program."""
     if not all(parcels[packed].argument for packed in packed_in(job)):
         return _python(scenario, job, seed, parcels)
-    controller, settings = replaced([job.controller, job.settings], lambda packed: parcels[packed].argument)
+    controller, settings = replaced([job.controller, _settings(job)], lambda packed: parcels[packed].argument)
     words = ["flockopt", "run", "--scenario", scenario, "--controller", controller]
     words += ["--physics", job.physics, "--seed", str(seed)]
     if not job.safety:
@@ -28,6 +28,12 @@ def instruction(scenario: str, job: Job, seed: int, parcels: dict[Packed, Parcel
     return shlex.join(words)
 
 
+def _settings(job: Job) -> dict[str, Any]:
+    """A scenario's file cannot hold the user's task, so that becomes a setting."""
+    task = job.scenario["task"]
+    return ({"task": task} if isinstance(task, Packed) else {}) | job.settings
+
+
 class _Name(str):
     def __repr__(self) -> str:
         return str(self)
@@ -35,7 +41,7 @@ class _Name(str):
 
 def _python(scenario: str, job: Job, seed: int, parcels: dict[Packed, Parcel]) -> str:
     controller, settings = replaced(
-        [job.controller, job.settings], lambda packed: parcels[packed].argument or _Name(packed.attribute)
+        [job.controller, _settings(job)], lambda packed: parcels[packed].argument or _Name(packed.attribute)
     )
     options = {"seed": seed, "physics": job.physics, "safety": job.safety, "planner": job.planner}
     words = [repr(scenario), repr(controller), *(f"{key}={value!r}" for key, value in options.items())]

@@ -9,6 +9,7 @@ from typing import Any
 from flockopt import assets
 from flockopt.bench.comparison import sketches, tables
 from flockopt.bench.comparison.jobs import Job
+from flockopt.bench.comparison.packing import labelled
 from flockopt.bench.comparison.plan import Plan
 from flockopt.bench.comparison.repeating import instruction
 from flockopt.bench.comparison.results import Results
@@ -115,7 +116,7 @@ def _verdict(row: Row) -> str:
         return row["first_contact"]
     outcome = "success" if row["success"] else row["failure"]
     if row["slot_error"] is None:
-        details = [(quantity(name), shown(name, row[name])) for name in scores(own_metrics([row]))[:2]]
+        details = [(quantity(name), shown(name, row.get(name))) for name in scores(own_metrics([row]))[:2]]
         return ", ".join([outcome, *(f"{what.name} {value} {what.unit}".strip() for what, value in details)])
     if row["success"]:
         return f"success, slot error {number(row['slot_error'], 1e3)} mm"
@@ -127,5 +128,5 @@ def _source(folder: Path, name: str, job: Job, position: int) -> str:
     if Path(name).is_file() or (assets.ROOT / "scenarios" / f"{name}.toml").is_file():
         return name
     path = folder / f"scenario-{position}.json"
-    write_text(path, json.dumps(job.scenario))
+    write_text(path, json.dumps(labelled(job.scenario)))
     return str(path)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.bench._versions import versions
-from flockopt.bench.comparison.jobs import Cargo, Job
+from flockopt.bench.comparison.jobs import Cargo, Job, Packed
 from flockopt.bench.comparison.own_modules import SnapshotFinder
 from flockopt.bench.comparison.packing import replaced
 from flockopt.bench.comparison.sketches import sketch, typical_and_worst
@@ -62,10 +62,11 @@ def _compare_versions(own: dict[str, str], asked: dict[str, str]) -> list[str]:
 
 
 def _pairing(job: Job, cargo: Cargo, scratch: Path) -> Pairing:
-    controller, settings = replaced(
-        [job.controller, job.settings], lambda packed: cargo.parcels[packed].open(Path(tempfile.mkdtemp(dir=scratch)))
-    )
-    return Pairing(Scenario.from_dict(job.scenario), controller, job.safety, job.planner, settings)
+    def opened(packed: Packed) -> Any:
+        return cargo.parcels[packed].open(Path(tempfile.mkdtemp(dir=scratch)))
+
+    keys, controller, settings = replaced([job.scenario, job.controller, job.settings], opened)
+    return Pairing(Scenario.from_dict(keys), controller, job.safety, job.planner, settings)
 
 
 def _storable(metrics: dict[str, Any]) -> dict[str, Any]:

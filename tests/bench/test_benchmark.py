@@ -179,6 +179,20 @@ def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, req
     assert "&lt;b&gt;bad" in (tmp_path / "out/report.html").read_text()
 
 
+def test_a_cluster_flies_a_task_and_a_controller_that_exist_only_here(cluster, tmp_path):
+    class Eastward(flockopt.Task):
+        def metrics(self, state):
+            return {"east": state.position[:, 0].mean()}
+
+    class East(flockopt.DroneController):
+        def command(self, obs):
+            return [0.3, 0, 0]
+
+    options = {"seeds": 1, "physics": "fast", "safety": [True], "settings": {"duration": 1, "task": Eastward}}
+    (row,) = bench.benchmark(["open"], [East], tmp_path, scheduler=cluster.scheduler_address, **options).episodes
+    assert row["east"] == measure("open", East, 1000, duration=1, task=Eastward)["east"]
+
+
 def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
     arguments = (
         "bench",

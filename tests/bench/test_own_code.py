@@ -1,8 +1,12 @@
 """Every episode of a benchmark comes from the code that its label names."""
 
 import functools
+import html
+import inspect
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
 import threading
@@ -184,3 +188,40 @@ def test_a_worker_that_cannot_set_up_stops_the_benchmark_and_stores_nothing(faul
     with pytest.raises(flockopt.UnavailableError, match=f"cannot set up.*{cause}"):
         bench.benchmark(["open"], [f"{tmp_path}/mine.py:Mine"], tmp_path / "out", **ONE)
     assert not (tmp_path / "out/episodes.jsonl").exists()
+
+
+class Spread(flockopt.Task):
+    problem = None
+    scale: float = 1.0
+
+    def metrics(self, state):
+        return {"width": self.scale * np.ptp(state.position[:, 0])}
+
+    def success(self, state):
+        return True
+
+
+def test_a_task_reaches_the_workers_however_it_is_given(tmp_path, no_report):
+    (tmp_path / "task.py").write_text("import flockopt, numpy as np\n" + inspect.getsource(Spread))
+    doubled = Spread()
+    doubled.scale = 2.0
+    tasks = [Spread, doubled, f"{tmp_path}/task.py:Spread"]
+    rows = bench.benchmark(["open"], [Toward], tmp_path / "out", **ONE, sweep={"task": tasks}).episodes
+    width = measure("open", Toward, 1000, safety=False, duration=0.5, task=Spread)["width"]
+    assert [(row["sweep"]["task"], row["width"] / width, row["slot_error"]) for row in rows] == [
+        ("Spread", 1, None),
+        ("Spread (2)", 2, None),
+        ("Spread (3)", 1, None),
+    ]
+
+
+def test_a_scenarios_own_task_is_reported_and_its_command_flies_it_again(cli, tmp_path):
+    (tmp_path / "task.py").write_text("import flockopt, numpy as np\n" + inspect.getsource(Spread))
+    (tmp_path / "law.py").write_text("import flockopt\n" + inspect.getsource(Toward))
+    source = flockopt.load_scenario("open", task=f"{tmp_path}/task.py:Spread", scale=3.0)
+    (row,) = bench.benchmark([source], [f"{tmp_path}/law.py:Toward"], tmp_path / "out", **ONE).episodes
+    assert row["width"] == measure(source, Toward, 1000, safety=False, duration=0.5)["width"]
+    report = (tmp_path / "out/report.html").read_text()
+    assert "<th>width</th>" in report and "<th>slot error" not in report
+    printed = cli(*shlex.split(html.unescape(re.search(r"<code>flockopt (.*?)</code>", report)[1]))).stdout
+    assert re.search(rf"width +{row['width']:.3g}", printed) and "slot error" not in printed
