@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._landing import TakeOff, is_over_pad
+from flockopt.controllers._stopping import default_margin
 from flockopt.controllers.contract import Controller, Seed
 from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.registry import find_controller
-from flockopt.controllers.safety.landing import TakeOff
-from flockopt.controllers.safety.limits import default_margin
 from flockopt.errors import InputError
-from flockopt.team import FLOOR_LEVEL, Team
-
-_PAD = 0.1  # m
+from flockopt.team import Team
 
 
 class Guided(Controller):
@@ -70,8 +68,7 @@ class Guided(Controller):
         team = self.team
         if not (goal := None if team.planar else self.goal(obs)):
             return np.zeros(len(obs["time"]), bool)
-        miss, speed = (np.hypot(*vector[:, :2].T) for vector in (goal[0] - obs["position"], obs["velocity"]))
-        return (goal[0][:, 2] < team.radius + FLOOR_LEVEL) & (miss + team.lag * speed < _PAD)
+        return is_over_pad(team, obs, goal[0])
 
     def _optimizer_team(self) -> Team:
         return self.team

@@ -1,9 +1,13 @@
-"""The observation's obstacles and sensed drones as records, for the kernels."""
+"""The observation's obstacles and drones as records for the kernels, and the solid that a sighting shows."""
 
 from typing import NamedTuple, Self
 
 from flockopt.arrays import Array, Observation
-from flockopt.kernel import by_address
+from flockopt.kernel import Vec, add, by_address, dot, inlined, load, sub
+from flockopt.team import BOX
+
+_ENDLESS = 1e4  # m
+_FACING = 1e-4  # a box's normal has at least this component along an axis on which one of its faces shows
 
 
 @by_address
@@ -32,3 +36,54 @@ class Neighbors(NamedTuple):
     @classmethod
     def of(cls, obs: Observation) -> Self:
         return cls(obs["neighbor_mask"], obs["neighbor_position"], obs["neighbor_velocity"])
+
+
+class Surroundings(NamedTuple):
+    """What one drone senses: row `row` of both records."""
+
+    neighbors: Neighbors
+    obstacles: Obstacles
+    row: int
+
+
+class Solid(NamedTuple):
+    shape: int
+    half_size: Vec  # of a sphere or a cylinder, the radius three times
+    center: Vec
+    velocity: Vec
+
+
+@inlined
+def shows_face(normal: float) -> bool:
+    """Whether a box shows a face along an axis, given its normal's component there. Only then is its size known."""
+    return abs(normal) > _FACING
+
+
+@inlined
+def inner_solid(obstacles: Obstacles, i: int, k: int, position: Vec) -> Solid:
+    """The least that row i's obstacle k can be: the solid about its centre that reaches to its nearest point."""
+    shape = int(obstacles.shape[i, k])
+    normal = load(obstacles.normal[i, k])
+    center = load(obstacles.center[i, k])
+    nearest = add(sub(position, center), normal, -obstacles.distance[i, k])
+    if shape == BOX:
+        half_size = (abs(nearest[0]), abs(nearest[1]), abs(nearest[2]))
+    else:
+        radius = dot(nearest, normal)
+        half_size = (radius, radius, radius)
+    return Solid(shape, half_size, center, load(obstacles.velocity[i, k]))
+
+
+@inlined
+def outer_solid(obstacles: Obstacles, i: int, k: int, position: Vec) -> Solid:
+    """The most that it can be. A box has no end along an axis on which none of its faces shows."""
+    solid = inner_solid(obstacles, i, k, position)
+    if solid.shape != BOX:
+        return solid
+    normal = load(obstacles.normal[i, k])
+    half_size = (
+        solid.half_size[0] if shows_face(normal[0]) else _ENDLESS,
+        solid.half_size[1] if shows_face(normal[1]) else _ENDLESS,
+        solid.half_size[2] if shows_face(normal[2]) else _ENDLESS,
+    )
+    return Solid(solid.shape, half_size, solid.center, solid.velocity)

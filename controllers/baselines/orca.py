@@ -7,9 +7,9 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers._stopping import room_corners, stopping_lag
 from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rules, choose_velocities
 from flockopt.controllers.contract import Seed, finite_velocity
-from flockopt.controllers.safety.limits import fence_corners
 from flockopt.team import Team
 
 
@@ -30,7 +30,7 @@ class ORCAController(Guided):
         super().__init__(team, **gains)
         self._require_positive("time_horizon", "obstacle_horizon")
         self.infeasible, self.infeasible_count = np.zeros(0, bool), 0
-        low, high = fence_corners(team)
+        low, high = room_corners(team)
         self._rules = Rules(
             dt=team.dt,
             planar=team.planar,
@@ -39,12 +39,12 @@ class ORCAController(Guided):
             margin=float(self.gains["margin"]),
             time_horizon=float(self.gains["time_horizon"]),
             obstacle_horizon=float(self.gains["obstacle_horizon"]),
-            low=(low[0], low[1], max(low[2], 0.0)),
-            high=tuple(high),
+            low=low,
+            high=high,
         )
 
     def default_gains(self) -> dict[str, Any]:
-        response = self.team.lag + self.team.reaction + self.team.latency
+        response = stopping_lag(self.team)
         return super().default_gains() | {"time_horizon": 5 * response, "obstacle_horizon": 2.5 * response}
 
     def reset(self, seed: Seed = None) -> None:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
+from flockopt.controllers._landing import ORCA_TOUCHDOWN
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.safety.halfspaces import nearest
 from flockopt.kernel import (
@@ -25,7 +26,6 @@ from flockopt.kernel import (
 from flockopt.team import BOX
 
 _NUDGE = 2e-4  # rad; turns every preferred velocity to the right, which breaks an exact symmetry
-_TOUCHDOWN = 0.1  # m/s
 
 
 @by_address
@@ -128,7 +128,7 @@ def choose_velocities(
             inward = (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2))
             least = (rules.low[axis] + clearance - position[axis]) / rules.obstacle_horizon
             if axis == 2 and landing[i]:
-                least -= rules.margin / rules.obstacle_horizon + _TOUCHDOWN
+                least -= rules.margin / rules.obstacle_horizon + ORCA_TOUCHDOWN
             count = _forbid(rules, halfspaces, count, inward, least)
             least = (position[axis] + clearance - rules.high[axis]) / rules.obstacle_horizon
             count = _forbid(rules, halfspaces, count, scale(inward, -1.0), least)

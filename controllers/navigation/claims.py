@@ -1,17 +1,41 @@
-"""Claims: the stretch of its route that a drone asks the others to keep off, and who ranks above whom."""
+"""Claims: writing them, ordering them by priority, and judging a point or a route against them."""
 
 import math
 
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import nearest_on_segment
-from flockopt.controllers.navigation.records import Record, Settings
-from flockopt.kernel import ZERO, Vec, dot, inlined, load, norm, scale, sub, subroutine
+from flockopt.controllers.navigation.polylines import length_of, point_at
+from flockopt.controllers.navigation.records import CLAIM_POINTS, Claim, Drone, Route, Settings
+from flockopt.kernel import ZERO, Vec, dot, inlined, load, norm, scale, store, sub, subroutine
 
 SLACK = 0.03  # m; what a claim adds to the least spacing
+HORIZON = 8.0  # m; how far ahead a drone claims and heeds claims
+_SAME_WAY = 0.3  # the cosine above which a drone goes with a claim
+
+
+@subroutine
+def write_claim(claim: Claim, route: Route, begin: float, end: float) -> None:
+    """Claim a stretch of a route. The first point, the drone's position, is already there."""
+    claim.count = 1
+    claim.begin = max(begin, 0.0)
+    claim.final = False
+    if end > claim.begin:
+        point, _, leg = point_at(route, end)
+        claim.count = min(leg + 2, CLAIM_POINTS)
+        for k in range(1, int(claim.count)):
+            store(claim.points[k], point if k == leg + 1 else load(route.points[k]))
 
 
 @inlined
-def outranks(a: Record, b: Record) -> bool:
+def mark(claim: Claim, point: Vec) -> None:
+    """Make `claim` that of a drone which stands at `point`, so that no way off the claims goes through there."""
+    claim.count = 1
+    claim.begin = 0.0
+    store(claim.points[0], point)
+
+
+@inlined
+def outranks(a: Claim, b: Claim) -> bool:
     """The longer away from its goal goes first, then the nearer to it.
 
     Whoever goes first gets nearer still and whoever backs out gets farther, so a decision stands, and
@@ -24,36 +48,103 @@ def outranks(a: Record, b: Record) -> bool:
     return a.remaining < b.remaining or (a.remaining == b.remaining and a.leader < b.leader)
 
 
+@inlined
+def inherit_priority(own: Claim, claim: Claim, distance: float) -> None:
+    """Priority inheritance: a drone that is `distance` ahead on a claim ranks just below that claim."""
+    own.leader = claim.leader
+    own.leader_stamp = claim.leader_stamp
+    own.since = claim.since
+    own.remaining = claim.remaining
+    own.chain = claim.chain + distance
+
+
 @subroutine
-def locate(claim: Record, point: Vec) -> tuple[float, float, Vec]:
+def collect_higher(settings: Settings, drone: Drone, claims: Array, scratch: Array) -> int:
+    """Copy the live claims that outrank the drone's own, `claims[0]`, into `scratch`, highest first, and count them."""
+    count = 0
+    for k in range(1, len(claims)):
+        claim = claims[k]
+        is_live = claim.count > 1 and drone.time - claim.heard < settings.claim_life
+        is_led = claim.stamp - claim.leader_stamp < 3 * settings.claim_life and claim.leader != drone.index
+        if is_live and is_led and outranks(claim, claims[0]):
+            at = count
+            while at > 0 and outranks(claim, scratch[at - 1]):
+                scratch[at] = scratch[at - 1]
+                at -= 1
+            scratch[at] = claim
+            count += 1
+    return count
+
+
+@subroutine
+def locate(claim: Claim, point: Vec) -> tuple[float, float, Vec]:
     """The distance from a point to the claimed stretch, how far the claimant is from there, and its direction there.
 
     What lies behind the stretch is infinitely far.
     """
-    least, at, heading, flown = math.inf, 0.0, ZERO, 0.0
+    least = math.inf
+    heading = ZERO
+    at = flown = 0.0
     for k in range(int(claim.count) - 1):
         a, b = load(claim.points[k]), load(claim.points[k + 1])
         distance, along = nearest_on_segment(a, b, point)
         length = norm(sub(b, a))
         if distance < least and length > 1e-6:
-            least, at, heading = distance, flown + along, scale(sub(b, a), 1 / length)
+            least = distance
+            at = flown + along
+            heading = scale(sub(b, a), 1 / length)
         flown += length
     return (least if at > claim.begin else math.inf), at, heading
 
 
 @subroutine
-def judge(settings: Settings, claims: Array, point: Vec, heading: Vec, way: float, extra: float) -> tuple[int, int]:
-    """Of `claims` widened by `extra`: the first that covers a point, and the first that forbids flying there.
+def covering(settings: Settings, claims: Array, point: Vec, extra: float) -> int:
+    """The first of `claims`, widened by `extra`, that covers a point, or -1."""
+    for k in range(len(claims)):
+        if locate(claims[k], point)[0] < settings.spacing + SLACK + extra:
+            return k
+    return -1
 
-    Either is -1 for none. A drone that has `way` metres to fly there may go with a claim, or against
-    it well before the claimant comes.
+
+@subroutine
+def forbids(settings: Settings, claims: Array, point: Vec, heading: Vec, way: float, extra: float) -> bool:
+    """Whether one of `claims`, widened by `extra`, forbids flying through a point.
+
+    A drone that has `way` metres to fly there may go with a claim, or against it well before the claimant comes.
     """
-    covering, forbidding = -1, -1
     for k in range(len(claims)):
         distance, at, theirs = locate(claims[k], point)
         if distance < settings.spacing + SLACK + extra:
-            covering = k if covering < 0 else covering
-            early = way + settings.spacing + 2 * settings.lag * settings.speed < at
-            if forbidding < 0 and not early and (claims[k].strict or dot(heading, theirs) < 0.3):
-                forbidding = k
-    return covering, forbidding
+            is_early = way + settings.spacing + 2 * settings.lag * settings.speed < at
+            if not is_early and (claims[k].strict or dot(heading, theirs) < _SAME_WAY):
+                return True
+    return False
+
+
+@subroutine
+def last_free_stop(settings: Settings, claims: Array, route: Route) -> float:
+    """How far along a route a drone may go and rest: infinity for all the way, and -1 for nowhere."""
+    length = length_of(route)
+    way = 0.0
+    stop = -1.0
+    while way < HORIZON:
+        point, heading, _ = point_at(route, way)
+        # A place to stop lies a little farther off than the edge at which a drone has to move.
+        extra = SLACK if 0 < way < length else 0.0
+        if covering(settings, claims, point, extra) < 0:
+            stop = way
+        elif way >= length or forbids(settings, claims, point, heading, way, extra):
+            return stop
+        if way >= length:
+            break
+        way = min(way + settings.spacing / 3, length)
+    return math.inf
+
+
+@subroutine
+def first_free_point(settings: Settings, claims: Array, route: Route) -> float:
+    """How far along a route it leaves the claims."""
+    way = 0.0
+    while way < length_of(route) and covering(settings, claims, point_at(route, way)[0], SLACK) >= 0:
+        way += settings.spacing / 3
+    return way

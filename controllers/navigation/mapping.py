@@ -5,95 +5,127 @@ loss, delay and repeats cannot spoil. The observation does not give a box's size
 the nearest point bound it from below, so a box grows in the map as more of it is seen.
 """
 
+from typing import NamedTuple
+
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles
+from flockopt.controllers._obstacles import Obstacles, inner_solid, shows_face
 from flockopt.controllers.navigation.free_space import distance_to, may_be_within
-from flockopt.controllers.navigation.records import Record, Settings
-from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, store, sub, subroutine
+from flockopt.controllers.navigation.records import Drone, MapEntry, Settings, is_deciding
+from flockopt.kernel import Vec, inlined, load, norm, store, sub, subroutine
 from flockopt.team import BOX, CYLINDER
 
 ALL_AXES = 7
-STILL = 1e-3  # m/s
+_STILL = 1e-3  # m/s
 _SAME = 0.01  # m; two sightings that agree this well are of one obstacle
 _REPEATS = 2  # how often a change is sent
 _FORGET = 30.0  # s; after which the entry of an obstacle that has gone may be reused
 
 
+class Report(NamedTuple):
+    """What the drone or another has found of one obstacle. The fields are those of `MapEntry`."""
+
+    shape: int
+    center: Vec
+    half_size: Vec
+    exact: int
+    stamp: float
+    gone: bool
+
+
 @inlined
-def _matches(entry: Record, shape: int, center: Vec, half_size: Vec, exact: int) -> bool:
-    for axis in range(2 if shape == CYLINDER else 3):
-        if abs(entry.center[axis] - center[axis]) > _SAME:
-            return False
+def _has_center(entry: MapEntry, center: Vec) -> bool:
+    x, y, z = sub(center, load(entry.center))
+    return max(abs(x), abs(y), 0.0 if entry.shape == CYLINDER else abs(z)) <= _SAME
+
+
+@inlined
+def _matches(entry: MapEntry, report: Report) -> bool:
+    if entry.shape != report.shape or not _has_center(entry, report.center):
+        return False
     for axis in range(3):  # the bars of a cross share their centre, but not their size
-        larger = half_size[axis] - entry.half_size[axis]
-        if (larger > _SAME and int(entry.exact) >> axis & 1) or (larger < -_SAME and exact >> axis & 1):
+        larger = report.half_size[axis] - entry.half_size[axis]
+        if (larger > _SAME and int(entry.exact) >> axis & 1) or (larger < -_SAME and report.exact >> axis & 1):
             return False
-    return entry.shape == shape
+    return True
+
+
+@inlined
+def _set_presence(entry: MapEntry, gone: bool, stamp: float) -> None:
+    entry.gone = gone
+    entry.stamp = stamp
+    entry.sends_left = _REPEATS
+
+
+@inlined
+def _update(entry: MapEntry, report: Report) -> None:
+    if report.gone != (entry.gone > 0) and report.stamp > entry.stamp:
+        _set_presence(entry, report.gone, report.stamp)
+    if report.exact & ~int(entry.exact):
+        entry.exact = report.exact | int(entry.exact)
+        entry.sends_left = _REPEATS
+    for axis in range(3):
+        if report.half_size[axis] > entry.half_size[axis] + 1e-3:
+            entry.half_size[axis] = report.half_size[axis]
+            entry.sends_left = _REPEATS
 
 
 @subroutine
-def merge(
-    drone: Record, known: Array, shape: int, center: Vec, half_size: Vec, exact: int, stamp: float, gone: bool
-) -> None:
-    """Add a report of an obstacle to the map `known`. Of two reports on whether it is there, the later holds."""
-    free = drone.obstacles
-    for k in range(drone.obstacles):
-        entry = known[k]
-        if _matches(entry, shape, center, half_size, exact):
-            if gone != (entry.gone > 0) and stamp > entry.stamp:
-                entry.gone, entry.stamp, entry.news = gone, stamp, _REPEATS
-            if exact & ~int(entry.exact):
-                entry.exact, entry.news = exact | int(entry.exact), _REPEATS
-            for axis in range(3):
-                if half_size[axis] > entry.half_size[axis] + 1e-3:
-                    entry.half_size[axis], entry.news = half_size[axis], _REPEATS
+def merge(drone: Drone, entries: Array, report: Report) -> None:
+    """Add a report to the map `entries`. Of two reports on whether an obstacle is there, the later holds."""
+    free = drone.map_size
+    for k in range(drone.map_size):
+        if _matches(entries[k], report):
+            _update(entries[k], report)
             return
-        if entry.gone and entry.stamp < drone.time - _FORGET:
+        if entries[k].gone and entries[k].stamp < drone.time - _FORGET:
             free = k
-    if free < len(known) and not gone:
-        entry, drone.obstacles = known[free], max(drone.obstacles, free + 1)
-        entry.shape, entry.exact, entry.stamp, entry.gone, entry.news = shape, exact, stamp, False, _REPEATS
-        store(entry.center, center)
-        store(entry.half_size, half_size)
-
-
-@kernel
-def remember(settings: Settings, drones: Array, maps: Array, sensed: Obstacles) -> int:
-    """Put what each drone senses into its map. Returns the size of the largest map."""
-    largest = 0
-    for i in range(len(drones)):
-        drone, position = drones[i], load(drones[i].position)
-        for k in range(sensed.mask.shape[1]):
-            if sensed.mask[i, k] and norm(load(sensed.velocity[i, k])) < STILL:
-                center, normal, shape = load(sensed.center[i, k]), load(sensed.normal[i, k]), int(sensed.shape[i, k])
-                x, y, z = touch = sub(add(position, normal, -sensed.distance[i, k]), center)
-                half_size, exact = (abs(x), abs(y), abs(z)), 0
-                if shape == BOX:
-                    for axis in range(3):
-                        exact |= (abs(normal[axis]) > 1e-4) << axis
-                else:
-                    radius = dot(touch, normal)
-                    half_size, exact = (radius, radius, radius), ALL_AXES
-                merge(drone, maps[i], shape, center, half_size, exact, drone.time, k < 0)
-        if (drone.step + drone.index) % settings.tick == 0:
-            _drop_missing(settings, drone, maps[i], sensed, i)
-        largest = max(largest, drone.obstacles)
-    return largest
+    if free < len(entries) and not report.gone:
+        drone.map_size = max(drone.map_size, free + 1)
+        entry = entries[free]
+        entry.shape = report.shape
+        entry.exact = report.exact
+        store(entry.center, report.center)
+        store(entry.half_size, report.half_size)
+        _set_presence(entry, False, report.stamp)
 
 
 @inlined
-def _drop_missing(settings: Settings, drone: Record, known: Array, sensed: Obstacles, i: int) -> None:
+def _sighting(drone: Drone, obstacles: Obstacles, i: int, k: int) -> Report:
+    solid = inner_solid(obstacles, i, k, load(drone.position))
+    exact = ALL_AXES
+    if solid.shape == BOX:
+        for axis in range(3):
+            if not shows_face(obstacles.normal[i, k, axis]):
+                exact -= 1 << axis
+    return Report(solid.shape, solid.center, solid.half_size, exact, drone.time, False)
+
+
+@inlined
+def _is_sensed(entry: MapEntry, obstacles: Obstacles, i: int) -> bool:
+    for k in range(obstacles.mask.shape[1]):
+        if obstacles.mask[i, k] and _has_center(entry, load(obstacles.center[i, k])):
+            return True
+    return False
+
+
+@inlined
+def _drop_missing(settings: Settings, drone: Drone, entries: Array, obstacles: Obstacles, i: int) -> None:
     """Mark the obstacles that the drone would sense if they were still there."""
-    position, slots = load(drone.position), sensed.mask.shape[1]
-    reach = (sensed.distance[i, slots - 1] if sensed.mask[i, slots - 1] else settings.sensing_range) - 0.05
+    position = load(drone.position)
+    reach = (obstacles.distance[i, -1] if obstacles.mask[i, -1] else settings.sensing_range) - 0.05
     reach -= 2 * settings.noise
-    for k in range(drone.obstacles):
-        entry = known[k]
-        if may_be_within(entry, position, position, reach) and distance_to(entry, position)[0] < reach:
-            seen = False
-            for slot in range(slots):
-                x, y, z = sub(load(sensed.center[i, slot]), load(entry.center))
-                same = max(abs(x), abs(y), 0.0 if entry.shape == CYLINDER else abs(z)) <= _SAME
-                seen = seen or (same and sensed.mask[i, slot] > 0)
-            if not seen:
-                entry.gone, entry.stamp, entry.news = True, drone.time, _REPEATS
+    for k in range(drone.map_size):
+        entry = entries[k]
+        is_near = may_be_within(entry, position, position, reach) and distance_to(entry, position)[0] < reach
+        if is_near and not _is_sensed(entry, obstacles, i):
+            _set_presence(entry, True, drone.time)
+
+
+@inlined
+def update_map(settings: Settings, drone: Drone, entries: Array, obstacles: Obstacles, i: int) -> None:
+    """Put what the drone senses into its map."""
+    for k in range(obstacles.mask.shape[1]):
+        if obstacles.mask[i, k] and norm(load(obstacles.velocity[i, k])) < _STILL:
+            merge(drone, entries, _sighting(drone, obstacles, i, k))
+    if is_deciding(settings, drone):
+        _drop_missing(settings, drone, entries, obstacles, i)

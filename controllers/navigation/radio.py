@@ -1,27 +1,33 @@
 """What planners say to each other: their claims, and news of the map.
 
-A packet is the number of claims in it, those claims, and then obstacles. It is sent only when there
+A packet is the number of claims in it, those claims, and then map entries. It is sent only when there
 is something to say.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers.navigation.mapping import merge
-from flockopt.controllers.navigation.records import CLAIM, CLAIM_POINTS, DIRECT, OBSTACLE, Record, Settings
+from flockopt.controllers._records import Record
+from flockopt.controllers.navigation.mapping import Report, merge
+from flockopt.controllers.navigation.records import DIRECT, Claim, Drone, MapEntry, PlannerState, Settings, is_deciding
 from flockopt.kernel import by_address, inlined, kernel, load
 
-_UNSENT = 2  # the leading fields of a claim that stay with the drone
-_HEAD = CLAIM.itemsize // 4 - 3 * CLAIM_POINTS - _UNSENT  # floats of a claim before its points
-_DRONE, _STAMP = (CLAIM.names.index(name) - _UNSENT for name in ("drone", "stamp"))  # type: ignore[union-attr]
-_OBSTACLE_FLOATS = OBSTACLE.itemsize // 4 - 1
-_SHAPE, _CENTER, _HALF_SIZE, _EXACT, _FOUND, _GONE = (
-    OBSTACLE.fields[name][1] // 4  # type: ignore[index]
-    for name in ("shape", "center", "half_size", "exact", "stamp", "gone")
-)
+
+def _places(record: type[Record], *fields: str) -> list[int]:
+    """Where fields begin in a record of floats."""
+    return [record.dtype().fields[field][1] // 4 for field in fields]  # type: ignore[index]
+
+
+_FIRST_SENT, _POINTS = _places(Claim, "count", "points")
+_CLAIM_HEAD = _POINTS - _FIRST_SENT  # the floats that are sent of a claim before its points
+_DRONE, _STAMP = (place - _FIRST_SENT for place in _places(Claim, "drone", "stamp"))
+_SHAPE, _CENTER, _HALF_SIZE, _EXACT = _places(MapEntry, "shape", "center", "half_size", "exact")
+_FOUND, _GONE, _ENTRY_FLOATS = _places(MapEntry, "stamp", "gone", "sends_left")
 _REMINDERS = 2  # old entries of its map that a drone repeats at each decision while anyone is finding a way
 PACKET_FLOATS = 128
-PACKET_OBSTACLES = PACKET_FLOATS // _OBSTACLE_FLOATS
+PACKET_ENTRIES = PACKET_FLOATS // _ENTRY_FLOATS
 
 
 class Radio(NamedTuple):
@@ -31,40 +37,25 @@ class Radio(NamedTuple):
 
 
 @by_address
-class Memory(NamedTuple):
-    """Each drone's map and claims, and the same memory as plain floats."""
+class Floats(NamedTuple):
+    """The memory of the maps and the claims, as plain floats."""
 
     maps: Array
-    map_floats: Array
-    claims: Array  # its own, then those that it has heard
-    claim_floats: Array
+    claims: Array
 
-
-@kernel
-def receive(radio: Radio, drones: Array, memory: Memory, inbox: Array, lengths: Array) -> None:
-    for i in range(len(drones)):
-        drone = drones[i]
-        for slot in range(lengths.shape[1]):
-            packet, at = inbox[i, slot], 1
-            for _ in range(int(packet[0]) if lengths[i, slot] else 0):
-                size = _HEAD + 3 * int(packet[at])
-                k = _place_for(drone, memory.claims[i], packet[at + _DRONE], packet[at + _STAMP])
-                if k:
-                    for word in range(size):
-                        memory.claim_floats[i, k, _UNSENT + word] = packet[at + word]
-                    memory.claims[i, k].heard, memory.claims[i, k].news = drone.time, radio.relays
-                    drone.has_news = True
-                at += size
-            while at < lengths[i, slot]:
-                shape, exact = int(packet[at + _SHAPE]), int(packet[at + _EXACT])
-                center, half_size = load(packet, at + _CENTER), load(packet, at + _HALF_SIZE)
-                stamp, gone = packet[at + _FOUND] * 1.0, packet[at + _GONE] > 0
-                merge(drone, memory.maps[i], shape, center, half_size, exact, stamp, gone)
-                at += _OBSTACLE_FLOATS
+    @classmethod
+    def of(cls, state: PlannerState) -> Self:
+        return cls(state.maps[..., None].view(np.float32), state.claims[..., None].view(np.float32))
 
 
 @inlined
-def _place_for(drone: Record, claims: Array, sender: float, stamp: float) -> int:
+def _copy(source: Array, begin: int, target: Array, at: int, count: int) -> None:
+    for k in range(count):
+        target[at + k] = source[begin + k]
+
+
+@inlined
+def _place_for(drone: Drone, claims: Array, sender: float, stamp: float) -> int:
     """Where to keep a claim: over its sender's last or over the stalest. Zero if it is no news."""
     stalest = 1
     for k in range(1, len(claims)):
@@ -75,37 +66,116 @@ def _place_for(drone: Record, claims: Array, sender: float, stamp: float) -> int
     return stalest if sender != drone.index else 0
 
 
+@inlined
+def _read_claims(radio: Radio, drone: Drone, claims: Array, floats: Array, packet: Array) -> int:
+    """Keep the packet's claims, and return the place after them."""
+    at = 1
+    for _ in range(int(packet[0])):
+        size = _CLAIM_HEAD + 3 * int(packet[at])
+        k = _place_for(drone, claims, packet[at + _DRONE], packet[at + _STAMP])
+        if k:
+            _copy(packet, at, floats[k], _FIRST_SENT, size)
+            claims[k].heard = drone.time
+            claims[k].sends_left = radio.relays
+            drone.speaking.has_news = True
+        at += size
+    return at
+
+
+@inlined
+def _read_entry(packet: Array, at: int) -> Report:
+    return Report(
+        shape=int(packet[at + _SHAPE]),
+        center=load(packet, at + _CENTER),
+        half_size=load(packet, at + _HALF_SIZE),
+        exact=int(packet[at + _EXACT]),
+        stamp=np.float64(packet[at + _FOUND]),
+        gone=packet[at + _GONE] > 0,
+    )
+
+
 @kernel
-def send(settings: Settings, radio: Radio, drones: Array, memory: Memory, outbox: Array, lengths: Array) -> None:
-    for i in range(len(drones)):
-        drone, claims, packet, at = drones[i], memory.claims[i], outbox[i], 1
-        drone.allowance = min(drone.allowance + radio.allowance, PACKET_FLOATS)
-        deciding, busy = (drone.step + drone.index) % settings.tick == 0, drone.mode != DIRECT
-        if not (deciding or (radio.relays and drone.has_news)):
+def receive(radio: Radio, state: PlannerState, floats: Floats, inbox: Array, lengths: Array) -> None:
+    for i in range(len(state.drones)):
+        drone = state.drones[i]
+        for link in range(lengths.shape[1]):
+            if lengths[i, link]:
+                packet = inbox[i, link]
+                first = _read_claims(radio, drone, state.claims[i], floats.claims[i], packet)
+                for at in range(first, lengths[i, link], _ENTRY_FLOATS):
+                    merge(drone, state.maps[i], _read_entry(packet, at))
+
+
+@inlined
+def _queue_own_claim(settings: Settings, drone: Drone, own: Claim) -> None:
+    """A drone speaks while it claims or finds its way, and for a while after, to say that it claims nothing."""
+    if own.count > 1 or (drone.mode != DIRECT and drone.progress.remaining > 0.5):
+        drone.speaking.until = drone.time + settings.claim_life / 2
+    own.sends_left = drone.time < drone.speaking.until
+
+
+@inlined
+def _write_claims(drone: Drone, claims: Array, floats: Array, packet: Array) -> int:
+    """Write the drone's own claim, then those to pass on, in turns. Returns the place after them."""
+    at = 1
+    packet[0] = 0
+    drone.speaking.has_news = False
+    for turn in range(len(claims)):
+        k = 1 + (turn + drone.step) % (len(claims) - 1) if turn else 0
+        size = _CLAIM_HEAD + 3 * int(claims[k].count)
+        if claims[k].sends_left and at + size <= drone.speaking.allowance:
+            _copy(floats[k], _FIRST_SENT, packet, at, size)
+            packet[0] += 1
+            at += size
+            claims[k].sends_left -= 1
+        if claims[k].sends_left:
+            drone.speaking.has_news = True
+    return at
+
+
+@inlined
+def _is_anyone_routing(drone: Drone, claims: Array) -> bool:
+    for k in range(1, len(claims)):
+        if claims[k].count > 0 and drone.time < claims[k].heard + 1.0:
+            return True
+    return drone.mode != DIRECT
+
+
+@inlined
+def _queue_reminders(drone: Drone, entries: Array) -> None:
+    speaking = drone.speaking
+    for _ in range(min(_REMINDERS, drone.map_size)):
+        speaking.cursor = (speaking.cursor + 1) % drone.map_size
+        entries[speaking.cursor].sends_left = max(entries[speaking.cursor].sends_left, 1)
+
+
+@inlined
+def _write_entries(drone: Drone, entries: Array, floats: Array, packet: Array, at: int) -> int:
+    for turn in range(drone.map_size):
+        k = (drone.speaking.cursor - turn) % drone.map_size
+        if entries[k].sends_left and at + _ENTRY_FLOATS <= drone.speaking.allowance:
+            _copy(floats[k], 0, packet, at, _ENTRY_FLOATS)
+            at += _ENTRY_FLOATS
+            entries[k].sends_left -= 1
+    return at
+
+
+@kernel
+def send(settings: Settings, radio: Radio, state: PlannerState, floats: Floats, outbox: Array, lengths: Array) -> None:
+    for i in range(len(state.drones)):
+        drone = state.drones[i]
+        claims = state.claims[i]
+        drone.speaking.allowance = min(drone.speaking.allowance + radio.allowance, PACKET_FLOATS)
+        decides = is_deciding(settings, drone)
+        if decides:
+            _queue_own_claim(settings, drone, claims[0])
+        elif not (radio.relays and drone.speaking.has_news):
             continue
-        if deciding:
-            if claims[0].count > 1 or (busy and drone.remaining > 0.5):
-                drone.speak_until = drone.time + settings.claim_life / 2  # and then it says that it claims nothing
-            claims[0].news = drone.time < drone.speak_until
-        packet[0], drone.has_news = 0, False
-        for turn in range(len(claims)):
-            k = turn and 1 + (turn + drone.step) % (len(claims) - 1)
-            size = _HEAD + 3 * int(claims[k].count)
-            busy = busy or (k > 0 and claims[k].count > 0 and drone.time < claims[k].heard + 1.0)
-            if claims[k].news and at + size <= drone.allowance:
-                for word in range(size):
-                    packet[at + word] = memory.claim_floats[i, k, _UNSENT + word]
-                packet[0], at, claims[k].news = packet[0] + 1, at + size, claims[k].news - 1
-            drone.has_news |= claims[k].news != 0
-        known, count = memory.maps[i], drone.obstacles if deciding else 0
-        for _ in range(min(_REMINDERS, count) if busy and radio.share_map else 0):
-            drone.cursor = (drone.cursor + 1) % count
-            known[drone.cursor].news = max(known[drone.cursor].news, 1)
-        for turn in range(count):
-            k = (drone.cursor - turn) % count
-            if known[k].news and at + _OBSTACLE_FLOATS <= drone.allowance:
-                for word in range(_OBSTACLE_FLOATS):
-                    packet[at + word] = memory.map_floats[i, k, word]
-                at, known[k].news = at + _OBSTACLE_FLOATS, known[k].news - 1
-        if at > 1:
-            lengths[i], drone.allowance = at, drone.allowance - at
+        length = _write_claims(drone, claims, floats.claims[i], outbox[i])
+        if decides:
+            if radio.share_map and _is_anyone_routing(drone, claims):
+                _queue_reminders(drone, state.maps[i])
+            length = _write_entries(drone, state.maps[i], floats.maps[i], outbox[i], length)
+        if length > 1:
+            lengths[i] = length
+            drone.speaking.allowance -= length

@@ -1,20 +1,23 @@
 """What a drone's planner holds. Metres and seconds, in the world frame.
 
-Obstacles and claims are float32 throughout, because they are sent as they are stored.
+Map entries and claims are float32 throughout, because they are sent as they are stored.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
-import numpy as np
+from flockopt.arrays import Array
+from flockopt.controllers._records import Float32, Record, Vector, Vector32
+from flockopt.kernel import Vec, by_address, inlined
 
-from flockopt.kernel import Vec, by_address
-
-Record = Any
-"""One element of an array of the types below."""
-
-ROUTE_POINTS, CLAIM_POINTS = 24, 10
+ROUTE_POINTS = 24
+CLAIM_POINTS = 10
+MOST_CLAIMS = 32
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
+ARRIVED = 0.05  # m
+# A drone flies straight at its goal, follows a route, or yields in one of three ways.
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING = range(5)
+# A drone's routes: the one to its goal, the one that it flies while it yields, and one that it is weighing.
+MAIN, ASIDE, TRIAL = range(3)
 
 
 @by_address
@@ -40,83 +43,125 @@ class Settings(NamedTuple):
     high: Vec
 
 
-OBSTACLE = np.dtype(
-    [
-        ("shape", "f4"),
-        ("center", "f4", 3),
-        ("half_size", "f4", 3),  # of a box, as much as has been seen of it
-        ("exact", "f4"),  # a bit for each axis along which the half size is the true one
-        ("stamp", "f4"),  # when it was last found to have come or gone
-        ("gone", "f4"),
-        ("news", "f4"),  # how many more times to send it; not itself sent
-    ]
-)
+class MapEntry(Record):
+    """A still obstacle."""
 
-ROUTE = np.dtype(
-    [
-        ("count", "i8"),
-        ("beyond", "f8"),  # the length that did not fit
-        ("points", "f8", (ROUTE_POINTS, 3)),  # the first begins the leg that the drone is on
-    ]
-)
+    shape: Float32
+    center: Vector32
+    half_size: Vector32  # of a box, as much as has been seen of it
+    exact: Float32  # a bit for each axis along which the half size is the true one
+    stamp: Float32  # when it was last found to have come or gone
+    gone: Float32
+    sends_left: Float32  # not itself sent
 
-CLAIM = np.dtype(
-    [
-        ("heard", "f4"),  # when it arrived; not itself sent
-        ("news", "f4"),  # how many more times to pass it on; not itself sent
-        ("count", "f4"),  # of points: the first is the drone's position, and with that alone it claims nothing
-        ("drone", "f4"),
-        ("stamp", "f4"),
-        ("leader", "f4"),  # the drone whose rank it carries: itself, or the one that it is making way for
-        ("leader_stamp", "f4"),
-        ("since", "f4"),  # when the leader was last at its goal: earlier goes first
-        ("remaining", "f4"),  # the leader's way to go: among equals, shorter goes first
-        ("chain", "f4"),  # how far ahead of the leader it is being pushed
-        ("begin", "f4"),  # the distance along the points at which the claim begins
-        ("final", "f4"),  # it ends at the claimant's goal
-        ("strict", "f4"),  # it is stuck, so even those who go its way must leave
-        ("points", "f4", (CLAIM_POINTS, 3)),
-    ]
-)
 
-DRONE = np.dtype(
-    [
-        ("index", "i8"),
-        ("step", "i8"),
-        ("time", "f8"),
-        ("position", "f8", 3),
-        ("velocity", "f8", 3),
-        ("goal", "f8", 3),  # the place that the controller wants
-        ("goal_velocity", "f8", 3),
-        ("aim", "f8", 3),  # the free point nearest to the goal
-        ("planned_aim", "f8", 3),  # the aim when the route was searched
-        ("mode", "i8"),
-        ("routed", "?"),  # the straight way is blocked
-        ("cut_off", "?"),  # no route reaches the aim
-        ("unreachable", "?"),
-        ("in_a_crowd", "?"),  # away from obstacles, on its way to a still goal, it senses as many drones as it can
-        ("cuts_through", "?"),  # it counts on a formation to step aside
-        ("has_news", "?"),  # some claim of those that it holds is still to be sent
-        ("next_search", "f8"),
-        ("next_detour", "f8"),
-        ("detour_until", "f8"),  # it keeps to its route even if the straight way is free
-        ("obstacles", "i8"),  # entries in its map
-        ("remaining", "f8"),
-        ("since", "f8"),
-        ("least_remaining", "f8"),
-        ("stalled", "f8"),  # seconds without progress
-        ("insist_until", "f8"),
-        ("escape_until", "f8"),
-        ("linger", "f8"),  # for how long it will stay where it escapes to
-        ("cornered", "f8"),  # seconds on a claim with no polite way off it
-        ("speak_until", "f8"),
-        ("allowance", "f8"),  # floats that it may send now
-        ("cursor", "i8"),  # the next entry of its map to repeat
-        ("scattered_until", "f8"),
-        ("obliging", "f8"),  # seconds for which it has stepped aside of late
-        ("firm_until", "f8"),
-        ("creeping", "f8"),  # seconds for which others have slowed it to a crawl
-        ("side", "f8"),  # seconds for which it will still keep to going round on the right, or if negative the left
-        ("swerve", "f8", 3),  # its last change to the command, in passing others
-    ]
-)
+class Route(Record):
+    count: int
+    beyond: float  # the length that did not fit
+    points: Annotated[Array, ("f8", (ROUTE_POINTS, 3))]  # the first begins the leg that the drone is on
+
+
+class Claim(Record):
+    """The stretch of its route that a drone asks the others to keep off, and the priority with which it asks."""
+
+    heard: Float32  # when it arrived; not itself sent
+    sends_left: Float32  # not itself sent
+    count: Float32  # of points: the first is the drone's position, and with that alone it claims nothing
+    drone: Float32
+    stamp: Float32
+    leader: Float32  # the drone whose priority it carries: itself, or the one that it has inherited from
+    leader_stamp: Float32
+    since: Float32  # when the leader was last at its goal: earlier goes first
+    remaining: Float32  # the leader's way to go: among equals, shorter goes first
+    chain: Float32  # how far ahead of the leader it is being pushed
+    begin: Float32  # the distance along the points at which the claim begins
+    final: Float32  # it ends at the claimant's goal
+    strict: Float32  # it is stuck, so even those who go its way must leave
+    points: Annotated[Array, ("f4", (CLAIM_POINTS, 3))]
+
+
+class Routing(Record):
+    """The state of a drone's route to its goal."""
+
+    planned_aim: Vector  # the aim when the route was searched
+    blocked: bool  # the straight way is
+    cut_off: bool  # no route reaches the aim
+    next_search: float
+    next_detour: float
+    detour_until: float  # it keeps to its route even if the straight way is free
+
+
+class Progress(Record):
+    """How a drone is getting on, which sets its priority."""
+
+    remaining: float  # its way to go
+    least_remaining: float
+    since: float  # when it was last at its goal
+    stalled_for: float
+    insist_until: float  # its claim is strict
+
+
+class Escape(Record):
+    cornered_for: float  # on a claim, with no way off it but past the claimant
+    until: float
+    linger: float  # for how long it will stay where it escapes to
+
+
+class Passing(Record):
+    """What a drone remembers of passing others."""
+
+    last_change: Vector  # to its command
+    side: float  # on which it is going round: 1 right, -1 left, 0 neither
+    side_locked_for: float
+    slowed_for: float  # others have held it to a crawl
+    in_a_crowd: bool
+    scattered_until: float  # its formation may still be out of order from obstacles
+    obliged_for: float  # it has stepped aside of late
+    firm_until: float  # it does not step aside
+
+
+class Speaking(Record):
+    has_news: bool  # some claim of those that it holds is still to be sent
+    until: float  # it sends its own claim, even an empty one
+    allowance: float  # floats that it may send now
+    cursor: int  # the next entry of its map to repeat
+
+
+class Drone(Record):
+    index: int
+    step: int
+    time: float
+    position: Vector
+    velocity: Vector
+    goal: Vector  # the place that the controller wants
+    goal_velocity: Vector
+    aim: Vector  # the free point nearest to the goal
+    mode: int
+    unreachable: bool
+    map_size: int
+    routing: Routing
+    progress: Progress
+    escape: Escape
+    passing: Passing
+    speaking: Speaking
+
+
+@by_address
+class PlannerState(NamedTuple):
+    """A row for each drone."""
+
+    drones: Array
+    maps: Array
+    routes: Array  # MAIN, ASIDE and TRIAL
+    claims: Array  # its own, then those that it has heard
+
+
+@inlined
+def is_deciding(settings: Settings, drone: Drone) -> bool:
+    """Whether this step is one of the drone's decisions. The drones take turns, which spreads the work."""
+    return (drone.step + drone.index) % settings.tick == 0
+
+
+@inlined
+def is_yielding(drone: Drone) -> bool:
+    return drone.mode >= WAITING

@@ -1,81 +1,61 @@
-"""Finding a way off other drones' claims."""
+"""Finding a way off other drones' claims.
+
+The `claims` that these functions take are the first of `space.claims`, and they use the entries after them.
+"""
 
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers.navigation.claims import SLACK, judge
-from flockopt.controllers.navigation.records import CLAIM_POINTS, Record, Settings
-from flockopt.controllers.navigation.routes import cut_end, length_of, point_at, progress_of
-from flockopt.controllers.navigation.search import FIRM, THROUGH, TO_OPEN_SPACE, TO_REFUGE, Query, Workspace, search
-from flockopt.kernel import ZERO, Vec, inlined, load, norm, store, sub, subroutine
+from flockopt.controllers.navigation.claims import SLACK, first_free_point, mark, write_claim
+from flockopt.controllers.navigation.lattice import Scene
+from flockopt.controllers.navigation.polylines import cut_end, length_of, point_at, progress_of
+from flockopt.controllers.navigation.records import Route
+from flockopt.controllers.navigation.search import FIRM, POLITE, THROUGH, TO_OPEN_SPACE, TO_REFUGE, place_query, search
+from flockopt.kernel import Vec, inlined, load, norm, sub, subroutine
 
 
 @subroutine
-def write_claim(claim: Record, route: Record, begin: float, end: float) -> None:
-    """Claim a stretch of a route. The first point, the drone's position, is already there."""
-    claim.count, claim.begin, claim.final = 1, max(begin, 0.0), False
-    if end > claim.begin:
-        point, _, leg = point_at(route, end)
-        claim.count = min(leg + 2, CLAIM_POINTS)
-        for k in range(1, int(claim.count)):
-            store(claim.points[k], point if k == leg + 1 else load(route.points[k]))
-
-
-@subroutine
-def first_free_point(settings: Settings, claims: Array, route: Record) -> float:
-    """How far along a route it leaves the claims."""
-    way = 0.0
-    while way < length_of(route) and judge(settings, claims, point_at(route, way)[0], ZERO, way, SLACK)[0] >= 0:
-        way += settings.spacing / 3
-    return way
-
-
-@inlined
-def mark(claim: Record, point: Vec) -> None:
-    """Make `claim` that of a drone which stands at `point`, so that no way off the claims goes through there."""
-    claim.count, claim.begin = 1, 0.0
-    store(claim.points[0], point)
-
-
-@subroutine
-def mark_goals(settings: Settings, seniors: Array, count: int, route: Record) -> int:
-    """Mark the goals of the first `count` claimants, unless `route` passes them. Returns the new count.
+def mark_goals(scene: Scene, claims: Array, route: Route) -> int:
+    """Add a mark on each claimant's goal to `claims`, unless `route` passes it. Returns their new number.
 
     To back off past a goal in a lane would leave the two drones in the wrong order for good.
     """
-    total = count
-    for k in range(count):
-        end = load(seniors[k].points[int(seniors[k].count) - 1])
+    count = len(claims)
+    for k in range(len(claims)):
+        end = load(claims[k].points[int(claims[k].count) - 1])
         way = progress_of(route, end, math.inf)
-        if seniors[k].final and (way < SLACK or norm(sub(point_at(route, way)[0], end)) > settings.spacing):
-            mark(seniors[total], end)
-            total += 1
-    return total
+        if claims[k].final and (way < SLACK or norm(sub(point_at(route, way)[0], end)) > scene.settings.spacing):
+            mark(scene.space.claims[count], end)
+            count += 1
+    return count
+
+
+@inlined
+def find_refuge(scene: Scene, claims: Array, others: Array, aside: Route) -> bool:
+    """Find a way to the nearest place off the claims that hinders no claimant."""
+    return search(scene, place_query(TO_REFUGE, POLITE, load(scene.drone.position), claims, others), aside)
 
 
 @subroutine
-def escape(settings: Settings, obstacles: Array, space: Workspace, query: Query, pushed: Vec, aside: Record) -> bool:
-    """Find a way off the claims of `query`, the first of `space.seniors`, for which another may have to back off.
+def find_escape(scene: Scene, claims: Array, others: Array, pushed: Vec, aside: Route) -> bool:
+    """Find a way off the claims for which another may have to back off.
 
     `pushed` is that drone's position, or the drone's own if it backs off itself. Either way, the lane
     from there to open space must stay free as well, or the two would never get past each other.
     """
-    count, start, lane, others = len(query.claims), query.start, space.seniors[len(query.claims)], query.others
-    asks = pushed != start
-    found = asks and search(settings, obstacles, _ask(TO_REFUGE, FIRM, start, query.claims, others), space, aside)[0]
+    start = load(scene.drone.position)
+    count = len(claims)
+    pushes = pushed != start
+    found = pushes and search(scene, place_query(TO_REFUGE, FIRM, start, claims, others), aside)
     if not found:
+        lane = scene.space.claims[count]
         mark(lane, start)
-        barred = space.seniors[count : count + 1] if asks else query.claims
-        search(settings, obstacles, _ask(TO_OPEN_SPACE, FIRM, pushed, barred, others), space, aside)
+        barred = scene.space.claims[count : count + 1] if pushes else claims
+        search(scene, place_query(TO_OPEN_SPACE, FIRM, pushed, barred, others), aside)
         mark(lane, pushed)
         write_claim(lane, aside, 0.0, length_of(aside))
-        lane.begin, count = -1.0, count + 1
-        query = _ask(TO_REFUGE, THROUGH if asks else FIRM, start, space.seniors[:count], others)
-        found = search(settings, obstacles, query, space, aside)[0]
-    cut_end(aside, first_free_point(settings, space.seniors[:count], aside) + 2 * SLACK)
+        lane.begin = -1.0
+        claims = scene.space.claims[: count + 1]
+        found = search(scene, place_query(TO_REFUGE, THROUGH if pushes else FIRM, start, claims, others), aside)
+    cut_end(aside, first_free_point(scene.settings, claims, aside) + 2 * SLACK)
     return found
-
-
-@inlined
-def _ask(kind: int, manner: int, start: Vec, claims: Array, others: Array) -> Query:
-    return Query(kind + 0, manner + 0, start, ZERO, ZERO, claims, others)  # adding makes a constant a plain integer

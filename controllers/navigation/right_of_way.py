@@ -1,216 +1,256 @@
-"""Who goes first, as one drone decides it from the claims that it has heard.
+"""Who goes first: priority inheritance, as one drone decides it from the claims that it has heard.
 
-A drone claims its route through a narrow place, or the next metre of it when it is stuck. A drone of
-lower rank waits short of a claim or, if it is on it, backs off it. While it does, it carries the
-claimant's rank, so those behind it make way too. A drone with nowhere to back off to takes the
-higher rank itself and comes out, and so does one that is stuck and seems not to be heard.
+A drone claims its route through a narrow place, or the next part of it when it is stuck. Towards claims of higher
+priority it does the first of these that it can:
+
+1. follow, or cross well ahead (`claims.last_free_stop`);
+2. take a detour (`_take_detour`);
+3. wait short of the claim (`_wait`);
+4. back off it, with the claimant's priority, so that those behind make way too (`_back_off`);
+5. come out of a dead end with a higher priority than the claimant's (`_come_out`).
+
+A drone that is stuck and seems not to be heard steps out of the lane by itself (`_give_up`).
 None of this bears on safety: where views differ, the filter holds.
 """
 
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers.navigation.claims import SLACK, judge, locate, outranks
-from flockopt.controllers.navigation.free_space import gather, make_room, nearest_on_segment
+from flockopt.controllers.navigation.claims import (
+    HORIZON,
+    collect_higher,
+    covering,
+    first_free_point,
+    inherit_priority,
+    last_free_stop,
+    locate,
+    mark,
+    write_claim,
+)
+from flockopt.controllers.navigation.free_space import gather, make_room
+from flockopt.controllers.navigation.lattice import Scene
+from flockopt.controllers.navigation.polylines import cut_end, length_of, point_at
+from flockopt.controllers.navigation.progress import PATIENCE, find_blocker, update_progress
 from flockopt.controllers.navigation.records import (
+    ARRIVED,
+    ASIDE,
     CLAIM_POINTS,
     DIRECT,
     ESCAPING,
-    MOVING,
+    MAIN,
     RETREATING,
     ROUTED,
+    TRIAL,
     WAITING,
-    Record,
-    Settings,
+    Claim,
+    Drone,
+    Route,
+    is_yielding,
 )
-from flockopt.controllers.navigation.refuges import escape, first_free_point, mark, mark_goals, write_claim
-from flockopt.controllers.navigation.routes import cut_end, length_of, point_at
-from flockopt.controllers.navigation.search import (
-    POLITE,
-    THROUGH,
-    TO_GOAL,
-    TO_REFUGE,
-    Query,
-    Workspace,
-    search,
-)
-from flockopt.kernel import ZERO, clamp, inlined, load, norm, store, sub, subroutine, uniform
+from flockopt.controllers.navigation.refuges import find_escape, find_refuge, mark_goals
+from flockopt.controllers.navigation.search import goal_query, search
+from flockopt.kernel import ZERO, Vec, inlined, load, store, subroutine, uniform
 
-ARRIVED = 0.05  # m
-_HORIZON = 8.0  # m; how far ahead a drone claims and heeds claims
-_PATIENCE, _INSIST = 0.75, 1.5  # s; without progress before a drone insists, and for how long it then does
 _LINGER = 0.75  # s; for which a drone that has got out of the way stays there unasked
 _GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes itself to be unheard
-_NEAR, _RETHINK = 2.0, 0.5  # m and s; a drone that would wait within this looks this often for a way round
-_HANDICAP = 0.5  # m; added to the way to go of a drone that has yielded, so that a close call stands
+_DETOUR_REACH = 2.0  # m; a drone that would wait within this looks for a way round
+_DETOUR_PERIOD = 0.5  # s; this often
+_HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that priorities do not flip
+
+
+@inlined
+def _luck(drone: Drone) -> float:
+    """A number in (0, 1) that differs between drones and changes every second. It breaks ties in waiting."""
+    return uniform(0, int(drone.time), drone.index, 0)
 
 
 @subroutine
-def _narrow_stretch(settings: Settings, obstacles: Array, space: Workspace, route: Record) -> tuple[float, float]:
+def narrow_stretch(scene: Scene, route: Route) -> tuple[float, float]:
     """Where along the route the next stretch with room for one drone alone begins and ends, with its approaches."""
-    begin, end, way, pad = math.inf, 0.0, 0.0, settings.approach
-    while way < min(length_of(route), _HORIZON if end else 0.5 * _HORIZON) and (not end or way < end + pad):
+    settings = scene.settings
+    begin = math.inf
+    end = way = 0.0
+    farthest = HORIZON / 2
+    while way < min(length_of(route), farthest):
         point = point_at(route, way)[0]
-        count = gather(obstacles, point, 2 * settings.wide, space.nearby)
-        if (
-            count
-            and make_room(settings, space.nearby[:count], point, settings.wide, settings.wide)[1] < 0.98 * settings.wide
-        ):
-            begin, end = min(begin, way - pad), way + pad
+        nearby = scene.space.nearby[: gather(scene.obstacles, point, 2 * settings.wide, scene.space.nearby)]
+        if len(nearby) and make_room(settings, nearby, point, settings.wide, settings.wide)[1] < 0.98 * settings.wide:
+            begin = min(begin, way - settings.approach)
+            end = way + settings.approach
+            farthest = min(end + settings.approach, HORIZON)
         way += settings.pitch
     return begin, end
 
 
 @inlined
-def _collect_seniors(settings: Settings, drone: Record, own: Record, claims: Array, seniors: Array) -> int:
-    """Copy the live claims that outrank `own` into `seniors`, highest first."""
-    count = 0
-    for k in range(1, len(claims)):
-        claim = claims[k]
-        live = claim.count > 1 and drone.time - claim.heard < settings.claim_life
-        led = claim.stamp - claim.leader_stamp < 3 * settings.claim_life and claim.leader != drone.index
-        if live and led and outranks(claim, own):
-            at, count = count, count + 1
-            while at > 0 and outranks(claim, seniors[at - 1]):
-                seniors[at], at = seniors[at - 1], at - 1
-            seniors[at] = claim
-    return count
-
-
-@subroutine
-def _last_free_stop(settings: Settings, seniors: Array, route: Record) -> float:
-    """How far along a route a drone may go and rest: infinity for all the way, and -1 for nowhere."""
-    length, way, stop = length_of(route), 0.0, -1.0
-    while way < _HORIZON:
-        point, heading, _ = point_at(route, way)
-        # A place to stop lies a little farther off than the edge at which a drone has to move.
-        covering, forbidding = judge(settings, seniors, point, heading, way, SLACK if 0 < way < length else 0.0)
-        if forbidding >= 0 or (covering >= 0 and way >= length):
-            return stop
-        if way >= length:
-            break
-        stop, way = way if covering < 0 else stop, min(way + settings.spacing / 3, length)
-    return math.inf
+def _lead(drone: Drone, own: Claim) -> None:
+    """Let the drone's claim carry its own priority."""
+    own.leader = drone.index
+    own.leader_stamp = drone.time
+    own.chain = 0.0
 
 
 @inlined
-def _inherit(own: Record, senior: Record, chain: float) -> None:
-    own.leader, own.leader_stamp, own.since = senior.leader, senior.leader_stamp, senior.since
-    own.remaining, own.chain = senior.remaining, senior.chain + chain
+def renew_claim(drone: Drone, own: Claim, keeps_priority: bool) -> None:
+    """Begin this decision's claim."""
+    own.drone = drone.index
+    own.stamp = drone.time
+    store(own.points[0], load(drone.position))
+    _lead(drone, own)
+    if not keeps_priority:
+        own.since = drone.progress.since
+        own.remaining = drone.progress.remaining + (_HYSTERESIS if is_yielding(drone) else 0.0)
 
 
 @inlined
-def _watch_progress(settings: Settings, drone: Record, route: Record, others: Array) -> int:
-    """Returns the sensed drone that is in the way, or -1."""
-    position, ahead, blocker = load(drone.position), point_at(route, settings.spacing)[0], -1
-    drone.remaining = length_of(route) + norm(sub(load(route.points[0]), position))
-    if drone.remaining < ARRIVED:
-        drone.since = drone.time
-    for k in range(len(others) - 1, -1, -1):
-        x, y, z = load(others[k])
-        z += clamp(ahead[2] - z, -settings.wake, settings.wake)
-        distance, along = nearest_on_segment(position, ahead, (x, y, z))
-        blocker = k if distance < settings.spacing + SLACK and along > 0 else blocker
-    moving = norm(load(drone.goal_velocity)) > MOVING
-    if moving:  # to be left behind for a while is no sign of being stuck
-        drone.least_remaining = max(drone.least_remaining, drone.remaining)
-    moved = drone.remaining < drone.least_remaining - 0.1 or drone.remaining > drone.least_remaining + 1.0
-    free = moving and blocker < 0
-    if moved or free or drone.remaining < ARRIVED or drone.mode >= WAITING:
-        drone.least_remaining, drone.stalled = drone.remaining, 0.0
-    else:
-        # Whoever stops for a claim falls behind a moving goal, so there it is the last resort. In a crowd,
-        # claims would stop everyone.
-        drone.stalled += settings.tick * settings.dt / (3 if moving else 10 if drone.in_a_crowd else 1)
-    if drone.stalled > _PATIENCE and blocker >= 0:
-        drone.insist_until = drone.time + _INSIST
-    return blocker
+def _take_detour(scene: Scene, routes: Array, higher: Array, others: Array) -> bool:
+    """Replace the route by one that is not much longer and crosses no claim, if there is one."""
+    settings, drone, _, _ = scene
+    routing = drone.routing
+    if drone.time <= routing.next_detour or drone.progress.remaining <= _DETOUR_REACH or routing.cut_off:
+        return False
+    routing.next_detour = drone.time + _DETOUR_PERIOD
+    detour = routes[TRIAL]
+    if not search(scene, goal_query(scene, ZERO, higher, others), detour):
+        return False
+    is_short = length_of(detour) < length_of(routes[MAIN]) + settings.detour
+    if not is_short or last_free_stop(settings, higher, detour) < math.inf:
+        return False
+    routes[MAIN] = detour
+    routing.blocked = True
+    routing.detour_until = drone.time + 2 * _DETOUR_PERIOD
+    store(routing.planned_aim, load(drone.aim))
+    return True
 
 
 @inlined
-def _is_worth(settings: Settings, seniors: Array, detour: Record, route: Record) -> bool:
-    short = length_of(detour) < length_of(route) + settings.detour
-    return short and _last_free_stop(settings, seniors, detour) == math.inf
+def _stop_insisting(drone: Drone, own: Claim) -> None:
+    drone.progress.insist_until = 0.0
+    own.strict = False
 
 
 @inlined
-def _begin_escape(settings: Settings, drone: Record, aside: Record, linger: float) -> None:
-    drone.mode, drone.since, drone.cornered, drone.linger = ESCAPING, drone.time, 0.0, linger
-    drone.escape_until = drone.time + linger + 2.0 + 3 * length_of(aside) / settings.speed
+def _wait(drone: Drone, routes: Array, own: Claim, stop: float) -> None:
+    """Fly only the first `stop` metres of the route."""
+    drone.mode = WAITING
+    _stop_insisting(drone, own)
+    routes[ASIDE] = routes[MAIN]
+    cut_end(routes[ASIDE], max(stop, 0.0))
 
 
-@subroutine
-def settle(
-    settings: Settings, drone: Record, obstacles: Array, space: Workspace, routes: Array, claims: Array, others: Array
-) -> None:
-    """Set the drone's mode and its own claim, `claims[0]`; the rest are those that it has heard.
+@inlined
+def _begin_escape(scene: Scene, aside: Route, linger: float) -> None:
+    drone = scene.drone
+    drone.mode = ESCAPING
+    drone.progress.since = drone.time
+    drone.escape.cornered_for = 0.0
+    drone.escape.linger = linger
+    drone.escape.until = drone.time + linger + 2.0 + 3 * length_of(aside) / scene.settings.speed
 
-    `routes[0]` leads to its goal. When it yields, `routes[1]` gets the way that it flies instead.
-    """
-    route, aside, own, position = routes[0], routes[1], claims[0], load(drone.position)
-    blocker, luck = _watch_progress(settings, drone, route, others), uniform(0, int(drone.time), drone.index, 0)
-    own.drone, own.stamp, own.leader, own.leader_stamp, own.chain = drone.index, drone.time, drone.index, drone.time, 0
-    store(own.points[0], position)
-    if drone.mode == ESCAPING and length_of(aside) < ARRIVED:
-        drone.escape_until = min(drone.escape_until, drone.time + drone.linger)
-    escaping = drone.mode == ESCAPING and drone.time < drone.escape_until
-    if not escaping or length_of(aside) < ARRIVED:
-        own.since, own.remaining = drone.since, drone.remaining + _HANDICAP * (drone.mode >= WAITING)
-    seniors = space.seniors[: _collect_seniors(settings, drone, own, claims, space.seniors)]
-    if escaping and _last_free_stop(settings, seniors, aside) == math.inf:
-        write_claim(own, aside, 0.0, length_of(aside) if length_of(aside) > ARRIVED else 0.0)
-        return
-    own.since, own.strict = drone.since, drone.time < drone.insist_until
-    stop, on = _last_free_stop(settings, seniors, route), judge(settings, seniors, position, ZERO, 0.0, 0.0)[0]
-    if stop < _NEAR and drone.time > drone.next_detour and drone.remaining > _NEAR and not drone.cut_off:
-        query = Query(TO_GOAL, THROUGH, position, ZERO, load(drone.aim), seniors, others[:0])
-        drone.next_detour, detour = drone.time + _RETHINK, routes[2]
-        if search(settings, obstacles, query, space, detour)[0] and _is_worth(settings, seniors, detour, route):
-            routes[0], stop, drone.routed, drone.detour_until = routes[2], math.inf, True, drone.time + 2 * _RETHINK
-            store(drone.planned_aim, load(drone.aim))
-    drone.mode, cornered, drone.cornered = ROUTED if drone.routed else DIRECT, drone.cornered, 0.0
+
+@inlined
+def _come_out(scene: Scene, aside: Route, own: Claim) -> None:
+    """Claim the way `aside` with a priority just above the one that the drone has inherited."""
+    _begin_escape(scene, aside, _LINGER)
+    _lead(scene.drone, own)
+    own.since -= 1.0
+    write_claim(own, aside, 0.0, length_of(aside))
+
+
+@inlined
+def _back_off(scene: Scene, routes: Array, claims: Array, others: Array, claim: Claim, must_leave: bool) -> None:
+    """Get off `claim` with its priority: along the route if that has a free place, and otherwise to a refuge."""
+    settings, drone, _, space = scene
+    own = claims[0]
+    aside = routes[ASIDE]
+    claimant = load(claim.points[0])
+    inherit_priority(own, claim, locate(claim, load(drone.position))[1])
+    higher = space.claims[: collect_higher(settings, drone, claims, space.claims)]
+    if must_leave:
+        drone.mode = RETREATING
+        marked = space.claims[: mark_goals(scene, higher, routes[MAIN])]
+        if not find_refuge(scene, marked, others, aside):
+            drone.escape.cornered_for += settings.tick * settings.dt
+            if drone.escape.cornered_for < PATIENCE * (0.3 + _luck(drone)):
+                cut_end(aside, 0.0)
+            elif find_escape(scene, marked, others, claimant, aside):
+                _come_out(scene, aside, own)
+                return
+            else:  # there is no way past behind the claimant, so it will have to find one ahead
+                find_refuge(scene, higher, others, aside)
+    # Claiming only as far as the first free point asks those in a niche to move up, and no more.
+    write_claim(own, aside, 0.0, first_free_point(settings, higher, aside))
+
+
+@inlined
+def _give_up(scene: Scene, aside: Route, own: Claim, others: Array, blocker: Vec) -> None:
+    """Make way for the drone at `blocker` as if it had asked."""
+    drone = scene.drone
+    position = load(drone.position)
+    unheard = scene.space.claims[0]
+    mark(unheard, blocker)
+    store(unheard.points[1], position)
+    unheard.count = 2
+    own.count = 1
+    _stop_insisting(drone, own)
+    find_escape(scene, scene.space.claims[:1], others, position, aside)
+    _begin_escape(scene, aside, _LINGER + 4 * _luck(drone))
+
+
+@inlined
+def _claim_route(scene: Scene, route: Route, own: Claim, stop: float) -> None:
+    """Claim the next narrow stretch, and the next part of the route too if the drone insists; nothing near `stop`."""
+    spacing = scene.settings.spacing
+    begin, end = narrow_stretch(scene, route)
+    if own.strict:
+        end = max(end if begin < 1.0 else 0.0, 4 * spacing)
+        begin = 0.0
+    end = min(end, stop - 2 * spacing) if scene.drone.progress.remaining > ARRIVED else 0.0
+    write_claim(own, route, begin, end)
+    own.final = end >= length_of(route) and route.count <= CLAIM_POINTS
+
+
+@inlined
+def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others: Array, blocker: int) -> None:
+    """Apply the rules to the claims `higher`, which outrank the drone's own."""
+    settings, drone, _, _ = scene
+    own = claims[0]
+    own.since = drone.progress.since
+    own.strict = drone.time < drone.progress.insist_until
+    stop = last_free_stop(settings, higher, routes[MAIN])
+    if stop < _DETOUR_REACH and _take_detour(scene, routes, higher, others):
+        stop = math.inf
+    drone.mode = ROUTED if drone.routing.blocked else DIRECT
     if stop < math.inf:
-        drone.mode, drone.insist_until, own.strict = WAITING, 0.0, False
-        routes[1] = routes[0]
-        cut_end(aside, max(stop, 0.0))
+        _wait(drone, routes, own, stop)
+    on = covering(settings, higher, load(drone.position), 0.0)
     if stop < math.inf and on >= 0:
-        claimant = load(seniors[on].points[0])
-        _inherit(own, seniors[on], locate(seniors[on], position)[1])
-        seniors = space.seniors[: _collect_seniors(settings, drone, own, claims, space.seniors)]  # at its new rank
-        if stop < 0:
-            marked = space.seniors[: mark_goals(settings, space.seniors, len(seniors), route)]
-            drone.mode, query = RETREATING, Query(TO_REFUGE, POLITE, position, ZERO, ZERO, marked, others)
-            if not search(settings, obstacles, query, space, aside)[0]:
-                drone.cornered = cornered + settings.tick * settings.dt
-                if drone.cornered < _PATIENCE * (0.3 + luck):
-                    cut_end(aside, 0.0)
-                elif escape(settings, obstacles, space, query, claimant, aside):
-                    _begin_escape(settings, drone, aside, _LINGER)
-                    own.leader, own.leader_stamp, own.since, own.chain = drone.index, drone.time, own.since - 1.0, 0.0
-                    write_claim(own, aside, 0.0, length_of(aside))
-                    return
-                else:  # there is no way past behind the claimant, so it will have to find one ahead
-                    search(
-                        settings,
-                        obstacles,
-                        Query(TO_REFUGE, POLITE, position, ZERO, ZERO, seniors, others),
-                        space,
-                        aside,
-                    )
-        # Claiming only as far as the first free point asks those in a niche to move up, and no more.
-        write_claim(own, aside, 0.0, first_free_point(settings, seniors, aside))
-    elif blocker >= 0 and drone.stalled > _GIVE_UP * (1 + luck):
-        unheard = space.seniors[0]  # the claim that the other would have made
-        mark(unheard, load(others[blocker]))
-        store(unheard.points[1], position)
-        unheard.count, own.count, own.strict, drone.insist_until = 2, 1, False, 0.0
-        query = Query(TO_REFUGE, POLITE, position, ZERO, ZERO, space.seniors[:1], others)
-        escape(settings, obstacles, space, query, position, aside)
-        _begin_escape(settings, drone, aside, _LINGER + 4 * luck)
+        _back_off(scene, routes, claims, others, higher[on], stop < 0)
+    elif blocker >= 0 and drone.progress.stalled_for > _GIVE_UP * (1 + _luck(drone)):
+        _give_up(scene, routes[ASIDE], own, others, load(others[blocker]))
     else:
-        begin, end = _narrow_stretch(settings, obstacles, space, route)
-        if own.strict:
-            begin, end = 0.0, max(end if begin < 1.0 else 0.0, 4 * settings.spacing)
-        end = min(end, stop - 2 * settings.spacing) if drone.remaining > ARRIVED else 0.0
-        write_claim(own, route, begin, end)
-        own.final = end >= length_of(route) and route.count <= CLAIM_POINTS
+        _claim_route(scene, routes[MAIN], own, stop)
+
+
+@subroutine
+def settle_right_of_way(scene: Scene, routes: Array, claims: Array, others: Array) -> None:
+    """Set the drone's mode, its own claim `claims[0]` and, if it yields, its route ASIDE.
+
+    The rest of `claims` are those that it has heard, and `others` are the positions of the drones that it senses.
+    """
+    settings, drone, _, space = scene
+    blocker = find_blocker(settings, drone, routes[MAIN], others)
+    update_progress(settings, drone, routes[MAIN], blocker >= 0)
+    way_aside = length_of(routes[ASIDE])
+    if drone.mode == ESCAPING and way_aside < ARRIVED:
+        drone.escape.until = min(drone.escape.until, drone.time + drone.escape.linger)
+    is_escaping = drone.mode == ESCAPING and drone.time < drone.escape.until
+    renew_claim(drone, claims[0], is_escaping and way_aside >= ARRIVED)
+    higher = space.claims[: collect_higher(settings, drone, claims, space.claims)]
+    if is_escaping and last_free_stop(settings, higher, routes[ASIDE]) == math.inf:
+        write_claim(claims[0], routes[ASIDE], 0.0, way_aside if way_aside > ARRIVED else 0.0)
+        return
+    cornered_for = drone.escape.cornered_for
+    _give_way(scene, routes, claims, higher, others, blocker)
+    if drone.escape.cornered_for == cornered_for:  # it was not cornered this time
+        drone.escape.cornered_for = 0.0

@@ -1,56 +1,28 @@
-"""Best-first search through a drone's map.
+"""Best-first search through a drone's map: weighted A* to a goal, and Dijkstra's method to a kind of place.
 
-The nodes are the cells of an endless lattice, made only when the search reaches them. Each is moved
-within its cell to where there is most room, so the lattice finds a door wherever that lies, and
-runs down the middle of a corridor. Every edge is tested exactly.
+Every edge is tested exactly.
 """
 
 import math
-import threading
 from typing import NamedTuple
 
-import numpy as np
-
 from flockopt.arrays import Array
-from flockopt.controllers.navigation.claims import SLACK, judge, locate
-from flockopt.controllers.navigation.free_space import clearance, gather, make_room, nearest_on_segment
-from flockopt.controllers.navigation.records import CLAIM, OBSTACLE, ROUTE_POINTS, Record, Settings
-from flockopt.kernel import Vec, add, by_address, dot, inlined, load, norm, scale, store, sub, subroutine
+from flockopt.controllers._vectors import unit
+from flockopt.controllers.navigation.claims import SLACK, forbids, locate
+from flockopt.controllers.navigation.free_space import clearance, gather, nearest_on_segment
+from flockopt.controllers.navigation.lattice import Node, Scene, forget_cells, has_room, node_of, pop, push
+from flockopt.controllers.navigation.polylines import make_straight
+from flockopt.controllers.navigation.records import ROUTE_POINTS, Route, Settings
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
 
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
 # How a way off a claim treats the claimant: it never opposes it, it may make it back off, or it may pass it.
 POLITE, FIRM, THROUGH = range(3)
-MOST_NODES, MOST_CLAIMS = 400_000, 32
-_BUCKETS = 2**18
 _GREED = 1.25  # weight of the distance to go
-_INERTIA, _TOLL = 1.5, 6.0  # extra cost of a metre flown backwards, and against a claim
+_INERTIA = 1.5  # extra cost of a metre flown backwards
+_INERTIA_REACH = 2.0  # m; from the start, within which that counts
+_TOLL = 6.0  # extra cost of a metre flown against a claim
 _FARTHEST_RETREAT = 15.0  # m
-_NODE = np.dtype(
-    [
-        ("cell", "i4", 3),
-        ("bucket", "i4"),
-        ("next", "i4"),  # in the same bucket
-        ("parent", "i4"),
-        ("closed", "?"),
-        ("point", "f8", 3),
-        ("room", "f8"),  # its distance from the nearest obstacle, up to the comfortable one
-        ("cost", "f8"),
-    ],
-    align=True,
-)
-_ENTRY = np.dtype([("key", "f8"), ("node", "i8")])
-
-
-@by_address
-class Workspace(NamedTuple):
-    """Scratch space that holds nothing between two calls. Its pages are touched only as far as a search goes."""
-
-    nodes: Array
-    buckets: Array
-    heap: Array
-    trail: Array
-    nearby: Array  # obstacles
-    seniors: Array  # claims
 
 
 class Query(NamedTuple):
@@ -63,86 +35,52 @@ class Query(NamedTuple):
     others: Array  # (., 3) the sensed drones to keep away from
 
 
-_local = threading.local()
-
-
-def workspace(obstacles: int) -> Workspace:
-    """This thread's scratch space, for maps of up to `obstacles` entries."""
-    if not hasattr(_local, "space"):
-        integers = np.zeros(_BUCKETS, np.int32), np.zeros(2 * MOST_NODES, _ENTRY), np.zeros(MOST_NODES, np.int32)
-        _local.space = Workspace(
-            np.zeros(MOST_NODES, _NODE), *integers, np.zeros(0, OBSTACLE), np.zeros(2 * MOST_CLAIMS, CLAIM)
-        )
-    if len(_local.space.nearby) < obstacles:
-        _local.space = _local.space._replace(nearby=np.zeros(obstacles, OBSTACLE))
-    return _local.space
+@inlined
+def goal_query(scene: Scene, momentum: Vec, claims: Array, others: Array) -> Query:
+    """For the drone's way to its aim. It takes no notice of `others`."""
+    return _query(TO_GOAL, THROUGH, load(scene.drone.position), momentum, load(scene.drone.aim), claims, others[:0])
 
 
 @inlined
-def _push(heap: Array, size: int, key: float, node: int) -> int:
-    at = size
-    while at > 0 and heap[(at - 1) // 2].key > key:
-        heap[at], at = heap[(at - 1) // 2], (at - 1) // 2
-    heap[at].key, heap[at].node = key, node
-    return size + 1
+def place_query(kind: int, manner: int, start: Vec, claims: Array, others: Array) -> Query:
+    """For the way to the nearest place of a `kind`."""
+    return _query(kind, manner, start, ZERO, ZERO, claims, others)
 
 
 @inlined
-def _pop(heap: Array, size: int) -> int:
-    """Remove the first entry of a heap that will then hold `size`, and return its node."""
-    first, at = heap[0].node, 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1 + (2 * at + 2 < size and heap[2 * at + 2].key < heap[2 * at + 1].key)
-        if heap[child].key >= heap[size].key:
-            break
-        heap[at], at = heap[child], child
-    heap[at] = heap[size]
-    return first
+def _query(kind: int, manner: int, start: Vec, momentum: Vec, goal: Vec, claims: Array, others: Array) -> Query:
+    """As arguments, constants become plain integers, so that all queries have one type."""
+    return Query(kind, manner, start, momentum, goal, claims, others)
 
 
 @inlined
-def _find(settings: Settings, space: Workspace, nearby: Array, x: int, y: int, z: int, count: int) -> int:
-    """The node of a cell. A new one is put at `count`."""
-    nodes, bucket = space.nodes, (x + 509 * y + 100_003 * z) % _BUCKETS
-    k = space.buckets[bucket]
-    while k and (nodes[k].cell[0] != x or nodes[k].cell[1] != y or nodes[k].cell[2] != z):
-        k = nodes[k].next
-    if k:
-        return k
-    node, pitch = nodes[count], settings.pitch
-    node.cell[0], node.cell[1], node.cell[2], node.bucket, node.next = x, y, z, bucket, space.buckets[bucket]
-    center = (x * pitch, y * pitch, nodes[0].point[2] if settings.planar else z * pitch)
-    point, node.room = make_room(settings, nearby, center, settings.comfort, 0.75 * pitch)
-    store(node.point, point)
-    space.buckets[bucket], node.cost = count, math.inf
-    node.closed = node.room < settings.clearance or (not settings.planar and point[2] < settings.clearance)
-    return count
-
-
-@inlined
-def _extent(settings: Settings, obstacles: Array, query: Query, sign: float) -> Vec:
+def _corner_of_region(scene: Scene, query: Query, sign: float) -> Vec:
     """The highest (`sign` 1) or lowest (-1) corner of the region outside which no route needs to go."""
-    x, y, z = scale(query.start, sign)
-    x, y, z = max(x, sign * query.goal[0]), max(y, sign * query.goal[1]), max(z, sign * query.goal[2])
-    for k in range(len(obstacles)):
-        a, b, c = add(load(obstacles[k].half_size), load(obstacles[k].center), sign)
-        x, y, z = max(x, a), max(y, b), max(z, c)
-    pad = settings.comfort + 2 * settings.pitch
-    return scale((x + pad, y + pad, z + pad), sign)
+    corner = _greatest(scale(query.start, sign), scale(query.goal, sign))
+    for k in range(len(scene.obstacles)):
+        corner = _greatest(corner, add(load(scene.obstacles[k].half_size), load(scene.obstacles[k].center), sign))
+    pad = scene.settings.comfort + 2 * scene.settings.pitch
+    return scale(add(corner, (pad, pad, pad)), sign)
+
+
+@inlined
+def _greatest(a: Vec, b: Vec) -> Vec:
+    return (max(a[0], b[0]), max(a[1], b[1]), max(a[2], b[2]))
 
 
 @subroutine
-def _against_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float) -> bool:
+def _opposes_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float) -> bool:
     """Whether the step from `a` to `b` would go into a claimant, or against its claim as it comes."""
     for k in range(len(query.claims)):
-        claimant = load(query.claims[k].points[0])
+        claim = query.claims[k]
+        claimant = load(claim.points[0])
         berth = min(settings.spacing * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant)) - 1e-6)
-        if (query.manner != THROUGH or query.claims[k].count == 1) and nearest_on_segment(a, b, claimant)[0] < berth:
+        if (query.manner != THROUGH or claim.count == 1) and nearest_on_segment(a, b, claimant)[0] < berth:
             return True
-        distance, at, heading = locate(query.claims[k], b)
-        late = way + settings.spacing + settings.lag * settings.speed > at
-        opposing = dot(sub(b, a), heading) < -0.5 * norm(sub(b, a))
-        if query.manner == POLITE and distance < settings.spacing and late and opposing:
+        distance, at, heading = locate(claim, b)
+        is_late = way + settings.spacing + settings.lag * settings.speed > at
+        is_against = dot(sub(b, a), heading) < -0.5 * norm(sub(b, a))
+        if query.manner == POLITE and distance < settings.spacing and is_late and is_against:
             return True
     return False
 
@@ -159,111 +97,164 @@ def _is_refuge(settings: Settings, query: Query, point: Vec) -> bool:
     return True
 
 
+@inlined
+def _needed_clearance(settings: Settings, node: Node) -> float:
+    """On an edge from this node. A drone that starts too near to something may still leave."""
+    return min(settings.clearance + 0.002, node.room - 0.002)
+
+
+@inlined
+def _is_end(settings: Settings, query: Query, nearby: Array, node: Node) -> bool:
+    point = load(node.point)
+    if query.kind == TO_GOAL:
+        needed = _needed_clearance(settings, node)
+        is_near = norm(sub(query.goal, point)) < 2 * settings.pitch
+        return is_near and clearance(nearby, point, query.goal, needed) > needed - 0.01
+    if query.kind == TO_REFUGE:
+        return _is_refuge(settings, query, point)
+    room = settings.wide + settings.spacing
+    return node.cost > 3 * settings.spacing and clearance(nearby, point, point, room) >= room
+
+
+@inlined
+def _cost_through(settings: Settings, query: Query, node: Node, successor: Node) -> float:
+    """The cost of reaching `successor` from the start by way of `node`."""
+    end = load(successor.point)
+    step = sub(end, load(node.point))
+    length = norm(step)
+    squeeze = (settings.comfort - successor.room) / (settings.comfort - settings.clearance)
+    cost = node.cost + length * (1 + 0.5 * squeeze)
+    for k in range(len(query.others)):
+        if norm(sub(load(query.others[k]), end)) < settings.spacing:  # rather not push another aside
+            cost += 2 * length
+    if node.cost < _INERTIA_REACH:
+        cost += max(-dot(step, query.momentum), 0.0) * _INERTIA
+    may_win = query.kind == TO_GOAL and cost < successor.cost
+    if may_win and forbids(settings, query.claims, end, unit(step), cost, SLACK):
+        cost += _TOLL * length
+    return cost
+
+
+@inlined
+def _expand(scene: Scene, query: Query, nearby: Array, at: int) -> None:
+    """Offer the way through node `at` to each of the nodes around it."""
+    settings = scene.settings
+    node = scene.space.nodes[at]
+    point = load(node.point)
+    needed = _needed_clearance(settings, node)
+    first, last = (9, 18) if settings.planar else (0, 27)  # of the 3 by 3 by 3 cells, the middle layer or all
+    for step in range(first, last):
+        cell = (node.cell[0] + step % 3 - 1, node.cell[1] + step // 3 % 3 - 1, node.cell[2] + step // 9 - 1)
+        k = node_of(settings, scene.space, nearby, cell)
+        successor = scene.space.nodes[k]
+        if successor.closed:
+            continue
+        end = load(successor.point)
+        cost = _cost_through(settings, query, node, successor)
+        if cost >= successor.cost or clearance(nearby, point, end, needed) < needed:
+            continue
+        if query.kind != TO_GOAL and _opposes_claims(settings, query, point, end, cost):
+            continue
+        successor.cost = cost
+        successor.parent = at
+        to_go = norm(sub(query.goal, end)) if query.kind == TO_GOAL else 0.0
+        push(scene.space, cost + _GREED * to_go, k)
+
+
+@inlined
+def _begin(scene: Scene, query: Query) -> None:
+    first = scene.space.nodes[0]
+    store(first.point, query.start)
+    for axis in range(3):
+        first.cell[axis] = round(query.start[axis] / scene.settings.pitch)
+    first.room = clearance(scene.obstacles, query.start, query.start, scene.settings.comfort)
+    first.cost = 0.0
+    first.closed = False
+    frontier = scene.space.frontier[0]
+    frontier.nodes = 1
+    frontier.queued = frontier.best = 0
+    frontier.best_score = math.inf
+    push(scene.space, 0.0, 0)
+
+
+@inlined
+def _advance(scene: Scene, query: Query) -> bool:
+    """Expand nodes until one ends the search, and say whether one did."""
+    settings, _, obstacles, space = scene
+    frontier = space.frontier[0]
+    low = _corner_of_region(scene, query, -1.0)
+    high = _corner_of_region(scene, query, 1.0)
+    while frontier.queued and has_room(space):
+        at = pop(space)
+        node = space.nodes[at]
+        if node.closed:
+            continue
+        node.closed = True
+        point = load(node.point)
+        nearby = space.nearby[: gather(obstacles, point, 3 * settings.pitch + settings.wide, space.nearby)]
+        found = (at > 0 or query.kind == TO_GOAL) and _is_end(settings, query, nearby, node)
+        if query.kind == TO_GOAL:
+            score = norm(sub(query.goal, point)) + 0.01 * node.cost
+            leads_on = _greatest(low, point) == point and _greatest(point, high) == high
+        else:
+            score = -node.cost
+            leads_on = node.cost <= _FARTHEST_RETREAT
+        if found or score < frontier.best_score:
+            frontier.best = at
+            frontier.best_score = score
+        if leads_on:
+            _expand(scene, query, nearby, at)
+        if found:
+            return True
+    return False
+
+
 @subroutine
-def search(settings: Settings, obstacles: Array, query: Query, space: Workspace, route: Record) -> tuple[bool, int]:
-    """Write a route from `query.start` into `route`. Returns whether it ends as asked, and the nodes used.
+def search(scene: Scene, query: Query, route: Route) -> bool:
+    """Write a route from `query.start` into `route`, and say whether it ends as asked.
 
     Failing that, it ends nearest to the goal or, with no goal, as far away as the search got.
     """
-    nodes, heap, pitch, to_goal = space.nodes, space.heap, settings.pitch, query.kind == TO_GOAL
-    low, high = _extent(settings, obstacles, query, -1.0), _extent(settings, obstacles, query, 1.0)
-    first, layers = nodes[0], 0 if settings.planar else 1
-    store(first.point, query.start)
-    for axis in range(3):
-        first.cell[axis] = round(query.start[axis] / pitch)
-    first.room = clearance(obstacles, query.start, query.start, settings.comfort)
-    first.cost, first.closed, heap[0].node = 0.0, False, 0
-    count, size, best, best_score, found = 1, 1, 0, math.inf, False
-    while size and count < len(nodes) - 28 and size < len(heap) - 28 and not found:
-        size -= 1
-        at = _pop(heap, size)
-        node, point = nodes[at], load(nodes[at].point)
-        if node.closed:
-            continue
-        node.closed, to_go = True, norm(sub(query.goal, point))
-        nearby = space.nearby[: gather(obstacles, point, 3 * pitch + settings.wide, space.nearby)]
-        needed = min(settings.clearance + 0.002, node.room - 0.002)  # a drone that starts too near may still leave
-        if to_goal:
-            found = to_go < 2 * pitch and clearance(nearby, point, query.goal, needed) > needed - 0.01
-        elif query.kind == TO_REFUGE:
-            found = at > 0 and _is_refuge(settings, query, point)
-        else:
-            room = settings.wide + settings.spacing
-            found = node.cost > 3 * settings.spacing and clearance(nearby, point, point, room) >= room
-        score = to_go + 0.01 * node.cost if to_goal else -node.cost
-        if found or score < best_score:
-            best, best_score = at, score
-        if to_goal:
-            x, y, z = sub(point, low)
-            a, b, c = sub(high, point)
-            if min(x, y, z, a, b, c) < 0:
-                continue
-        elif node.cost > _FARTHEST_RETREAT:
-            continue
-        for step in range(9 - 9 * layers, 18 + 9 * layers):
-            x, y, z = node.cell[0] + step % 3 - 1, node.cell[1] + step // 3 % 3 - 1, node.cell[2] + step // 9 - 1
-            k = _find(settings, space, nearby, x, y, z, count)
-            count, other = max(count, k + 1), nodes[k]
-            if other.closed:
-                continue
-            end = load(other.point)
-            length = norm(sub(end, point))
-            squeeze = (settings.comfort - other.room) / (settings.comfort - settings.clearance)
-            cost = node.cost + length * (1 + 0.5 * squeeze)
-            for j in range(len(query.others)):  # rather not push another aside
-                apart = norm(sub(load(query.others[j]), end)) / settings.spacing
-                cost += 2 * length * (max(1 - apart / 4, 0.0) if to_goal else 1.0 * (apart < 1))
-            cost += max(-dot(sub(end, point), query.momentum), 0.0) * _INERTIA * (node.cost < 2.0)
-            if to_goal and cost < other.cost:
-                cost += (
-                    _TOLL
-                    * length
-                    * (
-                        judge(settings, query.claims, end, scale(sub(end, point), 1 / max(length, 1e-9)), cost, SLACK)[
-                            1
-                        ]
-                        >= 0
-                    )
-                )
-            if cost >= other.cost or clearance(nearby, point, end, needed) < needed:
-                continue
-            if not to_goal and _against_claims(settings, query, point, end, cost):
-                continue
-            other.cost, other.parent = cost, at
-            size = _push(heap, size, cost + _GREED * norm(sub(query.goal, end)) * to_goal, k)
-    for k in range(1, count):
-        space.buckets[nodes[k].bucket] = 0
-    if found and to_goal:
-        store(nodes[count].point, query.goal)
-        nodes[count].parent, nodes[count].room, best = (
-            best,
-            clearance(obstacles, query.goal, query.goal, settings.comfort),
-            count,
-        )
-    _straighten(settings, obstacles, space, best, route)
-    return found, count
+    _begin(scene, query)
+    found = _advance(scene, query)
+    forget_cells(scene.space)
+    frontier = scene.space.frontier[0]
+    last = frontier.best
+    if found and query.kind == TO_GOAL:
+        last = frontier.nodes
+        goal = scene.space.nodes[last]
+        store(goal.point, query.goal)
+        goal.parent = frontier.best
+        goal.room = clearance(scene.obstacles, query.goal, query.goal, scene.settings.comfort)
+    _straighten(scene, last, route)
+    return found
 
 
 @subroutine
-def _straighten(settings: Settings, obstacles: Array, space: Workspace, last: int, route: Record) -> None:
+def _straighten(scene: Scene, last: int, route: Route) -> None:
     """Write the way to node `last` as few legs, none much nearer to an obstacle than the nodes that it replaces."""
-    nodes, trail, at = space.nodes, space.trail, 0
+    nodes = scene.space.nodes
+    trail = scene.space.trail  # from the end back to the start
+    at = 0
     trail[0] = last
     while trail[at]:
-        trail[at + 1], at = nodes[trail[at]].parent, at + 1
+        trail[at + 1] = nodes[trail[at]].parent
+        at += 1
     corner = load(nodes[0].point)
-    store(route.points[0], corner)
-    store(route.points[1], corner)
-    route.count, route.beyond = 1 if at else 2, 0.0
+    make_straight(route, corner, corner)
+    if at:
+        route.count = 1
     while at > 0:
-        room, at = min(nodes[trail[at]].room, nodes[trail[at - 1]].room), at - 1
+        room = min(nodes[trail[at]].room, nodes[trail[at - 1]].room)
+        at -= 1
         while at > 0 and route.count < ROUTE_POINTS:
             room = min(room, nodes[trail[at - 1]].room)
-            needed = max(room - 0.015, min(room, settings.clearance) - 0.002)
-            if clearance(obstacles, corner, load(nodes[trail[at - 1]].point), needed) < needed:
+            needed = max(room - 0.015, min(room, scene.settings.clearance) - 0.002)
+            if clearance(scene.obstacles, corner, load(nodes[trail[at - 1]].point), needed) < needed:
                 break
             at -= 1
-        previous, corner = corner, load(nodes[trail[at]].point)
+        previous = corner
+        corner = load(nodes[trail[at]].point)
         if route.count < ROUTE_POINTS:
             store(route.points[route.count], corner)
             route.count += 1

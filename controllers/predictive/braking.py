@@ -7,9 +7,10 @@ pair of braking paths and the same plane between them, whatever becomes of their
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles
+from flockopt.controllers._landing import DMPC_TOUCHDOWN
+from flockopt.controllers._obstacles import Obstacles, Solid, outer_solid
 from flockopt.controllers.predictive.model import Model, State, obey, tick, times
-from flockopt.controllers.predictive.records import Memory, Settings, Solid, sensed_solid
+from flockopt.controllers.predictive.records import Memory, Settings
 from flockopt.controllers.predictive.solver import FIRM, require
 from flockopt.geometry import surface
 from flockopt.kernel import (
@@ -27,7 +28,7 @@ from flockopt.kernel import (
     sub,
     subroutine,
 )
-from flockopt.team import LANDING_SPEED, SPHERE
+from flockopt.team import SPHERE
 
 OWN, SEEN, OTHER = PATHS = range(3)  # scratch paths: as the drone knows it, as others work it out, and another's
 # Where constraints conflict, the one for what might be there gives way first, then those that two drones share.
@@ -135,14 +136,14 @@ def keep_stoppable(
             lowest, highest = min(lowest, own[k, axis]), max(highest, own[k, axis])
         up, spare = (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)), lowest - settings.low[axis]
         if axis == 2 and landing:
-            spare = max(spare - settings.radius, 0.0) / 2 + LANDING_SPEED / 3 * settings.hold + settings.clearance
+            spare = max(spare - settings.radius, 0.0) / 2 + DMPC_TOUCHDOWN * settings.hold + settings.clearance
         count = _limit(settings, constraints, count, scale(up, -1.0), braking, spare - settings.clearance, FIRM)
         count = _limit(
             settings, constraints, count, up, braking, settings.high[axis] - highest - settings.clearance, FIRM
         )
     for k in range(obstacles.mask.shape[1]):
         if obstacles.mask[i, k]:
-            solid, path = sensed_solid(obstacles, i, k, load(tracks.position[i, 0])), own
+            solid, path = outer_solid(obstacles, i, k, load(tracks.position[i, 0])), own
             if norm(solid.velocity) > 0:  # to stop relative to it
                 path = other
                 for step in range(waiting):

@@ -9,6 +9,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers._stopping import room_corners, stopping_lag, top_speed
 from flockopt.controllers.contract import Seed, finite_velocity
 from flockopt.controllers.links import Links, open_packet_links
 from flockopt.controllers.navigation.planner import Planner
@@ -16,7 +17,6 @@ from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
 from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings, Tracks
 from flockopt.controllers.predictive.solver import FIRM, make_programme
-from flockopt.controllers.safety.limits import fence_corners, top_speed
 from flockopt.errors import InputError, PairingError
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
@@ -53,14 +53,14 @@ class DMPCController(Guided):
             raise PairingError(f"it needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin")
         self._steps, step_time = int(gain["steps"]), float(gain["step_time"])
         self._model = make_model(team, self._steps, step_time, gain["discount"], gain["position_weight"])
-        low, high = fence_corners(team)
+        low, high = room_corners(team)
         renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
         wake_radius, wake_depth = team.wake or (0.0, 0.0)
         spacing = max(2 * team.radius + margin, wake_radius)
         self._settings = Settings(
             planar=team.planar,
             top_speed=speed,
-            response=team.lag + team.reaction + team.latency + team.dt,
+            response=stopping_lag(team) + team.dt,
             radius=float(team.radius),
             clearance=team.radius + margin,
             spacing=spacing,
@@ -71,8 +71,8 @@ class DMPCController(Guided):
             plan_life=self._steps * step_time / 2,
             renewal=renewal,
             broadcast=self._broadcast_period(renewal),
-            low=(low[0], low[1], max(low[2], 0.0)),
-            high=tuple(high),
+            low=low,
+            high=high,
         )
         self.infeasible, self.infeasible_count = np.zeros(0, bool), 0
         self._links: PacketLinks | None = None

@@ -3,11 +3,7 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles
-from flockopt.kernel import Vec, add, by_address, inlined, load, norm, scale, sub
-from flockopt.team import BOX
-
-_UNBOUNDED = 1e6  # m
+from flockopt.kernel import by_address
 
 
 @by_address
@@ -65,26 +61,3 @@ class Memory(NamedTuple):
     tracks: Tracks
     acceleration: Array  # (M, 3) its own, from its commands and measured velocities
     commands: Array  # (M, 1 + steps of latency, 3) the last ones, oldest first
-
-
-class Solid(NamedTuple):
-    shape: int
-    half_size: Vec
-    center: Vec
-    velocity: Vec
-
-
-@inlined
-def _extent(offset: float, normal: float) -> float:
-    return abs(offset) if abs(normal) > 1e-4 else _UNBOUNDED
-
-
-@inlined
-def sensed_solid(obstacles: Obstacles, i: int, k: int, position: Vec) -> Solid:
-    """A solid that holds a sensed obstacle. A box has no end along an axis on which none of its faces shows."""
-    normal, center = load(obstacles.normal[i, k]), load(obstacles.center[i, k])
-    touch = sub(add(position, scale(normal, -1.0), obstacles.distance[i, k]), center)
-    half_size = (norm(touch), 0.0, 0.0)
-    if obstacles.shape[i, k] == BOX:
-        half_size = (_extent(touch[0], normal[0]), _extent(touch[1], normal[1]), _extent(touch[2], normal[2]))
-    return Solid(obstacles.shape[i, k], half_size, center, load(obstacles.velocity[i, k]))

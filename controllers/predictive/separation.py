@@ -3,9 +3,9 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles
+from flockopt.controllers._obstacles import Obstacles, Solid, outer_solid
 from flockopt.controllers.predictive.model import POSITION, Model, times
-from flockopt.controllers.predictive.records import Memory, Plans, Settings, Solid, sensed_solid
+from flockopt.controllers.predictive.records import Memory, Plans, Settings
 from flockopt.controllers.predictive.solver import require
 from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
@@ -98,7 +98,7 @@ def keep_apart(
                 count = require(constraints, count, output, scale(up, -1.0), bound, settings.softness)
     for slot in range(obstacles.mask.shape[1]):
         if obstacles.mask[i, slot]:
-            solid = sensed_solid(obstacles, i, slot, position)
+            solid = outer_solid(obstacles, i, slot, position)
             for k in range(steps + 1):
                 store(theirs[k], add(solid.center, solid.velocity, model.latency + k * model.step))
             clearance = settings.clearance + _BERTH * norm(solid.velocity)

@@ -1,16 +1,17 @@
-"""The safety filter. docs/safety.md states what it guarantees."""
+"""The safety filter, which is built on control barrier functions. docs/safety.md states what it guarantees."""
 
 from typing import Any
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._landing import Floor, TakeOff, distances_to_pads
 from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers._stopping import default_margin, least_spacing
 from flockopt.controllers.contract import Controller, Seed, finite_velocity
 from flockopt.controllers.navigation.planner import with_planner
-from flockopt.controllers.safety.landing import Floor, TakeOff, distances_to_pads
-from flockopt.controllers.safety.limits import Law, Limits, default_margin, default_rate, least_spacing
-from flockopt.controllers.safety.projection import Own, Response, project
+from flockopt.controllers.safety.projection import project
+from flockopt.controllers.safety.records import FilterParams, FilterRows, HalfSpaces
 from flockopt.errors import InputError
 
 
@@ -34,19 +35,21 @@ class SafetyFilter(Controller):
         """For each row, whether the last step had no safe command."""
         self.infeasible_count = 0
         """Such drone-steps since `reset`."""
-        team, margin = self.team, float(self.gains["margin"])
-        self._law = Law.of(team, margin, float(self.gains["rate"]))
-        if not self._law.top_speed:
+        team = self.team
+        margin = float(self.gains["margin"])
+        self._params = FilterParams.of(team, margin, float(self.gains["rate"]))
+        if not self._params.top_speed:
             raise InputError(
                 f"the safety filter needs a sensing_range above {least_spacing(team, margin) - team.radius:g} m: "
                 f"the hull plus its margin{', or the width of a wake' if team.wake else ''}"
             )
-        self._response, self._floor = Response.of(team, self._law.top_speed), Floor.of(team)
+        self._floor = Floor.of(team)
         self._take_off = TakeOff(team)
         self._guided = with_planner(controller, planner, margin=margin)
 
     def default_gains(self) -> dict[str, Any]:
-        return {"margin": default_margin(self.team), "rate": default_rate(self.team)}
+        team = self.team
+        return {"margin": default_margin(team), "rate": min(0.4 / (team.reaction + 0.8 * team.latency), 5.0)}
 
     def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
@@ -60,21 +63,28 @@ class SafetyFilter(Controller):
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
             count = 2 * obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
-            self._limits = Limits(np.zeros((count, 3)), *np.zeros((3, count)))
-            self._surge = np.zeros((len(obs["time"]), 3))
+            self._spaces = HalfSpaces.empty(count)
+            self._pending_displacement = np.zeros((len(obs["time"]), 3))
         else:
-            self._surge[rows] = 0.0
+            self._pending_displacement[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
-        wish = self._take_off.lift(obs, finite_velocity(self._guided, obs))
-        safe, self.infeasible = np.empty_like(wish), np.empty(len(wish), bool)
-        own = Own(obs["position"], obs["velocity"], obs["active"], distances_to_pads(self.team, obs), self._surge)
-        sensed = (Neighbors.of(obs), Obstacles.of(obs))
-        scratch = (self._limits, np.empty(obs["neighbor_position"].shape[1:]))
-        project(self._law, self._response, self._floor, wish, own, *sensed, *scratch, safe, self.infeasible)
-        self._take_off.watch(wish, safe)
+        nominal = self._take_off.lift(obs, finite_velocity(self._guided, obs))
+        rows = FilterRows(
+            position=obs["position"],
+            velocity=obs["velocity"],
+            active=obs["active"],
+            to_pad=distances_to_pads(self.team, obs),
+            nominal=nominal,
+            pending_displacement=self._pending_displacement,
+            command=np.empty_like(nominal),
+            infeasible=np.empty(len(nominal), bool),
+        )
+        project(self._params, self._floor, rows, Neighbors.of(obs), Obstacles.of(obs), self._spaces)
+        self._take_off.watch(nominal, rows.command)
+        self.infeasible = rows.infeasible
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
-        return safe
+        return rows.command
 
     @property
     def parts(self) -> tuple[Controller, ...]:

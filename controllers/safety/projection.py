@@ -1,127 +1,121 @@
 """Moving each drone's command to the nearest one within its limits."""
 
-from typing import NamedTuple
-
-from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers.safety.halfspaces import nearest
-from flockopt.controllers.safety.landing import Floor, clear_of_the_floor, floor_margin
-from flockopt.controllers.safety.limits import (
-    Law,
-    Limits,
-    Motion,
-    add_drone,
-    add_obstacle,
-    add_wake,
-    add_walls,
-    sag_under,
-    settle,
+from flockopt.controllers._landing import Floor, floor_margin, slow_near_floor
+from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings, outer_solid
+from flockopt.controllers._vectors import flyable
+from flockopt.controllers.safety.barriers import (
+    drone_limit,
+    fence_limit,
+    obstacle_limit,
+    sag_under_wakes,
     speed_in_clutter,
-    speed_within,
-    toward_drone,
+    wake_limit,
 )
-from flockopt.kernel import ZERO, Vec, add, by_address, clamp, dot, inlined, kernel, limit, load, norm, store, sub
-from flockopt.team import Team
+from flockopt.controllers.safety.halfspaces import nearest
+from flockopt.controllers.safety.records import FilterParams, FilterRows, HalfSpaces, Limit, Motion
+from flockopt.controllers.safety.relaxation import relax
+from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, norm, scale, store, sub
 
 _EXCUSED = 0.02  # m/s; a smaller violation is rounding at the margin, not an emergency
-_LEAST_CLIMB = 0.3  # of the top speed
-
-
-@by_address
-class Own(NamedTuple):
-    position: Array
-    velocity: Array
-    active: Array
-    to_pad: Array
-    surge: Array  # see `Motion`; the filter keeps it from step to step
-
-
-@by_address
-class Response(NamedTuple):
-    """How a drone answers a command."""
-
-    reach: float  # m/s; the largest change of velocity that it pursues in proportion
-    sure_reach: float  # m/s; the same for the braking that the limits count on
-    surge_time: float  # s; until a command shows in the measured velocity
-    vertical_surge_time: float
-    climb_speed: float  # the fastest from which two drones stop short of each other's wake
-
-    @classmethod
-    def of(cls, team: Team, top_speed: float) -> "Response":
-        climb = top_speed
-        if team.wake:
-            climb = speed_within(team, (team.sensing_range + team.radius - team.wake[1]) / 2)
-        return cls(
-            team.lag * team.max_acceleration,
-            team.lag * team.braking,
-            team.tilt_lag + team.latency + team.dt / 2,
-            team.motor_lag + team.latency + team.dt / 2,
-            max(climb, _LEAST_CLIMB * top_speed),
-        )
 
 
 @inlined
-def _starves_braking(response: Response, limits: Limits, count: int, velocity: Vec, command: Vec) -> bool:
+def _append(params: FilterParams, spaces: HalfSpaces, count: int, new: Limit) -> int:
+    """Add a limit after the first `count`, unless no command could break it. Returns the new count."""
+    toward = flyable(params.planar, new.toward)
+    length = norm(toward)
+    tightest = min(new.hard, new.soft)
+    if length < 1e-6 or tightest > length * params.top_speed:
+        return count
+    store(spaces.normal[count], scale(toward, 1 / length))
+    spaces.hard[count] = new.hard / length
+    spaces.soft[count] = tightest / length
+    return count + 1
+
+
+@inlined
+def collect_limits(
+    params: FilterParams, own: Motion, around: Surroundings, above_floor: float, spaces: HalfSpaces
+) -> int:
+    """Write one drone's limits, and return their number. `above_floor` is the gap to keep under the hull."""
+    neighbors, obstacles, i = around
+    count = 0
+    for axis in range(3):
+        is_floor = axis == 2 and params.low[2] == 0
+        lower = fence_limit(params, own, axis, -1.0, above_floor if is_floor else params.margin)
+        count = _append(params, spaces, count, lower)
+        count = _append(params, spaces, count, fence_limit(params, own, axis, 1.0, params.margin))
+    for k in range(obstacles.mask.shape[1]):
+        if obstacles.mask[i, k]:
+            solid = outer_solid(obstacles, i, k, own.position)
+            count = _append(params, spaces, count, obstacle_limit(params, own, solid, load(obstacles.normal[i, k])))
+    for k in range(neighbors.mask.shape[1]):
+        if neighbors.mask[i, k]:
+            apart = sub(load(neighbors.position[i, k]), own.position)
+            theirs = load(neighbors.velocity[i, k])
+            count = _append(params, spaces, count, drone_limit(params, own, apart, theirs))
+            if params.wake_radius > 0:
+                count = _append(params, spaces, count, wake_limit(params, own, apart, theirs))
+    return count
+
+
+@inlined
+def starves_braking(params: FilterParams, spaces: HalfSpaces, count: int, velocity: Vec, command: Vec) -> bool:
     """Whether `command` spends so much of the drone's tilt on turning that some limit gets too little."""
     change = sub(command, velocity)
-    if norm(change) <= response.reach:
+    if norm(change) <= params.max_effort:
         return False
-    pursued = limit(change, response.reach)
+    pursued = limit(change, params.max_effort)
     for k in range(count):
-        needed = min(dot(load(limits.normal[k]), velocity) - limits.hard[k], response.sure_reach)
-        if needed > 0 and -dot(load(limits.normal[k]), pursued) < needed:
+        normal = load(spaces.normal[k])
+        needed = min(dot(normal, velocity) - spaces.hard[k], params.braking_effort)
+        if needed > 0 and -dot(normal, pursued) < needed:
             return True
     return False
 
 
 @inlined
-def _surge_after(response: Response, dt: float, own: Motion, command: Vec) -> Vec:
-    x, y, z = add(own.surge, limit(sub(command, own.velocity), response.reach), dt)
-    sideways, vertical = (1 + dt / response.surge_time), (1 + dt / response.vertical_surge_time)
+def nearest_safe_command(params: FilterParams, spaces: HalfSpaces, count: int, velocity: Vec, nominal: Vec) -> Vec:
+    """The command within the limits that is nearest to `nominal`, or to a gentler turn if braking needs the tilt."""
+    command = nearest(spaces.normal, spaces.bound, count, nominal, params.top_speed)[1]
+    if not starves_braking(params, spaces, count, velocity, command):
+        return command
+    gentler = add(velocity, limit(sub(command, velocity), params.max_effort / 2))
+    return nearest(spaces.normal, spaces.bound, count, flyable(params.planar, gentler), params.top_speed)[1]
+
+
+@inlined
+def _within_top_speed(params: FilterParams, position: Vec, around: Surroundings, command: Vec) -> Vec:
+    x, y, z = limit(flyable(params.planar, command), speed_in_clutter(params, position, around))
+    return (x, y, clamp(z, -params.climb_speed, params.climb_speed))
+
+
+@inlined
+def _pending_after(params: FilterParams, own: Motion, command: Vec) -> Vec:
+    x, y, z = add(own.pending_displacement, limit(sub(command, own.velocity), params.max_effort), params.dt)
+    sideways = 1 + params.dt / params.sideways_delay
+    vertical = 1 + params.dt / params.vertical_delay
     return (x / sideways, y / sideways, z / vertical)
 
 
 @kernel
 def project(
-    law: Law,
-    response: Response,
-    floor: Floor,
-    wishes: Array,
-    rows: Own,
-    neighbors: Neighbors,
-    sensed: Obstacles,
-    limits: Limits,
-    planes: Array,
-    safe: Array,
-    infeasible: Array,
+    params: FilterParams, floor: Floor, rows: FilterRows, neighbors: Neighbors, obstacles: Obstacles, spaces: HalfSpaces
 ) -> None:
-    for i in range(len(wishes)):
-        position, (x, y, z) = load(rows.position[i]), load(wishes[i])
-        own = Motion(position, load(rows.velocity[i]), load(rows.surge[i]), sag_under(law, position, neighbors, i))
-        x, y, z = limit((x, y, 0.0 if law.planar else z), speed_in_clutter(law, own.position, neighbors, sensed, i))
-        wish = (x, y, clamp(z, -response.climb_speed, response.climb_speed))
-        count = add_walls(law, limits, own, floor_margin(law, floor, own, wish, rows.to_pad[i]))
-        for k in range(sensed.mask.shape[1]):
-            if sensed.mask[i, k]:
-                count = add_obstacle(law, limits, count, own, sensed, i, k)
-        for k in range(neighbors.mask.shape[1]):  # in a short loop of their own, the processor overlaps these
-            if neighbors.mask[i, k]:
-                apart, theirs = sub(load(neighbors.position[i, k]), own.position), load(neighbors.velocity[i, k])
-                store(planes[k], toward_drone(law, own, apart, theirs))
-        for k in range(neighbors.mask.shape[1]):
-            if neighbors.mask[i, k]:
-                apart, theirs = sub(load(neighbors.position[i, k]), own.position), load(neighbors.velocity[i, k])
-                count = add_drone(law, limits, count, own, apart, theirs, load(planes[k]))
-                if law.wake_radius > 0:
-                    count = add_wake(law, limits, count, own, apart, theirs)
-        infeasible[i] = settle(law, limits, count) > _EXCUSED and rows.active[i] > 0
-        wish = ZERO if infeasible[i] else clear_of_the_floor(law, own, wish)
-        command = ZERO
-        for attempt in range(2):
-            command = nearest(limits.normal, limits.used, count, wish, law.top_speed)[1]
-            if attempt or infeasible[i] or not _starves_braking(response, limits, count, own.velocity, command):
-                break
-            x, y, z = add(own.velocity, limit(sub(command, own.velocity), response.reach / 2))
-            wish = (x, y, 0.0 if law.planar else z)
-        store(safe[i], command)
-        store(rows.surge[i], _surge_after(response, law.dt, own, command))
+    for i in range(len(rows.nominal)):
+        around = Surroundings(neighbors, obstacles, i)
+        position = load(rows.position[i])
+        sag = sag_under_wakes(params, position, neighbors, i)
+        own = Motion(position, load(rows.velocity[i]), load(rows.pending_displacement[i]), sag)
+        nominal = _within_top_speed(params, position, around, load(rows.nominal[i]))
+        above_floor = floor_margin(floor, params.margin + sag, position[2], own.velocity, nominal, rows.to_pad[i])
+        count = collect_limits(params, own, around, above_floor, spaces)
+        rows.infeasible[i] = relax(spaces, count, params.top_speed) > _EXCUSED and rows.active[i] > 0
+        if not params.planar:
+            nominal = slow_near_floor(floor, params.margin, position[2], nominal)
+        if rows.infeasible[i]:
+            command = nearest(spaces.normal, spaces.bound, count, ZERO, params.top_speed)[1]
+        else:
+            command = nearest_safe_command(params, spaces, count, own.velocity, nominal)
+        store(rows.command[i], command)
+        store(rows.pending_displacement[i], _pending_after(params, own, command))

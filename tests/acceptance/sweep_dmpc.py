@@ -32,7 +32,7 @@ def sweep(name, seeds=SEEDS, **settings):
 def test_it_finishes_and_touches_nothing(name, links):
     success, contacts = sweep(name, **COURSES[name], **LINKS[links])
     assert contacts == 0
-    assert success >= 0.95 or links == "bad"
+    assert success >= {"perfect": 0.95, "bad": 0.90}[links]
 
 
 @pytest.mark.parametrize("settings", [{}, {"preset": "mocap"}, {"preset": "lighthouse"}], ids=str)

@@ -1,0 +1,61 @@
+"""How far a drone flies before it stops, and the margins and speeds that follow from that."""
+
+import math
+
+import numpy as np
+
+from flockopt.kernel import Vec, inlined
+from flockopt.team import Team
+
+WAKE_MARGIN = 0.02  # m
+
+
+@inlined
+def stopping_distance(speed: float, lag: float, braking: float) -> float:
+    """Negative when receding, which credits only the distance that the drone's lag makes certain."""
+    return lag * speed + max(speed - braking * lag, 0.0) ** 2 / (2 * braking)
+
+
+@inlined
+def stopping_speed(room: float, lag: float, braking: float) -> float:
+    """The inverse of `stopping_distance`."""
+    knee = braking * lag
+    return room / lag if room < knee * lag else math.sqrt(2 * braking * room - knee**2)
+
+
+def stopping_lag(team: Team) -> float:
+    """A slow drone comes to rest this many seconds of its velocity ahead."""
+    return float(team.lag + team.reaction + team.latency)
+
+
+def default_margin(team: Team) -> float:
+    return 0.03 + 4 * team.position_noise + stopping_lag(team) * team.velocity_noise + team.position_bias
+
+
+def speed_within(team: Team, room: float) -> float:
+    """The highest speed, up to `max_speed`, from which a drone stops within `room` metres."""
+    speeds = np.linspace(0, team.max_speed, 1001)
+    distances = [team.stopping_distance(speed) + speed * team.dt for speed in speeds.tolist()]
+    return float(np.interp(room, distances, speeds))
+
+
+def least_spacing(team: Team, margin: float) -> float:
+    """How far apart the filter keeps the centres of two drones at one height."""
+    return max(2 * team.radius + margin, team.wake[0] + WAKE_MARGIN if team.wake else 0.0)
+
+
+def top_speed(team: Team, margin: float) -> float:
+    """The speed from which two drones that meet head on can stop within what they sense. Zero if there is none."""
+    return speed_within(team, (team.sensing_range + team.radius - least_spacing(team, margin)) / 2)
+
+
+def fence_corners(team: Team) -> tuple[Vec, Vec]:
+    """The lowest and the highest corner of the geofence, which are infinite without one."""
+    low, high = np.array(team.geofence or [[-math.inf] * 3, [math.inf] * 3], float).tolist()
+    return tuple(low), tuple(high)
+
+
+def room_corners(team: Team) -> tuple[Vec, Vec]:
+    """The same, cut off at the floor."""
+    (x, y, z), high = fence_corners(team)
+    return (x, y, max(z, 0.0)), high

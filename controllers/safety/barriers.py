@@ -1,0 +1,161 @@
+"""The control barrier functions. docs/safety.md derives them.
+
+Each barrier h is a spare gap: the distance to a plane, less the margin and the stopping distance. Asking that
+dh/dt >= -rate h gives a limit on the commanded velocity. Nothing here changes any state.
+"""
+
+import math
+
+from flockopt.controllers._obstacles import Neighbors, Solid, Surroundings
+from flockopt.controllers._stopping import WAKE_MARGIN, stopping_distance, stopping_speed
+from flockopt.controllers._vectors import along_axis, unit
+from flockopt.controllers.safety.records import FilterParams, Limit, Motion
+from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, scale, sub
+from flockopt.segments import nearest_along, nearest_along_round
+from flockopt.team import BOX, CYLINDER, SPHERE
+
+_MOVER_BERTH = 0.5  # s; of a moving obstacle's motion, added to the margin where there is room
+_OBSTACLE_RATE = 0.75  # of the rate; an obstacle never gives way, so a drone starts to brake sooner
+_SAG = 0.25  # of the wake's depth
+_BEND = 0.25  # of the distance that full braking adds; how far the way to a stop may bend aside at that speed
+_DRONE_BERTH = 0.015  # s; of two drones' relative motion, added to their margin
+_PLANE_TURN = 0.25  # of a pending displacement in any direction, since that turns the plane between two drones
+_CRAWL = 0.2  # m/s; allowed however cluttered the surroundings
+
+
+@inlined
+def speed_in_clutter(params: FilterParams, position: Vec, around: Surroundings) -> float:
+    """The top speed of a drone whose lists are full: beyond the farthest thing in them may be one that is not."""
+    neighbors, obstacles, i = around
+    speed = math.inf
+    if obstacles.mask[i, -1]:
+        speed = stopping_speed(obstacles.distance[i, -1] - params.radius, params.lag, params.braking)
+    if neighbors.mask[i, -1]:
+        # In a crowd the room shrinks without warning, while the drone is still gathering speed. So it
+        # must be able to fly on for the whole of its lag, and brake only then.
+        room = max(norm(sub(load(neighbors.position[i, -1]), position)) / 2 - params.radius, 0.0)
+        knee = params.braking * params.lag
+        speed = min(speed, math.sqrt(knee**2 + 2 * params.braking * room) - knee)
+    return min(max(speed, _CRAWL), params.top_speed)
+
+
+@inlined
+def sag_under_wakes(params: FilterParams, position: Vec, neighbors: Neighbors, i: int) -> float:
+    """Even beyond the depth that the filter keeps, a wake presses on a drone. It fades towards its edge."""
+    if params.wake_radius == 0:
+        return 0.0
+    share = 0.0
+    for k in range(neighbors.mask.shape[1]):
+        x, y, z = sub(load(neighbors.position[i, k]), position)
+        if neighbors.mask[i, k] and z > params.radius:
+            share = max(share, clamp(2 - math.hypot(x, y) / params.wake_radius, 0.0, 1.0))
+    return share * _SAG * params.wake_depth
+
+
+@inlined
+def _stop(params: FilterParams, speed: float) -> float:
+    return stopping_distance(speed, params.lag, params.braking)
+
+
+@inlined
+def _bend(params: FilterParams, velocity: Vec) -> float:
+    speed = norm(velocity)
+    return _BEND * (_stop(params, speed) - params.lag * speed)
+
+
+@inlined
+def _pending(own: Motion, toward: Vec) -> float:
+    return max(dot(own.pending_displacement, toward), 0.0)
+
+
+@inlined
+def _way_to_stop(params: FilterParams, velocity: Vec) -> Vec:
+    speed = max(norm(velocity), 1e-9)
+    return scale(velocity, _stop(params, speed) / speed)
+
+
+@inlined
+def _separating_normal(params: FilterParams, nearest: tuple[float, Vec], hull: float, direct: Vec) -> Vec:
+    """The normal of the plane that best parts a thing from the drone's way to a stop.
+
+    `nearest` is the distance and the normal where that way comes nearest. Any plane between the two is safe, and
+    this one does not brake a drone that is flying past. If the way leads into the thing, the `direct` one holds.
+    """
+    distance, normal = nearest
+    return normal if distance > hull + params.margin / 2 else direct
+
+
+@inlined
+def fence_limit(params: FilterParams, own: Motion, axis: int, sign: float, margin: float) -> Limit:
+    """The floor or a face of the geofence, which lies in the direction `sign` along `axis`."""
+    place = own.position[axis]
+    distance = params.high[axis] - place if sign > 0 else place - params.low[axis]
+    toward = along_axis(axis, sign)
+    spare = distance - params.radius - margin - _stop(params, sign * own.velocity[axis])
+    return Limit(toward, params.rate / 2 * (spare - _pending(own, toward)), math.inf)
+
+
+@inlined
+def drone_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec) -> Limit:
+    """Another drone, which is `apart` from this one and has the velocity `theirs`."""
+    way = _way_to_stop(params, sub(theirs, own.velocity))
+    toward = _separating_normal(params, nearest_along_round(SPHERE, ZERO, apart, way), 2 * params.radius, unit(apart))
+    own_approach = dot(own.velocity, toward)
+    their_approach = -dot(theirs, toward)
+    stops = _stop(params, own_approach) + _stop(params, their_approach)
+    bends = 2 * (_bend(params, own.velocity) + _bend(params, theirs))
+    margin = params.drone_margin + bends + _DRONE_BERTH * norm(sub(own.velocity, theirs))
+    budget = params.rate * (dot(apart, toward) - 2 * params.radius - margin - stops)
+    # Both drones compute this split. The one behind gets more, up to all of it, but neither is ever
+    # made to move while the budget lasts, so stopping is always allowed.
+    share = clamp((budget + own_approach - their_approach) / 2, 0.0, budget) if budget > 0 else budget / 2
+    # Only a drone itself knows its pending displacement, so that comes out of its own share.
+    pending = params.rate * (_pending(own, toward) + _PLANE_TURN * norm(own.pending_displacement))
+    share = max(share - pending, min(budget - pending, 0.0))
+    return Limit(toward, share, budget - their_approach)
+
+
+@inlined
+def wake_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec) -> Limit:
+    """Keep beside another drone's wake or clear of it vertically, or where both hold, the roomier.
+
+    The limit is on the relative velocity, so it does not slow a formation. It is soft, so it yields to the others.
+    """
+    closing = sub(own.velocity, theirs)
+    up = 1.0 if apart[2] > 0 else -1.0
+    across = math.hypot(apart[0], apart[1])
+    direct = (apart[0] / across, apart[1] / across, 0.0) if across > 1e-6 else (up, 0.0, 0.0)
+    way = _way_to_stop(params, scale(closing, -1.0))
+    toward = _separating_normal(params, nearest_along_round(CYLINDER, ZERO, apart, way), params.wake_radius, direct)
+    # Both drones brake, each for half of the closing speed.
+    spare = dot(apart, toward) - params.wake_radius - 2 * _stop(params, dot(closing, toward) / 2)
+    vertical_spare = abs(apart[2]) - params.wake_depth - 2 * _stop(params, up * closing[2] / 2)
+    is_beside = across > params.wake_radius
+    keeps_height = abs(apart[2]) > params.wake_depth
+    if is_beside == keeps_height:
+        keeps_height = vertical_spare > spare
+    if keeps_height:
+        toward = (0.0, 0.0, up)
+        spare = vertical_spare
+    share = (params.rate * (spare - WAKE_MARGIN) + dot(add(own.velocity, theirs), toward)) / 2
+    return Limit(toward, 2 * params.top_speed, share - params.rate * _pending(own, toward))
+
+
+@inlined
+def obstacle_limit(params: FilterParams, own: Motion, solid: Solid, normal: Vec) -> Limit:
+    """An obstacle whose surface faces the drone with `normal`."""
+    offset = sub(own.position, solid.center)
+    closing = sub(own.velocity, solid.velocity)
+    way = _way_to_stop(params, closing)
+    outward = _separating_normal(
+        params, nearest_along(solid.shape, solid.half_size, offset, way), params.radius, normal
+    )
+    support = solid.half_size[0]
+    if solid.shape == BOX:
+        support = dot(solid.half_size, (abs(outward[0]), abs(outward[1]), abs(outward[2])))
+    toward = scale(outward, -1.0)
+    margin = params.margin + _bend(params, own.velocity) + own.sag * max(outward[2], 0.0)
+    spare = dot(offset, outward) - support - params.radius - margin - _stop(params, dot(closing, toward))
+    rate = _OBSTACLE_RATE * params.rate
+    hard = dot(solid.velocity, toward) + rate * (spare - _pending(own, toward))
+    return Limit(toward, hard, hard - rate * _MOVER_BERTH * norm(solid.velocity))
