@@ -6,6 +6,7 @@ docs/algorithms.md is its manual. Nothing here knows about drones.
 from flockopt.optim._solve import Result, solve
 from flockopt.optim.algorithms.admm import ADMM
 from flockopt.optim.algorithms.barrier import AdaptiveBarrier, Barrier
+from flockopt.optim.algorithms.extra import EXTRA, NIDS
 from flockopt.optim.algorithms.finite_time import Allocation, Central, FiniteTime
 from flockopt.optim.algorithms.gradient_tracking import DirectedTracking, GradientTracking
 from flockopt.optim.algorithms.identical_hessian import IdenticalHessian
@@ -13,6 +14,7 @@ from flockopt.optim.algorithms.kkt_flow import KKTFlow
 from flockopt.optim.algorithms.linear import LinearConsensus
 from flockopt.optim.algorithms.phi import Phi
 from flockopt.optim.algorithms.projection import Projection
+from flockopt.optim.algorithms.push_pull import PushPull
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Inbox
@@ -25,6 +27,8 @@ from flockopt.optim.problems.sets import Affine, Ball, Box, HalfSpace
 
 __all__ = [
     "ADMM",
+    "EXTRA",
+    "NIDS",
     "AdaptiveBarrier",
     "Affine",
     "Algorithm",
@@ -50,6 +54,7 @@ __all__ = [
     "Penalty",
     "Phi",
     "Projection",
+    "PushPull",
     "Quadratic",
     "Result",
     "Scales",

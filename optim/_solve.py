@@ -12,7 +12,7 @@ from flockopt.errors import ProblemError
 from flockopt.optim._verdict import Run, complaint
 from flockopt.optim.contract import Algorithm
 from flockopt.optim.network.graph import Graph
-from flockopt.optim.network.links import Network
+from flockopt.optim.network.links import Network, patience
 from flockopt.optim.network.switching import Schedule
 from flockopt.optim.problems.kinds import Problem
 from flockopt.optim.problems.local import BreakdownError
@@ -101,6 +101,8 @@ def solve(
     late = round(delay / dt * rounds)
     schedule = Schedule(graph, problem.size, steps, dt, reliable=not (late or loss))
     x, graph = _starts(problem, start), schedule.mean
+    if schedule.switches and (window := schedule.window()) > 1:
+        graph.window = window * rounds / (patience(late, loss) if method.synchronous else 1)
     method.check_problem(problem)
     method.check_graph(graph)
     if not isinstance(prepared := method.prepare(problem, graph, x), Algorithm):

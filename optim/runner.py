@@ -101,7 +101,7 @@ class Runner:
         copy_rows(self.state, self._start(x, local), rows)
         self._restarted[rows] = True
         if self.network.round % self.period:
-            self.network.inbox.weight[rows] = 0.0
+            self.network.suspend(rows)
 
 
 def copy_rows(into: object, source: object, rows: Array) -> None:

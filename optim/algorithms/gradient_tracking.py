@@ -7,75 +7,82 @@ from typing import Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.optim.contract import Algorithm, State, Step
+from flockopt.errors import ProblemError
+from flockopt.optim.algorithms.mixing import RETURNED, Mixing, close_lost_links, link_flows, safe_step, sums_to_one
+from flockopt.optim.contract import State, Step
 from flockopt.optim.kernels import tracking as kernels
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems.kinds import Problem
-from flockopt.optim.problems.scales import Scales
-
-_RETURNED = 0.02  # of the remainder, an iteration
 
 
 @dataclass(frozen=True, kw_only=True)
-class GradientTracking(Algorithm):
+class GradientTracking(Mixing):
     """Algorithm 1: gradient tracking with a feasible direction and momentum, one iteration a round.
 
         x_i <- sum_j W_ij x_j + momentum (x_i - previous x_i) + beta (P(x_i - alpha l_i / beta) - x_i)
         l_i <- sum_j W_ij l_j + (new gradient of f_i - old gradient of f_i),   l_i(0) = gradient of f_i
 
-    P projects onto the problem's region and W holds the Metropolis weights, which must be doubly
+    P projects onto the problem's region. W holds the Metropolis weights, or is `mixing`, and must be doubly
     stochastic. `alpha` defaults to a value that follows from the graph and the costs' curvature.
     """
 
-    alpha: float | None = None
     beta: float = 0.2
     momentum: float = 0.1
 
-    handles = ("region",)
     reported = ("tracker", "gradient")
-    synchronous = True
 
     def __post_init__(self) -> None:
-        self.validate("alpha beta", fractions="momentum")
+        super().__post_init__()
+        self.validate("beta", fractions="momentum")
 
     def check_graph(self, graph: Graph) -> None:
-        if graph.directed and not np.allclose(graph.metropolis_weights().sum(axis=0), 1):
+        if (graph.directed or self.mixing) and not sums_to_one(self.weights(graph), axis=0):
+            if self.mixing:
+                raise ProblemError(f"{self.name}: every column of mixing must sum to one; else use DirectedTracking")
             graph.require_undirected(self.name)
-        graph.require_connected(self.name)
+        self._check_mixing(graph)
+
+    def step_bounds(self, graph: Graph, least_curvature: float, most_curvature: float) -> tuple[float, float]:
+        """Rules (12) and (13), corrected: Theorem 1 holds for any `alpha` and `momentum` below these two bounds.
+
+        It needs beta = 2 alpha `most_curvature`. The bound on the momentum is for this `alpha`, or for half the
+        bound on alpha if that is None. Each is the least of the paper's terms, where the print has their largest.
+        """
+        weights, most = self.weights(graph), most_curvature
+        if not (sums_to_one(weights, axis=0) and 0 < least_curvature <= most):
+            raise ProblemError("the step bounds need doubly stochastic weights, and 0 < least <= most curvature")
+        graph.require_connected("the step bounds")
+        gap = min(1 - float(np.linalg.norm(weights - 1 / graph.size, 2)), 0.9)  # the second row needs rho above 0
+        q1, q2, q3 = 1 / 4, 9 * most / (4 * least_curvature * gap), 3 * most / (2 * gap)
+        # Each row of the paper's (10) reads: momentum < constant - slope alpha.
+        constants = np.array([gap * q1 / 2, 0.0, 1 - 2 * q1, gap * q3 / (2 * most) - 2 * q1])
+        chain = 7 * most * (q1 + q2) + q3
+        slopes = np.array([3 * most * q1 + q3, 3 * most * q1 + q3 - least_curvature * q2, chain, chain])
+        largest = float((constants / slopes)[slopes > 0].min())
+        return largest, max(float((constants - slopes * (self.alpha or largest / 2)).min()), 0.0)
 
     def tuned(self, graph: Graph, curvature: float) -> Self:
         """Fill in `alpha`."""
-        return replace(self, alpha=self.alpha or _safe_step(graph.metropolis_weights(), self.momentum) / curvature)
+        return replace(self, alpha=self.alpha or safe_step(self.weights(graph), self.momentum) / curvature)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         return self.tuned(graph, 1.0 if self.alpha else problem.scales(start).most)
 
-    def _mean_step(self, graph: Graph) -> float:
-        """What multiplies the mean gradient in an iteration."""
-        assert self.alpha
-        return self.alpha
-
-    def lag(self, scales: Scales, graph: Graph, iteration: float) -> float:
-        return iteration / (self._mean_step(graph) * scales.least) + super().lag(scales, graph, iteration)
-
     def remedy(self, disagree: bool) -> str:
         if disagree:
             return f"lower alpha (now {self.alpha:g}) or momentum, or raise rounds or duration"
-        return f"raise alpha (now {self.alpha:g}), rounds or duration; ADMM suits ill-conditioned costs better"
+        return super().remedy(disagree)
 
     def start(self, x: Array, step: Step) -> State:
-        gradient, inbox = step.local.gradient(x), step.inbox
-        degree = inbox.weight.sum(axis=1, keepdims=True)
+        gradient = step.local.gradient(x)
         state = State(x=x, previous=x.copy(), tracker=gradient.copy(), gradient=gradient, remainder=np.zeros_like(x))
-        state.message = np.hstack([x, gradient, degree])
-        state.flows = np.zeros((len(x), inbox.max_links, 0 if inbox.steady else x.shape[1]))
+        state.message = np.hstack([x, gradient, step.inbox.weight.sum(axis=1, keepdims=True)])
+        state.flows = link_flows(step.inbox, x.shape[1])
         return state
 
     def begin(self, state: State, step: Step) -> None:
         """The trackers must sum to the gradients of those who are left, so what a lost link brought is given back."""
-        if not step.inbox.steady:
-            state.remainder += (state.flows * step.inbox.changed[..., None]).sum(axis=1)
-            state.flows[step.inbox.changed] = 0.0
+        close_lost_links(state.flows, state.remainder, step.inbox)
 
     def send(self, state: State, step: Step) -> Array:
         return state.message
@@ -83,25 +90,26 @@ class GradientTracking(Algorithm):
     def _move(self, state: State, step: Step, metropolis: bool) -> Array:
         """Step x, and return what mixing adds to the message."""
         assert self.alpha
-        inbox, gain, x = step.inbox, np.empty(state.message.shape), np.empty(state.x.shape)
-        kernels.mix(inbox.said[:, 0], inbox.values, inbox.heard, inbox.weight, metropolis, state.flows, gain)
+        x = np.empty(state.x.shape)
+        gain = self._mix(step.inbox, metropolis, state.flows, x.shape[1])
         aim = step.local.project(state.x - self.alpha / self.beta * state.tracker)
         kernels.move(state.x, state.previous, aim, gain, float(self.momentum), float(self.beta), x)
         state.x, state.previous = x, state.x
         return gain
 
     def receive(self, state: State, step: Step) -> None:
-        gain, gradient = self._move(state, step, True), step.local.gradient(state.x)
+        gain = self._move(state, step, metropolis=True)
+        gradient = step.local.gradient(state.x)
         if not step.inbox.steady:
-            state.tracker -= _RETURNED * state.remainder
-            state.remainder *= 1 - _RETURNED
+            state.tracker -= RETURNED * state.remainder
+            state.remainder *= 1 - RETURNED
         kernels.track(state.tracker, gain, state.gradient, gradient, state.x, step.inbox.weight, state.message)
         state.gradient = gradient
 
 
 @dataclass(frozen=True, kw_only=True)
 class DirectedTracking(GradientTracking):
-    """Algorithm 2: the same on any strongly connected graph, with row-stochastic weights.
+    """Algorithm 2: the same on any strongly connected graph, with row-stochastic weights or `mixing`.
 
     Each agent also mixes a vector of N numbers, started at its own unit vector. Its own entry
     tends to its weight in the stationary distribution, and divides its gradient. On a long cycle that
@@ -123,10 +131,17 @@ class DirectedTracking(GradientTracking):
         self.validate("refresh", fractions="floor")
 
     def check_graph(self, graph: Graph) -> None:
-        graph.require_connected(self.name)
+        self._check_mixing(graph)
+
+    def _default_weights(self, graph: Graph) -> Array:
+        return graph.row_stochastic_weights()
+
+    def step_bounds(self, graph: Graph, least_curvature: float, most_curvature: float) -> tuple[float, float]:
+        """The paper gives none for algorithm 2."""
+        raise ProblemError("the paper bounds the steps of algorithm 1 alone, which is GradientTracking")
 
     def tuned(self, graph: Graph, curvature: float) -> Self:
-        weights = graph.row_stochastic_weights()
+        weights = self.weights(graph)
         values, vectors = np.linalg.eig(weights.T)
         stationary = np.abs(vectors[:, values.real.argmax()])
         least = float(stationary.min() / stationary.sum())
@@ -134,7 +149,7 @@ class DirectedTracking(GradientTracking):
         tuned = replace(self, refresh=self.refresh or graph.size + math.ceil(40 / -math.log(slowest)))
         if self.alpha:
             return tuned
-        alpha = _safe_step(weights, self.momentum) * min(2 * least, 1 / graph.size) / curvature
+        alpha = safe_step(weights, self.momentum) * min(2 * least, 1 / graph.size) / curvature
         return replace(tuned, alpha=alpha, floor=self.floor or least / 2)
 
     def _mean_step(self, graph: Graph) -> float:
@@ -144,7 +159,8 @@ class DirectedTracking(GradientTracking):
         gradient, rows = step.local.gradient(x), len(x)
         state = State(x=x, previous=x.copy(), tracker=gradient.copy(), gradient=gradient, share=np.ones(rows))
         state.message = np.hstack([x, gradient, _unit_vectors(step)])  # the tracker's place holds its running sum
-        state.flows, state.age = np.zeros((rows, step.inbox.max_links, 0)), np.zeros(rows, int)
+        state.flows = np.zeros((rows, step.inbox.max_links, 0))
+        state.age = np.zeros(rows, int)
         return state
 
     def begin(self, state: State, step: Step) -> None:
@@ -152,10 +168,12 @@ class DirectedTracking(GradientTracking):
 
     def receive(self, state: State, step: Step) -> None:
         assert self.refresh
-        gain, (rows, dim) = self._move(state, step, False), state.x.shape
+        rows, dim = state.x.shape
+        gain = self._move(state, step, metropolis=False)
         vector = state.message[:, 2 * dim :]
         vector += gain[:, 2 * dim :]
-        own, state.age = vector[np.arange(rows), step.inbox.agent], state.age + 1
+        own = vector[np.arange(rows), step.inbox.agent]
+        state.age = state.age + 1
         due = state.age % self.refresh == 0
         # An agent whom nobody hears for a while finds a weight of nearly zero, and keeps the old one.
         adopt = (state.age < self.refresh) | (due & (own > state.share / 20))
@@ -170,20 +188,3 @@ class DirectedTracking(GradientTracking):
 
 def _unit_vectors(step: Step) -> Array:
     return (step.inbox.agent[:, None] == np.arange(step.inbox.size)).astype(float)
-
-
-def _safe_step(weights: Array, momentum: float) -> float:
-    """Alpha times the curvature: the spectral gap, where the rate peaks, or less if a mode would ring.
-
-    A mode of the weights with eigenvalue w evolves by the roots of
-    (z^2 - (w + momentum) z + momentum)(z - w) + step z (z - 1). One-way cycles need small steps.
-    """
-    symmetric = np.array_equal(weights, weights.T)
-    modes = np.array(sorted(np.linalg.eigvalsh(weights) if symmetric else np.linalg.eigvals(weights), key=abs)[:-1])
-    steps, w = min(1 - np.abs(modes).max(initial=0.0), 0.15) / 1.5 ** np.arange(12), modes[-8:]
-    companions = np.zeros((len(steps), len(w), 3, 3), complex)
-    companions[..., 0, 0] = 2 * w + momentum - steps[:, None]
-    companions[..., 0, 1] = steps[:, None] - momentum - w * (w + momentum)
-    companions[..., 0, 2], companions[..., 1, 0], companions[..., 2, 1] = momentum * w, 1.0, 1.0
-    radii = np.abs(np.linalg.eigvals(companions)).max(axis=(1, 2), initial=0.0)
-    return float(steps[np.maximum(radii, 1 - steps / 4).argmin()])

@@ -18,12 +18,16 @@ class Graph:
     def __init__(self, size: int, edges: Iterable[Sequence[float]], directed: bool = False) -> None:
         if size < 1:
             raise ProblemError(f"a graph needs at least one agent, not {size}")
-        self.size, self.directed = size, directed
+        self.size = size
+        self.directed = directed
+        self.window = 1.0
+        """For the mean of graphs that switch, the most iterations that they take to connect all agents."""
         self._heard: list[dict[int, float]] = [{} for _ in range(size)]
         for edge in edges:
             if len(edge) not in (2, 3) or any(end not in range(size) for end in edge[:2]):
                 raise ProblemError(f"edge {list(edge)} must join two of the agents 0 to {size - 1}")
-            i, j, weight = int(edge[0]), int(edge[1]), float(edge[2]) if len(edge) == 3 else 1.0
+            i, j = int(edge[0]), int(edge[1])
+            weight = float(edge[2]) if len(edge) == 3 else 1.0
             if i == j:
                 raise ProblemError(f"edge {list(edge)} joins an agent to itself")
             if not 0 < weight < np.inf:
@@ -104,7 +108,8 @@ class Graph:
         senders, weights = np.full((self.size, width), -1), np.zeros((self.size, width))
         for i, heard in enumerate(self._heard):
             for slot, j in enumerate(sorted(heard)):
-                senders[i, slot], weights[i, slot] = j, heard[j]
+                senders[i, slot] = j
+                weights[i, slot] = heard[j]
         return senders, weights
 
     def connectivity(self) -> float:

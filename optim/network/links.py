@@ -33,7 +33,7 @@ class Inbox:
         reliable: whether every message arrives in the round in which it was sent.
         steady: whether, besides, every step has a round and no neighbour ever leaves its entry.
         resolution: how far a number in `said` may be from the one that `send` returned; 0 on plain links.
-        listeners: (M,) how many agents hear this one.
+        listeners: (M,) how many agents hear this one, on links whose weight is not 0.
         said: (M, 1, F) or (M, D, F) the agent's own last message as its neighbours read it: rounded, or an earlier
             one that still stands. A method that conserves a sum compares this with `values`.
         values: (M, D, F) the last message in each entry.
@@ -171,7 +171,7 @@ class Network:
             source=np.full((rows, slots), -1),
             back=np.zeros((rows, slots), np.int64),
             loss=np.full((rows, slots), self._loss),
-            listeners=self.inbox.listeners,
+            listeners=np.zeros(rows, np.int64),
             keys=np.repeat(keys, size).astype(np.int64) % 2**40 * 2**20 + agent,
             born=np.zeros(rows, np.int64),
             due=np.zeros((delay + 1, rows, slots), bool),
@@ -207,6 +207,7 @@ class Network:
             self.admit()
         else:
             inbox.weight *= (self._weight == inbox.weight) & ~inbox.changed
+            self._count_listeners()
 
     def _wire(self) -> None:
         """Set the wiring's `source`, `back` and `listeners`, and `_has_new_listener`."""
@@ -219,7 +220,19 @@ class Network:
             raise ProblemError("these links were opened as lossless; open them with wall_loss to give them link_loss")
 
     def admit(self) -> None:
+        """Let every link that is up count in the inbox."""
         self.inbox.weight[:] = self._weight
+        self.inbox.listeners[:] = self._wiring.listeners
+
+    def suspend(self, rows: Array) -> None:
+        """Let no link of `rows` count until `admit()`."""
+        self.inbox.weight[rows] = 0.0
+        self._count_listeners()
+
+    def _count_listeners(self) -> None:
+        source, listeners = self._wiring.source, self._wiring.listeners
+        waiting = source[(source >= 0) & (self.inbox.weight == 0)]
+        self.inbox.listeners[:] = np.maximum(listeners - np.bincount(waiting, minlength=len(listeners)), 0)
 
     def restart(self, rows: Array) -> None:
         """Drop everything in transit to `rows`, and draw their losses anew."""

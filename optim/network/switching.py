@@ -41,15 +41,18 @@ class Schedule:
             cycle = [self._number(_as_graph(member, size)) for member in graph]
             self._order = [cycle[k % len(cycle)] for k in range(max(steps, len(cycle)))]
         else:
-            self._graphs, self._order = [_as_graph(graph, size)], [0]
+            self._graphs = [_as_graph(graph, size)]
+            self._order = [0]
         self.switches = len(self._graphs) > 1
         self.mean = self._mean() if self.switches else self._graphs[0]
         """Each link with its mean weight over the run. Gains follow from it."""
         self._senders = self.mean.slots()[0]
-        rows, used = np.arange(size)[:, None], self._senders >= 0
+        rows = np.arange(size)[:, None]
+        used = self._senders >= 0
         self._weights = [g.adjacency()[rows, self._senders] * used for g in self._graphs if self.switches]
         self._spares = [not reliable and g.connected() for g in self._graphs if self.switches]
-        self._down, self._dt = np.zeros(self._senders.shape), dt
+        self._down = np.zeros(self._senders.shape)  # s, for which each link has been down
+        self._dt = dt
 
     def _number(self, graph: Graph) -> int:
         if self._graphs and graph is self._graphs[-1]:
@@ -63,6 +66,22 @@ class Schedule:
         mean = sum(count * self._graphs[k].adjacency() for k, count in Counter(self._order).items())
         edges = [(j, i, weight / len(self._order)) for (i, j), weight in np.ndenumerate(mean) if weight]
         return Graph(self._graphs[0].size, edges, any(graph.directed for graph in self._graphs))
+
+    def window(self) -> int:
+        """The most steps in a row that it takes for the links to connect all agents."""
+        connects: dict[frozenset[int], bool] = {}
+        seen: frozenset[int] = frozenset()
+        longest = steps = 0
+        for number in self._order:
+            seen |= {number}
+            steps += 1
+            if seen not in connects:
+                arcs = [arc for k in seen for arc in np.argwhere(self._graphs[k].adjacency()).tolist()]
+                connects[seen] = Graph(self.mean.size, arcs, directed=True).connected()
+            if connects[seen]:
+                longest = max(longest, steps)
+                seen, steps = frozenset(), 0
+        return max(longest, steps)
 
     def links(self, step: int) -> tuple[Array, Array]:
         """The senders and weights during the step with this number, counted from 0. Call it in order."""

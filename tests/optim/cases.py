@@ -50,9 +50,9 @@ def case(name, seed, **gains):
         problem = optim.ConsensusProblem(costs, dim, private)
     elif name in ("Projection", "ADMM"):
         problem = optim.ConsensusProblem(costs, dim, private, plane)
-    elif name in ("GradientTracking", "DirectedTracking"):
+    elif name in ("GradientTracking", "DirectedTracking", "EXTRA", "NIDS", "PushPull"):
         problem = optim.ConsensusProblem(costs, dim, region=[*sets, plane][seed % 4])
-        graph = optim.Graph.unbalanced(size) if name == "DirectedTracking" else graph
+        graph = optim.Graph.unbalanced(size) if name in ("DirectedTracking", "PushPull") else graph
     elif name == "Allocation":
         problem = optim.AllocationProblem(
             costs, [lambda t, d=d: d + np.cos(t) / 3 for d in rng.normal(size=(size, dim))], dim

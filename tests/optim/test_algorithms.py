@@ -11,7 +11,7 @@ from flockopt.optim.network.links import Inbox
 SEEDS = pytest.mark.parametrize("seed", range(4))
 SIGN_LAWS = ["Barrier", "AdaptiveBarrier", "FiniteTime", "Allocation", "IdenticalHessian", "Projection", "KKTFlow"]
 VARIANTS = [
-    *((name, {}) for name in (*SIGN_LAWS, "GradientTracking", "DirectedTracking", "ADMM")),
+    *((name, {}) for name in (*SIGN_LAWS, "GradientTracking", "DirectedTracking", "ADMM", "EXTRA", "NIDS", "PushPull")),
     ("FiniteTime", {"rho": 2.0, "phi": optim.Phi(2, 0.5, 2, 1.5)}),
     ("KKTFlow", {"form": "sliding"}),
 ]
@@ -155,6 +155,8 @@ def solve_one_by_one(problem, graph, algorithm, start, steps, dt, rounds):
     algorithm = algorithm.prepare(problem, graph, start)
     (senders, weights), rounds, everyone = graph.slots(), algorithm.rounds(rounds), range(graph.size)
     inboxes = [Inbox(np.array([i]), senders[[i]], weights[[i]], graph.size, rounds) for i in everyone]
+    for i, inbox in enumerate(inboxes):
+        inbox.listeners[0] = (senders == i).sum()
 
     def given(t):
         return [Step(problem.local(t, graph, slice(i, i + 1)), inboxes[i], dt) for i in everyone]

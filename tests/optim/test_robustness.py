@@ -8,7 +8,7 @@ import pytest
 from flockopt import optim
 
 EXACT = ["Barrier", "AdaptiveBarrier", "FiniteTime", "Allocation", "Projection", "KKTFlow"]
-EXACT += ["GradientTracking", "DirectedTracking", "ADMM"]
+EXACT += ["GradientTracking", "DirectedTracking", "ADMM", "EXTRA", "NIDS", "PushPull"]
 EVERY = [*EXACT, "IdenticalHessian", "LinearConsensus"]
 SIZE, DIM = 6, 3
 RING = optim.Graph.ring(SIZE)
@@ -87,7 +87,15 @@ def test_a_link_drops_late_in_a_run_while_the_data_change(name, back, delay):
 def test_graphs_that_are_connected_only_over_time(name, rounds):
     pairs = [optim.Graph(SIZE, [(i, (i + 1) % SIZE) for i in range(first, SIZE, 2)]) for first in (0, 1)]
     converged = honest(name, draw(name, 4), pairs, rounds=rounds, dt=0.02, duration=12)
-    assert converged or name not in ("FiniteTime", "Allocation", "GradientTracking", "ADMM")
+    assert converged or name not in (
+        "FiniteTime",
+        "Allocation",
+        "GradientTracking",
+        "ADMM",
+        "EXTRA",
+        "NIDS",
+        "PushPull",
+    )
 
 
 @pytest.mark.parametrize(
