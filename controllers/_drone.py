@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._rows import Rows
 from flockopt.controllers.contract import Capabilities, Controller
-from flockopt.controllers.links import Links, drone_indices
+from flockopt.controllers.links import Links, count_worlds, drone_indices
 from flockopt.controllers.optimizers.pacing import make_runner, paced_rounds
 from flockopt.errors import InputError
 from flockopt.optim.contract import Algorithm, State, Step
@@ -69,7 +70,9 @@ class _Drones(Algorithm):
     """The users' objects as an algorithm, so that the one runner carries their messages."""
 
     def __init__(self, law: type[DroneController], make: Callable[[int, Observation], DroneController]) -> None:
-        self._law, self._make, self._width = law, make, -1
+        self._law = law
+        self._make = make
+        self._width = -1
         vars(self)["synchronous"] = bool(law.synchronous)
 
     def rounds(self, allowed: int) -> int:
@@ -89,7 +92,8 @@ class _Drones(Algorithm):
             raise InputError(
                 f"{self._law.__name__}.send must return equally many numbers, from every drone in every round"
             )
-        self._width, state.spoke[:] = table.shape[1], True
+        self._width = table.shape[1]
+        state.spoke[:] = True
         return table
 
     def receive(self, state: State, step: Step) -> None:
@@ -121,9 +125,11 @@ class _Swarm(Controller):
         return gains if callable(self.law.goal) else gains | {"goal": self.law.goal}
 
     def _make(self, row: int, obs: Observation) -> DroneController:
-        drone, world, index = self.law(), row // self.team.num_drones, int(self._indices[row])
+        drone = self.law()
         vars(drone).update(self.gains)
-        drone.team, drone.index, drone.rng = (self.team, index, np.random.default_rng([self._seeds[world], index]))
+        drone.team = self.team
+        drone.index = int(self._indices[row])
+        drone.rng = np.random.default_rng([self._seeds[count_worlds(self.team, row)], drone.index])
         drone.start(obs)
         return drone
 
@@ -171,7 +177,8 @@ def attribute_gains(owner: Any, base: type) -> dict[str, Any]:
 
 
 def _split(obs: Observation) -> list[Observation]:
-    return [{key: rows[i].copy() for key, rows in obs.items()} for i in range(len(obs["time"]))]
+    rows = obs if isinstance(obs, Rows) else Rows(obs)
+    return [rows.row(i) for i in range(len(obs["time"]))]
 
 
 @cache

@@ -50,9 +50,8 @@ def open_network(team: Team, slots: int, keys: Array, rounds: float, delay: int,
     """
     if isinstance(team, OneDrone):
         return team.transport.open_network(slots, rounds, delay, threshold)
-    return Network(
-        team.num_drones, slots, keys, rounds, delay, team.loss, quantization=team.quantization, threshold=threshold
-    )
+    faults = {"quantization": team.quantization, "wall_loss": team.wall_loss}
+    return Network(team.num_drones, slots, keys, rounds, delay, team.loss, threshold=threshold, **faults)
 
 
 def open_packet_links(team: Team, slots: int, width: int, keys: Array) -> PacketLinks:

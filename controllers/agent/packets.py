@@ -1,0 +1,97 @@
+"""The bytes that agents exchange. docs/agents.md gives the layout.
+
+A packet is a header, any number of sections, and a CRC-32 of everything before it. All is little-endian.
+"""
+
+import struct
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.errors import InputError
+
+VERSION = 1
+EVERYONE = 0xFFFF  # the receiver of a section that is meant for all who hear it
+MAX_BYTES = 65_507  # what a UDP datagram holds
+_MAGIC = b"FO"
+_HEADER = struct.Struct("<2sBIHII")  # magic, version, fingerprint, sender, first step, sequence number
+_SECTION = struct.Struct("<BHBH")  # channel, receiver, bytes in a number, count of numbers
+_CHECKSUM = struct.Struct("<I")
+_TYPES = {4: np.dtype("<f4"), 8: np.dtype("<f8")}
+
+
+class DamagedPacketError(ValueError):
+    """The bytes are not a whole packet."""
+
+
+class OtherVersionError(ValueError):
+    """A whole packet, in a format that this release does not read."""
+
+
+class Section(NamedTuple):
+    """One message. `numbers` is a vector of float32 or float64."""
+
+    channel: int
+    receiver: int
+    numbers: Array
+
+
+class Packet(NamedTuple):
+    """All that one drone says in one control step.
+
+    Attributes:
+        fingerprint: of the team and the controller, to tell flights apart.
+        sender: the drone's number.
+        first_step: the step of the team's clock at which the sender last started.
+        sequence: the step at which it sent this packet.
+    """
+
+    fingerprint: int
+    sender: int
+    first_step: int
+    sequence: int
+    sections: tuple[Section, ...]
+
+
+def encode(packet: Packet) -> bytes:
+    size = _HEADER.size + sum(_SECTION.size + section.numbers.nbytes for section in packet.sections) + _CHECKSUM.size
+    if size > MAX_BYTES:
+        raise InputError(f"this controller's messages take {size} bytes in one step, and a packet holds {MAX_BYTES}")
+    parts = [_HEADER.pack(_MAGIC, VERSION, packet.fingerprint, packet.sender, packet.first_step, packet.sequence)]
+    for channel, receiver, numbers in packet.sections:
+        parts.append(_SECTION.pack(channel, receiver, numbers.itemsize, len(numbers)))
+        parts.append(numbers.astype(_TYPES[numbers.itemsize], copy=False).tobytes())
+    body = b"".join(parts)
+    return body + _CHECKSUM.pack(zlib.crc32(body))
+
+
+def decode(data: bytes) -> Packet:
+    """The packet in `data`. Any other bytes raise `DamagedPacketError` or `OtherVersionError`."""
+    if not _HEADER.size + _CHECKSUM.size <= len(data) <= MAX_BYTES:
+        raise DamagedPacketError(f"no packet has {len(data)} bytes")
+    body = data[: -_CHECKSUM.size]
+    magic, version, fingerprint, sender, first_step, sequence = _HEADER.unpack_from(body)
+    if magic != _MAGIC or _CHECKSUM.unpack_from(data, len(body))[0] != zlib.crc32(body):
+        raise DamagedPacketError("its checksum is wrong")
+    if version != VERSION:
+        raise OtherVersionError(f"it has version {version}, not {VERSION}")
+    if first_step > sequence:
+        raise DamagedPacketError("it was sent before its sender started")
+    return Packet(fingerprint, sender, first_step, sequence, _sections(body))
+
+
+def _sections(body: bytes) -> tuple[Section, ...]:
+    sections = []
+    at = _HEADER.size
+    while at < len(body):
+        if at + _SECTION.size > len(body):
+            raise DamagedPacketError("it ends within a section's header")
+        channel, receiver, itemsize, count = _SECTION.unpack_from(body, at)
+        at += _SECTION.size
+        if itemsize not in _TYPES or at + count * itemsize > len(body):
+            raise DamagedPacketError("it ends within a section")
+        sections.append(Section(channel, receiver, np.frombuffer(body, _TYPES[itemsize], count, at)))
+        at += count * itemsize
+    return tuple(sections)
