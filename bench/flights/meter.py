@@ -42,6 +42,7 @@ class Meter:
         self.steps = 0
         self.series = np.zeros((max_steps, len(SERIES), worlds))
         self._scenario = scenario
+        self._refined = {"coverage"} if scenario.task.built_in else set()
         self._shape = (worlds, team.num_drones)
         self._seconds = 0.0
         self._effort = np.zeros(worlds)
@@ -121,7 +122,7 @@ class Meter:
         if team.problem == "watch":
             count = self._estimate_count[w]
             metrics["estimate_error"] = math.sqrt(self._estimate_squares[w] / count) if count else None
-        if taken := metrics.keys() & ending.task_metrics.keys():
+        if taken := metrics.keys() & ending.task_metrics.keys() - self._refined:
             raise InputError(f"the task's metric {min(taken)!r} has the name of a built-in one; rename it")
         return metrics | ending.task_metrics
 

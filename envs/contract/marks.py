@@ -5,6 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flockopt.arrays import Array
+
 LINE, CIRCLE, POINT = 1, 2, 3
 
 
@@ -43,3 +45,8 @@ class Mark(NamedTuple):
 def _point(given: ArrayLike) -> tuple[float, float, float]:
     x, y, *rest = np.asarray(given, float).tolist()
     return x, y, rest[0] if rest else 0.0
+
+
+def line_marks(starts: Array, ends: Array, drones: Array) -> Array:
+    """Many lines at once, as rows of `State.marks`."""
+    return np.column_stack([np.full(len(drones), LINE), drones, starts, ends])

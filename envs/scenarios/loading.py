@@ -68,7 +68,9 @@ def load_scenario(scenario: ScenarioLike, /, **overrides: Any) -> Scenario:
         return loaded
     # What bears on how the files of waypoints are read must be in place before they are.
     early = {key: value for key, value in overrides.items() if _bears_on_files(key)}
-    loaded = _overridden(_read(source, early), {key: overrides[key] for key in overrides if key not in early})
+    loaded = _overridden(
+        _read(source, early, overrides.get("task")), {key: overrides[key] for key in overrides if key not in early}
+    )
     warn_of_doubts(loaded)
     return loaded
 
@@ -109,7 +111,7 @@ def _find(name: object) -> Path | Scenario:
     raise ScenarioError(f"{unknown('scenario', str(name), _REGISTRY)}; or give the path of a .toml file")
 
 
-def _read(path: Path, overrides: dict[str, Any]) -> Scenario:
+def _read(path: Path, overrides: dict[str, Any], task: Any = None) -> Scenario:
     try:
         text = read_text(path)
     except ScenarioError:
@@ -124,6 +126,8 @@ def _read(path: Path, overrides: dict[str, Any]) -> Scenario:
         raise ScenarioError(f"{path}: is not valid TOML: {error}{advice}") from None
     if "task" not in map(plain_key, keys):
         refuse_map(path, text)
+    if task is not None and (given := find_task(task)) == keys.get("task"):
+        keys["task"] = given  # a file may name the user's task that comes with it
     keys = _with_plain_keys(keys) if overrides else keys
     for key, value in overrides.items():
         _override(keys, None, key, value)

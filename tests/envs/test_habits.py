@@ -173,7 +173,7 @@ def test_set_target_in_a_batch():
 
 
 def same_info(ours, theirs):
-    assert set(ours) == set(theirs)
+    assert set(ours) - {"rewards", "_rewards"} == set(theirs)  # only a vector has each drone's reward
     for key, value in theirs.items():
         if isinstance(value, dict):
             same_info(ours[key], value)

@@ -1,0 +1,158 @@
+"""`assign`: N drones reach M goals that belong to nobody."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # which loads its parts on first use
+
+from flockopt.arrays import Array
+from flockopt.envs.contract.batch import Batch
+from flockopt.envs.contract.task import BatchTask
+from flockopt.envs.records import PATH_VELOCITY, bounded
+from flockopt.envs.tasks.area import roadmap_of
+from flockopt.envs.tasks.deliveries import Deliveries
+from flockopt.kernel import by_address, dot, inlined, kernel, load, store, sub
+from flockopt.matching import Matcher, match
+
+
+@by_address
+class _Keys(NamedTuple):
+    goal_mask: Array
+    goal_position: Array
+    goal_velocity: Array
+    target_center: Array
+    target_center_velocity: Array
+    target_count: Array
+
+
+@by_address
+class _Team(NamedTuple):
+    position: Array
+    active: Array
+    places: Array
+    goal_of: Array  # (W, N) in the matching of least squared distance from where the drones are; -1 for none
+    counted: Array  # (N,) scratch: the active drones
+
+
+class Assign(BatchTask):
+    """Every drone knows all goals. Any matching that fills as many as there are drones or goals is a success."""
+
+    problem = "assignment"
+    default_scenario = "matching"
+    default_controller = "assign"
+    hands_out_targets = False
+    thread_safe = True
+    failure = "stuck"
+
+    renew: bool = False
+    """Whether a goal that a drone reaches is replaced by a new one, somewhere in the area."""
+
+    @property
+    def has_optimum(self) -> bool:  # type: ignore[override]
+        return not self.renew
+
+    @property
+    def own_reward(self) -> bool:  # type: ignore[override]
+        return self.renew
+
+    def allocate(self, batch: Batch) -> None:
+        self._goal_of = np.zeros(batch.active.shape, np.int64)
+        self._first_goals = np.zeros_like(batch.targets[..., :3])
+        self._deliveries = Deliveries(self.team, self.scenario.tolerance, batch) if self.renew else None
+
+    def start_batch(self, batch: Batch) -> None:
+        self._first_goals[batch.worlds] = batch.targets[batch.worlds, :, :3]
+        if self._deliveries:
+            self._deliveries.start(batch)
+
+    def update_batch(self, batch: Batch) -> None:
+        if self._deliveries:
+            self._deliveries.update(batch)
+        size, goals = self.team.num_drones, self.team.num_targets
+        team = _Team(
+            np.ascontiguousarray(batch.position), batch.active, batch.places, self._goal_of, np.empty(size, int)
+        )
+        _tell_goals(batch.targets, team.position, _Keys._make(batch.obs[key] for key in _Keys._fields), batch.worlds)
+        reach = self.team.target_range or self.team.sensing_range
+        _place(Matcher.empty(max(size, goals)), batch.targets, team, self.team.dim, batch.worlds)
+        _cover(batch.targets, team, self.team.dim, reach, batch.coverage, batch.worlds)
+
+    def world_final_metrics(self, batch: Batch, w: int) -> Mapping[str, float | None]:
+        if self._deliveries:
+            return self._deliveries.metrics(batch, w)
+        return {"assignment_ratio": self._assignment_ratio(batch, w)}
+
+    def world_success(self, batch: Batch, w: int) -> bool:
+        return self._deliveries.kept_going(batch, w) if self._deliveries else super().world_success(batch, w)
+
+    def _assignment_ratio(self, batch: Batch, w: int) -> float | None:
+        """The summed squared lengths of the ways from the starts: of the matching that was flown, over the least."""
+        goals = batch.targets[w, :, :3]
+        if not (np.array_equal(goals, self._first_goals[w]) and self.world_success(batch, w)):
+            return None
+        active, dim = batch.active[w], self.team.dim
+        cost = roadmap_of(self.team, batch, w).distances(batch.start[w, active, :dim], goals[:, :dim]) ** 2
+        chosen = self._goal_of[w, active]
+        flown = cost[chosen >= 0, chosen[chosen >= 0]].sum()
+        if not np.isfinite(flown):
+            return None
+        least = cost[scipy.optimize.linear_sum_assignment(cost)].sum()
+        return float(flown / least) if least > 0 else None
+
+
+@inlined
+def _squared_distance(a: Array, b: Array, dim: int) -> float:
+    apart = sub(load(a), load(b))
+    return dot(apart, apart) if dim == 3 else apart[0] ** 2 + apart[1] ** 2
+
+
+@kernel
+def _tell_goals(goals: Array, position: Array, keys: _Keys, worlds: Array) -> None:
+    """All goals, and the nearest as `target_center`."""
+    for w in worlds:
+        for i in range(position.shape[1]):
+            nearest, least = 0, np.inf
+            for k in range(goals.shape[1]):
+                keys.goal_mask[w, i, k] = 1
+                store(keys.goal_position[w, i, k], bounded(load(goals[w, k])))
+                store(keys.goal_velocity[w, i, k], bounded(load(goals[w, k], PATH_VELOCITY)))
+                squared = _squared_distance(position[w, i], goals[w, k], 2)
+                if squared < least:
+                    nearest, least = k, squared
+            store(keys.target_center[w, i], load(keys.goal_position[w, i, nearest]))
+            store(keys.target_center_velocity[w, i], load(keys.goal_velocity[w, i, nearest]))
+            keys.target_count[w, i] = 1
+
+
+@kernel
+def _place(matcher: Matcher, goals: Array, team: _Team, dim: int, worlds: Array) -> None:
+    """A drone's place is its goal in the nearest matching. One that is left over may be anywhere."""
+    for w in worlds:
+        count = 0
+        for i in range(team.position.shape[1]):
+            team.goal_of[w, i] = -1
+            store(team.places[w, i], load(team.position[w, i]))
+            if team.active[w, i]:
+                for k in range(goals.shape[1]):
+                    matcher.cost[count, k] = _squared_distance(team.position[w, i], goals[w, k], dim)
+                team.counted[count] = i
+                count += 1
+        match(matcher, count, goals.shape[1])
+        for row in range(count):
+            i, k = team.counted[row], matcher.column_of[row]
+            team.goal_of[w, i] = k
+            if k >= 0:
+                store(team.places[w, i], load(goals[w, k]))
+
+
+@kernel
+def _cover(goals: Array, team: _Team, dim: int, reach: float, coverage: Array, worlds: Array) -> None:
+    for w in worlds:
+        covered = 0
+        for k in range(goals.shape[1]):
+            for i in range(team.position.shape[1]):
+                if team.active[w, i] and _squared_distance(team.position[w, i], goals[w, k], dim) <= reach**2:
+                    covered += 1
+                    break
+        coverage[w] = covered / goals.shape[1]

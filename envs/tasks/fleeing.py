@@ -1,0 +1,80 @@
+"""Targets that run from drones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.contract.batch import Batch
+from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY
+from flockopt.geometry import surface
+from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
+
+_RESPONSE = 0.4  # s; how long a target takes to change its velocity
+_RETURN_GAIN = 0.5  # 1/s; towards its place on its path
+_BERTH = 0.3  # m; kept from obstacles
+_BERTH_GAIN = 2.0  # 1/s
+
+
+class Fear(NamedTuple):
+    speed: float
+    range: float
+
+
+@by_address
+class _Scene(NamedTuple):
+    drones: Array
+    obstacles: Array
+    shape: Array
+    half_size: Array
+    targets: Array
+    paths: Array
+
+
+def flee(fear: Fear, batch: Batch) -> None:
+    """Move each target for one step: away from the drones near it, or else back to its path, and along walls."""
+    moved = np.empty((len(batch.worlds), *batch.targets.shape[1:]))
+    obstacles = (batch.obstacles, batch.obstacle_shape, batch.obstacle_half_size)
+    scene = _Scene(np.ascontiguousarray(batch.position), *obstacles, batch.targets, batch.target_paths)
+    _flee(fear, scene, batch.target_present, batch.worlds, moved)
+    batch.move_targets((batch.worlds,), moved[..., :3], moved[..., PATH_VELOCITY:])
+
+
+@inlined
+def _level(a: Vec) -> Vec:
+    return (a[0], a[1], 0.0)
+
+
+@inlined
+def _wanted_velocity(fear: Fear, scene: _Scene, w: int, k: int) -> Vec:
+    position, away = load(scene.targets[w, k]), ZERO
+    for drone in scene.drones[w]:
+        apart = _level(sub(position, load(drone)))
+        if 0 < norm(apart) < fear.range:
+            away = add(away, apart, 1 / dot(apart, apart))
+    if norm(away) > 0:
+        return scale(away, fear.speed / norm(away))
+    along = load(scene.paths[w, k], PATH_VELOCITY)
+    return limit(add(along, sub(load(scene.paths[w, k]), position), _RETURN_GAIN), max(fear.speed, norm(along)))
+
+
+@inlined
+def _along_walls(scene: _Scene, w: int, position: Vec, velocity: Vec) -> Vec:
+    for m in range(len(scene.shape)):
+        gap, normal = surface(scene.shape[m], load(scene.half_size[w, m]), sub(position, load(scene.obstacles[w, m])))
+        excess = -dot(velocity, _level(normal)) - _BERTH_GAIN * (gap - _BERTH)
+        if excess > 0:
+            velocity = add(velocity, _level(normal), excess)
+    return velocity
+
+
+@kernel
+def _flee(fear: Fear, scene: _Scene, present: Array, worlds: Array, moved: Array) -> None:
+    for row, w in enumerate(worlds):
+        for k in range(scene.targets.shape[1]):
+            position, velocity = load(scene.targets[w, k]), load(scene.targets[w, k], PATH_VELOCITY)
+            if present[w, k]:
+                velocity = add(velocity, sub(_wanted_velocity(fear, scene, w, k), velocity), CONTROL_DT / _RESPONSE)
+                velocity = _along_walls(scene, w, position, velocity)
+            store(moved[row, k], add(position, velocity, CONTROL_DT))
+            store(moved[row, k], velocity, PATH_VELOCITY)
