@@ -78,6 +78,12 @@ LOGS = {
     "label without a mark": (log("Columns: t x y z qx qy qz qw", TUM), "^$"),
     "row of units": (log("n,t [ms],x,y,z\n-,ms,m,m,m", "{k}," + PLAIN, 0, 1000), "^$"),
     "row numbers": (log("id,t,x,y,z", "{k}," + PLAIN), "^$"),
+    "spaces in tabs": (log("Time\tRover X\tRover Y\tRover Z\tRoll\tPitch\tYaw", "{t}\t{x}\t{y}\t{z}\t1\t2\t3"), "^$"),
+    "spaces in commas": (log("Time, Rover X, Rover Y, Rover Z, Roll, Yaw", "{t}, {x}, {y}, {z}, 1, 2"), "^$"),
+    "spaces in spaces": (log("Time stamp Rover X Rover Y Rover Z Roll Yaw", "{t} {x} {y} {z} 1 2"), "^$"),
+    "a named body": (log("t,roll,pitch,yaw,accX,accY,stateX,stateY,stateZ", "{t},1,2,3,4,5,{x},{y},{z}"), "^$"),
+    "a name on x alone": (log("t,cf1 X,Y,Z,vel x,vel y", PLAIN + ",0,0"), "^$"),
+    "north, east, down": (log("t,north,east,down", "{t},{y},{x},{down}"), "^$"),
     "no header": (log("", PLAIN), "no header, so its columns were read as t, x, y, z"),
 }
 
@@ -148,6 +154,7 @@ def test_several_ids_give_several_paths_or_the_chosen_one(load):
         (log("a,b,c,d", "{z},{t},{y},{x}"), '["b", "D", 3, 1]'),
         (log("", "{k} {x} {y} {z} 7"), '["1 / 10", 2, 3, 4]'),
         (log("", "{x} {y} {z}"), '["row * 0.1", 1, 2, 3]'),
+        (log("t,x,y,z", PLAIN, 2), '{ t = "t - 2" }'),
         (log("clock,x,y,z", PLAIN, 0, 1000), '{ t = "clock (ms)" }'),
     ],
 )
@@ -164,35 +171,303 @@ MOTIVE = (
 )
 
 
-@pytest.mark.parametrize(
-    ("text", "complaint"),
-    [
-        (log(MOTIVE, "{k},{t},0,0,0,1,{x},{z},{right},,,"), "more than one column could be x.*7 'X'"),
-        (log("Frame,Time,X,Y,Z,W,X,Y,Z", "{k},{t},0,0,0,1,{x},{y},{z}"), "more than one column could be x"),
-        (log("when,east,north,up", PLAIN), "no header for t, x and y.*1 'when', 2 'east'"),
-        (log("frame,x,y,z", "{k},{x},{y},{z}"), "no column for t. The columns are 1 'frame'"),
-        (log("x,y,z", "{x},{y},{z}"), "no column for t"),
-        ("t,x,y,z\n" + "".join(f"{t},{1e3 * x},{1e3 * y},{1e3 * z}\n" for t, x, y, z in PATH), "not in metres"),
-        (log("t,x,y,Height", PLAIN), "'height' to z"),
-        (log("t,x,y,z,who", PLAIN + ",a\n" + "{t},{x},9,{z},b"), "several paths.*column 5"),
-        (log("", "{t} {x} {y} {z} 99"), "no header.*columns begin with 1 '0.0'"),
-    ],
-)
-def test_following_a_refusals_advice_works(load, text, complaint):
+def scaled(header, factor, row=PLAIN):
+    """PATH with its lengths in another unit."""
+    rows = [row.format(k=k, t=t, x=factor * x, y=factor * y, z=factor * z) for k, (t, x, y, z) in enumerate(PATH)]
+    return "\n".join([header, *rows])
+
+
+def pasted(message):
+    """The lines of TOML that a message tells the user to write."""
+    lines = "\n".join(re.findall(r"`(\w+ = .*?)`", str(message)))
+    assert tomllib.loads(lines), message
+    return lines
+
+
+NED = "{t},{x},{right},{down}"
+REFUSED = {
+    "motive": (log(MOTIVE, "{k},{t},0,0,0,1,{x},{z},{right},,,"), "", "more than one column could be x.*7 'X'"),
+    "quaternion first": (log("Frame,Time,X,Y,Z,W,X,Y,Z", "{k},{t},0,0,0,1,{x},{y},{z}"), "", "more than one column"),
+    "odd time": (log("when,east,north,up", PLAIN), "", "no column for t.*1 'when', 2 'east'"),
+    "odd time, z down": (log("when,north,east,down", "{t},{y},{x},{down}"), "", "no column for t"),
+    "odd names": (log("a,b,c,d", PLAIN), "", "no header for t, x and y"),
+    "angles first": (log("t,roll,pitch,yaw,one,two,three", "{t},{y},{z},{x},{x},{y},{z}"), "", "no column for x and y"),
+    "frames": (log("frame,x,y,z", "{k},{x},{y},{z}"), "", "no column for t; if there are 10 steps"),
+    "a rate in the title": (
+        log("Recorded at 20 Hz\nframe,x,y,z", "{k},{x},{y},{z}").replace("20", "10", 1),
+        "",
+        "title",
+    ),
+    "no time": (log("x,y,z", "{x},{y},{z}"), "", "no column for t"),
+    "no time, no header": (log("", "{y},{x},{z}"), "", "does not come after"),
+    "mm": (scaled("t,x,y,z", 1000), "", "not in metres but in mm"),
+    "cm": (scaled("t,x,y,z", 100), "", "not in metres but in cm"),
+    "mm without a header": (scaled("", 1000), "", "not in metres"),
+    "mm and no time": (scaled("x,y,z", 1000, "{x},{y},{z}"), "", "10 rows a second and it is not in metres"),
+    "mm in chosen columns": (scaled("a,b,c,d", 1000, "{z},{t},{y},{x}"), "columns = [2, 4, 3, 1]", "not in metres"),
+    "feet": (scaled("t,x (ft),y (ft),z (ft)", 1 / 0.3048), "", "unknown unit"),
+    "inches": (scaled("t,x_in,y_in,z_in", 1 / 0.0254), "", "unknown unit"),
+    "height": (log("t,x,y,Height", PLAIN), "", "'height' to z"),
+    "height and a flip": (log("t,x,y,alt", "{t},{x},{right},{z}"), 'columns = { y = "-y" }', "'alt' to z"),
+    "ids": (log("t,x,y,z,who", PLAIN + ",a\n" + "{t},{x},9,{z},b"), "", "several paths.*column 5"),
+    "ids in chosen columns": (log("", PLAIN + ",1\n" + "{t},{x},9,{z},2"), "columns = [1, 2, 3, 4]", "several paths"),
+    "a constant column": (log("", "{t} {x} {y} {z} 99"), "", "no header.*columns begin with 1 '0.0'"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_following_a_refusals_advice_gives_the_path(load, name):
+    text, keys, complaint = REFUSED[name]
     with pytest.raises(flockopt.ScenarioError, match=complaint) as refusal:
+        load(text, keys)
+    expected = PATH[:, [0, 2, 1, 3]] if name == "no time, no header" else PATH
+    assert rows(load(text, pasted(refusal.value))[0]) == pytest.approx(expected)
+
+
+DOUBTED = {
+    "z down": (log("t,x,y,z", NED), ""),
+    "z down without a header": (log("", NED), ""),
+    "z down in chosen columns": (log("a,b,c,d", NED), "columns = [1, 2, 3, 4]"),
+    "z down, in ms": (log("t,x,y,z", NED, 0, 1000), 'columns = { t = "t (ms)" }'),
+    "z down, with x and y swapped": (log("t,x,y,z", "{t},{y},{x},{down}"), 'columns = { x = "y", y = "x" }'),
+    "z flipped by mistake": (log("t,x,y,z", PLAIN), 'columns = { z = "-z" }'),
+    "y and z flipped by mistake": (log("t,x,y,z", PLAIN), 'columns = { y = "-y", z = "-z" }'),
+    "ms": (log("a,b,c,d", PLAIN, 0, 1000), "columns = [1, 2, 3, 4]"),
+}
+
+
+@pytest.mark.parametrize("name", DOUBTED)
+def test_following_a_warnings_advice_gives_the_path_and_ends_the_warning(load, name):
+    text, keys = DOUBTED[name]
+    scenario, said = load(text, pasted(load(text, keys)[1]))
+    assert rows(scenario) == pytest.approx(PATH)
+    assert "`columns =" not in said and "floor" not in said
+
+
+def test_a_path_about_the_height_of_its_start_is_advised_to_be_raised(load):
+    text = "t,x,y,z\n0,0,0,0\n2,1,0,-0.5\n4,1,1,0.5\n"
+    assert rows(load(text, pasted(load(text)[1]))[0]).tolist() == [[0, 0, 0, 1.5], [2, 1, 0, 1], [4, 1, 1, 2]]
+
+
+def test_a_slow_path_in_centimetres_is_doubted(load):
+    text = "t,x,y,z\n0,0,0,90\n4,40,0,90\n"
+    assert rows(load(text, pasted(load(text)[1]))[0]).tolist() == [[0, 0, 0, 0.9], [4, 0.4, 0, 0.9]]
+
+
+def test_a_clock_taken_for_milliseconds_can_be_kept_in_seconds(load):
+    text = log("t,x,y,z", PLAIN, 73210, 1000)
+    assert rows(load(text, pasted(load(text)[1]))[0])[-1, 0] == 4000
+
+
+def test_ids_in_turn_can_be_parted(load):
+    text = "id,t,x,y\n1,0,0,0\n1,1,1,0\n2,2,1,1\n2,3,2,1\n"
+    one, said = load(text)
+    assert (len(one.targets), rows(load(text, pasted(said))[0], 1).tolist()) == (1, [[2, 1, 1], [3, 2, 1]])
+
+
+@pytest.mark.parametrize(
+    ("text", "path"),
+    [
+        ("0,0,1\n0,1,1\n0,1,1.5\n", [[0, 0, 0, 1], [2, 0, 1, 1], [4, 0, 1, 1.5]]),
+        ("t,x,y,z\n0,0,0,1\n1,25,0,1\n2,50,0,1\n", [[0, 0, 0, 1], [2, 25, 0, 1], [4, 50, 0, 1]]),
+        ("t,x,y\n0,1,0\n1,1,0\n1.1,5,0\n2,5,0\n", [[0, 1, 0], [1, 1, 0], [1.1, 5, 0], [2, 5, 0]]),
+    ],
+    ids=["untimed waypoints", "a car", "a goal that jumps"],
+)
+def test_advice_on_paths_that_are_untimed_or_too_fast(load, text, path):
+    with pytest.raises(flockopt.ScenarioError) as refusal:
         load(text)
-    advice = re.search("`(columns = .*?)`", str(refusal.value))[1]
-    assert tomllib.loads(advice)
-    assert rows(load(text, advice)[0]) == pytest.approx(PATH)
+    assert rows(load(text, pasted(refusal.value))[0]).tolist() == path
 
 
-def test_frames_and_ids_without_a_header(load):
-    text = "780\t1.0\t8.4\t3.5\n790\t1.0\t8.6\t3.7\n790\t2.0\t3.6\t5.8\n800\t1.0\t8.8\t3.9\n800\t2.0\t3.2\t5.7\n"
+@pytest.mark.parametrize(
+    "text",
+    [
+        log("t,one,two,three,four,five", "{t},{z},{y},{x},{y},{z}"),
+        log("", "{t} {z} {y} {x} {y} {z}"),
+        log("t,x (px),y (px)", "{t},{x},{y}"),
+        "t,x,y\n0,0,0\n2,1,0\n1,2,0\n",
+    ],
+    ids=["unknown headings", "no headings", "pixels", "out of order"],
+)
+def test_nothing_is_offered_to_paste_where_the_file_does_not_say(load, text):
+    with pytest.raises(flockopt.ScenarioError) as refusal:
+        load(text)
+    assert " = " not in str(refusal.value)
+
+
+def test_a_crowd_gives_a_target_for_each_id_with_its_own_times(load):
+    people = [(780 + 10 * (k + step), k + 1, 0.4 * step, k % 7) for k in range(300) for step in range(3)]
+    text = "".join(f"{frame}\t{person}.0\t{x}\t{y}\n" for frame, person, x, y in sorted(people))
     with pytest.raises(flockopt.ScenarioError, match="several paths, with their ids in column 2") as refusal:
         load(text)
-    advice = re.search("`(columns = .*?)`", str(refusal.value))[1]
-    scenario, _ = load(text, advice.replace("t = 1", 't = "1 / 25"'))
-    assert rows(scenario, 1) == pytest.approx(np.array([[0.4, 3.6, 5.8], [0.8, 3.2, 5.7]]))
+    scenario, _ = load(text, pasted(refusal.value))
+    assert len(scenario.targets) == 300
+    assert rows(scenario, 299) == pytest.approx(np.array([[119.6, 0, 5], [120, 0.4, 5], [120.4, 0.8, 5]]))
+
+
+def qualisys(kind, names, header, row):
+    count = "NO_OF_MARKERS" if kind == "MARKER" else "NO_OF_BODIES"
+    title = (
+        f"NO_OF_FRAMES\t41\nNO_OF_CAMERAS\t8\n{count}\t2\nFREQUENCY\t10\nDESCRIPTION\t--\n"
+        f"TIME_STAMP\t2024-04-15, 10:39:38.777\t406646.66\n{kind}_NAMES\t{names}\n{header}"
+    )
+    return scaled(title, 1000, row.replace(",", "\t"))
+
+
+def vicon(section, names, header, units, row):
+    """Frames count from 1, and another section follows."""
+    frames = [row.format(k=k, x=1000 * x, y=1000 * y, z=1000 * z) for k, (_, x, y, z) in enumerate(PATH, 1)]
+    devices = "Devices\n1000\n,,Plate - Force,,\nFrame,Sub Frame,Fx,Fy,Fz\n,,N,N,N\n1,0,0,0,0\n"
+    return "\n".join([devices, section, "10", names, f"Frame,Sub Frame,{header}", f",,{units}", *frames, "", devices])
+
+
+TURN = "0,0,0,0.4,1,0,0,0,1,0,0,0,1"
+TURN_HEADINGS = "\t".join(["Roll", "Pitch", "Yaw", "Residual", *(f"Rot[{k}]" for k in range(9))])
+TWO_BODIES = {
+    "qualisys markers": qualisys("MARKER", "other\tcf 1", "TRAJECTORY_TYPES\tMeasured\tMeasured", "5,5,5,{x},{y},{z}"),
+    "qualisys markers, timed": qualisys("MARKER", "other\tcf 1", "", "{k},{t},5,5,5,{x},{y},{z}"),
+    "qualisys markers, headed": qualisys(
+        "MARKER",
+        "other\tcf 1",
+        "Frame\tTime\tother X\tother Y\tother Z\tcf 1 X\tcf 1 Y\tcf 1 Z",
+        "{k},{t},5,5,5,{x},{y},{z}",
+    ),
+    "qualisys bodies": qualisys("BODY", "other\tcf 1", "", f"5,5,5,{TURN},,{{x}},{{y}},{{z}},{TURN},"),
+    "qualisys bodies, headed": qualisys(
+        "BODY",
+        "other\tcf 1",
+        f"Frame\tTime\tother X\tY\tZ\t{TURN_HEADINGS}\t\tcf 1 X\tY\tZ\t{TURN_HEADINGS}",
+        f"{{k}},{{t}},5,5,5,{TURN},,{{x}},{{y}},{{z}},{TURN}",
+    ),
+    "vicon markers": vicon("Trajectories", ",,other,,,cf 1,,", "X,Y,Z,X,Y,Z", "mm," * 6, "{k},0,5,5,5,{x},{y},{z}"),
+    "vicon objects": vicon(
+        "Objects",
+        ",,Global Angle other:other,,,,,,Global Angle cf 1:cf 1",
+        "RX,RY,RZ,TX,TY,TZ," * 2,
+        "rad,rad,rad,mm,mm,mm," * 2,
+        "{k},0,0,0,0,5,5,5,0,0,0,{x},{y},{z}",
+    ),
+    "side by side": log("t,other x,other y,other z,cf 1 x,cf 1 y,cf 1 z", "{t},5,5,5,{x},{y},{z}"),
+}
+
+
+@pytest.mark.parametrize("name", TWO_BODIES)
+def test_bodies_side_by_side_give_a_path_each(load, name):
+    both, said = load(TWO_BODIES[name])
+    assert rows(both, 1) == pytest.approx(PATH) and "holds 2 paths, with the ids other, cf 1" in said
+    one, said = load(TWO_BODIES[name], 'id = "CF 1"')
+    assert one.targets == both.targets[1:] and not said
+    assert rows(load(TWO_BODIES[name], 'columns = { y = "-y" }')[0], 1) == pytest.approx(PATH * [1, 1, -1, 1])
+
+
+def test_a_body_that_motion_capture_lost_is_bridged(load):
+    lines = TWO_BODIES["qualisys markers, timed"].split("\n")
+    lines[12] = "4\t0.4\t5\t5\t5\t0.000\t0.000\t0.000"
+    lines[13] = "5\t0.5\t5\t5\t5\tNULL\tNULL\tNULL"
+    scenario, _ = load("\n".join(lines))
+    assert rows(scenario, 1) == pytest.approx(np.delete(PATH, [4, 5], axis=0)) and len(rows(scenario)) == len(PATH)
+
+
+@pytest.mark.parametrize(("z_up", "seconds"), [(False, None), (True, None), (False, 2)])
+def test_kitti_poses(load, tmp_path, z_up, seconds):
+    forward = PATH[:, [0, 1, 2, 3]] * [1, 4, 1, 1]
+    moves = forward[:, 1:] - forward[0, 1:]
+    moves = moves * [1, 1, 0.25] if z_up else np.column_stack([-moves[:, 1], -moves[:, 2] / 4, moves[:, 0]])
+    if seconds:
+        (tmp_path / "times.txt").write_text("".join(f"{seconds * t:e}\n" for t in T))
+    scenario, said = load("".join(f"1 0 0 {x:e} 0 1 0 {y:e} 0 0 1 {z:e}\n" for x, y, z in moves))
+    expected = np.column_stack([(seconds or 1) * T, T, 0.2 * np.sin(T), 1 + 0.025 * T])
+    assert rows(scenario) == pytest.approx(expected, abs=1e-6) and "KITTI" in said
+
+
+# At 45 degrees on WGS 84, a degree of latitude is 111,131.78 m long, and one of longitude 78,846.84 m.
+LOCAL = PATH - [0, *PATH[0, 1:3], 0]
+FIXES = [(t, 45 + y / 111_131.78, 7 + x / 78_846.84, z) for t, x, y, z in LOCAL]
+
+
+def fixes(header, row, sea=0.0):
+    lines = [
+        row.format(t=t, lat=lat, lon=lon, z=z + sea, e7=(round(lat * 1e7), round(lon * 1e7)))
+        for t, lat, lon, z in FIXES
+    ]
+    return "\n".join([header, *lines])
+
+
+GPX = fixes(
+    '<?xml version="1.0" encoding="UTF-8"?>\n<gpx version="1.1" xmlns="http://www.topografix.com/GPX/1/1">'
+    '<metadata><time>2020-01-01T00:00:00Z</time></metadata><wpt lat="3" lon="4"/><trk><trkseg>',
+    '<trkpt lat="{lat}" lon="{lon}"><ele>{z}</ele><time>2024-05-31T14:00:0{t}Z</time></trkpt>',
+    sea=408,
+) + ("</trkseg></trk></gpx>")
+ON_EARTH = {
+    "degrees": (fixes("time,latitude,longitude,alt", "{t},{lat},{lon},{z}"), "", "latitude 45, longitude 7"),
+    "above the sea": (fixes("t,GPS lng,GPS lat,elevation", "{t},{lon},{lat},{z}", 408), "", "lowered by 408 m"),
+    "dates": (fixes("time;lat;lon;z", "2024-05-31 16:00:0{t}+02:00;{lat};{lon};{z}"), "", "starts at 1717164000 s"),
+    "listed": (fixes("time,lat,lon,z", "{t},{lat},{lon},{z}"), "columns = [1, 2, 3, 4]", "in degrees"),
+    "no fix": (fixes("t,lat,lon,z\n-1,0,0,0", "{t},{lat},{lon},{z}"), "", "dropped row 2: all zeros"),
+    "gpx": (GPX, "", "in degrees"),
+    "utm": (
+        "t,x,y,z\n" + "".join(f"{t},{x + 5e5},{y + 4e6},{z}\n" for t, x, y, z in LOCAL),
+        "",
+        "x = 500000, y = 4000000",
+    ),
+    "a site's grid": ("t,x,y,z\n" + "".join(f"{t},{x + 5e3},{y},{z}\n" for t, x, y, z in LOCAL), "", "map grid"),
+    "northing first": (
+        "t,Northing,Easting,Elevation\n" + "".join(f"{t},{y + 4e6},{x + 5e5},{z + 90}\n" for t, x, y, z in LOCAL),
+        "",
+        "map grid",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ON_EARTH)
+def test_places_on_earth_become_metres_from_the_first_row(load, name):
+    text, keys, note = ON_EARTH[name]
+    scenario, said = load(text, keys)
+    assert rows(scenario) == pytest.approx(LOCAL, abs=1e-5) and note in said
+
+
+def test_advice_on_degrees(load):
+    bare = fixes("", "{t},{lat},{lon},{z}")
+    assert rows(load(bare, pasted(load(bare)[1]))[0]) == pytest.approx(LOCAL, abs=1e-5)
+    high = fixes("t,lat,lon,alt", "{t},{lat},{lon},{z}", 30)
+    assert rows(load(high, pasted(load(high)[1]))[0])[:, 3] == pytest.approx(LOCAL[:, 3] + 30)
+    mavlink = fixes("t,lat,lon,alt", "{t},{e7[0]},{e7[1]},408000")
+    with pytest.raises(flockopt.ScenarioError, match="not on Earth") as refusal:
+        load(mavlink)
+    assert rows(load(mavlink, pasted(refusal.value))[0]) == pytest.approx(LOCAL[:, :3], abs=0.01)
+    route = '<gpx><rte><rtept lat="45" lon="7"/><rtept lat="45.0009" lon="7"/></rte></gpx>'
+    with pytest.raises(flockopt.ScenarioError, match="no column for t") as refusal:
+        load(route)
+    assert rows(load(route, pasted(refusal.value))[0]) == pytest.approx(
+        np.array([[0, 0, 0], [201, 0, 100.02]]), abs=0.01
+    )
+
+
+def test_recordings_of_one_site_share_an_origin(load, tmp_path):
+    (tmp_path / "near.csv").write_text(f"t,lat,lon,alt\n0,{45 + 30 / 111_131.78},7,411\n")
+    (tmp_path / "far.csv").write_text("t,lat,lon,alt\n0,-45,-173,5\n")
+    more = '[[targets]]\nwaypoints = "near.csv"\n[[targets]]\nwaypoints = "far.csv"'
+    scenario, _ = load(ON_EARTH["above the sea"][0], more)
+    assert np.array([rows(scenario, k)[0] for k in (1, 2)]) == pytest.approx(
+        np.array([[0, 0, 30, 3], [0, 0, 0, 5]]), abs=1e-4
+    )
+
+
+def test_drones_can_start_on_their_own_paths(load):
+    scenario, _ = load(SEVERAL, '[drones]\nstart = "targets"')
+    assert scenario.drones.start == ((0, 0, 1), (1, 0, 1))
+    assert flockopt.fly(scenario, physics="fast")["max_slot_error"].max() < 0.05
+    assert load(SEVERAL, start="targets")[0] == scenario
+    under_way = [{"waypoints": [[-1, 0, 0], [1, 1, 0]]}, {"waypoints": [[0, 3, 3]]}]
+    assert flockopt.Scenario(task="track", targets=under_way, drones={"start": "targets", "count": 1}).drones.start == (
+        (0.5, 0),
+    )
+    with pytest.raises(flockopt.ScenarioError, match="a target for each of the 3 drones"):
+        load(SEVERAL, '[drones]\nstart = "targets"\ncount = 3')
+    with pytest.raises(flockopt.ScenarioError, match="needs targets with waypoints"):
+        flockopt.load_scenario("open", start="targets")
 
 
 @pytest.mark.parametrize(
@@ -205,6 +480,10 @@ def test_frames_and_ids_without_a_header(load):
         (SEVERAL + "Total,2,1,4,6", "", "row 6: is a spreadsheet's total"),
         (SEVERAL, "id = 3", "no rows with the id 3; its ids are 1, 2"),
         (SEVERAL, '[bounds]\nsize = [1, 1]\nwaypoints = "log.csv"', "bounds: .*holds several paths"),
+        (GPX[:-9], "", "row 43: is not valid XML"),
+        ("<!DOCTYPE gpx [<!ENTITY a 'b'>]><gpx></gpx>", "", "declares an XML entity"),
+        (TWO_BODIES["vicon markers"].replace("\n10\n", "\n0\n"), "", "row 9: the frame rate is '0'"),
+        (TWO_BODIES["qualisys markers"].replace("cf 1", "a\tb"), "", "row 7: names 3 bodies"),
         ("t,x,y\n0,0,0\n", "id = 3", "no column of ids"),
         ("t,x,y\n0,0,0\n", "columns = [0, 1, 2]", "no column '0'.*counted from 1"),
         ("t,x,y\n0,0,0\n", "columns = { w = 1 }", "unknown key 'w'"),

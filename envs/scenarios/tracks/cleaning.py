@@ -1,4 +1,4 @@
-"""Dropping the rows of a recording that say nothing, and refusing those that cannot be right."""
+"""Dropping the rows of a recording that say nothing, and finding those that cannot be right."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -26,21 +26,26 @@ class Samples(NamedTuple):
         return np.diff(self.table[:, 0]), np.linalg.norm(np.diff(self.table[:, 1:], axis=0), axis=1)
 
 
-class SeveralPathsError(ValueError):
-    """The times go back, or repeat at other places, as they do when a file holds several bodies.
-
-    Its arguments are the problem, and the advice for a file of one body.
-    """
+class OrderError(ValueError):
+    """The times go back, or repeat at other places, as they do when a file holds several bodies."""
 
 
-class Dropped(defaultdict[str, list[int]]):
+class ScaleError(ValueError):
+    """A path is too wide or too fast throughout, as it is when its unit is mistaken."""
+
+
+class JumpError(ValueError):
+    """A path is too fast at a few rows."""
+
+
+class Dropped(defaultdict[str, set[int]]):
     """The numbers of the dropped rows, under the reason."""
 
     def __init__(self) -> None:
-        super().__init__(list)
+        super().__init__(set)
 
     def drop(self, samples: Samples, unwanted: Array, reason: str) -> Samples:
-        self[reason] += samples.lines[unwanted].tolist()
+        self[reason].update(samples.lines[unwanted].tolist())
         return samples.only(~unwanted)
 
     def notes(self) -> list[str]:
@@ -53,26 +58,20 @@ class Dropped(defaultdict[str, list[int]]):
 
 def check_order(samples: Samples) -> None:
     """Time may stand still now and then, but never go back."""
-    (ticks, metres), times = samples.legs(), samples.table[:, 0]
+    ticks, metres = samples.legs()
+    times = samples.table[:, 0]
     for k in np.flatnonzero(ticks < 0)[:1]:
-        raise SeveralPathsError(
-            f"row {samples.lines[k + 1]}: time {times[k + 1]:.15g} does not come after {times[k]:.15g}",
-            "put the times in increasing order",
-        )
+        raise OrderError(f"row {samples.lines[k + 1]}: time {times[k + 1]:.15g} does not come after {times[k]:.15g}")
     if len(clashes := np.flatnonzero((ticks == 0) & (metres > _SAME_PLACE))) > _RARE * len(times):
-        raise SeveralPathsError(
-            f"row {samples.lines[clashes[0] + 1]}: time {times[clashes[0]]:.15g} is repeated at another place",
-            'keep one row for each time, and for a goal that jumps set interpolation = "hold"',
+        raise OrderError(
+            f"row {samples.lines[clashes[0] + 1]}: time {times[clashes[0]]:.15g} is repeated at another place"
         )
 
 
 def clean(samples: Samples, may_jump: bool, dropped: Dropped) -> Samples:
-    """Samples, in seconds, without repeats and lost tracking. Raises `ValueError` at a jump."""
-    for k in np.flatnonzero((np.abs(samples.table[:, 1:]) > MAX_COORDINATE).any(axis=1))[:1]:
-        raise ValueError(
-            f"row {samples.lines[k]}: coordinates must be within {MAX_COORDINATE:g} m of the origin; "
-            f"{_advice_on_units(samples)}"
-        )
+    """Samples, in seconds and metres, without repeats and lost tracking. Raises `ScaleError` or `JumpError`."""
+    for k in np.flatnonzero(~(np.abs(samples.table[:, 1:]) <= MAX_COORDINATE).all(axis=1))[:1]:
+        raise ScaleError(f"row {samples.lines[k]}: coordinates must be within {MAX_COORDINATE:g} m of the origin")
     while len(samples.lines) > 1:
         seconds, metres = samples.legs()
         jump = (metres > MAX_PATH_SPEED * seconds) & (not may_jump)
@@ -84,23 +83,32 @@ def clean(samples: Samples, may_jump: bool, dropped: Dropped) -> Samples:
         elif zero.sum() > 1 and (jump & (zero[1:] | zero[:-1])).any():
             samples = dropped.drop(samples, zero, "jumps to all zeros, taken for lost tracking")
         elif jump.any():
-            raise ValueError(_describe_jump(samples, jump))
+            raise _jump_error(samples, jump)
         else:
             break
     return samples
 
 
-def _advice_on_units(samples: Samples) -> str:
-    example = ", ".join(f'{axis} = "{axis} (mm)"' for axis in "xyz"[: samples.table.shape[1] - 1])
-    return f"if the file is not in metres, give its unit beside `waypoints`, as in `columns = {{ {example} }}`"
-
-
-def _describe_jump(samples: Samples, jump: Array) -> str:
-    (seconds, metres), k = samples.legs(), int(jump.argmax())
+def _jump_error(samples: Samples, jump: Array) -> ValueError:
+    seconds, metres = samples.legs()
+    k = int(jump.argmax())
     size = f"{metres[k]:.3g} m in {seconds[k]:.3g} s, over the limit of {MAX_PATH_SPEED:g} m/s"
     if jump.mean() > 0.5 or jump.sum() > max(10, len(jump) / 5):
-        return f"row {samples.lines[k + 1]}: moves {size}, as do many other rows; {_advice_on_units(samples)}"
-    return (
-        f"row {samples.lines[k + 1 if k or jump[1:2].any() else k]}: is a jump in the recording, of {size}; "
-        'remove the row if tracking was lost there, or set interpolation = "hold" if the path is meant to jump'
-    )
+        return ScaleError(f"row {samples.lines[k + 1]}: moves {size}, as do many other rows")
+    stray = k + 1 if k or jump[1:2].any() else k
+    return JumpError(f"row {samples.lines[stray]}: is a jump in the recording, of {size}")
+
+
+def gap_notes(bodies: list[Samples]) -> list[str]:
+    """A gap is over a second long, and at least twenty times the usual step."""
+    gaps: list[tuple[float, int]] = []
+    for samples in bodies:
+        if len(samples.lines) > 4:
+            seconds = np.diff(samples.table[:, 0])
+            long = seconds > max(1.0, 20 * np.median(seconds))
+            gaps += zip(seconds[long], samples.lines[1:][long], strict=True)
+    if not gaps:
+        return []
+    longest, line = max(gaps)
+    others = f" and {len(gaps) - 1} shorter" if len(gaps) > 1 else ""
+    return [f"has a gap of {longest:.3g} s before row {line}{others}, which the path bridges"]

@@ -31,7 +31,8 @@ def guess_unit(tables: Sequence[Array], duration: float) -> tuple[str, float]:
     size. For any other, ticks are taken to be shorter for as long as the rows are a second or more apart
     and the body would not be implausibly fast.
     """
-    first, last = min(table[0, 0] for table in tables), max(table[-1, 0] for table in tables)
+    first = min(table[0, 0] for table in tables)
+    last = max(table[-1, 0] for table in tables)
     legs = np.concatenate([np.diff(table, axis=0) for table in tables])
     legs = legs[legs[:, 0] > 0]
     step = float(np.median(legs[:, 0])) if len(legs) else 0.0
@@ -47,7 +48,7 @@ def guess_unit(tables: Sequence[Array], duration: float) -> tuple[str, float]:
     return "ns", 1e-9
 
 
-def origins(spans: Iterable[Span], duration: float) -> dict[Path, float]:
+def zero_times(spans: Iterable[Span], duration: float) -> dict[Path, float]:
     """The time that counts as 0 in each file of a scenario.
 
     Recordings that overlap in time or come from one file share an origin, so that they stay in step.
@@ -57,10 +58,13 @@ def origins(spans: Iterable[Span], duration: float) -> dict[Path, float]:
     for file, first, last in spans:
         low, high = whole.get(file, (first, last))
         whole[file] = min(low, first), max(high, last)
-    origin, begin, end = {}, 0.0, -np.inf
+    origin = {}
+    begin = 0.0
+    end = -np.inf
     for file, (first, last) in sorted(whole.items(), key=lambda item: item[1]):
         if first > end:
             late = last > duration and first >= min(_FAR, max(duration, SHORT_WAIT))
             begin = first if late or last < -_FAR else 0.0
-        origin[file], end = begin, max(end, last)
+        origin[file] = begin
+        end = max(end, last)
     return origin

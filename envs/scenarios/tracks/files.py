@@ -1,5 +1,6 @@
 """Replacing the file names under a scenario's `waypoints` keys by the rows in those files."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
@@ -9,59 +10,71 @@ import numpy as np
 from flockopt.envs.scenarios.lint import warn
 from flockopt.envs.scenarios.schema import GUIDES, Settings, plain_key
 from flockopt.envs.scenarios.tracks import clock
-from flockopt.envs.scenarios.tracks.waypoints import Recording, read_recording
+from flockopt.envs.scenarios.tracks.origins import Origins
+from flockopt.envs.scenarios.tracks.starts import with_starts
+from flockopt.envs.scenarios.tracks.waypoints import FileKeys, Recording, read_recording
 from flockopt.errors import ScenarioError, plain_name
 
-_LISTS, _TABLES = ("targets", "obstacles"), GUIDES
 FILE_KEYS = ("waypoints", "columns", "id")
+_LISTS = ("targets", "obstacles")
 
 
 def with_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     """`keys` with every file read, relative to `folder`. An entry whose file has several ids becomes several.
 
-    Warns of whatever was assumed about a file or left out of it.
+    Warns of whatever was assumed about a file or left out of it. Starts on the targets' paths are written out.
     """
     duration = _duration(keys)
     sections = {
         key: value for key, value in keys.items() if plain_key(key) in _LISTS and isinstance(value, list | tuple)
     }
-    sections |= {key: [value] for key, value in keys.items() if plain_key(key) in _TABLES}
+    sections |= {key: [value] for key, value in keys.items() if plain_key(key) in GUIDES}
+    origins = Origins()
     read = {
         (key, k): recording
         for key, entries in sections.items()
         for k, entry in enumerate(entries)
-        if (recording := _read(entry, folder, duration))
+        if (recording := _read(entry, folder, duration, origins))
     }
     if not read:
-        return keys
-    spans = {entry: recording.span for entry, recording in read.items()}
-    origins = clock.origins(spans.values(), duration)
-    notes, keys = dict[str, None](), dict(keys)
+        return with_starts(keys)
+    zeros = clock.zero_times((recording.span for recording in read.values()), duration)
+    keys = dict(keys)
     for key, entries in sections.items():
         filled = []
         for k, entry in enumerate(entries):
-            if not (recording := read.get((key, k))):
-                filled.append(entry)
-                continue
-            origin, rest = (
-                origins[recording.file],
-                {name: v for name, v in entry.items() if plain_key(name) not in FILE_KEYS},
-            )
-            for rows in recording.bodies.values():
-                filled.append(rest | {"waypoints": np.column_stack([rows[:, 0] - origin, rows[:, 1:]]).tolist()})
-            if len(recording.bodies) > 1 and plain_key(key) in _TABLES:
-                example = next(iter(recording.bodies))
-                raise ScenarioError(f"{key}: {recording.file} holds several paths; choose one, as in id = {example!r}")
-            if origin:
-                late = ", after the flight ends" if origin >= duration else ""
-                recording.notes.append(f"starts at {origin:.15g} s{late}, so time is counted from there")
-            elif clock.SHORT_WAIT <= (first := spans[key, k].first) < duration < spans[key, k].last:
-                recording.notes.append(f"starts at {first:g} s, and stands still until then; it outlasts the flight")
-            notes |= dict.fromkeys(f"{recording.file}: {note}" for note in recording.notes)
+            recording = read.get((key, k))
+            filled += _entries(key, entry, recording, zeros[recording.file]) if recording else [entry]
         keys[key] = filled if plain_key(key) in _LISTS else filled[0]
-    for note in notes:
+    notes = (
+        f"{recording.file}: {note}"
+        for recording in read.values()
+        for note in recording.notes + _clock_notes(recording.span, zeros[recording.file], duration)
+    )
+    for note in dict.fromkeys(notes):
         warn(note)
-    return keys
+    return with_starts(keys)
+
+
+def _entries(key: str, entry: dict[str, Any], recording: Recording, zero: float) -> list[dict[str, Any]]:
+    """An entry for each body of the recording, with times counted from `zero`."""
+    if len(recording.bodies) > 1 and plain_key(key) in GUIDES:
+        example = json.dumps(next(iter(recording.bodies)), ensure_ascii=False)
+        raise ScenarioError(f"{key}: {recording.file} holds several paths; choose one, as in `id = {example}`")
+    rest = {name: value for name, value in entry.items() if plain_key(name) not in FILE_KEYS}
+    return [
+        rest | {"waypoints": np.column_stack([rows[:, 0] - zero, rows[:, 1:]]).tolist()}
+        for rows in recording.bodies.values()
+    ]
+
+
+def _clock_notes(span: clock.Span, zero: float, duration: float) -> list[str]:
+    if zero:
+        late = ", after the flight ends" if zero >= duration else ""
+        return [f"starts at {zero:.15g} s{late}, so time is counted from there"]
+    if clock.SHORT_WAIT <= span.first < duration < span.last:
+        return [f"starts at {span.first:g} s, and stands still until then; it outlasts the flight"]
+    return []
 
 
 def _duration(keys: dict[str, Any]) -> float:
@@ -72,12 +85,12 @@ def _duration(keys: dict[str, Any]) -> float:
         return Settings.model_fields["duration"].default
 
 
-def _read(entry: Any, folder: Path, duration: float) -> Recording | None:
+def _read(entry: Any, folder: Path, duration: float, origins: Origins) -> Recording | None:
     own = {plain_key(key): value for key, value in entry.items()} if isinstance(entry, dict) else {}
     if not isinstance(name := own.get("waypoints"), str | os.PathLike):
         return None
-    may_jump = plain_name(own.get("interpolation", "")) == "hold"
-    return read_recording(_locate(folder, str(name)), own.get("columns"), own.get("id"), may_jump, duration)
+    keys = FileKeys(own.get("columns"), own.get("id"), may_jump=plain_name(own.get("interpolation", "")) == "hold")
+    return read_recording(_locate(folder, str(name)), keys, duration, origins)
 
 
 def _locate(folder: Path, name: str) -> Path:

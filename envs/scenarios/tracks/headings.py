@@ -1,6 +1,7 @@
 """What the heading of a log's column stands for."""
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 TIME_UNITS = {
@@ -15,50 +16,102 @@ LENGTH_UNITS = {
     **dict.fromkeys(("cm", "centimetres", "centimeters"), 1e-2),
     **dict.fromkeys(("mm", "millimetres", "millimeters"), 1e-3),
 }
-_OTHER_LENGTHS = {"ft", "feet", "in", "inch", "inches", "km", "px", "pixels"}
+DEGREES = dict.fromkeys(("deg", "degree", "degrees", "\u00b0"), 1.0)
+# These are recognized so that a refusal can give the factor.
+OTHER_LENGTHS = {"ft": 0.3048, "feet": 0.3048, "in": 0.0254, "inch": 0.0254, "inches": 0.0254, "km": 1000.0}
+_UNIT_WORDS = {*TIME_UNITS, *LENGTH_UNITS, *DEGREES, *OTHER_LENGTHS, "px", "pixels"}
+
+# The frames in which a file can give positions, in the order of preference. Any other is the name of a body.
+PLAIN, COMPASS, GEOGRAPHIC = "", "<compass>", "<geographic>"
+
 _PLACE = "(pos|position|translation|location|coord|state ?estimate|kalman state)"
 _AXIS = "(?P<axis>[xyz])"
 # Each pattern is matched against a heading's words. Of several columns for one quantity, the earliest pattern wins.
 _PATTERNS = (
-    ("t", "t|time|seconds"),
-    ("t", "time ?stamps?|stamp|ts|sec|secs|millis|micros"),
-    ("t", "(elapsed|sim|ros|unix|epoch|rel|relative|flight) time|time (elapsed|boot|since .*)|elapsed"),
-    ("t", ".* (stamp|timestamp)"),
-    ("xyz", f"({_PLACE} ?)?{_AXIS}"),
-    ("xyz", f"{_AXIS} ?{_PLACE}"),
-    ("xyz", f"[pt] ?{_AXIS}"),
-    ("xyz", f"p( [a-z]{{1,2}})+ {_AXIS}"),  # EuRoC's p_RS_R_x
-    ("xyz", f"(.* )?({_PLACE}|pose|point) {_AXIS}"),
-    ("xyz", f"(.* )?{_PLACE} ?(?P<axis>[012])"),
-    ("id", "id|((drone|agent|body|rigid body|robot|vehicle|object|track|target|ped|pedestrian|uav|cf)( ?id)?)"),
-    ("id", "name|child frame id"),
+    ("t", PLAIN, "t|time|seconds"),
+    ("t", PLAIN, "time ?stamps?|stamp|ts|sec|secs|millis|micros"),
+    ("t", PLAIN, "(elapsed|sim|ros|unix|epoch|rel|relative|flight|gps|utc|date) ?time|elapsed|utc"),
+    ("t", PLAIN, "time (elapsed|boot|utc|since .*)"),
+    ("t", PLAIN, ".* (stamp|timestamp)"),
+    ("axis", PLAIN, f"({_PLACE} ?)?{_AXIS}"),
+    ("axis", PLAIN, f"{_AXIS} ?{_PLACE}"),
+    ("axis", PLAIN, f"[pt] ?{_AXIS}"),
+    ("axis", PLAIN, f"p( [a-z]{{1,2}})+ {_AXIS}"),  # EuRoC's p_RS_R_x
+    ("axis", PLAIN, f"(.* )?({_PLACE}|pose|point) {_AXIS}"),
+    ("axis", PLAIN, f"(.* )?{_PLACE} ?(?P<axis>[012])"),
+    ("x", COMPASS, f"((utm|{_PLACE}) )?east(ing)?"),
+    ("y", COMPASS, f"((utm|{_PLACE}) )?north(ing)?"),
+    ("z", COMPASS, f"({_PLACE} )?(up|down)"),
+    ("x", GEOGRAPHIC, "(.* )?(longitude|lon|lng|long)"),
+    ("y", GEOGRAPHIC, "(.* )?(latitude|lat)"),
+    ("height", PLAIN, "(rel|relative) (altitude|alt)"),
+    ("height", PLAIN, "(altitude|alt|height|h|elevation|ele)( .*)?"),
+    ("height", PLAIN, ".* (altitude|alt|height|elevation)"),
+    ("id", PLAIN, "id|((drone|agent|body|rigid body|robot|vehicle|object|track|target|ped|pedestrian|uav|cf)( ?id)?)"),
+    ("id", PLAIN, "name|child frame id"),
+    ("frame", PLAIN, "(frame|step|tick|index|sample)s?( ?(id|no|number|index))?"),
+    ("axis", None, f"(?P<body>.+) {_AXIS}"),
+    ("axis", None, f"{_AXIS}(?P<body> .+|[0-9]+)"),
+)
+_NO_POSITION = re.compile(
+    r"^[abdgmqrvw] [xyz]$|\b(vel(ocity)?|speed|twist|acc(el)?|acceleration|accelerometer|jerk|dot|ddot|delta"
+    r"|rot(ation)?|ori(entation)?|quat(ernion)?|ang(le|ular)?|euler|roll|pitch|yaw|heading|omega|rate|gyro(scope)?"
+    r"|force|torque|thrust|motor|wind|mag(netometer)?|err(or)?|std|var(iance)?|cov(ariance)?|bias|residual"
+    r"|size|scale|battery|voltage|vbat)\b"
 )
 
 
 class Heading(NamedTuple):
-    quantity: str | None  # t, x, y, z or id
+    quantity: str | None  # t, x, y, z, height, frame or id
     rank: int
     unit: str | None
+    frame: str = PLAIN
+    sign: int = 1
 
 
 def is_unit(cell: str) -> bool:
-    return cell.strip("[]()").lower() in {*TIME_UNITS, *LENGTH_UNITS, "-"}
+    return cell.strip("[]()").lower() in {*TIME_UNITS, *LENGTH_UNITS, *DEGREES, "-"}
 
 
-def read(heading: str) -> Heading:
-    name, unit = heading, None
-    if bracketed := re.fullmatch(r"(.*?)\s*[(\[]\s*([^\d()\[\]][^()\[\]]*?)\s*[)\]]", heading[:200]):
-        name, unit = bracketed[1], bracketed[2].lower()
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:200]).lower())
-    if not unit and len(words) > 1 and words[-1] in {*TIME_UNITS, *LENGTH_UNITS, *_OTHER_LENGTHS}:
+def _words(heading: str) -> tuple[str, str | None]:
+    """The heading's words in lower case, and its unit."""
+    name = heading[:200]
+    unit = None
+    if bracketed := re.fullmatch(r"(.*?)\s*[(\[]\s*([^\d()\[\]][^()\[\]]*?)\s*[)\]]", name):
+        name = bracketed[1]
+        unit = bracketed[2].lower()
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", name).lower())
+    if not unit and len(words) > 1 and words[-1] in _UNIT_WORDS:
         unit = words.pop()
     elif not unit and len(words) == 1 and words[0] in TIME_UNITS:
         unit = words[0]
-    for rank, (quantity, pattern) in enumerate(_PATTERNS):
-        if match := re.fullmatch(pattern, " ".join(words)):
-            if quantity == "xyz":
-                quantity = "xyz"[int(match["axis"])] if match["axis"].isdigit() else match["axis"]
-            return Heading(quantity, rank, unit)
+    return " ".join(words), unit
+
+
+def is_no_position(heading: str) -> bool:
+    """Whether a heading speaks of something else, such as a velocity or an angle."""
+    words, unit = _words(heading)
+    other_unit = unit is not None and unit not in LENGTH_UNITS and unit not in OTHER_LENGTHS
+    return other_unit or bool(_NO_POSITION.search(words))
+
+
+@lru_cache(maxsize=4096)
+def read(heading: str) -> Heading:
+    words, unit = _words(heading)
+    for rank, (quantity, frame, pattern) in enumerate(_PATTERNS):
+        if not (match := re.fullmatch(pattern, words)):
+            continue
+        if frame is None:
+            if is_no_position(heading):
+                break
+            frame = match["body"].strip()
+        if quantity == "axis":
+            quantity = "xyz"[int(match["axis"])] if match["axis"].isdigit() else match["axis"]
+        if frame == GEOGRAPHIC and not unit:
+            unit = "deg"
+        if quantity == "t" and unit == "utc":
+            unit = None
+        return Heading(quantity, rank, unit, frame, -1 if frame == COMPASS and words.endswith("down") else 1)
     return Heading(None, len(_PATTERNS), unit)
 
 

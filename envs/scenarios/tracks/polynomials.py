@@ -21,14 +21,16 @@ def holds_pieces(table: Table) -> bool:
 def sample(table: Table) -> Samples:
     """Waypoints along the pieces. Raises `ValueError`."""
     pieces = np.column_stack([table.numbers(k, name) for k, name in enumerate(_HEADER)])
-    durations, lines = pieces[:, 0], np.array([row.line for row in table.rows])
+    durations = pieces[:, 0]
+    lines = np.array([row.line for row in table.rows])
     for k in np.flatnonzero(np.isnan(pieces).any(axis=1) | ~(durations > 1e-5))[:1]:
         raise ValueError(
             f"row {lines[k]}: a piece needs a positive duration, and {_TERMS} numbers for each of x, y and z"
         )
     if durations.sum() > _STEP * MAX_WAYPOINTS:
         raise ValueError(f"the pieces last {durations.sum():g} s, over the limit of {_STEP * MAX_WAYPOINTS:g}")
-    coefficients, ends = pieces[:, 1:].reshape(-1, 3, _TERMS), np.cumsum(durations)
+    coefficients = pieces[:, 1:].reshape(-1, 3, _TERMS)
+    ends = np.cumsum(durations)
 
     def place(piece: np.ndarray, since: np.ndarray) -> np.ndarray:
         return np.polynomial.polynomial.polyval(since, coefficients[piece].T, tensor=False).T

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import islice, zip_longest
 from typing import NamedTuple
 
@@ -14,11 +15,22 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.tracks import headings
 
-_DELIMITERS = "\t;,| "
+DELIMITERS = "\t;,| "
 _PREAMBLE = 200  # rows; how far down the header may be
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
+_STAMP = re.compile(
+    r"(?P<date>\d{4}[-/]\d\d[-/]\d\d[T ])?(?P<time>\d?\d:\d\d:\d\d[.,\d]*) ?(?P<zone>Z|UTC|[-+][\d:]+)?"
+)
 _COMMENT = re.compile(r"%|//|#(?![A-Z/0#]+[!?]?$)")  # but not a spreadsheet's #N/A or #DIV/0!
 _BLANKS = {"", "nan", "-nan", "na", "n/a", "null", "none"}  # what loggers write when they have lost the body
+# Where spaces separate the columns, they also part some headings. Each of these mends one kind; \0 is between cells.
+_MENDS = (
+    (r"\0(?=[(\[][^\0]*[)\]](\0|$))", " "),  # t [s]
+    (r"^[^\0]*[:#]\0", ""),  # a label before the first heading
+    (r"(?i)(?<=time)\0(?=stamp)", " "),
+    (r"(?i)(?<![^\0])([^\0]{2,})\0(x[^\0]*)\0\1\0(y[^\0]*)", "\\1 \\2\0\\1 \\3"),  # Rover X Rover Y
+    (r"(?i)(?<![^\0])(([^\0]{2,}) y[^\0]*)\0\2\0(z[^\0]*)", "\\1\0\\2 \\3"),  # and then Rover Z
+)
 
 
 class Row(NamedTuple):
@@ -41,15 +53,21 @@ class Table:
         return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
 
     def numbers(self, column: int, name: str) -> Array:
-        """A column's values, with NaN for a blank. `name` is what an error calls it."""
+        """A column's values, with NaN for a blank. `name` is what an error calls it; the times of "t" may be dates."""
         cells = self.cells(column)
-        values = np.array([float(cell.replace(",", ".")) if is_number(cell) else math.nan for cell in cells])
+        if name == "t" and self.holds_dates(column):
+            values = np.array(list(map(_seconds, cells)))
+            example = "a time such as 2024-05-31T14:00:00.5Z"
+        else:
+            values = np.array([float(cell.replace(",", ".")) if is_number(cell) else math.nan for cell in cells])
+            example = "a finite number such as 1.5"
         for k in np.flatnonzero(~np.isfinite(values)):
             if cells[k].lower() not in _BLANKS:
-                raise ValueError(
-                    f"row {self.rows[k].line}: {name} is {cells[k][:40]!r}; write a finite number such as 1.5"
-                )
+                raise ValueError(f"row {self.rows[k].line}: {name} is {cells[k][:40]!r}; write {example}")
         return values
+
+    def holds_dates(self, column: int) -> bool:
+        return bool(_STAMP.fullmatch(next(filter(None, self.cells(column)), "")))
 
     def listing(self) -> str:
         """The columns by number, for an error message."""
@@ -60,47 +78,58 @@ class Table:
 
     def check_marks(self, columns: list[int]) -> None:
         """In a file with both decimal marks, 1,250 could be a thousand times 1.250."""
-        cells = [self.cells(column) for column in columns]
-        if all(any(mark in "".join(column) for column in cells) for mark in ".,"):
-            for row, *own in zip(self.rows, *cells, strict=True):
-                for cell in own:
-                    if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell):
-                        raise ValueError(
-                            f"row {row.line}: {cell!r} is ambiguous in a file with both points and commas; "
-                            "use one decimal mark and no thousands separator"
-                        )
+        cells = [self.cells(column) for column in columns if column >= 0 and not self.holds_dates(column)]
+        if not all(any(mark in "".join(column) for column in cells) for mark in ".,"):
+            return
+        for row, *own in zip(self.rows, *cells, strict=True):
+            for cell in own:
+                if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", cell):
+                    raise ValueError(
+                        f"row {row.line}: {cell!r} is ambiguous in a file with both points and commas; "
+                        "use one decimal mark and no thousands separator"
+                    )
 
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
 
 
+def _seconds(cell: str) -> float:
+    """Unix time from an ISO 8601 date, the seconds since midnight from a time of day, and otherwise NaN."""
+    if not (stamp := _STAMP.fullmatch(cell)):
+        return math.nan
+    date = (stamp["date"] or "1970-01-01T").replace("/", "-")
+    time = "0" * (stamp["time"][1] == ":") + stamp["time"]
+    try:
+        moment = datetime.fromisoformat(date + time + (stamp["zone"] or "").replace("UTC", "Z"))
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
 def split(text: str) -> Table:
     """Find the delimiter, the header and the rows under it. Raises `ValueError` or `csv.Error`."""
-    heads = {delimiter: list(islice(_rows(text, delimiter), _PREAMBLE)) for delimiter in _DELIMITERS}
+    heads = {delimiter: list(islice(rows_of(text, delimiter), _PREAMBLE)) for delimiter in DELIMITERS}
+    has_data = any(is_data(row) for head in heads.values() for row in head)
     for delimiter, head in heads.items():
-        named = [k for k, row in enumerate(head) if headings.name_a_path(_uncommented(row).cells)]
-        if named:  # a remark above the header may mention the same names
-            data = next((k for k in range(named[0], len(head)) if _is_data(head[k])), len(head))
-            at = max(k for k in named if k <= data)
-            if data < len(head) or not any(_is_data(row) for other in heads.values() for row in other):
-                return _table(list(_rows(text, delimiter)), at, at + 1)
+        if not (named := [k for k, row in enumerate(head) if headings.name_a_path(_uncommented(row).cells)]):
+            continue
+        data = next((k for k in range(named[0], len(head)) if is_data(head[k])), len(head))
+        at = max(k for k in named if k <= data)  # a remark above the header may mention the same names
+        if not has_data or (data < len(head) and (delimiter != " " or _spans(head[at], head[data:]))):
+            return _table(list(rows_of(text, delimiter)), at, at + 1)
     for delimiter, head in heads.items():
-        if (data := next((k for k, row in enumerate(head) if _is_data(row)), -1)) >= 0:
-            width = len(head[data].cells)
-            # A row of words is a header if it spans the columns, or is neither a comment nor a one-cell title.
-            above = _uncommented(head[data - 1]).cells if data else []
-            spans = len(above) >= width or (len(above) > 2 and not _COMMENT.match(head[data - 1].cells[0]))
-            if delimiter == " " and above:
-                spans = len(above) == width
-            return _table(list(_rows(text, delimiter)), data - 1 if spans else None, data)
-    raise ValueError("has no rows of numbers; write a line `t,x,y,z`, and under it a line for each waypoint")
+        if (data := next((k for k, row in enumerate(head) if is_data(row)), -1)) >= 0:
+            header = data - 1 if data and _is_header(head[data - 1], head[data:], delimiter) else None
+            return _table(list(rows_of(text, delimiter)), header, data)
+    raise ValueError("has no rows of numbers; write a line t,x,y,z, and under it a line for each waypoint")
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(
-        io.StringIO(text.replace("\t", " ") if delimiter == " " else text), delimiter=delimiter, skipinitialspace=True
-    )
+def rows_of(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that are not empty, without their trailing empty cells."""
+    if delimiter == " ":
+        text = text.replace("\t", " ")
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     for raw in reader:
         cells = [cell.strip().strip("'") for cell in raw]
         while cells and not cells[-1]:
@@ -109,10 +138,32 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             yield Row(reader.line_num, cells)
 
 
-def _is_data(row: Row) -> bool:
-    numbers = sum(map(is_number, row.cells))
+def is_data(row: Row) -> bool:
+    numbers = sum(is_number(cell) or bool(_STAMP.fullmatch(cell)) for cell in row.cells)
     words = sum(cell.lower() not in _BLANKS for cell in row.cells) - numbers
     return numbers >= 2 and numbers > words and not _COMMENT.match(row.cells[0])
+
+
+def _is_header(row: Row, below: list[Row], delimiter: str) -> bool:
+    """A row of words is a header if it spans the columns, or is neither a comment nor a one-cell title."""
+    names = _uncommented(row).cells
+    width = len(below[0].cells)
+    if delimiter == " ":
+        return len(_mended(names, width)) == width
+    return len(names) >= width or (len(names) > 2 and not _COMMENT.match(row.cells[0]))
+
+
+def _spans(header: Row, below: list[Row]) -> bool:
+    """Whether spaces part a header into no more headings than there are columns."""
+    width = max(len(row.cells) for row in below if is_data(row))
+    return len(_mended(_uncommented(header).cells, width)) <= width
+
+
+def _mended(names: list[str], width: int) -> list[str]:
+    for pattern, replacement in _MENDS:
+        if len(names) > width:
+            names = re.sub(pattern, replacement, "\0".join(names)).split("\0")
+    return names
 
 
 def _uncommented(row: Row) -> Row:
@@ -129,14 +180,15 @@ def _table(rows: list[Row], header_at: int | None, begin: int) -> Table:
         return Table(rows[:begin], None, below)
     line, names = _uncommented(rows[header_at])
     below = [row for row in below if row.cells != rows[header_at].cells]
-    if below and len(names) > len(below[0].cells):  # spaces have parted `t [s]` into two cells
-        joined = re.sub(r"\0(?=[(\[][^\0]*[)\]](\0|$))", " ", "\0".join(names))
-        names = joined.split("\0")
-        if len(names) > len(below[0].cells) and names[0].endswith((":", "#")):  # a label, not a heading
-            del names[0]
+    names = _mended(names, max((len(row.cells) for row in below), default=len(names)))
     if below and not any(map(is_number, below[0].cells)) and any(map(headings.is_unit, below[0].cells)):
-        units = zip_longest(names, (cell.strip("[]()-") for cell in below.pop(0).cells), fillvalue="")
-        names = [f"{name} ({unit})" if unit and headings.read(name).unit != unit else name for name, unit in units]
+        names = with_units(names, below.pop(0))
     if not below:
         raise ValueError(f"has no rows under the header in row {line}; add at least one")
     return Table(rows[:header_at], Row(line, names), below)
+
+
+def with_units(names: list[str], row: Row) -> list[str]:
+    """Headings with the units that `row` gives under them."""
+    units = zip_longest(names, (cell.strip("[]()-") for cell in row.cells), fillvalue="")
+    return [f"{name} ({unit})" if unit and headings.read(name).unit != unit else name for name, unit in units]
