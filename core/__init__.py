@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     from flockopt.controllers import (
         Controller,
         DroneController,
+        ObservationBuilder,
         SafetyFilter,
         list_controllers,
+        make_agent,
         make_controller,
         register_controller,
     )
@@ -55,6 +57,7 @@ __all__ = [
     "InputError",
     "Key",
     "Mark",
+    "ObservationBuilder",
     "PairingError",
     "ProblemError",
     "Rollout",
@@ -72,6 +75,7 @@ __all__ = [
     "list_scenarios",
     "list_tasks",
     "load_scenario",
+    "make_agent",
     "make_controller",
     "make_env",
     "parallel_env",
@@ -83,15 +87,17 @@ _FROM_BENCH = {"Rollout", "assert_collision_free_tracking", "check_controller", 
 _FROM_CONTROLLERS = {
     "Controller",
     "DroneController",
+    "ObservationBuilder",
     "SafetyFilter",
     "list_controllers",
+    "make_agent",
     "make_controller",
     "register_controller",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("optim", "envs", "controllers", "bench"):
+    if name in ("optim", "envs", "controllers", "bench", "live"):
         return importlib.import_module(f"flockopt.{name}")
     if name in __all__:
         layer = "bench" if name in _FROM_BENCH else "controllers" if name in _FROM_CONTROLLERS else "envs"
