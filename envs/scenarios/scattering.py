@@ -9,7 +9,6 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.layout import Body, Layout, Paths, half_size_of, knot_times, still
 from flockopt.envs.scenarios.schema import Settings
-from flockopt.envs.tasks import task_class
 from flockopt.kernel import Vec, add, inlined, kernel, load, store, sub
 
 _PASSAGE = 0.6  # m; kept free between scattered obstacles, and around starts and final goals
@@ -32,7 +31,7 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
     end, passage = scenario.duration, max(_PASSAGE, 2 * scenario.drones.radius + 0.4)
     times = reduce(np.union1d, [paths.times for paths in layout.targets])
     route = _Route(times, layout.center(times), end)
-    if task_class(scenario.task).in_formation:
+    if scenario.task.in_formation:
         goals = layout.center(end) + layout.offset
     else:
         goals = np.concatenate([paths.points[paths.times[1:].searchsorted(end, "right")] for paths in layout.targets])
