@@ -116,7 +116,8 @@ class Follower(Controller):
             self._motion, self._stand_in = np.zeros((count, 4, 3)), np.zeros((count, 2, 3))
             self._clock, self._trailing = np.zeros(count), np.zeros((count, 3))
         chosen = slice(None) if rows is None else rows
-        self._motion[chosen] = self._stand_in[chosen] = self._clock[chosen] = self._trailing[chosen] = 0.0
+        self._motion[chosen] = self._stand_in[chosen] = self._trailing[chosen] = 0.0
+        self._clock[chosen] = obs["time"][chosen]  # a drone that restarts in mid-flight shares the others' clock
         self._motion[chosen, POSITION] = self._stand_in[chosen, POSITION] = obs["position"][chosen]
 
     def targets(self, obs: Observation) -> tuple[Array, Array]:

@@ -4,10 +4,12 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.optimizers.networked import Optimizer, at_stake
+from flockopt.controllers.optimizers.costs import CURVATURE
+from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.kernel import kernel
 from flockopt.optim.problems.closed_forms import allocate_places, navigate_places, track_places
 from flockopt.optim.problems.quadratic import QuadraticLocal, team_optimum
+from flockopt.optim.problems.stated import StatedOptimum
 
 
 class CentralController(Optimizer):
@@ -16,10 +18,10 @@ class CentralController(Optimizer):
     method = optim.Central
     problems = ("consensus", "coupled", "allocation")
     distributed = False
+    takes_any_cost = False
 
-    @property
-    def heeded(self) -> set[str]:
-        return at_stake(self.team)
+    def _handles(self) -> set[str]:
+        return {"inequalities", "equalities"}
 
     def _check_graph(self, graph: optim.Graph) -> None:
         """It uses no links."""
@@ -29,13 +31,27 @@ class CentralController(Optimizer):
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
-        if rows is None:
-            self._optimum = obs["position"].astype(float)
-        else:
+        team = self.team
+        if rows is not None:
             self._optimum[rows] = obs["position"][rows]
+            return
+        self._optimum = obs["position"].astype(float)
+        self._solver = team.objective and StatedOptimum(team.objective, team.num_drones, team.dim, team.cohesion)
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        team, goal, last = self.team, obs["position"].astype(float), self._optimum[:, : self.team.dim].copy()
+        dim = self.team.dim
+        last = self._optimum[:, :dim].copy()
+        if self._solver:
+            self._optimum[:, :dim] = self._solver.places(obs, last)
+        else:
+            self._solve_built_in(obs, target)
+        optimum = self._optimum[:, :dim].copy()
+        velocity = (optimum - last) / self.team.dt * ~self._fresh[:, None]
+        return QuadraticLocal(self._clock.copy(), np.full(len(optimum), CURVATURE), optimum, velocity)
+
+    def _solve_built_in(self, obs: Observation, target: Array) -> None:
+        team = self.team
+        goal = obs["position"].astype(float)
         goal[:, : team.dim] = target
         active = obs["active"] > 0
         if team.problem == "consensus":
@@ -43,12 +59,10 @@ class CentralController(Optimizer):
             if self.heeded:
                 self._weigh_and_bound(obs, target, active)
         elif team.problem == "coupled":
-            bounds = obs["bounds_low"], obs["bounds_high"]
-            _navigate(team.num_drones, goal, obs["offset"], obs["link_id"], team.cohesion, *bounds, self._optimum)
+            low, high = obs["bounds_low"], obs["bounds_high"]
+            _navigate(team.num_drones, goal, obs["offset"], obs["link_id"], team.cohesion, low, high, self._optimum)
         else:
             _allocate(team.num_drones, goal, obs["demand"], obs["weight"], active, self._optimum)
-        optimum = self._optimum[:, : team.dim].copy()
-        return self._quadratic(optimum, center_velocity=(optimum - last) / team.dt * (self._clock > 0)[:, None])
 
     def _weigh_and_bound(self, obs: Observation, target: Array, active: Array) -> None:
         size, offset = self.team.num_drones, self._flat(obs, "offset")

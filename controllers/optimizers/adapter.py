@@ -9,14 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt import optim
-from flockopt.arrays import Array, Observation
 from flockopt.controllers._drone import attribute_gains
 from flockopt.controllers.contract import Controller
-from flockopt.controllers.optimizers.networked import CURVATURE, Optimizer, tuning_graph
-from flockopt.controllers.optimizers.shi_wen_yu import allocation_local
-from flockopt.errors import InputError, PairingError, ProblemError
-from flockopt.optim.problems.quadratic import QuadraticLocal
-from flockopt.team import Team
+from flockopt.controllers.optimizers.networked import Optimizer
+from flockopt.errors import InputError
 
 _PROBLEMS = {"ConsensusProblem": "consensus", "AllocationProblem": "allocation"}
 
@@ -41,55 +37,35 @@ def chosen_gains(algorithm: optim.Algorithm) -> dict[str, Any]:
 class _Adapter(Optimizer):
     """Its gains are filled in by `prepare`, on a problem that is like the team's and known before take-off."""
 
-    law: ClassVar[type[optim.Algorithm]]
     prototype: ClassVar[optim.Algorithm]
     thread_safe = False
 
     def default_gains(self) -> dict[str, Any]:
-        return self._following_gains() | gains_of(self.prototype)
+        return self._common_gains() | gains_of(self.prototype)
+
+    @property
+    def _printed(self) -> bool:
+        return super()._printed if "form" in self._given else self.prototype.printed
 
     def _make_algorithm(self) -> optim.Algorithm:
         gains = {name: self.gains[name] for name in gains_of(self.prototype)}
         if is_dataclass(self.prototype):
             algorithm: Any = replace(self.prototype, **gains)
         else:
-            vars(algorithm := copy.copy(self.prototype)).update(gains)
-        graph = tuning_graph(self.team)
-        try:
-            prepared = algorithm.prepare(_likeness(self.team, graph.size), graph, np.zeros((graph.size, self.team.dim)))
-        except ProblemError as error:
-            raise PairingError(str(error)) from None
+            algorithm = copy.copy(self.prototype)
+            vars(algorithm).update(gains)
+        prepared = self._prepared(algorithm)
         if not isinstance(prepared, optim.Algorithm):
             raise InputError(f"{algorithm.name}.prepare must return the algorithm to run")
         self.gains |= gains_of(prepared)
         return prepared
-
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        if self.team.problem == "allocation":
-            return allocation_local(self.team, obs, self._clock.copy(), target, target_velocity)
-        return self._objective(obs, target, center_velocity=target_velocity)
-
-    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
-        return self._flat(obs, "position") if self.team.problem == "allocation" else super()._first_iterate(obs, local)
-
-    def _places(self, obs: Observation, x: Array) -> Array:
-        return x if self.team.problem == "allocation" else super()._places(obs, x)
-
-
-def _likeness(team: Team, size: int) -> optim.ConsensusProblem | optim.AllocationProblem:
-    curvatures = CURVATURE * np.linspace(*team.target_weights or (1.0, 1.0), team.dim)
-    targets = team.target_spread * np.cos(np.arange(size)[:, None] * 2.4 + np.arange(team.dim))
-    costs = [optim.Quadratic(curvatures, -curvatures * target) for target in targets]
-    if team.problem == "allocation":
-        return optim.AllocationProblem(costs, list(targets[::-1]), team.dim)
-    return optim.ConsensusProblem(costs, team.dim)
 
 
 def for_algorithm(algorithm: optim.Algorithm) -> type[Controller]:
     law = type(algorithm)
     if not (problems := tuple(_PROBLEMS[kind] for kind in law.solves if kind in _PROBLEMS)):
         raise InputError(f"{law.__name__} cannot be flown: it must solve a ConsensusProblem or an AllocationProblem")
-    body = {"law": law, "method": law, "prototype": algorithm, "problems": problems, "__doc__": law.__doc__}
+    body = {"method": law, "prototype": algorithm, "problems": problems, "__doc__": law.__doc__}
     return type(law.__name__, (_Adapter,), body)
 
 

@@ -1,24 +1,28 @@
 """Running an algorithm of `optim` over the team's links."""
 
-from abc import abstractmethod
+import math
 from collections.abc import Hashable
 from dataclasses import fields
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import Follower, StandIn
 from flockopt.controllers.contract import refuse_silence
 from flockopt.controllers.links import Links
+from flockopt.controllers.optimizers.costs import CURVATURE, Sample, StatedCosts, constraint_kinds, sample_costs
+from flockopt.controllers.optimizers.motion import side_by_side, velocity_problem
 from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
-from flockopt.errors import PairingError, ProblemError
+from flockopt.controllers.optimizers.prediction import Predicting
+from flockopt.errors import InputError, PairingError, ProblemError
 from flockopt.optim import Algorithm, Graph
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
-CURVATURE = 2.0  # of the cost |y - T|^2
 LARGEST_TUNED_GRAPH = 256
 _WIDEST_SPREAD = 10.0  # m
 _KEYS = {
@@ -37,21 +41,31 @@ def tuning_graph(team: Team) -> Graph:
 
 def at_stake(team: Team) -> set[str]:
     """What the scenario adds to the plain problem of `track`."""
+    if team.objective:
+        return set()
     return {name for name, given in zip(_KEYS, (team.target_weights, team.fences, team.rail), strict=True) if given}
 
 
 class Optimizer(Follower):
-    """A thin policy over one algorithm. Its gains are the algorithm's fields and the follower's."""
+    """A thin policy over one algorithm. Its gains are the algorithm's fields, the follower's, and two more.
+
+    With `predict`, the drones agree on a position and a velocity. With a `send_threshold`, a drone sends a
+    message only when one of its numbers is farther than that from what its neighbours expect.
+    """
 
     problems: ClassVar[tuple[str | None, ...]] = ("consensus",)
     method: ClassVar[Any]
+    takes_any_cost: ClassVar[bool] = True
+    """False for a method that needs curvature, and so is given a quadratic fitted to a user's cost at each step."""
 
     def __init__(self, team: Team, **gains: Any) -> None:
         self._given = gains
         super().__init__(team, **gains)
+        self._check_gains()
         self.algorithm: Any = self._make_algorithm()
         self._runner: Runner | None = None
         self._heeded_keys = [key for name in self.heeded for key in _KEYS[name]]
+        self._check_constraints(self._sample.constraints)
         if self._needs_messages():
             refuse_silence(team)
         if team.edges is not None:
@@ -61,17 +75,75 @@ class Optimizer(Follower):
                 raise PairingError(str(error).replace("directed gradient tracking", "'directed-tracking'")) from None
         if team.problem == "consensus" and not team.silent:
             self._stand_in_gains = self._stable_stand_in()
+        if team.objective:
+            self.thread_safe = False  # type: ignore[misc]
+
+    # Gains, and what is refused
 
     def default_gains(self) -> dict[str, Any]:
         plain = self.method()
-        own = {f.name: getattr(plain, f.name) for f in fields(self.method)}
-        return self._following_gains() | own | self._flight_gains()
+        own = {field.name: getattr(plain, field.name) for field in fields(self.method)}
+        return self._common_gains() | own | self._flight_gains()
 
-    def _following_gains(self) -> dict[str, Any]:
-        gains, team = Follower.default_gains(self), self.team
+    def _common_gains(self) -> dict[str, Any]:
+        team = self.team
+        gains = Follower.default_gains(self) | {"predict": not self._why_not_predict(), "send_threshold": 0.0}
         if team.fences and not (self._bad_links() or team.position_noise or team.target_noise):
             gains["bandwidth"] *= 1.75  # the optimum turns a corner whenever a fence begins or ceases to bind
         return gains
+
+    def _flight_gains(self) -> dict[str, Any]:
+        """The gains that follow from the team."""
+        return {}
+
+    def _check_gains(self) -> None:
+        if self.gains["predict"] not in (True, False):
+            raise InputError(f"the gain predict must be true or false, not {self.gains['predict']!r}")
+        if self.gains["predict"] and (reason := self._why_not_predict()):
+            raise PairingError(f"it cannot predict, since {reason}")
+        if self.gains["send_threshold"] < 0:
+            raise InputError(f"the gain send_threshold must be zero or more, not {self.gains['send_threshold']}")
+
+    def _why_not_predict(self) -> str:
+        return "a printed law sends only its paper's messages" if self._printed else ""
+
+    @property
+    def _printed(self) -> bool:
+        return self._given.get("form") == "printed"
+
+    @cached_property
+    def _predicts(self) -> bool:
+        """The gain `predict`, which the defaults of other gains depend on."""
+        return bool(self._given.get("predict", not self._why_not_predict()))
+
+    @cached_property
+    def _sample(self) -> Sample:
+        if self.team.objective:
+            return sample_costs(self.team)
+        least, most = self.team.target_weights or (1.0, 1.0)
+        return Sample((least, (least + most) / 2 * (most / least) ** -0.1, most))
+
+    def _weights(self) -> tuple[float, float, float]:
+        """The least, a typical and the largest weight that a drone puts on its target."""
+        return self._sample.weights
+
+    def _make_algorithm(self) -> Algorithm:
+        return self.method(**{field.name: self.gains[field.name] for field in fields(self.method)})
+
+    def _prepared(self, algorithm: Algorithm) -> Algorithm:
+        """`algorithm` with its gains filled in, on a problem that is like the team's and known before take-off."""
+        team, graph = self.team, tuning_graph(self.team)
+        least, _, most = self._weights()
+        curvatures = CURVATURE * np.linspace(least, most, team.dim)
+        targets = team.target_spread * np.cos(np.arange(graph.size)[:, None] * 2.4 + np.arange(team.dim))
+        costs = [optim.Quadratic(curvatures, -curvatures * target) for target in targets]
+        problem: Any = optim.ConsensusProblem(costs, team.dim)
+        if team.problem == "allocation":
+            problem = optim.AllocationProblem(costs, list(targets[::-1]), team.dim)
+        try:
+            return algorithm.prepare(problem, graph, np.zeros((graph.size, team.dim)))
+        except ProblemError as error:
+            raise PairingError(str(error)) from None
 
     def _stable_stand_in(self) -> StandIn:
         """A stand-in feeds a drone's answer back into its cost. That is stable only if it is slower than the news."""
@@ -85,21 +157,72 @@ class Optimizer(Follower):
         return StandIn(position_gain, float(min(usual.velocity_gain, 0.5 * position_gain / spread)))
 
     def _extrapolates(self) -> bool:
-        """Whether the algorithm predicts from its last step, which leaves less room for feedback."""
+        """Whether the algorithm repeats its last step as a first guess, which leaves less room for feedback."""
         return False
 
-    def _make_algorithm(self) -> Algorithm:
-        return self.method(**{field.name: self.gains[field.name] for field in fields(self.method)})
+    def _check_graph(self, graph: Graph) -> None:
+        self.algorithm.check_graph(graph)
+
+    def _check_constraints(self, kinds: frozenset[str]) -> None:
+        """Refuse a user's constraints of a kind that the algorithm would ignore."""
+        if unhandled := sorted(kinds - self._handles()):
+            able = "'admm'" if self.team.problem != "coupled" else "'graph-qp'"
+            raise PairingError(
+                f"the task has private {' and '.join(unhandled)}, which {self.algorithm.name} cannot handle. "
+                f"Use {able} or 'central'"
+            )
+
+    def _handles(self) -> set[str]:
+        return set(self.method.handles)
+
+    def _why_not(self, problem: str | None) -> str:
+        fitting = {"consensus": "admm", "coupled": "graph-qp", "allocation": "allocation"}.get(problem or "")
+        if fitting is None:
+            return ": that task poses no problem of private costs"
+        return f": its algorithm does not solve that task's problem. Use {fitting!r}, 'central' or a baseline"
+
+    # The links
 
     @property
     def rounds(self) -> float:
         """The mean number of exchanges a step that the bandwidth leaves it."""
-        return self.team.rounds if self.team.silent else paced_rounds(self.team, self._message_floats())
+        if self.team.silent:
+            return self.team.rounds
+        return paced_rounds(self.team, self._message_floats() + self._stamped * self._channels())
+
+    @property
+    def _width(self) -> int:
+        """How many coordinates the algorithm works on."""
+        return self.team.dim * (2 if self._predicts else 1)
+
+    @property
+    def _stamped(self) -> bool:
+        """Whether messages carry their time, because they may be read in a later step."""
+        return self._predicts and (self._bad_links() or bool(self._given.get("send_threshold")))
+
+    def _message_floats(self) -> int:
+        """How many numbers a drone sends in a round, for choosing gains. The runner counts them itself."""
+        return self._width
+
+    def _channels(self) -> int:
+        """How many different messages a drone sends in a round."""
+        return 1
+
+    def _needs_messages(self) -> bool:
+        return self.algorithm.rounds(self.team.rounds) > 0
+
+    def _bad_links(self) -> bool:
+        return not ideal_links(self.team)
+
+    def _links_in_use(self) -> list[Links]:
+        return [self._runner.network] if self._runner else []
+
+    # What a table says of it
 
     @property
     def heeded(self) -> set[str]:
         """Which of the scenario's weights, fences and rail the algorithm is given: those that its paper handles."""
-        handles = set(self.method.handles)
+        handles = self._handles()
         able = {"weights": True, "fences": "inequalities" in handles, "rail": bool(handles & {"equalities", "region"})}
         return {name for name in at_stake(self.team) if able[name]}
 
@@ -113,103 +236,183 @@ class Optimizer(Follower):
     def _form_note(self) -> str:
         return ""
 
+    def obstacle_note(self) -> str:
+        """What it does about obstacles that the other optimizers do not; may be empty."""
+        return ""
+
     def computation(self, obstacles: bool) -> Hashable:
         """Equal for two controllers that do the same arithmetic once under way, with or without `obstacles`."""
         return type(self)
 
-    def _needs_messages(self) -> bool:
-        return self.algorithm.rounds(self.team.rounds) > 0
+    # The drones' private data
 
-    def _message_floats(self) -> int:
-        """How many numbers a drone sends in a round, for choosing gains. The runner counts them itself."""
-        return self.team.dim
+    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
+        """Each drone's cost and constraints, and how fast the cost moves."""
+        if self._costs:
+            local = self._costs.read(obs, *self._cost_point(obs), self._fresh)
+            self._check_constraints(constraint_kinds(local, local.center))
+        elif self.team.problem == "allocation":
+            local = QuadraticLocal(self._clock.copy(), CURVATURE * obs["weight"].astype(float), target, target_velocity)
+        else:
+            local = self._objective(obs, target, center_velocity=target_velocity)
+        if self.team.problem == "allocation":
+            local.demand = self._flat(obs, "demand")
+            local.demand_velocity = self._flat(obs, "demand_velocity")
+        return local
 
-    def _flight_gains(self) -> dict[str, Any]:
-        """The gains that follow from the team."""
-        return {}
-
-    def _weights(self) -> tuple[float, float, float]:
-        """The least, a typical and the largest weight that a drone puts on its target."""
-        least, most = self.team.target_weights or (1.0, 1.0)
-        return least, (least + most) / 2 * (most / least) ** -0.1, most
-
-    def _check_graph(self, graph: Graph) -> None:
-        self.algorithm.check_graph(graph)
-
-    def _bad_links(self) -> bool:
-        return not ideal_links(self.team)
-
-    def _why_not(self, problem: str | None) -> str:
-        fitting = {"consensus": "admm", "coupled": "graph-qp", "allocation": "allocation"}.get(problem or "")
-        if fitting is None:
-            return ": that task poses no problem of private costs"
-        return f": its algorithm does not solve that task's problem. Use {fitting!r}, 'central' or a baseline"
-
-    @abstractmethod
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> Any:
-        """Each drone's private data."""
-
-    def _first_iterate(self, obs: Observation, local: Any) -> Array:
-        return self._flat(obs, "position") - self._flat(obs, "offset")
-
-    def _places(self, obs: Observation, x: Array) -> Array:
-        return x + obs["offset"][:, : self.team.dim]
-
-    def _quadratic(self, center: Array, curvature: float = CURVATURE, **parts: Any) -> QuadraticLocal:
-        return QuadraticLocal(self._clock.copy(), np.full(len(center), curvature), center, **parts)
-
-    def _objective(self, obs: Observation, center: Array, curvature: float = CURVATURE, **parts: Any) -> QuadraticLocal:
+    def _objective(self, obs: Observation, center: Array, **parts: Any) -> QuadraticLocal:
         """The drones' costs in `track`, with what is `heeded` of the scenario's weights and constraints."""
         heeded = {key: obs[key] for key in self._heeded_keys}
-        return QuadraticLocal.observed(heeded, self._clock.copy(), curvature, center, **parts)
+        return QuadraticLocal.observed(heeded, self._clock.copy(), CURVATURE, center, **parts)
+
+    def _cost_point(self, obs: Observation) -> tuple[Array, Array]:
+        """Where the iterate is expected to be now, in the coordinates of a user's cost, and its velocity."""
+        point = self._flat(obs, "position")
+        velocity = np.zeros_like(point)
+        if self._last_places is not None:
+            flying = ~self._fresh
+            velocity[flying] = self._place_velocity()[flying]
+            point[flying] = (self._last_places + self.team.dt * velocity)[flying]
+        if self.team.problem == "consensus":
+            point -= self._flat(obs, "offset")
+        return point, velocity
+
+    def _place_velocity(self) -> Array:
+        """The velocity that the drones have agreed on, (M, dim); zero without `predict`."""
+        assert self._runner is not None
+        x = self._runner.state.x
+        return x[:, self.team.dim :] if self._predicts else np.zeros_like(x)
+
+    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
+        """Every method starts from where its drone is."""
+        position = self._flat(obs, "position")
+        return position if self.team.problem == "allocation" else position - self._flat(obs, "offset")
+
+    def _places(self, obs: Observation, x: Array) -> Array:
+        return x if self.team.problem == "allocation" else x + obs["offset"][:, : self.team.dim]
+
+    def _data(self, obs: Observation, local: Any) -> Any:
+        """What the algorithm reads, from the costs over all its coordinates."""
+        return local
+
+    def _probe_data(self, center: Array) -> Any:
+        """Data that are shaped like the last step's, with costs around `center` and no constraint that binds."""
+        rows, width = center.shape
+        probe = QuadraticLocal(np.zeros(rows), np.full(rows, CURVATURE), center, demand=np.roll(center, 2, axis=0))
+        if self._before is not None and self._before.limits is not None:
+            count = 2 * self._before.limits.shape[1]
+            probe.add_planes(np.zeros((rows, count, width)), np.ones((rows, count)))
+        return probe
+
+    # A step
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
-        self._restarting = rows
+        self._fresh = np.ones(len(obs["time"]), bool) if rows is None else rows
+        self._starting = True
         if rows is None:
             self._runner = None
+            self._predicting: Predicting | None = None
+            self._before: QuadraticLocal | None = None
+            self._last_places: Array | None = None
+            self._costs: StatedCosts | None = None
+            if self.team.objective:
+                typical = CURVATURE * self._weights()[1]
+                self._costs = StatedCosts(self.team, len(self._fresh), typical, self.takes_any_cost)
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         local = self._local(obs, target, target_velocity)
+        width = local.center.shape[1]
+        first = self._first_iterate(obs, local) if self._starting else None
+        problem = self._costs.exact if self._costs and self.takes_any_cost else local
+        if self._predicts:
+            problem = side_by_side(problem, self._velocity_problem(local, first))
+            first = None if first is None else np.hstack([first, np.zeros_like(first)])
+        data = self._data(obs, problem)
+        runner = self._connected_runner(obs, first, data)
+        self._last_places = self._places(obs, self._step(runner, data)[:, :width])
+        if self._starting:
+            self._starting = False
+            self._fresh = np.zeros_like(self._fresh)
+        return self._last_places
+
+    def _velocity_problem(self, local: QuadraticLocal, first: Array | None) -> QuadraticLocal:
+        x = first
+        if self._runner is not None:
+            x = self._runner.state.x[:, : local.center.shape[1]]
+            x = x if first is None else np.where(self._fresh[:, None], first, x)
+        assert x is not None
+        before, self._before = self._before or local, local
+        return velocity_problem(local, before, x, self._fresh, self.team.dt)
+
+    def _connected_runner(self, obs: Observation, first: Array | None, data: Any) -> Runner:
+        """The runner, with any fresh rows started from `first`, and this step's links."""
+        threshold = float(self.gains["send_threshold"])
+        if self._predicts:
+            if self._predicting is None:
+                self._predicting = Predicting(self.algorithm, self._probe_data, self._stamped, threshold)
+            self._predicting.time = self._clock
         if self._runner is None:
-            self._runner = make_runner(
-                self.team, self.algorithm, self._link_keys(obs), obs, self._first_iterate(obs, local), local
-            )
-        elif self._restarting is not None:
-            self._runner.restart(self._restarting, self._first_iterate(obs, local), local)
-        self._restarting = None
+            assert first is not None
+            algorithm, keys = self._predicting or self.algorithm, self._link_keys(obs)
+            self._runner = make_runner(self.team, algorithm, keys, obs, first, data, threshold, self._substeps)
+        elif first is not None:
+            self._runner.restart(self._fresh, first, data)
+            if self._predicting:
+                self._predicting.restart(self._fresh)
         if not self.team.silent:
-            self._runner.connect(obs["link_id"])
-        return self._places(obs, self._step(self._runner, obs, local))
+            self._runner.connect(obs["link_id"], link_loss=obs.get("link_loss"))
+        return self._runner
 
-    def _step(self, runner: Runner, obs: Observation, local: Any) -> Array:
-        return runner.step(local)
+    @cached_property
+    def _substeps(self) -> int:
+        """How many Euler steps a printed law takes in a control step: one in each round, if it needs only one."""
+        if not self.algorithm.printed:
+            return 1
+        return max(math.floor(self.rounds / max(self.algorithm.rounds(self.team.rounds), 1)), 1)
 
-    def _links_in_use(self) -> list[Links]:
-        return [self._runner.network] if self._runner else []
+    def _step(self, runner: Runner, data: Any) -> Array:
+        for left in range(self._substeps - 1, 0, -1):
+            runner.step(self._earlier(data, left * runner.dt))
+        return runner.step(data)
+
+    def _earlier(self, data: Any, seconds: float) -> Any:
+        return data.shifted(-seconds)
 
 
 class SignFlow(Optimizer):
     """An optimizer with a sign coupling, which it flies in implicit form unless asked for the printed one."""
 
+    takes_any_cost: ClassVar[bool] = False
+
+    def _sign_gains(self) -> dict[str, Any]:
+        """The gains of a Newton flow's implicit sign. A fitted cost is stiffer than the true one, and would ring."""
+        return {"precondition": self._preconditions(), "extrapolate": not self._sample.fitted}
+
     def _spread(self) -> float:
         """The spread of the targets for which the sign is sized. Only a printed form pays for a generous one."""
-        printed = self._given.get("form") == "printed"
-        return self._weights()[2] * max(self.team.target_spread, 0.0 if printed else _WIDEST_SPREAD)
+        return self._weights()[2] * max(self.team.target_spread, 0.0 if self._printed else _WIDEST_SPREAD)
 
     def _extrapolates(self) -> bool:
         return not self._bad_links()
 
     def _preconditions(self) -> bool:
-        given = self._given.get("precondition")
-        return (
-            "weights" in self.heeded and "precondition" in self.method.__dataclass_fields__ if given is None else given
-        )
+        """Whether its messages carry a matrix, which pays where costs are steeper in some directions."""
+        if (given := self._given.get("precondition")) is not None:
+            return bool(given)
+        least, _, most = self._weights()
+        unequal = most > 2 * least if self.team.objective else "weights" in self.heeded
+        return unequal and any(field.name == "precondition" for field in fields(self.method))
 
     def _message_floats(self) -> int:
-        dim = self.team.dim
-        trial = dim + (dim * (dim + 1) // 2 if self._preconditions() else 1)
-        return trial if ideal_links(self.team) else (trial + dim) * self.team.max_links
+        width = self._width
+        if self._printed:
+            return width
+        trial = width + (width * (width + 1) // 2 if self._preconditions() else 1)
+        return trial if ideal_links(self.team) else (trial + width) * self.team.max_links
+
+    def _channels(self) -> int:
+        return 1 if ideal_links(self.team) else self.team.max_links
 
     def _form_note(self) -> str:
         return "" if self.algorithm.printed else "implicit sign, not the printed law"
@@ -219,7 +422,3 @@ class SignFlow(Optimizer):
         if self.algorithm.printed:
             return type(self)
         return "dual ascent", frozenset(self.heeded), obstacles, self.rounds
-
-    def _step(self, runner: Runner, obs: Observation, local: QuadraticLocal) -> Array:
-        # An explicit step reads the data at its start, and the observation is all there is.
-        return runner.step(local.shifted(self.team.dt) if self.algorithm.printed else local)

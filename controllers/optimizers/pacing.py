@@ -22,7 +22,7 @@ def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
 
 
 def ideal_links(team: Team) -> bool:
-    return not (team.delay or team.loss)
+    return not (team.delay or team.loss or team.wall_loss)
 
 
 def delay_in_rounds(team: Team, rounds: float) -> int:
@@ -34,30 +34,40 @@ def iteration_time(team: Team, rounds: float) -> float:
     return team.dt / rounds * patience(delay_in_rounds(team, rounds), team.loss)
 
 
-def trailing_time(team: Team, rounds: float, iterations: float) -> float:
-    """How far behind a reference is whose mean trails by `iterations`, with data that change once a step."""
-    return max(iterations * iteration_time(team, rounds) - team.dt / 2, 0.0)
+def make_runner(
+    team: Team,
+    algorithm: Algorithm,
+    keys: Array,
+    obs: Observation,
+    x: Array,
+    local: Any,
+    threshold: float = 0.0,
+    substeps: int = 1,
+) -> Runner:
+    """A runner over the team's links. Under a bandwidth, a trial message shows how many rounds fit.
 
-
-def make_runner(team: Team, algorithm: Algorithm, keys: Array, obs: Observation, x: Array, local: Any) -> Runner:
-    """A runner over the team's links. Under a bandwidth, a trial message shows how many rounds fit."""
-    senders, allowed = obs["link_id"], algorithm.rounds(team.rounds)
-    limited = team.bandwidth is not None
-
+    A message is sent only when it has changed by `threshold`. The runner takes `substeps` steps in a control step.
+    """
+    senders = obs["link_id"]
+    allowed = algorithm.rounds(team.rounds)
+    limited = team.bandwidth is not None and not team.silent
     if team.silent:  # only a method whose drones need nothing from each other gets here
-        senders, limited = np.full_like(senders, -1), False
+        senders = np.full_like(senders, -1)
 
     def runner(rounds: float) -> Runner:
-        network = open_network(team, senders.shape[1], keys, rounds, delay_in_rounds(team, rounds))
+        delay = delay_in_rounds(team, rounds * substeps)
+        network = open_network(team, senders.shape[1], keys, rounds, delay, threshold)
         inbox = network.inbox
-        inbox.reliable = ideal_links(team) if limited else inbox.reliable  # a message's size must not depend on it
+        if limited:  # a message's size must not depend on the rounds
+            inbox.reliable = ideal_links(team)
         inbox.steady = inbox.reliable and rounds >= 1 and not team.outages and team.edges is not None
         network.connect(senders)
-        return Runner(algorithm, network, x, local, team.dt)
+        return Runner(algorithm, network, x, local, team.dt / substeps)
 
     if not (limited and allowed):
         return runner(allowed)
     trial = runner(1)
-    step = Step(local, trial.network.inbox, team.dt)
+    step = Step(local, trial.network.inbox, trial.dt)
     algorithm.begin(trial.state, step)
-    return runner(paced_rounds(team, math.prod(trial.message(step).shape[1:]), allowed))
+    floats = math.prod(trial.message(step).shape[1:])
+    return runner(paced_rounds(team, floats, allowed * substeps) / substeps)

@@ -9,10 +9,12 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import POSITION
-from flockopt.controllers.optimizers.networked import Optimizer, at_stake, tuning_graph
-from flockopt.controllers.optimizers.pacing import iteration_time, trailing_time
+from flockopt.controllers.optimizers.costs import CURVATURE, translated
+from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
+from flockopt.controllers.optimizers.pacing import iteration_time
 from flockopt.errors import InputError
 from flockopt.optim.problems.qp import QPLocal
+from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
 _STRETCH = 0.04  # m; what `track` may leave of the largest possible spread of the targets
@@ -31,27 +33,31 @@ class GraphQPController(Optimizer):
 
     method = optim.KKTFlow
     problems = ("consensus", "coupled")
+    takes_any_cost = False
+    _qp: QPLocal
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         if self.gains["cohesion"] < 0:
             raise InputError("the gain cohesion must be zero or more")
-        condition = self._weights()[2] / self._weights()[1] + 2 * team.max_links * self.gains["cohesion"]
+        _, typical, most = self._weights()
+        # The QP's costs are divided by the typical weight, and so is the cohesion that a task states.
+        self._spring = self.gains["cohesion"] / (typical if team.problem == "coupled" else 1.0)
+        condition = most / typical + 2 * team.max_links * self._spring
         if "form" not in gains:
             self.gains["form"] = "saturated" if condition <= _MILD and self._fast_links() else "sliding"
         algorithm = optim.KKTFlow(**{field.name: self.gains[field.name] for field in fields(optim.KKTFlow)})
+        planes = self._sample.inequalities + 2 * ("equalities" in self._sample.constraints)
         if algorithm.form == "sliding":
             self.algorithm = algorithm.tuned(1.0, condition, 1.0)
-            self._lead = trailing_time(team, self.rounds, (1 - self.algorithm.momentum) / self.algorithm.step)
             if team.fences:  # each drone of a neighbourhood takes its share, and a few fences may bind at once
                 self.algorithm = self.algorithm.coupled(min(3 * max(team.fences / 3, 1) / team.num_drones, team.fences))
         else:
-            rows = math.sqrt(1 + 2 * team.rail + team.fences / team.num_drones)
-            self.algorithm, self._lead = algorithm.tuned(0.0, 2 * condition / (1 + condition), rows), 0.0
+            rows = math.sqrt(1 + 2 * team.rail + team.fences / team.num_drones + planes)
+            self.algorithm = algorithm.tuned(0.0, 2 * condition / (1 + condition), rows)
 
-    @property
-    def heeded(self) -> set[str]:
-        return at_stake(self.team)
+    def _handles(self) -> set[str]:
+        return {"inequalities", "equalities"}
 
     def _form_note(self) -> str:
         notes = {"sliding": "heavy-ball steps on the sliding motion, not (7)", "saturated": "(7) scaled and saturated"}
@@ -62,13 +68,14 @@ class GraphQPController(Optimizer):
 
     def _fast_links(self) -> bool:
         team = self.team
-        return team.silent or (not self._bad_links() and team.rounds_per_step(4 * team.dim) == team.rounds)
+        return team.silent or (not self._bad_links() and team.rounds_per_step(4 * self._width) == team.rounds)
 
     def _message_floats(self) -> int:
-        return self.team.dim * (2 * self.team.max_links if self.team.fences else 1)
+        return self._width * (2 * self.team.max_links if self.team.fences else 1)
 
     def _flight_gains(self) -> dict[str, Any]:
-        team, cohesion = self.team, self.team.cohesion
+        team = self.team
+        cohesion = team.cohesion
         if team.problem == "consensus" and team.num_drones > 1:
             stiffest = (_TRAIL / iteration_time(team, self.rounds)) ** 2 / (2 * team.max_links)
             cohesion = float(min(team.target_spread / (_STRETCH * tuning_graph(team).connectivity()), stiffest))
@@ -80,29 +87,46 @@ class GraphQPController(Optimizer):
         elif self.gains["cohesion"]:
             graph.require_undirected(self.algorithm.name)
 
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QPLocal:
-        rows, dim = target.shape
+    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
+        local = super()._local(obs, target, target_velocity)
+        if self.team.problem != "coupled":
+            return local
+        low, high = self._flat(obs, "bounds_low"), self._flat(obs, "bounds_high")
+        upper = self._motion[:, POSITION, : self.team.dim] > (low + high) / 2
+        local.add_planes(np.where(upper, 1.0, -1.0)[..., None] * np.eye(self.team.dim), np.where(upper, high, -low))
+        return translated(local, self._flat(obs, "offset"))
+
+    def _data(self, obs: Observation, local: QuadraticLocal) -> QPLocal:
         linked = obs["link_mask"].astype(float)
-        eye, springs = np.eye(dim), self.gains["cohesion"] * linked
-        goal, own_rows, bound = (target + self._lead * target_velocity, np.zeros((rows, 0, dim)), np.zeros((rows, 0)))
-        if self.team.problem == "coupled":
-            offset, low, high = (self._flat(obs, key) for key in ("offset", "bounds_low", "bounds_high"))
-            upper = self._motion[:, POSITION, :dim] > (low + high) / 2
-            own_rows = np.where(upper, -1.0, 1.0)[..., None] * eye
-            goal, bound = goal - offset, np.where(upper, offset - high, low - offset)
-        local = self._objective(obs, goal, 1 / self._weights()[1])
+        rows, width = local.center.shape
+        own_rows, bound = np.zeros((rows, 0, width)), np.zeros((rows, 0))
         if local.rails is not None and local.levels is not None:
-            own_rows, bound = np.hstack([local.rails, -local.rails]), np.hstack([local.levels, -local.levels])
-        link_rows = np.zeros((*springs.shape, *own_rows.shape[1:]))
+            own_rows = np.hstack([local.rails, -local.rails])
+            bound = np.hstack([local.levels, -local.levels])
+        link_rows = np.zeros((*linked.shape, *own_rows.shape[1:]))
         if local.normals is not None and local.limits is not None:
             # The other forms would need each drone to know its neighbours' moving rows, so there a fence is its own.
-            shared = linked * (self.algorithm.form == "sliding")
-            row = -local.normals / (1 + shared.sum(axis=1))[:, None, None]
-            link_rows = np.concatenate([link_rows, shared[..., None, None] * row[:, None]], axis=2)
-            own_rows, bound = np.hstack([own_rows, row]), np.hstack([bound, -local.limits])
-        own_cost = local.hessian(goal) + springs.sum(axis=1)[:, None, None] * eye
-        linear, their_rows = local.gradient(np.zeros_like(goal)), np.zeros_like(link_rows)
-        return QPLocal(own_cost, -springs[..., None, None] * eye, linear, own_rows, link_rows, their_rows, bound)
+            shared = linked * (self.algorithm.form == "sliding" and "fences" in self.heeded)
+            planes = -local.normals / (1 + shared.sum(axis=1))[:, None, None]
+            link_rows = np.concatenate([link_rows, shared[..., None, None] * planes[:, None]], axis=2)
+            own_rows = np.hstack([own_rows, planes])
+            bound = np.hstack([bound, -local.limits])
+        unit, springs, eye = CURVATURE * self._weights()[1], self._spring * linked, np.eye(width)
+        self._linear_rate = local.shifted(1.0).gradient(local.center) / unit
+        self._qp = QPLocal(
+            own_cost=local.hessian(local.center) / unit + springs.sum(axis=1)[:, None, None] * eye,
+            link_cost=-springs[..., None, None] * eye,
+            linear=local.gradient(np.zeros_like(local.center)) / unit,
+            own_rows=own_rows,
+            link_rows=link_rows,
+            their_rows=np.zeros_like(link_rows),
+            bound=bound,
+        )
+        return self._qp
 
-    def _first_iterate(self, obs: Observation, local: QPLocal) -> Array:
-        return np.linalg.solve(local.own_cost + local.link_cost.sum(axis=1), -local.linear[..., None])[..., 0]
+    def _earlier(self, data: QPLocal, seconds: float) -> QPLocal:
+        return data._replace(linear=data.linear - seconds * self._linear_rate)
+
+    def _probe_data(self, center: Array) -> QPLocal:
+        blank = QPLocal(*(np.zeros((len(center), *part.shape[1:])) for part in self._qp))
+        return blank._replace(own_cost=blank.own_cost + np.eye(center.shape[1]), linear=-center, bound=blank.bound - 1)

@@ -1,21 +1,18 @@
 """The `finite-time` and `allocation` controllers, and the protocol with which their paper compares."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.optimizers.networked import CURVATURE, SignFlow
+from flockopt.controllers.optimizers.costs import CURVATURE
+from flockopt.controllers.optimizers.networked import SignFlow
+from flockopt.errors import PairingError
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
-
-
-def allocation_local(team: Team, obs: Observation, time: Array, target: Array, velocity: Array) -> QuadraticLocal:
-    """The drones' costs and demands in `allocate`."""
-    demand, drift = (obs[key][:, : team.dim].astype(float) for key in ("demand", "demand_velocity"))
-    return QuadraticLocal(time, CURVATURE * obs["weight"].astype(float), target, velocity, demand, drift)
 
 
 class FiniteTimeController(SignFlow):
@@ -24,33 +21,53 @@ class FiniteTimeController(SignFlow):
     method: ClassVar[Any] = optim.FiniteTime
 
     def _flight_gains(self) -> dict[str, Any]:
+        team, weight = self.team, self._weights()[1]
         # Enough for one link to carry half the team's gradients within a second, twice over.
-        alpha = self.team.num_drones * CURVATURE * (self._spread() + self.team.max_speed)
-        return {"alpha": alpha, "precondition": self._preconditions()}
+        alpha = team.num_drones * CURVATURE * (self._spread() + weight * team.max_speed)
+        gains = self._sign_gains() | {"alpha": alpha}
+        if team.objective:  # so that it settles as soon, whatever the cost's unit
+            gains["phi"] = optim.Phi(optim.Phi().gain * weight**0.5)
+        return gains
 
     def computation(self, obstacles: bool) -> Hashable:
         return self._dual_ascent() if self.team.problem == "consensus" else type(self)
 
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        return self._objective(obs, target, center_velocity=target_velocity)
-
 
 class AllocationController(FiniteTimeController):
-    """Shi, Wen and Yu (30): the drones agree on a price, so that their positions meet the demand."""
+    """Shi, Wen and Yu (30): the drones agree on a price, so that their positions meet the demand.
+
+    As an allocation, `track` asks only that the drones' mean be the targets' plain mean.
+    """
 
     method = optim.Allocation
     problems = ("consensus", "allocation")
 
+    def __init__(self, team: Team, **gains: Any) -> None:
+        if team.objective and team.problem == "consensus":
+            raise PairingError("it solves allocation problems, and this task's is a consensus. Use 'finite-time'")
+        super().__init__(team, **gains)
+
     @property
     def heeded(self) -> set[str]:
-        """As an allocation, `track` asks only that the drones' mean be the targets' plain mean."""
         return set()
+
+    def _flight_gains(self) -> dict[str, Any]:
+        gains = super()._flight_gains()
+        if self.team.objective:  # the signs and phi act on supply, which is in metres whatever the cost's unit
+            gains["alpha"] /= self._weights()[1]
+            del gains["phi"]
+        if self._sample.constraints:
+            gains |= {"compliance": 1 / (CURVATURE * self._weights()[1]), "precondition": False}
+        return gains
+
+    def _handles(self) -> set[str]:
+        return super()._handles() if self.algorithm.compliance and not self._printed else set()
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         if self.team.problem == "allocation":
-            return allocation_local(self.team, obs, self._clock, target, target_velocity)
+            return super()._local(obs, target, target_velocity)
         offset = self._flat(obs, "offset")
-        return self._quadratic(offset, demand=target + offset, demand_velocity=target_velocity)
+        return self._objective(obs, offset, demand=target + offset, demand_velocity=target_velocity)
 
     def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
         return self._flat(obs, "position")
@@ -63,18 +80,20 @@ class IdenticalHessianController(SignFlow):
     """Rahili and Ren's protocol, which finds the optimum only when every drone weighs its target alike."""
 
     method = optim.IdenticalHessian
-    _last: Array
+    _last_center: Array
 
     def _flight_gains(self) -> dict[str, Any]:
-        printed, reach = self._given.get("form") == "printed", self._spread() / self._weights()[2]
-        return {"beta": 1.0 if printed else self.team.num_drones * (reach + self.team.max_speed)}
+        reach = self._spread() / self._weights()[2]
+        return {"beta": 1.0 if self._printed else self.team.num_drones * (reach + self.team.max_speed)}
 
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        # The law predicts from the target's motion, which a difference of positions gives without drift.
-        if self._runner is None or self._restarting is not None:
-            fresh = self._clock[:, None] == 0
-            self._last = np.where(fresh, target, target if self._runner is None else self._last)
-        velocity, self._last = (target - self._last) / self.team.dt, target
+    def _data(self, obs: Observation, local: QuadraticLocal) -> QuadraticLocal:
+        """The law integrates the cost's drift, which a difference of positions gives without a bias."""
+        team, center = self.team, local.center
+        last = center if self._runner is None else self._last_center.copy()
+        if self._predicts:  # the state has been carried along that far
+            last[:, : team.dim] += team.dt * last[:, team.dim :] * (self._runner is not None)
+        drift = np.where(self._fresh[:, None], 0.0, center - last) / team.dt
         if self._bad_links():  # a stand-in's motion is the drone's own, which would then feed on itself
-            velocity[obs["target_count"] == 0] = 0.0
-        return self._objective(obs, target, center_velocity=velocity)
+            drift[obs["target_count"] == 0] = 0.0
+        self._last_center = center
+        return replace(local, center_velocity=drift)

@@ -1,6 +1,7 @@
 """The `barrier` and `adaptive-barrier` controllers."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,133 +9,100 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import POSITION
-from flockopt.controllers._obstacles import Obstacles
-from flockopt.controllers.optimizers.networked import CURVATURE, SignFlow
+from flockopt.controllers.contract import Controller
+from flockopt.controllers.optimizers.costs import CURVATURE
+from flockopt.controllers.optimizers.motion import with_planes
+from flockopt.controllers.optimizers.networked import SignFlow
 from flockopt.controllers.optimizers.pacing import ideal_links
 from flockopt.controllers.optimizers.sensed import SensedSign
-from flockopt.controllers.optimizers.tangent_planes import Release, tangent_planes, watch_strain
+from flockopt.controllers.optimizers.tangent_planes import YieldingPlanes, workspace
 from flockopt.optim.problems.quadratic import QuadraticLocal
-from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
-_PRINTED_GAINS = {"beta": 5.0, "rate": 1.0, "slack": 1.0}
+_PRINTED_GAINS = {"beta": 5.0, "rate": 1.0, "slack": 1.0, "gradient_form": True}
+_START_ROOM = 0.01  # m
 _SENSED_RATE = 0.5  # 1/s; the stored signs must follow this times the targets' spread
 _SENSED_HORIZON = 0.5  # s
 
 
-class BarrierController(SignFlow):
-    """Sun, Xu and Ren (6): sign consensus with a log barrier for each sensed obstacle.
-
-    The barrier keeps a drone's own place (reference plus offset) behind the obstacle's tangent
-    plane, `clearance` away, so the whole formation makes the detour. A rigid formation stalls at a
-    wall or a gap, so under the planner or the filter only round obstacles wider than the formation
-    get a barrier, and a drone that has held the team up for `patience` seconds drops its own until it
-    is clear. With `form="printed"` the law runs on measured positions, with the paper's gains.
-
-    Where the drones are silent, the law runs on sensed positions as a `SensedSign`.
-    """
+class _BarrierFlow(SignFlow):
+    """The gains of Sun, Xu and Ren's laws."""
 
     method: ClassVar[Any] = optim.Barrier
-
-    def __init__(self, team: Team, **gains: Any) -> None:
-        super().__init__(team, **(_PRINTED_GAINS if gains.get("form") == "printed" else {}) | gains)
+    _rate: ClassVar[float] = 2.0  # 1/s
 
     def _flight_gains(self) -> dict[str, Any]:
-        team, rate = self.team, _SENSED_RATE if self.team.silent else 2.0
+        team, weight = self.team, self._weights()[1]
         # Enough for one link to carry the gradients of half the team, twice over.
-        beta = team.num_drones * CURVATURE * (rate * self._spread() + team.max_speed)
-        schedule = {"rho": 125.0, "rho_growth": 0.01, "rho_max": 500.0, "slack": 0.0}
-        if team.fences:  # they define the optimum, so the barrier must stand within a millimetre of them
-            schedule |= {"rho": 3000.0 / self._weights()[1], "rho_max": 1e4 / self._weights()[1]}
-        law = {"beta": beta, "rate": rate, "precondition": self._preconditions()}
-        return schedule | law | {"clearance": 0.08, "patience": 0.25}
+        beta = team.num_drones * CURVATURE * (self._rate * self._spread() + weight * team.max_speed)
+        gains = self._sign_gains() | {"beta": beta, "rate": self._rate, "clearance": 0.08}
+        gains |= {"rho": 125.0, "rho_growth": 0.01, "rho_max": 500.0, "slack": 0.0, "patience": 0.25}
+        if team.fences or team.objective:  # constraints define the optimum, so the barrier must stand close to them
+            gains |= {"rho": 3000.0 / weight, "rho_max": 1e4 / weight}
+        return gains | _PRINTED_GAINS if self._printed else gains
 
-    def _needs_messages(self) -> bool:
-        return False
+    @property
+    def _hull(self) -> float:
+        """The radius that a drone keeps free, in m."""
+        return self.team.radius + self.gains["clearance"]
 
-    def _form_note(self) -> str:
-        if self.team.silent and not self.algorithm.printed:
-            return "stored sign on sensed positions, not the printed law"
-        return super()._form_note()
+
+class BarrierController(_BarrierFlow):
+    """Sun, Xu and Ren (6): sign consensus with a log barrier for each sensed obstacle.
+
+    Bare, each drone keeps its own place inside the paper's workspace (52) and (53), so the whole formation makes the
+    detour. Under the planner or the filter it has `YieldingPlanes` instead. With `form="printed"` it takes an Euler
+    step of (14) in each round, with the paper's gains. Silent drones fly `SensedBarrierController`.
+    """
+
+    _yielding: YieldingPlanes | None = None
+
+    @classmethod
+    def build(cls, team: Team, **gains: Any) -> Controller:
+        return SensedBarrierController(team, **gains) if team.silent else cls(team, **gains)
+
+    def adopt_filter(self) -> None:
+        super().adopt_filter()
+        self._yielding = YieldingPlanes(self.team, self._hull, float(self.gains["patience"]))
+
+    def obstacle_note(self) -> str:
+        if self._yielding:
+            return "has a barrier only at round obstacles wider than the formation"
+        return "keeps to the workspace (52) and (53)"
 
     def computation(self, obstacles: bool) -> Hashable:
-        return type(self) if self.team.silent else self._dual_ascent(obstacles)
+        return self._dual_ascent(obstacles)
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
-        if rows is None:
-            self._strain = np.zeros(len(obs["time"]))  # seconds of holding the team up; negative once let go
-            self._sensed = SensedSign(self.team, *obs["link_id"].shape) if self.team.silent else None
+        if self._yielding:
+            self._yielding.start(len(obs["time"]), rows)
+
+    def _data(self, obs: Observation, local: QuadraticLocal) -> QuadraticLocal:
+        if self._yielding:
+            planes = self._yielding.planes(obs, self._motion[:, POSITION])
         else:
-            self._strain[rows] = 0.0
-            if self._sensed:
-                self._sensed.restart(rows)
+            planes = workspace(obs, self._hull, self.team.dim)
+        self._bounded = with_planes(local, *planes)
+        if self._starting:
+            self._admit_start(obs, self._bounded)
+        return self._bounded
 
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        rows, slots = obs["obstacle_mask"].shape
-        normals, limits = np.zeros((rows, slots, self.team.dim)), np.ones((rows, slots))
-        own = (obs["position"], obs["offset"], self._motion)
-        tangent_planes(
-            Obstacles.of(obs),
-            *own,
-            self.team.radius + self.gains["clearance"],
-            self.filtered,
-            self._strain,
-            normals,
-            limits,
-        )
-        return self._objective(obs, target, center_velocity=target_velocity, normals=normals, limits=limits)
+    def _admit_start(self, obs: Observation, local: QuadraticLocal) -> None:
+        """A drone may start on the wrong side of a plane, where the barrier is undefined. Move that plane for once."""
+        start = np.zeros_like(local.center)
+        start[:, : self.team.dim] = self._first_iterate(obs, local)
+        excess = np.maximum(local.inequalities(start)[0] + _START_ROOM, 0.0)
+        local.limits = local.limits + excess * self._fresh[:, None]
 
-    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
-        x = super()._first_iterate(obs, local)
-        # A drone may start within `clearance` of an obstacle, where the barrier is undefined.
-        fresh = slice(None) if self._restarting is None else self._restarting
-        local.limits[fresh] += np.maximum(local.inequalities(x)[0] + 0.01, 0.0)[fresh]  # type: ignore[index]
-        return x
-
-    def _step(self, runner: Runner, obs: Observation, local: QuadraticLocal) -> Array:
-        team, state = self.team, runner.state
-        if self.algorithm.printed:
-            state.x = super()._first_iterate(obs, local)
-            local.limits += np.maximum(
-                local.inequalities(state.x)[0] - self.algorithm.penalty(local.time).sigma[:, None] + 0.01, 0.0
-            )
-            return runner.step(local.shifted(team.dt))
-        x = runner.step(local)
-        if self.filtered:
-            held = np.linalg.norm(state.gradient - local.gradient(x), axis=1) / (CURVATURE * team.num_drones)
-            law = Release(team.dt, float(self.gains["patience"]), team.radius + self.gains["clearance"])
-            watch_strain(held, self._motion, obs["position"], Obstacles.of(obs), law, self._strain)
-        return x
-
-    def command(self, obs: Observation) -> Array:
-        if not (self.algorithm.printed or self._sensed):
-            return super().command(obs)
-        dim, velocity = self.team.dim, np.zeros(obs["position"].shape)
-        if self._sensed:
-            velocity[:, :dim] = self._sensed_velocity(self._sensed, obs, *self.targets(obs))
-        else:
-            velocity[:, :dim] = (self.reference(obs, *self.targets(obs)) - obs["position"][:, :dim]) / self.team.dt
-        self._clock += self.team.dt
-        self._motion[:, POSITION] = obs["position"]
-        return velocity
-
-    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
-        """A law on measured positions has no reference to route to."""
-        return None if self.algorithm.printed or self.team.silent else super().goal(obs)
-
-    def _sensed_velocity(self, sensed: SensedSign, obs: Observation, target: Array, target_velocity: Array) -> Array:
-        law, x = self.algorithm, self._flat(obs, "position") - self._flat(obs, "offset")
-        self._strain[:] = -1.0 if self.filtered else 0.0  # under the filter, obstacles are left to it
-        local, flattest = self._local(obs, target, target_velocity), CURVATURE * self._weights()[0]
-        if law.printed:
-            pull = law.beta * np.sign(sensed.apart(obs)).sum(axis=1)
-        else:
-            pull = flattest * sensed.pull(obs, law.beta / flattest)
-        velocity = sensed.newton(obs, x, target, target_velocity, law.rate) - (local.minimize(pull, x)[0] - target)
-        # The barrier's term, as a backward step: a measured position may lie where the barrier is undefined.
-        local.center, local.curvature = x + _SENSED_HORIZON * velocity, local.curvature / (law.rate * _SENSED_HORIZON)
-        return (local.minimize(np.zeros_like(x), x, law.penalty(local.time))[0] - x) / _SENSED_HORIZON
+    def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
+        places = super().reference(obs, target, target_velocity)
+        if self._yielding and self._runner:
+            state = self._runner.state
+            force = (state.gradient - self._bounded.gradient(state.x))[:, : self.team.dim]
+            displacement = np.linalg.norm(force, axis=1) / (CURVATURE * self._weights()[1] * self.team.num_drones)
+            self._yielding.watch(obs, self._motion[:, POSITION], displacement)
+        return places
 
 
 class AdaptiveBarrierController(BarrierController):
@@ -142,17 +110,71 @@ class AdaptiveBarrierController(BarrierController):
 
     method = optim.AdaptiveBarrier
 
-    def __init__(self, team: Team, **gains: Any) -> None:
-        super().__init__(team, **({"growth": 1.0} if gains.get("form") == "printed" else {}) | gains)
+    @classmethod
+    def build(cls, team: Team, **gains: Any) -> Controller:
+        """It sends its gain, so it has no silent variant."""
+        return cls(team, **gains)
 
     def _flight_gains(self) -> dict[str, Any]:
         weight = self._weights()[2]
+        growth = 1.0 if self._printed else 5.0 * weight * self.team.num_drones
         # The rail's penalty leaves the team off it by its distance from the targets over kappa / 2.
-        gains = {"beta": 5.0 * weight, "growth": 5.0 * weight * self.team.num_drones, "kappa": 1000.0 * weight}
-        return super()._flight_gains() | gains
-
-    def _needs_messages(self) -> bool:
-        return True
+        return super()._flight_gains() | {"beta": 5.0 * weight, "growth": growth, "kappa": 1000.0 * weight}
 
     def _message_floats(self) -> int:
+        if self._printed:
+            return super()._message_floats() + 1
         return super()._message_floats() + (2 if ideal_links(self.team) else 3 * self.team.max_links)
+
+
+class SensedBarrierController(_BarrierFlow):
+    """`barrier` for silent drones: the law runs on sensed positions, as a `SensedSign`.
+
+    Bare, each drone keeps to the workspace (52) and (53). Under the planner or the filter it leaves obstacles to them.
+    """
+
+    _rate = _SENSED_RATE
+
+    def _needs_messages(self) -> bool:
+        return False
+
+    def _why_not_predict(self) -> str:
+        return "silent drones cannot agree on a velocity"
+
+    def _form_note(self) -> str:
+        return "" if self._printed else "stored sign on sensed positions, not the printed law"
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        if rows is None:
+            self._sensed = SensedSign(self.team, *obs["link_id"].shape)
+        else:
+            self._sensed.restart(rows)
+
+    def command(self, obs: Observation) -> Array:
+        velocity = np.zeros(obs["position"].shape)
+        velocity[:, : self.team.dim] = self._law(obs, self._local(obs, *self.targets(obs)))
+        self._clock += self.team.dt
+        self._motion[:, POSITION] = obs["position"]
+        self._fresh = np.zeros_like(self._fresh)
+        return velocity
+
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        """A law on measured positions has no reference to route to."""
+        return None
+
+    def _law(self, obs: Observation, local: QuadraticLocal) -> Array:
+        law, x = self.algorithm, self._first_iterate(obs, local)
+        flattest = CURVATURE * self._weights()[0]
+        if law.printed:
+            pull = law.beta * np.sign(self._sensed.apart(obs)).sum(axis=1)
+        else:
+            pull = flattest * self._sensed.pull(obs, law.beta / flattest)
+        velocity = self._sensed.newton(obs, x, local.center, np.asarray(local.center_velocity), law.rate)
+        velocity -= local.minimize(pull, x)[0] - local.center
+        # The barrier's term, as a backward step: a measured position may lie where the barrier is undefined.
+        curvature = local.curvature / (law.rate * _SENSED_HORIZON)
+        ahead = replace(local, center=x + _SENSED_HORIZON * velocity, curvature=curvature)
+        if not self.filtered:
+            ahead.add_planes(*workspace(obs, self._hull, self.team.dim))
+        return (ahead.minimize(np.zeros_like(x), x, law.penalty(local.time))[0] - x) / _SENSED_HORIZON

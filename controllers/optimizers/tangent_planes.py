@@ -1,79 +1,150 @@
-"""The planes behind which the barrier controllers keep their reference, and when a drone lets go of them."""
+"""The planes behind which an optimizer keeps a drone's place, for the obstacles that the drone senses.
+
+Each is a normal (M, K, dim) and a limit (M, K) on the place less the drone's offset. A zero normal is padding.
+"""
 
 from typing import NamedTuple
 
-from flockopt.arrays import Array
+import numpy as np
+
+from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Obstacles
-from flockopt.kernel import add, dot, kernel, limit, load, norm, scale, sub
-from flockopt.team import BOX, SPHERE
+from flockopt.kernel import Vec, add, dot, inlined, kernel, limit, load, norm, scale, sub
+from flockopt.team import BOX, SPHERE, Team
 
 _LEASH = 0.1  # m; how far from the drone its planes may face, so that the reference cannot run round ahead of it
 _SLIDE = 0.35  # the displacement, as a share of the radius of the curve, up to which sliding is smooth
+_OVERHEAD = 0.95  # of a normal; from a surface that is so level there is no way out in planar flight
+
+
+def workspace(obs: Observation, hull: float, dim: int) -> tuple[Array, Array]:
+    """Sun, Xu and Ren's (52) and (53), at the measured position of a drone of radius `hull`."""
+    normals, limits = _no_planes(obs, dim)
+    _workspace(Obstacles.of(obs), obs["position"], obs["offset"], hull, normals, limits)
+    return normals, limits
+
+
+def _no_planes(obs: Observation, dim: int) -> tuple[Array, Array]:
+    shape = obs["obstacle_mask"].shape
+    return np.zeros((*shape, dim)), np.ones(shape)
+
+
+class _Release(NamedTuple):
+    dt: float
+    patience: float  # s
+    hull: float  # m; from an obstacle to its plane
+
+
+class YieldingPlanes:
+    """Tangent planes for a formation under a planner, which takes each drone round whatever they leave out.
+
+    A rigid formation stalls at a wall or a gap, so only round obstacles wider than the formation get a plane. A drone
+    that has held the team up for `patience` seconds drops its own until it is clear.
+    """
+
+    def __init__(self, team: Team, hull: float, patience: float) -> None:
+        self._dim = team.dim
+        self._law = _Release(team.dt, patience, hull)
+
+    def start(self, count: int, rows: Array | None) -> None:
+        if rows is None:
+            self._strain = np.zeros(count)  # seconds of holding the team up
+            self._released = np.zeros(count, bool)
+        else:
+            self._strain[rows] = 0.0
+            self._released[rows] = False
+
+    def planes(self, obs: Observation, reference: Array) -> tuple[Array, Array]:
+        """The planes that face each drone's `reference`, (M, 3)."""
+        normals, limits = _no_planes(obs, self._dim)
+        obstacles, hull = Obstacles.of(obs), self._law.hull
+        _tangents(obstacles, obs["position"], obs["offset"], reference, hull, self._released, normals, limits)
+        return normals, limits
+
+    def watch(self, obs: Observation, reference: Array, displacement: Array) -> None:
+        """Take note of how far each drone's barrier has pushed the team aside, in m."""
+        _watch(displacement, reference, obs["position"], Obstacles.of(obs), self._law, self._strain, self._released)
+
+
+@inlined
+def _set_plane(outward: Vec, room: float, position: Vec, offset: Array, normal: Array, limits: Array, k: int) -> None:
+    """The plane that lies `room` from `position`, against the direction `outward`."""
+    if len(normal) == 2 and abs(outward[2]) >= _OVERHEAD:
+        return
+    limits[k] = room
+    for a in range(len(normal)):
+        normal[a] = -outward[a]
+        limits[k] -= outward[a] * (position[a] - offset[a])
 
 
 @kernel
-def tangent_planes(
+def _workspace(
+    obstacles: Obstacles, positions: Array, offset: Array, hull: float, normals: Array, limits: Array
+) -> None:
+    for i in range(len(positions)):
+        position = load(positions[i])
+        for k in range(normals.shape[1]):
+            if not obstacles.mask[i, k]:
+                continue
+            outward = load(obstacles.normal[i, k])
+            room = obstacles.distance[i, k] - hull  # what (53) tends to for a flat face
+            if obstacles.shape[i, k] != BOX:
+                apart = max(dot(outward, sub(position, load(obstacles.center[i, k]))), 1e-9)
+                radius = apart - obstacles.distance[i, k]
+                theta = 0.5 - (radius**2 - hull**2) / (2 * apart**2)
+                room = theta * apart - hull
+            _set_plane(outward, room, position, offset[i], normals[i, k], limits[i], k)
+
+
+@kernel
+def _tangents(
     obstacles: Obstacles,
     positions: Array,
     offset: Array,
-    motion: Array,
-    keep_off: float,
-    planned: bool,
-    strain: Array,
+    reference: Array,
+    hull: float,
+    released: Array,
     normals: Array,
     limits: Array,
 ) -> None:
-    """A plane for each sensed obstacle or, if the drone is `planned`, for each that a formation can slide round.
-
-    That is a round one wider than the formation. The planner takes each drone round the others.
-    """
     for i in range(len(positions)):
         position = load(positions[i])
-        anchor = add(position, limit(sub(load(motion[i, 0]), position), _LEASH))
+        anchor = add(position, limit(sub(load(reference[i]), position), _LEASH))
         for k in range(normals.shape[1]):
-            if not obstacles.mask[i, k] or strain[i] < 0:
+            if released[i] or not obstacles.mask[i, k] or obstacles.shape[i, k] == BOX:
                 continue
-            outward, center = load(obstacles.normal[i, k]), load(obstacles.center[i, k])
-            touch = add(position, outward, -obstacles.distance[i, k])
-            if planned and (obstacles.shape[i, k] == BOX or norm(sub(touch, center)) < 2 * norm(load(offset[i]))):
+            center = load(obstacles.center[i, k])
+            radius = norm(sub(add(position, load(obstacles.normal[i, k]), -obstacles.distance[i, k]), center))
+            if radius < 2 * norm(load(offset[i])):
                 continue
-            if obstacles.shape[i, k] != BOX:
-                # Facing the reference rather than the drone keeps the drone's dynamics out of the loop.
-                x, y, z = sub(anchor, center)
-                away = (x, y, z if obstacles.shape[i, k] == SPHERE else 0.0)
-                outward = scale(away, 1 / max(norm(away), 1e-9))
-                touch = add(center, outward, norm(sub(touch, center)))
-            if normals.shape[2] == 3 or abs(outward[2]) < 0.95:  # overhead, there is no way out in the plane
-                limits[i, k] = dot(outward, sub(position, touch)) - keep_off
-                for a in range(normals.shape[2]):
-                    normals[i, k, a] = -outward[a]
-                    limits[i, k] -= outward[a] * (position[a] - offset[i, a])
-
-
-class Release(NamedTuple):
-    dt: float
-    patience: float  # s
-    keep_off: float  # m; from an obstacle to its plane
+            # Facing the reference rather than the drone keeps the drone's dynamics out of the loop.
+            x, y, z = sub(anchor, center)
+            away = (x, y, z if obstacles.shape[i, k] == SPHERE else 0.0)
+            outward = scale(away, 1 / max(norm(away), 1e-9))
+            room = dot(outward, sub(position, center)) - radius - hull
+            _set_plane(outward, room, position, offset[i], normals[i, k], limits[i], k)
 
 
 @kernel
-def watch_strain(
-    held: Array, motion: Array, positions: Array, obstacles: Obstacles, law: Release, strain: Array
+def _watch(
+    displacement: Array,
+    reference: Array,
+    positions: Array,
+    obstacles: Obstacles,
+    law: _Release,
+    strain: Array,
+    released: Array,
 ) -> None:
-    """Let go of the planes of a drone whose barrier displaces the team by too much, `held`, until it is clear again.
-
-    A formation slides smoothly only round a curve that is wide compared with its displacement. Anything
-    tighter is the planner's to get each drone round.
-    """
-    for i in range(len(held)):
+    """A formation slides smoothly only round a curve that is wide compared with its displacement."""
+    for i in range(len(displacement)):
         position = load(positions[i])
-        if strain[i] < 0:
-            caught_up = norm(sub(load(motion[i, 0]), position)) < _LEASH
-            if caught_up and (not obstacles.mask[i, 0] or obstacles.distance[i, 0] > 3 * law.keep_off):
-                strain[i] = 0.0
-            continue
-        curve = norm(sub(load(obstacles.center[i, 0]), position))
-        if obstacles.mask[i, 0] and held[i] > _SLIDE * curve:
-            strain[i] = strain[i] + law.dt if strain[i] < law.patience else -1.0
+        senses = obstacles.mask[i, 0]
+        if released[i]:
+            caught_up = norm(sub(load(reference[i]), position)) < _LEASH
+            clear = not senses or obstacles.distance[i, 0] > 3 * law.hull
+            released[i] = not (caught_up and clear)
+        elif senses and displacement[i] > _SLIDE * norm(sub(load(obstacles.center[i, 0]), position)):
+            released[i] = strain[i] >= law.patience
+            strain[i] = 0.0 if released[i] else strain[i] + law.dt
         else:
             strain[i] = max(strain[i] - law.dt / 4, 0.0)

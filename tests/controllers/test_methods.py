@@ -130,7 +130,7 @@ def test_extra_is_solved_over_bad_links_flown_and_checked():
     result = optim.solve(problem, optim.Graph.ring(5), Extra(), delay=0.002, loss=0.1, duration=3)
     assert result.x[-1] == pytest.approx(np.tile([-10 / 15, 5 / 15], (5, 1)), abs=1e-4)
     flockopt.check_controller(Extra)
-    assert error("unequal", Extra) < 0.02 < 0.1 < error("open", Extra(alpha=1e-3))
+    assert error("unequal", Extra) < 0.02 < 0.1 < error("open", Extra(alpha=1e-3), predict=False)
     with pytest.raises(flockopt.ProblemError, match="Extra cannot handle inequalities"):
         optim.solve(optim.ConsensusProblem([optim.Quadratic(1)] * 2, 1, region=optim.Box(1, 2)), [(0, 1)], Extra)
 

@@ -158,13 +158,8 @@ def test_a_team_that_senses_no_target_stays_nearby(name):
     assert np.abs(rollout["velocity"][-1]).max() < 0.01
 
 
-@pytest.mark.parametrize("name", ["barrier", "adaptive-barrier", "finite-time", "allocation", "projection", "graph-qp"])
-def test_printed_forms_fly_finitely_and_worse(name):
-    assert 10 * measure("open", name)["slot_error"] < measure("open", name, form="printed")["slot_error"] < 100
-
-
 def test_traffic_is_counted_for_each_link():
-    metrics = measure("open", "barrier", duration=1, rounds=4)
+    metrics = measure("open", "barrier", duration=1, rounds=4, predict=False)
     assert (metrics["messages_per_second"], metrics["floats_per_second"]) == pytest.approx((2 * 4 * 48, 2 * 4 * 48 * 3))
     assert measure("open", "direct", duration=1)["messages_per_second"] == 0
 

@@ -1,0 +1,137 @@
+"""The costs of a user's task, as an optimizer in flight reads them."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.links import drone_indices
+from flockopt.optim.problems.local import Local, apply, newton_direction
+from flockopt.optim.problems.model import CostModel
+from flockopt.optim.problems.quadratic import QuadraticLocal
+from flockopt.optim.problems.stated import StatedLocal, Statement, linearized, measure_curvature
+from flockopt.optim.runner import copy_rows
+from flockopt.team import Team
+
+CURVATURE = 2.0  # of the cost |y - T|^2
+_SAMPLED_DRONES = 8
+_SECANT = 0.1  # m
+_FLATTEST = 0.3  # of the typical curvature
+_VELOCITY_NOISE = 0.1  # m/s; what smoothing may leave of the noise in a minimiser's velocity
+
+
+class Sample(NamedTuple):
+    """What every drone can work out about a task's costs before take-off."""
+
+    weights: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    """The least, a typical and the largest curvature, over `CURVATURE`."""
+    constraints: frozenset[str] = frozenset()
+    """As `constraint_kinds` gives them."""
+    inequalities: int = 0
+    """The most that one drone has."""
+    fitted: bool = False
+    """Whether they are anything but strongly convex quadratics behind planes."""
+
+
+def sample_costs(team: Team) -> Sample:
+    """Read the task on made-up rows, with the drones at the origin and their targets around it."""
+    assert team.objective is not None
+    count = min(team.num_drones, _SAMPLED_DRONES)
+    rows = {key: array[:count] for key, array in team.blank_observation().items()}
+    angle = 2.4 * np.arange(count)
+    targets = np.column_stack([np.cos(angle), np.sin(angle), np.zeros(count)]) * max(team.target_spread, 0.5) / 2
+    rows["position"][:] = rows["offset"]
+    rows["target_center"][:] = rows["target_position"][:, 0] = targets
+    rows["target_count"][:] = rows["target_mask"][:, 0] = 1
+    origin = np.zeros((count, team.dim))
+    try:
+        with np.errstate(all="ignore"):
+            local = Statement(team.objective, team.dim, range(count)).local(rows)
+            least, typical, most = measure_curvature(local, origin, targets[:, : team.dim])
+    except Exception as error:  # a task may need readings that no made-up row has; in flight it says so itself
+        message = f"the task's cost cannot be read before take-off ({error}), so default gains assume |x - T|^2"
+        warnings.warn(message, stacklevel=2)
+        return Sample(fitted=True)
+    weights = (least / CURVATURE, typical / CURVATURE, most / CURVATURE)
+    inequalities = local.inequalities(origin)[0].shape[1]
+    return Sample(weights, constraint_kinds(local, origin), inequalities, not isinstance(local, QuadraticLocal))
+
+
+def constraint_kinds(local: Local, x: Array) -> frozenset[str]:
+    """Which of `"inequalities"` and `"equalities"` some row has."""
+    present = {"inequalities": local.inequalities(x)[0].size > 0, "equalities": local.equalities() is not None}
+    return frozenset(kind for kind in present if present[kind])
+
+
+class StatedCosts:
+    """Reads each drone's cost at every step, fits a quadratic to it, and estimates how fast it moves.
+
+    For a method that solves the `exact` cost, the quadratic serves only to find the velocity. It is then fitted
+    to secants, so that the cost may have kinks. `typical` is the costs' typical curvature.
+
+    Attributes:
+        exact: the costs and constraints as the task stated them in the last step.
+    """
+
+    exact: Local
+
+    def __init__(self, team: Team, rows: int, typical: float, by_secants: bool) -> None:
+        assert team.objective is not None
+        self._team = team
+        self._statement = Statement(team.objective, team.dim, drone_indices(team, rows).tolist())
+        self._flattest = _FLATTEST * typical
+        self._by_secants = by_secants
+        self._model = CostModel(np.zeros((rows, team.dim)))
+        self._drift = np.zeros((rows, team.dim))
+        self._jitter = np.sqrt(2) * max(team.target_noise, team.position_noise) / team.dt  # m/s
+        self._smoothing = min(_VELOCITY_NOISE / max(self._jitter, 1e-9), 1.0)
+
+    def read(self, obs: Observation, x: Array, velocity: Array, fresh: Array) -> QuadraticLocal:
+        """A quadratic with each cost's gradient at `x`, a point that moves at `velocity`. `fresh` rows start anew."""
+        exact = self._statement.local(obs)
+        before = exact if fresh.all() else self.exact
+        self.exact = exact
+        if fresh.any():
+            copy_rows(self._model, CostModel(x), fresh)
+        model = self._fit(exact, x)
+        change = model.gradient(x) - self._gradient(before, x - self._team.dt * velocity)
+        model.center_velocity = self._center_velocity(model, change / self._team.dt, velocity, fresh)
+        return model
+
+    def _fit(self, exact: Local, x: Array) -> QuadraticLocal:
+        if not isinstance(exact, StatedLocal):
+            assert isinstance(exact, QuadraticLocal)
+            return exact
+        if not self._by_secants:
+            return linearized(exact, x, *self._model.fit(exact, x))
+        values, vectors = np.linalg.eigh(exact.secant_hessian(x, _SECANT))
+        curvature = vectors * np.maximum(values, self._flattest)[:, None] @ vectors.swapaxes(1, 2)
+        return linearized(exact, x, curvature, x - newton_direction(curvature, self._gradient(exact, x)))
+
+    def _gradient(self, local: Local, x: Array) -> Array:
+        if self._by_secants and isinstance(local, StatedLocal):
+            return local.secant_gradient(x, _SECANT)
+        return local.gradient(x)
+
+    def _center_velocity(self, model: QuadraticLocal, change: Array, velocity: Array, fresh: Array) -> Array:
+        """The velocity at which a point would keep its gradient, given that its `change` at `velocity` is known."""
+        if model.curvature.ndim == 1:
+            measured = velocity - change / model.curvature[:, None]
+        else:
+            measured = velocity - newton_direction(model.curvature, change)
+        fastest = 2 * self._team.max_speed + 4 * self._jitter  # anything more is a jump
+        self._drift = self._drift + self._smoothing * (measured.clip(-fastest, fastest) - self._drift)
+        self._drift[fresh] = 0.0
+        return self._drift
+
+
+def translated(local: QuadraticLocal, offset: Array) -> QuadraticLocal:
+    """The same cost and constraints, over x - `offset`."""
+    moved = QuadraticLocal(local.time, local.curvature, local.center - offset, local.center_velocity)
+    if local.normals is not None:
+        moved.add_planes(local.normals, local.limits - apply(local.normals, offset))
+    if local.rails is not None:
+        moved.rails = local.rails
+        moved.levels = local.levels - apply(local.rails, offset)
+    return moved
