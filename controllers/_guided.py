@@ -41,12 +41,15 @@ class Guided(Controller):
             "consensus": "barrier" if team.silent else "directed-tracking" if team.directed else "admm",
             "coupled": "graph-qp" if team.cohesion else "direct",
             "allocation": "allocation",
+            "watch": "watch",
+            "assignment": "assign",
         }.get(team.problem or "", "direct")
         return {"optimizer": optimizer, "margin": default_margin(team)}
 
     def adopt_planner(self, gains: dict[str, float] | None) -> bool:
         if gains is None:
             self.guide = self.optimizer
+            self.optimizer._planner_map = None
         else:
             margin = max(gains.get("margin", 0.0), self.gains["margin"])
             self.guide = Planner(self.optimizer, **gains | {"margin": margin})

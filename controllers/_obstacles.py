@@ -4,9 +4,10 @@ from typing import NamedTuple, Self
 
 from flockopt.arrays import Array, Observation
 from flockopt.kernel import Vec, add, by_address, dot, inlined, load, sub
-from flockopt.team import BOX
+from flockopt.team import BOX, Team
 
 _ENDLESS = 1e4  # m
+_STILL_NOISE = 6.0  # standard deviations; a still obstacle shows a higher speed once in ten million sightings
 _FACING = 1e-4  # a box's normal has at least this component along an axis on which one of its faces shows
 
 
@@ -22,6 +23,13 @@ class Obstacles(NamedTuple):
     @classmethod
     def of(cls, obs: Observation) -> Self:
         return cls._make([obs[key] for key in _KEYS])
+
+    def denoised(self, team: Team) -> Self:
+        """With a velocity of exactly zero wherever the sensed one may be noise alone."""
+        if not team.obstacle_noise:
+            return self
+        moves = (self.velocity**2).sum(axis=-1, keepdims=True) > (_STILL_NOISE * team.obstacle_noise) ** 2
+        return self._replace(velocity=self.velocity * moves)
 
 
 _KEYS = tuple(f"obstacle_{field}" for field in Obstacles._fields)

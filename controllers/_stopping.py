@@ -29,7 +29,8 @@ def stopping_lag(team: Team) -> float:
 
 
 def default_margin(team: Team) -> float:
-    return 0.03 + 4 * team.position_noise + stopping_lag(team) * team.velocity_noise + team.position_bias
+    margin = 0.03 + 4 * team.position_noise + stopping_lag(team) * team.velocity_noise + team.position_bias
+    return margin + team.obstacle_noise
 
 
 def speed_within(team: Team, room: float) -> float:

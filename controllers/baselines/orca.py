@@ -59,7 +59,7 @@ class ORCAController(Guided):
         preferred = self._take_off.lift(obs, finite_velocity(self.guide, obs))
         commands = preferred.copy()
         self.infeasible, landing = np.empty(len(commands), bool), self._landing(obs)
-        sensed = (obs["position"], obs["velocity"], Neighbors.of(obs), Obstacles.of(obs))
+        sensed = (obs["position"], obs["velocity"], Neighbors.of(obs), Obstacles.of(obs).denoised(self.team))
         choose_velocities(self._rules, *sensed, landing, self._halfspaces, commands, self.infeasible)
         self._take_off.watch(preferred, commands)
         self.infeasible &= obs["active"] > 0

@@ -2,10 +2,35 @@
 
 from flockopt.controllers._obstacles import Neighbors
 from flockopt.controllers.navigation.lattice import Scene, Workspace
-from flockopt.controllers.navigation.records import MAIN, PlannerState, Settings, is_deciding
+from flockopt.controllers.navigation.mapping import doubt
+from flockopt.controllers.navigation.records import ARRIVED, MAIN, PlannerState, Settings, is_deciding
 from flockopt.controllers.navigation.right_of_way import settle_right_of_way
 from flockopt.controllers.navigation.routes import choose_aim, update_route
 from flockopt.kernel import inlined, kernel, load, store
+
+_RECHECK_ROUND = 5.0  # s; of waiting with no way, after which a drone doubts the round obstacles, which may be people
+_RECHECK_ALL = 30.0  # s; the same for boxes, which may be doors; it doubles each time
+
+
+@inlined
+def look_again(scene: Scene) -> None:
+    """Let the map of a drone that has no way fade, so that it tries again what was blocked."""
+    settings, drone, obstacles, _ = scene
+    routing = drone.routing
+    if not routing.no_way:
+        if drone.progress.remaining < ARRIVED:
+            routing.idle_for = 0.0
+            routing.rechecks = 0
+        return
+    before = routing.idle_for
+    if drone.progress.remaining < settings.spacing:
+        routing.idle_for += settings.tick * settings.dt
+    if routing.idle_for > _RECHECK_ALL * 2.0**routing.rechecks:
+        doubt(drone, obstacles, True)
+        routing.idle_for = 0.0
+        routing.rechecks += 1
+    elif before <= _RECHECK_ROUND < routing.idle_for:
+        doubt(drone, obstacles, False)
 
 
 @inlined
@@ -17,8 +42,9 @@ def _count_sensed(neighbors: Neighbors, i: int) -> int:
 
 
 @kernel
-def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space: Workspace) -> None:
-    """Let the drones whose turn it is renew their routes and settle right of way."""
+def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space: Workspace) -> int:
+    """Let the drones whose turn it is renew their routes and settle right of way. Returns how many are searching."""
+    searching = 0
     for i in range(len(state.drones)):
         drone = state.drones[i]
         scene = Scene(settings, drone, state.maps[i, : drone.map_size], space)
@@ -27,5 +53,8 @@ def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space:
             store(drone.aim, choose_aim(scene))
         if decides:
             others = neighbors.position[i, : _count_sensed(neighbors, i)]
-            update_route(scene, state.routes[i, MAIN], others)
+            update_route(scene, state.routes[i, MAIN])
             settle_right_of_way(scene, state.routes[i], state.claims[i], others)
+            look_again(scene)
+        searching += drone.routing.searching
+    return searching

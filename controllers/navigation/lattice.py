@@ -16,7 +16,7 @@ from flockopt.controllers.navigation.free_space import make_room
 from flockopt.controllers.navigation.records import MOST_CLAIMS, Claim, Drone, MapEntry, Settings
 from flockopt.kernel import by_address, inlined, store
 
-_MOST_NODES = 400_000
+_NODES_IN_A_STEP = 50_000
 _BUCKETS = 2**18
 _SPARE = 28  # entries; what one more expansion and the goal may take
 
@@ -60,6 +60,7 @@ class Workspace(NamedTuple):
     trail: Array
     nearby: Array  # map entries
     claims: Array
+    nobody: Array  # an empty list of drones' positions
 
     @classmethod
     def empty(cls, nodes: int) -> Self:
@@ -71,6 +72,7 @@ class Workspace(NamedTuple):
             trail=np.zeros(nodes, np.int32),
             nearby=MapEntry.zeros(0),
             claims=Claim.zeros(2 * MOST_CLAIMS),
+            nobody=np.zeros((0, 3), np.float32),
         )
 
     def holding(self, entries: int) -> Self:
@@ -92,7 +94,7 @@ _local = threading.local()
 
 def workspace(entries: int) -> Workspace:
     """This thread's scratch space, for maps of up to `entries` entries. It holds nothing between two calls."""
-    _local.space = (vars(_local).get("space") or Workspace.empty(_MOST_NODES)).holding(entries)
+    _local.space = (vars(_local).get("space") or Workspace.empty(_NODES_IN_A_STEP)).holding(entries)
     return _local.space
 
 

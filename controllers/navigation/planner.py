@@ -21,12 +21,13 @@ from flockopt.controllers.links import Links, drone_indices, open_packet_links
 from flockopt.controllers.navigation import radio
 from flockopt.controllers.navigation.deciding import decide
 from flockopt.controllers.navigation.lattice import workspace
-from flockopt.controllers.navigation.mapping import ALL_AXES
+from flockopt.controllers.navigation.long_searches import LongSearches
 from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive
 from flockopt.controllers.navigation.records import (
     ASIDE,
     MAIN,
     MOST_CLAIMS,
+    PRESENT,
     WAITING,
     Claim,
     Drone,
@@ -35,6 +36,7 @@ from flockopt.controllers.navigation.records import (
     Route,
     Settings,
 )
+from flockopt.controllers.navigation.sightings import ALL_AXES
 from flockopt.controllers.navigation.steering import steer
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
@@ -60,6 +62,8 @@ def make_settings(team: Team, margin: float) -> Settings:
         lag=stopping_lag(team),
         sensing_range=float(team.sensing_range),
         noise=4.0 * team.position_noise,
+        obstacle_noise=float(team.obstacle_noise),
+        maps_faces=team.occlusion or team.obstacle_noise > 0,
         clearance=clearance,
         comfort=clearance + max(0.08, clearance / 2),
         wide=clearance + 0.9 * spacing,
@@ -89,6 +93,7 @@ class Planner(Controller):
     """
 
     navigates = thread_safe = True
+    row_results = ("detouring", "waypoints")
 
     def __init__(self, controller: Controller, **gains: Any) -> None:
         super().__init__(controller.team, **gains)
@@ -102,6 +107,7 @@ class Planner(Controller):
         self._settings = make_settings(team, float(self.gains["margin"]))
         self._lowest = np.array([-math.inf, -math.inf, team.radius])  # where a drone rests on a goal on the floor
         self._links: PacketLinks | None = None
+        controller.adopt_map(self.mapped)
 
     def default_gains(self) -> dict[str, Any]:
         return {"margin": default_margin(self.team)}
@@ -118,10 +124,27 @@ class Planner(Controller):
     @property
     def waypoints(self) -> Array:
         """The next four corners of the way that each row is flying, (M, 4, 3). The last is repeated."""
-        drones = self._state.drones
-        rows = np.arange(len(drones))
-        routes = self._state.routes[rows, np.where(drones["mode"] >= WAITING, ASIDE, MAIN)]
+        routes = self._flown_routes()
+        rows = np.arange(len(routes))
         return routes["points"][rows[:, None], np.minimum(1 + np.arange(_WAYPOINTS), routes["count"][:, None] - 1)]
+
+    @property
+    def routes(self) -> list[Array]:
+        """For each row, the corners of the way that it is flying, (K, 3). The first is where its present leg begins."""
+        return [route["points"][: route["count"]].copy() for route in self._flown_routes()] if self._links else []
+
+    def mapped(self) -> Observation:
+        """The still obstacles in each row's map, under the keys and in the form of a known map."""
+        maps = self._state.maps if self._links else MapEntry.zeros(0, 1)
+        sizes = self._state.drones["map_size"] if self._links else np.zeros(0, int)
+        entries = maps[:, : max(sizes.max(initial=0), 1)]
+        mask = (np.arange(entries.shape[1]) < sizes[:, None]) & (entries["gone"] == PRESENT)
+        return {
+            "map_mask": mask.astype(np.int8),
+            "map_shape": (entries["shape"] * mask).astype(np.int32),
+            "map_center": entries["center"] * mask[..., None],
+            "map_half_size": entries["half_size"] * mask[..., None],
+        }
 
     def goal(self, obs: Observation) -> tuple[Array, Array]:
         return self._state.drones["goal"].copy(), self._state.drones["goal_velocity"].copy()
@@ -134,10 +157,11 @@ class Planner(Controller):
             self._links = open_packet_links(team, links, radio.PACKET_FLOATS, self._link_keys(obs))
             self._state = PlannerState(
                 drones=Drone.zeros(count),
-                maps=MapEntry.zeros(count, 0),
+                maps=MapEntry.zeros(count, 1),
                 routes=Route.zeros(count, 3),
                 claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
             )
+            self._long_searches = LongSearches(self._settings)
             self._largest_map = 0
         else:
             self._links.restart(rows)
@@ -150,18 +174,19 @@ class Planner(Controller):
         assert self._links is not None
         settings = self._settings
         links = self._links
-        obstacles = Obstacles.of(obs)
+        obstacles = Obstacles.of(obs).denoised(self.team)
         neighbors = Neighbors.of(obs)
         commands = finite_velocity(self.controller, obs).copy()
         begin_step(settings, self._state.drones, self._input(obs, commands))
-        has_heard = links.exchange(obs["link_id"])
-        self._reserve(self._largest_map + obstacles.mask.shape[1] + (radio.PACKET_ENTRIES if has_heard else 0))
+        has_heard = links.exchange(obs["link_id"], obs.get("link_loss"))
+        self._reserve(self._largest_map + 3 * obstacles.mask.shape[1] + (radio.PACKET_ENTRIES if has_heard else 0))
         state = self._state
         floats = radio.Floats.of(state)
         if has_heard:
-            radio.receive(self._radio, state, floats, links.inbox, links.in_length)
+            radio.receive(settings, self._radio, state, floats, links.inbox, links.in_length)
         self._largest_map = perceive(settings, state, obstacles)
-        decide(settings, state, neighbors, workspace(state.maps.shape[1]))
+        searching = decide(settings, state, neighbors, workspace(state.maps.shape[1]))
+        self._long_searches.advance(state, searching)
         self.detouring = np.empty(len(commands), bool)
         steer(settings, state, neighbors, obstacles, commands, self.detouring)
         radio.send(settings, self._radio, state, floats, links.outbox, links.out_length)
@@ -174,6 +199,10 @@ class Planner(Controller):
 
     def _links_in_use(self) -> list[Links]:
         return [self._links] if self._links else []
+
+    def _flown_routes(self) -> Array:
+        modes = self._state.drones["mode"]
+        return self._state.routes[np.arange(len(modes)), np.where(modes >= WAITING, ASIDE, MAIN)]
 
     def _input(self, obs: Observation, commands: Array) -> PlannerInput:
         goal, drift = np.empty((2, *commands.shape))
@@ -196,7 +225,7 @@ class Planner(Controller):
         count = told.shape[1]
         self._reserve(count)
         self._state.maps[rows, :count] = np.take_along_axis(entries, np.argsort(~told, axis=1, kind="stable"), axis=1)
-        self._state.drones["map_size"][rows] = told.sum(axis=1)
+        self._state.drones["map_size"][rows] = self._state.drones["told"][rows] = told.sum(axis=1)
         self._largest_map = max(self._largest_map, count)
         self._radio = self._radio._replace(share_map=False)
 

@@ -41,7 +41,13 @@ def update_progress(settings: Settings, drone: Drone, route: Route, is_hindered:
     if follows:  # to be left behind for a while is no sign of being stuck
         progress.least_remaining = max(progress.least_remaining, remaining)
     has_moved = not progress.least_remaining - _HEADWAY <= remaining <= progress.least_remaining + _SETBACK
-    if has_moved or (follows and not is_hindered) or remaining < ARRIVED or is_yielding(drone):
+    if (
+        has_moved
+        or (follows and not is_hindered)
+        or remaining < ARRIVED
+        or is_yielding(drone)
+        or drone.routing.searching
+    ):
         progress.least_remaining = remaining
         progress.stalled_for = 0.0
     elif follows:

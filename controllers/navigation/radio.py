@@ -1,18 +1,32 @@
 """What planners say to each other: their claims, and news of the map.
 
 A packet is the number of claims in it, those claims, and then map entries. It is sent only when there
-is something to say.
+is something to say. Links may round its numbers, and a real network may deliver anything, so a packet is read
+only as far as it makes sense.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.controllers._records import Record
-from flockopt.controllers.navigation.mapping import Report, merge
-from flockopt.controllers.navigation.records import DIRECT, Claim, Drone, MapEntry, PlannerState, Settings, is_deciding
+from flockopt.controllers.navigation.mapping import merge
+from flockopt.controllers.navigation.records import (
+    CLAIM_POINTS,
+    DIRECT,
+    DOUBTED,
+    Claim,
+    Drone,
+    MapEntry,
+    PlannerState,
+    Settings,
+    is_deciding,
+)
+from flockopt.controllers.navigation.sightings import ALL_AXES, Report
 from flockopt.kernel import by_address, inlined, kernel, load
+from flockopt.team import BOX, SHAPES
 
 
 def _places(record: type[Record], *fields: str) -> list[int]:
@@ -24,7 +38,8 @@ _FIRST_SENT, _POINTS = _places(Claim, "count", "points")
 _CLAIM_HEAD = _POINTS - _FIRST_SENT  # the floats that are sent of a claim before its points
 _DRONE, _STAMP = (place - _FIRST_SENT for place in _places(Claim, "drone", "stamp"))
 _SHAPE, _CENTER, _HALF_SIZE, _EXACT = _places(MapEntry, "shape", "center", "half_size", "exact")
-_FOUND, _GONE, _ENTRY_FLOATS = _places(MapEntry, "stamp", "gone", "sends_left")
+_FACE, _FOUND, _GONE, _ENTRY_FLOATS = _places(MapEntry, "face", "stamp", "gone", "sends_left")
+_SHAPES = len(SHAPES)
 _REMINDERS = 2  # old entries of its map that a drone repeats at each decision while anyone is finding a way
 PACKET_FLOATS = 128
 PACKET_ENTRIES = PACKET_FLOATS // _ENTRY_FLOATS
@@ -67,16 +82,32 @@ def _place_for(drone: Drone, claims: Array, sender: float, stamp: float) -> int:
 
 
 @inlined
+def _is_finite(packet: Array) -> bool:
+    total = 0.0
+    for k in range(len(packet)):
+        total += packet[k]
+    return math.isfinite(total)
+
+
+@inlined
 def _read_claims(radio: Radio, drone: Drone, claims: Array, floats: Array, packet: Array) -> int:
     """Keep the packet's claims, and return the place after them."""
     at = 1
-    for _ in range(int(packet[0])):
-        size = _CLAIM_HEAD + 3 * int(packet[at])
-        k = _place_for(drone, claims, packet[at + _DRONE], packet[at + _STAMP])
+    for _ in range(round(packet[0])):
+        count = round(packet[at]) if at < len(packet) else 0
+        size = _CLAIM_HEAD + 3 * count
+        if not 0 < count <= CLAIM_POINTS or at + size > len(packet):
+            return len(packet)
+        sender = round(packet[at + _DRONE])
+        k = _place_for(drone, claims, sender, packet[at + _STAMP])
         if k:
+            claim = claims[k]
             _copy(packet, at, floats[k], _FIRST_SENT, size)
-            claims[k].heard = drone.time
-            claims[k].sends_left = radio.relays
+            claim.count = count
+            claim.drone = sender
+            claim.leader = round(claim.leader)
+            claim.heard = drone.time
+            claim.sends_left = radio.relays
             drone.speaking.has_news = True
         at += size
     return at
@@ -85,25 +116,37 @@ def _read_claims(radio: Radio, drone: Drone, claims: Array, floats: Array, packe
 @inlined
 def _read_entry(packet: Array, at: int) -> Report:
     return Report(
-        shape=int(packet[at + _SHAPE]),
+        shape=round(packet[at + _SHAPE]),
         center=load(packet, at + _CENTER),
         half_size=load(packet, at + _HALF_SIZE),
-        exact=int(packet[at + _EXACT]),
+        exact=round(packet[at + _EXACT]) & ALL_AXES,
+        face=round(packet[at + _FACE]),
         stamp=np.float64(packet[at + _FOUND]),
         gone=packet[at + _GONE] > 0,
     )
 
 
+@inlined
+def _read_entries(settings: Settings, drone: Drone, entries: Array, packet: Array, first: int) -> None:
+    for at in range(first, len(packet) - _ENTRY_FLOATS + 1, _ENTRY_FLOATS):
+        report = _read_entry(packet, at)
+        most_face = 3 if report.shape == BOX else 0
+        if not (0 <= report.shape < _SHAPES and -most_face <= report.face <= most_face):
+            return
+        merge(settings, drone, entries, report)
+
+
 @kernel
-def receive(radio: Radio, state: PlannerState, floats: Floats, inbox: Array, lengths: Array) -> None:
+def receive(
+    settings: Settings, radio: Radio, state: PlannerState, floats: Floats, inbox: Array, lengths: Array
+) -> None:
     for i in range(len(state.drones)):
         drone = state.drones[i]
         for link in range(lengths.shape[1]):
-            if lengths[i, link]:
-                packet = inbox[i, link]
-                first = _read_claims(radio, drone, state.claims[i], floats.claims[i], packet)
-                for at in range(first, lengths[i, link], _ENTRY_FLOATS):
-                    merge(drone, state.maps[i], _read_entry(packet, at))
+            packet = inbox[i, link, : lengths[i, link]]
+            if len(packet) and _is_finite(packet):
+                at = _read_claims(radio, drone, state.claims[i], floats.claims[i], packet)
+                _read_entries(settings, drone, state.maps[i], packet, at)
 
 
 @inlined
@@ -146,7 +189,9 @@ def _queue_reminders(drone: Drone, entries: Array) -> None:
     speaking = drone.speaking
     for _ in range(min(_REMINDERS, drone.map_size)):
         speaking.cursor = (speaking.cursor + 1) % drone.map_size
-        entries[speaking.cursor].sends_left = max(entries[speaking.cursor].sends_left, 1)
+        entry = entries[speaking.cursor]
+        if entry.gone != DOUBTED:
+            entry.sends_left = max(entry.sends_left, 1)
 
 
 @inlined

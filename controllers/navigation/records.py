@@ -18,6 +18,8 @@ ARRIVED = 0.05  # m
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING = range(5)
 # A drone's routes: the one to its goal, the one that it flies while it yields, and one that it is weighing.
 MAIN, ASIDE, TRIAL = range(3)
+# A mapped obstacle is there, was found to have left, or is to be looked at again.
+PRESENT, GONE, DOUBTED = range(3)
 
 
 @by_address
@@ -29,6 +31,8 @@ class Settings(NamedTuple):
     lag: float  # a drone comes to rest this many seconds of its velocity ahead
     sensing_range: float
     noise: float  # how far a measured position may be off
+    obstacle_noise: float
+    maps_faces: bool  # a box's centre is not to be relied on, so its faces are mapped instead
     clearance: float  # the least distance from a drone's centre to an obstacle
     comfort: float  # the distance that routes keep where there is room
     wide: float  # half the width of a passage in which drones pass each other unasked
@@ -50,9 +54,11 @@ class MapEntry(Record):
     center: Vector32
     half_size: Vector32  # of a box, as much as has been seen of it
     exact: Float32  # a bit for each axis along which the half size is the true one
+    face: Float32  # if it is one face of a box, 1 to 3 for the axis of its normal, with that normal's sign
     stamp: Float32  # when it was last found to have come or gone
-    gone: Float32
+    gone: Float32  # PRESENT, GONE or DOUBTED
     sends_left: Float32  # not itself sent
+    samples: Float32  # in the mean of its place; not itself sent
 
 
 class Route(Record):
@@ -85,7 +91,13 @@ class Routing(Record):
 
     planned_aim: Vector  # the aim when the route was searched
     blocked: bool  # the straight way is
-    cut_off: bool  # no route reaches the aim
+    cut_off: bool  # its route does not reach the aim
+    no_way: bool  # a search has shown that none does
+    searching: bool  # a long search is under way
+    search_start: Vector
+    search_began: float
+    idle_for: float  # at the end of a route that is cut off
+    rechecks: int  # how often it has doubted its map since it last got through
     next_search: float
     next_detour: float
     detour_until: float  # it keeps to its route even if the straight way is free
@@ -120,6 +132,15 @@ class Passing(Record):
     firm_until: float  # it does not step aside
 
 
+class WallFollowing(Record):
+    """The wall that the drone is flying along beyond its mapped end."""
+
+    normal: Vector
+    distance: float
+    since: float
+    last_grown: float
+
+
 class Speaking(Record):
     has_news: bool  # some claim of those that it holds is still to be sent
     until: float  # it sends its own claim, even an empty one
@@ -139,10 +160,12 @@ class Drone(Record):
     mode: int
     unreachable: bool
     map_size: int
+    told: int  # the first so many entries of its map were given before take-off
     routing: Routing
     progress: Progress
     escape: Escape
     passing: Passing
+    wall: WallFollowing
     speaking: Speaking
 
 

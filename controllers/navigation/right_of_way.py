@@ -103,15 +103,20 @@ def renew_claim(drone: Drone, own: Claim, keeps_priority: bool) -> None:
 
 
 @inlined
-def _take_detour(scene: Scene, routes: Array, higher: Array, others: Array) -> bool:
+def _take_detour(scene: Scene, routes: Array, higher: Array) -> bool:
     """Replace the route by one that is not much longer and crosses no claim, if there is one."""
     settings, drone, _, _ = scene
     routing = drone.routing
-    if drone.time <= routing.next_detour or drone.progress.remaining <= _DETOUR_REACH or routing.cut_off:
+    if (
+        drone.time <= routing.next_detour
+        or drone.progress.remaining <= _DETOUR_REACH
+        or routing.cut_off
+        or routing.searching
+    ):
         return False
     routing.next_detour = drone.time + _DETOUR_PERIOD
     detour = routes[TRIAL]
-    if not search(scene, goal_query(scene, ZERO, higher, others), detour):
+    if not search(scene, goal_query(load(drone.position), ZERO, load(drone.aim), higher, scene.space.nobody), detour):
         return False
     is_short = length_of(detour) < length_of(routes[MAIN]) + settings.detour
     if not is_short or last_free_stop(settings, higher, detour) < math.inf:
@@ -218,7 +223,7 @@ def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others:
     own.since = drone.progress.since
     own.strict = drone.time < drone.progress.insist_until
     stop = last_free_stop(settings, higher, routes[MAIN])
-    if stop < _DETOUR_REACH and _take_detour(scene, routes, higher, others):
+    if stop < _DETOUR_REACH and _take_detour(scene, routes, higher):
         stop = math.inf
     drone.mode = ROUTED if drone.routing.blocked else DIRECT
     if stop < math.inf:

@@ -6,8 +6,8 @@ from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room
 from flockopt.controllers.navigation.lattice import Scene
 from flockopt.controllers.navigation.polylines import LOOKAHEAD, cut_start, make_straight, progress_of
-from flockopt.controllers.navigation.records import MOVING, ROUTE_POINTS, Route, is_yielding
-from flockopt.controllers.navigation.search import goal_query, search
+from flockopt.controllers.navigation.records import MOVING, ROUTE_POINTS, Drone, Route, is_yielding
+from flockopt.controllers.navigation.search import FOUND, NO_WAY, Query, explore, finish, goal_query
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, limit, load, norm, scale, store, sub, subroutine
 
 _GRAZE = 0.01  # m; a way that cuts this little into the margin is left to the filter
@@ -15,6 +15,7 @@ _BIAS = 0.03  # m; towards the drone, which decides between equally short ways o
 _DRIFT = 0.4  # m; an aim that has moved this far is searched for anew
 _CUT_OFF_DRIFT = 0.1  # m; the same for an aim that no route reached
 _RETRY = 2.0  # s
+_COASTING = 0.25  # s; for which a drone flies on while a long search is under way
 _SECONDS_PER_NODE = 5e-5  # of flight, between searches: a long one is not repeated at once
 
 
@@ -120,18 +121,63 @@ def _keep(scene: Scene, route: Route) -> bool:
     return _is_usable(scene, route)
 
 
+@inlined
+def resumed_query(scene: Scene) -> Query:
+    """That of the drone's long search."""
+    routing = scene.drone.routing
+    return goal_query(
+        load(routing.search_start), ZERO, load(routing.planned_aim), scene.space.claims[:0], scene.space.nobody
+    )
+
+
+@inlined
+def adopt_search(scene: Scene, outcome: int) -> None:
+    """Note how the search for the route to the aim has ended."""
+    routing = scene.drone.routing
+    routing.searching = False
+    routing.cut_off = outcome != FOUND
+    routing.no_way = outcome == NO_WAY
+    routing.next_search = scene.drone.time + _SECONDS_PER_NODE * scene.space.frontier[0].nodes
+
+
+@inlined
+def _search_anew(scene: Scene, route: Route) -> None:
+    """Replace the route, or begin a long search if one step is not enough."""
+    drone = scene.drone
+    routing = drone.routing
+    momentum = ZERO if is_yielding(drone) else scale(load(drone.velocity), 1 / scene.settings.speed)
+    query = goal_query(load(drone.position), momentum, load(drone.aim), scene.space.claims[:0], scene.space.nobody)
+    store(routing.planned_aim, query.goal)
+    outcome = explore(scene, query)
+    if outcome in (FOUND, NO_WAY):
+        finish(scene, query, outcome, route)
+        adopt_search(scene, outcome)
+    else:
+        routing.searching = True
+        routing.search_began = drone.time
+        store(routing.search_start, query.start)
+
+
+@inlined
+def _await_search(drone: Drone, route: Route) -> None:
+    """Stay where the route will begin."""
+    if drone.time > drone.routing.search_began + _COASTING:
+        make_straight(route, load(drone.position), load(drone.routing.search_start))
+        drone.routing.cut_off = True
+
+
 @subroutine
-def update_route(scene: Scene, route: Route, others: Array) -> None:
+def update_route(scene: Scene, route: Route) -> None:
     """Make `route` the straight way if that is free, and otherwise keep it or search for a new one."""
     drone = scene.drone
     routing = drone.routing
     was_blocked = routing.blocked
     routing.blocked = drone.time < routing.detour_until or is_blocked(scene)
-    if not routing.blocked:
+    if not (was_blocked and routing.blocked):
         make_straight(route, load(drone.position), load(drone.aim))
-        routing.cut_off = False
+    if not routing.blocked:
+        routing.cut_off = routing.no_way = routing.searching = False
+    elif routing.searching:
+        _await_search(drone, route)
     elif not (was_blocked and _keep(scene, route)):
-        momentum = ZERO if is_yielding(drone) else scale(load(drone.velocity), 1 / scene.settings.speed)
-        routing.cut_off = not search(scene, goal_query(scene, momentum, scene.space.claims[:0], others), route)
-        routing.next_search = drone.time + _SECONDS_PER_NODE * scene.space.frontier[0].nodes
-        store(routing.planned_aim, load(drone.aim))
+        _search_anew(scene, route)

@@ -18,6 +18,9 @@ from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, sto
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
 # How a way off a claim treats the claimant: it never opposes it, it may make it back off, or it may pass it.
 POLITE, FIRM, THROUGH = range(3)
+# How a search ends. It has run out when its memory is full, and is unfinished when this step's work is done.
+FOUND, NO_WAY, RAN_OUT, UNFINISHED = range(4)
+_WORK_IN_A_STEP = 150_000  # roughly, tests of an edge against an obstacle or a claim
 _GREED = 1.25  # weight of the distance to go
 _INERTIA = 1.5  # extra cost of a metre flown backwards
 _INERTIA_REACH = 2.0  # m; from the start, within which that counts
@@ -36,9 +39,9 @@ class Query(NamedTuple):
 
 
 @inlined
-def goal_query(scene: Scene, momentum: Vec, claims: Array, others: Array) -> Query:
-    """For the drone's way to its aim. It takes no notice of `others`."""
-    return _query(TO_GOAL, THROUGH, load(scene.drone.position), momentum, load(scene.drone.aim), claims, others[:0])
+def goal_query(start: Vec, momentum: Vec, goal: Vec, claims: Array, others: Array) -> Query:
+    """For the way to a point."""
+    return _query(TO_GOAL, THROUGH, start, momentum, goal, claims, others)
 
 
 @inlined
@@ -162,7 +165,7 @@ def _expand(scene: Scene, query: Query, nearby: Array, at: int) -> None:
 
 
 @inlined
-def _begin(scene: Scene, query: Query) -> None:
+def begin(scene: Scene, query: Query) -> None:
     first = scene.space.nodes[0]
     store(first.point, query.start)
     for axis in range(3):
@@ -177,14 +180,19 @@ def _begin(scene: Scene, query: Query) -> None:
     push(scene.space, 0.0, 0)
 
 
-@inlined
-def _advance(scene: Scene, query: Query) -> bool:
-    """Expand nodes until one ends the search, and say whether one did."""
+@subroutine
+def advance(scene: Scene, query: Query) -> int:
+    """Expand nodes until the search ends or a step's work is done, and return the outcome."""
     settings, _, obstacles, space = scene
     frontier = space.frontier[0]
     low = _corner_of_region(scene, query, -1.0)
     high = _corner_of_region(scene, query, 1.0)
-    while frontier.queued and has_room(space):
+    work = 0
+    while frontier.queued:
+        if not has_room(space):
+            return RAN_OUT
+        if work > _WORK_IN_A_STEP:
+            return UNFINISHED
         at = pop(space)
         node = space.nodes[at]
         if node.closed:
@@ -202,32 +210,43 @@ def _advance(scene: Scene, query: Query) -> bool:
         if found or score < frontier.best_score:
             frontier.best = at
             frontier.best_score = score
+        if found:
+            return FOUND
         if leads_on:
             _expand(scene, query, nearby, at)
-        if found:
-            return True
-    return False
+        work += (9 if settings.planar else 27) * (2 + len(nearby) + len(query.claims)) + len(obstacles) // 4
+    return NO_WAY
 
 
-@subroutine
-def search(scene: Scene, query: Query, route: Route) -> bool:
-    """Write a route from `query.start` into `route`, and say whether it ends as asked.
-
-    Failing that, it ends nearest to the goal or, with no goal, as far away as the search got.
-    """
-    _begin(scene, query)
-    found = _advance(scene, query)
-    forget_cells(scene.space)
+@inlined
+def finish(scene: Scene, query: Query, outcome: int, route: Route) -> None:
+    """Write the route. Unless one was found, it ends nearest to the goal or, with none, as far as the search got."""
     frontier = scene.space.frontier[0]
     last = frontier.best
-    if found and query.kind == TO_GOAL:
+    if outcome == FOUND and query.kind == TO_GOAL:
         last = frontier.nodes
         goal = scene.space.nodes[last]
         store(goal.point, query.goal)
         goal.parent = frontier.best
         goal.room = clearance(scene.obstacles, query.goal, query.goal, scene.settings.comfort)
     _straighten(scene, last, route)
-    return found
+
+
+@inlined
+def explore(scene: Scene, query: Query) -> int:
+    """Search for as long as one step allows, and return the outcome."""
+    begin(scene, query)
+    outcome = advance(scene, query)
+    forget_cells(scene.space)
+    return outcome
+
+
+@subroutine
+def search(scene: Scene, query: Query, route: Route) -> bool:
+    """Write the best route that one step's work finds, and say whether it ends as asked."""
+    outcome = explore(scene, query)
+    finish(scene, query, outcome, route)
+    return outcome == FOUND
 
 
 @subroutine

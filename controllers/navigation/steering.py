@@ -19,6 +19,7 @@ from flockopt.controllers.navigation.records import (
     Settings,
     is_yielding,
 )
+from flockopt.controllers.navigation.wall_following import along_wall
 from flockopt.kernel import ZERO, Vec, add, clamp, inlined, kernel, limit, load, norm, store, sub, subroutine
 
 _DISPLACED = 0.02  # m; an aim farther than this from the goal is not the goal
@@ -62,7 +63,10 @@ def _along_route(settings: Settings, drone: Drone, routes: Array, nominal: Vec) 
         end_velocity = ZERO
     speed = settings.speed if is_yielding(drone) else clamp(norm(nominal), 0.5 * settings.speed, settings.speed)
     cut_start(route, progress_of(route, load(drone.position), LOOKAHEAD))
-    return Course(follow(settings, drone, route, speed, end_velocity), length_of(route), end_velocity)
+    velocity = follow(settings, drone, route, speed, end_velocity)
+    if not is_yielding(drone):
+        velocity = along_wall(settings, drone, route, speed, velocity)
+    return Course(velocity, length_of(route), end_velocity)
 
 
 @inlined
@@ -97,7 +101,7 @@ def steer(
             course = _along_route(settings, drone, state.routes[i], nominal)
         else:
             course = Course(nominal, norm(sub(load(drone.aim), load(drone.position))), load(drone.goal_velocity))
-        ends_short = _is_displaced(drone) or drone.routing.cut_off
+        ends_short = _is_displaced(drone) or drone.routing.no_way
         drone.unreachable = ends_short and length_of(state.routes[i, MAIN]) < 4 * settings.spacing
         change = _avoidance(settings, drone, Surroundings(neighbors, obstacles, i), course)
         if is_routed or norm(change) > 0:

@@ -40,6 +40,7 @@ class DMPCController(Guided):
     """
 
     navigates = True
+    row_results = ("plans",)
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
@@ -122,10 +123,10 @@ class DMPCController(Guided):
         own = Own(
             obs["time"], obs["position"], obs["velocity"], preferred, waypoints, goal_velocity, self._landing(obs)
         )
-        if links.exchange(obs["link_id"]):
+        if links.exchange(obs["link_id"], obs.get("link_loss")):
             replanning.receive(settings, links.inbox, links.in_length, plans)
         commands, self.infeasible = np.empty_like(preferred), np.empty(len(preferred), bool)
-        sensed = (own, Neighbors.of(obs), Obstacles.of(obs))
+        sensed = (own, Neighbors.of(obs), Obstacles.of(obs).denoised(self.team))
         replanning.replan(settings, self._model, self._memory, *sensed, self._scratch, commands, self.infeasible)
         replanning.send(settings, self.team.dt, obs["time"], plans, links.outbox, links.out_length)
         self._take_off.watch(preferred, commands)

@@ -80,7 +80,7 @@ class SafetyFilter(Controller):
             command=np.empty_like(nominal),
             infeasible=np.empty(len(nominal), bool),
         )
-        project(self._params, self._floor, rows, Neighbors.of(obs), Obstacles.of(obs), self._spaces)
+        project(self._params, self._floor, rows, Neighbors.of(obs), Obstacles.of(obs).denoised(self.team), self._spaces)
         self._take_off.watch(nominal, rows.command)
         self.infeasible = rows.infeasible
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
