@@ -3,7 +3,7 @@
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.courses import maze, pockets, rooms, thicket
+from flockopt.envs.scenarios.courses import hall, maze, pockets, rooms, thicket
 from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, enclosure
 from flockopt.envs.scenarios.layout import Body, Paths, still
 from flockopt.envs.scenarios.schema import Settings
@@ -15,6 +15,7 @@ _KINDS = {
     "pursuit": pockets.pursuit,
     "maze": maze.maze,
     "thicket": thicket.thicket,
+    "hall": hall.hall,
 }
 _SPARE_WIDTH = 0.08  # m; what an opening must leave beside a drone
 
@@ -26,7 +27,9 @@ def check_course(scenario: Settings) -> None:
     if scenario.obstacles or scenario.pattern:
         key = "obstacles" if scenario.obstacles else "targets"
         raise ValueError(f"{key}: the course draws its own; remove one of the two, or edit env.resolved_scenario()")
-    if scenario.task != course.task:
+    # `watch`, `assign` and a user's own task take any course, and the hall takes any task.
+    fixed = scenario.task.built_in and scenario.task.prototype.hands_out_targets and course.kind != "hall"
+    if fixed and scenario.task != course.task:
         raise ValueError(f'course: a {course.kind} is flown with task = "{course.task}", not "{scenario.task}"')
     if course.opening < (least := round(2 * scenario.drones.radius + _SPARE_WIDTH, 6)):
         raise ValueError(

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import model_validator
 
 from flockopt.envs.scenarios.schema.fields import MAX_OBSTACLES, Name, Real, Table, Whole, number
+from flockopt.team import MAX_DRONES
 
 _KEYS = {
     "doorway": ("width",),
@@ -13,25 +14,32 @@ _KEYS = {
     "maze": ("width", "cells"),
     "thicket": ("pillars",),
     "pursuit": ("width", "length", "speed"),
+    "hall": ("length", "walls", "targets", "speed", "start"),
 }
 _WIDTHS = {"doorway": 0.45, "corridor": 0.3, "pocket": 2.0, "maze": 0.9, "pursuit": 2.0}
+MAX_HALL_WALLS = 400
 MAX_CELLS = 45  # along a maze's side; its walls then stay within the limit on obstacles
 
 
 class Course(Table):
     """A walled course whose starts, targets and obstacles are drawn from the seed."""
 
-    kind: Annotated[Literal["doorway", "corridor", "pocket", "maze", "thicket", "pursuit"], Name]
+    kind: Annotated[Literal["doorway", "corridor", "pocket", "maze", "thicket", "pursuit", "hall"], Name]
     width: Annotated[Real, number(0, 10, above=True)] | None = None
     length: Annotated[Real, number(0.1, 100)] | None = None
     cells: Annotated[Whole, number(2, MAX_CELLS)] | None = None
     pillars: Annotated[Whole, number(1, MAX_OBSTACLES - 5)] = 40
-    speed: Annotated[Real, number(0, 5, above=True)] = 0.25
+    speed: Annotated[Real, number(0, 5)] = 0.25
+    walls: Annotated[Whole, number(0, MAX_HALL_WALLS)] | None = None
+    targets: Annotated[Whole, number(1, MAX_DRONES)] | None = None
+    start: Annotated[Literal["near", "far"], Name] = "near"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if extra := self.model_fields_set - {"kind", *_KEYS[self.kind]}:
             raise ValueError(f"a {self.kind} takes {' and '.join(_KEYS[self.kind])}, but no {min(extra)}; remove it")
+        if self.kind == "pursuit" and not self.speed:
+            raise ValueError("speed must be greater than 0")
         return self
 
     @property
