@@ -73,13 +73,19 @@ class MailedNetwork(Network):
         self._up_since = np.zeros(slots, np.int64)
 
     def _wire(self) -> None:
-        channels, source = self._channels, self._wiring.source
+        source = self._wiring.source
         linked = np.where(self._weight > 0, self.inbox.sender, -1)
         new = (linked != source) & (linked >= 0)
-        self._up_since[new[0]] = channels.mailbox.now
+        self._up_since[new[0]] = self._channels.mailbox.now
         self._has_new_listener[:] = new.any()
         source[:] = linked
-        self.inbox.listeners[:] = channels.listeners if channels.team.directed else np.count_nonzero(linked >= 0)
+        self._wiring.listeners[:] = self._listeners(linked >= 0)
+
+    def _count_listeners(self) -> None:
+        self.inbox.listeners[:] = self._listeners(self.inbox.weight > 0)
+
+    def _listeners(self, heard: Array) -> int:
+        return self._channels.listeners if self._channels.team.directed else int(np.count_nonzero(heard))
 
     def _carry(self, said: Array, on_air: Array) -> None:
         self._send(said[0], on_air[0].tolist())
@@ -99,7 +105,7 @@ class MailedNetwork(Network):
     def _send(self, said: Array, on_air: list[int]) -> None:
         mailbox = self._channels.mailbox
         if len(said) == 1:
-            if on_air[0] and self.inbox.listeners[0]:
+            if on_air[0] and self._wiring.listeners[0]:
                 mailbox.post(self._channel, said[0].astype(float))
                 self.aired += on_air[0]
             return

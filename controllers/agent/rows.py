@@ -120,6 +120,9 @@ class ObservationBuilder:
         if self.team.edges is None:
             self._links = self._links_by_range(obs["position"], active)
         mask = (self._links >= 0) & active[self._links] & active[:, None]
+        if self.team.silent:  # it knows a neighbour only while it senses it
+            apart = np.linalg.norm(obs["position"][self._links] - obs["position"][:, None], axis=2)
+            mask &= apart <= self.team.sensing_range + self.team.radius
         obs["link_id"][:] = np.where(mask, self._links, -1)
         obs["link_mask"][:] = mask
         beacons = {name: obs[name] for name in ("position", "offset", "weight") if name in obs}
