@@ -13,7 +13,7 @@ def convert(
     map_file: Annotated[
         Path,
         typer.Argument(
-            metavar="MAP", help="MovingAI .map, ROS or libMultiRobotPlanning .yaml, RotorPy .json, LSC-DR .csv."
+            metavar="MAP", help="MovingAI .map, ROS, db-CBS or libMultiRobotPlanning .yaml, RotorPy .json, LSC-DR .csv."
         ),
     ],
     agents_file: Annotated[
@@ -33,6 +33,9 @@ def convert(
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A scenario setting (known_map=true).")
     ] = None,
+    region: Annotated[
+        str | None, typer.Option(metavar="XMIN,YMIN,XMAX,YMAX", help="Convert only this part, in metres.")
+    ] = None,
 ) -> None:
     """Write another tool's map, with its starts and goals, as a scenario file."""
     from flockopt.envs.scenarios.maps.convert import convert_map, to_toml
@@ -46,7 +49,7 @@ def convert(
         raise InputError(f"the scenario would overwrite the map {out}; give --out another name")
     if out.suffix.lower() != ".toml":
         raise InputError(f"cannot write {out}: a scenario file's name ends in .toml")
-    options: dict[str, Any] = {"drones": drones, "cell": cell, "seed": seed}
+    options: dict[str, Any] = {"drones": drones, "cell": cell, "seed": seed, "region": region}
     if radius is not None:
         options["radius"] = radius
     scenario = convert_map(map_file, agents_file, **options | common.parse_settings(settings))

@@ -42,7 +42,17 @@ MISSION = json.dumps(
         "obstacles": [],
     }
 ).replace('"agents"', '\n"agents"')
-FILES = {"a.map": MAP, "a.scen": SCEN, "grid.yaml": GRID, "a.yaml": ROS}
+DBCBS = """environment:
+  min: [-1, 0]
+  max: [4, 3]
+  obstacles:
+    - {type: box, center: [2, 2], size: [0.5, 1]}
+robots:
+  - type: unicycle_first_order_0
+    start: [1, 2, 1.57]
+    goal: [3, 2.5, 0]
+"""
+FILES = {"db.yaml": DBCBS, "a.map": MAP, "a.scen": SCEN, "grid.yaml": GRID, "a.yaml": ROS}
 FILES |= {"rotor.json": ROTORPY, "world.csv": WORLD, "mission.json": MISSION}
 PARTNERS = {"a.scen": ["a.map"], "mission.json": ["world.csv"]}
 
@@ -124,6 +134,76 @@ def test_rotorpy_flies_in_three_dimensions_only_where_blocks_need_it(tmp_path):
     assert not low.planar and goals(low) == [(3, 5, 2)] and len(low.obstacles) == 2
 
 
+def test_db_cbs_in_two_and_three_dimensions(tmp_path):
+    flat = convert_map("db.yaml")
+    assert (boxes(flat), flat.conditions.geofence) == ([(2, 2, 1, 0.5, 1, 2)], ((-1, 0, 0), (4, 3, 2)))
+    assert (flat.drones.start, goals(flat), flat.planar) == (((1, 2, 1),), [(3, 2.5, 1)], True)
+    text = DBCBS.replace("[-1, 0]", "[-1, 0, 0]").replace("[4, 3]", "[4, 3, 3]").replace("2.5, 0]", "2.5, 2, 0, 0]")
+    (tmp_path / "db.yaml").write_text(text.replace("[2, 2], size: [0.5, 1]", "[2, 2, 0.5], size: [0.5, 1, 1]"))
+    solid = convert_map("db.yaml")
+    assert (boxes(solid), goals(solid), solid.planar) == ([(2, 2, 0.5, 0.5, 1, 1)], [(3, 2.5, 2)], False)
+
+
+def test_the_stations_of_the_league_of_robot_runners_are_free(tmp_path):
+    (tmp_path / "b.map").write_text(MAP.replace(".....", ".E.S."))
+    assert boxes(convert_map("b.map", drones=1)) == boxes(convert_map("a.map", drones=1))
+
+
+def test_a_ros_map_with_no_yaw_or_the_wrong_negate(tmp_path):
+    (tmp_path / "b.yaml").write_text(ROS.replace("0.0]", "-nan]"))
+    with pytest.warns(UserWarning, match="yaw of -nan is ignored"):
+        assert boxes(convert_map("b.yaml")) == boxes(convert_map("a.yaml"))
+    (tmp_path / "b.yaml").write_text(ROS.replace("negate: 0", "negate: 1"))
+    with pytest.raises(flockopt.ScenarioError, match=r"no room for a drone.*set `negate: 0`"):
+        convert_map("b.yaml")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("b.yaml", "agents: []\nwalls: []\n"), ("b.json", '{"walls": []}'), ("b.csv", "t,x,y\n0,0,0\n")]
+)
+def test_an_unknown_format_is_called_that(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(flockopt.ScenarioError, match=r"unknown format.*MovingAI.*db-CBS"):
+        convert_map(name)
+
+
+def test_endless_nesting_is_refused(tmp_path):
+    (tmp_path / "b.yaml").write_text("environment:\n" + "- " * 10**5)
+    with pytest.raises(flockopt.ScenarioError, match="nest"):
+        convert_map("b.yaml")
+
+
+def test_a_region_keeps_its_coordinates_and_the_agents_inside_it():
+    with pytest.warns(UserWarning, match="left out 1 of 2 agents"):
+        grid = convert_map("a.map", "a.scen", cell=1, region=(0.9, -5, 9, 3))
+    assert (grid.conditions.geofence, grid.drones.start) == (((1, 0, 0), (5, 3, 2)), ((4.5, 0.5, 1),))
+    world = convert_map("rotor.json", region="1.5,1,4,5", drones=1)
+    assert (world.conditions.geofence, boxes(world)) == (((1.5, 1, 0), (4, 5, 3)), [(2.25, 2.25, 1.5, 1.5, 0.5, 3)])
+    scan = convert_map("a.yaml", region=(0.5, 0, 3, 5), drones=1)
+    assert (scan.conditions.geofence, boxes(scan)) == (((0.5, 2.5, 0), (3, 5, 2)), [(1.1, 4.75, 1, 0.2, 0.5, 2)])
+    for name in ("a.map", "a.yaml", "rotor.json"):
+        with pytest.raises(flockopt.ScenarioError, match="misses the map, which spans"):
+            convert_map(name, region=(50, 50, 60, 60))
+    with pytest.raises(flockopt.ScenarioError, match="region must be xmin,ymin,xmax,ymax"):
+        convert_map("a.map", region="3,0,1")
+
+
+@pytest.mark.filterwarnings("ignore:.*joined into cells")
+@pytest.mark.parametrize("name", ["b.map", "b.yaml"])
+def test_an_intricate_map_is_refused_with_a_region_that_fits(tmp_path, name):
+    cells = np.random.default_rng(0).random((300, 300)) < 0.2
+    rows = "\n".join("".join(".@"[int(cell)] for cell in row) for row in cells)
+    (tmp_path / "b.map").write_text(f"type octile\nheight 300\nwidth 300\nmap\n{rows}")
+    Image.fromarray(np.where(cells, 0, 254).astype(np.uint8)).save("b.pgm")
+    (tmp_path / "b.yaml").write_text(ROS.replace("a.pgm", "b.pgm").replace("0.1\n", "0.5\n"))
+    with pytest.raises(flockopt.ScenarioError, match="too intricate") as refusal:
+        convert_map(name)
+    app = typer.Typer()
+    app.command()(convert)
+    assert CliRunner().invoke(app, [name, re.search("`(.*)`", str(refusal.value))[1]]).exit_code == 0
+    assert 500 < len(flockopt.load_scenario("b.toml").obstacles) <= 2000
+
+
 def test_lsc_dr_keeps_the_terms_of_its_benchmark():
     scenario = convert_map("world.csv", "mission.json")
     assert boxes(scenario) == [(0, 0.25, 1.25, 0.5, 1, 2.5), (1.3, 0.2, 1.25, 0.5, 0.5, 2.5)]
@@ -151,6 +231,9 @@ def test_lsc_dr_keeps_the_terms_of_its_benchmark():
         ("a.yaml", "0.1\n", "-1\n", "line 2: resolution must be a positive number"),
         ("a.yaml", "a.pgm", "b.pgm", "line 1: image names b.pgm, which cannot be read"),
         ("a.yaml", "a.pgm", "a.map", "line 1: image names a.map, which cannot be read"),
+        ("db.yaml", "box", "octomap", "line 5: environment.obstacles[0].type is 'octomap'"),
+        ("db.yaml", "[1, 2, 1.57]", "[1]", "line 8: robots[0].start must begin with x, y"),
+        ("db.yaml", "[4, 3]", "[4, -3]", "line 3: environment.max must be above min"),
         ("rotor.json", "[2, 3,", "[3, 2,", "line 5: blocks[1].extents must have xmin below xmax"),
         ("rotor.json", "0, 0]},", "0, 0]}", "line 5: is not valid JSON"),
         ("world.csv", "0,0.5,", "0,nan,", "line 2: 'nan' is not a number"),

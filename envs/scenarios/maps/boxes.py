@@ -1,5 +1,7 @@
 """Merging neighbouring cells and boxes into fewer, larger boxes that fill the same space."""
 
+from typing import Any
+
 import numpy as np
 import scipy  # which loads its parts on first use
 
@@ -16,26 +18,39 @@ def _run(line: Array, at: int) -> slice:
     return slice(gaps[k - 1] + 1 if k else 0, gaps[k] if k < len(gaps) else len(line))
 
 
-def boxes_of_cells(blocked: Array, x: Array, y: Array, bottom: float, top: float) -> Array:
-    """Boxes (B, 2, 3) that cover exactly the blocked cells, whose edges lie at `x` and `y`.
+def _corners(blocked: Array) -> int:
+    """How many convex corners the blocked area has."""
+    padded = np.pad(blocked, 1)
+    sides = (padded[:-2, 1:-1], padded[2:, 1:-1]), (padded[1:-1, :-2], padded[1:-1, 2:])
+    return sum(int(np.count_nonzero(blocked & ~along_x & ~along_y)) for along_x in sides[0] for along_y in sides[1])
+
+
+def boxes_of_cells(blocked: Array, x: Array, y: Array, heights: tuple[float, float], most: int) -> Array | None:
+    """Boxes (B, 2, 3) that cover exactly the blocked cells, whose edges lie at `x` and `y`. None if over `most`.
 
     Each grows from a cell that is not yet covered, along whichever axis first covers more.
     Boxes may overlap, so two walls that cross stay two boxes.
     """
-    uncovered, boxes = blocked.copy(), []
+    if _corners(blocked) > 4 * most:  # each is a corner of a box
+        return None
+    uncovered = blocked.copy()
+    boxes: list[Any] = []
     for i in range(len(blocked)):
         while uncovered[i].any():
+            if len(boxes) == most:
+                return None
             j = int(uncovered[i].argmax())
-            along_x, along_y = _run(blocked[:, j], i), _run(blocked[i], j)
+            along_x = _run(blocked[:, j], i)
+            along_y = _run(blocked[i], j)
             rows, columns = max(
                 (along_x, _run(np.logical_and.reduce(blocked[along_x], axis=0), j)),
                 (_run(np.logical_and.reduce(blocked[:, along_y], axis=1), i), along_y),
                 key=lambda cells: np.count_nonzero(uncovered[cells]),
             )
-            new = np.argwhere(uncovered[rows, columns]) + np.array([rows.start, columns.start])
-            low, high = new.min(axis=0), new.max(axis=0) + 1
+            new_x = rows.start + np.flatnonzero(uncovered[rows, columns].any(axis=1))
+            new_y = columns.start + np.flatnonzero(uncovered[rows, columns].any(axis=0))
             uncovered[rows, columns] = False
-            boxes.append([[x[low[0]], y[low[1]], bottom], [x[high[0]], y[high[1]], top]])
+            boxes.append([[x[new_x[0]], y[new_y[0]], heights[0]], [x[new_x[-1] + 1], y[new_y[-1] + 1], heights[1]]])
     return np.array(boxes, float).reshape(-1, 2, 3)
 
 
@@ -55,16 +70,18 @@ def merge(boxes: Array) -> Array:
         blocked = np.zeros((len(x) - 1, len(y) - 1), bool)
         for box in group:
             blocked[slice(*x.searchsorted(box[:, 0])), slice(*y.searchsorted(box[:, 1]))] = True
-        merged.append(min(group, boxes_of_cells(blocked, x, y, *group[0, :, 2]), key=len))
+        fewer = boxes_of_cells(blocked, x, y, tuple(group[0, :, 2]), len(group) - 1)
+        merged.append(group if fewer is None else fewer)
     return np.concatenate(merged)
 
 
 def _join_rows(boxes: Array) -> Array:
     """Join the boxes that continue each other along x."""
-    joined: list[Array] = []
-    for box in sorted(boxes.copy(), key=lambda box: (*box[:, 1:].ravel(), box[0, 0])):
-        if joined and (joined[-1][:, 1:] == box[:, 1:]).all() and box[0, 0] <= joined[-1][1, 0]:
-            joined[-1][1, 0] = max(joined[-1][1, 0], box[1, 0])
+    boxes = boxes[np.lexsort([boxes[:, 0, 0], *boxes[..., 1:].reshape(-1, 4).T])]
+    joined: list[Any] = []
+    for low, high in boxes.tolist():
+        if joined and (joined[-1][0][1:], joined[-1][1][1:]) == (low[1:], high[1:]) and low[0] <= joined[-1][1][0]:
+            joined[-1][1][0] = max(joined[-1][1][0], high[0])
         else:
-            joined.append(box)
+            joined.append([low, high])
     return np.array(joined)

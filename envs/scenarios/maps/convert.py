@@ -7,15 +7,17 @@ import json
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.loading import load_scenario
+from flockopt.envs.scenarios.maps import regions
 from flockopt.envs.scenarios.maps.boxes import DIGITS
 from flockopt.envs.scenarios.maps.instance import CELL, Instance
 from flockopt.envs.scenarios.maps.recognize import FORMATS, IMAGES, format_of
@@ -31,6 +33,12 @@ _LINK_RANGE = 3.0  # m
 _AGENTS_FOR = {"movingai": "scen", "world": "mission"}
 
 
+class _File(NamedTuple):
+    kind: str  # a key of `FORMATS`
+    path: Path
+    text: str
+
+
 def convert_map(
     map_file: str | os.PathLike[str],
     agents_file: str | os.PathLike[str] | None = None,
@@ -39,44 +47,33 @@ def convert_map(
     drones: int | None = None,
     cell: float | None = None,
     seed: int = 0,
+    region: Sequence[float] | str | None = None,
     **overrides: Any,
 ) -> Scenario:
-    """A `navigate` scenario from a MovingAI, ROS, libMultiRobotPlanning, RotorPy or LSC-DR `map_file`.
+    """A `navigate` scenario from a MovingAI, ROS, libMultiRobotPlanning, db-CBS, RotorPy or LSC-DR `map_file`.
 
     `agents_file` is the .scen file of a MovingAI map, or the mission of an LSC-DR world.
     `drones` takes the first so many of the listed agents; if none are listed, that many starts and goals
-    are drawn from `seed`. `cell` is the side of a grid cell in metres. Further keywords override the
-    scenario's settings, as in `load_scenario`. docs/maps.md describes each format.
+    are drawn from `seed`. `cell` is the side of a grid cell in metres. `region` is xmin, ymin, xmax and ymax of
+    the part to convert, in the scenario's metres. Further keywords override the scenario's settings, as in
+    `load_scenario`. docs/maps.md describes each format.
     """
     from flockopt.envs.scenarios.maps import trips
 
     drones = overrides.pop("num_drones", overrides.pop("count", drones))
-    if drones is not None and not (isinstance(drones, int | np.integer) and 1 <= drones <= schema.MAX_DRONES):
-        raise ScenarioError(f"drones must be a whole number from 1 to {schema.MAX_DRONES:,}, not {drones!r}")
-    if cell is not None and not (isinstance(cell, Real) and 0 < cell < math.inf):
-        raise ScenarioError(f"cell must be a positive number of metres, not {cell!r}")
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise ScenarioError(f"the seed must be a whole number of zero or more, not {seed!r}")
+    _check_options(drones, cell, seed)
+    corners = None if region is None else regions.parse_region(region)
     paths = [Path(file) for file in (map_file, agents_file) if file is not None]
-    instance, kind = _read(paths, cell)
-    if len(instance.boxes) > schema.MAX_OBSTACLES:
-        raise ScenarioError(
-            f"{paths[0]}: needs {len(instance.boxes):,} boxes even when merged, over the limit of "
-            f"{schema.MAX_OBSTACLES:,}; {'raise --cell' if kind == 'ros' else 'convert a part of it'}"
-        )
-    if np.abs(instance.room).max() > schema.MAX_COORDINATE:
-        raise ScenarioError(f"{paths[0]}: reaches over {schema.MAX_COORDINATE:g} m from the origin; check its scale")
+    instance, kind = _read(paths, cell, corners)
+    if corners is not None:
+        instance = regions.within(instance, corners, paths[0])
+    instance = regions.with_merged_boxes(instance, paths[0])
     settings = instance.settings | overrides
     body = _drone_settings(settings)
-    if listed := len(instance.trips):
-        if drones and drones > listed:
-            raise ScenarioError(f"{paths[-1]}: has agents for {listed} drones, not {drones}; lower --drones")
-        if not drones and kind == "movingai" and listed > _DRONES:
-            warnings.warn(f"took the first {_DRONES} of {listed} agents; --drones takes more", stacklevel=2)
-            drones = _DRONES
+    if instance.trips:
+        instance.trips = instance.trips[: _agents_taken(len(instance.trips), drones, kind, paths[-1])]
         if seed:
             warnings.warn("the seed is ignored, since the starts and goals are listed", stacklevel=2)
-        instance.trips = instance.trips[:drones]
         trips.check_trips(instance, body.radius)
     else:
         instance.trips = trips.draw_trips(instance, drones or _DRONES, body.radius, seed)
@@ -104,6 +101,24 @@ def convert_map(
         raise ScenarioError(f"{paths[0]} does not make a valid scenario: {error}") from None
 
 
+def _check_options(drones: Any, cell: Any, seed: Any) -> None:
+    if drones is not None and not (isinstance(drones, int | np.integer) and 1 <= drones <= schema.MAX_DRONES):
+        raise ScenarioError(f"drones must be a whole number from 1 to {schema.MAX_DRONES:,}, not {drones!r}")
+    if cell is not None and not (isinstance(cell, Real) and 0 < float(cell) < math.inf):
+        raise ScenarioError(f"cell must be a positive number of metres, not {cell!r}")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise ScenarioError(f"the seed must be a whole number of zero or more, not {seed!r}")
+
+
+def _agents_taken(listed: int, asked: int | None, kind: str, path: Path) -> int:
+    if asked and asked > listed:
+        raise ScenarioError(f"{path}: has agents for {listed} drones, not {asked}; lower --drones")
+    if not asked and kind == "movingai" and listed > _DRONES:
+        warnings.warn(f"took the first {_DRONES} of {listed} agents; --drones takes more", stacklevel=3)
+        return _DRONES
+    return asked or listed
+
+
 def _drone_settings(settings: dict[str, Any]) -> schema.Drones:
     """The drones' radius and speed, checked, before there is a scenario to ask."""
     names = {key: schema.plain_key(key).removeprefix("drones.") for key in settings}
@@ -115,50 +130,61 @@ def _plain(values: Array | tuple[float, ...]) -> Any:
     return (np.round(values, DIGITS + 1) + 0.0).tolist()
 
 
-def _identify(path: Path) -> tuple[str, Path, str]:
-    """The file's format, and the file to read with its text."""
+def _identify(path: Path) -> _File:
     if path.suffix.lower() in IMAGES:
         if not path.with_suffix(".yaml").is_file():
             raise ScenarioError(f"{path}: an image has no scale; give the ROS map's .yaml file that names it")
         path = path.with_suffix(".yaml")
     text = read_text(path)
-    by_suffix = {".csv": "world", ".json": "rotorpy", ".yaml": "grid", ".yml": "grid"}.get(path.suffix.lower())
-    if not (kind := format_of(path, text) or by_suffix):
+    if not (kind := format_of(path, text)):
         raise ScenarioError(
-            f"{path}: is no map that flockopt knows. It reads MovingAI .map and .scen, ROS .yaml, "
-            "libMultiRobotPlanning .yaml, RotorPy .json, and LSC-DR .csv and .json"
+            f"{path}: is {'in an unknown format' if text.strip() else 'empty'}. The known formats are MovingAI "
+            "(.map, .scen), ROS, libMultiRobotPlanning and db-CBS (.yaml), RotorPy (.json), and LSC-DR (.csv, .json)"
         )
-    return kind, path, text
+    return _File(kind, path, text)
 
 
-def _read(paths: list[Path], cell: float | None) -> tuple[Instance, str]:
-    from flockopt.envs.scenarios.maps import grids, occupancy, worlds
+def _read(paths: list[Path], cell: float | None, region: Array | None) -> tuple[Instance, str]:
+    """The map with its agents, whichever file comes first, and its format."""
+    from flockopt.envs.scenarios.maps import grids, occupancy
 
-    (kind, path, text), *agents = sorted(map(_identify, paths), key=lambda file: file[0] in _AGENTS_FOR.values())
+    file, *rest = sorted(map(_identify, paths), key=lambda own: own.kind in _AGENTS_FOR.values())
+    kind, path, text = file
+    agents = rest[0] if rest else None
     if kind == "scen":
         raise ScenarioError(f"{path}: lists only agents; give its .map file too, as in `convert MAP.map {path.name}`")
-    for other, file, _ in agents:
-        if other != _AGENTS_FOR.get(kind) and not (kind == "world" and other == "rotorpy"):  # any JSON may be meant
-            takes = FORMATS[_AGENTS_FOR[kind]] if kind in _AGENTS_FOR else "no file of agents"
-            raise ScenarioError(f"{file}: is {FORMATS[other]}, but {path} is {FORMATS[kind]}, which takes {takes}")
+    if agents and agents.kind != _AGENTS_FOR.get(kind):
+        takes = FORMATS[_AGENTS_FOR[kind]] if kind in _AGENTS_FOR else "no file of agents"
+        raise ScenarioError(
+            f"{agents.path}: is {FORMATS[agents.kind]}, but {path} is {FORMATS[kind]}, which takes {takes}"
+        )
     if kind == "movingai":
         instance = grids.read_movingai(path, text, cell or CELL)
         if agents:
-            instance.trips = grids.read_scen(*agents[0][1:], path, instance)
+            instance.trips = grids.read_scen(agents.path, agents.text, path, instance)
         return instance, kind
     if kind == "grid":
         return grids.read_grid(path, text, cell or CELL), kind
     if kind == "ros":
-        return occupancy.read_occupancy(path, text, cell), kind
+        return occupancy.read_occupancy(path, text, cell, region), kind
     if cell:
         warnings.warn(f"the cell size is ignored, since {FORMATS[kind]} is in metres", stacklevel=3)
+    return _read_boxes(file, agents), kind
+
+
+def _read_boxes(file: _File, mission: _File | None) -> Instance:
+    from flockopt.envs.scenarios.maps import worlds
+
+    kind, path, text = file
     if kind == "rotorpy":
-        return worlds.read_rotorpy(path, text), kind
+        return worlds.read_rotorpy(path, text)
+    if kind == "dbcbs":
+        return worlds.read_dbcbs(path, text)
     if kind == "mission":
-        warnings.warn(f"{path} comes without its world's .csv file, so the room is empty", stacklevel=3)
-        return worlds.read_mission(path, text, np.zeros((0, 2, 3))), kind
+        warnings.warn(f"{path} comes without its world's .csv file, so the room is empty", stacklevel=4)
+        return worlds.read_mission(path, text, np.zeros((0, 2, 3)))
     instance = worlds.read_world(path, text)
-    return worlds.read_mission(*agents[0][1:], instance.boxes) if agents else instance, kind
+    return worlds.read_mission(mission.path, mission.text, instance.boxes) if mission else instance
 
 
 def to_toml(scenario: Scenario) -> str:

@@ -9,6 +9,9 @@ import yaml
 
 from flockopt.errors import ScenarioError
 
+_LOADER = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader  # the first is six times as fast
+_DEEPEST = 100
+
 
 def damaged(path: Path, line: int, cause: str) -> ScenarioError:
     return ScenarioError(f"{path}, line {line}: {cause}")
@@ -19,6 +22,15 @@ def finite(text: str) -> float | None:
         return float(text) if math.isfinite(float(text)) else None
     except ValueError:
         return None
+
+
+def _check_depth(text: str) -> None:
+    """libyaml's composer recurses in C, where it would overflow the stack."""
+    depth = 0
+    for event in yaml.parse(text, _LOADER):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > _DEEPEST:
+            raise RecursionError
 
 
 class Entry(NamedTuple):
@@ -33,7 +45,9 @@ class Entry(NamedTuple):
         try:
             if as_json:
                 json.loads(text)
-            node = yaml.compose(text.replace("\t", " ") if as_json else text, yaml.SafeLoader)
+                text = text.replace("\t", " ")
+            _check_depth(text)
+            node = yaml.compose(text, _LOADER)
         except json.JSONDecodeError as error:
             raise damaged(path, error.lineno, f"is not valid JSON: {error.msg}") from None
         except yaml.MarkedYAMLError as error:
@@ -84,7 +98,7 @@ class Entry(NamedTuple):
 
     def number(self, *, positive: bool = False) -> float:
         if (value := finite(self.text())) is None or (positive and value <= 0):
-            raise self.error(f"must be a {'positive ' * positive}number, not {self.text()[:30]!r}")
+            raise self.error(f"must be a {'positive ' if positive else ''}number, not {self.text()[:30]!r}")
         return value
 
     def numbers(self, *names: str) -> tuple[float, ...]:

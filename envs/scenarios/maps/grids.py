@@ -9,30 +9,18 @@ from flockopt.arrays import Array
 from flockopt.envs.scenarios.maps.document import Entry, damaged
 from flockopt.envs.scenarios.maps.instance import Instance, Trip, cell_center, of_cells
 
-_FREE, _BLOCKED = ".GS", "@OTW"
+_FREE = ".GSE"  # the League of Robot Runners marks its stations S and E
+_BLOCKED = "@OTW"
 _MOST_CELLS = 4096  # along a side
 
 
 def read_movingai(path: Path, text: str, cell: float) -> Instance:
     """The first row of the file is the one with the largest y, so a plot looks like the file."""
-    lines, sizes = text.rstrip().split("\n"), {}
-    for first, line in enumerate(lines, 1):
-        key, *values = line.lower().split() or [""]
-        if key == "map":
-            break
-        if key in ("height", "width"):
-            if len(values) != 1 or not 0 < _whole(values[0]) <= _MOST_CELLS:
-                raise damaged(path, first, f"{key} must be a whole number from 1 to {_MOST_CELLS}")
-            sizes[key] = int(values[0])
-        elif key not in ("type", ""):
-            raise damaged(path, first, f"expected type, height, width or map, but found {line[:30]!r}")
-    else:
-        raise damaged(path, len(lines), "the file ends before the line 'map'")
-    if absent := {"height", "width"} - set(sizes):
-        raise damaged(path, first, f"the header gives no {min(absent)}")
-    rows, height, width = [line.strip() for line in lines[first:]], sizes["height"], sizes["width"]
-    for number, row in enumerate(rows, first + 1):
-        if number > first + height:
+    lines = text.rstrip().split("\n")
+    above, height, width = _movingai_header(path, lines)
+    rows = [line.strip() for line in lines[above:]]
+    for number, row in enumerate(rows, above + 1):
+        if number > above + height:
             raise damaged(path, number, f"the map has more rows than its height of {height}")
         if len(row) != width:
             raise damaged(path, number, f"the row has {len(row)} cells, but the width is {width}")
@@ -45,13 +33,34 @@ def read_movingai(path: Path, text: str, cell: float) -> Instance:
             )
     if len(rows) < height:
         raise damaged(path, len(lines), f"the file ends after {len(rows)} of {height} rows")
-    return _instance(np.isin([list(row) for row in reversed(rows)], list(_BLOCKED)).T, cell)
+    letters = np.frombuffer("".join(reversed(rows)).encode(), np.uint8).reshape(height, width)
+    is_blocked = np.isin(np.arange(256), list(_BLOCKED.encode()))
+    return _instance(is_blocked[letters].T, cell)
+
+
+def _movingai_header(path: Path, lines: list[str]) -> tuple[int, int, int]:
+    """The number of its lines, and the height and width that it gives."""
+    sizes: dict[str, int] = {}
+    for number, line in enumerate(lines, 1):
+        key, *values = line.lower().split() or [""]
+        if key == "map":
+            if absent := {"height", "width"} - set(sizes):
+                raise damaged(path, number, f"the header gives no {min(absent)}")
+            return number, sizes["height"], sizes["width"]
+        if key in ("height", "width"):
+            if len(values) != 1 or not 0 < _whole(values[0]) <= _MOST_CELLS:
+                raise damaged(path, number, f"{key} must be a whole number from 1 to {_MOST_CELLS}")
+            sizes[key] = int(values[0])
+        elif key not in ("type", ""):
+            raise damaged(path, number, f"expected type, height, width or map, but found {line[:30]!r}")
+    raise damaged(path, len(lines), "the file ends before the line 'map'")
 
 
 def read_scen(path: Path, text: str, map_path: Path, grid: Instance) -> list[Trip]:
     assert grid.cell is not None
     width, height = np.rint(grid.room[1, :2] / grid.cell).astype(int).tolist()
-    trips, names = [], set()
+    trips = []
+    names = set()
     for number, line in enumerate(text.split("\n"), 1):
         if not (fields := line.split()) or fields[0].lower() == "version":
             continue
@@ -100,7 +109,7 @@ def read_grid(path: Path, text: str, cell: float) -> Instance:
     for agent in document.listed("agents"):
         choices = agent.listed("potentialGoals")
         if len(choices) > 1 and not agent.get("goal"):
-            raise agent.error("has several potentialGoals, and flockopt assigns no goals; give it one goal")
+            raise agent.error("has several potentialGoals, of which convert cannot choose; give it one goal")
         goal = choices[0] if choices and not agent.get("goal") else agent.need("goal")
         start = cell_center(*place(agent.need("start")), cell)
         instance.trips.append(Trip(start, cell_center(*place(goal), cell), agent.source))

@@ -1,4 +1,4 @@
-"""The formats that list boxes in metres: RotorPy's worlds, and LSC-DR's worlds and missions."""
+"""The formats that list boxes in metres: RotorPy's worlds, db-CBS's instances, and LSC-DR's worlds and missions."""
 
 import warnings
 from pathlib import Path
@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.maps.boxes import merge
 from flockopt.envs.scenarios.maps.document import Entry, damaged, finite
-from flockopt.envs.scenarios.maps.instance import Instance, Trip
+from flockopt.envs.scenarios.maps.instance import ALTITUDE, CEILING, Instance, Trip
 
 _APRON = 1.5  # m; of free room around a world that comes without a mission
 _MISSION_TIME = 120.0  # s; LSC-DR's limit
@@ -19,19 +18,61 @@ def read_rotorpy(path: Path, text: str) -> Instance:
     document = Entry.parse(path, text, as_json=True)
     names = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
     bounds = document.need("bounds").need("extents")
-    room = _corners(bounds, names)
-    if room[1, 2] <= 0:
-        raise bounds.error("lies below z = 0, where flockopt has its floor")
-    if room[0, 2] < 0:
-        warnings.warn(f"{bounds.source}: the room is cut off at z = 0, where flockopt has its floor", stacklevel=2)
-        room[0, 2] = 0.0
+    room = _above_floor(_corners(bounds, names), bounds)
     boxes = np.array([_corners(block.need("extents"), names) for block in document.listed("blocks")]).reshape(-1, 2, 3)
-    instance = Instance(room, merge(boxes))
+    trips = []
     if document.get("start") or document.get("goal"):
-        instance.trips.append(_trip(document)._replace(source=document.need("start").source))
-    full_height = (boxes[:, 0, 2] <= room[0, 2]).all() and (boxes[:, 1, 2] >= room[1, 2]).all()
-    instance.planar = bool(full_height) and _level(instance.trips)
-    return instance
+        trips.append(_trip(document)._replace(source=document.need("start").source))
+    return Instance(room, boxes, trips, planar=_full_height(room, boxes) and _level(trips))
+
+
+def read_dbcbs(path: Path, text: str) -> Instance:
+    """An instance of db-CBS or Dynobench, in two or three dimensions. A robot's state begins with its position."""
+    document = Entry.parse(path, text)
+    environment = document.need("environment")
+    axes = "xyz" if len(environment.need("min").items()) == 3 else "xy"
+    low, high = (np.array(environment.need(end).numbers(*axes)) for end in ("min", "max"))
+    if (low >= high).any():
+        raise environment.need("max").error("must be above min on every axis")
+    room = _above_floor(_with_heights(low, high), environment.need("min"))
+    boxes = np.array([_dbcbs_box(obstacle, axes) for obstacle in environment.listed("obstacles")]).reshape(-1, 2, 3)
+
+    def position(state: Entry) -> tuple[float, ...]:
+        if len(values := state.items()) < len(axes):
+            raise state.error(f"must begin with {', '.join(axes)}")
+        return (*(value.number() for value in values[: len(axes)]), ALTITUDE)[:3]
+
+    trips = [
+        Trip(position(robot.need("start")), position(robot.need("goal")), robot.source)
+        for robot in document.listed("robots")
+    ]
+    return Instance(room, boxes, trips, planar=_full_height(room, boxes) and _level(trips))
+
+
+def _dbcbs_box(obstacle: Entry, axes: str) -> Array:
+    if (kind := obstacle.get("type")) and kind.text().lower() != "box":
+        raise kind.error(f"is {kind.text()[:30]!r}, and only a box can be converted; add it to the scenario afterwards")
+    center, size = (np.array(obstacle.need(key).numbers(*axes)) for key in ("center", "size"))
+    if size.min() <= 0:
+        raise obstacle.need("size").error("must be positive")
+    return _with_heights(center - size / 2, center + size / 2)
+
+
+def _with_heights(low: Array, high: Array) -> Array:
+    return np.array([[*low, 0.0][:3], [*high, CEILING][:3]])
+
+
+def _above_floor(room: Array, entry: Entry) -> Array:
+    if room[1, 2] <= 0:
+        raise entry.error("lies below z = 0, where flockopt has its floor")
+    if room[0, 2] < 0:
+        warnings.warn(f"{entry.source}: the room is cut off at z = 0, where flockopt has its floor", stacklevel=3)
+        room[0, 2] = 0.0
+    return room
+
+
+def _full_height(room: Array, boxes: Array) -> bool:
+    return bool((boxes[:, 0, 2] <= room[0, 2]).all() and (boxes[:, 1, 2] >= room[1, 2]).all())
 
 
 def read_world(path: Path, text: str) -> Instance:
@@ -49,10 +90,8 @@ def read_world(path: Path, text: str) -> Instance:
         if size.min() <= 0:
             raise damaged(path, number, "a box's size must be positive")
         boxes.append([center - size / 2, center + size / 2])
-    if not boxes:
-        raise damaged(path, 1, "the file lists no box; for an empty room, convert the mission alone")
     low, high = np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))
-    return Instance(np.array([[*low[:2] - _APRON, 0.0], [*high[:2] + _APRON, high[2]]]), merge(np.array(boxes)))
+    return Instance(np.array([[*low[:2] - _APRON, 0.0], [*high[:2] + _APRON, high[2]]]), np.array(boxes))
 
 
 def read_mission(path: Path, text: str, boxes: Array) -> Instance:
