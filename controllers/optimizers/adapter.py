@@ -47,13 +47,16 @@ class _Adapter(Optimizer):
     def _printed(self) -> bool:
         return super()._printed if "form" in self._given else self.prototype.printed
 
+    @classmethod
+    def plain_algorithm(cls, **gains: Any) -> optim.Algorithm:
+        if is_dataclass(cls.prototype):
+            return replace(cls.prototype, **gains)
+        algorithm = copy.copy(cls.prototype)
+        vars(algorithm).update(gains)
+        return algorithm
+
     def _make_algorithm(self) -> optim.Algorithm:
-        gains = {name: self.gains[name] for name in gains_of(self.prototype)}
-        if is_dataclass(self.prototype):
-            algorithm: Any = replace(self.prototype, **gains)
-        else:
-            algorithm = copy.copy(self.prototype)
-            vars(algorithm).update(gains)
+        algorithm = self.plain_algorithm(**{name: self.gains[name] for name in gains_of(self.prototype)})
         prepared = self._prepared(algorithm)
         if not isinstance(prepared, optim.Algorithm):
             raise InputError(f"{algorithm.name}.prepare must return the algorithm to run")

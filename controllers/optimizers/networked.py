@@ -78,6 +78,11 @@ class Optimizer(Follower):
         if team.objective:
             self.thread_safe = False  # type: ignore[misc]
 
+    @classmethod
+    def plain_algorithm(cls, **gains: Any) -> Algorithm:
+        """The algorithm behind this class with these gains, and none that follow from a team."""
+        return cls.method(**gains)
+
     # Gains, and what is refused
 
     def default_gains(self) -> dict[str, Any]:
@@ -128,7 +133,7 @@ class Optimizer(Follower):
         return self._sample.weights
 
     def _make_algorithm(self) -> Algorithm:
-        return self.method(**{field.name: self.gains[field.name] for field in fields(self.method)})
+        return self.plain_algorithm(**{field.name: self.gains[field.name] for field in fields(self.method)})
 
     def _prepared(self, algorithm: Algorithm) -> Algorithm:
         """`algorithm` with its gains filled in, on a problem that is like the team's and known before take-off."""
