@@ -1,6 +1,7 @@
 """Putting a controller together with its planner and filter."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from flockopt.controllers._threaded import threaded
@@ -47,6 +48,8 @@ def make_controller(
         return SafetyFilter(controller, planner=True if planner is None else planner, **filter_gains)
 
     first, threads = build(), getattr(base, "threads", 1)
+    if base is not team and _reads_ground_truth(first):
+        first.adopt_ground_truth(partial(getattr, base, "state"))
     if threads == 1 or not _thread_safe(first):
         return first
     return threaded([first, *(build() for _ in range(threads - 1))])
@@ -54,3 +57,7 @@ def make_controller(
 
 def _thread_safe(controller: Controller) -> bool:
     return controller.thread_safe and all(map(_thread_safe, controller.parts))
+
+
+def _reads_ground_truth(controller: Controller) -> bool:
+    return controller.reads_ground_truth or any(map(_reads_ground_truth, controller.parts))

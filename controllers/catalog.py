@@ -1,10 +1,14 @@
 """The built-in controllers, by name."""
 
+from flockopt.controllers.assign import cbaa, prices, ways
+from flockopt.controllers.assign import controller as assign
 from flockopt.controllers.baselines import central, consensus, direct, orca
 from flockopt.controllers.learned import controller as learned
-from flockopt.controllers.optimizers import admm, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
+from flockopt.controllers.optimizers import admm, first_order, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
 from flockopt.controllers.predictive import dmpc
 from flockopt.controllers.registry import add_built_in
+from flockopt.controllers.watch import baselines as watch_baselines
+from flockopt.controllers.watch import controller as watch
 
 
 def add_built_ins() -> None:
@@ -18,6 +22,9 @@ def add_built_ins() -> None:
     add_built_in("graph-qp", santilli.GraphQPController)
     add_built_in("gradient-tracking", liu.GradientTrackingController)
     add_built_in("directed-tracking", liu.DirectedTrackingController)
+    add_built_in("extra", first_order.EXTRAController)
+    add_built_in("nids", first_order.NIDSController)
+    add_built_in("push-pull", first_order.PushPullController)
     add_built_in("admm", admm.ADMMController)
     add_built_in("dmpc", dmpc.DMPCController)
     add_built_in("consensus", consensus.ConsensusController)
@@ -25,3 +32,11 @@ def add_built_ins() -> None:
     add_built_in("orca", orca.ORCAController)
     add_built_in("ppo", learned.PPOController)
     add_built_in("sac", learned.SACController)
+    add_built_in("watch", watch.WatchController)
+    add_built_in("direct", watch_baselines.ChaseController)
+    add_built_in("central", watch_baselines.AllSeeingController)
+    add_built_in("assign", assign.AssignController)
+    add_built_in("cbaa", cbaa.CBAAController)
+    add_built_in("admm", prices.PricesController)
+    add_built_in("direct", ways.NearestGoalController)
+    add_built_in("central", assign.CentralAssignController)

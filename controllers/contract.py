@@ -84,6 +84,8 @@ class Controller(Capabilities, ABC):
     """True if it also does so when `reset` is given a seed for each world."""
     thread_safe: ClassVar[bool] = False
     """True if instances share nothing, so that each may fly a part of a large batch on its own thread."""
+    reads_ground_truth: ClassVar[bool] = False
+    """True for a reference that is also told the environment's `state`, through `adopt_ground_truth`."""
     row_results: ClassVar[tuple[str, ...]] = ()
     """The names of further attributes that hold a row for each drone. They are gathered from all threads."""
     infeasible: Any = None
@@ -168,9 +170,14 @@ class Controller(Capabilities, ABC):
         """Called by a planner or a filter that wraps this controller."""
         self.filtered = True
 
-    def adopt_map(self, mapped: Callable[[], Observation]) -> None:
+    def adopt_map(self, mapped: Callable[[], Observation] | None) -> None:
         """Called by a planner that wraps this controller. `mapped()` gives each row's map, as the `map_` keys."""
         self._planner_map = mapped
+
+    def adopt_ground_truth(self, state: Callable[[], Any]) -> None:
+        """Called by `make_controller` with a function that gives the environment's `State`."""
+        for part in self.parts:
+            part.adopt_ground_truth(state)
 
     def known_obstacles(self, obs: Observation) -> Observation:
         """The still obstacles that each row knows, as the `map_` keys: the planner's map, or else the `known_map`."""

@@ -112,7 +112,7 @@ def __dir__() -> list[str]:
 gymnasium.register(
     "flockopt/Task-v0", entry_point="flockopt.envs:FlockEnv", vector_entry_point="flockopt.envs:FlockVectorEnv"
 )
-for _task in TASKS[:3]:
+for _task in TASKS:
     gymnasium.register(
         f"flockopt/{_task.title()}-v0",
         entry_point="flockopt.envs:FlockEnv",

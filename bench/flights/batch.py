@@ -44,7 +44,7 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
     A controller cannot give up rows in mid-flight, so a world that has ended starts again, unmeasured.
     """
     with closing(FlockVectorEnv(len(seeds), pairing.scenario, physics=physics, threads=1)) as envs:
-        policy = pairing.policy(envs.team)
+        policy = pairing.policy(envs)
         meter = Meter(envs.team, pairing.scenario, len(seeds), envs.max_steps)
         observation, _ = envs.reset(seed=seeds)
         policy.reset(seed=seeds[0] if seeds[-1] - seeds[0] == len(seeds) - 1 else seeds)

@@ -43,7 +43,7 @@ class Flight:
         pairing = Pairing(scenario, controller, safety, planner, settings)
         self.env = FlockEnv(pairing.scenario, physics=physics, render_mode=render_mode)
         try:
-            self.policy: Controller = pairing.policy(self.env.team)
+            self.policy: Controller = pairing.policy(self.env)
             self._recording = Recording(self.env) if record else None
         except BaseException:
             self.env.close()

@@ -11,7 +11,7 @@ from typing import Any
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.contract import UnknownGainError
 from flockopt.controllers.registry import ControllerLike, find_controller, flown_classes, portable
-from flockopt.envs import Scenario, load_scenario
+from flockopt.envs import FlockEnv, FlockVectorEnv, Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
 from flockopt.errors import InputError, unknown
 from flockopt.team import Team
@@ -82,7 +82,8 @@ class Pairing:
     def classes(self) -> list[type[Controller]]:
         return classes_in_flight(self.controller, self._settings)
 
-    def policy(self, team: Team) -> Controller:
+    def policy(self, team: Team | FlockEnv | FlockVectorEnv) -> Controller:
+        """For an environment, or for its `Team` alone."""
         safety = self._layer("safety", self._safety, bool(self._safety))
         planner = self._layer("planner", self._planner, has_planner(self.controller, self._safety, self._planner))
         try:

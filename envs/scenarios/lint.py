@@ -130,7 +130,7 @@ def _doubtful_paths(scenario: Settings) -> Iterator[_Doubt]:
             )
         lowest = places[:, 2].min() if places.shape[1] == 3 else np.inf
         if lowest < _BELOW_FLOOR and getattr(entry, "shape", None) != "cylinder":
-            advice = 'z points up here; for a file whose z points down, add columns = { z = "-z" }'
+            advice = "z points up here; if your z points down, flip y with it, or the path is mirrored"
             yield _Doubt("floor", key, f"goes below the floor, to z = {lowest:.3g}. {advice}")
         elif lowest + lowest_offset < _BELOW_FLOOR and name in followed and not layout.raised(scenario, places):
             yield _Doubt("slot", key, "is so low that drones.formation reaches below the floor; raise it")

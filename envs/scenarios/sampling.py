@@ -39,7 +39,7 @@ def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
     if scenario.course:
         start, targets, obstacles = _course(scenario, offset, targets, rng)
     else:
-        start, targets, obstacles = _open_air(scenario, targets, rng)
+        start, targets, obstacles = _open_air(scenario, offset, targets, rng)
     layout = Layout(start, offset, targets, obstacles, still(np.zeros((1, 3))), scenario.planar)
     layout.guide = _guide(scenario, layout, rng)
     scatter_obstacles(scenario, layout, rng)
@@ -57,13 +57,16 @@ def _followed(scenario: Settings, entries: Sequence[schema.PathKeys], offset: Ar
 
 
 def _open_air(
-    scenario: Settings, targets: list[Paths], rng: np.random.Generator
+    scenario: Settings, offset: Array, targets: list[Paths], rng: np.random.Generator
 ) -> tuple[Array, list[Paths], list[Body]]:
     if scenario.pattern in ("flock", "ring"):
         targets = [_tour(scenario, rng)]
     center = center_of(targets, 0.0) if targets else np.zeros(3)
     obstacles = listed_obstacles(scenario)
-    start = _starts(scenario, obstacles, center, rng)
+    if scenario.drones.arrange == "formation" and not scenario.drones.start:
+        start = _in_formation(scenario, obstacles, center, offset)
+    else:
+        start = _starts(scenario, obstacles, center, rng)
     if scenario.pattern == "opposite":
         targets = [still(2 * start.mean(axis=0) - start)]
     elif scenario.pattern == "shuffle":
@@ -151,6 +154,23 @@ def _tour(scenario: Settings, rng: np.random.Generator) -> Paths:
         around = target.spread * rng.uniform(0.5, 1, (size, 1)) * _unit(angle)
         around[..., 2] = 0.5 * target.climb * np.sin(angle + rng.uniform(0, math.tau, size))
     return Paths(times, center[:, None] + around - around.mean(axis=1, keepdims=True))
+
+
+def _in_formation(scenario: Settings, obstacles: list[Body], center: Array, offset: Array) -> Array:
+    """Each drone in its slot, around the targets' centre."""
+    if len(offset) > 1 and not offset.any():
+        raise ScenarioError(
+            'drones.arrange: "formation" needs a formation; give drones.formation, or arrange otherwise'
+        )
+    height = scenario.altitude if scenario.planar or not center[2] else center[2]
+    start = offset + (center[0], center[1], height)
+    gaps = start_gaps(scenario, obstacles, start)[0]
+    if gaps.min() < START_GAP:
+        raise ScenarioError(
+            f"drones.arrange: the slot of drone {gaps.argmin()} is in an obstacle or outside the geofence at the "
+            "start; move the targets, or arrange the drones otherwise"
+        )
+    return start
 
 
 def _starts(scenario: Settings, obstacles: list[Body], center: Array, rng: np.random.Generator) -> Array:

@@ -15,6 +15,8 @@ from flockopt.envs.tasks.deliveries import Deliveries
 from flockopt.kernel import by_address, dot, inlined, kernel, load, store, sub
 from flockopt.matching import Matcher, match
 
+_OCCUPIED = 0.1  # m; a goal that leaves less room beside a drone that has dropped out no longer counts
+
 
 @by_address
 class _Keys(NamedTuple):
@@ -32,7 +34,10 @@ class _Team(NamedTuple):
     active: Array
     places: Array
     goal_of: Array  # (W, N) in the matching of least squared distance from where the drones are; -1 for none
-    counted: Array  # (N,) scratch: the active drones
+    drones: Array  # (N,) scratch: the active ones
+    goals: Array  # (K,) scratch: those that can be reached
+    dim: int
+    spacing: float
 
 
 class Assign(BatchTask):
@@ -71,12 +76,19 @@ class Assign(BatchTask):
             self._deliveries.update(batch)
         size, goals = self.team.num_drones, self.team.num_targets
         team = _Team(
-            np.ascontiguousarray(batch.position), batch.active, batch.places, self._goal_of, np.empty(size, int)
+            position=np.ascontiguousarray(batch.position),
+            active=batch.active,
+            places=batch.places,
+            goal_of=self._goal_of,
+            drones=np.empty(size, np.int64),
+            goals=np.empty(goals, np.int64),
+            dim=self.team.dim,
+            spacing=2 * self.team.radius + _OCCUPIED,
         )
         _tell_goals(batch.targets, team.position, _Keys._make(batch.obs[key] for key in _Keys._fields), batch.worlds)
         reach = self.team.target_range or self.team.sensing_range
-        _place(Matcher.empty(max(size, goals)), batch.targets, team, self.team.dim, batch.worlds)
-        _cover(batch.targets, team, self.team.dim, reach, batch.coverage, batch.worlds)
+        _place(Matcher.empty(max(size, goals)), batch.targets, team, batch.worlds)
+        _cover(batch.targets, team, reach, batch.coverage, batch.worlds)
 
     def world_final_metrics(self, batch: Batch, w: int) -> Mapping[str, float | None]:
         if self._deliveries:
@@ -125,34 +137,54 @@ def _tell_goals(goals: Array, position: Array, keys: _Keys, worlds: Array) -> No
             keys.target_count[w, i] = 1
 
 
+@inlined
+def _is_occupied(team: _Team, w: int, goal: Array) -> bool:
+    """By a drone that has dropped out."""
+    for i in range(team.position.shape[1]):
+        if not team.active[w, i] and _squared_distance(team.position[w, i], goal, team.dim) < team.spacing**2:
+            return True
+    return False
+
+
+@inlined
+def _list_free(goals: Array, team: _Team, w: int) -> tuple[int, int]:
+    drones = free = 0
+    for i in range(team.position.shape[1]):
+        team.drones[drones] = i
+        drones += team.active[w, i]
+    for k in range(goals.shape[1]):
+        team.goals[free] = k
+        free += not _is_occupied(team, w, goals[w, k])
+    return drones, free
+
+
 @kernel
-def _place(matcher: Matcher, goals: Array, team: _Team, dim: int, worlds: Array) -> None:
+def _place(matcher: Matcher, goals: Array, team: _Team, worlds: Array) -> None:
     """A drone's place is its goal in the nearest matching. One that is left over may be anywhere."""
     for w in worlds:
-        count = 0
+        drones, free = _list_free(goals, team, w)
+        for row in range(drones):
+            for column in range(free):
+                drone, goal = team.position[w, team.drones[row]], goals[w, team.goals[column]]
+                matcher.cost[row, column] = _squared_distance(drone, goal, team.dim)
+        match(matcher, drones, free)
         for i in range(team.position.shape[1]):
             team.goal_of[w, i] = -1
             store(team.places[w, i], load(team.position[w, i]))
-            if team.active[w, i]:
-                for k in range(goals.shape[1]):
-                    matcher.cost[count, k] = _squared_distance(team.position[w, i], goals[w, k], dim)
-                team.counted[count] = i
-                count += 1
-        match(matcher, count, goals.shape[1])
-        for row in range(count):
-            i, k = team.counted[row], matcher.column_of[row]
-            team.goal_of[w, i] = k
-            if k >= 0:
+        for row in range(drones):
+            if matcher.column_of[row] >= 0:
+                i, k = team.drones[row], team.goals[matcher.column_of[row]]
+                team.goal_of[w, i] = k
                 store(team.places[w, i], load(goals[w, k]))
 
 
 @kernel
-def _cover(goals: Array, team: _Team, dim: int, reach: float, coverage: Array, worlds: Array) -> None:
+def _cover(goals: Array, team: _Team, reach: float, coverage: Array, worlds: Array) -> None:
     for w in worlds:
         covered = 0
         for k in range(goals.shape[1]):
             for i in range(team.position.shape[1]):
-                if team.active[w, i] and _squared_distance(team.position[w, i], goals[w, k], dim) <= reach**2:
+                if team.active[w, i] and _squared_distance(team.position[w, i], goals[w, k], team.dim) <= reach**2:
                     covered += 1
                     break
         coverage[w] = covered / goals.shape[1]

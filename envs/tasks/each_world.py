@@ -1,7 +1,6 @@
 """Running a user's `Task`, which is written for one world, on a batch."""
 
 import copy
-import importlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -18,6 +17,7 @@ from flockopt.envs.tasks.allocate import fill_demand
 from flockopt.envs.tasks.navigate import fill_bounds
 from flockopt.errors import InputError
 from flockopt.observation import Keys
+from flockopt.optim.problems.stated import StatedOptimum
 
 _TASK_STREAM = 0
 
@@ -40,8 +40,7 @@ class EachWorld(BatchTask):
         self._copies = [self._task] * len(batch.key)
         team = self.team
         if self.has_optimum:
-            stated = importlib.import_module("flockopt.optim.problems.stated")
-            self._solver = stated.StatedOptimum(self._task, team.num_drones, team.dim, team.cohesion)
+            self._solver = StatedOptimum(self._task, team.num_drones, team.dim, team.cohesion)
 
     def start_batch(self, batch: Batch) -> None:
         shared = {id(self.team): self.team, id(self.scenario): self.scenario}

@@ -16,7 +16,7 @@ _AREA_PER_WALL = 14.4  # m^2
 _MOST_WALLS = 200  # unless more are asked for
 _WALL_LENGTHS = (1.5, 3.0)  # m
 _BERTH = 0.35  # m; how far targets keep from walls
-_FAR = 3.0  # m; from the nearest drone to a target that starts far
+_NEAR, _FAR = 1.2, 3.0  # m; from the nearest drone to a target's start
 _TRIES = 200
 
 
@@ -32,7 +32,7 @@ def hall(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     axis = np.arange(berth + 0.1, side - berth, brief.spacing)
     spots = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     spots = spots[roadmap.gaps(spots) > berth + 0.1] + rng.uniform(-0.05, 0.05, 2)
-    start, first = _first_places(brief, spots, side, rng)
+    start, first = _first_places(brief, roadmap, spots, side, rng)
     targets = still(first)
     if course.speed:
         times = knot_times(brief.duration)
@@ -56,17 +56,22 @@ def _walls(side: float, count: int, gap: float, rng: np.random.Generator) -> lis
     return [Wall(*row) for row in np.hstack([low, high]).tolist()]
 
 
-def _first_places(brief: Brief, spots: Array, side: float, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The drones start together. Each target starts under one of them, or far from all."""
+def _first_places(
+    brief: Brief, roadmap: Roadmap, spots: Array, side: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The drones start together. The targets start anywhere near one of them, or far from all."""
     count = brief.course.targets or brief.drones
     order = np.argsort(np.linalg.norm(spots - rng.uniform(0.25, 0.75, 2) * side, axis=1))
     start = spots[rng.permutation(order[: 2 * brief.drones])[: brief.drones]]
-    far = spots[np.linalg.norm(spots[:, None] - start, axis=2).min(axis=1, initial=np.inf) > _FAR]
-    if len(start) < brief.drones or (brief.course.start == "far" and len(far) < count):
-        raise ScenarioError(f"course.length: {side:g} m leaves no room for the drones and the targets; raise it")
+    apart = np.linalg.norm(spots[:, None] - start, axis=2).min(axis=1, initial=np.inf)
     if brief.course.start == "far":
-        return start, rng.choice(far, count, replace=False)
-    return start, start[np.arange(count) % brief.drones] + rng.uniform(-0.05, 0.05, (count, 2))
+        places = spots[apart > _FAR]
+    else:
+        places = spots[apart < _NEAR]
+        places = places[roadmap.distances(places, start).min(axis=1, initial=np.inf) < _NEAR]
+    if len(start) < brief.drones or len(places) < (count if brief.course.start == "far" else 1):
+        raise ScenarioError(f"course.length: {side:g} m leaves no room for the drones and the targets; raise it")
+    return start, rng.choice(places, count, replace=len(places) < count)
 
 
 def _stroll(roadmap: Roadmap, spots: Array, first: Array, distances: Array, rng: np.random.Generator) -> Array:

@@ -45,7 +45,7 @@ class Quadrotor(Table):
 class Drones(Table):
     start: Annotated[tuple[Point, ...], Field(min_length=1, max_length=MAX_DRONES)] | None = None
     count: Annotated[Whole, number(1, MAX_DRONES)] | None = None
-    arrange: Annotated[Literal["scatter", "circle", "grid"], Name] = "scatter"
+    arrange: Annotated[Literal["scatter", "circle", "grid", "formation"], Name] = "scatter"
     altitude: Annotated[Real, number(0.1, MAX_ALTITUDE)] | None = None
     formation: Annotated[tuple[Point, ...], Field(min_length=1, max_length=MAX_DRONES)] | None = None
     weights: tuple[Annotated[Real, number(1e-3, 1e3)], ...] | None = Field(None, min_length=1)

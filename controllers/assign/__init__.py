@@ -1,0 +1,1 @@
+"""The controllers of `assign`. docs/targets.md is their manual."""

@@ -1,0 +1,1 @@
+"""The controllers of `watch`. docs/targets.md is their manual."""

@@ -1,0 +1,62 @@
+"""The `watch` controller."""
+
+import math
+from typing import Any
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.contract import Controller, refuse_silence
+from flockopt.controllers.links import Links
+from flockopt.controllers.sharing.flooding import Flood, floats_per_step, hops_for
+from flockopt.controllers.watch.consensus import ConsensusWatchController
+from flockopt.controllers.watch.posts import GROUP
+from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher
+from flockopt.controllers.watch.tracks import LANES, TRACK_FLOATS, fuse, share_tracks
+from flockopt.team import Team
+
+_TRACK_HOPS = 5
+_TRACK_LOSSES = 2**37  # added to the seed, so that each kind of packet is lost by itself
+
+
+class WatchController(TeamWatcher):
+    """Drones fuse their sightings, divide the targets, and search for those that are missing.
+
+    Each drone floods its own tracks `share_rate` times a second, or as the bandwidth allows, and fuses those that it
+    hears. `optimizer` names a consensus method, or is your own `optim.Algorithm`, that does the fusing instead.
+    `target_acceleration` (m^2/s^3) is the spectral density of the targets' unknown acceleration.
+    """
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        super().__init__(team, **gains)
+        self._require_positive("share_rate")
+        refuse_silence(team)
+
+    @classmethod
+    def build(cls, team: Team, **gains: Any) -> Controller:
+        return cls(team, **gains) if gains.get("optimizer") is None else ConsensusWatchController(team, **gains)
+
+    def default_gains(self) -> dict[str, Any]:
+        return super().default_gains() | {"optimizer": None, "share_rate": 24.0}
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        if rows is not None:
+            self._tracks.restart(rows)
+            return
+        team, targets = self.team, obs["sighting_mask"].shape[1]
+        allowance = floats_per_step(team, 1 - ROSTER_SHARE)
+        self._tracks = Flood(
+            team, obs, self._link_keys(obs) + _TRACK_LOSSES, (targets * LANES, TRACK_FLOATS), allowance
+        )
+        self._hops = hops_for(team, _TRACK_HOPS)
+        capacity = min(allowance, self._hops * self._tracks.links.outbox.shape[1])
+        needed = 1.5 * min(targets, GROUP * team.num_drones) * (1 + TRACK_FLOATS) / capacity
+        self._share_period = max(round(1 / (self.gains["share_rate"] * team.dt)), math.ceil(needed), 1)
+
+    def _estimate(self, obs: Observation, now: Array) -> None:
+        table, index = self._tracks.table, self._roster.members.index
+        share_tracks(table, self._own_tracks, index, now, self._share_period)
+        self._tracks.spread(obs, now, self._hops)
+        fuse(self._model, self._own_tracks, table.records, index, now, self._estimates)
+
+    def _links_in_use(self) -> list[Links]:
+        return [self._roster.flood.links, self._tracks.links]

@@ -1,0 +1,112 @@
+"""The leader's plan for `watch`, and what a drone makes of its order.
+
+An order is the ids of up to three targets, or else `SEARCH` and a cell.
+"""
+
+import math
+from typing import NamedTuple
+
+from flockopt.arrays import Array
+from flockopt.controllers.sharing.flooding import STAMP
+from flockopt.controllers.sharing.roster import PLACE, Members, give_order, is_heard
+from flockopt.controllers.watch.division import FRESH, Division, Leader, divide, weigh_targets
+from flockopt.controllers.watch.posts import GROUP, Camera, Walls, distance
+from flockopt.controllers.watch.search import Grid, cell_center, choose_cell, mark_seen, weigh_cells
+from flockopt.controllers.watch.tracks import Estimates
+from flockopt.kernel import ZERO, by_address, inlined, kernel, load, store
+
+SEARCH = -1
+
+
+@by_address
+class Knowledge(NamedTuple):
+    """What each row knows, and would plan with if it led."""
+
+    members: Members
+    estimates: Estimates
+    belief: Array  # (M, K) see `weigh_targets`
+    grid: Grid
+    camera: Camera
+    speed: float
+    dt: float
+
+
+@inlined
+def _gather_drones(members: Members, row: int, work: Division) -> int:
+    records, size, count = members.table.records[row], len(work.names), 0
+    for drone in range(size):
+        if is_heard(members, row, drone):
+            store(work.drones[count], load(records[drone], PLACE))
+            work.names[count] = drone
+            order = records[size + drone]
+            for place in range(GROUP):
+                work.held[count, place] = int(order[1 + place]) if order[STAMP] and order[1] != SEARCH else -1
+            count += 1
+    return count
+
+
+@inlined
+def _send_searchers(leader: Leader, knowledge: Knowledge, walls: Walls, work: Division) -> None:
+    members, row = knowledge.members, leader.row
+    for i in range(leader.drones):
+        if work.matcher.column_of[i] < 0:
+            order = members.table.records[row, len(work.names) + work.names[i]]
+            present = int(order[2]) if order[1] == SEARCH else -1
+            cell = choose_cell(leader, walls, knowledge.grid, load(work.drones[i]), present)
+            give_order(members, row, work.names[i], (float(SEARCH), float(cell), 0.0))
+
+
+@kernel
+def plan(knowledge: Knowledge, walls: Walls, work: Division, missing: Array, leaders: Array) -> None:
+    """Each of the leading rows gives an order to every drone that it hears."""
+    members = knowledge.members
+    for row in leaders:
+        leader = Leader(row, _gather_drones(members, row, work), knowledge.camera, knowledge.speed)
+        count = weigh_targets(leader, walls, knowledge.estimates, knowledge.belief[row], work)
+        for k in range(len(missing)):
+            missing[k] = work.weight[k] == 0
+        divide(leader, walls, work, count)
+        spare = False
+        for i in range(leader.drones):
+            job = work.matcher.column_of[i]
+            spare |= job < 0
+            if job >= 0:
+                give_order(members, row, work.names[i], load(work.jobs[job]))
+            elif not count:
+                give_order(members, row, work.names[i], (float(SEARCH), -1.0, 0.0))
+        if count:
+            time = members.now[row] * knowledge.dt
+            mark_seen(leader, walls, work, knowledge.grid, time)
+            if spare:
+                weigh_cells(leader, knowledge.estimates, missing, knowledge.grid, time)
+                _send_searchers(leader, knowledge, walls, work)
+
+
+@inlined
+def nearest_in_sight(camera: Camera, estimates: Estimates, row: int, position: Array) -> int:
+    nearest, least = -1, math.inf
+    for k in range(estimates.age.shape[1]):
+        if estimates.age[row, k] < FRESH:
+            apart = distance(camera, load(position), load(estimates.position[row, k]))
+            if apart < least:
+                nearest, least = k, apart
+    return nearest
+
+
+@kernel
+def read_orders(knowledge: Knowledge, position: Array, groups: Array, goal: Array, drift: Array) -> None:
+    """Set each row's group, or its `goal` if it is to search. Until it has an order, it takes the nearest target."""
+    members, estimates = knowledge.members, knowledge.estimates
+    for row, own in enumerate(members.index):
+        order, count = members.table.records[row, members.table.records.shape[1] // 2 + own], 0
+        groups[row, :] = -1
+        store(drift[row], ZERO)
+        if not order[STAMP]:
+            groups[row, 0] = nearest_in_sight(knowledge.camera, estimates, row, position[row])
+        elif order[1] != SEARCH:
+            for k in order[1:]:
+                if 0 <= k < estimates.age.shape[1] and estimates.age[row, int(k)] < math.inf:
+                    groups[row, count] = int(k)
+                    count += 1
+        elif order[2] >= 0:
+            store(goal[row], cell_center(knowledge.grid, row, int(order[2]), goal[row, 2]))

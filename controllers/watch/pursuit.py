@@ -1,0 +1,92 @@
+"""What all controllers of `watch` share: a filter on the drone's own sightings, and flying after a moving goal."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.contract import Controller
+from flockopt.controllers.sharing.flooding import stamps
+from flockopt.controllers.watch.posts import Camera
+from flockopt.controllers.watch.tracks import TRACK_FLOATS, Estimates, Model, filter_sightings
+from flockopt.errors import PairingError
+from flockopt.kernel import add, kernel, limit, load, store, sub
+from flockopt.team import Team
+
+_LEAST_NOISE = 1e-3  # m
+_LEAST_HEIGHT = 0.3  # m; under the hull, above a target on the floor
+_USABLE_RANGE = 0.97
+
+
+class Pursuer(Controller):
+    """The gain `target_acceleration` (m^2/s^3) is the spectral density of the targets' unknown acceleration."""
+
+    problems = ("watch",)
+    batched = takes_seed_lists = thread_safe = True
+    row_results = ("variances",)
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        super().__init__(team, **gains)
+        self._require_positive("position_gain", "target_acceleration")
+        if not (team.target_range and team.num_targets):
+            raise PairingError("it needs a Team with a target_range and num_targets")
+        noise = max(team.target_noise, _LEAST_NOISE) ** 2 + team.quantization**2 / 12
+        self._model = Model(team.dt, float(self.gains["target_acceleration"]), noise)
+        self._camera = Camera(_USABLE_RANGE * team.target_range, team.planar, team.occlusion)
+
+    def default_gains(self) -> dict[str, Any]:
+        return {"position_gain": 2.5 / (1 + 2 * self.team.latency / self.team.lag), "target_acceleration": 0.1}
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        if rows is None:
+            count, targets = obs["sighting_mask"].shape
+            self._own_tracks = np.zeros((count, targets, TRACK_FLOATS))
+            self._estimates = Estimates.unknown(count, targets)
+            self._goal, self._drift = np.zeros((2, count, 3))
+        chosen = slice(None) if rows is None else rows
+        self._own_tracks[chosen] = 0.0
+        self._estimates.age[chosen] = self._estimates.variance[chosen] = np.inf
+        self._goal[chosen] = obs["position"][chosen]
+
+    @abstractmethod
+    def _choose_goals(self, obs: Observation, now: Array) -> None:
+        """Update `_estimates`, and set `_goal` and `_drift`. A goal that is left alone stays."""
+
+    def command(self, obs: Observation) -> Array:
+        team, now = self.team, stamps(self.team, obs)
+        filter_sightings(self._model, self._own_tracks, obs["sighting_mask"], obs["sighting_position"], now)
+        self._choose_goals(obs, now)
+        if team.planar:
+            self._goal[:, 2] = obs["position"][:, 2]
+            self._drift[:, 2] = 0.0
+        else:
+            self._goal[:, 2] = np.maximum(self._goal[:, 2], team.radius + _LEAST_HEIGHT)
+        velocity = np.empty_like(self._goal)
+        law = (float(self.gains["position_gain"]), team.lag + team.latency, float(team.max_speed))
+        _pursue(law, self._goal, self._drift, obs["position"], obs["velocity"], velocity)
+        return velocity
+
+    def goal(self, obs: Observation) -> tuple[Array, Array]:
+        return self._goal, self._drift
+
+    def target_estimates(self) -> Array | None:
+        if not self._rows:
+            return None
+        return np.where(np.isfinite(self._estimates.age)[..., None], self._estimates.position, np.nan)
+
+    @property
+    def variances(self) -> Array:
+        """The variance that each row claims for each coordinate of its `target_estimates`, (M, K), in m^2."""
+        return self._estimates.variance.copy()
+
+
+@kernel
+def _pursue(
+    law: tuple[float, float, float], goal: Array, drift: Array, position: Array, velocity: Array, command: Array
+) -> None:
+    """The goal's velocity, and feedback on where the drone would end up behind it after its lag."""
+    gain, lag, max_speed = law
+    for row in range(len(goal)):
+        behind = add(sub(load(goal[row]), load(position[row])), sub(load(drift[row]), load(velocity[row])), lag)
+        store(command[row], limit(add(load(drift[row]), behind, gain), max_speed))

@@ -1,0 +1,68 @@
+"""Watching as a team: the roster, the leader's plan, and flying to one's post."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.sharing.roster import Roster
+from flockopt.controllers.watch.division import Division
+from flockopt.controllers.watch.orders import Knowledge, plan, read_orders
+from flockopt.controllers.watch.posts import GROUP, Walls, choose_sidesteps, follow_groups
+from flockopt.controllers.watch.pursuit import Pursuer
+from flockopt.controllers.watch.search import Grid
+
+_PLAN_RATE = 4.0  # Hz
+ROSTER_SHARE = 0.3  # of a limited bandwidth
+_ROSTER_LOSSES = 2**38  # added to the seed, so that each kind of packet is lost by itself
+
+
+class TeamWatcher(Pursuer):
+    """Divides the targets and searches for missing ones, on whatever estimates a subclass has."""
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        team, (count, targets) = self.team, obs["sighting_mask"].shape
+        if rows is None:
+            self._roster = self._make_roster(obs)
+            self._knowledge = Knowledge(
+                members=self._roster.members,
+                estimates=self._estimates,
+                belief=np.zeros((count, targets)),
+                grid=Grid.unseen(count, team.num_drones),
+                camera=self._camera,
+                speed=float(team.max_speed),
+                dt=team.dt,
+            )
+            self._work = Division.empty(team.num_drones, targets)
+            self._groups = np.zeros((count, GROUP), np.int64)
+            self._sidesteps = np.zeros((count, 3))
+        else:
+            self._roster.restart(obs, rows)
+            self._knowledge.belief[rows] = self._sidesteps[rows] = 0.0
+            self._knowledge.grid.seen_at[rows] = -math.inf
+
+    def _make_roster(self, obs: Observation) -> Roster:
+        return Roster(self.team, obs, self._link_keys(obs) + _ROSTER_LOSSES, ROSTER_SHARE)
+
+    @abstractmethod
+    def _estimate(self, obs: Observation, now: Array) -> None:
+        """Update `_estimates`."""
+
+    def _choose_goals(self, obs: Observation, now: Array) -> None:
+        self._estimate(obs, now)
+        self._roster.update(obs)
+        knowledge, period = self._knowledge, max(round(1 / (_PLAN_RATE * self.team.dt)), 1)
+        deciding = (now - 1) % period == 0
+        if deciding.any():
+            walls = Walls.of(self.known_obstacles(obs))
+            knowledge.grid.low[:] = obs["area_low"]
+            knowledge.grid.high[:] = obs["area_high"]
+            plan(knowledge, walls, self._work, np.empty(self.team.num_targets, bool), self._roster.due(period))
+        read_orders(knowledge, obs["position"], self._groups, self._goal, self._drift)
+        if deciding.any():
+            choose_sidesteps(
+                self._camera, walls, self._estimates, self._groups, self._sidesteps, np.flatnonzero(deciding)
+            )
+        follow_groups(self._camera, self._estimates, self._groups, self._sidesteps, self._goal, self._drift)

@@ -1,0 +1,165 @@
+"""Estimating targets: a Kalman filter on each drone's own sightings, and fusion of the tracks that drones share.
+
+A drone's filter never takes in another's data, so two tracks share no measurement. They do share the target's unknown
+motion. Each track therefore carries, beside its covariance, the part of it that comes from measurement noise, and a
+fused estimate takes those parts as independent and the rest as fully correlated (split covariance intersection).
+
+The model is constant velocity with white acceleration, alike on every axis, so a covariance has three numbers.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.controllers.sharing.flooding import STAMP, Table, publish
+from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, scale, store, sub
+
+POSITION, VELOCITY, COVARIANCE, NOISE_PART = 1, 4, 7, 10  # in a track, after its stamp
+TRACK_FLOATS = 13
+LANES = 4  # tracks that are kept of each target; drone i writes number i % LANES
+_FIRST_SPEED = 1.0  # m/s; the standard deviation of a new track's velocity
+HORIZON = 4.0  # s; the longest that a target is taken to fly straight on
+_LEAST_VARIANCE = 1e-12
+
+
+class Model(NamedTuple):
+    dt: float
+    acceleration: float  # spectral density, m^2/s^3
+    noise: float  # variance of a measured coordinate, m^2
+
+
+@by_address
+class Estimates(NamedTuple):
+    """What each row believes of each target now, (M, K)."""
+
+    position: Array  # (M, K, 3)
+    velocity: Array  # (M, K, 3)
+    variance: Array  # of each coordinate of the position
+    age: Array  # seconds since anyone saw it; infinite if nobody has
+
+    @classmethod
+    def unknown(cls, rows: int, targets: int) -> "Estimates":
+        return cls(*np.zeros((2, rows, targets, 3)), *np.full((2, rows, targets), math.inf))
+
+
+@inlined
+def _propagated(covariance: Vec, time: float, acceleration: float) -> Vec:
+    position, both, velocity = covariance
+    return (
+        position + time * (2 * both + time * (velocity + time * acceleration / 3)),
+        both + time * (velocity + time * acceleration / 2),
+        velocity + time * acceleration,
+    )
+
+
+@inlined
+def _corrected(covariance: Vec, gain: float, velocity_gain: float, noise: float) -> Vec:
+    """Joseph's form of the update, which holds for the noise's part of the covariance as for the whole."""
+    position, both, velocity = covariance
+    return (
+        (1 - gain) ** 2 * position + gain**2 * noise,
+        (1 - gain) * (both - velocity_gain * position) + gain * velocity_gain * noise,
+        velocity - 2 * velocity_gain * both + velocity_gain**2 * (position + noise),
+    )
+
+
+@inlined
+def _correct(model: Model, track: Array, measured: Vec, time: float) -> None:
+    covariance = _propagated(load(track, COVARIANCE), time, model.acceleration)
+    noise_part = _propagated(load(track, NOISE_PART), time, 0.0)
+    gain = covariance[0] / (covariance[0] + model.noise)
+    velocity_gain = covariance[1] / (covariance[0] + model.noise)
+    predicted = add(load(track, POSITION), load(track, VELOCITY), time)
+    innovation = sub(measured, predicted)
+    store(track, add(predicted, innovation, gain), POSITION)
+    store(track, add(load(track, VELOCITY), innovation, velocity_gain), VELOCITY)
+    store(track, _corrected(covariance, gain, velocity_gain, model.noise), COVARIANCE)
+    store(track, _corrected(noise_part, gain, velocity_gain, model.noise), NOISE_PART)
+
+
+@kernel
+def filter_sightings(model: Model, own: Array, seen: Array, measured: Array, now: Array) -> None:
+    """Fold this step's sightings into each row's `own` tracks, (M, K, TRACK_FLOATS)."""
+    for row in range(len(own)):
+        for k in range(own.shape[1]):
+            if not seen[row, k]:
+                continue
+            track = own[row, k]
+            time = max(now[row] - track[STAMP], 0.0) * model.dt
+            if track[STAMP] and time < HORIZON:
+                _correct(model, track, load(measured[row, k]), time)
+            else:
+                store(track, load(measured[row, k]), POSITION)
+                store(track, ZERO, VELOCITY)
+                store(track, (model.noise, 0.0, _FIRST_SPEED**2), COVARIANCE)
+                store(track, (model.noise, 0.0, 0.0), NOISE_PART)
+            track[STAMP] = now[row]
+
+
+@kernel
+def share_tracks(table: Table, own: Array, index: Array, now: Array, period: int) -> None:
+    """Once in `period` steps, flood those of the `own` tracks that are newer than the team's."""
+    for row in range(len(own)):
+        if int(now[row] - 1) % period:
+            continue
+        for k in range(own.shape[1]):
+            slot = k * LANES + index[row] % LANES
+            record = table.records[row, slot]
+            if own[row, k, STAMP] > record[STAMP]:
+                for field in range(1, len(record)):
+                    record[field] = own[row, k, field]
+                publish(table, row, slot, own[row, k, STAMP])
+
+
+class _Sums(NamedTuple):
+    weight: float
+    position: Vec
+    velocity: Vec
+    independent: float  # the noise's part of the variance
+    correlated: float  # the standard deviation of the rest
+    age: float
+
+
+@inlined
+def _added(sums: _Sums, model: Model, track: Array, now: float) -> _Sums:
+    """A weight of 1 / variance^2 favours fresh tracks, since stale ones all miss the same manoeuvre."""
+    age = max(now - track[STAMP], 0.0) * model.dt
+    variance = max(_propagated(load(track, COVARIANCE), age, model.acceleration)[0], _LEAST_VARIANCE)
+    noise_part = min(max(_propagated(load(track, NOISE_PART), age, 0.0)[0], 0.0), variance)
+    weight, velocity = 1 / variance**2, load(track, VELOCITY)
+    position = add(load(track, POSITION), velocity, min(age, HORIZON))
+    return _Sums(
+        sums.weight + weight,
+        add(sums.position, position, weight),
+        add(sums.velocity, velocity, weight * (age < HORIZON)),
+        sums.independent + weight**2 * noise_part,
+        sums.correlated + weight * math.sqrt(variance - noise_part),
+        min(sums.age, age),
+    )
+
+
+@kernel
+def fuse(model: Model, own: Array, shared: Array, index: Array, now: Array, estimates: Estimates) -> None:
+    """Estimate every target from a row's `own` track and the `shared` ones, of which there may be none."""
+    lanes = shared.shape[1] // own.shape[1]
+    for row in range(len(own)):
+        for k in range(own.shape[1]):
+            sums, use_own = _Sums(0.0, ZERO, ZERO, 0.0, 0.0, math.inf), own[row, k, STAMP] > 0
+            for lane in range(lanes):
+                track = shared[row, k * lanes + lane]
+                if lane != index[row] % lanes:
+                    counts = track[STAMP] > 0
+                else:  # it may be an old copy of the drone's own
+                    counts = track[STAMP] > own[row, k, STAMP]
+                    use_own &= not counts
+                if counts:
+                    sums = _added(sums, model, track, now[row])
+            if use_own:
+                sums = _added(sums, model, own[row, k], now[row])
+            estimates.age[row, k] = sums.age
+            if sums.weight > 0:
+                store(estimates.position[row, k], scale(sums.position, 1 / sums.weight))
+                store(estimates.velocity[row, k], scale(sums.velocity, 1 / sums.weight))
+                estimates.variance[row, k] = (sums.independent + sums.correlated**2) / sums.weight**2
