@@ -110,13 +110,27 @@ class _Perceptron(_Pilot):
         return self._beacons, self._beacons * BEACON_FLOATS
 
 
-class PPOController(LearnedController):
+class _ShippedController(LearnedController):
+    """Without `weights` it flies the policy that flockopt ships for the task."""
+
+    problems = ("consensus", "coupled", "allocation")
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        if team.objective and not gains.get("weights"):
+            raise PairingError(f"it has no policy for your task {team.task}; make one with `flockopt train --task`")
+        super().__init__(team, **gains)
+
+    def _why_not(self, problem: str | None) -> str:
+        return ", for which it has no policy"
+
+
+class PPOController(_ShippedController):
     """Learned with PPO: one policy shared by all drones."""
 
     algo = "ppo"
 
 
-class SACController(LearnedController):
+class SACController(_ShippedController):
     """Learned with SAC: one policy shared by all drones."""
 
     algo = "sac"

@@ -190,3 +190,19 @@ def test_a_policy_flies_the_same_in_a_turned_world():
         )
         flights.append(flockopt.fly(source, "ppo", physics="fast", safety=False)["position"][..., :2] @ turn)
     assert flights[0] == pytest.approx(flights[1], abs=0.01)
+
+
+class Mine(flockopt.Task):
+    problem = "consensus"
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac"])
+@pytest.mark.parametrize("task", ["watch", "assign", Mine])
+def test_a_task_without_a_shipped_policy_is_refused_with_the_reason(name, task):
+    with pytest.raises(flockopt.PairingError, match="has no policy"):
+        flockopt.make_controller(
+            name,
+            flockopt.make_env("open", task=task, physics="fast")
+            if task is Mine
+            else flockopt.Team(task=task, num_drones=2, edges=((0, 1),)),
+        )
