@@ -139,7 +139,7 @@ class Memory:
         if self.network.pace():
             message = self._state[..., self._gossip.axes]
             message[:, BELIEF] -= obs["time"][:, None] * message[:, DRIFT]
-            self.network.connect(obs["link_id"], obs.get("link_loss"))
+            self.network.connect(obs["link_id"], link_loss=obs.get("link_loss"))
             self.network.exchange(message.reshape(len(message), 1, -1))
 
     def advance(self, obs: Observation) -> tuple[Array, Array, Array]:
