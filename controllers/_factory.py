@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from flockopt.controllers._threaded import threaded
-from flockopt.controllers.contract import Controller
+from flockopt.controllers.contract import Controller, reads_ground_truth
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.registry import ControllerLike, find_controller
 from flockopt.controllers.safety.filter import SafetyFilter
@@ -48,7 +48,7 @@ def make_controller(
         return SafetyFilter(controller, planner=True if planner is None else planner, **filter_gains)
 
     first, threads = build(), getattr(base, "threads", 1)
-    if base is not team and _reads_ground_truth(first):
+    if base is not team and reads_ground_truth(first):
         first.adopt_ground_truth(partial(getattr, base, "state"))
     if threads == 1 or not _thread_safe(first):
         return first
@@ -57,7 +57,3 @@ def make_controller(
 
 def _thread_safe(controller: Controller) -> bool:
     return controller.thread_safe and all(map(_thread_safe, controller.parts))
-
-
-def _reads_ground_truth(controller: Controller) -> bool:
-    return controller.reads_ground_truth or any(map(_reads_ground_truth, controller.parts))

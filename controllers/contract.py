@@ -21,7 +21,7 @@ from flockopt.kernel import kernel, limit, load, scale, store
 from flockopt.observation import blank_rows, map_keys
 from flockopt.team import BEACON_FLOATS, BYTES_PER_FLOAT, PROBLEMS, TASK_PROBLEMS, TASKS, Team
 
-__all__ = ["UnknownGainError"]
+__all__ = ["UnknownGainError", "reads_ground_truth"]
 
 Seed = int | Sequence[int] | Array | None
 
@@ -293,6 +293,11 @@ class Controller(Capabilities, ABC):
         for name in names:
             if self.gains[name] <= 0:
                 raise InputError(f"the gain {name} must be positive, not {self.gains[name]}")
+
+
+def reads_ground_truth(controller: Controller) -> bool:
+    """Whether the controller does, or one that it wraps."""
+    return controller.reads_ground_truth or any(map(reads_ground_truth, controller.parts))
 
 
 def _total(counts: list[Any]) -> Any:

@@ -10,13 +10,14 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.bench.flights.flight import Flight
 from flockopt.controllers import Controller, make_controller
+from flockopt.controllers.contract import reads_ground_truth
 from flockopt.controllers.registry import ControllerLike
 from flockopt.envs import FlockEnv
 from flockopt.envs.contract.registry import TaskLike
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError
 
-_SCENARIOS = ("forest", "escort", "payload")  # one for each task
+_SCENARIOS = ("forest", "escort", "payload", "hall", "matching")  # one for each task
 _SIZE, _STEPS = 12, 30
 
 
@@ -91,6 +92,8 @@ def check_controller(controller: ControllerLike, *, task: TaskLike | None = None
                 refusals.append(error)
                 continue
             observations, actions = _fly_briefly(env, policy)
+            if reads_ground_truth(policy):  # which a replay of its observations does not bring back
+                continue
             for label, again in (("after reset()", policy), ("in a new instance", make())):
                 if not np.array_equal(actions, _replay(again, observations)):
                     raise AssertionError(

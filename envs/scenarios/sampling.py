@@ -163,7 +163,7 @@ def _in_formation(scenario: Settings, obstacles: list[Body], center: Array, offs
             'drones.arrange: "formation" needs a formation; give drones.formation, or arrange otherwise'
         )
     height = scenario.altitude if scenario.planar or not center[2] else center[2]
-    start = offset + (center[0], center[1], height)
+    start = offset + np.array([center[0], center[1], height])
     gaps = start_gaps(scenario, obstacles, start)[0]
     if gaps.min() < START_GAP:
         raise ScenarioError(

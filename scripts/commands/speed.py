@@ -15,6 +15,7 @@ def speed(
     solvers: Annotated[
         bool, typer.Option("--solvers", help="Time the optimization methods instead, beside tvopt where installed.")
     ] = False,
+    tasks: Annotated[bool, typer.Option("--tasks", help="Time watch, assign and a user's task instead.")] = False,
 ) -> None:
     """Measure the engines and controllers, beside gym-pybullet-drones and crazyflow where installed."""
     from flockopt.bench.comparison.tables import number
@@ -22,6 +23,8 @@ def speed(
 
     if solvers:
         return _solvers(json)
+    if tasks:
+        return _tasks(json)
     with common.progress("timing", 1.0) as advance:
         report = SpeedBenchmark(seconds).run(advance)
     if json:
@@ -40,6 +43,18 @@ def speed(
     common.out.print(f"From starting Python to the first step: {report['first_step_seconds']:.2f} s")
     for reason in report["absent"].values():
         common.err.print(reason)
+
+
+def _tasks(json: bool) -> None:
+    from flockopt.bench.comparison.tables import number
+    from flockopt.bench.speed.tasks import task_speeds
+
+    with common.progress("timing", None):
+        ratios = task_speeds()
+    if json:
+        common.print_json(ratios)
+    else:
+        common.print_table("Ratios", ["", "times"], [[name, number(ratio)] for name, ratio in ratios.items()])
 
 
 def _solvers(json: bool) -> None:

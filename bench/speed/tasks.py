@@ -1,0 +1,95 @@
+"""What `watch`, `assign`, a user's task and the checks of an observation cost.
+
+Internal: `scripts` may use the names in `__all__`.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Observation
+from flockopt.bench.speed.timing import side_by_side
+from flockopt.controllers import Controller, make_controller
+from flockopt.envs import FlockVectorEnv, Scenario, Task, load_scenario
+from flockopt.optim import Quadratic
+from flockopt.team import CONTROL_RATE
+
+__all__ = ["task_speeds"]
+
+_WORLDS = 256
+_FLOWN = 48  # steps in a pass. A step's cost changes along a flight, so all that are compared fly the same ones
+
+
+class _Quadratic(Task):
+    problem = "consensus"
+
+    def cost(self, row: Observation) -> Quadratic:
+        return Quadratic(2.0, -2.0 * row["target_center"][..., : self.team.dim].astype(float))
+
+
+class _Robust(Task):
+    problem = "consensus"
+
+    def cost(self, row: Observation) -> Callable[..., float]:
+        target = row["target_center"][: self.team.dim]
+        return lambda x, t: np.sqrt(np.sum((x - target) ** 2) + 0.04)
+
+
+class _Idle(Controller):
+    """A call of it is the checks of the observation, and little else."""
+
+    def command(self, obs: Observation) -> Any:
+        return np.zeros((len(obs["time"]), 3))
+
+
+class _Flight:
+    """A second of flight at each call, with the planner and the filter."""
+
+    def __init__(self, cleanup: ExitStack, worlds: int, scenario: str | Scenario, controller: str, **keys: Any) -> None:
+        self.envs = cleanup.enter_context(closing(FlockVectorEnv(worlds, scenario, threads=1, **keys)))
+        self._policy = make_controller(controller, self.envs)
+        self.observation = self.envs.reset(seed=0)[0]
+
+    def __call__(self) -> None:
+        for _ in range(_FLOWN):
+            self.observation = self.envs.step(self._policy(self.observation))[0]
+
+
+def _hovering(cleanup: ExitStack, scenario: str | Scenario) -> Callable[[], object]:
+    envs = cleanup.enter_context(closing(FlockVectorEnv(_WORLDS, scenario, threads=1)))
+    envs.reset(seed=0)
+    return lambda: envs.step(np.zeros((_WORLDS, 5, 3)))
+
+
+def task_speeds() -> dict[str, float]:
+    """Ratios, each from the first eight seconds of flights that take turns."""
+    tracking = load_scenario("hall", task="track", target_range=None)
+    with ExitStack() as cleanup:
+        built_in = _Flight(cleanup, _WORLDS, "open", "admm")
+        forest = _Flight(cleanup, _WORLDS, "forest", "barrier")
+        idle = _Idle(forest.envs.team)
+        flights: dict[str, Callable[[], object]] = {
+            "watch": _Flight(cleanup, _WORLDS, "hall", "watch"),
+            "track": _Flight(cleanup, _WORLDS, tracking, "barrier"),
+            "built in": built_in,
+            "quadratic": _Flight(cleanup, _WORLDS, "open", "admm", task=_Quadratic),
+            "forest": forest,
+            "checks": lambda: [idle(forest.observation) for _ in range(_FLOWN)],
+            "python": _Flight(cleanup, 1, "open", "admm", task=_Robust),
+            "100 watch": _Flight(cleanup, 1, "hall", "watch", num_drones=100),
+            "100 assign": _Flight(cleanup, 1, "matching", "assign", num_drones=100),
+        }
+        took = side_by_side(flights, 0.0)
+        bare = side_by_side({"watch": _hovering(cleanup, "hall"), "track": _hovering(cleanup, tracking)}, 0.1)
+    flown = _FLOWN / CONTROL_RATE
+    return {
+        "cost of watch over track in the hall, environment alone": bare["watch"] / bare["track"],
+        "the same with their default controllers": took["watch"] / took["track"],
+        "watch with 100 drones and targets, over real time": flown / took["100 watch"],
+        "assign with 100 drones and goals, over real time": flown / took["100 assign"],
+        "cost of a user's Quadratic task over track": took["quadratic"] / took["built in"],
+        "five drones on a plain Python cost, over real time": flown / took["python"],
+        "share of checking the observation in a step of forest": took["checks"] / took["forest"],
+    }
