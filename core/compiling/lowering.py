@@ -24,6 +24,8 @@ _EXIT = ir.FunctionType(ir.VoidType(), [ir.IntType(32)])
 class _Lower(lowering.Lower):
     def pre_lower(self) -> None:
         super().pre_lower()
+        if self.library.never_inline:  # set here, since some releases of llvmlite abort if it is added after parsing
+            self.function.attributes.add("noinline")
         if self.library.vectorize:  # LLVM would leave half of the widest lanes idle
             set.add(self.function.attributes, '"prefer-vector-width"="512"')
 

@@ -34,6 +34,7 @@ class _Part(JITCodeLibrary):
     """A helper's code as it was translated, which is only ever linked into a kernel's."""
 
     vectorize = False
+    never_inline = False
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -155,11 +156,9 @@ def register_helper(function: Callable[..., Any], inline: bool) -> None:
         cpu_target.options.parse_as_flags(flags, OPTIONS | {"forceinline": inline, "no_cpython_wrapper": True})
         flags.no_compile = True
         library = _Part(target.codegen(), function.__qualname__)
+        library.never_inline = not inline
         pipeline = Pipeline(cpu_target.typing_context, target, library, arguments, None, flags, {})
-        result = pipeline.compile_extra(function)
-        if not inline:
-            library.get_function(result.fndesc.mangled_name).add_function_attribute("noinline")
-        return result
+        return pipeline.compile_extra(function)
 
     class Typing(AbstractTemplate):
         key = function

@@ -138,6 +138,8 @@ def test_db_cbs_in_two_and_three_dimensions(tmp_path):
     flat = convert_map("db.yaml")
     assert (boxes(flat), flat.conditions.geofence) == ([(2, 2, 1, 0.5, 1, 2)], ((-1, 0, 0), (4, 3, 2)))
     assert (flat.drones.start, goals(flat), flat.planar) == (((1, 2, 1),), [(3, 2.5, 1)], True)
+    (tmp_path / "db.yaml").write_text(DBCBS.replace("[1, 2, 1.57]", "[-1, 2, 1.57]"))
+    assert convert_map("db.yaml").conditions.geofence[0] == (-1.1, 0, 0)
     text = DBCBS.replace("[-1, 0]", "[-1, 0, 0]").replace("[4, 3]", "[4, 3, 3]").replace("2.5, 0]", "2.5, 2, 0, 0]")
     (tmp_path / "db.yaml").write_text(text.replace("[2, 2], size: [0.5, 1]", "[2, 2, 0.5], size: [0.5, 1, 1]"))
     solid = convert_map("db.yaml")

@@ -10,6 +10,7 @@ from flockopt.envs.scenarios.maps.document import Entry, damaged, finite
 from flockopt.envs.scenarios.maps.instance import ALTITUDE, CEILING, Instance, Trip
 
 _APRON = 1.5  # m; of free room around a world that comes without a mission
+_HULL_ROOM = 0.1  # m
 _MISSION_TIME = 120.0  # s; LSC-DR's limit
 _MISSION_LINKS = 16  # its radio reaches every drone in range; this many are kept
 
@@ -46,6 +47,10 @@ def read_dbcbs(path: Path, text: str) -> Instance:
         Trip(position(robot.need("start")), position(robot.need("goal")), robot.source)
         for robot in document.listed("robots")
     ]
+    for point in (np.array(end[:2]) for trip in trips for end in (trip.start, trip.goal)):
+        if (low[:2] <= point).all() and (point <= high[:2]).all():  # db-CBS bounds a robot's centre, not its hull
+            room[0, :2] = np.minimum(room[0, :2], point - _HULL_ROOM)
+            room[1, :2] = np.maximum(room[1, :2], point + _HULL_ROOM)
     return Instance(room, boxes, trips, planar=_full_height(room, boxes) and _level(trips))
 
 
