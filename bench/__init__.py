@@ -5,8 +5,10 @@ from flockopt.bench.comparison.results import Results
 from flockopt.bench.flights.checks import assert_collision_free_tracking, check_controller
 from flockopt.bench.flights.export import export_crazyswarm, export_csv
 from flockopt.bench.flights.flight import fly
+from flockopt.bench.flights.page import save_html
 from flockopt.bench.flights.plot import save_plot
 from flockopt.bench.flights.rollout import Rollout
+from flockopt.bench.flights.task_check import check_task
 from flockopt.bench.flights.video import save_video
 
 __all__ = [
@@ -15,9 +17,11 @@ __all__ = [
     "assert_collision_free_tracking",
     "benchmark",
     "check_controller",
+    "check_task",
     "export_crazyswarm",
     "export_csv",
     "fly",
+    "save_html",
     "save_plot",
     "save_video",
 ]

@@ -9,10 +9,10 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from flockopt.bench.comparison.statistics import Row, scores, summarized_metrics
+from flockopt.bench.comparison.statistics import Row, summarized_metrics
 from flockopt.bench.comparison.tables import has_values, sweep_label, traffic_metric
 from flockopt.bench.flights.figures import Picture, plain, png
-from flockopt.bench.flights.units import quantity
+from flockopt.bench.flights.units import quantity, scores
 
 __all__ = ["against", "overview", "png", "scenario_charts"]
 

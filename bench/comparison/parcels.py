@@ -1,4 +1,7 @@
-"""The user's controllers, tasks and policies, packed once so that every worker flies the same code."""
+"""The user's controllers, tasks and policies, packed once so that every worker flies the same code.
+
+Internal: `live` may use the names in `__all__`.
+"""
 
 import functools
 import hashlib
@@ -18,6 +21,8 @@ from flockopt.bench.comparison.fingerprint import CACHED_FUNCTION, Fingerprint
 from flockopt.bench.comparison.own_modules import Source, imported_by, snapshot
 from flockopt.errors import InputError
 from flockopt.files import run_module
+
+__all__ = ["from_running_script", "pack_object"]
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from flockopt.bench.comparison.packing import labelled
 from flockopt.bench.comparison.plan import Plan
 from flockopt.bench.comparison.repeating import instruction
 from flockopt.bench.comparison.results import Results
-from flockopt.bench.comparison.statistics import LABELS, Row, own_metrics, scores
+from flockopt.bench.comparison.statistics import LABELS, Row, own_metrics
 from flockopt.bench.comparison.store import FORMAT, Folder
-from flockopt.bench.flights.units import number, quantity, shown
+from flockopt.bench.flights.units import number, quantity, scores, shown
 from flockopt.files import atomic, write_text
 
 

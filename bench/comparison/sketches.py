@@ -11,7 +11,8 @@ import numpy as np
 from flockopt.bench.comparison.statistics import Row
 from flockopt.bench.flights.batch import Episode
 from flockopt.envs import FlockEnv, Scenario
-from flockopt.envs.rendering.marks import drone_color, present_targets
+from flockopt.envs.rendering.colors import drone_color
+from flockopt.envs.rendering.layers import present_targets
 
 Sketch = dict[str, Any]
 _MOST_TARGETS = 256

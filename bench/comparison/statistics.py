@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.bench.flights.units import CONTACTS, task_metrics
+from flockopt.bench.flights.units import CONTACTS, scores, task_metrics
 
 Row = dict[str, Any]
 MEANS = (
@@ -83,11 +83,6 @@ def summarized_metrics(summary: Sequence[Row]) -> list[str]:
     """The same, from the entries of a summary."""
     names = dict.fromkeys(name for entry in summary for name in entry["intervals"])
     return [name for name in names if name not in (*MEANS, *RESERVED)]
-
-
-def scores(own: list[str]) -> list[str]:
-    """The metrics by which a task is judged, beside success and the errors. Gaps in sight go with coverage."""
-    return ["coverage", *own] if "longest_gap" in own else own
 
 
 def _completed(row: Row) -> bool:

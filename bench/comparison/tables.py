@@ -9,9 +9,9 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from flockopt.bench.comparison.statistics import MEANS, Row, own_metrics, scores, summarized_metrics
+from flockopt.bench.comparison.statistics import MEANS, Row, own_metrics, summarized_metrics
 from flockopt.bench.comparison.store import FORMAT
-from flockopt.bench.flights.units import CONTACTS, contacts_label, number, quantity, shown
+from flockopt.bench.flights.units import CONTACTS, contacts_label, number, quantity, scores, shown
 
 __all__ = ["headline_table", "number"]
 

@@ -3,15 +3,21 @@
 import json
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.bench.flights.notebook import html_image, html_paragraph, html_table
+from flockopt.bench.flights.units import flight_rows, flight_title
 from flockopt.envs import Contact, Scenario, State
+from flockopt.envs.rendering.layers import Insight, Layers, Moment, check_layers, chosen_layers
 from flockopt.envs.scenarios.loading import as_first_released
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = 3
 SERIES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
@@ -31,7 +37,7 @@ _SHAPES: dict[str, tuple[str | int, ...]] = {  # after the time axis; a name sta
 _MAY_BE_NAN = ("optimal_position", "center_error", "slot_error", "max_slot_error", "coverage", "goal")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Rollout:
     """One row a control step: the action that was sent, and the state at the end of that step."""
 
@@ -58,6 +64,45 @@ class Rollout:
     def state(self, step: int) -> State:
         """The ground truth at the end of control step `step`."""
         return State(**{part.name: self.arrays[part.name][step] for part in fields(State) if part.name in self})
+
+    def insight(self, step: int) -> Insight:
+        """What the pictures show beside the state: the drones' goals, their routes and their map after that step."""
+        step %= len(self)
+        routes = mapped = None
+        if "route" in self:
+            routes = self["route"][max(np.searchsorted(self["route_step"], step, side="right") - 1, 0)]
+        if "mapped" in self:
+            mapped = self["mapped"][(self["mapped"][:, 0] <= step) & (step < self["mapped"][:, 1]), 2:]
+        return Insight(
+            goal=self["goal"][step] if "goal" in self else None,
+            routes=routes,
+            mapped=mapped,
+            coverage=float(self["coverage"][step]) if self.scenario.task.problem == "watch" else None,
+        )
+
+    def plot(self, layers: Layers = ()) -> "Figure":
+        """A matplotlib figure: the paths from above, and the errors, clearance and heights over time.
+
+        `layers` names what else to draw as it was at the end, such as `["slots", "map"]`. docs/rollouts.md lists them.
+        """
+        from flockopt.bench.flights.flight_figure import flight_figure
+
+        check_layers(layers, self.arrays)
+        end = Moment(self.scenario, self.state(-1), self.insight(-1), dot=0.0)
+        chosen = chosen_layers(layers, self.scenario, links=False)
+        return flight_figure(self.arrays, end, chosen, self.contacts, self.settings["controller"])
+
+    def __repr__(self) -> str:
+        outcome = "success" if self.metrics["success"] else f"no success ({self.metrics.get('failure')})"
+        size = f"{self.scenario.num_drones} drones, {len(self)} steps"
+        return f"<Rollout: {flight_title(self.settings)}; {size}; {outcome}>"
+
+    def _repr_html_(self) -> str:
+        from flockopt.bench.flights.figures import data_url
+
+        title = flight_title(self.settings)
+        table = html_table(["metric", "value"], flight_rows(self.metrics))
+        return html_paragraph(title) + html_image(data_url(self.plot()), title) + table
 
     def save(self, path: str | Path) -> None:
         """Write a plain `.npz` file, with no pickles."""
@@ -96,9 +141,23 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
+def _check_plans(arrays: dict[str, Array], drones: int) -> None:
+    if "route" in arrays:
+        samples = len(arrays.get("route_step", ()))
+        if (
+            not samples
+            or arrays["route"].ndim != 4
+            or np.delete(arrays["route"].shape, 2).tolist() != [samples, drones, 3]
+        ):
+            raise ValueError("route does not fit the scenario and route_step")
+    if "mapped" in arrays and arrays["mapped"].shape[1:] != (9,):
+        raise ValueError("mapped does not have nine columns")
+
+
 def _check_arrays(arrays: dict[str, Array], scenario: Scenario) -> None:
     lengths = {"steps": max(len(arrays["time"]), 1), "drones": scenario.num_drones}
     lengths["obstacles"] = len(scenario.obstacles)
+    _check_plans(arrays, scenario.num_drones)
     for name in (name for name in _SHAPES if name in arrays):
         array = arrays[name]
         axes = zip(("steps", *_SHAPES[name]), (*array.shape, 0, 0, 0), strict=False)

@@ -1,6 +1,6 @@
 """What tables, charts and commands call each metric, and the unit in which they show it.
 
-Internal: `scripts` may use the names in `__all__`.
+Internal: `scripts` and `live` may use the names in `__all__`.
 """
 
 from collections.abc import Mapping
@@ -32,6 +32,8 @@ QUANTITIES = {
     "coverage": Quantity("coverage", "%", 100),
     "longest_gap": Quantity("longest gap", "s"),
     "estimate_error": Quantity("estimate error", "mm", 1e3),
+    "found": Quantity("targets found", "%", 100),
+    "time_to_find": Quantity("time to find all", "s"),
     "assignment_ratio": Quantity("matching's cost over the best", "ratio"),
     "throughput": Quantity("throughput", "goals/s"),
     "control_effort": Quantity("effort", "m2/s2"),
@@ -43,8 +45,17 @@ QUANTITIES = {
     "duration": Quantity("flown", "s"),
 }
 CONTACTS = {"drone_contacts": "drone", "obstacle_contacts": "obstacle", "other_contacts": "other"}
-_OF_BUILT_IN_TASKS = ("longest_gap", "estimate_error", "assignment_ratio", "throughput")
-_OF_EVERY_FLIGHT = {*QUANTITIES, *CONTACTS, "collisions", "arrived", "unreachable", "seed"} - {*_OF_BUILT_IN_TASKS}
+_OF_BUILT_IN_TASKS = ("longest_gap", "estimate_error", "found", "time_to_find", "assignment_ratio", "throughput")
+_OF_EVERY_FLIGHT = {
+    *QUANTITIES,
+    *CONTACTS,
+    "collisions",
+    "arrived",
+    "unreachable",
+    "seed",
+    "failure",
+    "first_contact",
+} - {*_OF_BUILT_IN_TASKS}
 _FLIGHT_LABELS = {  # where one flight's table has room to say more than a column's head
     "min_clearance": Quantity("least clearance", "mm", 1e3),
     "center_error": Quantity("centre error (RMS)", "mm", 1e3),
@@ -62,12 +73,17 @@ def quantity(metric: str) -> Quantity:
 
 
 def task_metrics(metrics: Mapping[str, Any]) -> list[str]:
-    """The numeric keys that the flight's task has added."""
+    """The keys that the flight's task has added: numbers, or None where it had none to give."""
     return [
         name
         for name, value in metrics.items()
-        if name not in _OF_EVERY_FLIGHT and isinstance(value, Real) and not isinstance(value, bool)
+        if name not in _OF_EVERY_FLIGHT and isinstance(value, Real | None) and not isinstance(value, bool)
     ]
+
+
+def scores(own: list[str]) -> list[str]:
+    """The metrics by which a task that adds `own` is judged. Gaps in sight go with coverage."""
+    return ["coverage", *own] if "longest_gap" in own else own
 
 
 def number(value: float | None, factor: float = 1) -> str:
@@ -110,11 +126,12 @@ def flight_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("first contact", metrics["first_contact"]))
     if waiting := metrics.get("unreachable"):
         rows.append(("unreachable places", f"{waiting}: the drones wait at the nearest points that they can reach"))
-    for name in dict.fromkeys([*task_metrics(metrics), *QUANTITIES]):
+    has_optimum = metrics["slot_error"] is not None
+    for name in dict.fromkeys([*scores(task_metrics(metrics)), *QUANTITIES]):
         label = _FLIGHT_LABELS.get(name) or quantity(name)
         if metrics.get(name) is not None:
             unit = "" if label.unit == "ratio" else label.unit.replace("1/s", "per s")
             rows.append((label.name, f"{shown(name, metrics[name])} {unit}".strip()))
-        elif name == "settling_time" and metrics["slot_error"] is not None:
+        elif name in metrics and (name == "time_to_find" or (name == "settling_time" and has_optimum)):
             rows.append((label.name, "never"))
     return rows

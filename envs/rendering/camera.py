@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.worlds import State
+from flockopt.envs.rendering.layers import present_targets
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.state import State
 
-ASPECT = 4 / 3
 _FOLLOWING = (20.0, -52.0)  # yaw and pitch in degrees
 _ROOM = 0.35  # m; kept in view around a drone's hull
 _LEAST_HALF_VIEW = 16  # hull radii from the middle of the picture to its top
 _CLOSING = 0.5  # 1/s; how fast the camera comes nearer again. It backs away at once
 _LARGEST_MAP = 60.0  # m; on a larger one the team is followed, unless it is spread over much of it
+_CAPTION_SHARE = 0.06  # of half the picture's height
 _WALLS = 4  # so many still boxes make a map, even when the targets move
 
 
@@ -26,55 +27,90 @@ class View(NamedTuple):
 
 
 class Camera:
-    """Keeps every drone in view. `lenses` gives the degrees from top to bottom: when following, and over a map."""
+    """Keeps every drone in view.
 
-    def __init__(self, scenario: Scenario, state: State, lenses: tuple[float, float]) -> None:
-        self._lenses, self._radius = lenses, scenario.drones.radius
+    `lenses` gives the degrees from top to bottom, when following and over a map. `aspect` is width over height.
+    """
+
+    def __init__(self, scenario: Scenario, state: State, lenses: tuple[float, float], aspect: float) -> None:
+        self._lenses = lenses
+        self._aspect = aspect
+        self._radius = scenario.drones.radius
+        self._planar = scenario.planar
         self._map = _map_corners(scenario, state)
-        still = all(len({row[1:] for row in target.waypoints or ()}) == 1 for target in scenario.targets)
         walls = sum(obstacle.shape == "box" and not obstacle.waypoints for obstacle in scenario.obstacles)
-        size, spread = np.ptp(self._map, axis=0).max(), np.ptp(state.position, axis=0).max()
-        self.frame(bool((walls >= _WALLS or (still and scenario.obstacles)) and size < max(_LARGEST_MAP, 3 * spread)))
+        scatters = scenario.task.problem in ("watch", "assignment")
+        is_map = scatters or walls >= _WALLS or (targets_are_still(scenario) and bool(scenario.obstacles))
+        spread = np.ptp(state.position, axis=0).max()
+        self.frame(is_map and bool(np.ptp(self._map, axis=0).max() < max(_LARGEST_MAP, 3 * spread)))
 
     def frame(self, whole_map: bool) -> None:
         """Show the whole map from above, or follow the team."""
-        self.whole_map, self.zoom = whole_map, 1.0
+        self.whole_map = whole_map
+        self.zoom = 1.0
         self.field_of_view = self._lenses[whole_map]
-        # The wider the lens, the more a slanted view distorts a map.
-        self.yaw, self.pitch = (0.0, -72.0 - self.field_of_view / 6) if whole_map else _FOLLOWING
+        self.yaw, self.pitch = _FOLLOWING
+        if whole_map and self._planar:  # in 3-D the view stays slanted, so that heights show
+            self.yaw = 0.0
+            self.pitch = -72.0 - self.field_of_view / 6  # the wider the lens, the more a slant distorts a map
         self._slope = math.tan(math.radians(self.field_of_view / 2))
-        self._distance, self._time = 0.0, 0.0
+        self._distance = 0.0
+        self._time = 0.0
 
     def view(self, state: State) -> View:
-        drones, room = state.position, self._radius + _ROOM
+        drones = state.position
+        targets = state.target_position[present_targets(state)]
+        room = self._radius + _ROOM
         if self.whole_map:
-            low, high = self._map.min(axis=0), self._map.max(axis=0)
-            focus, points = (low + high) / 2, np.vstack([self._map, drones, state.target_position])
-            distance = max(self._fit(points - focus, room / 2), self._distance)
+            focus = self._map.mean(axis=0)
+            distance = max(self._fit(np.vstack([self._map, drones, targets]) - focus, room / 2), self._distance)
         else:
             focus = drones.mean(axis=0)
             reach = np.linalg.norm(drones - focus, axis=1).max()
-            near = np.linalg.norm(state.target_position - focus, axis=1) < 2 * reach + 2.0
-            distance = self._fit(np.vstack([drones, state.target_position[near]]) - focus, room)
+            near = np.linalg.norm(targets - focus, axis=1) < 2 * reach + 2.0
+            distance = self._fit(np.vstack([drones, targets[near]]) - focus, room)
             distance += max(self._distance - distance, 0.0) * math.exp(-_CLOSING * abs(state.time - self._time))
-        self._distance, self._time = distance, state.time
+        self._distance = distance
+        self._time = state.time
         return View(tuple(focus.tolist()), self.zoom * distance, self.yaw, self.pitch)
+
+    def corner(self, view: View) -> Array:
+        """A point just inside the upper left corner of the picture, in front of the scene."""
+        right, up, ahead = self._axes()
+        depth = view.distance / 4
+        inward = ahead + self._slope * (0.93 * up - (self._aspect - 0.04) * right)
+        return np.array(view.focus) - view.distance * ahead + depth * inward
+
+    def _axes(self) -> tuple[Array, Array, Array]:
+        """Right, up and ahead."""
+        yaw, pitch = np.radians([self.yaw, self.pitch])
+        right = np.array([math.cos(yaw), math.sin(yaw), 0.0])
+        ahead = np.array([-math.sin(yaw) * math.cos(pitch), math.cos(yaw) * math.cos(pitch), math.sin(pitch)])
+        return right, np.cross(right, ahead), ahead
 
     def _fit(self, offsets: Array, room: float) -> float:
         """The least distance from which points at these offsets from the focus are in view, with room to spare."""
-        yaw, pitch = math.radians(self.yaw), math.radians(self.pitch)
-        right = np.array([math.cos(yaw), math.sin(yaw), 0.0])
-        ahead = np.array([-math.sin(yaw) * math.cos(pitch), math.cos(yaw) * math.cos(pitch), math.sin(pitch)])
-        aside = np.maximum((np.abs(offsets @ right) + room) / ASPECT, np.abs(offsets @ np.cross(right, ahead)) + room)
-        return max(float((aside / self._slope - offsets @ ahead).max()), _LEAST_HALF_VIEW * self._radius / self._slope)
+        right, up, ahead = self._axes()
+        aside = np.maximum((np.abs(offsets @ right) + room) / self._aspect, np.abs(offsets @ up) + room)
+        below_caption = self._slope * (1 - _CAPTION_SHARE)
+        least = _LEAST_HALF_VIEW * self._radius / self._slope
+        return max(float((aside / below_caption - offsets @ ahead).max()), least)
+
+
+def targets_are_still(scenario: Scenario) -> bool:
+    return all(len({row[1:] for row in target.waypoints or ()}) == 1 for target in scenario.targets)
 
 
 def _map_corners(scenario: Scenario, state: State) -> Array:
     """The corners (8, 3) of the box that holds the starts, the targets' paths and the obstacles' outlines."""
-    paths = [np.array(target.waypoints)[:, 1:] for target in scenario.targets]
+    paths = [np.array(target.waypoints)[:, 1:] for target in scenario.targets if target.waypoints]
     flown = np.vstack([state.position, *paths])
-    low, high = flown.min(axis=0), flown.max(axis=0)
+    low = flown.min(axis=0)
+    high = flown.max(axis=0)
+    if not scenario.planar:
+        low[2] = 0.0  # the plumb lines end on the floor
     for obstacle, center in zip(scenario.obstacles, state.obstacle_position[:, :2], strict=True):
         half = np.divide(obstacle.size[:2], 2) if obstacle.size else obstacle.radius
-        low[:2], high[:2] = np.minimum(low[:2], center - half), np.maximum(high[:2], center + half)
+        low[:2] = np.minimum(low[:2], center - half)
+        high[:2] = np.maximum(high[:2], center + half)
     return np.stack(np.meshgrid(*zip(low, high, strict=True)), axis=-1).reshape(-1, 3)

@@ -1,21 +1,22 @@
 """Showing a flight, in the GUI or as images.
 
-Internal: `bench` may use the names in `__all__`.
+Internal: `bench` and `scripts` may use the names in `__all__`.
 """
 
 import weakref
 from typing import ClassVar
 
 from flockopt.arrays import Array
-from flockopt.envs.batch.worlds import State
 from flockopt.envs.physics.client import Client, pybullet, silenced
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.rendering import frames, window
-from flockopt.envs.rendering.camera import Camera
+from flockopt.envs.rendering.camera import Camera, targets_are_still
 from flockopt.envs.rendering.display import require_display
-from flockopt.envs.rendering.marks import Marks
+from flockopt.envs.rendering.history import History
+from flockopt.envs.rendering.layers import Insight, Layers, chosen_layers
 from flockopt.envs.rendering.stage import Stage
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.state import State
 from flockopt.errors import UnavailableError
 
 __all__ = ["Viewer", "WindowClosedError"]
@@ -29,21 +30,29 @@ class WindowClosedError(UnavailableError):
 
 
 class Viewer:
-    """A PyBullet client of its own that mirrors a flight, whichever engine flies it."""
+    """A PyBullet client of its own that mirrors a flight, whichever engine flies it. `size` is in pixels."""
 
     _windows: ClassVar[weakref.WeakSet["Viewer"]] = weakref.WeakSet()
 
-    def __init__(self, gui: bool) -> None:
+    def __init__(self, gui: bool, size: tuple[int, int] | None = None, layers: Layers = ()) -> None:
+        self._gui = gui
+        self._size = size or ((1024, 768) if gui else (640, 480))
+        self._asked_layers = layers
+        self._scenario: Scenario | None = None
         if gui:
             require_display()
             if self._windows:
                 raise UnavailableError("PyBullet allows one GUI in a process; close the other environment first")
             self._windows.add(self)
-        self._gui, self._client = gui, Client("--width=1024 --height=768" if gui else None)
-        self._scenario: Scenario | None = None
+        self._client = Client("--width={} --height={}".format(*self._size) if gui else None)
 
     def show(
-        self, scenario: Scenario, state: State, speed: float = 1.0, contacts: tuple[Contact, ...] = ()
+        self,
+        scenario: Scenario,
+        state: State,
+        speed: float = 1.0,
+        contacts: tuple[Contact, ...] = (),
+        insight: Insight | None = None,
     ) -> Array | None:
         """Draw `state` of a resolved scenario: in the GUI, paced to `speed` times real time, or as an image.
 
@@ -53,10 +62,10 @@ class Viewer:
             if scenario is not self._scenario:
                 with silenced():
                     self._build(scenario, state)
-            self._marks.update(state, contacts)
+            self._history.update(state, contacts)
             if not self._gui:
-                return self._frames.draw(state)
-            self._window.draw(state, speed)
+                return self._frames.draw(state, insight or Insight(), self._layers)
+            self._window.draw(state, insight or Insight(), self._layers, speed)
         except pybullet.error as error:
             if self._gui and not pybullet.isConnected(self._client.id):
                 raise WindowClosedError("the GUI window was closed") from error
@@ -70,12 +79,16 @@ class Viewer:
     def _build(self, scenario: Scenario, state: State) -> None:
         for feature in (*_UNUSED, pybullet.COV_ENABLE_RENDERING):
             pybullet.configureDebugVisualizer(feature, 0, physicsClientId=self._client.id)
-        camera = Camera(scenario, state, (window if self._gui else frames).LENSES)
+        width, height = self._size
+        camera = Camera(scenario, state, (window if self._gui else frames).LENSES, width / height)
         stage = Stage(self._client, scenario, state, plain_floor=camera.whole_map)
-        self._scenario, self._marks = scenario, Marks(len(state.position), camera.whole_map)
+        if self._scenario is None:  # what the user's keys have chosen lasts into the next episode
+            self._layers = chosen_layers(self._asked_layers, scenario, links=not camera.whole_map)
+        self._scenario = scenario
+        self._history = History(len(state.position), camera.whole_map and targets_are_still(scenario))
         if self._gui:
+            self._window = window.Window(stage, camera, self._history, scenario, height)
             stage.call("configureDebugVisualizer", pybullet.COV_ENABLE_SHADOWS, not camera.whole_map)
             stage.call("configureDebugVisualizer", pybullet.COV_ENABLE_RENDERING, 1)
-            self._window = window.Window(stage, camera, self._marks, scenario, state)
         else:
-            self._frames = frames.Frames(stage, camera, self._marks, scenario)
+            self._frames = frames.Frames(stage, camera, self._history, scenario, self._size)

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from rich import box
@@ -17,9 +17,6 @@ from rich.progress import Progress, TimeElapsedColumn
 from rich.table import Table
 
 from flockopt.errors import InputError
-
-if TYPE_CHECKING:
-    from flockopt.bench import Rollout
 
 INTERRUPTED = 130
 out = Console(markup=False, highlight=False, emoji=False, file=sys.stdout, width=None if sys.stdout.isatty() else 200)
@@ -39,10 +36,7 @@ Settings = Annotated[
         "--set", metavar="KEY=VALUE", help="A scenario setting (loss=0.3) or a gain (beta=20, safety.margin=0.05)."
     ),
 ]
-
-
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Paths, errors and clearance: .png, .pdf or .svg.")]
-Video = Annotated[Path | None, typer.Option(metavar="FILE", help="An animation: .gif, or .mp4 with the video extra.")]
 RolloutFile = Annotated[Path, typer.Argument(metavar="FILE.npz", help="From `flockopt run --save`.")]
 
 
@@ -56,26 +50,6 @@ def print_warnings_plainly() -> None:
             err.print(f"warning: {text}")
 
     warnings.showwarning = show
-
-
-def check_pictures(plot: Path | None, video: Path | None) -> None:
-    from flockopt.bench.flights.plot import check_plot_path
-    from flockopt.bench.flights.video import check_video_path
-
-    if plot:
-        check_plot_path(plot)
-    if video:
-        check_video_path(video)
-
-
-def save_pictures(rollout: "Rollout", plot: Path | None, video: Path | None) -> None:
-    from flockopt.bench import save_plot, save_video
-
-    if plot:
-        save_plot(rollout, plot)
-    if video:
-        with progress("rendering", 1.0) as advance:
-            save_video(rollout, video, advance)
 
 
 def parse_value(text: str) -> Any:
@@ -116,6 +90,8 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
     """A bar on stderr. Yields the function that sets how much is done."""
     from numba.core import event
 
+    from flockopt.kernel import COMPILER
+
     class Compiling(event.Listener):
         """Names each kernel as it is compiled: in the bar, or in a line of its own where no bar is drawn."""
 
@@ -126,7 +102,8 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
             if self.depth > 1:  # a helper of the kernel
                 return
             if not self.count:
-                err.print("Compiling kernels. This takes up to a minute, and only happens once.")
+                wait = "a few minutes" if COMPILER == "stock" else "up to a minute"
+                err.print(f"Compiling kernels. This takes {wait}, and only happens once.")
             self.count += 1
             text = f"compiling kernel {self.count}: {started.data['dispatcher'].py_func.__module__}"
             if err.is_terminal:

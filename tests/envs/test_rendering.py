@@ -48,7 +48,7 @@ for _ in range(220):
     env.step(ahead)
 def look_while_paused():
     press("space")
-    while env.unwrapped._viewer._window._pause_label < 0:  # a slow display takes seconds to pass a key on
+    while env.unwrapped._viewer._window._paused is False:  # a slow display takes seconds to pass a key on
         time.sleep(0.05)
     counts.append(len(frames))
     pixels("late")
@@ -81,6 +81,11 @@ def blue_pixels(frame):
     return (blue > 2 * red) & (blue > 100)
 
 
+def orange_pixels(frame):
+    red, green, blue = np.moveaxis(frame.astype(int), 2, 0)
+    return (red > green + 40) & (green > blue + 40)
+
+
 def contact_pixels(frame):
     red, green, blue = np.moveaxis(frame.astype(int), 2, 0)
     return (red > green + 70) & (blue > green + 50)
@@ -103,9 +108,9 @@ def test_a_team_that_scatters_stays_in_the_picture():
     env.reset(seed=0)
     env.render()
     hold(env, [[-1, 0, 0], [1, 0, 0]], 200)
-    columns = np.flatnonzero(blue_pixels(env.render()).any(axis=0))  # the trails end at the drones
-    assert 0 < columns[0] < 100
-    assert 540 < columns[-1] < 639
+    frame = env.render()
+    assert 0 < np.flatnonzero(blue_pixels(frame).any(axis=0))[0] < 100  # drone 0, where its trail ends
+    assert 540 < np.flatnonzero(orange_pixels(frame).any(axis=0))[-1] < 639  # drone 1
 
 
 @pytest.mark.parametrize("radius", [0.063, 0.25])
@@ -121,7 +126,7 @@ def test_a_map_is_framed_whole_and_drones_and_contacts_have_their_size(radius):
     assert min(edge.min() for edge in (frame[0], frame[-1], frame[:, 0], frame[:, -1])) > 230
     wall = np.flatnonzero(frame[240].max(axis=1) < 150)
     metre = (wall[-1] - wall[0]) / 6.1
-    assert blue_pixels(frame[:, 320:]).any(axis=0).sum() == pytest.approx(2 * radius * metre, abs=2.5)
+    assert blue_pixels(frame[:, 320:]).sum(axis=1).max() == pytest.approx(2 * radius * metre, abs=2.5)
     assert not contact_pixels(frame).any()
     assert hold(env, [1, 0, 0], 200)[1]["collisions"]
     marked = np.flatnonzero(contact_pixels(env.render()[100:]).any(axis=0))
