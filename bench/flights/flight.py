@@ -11,11 +11,13 @@ import numpy as np
 
 from flockopt.bench.flights.meter import SAMPLE_STEPS, Ending, Meter
 from flockopt.bench.flights.pairing import Pairing, controller_name, has_planner
+from flockopt.bench.flights.planner_log import PlannerLog, insight_of
 from flockopt.bench.flights.recording import Recording
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller
 from flockopt.controllers.registry import ControllerLike
 from flockopt.envs import FlockEnv
+from flockopt.envs.rendering.layers import Insight
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError
 
@@ -57,6 +59,7 @@ class Flight:
             "settings": settings | ({"task": str(pairing.scenario.task)} if "task" in settings else {}),
         }
         self._meter = Meter(self.env.team, self.env.scenario, 1, self.env.max_steps)
+        self._planner_log = PlannerLog(self.policy)
         self._info: dict[str, Any] = {}
 
     @property
@@ -80,6 +83,7 @@ class Flight:
                 observation, _, _, _, self._info = env.step(action)
                 if self._recording:
                     self._recording.add(meter.steps, action, env.state, policy.last_goal())
+                    self._planner_log.add(meter.steps)
                 meter.add(policy, action, seconds, self._info)
                 if meter.steps % SAMPLE_STEPS == 0:
                     meter.sample(env.state.position)
@@ -102,11 +106,16 @@ class Flight:
         )
         return self._meter.metrics(0, self.policy, ending)
 
+    def insight(self) -> Insight:
+        """What a picture can show of the last step, beside the state."""
+        return insight_of(self.policy, self._info["coverage"])
+
     def rollout(self) -> Rollout:
         arrays = dict(zip(SERIES, self._meter.series[..., 0].T, strict=True))
         if self._recording:
             arrays = self._recording.arrays | arrays
         arrays = {key: array[: self.steps] for key, array in arrays.items()}
+        arrays |= self._planner_log.arrays(self.steps)
         return Rollout(self.env.resolved_scenario(), arrays, self.metrics(), self.env.contacts, self.settings)
 
 
