@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 
+_GRADIENT_STEP = 6e-6
+
 Signal = ArrayLike | Callable[[float], ArrayLike]
 """A constant, or a function of time."""
 
@@ -91,6 +93,12 @@ class Function:
         """Whether it was given a `prox`."""
         return self._prox is not None
 
+    def gradient_noise(self, x: Array, t: float) -> Array:
+        """How far rounding may put each entry of `gradient` off, (d,); 0 where it was given."""
+        if self._gradient is not None:
+            return np.zeros(len(x))
+        return np.finfo(float).eps * abs(self.value(x, t)) / (_GRADIENT_STEP * np.maximum(np.abs(x), 1.0))
+
     def __add__(self, other: "Function | Callable[..., Any]") -> "Function":
         return total([self, as_function(other)])
 
@@ -104,7 +112,7 @@ class Function:
     def gradient(self, x: Array, t: float) -> Array:
         """The gradient by `x`, (d,), at the time `t`."""
         if self._gradient is None:
-            return _differences(self.value, x, t, 6e-6)
+            return _differences(self.value, x, t, _GRADIENT_STEP)
         return np.asarray(self._gradient(x, t), dtype=float).reshape(len(x))
 
     def subgradient(self, x: Array, t: float) -> Array:
@@ -214,6 +222,9 @@ class Quadratic(Function):
 
     subgradient = gradient
 
+    def gradient_noise(self, x: Array, t: float) -> Array:
+        return np.zeros(len(x))
+
     def hessian(self, x: Array, t: float) -> Array:
         matrix = at_time(self._parts[0], t)
         return matrix if matrix.ndim == 2 else np.diag(matrix if matrix.ndim else np.full(len(x), matrix))
@@ -237,7 +248,8 @@ def _check_quadratic(matrix: Array, vector: Array, number: Array) -> None:
 
 class _Sum(Function):
     def __init__(self, terms: list[Function]) -> None:
-        self._terms, self._prox = terms, None
+        self._terms = terms
+        self._prox = None
 
     @property
     def terms(self) -> list[Function]:
@@ -248,6 +260,9 @@ class _Sum(Function):
 
     def gradient(self, x: Array, t: float) -> Array:
         return sum((f.gradient(x, t) for f in self._terms), np.zeros(len(x)))
+
+    def gradient_noise(self, x: Array, t: float) -> Array:
+        return sum((f.gradient_noise(x, t) for f in self._terms), np.zeros(len(x)))
 
     def subgradient(self, x: Array, t: float) -> Array:
         return sum((f.subgradient(x, t) for f in self._terms), np.zeros(len(x)))

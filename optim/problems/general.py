@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.errors import ProblemError
 from flockopt.optim.problems import newton, nonsmooth, reference
 from flockopt.optim.problems.functions import Function, Quadratic, Signal, at_time, is_quadratic
 from flockopt.optim.problems.local import Local, Penalty, apply
@@ -175,23 +174,14 @@ class GeneralLocal(Local):
 
     def _constrained_proximal(self, i: int, linear: Array, ridge: float, guess: Array) -> Array:
         """Sequential quadratic programming from the guess, which is near; SciPy if that does not settle."""
-        agent, t, x, eye = self._agents[i], self._t, guess, np.eye(self._dim)
-        (matrix, rhs), multipliers = reference.stacked(agent.equalities, self._dim, t), np.zeros(0)
-        for _ in range(12):
-            hessian = agent.cost.hessian(x, t) + ridge * eye
-            for k in np.flatnonzero(multipliers):
-                hessian = hessian + multipliers[k] * agent.inequalities[k].hessian(x, t)
-            slope, planes = (
-                agent.cost.gradient(x, t) - linear + ridge * x,
-                reference.linearized(agent.inequalities, x, t),
-            )
-            try:
-                move, multipliers = reference.solve_qp(hessian, slope, *planes, (matrix, rhs - matrix @ x))
-            except ProblemError:
-                break
-            x = x + move
-            if agent.flat or (np.abs(move) <= 1e-7 * (1 + np.abs(x))).all():
-                return x
+        agent, t = self._agents[i], self._t
+        planes = reference.stacked(agent.equalities, self._dim, t)
+        steps = 1 if agent.flat else 12
+        x, settled = reference.sequential_qp(
+            agent.cost, agent.inequalities, planes, t, guess, linear=linear, ridge=ridge, steps=steps
+        )
+        if settled or (agent.flat and x is not guess):
+            return x
         if any(nonsmooth.has_kink(f, x, t) for f in (agent.cost, *agent.inequalities)):
             self._solvers[i] = nonsmooth.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
             return guess

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -40,9 +41,50 @@ class Problem(ABC):
     def scales(self, x: Array, t: float = 0.0) -> Scales:
         """The problem's sizes near the agents' points `x`, (size, dim), for choosing gains."""
 
-    @abstractmethod
+    def cost(self, x: Array, t: float = 0.0) -> float:
+        """The total cost of the agents' points `x`, (size, dim). In a consensus it is taken at their mean."""
+        return float(self._costs(x, t).sum())
+
     def disagreement(self, x: Array, t: float = 0.0) -> float:
         """How far the agents' points `x` are from fitting together, in the units of x. It needs no solver."""
+        return float(self._apart(x, t).max())
+
+    def violation(self, x: Array, t: float = 0.0) -> float:
+        """The `disagreement`, or the farthest that an agent is outside one of its constraints if that is more."""
+        return max(self.disagreement(x, t), self._breach(x, t, np.ones(x.shape)))
+
+    @abstractmethod
+    def _costs(self, x: Array, t: float) -> Array:
+        """Each agent's part of `cost`, (size,)."""
+
+    @abstractmethod
+    def _apart(self, x: Array, t: float) -> Array:
+        """The disagreement in each coordinate, (dim,)."""
+
+    @abstractmethod
+    def _breach(self, x: Array, t: float, unit: Array) -> float:
+        """How many times `unit`, (size, dim), the points must move to meet the tangent of their farthest constraint."""
+
+    @abstractmethod
+    def _spread(self, x: Array, t: float, widths: Array) -> Array:
+        """How far from `x` each agent's own data would put it, (size, dim). Curvature is measured over `widths`."""
+
+    @abstractmethod
+    def _drift(self, x: Array, earlier: float, t: float, widths: Array) -> Array:
+        """How far that place has moved between two times, (size, dim)."""
+
+    def _pooled(self, sizes: Array) -> Array:
+        """`sizes`, (size, dim), with the largest for all entries that have the same unit."""
+        return np.broadcast_to(sizes.max(axis=0), sizes.shape)
+
+    @property
+    def _exact(self) -> bool:
+        """Whether `optimum` comes from an exact solver."""
+        return True
+
+    def _blur(self, x: Array, t: float, widths: Array) -> Array:
+        """How far rounding in numerical gradients may move the optimum `x`, (size, dim)."""
+        return np.zeros(x.shape)
 
     def _advance(self, local: Any, t: float, graph: Graph) -> Any:
         """The data of a run's next step."""
@@ -65,7 +107,9 @@ class _FunctionProblem(Problem):
     ) -> None:
         if callable(costs) or isinstance(costs, Function) or not len(costs) or dim < 1:
             raise ProblemError("a problem needs a list of costs, one for each agent, and dim of at least 1")
-        self.size, self.dim, self.region = len(costs), dim, region
+        self.size = len(costs)
+        self.dim = dim
+        self.region = region
         self._agents = [Agent(as_function(cost)) for cost in costs]
         if any(isinstance(term, Quadratic) and term.stacked for agent in self._agents for term in agent.cost.terms):
             raise ProblemError("an agent's Quadratic needs a vector for its linear term, not a matrix")
@@ -76,7 +120,8 @@ class _FunctionProblem(Problem):
             if not isinstance(own, Sequence):
                 raise ProblemError(f"constraints[{i}] must be a list of agent {i}'s constraints, even of one")
             self._constrain(i, [*own, *([region] if region else [])])
-        kinds = {kind for kind in ("inequalities", "equalities") for agent in self._agents if getattr(agent, kind)}
+        kinds = {"inequalities" for agent in self._agents if agent.inequalities}
+        kinds |= {"equalities" for agent in self._agents if agent.equalities}
         self.constraint_kinds = frozenset(kinds | ({"private"} if kinds and any(constraints) else set()))
 
     def _constrain(self, i: int, constraints: list[ConvexSet | _Callable]) -> None:
@@ -109,7 +154,9 @@ class _FunctionProblem(Problem):
 
     def _optima(self, times: Sequence[float], guess: Array) -> Array:
         """The solver runs again only when the data near the optimum have changed."""
-        local, optima, last = self.local(), [], list[Array]()
+        local = self.local()
+        optima: list[Array] = []
+        last: list[Array] = []
         for t in times:
             local = local.at(t)
             if not (last and all(map(np.array_equal, last, _fingerprint(local, guess)))):
@@ -117,6 +164,47 @@ class _FunctionProblem(Problem):
                 last = _fingerprint(local, guess)
             optima.append(guess)
         return np.array(optima)
+
+    @property
+    def _exact(self) -> bool:
+        return all(agent.flat for agent in self._agents)
+
+    def _costs(self, x: Array, t: float) -> Array:
+        return np.array([agent.cost.value(own, t) for agent, own in zip(self._agents, x, strict=True)])
+
+    def _breach(self, x: Array, t: float, unit: Array) -> float:
+        worst = 0.0
+        for agent, own, units in zip(self._agents, x, unit, strict=True):
+            misses = [(value, g.gradient(own, t)) for g in agent.inequalities if (value := g.value(own, t)) > 0]
+            for matrix, rhs in (equality.at(t) for equality in agent.equalities):
+                misses += zip(np.abs(matrix @ own - rhs), matrix, strict=True)
+            worst = max([worst, *(miss / max(np.abs(normal) @ units, 1e-300) for miss, normal in misses)])
+        return float(worst)
+
+    def _curvatures(self, x: Array, t: float, widths: Array) -> Array:
+        """Each agent's curvature along each axis, (size, dim), from its values `widths` to either side; or 0."""
+        bends = np.zeros(x.shape)
+        for i, agent in enumerate(self._agents):
+            if is_quadratic(agent.cost):
+                bends[i] = agent.cost.hessian(x[i], t).diagonal()
+                continue
+            with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError):  # outside the cost's domain
+                middle = agent.cost.value(x[i], t)
+                sides = [agent.cost.value(x[i] + e, t) + agent.cost.value(x[i] - e, t) for e in np.diag(widths[i])]
+                rises = np.array(sides) - 2 * middle
+                bends[i] = np.where(rises > 1e-15 * np.abs(sides), rises, 0.0) / widths[i] ** 2
+        return np.nan_to_num(bends, posinf=0.0)
+
+    def _drift(self, x: Array, earlier: float, t: float, widths: Array) -> Array:
+        now = self.local(t)
+        then = now.at(earlier)
+        pulled = _over(np.abs(now.gradient(x) - then.gradient(x)), self._curvatures(x, t, widths).max(axis=0))
+        return np.maximum(pulled, np.abs(now.demand - then.demand))
+
+    def _blur(self, x: Array, t: float, widths: Array) -> Array:
+        noise = sum(agent.cost.gradient_noise(own, t) for agent, own in zip(self._agents, x, strict=True))
+        near, far = (self._curvatures(x, t, w).sum(axis=0) for w in (widths, 10 * np.maximum(widths, 1.0)))
+        return np.broadcast_to(_over(noise, np.where(near > 0, near, far)), x.shape)  # rounding may hide the near one
 
     def _check_start(self, start: Array) -> None:
         for i, agent in enumerate(self._agents):
@@ -127,7 +215,7 @@ class _FunctionProblem(Problem):
     def _minimize(
         self, cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, guess: Array
     ) -> Array:
-        if all(agent.flat for agent in self._agents):
+        if self._exact:
             exact = reference.minimize_quadratic(cost, inequalities, equalities, t, guess)
             if exact is not None:
                 return exact
@@ -137,7 +225,13 @@ class _FunctionProblem(Problem):
             return any(term.has_prox for term in cost.terms) or any(nonsmooth.has_kink(f, x, t) for f in (cost, *near))
 
         x = reference.minimize(cost, inequalities, equalities, t, guess, hopeless=kinked)
-        return nonsmooth.polish(cost, inequalities, equalities, t, x) if kinked(x) else x
+        polish = nonsmooth.polish if kinked(x) else reference.polish
+        return polish(cost, inequalities, equalities, t, x)
+
+
+def _over(slopes: Array, curvatures: Array) -> Array:
+    """Slopes as distances; 0 where there is no curvature."""
+    return slopes / np.where(curvatures > 0, curvatures, np.inf)
 
 
 def _fingerprint(local: GeneralLocal, x: Array) -> list[Array]:
@@ -181,8 +275,10 @@ class ConsensusProblem(_FunctionProblem):
     def _is_maximum(self, x: Array, t: float) -> bool:
         if self._quadratic or self.constraint_kinds:
             return False
-        cost, point = self._parts()[0], x.mean(axis=0)
-        own, nudges = cost.value(point, t), np.diag(0.01 * np.maximum(np.abs(point), 1.0))
+        cost = self._parts()[0]
+        point = x.mean(axis=0)
+        own = cost.value(point, t)
+        nudges = np.diag(0.01 * np.maximum(np.abs(point), 1.0))
         try:
             with np.errstate(all="ignore"):
                 return any(all(cost.value(point + a, t) < own - 1e-9 * abs(own) for a in (e, -e)) for e in nudges)
@@ -195,9 +291,16 @@ class ConsensusProblem(_FunctionProblem):
         equalities = [equality for agent in self._agents for equality in agent.equalities]
         return reference.minimize_penalized(self._parts()[0], inequalities, equalities, t, guess, (rho, sigma, kappa))
 
-    def disagreement(self, x: Array, t: float = 0.0) -> float:
-        """The largest difference between two agents in any coordinate."""
-        return float(np.ptp(x, axis=0).max())
+    def _costs(self, x: Array, t: float) -> Array:
+        return super()._costs(np.broadcast_to(x.mean(axis=0), x.shape).copy(), t)
+
+    def _apart(self, x: Array, t: float) -> Array:
+        """The largest difference between two agents."""
+        return np.ptp(x, axis=0)
+
+    def _spread(self, x: Array, t: float, widths: Array) -> Array:
+        """An agent with little curvature has little say, so the team's mean curvature serves for all."""
+        return _over(np.abs(self.local(t).gradient(x)), self._curvatures(x, t, widths).mean(axis=0))
 
 
 class AllocationProblem(_FunctionProblem):
@@ -228,7 +331,8 @@ class AllocationProblem(_FunctionProblem):
         return np.array([np.broadcast_to(at_time(agent.demand, t), self.dim) for agent in self._agents])
 
     def optimum(self, t: float = 0.0, guess: Array | None = None) -> Array:
-        demand, whole = self._demand(t), self.size * self.dim
+        demand = self._demand(t)
+        whole = self.size * self.dim
         places = [slice(i * self.dim, (i + 1) * self.dim) for i in range(self.size)]
         cost = total(_Part(agent.cost, place) for agent, place in zip(self._agents, places, strict=True))
         inequalities: list[Function] = []
@@ -239,16 +343,21 @@ class AllocationProblem(_FunctionProblem):
         start = np.ravel(demand if guess is None else guess)
         return self._minimize(cost, inequalities, equalities, t, start).reshape(demand.shape)
 
-    def disagreement(self, x: Array, t: float = 0.0) -> float:
+    def _apart(self, x: Array, t: float) -> Array:
         """The gap between supply and demand, for each agent."""
-        return float(np.abs((x - self._demand(t)).mean(axis=0)).max())
+        return np.abs((x - self._demand(t)).mean(axis=0))
+
+    def _spread(self, x: Array, t: float, widths: Array) -> Array:
+        return np.abs(self._demand(t))
 
 
 class _Part(Function):
     """One agent's function, as a function of all agents' variables laid end to end."""
 
     def __init__(self, function: Function, place: slice) -> None:
-        self._function, self._place, self._prox = function, place, None
+        self._function = function
+        self._place = place
+        self._prox = None
 
     def _spread(self, own: Array, size: int) -> Array:
         whole = np.zeros((size,) * own.ndim)

@@ -12,14 +12,14 @@ from flockopt.optim.problems.functions import Function, Quadratic, total
 from flockopt.optim.problems.sets import Affine
 
 
-def _askew(dim: int, turn: int = 0) -> Array:
+def askew(dim: int, turn: int = 0) -> Array:
     """A direction that lies along no axis or diagonal."""
     return np.cos(1.0 + 2.4 * turn + (1.7 + turn) * np.arange(dim) ** 1.5)
 
 
 def has_kink(function: Function, x: Array, t: float) -> bool:
     """Whether the gradient jumps near `x`. A smooth one changes in proportion to the distance."""
-    along = _askew(len(x)) * (1 + np.abs(x).max())
+    along = askew(len(x)) * (1 + np.abs(x).max())
     with np.errstate(all="ignore"):
         near, far = (function.gradient(x + h * along, t) - function.gradient(x - h * along, t) for h in (3e-4, 3e-3))
     noise = 1e-8 * (np.linalg.norm(function.gradient(x, t)) + abs(function.value(x, t)))
@@ -84,7 +84,7 @@ class CuttingPlanes:
         """Forget the planes if the functions have changed."""
         if t == self._t:
             return
-        probes = [_askew(dim, turn) * size for turn, size in enumerate((0.1, 1.0, 30.0))]
+        probes = [askew(dim, turn) * size for turn, size in enumerate((0.1, 1.0, 30.0))]
         fingerprint = [f.value(probe, t) for f in (self._exact, *self._functions) for probe in probes]
         if not np.array_equal(fingerprint, self._fingerprint, equal_nan=True):
             self._slopes, self._heights, self._owners = np.zeros((0, dim)), np.zeros(0), np.zeros(0, int)
@@ -100,7 +100,7 @@ class CuttingPlanes:
         function = self._functions[owner]
         for aside in (1e-6, 1e-7, 2e-8) if self._exacting else (1e-6,):  # off the kink
             self._turn += 1
-            point = x + aside * np.maximum(np.abs(x), 1.0) * _askew(len(x), self._turn % 97)
+            point = x + aside * np.maximum(np.abs(x), 1.0) * askew(len(x), self._turn % 97)
             slope, value = function.subgradient(point, self._t), function.value(point, self._t)
             if value + slope @ (x - point) > above:
                 break
@@ -166,7 +166,7 @@ class CuttingPlanes:
 def polish(cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, x: Array) -> Array:
     """Improve on `x`, where a smooth solver has stalled at a kink."""
     size = max(np.abs(x).max(), 1e-3)
-    across = size * _askew(len(x)) / 2
+    across = size * askew(len(x)) / 2
     curvature = (cost.gradient(x + across, t) - cost.gradient(x - across, t)) @ across / (2 * across @ across)
     curvature = curvature if curvature > 0 else (np.abs(cost.gradient(x, t)).max() or 1.0) / size
     kinked = [term for term in cost.terms if term.has_prox]

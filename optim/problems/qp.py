@@ -63,7 +63,10 @@ class GraphQP(Problem):
             raise ProblemError(f"Q must be symmetric, with a multiple of dim = {dim} rows")
         if np.linalg.eigvalsh(self.Q)[0] <= 0:
             raise ProblemError("Q must be positive definite")
-        self.size, self.dim, self._linear, self._bound = total // dim, dim, linear, bound
+        self.size = total // dim
+        self.dim = dim
+        self._linear = linear
+        self._bound = bound
         if self.A.shape[1] != total or [len(part) for part in self.signals(0.0)] != [total, len(self.A)]:
             raise ProblemError(
                 f"A needs {total} columns, linear {total} entries, and bound one entry for each row of A"
@@ -92,9 +95,36 @@ class GraphQP(Problem):
         misses = (self.signals(t)[1] - self.A @ x.ravel()) / np.linalg.norm(self.A, axis=1)
         return float(misses.max(initial=0.0))
 
+    def _costs(self, x: Array, t: float) -> Array:
+        return np.sum(x * (self.Q @ x.ravel() / 2 + self.signals(t)[0]).reshape(x.shape), axis=1)
+
+    def _apart(self, x: Array, t: float) -> Array:
+        return np.zeros(self.dim)
+
+    def _breach(self, x: Array, t: float, unit: Array) -> float:
+        misses = (self.signals(t)[1] - self.A @ x.ravel()) / (np.abs(self.A) @ unit.ravel())
+        return float(misses.max(initial=0.0))
+
+    def _spread(self, x: Array, t: float, widths: Array) -> Array:
+        """The terms of a variable's row of the gradient, each as the distance by which it pulls."""
+        terms = np.abs(self.Q * x.ravel()).max(axis=1)
+        return (np.maximum(terms, np.abs(self.signals(t)[0])) / self.Q.diagonal()).reshape(x.shape)
+
+    def _drift(self, x: Array, earlier: float, t: float, widths: Array) -> Array:
+        """A lag anywhere spreads along the couplings, so every variable gets the largest share of its own width."""
+        linear, bound = (np.abs(now - then) for now, then in zip(self.signals(t), self.signals(earlier), strict=True))
+        pulled = linear / self.Q.diagonal() / widths.ravel()
+        pushed = bound / (np.abs(self.A) @ widths.ravel())
+        return max(pulled.max(), pushed.max(initial=0.0)) * widths
+
+    def _pooled(self, sizes: Array) -> Array:
+        """Every variable may have a unit of its own."""
+        return sizes
+
     def scales(self, x: Array, t: float = 0.0) -> Scales:
-        spectrum, linear = np.linalg.eigvalsh(self.Q), self.signals(t)[0]
-        least, most, gradient = spectrum[0], spectrum[-1], np.abs(self.Q @ x.ravel() + linear).max()
+        least, most = np.linalg.eigvalsh(self.Q)[[0, -1]]
+        linear = self.signals(t)[0]
+        gradient = np.abs(self.Q @ x.ravel() + linear).max()
         drift = np.abs(self.signals(t + 1e-5)[0] - linear).max() / 1e-5
         return Scales(least, math.sqrt(least * most), most, most / least, gradient, drift)
 
@@ -128,8 +158,10 @@ class GraphQP(Problem):
         costs = self.Q.reshape(self.size, self.dim, self.size, self.dim).swapaxes(1, 2)
         rows = np.zeros((self.size, self.size, self.places.max(initial=-1) + 1, self.dim))
         rows[self.owners, :, self.places] = self._rows
-        senders, own = graph.slots()[0], np.arange(self.size)
-        linked, me = (senders >= 0)[..., None, None], own[:, None]
+        senders = graph.slots()[0]
+        linked = (senders >= 0)[..., None, None]
+        own = np.arange(self.size)
+        me = own[:, None]
         blocks = (
             costs[own, own],
             costs[me, senders] * linked,

@@ -46,19 +46,77 @@ def minimize_quadratic(
 
     Where the Hessian is singular, a slight pull towards the last answer is added until the answer stands still.
     """
-    zero, (matrix, rhs) = np.zeros(len(guess)), stacked(equalities, len(guess), t)
+    zero = np.zeros(len(guess))
+    matrix, rhs = stacked(equalities, len(guess), t)
     hessian, linear = cost.hessian(zero, t), cost.gradient(zero, t)
-    rows = (*linearized(inequalities, zero, t), independent(matrix, rhs) if len(rhs) else None)
-    least, most = np.linalg.eigvalsh(hessian)[[0, -1]]
-    pull, x = 0.0 if least > 1e-12 * most else 1e-5 * (most or np.abs(linear).max() or 1.0), guess
+    normals, bound = linearized(inequalities, zero, t)
+    planes = independent(matrix, rhs) if len(rhs) else None
+    units = _positive_diagonal(hessian, linear)
+    definite = np.linalg.eigvalsh(hessian / np.sqrt(np.outer(units, units)))[0] > 1e-12
+    pull = zero if definite else 1e-5 * units
+    x = guess
     for _ in range(50):
         try:
-            last, x = x, solve_qp(hessian + pull * np.eye(len(x)), linear - pull * x, *rows)[0]
+            last, x = x, solve_qp(hessian + np.diag(pull), linear - pull * x, normals, bound, planes)[0]
         except ProblemError:
             return None
-        if not pull or np.abs(x - last).max() <= 1e-9 * np.abs(x).max():
+        if definite or np.abs(x - last).max() <= 1e-9 * np.abs(x).max():
             return x if np.allclose(matrix @ x, rhs) else None
     return None
+
+
+def _positive_diagonal(hessian: Array, slope: Array) -> Array:
+    """Each coordinate's curvature, which gives its unit. One that has none takes the largest."""
+    diagonal = hessian.diagonal()
+    return np.where(diagonal > 0, diagonal, max(diagonal.max(), 0.0) or np.abs(slope).max() or 1.0)
+
+
+def sequential_qp(
+    cost: Function,
+    inequalities: list[Function],
+    equalities: tuple[Array, Array],
+    t: float,
+    x: Array,
+    *,
+    linear: Array | float = 0.0,
+    ridge: float = 0.0,
+    damping: float = 0.0,
+    steps: int = 12,
+) -> tuple[Array, bool]:
+    """Newton's method with constraints on cost - linear . x + ridge |x|^2 / 2, and whether it has settled.
+
+    `damping` is the share of the Hessian's diagonal that is added to it. There is no line search, so start near.
+    """
+    matrix, rhs = equalities
+    multipliers = np.zeros(0)
+    for _ in range(steps):
+        hessian = cost.hessian(x, t) + ridge * np.eye(len(x))
+        for k in np.flatnonzero(multipliers):
+            hessian = hessian + multipliers[k] * inequalities[k].hessian(x, t)
+        slope = cost.gradient(x, t) - linear + ridge * x
+        if damping:
+            hessian = hessian + damping * np.diag(_positive_diagonal(hessian, slope))
+        normals, bound = linearized(inequalities, x, t)
+        try:
+            move, multipliers = solve_qp(hessian, slope, normals, bound, (matrix, rhs - matrix @ x))
+        except (ProblemError, np.linalg.LinAlgError):
+            break
+        x = x + move
+        if (np.abs(move) <= 1e-7 * (1 + np.abs(x))).all():
+            return x, True
+    return x, False
+
+
+def polish(cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, x: Array) -> Array:
+    """Improve on SLSQP's `x`, which stalls where coordinates have very different units. Newton's method does not."""
+    planes = independent(*stacked(equalities, len(x), t))
+    try:
+        with np.errstate(all="ignore"):
+            point, settled = sequential_qp(cost, inequalities, planes, t, x, damping=1e-9)
+            better = settled and cost.value(point, t) <= cost.value(x, t) + 1e-14 * abs(cost.value(x, t))
+    except (ValueError, ArithmeticError):  # a step has left the cost's domain
+        return x
+    return point if better else x
 
 
 def minimize(
