@@ -3,6 +3,7 @@
 docs/algorithms.md is its manual. Nothing here knows about drones.
 """
 
+from flockopt.optim._distributed_gain import distributed_gain
 from flockopt.optim._solve import Result, solve
 from flockopt.optim.algorithms.admm import ADMM
 from flockopt.optim.algorithms.barrier import AdaptiveBarrier, Barrier
@@ -12,9 +13,10 @@ from flockopt.optim.algorithms.gradient_tracking import DirectedTracking, Gradie
 from flockopt.optim.algorithms.identical_hessian import IdenticalHessian
 from flockopt.optim.algorithms.kkt_flow import KKTFlow
 from flockopt.optim.algorithms.linear import LinearConsensus
-from flockopt.optim.algorithms.phi import Phi
+from flockopt.optim.algorithms.phi import ExponentialPhi, NormPhi, Phi
 from flockopt.optim.algorithms.projection import Projection
 from flockopt.optim.algorithms.push_pull import PushPull
+from flockopt.optim.algorithms.two_hop import TwoHopKKTFlow
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Inbox
@@ -40,6 +42,7 @@ __all__ = [
     "Central",
     "ConsensusProblem",
     "DirectedTracking",
+    "ExponentialPhi",
     "FiniteTime",
     "Function",
     "GradientTracking",
@@ -51,6 +54,7 @@ __all__ = [
     "KKTFlow",
     "LinearConsensus",
     "Local",
+    "NormPhi",
     "Penalty",
     "Phi",
     "Projection",
@@ -60,5 +64,7 @@ __all__ = [
     "Scales",
     "State",
     "Step",
+    "TwoHopKKTFlow",
+    "distributed_gain",
     "solve",
 ]

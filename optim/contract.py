@@ -4,6 +4,7 @@ Internal: `controllers` may use the names in `__all__`.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Container
 from dataclasses import dataclass
 from numbers import Real
 from types import SimpleNamespace
@@ -133,8 +134,13 @@ class Algorithm(ABC):
         """What to try when the agents still `disagree`, or else agree off the optimum."""
         return "raise duration or rounds, or change its gains"
 
-    def validate(self, positive: str = "", nonnegative: str = "", fractions: str = "") -> None:
-        """Check `form`, and the gains named in each space-separated list. None passes."""
+    def validate(
+        self, positive: str = "", nonnegative: str = "", fractions: str = "", each: Container[str] = ()
+    ) -> None:
+        """Check `form`, and the gains named in each space-separated list. None passes.
+
+        A gain in `each` may also be a tuple of such numbers, one for each agent.
+        """
         if self.forms and (form := getattr(self, "form", None)) not in self.forms:
             raise ProblemError(f"{self.name}: {unknown('form', form, self.forms)}")
         for names, wanted, holds in (
@@ -143,5 +149,7 @@ class Algorithm(ABC):
             (fractions, "at least 0 and below 1", lambda value: 0 <= value < 1),
         ):
             for name in names.split():
-                if (value := getattr(self, name)) is not None and not (isinstance(value, Real) and holds(value)):
+                value = getattr(self, name)
+                numbers = value if name in each and isinstance(value, tuple) else (value,)
+                if value is not None and not all(isinstance(number, Real) and holds(number) for number in numbers):
                     raise ProblemError(f"{self.name}: {name} must be {wanted}, not {value!r}")

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from flockopt.optim.problems.model import FlatCosts
 from flockopt.optim.problems.scales import Scales, decade
 
 _RATE_STEP = 1e-7  # s; small enough to stay inside the barrier's domain
+_Own = float | tuple[float, ...]  # one number for all agents, or one for each
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,8 @@ class Barrier(Algorithm):
         dx_i/dt = -H_i^-1 (beta sum_j sgn(x_i - x_j) + rate G_i + dG_i/dt),
 
     so the G_i sum to a quantity that decays as exp(-rate t). The paper has rate = 1.
-    rho = min(rho exp(rho_growth t), rho_max) and sigma = slack exp(-slack_decay t).
+    rho = min(rho exp(rho_growth t), rho_max) and sigma = slack exp(-slack_decay t). Each of those five gains may
+    also be a list with a number for each agent (Remark 10).
 
     The implicit form steps G_i and then solves grad L_i(x_i) = G_i, which cannot leave the domain.
     With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
@@ -47,11 +49,11 @@ class Barrier(Algorithm):
     """
 
     beta: float | None = None
-    rho: float | None = None
-    rho_growth: float = 0.1
-    rho_max: float | None = None
-    slack: float = 1.0
-    slack_decay: float = 1.0
+    rho: _Own | None = None
+    rho_growth: _Own = 0.1
+    rho_max: _Own | None = None
+    slack: _Own = 1.0
+    slack_decay: _Own = 1.0
     rate: float = 1.0
     form: str = "implicit"
     precondition: bool | None = None
@@ -61,23 +63,47 @@ class Barrier(Algorithm):
     forms = ("implicit", "printed")
     handles: ClassVar[tuple[str, ...]] = ("inequalities",)
     reported: ClassVar[tuple[str, ...]] = ("gradient",)
+    _own_gains: ClassVar[tuple[str, ...]] = ("rho", "rho_growth", "rho_max", "slack", "slack_decay")
 
     def __post_init__(self) -> None:
-        self.validate("beta rho rho_max rate", "rho_growth slack slack_decay")
+        for name in self._own_gains:
+            if isinstance(value := getattr(self, name), list | np.ndarray):
+                object.__setattr__(self, name, tuple(value) if np.ndim(value) else float(value))  # type: ignore[arg-type]
+        self.validate("beta rho rho_max rate", "rho_growth slack slack_decay", each=self._own_gains)
+
+    def check_graph(self, graph: Graph) -> None:
+        super().check_graph(graph)
+        for name in self._own_gains:
+            if isinstance(value := getattr(self, name), tuple) and len(value) != graph.size:
+                raise ProblemError(f"{self.name}: {name} has {len(value)} entries for {graph.size} agents")
+
+    def _kappa(self) -> _Own | None:
+        return 0.0
 
     def penalized_optimum(self, problem: ConsensusProblem, t: float, guess: Array | None = None) -> Array:
         """The minimiser of the sum of the L_i, (dim,): what the agents converge to at finite rho."""
         near = np.zeros(problem.dim) if guess is None else guess
-        known = None not in (self.rho, self.rho_max, getattr(self, "kappa", 0.0))
+        known = None not in (self.rho, self.rho_max, self._kappa())
         tuned = self if known else self._tuned(problem.scales(np.tile(near, (problem.size, 1))), problem.size)
-        rho, sigma, kappa = tuned.penalty(np.array([t]))
-        return problem.penalized_optimum(t, near, rho[0], sigma[0], kappa)
+        rho, sigma, kappa = tuned.penalty(np.full(problem.size, t))
+        return problem.penalized_optimum(t, near, rho, sigma, kappa)
 
-    def penalty(self, time: Array) -> Penalty:
-        """rho, sigma and kappa at each time, once the gains are filled in."""
-        assert self.rho and self.rho_max
-        rho = self.rho * np.exp(np.minimum(self.rho_growth * time, max(math.log(self.rho_max / self.rho), 0.0)))
-        return Penalty(rho, self.slack * np.exp(-self.slack_decay * time), getattr(self, "kappa", 0.0))
+    def penalty(self, time: Array, agent: Array | None = None) -> Penalty:
+        """rho, sigma and kappa at each time, once the gains are filled in.
+
+        `agent` says whose each time is, where agents have gains of their own. By default they take turns.
+        """
+
+        def own(gain: _Own | None) -> Any:
+            if not isinstance(gain, tuple):
+                return gain
+            return np.resize(gain, np.shape(time)) if agent is None else np.array(gain)[agent]
+
+        first = own(self.rho)
+        growth = np.minimum(own(self.rho_growth) * time, np.maximum(np.log(own(self.rho_max) / first), 0.0))
+        return Penalty(
+            first * np.exp(growth), own(self.slack) * np.exp(-own(self.slack_decay) * time), own(self._kappa())
+        )
 
     def _tuned(self, scales: Scales, size: int) -> Self:
         unit = decade(scales.curvature)
@@ -91,10 +117,11 @@ class Barrier(Algorithm):
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         values = problem.local().inequalities(start)[0]
-        for i, k in np.argwhere(values >= self.slack)[:1]:
+        slack = np.broadcast_to(self.slack, problem.size)
+        for i, k in np.argwhere(values >= slack[:, None])[:1]:
             raise ProblemError(
                 f"agent {i} starts outside the barrier's domain: its inequality {k} is {values[i, k]:.4g}, "
-                f"not below slack = {self.slack:g}; move the start or raise slack"
+                f"not below slack = {slack[i]:g}; move the start or raise slack"
             )
         tuned = self._tuned(problem.scales(start), problem.size)
         return replace(tuned, extrapolate=may_extrapolate(self, problem, start))
@@ -111,7 +138,7 @@ class Barrier(Algorithm):
         return f"raise rate (now {self.rate:g}) or duration; where a constraint binds, raise {stiffness}"
 
     def start(self, x: Array, step: Step) -> State:
-        gradient = step.local.penalized_gradient(x, self.penalty(step.local.time))
+        gradient = step.local.penalized_gradient(x, self.penalty(step.local.time, step.inbox.agent))
         signs = ImplicitSign(step.inbox, x.shape[1], precondition=bool(self.precondition))
         # gradient = own - signs.sum
         return State(x=x, gradient=gradient, own=gradient.copy(), signs=signs, costs=FlatCosts(step.local, x))
@@ -125,7 +152,7 @@ class Barrier(Algorithm):
         if not self.printed:
             decay = math.exp(-self.rate * step.dt)
             state.own *= decay
-            state.penalty = self.penalty(step.local.time)
+            state.penalty = self.penalty(step.local.time, step.inbox.agent)
             bound = self._link_gains(state, step) * ((1 - decay) / self.rate)
             pull = state.signs.open(step, bound, decay, self.extrapolate is not False)
             state.signs.aim(
@@ -143,7 +170,7 @@ class Barrier(Algorithm):
         local = state.costs.replaced(step.local)
         if self.printed and self.gradient_form:
             state.gradient = state.gradient - step.dt * (self._pull(state, step) + self.rate * state.gradient)
-            state.x = local.minimize(state.gradient, state.x, self.penalty(step.local.time))[0]
+            state.x = local.minimize(state.gradient, state.x, self.penalty(step.local.time, step.inbox.agent))[0]
         elif self.printed:
             self._euler(state, step)
         else:
@@ -156,10 +183,10 @@ class Barrier(Algorithm):
 
     def _euler(self, state: State, step: Step) -> None:
         def gradient(local: Local) -> Array:
-            return local.penalized_gradient(state.x, self.penalty(local.time))
+            return local.penalized_gradient(state.x, self.penalty(local.time, step.inbox.agent))
 
         now = step.local.shifted(-step.dt)
-        penalty = self.penalty(now.time)
+        penalty = self.penalty(now.time, step.inbox.agent)
         normals, multipliers, slack = now.barrier_terms(state.x, penalty)
         if (slack <= 0).any():
             raise BreakdownError(
@@ -185,11 +212,11 @@ class AdaptiveBarrier(Barrier):
     its ends' gains. In the printed form it counts when |x_i - x_j|_1 > dead_band dt max(w_i, w_j).
     `alpha` must exceed growth times the number of agents, and defaults to 1.25 times that.
 
-    The other gains are those of `Barrier`.
+    `kappa` may be a list with a number for each agent. The other gains are those of `Barrier`.
     """
 
     beta: float | None = None
-    kappa: float | None = None
+    kappa: _Own | None = None
     alpha: float | None = None
     growth: float | None = None
     headroom: float = 0.5
@@ -197,13 +224,18 @@ class AdaptiveBarrier(Barrier):
 
     reported = ("gradient", "gain")
     handles = ("inequalities", "equalities")
+    _own_gains = (*Barrier._own_gains, "kappa")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.validate("kappa alpha growth", "dead_band", "headroom")
+        self.validate("kappa alpha growth", "dead_band", "headroom", each=self._own_gains)
+
+    def _kappa(self) -> _Own | None:
+        return self.kappa
 
     def _tuned(self, scales: Scales, size: int) -> Self:
-        unit, steepness = decade(scales.curvature), self.rate * scales.gradient + scales.drift
+        unit = decade(scales.curvature)
+        steepness = self.rate * scales.gradient + scales.drift
         start, growth = (5 * unit, unit) if self.printed else (steepness, size * steepness)
         gains = {"beta": self.beta or start, "kappa": self.kappa or 1000 * unit, "growth": self.growth or growth}
         return Barrier._tuned(replace(self, **gains), scales, size)  # type: ignore[arg-type]
@@ -213,10 +245,12 @@ class AdaptiveBarrier(Barrier):
 
     def start(self, x: Array, step: Step) -> State:
         assert self.beta
-        state, rows = super().start(x, step), len(x)
-        state.gain, state.grown = np.full((rows, 1), float(self.beta)), np.full((rows, 1), float(self.beta))
+        state = super().start(x, step)
+        state.gain = np.full((len(x), 1), float(self.beta))
+        state.grown = state.gain.copy()
         state.their_gain = np.full(step.inbox.sender.shape, float(self.beta))
-        state.gain_signs, state.offered = ImplicitSign(step.inbox, 1), state.gain.copy()
+        state.gain_signs = ImplicitSign(step.inbox, 1)
+        state.offered = state.gain.copy()
         return state
 
     def _alpha(self, step: Step) -> float:
@@ -245,7 +279,9 @@ class AdaptiveBarrier(Barrier):
             state.gain_signs.sweep(step.inbox, self._gain_column(step))
 
     def _gain_column(self, step: Step) -> int:
-        return step.inbox.values.shape[2] - (1 if self.printed else 2 if step.inbox.reliable else 3)
+        """Where the gain's part of a message starts: the gain, then its stiffness, then on bad links its total."""
+        implicit_width = 2 if step.inbox.reliable else 3
+        return step.inbox.values.shape[2] - (1 if self.printed else implicit_width)
 
     def finish(self, state: State, step: Step) -> None:
         inbox = step.inbox
@@ -258,4 +294,5 @@ class AdaptiveBarrier(Barrier):
         else:
             gain = state.offered
         super().finish(state, step)
-        state.gain, state.their_gain = np.maximum(gain, 0.0), np.maximum(theirs, 0.0)
+        state.gain = np.maximum(gain, 0.0)
+        state.their_gain = np.maximum(theirs, 0.0)

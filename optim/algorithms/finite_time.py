@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from numbers import Real
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.algorithms.dual import Dual, LimitedDual, compliance
-from flockopt.optim.algorithms.phi import Phi, signed_power
+from flockopt.optim.algorithms.phi import Phi, Settling, backward_power_step, signed_power
 from flockopt.optim.algorithms.signs import (
     RELEASE,
     ImplicitSign,
@@ -29,29 +30,57 @@ from flockopt.optim.problems.scales import Scales
 _DEFAULT_PHI = Phi()
 
 
-def _scaled(phi: Phi, z: Array) -> Phi:
+def _scaled(phi: Settling, z: Array) -> Settling:
     """The default phi, strengthened where z starts so large that it would take over 1.3 s to settle."""
     return Phi(phi.gain * math.sqrt(np.abs(z).max() / 10)) if phi is _DEFAULT_PHI and np.abs(z).max() > 10 else phi
 
 
 @dataclass(frozen=True, kw_only=True)
-class Central(Algorithm):
-    """The centralized flow dx/dt = -H^-1 (phi(z) + d(grad f)/dt), for a problem with one agent.
+class _Settles(Algorithm):
+    """A flow with dz/dt = -phi(z), and with `settling_time` T the further term -2 z / (T - t).
 
-    With `feedback`, z is the gradient itself, which is (14). Without, z follows dz/dt = -phi(z)
-    on its own, which is (10) and never corrects a drift. The implicit form steps z by backward
-    Euler and solves grad f(x) = z, so there the two are the same.
+    That term is Remark 1's scaling design. It shrinks z by (1 - t / T)^2, so z is zero at T from any start.
     """
 
-    phi: Phi = _DEFAULT_PHI
+    phi: Settling = _DEFAULT_PHI
+    settling_time: float | None = None
     feedback: bool = True
     form: str = "implicit"
 
     forms = ("implicit", "printed")
-    reported = ("z",)
+    reported: ClassVar[tuple[str, ...]] = ("z",)
 
     def __post_init__(self) -> None:
-        self.validate()
+        self.validate("settling_time")
+        if not isinstance(self.phi, Settling):
+            raise ProblemError(f"{self.name}: phi must be a Phi, a NormPhi or an ExponentialPhi, not {self.phi!r}")
+
+    def _kept(self, step: Step) -> Array:
+        """The share of z that the scaling leaves in this step, (M, 1). From T on it does nothing."""
+        assert self.settling_time
+        left = self.settling_time - step.local.time[:, None]
+        before = left + step.dt
+        return np.where(before > 1e-9 * step.dt, np.maximum(left, 0.0) / np.maximum(before, 1e-300), 1.0) ** 2
+
+    def _settled(self, z: Array, step: Step) -> Array:
+        """z after an implicit step."""
+        z = self.phi.backward_step(z, step.dt)
+        return z * self._kept(step) if self.settling_time else z
+
+    def _push(self, z: Array, step: Step) -> Array:
+        """-dz/dt in an explicit step."""
+        push = self.phi(z)
+        return push + (z / step.dt - push) * (1 - self._kept(step)) if self.settling_time else push
+
+
+@dataclass(frozen=True, kw_only=True)
+class Central(_Settles):
+    """The centralized flow dx/dt = -H^-1 (phi(z) + d(grad f)/dt), for a problem with one agent.
+
+    With `feedback`, z is the gradient itself, which is (14). Without, z follows dz/dt = -phi(z)
+    on its own, which is (10) and never corrects a drift. The implicit form steps z by backward
+    Euler and solves grad f(x) = z, so there the two are the same. With `settling_time`, z is zero by then.
+    """
 
     def rounds(self, allowed: int) -> int:
         return 0
@@ -73,12 +102,24 @@ class Central(Algorithm):
     def finish(self, state: State, step: Step) -> None:
         if self.printed:
             now = step.local.shifted(-step.dt)
-            push = self.phi(now.gradient(state.x) if self.feedback else state.z)
+            push = self._push(now.gradient(state.x) if self.feedback else state.z, step)
             state.x = _euler(now, state.x, push, step.dt)
             state.z = step.local.gradient(state.x) if self.feedback else state.z - step.dt * push
         else:
-            state.z = self.phi.backward_step(state.z, step.dt)
+            state.z = self._settled(state.z, step)
             state.x = step.local.minimize(state.z, state.x)[0]
+
+
+def _edge_powers(name: str, delta: Any) -> tuple[tuple[float, ...], ...]:
+    try:
+        powers = np.array(delta, dtype=float)
+    except (TypeError, ValueError):
+        powers = np.zeros(0)
+    if powers.ndim != 2 or not np.array_equal(powers, powers.T) or not (np.isfinite(powers) & (powers >= 0)).all():
+        raise ProblemError(
+            f"{name}: delta must be zero or more: one number, or a symmetric matrix with one for each edge"
+        )
+    return tuple(map(tuple, powers.tolist()))
 
 
 def _euler(local: Local, x: Array, push: Array, dt: float) -> Array:
@@ -86,13 +127,14 @@ def _euler(local: Local, x: Array, push: Array, dt: float) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FiniteTime(Algorithm):
+class FiniteTime(_Settles):
     """Finite-time consensus optimization for costs with unequal Hessians.
 
         dx_i/dt = -H_i^-1 (phi(z_i) + d(grad f_i)/dt + alpha sum_j sgn(x_i - x_j))
         dz_i/dt = -phi(z_i) - rho sum_j sgn^delta(z_i - z_j),   z_i(0) = grad f_i
 
-    The z_i sum to the sum of the gradients, and reach zero within `phi.settling_time`. That is
+    `delta` is one number, or a symmetric N by N matrix with one for each edge. The z_i sum to the sum of the
+    gradients. They reach zero within `phi.settling_time`, and by `settling_time` if that is given. That is
     (19). With `feedback` it is (18): z_i is rebuilt from the gradient at every step, so
     disturbances die out. The implicit form always solves for the gradient, as (18) does.
     With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
@@ -101,19 +143,23 @@ class FiniteTime(Algorithm):
     """
 
     alpha: float | None = None
-    phi: Phi = _DEFAULT_PHI
     rho: float = 0.0
-    delta: float = 0.5
-    feedback: bool = True
-    form: str = "implicit"
+    delta: Any = 0.5
     precondition: bool | None = None
     extrapolate: bool | None = None
 
-    forms = ("implicit", "printed")
-    reported: ClassVar[tuple[str, ...]] = ("z",)
-
     def __post_init__(self) -> None:
-        self.validate("alpha", "rho", "delta")
+        super().__post_init__()
+        self.validate("alpha", "rho")
+        if isinstance(self.delta, Real | str):
+            self.validate(nonnegative="delta")
+        else:
+            object.__setattr__(self, "delta", _edge_powers(self.name, self.delta))
+
+    def check_graph(self, graph: Graph) -> None:
+        super().check_graph(graph)
+        if np.ndim(self.delta) and len(self.delta) != graph.size:
+            raise ProblemError(f"{self.name}: delta has {len(self.delta)} rows for {graph.size} agents")
 
     @staticmethod
     def gain_bound(graph: Graph, drift: float, least_curvature: float, most_curvature: float) -> float:
@@ -164,7 +210,7 @@ class FiniteTime(Algorithm):
             state.costs.refit(step.local, state.x)
         local, inbox = self._local(state, step), step.inbox
         if not self.printed:
-            state.z = self.phi.backward_step(state.z, step.dt)
+            state.z = self._settled(state.z, step)
             if not inbox.steady:  # the y_i may have stopped summing to zero, so the signs take over their share
                 state.y = state.y * math.exp(-RELEASE * step.dt)
             pull = state.signs.open(step, step.dt * inbox.weight * self.alpha, 1.0, self._predicts())
@@ -183,26 +229,30 @@ class FiniteTime(Algorithm):
             state.signs.sweep(step.inbox)
 
     def finish(self, state: State, step: Step) -> None:
-        local, leveling = self._local(state, step), self._leveling(state, step) if self.rho else 0.0
+        local = self._local(state, step)
+        leveling = self._leveling(state, step) if self.rho else 0.0
         if self.printed:
             pull = step.inbox.total(np.sign(step.inbox.differences(state.shared))) * self.alpha
-            push = self.phi(state.z)
+            push = self._push(state.z, step)
             state.shared = _euler(local.shifted(-step.dt), state.shared, push + pull, step.dt)
-            state.z, state.y = state.z - step.dt * push, state.y + step.dt * pull
+            state.z = state.z - step.dt * push
+            state.y = state.y + step.dt * pull
         else:
             state.shared = local.minimize(state.z - state.y - state.signs.sum, state.signs.point)[0]
-        state.z, state.y = state.z - leveling, state.y - leveling
+        state.z = state.z - leveling
+        state.y = state.y - leveling
         self._publish(state, step)
 
     def _leveling(self, state: State, step: Step) -> Array:
         """How much of z flows to the neighbours in this step."""
         inbox = step.inbox
         apart = inbox.differences(state.z, inbox.values.shape[2] - state.z.shape[1] - 1)
+        delta = np.array(self.delta)[inbox.agent[:, None], inbox.sender, None] if np.ndim(self.delta) else self.delta
         if self.printed:
-            return step.dt * self.rho * inbox.total(signed_power(apart, self.delta))
+            return step.dt * self.rho * inbox.total(signed_power(apart, delta))
         # Backward Euler on each link, as if all links of both ends pulled alike: no overshoot.
         degrees = np.maximum((inbox.sender >= 0).sum(axis=1, keepdims=True) + inbox.values[..., -1], 1)[..., None]
-        left = Phi(self.rho, self.delta).backward_step(apart, step.dt * degrees * inbox.weight[..., None])
+        left = backward_power_step(apart, step.dt * degrees * inbox.weight[..., None], self.rho, delta)
         return ((apart - left) / degrees).sum(axis=1)
 
 
@@ -241,7 +291,8 @@ class Allocation(FiniteTime):
         if self.printed and (problem.constraint_kinds or self.compliance):
             raise ProblemError("the printed form of Allocation takes no limits; use form='implicit' or ADMM")
         local = problem.local()
-        scales, give = problem.scales(start), compliance(problem, start)
+        scales = problem.scales(start)
+        give = compliance(problem, start)
         demand_rate = np.abs(local.shifted(1e-5).demand - local.demand).max() / 1e-5
         supply = (
             np.abs(start).max() + np.abs(local.demand).max() + demand_rate + give * (scales.gradient + scales.drift)

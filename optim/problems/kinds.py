@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
@@ -14,6 +15,7 @@ from flockopt.optim.problems import nonsmooth, reference
 from flockopt.optim.problems.batched import BatchedLocal
 from flockopt.optim.problems.functions import Function, Quadratic, Signal, as_function, at_time, is_quadratic, total
 from flockopt.optim.problems.general import Agent, GeneralLocal
+from flockopt.optim.problems.local import Penalty
 from flockopt.optim.problems.scales import Scales, measure
 from flockopt.optim.problems.sets import Affine, ConvexSet, require_full_rank
 
@@ -285,11 +287,21 @@ class ConsensusProblem(_FunctionProblem):
         except (ValueError, ArithmeticError):  # the answer lies at the edge of the cost's domain
             return False
 
-    def penalized_optimum(self, t: float, guess: Array, rho: float, sigma: float, kappa: float) -> Array:
-        """The minimiser of the costs - sum log(sigma - g) / rho + kappa sum |Ax - b|^2 / 2 over all agents, (dim,)."""
+    def penalized_optimum(self, t: float, guess: Array, rho: ArrayLike, sigma: ArrayLike, kappa: ArrayLike) -> Array:
+        """The minimiser of the costs - sum log(sigma - g) / rho + kappa sum |Ax - b|^2 / 2 over all agents, (dim,).
+
+        `rho`, `sigma` and `kappa` are each one number, or one for each agent.
+        """
         inequalities = [g for agent in self._agents for g in agent.inequalities]
         equalities = [equality for agent in self._agents for equality in agent.equalities]
-        return reference.minimize_penalized(self._parts()[0], inequalities, equalities, t, guess, (rho, sigma, kappa))
+        inequality_counts = [len(agent.inequalities) for agent in self._agents]
+        equality_counts = [len(reference.stacked(agent.equalities, self.dim, t)[1]) for agent in self._agents]
+        penalty = Penalty(
+            rho=np.repeat(np.broadcast_to(rho, self.size), inequality_counts),
+            sigma=np.repeat(np.broadcast_to(sigma, self.size), inequality_counts),
+            kappa=np.repeat(np.broadcast_to(kappa, self.size), equality_counts),
+        )
+        return reference.minimize_penalized(self._parts()[0], inequalities, equalities, t, guess, penalty)
 
     def _costs(self, x: Array, t: float) -> Array:
         return super()._costs(np.broadcast_to(x.mean(axis=0), x.shape).copy(), t)

@@ -18,7 +18,7 @@ class Penalty(NamedTuple):
 
     rho: Array  # (M,)
     sigma: Array  # (M,)
-    kappa: float
+    kappa: Array | float  # (M,), or one for all
 
 
 class BreakdownError(ArithmeticError):
@@ -88,23 +88,25 @@ class Local(ABC):
         """Each row's nearest point in the region that all agents know, (M, d)."""
         return x
 
-    def lagrangian_gradient(self, x: Array, normals: Array, multipliers: Array, kappa: float) -> Array:
+    def lagrangian_gradient(self, x: Array, normals: Array, multipliers: Array, kappa: Array | float) -> Array:
         """The gradient at `x` of cost + multipliers . constraints + kappa |equalities' residual|^2 / 2, (M, d).
 
         `normals` (M, m, d) are the constraints' gradients, and `multipliers` (M, m) their weights.
         """
         gradient = self.gradient(x) + apply(normals.swapaxes(1, 2), multipliers)
-        if kappa and (equalities := self.equalities()):
+        if np.any(kappa) and (equalities := self.equalities()):
             matrix, rhs = equalities
-            gradient += kappa * apply(matrix.swapaxes(1, 2), apply(matrix, x) - rhs)
+            gradient += np.reshape(kappa, (-1, 1)) * apply(matrix.swapaxes(1, 2), apply(matrix, x) - rhs)
         return gradient
 
-    def lagrangian_hessian(self, x: Array, normals: Array, multipliers: Array, slack: Array, kappa: float) -> Array:
+    def lagrangian_hessian(
+        self, x: Array, normals: Array, multipliers: Array, slack: Array, kappa: Array | float
+    ) -> Array:
         """The Hessian of the cost plus its penalty, from `barrier_terms`, (M, d, d)."""
         hessian = self.hessian(x) + self.inequality_hessian(x, multipliers)
         hessian += np.einsum("mq,mqi,mqj->mij", multipliers / slack, normals, normals)
-        if kappa and (equalities := self.equalities()):
-            hessian += kappa * equalities[0].swapaxes(1, 2) @ equalities[0]
+        if np.any(kappa) and (equalities := self.equalities()):
+            hessian += np.reshape(kappa, (-1, 1, 1)) * equalities[0].swapaxes(1, 2) @ equalities[0]
         return hessian
 
     def barrier_terms(self, x: Array, penalty: Penalty) -> tuple[Array, Array, Array]:

@@ -104,13 +104,13 @@ class QuadraticLocal(Local):
             raise BreakdownError("singular", "a Hessian is singular; this method needs strongly convex costs")
         return x, inverse
 
-    def _constrain(self, x: Array, inverse: Array, gap: Array, sigma: Array, kappa: float) -> None:
+    def _constrain(self, x: Array, inverse: Array, gap: Array, sigma: Array, kappa: Array | float) -> None:
         """Move the free minimiser. With no `gap` and an infinite `kappa` the constraints hold exactly."""
-        if self.rails is not None and self.levels is not None and kappa:
-            _apply_rails(self.rails, self.levels, 1 / kappa, x, inverse, np.empty(x.shape[1]))
+        if self.rails is not None and self.levels is not None and np.any(kappa):
+            _apply_rails(self.rails, self.levels, np.full(len(x), 1 / kappa), x, inverse, np.empty(x.shape[1]))
         if self.normals is not None and self.limits is not None:
-            scratch = np.empty(self.limits.shape[1]), np.empty(self.normals.shape[1:])
-            _apply_planes(self.normals, self.limits, gap, sigma, x, inverse, *scratch)
+            multipliers, moves = np.empty(self.limits.shape[1]), np.empty(self.normals.shape[1:])
+            _apply_planes(self.normals, self.limits, gap, sigma, x, inverse, multipliers, moves)
 
 
 def team_optimum(local: QuadraticLocal, counted: Array, active: Array) -> Array:
@@ -136,7 +136,8 @@ def _free_minimum(curvature: Array, center: Array, linear: Array, x: Array, inve
     for i in range(len(x)):
         inverse[i] = 0.0
         for a in range(x.shape[1]):
-            x[i, a], inverse[i, a, a] = center[i, a] + linear[i, a] / curvature[i], 1 / curvature[i]
+            x[i, a] = center[i, a] + linear[i, a] / curvature[i]
+            inverse[i, a, a] = 1 / curvature[i]
 
 
 @inlined
@@ -204,16 +205,16 @@ def _trace(matrix: Array) -> float:
 
 
 @kernel
-def _apply_rails(rails: Array, levels: Array, softness: float, x: Array, inverse: Array, column: Array) -> None:
+def _apply_rails(rails: Array, levels: Array, softness: Array, x: Array, inverse: Array, column: Array) -> None:
     for i in range(len(x)):
         size = _trace(inverse[i])
         for k, rail in enumerate(rails[i]):
-            give = softness
+            give = softness[i]
             for a in range(len(rail)):
                 give += rail[a] * inner(inverse[i, a], rail)
             if give <= 1e-12 * size * inner(rail, rail):  # padding, or a repeat of earlier rails
                 continue
-            push = _stiffen(inverse[i], rail, softness, column) * (inner(rail, x[i]) - levels[i, k])
+            push = _stiffen(inverse[i], rail, softness[i], column) * (inner(rail, x[i]) - levels[i, k])
             for a in range(len(rail)):
                 x[i, a] -= push * column[a]
 

@@ -8,6 +8,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.problems.functions import Function
+from flockopt.optim.problems.local import Penalty
 from flockopt.optim.problems.sets import Affine
 
 _EQUALITY = 5  # DAQP's flags for a row that is active and stays so
@@ -28,7 +29,11 @@ def independent(matrix: Array, rhs: Array) -> tuple[Array, Array]:
 def linearized(inequalities: list[Function], x: Array, t: float) -> tuple[Array, Array]:
     """The inequalities' tangent planes at `x`, as matrix @ (point - x) >= bound."""
     normals = np.reshape([g.gradient(x, t) for g in inequalities], (-1, len(x)))
-    return -normals, np.array([g.value(x, t) for g in inequalities])
+    return -normals, _values(inequalities, x, t)
+
+
+def _values(inequalities: list[Function], x: Array, t: float) -> Array:
+    return np.array([g.value(x, t) for g in inequalities])
 
 
 def _unit(cost: Function, x: Array, t: float) -> float:
@@ -125,7 +130,7 @@ def minimize(
     equalities: list[Affine],
     t: float,
     guess: Array,
-    margin: float = 0.0,
+    margin: Array | float = 0.0,
     hopeless: Callable[[Array], bool] = lambda x: False,
 ) -> Array:
     """SLSQP, restarted until it stands still or is at a `hopeless` point. Inequalities hold with `margin` to spare."""
@@ -140,17 +145,18 @@ def minimize(
         constraints.append(
             {
                 "type": "ineq",
-                "fun": lambda x: [-g.value(x, t) - margin for g in inequalities],
+                "fun": lambda x: -_values(inequalities, x, t) - margin,
                 "jac": lambda x: -np.array([g.gradient(x, t) for g in inequalities]),
             }
         )
     x = np.array(guess, dtype=float)
 
     def violation(x: Array) -> float:
-        return max([*np.abs(matrix @ x - rhs), *(g.value(x, t) + margin for g in inequalities), 0.0])
+        return max([*np.abs(matrix @ x - rhs), *(_values(inequalities, x, t) + margin), 0.0])
 
     for attempt in range(10):
-        unit, last = _unit(cost, x, t), x
+        unit = _unit(cost, x, t)
+        last = x
         x = optimize.minimize(
             lambda x, unit=unit: cost.value(x, t) / unit,
             x,
@@ -174,29 +180,29 @@ def minimize_penalized(
     equalities: list[Affine],
     t: float,
     guess: Array,
-    penalty: tuple[float, float, float],
+    penalty: Penalty,
 ) -> Array:
-    """Trust-region Newton on cost - sum log(sigma - g) / rho + kappa |Ax - b|^2 / 2."""
+    """Trust-region Newton on cost - sum log(sigma - g) / rho + kappa |Ax - b|^2 / 2, with a `penalty` for each row."""
     from scipy import optimize
 
     rho, sigma, kappa = penalty
     matrix, rhs = stacked(equalities, len(guess), t)
 
     def value(x: Array) -> float:
-        slack = sigma - np.array([g.value(x, t) for g in inequalities])
+        slack = sigma - _values(inequalities, x, t)
         if (slack <= 0).any():
             return np.inf
-        return cost.value(x, t) - np.log(slack).sum() / rho + kappa / 2 * np.sum((matrix @ x - rhs) ** 2)
+        return cost.value(x, t) - np.sum(np.log(slack) / rho) + np.sum(kappa * (matrix @ x - rhs) ** 2) / 2
 
     def gradient(x: Array) -> Array:
-        barrier = sum(g.gradient(x, t) / (sigma - g.value(x, t)) for g in inequalities)
-        return cost.gradient(x, t) + barrier / rho + kappa * matrix.T @ (matrix @ x - rhs)
+        inward, values = linearized(inequalities, x, t)
+        return cost.gradient(x, t) - inward.T @ (1 / (rho * (sigma - values))) + matrix.T @ (kappa * (matrix @ x - rhs))
 
     def hessian(x: Array) -> Array:
         total = cost.hessian(x, t) + kappa * matrix.T @ matrix
-        for g in inequalities:
-            slack, normal = sigma - g.value(x, t), g.gradient(x, t)
-            total = total + (g.hessian(x, t) + np.outer(normal, normal) / slack) / (rho * slack)
+        for g, own_rho, slack in zip(inequalities, rho, sigma - _values(inequalities, x, t), strict=True):
+            normal = g.gradient(x, t)
+            total = total + (g.hessian(x, t) + np.outer(normal, normal) / slack) / (own_rho * slack)
         return total
 
     inside = minimize(cost, inequalities, [], t, guess, margin=1e-5 - sigma)
@@ -224,10 +230,17 @@ def solve_qp(
     lengths[lengths == 0] = 1.0
     bound = bound / lengths
     size = max(np.abs(linear).max(), bound.max(), -bound[count:].min(initial=0.0)) or 1.0
-    upper, sense = np.full(len(bound), 1e30), np.zeros(len(bound), np.intc)
-    upper[count:], sense[count:] = bound[count:] / size, _EQUALITY
-    data = (hessian * columns * columns[:, None], linear / size, matrix / lengths[:, None], upper, bound / size)
-    x, _, flag, details = daqp.solve(*map(np.ascontiguousarray, data), sense, primal_tol=1e-11)
+    lower = bound / size
+    is_equality = np.arange(len(bound)) >= count
+    x, _, flag, details = daqp.solve(
+        np.ascontiguousarray(hessian * columns * columns[:, None]),
+        linear / size,
+        np.ascontiguousarray(matrix / lengths[:, None]),
+        np.where(is_equality, lower, 1e30),
+        lower,
+        np.where(is_equality, _EQUALITY, 0).astype(np.intc),
+        primal_tol=1e-11,
+    )
     if flag < 1:
         raise ProblemError("the QP is infeasible" if flag == -1 else f"the QP solver failed with exit flag {flag}")
     return np.asarray(x) * columns * size, -(np.asarray(details["lam"]) * size / lengths)[:count]
