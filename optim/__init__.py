@@ -3,10 +3,10 @@
 docs/algorithms.md is its manual. Nothing here knows about drones.
 """
 
-from flockopt.optim._distributed_gain import distributed_gain
 from flockopt.optim._solve import Result, solve
 from flockopt.optim.algorithms.admm import ADMM
 from flockopt.optim.algorithms.barrier import AdaptiveBarrier, Barrier
+from flockopt.optim.algorithms.distributed_gain import distributed_gain
 from flockopt.optim.algorithms.extra import EXTRA, NIDS
 from flockopt.optim.algorithms.finite_time import Allocation, Central, FiniteTime
 from flockopt.optim.algorithms.gradient_tracking import DirectedTracking, GradientTracking

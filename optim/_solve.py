@@ -207,7 +207,8 @@ def _run(runner: Runner, problem: Problem, local: Any, schedule: Schedule, steps
 
 
 def _result(run: Run, record: _Record, variables: dict[str, Array], network: Network, tolerance: float) -> Result:
-    message, optimum_error = record.message, np.nan
+    message = record.message
+    optimum_error = np.nan
     if not message:
         complaint, optimum_error = judge(run, tolerance)
         if complaint:

@@ -29,6 +29,10 @@ class Run(NamedTuple):
     optimum: Array | None
     prices: Array | None
 
+    @property
+    def end(self) -> float:
+        return float(self.time[-1])
+
 
 class Verdict(NamedTuple):
     complaint: str
@@ -38,7 +42,9 @@ class Verdict(NamedTuple):
 
 
 def judge(run: Run, tolerance: float) -> Verdict:
-    problem, t, x = run.problem, float(run.time[-1]), run.x[-1]
+    problem = run.problem
+    t = run.end
+    x = run.x[-1]
     answers = run.x if run.optimum is None else run.optimum
     size = accuracy.sizes(problem, answers[len(answers) // 2 :], t, np.abs(run.x - answers[-1]).max(axis=0))
     allowed = tolerance * size
@@ -69,7 +75,9 @@ class _Misfit(NamedTuple):
 
 def _misfit(run: Run, allowed: Array) -> _Misfit | None:
     """What can be held against the last points without knowing the optimum."""
-    problem, t, x = run.problem, float(run.time[-1]), run.x[-1]
+    problem = run.problem
+    t = run.end
+    x = run.x[-1]
     apart = problem._apart(x, t)
     if run.prices is not None and run.optimum is None:  # a difference in price, as the amount that it would move
         apart = np.maximum(apart, np.ptp(run.prices[-1], axis=0) / problem.scales(x, t).curvature)
@@ -84,7 +92,9 @@ def _misfit(run: Run, allowed: Array) -> _Misfit | None:
 
 def _against_reference(run: Run, optimum: Array, allowed: Array, doubt: Array, tolerance: float) -> tuple[str, Array]:
     """The complaint against points that fit together, and the reference's error in the light of them."""
-    problem, t, x = run.problem, float(run.time[-1]), run.x[-1]
+    problem = run.problem
+    t = run.end
+    x = run.x[-1]
     if (np.abs(x - optimum) > allowed).any() and not (doubt > allowed).any():
         rival = accuracy.rival(problem, optimum, t, x, allowed)
         if rival.better:
@@ -113,12 +123,14 @@ def _offset(run: Run, optimum: Array, allowed: Array, size: Array) -> Array | fl
     """How far from the optimum the method settles by design."""
     if not (np.abs(run.x[-1] - optimum) > allowed).any():
         return 0.0
-    return np.minimum(1.1 * run.algorithm.offset(run.problem, float(run.time[-1]), optimum), _LARGEST_OFFSET * size)
+    return np.minimum(1.1 * run.algorithm.offset(run.problem, run.end, optimum), _LARGEST_OFFSET * size)
 
 
 def _trail(run: Run, size: Array) -> Array:
     """How far the problem moves in the time by which the method is known to lag. A still problem gets nothing."""
-    problem, t, x = run.problem, float(run.time[-1]), run.x[-1]
+    problem = run.problem
+    t = run.end
+    x = run.x[-1]
     lag = run.dt + min(run.algorithm.lag(problem.scales(x, t), run.graph, run.iteration), _LONGEST_LAG * t)
     earlier = [max(t - lag * share, 0.0) for share in (1, 2)]
     trail = problem._drift(x, earlier[0], t, size)

@@ -24,11 +24,14 @@ class Runner:
     """
 
     def __init__(self, algorithm: Algorithm, network: Network, x: Array, local: Any, dt: float) -> None:
-        self.algorithm, self.network, self.dt = algorithm, network, dt
+        self.algorithm = algorithm
+        self.network = network
+        self.dt = dt
         self.period = network.patience if algorithm.synchronous else 1
         network.repeats = self.period
         self.state = self._start(x, local)
-        self._message, self._width = np.zeros((0, 0, 0)), -1
+        self._message = np.zeros((0, 0, 0))
+        self._width = -1
         self._arrived = np.zeros_like(network.inbox.fresh)
         self._restarted = np.zeros(len(x), bool)
         self._rewired = True
@@ -45,8 +48,11 @@ class Runner:
         self._rewired = True
 
     def step(self, local: Any) -> Array:
-        algorithm, state, network = self.algorithm, self.state, self.network
-        rounds, step = network.pace(), Step(local, network.inbox, self.dt)
+        algorithm = self.algorithm
+        state = self.state
+        network = self.network
+        rounds = network.pace()
+        step = Step(local, network.inbox, self.dt)
         self._call(algorithm.begin, step)
         for _ in range(rounds):
             if self.period == 1:
@@ -56,7 +62,8 @@ class Runner:
                 self._patient_round(step)
         self._call(algorithm.finish, step)
         if self._rewired:
-            step.inbox.changed[:] = self._rewired = False
+            step.inbox.changed[:] = False
+            self._rewired = False
         return state.x
 
     def _call(self, method: Callable[[State, Step], Any], step: Step) -> None:
@@ -67,7 +74,8 @@ class Runner:
             )
 
     def _patient_round(self, step: Step) -> None:
-        network, inbox = self.network, step.inbox
+        network = self.network
+        inbox = step.inbox
         if network.round % self.period == 0 or not len(self._message):
             self._message = self.message(step).copy()
             self._arrived[:] = self._restarted[:] = False
@@ -84,7 +92,8 @@ class Runner:
     def message(self, step: Step) -> Array:
         """What the algorithm sends now, as (M, 1, F) or (M, D, F)."""
         sent = np.ascontiguousarray(self.algorithm.send(self.state, step), float)
-        message, (rows, slots) = sent[:, None] if sent.ndim == 2 else sent, step.inbox.sender.shape
+        message = sent[:, None] if sent.ndim == 2 else sent
+        rows, slots = step.inbox.sender.shape
         if message.ndim != 3 or len(message) != rows or message.shape[1] not in (1, slots):
             raise ProblemError(
                 f"{self.algorithm.name}.send must return shape ({rows}, F), or ({rows}, {slots}, F) for a message "

@@ -60,7 +60,9 @@ class Example:
         """`beside` adds the error of another run of the same example."""
         from matplotlib.figure import Figure
 
-        time, x, count = self.result.time, self.result.x, 2 + len(self.panels) + len(self.decays)
+        time = self.result.time
+        x = self.result.x
+        count = 2 + len(self.panels) + len(self.decays)
         columns = 2 if count == 4 else min(count, _COLUMNS)
         rows = -(-count // columns)
         figure = Figure(figsize=(4.4 * columns, 3.4 * rows), layout="constrained")

@@ -20,7 +20,8 @@ def _cost(measured: Array) -> optim.Function:
 
 
 def problem(stretch: float = 1.0) -> optim.ConsensusProblem:
-    track, steps = stretch * np.arange(-2.0, 3.0), np.arange(1, 6)
+    track = stretch * np.arange(-2.0, 3.0)
+    steps = np.arange(1, 6)
     costs = [_cost(track + 0.1 * np.sin(i * steps + i)) for i in range(1, 9)]
     return optim.ConsensusProblem(costs, 5, region=optim.Box(-2, 2))
 
@@ -46,12 +47,16 @@ class _TwoScales(optim.Algorithm):
         return np.hstack([state.mixed, state.tracker])
 
     def receive(self, state: optim.State, step: optim.Step) -> None:
-        state.mixed, state.phase = state.mixed - step.inbox.disagreement(state.mixed) / 3, state.phase + 1
+        state.mixed = state.mixed - step.inbox.disagreement(state.mixed) / 3
+        state.phase = state.phase + 1
         if state.phase[0] % self.exchanges == 0:
             x = step.local.project(state.mixed + 0.1 * (state.x - state.previous) - 0.01 * state.tracker)
-            gradient, apart = step.local.gradient(x), step.inbox.disagreement(state.tracker, column=x.shape[1])
+            gradient = step.local.gradient(x)
+            apart = step.inbox.disagreement(state.tracker, column=x.shape[1])
             state.tracker = state.tracker - apart / 3 + gradient - state.gradient
-            state.x, state.previous, state.mixed, state.gradient = x, state.x, x, gradient
+            state.previous = state.x
+            state.x = state.mixed = x
+            state.gradient = gradient
 
 
 def convergence_index(result: optim.Result) -> Array:
@@ -65,7 +70,8 @@ def _example(number: int, stretch: float = 1.0, momentum: float = 0.1, printed: 
 
 
 def _with_rival(printed: bool = False) -> Example:
-    example, rounds = _example(1), _TwoScales.exchanges
+    example = _example(1)
+    rounds = _TwoScales.exchanges
     rival = solve(problem(), optim.Graph.ring(8), _TwoScales, duration=1000, dt=1, rounds=rounds)
     example.decays["Fig. 5: convergence index"] = {
         "algorithm 1: 1 exchange an iteration": convergence_index(example.result),

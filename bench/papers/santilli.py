@@ -51,19 +51,27 @@ PROBLEM = _problem(1.0)
 def lyapunov(problem: optim.GraphQP, t: float, x: Array, multipliers: Array) -> float:
     """V of (20): the 1-norm of the KKT residual."""
     linear, bound = problem.signals(t)
-    slack, slope = problem.A @ x - bound, problem.Q @ x + linear - problem.A.T @ multipliers
+    slack = problem.A @ x - bound
+    slope = problem.Q @ x + linear - problem.A.T @ multipliers
     return float(np.abs(np.minimum(multipliers, slack)).sum() + np.abs(slope).sum())
 
 
 def _run(printed: bool = False) -> Example:
     if printed:
-        problem, step, settled, tolerance = _problem(1.83), 2e-7, 0.005, 2e-2
+        problem = _problem(1.83)
+        step = 2e-7
+        settled = 0.005
+        tolerance = 2e-2
         algorithm = optim.KKTFlow(form="printed", alpha=1706)
         result = solve(problem, problem.graph(), algorithm, duration=0.01, dt=step, samples=201)
     else:
-        problem, step, settled, tolerance = PROBLEM, 1 / 48, 5.0, 1e-3
+        problem = PROBLEM
+        step = 1 / 48
+        settled = 5.0
+        tolerance = 1e-3
         result = solve(problem, problem.graph(), optim.KKTFlow(), duration=20, dt=step, rounds=40, samples=481)
-    multipliers, x = result.variables["multipliers"][:, :7, 0], result.x[..., 0]
+    multipliers = result.variables["multipliers"][:, :7, 0]
+    x = result.x[..., 0]
     signals = np.array([np.concatenate(problem.signals(t)) for t in result.time])
     panels = {
         "Fig. 1b: multipliers": multipliers,

@@ -44,7 +44,8 @@ def _central(printed: bool = False) -> Example:
 def _consensus(rho: float, printed: bool = False) -> Example:
     gains, step = _setup(printed, alpha=4, rho=rho)
     result = solve(CONSENSUS, GRAPH, optim.FiniteTime(**gains), START, duration=20, dt=step, samples=401)
-    title, panels = f"Shi, Wen, Yu: consensus (18)/(19), rho = {rho:g}", {"z": result.variables["z"]}
+    title = f"Shi, Wen, Yu: consensus (18)/(19), rho = {rho:g}"
+    panels = {"z": result.variables["z"]}
     return Example(title, result, 2.0, 1e-2 if printed else 1e-3, panels=panels, step=step)
 
 
@@ -57,10 +58,12 @@ def _allocation(printed: bool = False) -> Example:
 
 
 def _comparison(printed: bool = False) -> Example:
-    algorithm, step = optim.IdenticalHessian(beta=1, form="printed" if printed else "implicit"), _setup(printed)[1]
+    algorithm = optim.IdenticalHessian(beta=1, form="printed" if printed else "implicit")
+    step = _setup(printed)[1]
     result = solve(CONSENSUS, GRAPH, algorithm, START, duration=20, dt=step, samples=201)
     mean_minimiser = -np.mean(np.sin(0.1 * _INDICES * result.time[:, None]) / _INDICES, axis=1)
-    title, panels = "Shi, Wen, Yu: the identical-Hessian protocol misses", {"link gains": result.variables["gains"]}
+    title = "Shi, Wen, Yu: the identical-Hessian protocol misses"
+    panels = {"link gains": result.variables["gains"]}
     return Example(title, result, 10.0, 1e-2 if printed else 1e-3, mean_minimiser[:, None, None], panels, step=step)
 
 

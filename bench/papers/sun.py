@@ -13,7 +13,8 @@ from flockopt.bench.papers.example import Example, solve
 GRAPH = optim.Graph(12, [(i, (i + hop) % 12) for i in range(12) for hop in (1, 4)])
 START = np.array([(4 * cos(i), 4 * sin(2 * i)) for i in range(1, 13)])
 _SCHEDULE: dict[str, Any] = {"rho": 10.0, "rho_growth": 0.05, "slack": 30.0, "slack_decay": 1.0, "rho_max": 1e6}
-_CURVATURE, _SADDLE = np.diag([1.0, 3.0]), np.array([[0.0, 1.0], [1.0, 0.0]])
+_CURVATURE = np.diag([1.0, 3.0])
+_SADDLE = np.array([[0.0, 1.0], [1.0, 0.0]])
 
 
 def _cost(i: int) -> optim.Function:

@@ -47,7 +47,8 @@ def second() -> optim.ConsensusProblem:
 def _run(title: str, problem: optim.ConsensusProblem, sigma: float, coupling: float, printed: bool = False) -> Example:
     algorithm = optim.Projection(sigma=sigma, coupling=coupling, rate=1, form="printed" if printed else "implicit")
     step, tolerance = (5e-4, 0.01 * coupling) if printed else (0.01, 1e-3)  # the chatter grows with the penalties
-    graph, start = optim.Graph.ring(problem.size), _STARTS[problem.size]
+    graph = optim.Graph.ring(problem.size)
+    start = _STARTS[problem.size]
     result = solve(problem, graph, algorithm, start, duration=10, dt=step, rounds=20, samples=201)
     distance = np.linalg.norm(result.x - problem.region.project(result.x), axis=2)  # type: ignore[union-attr]
     panels = {"distance to the equality set": distance}

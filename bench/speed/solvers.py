@@ -19,8 +19,11 @@ from flockopt.arrays import Array
 __all__ = ["solver_speeds"]
 
 SIZES = ((100, 5), (10, 50))  # agents and dimensions
-ITERATIONS, _PASSES = 500, 3
-_PENALTY, _RELAXATION, _STEP = 1.0, 0.7, 0.02
+ITERATIONS = 500
+_PASSES = 3
+_PENALTY = 1.0
+_RELAXATION = 0.7
+_STEP = 0.02
 
 
 def _costs(agents: int, dim: int) -> tuple[Array, Array]:
@@ -53,7 +56,8 @@ def solver_speeds() -> list[dict[str, Any]]:
     }
     rows = []
     for (agents, dim), (method, algorithm) in itertools.product(SIZES, algorithms.items()):
-        graph, (hessians, linears) = optim.Graph.random(agents), _costs(agents, dim)
+        graph = optim.Graph.random(agents)
+        hessians, linears = _costs(agents, dim)
         optimum = np.linalg.solve(hessians.sum(axis=0), -linears.sum(axis=0))
         runs = {"flockopt": _ours(algorithm, graph, hessians, linears)}
         if find_spec("tvopt"):
@@ -63,7 +67,8 @@ def solver_speeds() -> list[dict[str, Any]]:
         for _, (name, call) in itertools.product(range(_PASSES), runs.items()):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)  # the errors are reported
-                began, answer = time.process_time(), call()
+                began = time.process_time()
+                answer = call()
             times[name].append(time.process_time() - began)
             row[f"{name}_error"] = float(np.abs(answer - optimum).max())
         row |= {f"{name}_us": 1e6 * statistics.median(seconds) / ITERATIONS for name, seconds in times.items()}

@@ -52,21 +52,37 @@ class ADMM(Algorithm):
     def lag(self, scales: Scales, graph: Graph, iteration: float) -> float:
         assert self.penalty
         degree = graph.adjacency().sum() / graph.size
-        drag, stretch = self.penalty * degree / scales.least, scales.most / (self.penalty * graph.connectivity())
+        drag = self.penalty * degree / scales.least
+        stretch = scales.most / (self.penalty * graph.connectivity())
         return iteration * (1 + drag + stretch) / self.relaxation
 
     def remedy(self, disagree: bool) -> str:
         return f"{'raise' if disagree else 'lower'} penalty (now {self.penalty:g}), or raise rounds or duration"
 
     def start(self, x: Array, step: Step) -> State:
-        (rows, dim), slots = x.shape, step.inbox.max_links
-        z, offer, stiffness = np.zeros((rows, slots, dim)), np.zeros((rows, slots, dim)), np.zeros((rows, slots))
+        rows, dim = x.shape
+        slots = step.inbox.max_links
+        z = np.zeros((rows, slots, dim))
+        offer = np.zeros((rows, slots, dim))
+        stiffness = np.zeros((rows, slots))
         return State(x=x, z=z, offer=offer, stiffness=stiffness, idle=np.zeros(rows), ridge=np.zeros(rows))
 
     def begin(self, state: State, step: Step) -> None:
-        inbox, links = step.inbox, (state.z, state.offer, state.stiffness, state.idle, state.ridge)
-        penalty = float(self.penalty or 0.0)
-        kernels.open_links(inbox.sender, inbox.weight, inbox.heard, inbox.values, penalty, self._shared(state), *links)
+        assert self.penalty
+        inbox = step.inbox
+        kernels.open_links(
+            inbox.sender,
+            inbox.weight,
+            inbox.heard,
+            inbox.values,
+            float(self.penalty),
+            self._shared(state),
+            state.z,
+            state.offer,
+            state.stiffness,
+            state.idle,
+            state.ridge,
+        )
 
     def _shared(self, state: State) -> Array:
         """The variable on which the agents must agree."""

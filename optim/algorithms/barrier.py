@@ -133,7 +133,7 @@ class Barrier(Algorithm):
 
     def remedy(self, disagree: bool) -> str:
         if disagree:
-            return sign_remedy(self, "beta")
+            return sign_remedy(self, "beta", self.beta)
         stiffness = "rho, slack_decay and kappa" if "equalities" in self.handles else "rho and slack_decay"
         return f"raise rate (now {self.rate:g}) or duration; where a constraint binds, raise {stiffness}"
 
@@ -241,7 +241,7 @@ class AdaptiveBarrier(Barrier):
         return Barrier._tuned(replace(self, **gains), scales, size)  # type: ignore[arg-type]
 
     def remedy(self, disagree: bool) -> str:
-        return sign_remedy(self, "growth") if disagree else super().remedy(disagree)
+        return sign_remedy(self, "growth", self.growth) if disagree else super().remedy(disagree)
 
     def start(self, x: Array, step: Step) -> State:
         assert self.beta

@@ -25,7 +25,8 @@ class Dual(Local):
     """The cost of a price: its gradient is supply minus demand. `supply` is a guess, and then the last answer."""
 
     def __init__(self, primal: Local, supply: Array) -> None:
-        self._primal, self.supply = primal, supply
+        self._primal = primal
+        self.supply = supply
 
     def shifted(self, seconds: float) -> Self:
         return type(self)(self._primal.shifted(seconds), self.supply)
@@ -52,7 +53,8 @@ class LimitedDual(Dual):
 
     def __init__(self, primal: Local, supply: Array, anchor: Array, compliance: float) -> None:
         super().__init__(primal, supply)
-        self._anchor, self._compliance = anchor, compliance
+        self._anchor = anchor
+        self._compliance = compliance
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
         """The inverse Hessian is that of an agent at its limit, which no other exceeds."""

@@ -181,7 +181,7 @@ class FiniteTime(_Settles):
 
     def remedy(self, disagree: bool) -> str:
         if disagree:
-            return sign_remedy(self, "alpha")
+            return sign_remedy(self, "alpha", self.alpha)
         if self.printed:
             return "lower dt, or use the implicit form: as printed, late or lost messages bias it for good"
         return f"raise the gain of phi (now {self.phi.gain:g}), rounds or duration"
@@ -208,7 +208,8 @@ class FiniteTime(_Settles):
         assert self.alpha
         if not self.printed:
             state.costs.refit(step.local, state.x)
-        local, inbox = self._local(state, step), step.inbox
+        local = self._local(state, step)
+        inbox = step.inbox
         if not self.printed:
             state.z = self._settled(state.z, step)
             if not inbox.steady:  # the y_i may have stopped summing to zero, so the signs take over their share

@@ -48,7 +48,8 @@ class GradientTracking(Mixing):
         It needs beta = 2 alpha `most_curvature`. The bound on the momentum is for this `alpha`, or for half the
         bound on alpha if that is None. Each is the least of the paper's terms, where the print has their largest.
         """
-        weights, most = self.weights(graph), most_curvature
+        weights = self.weights(graph)
+        most = most_curvature
         if not (sums_to_one(weights, axis=0) and 0 < least_curvature <= most):
             raise ProblemError("the step bounds need doubly stochastic weights, and 0 < least <= most curvature")
         graph.require_connected("the step bounds")
@@ -94,7 +95,8 @@ class GradientTracking(Mixing):
         gain = self._mix(step.inbox, metropolis, state.flows, x.shape[1])
         aim = step.local.project(state.x - self.alpha / self.beta * state.tracker)
         kernels.move(state.x, state.previous, aim, gain, float(self.momentum), float(self.beta), x)
-        state.x, state.previous = x, state.x
+        state.previous = state.x
+        state.x = x
         return gain
 
     def receive(self, state: State, step: Step) -> None:
@@ -156,7 +158,8 @@ class DirectedTracking(GradientTracking):
         return super()._mean_step(graph) * graph.size
 
     def start(self, x: Array, step: Step) -> State:
-        gradient, rows = step.local.gradient(x), len(x)
+        gradient = step.local.gradient(x)
+        rows = len(x)
         state = State(x=x, previous=x.copy(), tracker=gradient.copy(), gradient=gradient, share=np.ones(rows))
         state.message = np.hstack([x, gradient, _unit_vectors(step)])  # the tracker's place holds its running sum
         state.flows = np.zeros((rows, step.inbox.max_links, 0))

@@ -42,14 +42,12 @@ class IdenticalHessian(Algorithm):
 
     def remedy(self, disagree: bool) -> str:
         if disagree:
-            return sign_remedy(self, "beta")
+            return sign_remedy(self, "beta", self.beta)
         return "it finds the optimum only when all Hessians are equal: use FiniteTime, or else raise duration"
 
     def start(self, x: Array, step: Step) -> State:
-        gains, apart = (
-            np.full(step.inbox.sender.shape, self.beta, float),
-            np.zeros((*step.inbox.sender.shape, x.shape[1])),
-        )
+        gains = np.full(step.inbox.sender.shape, self.beta, float)
+        apart = np.zeros((*step.inbox.sender.shape, x.shape[1]))
         return State(x=x, gains=gains, apart=apart, signs=ImplicitSign(step.inbox, x.shape[1]))
 
     def begin(self, state: State, step: Step) -> None:
@@ -70,7 +68,8 @@ class IdenticalHessian(Algorithm):
 
     def finish(self, state: State, step: Step) -> None:
         if self.printed:
-            now, x = step.local.shifted(-step.dt), state.x
+            now = step.local.shifted(-step.dt)
+            x = state.x
             pull = step.inbox.total(state.gains[..., None] * np.sign(state.apart))
             state.x = x - step.dt * (pull + newton_direction(now.hessian(x), now.gradient(x) + now.gradient_rate(x)))
         else:

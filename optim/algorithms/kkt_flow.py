@@ -86,14 +86,18 @@ class KKTFlow(Algorithm):
         """Fill in the gains from bounds on the spectrum of Q and the norm of A, scaled unless sliding."""
         if self.form == "sliding":
             root = math.sqrt(1.1 * most / least)
-            step, momentum = 4 / (least * (root + 1) ** 2), ((root - 1) / (root + 1)) ** 2
+            step = 4 / (least * (root + 1) ** 2)
+            momentum = ((root - 1) / (root + 1)) ** 2
         else:
-            step, momentum = 1.8 / float(np.linalg.norm([[1, rows], [rows, most]], 2)) ** 2, 0.5
+            step = 1.8 / float(np.linalg.norm([[1, rows], [rows, most]], 2)) ** 2
+            momentum = 0.5
         return replace(self, step=self.step or step, momentum=momentum if self.momentum is None else self.momentum)
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         assert isinstance(problem, GraphQP)
-        local, hessian, rows = problem.local(0.0, graph), problem.Q, problem.A
+        local = problem.local(0.0, graph)
+        hessian = problem.Q
+        rows = problem.A
         coupled = np.asarray(local.link_rows.any(axis=(1, 3)))[problem.owners, problem.places]
         if self.form == "sliding":
             rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
@@ -131,7 +135,8 @@ class KKTFlow(Algorithm):
         return f"raise rounds or duration, and keep up the links that the QP couples{stiff}"
 
     def start(self, x: Array, step: Step) -> State:
-        (rows, dim), slots = x.shape, step.inbox.max_links
+        rows, dim = x.shape
+        slots = step.inbox.max_links
         width = dim + step.local.bound.shape[1]
         if self.form != "sliding":  # (x, zeta), then the clipped residuals in the same order
             message = np.zeros((rows, 1, 2 * width))
@@ -139,7 +144,8 @@ class KKTFlow(Algorithm):
             message = np.zeros((rows, slots, 2 * dim) if self.dual_step else (rows, 1, dim))
         message[..., :dim] = x[:, None]
         state = State(message=message, motion=np.zeros((rows, width)), kept=np.zeros((rows, width)))
-        state.scale, state.phase = np.ones((rows, width)), np.zeros(rows, bool)
+        state.scale = np.ones((rows, width))
+        state.phase = np.zeros(rows, bool)
         self._publish(state, dim)
         return state
 
@@ -151,9 +157,11 @@ class KKTFlow(Algorithm):
         return state.message
 
     def receive(self, state: State, step: Step) -> None:
-        inbox, iterate = step.inbox, Iterate(state.message, state.motion, state.kept, state.scale, state.phase)
+        inbox = step.inbox
+        iterate = Iterate(state.message, state.motion, state.kept, state.scale, state.phase)
         assert self.step is not None and self.momentum is not None  # set by `tuned`
-        size, momentum = float(self.step), float(self.momentum)
+        size = float(self.step)
+        momentum = float(self.momentum)
         if self.form == "sliding":
             slide(step.local, inbox.values, inbox.heard, size, momentum, float(self.dual_step or 0.0), iterate)
         elif self.printed:

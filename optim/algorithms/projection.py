@@ -68,7 +68,7 @@ class Projection(Algorithm):
 
     def remedy(self, disagree: bool) -> str:
         if disagree:
-            return sign_remedy(self, "coupling")
+            return sign_remedy(self, "coupling", self.coupling)
         return f"raise rate (now {self.rate:g}) or duration, or sigma (now {self.sigma:g}) if a constraint is broken"
 
     def _stride(self, step: Step) -> float:
@@ -122,7 +122,8 @@ class Projection(Algorithm):
 
     def finish(self, state: State, step: Step) -> None:
         if self.printed:
-            now, x = step.local.shifted(-step.dt), state.x
+            now = step.local.shifted(-step.dt)
+            x = state.x
             values, normals = now.inequalities(x)
             u = now.gradient(x) + self.sigma * apply(normals.swapaxes(1, 2), values > 0)
             u = self.rate * (u + 2 * step.inbox.total(_direction(step.inbox.differences(x))) * self.coupling)

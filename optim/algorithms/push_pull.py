@@ -66,7 +66,8 @@ class PushPull(Mixing):
         return np.hstack([state.aim, state.tracker / (1 + step.inbox.listeners[:, None])])
 
     def receive(self, state: State, step: Step) -> None:
-        inbox, dim = step.inbox, state.x.shape[1]
+        inbox = step.inbox
+        dim = state.x.shape[1]
         relaxation = self.relaxation or 1.0
         pull = self._mix(inbox, False, np.zeros((*inbox.sender.shape, 0)), 0)[:, :dim]
         state.x = state.aim + relaxation * pull

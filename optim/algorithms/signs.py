@@ -31,14 +31,15 @@ def may_extrapolate(algorithm: Any, problem: Problem, start: Array) -> bool:
     return not flat_costs(problem.local(), start).any()
 
 
-def sign_remedy(algorithm: Any, gain: str) -> str:
+def sign_remedy(algorithm: Any, gain: str, value: float | None) -> str:
     other = "lower dt if they chatter" if algorithm.printed else "else rounds or duration"
-    return f"raise {gain} (now {getattr(algorithm, gain):g}), or {other}"
+    return f"raise {gain} (now {value:g}), or {other}"
 
 
 def joined(*messages: Array) -> Array:
     """Several messages as one."""
-    rows, slots = len(messages[0]), max(message.shape[1] for message in messages)
+    rows = len(messages[0])
+    slots = max(message.shape[1] for message in messages)
     return np.concatenate([np.broadcast_to(m, (rows, slots, m.shape[2])) for m in messages], axis=2)
 
 
@@ -79,12 +80,16 @@ class ImplicitSign:
 
     def __init__(self, inbox: Any, dim: int, ball: bool = False, precondition: bool = False) -> None:
         rows, slots = inbox.sender.shape
-        self.total, self.base = np.zeros((rows, slots, dim)), np.zeros((rows, slots, dim))
-        self.bound, self.sum, self.remainder = np.zeros((rows, slots)), np.zeros((rows, dim)), np.zeros((rows, dim))
+        self.total = np.zeros((rows, slots, dim))
+        self.base = np.zeros((rows, slots, dim))
+        self.bound = np.zeros((rows, slots))
+        self.sum = np.zeros((rows, dim))
+        self.remainder = np.zeros((rows, dim))
         # The next point, then how far a unit total moves it: one number, or the lower half of a matrix.
         self.trial = np.zeros((rows, 1, dim + (dim * (dim + 1) // 2 if precondition else 1)))
         self.metric = np.zeros((rows, dim, dim))
-        self._ball, self._dim = ball, dim
+        self._ball = ball
+        self._dim = dim
 
     @property
     def point(self) -> Array:
@@ -99,10 +104,11 @@ class ImplicitSign:
         Repeating the last step's sign is a prediction, which stale messages would destabilize. Where a
         link may be lost it is damped, or a sign that merely circulates round a cycle would pile up.
         """
-        self.bound, inbox = bound, step.inbox
-        trend = (predict and inbox.reliable) * (
-            math.exp(-_TREND_DAMPING * step.dt) if decay == 1 and not inbox.steady else 1.0
-        )
+        self.bound = bound
+        inbox = step.inbox
+        trend = 0.0
+        if predict and inbox.reliable:
+            trend = math.exp(-_TREND_DAMPING * step.dt) if decay == 1 and not inbox.steady else 1.0
         fade = min(decay, math.exp(-RELEASE * step.dt))
         _open(self._links(), inbox.changed, decay, trend, fade, self._ball)
         return self.sum
@@ -131,8 +137,9 @@ class ImplicitSign:
 @inlined
 def _confine(total: Array, base: Array, bound: float, ball: bool, dim: int) -> None:
     squared = 0.0
-    for a in range(dim if ball else 0):
-        squared += (total[a] - base[a]) ** 2
+    if ball:
+        for a in range(dim):
+            squared += (total[a] - base[a]) ** 2
     shrink = bound / math.sqrt(squared) if squared > bound * bound else 1.0
     for a in range(dim):
         total[a] = base[a] + clamp((total[a] - base[a]) * shrink, -bound, bound)
@@ -141,15 +148,20 @@ def _confine(total: Array, base: Array, bound: float, ball: bool, dim: int) -> N
 @kernel
 def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float, ball: bool) -> None:
     for i in range(len(changed)):
-        remainder, sums = links.remainder[i], links.sum[i]
+        remainder = links.remainder[i]
+        sums = links.sum[i]
         sums[:] = 0.0
         for slot in range(changed.shape[1]):
             total, base = links.total[i, slot], links.base[i, slot]
             for a in range(len(total)):
                 if changed[i, slot]:
-                    remainder[a], total[a], base[a] = remainder[a] + total[a], 0.0, 0.0
+                    remainder[a] = remainder[a] + total[a]
+                    total[a] = 0.0
+                    base[a] = 0.0
                 last = total[a]
-                total[a], base[a] = decay * last + trend * (last - base[a]) if trend else last, decay * last
+                if trend:
+                    total[a] = decay * last + trend * (last - base[a])
+                base[a] = decay * last
             _confine(total, base, links.bound[i, slot], ball, len(total))
             for a in range(len(total)):
                 sums[a] += total[a]
@@ -162,12 +174,14 @@ def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float
 def _aim(point: Array, metric: Array, weight: Array, trial: Array) -> None:
     dim = point.shape[1]
     for i in range(len(point)):
-        degree, largest = 0, 1e-300
+        degree = 0
+        largest = 1e-300
         for link in weight[i]:
             degree += link > 0
         degree = max(degree, 1)  # a message in transit may outlast its sender's links
         for a in range(dim):
-            trial[i, 0, a], row = point[i, a], 0.0
+            trial[i, 0, a] = point[i, a]
+            row = 0.0
             for b in range(dim):
                 row += abs(metric[i, a, b])
                 if trial.shape[2] > dim + 1 and b <= a:
@@ -255,7 +269,10 @@ def _sweep(heard: _Heard, ball: bool, axes: Any, links: _Links, metric: Array, t
 
     Rounding may have lowered the stiffness in a message by the links' resolution, which is added back.
     """
-    said, values, fresh, column = heard.said, heard.values, heard.fresh, heard.column
+    said = heard.said
+    values = heard.values
+    fresh = heard.fresh
+    column = heard.column
     dim, width = len(axes), trial.shape[2]
     plain = heard.reliable and not ball and width == dim + 1
     for i in range(len(trial)):
@@ -263,7 +280,9 @@ def _sweep(heard: _Heard, ball: bool, axes: Any, links: _Links, metric: Array, t
             if not fresh[i, slot]:
                 continue
             channel = slot if said.shape[1] > 1 else 0
-            total, base, bound = links.total[i, slot], links.base[i, slot], links.bound[i, slot]
+            total = links.total[i, slot]
+            base = links.base[i, slot]
+            bound = links.bound[i, slot]
             if plain:  # the usual case: `_ascend` and `_confine` without their branches
                 stiffness = said[i, channel, column + dim] + values[i, slot, column + dim] + 2 * heard.resolution
                 for a in range(dim):

@@ -67,7 +67,8 @@ class TwoHopKKTFlow(Algorithm):
 
     def start(self, x: Array, step: Step) -> State:
         multipliers = np.zeros(step.local.bound.shape)
-        slots, width = step.inbox.max_links, x.shape[1] + multipliers.shape[1]
+        slots = step.inbox.max_links
+        width = x.shape[1] + multipliers.shape[1]
         relayed = np.zeros((len(x), slots, width))
         return State(x=x, multipliers=multipliers, relayed=relayed, estimates=np.zeros((len(x), slots, slots, width)))
 
@@ -77,7 +78,8 @@ class TwoHopKKTFlow(Algorithm):
 
     def receive(self, state: State, step: Step) -> None:
         assert self.observer_gain
-        inbox, dim = step.inbox, state.x.shape[1]
+        inbox = step.inbox
+        dim = state.x.shape[1]
         own = np.hstack([state.x, state.multipliers])
         states, signals, relayed = np.split(inbox.values, [own.shape[1], 2 * own.shape[1]], axis=2)
         reach = self.observer_gain * step.dt

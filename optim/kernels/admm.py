@@ -1,7 +1,7 @@
 """One round of `ADMM`, compiled. Arrays are (M, D, d) for links and (M, d) for agents."""
 
 from flockopt.arrays import Array
-from flockopt.kernel import kernel
+from flockopt.kernel import inlined, kernel
 
 
 @kernel
@@ -26,18 +26,27 @@ def open_links(
         idle[i] = ridge[i] = 0.0
         for slot in range(sender.shape[1]):
             old, new = stiffness[i, slot], penalty * weight[i, slot]
-            for a in range(x.shape[1] if old != new or not heard[i, slot] else 0):
-                if not heard[i, slot]:  # it pulls towards where the agent already is
-                    z[i, slot, a] = new * x[i, a]
-                elif new == 0:  # both ends hold the same two messages, so their forces are opposite
-                    z[i, slot, a] = (values[i, slot, a] - offers[i, slot, a]) / 2
-                else:
-                    z[i, slot, a] += (new - old) * x[i, a]
+            if old != new or not heard[i, slot]:
+                _restiffen(z[i, slot], old, new, heard[i, slot], values[i, slot], offers[i, slot], x[i])
             stiffness[i, slot] = new
             ridge[i] += new
-            idle[i] += penalty if sender[i, slot] >= 0 and new == 0 else 0.0
-        idle[i] = idle[i] if ridge[i] + idle[i] else penalty
+            if sender[i, slot] >= 0 and new == 0:
+                idle[i] += penalty
+        if ridge[i] + idle[i] == 0:
+            idle[i] = penalty
         ridge[i] += idle[i]
+
+
+@inlined
+def _restiffen(z: Array, old: float, new: float, heard: bool, theirs: Array, own: Array, x: Array) -> None:
+    """Keep a link's force while its stiffness changes. `theirs` and `own` are its ends' last messages."""
+    for a in range(len(x)):
+        if not heard:  # it pulls towards where the agent already is
+            z[a] = new * x[a]
+        elif new == 0:  # both ends hold the same two messages, so their forces are opposite
+            z[a] = (theirs[a] - own[a]) / 2
+        else:
+            z[a] += (new - old) * x[a]
 
 
 @kernel
@@ -64,5 +73,6 @@ def offer(z: Array, stiffness: Array, x: Array, offers: Array) -> None:
 def relax(z: Array, fresh: Array, values: Array, relaxation: float) -> None:
     for i in range(len(z)):
         for slot in range(z.shape[1]):
-            for a in range(z.shape[2] if fresh[i, slot] else 0):
-                z[i, slot, a] += relaxation * (values[i, slot, a] - z[i, slot, a])
+            if fresh[i, slot]:
+                for a in range(z.shape[2]):
+                    z[i, slot, a] += relaxation * (values[i, slot, a] - z[i, slot, a])

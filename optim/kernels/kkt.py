@@ -39,39 +39,54 @@ def _transposed(own_rows: Array, their_rows: Array, a: int, own: Array, values: 
     return total
 
 
+@inlined
+def _form_residuals(qp: Any, i: int, inbox: Array, heard: Array, saturation: float, iterate: Iterate) -> None:
+    """Agent i's residuals, clipped, from the states that have arrived. Those of slack rows are kept, not sent."""
+    own = iterate.message[i, 0]
+    dim, width = qp.linear.shape[1], iterate.motion.shape[1]
+    for k in range(width):
+        scale = iterate.scale[i, k]
+        if k < dim:
+            residual = _product(qp.own_cost[i], qp.link_cost[i], k, own, inbox, heard, 0) + qp.linear[i, k]
+            residual -= _transposed(qp.own_rows[i], qp.their_rows[i], k, own, inbox, heard, dim)
+        else:
+            residual = _product(qp.own_rows[i], qp.link_rows[i], k - dim, own, inbox, heard, 0) - qp.bound[i, k - dim]
+        residual *= scale
+        active = k < dim or residual <= own[k] / scale
+        if not active:
+            residual = own[k] / scale
+        signal = scale * (clamp(residual, -saturation, saturation) if saturation else np.sign(residual))
+        own[width + k] = signal if active else 0.0
+        iterate.kept[i, k] = 0.0 if active else signal
+
+
+@inlined
+def _move(qp: Any, i: int, inbox: Array, heard: Array, size: float, momentum: float, iterate: Iterate) -> None:
+    """Agent i's step, from the residuals that have arrived."""
+    own = iterate.message[i, 0]
+    motion = iterate.motion[i]
+    dim, width = qp.linear.shape[1], len(motion)
+    for k in range(width):
+        if k < dim:
+            slope = _product(qp.own_cost[i], qp.link_cost[i], k, own, inbox, heard, width)
+            slope += _transposed(qp.own_rows[i], qp.their_rows[i], k, own, inbox, heard, width + dim)
+        else:
+            slope = -_product(qp.own_rows[i], qp.link_rows[i], k - dim, own, inbox, heard, width)
+        motion[k] = momentum * motion[k] - size * (iterate.scale[i, k] ** 2 * slope + iterate.kept[i, k])
+        own[k] += motion[k]
+
+
 @kernel
 def descend(
     qp: Any, values: Array, heard: Array, size: float, momentum: float, saturation: float, iterate: Iterate
 ) -> None:
     """`qp` is a `QPLocal`. A `saturation` of zero means the plain sign."""
-    message, motion, inactive, scale, phase = iterate
-    own_cost, link_cost, linear, bound = qp.own_cost, qp.link_cost, qp.linear, qp.bound
-    own_rows, link_rows, their_rows = qp.own_rows, qp.link_rows, qp.their_rows
-    dim, width = linear.shape[1], motion.shape[1]
-    for i in range(len(message)):
-        own, inbox, known = message[i, 0], values[i], heard[i]
-        if not phase[i]:  # states have arrived: form the residuals
-            for k in range(width):
-                if k < dim:
-                    residual = _product(own_cost[i], link_cost[i], k, own, inbox, known, 0) + linear[i, k]
-                    residual -= _transposed(own_rows[i], their_rows[i], k, own, inbox, known, dim)
-                else:
-                    residual = _product(own_rows[i], link_rows[i], k - dim, own, inbox, known, 0) - bound[i, k - dim]
-                residual *= scale[i, k]
-                active = k < dim or residual <= own[k] / scale[i, k]
-                residual = residual if active else own[k] / scale[i, k]
-                signal = scale[i, k] * (clamp(residual, -saturation, saturation) if saturation else np.sign(residual))
-                own[width + k], inactive[i, k] = (signal, 0.0) if active else (0.0, signal)
-        else:  # residuals have arrived: move
-            for k in range(width):
-                if k < dim:
-                    slope = _product(own_cost[i], link_cost[i], k, own, inbox, known, width)
-                    slope += _transposed(own_rows[i], their_rows[i], k, own, inbox, known, width + dim)
-                else:
-                    slope = -_product(own_rows[i], link_rows[i], k - dim, own, inbox, known, width)
-                motion[i, k] = momentum * motion[i, k] - size * (scale[i, k] ** 2 * slope + inactive[i, k])
-                own[k] += motion[i, k]
-        phase[i] = not phase[i]
+    for i in range(len(iterate.message)):
+        if iterate.phase[i]:
+            _move(qp, i, values[i], heard[i], size, momentum, iterate)
+        else:
+            _form_residuals(qp, i, values[i], heard[i], saturation, iterate)
+        iterate.phase[i] = not iterate.phase[i]
 
 
 @inlined
@@ -82,39 +97,68 @@ def _squared(link_rows: Array, row: int) -> float:
     return total
 
 
+@inlined
+def _row_value(row: Array, link_rows: Array, k: int, x: Array, inbox: Array, heard: Array) -> float:
+    """Row k of A times the points. A neighbour that has not spoken is taken to be at `x`."""
+    value = inner(row, x)
+    for slot in range(len(heard)):
+        for a in range(len(x)):
+            value += link_rows[slot, k, a] * (inbox[slot, a] if heard[slot] else x[a])
+    return value
+
+
+@inlined
+def _raise_multipliers(
+    qp: Any, i: int, inbox: Array, heard: Array, size: float, dual_step: float, iterate: Iterate
+) -> None:
+    """Agent i's rows that couple it with neighbours: feel their push, and write the next into the message."""
+    dim = qp.linear.shape[1]
+    message = iterate.message[i]
+    multipliers = iterate.kept[i, dim:]
+    for k, row in enumerate(qp.own_rows[i]):
+        reach = _squared(qp.link_rows[i], k)
+        if reach == 0:
+            continue
+        for a in range(dim):  # the push that the neighbours feel in this round
+            iterate.motion[i, a] += size * multipliers[k] * row[a]
+        value = _row_value(row, qp.link_rows[i], k, message[0, :dim], inbox, heard)
+        rise = dual_step * (qp.bound[i, k] - value) / (reach + inner(row, row))
+        multipliers[k] = max(multipliers[k] + rise, 0.0)
+        for slot in range(len(heard)):
+            for a in range(dim):
+                message[slot, dim + a] += multipliers[k] * qp.link_rows[i, slot, k, a]
+
+
+@inlined
+def _project(qp: Any, i: int, x: Array, size: float, move: Array, multipliers: Array) -> None:
+    """Shorten `move` to keep within the rows that bound agent i alone."""
+    for k, row in enumerate(qp.own_rows[i]):
+        if _squared(qp.link_rows[i], k) == 0:
+            push = max(qp.bound[i, k] - inner(row, x) - inner(row, move), 0.0) / max(inner(row, row), 1e-300)
+            multipliers[k] = push / size
+            for a in range(len(x)):
+                move[a] += push * row[a]
+
+
 @kernel
 def slide(
     qp: Any, values: Array, heard: Array, size: float, momentum: float, dual_step: float, iterate: Iterate
 ) -> None:
+    """A projected heavy-ball step. With a `dual_step`, a message also carries the push of coupled rows."""
     dim = qp.linear.shape[1]
     for i, message in enumerate(iterate.message):
-        x, move, multipliers = message[0, :dim], iterate.motion[i, :dim], iterate.kept[i, dim:]
+        x = message[0, :dim]
+        move = iterate.motion[i, :dim]
         for a in range(dim):
             slope = _product(qp.own_cost[i], qp.link_cost[i], a, x, values[i], heard[i], 0) + qp.linear[i, a]
-            for slot in range(heard.shape[1] if dual_step else 0):
-                slope -= values[i, slot, dim + a] if heard[i, slot] else 0.0
-                message[slot, dim + a] = 0.0
-            move[a] = momentum * move[a] - size * slope
-        for k, row in enumerate(qp.own_rows[i]):
-            reach = _squared(qp.link_rows[i], k)
-            if reach > 0:
-                value = inner(row, x)
-                for slot in range(heard.shape[1]):  # a neighbour that has not spoken is taken to be here
-                    for a in range(dim):
-                        value += qp.link_rows[i, slot, k, a] * (values[i, slot, a] if heard[i, slot] else x[a])
-                for a in range(dim):  # the push that the neighbours feel in this round
-                    move[a] += size * multipliers[k] * row[a]
-                rise = dual_step * (qp.bound[i, k] - value) / (reach + inner(row, row))
-                multipliers[k] = max(multipliers[k] + rise, 0.0)
+            if dual_step:
                 for slot in range(heard.shape[1]):
-                    for a in range(dim):
-                        message[slot, dim + a] += multipliers[k] * qp.link_rows[i, slot, k, a]
-        for k, row in enumerate(qp.own_rows[i]):
-            if _squared(qp.link_rows[i], k) == 0:
-                push = max(qp.bound[i, k] - inner(row, x) - inner(row, move), 0.0) / max(inner(row, row), 1e-300)
-                multipliers[k] = push / size
-                for a in range(dim):
-                    move[a] += push * row[a]
+                    if heard[i, slot]:
+                        slope -= values[i, slot, dim + a]
+                    message[slot, dim + a] = 0.0
+            move[a] = momentum * move[a] - size * slope
+        _raise_multipliers(qp, i, values[i], heard[i], size, dual_step, iterate)
+        _project(qp, i, x, size, move, iterate.kept[i, dim:])
         for a in range(dim):
             moved = x[a] + move[a]
             for slot in range(len(message)):

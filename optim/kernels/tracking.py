@@ -25,7 +25,8 @@ def mix(
     `flows`, (M, D, d) or empty, counts what each link has added to the d numbers from `column` on.
     """
     for i in range(len(message)):
-        own, total = message[i], gain[i]
+        own = message[i]
+        total = gain[i]
         total[:] = 0.0
         degree = 0.0
         for slot in range(heard.shape[1]):

@@ -105,7 +105,8 @@ class Graph:
     def slots(self, width: int = 1) -> tuple[Array, Array]:
         """Each agent's senders (-1 where empty) and their weights, in at least `width` columns."""
         width = max(width, *map(len, self._heard))
-        senders, weights = np.full((self.size, width), -1), np.zeros((self.size, width))
+        senders = np.full((self.size, width), -1)
+        weights = np.zeros((self.size, width))
         for i, heard in enumerate(self._heard):
             for slot, j in enumerate(sorted(heard)):
                 senders[i, slot] = j
@@ -128,7 +129,8 @@ class Graph:
                 told[j].append(i)
         missed: set[int] = set()
         for links in (self._heard, told):
-            reached, waiting = {0}, [0]
+            reached = {0}
+            waiting = [0]
             while waiting:
                 new = set(links[waiting.pop()]) - reached
                 reached |= new

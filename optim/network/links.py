@@ -230,7 +230,8 @@ class Network:
         self._count_listeners()
 
     def _count_listeners(self) -> None:
-        source, listeners = self._wiring.source, self._wiring.listeners
+        source = self._wiring.source
+        listeners = self._wiring.listeners
         waiting = source[(source >= 0) & (self.inbox.weight == 0)]
         self.inbox.listeners[:] = np.maximum(listeners - np.bincount(waiting, minlength=len(listeners)), 0)
 
@@ -271,7 +272,8 @@ class Network:
         self.round += 1
 
     def _resize(self, shape: tuple[int, ...]) -> None:
-        inbox, width = self.inbox, shape[2]
+        inbox = self.inbox
+        width = shape[2]
         if inbox.values.shape[2] != width:
             inbox.values = np.zeros((*inbox.sender.shape, width))
             self._transit = np.zeros((*self._wiring.due.shape, width))
@@ -283,7 +285,8 @@ class Network:
 
     def _carry(self, said: Array, on_air: Array) -> None:
         """Count and send the channels whose `on_air`, in bytes, is not 0. Put what arrives into the inbox."""
-        inbox, wiring = self.inbox, self._wiring
+        inbox = self.inbox
+        wiring = self._wiring
         if len(wiring.due) == 1 and not self._lossy:
             _hand_over(said, on_air, wiring, inbox.values, inbox.fresh, inbox.heard)
         else:
@@ -316,7 +319,8 @@ def _find_ends(senders: Array, weight: Array, size: int, wiring: _Wiring, has_ne
                 wiring.back[row, slot] = 0
                 wiring.due[:, row, slot] = False
                 continue
-            source, back = row - row % size + sender, 0
+            source = row - row % size + sender
+            back = 0
             for other, i in enumerate(senders[source]):
                 if i == row % size:
                     back = other
@@ -360,18 +364,21 @@ def _hand_over(message: Array, on_air: Array, wiring: _Wiring, values: Array, fr
             fresh[row, slot] = channel >= 0
             if channel >= 0:
                 heard[row, slot] = True
-                theirs, into = message[wiring.source[row, slot], channel], values[row, slot]
+                theirs = message[wiring.source[row, slot], channel]
+                into = values[row, slot]
                 for k in range(width):
                     into[k] = theirs[k]
 
 
 @kernel
 def _post(message: Array, on_air: Array, wiring: _Wiring, now: int, transit: Array) -> None:
-    leaving, width = (now - 1) % len(wiring.due), message.shape[2]
+    leaving = (now - 1) % len(wiring.due)
+    width = message.shape[2]
     _count_broadcasts(on_air, wiring)
     for row in range(len(wiring.source)):
         for slot, sender in enumerate(wiring.source[row]):
-            channel, loss = _channel(on_air, wiring, row, slot, width), wiring.loss[row, slot]
+            channel = _channel(on_air, wiring, row, slot, width)
+            loss = wiring.loss[row, slot]
             kept = channel >= 0
             if kept and loss > 0:
                 kept = uniform(wiring.keys[row], now - wiring.born[row], sender - row, 0) > loss

@@ -85,7 +85,8 @@ class PacketLinks:
             return False
         _post(self.outbox, self.out_length, self.quantization, self._transit[leaving], self.aired)
         self._receivers.loss[:] = self._loss if link_loss is None else self._loss + (1 - self._loss) * link_loss
-        packets, lengths = self._transit[arriving], self._lengths[arriving]
+        packets = self._transit[arriving]
+        lengths = self._lengths[arriving]
         return _deliver(senders, self._size, packets, lengths, self._round, self._receivers)
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -13,10 +13,17 @@ from flockopt.optim.network.graph import Graph
 _HOLD = 1.0  # s
 
 
+@runtime_checkable
+class _NetworkX(Protocol):
+    """A networkx graph, known without importing networkx."""
+
+    def is_directed(self) -> bool: ...
+
+
 def _as_graph(graph: Any, size: int) -> Graph:
     if not isinstance(graph, Graph):
         try:
-            graph = Graph.from_networkx(graph) if hasattr(graph, "nodes") else Graph(size, graph)
+            graph = Graph.from_networkx(graph) if isinstance(graph, _NetworkX) else Graph(size, graph)
         except TypeError:
             raise ProblemError(f"expected a Graph, a networkx graph or a list of edges, not {graph!r}") from None
     if graph.size != size:
@@ -37,7 +44,7 @@ class Schedule:
         self._known: dict[bytes, int] = {}
         if callable(graph):
             self._order = [self._number(_as_graph(graph(k * dt), size)) for k in range(steps)]
-        elif isinstance(graph, Sequence) and graph and all(isinstance(g, Graph) or hasattr(g, "nodes") for g in graph):
+        elif isinstance(graph, Sequence) and graph and all(isinstance(g, Graph | _NetworkX) for g in graph):
             cycle = [self._number(_as_graph(member, size)) for member in graph]
             self._order = [cycle[k % len(cycle)] for k in range(max(steps, len(cycle)))]
         else:
@@ -80,7 +87,8 @@ class Schedule:
                 connects[seen] = Graph(self.mean.size, arcs, directed=True).connected()
             if connects[seen]:
                 longest = max(longest, steps)
-                seen, steps = frozenset(), 0
+                seen = frozenset()
+                steps = 0
         return max(longest, steps)
 
     def links(self, step: int) -> tuple[Array, Array]:

@@ -23,12 +23,14 @@ class BatchedLocal(GeneralLocal):
         self._moving_hessians, self._moving_linears = (
             [i for i, terms in enumerate(self._terms) if any(term.moving[part] for term in terms)] for part in (0, 1)
         )
-        self._hessian, self._linear = np.zeros((len(agents), dim, dim)), np.zeros((len(agents), dim))
+        self._hessian = np.zeros((len(agents), dim, dim))
+        self._linear = np.zeros((len(agents), dim))
         self._read_hessians(range(len(agents)))
         self._read_linears(range(len(agents)))
 
     def _read_hessians(self, rows: list[int] | range) -> None:
-        self._hessian, point = self._hessian.copy(), np.zeros(self._dim)
+        self._hessian = self._hessian.copy()
+        point = np.zeros(self._dim)
         self._inverses: dict[bytes, Array] = {}
         for i in rows:
             self._hessian[i] = sum(term.hessian(point, self._t) for term in self._terms[i])
@@ -87,8 +89,10 @@ def _add_products(symmetric: Array, vectors: Array, out: Array) -> None:
     for i in range(len(vectors)):
         total = out[i]
         for b in range(0, dim - 1, 2):
-            first, second, u, v = symmetric[i, b], symmetric[i, b + 1], vectors[i, b], vectors[i, b + 1]
+            first, second = symmetric[i, b], symmetric[i, b + 1]
+            u, v = vectors[i, b], vectors[i, b + 1]
             for a in range(dim):
                 total[a] += u * first[a] + v * second[a]
-        for a in range(dim if dim % 2 else 0):
-            total[a] += vectors[i, dim - 1] * symmetric[i, dim - 1, a]
+        if dim % 2:
+            for a in range(dim):
+                total[a] += vectors[i, dim - 1] * symmetric[i, dim - 1, a]

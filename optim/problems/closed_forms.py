@@ -15,10 +15,12 @@ __all__ = ["allocate_places", "navigate_places", "track_places"]
 @inlined
 def track_places(goal: Array, counted: Array, offset: Array, places: Array) -> int:
     """The formation on the mean of the counted goals. Returns how many there were."""
-    total, count = ZERO, 0
+    total = ZERO
+    count = 0
     for i in range(len(goal)):
         if counted[i]:
-            total, count = add(total, load(goal[i])), count + 1
+            total = add(total, load(goal[i]))
+            count = count + 1
     if count:
         for i in range(len(goal)):
             store(places[i], add(load(offset[i]), total, 1.0 / count))
@@ -33,7 +35,8 @@ def navigate_places(
     for _ in range(20_000 if cohesion > 0 else 1):
         residual = 0.0
         for i in range(len(goal)):
-            pull, stiffness = load(goal[i]), 1.0
+            pull = load(goal[i])
+            stiffness = 1.0
             for j in links[i]:
                 if j >= 0 and cohesion > 0:
                     pull = add(pull, add(sub(load(places[j]), load(offset[j])), load(offset[i])), cohesion)
@@ -49,7 +52,8 @@ def navigate_places(
 @inlined
 def allocate_places(goal: Array, demand: Array, weight: Array, active: Array, places: Array) -> None:
     """Share the gap between demand and goals in inverse proportion to the weights."""
-    shortfall, softness = ZERO, 0.0
+    shortfall = ZERO
+    softness = 0.0
     for i in range(len(goal)):
         if active[i]:
             shortfall = add(shortfall, sub(load(demand[i]), load(goal[i])))

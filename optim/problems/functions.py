@@ -147,7 +147,8 @@ class Function:
                 term._check_prox(x, t, label)
 
     def _check_prox(self, x: Array, t: float, label: str) -> None:
-        v, step = x + 1.5 * np.cos(1.0 + np.arange(len(x))), 0.5
+        v = x + 1.5 * np.cos(1.0 + np.arange(len(x)))
+        step = 0.5
         try:
             point = self.prox(v.copy(), step, t)
         except (TypeError, ValueError, IndexError) as error:

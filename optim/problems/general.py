@@ -32,7 +32,10 @@ class GeneralLocal(Local):
     """The data of one run. `at` gives the same run's data at another time, and keeps what was worked out."""
 
     def __init__(self, agents: list[Agent], dim: int, t: float, region: ConvexSet | None = None) -> None:
-        self._agents, self._dim, self._t, self._region = agents, dim, t, region
+        self._agents = agents
+        self._dim = dim
+        self._t = t
+        self._region = region
         self._count = max(len(agent.inequalities) for agent in agents)
         self._demand_moves = any(callable(agent.demand) for agent in agents)
         self._sets_move = any(isinstance(c, ConvexSet) and c.moving for agent in agents for c in agent.constraints)
@@ -65,7 +68,8 @@ class GeneralLocal(Local):
         return demand
 
     def _stack_sets(self) -> None:
-        self._low, self._high = np.full((2, len(self._agents), self._dim), np.inf) * [[[-1]], [[1]]]
+        self._high = np.full((len(self._agents), self._dim), np.inf)
+        self._low = -self._high
         for i in self._boxed:
             for box in self._agents[i].constraints:
                 assert isinstance(box, Box)
@@ -75,9 +79,12 @@ class GeneralLocal(Local):
         if any(agent.equalities for agent in self._agents):
             each = [reference.stacked(agent.equalities, self._dim, self._t) for agent in self._agents]
             rows = max(len(rhs) for _, rhs in each)
-            matrices, sides = self._equalities = np.zeros((len(each), rows, self._dim)), np.zeros((len(each), rows))
+            matrices = np.zeros((len(each), rows, self._dim))
+            sides = np.zeros((len(each), rows))
+            self._equalities = matrices, sides
             for i, (matrix, rhs) in enumerate(each):
-                matrices[i, : len(rhs)], sides[i, : len(rhs)] = matrix, rhs
+                matrices[i, : len(rhs)] = matrix
+                sides[i, : len(rhs)] = rhs
 
     @property
     def time(self) -> Array:  # type: ignore[override]
@@ -102,10 +109,12 @@ class GeneralLocal(Local):
         return np.array([agent.cost.hessian(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
-        values, normals = np.full((len(x), self._count), -1.0), np.zeros((len(x), self._count, self._dim))
+        values = np.full((len(x), self._count), -1.0)
+        normals = np.zeros((len(x), self._count, self._dim))
         for i, agent in enumerate(self._agents):
             for k, g in enumerate(agent.inequalities):
-                values[i, k], normals[i, k] = g.value(x[i], self._t), g.gradient(x[i], self._t)
+                values[i, k] = g.value(x[i], self._t)
+                normals[i, k] = g.gradient(x[i], self._t)
         return values, normals
 
     def inequality_hessian(self, x: Array, weights: Array) -> Array:
@@ -138,12 +147,15 @@ class GeneralLocal(Local):
 
     def _free_proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
         """Without the constraints, and only for the agents that have no solver of their own."""
-        points, smooth = guess.copy(), [i for i in range(len(guess)) if i not in self._solvers]
+        points = guess.copy()
+        smooth = [i for i in range(len(guess)) if i not in self._solvers]
         if not smooth:
             return points
         part = self.at(self._t)
         part._agents = [self._agents[i] for i in smooth]
-        linear, ridge, key = linear[smooth], ridge[smooth], (*smooth, ridge.tobytes())
+        key = (*smooth, ridge.tobytes())
+        linear = linear[smooth]
+        ridge = ridge[smooth]
         if (
             key in self._chord
             and (found := part._chord_steps(self._chord[key], linear, ridge, guess[smooth])) is not None
@@ -155,7 +167,8 @@ class GeneralLocal(Local):
         self._chord[key] = inverse
         doubtful = ~(residual <= 1e-5 * ridge * (1 + np.abs(points[smooth]).max(axis=1)))
         for k in np.flatnonzero(doubtful):
-            agent, i = part._agents[k], smooth[k]
+            agent = part._agents[k]
+            i = smooth[k]
             if not np.isfinite(residual[k]) or nonsmooth.has_kink(agent.cost, points[i], self._t):
                 self._solvers[i] = nonsmooth.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
         return points
@@ -165,7 +178,8 @@ class GeneralLocal(Local):
         last = np.inf
         while True:
             move = apply(inverse, self.gradient(x) + ridge[:, None] * x - linear)
-            x, size = x - move, (np.abs(move) / (1 + np.abs(x))).max()
+            size = (np.abs(move) / (1 + np.abs(x))).max()
+            x = x - move
             if size < 1e-8:
                 return x
             if not size < last / 5:
@@ -174,7 +188,8 @@ class GeneralLocal(Local):
 
     def _constrained_proximal(self, i: int, linear: Array, ridge: float, guess: Array) -> Array:
         """Sequential quadratic programming from the guess, which is near; SciPy if that does not settle."""
-        agent, t = self._agents[i], self._t
+        agent = self._agents[i]
+        t = self._t
         planes = reference.stacked(agent.equalities, self._dim, t)
         steps = 1 if agent.flat else 12
         x, settled = reference.sequential_qp(

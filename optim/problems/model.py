@@ -36,7 +36,8 @@ class CostModel:
 
     def fit(self, local: Local, x: Array) -> tuple[Array, Array]:
         """The `curvature` (M, d, d) and `center` (M, d) of the models at `x`. A quadratic cost is its own model."""
-        gradient, hessian = local.gradient(x), local.hessian(x)
+        gradient = local.gradient(x)
+        hessian = local.hessian(x)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             raise BreakdownError("diverged", "a cost's derivatives are no longer finite")
         values, vectors = np.linalg.eigh(hessian)

@@ -63,7 +63,8 @@ class Newton:
         point = self._start(guess)
         residuals = self._residuals(point)
         inverse = np.zeros((rows, dim, dim))
-        moving, stuck = np.ones(rows, bool), np.zeros(rows, bool)
+        moving = np.ones(rows, bool)
+        stuck = np.zeros(rows, bool)
         for iteration in range(200 if patient else 20):
             inverse[moving] = _positive_inverse(self._hessian(point, residuals))[moving]
             if self._penalized and not iteration:

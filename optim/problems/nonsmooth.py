@@ -45,11 +45,13 @@ class Splitting:
         if not self._smooth.terms:
             return self._kinked.prox(linear / ridge, 1 / ridge, t)
         x = ahead = guess
-        slope, first = self._smooth.gradient(x, t), 0.0
+        slope = self._smooth.gradient(x, t)
+        first = 0.0
         for _ in range(500):
             stiffness = self._curvature + ridge
             new = self._kinked.prox((self._curvature * ahead - slope + linear) / stiffness, 1 / stiffness, t)
-            move, root = float(np.linalg.norm(new - ahead)), math.sqrt(stiffness / ridge)
+            move = float(np.linalg.norm(new - ahead))
+            root = math.sqrt(stiffness / ridge)
             first = first or move
             if move <= max(1e-10 * np.linalg.norm(new), 1e-2 * first / root**2):
                 return new
@@ -59,7 +61,9 @@ class Splitting:
             if bend > self._curvature and move > 1e-7 * np.linalg.norm(new):
                 self._curvature = 1.3 * float(bend)
             else:
-                x, ahead, slope = new, further, new_slope
+                x = new
+                ahead = further
+                slope = new_slope
         return x
 
 
@@ -75,9 +79,13 @@ class CuttingPlanes:
         self._exacting = exacting
         self._exact = total(term for term in cost.terms if isinstance(term, Quadratic))
         self._functions = [total(term for term in cost.terms if not isinstance(term, Quadratic)), *inequalities]
-        self._equalities, self._turn, self._t = equalities, 0, math.nan
+        self._equalities = equalities
+        self._turn = 0
+        self._t = math.nan
         self._fingerprint: list[float] = []
-        self._slopes, self._heights, self._owners = np.zeros((0, 0)), np.zeros(0), np.zeros(0, int)
+        self._slopes = np.zeros((0, 0))
+        self._heights = np.zeros(0)
+        self._owners = np.zeros(0, int)
         self._last: tuple[Array, float, Array] | None = None  # linear, ridge and the answer
 
     def _move_to(self, t: float, dim: int) -> None:
@@ -87,12 +95,16 @@ class CuttingPlanes:
         probes = [askew(dim, turn) * size for turn, size in enumerate((0.1, 1.0, 30.0))]
         fingerprint = [f.value(probe, t) for f in (self._exact, *self._functions) for probe in probes]
         if not np.array_equal(fingerprint, self._fingerprint, equal_nan=True):
-            self._slopes, self._heights, self._owners = np.zeros((0, dim)), np.zeros(0), np.zeros(0, int)
+            self._slopes = np.zeros((0, dim))
+            self._heights = np.zeros(0)
+            self._owners = np.zeros(0, int)
             self._last = None
         if any(equality.moving for equality in self._equalities):
             self._last = None
-        self._t, self._fingerprint = t, fingerprint
-        self._hessian, self._linear = self._exact.hessian(probes[0], t), self._exact.gradient(np.zeros(dim), t)
+        self._t = t
+        self._fingerprint = fingerprint
+        self._hessian = self._exact.hessian(probes[0], t)
+        self._linear = self._exact.gradient(np.zeros(dim), t)
         self._matrix, self._rhs = reference.independent(*reference.stacked(self._equalities, dim, t))
 
     def _cut(self, owner: int, x: Array, above: float = -math.inf) -> bool:
@@ -101,27 +113,34 @@ class CuttingPlanes:
         for aside in (1e-6, 1e-7, 2e-8) if self._exacting else (1e-6,):  # off the kink
             self._turn += 1
             point = x + aside * np.maximum(np.abs(x), 1.0) * askew(len(x), self._turn % 97)
-            slope, value = function.subgradient(point, self._t), function.value(point, self._t)
+            slope = function.subgradient(point, self._t)
+            value = function.value(point, self._t)
             if value + slope @ (x - point) > above:
                 break
         else:
             return False
-        self._slopes, self._owners = np.vstack([self._slopes, slope]), np.append(self._owners, owner)
+        self._slopes = np.vstack([self._slopes, slope])
+        self._owners = np.append(self._owners, owner)
         self._heights = np.append(self._heights, value - slope @ point)
         return True
 
     def _keep(self, kept: Array) -> None:
-        self._slopes, self._heights, self._owners = self._slopes[kept], self._heights[kept], self._owners[kept]
+        self._slopes = self._slopes[kept]
+        self._heights = self._heights[kept]
+        self._owners = self._owners[kept]
 
     def _minimize_model(self, linear: Array, ridge: float, x: Array) -> Array:
         """One QP in the move from `x` and the rise of the cost, which gets a slight curvature to keep it definite."""
-        dim, of_cost, levels = len(x), self._owners == 0, self._slopes @ x + self._heights
+        dim = len(x)
+        of_cost = self._owners == 0
+        levels = self._slopes @ x + self._heights
         slope = self._hessian @ x + self._linear + ridge * x - linear
         hessian = np.zeros((dim + 1, dim + 1))
         hessian[:dim, :dim] = self._hessian + ridge * np.eye(dim)
         steepest = max(np.abs(self._slopes[of_cost]).max(), np.abs(slope).max(), 1e-6 * ridge)
         hessian[dim, dim] = ridge / (100 * dim * steepest**2)
-        rows, bound = np.column_stack([-self._slopes, of_cost]), levels - of_cost * levels[of_cost].max()
+        rows = np.column_stack([-self._slopes, of_cost])
+        bound = levels - of_cost * levels[of_cost].max()
         plane = np.column_stack([self._matrix, np.zeros(len(self._rhs))]), self._rhs - self._matrix @ x
         move, multipliers = reference.solve_qp(hessian, np.append(slope, 1.0), rows, bound, plane)
         if len(bound) > (room := 30 + 6 * dim):
@@ -147,7 +166,8 @@ class CuttingPlanes:
                 self._keep(np.zeros(len(self._owners), bool))
                 continue
             values = np.array([function.value(x, t) for function in self._functions])
-            levels, steepness = self._slopes @ x + self._heights, np.abs(self._slopes).max(axis=1)
+            levels = self._slopes @ x + self._heights
+            steepness = np.abs(self._slopes).max(axis=1)
             gap = values[0] - levels[self._owners == 0].max(initial=-np.inf)
             spoilt = levels - values[self._owners] > 1e-6 * (size * steepness + np.abs(values[self._owners]))
             self._keep(~spoilt)
@@ -176,9 +196,11 @@ def polish(cost: Function, inequalities: list[Function], equalities: list[Affine
         with suppress(np.linalg.LinAlgError):
             point = _split(smooth, kinked, t, x, curvature / 3)
     else:
-        planes, ridge = CuttingPlanes(cost, inequalities, equalities, exacting=True), curvature / 3
+        planes = CuttingPlanes(cost, inequalities, equalities, exacting=True)
+        ridge = curvature / 3
         for _ in range(300):
-            last, point = point, planes.proximal(ridge * point, ridge, point, t)
+            last = point
+            point = planes.proximal(ridge * point, ridge, point, t)
             if np.abs(point - last).max() < 1e-7 * size:
                 break
             ridge = max(ridge * 0.8, curvature / 100)
@@ -194,7 +216,8 @@ def polish(cost: Function, inequalities: list[Function], equalities: list[Affine
 
 def _split(smooth: Function, kinked: list[Function], t: float, x: Array, curvature: float) -> Array:
     """The alternating direction method on one machine, with a Newton step for the smooth terms."""
-    inverse, step = np.linalg.inv(smooth.hessian(x, t) + curvature * np.eye(len(x))), len(kinked) / curvature
+    inverse = np.linalg.inv(smooth.hessian(x, t) + curvature * np.eye(len(x)))
+    step = len(kinked) / curvature
     duals = np.zeros((len(kinked), len(x)))
     for _ in range(20_000):
         copies = np.array([term.prox(x + dual, step, t) for term, dual in zip(kinked, duals, strict=True)])

@@ -148,8 +148,15 @@ class GraphQP(Problem):
         linear, bounds = self.signals(t)
         bound = np.full(own_rows.shape[:2], -1.0)
         bound[self.owners, self.places] = bounds
-        parts = (own_cost, link_cost, linear.reshape(self.size, self.dim), own_rows, link_rows, their_rows, bound)
-        return QPLocal(*(part[agents] for part in parts))
+        return QPLocal(
+            own_cost=own_cost[agents],
+            link_cost=link_cost[agents],
+            linear=linear.reshape(self.size, self.dim)[agents],
+            own_rows=own_rows[agents],
+            link_rows=link_rows[agents],
+            their_rows=their_rows[agents],
+            bound=bound[agents],
+        )
 
     def _split(self, graph: Graph) -> tuple[Array, ...]:
         if missing := set(self.graph().edges) - {(min(edge), max(edge)) for edge in graph.edges}:

@@ -39,7 +39,8 @@ class QuadraticLocal(Local):
     @classmethod
     def observed(cls, rows: Observation, time: Array, curvature: float, center: Array, **parts: Any) -> Self:
         """The costs of `track`, with whichever of its weights, fences and rail `rows` holds."""
-        local, dim = cls(time, np.full(len(center), curvature), center, **parts), center.shape[1]
+        local = cls(time, np.full(len(center), curvature), center, **parts)
+        dim = center.shape[1]
         if "target_weight" in rows:
             local.curvature = curvature * rows["target_weight"][:, :dim, :dim].astype(float)
         if "fence_normal" in rows:
@@ -51,8 +52,10 @@ class QuadraticLocal(Local):
 
     def add_planes(self, normals: Array, limits: Array) -> None:
         if self.normals is not None and self.limits is not None:
-            normals, limits = np.hstack([self.normals, normals]), np.hstack([self.limits, limits])
-        self.normals, self.limits = normals, limits
+            normals = np.hstack([self.normals, normals])
+            limits = np.hstack([self.limits, limits])
+        self.normals = normals
+        self.limits = limits
 
     def shifted(self, seconds: float) -> Self:
         return replace(
@@ -95,7 +98,8 @@ class QuadraticLocal(Local):
 
     def _free(self, linear: Array, ridge: Array | None) -> tuple[Array, Array]:
         rows, dim = linear.shape
-        x, inverse = np.empty((rows, dim)), np.empty((rows, dim, dim))
+        x = np.empty((rows, dim))
+        inverse = np.empty((rows, dim, dim))
         if self.curvature.ndim == 1:
             _free_minimum(self.curvature if ridge is None else self.curvature + ridge, self.center, linear, x, inverse)
         elif not _oval_minimum(
@@ -109,7 +113,8 @@ class QuadraticLocal(Local):
         if self.rails is not None and self.levels is not None and np.any(kappa):
             _apply_rails(self.rails, self.levels, np.full(len(x), 1 / kappa), x, inverse, np.empty(x.shape[1]))
         if self.normals is not None and self.limits is not None:
-            multipliers, moves = np.empty(self.limits.shape[1]), np.empty(self.normals.shape[1:])
+            multipliers = np.empty(self.limits.shape[1])
+            moves = np.empty(self.normals.shape[1:])
             _apply_planes(self.normals, self.limits, gap, sigma, x, inverse, multipliers, moves)
 
 
@@ -118,7 +123,8 @@ def team_optimum(local: QuadraticLocal, counted: Array, active: Array) -> Array:
 
     It meets the constraints of the `active` agents. Both masks are (W, N), and a team must count someone.
     """
-    (worlds, size), dim = counted.shape, local.center.shape[1]
+    worlds, size = counted.shape
+    dim = local.center.shape[1]
     hessians = local.hessian(local.center) * counted.reshape(-1, 1, 1)
     hessian = hessians.reshape(worlds, size, dim, dim).sum(axis=1)
     pull = apply(hessians, local.center).reshape(worlds, size, dim).sum(axis=1)
@@ -127,7 +133,8 @@ def team_optimum(local: QuadraticLocal, counted: Array, active: Array) -> Array:
         whole.normals = (local.normals * active.reshape(-1, 1, 1)).reshape(worlds, -1, dim)
         whole.limits = local.limits.reshape(worlds, -1)
     if local.rails is not None and local.levels is not None:
-        whole.rails, whole.levels = local.rails[::size].copy(), local.levels[::size].copy()
+        whole.rails = local.rails[::size].copy()
+        whole.levels = local.levels[::size].copy()
     return whole.proximal(pull, np.zeros(worlds), pull)
 
 

@@ -53,7 +53,8 @@ def minimize_quadratic(
     """
     zero = np.zeros(len(guess))
     matrix, rhs = stacked(equalities, len(guess), t)
-    hessian, linear = cost.hessian(zero, t), cost.gradient(zero, t)
+    hessian = cost.hessian(zero, t)
+    linear = cost.gradient(zero, t)
     normals, bound = linearized(inequalities, zero, t)
     planes = independent(matrix, rhs) if len(rhs) else None
     units = _positive_diagonal(hessian, linear)
@@ -62,7 +63,8 @@ def minimize_quadratic(
     x = guess
     for _ in range(50):
         try:
-            last, x = x, solve_qp(hessian + np.diag(pull), linear - pull * x, normals, bound, planes)[0]
+            last = x
+            x = solve_qp(hessian + np.diag(pull), linear - pull * x, normals, bound, planes)[0]
         except ProblemError:
             return None
         if definite or np.abs(x - last).max() <= 1e-9 * np.abs(x).max():
@@ -221,11 +223,13 @@ def solve_qp(
 
     count = len(bound)
     if equalities is not None:
-        matrix, bound = np.concatenate([matrix, equalities[0]]), np.concatenate([bound, equalities[1]])
+        matrix = np.concatenate([matrix, equalities[0]])
+        bound = np.concatenate([bound, equalities[1]])
     if not len(bound):
         return np.linalg.solve(hessian, -linear), np.zeros(0)
     columns = hessian.diagonal() ** -0.5
-    matrix, linear = matrix * columns, linear * columns
+    matrix = matrix * columns
+    linear = linear * columns
     lengths = np.sqrt(np.einsum("kd,kd->k", matrix, matrix))
     lengths[lengths == 0] = 1.0
     bound = bound / lengths

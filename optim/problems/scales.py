@@ -41,12 +41,16 @@ def measure(local: Local, x: Array, quadratic: bool) -> Scales:
         hessians = (
             local.hessian(x) if quadratic else _secants(local, x, max(length, np.ptp(x, axis=0).max()) / 2 or 0.5)
         )
-        own, mean = np.linalg.eigvalsh(hessians), hessians.mean(axis=0)
-        spectrum, most, steepness = np.linalg.eigvalsh(mean), own.max(), float(np.linalg.norm(slope))
+        own = np.linalg.eigvalsh(hessians)
+        mean = hessians.mean(axis=0)
+        spectrum = np.linalg.eigvalsh(mean)
+        most = own.max()
+        steepness = float(np.linalg.norm(slope))
         reach = length or max(np.abs(x).max(), 1.0)
         along = max(steepness, np.abs(slopes[0]).max() * (not length)) / reach
         if spectrum[-1] > (0.0 if quadratic else 1e-6 * along):
-            least, largest = spectrum[spectrum > 1e-8 * spectrum[-1]][0], max(spectrum[-1], along * bool(length))
+            least = spectrum[spectrum > 1e-8 * spectrum[-1]][0]
+            largest = max(spectrum[-1], along * bool(length))
         else:  # linear costs
             least = largest = along or 1.0
         ahead = center - np.linalg.solve(mean + 1e-3 * least * np.eye(len(mean)), slope).clip(-1e3 * reach, 1e3 * reach)
@@ -57,8 +61,14 @@ def measure(local: Local, x: Array, quadratic: bool) -> Scales:
         gradient = np.nanmax(np.abs([*slopes, local.gradient(ahead)])) + largest * (min(outside, 1e3 * reach) + 1)
         drift = np.nanmax(np.abs(local.gradient_rate(x)), initial=0.0)
     condition = (own[:, -1] / np.maximum(own[:, 0], 1e-12 * own[:, -1] + 1e-300)).max()
-    sizes = (least, math.sqrt(least * largest), max(most, largest), max(condition, 1.0), gradient, drift)
-    return Scales(*map(float, sizes))
+    return Scales(
+        least=float(least),
+        curvature=math.sqrt(least * largest),
+        most=float(max(most, largest)),
+        condition=float(max(condition, 1.0)),
+        gradient=float(gradient),
+        drift=float(drift),
+    )
 
 
 def _descent(local: Local, center: Array, slope: Array) -> float:

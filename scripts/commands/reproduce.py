@@ -30,7 +30,8 @@ def reproduce(
     if plain_name(form) not in _FORMS:
         raise InputError(unknown("form", form, _FORMS))
     printed = plain_name(form) == "printed"
-    figures, results = {known: check_writable(out / f"{known}.png") for known in select(name)}, []
+    figures = {known: check_writable(out / f"{known}.png") for known in select(name)}
+    results = []
     with common.progress("reproducing", len(figures)) as advance:
         for known, figure in figures.items():
             example = EXAMPLES[known]()
