@@ -21,7 +21,7 @@ from flockopt.observation import Key
 from flockopt.team import TASKS, Team
 
 if TYPE_CHECKING:
-    from flockopt.bench import Rollout, assert_collision_free_tracking, check_controller, fly
+    from flockopt.bench import Rollout, assert_collision_free_tracking, check_controller, check_task, fly
     from flockopt.controllers import (
         Controller,
         DroneController,
@@ -70,6 +70,7 @@ __all__ = [
     "UnavailableError",
     "assert_collision_free_tracking",
     "check_controller",
+    "check_task",
     "fly",
     "list_controllers",
     "list_scenarios",
@@ -83,7 +84,7 @@ __all__ = [
     "register_scenario",
     "register_task",
 ]
-_FROM_BENCH = {"Rollout", "assert_collision_free_tracking", "check_controller", "fly"}
+_FROM_BENCH = {"Rollout", "assert_collision_free_tracking", "check_controller", "check_task", "fly"}
 _FROM_CONTROLLERS = {
     "Controller",
     "DroneController",

@@ -7,7 +7,9 @@ import pkgutil
 import re
 import subprocess
 import sys
+from itertools import islice
 
+import networkx as nx
 import pytest
 from support import ROOT
 
@@ -41,6 +43,31 @@ def test_imports_point_one_way(layer):
                 assert (part if part in MAY_IMPORT else "core") in MAY_IMPORT[layer] | {layer}, (path, part)
             assert "pybullet" not in package or layer == "envs", path
             assert package not in ("torch", "stable_baselines3") or path.parent.name in ("training", "examples"), path
+
+
+def module_imports():
+    """Each source file, with those of the project that it imports anywhere: in functions and for types too."""
+    files = {path for layer in MAY_IMPORT for path in (ROOT / layer).rglob("*.py")} - {ROOT / "core/__init__.py"}
+    for path in files:
+        for dotted in imports(path):
+            if dotted.startswith("flockopt."):
+                source = source_of(dotted) or source_of(dotted.rpartition(".")[0])
+                if source in files:
+                    yield path.relative_to(ROOT), source.relative_to(ROOT)
+
+
+def test_no_modules_import_each_other():
+    assert list(islice(nx.simple_cycles(nx.DiGraph(module_imports())), 5)) == []
+
+
+def test_no_folders_import_each_other():
+    """Within each folder, its files and its subfolders, each taken whole, import one way."""
+    graph = nx.DiGraph()
+    for user, used in module_imports():
+        depth = next(k for k, (a, b) in enumerate(zip(user.parts, used.parts, strict=False)) if a != b)
+        graph.add_edge("/".join(user.parts[: depth + 1]), "/".join(used.parts[: depth + 1]))
+    assert list(islice(nx.simple_cycles(graph, length_bound=4), 20)) == []
+    assert nx.is_directed_acyclic_graph(graph)
 
 
 def test_importing_loads_nothing_heavy_and_controllers_need_no_simulator():

@@ -66,10 +66,9 @@ class LeaderAssigner(Assigner):
         best[drones] = free[goals]
         records = self._roster.orders(row)[view.drones]
         present = np.where(records[:, STAMP] > 0, records[:, 1], -1).astype(int)
-        if not self._is_good_enough(present, best, cost, free):
-            orders = np.zeros((len(best), ORDER_FLOATS))
-            orders[:, 0] = best
-            give_orders(self._roster.members, row, view.drones, orders)
+        orders = np.zeros((len(best), ORDER_FLOATS))
+        orders[:, 0] = present if self._is_good_enough(present, best, cost, free) else best
+        give_orders(self._roster.members, row, view.drones, orders)
 
     def _is_good_enough(self, present: Array, best: Array, cost: Array, free: Array) -> bool:
         taken = present[present >= 0]

@@ -17,7 +17,7 @@ from flockopt.team import BYTES_PER_FLOAT, Team
 
 STAMP = 0
 _MOST_RECORDS = 32  # in a packet
-_MISS = 0.01  # the chance that is left, after the repeats, for a record not to cross a link
+_MISS = 0.05  # the chance that is left, after the repeats, for a record not to cross as many links as there are drones
 _MOST_REPEATS = 8
 _REMINDER_STEPS = 12
 
@@ -37,9 +37,9 @@ def stamps(team: Team, obs: Observation) -> Array:
     return np.round(obs["time"].astype(float) / team.dt) + 1
 
 
-def repeats_for(team: Team) -> int:
+def _repeats(team: Team, miss: float) -> float:
     loss = 1 - (1 - team.loss) * (1 - team.wall_loss) ** 2
-    return min(math.ceil(math.log(_MISS) / math.log(loss)), _MOST_REPEATS) if 0 < loss < 1 else 1
+    return min(max(math.log(miss / team.num_drones) / math.log(loss), 1.0), _MOST_REPEATS) if 0 < loss < 1 else 1.0
 
 
 def hops_for(team: Team, most: int) -> int:
@@ -58,6 +58,7 @@ class Flood:
 
     def __init__(self, team: Team, obs: Observation, keys: Array, shape: tuple[int, int], allowance: float) -> None:
         (rows, links), (slots, floats) = obs["link_id"].shape, shape
+        self._team = team
         self._allowance = allowance
         self.links = open_packet_links(team, links, min(slots, _MOST_RECORDS) * (1 + floats), keys)
         self.table = Table(
@@ -67,8 +68,13 @@ class Flood:
             waiting=np.zeros(rows, bool),
             cursor=np.zeros(rows, np.int64),
             credit=np.zeros(rows),
-            repeats=repeats_for(team),
+            repeats=math.ceil(_repeats(team, _MISS)),
         )
+
+    def period_for(self, records: float, hops: int) -> int:
+        """The steps that the links need to carry so many records through the team, with the repeats that they need."""
+        capacity = min(self._allowance, hops * self.links.outbox.shape[1])
+        return math.ceil(records * (1 + self.table.records.shape[2]) * _repeats(self._team, 1.0) / capacity)
 
     def restart(self, rows: Array) -> None:
         self.links.restart(rows)

@@ -6,7 +6,6 @@ different tables would never settle. When the leader falls silent the next takes
 team has a leader of its own.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -55,9 +54,7 @@ class Roster:
         self._team = team
         self._hops = hops_for(team, _HOPS)
         self.flood = Flood(team, obs, keys, (2 * size, _FLOATS), allowance)
-        capacity = min(allowance, self._hops * self.flood.links.outbox.shape[1])
-        needed = 1.5 * size * (1 + _FLOATS) / capacity  # steps, with room for the orders
-        self._period = max(round(_HEARTBEAT / team.dt), math.ceil(needed))
+        self._period = max(round(_HEARTBEAT / team.dt), self.flood.period_for(1.5 * size, self._hops))  # orders too
         hop = team.delay / team.dt + 1 / (self._hops * max(1 - team.loss, 0.1))
         timeout = _SILENT_BEATS * self._period / max(1 - team.loss, 0.1)
         self.members = Members(
@@ -131,12 +128,12 @@ def is_heard(members: Members, row: int, drone: int) -> bool:
 
 @inlined
 def give_order(members: Members, row: int, drone: int, order: tuple[float, float, float]) -> None:
-    """Flood a drone's order, if it has changed."""
+    """Flood a drone's order, if it has changed, or is so old that it may have been lost on the way."""
     slot = members.table.records.shape[1] // 2 + drone
     record = members.table.records[row, slot]
     before = load(record, 1)
     store(record, order, 1)
-    if record[STAMP] == 0 or load(record, 1) != before:
+    if not record[STAMP] or load(record, 1) != before or members.now[row] - record[STAMP] > members.timeout:
         publish(members.table, row, slot, members.now[row])
 
 

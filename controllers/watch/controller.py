@@ -1,6 +1,5 @@
 """The `watch` controller."""
 
-import math
 from typing import Any
 
 from flockopt.arrays import Array, Observation
@@ -10,7 +9,7 @@ from flockopt.controllers.sharing.flooding import Flood, floats_per_step, hops_f
 from flockopt.controllers.watch.consensus import ConsensusWatchController
 from flockopt.controllers.watch.posts import GROUP
 from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher
-from flockopt.controllers.watch.tracks import LANES, TRACK_FLOATS, fuse, share_tracks
+from flockopt.controllers.watch.tracks import MOST_TRACKS, TRACK_FLOATS, fuse, share_tracks
 from flockopt.team import Team
 
 _TRACK_HOPS = 5
@@ -45,12 +44,15 @@ class WatchController(TeamWatcher):
         team, targets = self.team, obs["sighting_mask"].shape[1]
         allowance = floats_per_step(team, 1 - ROSTER_SHARE)
         self._tracks = Flood(
-            team, obs, self._link_keys(obs) + _TRACK_LOSSES, (targets * LANES, TRACK_FLOATS), allowance
+            team,
+            obs,
+            self._link_keys(obs) + _TRACK_LOSSES,
+            (targets * min(team.num_drones, MOST_TRACKS), TRACK_FLOATS),
+            allowance,
         )
         self._hops = hops_for(team, _TRACK_HOPS)
-        capacity = min(allowance, self._hops * self._tracks.links.outbox.shape[1])
-        needed = 1.5 * min(targets, GROUP * team.num_drones) * (1 + TRACK_FLOATS) / capacity
-        self._share_period = max(round(1 / (self.gains["share_rate"] * team.dt)), math.ceil(needed), 1)
+        needed = self._tracks.period_for(1.5 * min(targets, GROUP * team.num_drones), self._hops)
+        self._share_period = max(round(1 / (self.gains["share_rate"] * team.dt)), needed)
 
     def _estimate(self, obs: Observation, now: Array) -> None:
         table, index = self._tracks.table, self._roster.members.index

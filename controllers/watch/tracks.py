@@ -18,7 +18,7 @@ from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, s
 
 POSITION, VELOCITY, COVARIANCE, NOISE_PART = 1, 4, 7, 10  # in a track, after its stamp
 TRACK_FLOATS = 13
-LANES = 4  # tracks that are kept of each target; drone i writes number i % LANES
+MOST_TRACKS = 8  # tracks that are kept of each target; drone i writes the i-th, wrapping round
 _FIRST_SPEED = 1.0  # m/s; the standard deviation of a new track's velocity
 HORIZON = 4.0  # s; the longest that a target is taken to fly straight on
 _LEAST_VARIANCE = 1e-12
@@ -101,11 +101,12 @@ def filter_sightings(model: Model, own: Array, seen: Array, measured: Array, now
 @kernel
 def share_tracks(table: Table, own: Array, index: Array, now: Array, period: int) -> None:
     """Once in `period` steps, flood those of the `own` tracks that are newer than the team's."""
+    kept = table.records.shape[1] // own.shape[1]
     for row in range(len(own)):
         if int(now[row] - 1) % period:
             continue
         for k in range(own.shape[1]):
-            slot = k * LANES + index[row] % LANES
+            slot = k * kept + index[row] % kept
             record = table.records[row, slot]
             if own[row, k, STAMP] > record[STAMP]:
                 for field in range(1, len(record)):
@@ -143,13 +144,13 @@ def _added(sums: _Sums, model: Model, track: Array, now: float) -> _Sums:
 @kernel
 def fuse(model: Model, own: Array, shared: Array, index: Array, now: Array, estimates: Estimates) -> None:
     """Estimate every target from a row's `own` track and the `shared` ones, of which there may be none."""
-    lanes = shared.shape[1] // own.shape[1]
+    kept = shared.shape[1] // own.shape[1]
     for row in range(len(own)):
         for k in range(own.shape[1]):
             sums, use_own = _Sums(0.0, ZERO, ZERO, 0.0, 0.0, math.inf), own[row, k, STAMP] > 0
-            for lane in range(lanes):
-                track = shared[row, k * lanes + lane]
-                if lane != index[row] % lanes:
+            for entry in range(kept):
+                track = shared[row, k * kept + entry]
+                if entry != index[row] % kept:
                     counts = track[STAMP] > 0
                 else:  # it may be an old copy of the drone's own
                     counts = track[STAMP] > own[row, k, STAMP]

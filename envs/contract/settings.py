@@ -36,11 +36,11 @@ def checked_settings(types: Mapping[str, Any], given: Mapping[str, Any], prefix:
     for key, value in given.items():
         if (name := names.get(plain_name(key))) is None:
             raise ScenarioError(f"{prefix}{key}: {unknown('setting', key, types)}")
-        if isinstance(value, bool) and types[name] in (int, float):
-            raise ScenarioError(f"{prefix}{key}: must be a number, not {str(value).lower()}")
         try:
             checked[name] = TypeAdapter(types[name], config=ConfigDict(allow_inf_nan=False)).validate_python(value)
         except ValidationError as error:
             wanted = error.errors()[0]["msg"].replace("Input should", "must")
             raise ScenarioError(f"{prefix}{key}: {wanted} (found {value!r})") from None
+        if isinstance(value, bool) and not isinstance(checked[name], bool):
+            raise ScenarioError(f"{prefix}{key}: must be a number, not {str(value).lower()}")
     return checked

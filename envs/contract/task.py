@@ -64,10 +64,11 @@ class Task:
     def cost(self, row: Observation) -> Any:
         """One drone's private cost, from its row: anything that `optim.ConsensusProblem` takes.
 
-        By default it is the squared distance from the centre of the drone's targets.
+        By default it is the squared distance from the centre of the drone's targets, or with none from where it is.
         """
-        target = row["target_center"][..., : self.team.dim].astype(float)
-        return Quadratic(2.0, -2.0 * target)
+        here = row["position"] - row["offset"] * (self.problem == "consensus")
+        target = np.where(row["target_count"][..., None] > 0, row["target_center"], here)
+        return Quadratic(2.0, -2.0 * target[..., : self.team.dim].astype(float))
 
     def constraints(self, row: Observation) -> Sequence[Any]:
         """One drone's private constraints: sets such as `optim.Ball`, or functions g with g(x, t) <= 0."""

@@ -44,8 +44,9 @@ class Deliveries:
         batch.reward[worlds] = reached.any(axis=2) / self._team.dt
         for row, k in np.argwhere(reached.any(axis=1)).tolist():
             w = int(worlds[row])
-            self._count[w] += 1
-            self._last_time[w] = batch.time[w]
+            if batch.time[w]:  # a goal under a start is replaced, but is no delivery
+                self._count[w] += 1
+                self._last_time[w] = batch.time[w]
             batch.move_targets((w, k), np.append(self._draw(batch, w), batch.targets[w, k, 2]), np.zeros(3))
 
     def metrics(self, batch: Batch, w: int) -> dict[str, float | None]:

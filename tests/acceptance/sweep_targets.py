@@ -1,0 +1,85 @@
+"""The figures of docs/targets.md, on 100 seeds each."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import flockopt
+from flockopt.bench.flights.batch import fly_batch
+from flockopt.bench.flights.pairing import Pairing
+
+SEEDS = range(1000, 1100)
+BAD_LINKS = {"preset": "mocap", "loss": 0.3, "delay": 0.1}
+FAST = {"course.speed": 0.7}
+
+
+@cache
+def flown(name, controller, seeds=SEEDS, **settings):
+    episodes = fly_batch(Pairing(name, controller, True, None, settings), seeds, "fast")
+    table = {key: np.array([episode.metrics[key] for episode in episodes]) for key in episodes[0].metrics}
+    shown = ("success", "collisions", "coverage", "longest_gap", "estimate_error", "throughput", "bytes_per_second")
+    print(
+        getattr(name, "task", name),
+        controller,
+        settings,
+        {key: round(table[key].astype(float).mean(), 4) for key in shown if key in table},
+    )
+    return table
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "least"),
+    [("hall", {}, 0.98), ("hall", BAD_LINKS, 0.95), ("outnumbered", {}, 0.88), ("hall", FAST, 0.88)],
+)
+def test_targets_stay_in_sight(name, settings, least):
+    table = flown(name, "watch", **settings)
+    assert not table["collisions"].any()
+    assert table["coverage"].mean() >= least
+
+
+@pytest.mark.parametrize(("name", "settings"), [("outnumbered", {}), ("hall", FAST)])
+def test_watch_comes_within_two_points_of_central(name, settings):
+    ours, central = (flown(name, controller, **settings)["coverage"].mean() for controller in ("watch", "central"))
+    assert ours >= central - 0.02
+
+
+def test_all_targets_are_found_within_a_minute():
+    table = flown("search", "watch")
+    assert not table["collisions"].any()
+    assert np.mean(table["found"] == 1) >= 0.95
+
+
+def test_evaders_are_watched_better_than_by_chasing():
+    table = flown("evaders", "watch")
+    assert not table["collisions"].any()
+    assert table["coverage"].mean() >= flown("evaders", "direct")["coverage"].mean() + 0.1
+
+
+@pytest.mark.parametrize("settings", [{}, {"loss": 0.3}, {"course.targets": 5}, {"course.targets": 12}], ids=str)
+def test_the_flown_matching_is_the_cheapest(settings):
+    table = flown("matching", "assign", **settings)
+    assert table["success"].all()
+    assert table["assignment_ratio"].max() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("drones", "cells", "seeds"), [(8, 10, SEEDS), (32, 10, SEEDS[:10])])
+def test_deliveries_go_on_without_contact(drones, cells, seeds):
+    assert flown("deliveries", "assign", seeds, num_drones=drones, **{"course.cells": cells})["success"].all()
+
+
+@pytest.mark.skipif("FLOCKOPT_CROWD" not in os.environ, reason="set FLOCKOPT_CROWD to the path of biwi_eth.txt")
+def test_a_recorded_crowd_is_watched_better_than_by_chasing():
+    columns = {"t": "1 / 25 - 31.2", "id": 2, "x": 3, "y": 4}
+    crowd = flockopt.Scenario(
+        task="watch",
+        duration=460,
+        drones={"count": 5, "max_speed": 2.0, "sensing_range": 2.5, "target_range": 2.5},
+        conditions={"target_noise": 0.05, "detection": 0.9, "geofence": [[-8, -4], [15, 14]]},
+        targets=[{"waypoints": str(Path(os.environ["FLOCKOPT_CROWD"])), "columns": columns}],
+    )
+    ours, chasing, _ = (flown(crowd, name, range(3)) for name in ("watch", "direct", "central"))
+    assert not ours["collisions"].any()
+    assert ours["coverage"].mean() > chasing["coverage"].mean()
