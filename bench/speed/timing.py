@@ -2,6 +2,7 @@
 
 import os
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ PASSES = 7
 @contextmanager
 def on_cores(count: int) -> Iterator[None]:
     """Keep this thread, and the threads that it starts, on `count` cores, where the system allows it."""
-    if not hasattr(os, "sched_setaffinity"):
+    if sys.platform != "linux":
         yield
         return
     allowed = os.sched_getaffinity(0)
@@ -33,7 +34,8 @@ def side_by_side(
             with on_cores((cores or {}).get(name, 1)):
                 if not samples[name]:
                     call()  # compiles, and starts any threads
-                count, began = 0, time.perf_counter()
+                count = 0
+                began = time.perf_counter()
                 while (elapsed := time.perf_counter() - began) < seconds or not count:
                     call()
                     count += 1

@@ -3,6 +3,7 @@
 Internal: `bench` may use the names in `__all__`.
 """
 
+import itertools
 import warnings
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -85,12 +86,12 @@ class AviaryEngine(Engine):
         aviary = make_aviary(self.sim.body[w, :, :3].copy())
         aviary.SPEED_LIMIT = 1.0
         obstacles = Obstacles(self.sim, w, aviary.CLIENT)
-        apply_rotors, calls = aviary._physics, 0
+        apply_rotors = aviary._physics
+        substeps = itertools.cycle(range(SUBSTEPS))
 
         def before_physics_step(rpm: Array, drone: int) -> None:
-            nonlocal calls
             if drone == 0:
-                substep, calls = calls % SUBSTEPS, calls + 1
+                substep = next(substeps)
                 if substep:
                     self._detect(w, substep)
                 obstacles.move(substep)
@@ -101,7 +102,8 @@ class AviaryEngine(Engine):
 
     def advance(self, worlds: Array) -> None:
         for w in worlds.tolist():
-            (aviary, obstacles), command = self._worlds[w], self.sim.command[w]
+            aviary, obstacles = self._worlds[w]
+            command = self.sim.command[w]
             obstacles.begin_step()
             aviary.step(np.column_stack([command, np.linalg.norm(command, axis=1)]))
             self._detect(w, SUBSTEPS)

@@ -34,7 +34,8 @@ class Obstacles:
     """One world's obstacles as collision bodies."""
 
     def __init__(self, sim: SimState, w: int, client: int) -> None:
-        self._state, self._client = sim.obstacle[w], client
+        self._state = sim.obstacle[w]
+        self._client = client
         self.bodies = []
         for shape, half_size, state in zip(sim.shape, sim.half_size[w].tolist(), self._state, strict=True):
             if shape == BOX:
@@ -54,26 +55,28 @@ class Obstacles:
     def begin_step(self) -> None:
         """Give each moving obstacle its velocity for this control step."""
         if self.bodies:
-            stopped, self._moving = self._moving, np.flatnonzero(self._state[:, PATH_VELOCITY:].any(axis=1)).tolist()
-            for k in sorted({*stopped, *self._moving}):
+            were_moving = self._moving
+            self._moving = np.flatnonzero(self._state[:, PATH_VELOCITY:].any(axis=1)).tolist()
+            for k in sorted({*were_moving, *self._moving}):
                 self._place(k, 0)
 
     def move(self, substep: int) -> None:
-        for k in self._moving if substep else ():
-            self._place(k, substep)
+        if substep:
+            for k in self._moving:
+                self._place(k, substep)
 
     def _place(self, k: int, substep: int) -> None:
-        position, velocity = self._state[k, :3], self._state[k, PATH_VELOCITY:]
-        position = (position + substep * PHYSICS_DT * velocity).tolist()
+        velocity = self._state[k, PATH_VELOCITY:]
+        position = (self._state[k, :3] + substep * PHYSICS_DT * velocity).tolist()
         pybullet.resetBasePositionAndOrientation(self.bodies[k], position, _UPRIGHT, self._client)
         pybullet.resetBaseVelocity(self.bodies[k], velocity.tolist(), (0, 0, 0), self._client)
 
 
 def read_bodies(drones: list[int], client: int, out: Array) -> None:
-    pose, twist = pybullet.getBasePositionAndOrientation, pybullet.getBaseVelocity
     numbers: list[float] = []
     for drone in drones:
-        (position, orientation), (velocity, spin) = pose(drone, client), twist(drone, client)
+        position, orientation = pybullet.getBasePositionAndOrientation(drone, client)
+        velocity, spin = pybullet.getBaseVelocity(drone, client)
         numbers += position + orientation + velocity + spin
     struct.pack_into(f"{len(numbers)}d", out.data, 0, *numbers)
 
@@ -107,7 +110,8 @@ class BulletEngine(Engine):
         )
         floor = pybullet.createCollisionShape(pybullet.GEOM_PLANE, physicsClientId=client)
         pybullet.createMultiBody(0, floor, useMaximalCoordinates=True, physicsClientId=client)
-        bodies, masses = self.sim.body[w].tolist(), self.sim.build[w, :, MASS].tolist()
+        bodies = self.sim.body[w].tolist()
+        masses = self.sim.build[w, :, MASS].tolist()
         self.drones[w] = [self._add_drone(client, body, mass) for body, mass in zip(bodies, masses, strict=True)]
         self.obstacles[w] = Obstacles(self.sim, w, client)
 
@@ -134,7 +138,8 @@ class BulletEngine(Engine):
         return drone
 
     def advance(self, worlds: Array) -> None:
-        sim, loads = self.sim, self._loads
+        sim = self.sim
+        loads = self._loads
         for w in worlds.tolist():
             self.obstacles[w].begin_step()
             if sim.calm[w]:
@@ -155,12 +160,12 @@ class BulletEngine(Engine):
 
     def _push(self, w: int, loads: Array) -> None:
         """Let Bullet take a physics step under each row of `loads`, and read where that leaves the drones."""
-        client, drones = self.clients[w].id, self.drones[w]
-        push, twist, frame = pybullet.applyExternalForce, pybullet.applyExternalTorque, pybullet.WORLD_FRAME
+        client = self.clients[w].id
+        drones = self.drones[w]
         for row in loads.tolist():
             for drone, (force, torque, position) in zip(drones, row, strict=True):
-                push(drone, -1, force, position, frame, client)
-                twist(drone, -1, torque, frame, client)
+                pybullet.applyExternalForce(drone, -1, force, position, pybullet.WORLD_FRAME, client)
+                pybullet.applyExternalTorque(drone, -1, torque, pybullet.WORLD_FRAME, client)
             pybullet.stepSimulation(client)
         read_bodies(drones, client, self.sim.body[w])
 

@@ -1,38 +1,44 @@
 """A quiet PyBullet connection that closes exactly once."""
 
+import ctypes
 import os
 import sys
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from io import StringIO
 from pathlib import Path
 
 from flockopt import assets
 from flockopt.errors import InputError
 
-URDF = str(assets.ROOT / "crazyflie.urdf")
+
+def _for_c(path: Path) -> str:
+    """On Windows, C opens files by names in the local code page, so an accent in a user's name needs the 8.3 form."""
+    if sys.platform == "win32" and not str(path).isascii():
+        short = ctypes.create_unicode_buffer(2**15)
+        if ctypes.windll.kernel32.GetShortPathNameW(str(path.parent), short, len(short)):
+            return str(Path(short.value, path.name))
+    return str(path)
+
+
+URDF = _for_c(assets.ROOT / "crazyflie.urdf")
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Discard what C and Python code print."""
-    for stream in (sys.stdout, sys.stderr):
+    """Discard what C and Python code print. A program without a console may have neither stream."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
         stream.flush()
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    try:
-        with Path(os.devnull).open("w") as sink, redirect_stdout(StringIO()):
-            for descriptor in saved:
+    with Path(os.devnull).open("w") as sink, redirect_stdout(StringIO()), ExitStack() as restore:
+        for descriptor in (1, 2):
+            with suppress(OSError):
+                copy = os.dup(descriptor)
+                restore.callback(os.close, copy)
+                restore.callback(os.dup2, copy, descriptor)
                 os.dup2(sink.fileno(), descriptor)
-            yield
-    finally:
-        if os.name == "posix":
-            import ctypes
-
-            ctypes.CDLL(None).fflush(None)
-        for descriptor, copy in saved.items():
-            os.dup2(copy, descriptor)
-            os.close(copy)
+        restore.callback(ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush, None)
+        yield
 
 
 with silenced():
