@@ -15,7 +15,7 @@ from flockopt import assets
 from flockopt.envs.contract.registry import find_task
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.lint import warn_of_doubts
-from flockopt.envs.scenarios.maps.recognize import refuse_map
+from flockopt.envs.scenarios.map_formats import refuse_map
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema import plain_key
 from flockopt.envs.scenarios.text import read_text

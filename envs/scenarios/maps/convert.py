@@ -17,10 +17,10 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.loading import load_scenario
+from flockopt.envs.scenarios.map_formats import FORMATS, IMAGES, format_of
 from flockopt.envs.scenarios.maps import regions
 from flockopt.envs.scenarios.maps.boxes import DIGITS
 from flockopt.envs.scenarios.maps.instance import CELL, Instance
-from flockopt.envs.scenarios.maps.recognize import FORMATS, IMAGES, format_of
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema.fields import MAX_DURATION
 from flockopt.envs.scenarios.text import read_text
