@@ -1,19 +1,23 @@
-# PyBullet ships a wheel for Python 3.11 only; other versions compile it.
-PYTHON ?= $(shell command -v python3.11 || command -v python3)
+# The first of these that runs and is new enough. A name on PATH may be a shim of pyenv's that does not run.
+PYTHONS := python3.11 python3.12 python3.13 python3 python
+NEW_ENOUGH := import sys; assert sys.version_info >= (3, 11); print(sys.executable)
+PYTHON ?= $(shell for name in $(PYTHONS); do $$name -c '$(NEW_ENOUGH)' 2> /dev/null && break; done)
 BIN := .venv/bin
-PACKAGES := core optim envs controllers bench scripts assets
+PACKAGES := $(wildcard core optim envs controllers bench live scripts assets)
 FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 # A strict editable install links each file by name, so a new list of files needs a new install.
 STAMP := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict -e
+PYTEST := pytest -n auto --maxprocesses 4
 
-.PHONY: install dev demo test lint wheel lowest compilers acceptance results
+.PHONY: install dev demo quick test lint docs coverage compilers dist wheel lowest platforms acceptance results
 
 install: $(STAMP)
 dev: $(STAMP)-dev
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	@test -n "$(PYTHON)" || { echo "flockopt needs Python 3.11 or newer; name yours with make PYTHON=..."; exit 1; }
+	"$(PYTHON)" -m venv .venv
 
 $(STAMP): pyproject.toml | $(BIN)/python
 	$(INSTALL) .
@@ -27,22 +31,47 @@ demo: install
 	$(BIN)/flockopt run --scenario lab --plot out/lab.png --video out/lab.gif --save out/lab.npz
 	$(BIN)/flockopt run --scenario maze --plot out/maze.png --video out/maze.gif --save out/maze.npz
 
+quick: dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/$(PYTEST) --quiet @tests/quick.txt
+
 test: dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/$(PYTEST)
 
 lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-wheel: dev
-	bash .ci/check-wheel
+docs: dev
+	$(BIN)/mkdocs build --strict
 
-lowest: dev
-	bash .ci/check-lowest
+# Coverage cannot see into machine code, so some flights and tests run again in the interpreter.
+coverage: dev
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m $(PYTEST) --quiet
+	$(BIN)/coverage run tests/compare_compilers.py --all python
+	NUMBA_DISABLE_JIT=1 $(BIN)/coverage run -m $(PYTEST) --quiet @tests/interpreted.txt
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage html --quiet --fail-under 0
+	$(BIN)/coverage report
 
 compilers: dev
 	$(BIN)/python tests/compare_compilers.py
+
+dist: dev
+	rm -rf dist
+	$(BIN)/python -m build > build/dist.log 2>&1 || { cat build/dist.log; exit 1; }
+
+wheel: dist
+	bash .ci/check-wheel
+
+lowest: dist
+	bash .ci/check-lowest
+
+platforms: dev
+	$(BIN)/python .ci/requirements.py platforms
 
 acceptance: dev
 	$(BIN)/pytest -n auto tests/acceptance -o python_files='sweep_*.py' -rP
