@@ -167,8 +167,9 @@ def _converted(name: str, array: Array, key: Key, leading: tuple[int, ...]) -> A
     if array.shape != leading + key.shape:
         array = _reshaped(name, array, key, leading)
     if array.dtype != key.dtype or not array.flags.carray:
+        given = array
         with np.errstate(invalid="ignore", over="ignore"):
-            array, given = np.array(array, key.dtype, order="C"), array
+            array = np.array(given, key.dtype, order="C")
         if array.dtype.kind == "i" and not np.array_equal(array, given):
             index = np.argwhere(array != given)[0]
             raise InputError(

@@ -30,8 +30,8 @@ def make_controller(
     """
     base = getattr(env, "unwrapped", env)
     team = env if isinstance(env, Team) else getattr(base, "team", None)
-    if team is None and hasattr(base, "get_attr"):  # Gymnasium's sync and async vectors, and SB3's
-        with suppress(AttributeError):
+    if team is None:
+        with suppress(AttributeError):  # Gymnasium's sync and async vectors have `get_attr`, and so do SB3's
             team = base.get_attr("team")[0]
     if not isinstance(team, Team):
         raise InputError(f"make_controller needs a flockopt environment or a Team, not {type(env).__name__}")

@@ -17,7 +17,6 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers import Controller, Planner
 from flockopt.envs import FlockEnv
 from flockopt.envs.batch.resources import available_cores
-from flockopt.envs.sensing.observation import ObservationFormat
 from flockopt.team import Team
 
 
@@ -52,12 +51,12 @@ def _compile(physics: str) -> None:
 
     The planner gets two linked drones that see an obstacle, and tell each other of it in their second step.
     """
-    observation = ObservationFormat.single(ObservationFormat(1, 2, 1, {}).empty())
-    for array in observation.values():
-        array[:] = 0
-    observation["link_id"][:, 0], observation["time"][:] = (1, 0), 1.0
-    observation["obstacle_mask"][:, 0] = observation["obstacle_distance"][:, 0] = 1
-    policy = Planner(_Hover(Team(task="track", num_drones=2, edges=((0, 1),), max_links=1)))
+    team = Team(task="track", num_drones=2, edges=((0, 1),), max_links=1)
+    observation = team.blank_observation()
+    observation["time"][:] = 1.0
+    observation["obstacle_mask"][:, 0] = 1
+    observation["obstacle_distance"][:, 0] = 1.0
+    policy = Planner(_Hover(team))
     policy.velocity(observation)
     with FlockEnv("open", physics=physics) as env:
         env.reset()

@@ -110,20 +110,25 @@ def _is_held(leader: Leader, work: Division, a: int, b: int) -> bool:
 
 
 @inlined
+def _third_target(camera: Camera, work: Division, a: int, b: int, post: Vec, reach: float) -> int:
+    """Another target within `reach` of the post, or -1."""
+    third = -1
+    for k in range(len(work.weight)):
+        if k != a and k != b and work.weight[k] and distance(camera, post, load(work.ahead[k])) < reach:
+            third = k
+    return third
+
+
+@inlined
 def _propose(leader: Leader, work: Division, c: int, a: int, b: int, post: Vec) -> None:
     """Candidate `c` is the group of `a` and `b`, which may be the same, and of a third if one is between them."""
     camera, width = leader.camera, distance(leader.camera, post, load(work.ahead[a]))
     work.members[c, 0] = a
-    work.members[c, 1] = b if b != a else -1
+    work.members[c, 1] = -1
     work.members[c, 2] = -1
-    for k in range(len(work.weight) if b != a else 0):
-        if (
-            k != a
-            and k != b
-            and work.weight[k]
-            and distance(camera, post, load(work.ahead[k])) < max(width, 0.8 * camera.range)
-        ):
-            work.members[c, 2] = k
+    if b != a:
+        work.members[c, 1] = b
+        work.members[c, 2] = _third_target(camera, work, a, b, post, max(width, 0.8 * camera.range))
     nearest = math.inf
     for i in range(leader.drones):
         nearest = min(nearest, distance(camera, post, load(work.drones[i])))

@@ -35,7 +35,6 @@ class TeamWatcher(Pursuer):
                 speed=float(team.max_speed),
                 dt=team.dt,
             )
-            self._work = Division.empty(team.num_drones, targets)
             self._groups = np.zeros((count, GROUP), np.int64)
             self._sidesteps = np.zeros((count, 3))
         else:
@@ -59,10 +58,17 @@ class TeamWatcher(Pursuer):
             walls = Walls.of(self.known_obstacles(obs))
             knowledge.grid.low[:] = obs["area_low"]
             knowledge.grid.high[:] = obs["area_high"]
-            plan(knowledge, walls, self._work, np.empty(self.team.num_targets, bool), self._roster.due(period))
+            self._plan(walls, self._roster.due(period))
         read_orders(knowledge, obs["position"], self._groups, self._goal, self._drift)
         if deciding.any():
             choose_sidesteps(
                 self._camera, walls, self._estimates, self._groups, self._sidesteps, np.flatnonzero(deciding)
             )
         follow_groups(self._camera, self._estimates, self._groups, self._sidesteps, self._goal, self._drift)
+
+    def _plan(self, walls: Walls, leaders: Array) -> None:
+        """The scratch space holds a cost for each pair of drones, so only a leader has it, and only while it plans."""
+        if len(leaders):
+            targets = self._knowledge.belief.shape[1]
+            work = Division.empty(self.team.num_drones, targets)
+            plan(self._knowledge, walls, work, np.empty(targets, bool), leaders)

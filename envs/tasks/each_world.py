@@ -63,9 +63,8 @@ class EachWorld(BatchTask):
             fill_bounds(self.scenario, batch)
         elif self._task.problem == "allocation":
             fill_demand(self.scenario, batch)
-        for w in batch.worlds.tolist() if self._keys or defines(self._task, "observe") else ():
-            task, state = self._copies[w], batch.state(w)
-            hooks.write_keys(task, "observe", state.time, hooks.call(task, "observe", state), self._keys, batch.obs, w)
+        if self._keys or defines(self._task, "observe"):
+            self._observe(batch)
         if self.has_optimum:
             self._solve(batch)
         for w, task, state in self._each(batch, "reward"):
@@ -103,6 +102,12 @@ class EachWorld(BatchTask):
         if not defines(self._task, hook):
             return []
         return [(w, self._copies[w], batch.state(w)) for w in batch.worlds.tolist()]
+
+    def _observe(self, batch: Batch) -> None:
+        for w in batch.worlds.tolist():
+            task = self._copies[w]
+            state = batch.state(w)
+            hooks.write_keys(task, "observe", state.time, hooks.call(task, "observe", state), self._keys, batch.obs, w)
 
     def _solve(self, batch: Batch) -> None:
         dim, count = self.team.dim, len(batch.worlds) * self.team.num_drones

@@ -230,6 +230,34 @@ def test_traffic_keeps_to_the_bandwidth_and_memory_does_not_grow_with_time():
     assert sizes[1] == pytest.approx(sizes[0], rel=0.01)
 
 
+@pytest.mark.parametrize("name", ["hall", "matching"])
+def test_a_drones_memory_and_traffic_grow_no_faster_than_the_team_and_its_targets(name):
+    def cost(size):
+        env = flockopt.make_env(name, physics="fast", num_drones=size, known_map=False, **{"course.length": 20})
+        policy = flockopt.make_controller(flockopt.envs.load_scenario(name).task, env, safety=False)
+        obs = env.reset(seed=0)[0]
+        for _ in range(96):
+            policy(obs)
+            obs = env.step(np.zeros((size, 3)))[0]
+        return np.array([len(pickle.dumps(policy)) / size, policy.bytes_sent.max()])
+
+    assert (cost(48) <= 4.4 * cost(12)).all()
+
+
+@pytest.mark.parametrize("name", ["hall", "matching"])
+def test_both_tasks_fly_alike_on_both_engines_and_through_pettingzoo(name):
+    fast, bullet = (flockopt.fly(name, physics=physics, duration=2, seed=3) for physics in ("fast", "pybullet"))
+    assert bullet["position"] == pytest.approx(fast["position"], abs=1e-4)
+    env = flockopt.parallel_env(name, physics="fast")
+    policy = flockopt.make_controller(fast.scenario.task, flockopt.make_env(name, physics="fast").unwrapped.team)
+    policy.reset(seed=3)
+    rows = env.reset(seed=3)[0]
+    for _ in range(96):
+        stacked = {key: np.stack([row[key] for row in rows.values()]) for key in next(iter(rows.values()))}
+        rows = env.step(dict(zip(rows, policy(stacked), strict=True)))[0]
+    assert [row["position"] for row in rows.values()] == pytest.approx(fast["position"][-1], abs=1e-4)
+
+
 def test_walls_weaken_links():
     source = scenario([[0, 0], [1, 0]], obstacles=[WALL, WALL | {"center": [0.7, 0, 1]}], network={"wall_loss": 0.5})
     envs = FlockVectorEnv(400, source)
