@@ -61,6 +61,7 @@ class FollowingLaw(NamedTuple):
     damping: float  # s^2, on the acceleration error
     vertical_damping: float
     floor_level: float  # m; a reference below this is a landing
+    straight: bool = False  # whether a drone that has fallen behind steers straight at the reference
 
     @classmethod
     def of(cls, team: Team, position_gain: float) -> "FollowingLaw":
@@ -197,6 +198,16 @@ def _by_axis(a: Vec, sideways: float, vertical: float) -> Vec:
     return (sideways * a[0], sideways * a[1], vertical * a[2])
 
 
+@inlined
+def _towards(velocity: Vec, gap: Vec) -> Vec:
+    """`velocity` for a drone that is on track; for one that is `gap` behind, only its part along the gap.
+
+    The straight way to a point in a convex workspace stays inside it, but the way to where that point is going may not.
+    """
+    along = scale(gap, dot(velocity, gap) / (dot(gap, gap) + 1e-18))
+    return add(along, sub(velocity, along), 1 / (1 + dot(gap, gap) / _ON_TRACK**2))
+
+
 @kernel
 def _follow(
     smoother: Smoother,
@@ -215,6 +226,8 @@ def _follow(
             wanted = load(positions[i])
         _smooth(smoother, law.dt, law.max_speed, wanted, motion[i])
         velocity, acceleration, jerk = load(motion[i, VELOCITY]), load(motion[i, ACCELERATION]), load(motion[i, JERK])
+        if law.straight:
+            velocity = _towards(velocity, sub(load(motion[i, POSITION]), load(positions[i])))
         slower = sub(velocity, load(velocities[i]))
         slowing = scale(sub(slower, load(trailing[i])), 1 / (_DIFFERENCE_TIME + law.dt))
         store(trailing[i], add(load(trailing[i]), slowing, law.dt))

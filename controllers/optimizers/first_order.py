@@ -23,6 +23,10 @@ class EXTRAController(GradientMethod):
     def _message_floats(self) -> int:
         return self._width + 1
 
+    def _flight_gains(self) -> dict[str, Any]:
+        """It has no step for a directed graph, which it goes on to refuse."""
+        return {} if self.team.directed else super()._flight_gains()
+
 
 class NIDSController(EXTRAController):
     """Li, Shi and Yan's NIDS: EXTRA with a step that does not depend on the graph."""

@@ -57,11 +57,16 @@ def side_by_side(position: Local, velocity: QuadraticLocal) -> Local:
 
 def with_planes(local: QuadraticLocal, normals: Array, limits: Array) -> QuadraticLocal:
     """`local` behind further planes, which bound the position alone."""
-    wide = np.zeros((*normals.shape[:2], local.center.shape[1]))
-    wide[..., : normals.shape[2]] = normals
     bounded = replace(local)
-    bounded.add_planes(wide, limits)
+    bounded.add_planes(widened(normals, local.center.shape[1]), limits)
     return bounded
+
+
+def widened(normals: Array, width: int) -> Array:
+    """The normals of planes on the position, over all `width` coordinates."""
+    wide = np.zeros((*normals.shape[:2], width))
+    wide[..., : normals.shape[2]] = normals
+    return wide
 
 
 def _block_diagonal(first: Array, second: Array) -> Array:

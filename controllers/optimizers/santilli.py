@@ -9,8 +9,10 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import POSITION
+from flockopt.controllers.optimizers.avoiding import Avoiding
 from flockopt.controllers.optimizers.costs import CURVATURE, translated
-from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
+from flockopt.controllers.optimizers.motion import widened
+from flockopt.controllers.optimizers.networked import tuning_graph
 from flockopt.controllers.optimizers.pacing import iteration_time
 from flockopt.errors import InputError
 from flockopt.optim.problems.qp import QPLocal
@@ -19,16 +21,18 @@ from flockopt.team import Team
 
 _STRETCH = 0.04  # m; what `track` may leave of the largest possible spread of the targets
 _TRAIL = 0.5  # s; the most that stiffness may slow the reference down
+_OBSTACLE_ROWS = 3
 _MILD = 6.0  # the largest condition number that the saturated form follows closely
 
 
-class GraphQPController(Optimizer):
+class GraphQPController(Avoiding):
     """Santilli et al. (7) on sum |x_i - T_i|^2 + cohesion sum over links |x_i - x_j|^2, within bounds.
 
     In `navigate` that is the task itself. In `track` the cohesion is as stiff as the links allow:
     the centre is exact and the formation is slightly stretched. Each coordinate keeps the nearer
     of its two bounds, so that the constraints have full rank. A fence is a row that couples its
     drone with that drone's neighbours: it bounds their mean. The rail is two opposite rows for each drone.
+    Flown bare, each drone also has a row for each of the nearest obstacles that it senses.
     """
 
     method = optim.KKTFlow
@@ -43,11 +47,20 @@ class GraphQPController(Optimizer):
         _, typical, most = self._weights()
         # The QP's costs are divided by the typical weight, and so is the cohesion that a task states.
         self._spring = self.gains["cohesion"] / (typical if team.problem == "coupled" else 1.0)
-        condition = most / typical + 2 * team.max_links * self._spring
+        self._condition = most / typical + 2 * team.max_links * self._spring
         if "form" not in gains:
-            self.gains["form"] = "saturated" if condition <= _MILD and self._fast_links() else "sliding"
+            self.gains["form"] = "saturated" if self._condition <= _MILD and self._fast_links() else "sliding"
+        self._tune()
+
+    def adopt_filter(self) -> None:
+        super().adopt_filter()
+        self._tune()
+
+    def _tune(self) -> None:
+        team, condition = self.team, self._condition
         algorithm = optim.KKTFlow(**{field.name: self.gains[field.name] for field in fields(optim.KKTFlow)})
         planes = self._sample.inequalities + 2 * ("equalities" in self._sample.constraints)
+        planes += _OBSTACLE_ROWS * self._avoids_alone
         if algorithm.form == "sliding":
             self.algorithm = algorithm.tuned(1.0, condition, 1.0)
             if team.fences:  # each drone of a neighbourhood takes its share, and a few fences may bind at once
@@ -103,6 +116,11 @@ class GraphQPController(Optimizer):
         if local.rails is not None and local.levels is not None:
             own_rows = np.hstack([local.rails, -local.rails])
             bound = np.hstack([local.levels, -local.levels])
+        if self._avoids_alone:
+            normals, limits = self._sense_workspace(obs)
+            wide = widened(normals[:, :_OBSTACLE_ROWS], width)
+            own_rows = np.hstack([own_rows, -wide])
+            bound = np.hstack([bound, -limits[:, :_OBSTACLE_ROWS]])
         link_rows = np.zeros((*linked.shape, *own_rows.shape[1:]))
         if local.normals is not None and local.limits is not None:
             # The other forms would need each drone to know its neighbours' moving rows, so there a fence is its own.

@@ -10,12 +10,13 @@ from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._following import POSITION
 from flockopt.controllers.contract import Controller
+from flockopt.controllers.optimizers.avoiding import Avoiding
 from flockopt.controllers.optimizers.costs import CURVATURE
 from flockopt.controllers.optimizers.motion import with_planes
 from flockopt.controllers.optimizers.networked import SignFlow
 from flockopt.controllers.optimizers.pacing import ideal_links
 from flockopt.controllers.optimizers.sensed import SensedSign
-from flockopt.controllers.optimizers.tangent_planes import YieldingPlanes, workspace
+from flockopt.controllers.optimizers.tangent_planes import YieldingPlanes
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
@@ -25,7 +26,7 @@ _SENSED_RATE = 0.5  # 1/s; the stored signs must follow this times the targets' 
 _SENSED_HORIZON = 0.5  # s
 
 
-class _BarrierFlow(SignFlow):
+class _BarrierFlow(Avoiding, SignFlow):
     """The gains of Sun, Xu and Ren's laws."""
 
     method: ClassVar[Any] = optim.Barrier
@@ -35,16 +36,11 @@ class _BarrierFlow(SignFlow):
         team, weight = self.team, self._weights()[1]
         # Enough for one link to carry the gradients of half the team, twice over.
         beta = team.num_drones * CURVATURE * (self._rate * self._spread() + weight * team.max_speed)
-        gains = self._sign_gains() | {"beta": beta, "rate": self._rate, "clearance": 0.08}
+        gains = self._sign_gains() | {"beta": beta, "rate": self._rate}
         gains |= {"rho": 125.0, "rho_growth": 0.01, "rho_max": 500.0, "slack": 0.0, "patience": 0.25}
         if team.fences or team.objective:  # constraints define the optimum, so the barrier must stand close to them
             gains |= {"rho": 3000.0 / weight, "rho_max": 1e4 / weight}
         return gains | _PRINTED_GAINS if self._printed else gains
-
-    @property
-    def _hull(self) -> float:
-        """The radius that a drone keeps free, in m."""
-        return self.team.radius + self.gains["clearance"]
 
 
 class BarrierController(_BarrierFlow):
@@ -63,15 +59,16 @@ class BarrierController(_BarrierFlow):
 
     def adopt_filter(self) -> None:
         super().adopt_filter()
-        self._yielding = YieldingPlanes(self.team, self._hull, float(self.gains["patience"]))
+        if self.gains["avoid"]:
+            self._yielding = YieldingPlanes(self.team, self._hull, float(self.gains["patience"]))
 
     def obstacle_note(self) -> str:
         if self._yielding:
             return "has a barrier only at round obstacles wider than the formation"
-        return "keeps to the workspace (52) and (53)"
+        return super().obstacle_note()
 
     def computation(self, obstacles: bool) -> Hashable:
-        return self._dual_ascent(obstacles)
+        return self._dual_ascent(obstacles and self.gains["avoid"])
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
@@ -80,20 +77,20 @@ class BarrierController(_BarrierFlow):
 
     def _data(self, obs: Observation, local: QuadraticLocal) -> QuadraticLocal:
         if self._yielding:
-            planes = self._yielding.planes(obs, self._motion[:, POSITION])
-        else:
-            planes = workspace(obs, self._hull, self.team.dim)
-        self._bounded = with_planes(local, *planes)
-        if self._starting:
-            self._admit_start(obs, self._bounded)
-        return self._bounded
+            local = with_planes(local, *self._yielding.planes(obs, self._motion[:, POSITION]))
+        elif self._avoids_alone:
+            local = with_planes(local, *self._sense_workspace(obs))
+        if self._starting and local.limits is not None:
+            local = self._admitting_start(obs, local)
+        self._bounded = local
+        return local
 
-    def _admit_start(self, obs: Observation, local: QuadraticLocal) -> None:
+    def _admitting_start(self, obs: Observation, local: QuadraticLocal) -> QuadraticLocal:
         """A drone may start on the wrong side of a plane, where the barrier is undefined. Move that plane for once."""
         start = np.zeros_like(local.center)
         start[:, : self.team.dim] = self._first_iterate(obs, local)
         excess = np.maximum(local.inequalities(start)[0] + _START_ROOM, 0.0)
-        local.limits = local.limits + excess * self._fresh[:, None]
+        return replace(local, limits=local.limits + excess * self._fresh[:, None])
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         places = super().reference(obs, target, target_velocity)
@@ -175,6 +172,6 @@ class SensedBarrierController(_BarrierFlow):
         # The barrier's term, as a backward step: a measured position may lie where the barrier is undefined.
         curvature = local.curvature / (law.rate * _SENSED_HORIZON)
         ahead = replace(local, center=x + _SENSED_HORIZON * velocity, curvature=curvature)
-        if not self.filtered:
-            ahead.add_planes(*workspace(obs, self._hull, self.team.dim))
+        if self._avoids_alone:
+            ahead.add_planes(*self._sense_workspace(obs))
         return (ahead.minimize(np.zeros_like(x), x, law.penalty(local.time))[0] - x) / _SENSED_HORIZON
