@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._gains import attribute_gains
 from flockopt.controllers._rows import Rows
 from flockopt.controllers.contract import Capabilities, Controller
 from flockopt.controllers.links import Links, count_worlds, drone_indices
@@ -167,13 +168,6 @@ class _Swarm(Controller):
 
     def _links_in_use(self) -> list[Links]:
         return [self._runner.network] if self._runner else []
-
-
-def attribute_gains(owner: Any, base: type) -> dict[str, Any]:
-    """The public data attributes that a class or an instance has, and `base` has not."""
-    added = [name for name in dir(owner) if not name.startswith("_") and not hasattr(base, name)]
-    values = {name: inspect.getattr_static(owner, name) for name in added}
-    return {name: value for name, value in values.items() if not (callable(value) or hasattr(value, "__get__"))}
 
 
 def _split(obs: Observation) -> list[Observation]:

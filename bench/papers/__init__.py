@@ -1,4 +1,4 @@
-"""The numerical examples of the five papers.
+"""The numerical examples of the five papers, and the flight experiment of one.
 
 The papers' graphs and random draws exist only as figures, so each example states its stand-ins.
 
@@ -6,16 +6,28 @@ Internal: `scripts` may use the names in `__all__`.
 """
 
 from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Protocol
 
-from flockopt.bench.papers import liu, santilli, shi, sun, wen
-from flockopt.bench.papers.example import Example
+from flockopt.bench.papers import crazyflies, liu, santilli, shi, sun, wen
 from flockopt.errors import InputError, plain_name, unknown
 
 __all__ = ["EXAMPLES", "select"]
 
 
-EXAMPLES: dict[str, Callable[..., Example]] = {
+class Outcome(Protocol):
+    """A finished example."""
+
+    clock: str
+
+    def summary(self, name: str) -> dict[str, Any]: ...
+
+    def draw(self, path: Path, beside: Any = None) -> None: ...
+
+
+EXAMPLES: dict[str, Callable[..., Outcome]] = {
     **sun.EXAMPLES,
+    **crazyflies.EXAMPLES,
     **shi.EXAMPLES,
     **wen.EXAMPLES,
     **santilli.EXAMPLES,

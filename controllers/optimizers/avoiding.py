@@ -56,9 +56,7 @@ class Avoiding(Optimizer):
 
 
 @kernel
-def _cut_lead(
-    normals: Array, limits: Array, places: Array, resting: Array, gain: float, velocity: Array
-) -> None:
+def _cut_lead(normals: Array, limits: Array, places: Array, resting: Array, gain: float, velocity: Array) -> None:
     """Keep the follower's lead from steering a drone out of the workspace in which its place lies.
 
     A plane turns as the drone goes round an obstacle, so a place that slides along it seems to move into the obstacle.

@@ -7,6 +7,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.links import drone_indices
+from flockopt.controllers.optimizers.motion import constraint_rise
 from flockopt.optim.problems.local import Local, apply, newton_direction
 from flockopt.optim.problems.model import CostModel
 from flockopt.optim.problems.quadratic import QuadraticLocal
@@ -72,9 +73,11 @@ class StatedCosts:
 
     Attributes:
         exact: the costs and constraints as the task stated them in the last step.
+        curved_rise: how much each inequality's value grew in that step; None if all are planes.
     """
 
     exact: Local
+    curved_rise: Array | None = None
 
     def __init__(self, team: Team, rows: int, typical: float, by_secants: bool) -> None:
         assert team.objective is not None
@@ -92,6 +95,7 @@ class StatedCosts:
         exact = self._statement.local(obs)
         before = exact if fresh.all() else self.exact
         self.exact = exact
+        self.curved_rise = constraint_rise(exact, before, x) if isinstance(exact, StatedLocal) else None
         if fresh.any():
             copy_rows(self._model, CostModel(x), fresh)
         model = self._fit(exact, x)

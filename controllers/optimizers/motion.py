@@ -12,27 +12,43 @@ from flockopt.optim.problems.quadratic import QuadraticLocal
 _LOOK_AHEAD = 0.15  # s; a velocity must not carry the point through a plane within this time
 
 
-def velocity_problem(now: QuadraticLocal, before: QuadraticLocal, x: Array, fresh: Array, dt: float) -> QuadraticLocal:
+def velocity_problem(
+    now: QuadraticLocal, before: QuadraticLocal, x: Array, fresh: Array, dt: float, curved_rise: Array | None = None
+) -> QuadraticLocal:
     """The problem whose optimum is the velocity of `now`'s optimum, near the point `x`.
 
     How fast the constraints move is read from those of the step `before`, except in rows that are `fresh`.
+    A tangent plane also moves when the point does, so for curved constraints, which come first, give the `curved_rise`.
     """
     still = np.zeros_like(x)
     problem = QuadraticLocal(now.time, now.curvature, still + now.center_velocity, demand=still + now.demand_velocity)
     per_second = ~fresh[:, None] / dt
     if now.normals is not None:
         values = now.inequalities(x)[0]
-        closing = per_second * (values - before.inequalities(x)[0])
+        rise = constraint_rise(now, before, x)
+        if curved_rise is not None:
+            rise[:, : curved_rise.shape[1]] = curved_rise
         problem.normals = now.normals
-        problem.limits = np.maximum(-values, 0.0) / _LOOK_AHEAD - closing
+        problem.limits = np.maximum(-values, 0.0) / _LOOK_AHEAD - per_second * rise
     if now.rails is not None:
         problem.rails = now.rails
-        problem.levels = per_second * (_off_rails(before, x) - _off_rails(now, x))
+        problem.levels = -per_second * _change(_off_rails(now, x), _off_rails(before, x))
     return problem
 
 
+def constraint_rise(now: Local, before: Local, x: Array) -> Array:
+    """How much the value of each inequality at `x` has grown since `before`, (M, q)."""
+    return _change(now.inequalities(x)[0], before.inequalities(x)[0])
+
+
+def _change(now: Array, before: Array) -> Array:
+    """Zero if constraints have come or gone, since they cannot then be paired."""
+    return now - before if now.shape == before.shape else np.zeros_like(now)
+
+
 def _off_rails(local: QuadraticLocal, x: Array) -> Array:
-    assert local.rails is not None
+    if local.rails is None:
+        return np.zeros((len(x), 0))
     return apply(local.rails, x) - local.levels
 
 

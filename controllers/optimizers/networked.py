@@ -347,8 +347,10 @@ class Optimizer(Follower):
             x = self._runner.state.x[:, : local.center.shape[1]]
             x = x if first is None else np.where(self._fresh[:, None], first, x)
         assert x is not None
-        before, self._before = self._before or local, local
-        return velocity_problem(local, before, x, self._fresh, self.team.dt)
+        before = self._before or local
+        self._before = local
+        curved_rise = self._costs.curved_rise if self._costs else None
+        return velocity_problem(local, before, x, self._fresh, self.team.dt, curved_rise)
 
     def _connected_runner(self, obs: Observation, first: Array | None, data: Any) -> Runner:
         """The runner, with any fresh rows started from `first`, and this step's links."""

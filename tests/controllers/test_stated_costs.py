@@ -129,6 +129,12 @@ def test_each_kind_of_problem_is_flown(problem, shape, limits, name):
     assert miss(Objective(shape, problem, limits), name) < 0.02
 
 
+@pytest.mark.parametrize("name", ["admm", "barrier"])
+def test_a_curved_constraint_that_binds_is_not_taken_for_a_moving_one(name):
+    tethered = Objective(squared, limits=lambda row: [optim.Ball([-1.0, -1.0], 0.5)])
+    assert miss(tethered, name, seconds=4, rounds=3) < 0.01
+
+
 def test_projection_flies_a_cost_with_kinks():
     assert miss(Objective(kinked), "projection") < 0.03
 
@@ -155,6 +161,7 @@ def test_a_constraint_that_appears_in_flight_is_not_ignored():
     late = Objective(squared, limits=lambda row: left_of_target(row) if np.all(row["time"] > 0.1) else [])
     with pytest.raises(flockopt.PairingError, match="private inequalities"):
         miss(late, "finite-time")
+    assert miss(late, "admm") < 0.02
 
 
 @pytest.mark.parametrize("problem", SCENARIOS)
