@@ -3,7 +3,7 @@ PYTHONS := python3.11 python3.12 python3.13 python3 python
 NEW_ENOUGH := import sys; assert sys.version_info >= (3, 11); print(sys.executable)
 PYTHON ?= $(shell for name in $(PYTHONS); do $$name -c '$(NEW_ENOUGH)' 2> /dev/null && break; done)
 BIN := .venv/bin
-PACKAGES := $(wildcard core optim envs controllers bench live scripts assets)
+PACKAGES := core optim envs controllers bench live scripts assets
 FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 # A strict editable install links each file by name, so a new list of files needs a new install.
 STAMP := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))

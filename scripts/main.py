@@ -3,26 +3,42 @@
 import atexit
 import gc
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 import flockopt
-from flockopt.scripts.commands import bench, common, convert, export, listing, replay, reproduce, run, speed, train
+from flockopt.scripts.commands import (
+    bench,
+    common,
+    convert,
+    export,
+    listing,
+    live,
+    replay,
+    reproduce,
+    run,
+    speed,
+    train,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _command in (
-    run.run,
-    listing.list_all,
-    reproduce.reproduce,
-    train.train,
-    bench.bench,
-    speed.speed,
-    replay.replay,
-    export.export,
-    convert.convert,
-):
-    app.command(_command.__name__.removesuffix("_all"))(_command)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "run": run.run,
+    "list": listing.list_all,
+    "reproduce": reproduce.reproduce,
+    "train": train.train,
+    "bench": bench.bench,
+    "speed": speed.speed,
+    "replay": replay.replay,
+    "export": export.export,
+    "convert": convert.convert,
+    "live": live.live,
+    "stand-in": live.stand_in,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(_command)
 
 
 @app.callback(invoke_without_command=True)
@@ -35,13 +51,9 @@ def _options(version: Annotated[bool, typer.Option("--version", help="Print the 
 
 def _one_value_each(arguments: list[str]) -> list[str]:
     """Rewrite `--set a b` as `--set a --set b`, for the options that take several values."""
-    several = {
-        "--set",
-        "--sweep",
-        "--scenarios",
-        "--controllers",
-        *(["--scenario"] if "train" in arguments[:1] else []),
-    }
+    several = {"--set", "--sweep", "--scenarios", "--controllers", "--uris", "--addresses", "--fault", "--limit"}
+    if arguments[:1] == ["train"]:
+        several.add("--scenario")
     rewritten: list[str] = []
     option = None
     for argument in arguments:

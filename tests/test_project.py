@@ -22,7 +22,8 @@ MAY_IMPORT = {
     "envs": {"core", "assets", "optim"},
     "controllers": {"core", "assets", "optim"},
     "bench": {"core", "assets", "optim", "envs", "controllers"},
-    "scripts": {"core", "assets", "optim", "envs", "controllers", "bench"},
+    "live": {"core", "assets", "optim", "envs", "controllers", "bench"},
+    "scripts": {"core", "assets", "optim", "envs", "controllers", "bench", "live"},
 }
 
 
@@ -80,7 +81,7 @@ def test_importing_loads_nothing_heavy_and_controllers_need_no_simulator():
 
 
 def public_values():
-    for name in ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench"):
+    for name in ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench", "flockopt.live"):
         module = importlib.import_module(name)
         yield from ((f"{name}.{own}", getattr(module, own)) for own in module.__all__)
 

@@ -1,24 +1,39 @@
-"""Writing a rollout as a table, and as Crazyswarm trajectories."""
+"""Writing a rollout as a table, and as Crazyswarm trajectories.
+
+Internal: `live` may use the names in `__all__`.
+"""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.bench.flights import polynomials
 from flockopt.bench.flights.rollout import Rollout
+from flockopt.envs import Scenario
 from flockopt.errors import InputError
 from flockopt.files import atomic, check_writable
 from flockopt.geometry import distances
 from flockopt.team import CONTROL_RATE, FLOOR_LEVEL, SHAPES
 
+__all__ = ["real_radius"]
+
 CSV_FORMAT = 1
 MAX_DEVIATION = 0.05  # m
+_CRAZYFLIE_ARM = 0.046  # m from the centre to a rotor's axis
 _OVERSPEED = 1.05  # a fit may be this much faster than the flight or its max_speed, whichever is the faster
 _VECTORS = {"position": "", "velocity": "v", "action": "action_", "optimal_position": "optimal_"}
 _UNITS = {"speed": (1.0, "m/s"), "thrust": (1 / 9.81, "times its weight"), "tilt": (math.degrees(1), "degrees")}
 _PIECE_HEADER = ",".join(["duration", *(f"{axis}^{k}" for axis in ("x", "y", "z", "yaw") for k in range(8))])
+
+
+class _Gap(NamedTuple):
+    size: float  # m
+    step: int
+    partners: str
 
 
 def export_csv(rollout: Rollout, path: str | Path) -> None:
@@ -37,24 +52,19 @@ def export_crazyswarm(
 
     A trajectory begins and ends in the position, velocity and acceleration that were flown. Nothing
     is written, and `InputError` says why, if the pieces that fit the onboard memory stray over 5 cm
-    from the flown path, would touch anything, or need more speed, thrust or tilt than the airframe has.
+    from the flown path, would bring the real rotor tips to touch anything, or need more speed, thrust or tilt
+    than the airframe has.
 
     Returns the most `pieces` of a drone, the `deviation` and `clearance` (m), and the greatest
     `speed` (m/s), `thrust` (times the weight) and `tilt` (degrees).
     """
     time = np.concatenate([[0.0], rollout["time"]])
-    motion = _motion(rollout)
-    window = (time >= start) & (time <= (np.inf if end is None else end))
-    if window.sum() < 3:
-        raise InputError(f"there is too little flight between --start and --end; this rollout lasts {time[-1]:.2f} s")
-    for contact in rollout.contacts:
-        if time[window][0] <= contact.time <= time[window][-1] + 1e-9:
-            raise InputError(
-                f"cannot export trajectories that keep the drones clear: {contact}; export a part with --end"
-            )
-    paths = [check_writable(Path(folder) / f"drone_{i}.csv") for i in range(motion.shape[1])]
+    window = _window(rollout, time, start, end)
+    paths = [check_writable(Path(folder) / f"drone_{i}.csv") for i in range(rollout.scenario.num_drones)]
     obstacles = np.concatenate([rollout["obstacle_position"][:1], rollout["obstacle_position"]])[window]
-    time, motion = time[window], motion[window]
+    time = time[window]
+    motion = _motion(rollout)[window]
+    flown = motion[:, :, 0]
     limits = [_limits(rollout, own) for own in motion.swapaxes(0, 1)]
     pieces = [
         polynomials.fit(time - time[0], own[:, 0], own[[0, -1]], limit)
@@ -63,34 +73,84 @@ def export_crazyswarm(
     planned, velocity, acceleration = (
         np.stack([polynomials.evaluate(own, time - time[0], k) for own in pieces], axis=1) for k in range(3)
     )
-
-    def refuse(problem: str, step: int) -> InputError:
-        return InputError(
-            f"with the {polynomials.MOST_PIECES} pieces that fit a Crazyflie's memory, "
-            f"{problem} at t = {time[step]:.1f} s; "
-            "export a shorter part with --start and --end"
-        )
-
-    deviation = np.linalg.norm(planned - motion[:, :, 0], axis=2)
-    step, drone = np.unravel_index(deviation.argmax(), deviation.shape)
-    if deviation.max() > MAX_DEVIATION:
-        raise refuse(f"drone {drone} strays {100 * deviation.max():.1f} cm from its path (the limit is 5)", int(step))
-    asked = polynomials.demands(velocity, acceleration)
-    for name, values, allowed in zip(asked._fields, asked, np.transpose(limits), strict=True):
-        for step, drone in np.argwhere(values > 1.001 * allowed)[:1]:
-            factor, unit = _UNITS[name]
-            raise refuse(
-                f"drone {drone} needs a {name} of {factor * values[step, drone]:.3g} {unit} "
-                f"(the limit is {factor * allowed[drone]:.3g})",
-                int(step),
-            )
-    clearance, closest, partners = min(_gaps(rollout, planned, motion[:, :, 0], obstacles))
-    if clearance <= 0:
-        raise refuse(f"{partners} would touch", closest)
+    deviation = _checked_deviation(time, planned, flown)
+    peaks = _checked_demands(time, polynomials.demands(velocity, acceleration), limits)
+    _check_rotor_tips(rollout, time, flown, obstacles)
+    closest = min(_gaps(rollout, planned, flown, obstacles))
+    if closest.size <= 0:
+        raise _poor_fit(f"{closest.partners} would touch", time[closest.step])
     for path, own in zip(paths, pieces, strict=True):
         _write_table(path, np.pad(own, ((0, 0), (0, 8))), _PIECE_HEADER)
-    peaks = {name: _UNITS[name][0] * float(values.max()) for name, values in asked._asdict().items()}
-    return {"pieces": max(map(len, pieces)), "deviation": float(deviation.max()), "clearance": clearance, **peaks}
+    return {"pieces": max(map(len, pieces)), "deviation": deviation, "clearance": closest.size, **peaks}
+
+
+def real_radius(scenario: Scenario) -> float:
+    """The radius that holds the rotor tips of the real drones, or the scenario's `radius` if that is larger.
+
+    `cf21` and `ideal` are simulated with shorter arms than a Crazyflie has.
+    """
+    drones = scenario.drones
+    arm = _CRAZYFLIE_ARM if drones.airframe in ("cf21", "ideal") else math.sqrt(2) * drones.quadrotor.lever
+    return max(drones.radius, round(arm + drones.quadrotor.rotor_radius, 4))
+
+
+def _window(rollout: Rollout, time: Array, start: float, end: float | None) -> Array:
+    """Which of the times are to be exported."""
+    window = (time >= start) & (time <= (np.inf if end is None else end))
+    if window.sum() < 3:
+        raise InputError(f"there is too little flight between --start and --end; this rollout lasts {time[-1]:.2f} s")
+    for contact in rollout.contacts:
+        if time[window][0] <= contact.time <= time[window][-1] + 1e-9:
+            raise InputError(
+                f"cannot export trajectories that keep the drones clear: {contact}; export a part with --end"
+            )
+    return window
+
+
+def _poor_fit(problem: str, time: float) -> InputError:
+    return InputError(
+        f"with the {polynomials.MOST_PIECES} pieces that fit a Crazyflie's memory, {problem} at t = {time:.1f} s; "
+        "export a shorter part with --start and --end"
+    )
+
+
+def _checked_deviation(time: Array, planned: Array, flown: Array) -> float:
+    deviation = np.linalg.norm(planned - flown, axis=2)
+    step, drone = np.unravel_index(deviation.argmax(), deviation.shape)
+    if deviation.max() > MAX_DEVIATION:
+        raise _poor_fit(
+            f"drone {drone} strays {100 * deviation.max():.1f} cm from its path (the limit is {100 * MAX_DEVIATION:g})",
+            time[step],
+        )
+    return float(deviation.max())
+
+
+def _checked_demands(time: Array, asked: polynomials.Limits, limits: list[polynomials.Limits]) -> dict[str, float]:
+    """The greatest speed, thrust and tilt, in the units of `_UNITS`."""
+    peaks = {}
+    for name, values, allowed in zip(asked._fields, asked, np.transpose(limits), strict=True):
+        factor, unit = _UNITS[name]
+        beyond = np.argwhere(values > 1.001 * allowed)
+        if len(beyond):
+            step, drone = beyond[0]
+            raise _poor_fit(
+                f"drone {drone} needs a {name} of {factor * values[step, drone]:.3g} {unit} "
+                f"(the limit is {factor * allowed[drone]:.3g})",
+                time[step],
+            )
+        peaks[name] = factor * float(values.max())
+    return peaks
+
+
+def _check_rotor_tips(rollout: Rollout, time: Array, flown: Array, obstacles: Array) -> None:
+    """Refuse a flight that was clear only because the simulated hulls are smaller than the real drones."""
+    radius = real_radius(rollout.scenario)
+    closest = min(_gaps(rollout, flown, flown, obstacles))
+    if closest.size <= 0 and radius > rollout.scenario.drones.radius:
+        raise InputError(
+            f"{closest.partners} would touch at t = {time[closest.step]:.1f} s, because the real rotor tips reach "
+            f"{1000 * radius:.0f} mm from a drone's centre; fly it again with --set radius={radius:g}"
+        )
 
 
 def _motion(rollout: Rollout) -> Array:
@@ -98,7 +158,8 @@ def _motion(rollout: Rollout) -> Array:
     start = np.array([rollout.scenario.drones.start])
     resting = start[0, :, 2] < rollout.scenario.drones.radius  # a start on the floor is given as z = 0
     start[0, resting, 2] = rollout["position"][0, resting, 2]
-    position, velocity = np.concatenate([start, rollout["position"]]), np.concatenate([0 * start, rollout["velocity"]])
+    position = np.concatenate([start, rollout["position"]])
+    velocity = np.concatenate([np.zeros_like(start), rollout["velocity"]])
     acceleration = np.gradient(velocity, 1 / CONTROL_RATE, axis=0, edge_order=2 if len(rollout) > 1 else 1)
     acceleration[0] = 0.0
     return np.stack([position, velocity, acceleration], axis=2)
@@ -106,8 +167,9 @@ def _motion(rollout: Rollout) -> Array:
 
 def _limits(rollout: Rollout, motion: Array) -> polynomials.Limits:
     """The airframe's, unless the flown state at an end, which the trajectory must match, overshoots them."""
-    drones, flown = rollout.scenario.drones, polynomials.demands(motion[:, 1], motion[:, 2])
+    drones = rollout.scenario.drones
     airframe = drones.quadrotor
+    flown = polynomials.demands(motion[:, 1], motion[:, 2])
     return polynomials.Limits(
         speed=_OVERSPEED * max(drones.max_speed, flown.speed.max()),
         thrust=max(4 * airframe.max_thrust / airframe.mass, *flown.thrust[[0, -1]]),
@@ -115,25 +177,35 @@ def _limits(rollout: Rollout, motion: Array) -> polynomials.Limits:
     )
 
 
-def _gaps(rollout: Rollout, planned: Array, flown: Array, obstacles: Array) -> list[tuple[float, int, str]]:
-    """The least gap of each drone to the floor, the geofence, later drones and each obstacle: size, step, and who."""
-    gaps, radius, fence = [], rollout.scenario.drones.radius, rollout.scenario.conditions.geofence
-    for i, path in enumerate(planned.swapaxes(0, 1)):
-        resting = flown[:, i, 2] < radius + FLOOR_LEVEL  # there the fit may dip a hair under the resting height
-        series = {"the floor": path[:, 2] + FLOOR_LEVEL * resting}
-        if fence:
-            low, high = fence
-            series["the geofence"] = np.hstack([path[:, : len(low)] - low, high - path[:, : len(high)]]).min(axis=1)
-        if i + 1 < planned.shape[1]:
-            apart = np.linalg.norm(planned[:, i + 1 :] - path[:, None], axis=2)
+def _gaps(rollout: Rollout, planned: Array, flown: Array, obstacles: Array) -> Iterator[_Gap]:
+    """The least gap from each drone's hull to the floor, and from its real rotor tips to all else."""
+    hull = rollout.scenario.drones.radius
+    tips = real_radius(rollout.scenario)
+    for drone, path in enumerate(planned.swapaxes(0, 1)):
+        resting = flown[:, drone, 2] < hull + FLOOR_LEVEL  # there the fit may dip a hair under the resting height
+        series = {"the floor": path[:, 2] + FLOOR_LEVEL * resting - hull}
+        series |= {name: distance - tips for name, distance in _distances(rollout.scenario, path, obstacles).items()}
+        if drone + 1 < planned.shape[1]:
+            apart = np.linalg.norm(planned[:, drone + 1 :] - path[:, None], axis=2)
             nearest = int(apart.min(axis=0).argmin())
-            series[f"drone {i + 1 + nearest}"] = apart[:, nearest] - radius
-        for k, obstacle in enumerate(rollout.scenario.obstacles):
-            half_size = np.divide(obstacle.size, 2) if obstacle.size else np.full(3, obstacle.radius)
-            series[f"obstacle {k}"] = np.empty(len(path))
-            distances(SHAPES.index(obstacle.shape), half_size, path - obstacles[:, k], series[f"obstacle {k}"])
-        gaps += [(float(d.min()) - radius, int(d.argmin()), f"drone {i} and {name}") for name, d in series.items()]
-    return gaps
+            series[f"drone {drone + 1 + nearest}"] = apart[:, nearest] - 2 * tips
+        for name, gaps in series.items():
+            yield _Gap(float(gaps.min()), int(gaps.argmin()), f"drone {drone} and {name}")
+
+
+def _distances(scenario: Scenario, path: Array, obstacles: Array) -> dict[str, Array]:
+    """From each point of `path` to the geofence and to each obstacle, whose centres are `obstacles`, (T, M, 3)."""
+    series = {}
+    if scenario.conditions.geofence:
+        low, high = scenario.conditions.geofence
+        if len(low) == 3 and low[2] <= 0:  # that side is the floor
+            low = low[:2]
+        series["the geofence"] = np.hstack([path[:, : len(low)] - low, high - path[:, : len(high)]]).min(axis=1)
+    for k, obstacle in enumerate(scenario.obstacles):
+        half_size = np.divide(obstacle.size, 2) if obstacle.size else np.full(3, obstacle.radius)
+        series[f"obstacle {k}"] = np.empty(len(path))
+        distances(SHAPES.index(obstacle.shape), half_size, path - obstacles[:, k], series[f"obstacle {k}"])
+    return series
 
 
 def _write_table(path: str | Path, table: Array, header: str) -> None:

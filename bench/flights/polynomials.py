@@ -12,7 +12,8 @@ from flockopt.arrays import Array
 
 MOST_PIECES = 4096 // 132  # bytes of trajectory memory, over bytes a piece
 GRAVITY = np.array([0.0, 0.0, 9.81])
-_DEGREE, _SMOOTH = 7, 2  # position, velocity and acceleration are continuous
+_DEGREE = 7
+_SMOOTH = 2  # position, velocity and acceleration are continuous
 _CLOSE_ENOUGH = 0.002  # m
 _LEAST_SAMPLES = 10  # in a piece; with fewer, it could swing between them
 _SPARE = 0.98  # the share of a limit at which the fit aims
@@ -44,7 +45,20 @@ def fit(time: Array, path: Array, ends: Array, limits: Limits) -> Array:
 
     if len(time) < 4 * _LEAST_SAMPLES:
         dense = np.linspace(0, time[-1], 4 * _LEAST_SAMPLES)
-        time, path = dense, CubicSpline(time, path, bc_type=((1, ends[0, 1]), (1, ends[1, 1])))(dense)
+        path = CubicSpline(time, path, bc_type=((1, ends[0, 1]), (1, ends[1, 1])))(dense)
+        time = dense
+    best = _split_until_close(time, path, ends)
+    if best.errors.max() > _CLOSE_ENOUGH:
+        best = _even_out(best, time, path, ends)
+    spline = best.within(limits)
+    starts = time[best.breaks[:-1]]
+    taylor = np.stack([spline(starts, k) / math.factorial(k) for k in range(_DEGREE + 1)], axis=2)
+    pieces = np.column_stack([np.diff(time[best.breaks]), taylor.reshape(len(taylor), -1)])
+    # Rounded as the drone will round them, so that the checks see what it will fly.
+    return pieces.astype(np.float32).astype(float)
+
+
+def _split_until_close(time: Array, path: Array, ends: Array) -> "_Fit":
     fitted = _Fit(time, path, ends, [0, len(time) // 2, len(time) - 1])
     while fitted.errors.max() > _CLOSE_ENOUGH and len(fitted.errors) < MOST_PIECES:
         breaks = fitted.breaks
@@ -53,19 +67,20 @@ def fit(time: Array, path: Array, ends: Array, limits: Limits) -> Array:
             break
         worst = int(splittable.argmax())
         fitted = _Fit(time, path, ends, sorted([*breaks, (breaks[worst] + breaks[worst + 1]) // 2]))
+    return fitted
+
+
+def _even_out(fitted: "_Fit", time: Array, path: Array, ends: Array) -> "_Fit":
+    """Shift the breaks towards the pieces with the largest errors, and return the best fit on the way."""
     best = fitted
-    for _ in range(30 if fitted.errors.max() > _CLOSE_ENOUGH else 0):  # shift the breaks to even out the errors
+    for _ in range(30):
         load = np.concatenate([[0.0], np.cumsum((fitted.errors + 1e-5) ** 0.15)])
         breaks = np.interp(np.linspace(0, load[-1], len(load)), load, fitted.breaks).round().astype(int).tolist()
         if np.diff(breaks).min() < _LEAST_SAMPLES:
             break
         fitted = _Fit(time, path, ends, breaks)
         best = min(best, fitted, key=lambda found: found.errors.max())
-    spline, starts = best.within(limits), time[best.breaks[:-1]]
-    taylor = np.stack([spline(starts, k) / math.factorial(k) for k in range(_DEGREE + 1)], axis=2)
-    pieces = np.column_stack([np.diff(time[best.breaks]), taylor.reshape(len(taylor), -1)])
-    # Rounded as the drone will round them, so that the checks see what it will fly.
-    return pieces.astype(np.float32).astype(float)
+    return best
 
 
 def evaluate(pieces: Array, time: Array, derivative: int = 0) -> Array:
@@ -82,10 +97,12 @@ class _Fit:
     def __init__(self, time: Array, path: Array, ends: Array, breaks: list[int]) -> None:
         from scipy.interpolate import BSpline
 
-        self.breaks, self._time = breaks, time
+        self.breaks = breaks
+        self._time = time
         self._knots = np.repeat(time[breaks], [_DEGREE + 1, *[_DEGREE - _SMOOTH] * (len(breaks) - 2), _DEGREE + 1])
         values = BSpline.design_matrix(time, self._knots, _DEGREE)
-        self._normal, self._moment = (values.T @ values).toarray(), values.T @ path
+        self._normal = (values.T @ values).toarray()
+        self._moment = values.T @ path
         self._basis = BSpline(self._knots, np.eye(values.shape[1]), _DEGREE)
         self._pinned = np.zeros((values.shape[1], 3))
         for end, own in ((0, slice(None, 3)), (-1, slice(-3, None))):
@@ -95,7 +112,9 @@ class _Fit:
 
     def within(self, limits: Limits) -> Any:
         """The spline, with a growing penalty on the samples at which it has been beyond `limits`."""
-        spline, time, weights = self._spline, self._time, np.zeros((2, len(self._time)))
+        spline = self._spline
+        time = self._time
+        weights = np.zeros((2, len(time)))
         for _ in range(40):
             velocity, acceleration = spline(time, 1), spline(time, 2)
             asked = demands(velocity, acceleration)
@@ -115,7 +134,8 @@ class _Fit:
     def _solve(self, normal: Array, moment: Array) -> Any:
         from scipy.interpolate import BSpline
 
-        coefficients, free = self._pinned.copy(), slice(3, -3)
+        coefficients = self._pinned.copy()
+        free = slice(3, -3)
         coefficients[free] = np.linalg.solve(normal[free, free], (moment - normal @ self._pinned)[free])
         return BSpline(self._knots, coefficients, _DEGREE)
 
