@@ -13,11 +13,13 @@ _INSISTENT = 1.0  # m; how far ahead the place is taken to be, at the least, und
 def infer_goal(team: Team, obs: Observation, command: Array) -> tuple[Array, Array]:
     """The drone's own target if the command points there, and otherwise a place along the command."""
     free = np.arange(3) < team.dim
-    position, seeing = obs["position"], (obs["target_count"] > 0)[:, None]
+    position = obs["position"]
+    seeing = (obs["target_count"] > 0)[:, None]
     drift = obs["target_center_velocity"] * free
     own = (obs["target_center"] + (obs["offset"] if team.problem == "consensus" else 0.0) - position) * free * seeing
     push = command * free - drift
-    speed, distance = np.linalg.norm(push, axis=1, keepdims=True), np.linalg.norm(own, axis=1, keepdims=True)
+    speed = np.linalg.norm(push, axis=1, keepdims=True)
+    distance = np.linalg.norm(own, axis=1, keepdims=True)
     aligned = (push * own).sum(axis=1, keepdims=True) > _ALIGNED * speed * distance
     flat_out = np.linalg.norm(command, axis=1, keepdims=True) > 0.9 * team.max_speed
     ahead = np.maximum(speed / _ASSUMED_GAIN, flat_out * _INSISTENT * (speed > team.max_speed / 2))

@@ -31,7 +31,7 @@ class Guided(Controller):
         self.optimizer = kind.build(self._optimizer_team(), **preset)
         self.optimizer.adopt_filter()
         self.distributed = self.optimizer.distributed  # type: ignore[misc]
-        self.guide: Controller = self.optimizer
+        self.planner: Planner | None = None
         self._take_off = TakeOff(team)
         self.adopt_planner({} if self.navigates else None)
 
@@ -46,13 +46,18 @@ class Guided(Controller):
         }.get(team.problem or "", "direct")
         return {"optimizer": optimizer, "margin": default_margin(team)}
 
+    @property
+    def guide(self) -> Controller:
+        """The controller whose command is the preferred velocity."""
+        return self.planner or self.optimizer
+
     def adopt_planner(self, gains: dict[str, float] | None) -> bool:
         if gains is None:
-            self.guide = self.optimizer
+            self.planner = None
             self.optimizer._planner_map = None
         else:
             margin = max(gains.get("margin", 0.0), self.gains["margin"])
-            self.guide = Planner(self.optimizer, **gains | {"margin": margin})
+            self.planner = Planner(self.optimizer, **gains | {"margin": margin})
         return True
 
     def reset(self, seed: Seed = None) -> None:

@@ -8,7 +8,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers._stopping import room_corners, stopping_lag
-from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rules, choose_velocities
+from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rows, Rules, choose_velocities
 from flockopt.controllers.contract import Seed, finite_velocity
 from flockopt.team import Team
 
@@ -29,7 +29,8 @@ class ORCAController(Guided):
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("time_horizon", "obstacle_horizon")
-        self.infeasible, self.infeasible_count = np.zeros(0, bool), 0
+        self.infeasible = np.zeros(0, bool)
+        self.infeasible_count = 0
         low, high = room_corners(team)
         self._rules = Rules(
             dt=team.dt,
@@ -58,9 +59,10 @@ class ORCAController(Guided):
     def command(self, obs: Observation) -> Array:
         preferred = self._take_off.lift(obs, finite_velocity(self.guide, obs))
         commands = preferred.copy()
-        self.infeasible, landing = np.empty(len(commands), bool), self._landing(obs)
-        sensed = (obs["position"], obs["velocity"], Neighbors.of(obs), Obstacles.of(obs).denoised(self.team))
-        choose_velocities(self._rules, *sensed, landing, self._halfspaces, commands, self.infeasible)
+        self.infeasible = np.empty(len(commands), bool)
+        landing = self._landing(obs)
+        rows = Rows(obs["position"], obs["velocity"], landing, commands, self.infeasible)
+        choose_velocities(self._rules, rows, Neighbors.of(obs), Obstacles.of(obs).denoised(self.team), self._halfspaces)
         self._take_off.watch(preferred, commands)
         self.infeasible &= obs["active"] > 0
         self.infeasible_count += int(np.count_nonzero(self.infeasible))

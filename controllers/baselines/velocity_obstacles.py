@@ -6,6 +6,7 @@ from typing import NamedTuple
 from flockopt.arrays import Array
 from flockopt.controllers._landing import ORCA_TOUCHDOWN
 from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers._vectors import along_axis, flyable
 from flockopt.controllers.safety.halfspaces import nearest
 from flockopt.kernel import (
     Vec,
@@ -42,6 +43,17 @@ class Rules(NamedTuple):
 
 
 @by_address
+class Rows(NamedTuple):
+    """A row for each drone."""
+
+    position: Array
+    velocity: Array
+    landing: Array
+    command: Array  # the preferred velocity, which the kernel replaces
+    infeasible: Array
+
+
+@by_address
 class Halfspaces(NamedTuple):
     """One drone's limits, normal . velocity <= bound, and room for a loosened copy of the bounds."""
 
@@ -61,13 +73,15 @@ def _way_out(apart: Vec, closing: Vec, radius: float, horizon: float, dt: float)
 
     The obstacle is the cone of velocities that hit the ball of `radius` at `apart`, rounded off at `horizon`.
     """
-    distance, ahead = norm(apart), _unit(apart, (1.0, 0.0, 0.0))
+    distance = norm(apart)
+    ahead = _unit(apart, (1.0, 0.0, 0.0))
     time = horizon if distance > radius else dt  # drones that overlap are to part within a step
     from_tip = add(closing, apart, -1 / time)
     if distance <= radius or -dot(from_tip, ahead) * distance > radius * norm(from_tip):
         return _unit(from_tip, scale(ahead, -1.0)), radius / time - norm(from_tip)
     right = _unit(cross(ahead, (0.0, 0.0, 1.0)), (0.0, ahead[2], 0.0))
-    aside, sine = _unit(add(closing, ahead, -dot(closing, ahead)), right), radius / distance
+    aside = _unit(add(closing, ahead, -dot(closing, ahead)), right)
+    sine = radius / distance
     outward = add(scale(aside, math.sqrt(1 - sine**2)), ahead, -sine)
     return outward, -dot(closing, outward)
 
@@ -75,7 +89,7 @@ def _way_out(apart: Vec, closing: Vec, radius: float, horizon: float, dt: float)
 @inlined
 def _forbid(rules: Rules, halfspaces: Halfspaces, count: int, outward: Vec, least: float) -> int:
     """Require outward . velocity >= least."""
-    outward = (outward[0], outward[1], 0.0 if rules.planar else outward[2])
+    outward = flyable(rules.planar, outward)
     length = norm(outward)
     if length < 1e-6 or least < -length * rules.max_speed:
         return count
@@ -86,56 +100,53 @@ def _forbid(rules: Rules, halfspaces: Halfspaces, count: int, outward: Vec, leas
 
 @subroutine
 def _loosened(
-    halfspaces: Halfspaces, first: int, count: int, slack: float, wish: Vec, speed: float
+    halfspaces: Halfspaces, first: int, count: int, slack: float, preferred: Vec, speed: float
 ) -> tuple[bool, Vec]:
     for k in range(count):
-        halfspaces.loosened[k] = halfspaces.bound[k] + slack * (k >= first)
-    return nearest(halfspaces.normal, halfspaces.loosened, count, wish, speed)
+        halfspaces.loosened[k] = halfspaces.bound[k] + (slack if k >= first else 0.0)
+    return nearest(halfspaces.normal, halfspaces.loosened, count, preferred, speed)
 
 
 @inlined
-def _least_intrusion(halfspaces: Halfspaces, fixed: int, count: int, wish: Vec, speed: float) -> Vec:
+def _least_intrusion(halfspaces: Halfspaces, fixed: int, count: int, preferred: Vec, speed: float) -> Vec:
     """Loosen all half-spaces after the first `fixed` alike, as little as will do; those too if they conflict."""
-    fixed *= _loosened(halfspaces, fixed, fixed, 0.0, wish, speed)[0]
+    if not _loosened(halfspaces, fixed, fixed, 0.0, preferred, speed)[0]:
+        fixed = 0
     low, high = 0.0, speed
     for k in range(count):
         high = max(high, speed - halfspaces.bound[k])
     for _ in range(30):
-        if _loosened(halfspaces, fixed, count, (low + high) / 2, wish, speed)[0]:
+        if _loosened(halfspaces, fixed, count, (low + high) / 2, preferred, speed)[0]:
             high = (low + high) / 2
         else:
             low = (low + high) / 2
-    return _loosened(halfspaces, fixed, count, high, wish, speed)[1]
+    return _loosened(halfspaces, fixed, count, high, preferred, speed)[1]
 
 
 @kernel
 def choose_velocities(
-    rules: Rules,
-    positions: Array,
-    velocities: Array,
-    neighbors: Neighbors,
-    obstacles: Obstacles,
-    landing: Array,
-    halfspaces: Halfspaces,
-    commands: Array,
-    infeasible: Array,
+    rules: Rules, rows: Rows, neighbors: Neighbors, obstacles: Obstacles, halfspaces: Halfspaces
 ) -> None:
-    """Replace each preferred velocity in `commands` by the one that ORCA allows."""
+    """Replace each preferred velocity by the one that ORCA allows."""
     clearance = rules.radius + rules.margin
-    for i in range(len(commands)):
-        position, velocity, count = load(positions[i]), load(velocities[i]), 0
+    for i in range(len(rows.command)):
+        position = load(rows.position[i])
+        velocity = load(rows.velocity[i])
+        count = 0
         for axis in range(3):
-            inward = (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2))
+            inward = along_axis(axis, 1.0)
             least = (rules.low[axis] + clearance - position[axis]) / rules.obstacle_horizon
-            if axis == 2 and landing[i]:
+            if axis == 2 and rows.landing[i]:
                 least -= rules.margin / rules.obstacle_horizon + ORCA_TOUCHDOWN
             count = _forbid(rules, halfspaces, count, inward, least)
             least = (position[axis] + clearance - rules.high[axis]) / rules.obstacle_horizon
             count = _forbid(rules, halfspaces, count, scale(inward, -1.0), least)
         for k in range(obstacles.mask.shape[1]):
             if obstacles.mask[i, k]:
-                outward, drift = load(obstacles.normal[i, k]), load(obstacles.velocity[i, k])
-                gap, apart = obstacles.distance[i, k] - clearance, sub(load(obstacles.center[i, k]), position)
+                outward = load(obstacles.normal[i, k])
+                drift = load(obstacles.velocity[i, k])
+                gap = obstacles.distance[i, k] - clearance
+                apart = sub(load(obstacles.center[i, k]), position)
                 least = dot(drift, outward) - gap / rules.obstacle_horizon  # the plane that touches it
                 if obstacles.shape[i, k] != BOX and gap > 0:
                     closing = sub(velocity, drift)
@@ -149,9 +160,11 @@ def choose_velocities(
                 closing = sub(velocity, load(neighbors.velocity[i, k]))
                 outward, depth = _way_out(apart, closing, clearance + rules.radius, rules.time_horizon, rules.dt)
                 count = _forbid(rules, halfspaces, count, outward, dot(velocity, outward) + depth / 2)
-        x, y, z = load(commands[i])
-        z *= not rules.planar
-        wish = limit((x + _NUDGE * (y + z), y - _NUDGE * x, z), rules.max_speed)
-        found, command = _loosened(halfspaces, fixed, count, 0.0, wish, rules.max_speed)
-        store(commands[i], command if found else _least_intrusion(halfspaces, fixed, count, wish, rules.max_speed))
-        infeasible[i] = not found
+        x, y, z = flyable(rules.planar, load(rows.command[i]))
+        preferred = limit((x + _NUDGE * (y + z), y - _NUDGE * x, z), rules.max_speed)
+        found, command = _loosened(halfspaces, fixed, count, 0.0, preferred, rules.max_speed)
+        store(
+            rows.command[i],
+            command if found else _least_intrusion(halfspaces, fixed, count, preferred, rules.max_speed),
+        )
+        rows.infeasible[i] = not found

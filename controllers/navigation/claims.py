@@ -10,6 +10,7 @@ from flockopt.kernel import ZERO, Vec, dot, inlined, load, norm, scale, store, s
 
 SLACK = 0.03  # m; what a claim adds to the least spacing
 HORIZON = 8.0  # m; how far ahead a drone claims and heeds claims
+_CRUISE = 0.6  # of the top speed; what a drone counts on among walls when it races an obstacle
 _SAME_WAY = 0.3  # the cosine above which a drone goes with a claim
 
 
@@ -30,7 +31,7 @@ def write_claim(claim: Claim, route: Route, begin: float, end: float) -> None:
 def mark(claim: Claim, point: Vec) -> None:
     """Make `claim` that of a drone which stands at `point`, so that no way off the claims goes through there."""
     claim.count = 1
-    claim.begin = 0.0
+    claim.begin = claim.widening = claim.pace = claim.notice = 0.0
     store(claim.points[0], point)
 
 
@@ -59,16 +60,21 @@ def inherit_priority(own: Claim, claim: Claim, distance: float) -> None:
 
 
 @subroutine
-def collect_higher(settings: Settings, drone: Drone, claims: Array, scratch: Array) -> int:
-    """Copy the live claims that outrank the drone's own, `claims[0]`, into `scratch`, highest first, and count them."""
-    count = 0
+def collect_higher(settings: Settings, drone: Drone, claims: Array, movers: Array, scratch: Array) -> int:
+    """Copy the live claims that outrank the drone's own, `claims[0]`, into `scratch`, and return their number.
+
+    Those of moving obstacles, `movers`, come first, and the others by falling priority.
+    """
+    first = count = drone.mover_claim_count
+    for k in range(first):
+        scratch[k] = movers[k]
     for k in range(1, len(claims)):
         claim = claims[k]
         is_live = claim.count > 1 and drone.time - claim.heard < settings.claim_life
         is_led = claim.stamp - claim.leader_stamp < 3 * settings.claim_life and claim.leader != drone.index
         if is_live and is_led and outranks(claim, claims[0]):
             at = count
-            while at > 0 and outranks(claim, scratch[at - 1]):
+            while at > first and outranks(claim, scratch[at - 1]):
                 scratch[at] = scratch[at - 1]
                 at -= 1
             scratch[at] = claim
@@ -97,11 +103,32 @@ def locate(claim: Claim, point: Vec) -> tuple[float, float, Vec]:
     return (least if at > claim.begin else math.inf), at, heading
 
 
+@inlined
+def width_of(settings: Settings, claim: Claim) -> float:
+    """How far from its line a claim keeps the centres of drones, without slack."""
+    return settings.spacing + claim.widening
+
+
+@inlined
+def _covers(settings: Settings, claim: Claim, distance: float, at: float, extra: float) -> bool:
+    return distance < width_of(settings, claim) + SLACK + extra and not 0 < claim.notice < at
+
+
+@inlined
+def arrives_first(settings: Settings, claim: Claim, way: float, at: float, lags: float) -> bool:
+    """Whether a drone with `way` to fly is at a place some `lags` before a claimant that is `at` from there."""
+    ahead = way + width_of(settings, claim) + lags * settings.lag * settings.speed
+    if claim.pace:
+        ahead = width_of(settings, claim) + claim.pace * (way / (_CRUISE * settings.speed) + 2 * lags * settings.lag)
+    return ahead < at
+
+
 @subroutine
 def covering(settings: Settings, claims: Array, point: Vec, extra: float) -> int:
     """The first of `claims`, widened by `extra`, that covers a point, or -1."""
     for k in range(len(claims)):
-        if locate(claims[k], point)[0] < settings.spacing + SLACK + extra:
+        distance, at, _ = locate(claims[k], point)
+        if _covers(settings, claims[k], distance, at, extra):
             return k
     return -1
 
@@ -114,10 +141,10 @@ def forbids(settings: Settings, claims: Array, point: Vec, heading: Vec, way: fl
     """
     for k in range(len(claims)):
         distance, at, theirs = locate(claims[k], point)
-        if distance < settings.spacing + SLACK + extra:
-            is_early = way + settings.spacing + 2 * settings.lag * settings.speed < at
-            if not is_early and (claims[k].strict or dot(heading, theirs) < _SAME_WAY):
-                return True
+        is_in_the_way = claims[k].strict or dot(heading, theirs) < _SAME_WAY
+        is_late = not arrives_first(settings, claims[k], way, at, 2.0)
+        if _covers(settings, claims[k], distance, at, extra) and is_in_the_way and is_late:
+            return True
     return False
 
 

@@ -3,11 +3,15 @@
 from flockopt.controllers._obstacles import Neighbors
 from flockopt.controllers.navigation.lattice import Scene, Workspace
 from flockopt.controllers.navigation.mapping import doubt
+from flockopt.controllers.navigation.prediction import claim_for_movers
+from flockopt.controllers.navigation.progress import has_blocker_dropped_out
 from flockopt.controllers.navigation.records import ARRIVED, MAIN, PlannerState, Settings, is_deciding
 from flockopt.controllers.navigation.right_of_way import settle_right_of_way
 from flockopt.controllers.navigation.routes import choose_aim, update_route
+from flockopt.controllers.navigation.tracking import mark_dropout
 from flockopt.kernel import inlined, kernel, load, store
 
+_DROPOUT_PAUSE = 15.0  # s; from taking one drone to have dropped out, to the next
 _RECHECK_ROUND = 5.0  # s; of waiting with no way, after which a drone doubts the round obstacles, which may be people
 _RECHECK_ALL = 30.0  # s; the same for boxes, which may be doors; it doubles each time
 
@@ -47,14 +51,18 @@ def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space:
     searching = 0
     for i in range(len(state.drones)):
         drone = state.drones[i]
-        scene = Scene(settings, drone, state.maps[i, : drone.map_size], space)
+        scene = Scene(settings, drone, state.maps[i, : drone.obstacle_count], space)
         decides = is_deciding(settings, drone) or drone.step == 0
         if decides or load(drone.aim) != load(drone.goal):
             store(drone.aim, choose_aim(scene))
         if decides:
             others = neighbors.position[i, : _count_sensed(neighbors, i)]
             update_route(scene, state.routes[i, MAIN])
+            claim_for_movers(scene, state.tracks[i], state.routes[i])
             settle_right_of_way(scene, state.routes[i], state.claims[i], others)
+            if has_blocker_dropped_out(settings, drone, state.claims[i]):
+                mark_dropout(settings, drone, state.tracks[i], load(drone.progress.blocker))
+                drone.progress.next_dropout = drone.time + _DROPOUT_PAUSE
             look_again(scene)
         searching += drone.routing.searching
     return searching

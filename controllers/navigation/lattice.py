@@ -13,7 +13,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.controllers._records import Record, Vector
 from flockopt.controllers.navigation.free_space import make_room
-from flockopt.controllers.navigation.records import MOST_CLAIMS, Claim, Drone, MapEntry, Settings
+from flockopt.controllers.navigation.records import MOST_CLAIMS, MOST_TRACKS, Claim, Drone, MapEntry, Settings
 from flockopt.kernel import by_address, inlined, store
 
 _NODES_IN_A_STEP = 50_000
@@ -60,6 +60,7 @@ class Workspace(NamedTuple):
     trail: Array
     nearby: Array  # map entries
     claims: Array
+    mover_claims: Array
     nobody: Array  # an empty list of drones' positions
 
     @classmethod
@@ -71,7 +72,8 @@ class Workspace(NamedTuple):
             heap=_Queued.zeros(2 * nodes),
             trail=np.zeros(nodes, np.int32),
             nearby=MapEntry.zeros(0),
-            claims=Claim.zeros(2 * MOST_CLAIMS),
+            claims=Claim.zeros(2 * (MOST_CLAIMS + 3 * MOST_TRACKS)),
+            mover_claims=Claim.zeros(3 * MOST_TRACKS),
             nobody=np.zeros((0, 3), np.float32),
         )
 

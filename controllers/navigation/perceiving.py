@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles, inner_solid
+from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings, inner_solid
 from flockopt.controllers.navigation.mapping import drop_missing, map_sighting
 from flockopt.controllers.navigation.records import Drone, PlannerState, Settings, is_deciding
+from flockopt.controllers.navigation.tracking import STILL, end_tracks, find_track, lay_blockers, update_track
 from flockopt.controllers.navigation.wall_following import note_growth
 from flockopt.kernel import add, by_address, inlined, kernel, load, norm, store, sub
-
-_STILL = 1e-3  # m/s
 
 
 @by_address
@@ -30,6 +29,7 @@ def begin_step(settings: Settings, drones: Array, now: PlannerInput) -> None:
         drone = drones[i]
         goal = load(now.goal[i])
         drone.time = now.time[i]
+        drone.is_alerted = False
         store(drone.position, load(now.position[i]))
         store(drone.velocity, load(now.velocity[i]))
         store(drone.aim, add(load(drone.aim), sub(goal, load(drone.goal))))
@@ -41,24 +41,31 @@ def begin_step(settings: Settings, drones: Array, now: PlannerInput) -> None:
 
 
 @inlined
-def _take_in(settings: Settings, drone: Drone, entries: Array, obstacles: Obstacles, i: int) -> None:
+def _take_in(settings: Settings, drone: Drone, entries: Array, tracks: Array, around: Surroundings) -> None:
+    """Track each sensed obstacle that moves or has moved, and map the others."""
+    _, obstacles, i = around
     for k in range(obstacles.mask.shape[1]):
         if not obstacles.mask[i, k]:
             continue
         solid = inner_solid(obstacles, i, k, load(drone.position))
         normal = load(obstacles.normal[i, k])
-        if norm(solid.velocity) < _STILL and map_sighting(settings, drone, entries, solid, normal) and k == 0:
+        track = find_track(settings, drone, tracks, solid, drone.time) if drone.track_count else -1
+        if track >= 0 or norm(solid.velocity) >= STILL:
+            update_track(drone, tracks, track, solid, drone.time)
+        elif map_sighting(settings, drone, entries, solid, normal) and k == 0:
             note_growth(drone, normal, obstacles.distance[i, k])
     if is_deciding(settings, drone):
         drop_missing(settings, drone, entries, obstacles, i)
+        end_tracks(settings, drone, tracks, around)
+    lay_blockers(drone, tracks, entries)
 
 
 @kernel
-def perceive(settings: Settings, state: PlannerState, obstacles: Obstacles) -> int:
-    """Update every drone's map. Returns the size of the largest."""
+def perceive(settings: Settings, state: PlannerState, neighbors: Neighbors, obstacles: Obstacles) -> int:
+    """Update every drone's map and tracks. Returns the size of the largest map."""
     largest = 0
     for i in range(len(state.drones)):
         drone = state.drones[i]
-        _take_in(settings, drone, state.maps[i], obstacles, i)
+        _take_in(settings, drone, state.maps[i], state.tracks[i], Surroundings(neighbors, obstacles, i))
         largest = max(largest, drone.map_size)
     return largest

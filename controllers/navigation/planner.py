@@ -27,6 +27,7 @@ from flockopt.controllers.navigation.records import (
     ASIDE,
     MAIN,
     MOST_CLAIMS,
+    MOST_TRACKS,
     PRESENT,
     WAITING,
     Claim,
@@ -35,6 +36,7 @@ from flockopt.controllers.navigation.records import (
     PlannerState,
     Route,
     Settings,
+    Track,
 )
 from flockopt.controllers.navigation.sightings import ALL_AXES
 from flockopt.controllers.navigation.steering import steer
@@ -158,6 +160,7 @@ class Planner(Controller):
             self._state = PlannerState(
                 drones=Drone.zeros(count),
                 maps=MapEntry.zeros(count, 1),
+                tracks=Track.zeros(count, MOST_TRACKS),
                 routes=Route.zeros(count, 3),
                 claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
             )
@@ -179,12 +182,13 @@ class Planner(Controller):
         commands = finite_velocity(self.controller, obs).copy()
         begin_step(settings, self._state.drones, self._input(obs, commands))
         has_heard = links.exchange(obs["link_id"], obs.get("link_loss"))
-        self._reserve(self._largest_map + 3 * obstacles.mask.shape[1] + (radio.PACKET_ENTRIES if has_heard else 0))
+        sightings = 3 * obstacles.mask.shape[1]  # a box shows up to three faces
+        self._reserve(self._largest_map + sightings + MOST_TRACKS + (radio.PACKET_ENTRIES if has_heard else 0))
         state = self._state
         floats = radio.Floats.of(state)
         if has_heard:
             radio.receive(settings, self._radio, state, floats, links.inbox, links.in_length)
-        self._largest_map = perceive(settings, state, obstacles)
+        self._largest_map = perceive(settings, state, neighbors, obstacles)
         searching = decide(settings, state, neighbors, workspace(state.maps.shape[1]))
         self._long_searches.advance(state, searching)
         self.detouring = np.empty(len(commands), bool)

@@ -5,10 +5,11 @@ from flockopt.controllers.navigation.claims import SLACK
 from flockopt.controllers.navigation.free_space import nearest_on_segment
 from flockopt.controllers.navigation.polylines import length_of, point_at
 from flockopt.controllers.navigation.records import ARRIVED, MOVING, Drone, Route, Settings, is_yielding
-from flockopt.kernel import clamp, inlined, load, norm, sub
+from flockopt.kernel import clamp, inlined, load, norm, store, sub
 
 PATIENCE = 0.75  # s; without progress, before a drone insists
 _INSIST = 1.5  # s; for which it then does
+_SILENCE = 2.0  # s; of insisting on a drone that neither moves nor speaks, after which it has dropped out
 _HEADWAY = 0.1  # m; nearer to the goal than ever, which counts as progress
 _SETBACK = 1.0  # m; farther from it, after which progress is counted anew
 # Whoever stops for a claim falls behind a moving goal, and in a crowd claims would stop everyone.
@@ -56,3 +57,26 @@ def update_progress(settings: Settings, drone: Drone, route: Route, is_hindered:
         progress.stalled_for += settings.tick * settings.dt / (_CROWD_PATIENCE if drone.passing.in_a_crowd else 1)
     if progress.stalled_for > PATIENCE and is_hindered:
         progress.insist_until = drone.time + _INSIST
+
+
+@inlined
+def watch_blocker(settings: Settings, drone: Drone, others: Array, blocker: int) -> None:
+    """Note for how long the drone that this one insists on passing has stood still."""
+    progress = drone.progress
+    if blocker < 0 or drone.time > progress.insist_until:
+        progress.blocker_since = drone.time
+    elif norm(sub(load(others[blocker]), load(progress.blocker))) > ARRIVED + settings.noise:
+        progress.blocker_since = drone.time
+        store(progress.blocker, load(others[blocker]))
+
+
+@inlined
+def has_blocker_dropped_out(settings: Settings, drone: Drone, claims: Array) -> bool:
+    progress = drone.progress
+    if drone.time < max(progress.blocker_since + _SILENCE, progress.next_dropout):
+        return False
+    for k in range(1, len(claims)):
+        is_recent = claims[k].count > 0 and drone.time < claims[k].heard + _SILENCE
+        if is_recent and norm(sub(load(claims[k].points[0]), load(progress.blocker))) < settings.spacing / 2:
+            return False
+    return True

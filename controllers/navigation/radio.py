@@ -1,6 +1,6 @@
-"""What planners say to each other: their claims, and news of the map.
+"""What planners say to each other: their claims, their tracks, and news of the map.
 
-A packet is the number of claims in it, those claims, and then map entries. It is sent only when there
+A packet is the number of claims and the claims, the same for tracks, then map entries. It is sent only when there
 is something to say. Links may round its numbers, and a real network may deliver anything, so a packet is read
 only as far as it makes sense.
 """
@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.controllers._obstacles import Solid
 from flockopt.controllers._records import Record
 from flockopt.controllers.navigation.mapping import merge
 from flockopt.controllers.navigation.records import (
@@ -25,7 +26,8 @@ from flockopt.controllers.navigation.records import (
     is_deciding,
 )
 from flockopt.controllers.navigation.sightings import ALL_AXES, Report
-from flockopt.kernel import by_address, inlined, kernel, load
+from flockopt.controllers.navigation.tracking import find_track, update_track
+from flockopt.kernel import by_address, inlined, kernel, load, store
 from flockopt.team import BOX, SHAPES
 
 
@@ -39,6 +41,7 @@ _CLAIM_HEAD = _POINTS - _FIRST_SENT  # the floats that are sent of a claim befor
 _DRONE, _STAMP = (place - _FIRST_SENT for place in _places(Claim, "drone", "stamp"))
 _SHAPE, _CENTER, _HALF_SIZE, _EXACT = _places(MapEntry, "shape", "center", "half_size", "exact")
 _FACE, _FOUND, _GONE, _ENTRY_FLOATS = _places(MapEntry, "face", "stamp", "gone", "sends_left")
+_TRACK_SHAPE, _TRACK_STAMP, _TRACK_HALF_SIZE, _TRACK_CENTER, _TRACK_VELOCITY, _TRACK_FLOATS = 0, 1, 2, 5, 8, 11
 _SHAPES = len(SHAPES)
 _REMINDERS = 2  # old entries of its map that a drone repeats at each decision while anyone is finding a way
 PACKET_FLOATS = 128
@@ -114,6 +117,26 @@ def _read_claims(radio: Radio, drone: Drone, claims: Array, floats: Array, packe
 
 
 @inlined
+def _read_tracks(settings: Settings, drone: Drone, tracks: Array, packet: Array, at: int) -> int:
+    """Take in the packet's tracks, and return the place after them."""
+    count = round(packet[at]) if at < len(packet) else 0
+    at += 1
+    for _ in range(count):
+        if at + _TRACK_FLOATS > len(packet) or not 0 <= round(packet[at + _TRACK_SHAPE]) < _SHAPES:
+            return len(packet)
+        solid = Solid(
+            shape=round(packet[at + _TRACK_SHAPE]),
+            half_size=load(packet, at + _TRACK_HALF_SIZE),
+            center=load(packet, at + _TRACK_CENTER),
+            velocity=load(packet, at + _TRACK_VELOCITY),
+        )
+        stamp = min(np.float64(packet[at + _TRACK_STAMP]), drone.time)
+        update_track(drone, tracks, find_track(settings, drone, tracks, solid, stamp), solid, stamp)
+        at += _TRACK_FLOATS
+    return at
+
+
+@inlined
 def _read_entry(packet: Array, at: int) -> Report:
     return Report(
         shape=round(packet[at + _SHAPE]),
@@ -146,6 +169,7 @@ def receive(
             packet = inbox[i, link, : lengths[i, link]]
             if len(packet) and _is_finite(packet):
                 at = _read_claims(radio, drone, state.claims[i], floats.claims[i], packet)
+                at = _read_tracks(settings, drone, state.tracks[i], packet, at)
                 _read_entries(settings, drone, state.maps[i], packet, at)
 
 
@@ -166,13 +190,31 @@ def _write_claims(drone: Drone, claims: Array, floats: Array, packet: Array) -> 
     for turn in range(len(claims)):
         k = 1 + (turn + drone.step) % (len(claims) - 1) if turn else 0
         size = _CLAIM_HEAD + 3 * int(claims[k].count)
-        if claims[k].sends_left and at + size <= drone.speaking.allowance:
+        if claims[k].sends_left and at + size + 1 <= drone.speaking.allowance:
             _copy(floats[k], _FIRST_SENT, packet, at, size)
             packet[0] += 1
             at += size
             claims[k].sends_left -= 1
         if claims[k].sends_left:
             drone.speaking.has_news = True
+    return at
+
+
+@inlined
+def _write_tracks(drone: Drone, tracks: Array, packet: Array, first: int) -> int:
+    at = first + 1
+    packet[first] = 0
+    for k in range(drone.track_count):
+        track = tracks[k]
+        if track.sends_left and at + _TRACK_FLOATS <= drone.speaking.allowance:
+            packet[at + _TRACK_SHAPE] = track.shape
+            packet[at + _TRACK_STAMP] = track.stamp
+            store(packet, load(track.half_size), at + _TRACK_HALF_SIZE)
+            store(packet, load(track.center), at + _TRACK_CENTER)
+            store(packet, load(track.velocity), at + _TRACK_VELOCITY)
+            packet[first] += 1
+            at += _TRACK_FLOATS
+            track.sends_left -= 1
     return at
 
 
@@ -217,10 +259,11 @@ def send(settings: Settings, radio: Radio, state: PlannerState, floats: Floats, 
         elif not (radio.relays and drone.speaking.has_news):
             continue
         length = _write_claims(drone, claims, floats.claims[i], outbox[i])
+        length = _write_tracks(drone, state.tracks[i], outbox[i], length)
         if decides:
             if radio.share_map and _is_anyone_routing(drone, claims):
                 _queue_reminders(drone, state.maps[i])
             length = _write_entries(drone, state.maps[i], floats.maps[i], outbox[i], length)
-        if length > 1:
+        if length > 2:  # more than the two numbers
             lengths[i] = length
             drone.speaking.allowance -= length

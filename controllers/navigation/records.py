@@ -12,6 +12,8 @@ from flockopt.kernel import Vec, by_address, inlined
 ROUTE_POINTS = 24
 CLAIM_POINTS = 10
 MOST_CLAIMS = 32
+MOST_TRACKS = 8
+CRUMBS = 5
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
 # A drone flies straight at its goal, follows a route, or yields in one of three ways.
@@ -70,8 +72,12 @@ class Route(Record):
 class Claim(Record):
     """The stretch of its route that a drone asks the others to keep off, and the priority with which it asks."""
 
-    heard: Float32  # when it arrived; not itself sent
-    sends_left: Float32  # not itself sent
+    heard: Float32  # when it arrived
+    sends_left: Float32
+    widening: Float32  # of an obstacle's claim, beyond that of a drone's
+    pace: Float32  # an obstacle's speed; zero for a drone
+    notice: Float32  # if not zero, the distance along the points beyond which nobody need leave yet
+    # Only what follows is sent.
     count: Float32  # of points: the first is the drone's position, and with that alone it claims nothing
     drone: Float32
     stamp: Float32
@@ -84,6 +90,28 @@ class Claim(Record):
     final: Float32  # it ends at the claimant's goal
     strict: Float32  # it is stuck, so even those who go its way must leave
     points: Annotated[Array, ("f4", (CLAIM_POINTS, 3))]
+
+
+class Track(Record):
+    """An obstacle that moves or has moved, or a drone that has dropped out."""
+
+    shape: int
+    half_size: Vector
+    center: Vector  # at the last sighting
+    velocity: Vector
+    stamp: float
+    is_drone: bool
+    expected: Vector  # its centre now
+    crumbs: Annotated[Array, ("f8", (CRUMBS, 3))]  # where it has been, latest first
+    in_lane: bool
+    left_lane_at: float
+    lane: Route  # its way on from the sighting at `predicted_at`
+    predicted_at: float
+    searched_at: float
+    sends_left: int
+    told_at: float  # the sighting that was last passed on
+    told_center: Vector
+    told_velocity: Vector
 
 
 class Routing(Record):
@@ -111,6 +139,9 @@ class Progress(Record):
     since: float  # when it was last at its goal
     stalled_for: float
     insist_until: float  # its claim is strict
+    blocker: Vector  # where the drone that is in its way has stood
+    blocker_since: float
+    next_dropout: float  # the earliest time to take another for one that has dropped out
 
 
 class Escape(Record):
@@ -161,6 +192,10 @@ class Drone(Record):
     unreachable: bool
     map_size: int
     told: int  # the first so many entries of its map were given before take-off
+    obstacle_count: int  # the map's entries, and the tracks that block, which are laid after them
+    track_count: int
+    mover_claim_count: int
+    is_alerted: bool  # an obstacle has appeared or turned, so the drone decides out of turn
     routing: Routing
     progress: Progress
     escape: Escape
@@ -175,6 +210,7 @@ class PlannerState(NamedTuple):
 
     drones: Array
     maps: Array
+    tracks: Array
     routes: Array  # MAIN, ASIDE and TRIAL
     claims: Array  # its own, then those that it has heard
 
@@ -182,7 +218,7 @@ class PlannerState(NamedTuple):
 @inlined
 def is_deciding(settings: Settings, drone: Drone) -> bool:
     """Whether this step is one of the drone's decisions. The drones take turns, which spreads the work."""
-    return (drone.step + drone.index) % settings.tick == 0
+    return (drone.step + drone.index) % settings.tick == 0 or drone.is_alerted
 
 
 @inlined

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers._vectors import unit
-from flockopt.controllers.navigation.claims import SLACK, forbids, locate
+from flockopt.controllers.navigation.claims import SLACK, arrives_first, forbids, locate, width_of
 from flockopt.controllers.navigation.free_space import clearance, gather, nearest_on_segment
 from flockopt.controllers.navigation.lattice import Node, Scene, forget_cells, has_room, node_of, pop, push
 from flockopt.controllers.navigation.polylines import make_straight
@@ -17,7 +17,8 @@ from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, sto
 
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
 # How a way off a claim treats the claimant: it never opposes it, it may make it back off, or it may pass it.
-POLITE, FIRM, THROUGH = range(3)
+# A way ONWARD does not turn back.
+POLITE, FIRM, THROUGH, ONWARD = range(4)
 # How a search ends. It has run out when its memory is full, and is unfinished when this step's work is done.
 FOUND, NO_WAY, RAN_OUT, UNFINISHED = range(4)
 _WORK_IN_A_STEP = 150_000  # roughly, tests of an edge against an obstacle or a claim
@@ -51,6 +52,12 @@ def place_query(kind: int, manner: int, start: Vec, claims: Array, others: Array
 
 
 @inlined
+def onward_query(start: Vec, heading: Vec, claims: Array, others: Array) -> Query:
+    """For the way out to open space of something that does not turn back."""
+    return _query(TO_OPEN_SPACE, ONWARD, start, heading, ZERO, claims, others)
+
+
+@inlined
 def _query(kind: int, manner: int, start: Vec, momentum: Vec, goal: Vec, claims: Array, others: Array) -> Query:
     """As arguments, constants become plain integers, so that all queries have one type."""
     return Query(kind, manner, start, momentum, goal, claims, others)
@@ -74,25 +81,33 @@ def _greatest(a: Vec, b: Vec) -> Vec:
 @subroutine
 def _opposes_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float) -> bool:
     """Whether the step from `a` to `b` would go into a claimant, or against its claim as it comes."""
+    if query.manner == ONWARD:
+        return (
+            way < _INERTIA_REACH
+            and dot(sub(b, query.start), query.momentum) < -settings.pitch / 2
+            and (norm(sub(b, query.start)) < settings.approach)
+        )
     for k in range(len(query.claims)):
         claim = query.claims[k]
         claimant = load(claim.points[0])
-        berth = min(settings.spacing * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant)) - 1e-6)
+        berth = min(width_of(settings, claim) * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant)) - 1e-6)
         if (query.manner != THROUGH or claim.count == 1) and nearest_on_segment(a, b, claimant)[0] < berth:
             return True
         distance, at, heading = locate(claim, b)
-        is_late = way + settings.spacing + settings.lag * settings.speed > at
+        is_late = not arrives_first(settings, claim, way, at, 1.0)
         is_against = dot(sub(b, a), heading) < -0.5 * norm(sub(b, a))
-        if query.manner == POLITE and distance < settings.spacing and is_late and is_against:
+        if query.manner == POLITE and distance < width_of(settings, claim) and is_late and is_against:
             return True
     return False
 
 
 @subroutine
 def _is_refuge(settings: Settings, query: Query, point: Vec) -> bool:
-    level = (point[0], point[1], query.start[2] if settings.wake else point[2])  # above or below is in the wake
+    level = (point[0], point[1], query.start[2])
     for k in range(len(query.claims)):
-        if locate(query.claims[k], level)[0] < settings.spacing + 2.5 * SLACK:
+        claim = query.claims[k]
+        is_upright = settings.wake > 0 or claim.pace > 0  # above or below is in the wake, or in the obstacle
+        if locate(claim, level if is_upright else point)[0] < width_of(settings, claim) + 2.5 * SLACK:
             return False
     for k in range(len(query.others)):  # noqa: SIM110 - a kernel cannot hold a generator
         if norm(sub(load(query.others[k]), point)) < settings.spacing + SLACK:

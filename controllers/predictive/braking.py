@@ -5,10 +5,12 @@ pair of braking paths and the same plane between them, whatever becomes of their
 """
 
 import math
+from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers._landing import DMPC_TOUCHDOWN
 from flockopt.controllers._obstacles import Obstacles, Solid, outer_solid
+from flockopt.controllers._vectors import along_axis, flyable, unit
 from flockopt.controllers.predictive.model import Model, State, obey, tick, times
 from flockopt.controllers.predictive.records import Memory, Settings
 from flockopt.controllers.predictive.solver import FIRM, require
@@ -31,8 +33,19 @@ from flockopt.kernel import (
 from flockopt.team import SPHERE
 
 OWN, SEEN, OTHER = PATHS = range(3)  # scratch paths: as the drone knows it, as others work it out, and another's
-# Where constraints conflict, the one for what might be there gives way first, then those that two drones share.
-UNSEEN, _SHARED = 1000 * FIRM, 10 * FIRM
+# Softnesses. Where constraints conflict, the one for what might be there gives way first, then those of moving
+# obstacles, then those that two drones share, and those of walls last.
+UNSEEN = 10_000 * FIRM
+_MOVING = 1000 * FIRM
+_SHARED = 10 * FIRM
+
+
+class Stop(NamedTuple):
+    """A drone's own way to a stop."""
+
+    state: State  # in which the next command will find it
+    path: Array  # its positions, a control step apart
+    command: Vec  # that begins to brake
 
 
 @inlined
@@ -55,7 +68,8 @@ def brake(model: Model, state: State, command: Vec, path: Array) -> None:
 @inlined
 def _seen_braking(model: Model, memory: Memory, i: int, slot: int, path: Array) -> None:
     """The braking path of a tracked drone, whose commands on their way are taken to keep its acceleration."""
-    tracks, waiting = memory.tracks, memory.commands.shape[1] - 1
+    tracks = memory.tracks
+    waiting = memory.commands.shape[1] - 1
     state = State(load(tracks.position[i, slot]), load(tracks.velocity[i, slot]), load(tracks.acceleration[i, slot]))
     for k in range(waiting):
         store(path[k], state.position)
@@ -69,12 +83,16 @@ def _facing(solid: Solid, path: Array, dt: float, clearance: float) -> tuple[Vec
 
     Returns the normal towards the solid, and the least distance from the path to the plane.
     """
-    least, normal, level = math.inf, ZERO, 0.0
+    least = math.inf
+    normal = ZERO
+    level = 0.0
     for k in range(len(path)):
         point = sub(load(path[k]), add(solid.center, solid.velocity, k * dt))
         distance, outward = surface(solid.shape, solid.half_size, point)
         if distance < least:
-            least, normal, level = distance, outward, dot(outward, point) - distance
+            least = distance
+            normal = outward
+            level = dot(outward, point) - distance
         if least < clearance:
             break
     for k in range(len(path)):
@@ -87,8 +105,9 @@ def _limit(
     settings: Settings, constraints: Array, count: int, toward: Vec, braking: Vec, spare: float, softness: float
 ) -> int:
     """The first command may differ from the `braking` one by what uses up `spare` metres in the holding time."""
-    toward = (toward[0], toward[1], 0.0 if settings.planar else toward[2])
-    length, bound = norm(toward), dot(toward, braking) + spare / settings.hold
+    toward = flyable(settings.planar, toward)
+    length = norm(toward)
+    bound = dot(toward, braking) + spare / settings.hold
     if length < 0.05 or bound > length * settings.top_speed:
         return count
     return require(constraints, count, 0, scale(toward, 1 / length), bound / length, softness)
@@ -108,6 +127,57 @@ def room_in_sight(settings: Settings, memory: Memory, obstacles: Obstacles, i: i
     return max(room, settings.clearance) - settings.radius
 
 
+@inlined
+def _within_room(settings: Settings, stop: Stop, landing: bool, constraints: Array, count: int) -> int:
+    """The floor and the geofence."""
+    for axis in range(3):
+        lowest = math.inf
+        highest = -math.inf
+        for k in range(len(stop.path)):
+            lowest = min(lowest, stop.path[k, axis])
+            highest = max(highest, stop.path[k, axis])
+        below = lowest - settings.low[axis] - settings.clearance
+        if axis == 2 and landing:
+            below = max(lowest - settings.low[axis] - settings.radius, 0.0) / 2 + DMPC_TOUCHDOWN * settings.hold
+        above = settings.high[axis] - highest - settings.clearance
+        count = _limit(settings, constraints, count, along_axis(axis, -1.0), stop.command, below, FIRM)
+        count = _limit(settings, constraints, count, along_axis(axis, 1.0), stop.command, above, FIRM)
+    return count
+
+
+@inlined
+def _short_of_mover(
+    model: Model, solid: Solid, stop: Stop, waiting: int, clearance: float, path: Array
+) -> tuple[Vec, float]:
+    """`_facing` for a drone that stops relative to `solid`, after the `waiting` commands that are on their way."""
+    for step in range(waiting):
+        store(path[step], load(stop.path[step]))
+    brake(model, stop.state, solid.velocity, path[waiting:])
+    return _facing(solid, path, model.dt, clearance)
+
+
+@inlined
+def _share_of_gap(settings: Settings, model: Model, paths: Array, velocities: Vec) -> tuple[Vec, float]:
+    """The normal of the plane between two braking paths, and this drone's share of the gap.
+
+    `velocities` is the sum of the two drones'. `paths[OTHER]` becomes the difference of their paths.
+    """
+    own, seen, apart = paths[OWN], paths[SEEN], paths[OTHER]
+    squash = (1.0, 1.0, settings.squash)
+    for k in range(len(apart)):
+        store(apart[k], times(sub(load(seen[k]), load(apart[k])), squash))
+    direction = _facing(Solid(SPHERE, ZERO, ZERO, ZERO), apart, model.dt, settings.spacing)[0]
+    toward = times(direction, squash)
+    # The drone behind gets more of the gap, up to all of it, but the one ahead may always stop.
+    shift = dot(toward, velocities) * settings.hold / 2
+    spare = math.inf
+    for k in range(len(apart)):
+        gap = -dot(direction, load(apart[k])) - settings.spacing
+        share = clamp(gap / 2 + shift, 0.0, gap) if gap > 0 else gap / 2
+        spare = min(spare, max(share - dot(toward, sub(load(own[k]), load(seen[k]))), min(gap, 0.0)))
+    return toward, spare
+
+
 @subroutine
 def keep_stoppable(
     settings: Settings,
@@ -124,48 +194,30 @@ def keep_stoppable(
 
     `state` is the one that `catch_up` returned, and `paths[OWN]` begins with the positions that it wrote.
     """
-    own, seen, other, tracks = paths[OWN], paths[SEEN], paths[OTHER], memory.tracks
-    waiting, braking, count = memory.commands.shape[1] - 1, _braking_command(model, state.velocity, ZERO), 0
-    brake(model, state, ZERO, own[waiting:])
-    way = sub(load(own[-1]), load(own[0]))
+    tracks = memory.tracks
+    waiting = memory.commands.shape[1] - 1
+    stop = Stop(state, paths[OWN], _braking_command(model, state.velocity, ZERO))
+    brake(model, state, ZERO, stop.path[waiting:])
+    way = sub(load(stop.path[-1]), load(stop.path[0]))
     spare = max(room_in_sight(settings, memory, obstacles, i) - norm(way), -norm(state.velocity) * settings.hold / 4)
-    count = _limit(settings, constraints, count, scale(way, 1 / max(norm(way), 1e-9)), braking, spare, UNSEEN)
-    for axis in range(3):
-        lowest, highest = math.inf, -math.inf
-        for k in range(len(own)):
-            lowest, highest = min(lowest, own[k, axis]), max(highest, own[k, axis])
-        up, spare = (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)), lowest - settings.low[axis]
-        if axis == 2 and landing:
-            spare = max(spare - settings.radius, 0.0) / 2 + DMPC_TOUCHDOWN * settings.hold + settings.clearance
-        count = _limit(settings, constraints, count, scale(up, -1.0), braking, spare - settings.clearance, FIRM)
-        count = _limit(
-            settings, constraints, count, up, braking, settings.high[axis] - highest - settings.clearance, FIRM
-        )
+    count = _limit(settings, constraints, 0, unit(way), stop.command, spare, UNSEEN)
+    count = _within_room(settings, stop, landing, constraints, count)
     for k in range(obstacles.mask.shape[1]):
-        if obstacles.mask[i, k]:
-            solid, path = outer_solid(obstacles, i, k, load(tracks.position[i, 0])), own
-            if norm(solid.velocity) > 0:  # to stop relative to it
-                path = other
-                for step in range(waiting):
-                    store(path[step], load(own[step]))
-                brake(model, state, solid.velocity, path[waiting:])
-            toward, distance = _facing(solid, path, model.dt, settings.clearance)
+        if not obstacles.mask[i, k]:
+            continue
+        solid = outer_solid(obstacles, i, k, load(tracks.position[i, 0]))
+        if solid.velocity == ZERO:
+            toward, distance = _facing(solid, stop.path, model.dt, settings.clearance)
+            count = _limit(settings, constraints, count, toward, stop.command, distance - settings.clearance, FIRM)
+        else:
+            toward, distance = _short_of_mover(model, solid, stop, waiting, settings.clearance, paths[OTHER])
             matching = _braking_command(model, state.velocity, solid.velocity)
-            count = _limit(settings, constraints, count, toward, matching, distance - settings.clearance, FIRM)
-    _seen_braking(model, memory, i, 0, seen)
-    squash = (1.0, 1.0, settings.squash)
+            count = _limit(settings, constraints, count, toward, matching, distance - settings.clearance, _MOVING)
+    _seen_braking(model, memory, i, 0, paths[SEEN])
     for slot in range(1, tracks.position.shape[1]):
         if tracks.position[i, slot, 0] < math.inf:
-            _seen_braking(model, memory, i, slot, other)
-            for k in range(len(other)):
-                store(other[k], times(sub(load(seen[k]), load(other[k])), squash))
-            direction = _facing(Solid(SPHERE, ZERO, ZERO, ZERO), other, model.dt, settings.spacing)[0]
-            toward, spare = times(direction, squash), math.inf
-            # The drone behind gets more of the gap, up to all of it, but the one ahead may always stop.
-            shift = dot(toward, add(load(tracks.velocity[i, 0]), load(tracks.velocity[i, slot]))) * settings.hold / 2
-            for k in range(len(other)):
-                gap = -dot(direction, load(other[k])) - settings.spacing
-                share = clamp(gap / 2 + shift, 0.0, gap) if gap > 0 else gap / 2
-                spare = min(spare, max(share - dot(toward, sub(load(own[k]), load(seen[k]))), min(gap, 0.0)))
-            count = _limit(settings, constraints, count, toward, braking, spare, _SHARED)
+            _seen_braking(model, memory, i, slot, paths[OTHER])
+            velocities = add(load(tracks.velocity[i, 0]), load(tracks.velocity[i, slot]))
+            toward, spare = _share_of_gap(settings, model, paths, velocities)
+            count = _limit(settings, constraints, count, toward, stop.command, spare, _SHARED)
     return count

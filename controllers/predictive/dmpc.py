@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._dodging import Dynamics
 from flockopt.controllers._guided import Guided
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers._stopping import room_corners, stopping_lag, top_speed
 from flockopt.controllers.contract import Seed, finite_velocity
 from flockopt.controllers.links import Links, open_packet_links
-from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
 from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings, Tracks
+from flockopt.controllers.predictive.sidestepping import sidestep
 from flockopt.controllers.predictive.solver import FIRM, make_programme
 from flockopt.errors import InputError, PairingError
 from flockopt.optim.network.packets import PacketLinks
@@ -45,14 +46,16 @@ class DMPCController(Guided):
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("step_time", "discount", "separation_weight", "hold_time", "plan_rate")
-        gain, margin = self.gains, float(self.gains["margin"])
+        gain = self.gains
+        margin = float(self.gains["margin"])
         if gain["steps"] not in range(1, _MOST_STEPS + 1):
             raise InputError(f"the gain steps must be a whole number from 1 to {_MOST_STEPS}, not {gain['steps']}")
         if gain["position_weight"] < 0 or not 0.3 <= gain["discount"] <= 1:
             raise InputError("the gain position_weight must be zero or more, and discount from 0.3 to 1")
         if not (speed := top_speed(team, margin)):
             raise PairingError(f"it needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin")
-        self._steps, step_time = int(gain["steps"]), float(gain["step_time"])
+        self._steps = int(gain["steps"])
+        step_time = float(gain["step_time"])
         self._model = make_model(team, self._steps, step_time, gain["discount"], gain["position_weight"])
         low, high = room_corners(team)
         renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
@@ -75,7 +78,9 @@ class DMPCController(Guided):
             low=low,
             high=high,
         )
-        self.infeasible, self.infeasible_count = np.zeros(0, bool), 0
+        self._dynamics = Dynamics.of(team, margin)
+        self.infeasible: Array = np.zeros(0, bool)
+        self.infeasible_count = 0
         self._links: PacketLinks | None = None
 
     def default_gains(self) -> dict[str, Any]:
@@ -92,7 +97,8 @@ class DMPCController(Guided):
 
     def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
-        self.infeasible_count, self._links = 0, None
+        self.infeasible_count = 0
+        self._links = None
 
     @property
     def plans(self) -> Array:
@@ -103,36 +109,56 @@ class DMPCController(Guided):
         if rows is None or self._links is None:
             rows = np.ones(len(obs["time"]), bool)
             self._allocate(obs)
+            self.infeasible = np.zeros(len(rows), bool)
         else:
             self._links.restart(rows)
+            self.infeasible = self.infeasible & ~rows
         plans, tracks, acceleration, commands = self._memory
-        plans.points[rows], plans.begin[rows] = obs["position"][rows, None, None], -math.inf
-        plans.begin[rows, 0], tracks.position[rows] = obs["time"][rows], math.inf
+        plans.points[rows] = obs["position"][rows, None, None]
+        plans.begin[rows] = -math.inf
+        plans.begin[rows, 0] = obs["time"][rows]
+        tracks.position[rows] = math.inf
         acceleration[rows] = commands[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
         assert self._links is not None
-        settings, links, plans = self._settings, self._links, self._memory.plans
+        settings = self._settings
+        links = self._links
+        plans = self._memory.plans
         preferred = self._take_off.lift(obs, finite_velocity(self.guide, obs))
-        goal, goal_velocity = self.goal(obs) or (obs["position"].astype(float), preferred)
-        waypoints = goal[:, None]
-        if isinstance(self.guide, Planner):
-            detouring = self.guide.detouring[:, None]
-            waypoints = np.where(detouring[..., None], self.guide.waypoints, waypoints)
-        waypoints, goal_velocity = (np.ascontiguousarray(array, float) for array in (waypoints, goal_velocity))
-        own = Own(
-            obs["time"], obs["position"], obs["velocity"], preferred, waypoints, goal_velocity, self._landing(obs)
-        )
+        own = self._own(obs, preferred)
         if links.exchange(obs["link_id"], obs.get("link_loss")):
             replanning.receive(settings, links.inbox, links.in_length, plans)
-        commands, self.infeasible = np.empty_like(preferred), np.empty(len(preferred), bool)
-        sensed = (own, Neighbors.of(obs), Obstacles.of(obs).denoised(self.team))
-        replanning.replan(settings, self._model, self._memory, *sensed, self._scratch, commands, self.infeasible)
+        neighbors = Neighbors.of(obs)
+        obstacles = Obstacles.of(obs).denoised(self.team)
+        heeded = obstacles.mask.copy()
+        sidestep(self._dynamics, own, neighbors, obstacles, self.infeasible, heeded)
+        obstacles = obstacles._replace(mask=heeded)
+        commands = np.empty_like(preferred)
+        self.infeasible = np.empty(len(preferred), bool)
+        replanning.replan(
+            settings, self._model, self._memory, own, neighbors, obstacles, self._scratch, commands, self.infeasible
+        )
         replanning.send(settings, self.team.dt, obs["time"], plans, links.outbox, links.out_length)
         self._take_off.watch(preferred, commands)
         self.infeasible &= obs["active"] > 0
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
         return commands
+
+    def _own(self, obs: Observation, preferred: Array) -> Own:
+        goal, goal_velocity = self.goal(obs) or (obs["position"].astype(float), preferred)
+        waypoints = goal[:, None]
+        if self.planner:
+            waypoints = np.where(self.planner.detouring[:, None, None], self.planner.waypoints, waypoints)
+        return Own(
+            time=obs["time"],
+            position=obs["position"],
+            velocity=obs["velocity"],
+            preferred=preferred.copy(),
+            waypoints=np.ascontiguousarray(waypoints, float),
+            goal_velocity=np.ascontiguousarray(goal_velocity, float),
+            landing=self._landing(obs),
+        )
 
     def _optimizer_team(self) -> Team:
         team = self.team
@@ -140,7 +166,8 @@ class DMPCController(Guided):
 
     def _broadcast_period(self, renewal: int) -> int:
         """Control steps between plans that fit in the bandwidth which the optimizer leaves; 0 for none."""
-        whole, taken = self.team.controller_bandwidth, self.optimizer.team.controller_bandwidth
+        whole = self.team.controller_bandwidth
+        taken = self.optimizer.team.controller_bandwidth
         if whole is None or taken is None:
             return renewal
         size = BYTES_PER_FLOAT * replanning.packet_floats(self._steps, self.team.planar)
@@ -150,9 +177,13 @@ class DMPCController(Guided):
         return [self._links] if self._links else []
 
     def _allocate(self, obs: Observation) -> None:
-        team, model, steps = self.team, self._model, self._steps
-        (count, links), neighbors = obs["link_id"].shape, obs["neighbor_mask"].shape[1]
-        keys, floats = (self._link_keys(obs), replanning.packet_floats(steps, team.planar))
+        team = self.team
+        model = self._model
+        steps = self._steps
+        (count, links) = obs["link_id"].shape
+        neighbors = obs["neighbor_mask"].shape[1]
+        keys = self._link_keys(obs)
+        floats = replanning.packet_floats(steps, team.planar)
         waiting = round(team.latency / team.dt)
         self._links = open_packet_links(team, links, floats, keys + _OWN_LOSSES)
         self._memory = Memory(
@@ -161,8 +192,11 @@ class DMPCController(Guided):
             np.zeros((count, 3)),
             np.zeros((count, 1 + waiting, 3)),
         )
-        radius, softness = np.full((3, steps), math.inf), np.full((3, steps), self._settings.softness)
-        radius[COMMAND], radius[EFFORT], softness[:, 0] = self._settings.top_speed, model.max_effort, FIRM / 10
+        radius = np.full((3, steps), math.inf)
+        softness = np.full((3, steps), self._settings.softness)
+        radius[COMMAND] = self._settings.top_speed
+        radius[EFFORT] = model.max_effort
+        softness[:, 0] = FIRM / 10
         things = neighbors + links + obs["obstacle_mask"].shape[1] + 6
         stopping_time = self._settings.top_speed * model.lag / model.braking_effort + 2.5 * team.tilt_lag
         self._scratch = replanning.Scratch(

@@ -38,14 +38,18 @@ class Model(NamedTuple):
 
 def make_model(team: Team, steps: int, step: float, discount: float, position_weight: float) -> Model:
     """The plan's cost is the sum over k of discount^k (|command change|^2 + position_weight |position change|^2)."""
-    turn_lag, transitions, compliances = (team.tilt_lag, team.tilt_lag, team.motor_lag), [], []
+    turn_lag = (team.tilt_lag, team.tilt_lag, team.motor_lag)
+    transitions = []
+    compliances = []
     for turn in turn_lag:
         rates = np.diag([1.0, 1.0, 1 / (team.lag * turn)], 1)
         rates[2, 1:3] = -1 / (team.lag * turn), -1 / turn
-        transition, state = scipy.linalg.expm(rates * step)[:3], np.zeros((3, steps))
+        transition = scipy.linalg.expm(rates * step)[:3]
+        state = np.zeros((3, steps))
         outputs = np.zeros((3, steps, steps))  # each as a linear function of the commands
         for k, command in enumerate(np.eye(steps)):
-            outputs[COMMAND, k], outputs[EFFORT, k] = command, command - state[1]
+            outputs[COMMAND, k] = command
+            outputs[EFFORT, k] = command - state[1]
             state = transition @ np.vstack([state, command])
             outputs[POSITION, k] = state[0]
         weights = np.diag(discount ** np.arange(steps, dtype=float))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers._vectors import flyable
 from flockopt.controllers.predictive.braking import OWN, UNSEEN, catch_up, keep_stoppable, room_in_sight
 from flockopt.controllers.predictive.model import (
     COMMAND,
@@ -24,7 +25,7 @@ from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, kernel, li
 _BEGIN, _FIRST_POINT, _LATER_POINTS = 0, 1, 4  # where they lie in a packet
 _SAME_DRONE = 0.75  # of the spacing; a sensed drone this near to where one was expected is that one
 _APPROACH_TIME = 0.4  # s; in which the reference closes the last of its way
-_WHIM_TIME = 0.6  # s; over which the reference goes from the preferred velocity over to the route
+_OFFSET_TIME = 0.6  # s; over which the reference goes from the preferred velocity over to the route
 _EXCUSED = 0.1  # m/s; a firm constraint that is broken by less is no emergency
 
 
@@ -37,14 +38,10 @@ class Scratch(NamedTuple):
 
 
 @inlined
-def _level(settings: Settings, a: Vec) -> Vec:
-    return (a[0], a[1], 0.0 if settings.planar else a[2])
-
-
-@inlined
 def _estimate(settings: Settings, model: Model, memory: Memory, own: Own, i: int) -> State:
     """The drone's own state. Its acceleration is the model's, corrected by the measured velocity."""
-    velocity, acceleration = _level(settings, load(own.velocity[i])), ZERO
+    velocity = flyable(settings.planar, load(own.velocity[i]))
+    acceleration = ZERO
     if memory.tracks.position[i, 0, 0] < math.inf:
         before = State(ZERO, load(memory.tracks.velocity[i, 0]), load(memory.acceleration[i]))
         expected = obey(model, before, load(memory.commands[i, 0]), model.max_effort)
@@ -56,9 +53,9 @@ def _estimate(settings: Settings, model: Model, memory: Memory, own: Own, i: int
 @inlined
 def _sighting(settings: Settings, own: Own, neighbors: Neighbors, i: int, slot: int) -> tuple[Vec, Vec]:
     if slot == 0:
-        return load(own.position[i]), _level(settings, load(own.velocity[i]))
+        return load(own.position[i]), flyable(settings.planar, load(own.velocity[i]))
     if neighbors.mask[i, slot - 1]:
-        return load(neighbors.position[i, slot - 1]), _level(settings, load(neighbors.velocity[i, slot - 1]))
+        return load(neighbors.position[i, slot - 1]), flyable(settings.planar, load(neighbors.velocity[i, slot - 1]))
     return (math.inf, math.inf, math.inf), ZERO
 
 
@@ -70,12 +67,17 @@ def _track(
     tracks = memory.tracks
     for slot in range(len(accelerations)):
         position, velocity = _sighting(settings, own, neighbors, i, slot)
-        least, acceleration = _SAME_DRONE * settings.spacing, ZERO
-        for old in range(len(accelerations) if position[0] < math.inf else 0):
+        if position[0] == math.inf:
+            store(accelerations[slot], ZERO)
+            continue
+        least = _SAME_DRONE * settings.spacing
+        acceleration = ZERO
+        for old in range(len(accelerations)):
             miss = norm(sub(add(load(tracks.position[i, old]), velocity, model.dt), position))
             if miss < least:
                 change = scale(sub(velocity, load(tracks.velocity[i, old])), 1 / model.dt)
-                least, acceleration = miss, load(tracks.acceleration[i, old])
+                least = miss
+                acceleration = load(tracks.acceleration[i, old])
                 acceleration = add(acceleration, sub(change, acceleration), settings.smoothing)
         store(accelerations[slot], limit(acceleration, model.max_effort / model.lag))
     for slot in range(len(accelerations)):
@@ -88,22 +90,26 @@ def _track(
 @inlined
 def _reference(settings: Settings, model: Model, own: Own, i: int, state: State, most: float, free: Array) -> None:
     """The plan that nothing constrains: it begins with the preferred velocity, and goes on along the route."""
-    steps, waypoints, corner = len(free) // 3, own.waypoints[i], 0
-    preferred = limit(_level(settings, load(own.preferred[i])), most)
-    drift, whim = limit(_level(settings, load(own.goal_velocity[i])), most), ZERO
-    speed, end = max(norm(preferred), norm(drift), most / 4), load(waypoints[-1])
+    steps = len(free) // 3
+    waypoints = own.waypoints[i]
+    corner = 0
+    preferred = limit(flyable(settings.planar, load(own.preferred[i])), most)
+    drift = limit(flyable(settings.planar, load(own.goal_velocity[i])), most)
+    initial_offset = ZERO
+    speed = max(norm(preferred), norm(drift), most / 4)
+    end = load(waypoints[-1])
     for k in range(steps):
         place = resting_place(model, state)
         while corner < len(waypoints) - 1 and norm(sub(load(waypoints[corner]), place)) < 1.5 * speed * model.step:
             corner += 1
-        way = _level(settings, sub(load(waypoints[corner]), place))
+        way = flyable(settings.planar, sub(load(waypoints[corner]), place))
         command = scale(way, speed / max(norm(way), 1e-9))
         if norm(sub(load(waypoints[corner]), end)) == 0:
             way = add(way, drift, model.latency + model.lag + k * model.step)
             command = limit(add(drift, way, 1 / max(_APPROACH_TIME, model.step)), speed)
         if k == 0:
-            whim = sub(preferred, command)
-        command = limit(add(command, whim, math.exp(-k * model.step / _WHIM_TIME)), most)
+            initial_offset = sub(preferred, command)
+        command = limit(add(command, initial_offset, math.exp(-k * model.step / _OFFSET_TIME)), most)
         if k > 0:
             command = add(state.velocity, limit(sub(command, state.velocity), model.max_effort))
         store(free[COMMAND * steps + k], command)
@@ -125,11 +131,16 @@ def replan(
     infeasible: Array,
 ) -> None:
     """Fill in each row's command, and whether it failed to meet its firm constraints."""
-    programme, constraints, steps = scratch.programme, scratch.programme.constraints, len(scratch.programme.free) // 3
+    programme = scratch.programme
+    constraints = scratch.programme.constraints
+    steps = len(scratch.programme.free) // 3
     for i in range(len(commands)):
-        state, time, pending = _estimate(settings, model, memory, own, i), float(own.time[i]), memory.commands[i]
+        state = _estimate(settings, model, memory, own, i)
+        time = float(own.time[i])
+        pending = memory.commands[i]
         _track(settings, model, memory, own, neighbors, i, scratch.accelerations)
-        state, landing = catch_up(model, state, pending, scratch.paths[OWN]), own.landing[i]
+        state = catch_up(model, state, pending, scratch.paths[OWN])
+        landing = own.landing[i]
         speed = min(room_in_sight(settings, memory, obstacles, i) / settings.response, settings.top_speed)
         _reference(settings, model, own, i, state, speed, programme.free)
         firm = keep_stoppable(settings, model, memory, obstacles, i, state, landing, scratch.paths, constraints)
@@ -138,7 +149,8 @@ def replan(
             for k in range(firm):
                 constraints[k].force = 0.0
             solve(model.compliance, programme, firm)
-        command, infeasible[i] = limit(load(programme.outputs[COMMAND * steps]), settings.top_speed), False
+        command = limit(load(programme.outputs[COMMAND * steps]), settings.top_speed)
+        infeasible[i] = False
         for k in range(firm):
             excess = dot(load(constraints[k].normal), command) - constraints[k].bound
             infeasible[i] |= excess > _EXCUSED and constraints[k].softness < UNSEEN
@@ -162,7 +174,9 @@ def send(settings: Settings, dt: float, time: Array, plans: Plans, packets: Arra
     axes = 2 if settings.planar else 3
     for i in range(len(time)):
         if settings.broadcast and round(time[i] / dt) % settings.broadcast == 0:
-            points, packets[i, _BEGIN], lengths[i] = plans.points[i, 0], plans.begin[i, 0], packets.shape[1]
+            points = plans.points[i, 0]
+            packets[i, _BEGIN] = plans.begin[i, 0]
+            lengths[i] = packets.shape[1]
             store(packets[i], load(points[0]), _FIRST_POINT)
             for k in range(packets.shape[1] - _LATER_POINTS):
                 packets[i, _LATER_POINTS + k] = points[1 + k // axes, k % axes]
@@ -174,7 +188,8 @@ def receive(settings: Settings, packets: Array, lengths: Array, plans: Plans) ->
     for i in range(len(packets)):
         for slot in range(packets.shape[1]):
             if lengths[i, slot]:
-                packet, points = packets[i, slot], plans.points[i, 1 + slot]
+                packet = packets[i, slot]
+                points = plans.points[i, 1 + slot]
                 plans.begin[i, 1 + slot] = packet[_BEGIN]
                 for k in range(len(points)):
                     store(points[k], load(packet, _FIRST_POINT))

@@ -53,24 +53,31 @@ def require(constraints: Array, count: int, output: int, normal: Vec, bound: flo
     """Add normal . outputs[output] <= bound after the first `count` constraints, and return their new number."""
     constraint = constraints[count]
     store(constraint.normal, normal)
-    constraint.output, constraint.bound, constraint.softness, constraint.force = output, bound, softness, 0.0
+    constraint.output = output
+    constraint.bound = bound
+    constraint.softness = softness
+    constraint.force = 0.0
     return count + 1
 
 
 @inlined
 def _most_broken(programme: Programme, count: int) -> tuple[int, int]:
     """The constraint to add, or -1, and the number of constraints: a broken ball adds its tangent plane."""
-    worst, chosen, ball = 0.0, -1, -1
+    worst = 0.0
+    chosen = -1
+    ball = -1
     for k in range(count):
         constraint = programme.constraints[k]
         excess = dot(load(constraint.normal), load(programme.outputs[constraint.output])) - constraint.bound
         if constraint.force == 0 and excess > _TOLERANCE and excess**2 > worst * constraint.softness:
-            worst, chosen = excess**2 / constraint.softness, k
+            worst = excess**2 / constraint.softness
+            chosen = k
     for k in range(len(programme.outputs)):
         excess = norm(load(programme.outputs[k])) - programme.radius[k]
         worse = excess > _BALL_TOLERANCE * programme.radius[k] and excess**2 > worst * programme.radius_softness[k]
         if worse and not _has_tangent(programme, count, k):
-            worst, ball = excess**2 / programme.radius_softness[k], k
+            worst = excess**2 / programme.radius_softness[k]
+            ball = k
     if ball < 0:
         return chosen, count
     outward = scale(load(programme.outputs[ball]), 1 / norm(load(programme.outputs[ball])))
@@ -90,19 +97,29 @@ def _has_tangent(programme: Programme, count: int, output: int) -> bool:
 
 
 @inlined
+def _factor_row(compliance: Array, programme: Programme, i: int) -> None:
+    """Row i of the Cholesky factor of the active constraints."""
+    factor = programme.factor
+    row = programme.constraints[programme.active[i]]
+    for j in range(i + 1):
+        column = programme.constraints[programme.active[j]]
+        entry = row.softness if i == j else 0.0
+        for axis in range(3):
+            entry += row.normal[axis] * column.normal[axis] * compliance[row.output, column.output, axis]
+        for k in range(j):
+            entry -= factor[i, k] * factor[j, k]
+        factor[i, j] = math.sqrt(max(entry, row.softness)) if i == j else entry / factor[j, j]
+
+
+@inlined
 def _balance(compliance: Array, programme: Programme, first: int, size: int) -> None:
     """The forces with which the active constraints hold exactly. Their Cholesky factor is right before `first`."""
-    factor, forces = programme.factor, programme.forces
+    factor = programme.factor
+    forces = programme.forces
     for i in range(size):
         row = programme.constraints[programme.active[i]]
-        for j in range(i + 1 if i >= first else 0):
-            column = programme.constraints[programme.active[j]]
-            entry = row.softness * (i == j)
-            for axis in range(3):
-                entry += row.normal[axis] * column.normal[axis] * compliance[row.output, column.output, axis]
-            for k in range(j):
-                entry -= factor[i, k] * factor[j, k]
-            factor[i, j] = math.sqrt(max(entry, row.softness)) if i == j else entry / factor[j, j]
+        if i >= first:
+            _factor_row(compliance, programme, i)
         force = dot(load(row.normal), load(programme.free[row.output])) - row.bound
         for j in range(i):
             force -= factor[i, j] * forces[j]
@@ -119,7 +136,8 @@ def _push(compliance: Array, programme: Programme, size: int) -> None:
         store(programme.outputs[k], load(programme.free[k]))
     for i in range(size):
         constraint = programme.constraints[programme.active[i]]
-        force, yielding = scale(load(constraint.normal), constraint.force), compliance[constraint.output]
+        force = scale(load(constraint.normal), constraint.force)
+        yielding = compliance[constraint.output]
         for k in range(len(programme.outputs)):
             for axis in range(3):
                 programme.outputs[k, axis] -= force[axis] * yielding[k, axis]
@@ -134,14 +152,18 @@ def solve(compliance: Array, programme: Programme, count: int) -> bool:
         added, count = _most_broken(programme, count)
         if added < 0 or size == _MOST_ACTIVE:
             return added < 0
-        programme.active[size], first, size = added, size, size + 1
+        programme.active[size] = added
+        first = size
+        size = size + 1
         while True:  # move towards the balanced forces, dropping each constraint whose force reaches zero
             _balance(compliance, programme, first, size)
-            share, dropped = 1.0, -1
+            share = 1.0
+            dropped = -1
             for i in range(size):
                 force = programme.constraints[programme.active[i]].force
                 if programme.forces[i] <= 0 and force <= share * (force - programme.forces[i]):
-                    share, dropped = force / max(force - programme.forces[i], 1e-300), i
+                    share = force / max(force - programme.forces[i], 1e-300)
+                    dropped = i
             for i in range(size):
                 constraint = programme.constraints[programme.active[i]]
                 constraint.force = (
@@ -149,7 +171,8 @@ def solve(compliance: Array, programme: Programme, count: int) -> bool:
                 )
             if dropped < 0:
                 break
-            first, size = dropped, size - 1
+            first = dropped
+            size = size - 1
             for i in range(dropped, size):
                 programme.active[i] = programme.active[i + 1]
     _push(compliance, programme, size)

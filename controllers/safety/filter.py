@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._dodging import Dynamics
 from flockopt.controllers._landing import Floor, TakeOff, distances_to_pads
 from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers._stopping import default_margin, least_spacing
@@ -44,6 +45,7 @@ class SafetyFilter(Controller):
                 f"the hull plus its margin{', or the width of a wake' if team.wake else ''}"
             )
         self._floor = Floor.of(team)
+        self._dynamics = Dynamics.of(team, margin)
         self._take_off = TakeOff(team)
         self._guided = with_planner(controller, planner, margin=margin)
 
@@ -80,7 +82,15 @@ class SafetyFilter(Controller):
             command=np.empty_like(nominal),
             infeasible=np.empty(len(nominal), bool),
         )
-        project(self._params, self._floor, rows, Neighbors.of(obs), Obstacles.of(obs).denoised(self.team), self._spaces)
+        project(
+            self._params,
+            self._floor,
+            self._dynamics,
+            rows,
+            Neighbors.of(obs),
+            Obstacles.of(obs).denoised(self.team),
+            self._spaces,
+        )
         self._take_off.watch(nominal, rows.command)
         self.infeasible = rows.infeasible
         self.infeasible_count += int(np.count_nonzero(self.infeasible))

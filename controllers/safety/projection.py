@@ -1,5 +1,6 @@
 """Moving each drone's command to the nearest one within its limits."""
 
+from flockopt.controllers._dodging import Dodger, Dynamics, dodge, fastest_approach, is_fast, predicted_gap, safe_gap
 from flockopt.controllers._landing import Floor, floor_margin, slow_near_floor
 from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings, outer_solid
 from flockopt.controllers._vectors import flyable
@@ -16,6 +17,7 @@ from flockopt.controllers.safety.records import FilterParams, FilterRows, HalfSp
 from flockopt.controllers.safety.relaxation import relax
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, norm, scale, store, sub
 
+_CLEARLY = 0.005  # m; by which a dodge that is not safe either must beat the barriers' command
 _EXCUSED = 0.02  # m/s; a smaller violation is rounding at the margin, not an emergency
 
 
@@ -34,21 +36,31 @@ def _append(params: FilterParams, spaces: HalfSpaces, count: int, new: Limit) ->
 
 
 @inlined
-def collect_limits(
+def _append_obstacles(
+    params: FilterParams, own: Motion, around: Surroundings, moving: bool, spaces: HalfSpaces, count: int
+) -> int:
+    """Add the limits of the `moving` obstacles, or of the still ones."""
+    _, obstacles, i = around
+    for k in range(obstacles.mask.shape[1]):
+        if obstacles.mask[i, k] and (load(obstacles.velocity[i, k]) != ZERO) == moving:
+            solid = outer_solid(obstacles, i, k, own.position)
+            count = _append(params, spaces, count, obstacle_limit(params, own, solid, load(obstacles.normal[i, k])))
+    return count
+
+
+@inlined
+def fixed_limits(
     params: FilterParams, own: Motion, around: Surroundings, above_floor: float, spaces: HalfSpaces
 ) -> int:
-    """Write one drone's limits, and return their number. `above_floor` is the gap to keep under the hull."""
-    neighbors, obstacles, i = around
+    """Write the limits of all but moving obstacles, and count them. `above_floor` is the gap to keep under the hull."""
+    neighbors, _, i = around
     count = 0
     for axis in range(3):
         is_floor = axis == 2 and params.low[2] == 0
         lower = fence_limit(params, own, axis, -1.0, above_floor if is_floor else params.margin)
         count = _append(params, spaces, count, lower)
         count = _append(params, spaces, count, fence_limit(params, own, axis, 1.0, params.margin))
-    for k in range(obstacles.mask.shape[1]):
-        if obstacles.mask[i, k]:
-            solid = outer_solid(obstacles, i, k, own.position)
-            count = _append(params, spaces, count, obstacle_limit(params, own, solid, load(obstacles.normal[i, k])))
+    count = _append_obstacles(params, own, around, False, spaces, count)
     for k in range(neighbors.mask.shape[1]):
         if neighbors.mask[i, k]:
             apart = sub(load(neighbors.position[i, k]), own.position)
@@ -85,6 +97,27 @@ def nearest_safe_command(params: FilterParams, spaces: HalfSpaces, count: int, v
 
 
 @inlined
+def _among_movers(
+    dynamics: Dynamics, drone: Dodger, spaces: HalfSpaces, fixed: int, nominal: Vec, braking: Vec, is_safe: bool
+) -> tuple[Vec, bool]:
+    """The choice between the barriers' command, `braking`, and a dodge; and whether the one chosen is safe.
+
+    A dodge keeps to the first `fixed` limits. It is tried for a fast obstacle, and when no command meets the barriers.
+    """
+    oncoming = fastest_approach(drone.around)
+    if is_safe and not is_fast(dynamics, oncoming):
+        return braking, is_safe
+    dodging, gap = dodge(dynamics, drone, nominal)
+    dodging = nearest(spaces.normal, spaces.bound, fixed, dodging, dynamics.top_speed)[1]
+    if gap >= safe_gap(dynamics):
+        return dodging, True
+    can_flee = is_safe and norm(oncoming) < dynamics.top_speed
+    if can_flee or gap < predicted_gap(dynamics, drone, braking) + _CLEARLY:
+        return braking, is_safe
+    return dodging, False
+
+
+@inlined
 def _within_top_speed(params: FilterParams, position: Vec, around: Surroundings, command: Vec) -> Vec:
     x, y, z = limit(flyable(params.planar, command), speed_in_clutter(params, position, around))
     return (x, y, clamp(z, -params.climb_speed, params.climb_speed))
@@ -100,7 +133,13 @@ def _pending_after(params: FilterParams, own: Motion, command: Vec) -> Vec:
 
 @kernel
 def project(
-    params: FilterParams, floor: Floor, rows: FilterRows, neighbors: Neighbors, obstacles: Obstacles, spaces: HalfSpaces
+    params: FilterParams,
+    floor: Floor,
+    dynamics: Dynamics,
+    rows: FilterRows,
+    neighbors: Neighbors,
+    obstacles: Obstacles,
+    spaces: HalfSpaces,
 ) -> None:
     for i in range(len(rows.nominal)):
         around = Surroundings(neighbors, obstacles, i)
@@ -109,13 +148,18 @@ def project(
         own = Motion(position, load(rows.velocity[i]), load(rows.pending_displacement[i]), sag)
         nominal = _within_top_speed(params, position, around, load(rows.nominal[i]))
         above_floor = floor_margin(floor, params.margin + sag, position[2], own.velocity, nominal, rows.to_pad[i])
-        count = collect_limits(params, own, around, above_floor, spaces)
-        rows.infeasible[i] = relax(spaces, count, params.top_speed) > _EXCUSED and rows.active[i] > 0
+        fixed = fixed_limits(params, own, around, above_floor, spaces)
+        count = _append_obstacles(params, own, around, True, spaces, fixed)
+        is_safe = relax(spaces, fixed, count, params.top_speed) <= _EXCUSED
         if not params.planar:
             nominal = slow_near_floor(floor, params.margin, position[2], nominal)
-        if rows.infeasible[i]:
-            command = nearest(spaces.normal, spaces.bound, count, ZERO, params.top_speed)[1]
-        else:
+        if is_safe:
             command = nearest_safe_command(params, spaces, count, own.velocity, nominal)
+        else:
+            command = nearest(spaces.normal, spaces.bound, count, ZERO, params.top_speed)[1]
+        if count > fixed or is_fast(dynamics, fastest_approach(around)):
+            drone = Dodger(position, own.velocity, around)
+            command, is_safe = _among_movers(dynamics, drone, spaces, fixed, nominal, command, is_safe)
+        rows.infeasible[i] = not is_safe and rows.active[i] > 0
         store(rows.command[i], command)
         store(rows.pending_displacement[i], _pending_after(params, own, command))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios import heights, layout
+from flockopt.envs.scenarios import heights, layout, passages
 from flockopt.envs.scenarios.schema import Obstacle, PathKeys, Settings
 
 _BELOW_FLOOR = -0.05  # m; a recording of something on the floor may dip a little under it
@@ -43,7 +43,19 @@ def warn_of_doubts(scenario: Settings, known: Settings | None = None) -> None:
 
 
 def _findings(scenario: Settings) -> list[_Finding]:
-    return [*_ignored_heights(scenario), *_idle_keys(scenario), *_drawn_targets(scenario), *_listed_paths(scenario)]
+    return [*_ignored_heights(scenario), *_idle_keys(scenario), *_drawn_targets(scenario), *_listed_paths(scenario), *_narrow_passages(scenario)]
+
+
+def _narrow_passages(scenario: Settings) -> Iterator[_Finding]:
+    if closed := passages.closed_passage(scenario):
+        key, width = closed
+        cause = f"the preset {scenario.preset}" if scenario.preset else "the noise in conditions"
+        yield _Finding(
+            "narrow",
+            key,
+            f"leaves a passage of {width:.3g} m, too narrow for the margin that the drones keep under {cause}, "
+            f"so they may not get through; make it at least {passages.needed_width(scenario):g} m wide",
+        )
 
 
 def _idle_keys(scenario: Settings) -> Iterator[_Finding]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.courses import hall, maze, pockets, rooms, thicket
+from flockopt.envs.scenarios.courses import hall, maze, patrol, pockets, rooms, thicket
 from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, enclosure
 from flockopt.envs.scenarios.layout import Body, Paths, still
 from flockopt.envs.scenarios.schema import Settings
@@ -14,6 +14,7 @@ _KINDS = {
     "pocket": pockets.pocket,
     "pursuit": pockets.pursuit,
     "maze": maze.maze,
+    "patrol": patrol.patrol,
     "thicket": thicket.thicket,
     "hall": hall.hall,
 }
@@ -36,7 +37,7 @@ def check_course(scenario: Settings) -> None:
             f"course.width: {course.opening:g} m is too narrow for drones of radius {scenario.drones.radius:g}; "
             f"make it at least {least:g}"
         )
-    if course.kind == "maze":
+    if course.kind in ("maze", "patrol"):
         maze.cells_across(course, scenario.num_drones)
 
 
@@ -60,6 +61,8 @@ def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> 
     obstacles = [box(low, high, 0.0, top) for low, high in walls]
     for x, y, radius in plan.pillars:
         obstacles.append(Body("cylinder", np.full(3, radius), still(lifted(np.array([[x, y]]), scenario.altitude))))
+    for radius, path in plan.people:
+        obstacles.append(Body("cylinder", np.full(3, radius), path._replace(points=lifted(path.points, scenario.altitude))))
     if not scenario.planar:
         obstacles.append(box(plan.low - WALL, plan.high + WALL, top, WALL))
     targets = Paths(plan.targets.times, lifted(plan.targets.points, scenario.altitude))

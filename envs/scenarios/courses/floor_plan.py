@@ -34,6 +34,11 @@ class Wall(NamedTuple):
     north: float
 
 
+class Person(NamedTuple):
+    radius: float
+    path: Paths  # with points (S, 1, 2)
+
+
 class FloorPlan(NamedTuple):
     low: Array  # (2,) the inner corners of the enclosing walls
     high: Array
@@ -41,11 +46,13 @@ class FloorPlan(NamedTuple):
     targets: Paths  # with points (S, N, 2)
     walls: Sequence[Wall] = ()
     pillars: Sequence[Array] = ()  # x, y, radius
+    people: Sequence[Person] = ()
 
 
 def enclosure(low: Array, high: Array) -> list[Wall]:
     """The four walls around a rectangle."""
-    (west, south), (east, north) = low, high
+    west, south = low
+    east, north = high
     return [
         Wall(west - WALL, south - WALL, west, north + WALL),
         Wall(east, south - WALL, east + WALL, north + WALL),

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from flockopt.arrays import Array
 from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, FloorPlan, Wall
 from flockopt.envs.scenarios.layout import still
 from flockopt.envs.scenarios.schema.course import MAX_CELLS, Course
 
-_Cell = tuple[int, int]
+Cell = tuple[int, int]
 
 
 def cells_across(course: Course, drones: int) -> int:
@@ -22,29 +23,47 @@ def cells_across(course: Course, drones: int) -> int:
 
 
 def maze(brief: Brief, rng: np.random.Generator) -> FloorPlan:
-    across, lane = cells_across(brief.course, brief.drones), brief.course.opening
+    across = cells_across(brief.course, brief.drones)
+    lane = brief.course.opening
+    walls = walls_between(across, lane, _spanning_tree(all_cells(across), rng))
+    start, goal = opposite_ends(brief, across, rng)
+    return FloorPlan(np.zeros(2), np.full(2, across * (lane + WALL) - WALL), start, still(goal), walls)
+
+
+def all_cells(across: int) -> list[Cell]:
+    return [(i, j) for i in range(across) for j in range(across)]
+
+
+def walls_between(across: int, lane: float, passages: set[tuple[Cell, Cell]]) -> list[Wall]:
+    """The walls between all neighbouring cells but the pairs in `passages`, which have the lower cell first."""
     pitch = lane + WALL
-    cells = [(i, j) for i in range(across) for j in range(across)]
-    passages = _spanning_tree(cells, rng)
     walls = []
-    for i, j in cells:  # each wall covers the posts at both its ends
+    for i, j in all_cells(across):  # each wall covers the posts at both its ends
         west, south = i * pitch, j * pitch
         if i + 1 < across and ((i, j), (i + 1, j)) not in passages:
             walls.append(Wall(west + lane, south - WALL, west + pitch, south + pitch))
         if j + 1 < across and ((i, j), (i, j + 1)) not in passages:
             walls.append(Wall(west - WALL, south + lane, west + pitch, south + pitch))
+    return walls
+
+
+def opposite_ends(brief: Brief, across: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Starts in the outermost cells, and goals across the centre from them."""
+    lane = brief.course.opening
+    pitch = lane + WALL
     middle = (across * pitch - WALL) / 2
-    outward = rng.permutation(np.array(cells) - (across - 1) / 2)
+    outward = rng.permutation(np.array(all_cells(across)) - (across - 1) / 2)
     outermost = pitch * outward[np.argsort(-np.abs(outward).sum(axis=1), kind="stable")[: brief.drones]]
     play = min(0.1, (lane / 2 - brief.radius) / 4)
     start, goal = (middle + sign * outermost + rng.uniform(-play, play, outermost.shape) for sign in (1, -1))
-    return FloorPlan(np.zeros(2), np.full(2, 2 * middle), start, still(goal), walls)
+    return start, goal
 
 
-def _spanning_tree(cells: list[_Cell], rng: np.random.Generator) -> set[tuple[_Cell, _Cell]]:
+def _spanning_tree(cells: list[Cell], rng: np.random.Generator) -> set[tuple[Cell, Cell]]:
     """The pairs of cells that a random depth-first walk joins, the lower first. It makes long, winding lanes."""
     trail = [cells[rng.integers(len(cells))]]
-    unvisited, passages = set(cells) - set(trail), set()
+    unvisited = set(cells) - set(trail)
+    passages = set()
     while trail:
         i, j = here = trail[-1]
         if onward := [cell for cell in ((i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)) if cell in unvisited]:

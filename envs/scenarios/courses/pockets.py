@@ -25,7 +25,8 @@ def pursuit(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     walls, apron, side = _dead_end(brief, rng)
     start = apron.draw(brief.drones, rng) * (-1, 1) - (brief.spacing, 0.0)
     clear = brief.reach + brief.radius + 0.6  # from the targets' centre to the walls, once it circles
-    first, turn = -brief.spacing - apron.depth / 2, walls[0].east + clear + _LOOP
+    first = -brief.spacing - apron.depth / 2
+    turn = walls[0].east + clear + _LOOP
     times = knot_times(brief.duration)
     flown = first + brief.course.speed * times
     angle = np.maximum(flown - turn, 0.0) / _LOOP
@@ -40,7 +41,8 @@ def pursuit(brief: Brief, rng: np.random.Generator) -> FloorPlan:
 
 def _dead_end(brief: Brief, rng: np.random.Generator) -> tuple[list[Wall], Apron, float]:
     """The walls of a pocket that opens to the west at x = 0, back wall first; an apron; half the room's breadth."""
-    width, depth = brief.course.opening, (brief.course.length or 2.5) * rng.uniform(1.0, 1.1)
+    width = brief.course.opening
+    depth = (brief.course.length or 2.5) * rng.uniform(1.0, 1.1)
     south = width * (rng.uniform(-0.1, 0.1) - 0.5)
     north = south + width
     walls = [

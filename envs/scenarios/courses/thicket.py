@@ -16,7 +16,8 @@ _SPARE_WIDTH = 0.2  # m; what the way through leaves beside a drone
 def thicket(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     area = _AREA * brief.spacing**2 * brief.course.pillars
     apron = Apron.holding(brief.drones, brief.spacing, max(math.sqrt(area), 5 * brief.spacing))
-    length, side = max(area / apron.breadth, 3 * brief.spacing), apron.breadth / 2
+    length = max(area / apron.breadth, 3 * brief.spacing)
+    side = apron.breadth / 2
     start, goal = trade_sides(apron, brief.drones, length, rng)
     low, high = np.array([-apron.depth, -side]), np.array([length + apron.depth, side])
     return FloorPlan(low, high, start, still(goal), pillars=list(_pillars(brief, length, side, rng)))
@@ -28,7 +29,8 @@ def _pillars(brief: Brief, length: float, side: float, rng: np.random.Generator)
     The field can be crossed unless a chain of narrow gaps joins its south wall to its north wall.
     So pillars with narrow gaps between them are kept in groups, and none may join those two walls.
     """
-    count, passable = brief.course.pillars, 2 * brief.radius + _SPARE_WIDTH
+    count = brief.course.pillars
+    passable = 2 * brief.radius + _SPARE_WIDTH
     pillars, group = np.zeros((count, 3)), np.arange(count + 2)  # the two walls come first
     placed = refused = 0
     while placed < count:
@@ -46,5 +48,7 @@ def _pillars(brief: Brief, length: float, side: float, rng: np.random.Generator)
             refused += 1
             continue
         group[np.isin(group, joined)] = placed + 2
-        pillars[placed], placed, refused = (x, y, radius), placed + 1, 0
+        pillars[placed] = (x, y, radius)
+        placed = placed + 1
+        refused = 0
     return pillars

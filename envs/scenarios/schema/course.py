@@ -12,11 +12,12 @@ _KEYS = {
     "corridor": ("width", "length"),
     "pocket": ("width", "length"),
     "maze": ("width", "cells"),
+    "patrol": ("width", "cells", "people", "speed"),
     "thicket": ("pillars",),
     "pursuit": ("width", "length", "speed"),
     "hall": ("length", "walls", "targets", "speed", "start"),
 }
-_WIDTHS = {"doorway": 0.45, "corridor": 0.3, "pocket": 2.0, "maze": 0.9, "pursuit": 2.0}
+_WIDTHS = {"doorway": 0.45, "corridor": 0.3, "pocket": 2.0, "maze": 0.9, "patrol": 0.7, "pursuit": 2.0}
 MAX_HALL_WALLS = 400
 MAX_CELLS = 45  # along a maze's side; its walls then stay within the limit on obstacles
 
@@ -24,11 +25,12 @@ MAX_CELLS = 45  # along a maze's side; its walls then stay within the limit on o
 class Course(Table):
     """A walled course whose starts, targets and obstacles are drawn from the seed."""
 
-    kind: Annotated[Literal["doorway", "corridor", "pocket", "maze", "thicket", "pursuit", "hall"], Name]
+    kind: Annotated[Literal["doorway", "corridor", "pocket", "maze", "patrol", "thicket", "pursuit", "hall"], Name]
     width: Annotated[Real, number(0, 10, above=True)] | None = None
     length: Annotated[Real, number(0.1, 100)] | None = None
     cells: Annotated[Whole, number(2, MAX_CELLS)] | None = None
     pillars: Annotated[Whole, number(1, MAX_OBSTACLES - 5)] = 40
+    people: Annotated[Whole, number(1, 20)] = 2
     speed: Annotated[Real, number(0, 5)] = 0.25
     walls: Annotated[Whole, number(0, MAX_HALL_WALLS)] | None = None
     targets: Annotated[Whole, number(1, MAX_DRONES)] | None = None
@@ -38,7 +40,7 @@ class Course(Table):
     def _check(self) -> Self:
         if extra := self.model_fields_set - {"kind", *_KEYS[self.kind]}:
             raise ValueError(f"a {self.kind} takes {' and '.join(_KEYS[self.kind])}, but no {min(extra)}; remove it")
-        if self.kind == "pursuit" and not self.speed:
+        if self.kind in ("pursuit", "patrol") and not self.speed:
             raise ValueError("speed must be greater than 0")
         return self
 
