@@ -81,7 +81,14 @@ def test_importing_loads_nothing_heavy_and_controllers_need_no_simulator():
 
 
 def public_values():
-    for name in ("flockopt", "flockopt.optim", "flockopt.envs", "flockopt.controllers", "flockopt.bench", "flockopt.live"):
+    for name in (
+        "flockopt",
+        "flockopt.optim",
+        "flockopt.envs",
+        "flockopt.controllers",
+        "flockopt.bench",
+        "flockopt.live",
+    ):
         module = importlib.import_module(name)
         yield from ((f"{name}.{own}", getattr(module, own)) for own in module.__all__)
 

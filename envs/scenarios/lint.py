@@ -43,7 +43,13 @@ def warn_of_doubts(scenario: Settings, known: Settings | None = None) -> None:
 
 
 def _findings(scenario: Settings) -> list[_Finding]:
-    return [*_ignored_heights(scenario), *_idle_keys(scenario), *_drawn_targets(scenario), *_listed_paths(scenario), *_narrow_passages(scenario)]
+    return [
+        *_ignored_heights(scenario),
+        *_idle_keys(scenario),
+        *_drawn_targets(scenario),
+        *_listed_paths(scenario),
+        *_narrow_passages(scenario),
+    ]
 
 
 def _narrow_passages(scenario: Settings) -> Iterator[_Finding]:

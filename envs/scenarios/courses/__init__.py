@@ -62,7 +62,9 @@ def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> 
     for x, y, radius in plan.pillars:
         obstacles.append(Body("cylinder", np.full(3, radius), still(lifted(np.array([[x, y]]), scenario.altitude))))
     for radius, path in plan.people:
-        obstacles.append(Body("cylinder", np.full(3, radius), path._replace(points=lifted(path.points, scenario.altitude))))
+        obstacles.append(
+            Body("cylinder", np.full(3, radius), path._replace(points=lifted(path.points, scenario.altitude)))
+        )
     if not scenario.planar:
         obstacles.append(box(plan.low - WALL, plan.high + WALL, top, WALL))
     targets = Paths(plan.targets.times, lifted(plan.targets.points, scenario.altitude))
