@@ -10,6 +10,7 @@ from flockopt.bench.flights.plot import save_plot
 from flockopt.bench.flights.rollout import Rollout
 from flockopt.bench.flights.task_check import check_task
 from flockopt.bench.flights.video import save_video
+from flockopt.bench.training.own_learner import drone_vec_env, from_sb3
 
 __all__ = [
     "Results",
@@ -18,9 +19,11 @@ __all__ = [
     "benchmark",
     "check_controller",
     "check_task",
+    "drone_vec_env",
     "export_crazyswarm",
     "export_csv",
     "fly",
+    "from_sb3",
     "save_html",
     "save_plot",
     "save_video",

@@ -21,7 +21,15 @@ from flockopt.observation import Key
 from flockopt.team import TASKS, Team
 
 if TYPE_CHECKING:
-    from flockopt.bench import Rollout, assert_collision_free_tracking, check_controller, check_task, fly
+    from flockopt.bench import (
+        Rollout,
+        assert_collision_free_tracking,
+        check_controller,
+        check_task,
+        drone_vec_env,
+        fly,
+        from_sb3,
+    )
     from flockopt.controllers import (
         Controller,
         DroneController,
@@ -71,7 +79,9 @@ __all__ = [
     "assert_collision_free_tracking",
     "check_controller",
     "check_task",
+    "drone_vec_env",
     "fly",
+    "from_sb3",
     "list_controllers",
     "list_scenarios",
     "list_tasks",
@@ -84,7 +94,15 @@ __all__ = [
     "register_scenario",
     "register_task",
 ]
-_FROM_BENCH = {"Rollout", "assert_collision_free_tracking", "check_controller", "check_task", "fly"}
+_FROM_BENCH = {
+    "Rollout",
+    "assert_collision_free_tracking",
+    "check_controller",
+    "check_task",
+    "drone_vec_env",
+    "fly",
+    "from_sb3",
+}
 _FROM_CONTROLLERS = {
     "Controller",
     "DroneController",

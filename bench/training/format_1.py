@@ -1,23 +1,52 @@
 """The recipe of format 1, by which the runs that 0.1.0 began go on."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecEnv
 
 from flockopt.arrays import Array, Observation
-from flockopt.bench.training import streams
+from flockopt.bench.training.recipe import Recipe
+from flockopt.bench.training.streams import DroneVecEnv, Streams
 from flockopt.controllers.learned.format_1 import SIZE, features
+from flockopt.controllers.learned.policy import PERCEPTRON
+from flockopt.envs.batch.worlds import Worlds
 from flockopt.envs.records import REWARD_TERMS
 
-STREAMS = {"ppo": 320, "sac": 64}
+_ACTION_REPEAT = 4
 _PENALTIES = [REWARD_TERMS.index(term) for term in ("proximity", "collision")]
 
 
-class Batch(streams.Batch):
-    hold, size = 4, SIZE
+class PerceptronRecipe(Recipe):
+    format = PERCEPTRON
+    streams: ClassVar[dict[bool, int]] = {False: 320, True: 64}
+
+    def _environment(self, batches: Sequence[Worlds]) -> DroneVecEnv:
+        parts = [_PerceptronStreams(worlds, self.speed) for worlds in batches]
+        return DroneVecEnv(parts, Box(-np.inf, np.inf, (SIZE,), np.float32))
+
+    def _learner(self, seed: int) -> Any:
+        return _model(self.is_sac, self.env, seed)
+
+    def arrays(self) -> dict[str, Array]:
+        return {
+            f"{name}_{k}": part.detach().numpy().copy()
+            for k, layer in enumerate(_actor(self.model))
+            for name, part in (("weights", layer.weight.T), ("biases", layer.bias))
+        }
+
+
+class _PerceptronStreams(Streams):
+    def __init__(self, worlds: Worlds, speed: float) -> None:
+        super().__init__(worlds, _ACTION_REPEAT)
+        self._speed = speed
+
+    def _velocity(self, action: Array) -> Array:
+        return self._speed * action
 
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
         if rows is None:
@@ -25,20 +54,20 @@ class Batch(streams.Batch):
         return features(self.worlds.team, obs, self._integral, 0.0)
 
     def _advanced(self, obs: Observation) -> Array:
-        return features(self.worlds.team, obs, self._integral, self.hold * self.worlds.team.dt)
+        return features(self.worlds.team, obs, self._integral, _ACTION_REPEAT * self.worlds.team.dt)
 
     def _penalty(self) -> Array:
         return -1.5 * self.worlds.episode.terms[..., _PENALTIES].sum(axis=2)
 
 
-def make_model(algo: str, env: VecEnv, seed: int) -> Any:
+def _model(is_sac: bool, env: VecEnv, seed: int) -> Any:
     shared: dict[str, Any] = {
         "gamma": 0.88,
         "seed": seed,
         "device": "cpu",
         "learning_rate": lambda left: 1e-3 * max(left, 0.02),
     }
-    if algo == "ppo":
+    if not is_sac:
         network = {"net_arch": [64, 64], "log_std_init": -1.5, "activation_fn": torch.nn.Hardtanh}
         model = PPO(
             "MlpPolicy",
@@ -74,12 +103,3 @@ def _actor(model: Any) -> list[torch.nn.Linear]:
     else:
         modules = [*model.actor.latent_pi, model.actor.mu]
     return [module for module in modules if isinstance(module, torch.nn.Linear)]
-
-
-def arrays(model: Any) -> dict[str, Array]:
-    """The actor's mean, as `Policy` stores it."""
-    return {
-        f"{name}_{k}": part.detach().numpy().copy()
-        for k, layer in enumerate(_actor(model))
-        for name, part in (("weights", layer.weight.T), ("biases", layer.bias))
-    }

@@ -7,7 +7,6 @@ import json
 import pickle
 import time
 from collections.abc import Callable, Collection, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,13 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 
 from flockopt.bench._versions import versions
-from flockopt.bench.training import format_1, identity, recipes
+from flockopt.bench.training import identity
+from flockopt.bench.training.format_1 import PerceptronRecipe
+from flockopt.bench.training.from_reward import RewardRecipe
 from flockopt.bench.training.imitation import Imitation, MemoryWeights
-from flockopt.bench.training.streams import DroneStreams
+from flockopt.bench.training.recipe import Recipe
 from flockopt.bench.training.variety import varied
+from flockopt.bench.training.with_memory import MemoryRecipe
 from flockopt.controllers.learned.policy import FORMAT, Policy
 from flockopt.envs import Scenario
 from flockopt.errors import InputError, unknown
@@ -28,6 +30,9 @@ from flockopt.files import atomic, check_format, check_writable, write_text
 __all__ = ["Training"]
 
 
+_ALGOS = ("ppo", "sac", "ippo")
+_RECIPES = {recipe.format: recipe for recipe in (PerceptronRecipe, MemoryRecipe, RewardRecipe)}
+_IMITATED_TASKS = ("track", "navigate", "allocate")
 _STUDIED_VARIANTS, _FLOWN_VARIANTS = 32, 12  # by the memory, and by the pilot
 _MOST_LESSONS, _SAMPLES_A_LESSON = 80, 10_000
 _CHECKPOINT_SECONDS = 30.0
@@ -38,7 +43,7 @@ _IMITATION_SHARE = 0.2  # of the progress bar
 class Training(BaseCallback):
     """`run` trains up to `steps` samples in all, and leaves `policy.npz` in `out`, even when interrupted.
 
-    `algo` is "ppo" or "sac", and `scenarios` share one task. With `resume` the run goes on from the checkpoint
+    `algo` is "ppo", "sac" or "ippo", and `scenarios` share one task. With `resume` the run goes on from the checkpoint
     in `out`, on the airframe that it began with. `command` is kept in the policy's record. Unless `vary` is None,
     variants of the scenarios are flown too, in which the settings that it names stay fixed. `reward` is the user's
     own, as `file.py:function`.
@@ -58,8 +63,8 @@ class Training(BaseCallback):
         reward: str | None = None,
     ) -> None:
         super().__init__()
-        if algo not in recipes.STREAMS:
-            raise InputError(unknown("algo", algo, recipes.STREAMS))
+        if algo not in _ALGOS:
+            raise InputError(unknown("algo", algo, _ALGOS))
         if len({scenario.task for scenario in scenarios}) != 1:
             raise InputError("a policy learns one task: give scenarios that share theirs")
         if steps < 1 or not 0 <= seed < 2**32:
@@ -70,56 +75,53 @@ class Training(BaseCallback):
         if saved:
             scenarios = identity.resumed(json.loads(saved["identity"]), choices, scenarios, out)
         self._identity = choices | {"scenarios": [identity.written_out(scenario) for scenario in scenarios]}
-        self._format: int = saved["format"] if saved else FORMAT
-        done = saved["steps"] if saved else 0
-        self._recipe: Any = format_1 if self._format == 1 else recipes
         self._studied = scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed)
         flown = self._studied[: max(_FLOWN_VARIANTS, len(scenarios))]
-        batch = format_1.Batch if self._format == 1 else partial(recipes.BATCHES[algo], memory=lambda: self._memory)
-        batches = [batch(each, self._recipe.STREAMS[algo] // len(flown), reward) for each in flown]
-        self._streams = DroneStreams(batches, (seed, done))
-        self.model = self._recipe.make_model(algo, self._streams, seed)  # this seeds torch
-        self._memory: MemoryWeights = MemoryWeights()
-        self._lessons = saved.get("lessons", 0) if saved else 0
-        self._record: dict[str, Any] = {
-            "task": scenarios[0].task,
-            "speed": self._streams.speed,
-            "command": command,
-            "versions": versions(),
-        }
-        self._curve: list[list[float]] = saved["curve"] if saved else []
-        self._recent: list[tuple[float, float]] = []
-        self._began = time.monotonic() - (saved["seconds"] if saved else 0.0)
-        self._saved_at = time.monotonic()
+        kind = _RECIPES[saved["format"]] if saved else _recipe_for(algo, scenarios[0].task)
+        self.recipe = kind(algo, flown, reward, seed)
+        self.model = self.recipe.model
         self._entropy = getattr(self.model, "log_ent_coef", None)  # which only the SAC of format 1 tunes
+        self._record = {"task": scenarios[0].task, **self.recipe.record(), "command": command, "versions": versions()}
+        self._lessons = 0
+        self._curve: list[list[float]] = []
+        self._recent: list[tuple[float, float]] = []
+        self._began = self._saved_at = time.monotonic()
         if saved:
-            self.model.set_parameters(saved["parameters"])
-            self.model.num_timesteps = done
-            if self._format > 1:
-                self._memory.load_state_dict(saved["memory"])
-            if self._entropy is not None:
-                self._entropy.data = saved["entropy"]
+            self._restore(saved)
+        self.recipe.env.seed((seed, self.model.num_timesteps))
 
     def run(self, progress: Callable[[float], None] = lambda share: None) -> Policy:
-        self._progress, threads = progress, torch.get_num_threads()
+        self._progress = progress
+        threads = torch.get_num_threads()
         torch.set_num_threads(1)  # the networks are too small to gain from more, and results stay reproducible
         try:
-            if self._format > 1 and not self.model.num_timesteps:
-                self._imitate()
+            if self.recipe.memory and not self.model.num_timesteps:
+                self._imitate(self.recipe.memory)
             if (left := self.steps - self.model.num_timesteps) > 0:
                 self.model.learn(left, callback=self, reset_num_timesteps=False)
         finally:
             torch.set_num_threads(threads)
-            self._streams.close()
+            self.recipe.env.close()
             policy = self._save()
             self._draw_curve(policy)
         return policy
 
-    def _imitate(self) -> None:
+    def _restore(self, saved: dict[str, Any]) -> None:
+        self.model.set_parameters(saved["parameters"])
+        self.model.num_timesteps = saved["steps"]
+        self._lessons = saved.get("lessons", 0)
+        self._curve = saved["curve"]
+        self._began -= saved["seconds"]
+        if self.recipe.memory:
+            self.recipe.memory.load_state_dict(saved["memory"])
+        if self._entropy is not None:
+            self._entropy.data = saved["entropy"]
+
+    def _imitate(self, memory: MemoryWeights) -> None:
         """The memory is taught first, and then stays as it is: the pilot learns to fly to the slots that it gives."""
         lessons = min(self.steps // _SAMPLES_A_LESSON, _MOST_LESSONS)
         if self._lessons < lessons:
-            imitation = Imitation(self._memory, self._studied, lessons, [self._identity["seed"], 1])
+            imitation = Imitation(memory, self._studied, lessons, [self._identity["seed"], 1])
             while self._lessons < lessons:
                 imitation.learn(self._lessons)
                 self._lessons += 1
@@ -129,13 +131,15 @@ class Training(BaseCallback):
 
     def _on_step(self) -> bool:
         done = self.model.num_timesteps
-        self._recent.append((self._streams.rewards.mean(), self._streams.slot_errors.mean()))
-        if len(self._recent) * self._streams.num_envs >= self.steps / _CURVE_POINTS:
+        env = self.recipe.env
+        self._recent.append((env.last_transition.reward.mean(), env.last_transition.slot_error.mean()))
+        if len(self._recent) * env.num_envs >= self.steps / _CURVE_POINTS:
             self._curve.append([done, *np.mean(self._recent, axis=0).tolist()])
             self._recent = []
         if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
             self._save()
-        self._progress(_IMITATION_SHARE + (1 - _IMITATION_SHARE) * done / self.steps)
+        imitated = _IMITATION_SHARE if self.recipe.memory else 0.0
+        self._progress(imitated + (1 - imitated) * done / self.steps)
         return True
 
     def _checkpoint(self, resume: bool) -> dict[str, Any] | None:
@@ -155,22 +159,20 @@ class Training(BaseCallback):
         progress = {"steps": self.model.num_timesteps, "seconds": round(self._saved_at - self._began, 1)}
         entropy = torch.zeros(1) if self._entropy is None else self._entropy.detach()
         saved = {
-            "format": self._format,
+            "format": self.recipe.format,
             "identity": json.dumps(self._identity),
             "curve": self._curve,
             "entropy": entropy,
         }
         learned = {
             "parameters": self.model.get_parameters(),
-            "memory": self._memory.state_dict(),
+            "memory": self.recipe.memory.state_dict() if self.recipe.memory else {},
             "lessons": self._lessons,
         }
         with atomic(self._file) as scratch, scratch.open("wb") as file:
             torch.save(saved | progress | learned, file)
-        arrays = self._recipe.arrays(self.model) | (self._memory.arrays() if self._format > 1 else {})
-        policy = Policy(
-            arrays, self._identity | self._record | progress, np.reshape(self._curve, (-1, 3)), self._format
-        )
+        record = self._identity | self._record | progress
+        policy = Policy(self.recipe.arrays(), record, np.reshape(self._curve, (-1, 3)), self.recipe.format)
         policy.save(self._out / "policy.npz")
         rows = "".join(f"{_CURVE_FORMAT},{done:.0f},{reward:.5f},{error:.5f}\n" for done, reward, error in self._curve)
         write_text(self._out / "curve.csv", "format,samples,reward,slot_error\n" + rows)
@@ -180,11 +182,19 @@ class Training(BaseCallback):
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(9, 3.4), layout="constrained")
-        for axes, column, label in zip(
-            figure.subplots(1, 2), (1, 2), ("mean reward", "mean slot error (m)"), strict=True
+        labels = {1: "mean reward"}
+        if np.isfinite(policy.curve[:, 2]).any():
+            labels[2] = "mean slot error (m)"
+        for axes, (column, label) in zip(
+            figure.subplots(1, len(labels), squeeze=False)[0], labels.items(), strict=True
         ):
             axes.plot(policy.curve[:, 0], policy.curve[:, column])
             axes.set(xlabel="samples", ylabel=label)
         figure.suptitle(f"{policy.record['algo']} on {policy.record['task']}, while exploring")
         with atomic(self._out / "curve.png") as scratch:
             figure.savefig(scratch, dpi=110)
+
+
+def _recipe_for(algo: str, task: str) -> type[Recipe]:
+    """The memory imitates the optimum of three tasks. Every other policy is learned from reward alone."""
+    return MemoryRecipe if algo != "ippo" and task in _IMITATED_TASKS else RewardRecipe

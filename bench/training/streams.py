@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -13,107 +13,165 @@ from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds
 from flockopt.envs.records import SPIN, VELOCITY
+from flockopt.errors import InputError
 
 _LONGEST_EPISODE = 20.0  # s; longer flights are mostly steady tracking, which teaches little
 _CLOSING_RATE = 2.0  # 1/s; of the ideal approach to the slot
+_BERTH = 0.1  # m; a smaller gap is penalized
+_NEARNESS = 6.0  # at a gap of zero; a velocity that is 1 m/s off costs 1
 _REWARD_SCALE = 0.1  # keeps returns near 1
 _TRAINING_SEEDS = 0x7261696E  # a spawn key, so no training episode equals one from `reset(seed=...)`
 
 
-class Batch(ABC):
-    """The worlds of one scenario. A subclass says what the policy sees, and what a step costs it."""
+def for_training(scenario: Scenario, duration: float | None = None) -> Scenario:
+    """The scenario with short episodes, or those of `duration`, that go on after a contact."""
+    duration = duration or min(scenario.duration, _LONGEST_EPISODE)
+    return load_scenario(scenario, on_collision="continue", duration=duration)
 
-    hold: ClassVar[int]  # control steps for which an action stands
-    size: ClassVar[int]  # features
+
+def worlds_for(scenario: Scenario, streams: int, reward: RewardLike | None) -> Worlds:
+    """Training worlds that hold about so many drones."""
+    return Worlds(for_training(scenario), max(round(streams / scenario.num_drones), 1), "fast", reward=reward)
+
+
+class Transition(NamedTuple):
+    """Each has a row for each drone."""
+
+    observation: Array
+    reward: Array
+    ended: Array
+    last_observation: Array  # before the reset of the rows that have ended
+    slot_error: Array
+    success: Array  # 1 or 0 at the end of an episode of full length, and otherwise -1
+
+
+class Streams(ABC):
+    """The drones of one scenario's worlds. A subclass says what its policy sees, and what an action means."""
+
+    contact_cost = 60.0
     judges_command = False  # whether the commanded velocity is rewarded, rather than the one flown
 
-    def __init__(self, scenario: Scenario, streams: int, reward: RewardLike | None) -> None:
-        scenario = load_scenario(scenario, on_collision="continue", duration=min(scenario.duration, _LONGEST_EPISODE))
-        self.worlds = Worlds(scenario, max(round(streams / scenario.num_drones), 1), "fast", reward=reward)
-        self.rows = self.worlds.count * scenario.num_drones
+    def __init__(self, worlds: Worlds, action_repeat: int) -> None:
+        self.worlds = worlds
+        self.rows = worlds.count * worlds.team.num_drones
+        self.shaped = worlds.earned is None and not worlds.task.own_reward
+        """Whether the reward comes from the optimum, and not from the task's or the user's own function."""
+        self._action_repeat = action_repeat
 
     def reset(self, rng: np.random.Generator) -> Array:
-        worlds, obs = self.worlds, self.worlds.format.empty()
+        worlds = self.worlds
+        obs = worlds.format.empty()
         self._rng = rng
         worlds.reset(dict.fromkeys(range(worlds.count), rng), obs)
         self._ends = rng.integers(1, worlds.max_steps + 1, worlds.count)  # out of phase, so batches mix all stages
         return self._restarted(self._flat(obs), None)
 
-    def step(self, action: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Features, rewards, which rows ended, the features before their reset, and slot errors.
-
-        The environment's tracking term pays a drone too late and too noisily to teach centimetres.
-        In its place stands the distance from the velocity that would close in on the slot, beside
-        penalties for nearness and contact. The slot is used for this reward only, never as an input.
-        """
-        worlds, episode = self.worlds, self.worlds.episode
-        reward, places, position = np.zeros(self.rows), episode.places.copy(), worlds.sim.body[..., :3].copy()
-        for _ in range(self.hold):
-            obs = worlds.step(action.reshape(worlds.count, -1, 3))
-            reward += (-self._penalty() if worlds.earned is None else worlds.earned).ravel() / self.hold
-        if worlds.earned is None:
-            ideal = (episode.places - places) / (self.hold * worlds.team.dt) + _CLOSING_RATE * (places - position)
-            ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
-            velocity = worlds.sim.command if self.judges_command else worlds.sim.body[..., VELOCITY:SPIN]
-            reward -= np.linalg.norm(velocity - ideal, axis=2).ravel()
-        error, ended = episode.slot_error.flatten(), worlds.sim.step >= self._ends
+    def step(self, action: Array) -> Transition:
+        worlds = self.worlds
+        obs, reward = self._fly(self._velocity(action).reshape(worlds.count, -1, 3) / worlds.team.max_speed)
+        error = worlds.episode.slot_error.flatten()
+        ended = worlds.sim.step >= self._ends
         last = observation = self._advanced(self._flat(obs))
         rows = np.repeat(ended, worlds.team.num_drones)
+        success = np.full(self.rows, -1)
         if ended.any():
+            _, judged, succeeded = worlds.endings()
+            success = np.repeat(np.where(judged, succeeded, -1), worlds.team.num_drones)
             self._ends[ended] = worlds.max_steps
             worlds.reset(dict.fromkeys(np.flatnonzero(ended).tolist(), self._rng), obs)
             observation = self._restarted(self._flat(obs), rows)
-        return observation, _REWARD_SCALE * reward, rows, last, error
+        return Transition(observation, _REWARD_SCALE * reward.ravel(), rows, last, error, success)
+
+    def _fly(self, action: Array) -> tuple[Observation, Array]:
+        """The last observation and each drone's reward, (W, N), while the action stands.
+
+        The environment's tracking term responds to an action only after the drone's lag, which is too weak a signal
+        for centimetre accuracy. In its place stands the distance from the velocity that would close in on the slot.
+        """
+        worlds = self.worlds
+        places = worlds.episode.places.copy()
+        error = places - worlds.sim.body[..., :3]
+        total = np.zeros(action.shape[:2])
+        for _ in range(self._action_repeat):
+            obs = worlds.step(action)
+            total += -self._penalty() if self.shaped else worlds.drone_rewards()
+        reward = total / self._action_repeat
+        if self.shaped:
+            ideal = (worlds.episode.places - places) / (self._action_repeat * worlds.team.dt) + _CLOSING_RATE * error
+            ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
+            velocity = worlds.sim.command if self.judges_command else worlds.sim.body[..., VELOCITY:SPIN]
+            reward -= np.linalg.norm(velocity - ideal, axis=2)
+        return obs, reward
+
+    def _penalty(self) -> Array:
+        """For nearness and contact in the last control step, (W, N)."""
+        sim = self.worlds.sim
+        nearness = np.maximum(1 - np.maximum(sim.clearance, 0.0) / _BERTH, 0.0)
+        return _NEARNESS * nearness**2 + self.contact_cost * sim.hits
 
     def _flat(self, obs: Observation) -> Observation:
         return {key: array.reshape(self.rows, *array.shape[2:]) for key, array in obs.items()}
 
     @abstractmethod
+    def _velocity(self, action: Array) -> Array:
+        """What the actions command, on the world's axes and in m/s."""
+
+    @abstractmethod
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
-        """The features once these rows, or all, have begun a new episode."""
+        """What the policy sees once these rows, or all, have begun a new episode."""
 
     @abstractmethod
     def _advanced(self, obs: Observation) -> Array:
-        """The features after an action."""
-
-    @abstractmethod
-    def _penalty(self) -> Array:
-        """For nearness and contact in the last control step, (W, N)."""
+        """What it sees after an action."""
 
 
-class DroneStreams(VecEnv):
-    """The drones of all `batches`. Episodes end by time alone."""
+class DroneVecEnv(VecEnv):
+    """The drones of all `parts`, one after the other. Episodes end by time alone."""
 
-    def __init__(self, batches: Sequence[Batch], seed: Sequence[int]) -> None:
-        self._batches = batches
-        self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_TRAINING_SEEDS,)))
-        self._splits = np.cumsum([batch.rows for batch in self._batches])
-        self.speed = min(batch.worlds.team.max_speed for batch in batches)
-        self.slot_errors, self.rewards = np.zeros(0), np.zeros(0)
-        observations = spaces.Box(-np.inf, np.inf, (batches[0].size,), np.float32)
-        super().__init__(int(self._splits[-1]), observations, spaces.Box(-1.0, 1.0, (3,), np.float32))
+    def __init__(self, parts: Sequence[Streams], observation_space: spaces.Box) -> None:
+        self.parts = parts
+        self.team = parts[0].worlds.team
+        self.render_mode = None
+        self._splits = np.cumsum([part.rows for part in parts])
+        self._rng = _generator(None)
+        self._started = False
+        super().__init__(int(self._splits[-1]), observation_space, spaces.Box(-1.0, 1.0, (3,), np.float32))
+
+    def seed(self, seed: int | Sequence[int] | None = None) -> list[Any]:
+        """Draw the episodes from the next `reset` on from this seed."""
+        self._rng = _generator(seed)
+        return [seed] * self.num_envs
 
     def reset(self) -> Array:
-        return np.concatenate([batch.reset(self._rng) for batch in self._batches])
+        self._started = True
+        return np.concatenate([part.reset(self._rng) for part in self.parts])
 
     def step_async(self, actions: Array) -> None:
-        self._actions = np.split(actions.astype(float) * self.speed, self._splits[:-1])
+        actions = np.asarray(actions, float)
+        if not self._started:
+            raise InputError("call reset() before step()")
+        if actions.shape != (self.num_envs, 3):
+            raise InputError(f"the actions have shape {actions.shape}, not {(self.num_envs, 3)}: one for each drone")
+        if not np.isfinite(actions).all():
+            raise InputError(f"the action of stream {np.argwhere(~np.isfinite(actions))[0, 0]} is NaN or infinite")
+        self._actions = np.split(actions, self._splits[:-1])
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict]]:
-        steps = [b.step(a / b.worlds.team.max_speed) for b, a in zip(self._batches, self._actions, strict=True)]
-        observation, self.rewards, ended, last, self.slot_errors = map(np.concatenate, zip(*steps, strict=True))
+        steps = [part.step(action) for part, action in zip(self.parts, self._actions, strict=True)]
+        step = self.last_transition = Transition(*map(np.concatenate, zip(*steps, strict=True)))
         infos: list[dict] = [{} for _ in range(self.num_envs)]
-        for row in np.flatnonzero(ended):
-            infos[row] = {"terminal_observation": last[row], "TimeLimit.truncated": True}
-        return observation, self.rewards.astype(np.float32), ended, infos
+        for row in np.flatnonzero(step.ended):
+            infos[row] = {"terminal_observation": step.last_observation[row], "TimeLimit.truncated": True}
+            if step.success[row] >= 0:
+                infos[row]["is_success"] = bool(step.success[row])
+        return step.observation, step.reward.astype(np.float32), step.ended, infos
 
     def close(self) -> None:
-        for batch in self._batches:
-            batch.worlds.close()
+        for part in self.parts:
+            part.worlds.close()
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        value = None if attr_name == "render_mode" else getattr(self, attr_name)
-        return [value for _ in self._get_indices(indices)]
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         setattr(self, attr_name, value)
@@ -123,3 +181,7 @@ class DroneStreams(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def _generator(seed: int | Sequence[int] | None) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_TRAINING_SEEDS,)))

@@ -1,5 +1,6 @@
-"""The `ppo` and `sac` controllers."""
+"""The `ppo`, `sac` and `ippo` controllers."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -9,12 +10,14 @@ from flockopt import assets
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import Controller, Seed, refuse_silence
 from flockopt.controllers.learned import format_1
+from flockopt.controllers.learned.compact import CompactController
 from flockopt.controllers.learned.features import Senses
+from flockopt.controllers.learned.layout import SHARED_TARGETS
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
-from flockopt.controllers.learned.policy import Policy
+from flockopt.controllers.learned.policy import COMPACT, PERCEPTRON, WITH_MEMORY, Policy
 from flockopt.controllers.links import Links, count_worlds
 from flockopt.errors import PairingError
-from flockopt.team import BEACON_FLOATS, Team
+from flockopt.team import BEACON_FLOATS, PROBLEMS, Team
 
 
 class LearnedController(Controller):
@@ -25,11 +28,14 @@ class LearnedController(Controller):
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
-        path = Path(self.gains["weights"] or assets.ROOT / "policies" / f"{self.algo}-{team.task}.npz")
+        path = Path(self.gains["weights"] or self._shipped_file())
         self.policy = Policy.load(path / "policy.npz" if path.is_dir() else path)
         if (trained := self.policy.record["task"]) != team.task:
             raise PairingError(f"{path} was trained for {trained}, not for {team.task}")
-        self._pilot = (_Perceptron if self.policy.format == 1 else _DeepSet)(team, self.policy)
+        self._pilot = _PILOTS[self.policy.format](team, self.policy)
+
+    def _shipped_file(self) -> Path:
+        return assets.ROOT / "policies" / f"{self.algo}-{self.team.task}.npz"
 
     def default_gains(self) -> dict[str, Any]:
         return {"weights": None}
@@ -49,6 +55,11 @@ class LearnedController(Controller):
         return (self._pilot,)
 
 
+def _world_by_world(team: Team, policy: Policy, rows: Array) -> Array:
+    """A product's rounding depends on its size, and a world must fly the same in any batch."""
+    return policy(rows.reshape(count_worlds(team, len(rows)), -1, rows.shape[1])).reshape(-1, 3)
+
+
 class _Pilot(Controller):
     thread_safe = True
 
@@ -57,9 +68,7 @@ class _Pilot(Controller):
         self._policy = policy
 
     def _act(self, rows: Array) -> Array:
-        # A product for each world: its rounding depends on its size, and a world must fly the same in any batch.
-        worlds = rows.reshape(count_worlds(self.team, len(rows)), -1, rows.shape[1])
-        return self._policy.record["speed"] * self._policy(worlds).reshape(-1, 3)
+        return self._policy.record["speed"] * _world_by_world(self.team, self._policy, rows)
 
 
 class _DeepSet(_Pilot):
@@ -110,10 +119,18 @@ class _Perceptron(_Pilot):
         return self._beacons, self._beacons * BEACON_FLOATS
 
 
+class _Compact(CompactController):
+    def __init__(self, team: Team, policy: Policy) -> None:
+        super().__init__(team, policy.layout, partial(_world_by_world, team, policy))
+
+
+_PILOTS: dict[int, Any] = {PERCEPTRON: _Perceptron, WITH_MEMORY: _DeepSet, COMPACT: _Compact}
+
+
 class _ShippedController(LearnedController):
     """Without `weights` it flies the policy that flockopt ships for the task."""
 
-    problems = ("consensus", "coupled", "allocation")
+    problems: ClassVar[tuple[str | None, ...]] = PROBLEMS
 
     def __init__(self, team: Team, **gains: Any) -> None:
         if team.objective and not gains.get("weights"):
@@ -125,12 +142,24 @@ class _ShippedController(LearnedController):
 
 
 class PPOController(_ShippedController):
-    """Learned with PPO: one policy shared by all drones."""
+    """Learned with PPO. Where the drones must agree on a place, it rests on an estimator trained by imitation."""
 
     algo = "ppo"
 
 
 class SACController(_ShippedController):
-    """Learned with SAC: one policy shared by all drones."""
+    """Learned with SAC, on top of an estimator that was trained by imitation."""
 
     algo = "sac"
+    problems = ("consensus", "coupled", "allocation")
+
+
+class IPPOController(_ShippedController):
+    """Independent PPO: one policy for all drones, learned from reward alone."""
+
+    algo = "ippo"
+
+    def _shipped_file(self) -> Path:
+        """Where `ppo` needs no estimator, the two are one policy."""
+        own = super()._shipped_file()
+        return own.with_name(own.name.removeprefix("i")) if self.team.problem in SHARED_TARGETS else own

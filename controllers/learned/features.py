@@ -1,4 +1,4 @@
-"""What a learned policy sees: one drone's row, as vectors and as numbers that do not change when the world is turned.
+"""What a policy with a memory sees: one drone's row, as vectors and as numbers that are the same in a turned world.
 
 Stored policies depend on this layout, so changing it needs a new policy format.
 
@@ -12,12 +12,20 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers.learned.deep_set import View
+from flockopt.controllers.learned.hazards import (
+    Hazard,
+    Space,
+    boundary_hazard,
+    drone_hazard,
+    free_part,
+    obstacle_hazard,
+)
 from flockopt.controllers.learned.memory import Gossip, Memory
-from flockopt.controllers.safety.limits import fence_corners
-from flockopt.kernel import ZERO, Vec, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
-from flockopt.team import BOX, FLOOR_LEVEL, Team
+from flockopt.kernel import Vec, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.team import FLOOR_LEVEL
 
-__all__ = ["OWN_NUMBERS", "OWN_VECTORS", "SIZE", "THING_NUMBERS", "THING_VECTORS", "Senses", "View"]
+__all__ = ["SIZE", "Senses", "view_of"]
 
 
 OWN_VECTORS, OWN_NUMBERS, THING_VECTORS, THING_NUMBERS = 9, 14, 3, 17
@@ -30,22 +38,18 @@ _STOPPING = 0.35  # s
 _HABIT_TIME, _BEND_TIME = 1.0, 0.4  # s; over which the drone's velocity and its slot's acceleration are averaged
 
 
-class View(NamedTuple):
+def view_of(rows: Any) -> View:
     """Rows of features, taken apart."""
-
-    own_vectors: Any  # (..., OWN_VECTORS, 3)
-    own_numbers: Any
-    presence: Any  # (..., THINGS, 1) from 1 at contact to 0 for nothing
-    thing_vectors: Any  # (..., THINGS, THING_VECTORS, 3)
-    thing_numbers: Any
-
-    @classmethod
-    def of(cls, rows: Any) -> "View":
-        lead, numbers = rows.shape[:-1], 1 + 3 * THING_VECTORS
-        things = rows[..., _OWN:].reshape(*lead, THINGS, _THING)
-        own = rows[..., : 3 * OWN_VECTORS].reshape(*lead, OWN_VECTORS, 3), rows[..., 3 * OWN_VECTORS : _OWN]
-        vectors = things[..., 1:numbers].reshape(*lead, THINGS, THING_VECTORS, 3)
-        return cls(*own, things[..., :1], vectors, things[..., numbers:])
+    lead = rows.shape[:-1]
+    numbers = 1 + 3 * THING_VECTORS
+    things = rows[..., _OWN:].reshape(*lead, THINGS, _THING)
+    return View(
+        own_vectors=rows[..., : 3 * OWN_VECTORS].reshape(*lead, OWN_VECTORS, 3),
+        own_numbers=rows[..., 3 * OWN_VECTORS : _OWN],
+        presence=things[..., :1],
+        thing_vectors=things[..., 1:numbers].reshape(*lead, THINGS, THING_VECTORS, 3),
+        thing_numbers=things[..., numbers:],
+    )
 
 
 @by_address
@@ -62,14 +66,9 @@ class _Drones(NamedTuple):
     bend: Array  # the slot's acceleration
 
 
-@by_address
-class _Facts(NamedTuple):
-    planar: bool
-    radius: float
+class _Sensing(NamedTuple):
     latency: float
     noise: float
-    low: Vec
-    high: Vec
 
 
 class _Self(NamedTuple):
@@ -83,13 +82,11 @@ class Senses:
     """Turns the observations of a batch into features, once a tick. `weights` are those of the memory."""
 
     def __init__(self, gossip: Gossip, weights: Array, keys: Array, obs: Observation) -> None:
-        team: Team = gossip.team
-        (x, y, z), high = fence_corners(team)
-        noise = float(team.position_noise)
-        self._facts = _Facts(
-            team.planar, float(team.radius), float(team.latency), noise, (x, y, max(z, 0.0)), tuple(high)
-        )
-        self._dt, self.memory = gossip.dt, Memory(gossip, weights, keys, obs)
+        team = gossip.team
+        self._space = Space.of(team)
+        self._sensing = _Sensing(float(team.latency), float(team.position_noise))
+        self._dt = gossip.dt
+        self.memory = Memory(gossip, weights, keys, obs)
         self.drones = _Drones(*np.zeros((len(_Drones._fields), len(obs["time"]), 3)))
         self._fresh = np.ones((len(obs["time"]), 1), bool)
 
@@ -113,13 +110,8 @@ class Senses:
     def features(self, obs: Observation) -> Array:
         """(M, SIZE) float32."""
         rows = np.zeros((len(self._fresh), SIZE), np.float32)
-        _describe(self._facts, self.drones, Neighbors.of(obs), Obstacles.of(obs), rows)
+        _describe(self._space, self._sensing, self.drones, Neighbors.of(obs), Obstacles.of(obs), rows)
         return rows
-
-
-@inlined
-def _free(facts: _Facts, a: Vec) -> Vec:
-    return (a[0], a[1], 0.0 if facts.planar else a[2])
 
 
 @inlined
@@ -128,28 +120,34 @@ def _left(a: Vec) -> Vec:
 
 
 @inlined
-def _describe_self(facts: _Facts, drones: _Drones, i: int, row: Array) -> _Self:
-    way = _free(facts, sub(load(drones.slot[i]), load(drones.position[i])))
-    near, far = limit(scale(way, 1 / _NEAR), 1.0), limit(scale(way, 1 / _FAR), 1.0)
-    velocity, drift = _free(facts, load(drones.velocity[i])), limit(_free(facts, load(drones.drift[i])), 2.0)
-    slower, shift = sub(drift, velocity), limit(_free(facts, sub(load(drones.shift[i]), load(drones.drift[i]))), 0.5)
-    bend, push = limit(_free(facts, load(drones.bend[i])), 1.0), scale(_free(facts, load(drones.acceleration[i])), 0.2)
-    habit = sub(_free(facts, load(drones.habit[i])), drift)
+def _describe_self(space: Space, sensing: _Sensing, drones: _Drones, i: int, row: Array) -> _Self:
+    way = free_part(space, sub(load(drones.slot[i]), load(drones.position[i])))
+    near = limit(scale(way, 1 / _NEAR), 1.0)
+    far = limit(scale(way, 1 / _FAR), 1.0)
+    velocity = free_part(space, load(drones.velocity[i]))
+    drift = limit(free_part(space, load(drones.drift[i])), 2.0)
+    slower = sub(drift, velocity)
+    shift = limit(free_part(space, sub(load(drones.shift[i]), load(drones.drift[i]))), 0.5)
+    bend = limit(free_part(space, load(drones.bend[i])), 1.0)
+    push = scale(free_part(space, load(drones.acceleration[i])), 0.2)
+    habit = sub(free_part(space, load(drones.habit[i])), drift)
     for k, vector in enumerate((near, far, _left(near), drift, slower, shift, bend, push, habit)):
         store(row, vector, 3 * k)
     lengths = (norm(near), norm(far), min(10 * norm(way), 1.0), norm(velocity), norm(drift), norm(slower), norm(habit))
     angles = (dot(near, slower), dot(_left(near), slower), dot(near, habit), dot(_left(near), habit))
-    for k, number in enumerate((*lengths, *angles, 20 * facts.latency, 200 * facts.noise, 1.0 * facts.planar)):
+    for k, number in enumerate((*lengths, *angles, 20 * sensing.latency, 200 * sensing.noise, 1.0 * space.planar)):
         row[3 * OWN_VECTORS + k] = number
     return _Self(near, far, velocity, drift)
 
 
 @inlined
-def _describe_thing(own: _Self, gap: float, toward: Vec, theirs: Vec, size: float, drone: float, row: Array) -> None:
-    """`size` runs from 0 for a point to 1 for a wall."""
-    gap, left, closing = max(gap, 0.0), _left(toward), sub(own.velocity, theirs)
+def _describe_thing(own: _Self, hazard: Hazard, is_drone: bool, row: Array) -> None:
+    gap = max(hazard.gap, 0.0)
     if gap >= _REACH:
         return
+    toward = hazard.toward
+    left = _left(toward)
+    closing = sub(own.velocity, hazard.velocity)
     row[0] = (1 - gap / _REACH) ** 2
     for k, vector in enumerate((toward, left, closing)):
         store(row, vector, 1 + 3 * k)
@@ -169,38 +167,25 @@ def _describe_thing(own: _Self, gap: float, toward: Vec, theirs: Vec, size: floa
         dot(own.drift, toward),
         dot(own.drift, left),
     )
-    for k, number in enumerate((*gaps, *motion, *wish, toward[2], size, drone)):
+    for k, number in enumerate((*gaps, *motion, *wish, toward[2], hazard.size, 1.0 * is_drone)):
         row[1 + 3 * THING_VECTORS + k] = number
 
 
-@inlined
-def _nearest_face(facts: _Facts, position: Vec, landing: bool) -> tuple[float, Vec]:
-    least, toward = math.inf, ZERO
-    for axis in range(2 if facts.planar else 3):
-        for sign, distance in ((-1.0, position[axis] - facts.low[axis]), (1.0, facts.high[axis] - position[axis])):
-            if distance < least and not (landing and axis == 2 and sign < 0):
-                least, toward = distance, (sign * (axis == 0), sign * (axis == 1), sign * (axis == 2))
-    return least - facts.radius, toward
-
-
 @kernel
-def _describe(facts: _Facts, drones: _Drones, neighbors: Neighbors, obstacles: Obstacles, rows: Array) -> None:
+def _describe(
+    space: Space, sensing: _Sensing, drones: _Drones, neighbors: Neighbors, obstacles: Obstacles, rows: Array
+) -> None:
     slots = neighbors.mask.shape[1]
     for i in range(len(rows)):
-        own, position = _describe_self(facts, drones, i, rows[i]), load(drones.position[i])
+        own = _describe_self(space, sensing, drones, i, rows[i])
+        position = load(drones.position[i])
         for k in range(THINGS):
             if k == THINGS - 1:
-                gap, toward = _nearest_face(facts, position, drones.slot[i, 2] < facts.radius + FLOOR_LEVEL)
-                theirs, size = ZERO, 1.0
+                hazard = boundary_hazard(space, position, drones.slot[i, 2] < space.radius + FLOOR_LEVEL)
             elif k < slots and neighbors.mask[i, k]:
-                apart, theirs = sub(load(neighbors.position[i, k]), position), load(neighbors.velocity[i, k])
-                gap, toward, size = norm(apart) - 2 * facts.radius, scale(apart, 1 / max(norm(apart), 1e-9)), 0.0
-            elif k >= slots and obstacles.mask[i, k - slots]:
-                distance, theirs = obstacles.distance[i, k - slots], load(obstacles.velocity[i, k - slots])
-                gap, toward = distance - facts.radius, scale(load(obstacles.normal[i, k - slots]), -1.0)
-                radius = max(norm(sub(load(obstacles.center[i, k - slots]), position)) - distance, 0.0)
-                size = 1.0 if obstacles.shape[i, k - slots] == BOX else radius / (radius + 0.3)
+                hazard = drone_hazard(space, neighbors, i, k, position)
+            elif 0 <= k - slots < obstacles.mask.shape[1] and obstacles.mask[i, k - slots]:
+                hazard = obstacle_hazard(space, obstacles, i, k - slots, position)
             else:
                 continue
-            row = rows[i, _OWN + k * _THING :]
-            _describe_thing(own, gap, _free(facts, toward), _free(facts, theirs), size, 1.0 * (k < slots), row)
+            _describe_thing(own, hazard, k < slots, rows[i, _OWN + k * _THING :])

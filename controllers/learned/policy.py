@@ -5,6 +5,7 @@ Internal: `bench` may use the names in `__all__`.
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,14 +13,17 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.controllers.learned import features, format_1, memory
+from flockopt.controllers.learned.deep_set import deep_set, layer
+from flockopt.controllers.learned.layout import Layout
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
 from flockopt.team import TASKS
 
-__all__ = ["FORMAT", "Policy"]
+__all__ = ["COMPACT", "FORMAT", "PERCEPTRON", "WITH_MEMORY", "Policy"]
 
 
-FORMAT = 2
+PERCEPTRON, WITH_MEMORY, COMPACT = 1, 2, 3  # the formats, each of which has its own features
+FORMAT = COMPACT
 
 
 @dataclass(frozen=True)
@@ -27,31 +31,28 @@ class Policy:
     """A network from features to a velocity in units of `record["speed"]`."""
 
     arrays: dict[str, Array]  # weights (inputs, outputs) and biases, by layer
-    record: dict[str, Any]  # algo, task, speed, and how it was trained
+    record: dict[str, Any]  # algo, task, speed, how it was trained and, if it is compact, its layout
     curve: Array  # rows of (samples, mean reward, mean slot error)
-    format: int = FORMAT
+    format: int = WITH_MEMORY
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.from_dict(self.record["layout"])
 
     def __call__(self, rows: Array) -> Array:
         """Stable-Baselines3's deterministic action, which PPO clips and SAC squashes."""
-        ppo = self.record["algo"] == "ppo"
-        mean = format_1.perceptron(self.arrays, rows, ppo) if self.format == 1 else self._pooled(features.View.of(rows))
-        return np.clip(mean, -1, 1) if ppo else np.tanh(mean)
+        clips = self.record["algo"] != "sac"
+        if self.format == PERCEPTRON:
+            mean = format_1.perceptron(self.arrays, rows, clips)
+        elif self.format == WITH_MEMORY:
+            mean = deep_set(self.arrays, features.view_of(rows))
+        else:
+            mean = deep_set(self.arrays, self.layout.view(np, rows))
+        return np.clip(mean, -1, 1) if clips else np.tanh(mean)
 
     def memory_weights(self, context: Array) -> Array:
-        weights = self._layer("memory_weights", np.tanh(self._layer("memory_hidden", context)))
+        weights = layer(self.arrays, "memory_weights", np.tanh(layer(self.arrays, "memory_hidden", context)))
         return weights.reshape(memory.CHANNELS, memory.SIGNALS)
-
-    def _pooled(self, view: features.View) -> Array:
-        """A deep set: every thing is encoded alike, and the sum of the codes weighs the vectors that the drone has."""
-        codes = _relu(self._layer("encode_2", _relu(self._layer("encode_1", view.thing_numbers))))
-        pooled = np.concatenate([view.own_numbers, (view.presence * codes).sum(axis=-2)], axis=-1)
-        situation = _relu(self._layer("situation", pooled))
-        urges = self._layer("urges", _relu(codes + self._layer("feedback", situation)[..., None, :])) * view.presence
-        own = (self._layer("gains", situation)[..., None] * view.own_vectors).sum(axis=-2)
-        return own + np.einsum("...tv,...tva->...a", urges, view.thing_vectors)
-
-    def _layer(self, name: str, inputs: Array) -> Array:
-        return inputs @ self.arrays[f"{name}.weights"] + self.arrays[f"{name}.biases"]
 
     def save(self, path: Path) -> None:
         write_arrays(
@@ -64,15 +65,20 @@ class Policy:
         version, record, curve = (arrays.pop(key) for key in ("format", "record", "curve"))
         try:
             policy = cls(arrays, json.loads(str(record)), curve, int(version))
-            probe = policy(np.ones((1, (format_1 if version == 1 else features).SIZE), np.float32))
-            weights = 0.0 if version == 1 else policy.memory_weights(np.ones(memory.CONTEXT)).sum()
-            sound = probe.shape == (1, 3) and np.isfinite(probe * policy.record["speed"] + weights).all()
-            if not sound or policy.record["task"] not in TASKS:
-                raise ValueError("its layers do not give a finite velocity")
+            policy._check()
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} is a damaged policy: {error}") from error
         return policy
 
-
-def _relu(values: Array) -> Array:
-    return np.maximum(values, 0)
+    def _check(self) -> None:
+        if self.format == COMPACT:
+            size = self.layout.size
+        else:
+            size = format_1.SIZE if self.format == PERCEPTRON else features.SIZE
+        probe = self(np.ones((1, size), np.float32)) * self.record["speed"]
+        if self.format == WITH_MEMORY:
+            probe = probe + self.memory_weights(np.ones(memory.CONTEXT)).sum()
+        if probe.shape != (1, 3) or not np.isfinite(probe).all():
+            raise ValueError("its layers do not give a finite velocity")
+        if self.record["task"] not in TASKS and self.format != COMPACT:
+            raise ValueError(f"it names the unknown task {self.record['task']!r}")

@@ -1,0 +1,35 @@
+"""Streams of compact observations: what `drone_vec_env` gives, and what `flockopt train` learns from reward on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.bench.training.spaces import CompactSpace
+from flockopt.bench.training.streams import DroneVecEnv, Streams
+from flockopt.controllers.learned.layout import ACTION_REPEAT, Layout
+from flockopt.controllers.learned.observer import Observer
+from flockopt.envs.batch.worlds import Worlds
+
+
+class CompactStreams(Streams):
+    def __init__(self, worlds: Worlds, action_repeat: int, layout: Layout) -> None:
+        super().__init__(worlds, action_repeat)
+        self._observer = Observer(worlds.team, layout, self.rows)
+        self._all = np.ones(self.rows, bool)
+
+    def _velocity(self, action: Array) -> Array:
+        return self._observer.velocity(action)
+
+    def _restarted(self, obs: Observation, rows: Array | None) -> Array:
+        rows = self._all if rows is None else rows
+        self._observer.restart(rows)
+        return self._observer.observe(obs, rows)
+
+    def _advanced(self, obs: Observation) -> Array:
+        return self._observer.observe(obs, self._all)
+
+
+def compact_env(batches: Sequence[Worlds], action_repeat: int = ACTION_REPEAT) -> DroneVecEnv:
+    layout = Layout.of([worlds.team for worlds in batches], action_repeat)
+    return DroneVecEnv([CompactStreams(worlds, action_repeat, layout) for worlds in batches], CompactSpace(layout))

@@ -1,0 +1,45 @@
+"""The recipe of `ippo`: the deep set, learned from reward alone on the environment of `drone_vec_env`."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import torch
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
+
+from flockopt.arrays import Array
+from flockopt.bench.training.compact import compact_env
+from flockopt.bench.training.networks import pilot_arrays
+from flockopt.bench.training.recipe import Recipe, deep_set_ppo, deep_set_sac
+from flockopt.bench.training.spaces import layout_of
+from flockopt.bench.training.streams import DroneVecEnv
+from flockopt.controllers.learned.policy import COMPACT
+from flockopt.envs.batch.worlds import Worlds
+
+_GAMMA = 0.9
+_OWN_REWARD_GAMMA = 0.96  # a task's own reward says nothing of the way to where it is earned
+
+
+class RewardRecipe(Recipe):
+    format = COMPACT
+
+    def _environment(self, batches: Sequence[Worlds]) -> DroneVecEnv:
+        return compact_env(batches)
+
+    def _learner(self, seed: int) -> Any:
+        view_of = partial(layout_of(self.env.observation_space).view, torch)
+        env: VecEnv = self.env
+        gamma = _GAMMA
+        if not self.env.parts[0].shaped:  # and its size is unknown
+            gamma = _OWN_REWARD_GAMMA
+            env = VecNormalize(env, norm_obs=False, gamma=gamma)
+        if self.is_sac:
+            return deep_set_sac(env, self.env.parts, view_of, seed)
+        return deep_set_ppo(env, view_of, seed, gamma)
+
+    def arrays(self) -> dict[str, Array]:
+        return pilot_arrays(self.model)
+
+    def record(self) -> dict[str, Any]:
+        return super().record() | {"layout": asdict(layout_of(self.env.observation_space))}

@@ -1,0 +1,136 @@
+"""What the numbers of a compact observation are. docs/training.md describes each.
+
+Stored policies depend on this layout, so changing it needs a new policy format.
+
+Internal: `bench` may use the names in `__all__`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from flockopt.controllers.learned.deep_set import View
+from flockopt.errors import InputError, PairingError
+from flockopt.observation import map_keys
+from flockopt.team import Team
+
+__all__ = ["ACTION_REPEAT", "Layout"]
+
+ACTION_REPEAT = 6
+HAZARDS = 4
+HAZARD_SIZE = 10  # two vectors and four numbers
+CANDIDATES = 3  # of the targets that belong to nobody
+SHARED_TARGETS = ("watch", "assignment")
+_REACH = 1.0  # m
+_LEFT_OUT = {*map_keys(1), "link_loss"}  # keys of built-in sensors whose sizes change with the scenario
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A row is `vectors`, then `numbers`, then the values of `keys`, then the nearest `HAZARDS`."""
+
+    problem: str | None
+    period: float
+    """Seconds from one decision to the next."""
+    speed: float
+    """Of an action of length 1, in m/s."""
+    planar: bool
+    """Whether all the teams that it was made for hold their heights."""
+    links: bool
+    """Whether the graph neighbours' beacons are read."""
+    world_axes: bool
+    """Whether vectors and actions keep the world's axes. Otherwise x points where the drone is bound."""
+    reach: float
+    """The gap, in metres, at which a hazard fades out."""
+    keys: tuple[tuple[str, tuple[int, ...]], ...]
+    """The keys that the task and the sensors add, with their shapes."""
+
+    @classmethod
+    def of(cls, teams: Sequence[Team], action_repeat: int = ACTION_REPEAT) -> Self:
+        """One layout for teams that fly the same task."""
+        first = teams[0]
+        keys = _own_keys(first)
+        if any(_own_keys(team) != keys for team in teams):
+            raise InputError("one policy reads one set of keys: give scenarios with the same sensors")
+        own_task = first.objective is not None
+        agrees = first.problem in ("consensus", "allocation")
+        return cls(
+            problem=first.problem,
+            period=action_repeat * first.dt,
+            speed=min(team.max_speed for team in teams),
+            planar=all(team.planar for team in teams),
+            links=own_task or agrees or any(team.cohesion for team in teams),
+            world_axes=own_task or bool(keys),  # nothing says how a user's keys and rewards turn with the frame
+            reach=max(first.sensing_range, _REACH) if first.problem is None else _REACH,
+            keys=keys,
+        )
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> Self:
+        return cls(**stored | {"keys": tuple((name, tuple(shape)) for name, shape in stored["keys"])})
+
+    @property
+    def vectors(self) -> tuple[str, ...]:
+        names = ["way", "near_way", "velocity", "drift"]
+        if self.links:
+            names += ["links_way", "links_velocity", "disagreement", "integral"]
+        if self.problem in SHARED_TARGETS:
+            names += [f"way_{k}" for k in range(1, CANDIDATES)]
+        if self.world_axes or self.problem == "watch":
+            names.append("position")
+        return tuple(names)
+
+    @property
+    def numbers(self) -> int:
+        return 2 * CANDIDATES if self.problem in SHARED_TARGETS else 1
+
+    @property
+    def own_size(self) -> int:
+        """How many entries come before the hazards."""
+        return 3 * len(self.vectors) + self.numbers + sum(math.prod(shape) for _, shape in self.keys)
+
+    @property
+    def size(self) -> int:
+        return self.own_size + HAZARDS * HAZARD_SIZE
+
+    def view(self, xp: Any, rows: Any) -> View:
+        """Rows taken apart for the deep set. `xp` is numpy or torch.
+
+        The network weighs vectors, so it also gets those that it needs to steer any way: the world's axes where
+        they mean something, and otherwise the one to the left of its way.
+        """
+        lead = rows.shape[:-1]
+        vectors = rows[..., : 3 * len(self.vectors)].reshape(*lead, -1, 3)
+        extra = _left(xp, vectors[..., 1:2, :])
+        if "position" in self.vectors:
+            extra = xp.zeros_like(vectors[..., :3, :]) + xp.eye(3, dtype=rows.dtype)
+        hazards = rows[..., self.own_size :].reshape(*lead, HAZARDS, HAZARD_SIZE)
+        toward = hazards[..., :3]
+        closing = hazards[..., 3:6]
+        left = _left(xp, toward)
+        along = xp.stack([(closing * toward).sum(axis=-1), (closing * left).sum(axis=-1)], axis=-1)
+        return View(
+            own_vectors=xp.concatenate([vectors, extra], axis=-2),
+            own_numbers=rows[..., : self.own_size],
+            presence=hazards[..., 6:7],
+            thing_vectors=xp.stack([toward, left, closing], axis=-2),
+            thing_numbers=xp.concatenate([hazards, along], axis=-1),
+        )
+
+    def require_fit(self, team: Team) -> None:
+        """Refuse a team whose observation cannot fill this layout."""
+        if team.problem != self.problem:
+            raise PairingError(f"it was trained for the problem {self.problem}, and {team.task} poses {team.problem}")
+        present = dict(_own_keys(team))
+        for name, shape in self.keys:
+            if present.get(name) != shape:
+                raise PairingError(f"it was trained on the key {name!r} of shape {shape}, which these drones lack")
+
+
+def _left(xp: Any, vectors: Any) -> Any:
+    return xp.stack([-vectors[..., 1], vectors[..., 0], xp.zeros_like(vectors[..., 0])], axis=-1)
+
+
+def _own_keys(team: Team) -> tuple[tuple[str, tuple[int, ...]], ...]:
+    return tuple(sorted((name, tuple(key.shape)) for name, key in team.keys if name not in _LEFT_OUT))
