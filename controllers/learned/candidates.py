@@ -11,15 +11,16 @@ from flockopt.team import Team
 _OCCUPYING = 0.3  # m; a drone that is so near to a goal has taken it
 _SURE_SIGHT = 0.7  # of the sensing range; from nearer, a drone on the goal would be sensed
 _RECALL = 4.0  # s; for which a target that has gone out of sight is remembered
-_LAST = 1e3  # m; added to the distance of a target that is taken
+_FREE, _SPOKEN_FOR, _TAKEN = range(3)
+_LAST = 1e3  # m; added to a target's distance for each of those steps
 
 
 class Shown(NamedTuple):
-    """The nearest targets that are not taken, and then the nearest that are."""
+    """The nearest targets that are free, and then the nearest that other drones seem to have."""
 
     way: Array  # (M, CANDIDATES, 3); zero where there is none
     drift: Array  # (M, 3) the first one's velocity, if that is observed
-    numbers: Array  # (M, 2 CANDIDATES): how fresh each is, from 1 to 0 for none, and then whether it is taken
+    numbers: Array  # (M, 2 CANDIDATES): how fresh each is, from 1 to 0 for none, and then how surely it is taken
 
 
 class Candidates:
@@ -31,11 +32,11 @@ class Candidates:
         self._position = np.zeros((*shape, 3))
         self._velocity = np.zeros((*shape, 3))
         self._freshness = np.zeros(shape)
-        self._taken = np.zeros(shape, bool)
+        self._taken = np.zeros(shape, int)
 
     def restart(self, rows: Array) -> None:
         self._freshness[rows] = 0.0
-        self._taken[rows] = False
+        self._taken[rows] = _FREE
 
     def update(self, obs: Observation, due: Array, elapsed: float) -> None:
         """Take in what the rows that are `due` sense, `elapsed` seconds after they last did."""
@@ -47,16 +48,21 @@ class Candidates:
         self._freshness[:, :count][seen] = 1.0
         self._position[:, :count][seen] = obs[f"{name}_position"][seen]
         own = self._distances(obs["position"][:, None])[:, 0]
-        others = np.where(obs["neighbor_mask"][..., None], self._distances(obs["neighbor_position"]), np.inf).min(
-            axis=1
-        )
+        others = np.where(obs["neighbor_mask"][..., None], self._distances(obs["neighbor_position"]), np.inf)
         if watching:
-            taken = others < own
+            self._taken[due] = _TAKEN * (others.min(axis=1) < own)[due]
         else:
             self._velocity[:, :count][seen] = obs["goal_velocity"][seen]
-            out_of_sight = own > _SURE_SIGHT * self._team.sensing_range
-            taken = (others < np.minimum(own, _OCCUPYING)) | (self._taken & out_of_sight)
-        self._taken[due] = taken[due]
+            self._taken[due] = self._goals_taken(own, others)[due]
+
+    def _goals_taken(self, own: Array, others: Array) -> Array:
+        """What the drone's distances to the goals, (M, K), and those of the drones that it senses, (M, P, K), tell."""
+        taken = np.where(own > _SURE_SIGHT * self._team.sensing_range, self._taken, _FREE)
+        taken[others.min(axis=1) < np.minimum(own, _OCCUPYING)] = _TAKEN
+        distances = np.concatenate([own[:, None], others], axis=1)
+        distances = np.where(((taken == _TAKEN) | (self._freshness == 0))[:, None], np.inf, distances)
+        distances[:, 1:][others.min(axis=2) < _OCCUPYING] = np.inf
+        return np.maximum(taken, _SPOKEN_FOR * _chosen_before_first(distances))
 
     def shown(self, obs: Observation) -> Shown:
         known = self._freshness > 0
@@ -66,9 +72,21 @@ class Candidates:
         there = known[chosen]
         way = (self._position[chosen] - obs["position"][:, None]) * there[..., None]
         drift = self._velocity[chosen][:, 0] * there[:, :1]
-        return Shown(way, drift, np.hstack([self._freshness[chosen], self._taken[chosen] & there]))
+        return Shown(way, drift, np.hstack([self._freshness[chosen], self._taken[chosen] * there / _TAKEN]))
 
     def _distances(self, points: Array) -> Array:
         """From each of a row's P points to each target, (M, P, K)."""
         axes = range(self._team.dim)
         return np.sqrt(sum((points[:, :, None, axis] - self._position[:, None, :, axis]) ** 2 for axis in axes))
+
+
+def _chosen_before_first(distances: Array) -> Array:
+    """The goals, (M, K), that a greedy matching on `distances`, (M, P, K), gives to others before the first drone."""
+    rows = np.arange(len(distances))
+    chosen = np.zeros(distances.shape[::2], bool)
+    while len(rows):
+        drone, goal = np.divmod(distances[rows].reshape(len(rows), -1).argmin(axis=1), distances.shape[2])
+        rows, drone, goal = (part[drone > 0] for part in (rows, drone, goal))
+        chosen[rows, goal] = True
+        distances[rows, drone] = distances[rows, :, goal] = np.inf
+    return chosen

@@ -74,7 +74,7 @@ class Layout:
     def vectors(self) -> tuple[str, ...]:
         names = ["way", "near_way", "velocity", "drift"]
         if self.links:
-            names += ["links_way", "links_velocity", "disagreement", "integral"]
+            names += ["links_way", "links_velocity", "links_drift", "bend", "disagreement", "integral"]
         if self.problem in SHARED_TARGETS:
             names += [f"way_{k}" for k in range(1, CANDIDATES)]
         if self.world_axes or self.problem == "watch":

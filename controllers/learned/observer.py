@@ -24,8 +24,11 @@ _LONGEST = 2.5  # every vector but `position` is cut to this length
 _NEAR = 0.4  # m; `near_way` has length 1 from here on
 _POSITION_UNIT = 2.0  # m
 _DISAGREEMENT_UNIT = 0.5  # m
-_INTEGRAL_RATE = 1.0  # 1/s
+_INTEGRAL_RATE = 3.0  # 1/s
+_WINDUP = 0.25  # m; a link that disagrees by more is gathering or on a detour, and is not integrated
 _INTEGRAL_TIME = 60.0  # s; over which the integral fades, so that one-sided errors on bad links do not pile up
+_BEND_TIME = 2.0  # s; `bend` is the change of `drift` in this time
+_JUMP = 2.0  # a second; a faster change is that of another target or link
 _CLOSE = 0.15  # m; the gap over which a hazard's closeness falls to 1 / e
 _STOPPING = 0.35  # s
 _WAY, _VELOCITY, _DRIFT = 0, 2, 3  # among `Layout.vectors`
@@ -42,6 +45,24 @@ class _Drones(NamedTuple):
     reach: float
 
 
+class _Rate:
+    """How fast a vector of each row changes, from one decision to the next."""
+
+    def __init__(self, rows: int, period: float) -> None:
+        self._period = period
+        self._last = np.full((rows, 3), np.inf)
+        self._rate = np.zeros((rows, 3))
+
+    def restart(self, rows: Array) -> None:
+        self._last[rows] = np.inf
+
+    def update(self, value: Array, due: Array) -> Array:
+        rate = (value - self._last) / self._period
+        self._last[due] = value[due]
+        self._rate[due] = np.where(np.linalg.norm(rate, axis=1, keepdims=True) < _JUMP, rate, 0.0)[due]
+        return self._rate
+
+
 class Observer:
     """Makes the compact observations of `rows` drones, and turns their actions back to the world's axes."""
 
@@ -50,6 +71,8 @@ class Observer:
         self._layout = layout
         self._space = Space.of(team)
         self._integral = np.zeros((rows, 3))
+        self._drift_rate = _Rate(rows, layout.period)
+        self._links_target_rate = _Rate(rows, layout.period)
         self._candidates = Candidates(team, rows) if layout.problem in SHARED_TARGETS else None
         self.reads_links = layout.links and (layout.problem != "coupled" or team.cohesion > 0)
         lengths = {"near_way": 1.0, "position": math.inf}
@@ -66,6 +89,8 @@ class Observer:
     def restart(self, rows: Array) -> None:
         """Forget the episodes of the marked rows."""
         self._integral[rows] = 0.0
+        self._drift_rate.restart(rows)
+        self._links_target_rate.restart(rows)
         if self._candidates:
             self._candidates.restart(rows)
 
@@ -126,12 +151,15 @@ class Observer:
         # One weight for all links: then the disagreements of a team sum to zero, and so do their integrals.
         weight = team.cohesion if team.problem == "coupled" else 1 / team.max_links
         disagreement = _pooled(weight * mask, apart)
+        lasting = _pooled(weight * mask * (np.linalg.norm(apart, axis=2) < _WINDUP), apart)
         if team.problem in ("consensus", "allocation"):
-            change = _INTEGRAL_RATE * disagreement - self._integral / _INTEGRAL_TIME
+            change = _INTEGRAL_RATE * lasting - self._integral / _INTEGRAL_TIME
             self._integral[due] += self._layout.period * change[due]
         return {
             "links_way": _pooled(mean, way),
             "links_velocity": _pooled(mean, obs["link_velocity"] - obs["velocity"][:, None]),
+            "links_drift": self._links_target_rate.update(_pooled(mean, obs["link_position"] + way), due),
+            "bend": _BEND_TIME * self._drift_rate.update(obs["target_center_velocity"], due),
             "disagreement": disagreement / _DISAGREEMENT_UNIT,
             "integral": self._integral,
         }
