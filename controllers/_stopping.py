@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from flockopt.kernel import Vec, inlined
+from flockopt.margin import margin_for
 from flockopt.team import Team
 
 WAKE_MARGIN = 0.02  # m
@@ -29,8 +30,7 @@ def stopping_lag(team: Team) -> float:
 
 
 def default_margin(team: Team) -> float:
-    margin = 0.03 + 4 * team.position_noise + stopping_lag(team) * team.velocity_noise + team.position_bias
-    return margin + team.obstacle_noise
+    return margin_for(team, stopping_lag(team))
 
 
 def speed_within(team: Team, room: float) -> float:

@@ -1,6 +1,6 @@
 """Finding a controller by name, entry point, file or trained policy.
 
-Internal: `bench` and `scripts` may use the names in `__all__`.
+Internal: `bench`, `live` and `scripts` may use the names in `__all__`.
 """
 
 import os

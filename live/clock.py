@@ -6,10 +6,15 @@ import time
 class Clock:
     """Real time, in seconds."""
 
+    waits_for_restarts = False
+    """Whether it stands still while an agent's process is replaced."""
+
     def now(self) -> float:
+        """Seconds since some fixed moment."""
         return time.monotonic()
 
     def sleep_until(self, moment: float) -> None:
+        """Return once `now` has reached `moment`."""
         time.sleep(max(moment - self.now(), 0.0))
 
     def reply_timeout(self, deadline: float) -> float:
@@ -22,6 +27,8 @@ class LockstepClock(Clock):
 
     It waits for each agent's answer for up to `patience` real seconds. Only simulated drones can fly by it.
     """
+
+    waits_for_restarts = True
 
     def __init__(self, patience: float = 60.0) -> None:
         self.patience = patience

@@ -210,7 +210,7 @@ class Fleet(Controller):
             self.events.append(Event(now, f"restarting drone {index}'s agent: {agent.failure}"))
             agent.restarts += 1
             agent.start()
-            self._await([agent], now)
+            self._read([agent], _START_TIME if self._clock.waits_for_restarts else 0.0)
 
     def _await(self, agents: list[AgentProcess], deadline: float) -> None:
         """Take one message from each of `agents`, if it comes by `deadline`."""

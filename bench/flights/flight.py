@@ -1,6 +1,6 @@
 """Flying one episode, and measuring it.
 
-Internal: `scripts` may use the names in `__all__`.
+Internal: `live` and `scripts` may use the names in `__all__`.
 """
 
 import time

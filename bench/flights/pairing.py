@@ -1,6 +1,6 @@
 """Turning a flight's names and settings into its scenario and its policy.
 
-Internal: `scripts` may use the names in `__all__`.
+Internal: `live` and `scripts` may use the names in `__all__`.
 """
 
 import os
@@ -16,7 +16,7 @@ from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
 from flockopt.errors import InputError, unknown
 from flockopt.team import Team
 
-__all__ = ["default_controller"]
+__all__ = ["Pairing", "default_controller"]
 
 
 def default_controller(scenario: Scenario) -> str:

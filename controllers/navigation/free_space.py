@@ -4,13 +4,14 @@ import math
 
 from flockopt.arrays import Array
 from flockopt.controllers._vectors import along_axis
-from flockopt.controllers.navigation.records import MapEntry, Settings
+from flockopt.controllers.navigation.records import ALL_AXES, MapEntry, Settings
 from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, limit, load, norm, scale, sub, subroutine
 from flockopt.segments import nearest_along
 from flockopt.team import CYLINDER
 
 _FENCE_FACES = 6
+_UNSEEN_LENGTH = 0.5  # m; how far a box is feared to go on, beyond an end that has not been seen
 _MOVES = 3  # that `make_room` tries
 
 
@@ -55,6 +56,20 @@ def gather(obstacles: Array, point: Vec, reach: float, scratch: Array) -> int:
             scratch[count] = obstacles[k]
             count += 1
     return count
+
+
+@inlined
+def may_be_unseen_wall(obstacles: Array, point: Vec, reach: float) -> bool:
+    """Whether a point would be within `reach` of a box that went on beyond what has been seen of it."""
+    for k in range(len(obstacles)):
+        box = obstacles[k]
+        is_within = int(box.exact) != ALL_AXES
+        for axis in range(3):
+            unseen = 0.0 if int(box.exact) >> axis & 1 else _UNSEEN_LENGTH
+            is_within &= abs(point[axis] - box.center[axis]) < box.half_size[axis] + unseen + reach
+        if is_within:
+            return True
+    return False
 
 
 @inlined

@@ -24,6 +24,7 @@ from flockopt.controllers.navigation.lattice import workspace
 from flockopt.controllers.navigation.long_searches import LongSearches
 from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive
 from flockopt.controllers.navigation.records import (
+    ALL_AXES,
     ASIDE,
     MAIN,
     MOST_CLAIMS,
@@ -38,7 +39,6 @@ from flockopt.controllers.navigation.records import (
     Settings,
     Track,
 )
-from flockopt.controllers.navigation.sightings import ALL_AXES
 from flockopt.controllers.navigation.steering import steer
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team

@@ -23,6 +23,8 @@ _FIRST = -1e6  # s; as `since`, it goes before any drone
 _NOTICE = 2.5  # s; beyond the time to step aside, how long before an obstacle comes a drone leaves its way
 _LOOK_AHEAD = 0.75  # m; an obstacle this near to a lane's mouth counts as in it
 _LANE_ROOM = 0.2  # m; what a passage leaves beside the obstacle and a drone, on each side, if it is no lane
+_SWERVE = 1.5  # of a drone's lag; it passes in a lane only with room for the obstacle to come at it for so long
+_PASSING_NOTICE = 5.0  # s; how much of such a lane is kept free of waiting drones
 _REFRESH = 2.0  # s; of a lane's prediction that the obstacle keeps to
 _ASTRAY = 0.3  # m; from that prediction, beyond which it is made anew
 _MOUTH = 0.5  # m; the end of a lane's prediction, which lies in the open and is not claimed
@@ -60,8 +62,7 @@ def _free_run(scene: Scene, track: Track, start: Vec, heading: Vec) -> float:
 
 
 @inlined
-def _is_confined(scene: Scene, track: Track, point: Vec) -> bool:
-    half_width = radius_of(track) + 2 * scene.settings.clearance + _LANE_ROOM
+def _is_confined(scene: Scene, point: Vec, half_width: float) -> bool:
     nearby = scene.space.nearby[: gather(scene.obstacles, point, 2 * half_width, scene.space.nearby)]
     return len(nearby) > 1 and make_room(scene.settings, nearby, point, half_width, half_width)[1] < 0.9 * half_width
 
@@ -80,7 +81,12 @@ def _predict_lane(scene: Scene, track: Track) -> None:
             track.predicted_at = track.stamp
             return
     ahead = add(center, heading, min(_free_run(scene, track, center, heading), _LOOK_AHEAD))
-    track.in_lane = speed_of(track) > 2 * MOVING and _is_confined(scene, track, ahead)
+    settings = scene.settings
+    abreast = radius_of(track) + settings.clearance
+    swerve = _SWERVE * settings.lag * speed_of(track)
+    is_walking = speed_of(track) > 2 * MOVING
+    track.in_lane = is_walking and _is_confined(scene, ahead, abreast + settings.clearance + _LANE_ROOM)
+    track.is_passable = track.in_lane and not _is_confined(scene, ahead, abreast + swerve)
     track.predicted_at = track.searched_at = track.stamp
     if track.in_lane:
         search(scene, onward_query(center, heading, scene.space.claims[:0], scene.space.nobody), track.lane)
@@ -141,7 +147,9 @@ def claim_for_movers(scene: Scene, tracks: Array, routes: Array) -> None:
             if age * speed_of(track) > _ASTRAY / 2:
                 store(track.expected, (lane.points[0, 0], lane.points[0, 1], track.center[2] * 1.0))
             _begin_claim(scene, track, claims[count])
-            write_claim(claims[count], lane, 0.0, length_of(lane) - _MOUTH)
+            reach = _PASSING_NOTICE * speed_of(track) if track.is_passable else math.inf
+            write_claim(claims[count], lane, 0.0, min(length_of(lane) - _MOUTH, reach))
+            claims[count].passable = track.is_passable
             track.left_lane_at = drone.time
             count += 1
         if (drone.time - track.left_lane_at) * speed_of(track) < _TAIL_LIFE:

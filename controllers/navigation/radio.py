@@ -15,6 +15,7 @@ from flockopt.controllers._obstacles import Solid
 from flockopt.controllers._records import Record
 from flockopt.controllers.navigation.mapping import merge
 from flockopt.controllers.navigation.records import (
+    ALL_AXES,
     CLAIM_POINTS,
     DIRECT,
     DOUBTED,
@@ -25,7 +26,7 @@ from flockopt.controllers.navigation.records import (
     Settings,
     is_deciding,
 )
-from flockopt.controllers.navigation.sightings import ALL_AXES, Report
+from flockopt.controllers.navigation.sightings import Report
 from flockopt.controllers.navigation.tracking import find_track, update_track
 from flockopt.kernel import by_address, inlined, kernel, load, store
 from flockopt.team import BOX, SHAPES

@@ -14,6 +14,7 @@ CLAIM_POINTS = 10
 MOST_CLAIMS = 32
 MOST_TRACKS = 8
 CRUMBS = 5
+ALL_AXES = 7  # as `MapEntry.exact`
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
 # A drone flies straight at its goal, follows a route, or yields in one of three ways.
@@ -77,6 +78,7 @@ class Claim(Record):
     widening: Float32  # of an obstacle's claim, beyond that of a drone's
     pace: Float32  # an obstacle's speed; zero for a drone
     notice: Float32  # if not zero, the distance along the points beyond which nobody need leave yet
+    passable: Float32  # it may be flown through, but not waited on
     # Only what follows is sent.
     count: Float32  # of points: the first is the drone's position, and with that alone it claims nothing
     drone: Float32
@@ -104,6 +106,7 @@ class Track(Record):
     expected: Vector  # its centre now
     crumbs: Annotated[Array, ("f8", (CRUMBS, 3))]  # where it has been, latest first
     in_lane: bool
+    is_passable: bool  # its lane has room for a drone beside it
     left_lane_at: float
     lane: Route  # its way on from the sighting at `predicted_at`
     predicted_at: float

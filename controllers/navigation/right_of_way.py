@@ -56,6 +56,7 @@ _LINGER = 0.75  # s; for which a drone that has got out of the way stays there u
 _GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes itself to be unheard
 _DETOUR_REACH = 2.0  # m; a drone that would wait within this looks for a way round
 _DETOUR_PERIOD = 0.5  # s; this often
+_DETOUR_GAIN = 1.0  # m; among moving obstacles, a way round need only get a drone this much farther
 _LOOSE_FILE = 2.0  # spacings between drones that wait for a moving obstacle
 _HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that priorities do not flip
 
@@ -105,8 +106,11 @@ def renew_claim(drone: Drone, own: Claim, keeps_priority: bool) -> None:
 
 
 @inlined
-def _take_detour(scene: Scene, routes: Array, higher: Array) -> bool:
-    """Replace the route by one that is not much longer and crosses no claim, if there is one."""
+def _take_detour(scene: Scene, routes: Array, higher: Array, stop: float) -> bool:
+    """Replace the route by one that is not much longer and crosses no claim, if there is one.
+
+    On its present route the drone has to stop after `stop` metres.
+    """
     settings, drone, _, _ = scene
     routing = drone.routing
     if (
@@ -121,7 +125,8 @@ def _take_detour(scene: Scene, routes: Array, higher: Array) -> bool:
     if not search(scene, goal_query(load(drone.position), ZERO, load(drone.aim), higher, scene.space.nobody), detour):
         return False
     is_short = length_of(detour) < length_of(routes[MAIN]) + settings.detour
-    if not is_short or last_free_stop(settings, higher, detour) < math.inf:
+    wanted = max(stop, 0.0) + _DETOUR_GAIN if drone.mover_claim_count else math.inf
+    if not is_short or last_free_stop(settings, higher, detour) < wanted:
         return False
     routes[MAIN] = detour
     routing.blocked = True
@@ -241,8 +246,8 @@ def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others:
     own.since = drone.progress.since
     own.strict = drone.time < drone.progress.insist_until
     stop = last_free_stop(settings, higher, routes[MAIN])
-    if stop < _DETOUR_REACH and _take_detour(scene, routes, higher):
-        stop = math.inf
+    if stop < _DETOUR_REACH and _take_detour(scene, routes, higher, stop):
+        stop = last_free_stop(settings, higher, routes[MAIN])
     drone.mode = ROUTED if drone.routing.blocked else DIRECT
     if stop < math.inf:
         _wait(drone, routes, own, stop)

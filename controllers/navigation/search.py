@@ -9,7 +9,7 @@ from typing import NamedTuple
 from flockopt.arrays import Array
 from flockopt.controllers._vectors import unit
 from flockopt.controllers.navigation.claims import SLACK, arrives_first, forbids, locate, width_of
-from flockopt.controllers.navigation.free_space import clearance, gather, nearest_on_segment
+from flockopt.controllers.navigation.free_space import clearance, gather, may_be_unseen_wall, nearest_on_segment
 from flockopt.controllers.navigation.lattice import Node, Scene, forget_cells, has_room, node_of, pop, push
 from flockopt.controllers.navigation.polylines import make_straight
 from flockopt.controllers.navigation.records import ROUTE_POINTS, Route, Settings
@@ -25,7 +25,7 @@ _WORK_IN_A_STEP = 150_000  # roughly, tests of an edge against an obstacle or a 
 _GREED = 1.25  # weight of the distance to go
 _INERTIA = 1.5  # extra cost of a metre flown backwards
 _INERTIA_REACH = 2.0  # m; from the start, within which that counts
-_TOLL = 6.0  # extra cost of a metre flown against a claim
+_TOLL = 6.0  # extra cost of a metre flown against a claim, or to a refuge where a wall may be
 _FARTHEST_RETREAT = 15.0  # m
 
 
@@ -89,6 +89,8 @@ def _opposes_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float
         )
     for k in range(len(query.claims)):
         claim = query.claims[k]
+        if claim.passable:
+            continue
         claimant = load(claim.points[0])
         berth = min(width_of(settings, claim) * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant)) - 1e-6)
         if (query.manner != THROUGH or claim.count == 1) and nearest_on_segment(a, b, claimant)[0] < berth:
@@ -135,7 +137,7 @@ def _is_end(settings: Settings, query: Query, nearby: Array, node: Node) -> bool
 
 
 @inlined
-def _cost_through(settings: Settings, query: Query, node: Node, successor: Node) -> float:
+def _cost_through(settings: Settings, query: Query, nearby: Array, node: Node, successor: Node) -> float:
     """The cost of reaching `successor` from the start by way of `node`."""
     end = load(successor.point)
     step = sub(end, load(node.point))
@@ -149,6 +151,8 @@ def _cost_through(settings: Settings, query: Query, node: Node, successor: Node)
         cost += max(-dot(step, query.momentum), 0.0) * _INERTIA
     may_win = query.kind == TO_GOAL and cost < successor.cost
     if may_win and forbids(settings, query.claims, end, unit(step), cost, SLACK):
+        cost += _TOLL * length
+    if query.kind == TO_REFUGE and cost < successor.cost and may_be_unseen_wall(nearby, end, settings.clearance):
         cost += _TOLL * length
     return cost
 
@@ -168,7 +172,7 @@ def _expand(scene: Scene, query: Query, nearby: Array, at: int) -> None:
         if successor.closed:
             continue
         end = load(successor.point)
-        cost = _cost_through(settings, query, node, successor)
+        cost = _cost_through(settings, query, nearby, node, successor)
         if cost >= successor.cost or clearance(nearby, point, end, needed) < needed:
             continue
         if query.kind != TO_GOAL and _opposes_claims(settings, query, point, end, cost):

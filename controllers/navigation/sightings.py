@@ -13,7 +13,6 @@ from flockopt.controllers.navigation.records import MapEntry, Settings
 from flockopt.kernel import Vec, add, inlined, load, store, sub
 from flockopt.team import BOX, CYLINDER
 
-ALL_AXES = 7
 _SAME = 0.01  # m; two exact sightings that agree this well are of one obstacle
 _GROWTH = 1e-3  # m; less is no news
 _SKIN = 0.005  # m; half the thickness of a face

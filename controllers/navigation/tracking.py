@@ -10,7 +10,7 @@ from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Solid, Surroundings
 from flockopt.controllers._vectors import horizontal
 from flockopt.controllers.navigation.mapping import is_seen_empty, sure_range
-from flockopt.controllers.navigation.records import CRUMBS, PRESENT, Drone, Settings, Track
+from flockopt.controllers.navigation.records import ALL_AXES, CRUMBS, PRESENT, Drone, Settings, Track
 from flockopt.kernel import ZERO, Vec, add, inlined, load, norm, store, sub, subroutine
 from flockopt.team import BOX, CYLINDER, SPHERE
 
@@ -206,6 +206,7 @@ def lay_blockers(drone: Drone, tracks: Array, entries: Array) -> None:
             entry = entries[drone.obstacle_count]
             entry.shape = tracks[k].shape
             entry.gone = PRESENT
+            entry.exact = ALL_AXES
             store(entry.center, load(tracks[k].expected))
             store(entry.half_size, load(tracks[k].half_size))
             drone.obstacle_count += 1

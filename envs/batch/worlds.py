@@ -32,7 +32,7 @@ from flockopt.errors import InputError, ScenarioError
 from flockopt.team import CONTROL_RATE
 from flockopt.threads import Threads
 
-__all__ = ["Worlds"]
+__all__ = ["Worlds", "scenario_for"]
 
 
 _INFO_KEYS = {*records.SCORES, "reward_terms", "rewards", "collisions", "first_contact", "is_success"}

@@ -1,6 +1,6 @@
 """Finding a scenario by name or path, and overriding its settings.
 
-Internal: `bench` may use the names in `__all__`.
+Internal: `bench` and `live` may use the names in `__all__`.
 """
 
 import json

@@ -35,17 +35,14 @@ def _scaled(phi: Settling, z: Array) -> Settling:
     return Phi(phi.gain * math.sqrt(np.abs(z).max() / 10)) if phi is _DEFAULT_PHI and np.abs(z).max() > 10 else phi
 
 
-@dataclass(frozen=True, kw_only=True)
 class _Settles(Algorithm):
     """A flow with dz/dt = -phi(z), and with `settling_time` T the further term -2 z / (T - t).
 
     That term is Remark 1's scaling design. It shrinks z by (1 - t / T)^2, so z is zero at T from any start.
     """
 
-    phi: Settling = _DEFAULT_PHI
-    settling_time: float | None = None
-    feedback: bool = True
-    form: str = "implicit"
+    phi: Settling
+    settling_time: float | None
 
     forms = ("implicit", "printed")
     reported: ClassVar[tuple[str, ...]] = ("z",)
@@ -81,6 +78,11 @@ class Central(_Settles):
     on its own, which is (10) and never corrects a drift. The implicit form steps z by backward
     Euler and solves grad f(x) = z, so there the two are the same. With `settling_time`, z is zero by then.
     """
+
+    phi: Settling = _DEFAULT_PHI
+    feedback: bool = True
+    form: str = "implicit"
+    settling_time: float | None = None
 
     def rounds(self, allowed: int) -> int:
         return 0
@@ -143,10 +145,14 @@ class FiniteTime(_Settles):
     """
 
     alpha: float | None = None
+    phi: Settling = _DEFAULT_PHI
     rho: float = 0.0
     delta: Any = 0.5
+    feedback: bool = True
+    form: str = "implicit"
     precondition: bool | None = None
     extrapolate: bool | None = None
+    settling_time: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,6 +1,8 @@
 """The agents' private data at one instant, as the algorithms read it.
 
 M agents, d coordinates, q inequalities and p equalities each, padded with rows that do nothing.
+
+Internal: `controllers` may use the names in `__all__`.
 """
 
 from abc import ABC, abstractmethod
@@ -9,6 +11,8 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
+
+__all__ = ["Local", "Penalty", "apply", "newton_direction"]
 
 _RATE_STEP = 1e-5  # s
 

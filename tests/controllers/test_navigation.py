@@ -165,6 +165,7 @@ def test_what_one_drone_has_mapped_spares_another_the_dead_end():
 def test_with_a_clear_way_the_planner_changes_and_sends_nothing(name):
     env = flockopt.make_env("open", physics="fast", start=[[0, 0], [0, 1]], formation=[[0, -0.5], [0, 0.5]])
     bare, planned = (flockopt.make_controller(name, env, safety=False, planner=on) for on in (False, True))
+    bare.adopt_filter()  # or `barrier` would do its own avoiding
     bare.reset(seed=0)
     planned.reset(seed=0)
     observation = env.reset(seed=0)[0]

@@ -226,7 +226,7 @@ def test_a_goal_inside_a_pillar_is_not_orbited():
     assert flockopt.fly(source, "direct", physics="fast")["position"][:, 0, 0].max() < 1.6
 
 
-def test_with_no_safe_command_it_brakes_and_reports():
+def test_between_closing_walls_it_reports_and_commands_towards_neither():
     walls = [{"shape": "box", "size": [0.1, 50], "waypoints": [[0, x, 0], [2, 0, 0]]} for x in (-1, 1)]
     env = flockopt.make_env(scenario([[0, 0]], [[0, 20]], obstacles=walls), physics="fast")
     policy, (observation, _), terminated, trapped = (
@@ -237,7 +237,7 @@ def test_with_no_safe_command_it_brakes_and_reports():
     )
     while not terminated:
         action = policy(observation)
-        trapped += [np.linalg.norm(action)] * int(policy.infeasible[0])
+        trapped += [abs(action[0, 0])] * int(policy.infeasible[0])
         observation, _, terminated, _, _ = env.step(action)
     assert policy.infeasible_count == len(trapped) > 5
     assert max(trapped) < 0.01

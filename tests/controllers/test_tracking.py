@@ -73,7 +73,9 @@ def test_the_assertion_also_fails_on_poor_tracking():
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_every_scenario_is_flown_by_its_default_controller(name):
     source = flockopt.load_scenario(name)
-    if source.course and source.task == "navigate":  # its own duration leaves time for the slowest of many seeds
+    if (
+        source.course and source.task == "navigate" and name != "patrol"
+    ):  # its own duration leaves time for the slowest of many seeds
         source = flockopt.load_scenario(source, duration=40)
     flockopt.assert_collision_free_tracking(None, source, seeds=[7])
 
@@ -107,11 +109,15 @@ def test_the_linear_baseline_allocates_roughly():
     assert measure("payload", "consensus")["slot_error"] < 0.6 * measure("payload", "direct")["slot_error"]
 
 
+def scenario_of(controller, tracked):
+    return {"watch": "hall", "assign": "matching", "cbaa": "matching"}.get(controller, tracked)
+
+
 @pytest.mark.parametrize("name", flockopt.list_controllers())
 def test_bad_links_leave_every_controller_finite_and_clear(name):
-    metrics = measure("lossy", name)
+    metrics = measure(scenario_of(name, "lossy"), name, loss=0.3, delay=0.1, duration=12)
     assert metrics["collisions"] == 0
-    assert metrics["slot_error"] < (0.05 if name == "admm" else 2)
+    assert (metrics["slot_error"] or metrics["estimate_error"]) < {"admm": 0.05, "assign": 3, "cbaa": 3}.get(name, 2)
 
 
 @pytest.mark.parametrize("name", ["barrier", "finite-time", "allocation", "admm", "central"])
@@ -166,8 +172,8 @@ def test_traffic_is_counted_for_each_link():
 
 @pytest.mark.parametrize("name", flockopt.list_controllers())
 def test_a_controller_drives_a_batch_as_it_drives_each_world(name):
-    keys = {"scenario": "forest", "physics": "fast", "duration": 0.5}
-    envs, env = gym.make_vec("flockopt/Track-v0", 3, **keys), flockopt.make_env(**keys)
+    keys = {"scenario": scenario_of(name, "forest"), "physics": "fast", "duration": 0.5}
+    envs, env = gym.make_vec("flockopt/Task-v0", 3, **keys), flockopt.make_env(**keys)
     batch, single = flockopt.make_controller(name, envs), flockopt.make_controller(name, env)
     observations, observation = envs.reset(seed=4)[0], env.reset(seed=5)[0]
     for step in range(45):

@@ -65,11 +65,10 @@ class Hanging(flockopt.DroneController):
 
 def test_a_hung_controller_is_held_restarted_and_in_the_end_landed(tmp_path):
     flight = flight_of(controller=Hanging, duration=60.0)
-    clock = flight._clock
 
-    def stop_waiting():  # for an answer that will not come; a new process is still waited for
-        starting = flight._fleet.agents[0].asked is not None and clock.now() - flight._fleet.agents[0].asked > 2 - 1e-9
-        clock.patience = 300 if flight.steps < 49 or starting else 0.01
+    def stop_waiting():  # for an answer that will not come
+        if flight.steps == 49:
+            flight._clock.patience = 0.02
 
     flight.run(stop_waiting)
     report = assert_landed_and_saved(flight, tmp_path, "drone 0")

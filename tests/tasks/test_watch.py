@@ -241,14 +241,14 @@ def test_a_drones_memory_and_traffic_grow_no_faster_than_the_team_and_its_target
             obs = env.step(np.zeros((size, 3)))[0]
         return np.array([len(pickle.dumps(policy)) / size, policy.bytes_sent.max()])
 
-    assert (cost(48) <= 4.4 * cost(12)).all()
+    assert (cost(72) <= 3.3 * cost(24)).all()
 
 
 @pytest.mark.parametrize("name", ["hall", "matching"])
 def test_both_tasks_fly_alike_on_both_engines_and_through_pettingzoo(name):
     fast, bullet = (flockopt.fly(name, physics=physics, duration=2, seed=3) for physics in ("fast", "pybullet"))
     assert bullet["position"] == pytest.approx(fast["position"], abs=1e-4)
-    env = flockopt.parallel_env(name, physics="fast")
+    env = flockopt.parallel_env(name, physics="fast", duration=2)
     policy = flockopt.make_controller(fast.scenario.task, flockopt.make_env(name, physics="fast").unwrapped.team)
     policy.reset(seed=3)
     rows = env.reset(seed=3)[0]
