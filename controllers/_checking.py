@@ -115,7 +115,8 @@ class ObservationChecker:
         return array
 
     def _drone(self, row: int) -> str:
-        world, drone = row // self._team.num_drones, drone_indices(self._team, row + 1)[row]
+        world = row // self._team.num_drones
+        drone = drone_indices(self._team, row + 1)[row]
         return f"drone {drone}" + (f" of world {world}" if world else "")
 
 
@@ -139,7 +140,8 @@ def _count_slots(names: list[str], arrays: dict[str, Any], axis: int) -> int:
     """The length of a list, on which all its keys must agree."""
     slots = {name: arrays[name].shape[axis] for name in names if arrays[name].ndim > axis}
     if len(set(slots.values())) > 1:
-        fewest, most = min(slots, key=slots.__getitem__), max(slots, key=slots.__getitem__)
+        fewest = min(slots, key=slots.__getitem__)
+        most = max(slots, key=slots.__getitem__)
         raise InputError(f"{fewest} has {slots[fewest]} slots for each drone, but {most} has {slots[most]}")
     return max(slots.values(), default=0)
 

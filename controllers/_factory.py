@@ -47,7 +47,8 @@ def make_controller(
         filter_gains = safety if isinstance(safety, dict) else {}
         return SafetyFilter(controller, planner=True if planner is None else planner, **filter_gains)
 
-    first, threads = build(), getattr(base, "threads", 1)
+    first = build()
+    threads = getattr(base, "threads", 1)
     if base is not team and reads_ground_truth(first):
         first.adopt_ground_truth(partial(getattr, base, "state"))
     if threads == 1 or not _thread_safe(first):

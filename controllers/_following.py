@@ -16,7 +16,9 @@ _HOLD_SHARE = 0.192  # of a step; what holding a command for one step adds to th
 _LEAST_TURN = 0.11  # s; the smoother's own lag hides any quicker turn
 _DIFFERENCE_TIME = 0.04  # s; smooths the measured velocity's derivative
 _ON_TRACK = 0.04  # m
-_CRUISE, _GLIDE_SLOPE, _PAD = 0.3, 2.0, 0.015  # the way to a goal on the floor: height (m), descent and aim (m)
+_CRUISE = 0.3  # m; the height of the way to a goal on the floor
+_GLIDE_SLOPE = 2.0  # of the descent to it
+_PAD = 0.015  # m; how near it the descent aims
 _STAND_IN_LEAK = 0.3  # 1/s
 
 
@@ -38,7 +40,8 @@ class Smoother(NamedTuple):
 
     @classmethod
     def of(cls, team: Team, bandwidth: float) -> "Smoother":
-        keep, dt = math.exp(-bandwidth * team.dt), team.dt
+        keep = math.exp(-bandwidth * team.dt)
+        dt = team.dt
         return cls(
             1 - keep**4,
             (1 - keep) ** 2 * (11 + 14 * keep + 11 * keep**2) / (6 * dt),
@@ -65,7 +68,8 @@ class FollowingLaw(NamedTuple):
 
     @classmethod
     def of(cls, team: Team, position_gain: float) -> "FollowingLaw":
-        lag, latency = team.lag, team.latency
+        lag = team.lag
+        latency = team.latency
         delay = latency + _HOLD_SHARE * team.dt
         turning = (team.tilt_lag, team.motor_lag)
         jerk_lead, vertical_jerk_lead = (
@@ -114,8 +118,10 @@ class Follower(Controller):
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
             count = len(obs["time"])
-            self._motion, self._stand_in = np.zeros((count, 4, 3)), np.zeros((count, 2, 3))
-            self._clock, self._trailing = np.zeros(count), np.zeros((count, 3))
+            self._motion = np.zeros((count, 4, 3))
+            self._stand_in = np.zeros((count, 2, 3))
+            self._clock = np.zeros(count)
+            self._trailing = np.zeros((count, 3))
         chosen = slice(None) if rows is None else rows
         self._motion[chosen] = self._stand_in[chosen] = self._trailing[chosen] = 0.0
         self._clock[chosen] = obs["time"][chosen]  # a drone that restarts in mid-flight shares the others' clock
@@ -130,10 +136,12 @@ class Follower(Controller):
         return target, velocity
 
     def command(self, obs: Observation) -> Array:
-        team, reference = self.team, np.ascontiguousarray(self.reference(obs, *self.targets(obs)))
+        team = self.team
+        reference = np.ascontiguousarray(self.reference(obs, *self.targets(obs)))
         self._clock += team.dt
         velocity = np.empty((len(reference), 3))
-        measured, memory = (obs["position"], obs["velocity"]), (self._motion, self._trailing)
+        measured = (obs["position"], obs["velocity"])
+        memory = (self._motion, self._trailing)
         _follow(self._smoother, self._following, reference, *measured, *memory, velocity)
         return velocity
 
@@ -165,7 +173,8 @@ def _targets(
     pulls on it. In the other tasks it keeps to where it last saw its target, or to its start.
     """
     for i in range(len(target)):
-        position, velocity = load(stand_in[i, POSITION]), load(stand_in[i, VELOCITY])
+        position = load(stand_in[i, POSITION])
+        velocity = load(stand_in[i, VELOCITY])
         if tracking:
             behind = sub(load(motion[i, POSITION]), position)
             position = add(add(position, velocity, dt), behind, law.position_gain * dt)
@@ -182,10 +191,13 @@ def _targets(
 @inlined
 def _smooth(smoother: Smoother, dt: float, max_speed: float, wanted: Vec, motion: Array) -> None:
     """Fold the reference into one drone's row of `Follower._motion`."""
-    position, velocity = load(motion[POSITION]), load(motion[VELOCITY])
-    acceleration, jerk = load(motion[ACCELERATION]), load(motion[JERK])
+    position = load(motion[POSITION])
+    velocity = load(motion[VELOCITY])
+    acceleration = load(motion[ACCELERATION])
+    jerk = load(motion[JERK])
     position = add(add(add(position, velocity, dt), acceleration, dt**2 / 2), jerk, dt**3 / 6)
-    velocity, acceleration = add(add(velocity, acceleration, dt), jerk, dt**2 / 2), add(acceleration, jerk, dt)
+    velocity = add(add(velocity, acceleration, dt), jerk, dt**2 / 2)
+    acceleration = add(acceleration, jerk, dt)
     surprise = limit(sub(wanted, position), smoother.jump)  # a jump moves the point, but says little of its speed
     store(motion[POSITION], add(wanted, surprise, smoother.position_gain - 1))
     store(motion[VELOCITY], limit(add(velocity, surprise, smoother.velocity_gain), 2 * max_speed))
@@ -225,7 +237,9 @@ def _follow(
         if not abs(wanted[0]) + abs(wanted[1]) + abs(wanted[2]) < 1e9:  # a diverged algorithm: hover
             wanted = load(positions[i])
         _smooth(smoother, law.dt, law.max_speed, wanted, motion[i])
-        velocity, acceleration, jerk = load(motion[i, VELOCITY]), load(motion[i, ACCELERATION]), load(motion[i, JERK])
+        velocity = load(motion[i, VELOCITY])
+        acceleration = load(motion[i, ACCELERATION])
+        jerk = load(motion[i, JERK])
         if law.straight:
             velocity = _towards(velocity, sub(load(motion[i, POSITION]), load(positions[i])))
         slower = sub(velocity, load(velocities[i]))
@@ -239,7 +253,9 @@ def _follow(
             miss += law.coasting * math.hypot(velocity[0], velocity[1])
             height = clamp(_GLIDE_SLOPE * (miss - _PAD), 0.0, law.floor_level + _CRUISE)
             behind = (behind[0], behind[1], height - positions[i, 2] - law.coasting * velocities[i, 2])
-            velocity, acceleration, jerk = _by_axis(velocity, 1.0, 0.0), _by_axis(acceleration, 1.0, 0.0), ZERO
+            velocity = _by_axis(velocity, 1.0, 0.0)
+            acceleration = _by_axis(acceleration, 1.0, 0.0)
+            jerk = ZERO
         # Leading into the reference's turns is right only for a drone that keeps up; it would cut the corner.
         lead = add(_by_axis(jerk, law.jerk_lead, law.vertical_jerk_lead), acceleration, law.lead)
         keeping_up = 1 / (1 + dot(behind, behind) / _ON_TRACK**2)

@@ -29,7 +29,8 @@ Seed = int | Sequence[int] | Array | None
 class UnknownGainError(InputError):
     def __init__(self, name: str, valid: list[str]) -> None:
         super().__init__(name, valid)
-        self.name, self.valid = name, valid
+        self.name = name
+        self.valid = valid
 
     def __str__(self) -> str:
         return unknown("gain", self.name, self.valid)
@@ -277,7 +278,8 @@ class Controller(Capabilities, ABC):
         return []
 
     def _world_seeds(self, obs: Observation) -> list[int]:
-        worlds, listed = count_worlds(self.team, len(obs["time"])), self._listed_seeds
+        worlds = count_worlds(self.team, len(obs["time"]))
+        listed = self._listed_seeds
         if listed is not None and len(listed) != worlds:
             raise InputError(f"the controller was reset with {len(listed)} seeds, and is asked to fly {worlds} worlds")
         return list(range(self.seed, self.seed + worlds)) if listed is None else listed

@@ -28,7 +28,8 @@ def controller_notes(names: Iterable[str], team: Team, obstacles: bool) -> dict[
                 flown[name] = cast(Optimizer, kind.build(team, **preset))
         except PairingError:
             continue
-    keys, notes = {name: controller.computation(obstacles) for name, controller in flown.items()}, {}
+    keys = {name: controller.computation(obstacles) for name, controller in flown.items()}
+    notes = {}
     for name, controller in flown.items():
         twins = [other for other in flown if other != name and keys[other] == keys[name]]
         parts = [controller.note, f"the same computation as {', '.join(twins)}" if twins else ""]

@@ -23,7 +23,9 @@ def surface(shape: int, half_size: Vec, point: Vec) -> tuple[float, Vec]:
     """Signed distance from `point`, relative to the obstacle's centre, and the outward normal."""
     if shape != BOX:
         return round_surface(shape, half_size[0], point)
-    x, y, z = abs(point[0]) - half_size[0], abs(point[1]) - half_size[1], abs(point[2]) - half_size[2]
+    x = abs(point[0]) - half_size[0]
+    y = abs(point[1]) - half_size[1]
+    z = abs(point[2]) - half_size[2]
     deepest = max(x, y, z)
     if deepest > 0:
         away = (max(x, 0.0), max(y, 0.0), max(z, 0.0))
@@ -39,7 +41,8 @@ def _slab(start: float, step: float, half_size: float) -> tuple[float, float]:
     """The shares of `step` between which one coordinate is within `half_size` of zero."""
     if step == 0:
         return (-math.inf, math.inf) if abs(start) < half_size else (math.inf, -math.inf)
-    middle, half = -start / step, half_size / abs(step)
+    middle = -start / step
+    half = half_size / abs(step)
     return middle - half, middle + half
 
 
@@ -51,13 +54,16 @@ def crosses(shape: int, half_size: Vec, start: Vec, step: Vec) -> bool:
             return False
     if shape != BOX:
         upright = 1.0 if shape == SPHERE else 0.0
-        origin, along = (start[0], start[1], upright * start[2]), (step[0], step[1], upright * step[2])
+        origin = (start[0], start[1], upright * start[2])
+        along = (step[0], step[1], upright * step[2])
         nearest = add(origin, along, clamp(-dot(origin, along) / max(dot(along, along), 1e-18), 0.0, 1.0))
         return dot(nearest, nearest) < half_size[0] ** 2
-    enters, leaves = 0.0, 1.0
+    enters = 0.0
+    leaves = 1.0
     for axis in range(3):
         low, high = _slab(start[axis], step[axis], half_size[axis])
-        enters, leaves = max(enters, low), min(leaves, high)
+        enters = max(enters, low)
+        leaves = min(leaves, high)
     return enters < leaves
 
 

@@ -58,7 +58,9 @@ def load(row: Array, at: int = 0) -> Vec:
 
 @inlined
 def store(row: Array, a: Vec, at: int = 0) -> None:
-    row[at], row[at + 1], row[at + 2] = a[0], a[1], a[2]
+    row[at] = a[0]
+    row[at + 1] = a[1]
+    row[at + 2] = a[2]
 
 
 @inlined

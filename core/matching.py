@@ -65,7 +65,8 @@ def _find_path(matcher: Matcher, first: int, columns: int) -> int:
     for column in range(columns):
         matcher.distance[column] = math.inf
         matcher.reached[column] = 0
-    row, base = first, 0.0
+    row = first
+    base = 0.0
     while True:
         nearest = -1
         for column in range(columns):
@@ -80,7 +81,8 @@ def _find_path(matcher: Matcher, first: int, columns: int) -> int:
         matcher.reached[nearest] = 1
         if matcher.row_of[nearest] < 0:
             return nearest
-        row, base = matcher.row_of[nearest], matcher.distance[nearest]
+        row = matcher.row_of[nearest]
+        base = matcher.distance[nearest]
 
 
 @inlined

@@ -38,7 +38,8 @@ class Roadmap:
             warnings.warn(f"distances ignore the obstacles, since there are more than {MAX_OBSTACLES}", stacklevel=2)
             kept[:] = False
         boxes = shape[kept] == BOX
-        center, half_size = center[kept] * [1.0, 1.0, 0.0], half_size[kept].astype(float)
+        center = center[kept] * [1.0, 1.0, 0.0]
+        half_size = half_size[kept].astype(float)
         self._solids = _Solids(np.where(boxes, BOX, CYLINDER), center, half_size, _SLACK * clearance)
         reach = half_size[:, None, :2] + clearance
         outlines = [
@@ -106,7 +107,8 @@ def _gaps(solids: _Solids, points: Array, gaps: Array) -> None:
 @inlined
 def _blocks(shape: int, size: Vec, margin: float, start: Vec, step: Vec) -> bool:
     """A way that begins or ends within the margin only has to miss the obstacle itself."""
-    grown, nothing = add(size, (1.0, 1.0, 1.0), margin), (0.0, 0.0, 0.0)
+    grown = add(size, (1.0, 1.0, 1.0), margin)
+    nothing = (0.0, 0.0, 0.0)
     if not crosses(shape, grown, start, step):
         return False
     within_margin = crosses(shape, grown, start, nothing) or crosses(shape, grown, add(start, step), nothing)

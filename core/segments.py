@@ -24,7 +24,9 @@ def nearest_along(shape: int, half_size: Vec, start: Vec, step: Vec) -> tuple[fl
     """
     if shape != BOX:
         return nearest_along_round(shape, half_size, start, step)
-    low, high, share = 0.0, 1.0, 0.0
+    low = 0.0
+    high = 1.0
+    share = 0.0
     for attempt in range(16):  # the distance is convex along the way, so its slope says where the least lies
         distance, normal = surface(shape, half_size, add(start, step, share))
         slope = dot(normal, step)

@@ -32,7 +32,8 @@ PLANNER_SHARE = 0.2  # of a limited bandwidth
 BEACON_SHARE = 0.3  # of a limited bandwidth, at most
 BEACON_FLOATS = 9  # position, velocity and the way to the targets
 BYTES_PER_FLOAT = 4
-WAKE_RADIUS, _WAKE_DEPTH = 0.24, 0.6  # m; the spacing that Crazyflie swarms keep against downwash
+WAKE_RADIUS = 0.24  # m; the spacing that Crazyflie swarms keep against downwash
+_WAKE_DEPTH = 0.6  # m
 
 
 class Objective(Protocol):

@@ -18,15 +18,18 @@ from flockopt.bench.comparison.statistics import Row, summarize
 from flockopt.controllers.notes import controller_notes
 
 DOCS = Path(__file__).parent
-SEEDS, PYBULLET_SEEDS = 100, 10
+SEEDS = 100
+PYBULLET_SEEDS = 10
 EVERYONE = flockopt.list_controllers()
 RIVALS = ["dmpc", "orca", "ppo", "sac"]
-TRACKERS, NAVIGATORS = ["admm", "barrier", *RIVALS], ["graph-qp", *RIVALS]
+TRACKERS = ["admm", "barrier", *RIVALS]
+NAVIGATORS = ["graph-qp", *RIVALS]
 TALKERS = [*TRACKERS, "gradient-tracking", "consensus"]
 COURSES = ["swap", "doorway", "corridor", "pocket", "maze", "thicket"]
 SMALL_COURSES = ["swap", "maze"]
 BANDWIDTHS = [1500, 6000]
-MOCAP, TO_GOALS = {"preset": "mocap"}, {"duration": 40}
+MOCAP = {"preset": "mocap"}
+TO_GOALS = {"duration": 40}
 
 Column = dict[str, str]
 
@@ -74,7 +77,8 @@ def notes(columns: dict[str, Column]) -> str:
     where: dict[tuple[str, str], list[str]] = defaultdict(list)
     for scenario in filter(flockopt.list_scenarios().__contains__, columns):
         with closing(flockopt.make_env(scenario, physics="fast")) as env:
-            team, obstacles = env.unwrapped.team, bool(env.unwrapped.scenario.obstacles)
+            team = env.unwrapped.team
+            obstacles = bool(env.unwrapped.scenario.obstacles)
         twinned = set()
         for name, note in controller_notes(columns[scenario], team, obstacles).items():
             for part in note.split("; "):
@@ -112,8 +116,10 @@ def on_both_engines(fast: Results, scenario: str, **options: Any) -> dict[str, C
 
 
 def main() -> None:
-    plain, differing = ["open", "lossy", "directed"], ["unequal", "fenced", "silent"]
-    cluttered, coupled = ["forest", "moving-obstacles", "airspace", "pursuit"], ["escort", "payload"]
+    plain = ["open", "lossy", "directed"]
+    differing = ["unequal", "fenced", "silent"]
+    cluttered = ["forest", "moving-obstacles", "airspace", "pursuit"]
+    coupled = ["escort", "payload"]
     tracking = fly("open-air", plain, EVERYONE)
     ideal = tracking.summary + fly("obstacles", cluttered, TRACKERS).summary
     ideal += fly("courses", COURSES, NAVIGATORS, settings=TO_GOALS).summary

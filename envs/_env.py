@@ -59,7 +59,8 @@ class FlockEnv(gym.Env[Observation, Array]):
         if render_mode not in (None, "human", "rgb_array"):
             raise InputError(unknown("render_mode", render_mode, ["human", "rgb_array"]))
         self.scenario: Scenario = scenario_for(task, scenario, overrides)
-        self.physics, self.render_mode = physics, render_mode
+        self.physics = physics
+        self.render_mode = render_mode
         if render_mode == "human":
             require_display()
         # Gymnasium's checker builds every mode that an instance declares, while `gym.make` reads the class's list.
@@ -80,7 +81,8 @@ class FlockEnv(gym.Env[Observation, Array]):
     @property
     def state(self) -> State:
         """The ground truth."""
-        state, marks = self._worlds.state(0), self._worlds.marks(0)
+        state = self._worlds.state(0)
+        marks = self._worlds.marks(0)
         return state if marks is None else replace(state, marks=marks)
 
     def is_success(self) -> bool:

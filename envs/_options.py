@@ -41,7 +41,8 @@ def episode_scenario(worlds: Worlds, options: dict[str, Any]) -> Scenario:
     else:
         overrides["num_drones"] = scenario.num_drones
     if "targets" in options:
-        targets, count = options["targets"], worlds.episode.target.shape[1]
+        targets = options["targets"]
+        count = worlds.episode.target.shape[1]
         if not isinstance(targets, list) or len(targets) not in (1, count) or _depth(targets) == 1:
             raise InputError(
                 f"options['targets'] must hold a point [x, y, z] or rows [t, x, y, z] for each of the {count} "

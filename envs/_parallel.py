@@ -17,7 +17,9 @@ class FlockParallelEnv(ParallelEnv):
     """Agent `drone_i` sees row i of the observation and earns its own reward. All end together."""
 
     def __init__(self, env: FlockEnv) -> None:
-        self.env, self.team, self.render_mode = env, env.team, env.render_mode
+        self.env = env
+        self.team = env.team
+        self.render_mode = env.render_mode
         self.metadata = {**env.metadata, "name": "flockopt_v0", "is_parallelizable": True}
         self.possible_agents = [f"drone_{i}" for i in range(env.team.num_drones)]
         self.agents: list[str] = []

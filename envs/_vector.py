@@ -149,7 +149,8 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         return dict(obs), self._info(mask)
 
     def step(self, actions: Array) -> tuple[Observation, Array, Array, Array, dict[str, Any]]:
-        worlds, mode = self._worlds, self.metadata["autoreset_mode"]
+        worlds = self._worlds
+        mode = self.metadata["autoreset_mode"]
         if mode == AutoresetMode.DISABLED and self._ended.any():
             raise InputError(f"world {self._ended.argmax()} has ended; reset it with options={{'reset_mask': ...}}")
         self._obs = obs = worlds.step(checked_action(actions, (self.num_envs, self.team.num_drones, 3)))
@@ -167,7 +168,8 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         rewards = _masked({"rewards": worlds.drone_rewards()}, np.ones(self.num_envs, bool))
         if mode != AutoresetMode.SAME_STEP or not self._ended.any():
             return dict(obs), reward, terminated, truncated, self._info() | rewards | verdict
-        ended, final_obs = self._ended, np.full(self.num_envs, None)
+        ended = self._ended
+        final_obs = np.full(self.num_envs, None)
         for w in np.flatnonzero(ended).tolist():
             final_obs[w] = {key: row.copy() for key, row in worlds.format.single(obs, w).items()}
         final = _masked({"final_obs": final_obs, "final_info": self._info(ended) | verdict}, ended)
@@ -179,12 +181,14 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
 
     def _restart(self, mask: Array, obs: Observation, scenarios: dict[int, Scenario] | None = None) -> None:
         self._worlds.reset({w: self._generators[w] for w in np.flatnonzero(mask).tolist()}, obs, scenarios)
-        self._ended, self._has_contact = self._ended & ~mask, self._has_contact & ~mask
+        self._ended = self._ended & ~mask
+        self._has_contact = self._has_contact & ~mask
 
     def _info(self, mask: Array | None = None) -> dict[str, Any]:
         """The info of the marked worlds, or of all, laid out as Gymnasium gathers it from single environments."""
         worlds = self._worlds
-        scores, collisions = worlds.scores(), worlds.sim.collisions.copy()
+        scores = worlds.scores()
+        collisions = worlds.sim.collisions.copy()
         terms = worlds.reward_terms()
         if mask is None:
             mask = np.ones(self.num_envs, bool)
@@ -196,7 +200,8 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         if collisions.any():
             hit = collisions > 0
             for w in np.flatnonzero(hit & ~self._has_contact).tolist():
-                self._first_contact[w], self._has_contact[w] = str(self._worlds.contacts(w)[0]), True
+                self._first_contact[w] = str(self._worlds.contacts(w)[0])
+                self._has_contact[w] = True
             info |= {"first_contact": np.where(hit, self._first_contact, np.array(None)), "_first_contact": hit}
         return info
 

@@ -32,7 +32,11 @@ IDEAL = Airframe(
 )
 
 # With these a Crazyflie answers a velocity step as its stock firmware does.
-_VELOCITY_LAG, _TILT_GAIN, _RATE_GAIN, _TORQUE_LAG, _MAX_TILT = 0.22, 5.7, 28.0, 0.02, 20.0
+_VELOCITY_LAG = 0.22
+_TILT_GAIN = 5.7
+_RATE_GAIN = 28.0
+_TORQUE_LAG = 0.02
+_MAX_TILT = 20.0
 _STEERING_RESERVE = 0.08  # of the full thrust, which climbing may not use
 _MAX_SINK = 0.4 * GRAVITY  # leaves the motors enough thrust to steer with
 _SLOWEST = 3.0  # times the stock loop
@@ -51,7 +55,8 @@ def design(
 
     The arguments are those of a scenario's `airframe` table. A ValueError says why one cannot fly.
     """
-    lever, hover = arm / math.sqrt(2), mass * GRAVITY / 4
+    lever = arm / math.sqrt(2)
+    hover = mass * GRAVITY / 4
     size = lever / IDEAL.lever
     if thrust < MIN_THRUST_TO_WEIGHT * hover:
         raise ValueError(

@@ -55,7 +55,8 @@ class Backend(ABC):
         """Called once in every control step."""
 
     @abstractmethod
-    def read(self) -> Telemetry: ...
+    def read(self) -> Telemetry:
+        """The latest reports, without waiting for new ones."""
 
     @abstractmethod
     def stop_motors(self) -> None:

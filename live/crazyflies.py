@@ -108,7 +108,8 @@ class Crazyflies(Backend):
             drone.stop_motors()
 
     def close(self) -> None:
-        drones, self.drones = self.drones, []
+        drones = self.drones
+        self.drones = []
         closing = [drone.close() for drone in drones]
         for thread in closing:
             thread.join(_ANSWER_TIME)
@@ -189,7 +190,8 @@ class Crazyflie:
 
     def send(self, order: Order, velocity: Array, position: Array) -> None:
         """Streamed values are dropped while the link is behind, since newer ones follow."""
-        cf, keeping_up = self._cf, self.outbox.qsize() < 4
+        cf = self._cf
+        keeping_up = self.outbox.qsize() < 4
         if keeping_up and np.isfinite(position).all():
             self.outbox.put(partial(cf.extpos.send_extpos, *position.tolist()))
         if order is Order.FLY and keeping_up:
@@ -234,7 +236,8 @@ class Crazyflie:
         self._cf.param.set_value(name, value)
         self._cf.param.request_param_update(name)
         try:
-            _, read = answers.get(timeout=_ANSWER_TIME), answers.get(timeout=_ANSWER_TIME)
+            _ = answers.get(timeout=_ANSWER_TIME)
+            read = answers.get(timeout=_ANSWER_TIME)
         except queue.Empty:
             raise UnavailableError(f"{self._uri} did not answer when asked for {name}") from None
         if int(read) != value:

@@ -19,13 +19,26 @@ LOG_VARIABLES = (
 )
 _IDENTITY = b"Bitcraze Crazyflie"
 _LOG_FLOAT, _LOG_HALF, _PARAMETER_BYTE = 7, 8, 8  # type codes, in the tables of logs and of parameters
-_TABLE_ITEM, _TABLE_SIZE = 2, 3
-_DELETE_BLOCK, _START_BLOCK, _STOP_BLOCK, _RESET_BLOCKS, _CREATE_BLOCK = 2, 3, 4, 5, 6
+_TABLE_ITEM = 2
+_TABLE_SIZE = 3
+_DELETE_BLOCK = 2
+_START_BLOCK = 3
+_STOP_BLOCK = 4
+_RESET_BLOCKS = 5
+_CREATE_BLOCK = 6
 _BLOCK_BYTES = 26
-_STOP_SETPOINT, _VELOCITY_SETPOINT = 0, 8
-_HIGH_LEVEL_STOP, _HIGH_LEVEL_LAND = 3, 8
-_ARM, _EMERGENCY_STOP, _STATE_BITS, _ANSWER = 1, 3, 12, 0x80
-_CAN_BE_ARMED, _IS_ARMED, _CAN_FLY, _IS_LOCKED = 1 << 0, 1 << 1, 1 << 3, 1 << 6
+_STOP_SETPOINT = 0
+_VELOCITY_SETPOINT = 8
+_HIGH_LEVEL_STOP = 3
+_HIGH_LEVEL_LAND = 8
+_ARM = 1
+_EMERGENCY_STOP = 3
+_STATE_BITS = 12
+_ANSWER = 0x80
+_CAN_BE_ARMED = 1 << 0
+_IS_ARMED = 1 << 1
+_CAN_FLY = 1 << 3
+_IS_LOCKED = 1 << 6
 _LOG_DATA = (5, 2)
 
 
@@ -73,7 +86,8 @@ class Responder:
     def answer(self, packet: bytes) -> bytes | None:
         if not packet:
             return None
-        port, channel = packet[0] >> 4, packet[0] & 3
+        port = packet[0] >> 4
+        channel = packet[0] & 3
         handler = self._HANDLERS.get((port, channel))
         try:
             payload = handler(self, packet[1:]) if handler else None

@@ -155,7 +155,8 @@ class LiveFlight:
 
     def report(self) -> dict[str, Any]:
         """How the flight went as a live one. docs/live.md describes each entry."""
-        station, fleet = self._station, self._fleet
+        station = self._station
+        fleet = self._fleet
         supervisor = station.supervisor
         milliseconds = 1e3 * np.array(fleet.step_seconds or [0.0])
         flown = self.steps * self.team.dt
@@ -216,7 +217,8 @@ class LiveFlight:
             return self._station.phase is not Phase.FLYING
 
         self._fleet.hand_over(self._clock.now())
-        real, cpu = time.monotonic(), time.process_time()
+        real = time.monotonic()
+        cpu = time.process_time()
         try:
             self._flight.run(is_over)
         finally:

@@ -50,7 +50,8 @@ class Fault:
         """From `KIND:DRONE:START` or `KIND:DRONE:START:END`."""
         kind, *numbers = text.split(":")
         try:
-            drone, times = int(numbers[0]), [float(number) for number in numbers[1:]]
+            drone = int(numbers[0])
+            times = [float(number) for number in numbers[1:]]
         except (IndexError, ValueError):
             times = []
         if len(times) not in (1, 2):
@@ -170,7 +171,8 @@ class StandIns:
     """
 
     def __init__(self, env: FlockEnv, port: int = 0, faults: Iterable[Fault] = (), real_time: bool = True) -> None:
-        count, listed = env.team.num_drones, list(faults)
+        count = env.team.num_drones
+        listed = list(faults)
         if env.physics != "fast":
             raise InputError(f"stand-ins fly on the physics 'fast', not {env.physics!r}")
         if not 0 <= port <= 2**16 - count:

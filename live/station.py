@@ -85,7 +85,8 @@ class Station:
 
     def step(self, command: Array, age: Array) -> Bodies:
         """One control step under the agents' `command`s, which are `age` seconds old. Returns the bodies after it."""
-        supervisor, now = self.supervisor, self.clock.now()
+        supervisor = self.supervisor
+        now = self.clock.now()
         assert supervisor is not None
         if self.interrupts:
             supervisor.land(now, "Ctrl-C")

@@ -121,7 +121,8 @@ class Supervisor:
         return Orders(np.full(len(command), Order.OFF), np.zeros_like(command))
 
     def _fault(self, now: float, telemetry: Telemetry, age: Array) -> str | None:
-        limits, position = self._limits, telemetry.bodies.position
+        limits = self._limits
+        position = telemetry.bodies.position
         self._battery_fine_at[telemetry.battery >= limits.low_battery] = now
         faults = {
             "lost its link": telemetry.silence > limits.link_silence,
@@ -153,7 +154,8 @@ class Supervisor:
 
     def _is_settled(self, telemetry: Telemetry) -> Array:
         """Whether each drone is at rest at its anchor, as nearly as its sensors can tell."""
-        team, bodies = self._team, telemetry.bodies
+        team = self._team
+        bodies = telemetry.bodies
         near = np.linalg.norm(bodies.position - self._anchor, axis=1) < _AT_POINT + 3 * team.position_noise
         slow = np.linalg.norm(bodies.velocity, axis=1) < _AT_REST + 3 * team.velocity_noise
         return near & slow | self._grounded & (self.phase is Phase.TAKING_OFF)
@@ -208,7 +210,8 @@ def landing_places(points: Array, spacing: float) -> Array:
     for rank, drone in enumerate(order[1:], 1):
         taken = places[order[:rank], :2]
         others = np.delete(places[:, :2], drone, axis=0)
-        candidates, reach = points[drone, None, :2], 0.0
+        candidates = points[drone, None, :2]
+        reach = 0.0
         while not (free := _least_distance(candidates, taken) >= spacing).any():
             reach += spacing / 4
             candidates = points[drone, :2] + reach * ring

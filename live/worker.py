@@ -124,7 +124,8 @@ class _Pilot:
         link.receive()  # what was sent to this drone's last process
 
     def answer(self, row: Observation) -> Reply:
-        agent, controller = self._agent, self._agent.controller
+        agent = self._agent
+        controller = self._agent.controller
         senders = row["link_id"].tolist()
         packets = [packet for drone, packet in self._link.receive_by_drone() if self._survives(row, senders, drone)]
         began = time.process_time()

@@ -13,7 +13,7 @@ from flockopt.errors import ProblemError
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.network.links import Network
 
-__all__ = ["Runner"]
+__all__ = ["Runner", "copy_rows"]
 
 
 class Runner:

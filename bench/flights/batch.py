@@ -14,7 +14,8 @@ from flockopt.controllers import Controller, DroneController, Traffic
 from flockopt.envs import FlockVectorEnv, State
 from flockopt.errors import InputError
 
-_TRAIL_POINTS, _TRAIL_DRONES = 240, 128  # the most that are kept of an episode
+_TRAIL_POINTS = 240  # the most that are kept of an episode
+_TRAIL_DRONES = 128
 _RESET_STEPS = 50  # a reset costs a world about as much as this many steps
 _STEP_OVERHEAD = 150  # drones; a step's Python costs about as much as the compiled work for this many
 
@@ -79,7 +80,9 @@ class _Waste:
     """
 
     def __init__(self, pairing: Pairing, worlds: int, max_steps: int) -> None:
-        self._worlds, self._max_steps, self._spent = worlds, max_steps, 0
+        self._worlds = worlds
+        self._max_steps = max_steps
+        self._spent = 0
         self._takes_any_seeds = all(kind.takes_seed_lists for kind in pairing.classes)
         in_python = any(issubclass(getattr(kind, "law", kind), DroneController) for kind in pairing.classes)
         self._overhead = 0.0 if in_python else _STEP_OVERHEAD / pairing.scenario.num_drones
@@ -94,7 +97,9 @@ class _Waste:
 def _finish(
     ended: set[int], envs: FlockVectorEnv, policy: Controller, meter: Meter, info: dict[str, Any], trails: list[Array]
 ) -> dict[int, Episode]:
-    states, contacts, traffic = envs.state, envs.contacts, _traffic(policy, meter, envs.num_envs)
+    states = envs.state
+    contacts = envs.contacts
+    traffic = _traffic(policy, meter, envs.num_envs)
     episodes = {}
     for w in ended:
         state = State(**{name: value[w].copy() for name, value in vars(states).items() if value is not None})
@@ -116,7 +121,8 @@ def _finish(
 def _traffic(policy: Controller, meter: Meter, worlds: int) -> list[Traffic]:
     if worlds == 1:
         return [policy.traffic]
-    counts, size = policy.sent, meter.team.num_drones
+    counts = policy.sent
+    size = meter.team.num_drones
     if any(np.ndim(count) == 0 and count for count in counts):
         raise InputError("this controller does not count its traffic by row, so it must fly one world at a time")
     totals = [np.broadcast_to(count, worlds * size).reshape(worlds, size).sum(axis=1) for count in counts]

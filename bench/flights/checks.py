@@ -18,7 +18,8 @@ from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError
 
 _SCENARIOS = ("forest", "escort", "payload", "hall", "matching")  # one for each task
-_SIZE, _STEPS = 12, 30
+_SIZE = 12
+_STEPS = 30
 
 
 def assert_collision_free_tracking(
@@ -54,7 +55,8 @@ def assert_collision_free_tracking(
             record=False,
         )
         flight.run()
-        metrics, where = flight.metrics(), f"{flight.settings['controller']}, seed {seed}"
+        metrics = flight.metrics()
+        where = f"{flight.settings['controller']}, seed {seed}"
         if metrics["collisions"]:
             raise AssertionError(f"{where}: {metrics['first_contact']}")
         if metrics["failure"] == flight.env.scenario.task.prototype.failure:
@@ -106,7 +108,8 @@ def check_controller(controller: ControllerLike, *, task: TaskLike | None = None
 
 
 def _fly_briefly(env: FlockEnv, policy: Controller) -> tuple[list[Observation], Array]:
-    observations, actions = [env.reset(seed=0)[0]], []
+    observations = [env.reset(seed=0)[0]]
+    actions = []
     policy.reset(seed=0)
     for step in range(_STEPS):
         actions.append(policy({key: rows.copy() for key, rows in observations[-1].items()}))

@@ -69,7 +69,10 @@ class Flight:
 
     def run(self, after_step: Callable[[], bool | None] | None = None) -> None:
         """Fly to the end, or until `after_step` returns True. What was flown stays readable after an error."""
-        env, policy, meter, seed = self.env, self.policy, self._meter, self.settings["seed"]
+        env = self.env
+        policy = self.policy
+        meter = self._meter
+        seed = self.settings["seed"]
         try:
             observation, _ = env.reset(seed=seed)
             policy.reset(seed=seed)

@@ -16,7 +16,8 @@ from flockopt.team import Team
 
 SAMPLE_STEPS = 4  # between two samples of the drones' positions
 _ESTIMATE_STEPS = 12  # and of their estimates
-_STUCK_SECONDS, _STUCK_SHARE = 5.0, 0.05  # a drone is stuck if it ends with so long at under this share of its speed
+_STUCK_SECONDS = 5.0  # a drone is stuck if it ends with so long at a crawl
+_STUCK_SHARE = 0.05  # of its top speed: a crawl
 _ERRORS = ("center_error", "slot_error", "final_error", "arrived", "settling_time", "path_ratio")
 
 
@@ -63,7 +64,8 @@ class Meter:
         """Compare the policy's estimates with the `state` that it has just observed, over present targets."""
         if (estimates := policy.target_estimates()) is None:
             return
-        worlds, dim = self._shape[0], self.team.dim
+        worlds = self._shape[0]
+        dim = self.team.dim
         misses = estimates.reshape(*self._shape, -1, 3) - state.target_position.reshape(worlds, 1, -1, 3)
         squares = np.square(misses[..., :dim]).sum(axis=-1)
         counted = np.reshape(state.target_present, (worlds, 1, -1)) & state.active.reshape(worlds, -1, 1)  # type: ignore[arg-type]
@@ -92,7 +94,9 @@ class Meter:
 
     def metrics(self, w: int, policy: Controller, ending: Ending) -> dict[str, Any]:
         """The metrics of world `w` so far."""
-        team, steps, state = self.team, self.steps, ending.state
+        team = self.team
+        steps = self.steps
+        state = ending.state
         series = dict(zip(SERIES, self.series[:steps, :, w].T, strict=True))
         misses = np.linalg.norm(state.position - state.optimal_position, axis=1)
         away = state.active & (misses >= self._scenario.tolerance)
@@ -128,7 +132,8 @@ class Meter:
 
     def _errors(self, w: int, series: dict[str, Array], away: Array, ending: Ending) -> dict[str, float | None]:
         """Against the optimum, where the task has one."""
-        worst, steps = series["max_slot_error"], self.steps
+        worst = series["max_slot_error"]
+        steps = self.steps
         if np.isnan(worst[-1]):
             return dict.fromkeys(_ERRORS)
         unsettled = np.flatnonzero(worst >= self._scenario.tolerance)

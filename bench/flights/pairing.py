@@ -76,7 +76,9 @@ class Pairing:
         if of_task := [key for key in settings if key in self._gains["controller"] and key in own]:
             self.scenario = load_scenario(self.scenario, **{key: self._gains["controller"].pop(key) for key in of_task})
         self.controller = controller or default_controller(self.scenario)
-        self._safety, self._planner, self._settings = safety, planner, settings
+        self._safety = safety
+        self._planner = planner
+        self._settings = settings
 
     @property
     def classes(self) -> list[type[Controller]]:

@@ -116,13 +116,15 @@ class _Fit:
         time = self._time
         weights = np.zeros((2, len(time)))
         for _ in range(40):
-            velocity, acceleration = spline(time, 1), spline(time, 2)
+            velocity = spline(time, 1)
+            acceleration = spline(time, 2)
             asked = demands(velocity, acceleration)
             beyond = np.array([asked.speed > limits.speed, (asked.thrust > limits.thrust) | (asked.tilt > limits.tilt)])
             if not beyond.any():
                 break
             weights[beyond] = 2 * weights[beyond] + 1e-4
-            normal, moment = self._normal.copy(), self._moment.copy()
+            normal = self._normal.copy()
+            moment = self._moment.copy()
             for order, allowed in enumerate(_allowed(velocity, acceleration, asked, limits), 1):
                 rows = np.flatnonzero(weights[order - 1])
                 basis = self._basis(time[rows], order)

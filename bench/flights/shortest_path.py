@@ -19,8 +19,10 @@ from flockopt.envs import Scenario
 
 _ENDLESS = 1e4  # m; half the height of a cylinder
 _BULGE = 0.003  # m; how far corners stand outside a rounded edge in the plane; three times that in space
-_PROBE, _SPACING = 0.04, 0.5  # m; along an edge, between tests for free space and between corners
-_SPHERE_CORNERS, _SPHERE_ANGLE = 200, 0.2  # and the angle in rad within which each stands for the surface
+_PROBE = 0.04  # m; between tests for free space along an edge
+_SPACING = 0.5  # m; between corners along an edge
+_SPHERE_CORNERS = 200
+_SPHERE_ANGLE = 0.2  # rad; within which each corner stands for the surface
 _MOST_CORNERS = 30_000
 _BLOCK = 2**22  # pairs tested in one call
 
@@ -50,8 +52,11 @@ def shortest_paths(scenario: Scenario, start: Array, goal: Array) -> Array:
     planar scenario it keeps its starting height. The length is infinite where there is no path, and NaN on
     a map too intricate to search.
     """
-    start, goal, radius = np.array(start, float), np.array(goal, float), scenario.drones.radius
-    solids, room = _solids(scenario), np.array([[-_ENDLESS, -_ENDLESS, 0.0], [_ENDLESS] * 3])
+    start = np.array(start, float)
+    goal = np.array(goal, float)
+    radius = scenario.drones.radius
+    solids = _solids(scenario)
+    room = np.array([[-_ENDLESS, -_ENDLESS, 0.0], [_ENDLESS] * 3])
     for corner, fence in zip(room, scenario.conditions.geofence or (), strict=False):
         corner[: len(fence)] = fence
     room[0, 2] = max(room[0, 2], 0.0)
@@ -61,7 +66,9 @@ def shortest_paths(scenario: Scenario, start: Array, goal: Array) -> Array:
     if not (scenario.planar or upright):
         return _lengths(solids, room, start, goal, planar=False)
     climb = np.zeros(len(start)) if scenario.planar else goal[:, 2] - start[:, 2]
-    height, lengths, alike = start[:, 2].copy(), np.empty(len(start)), defaultdict(list)
+    height = start[:, 2].copy()
+    lengths = np.empty(len(start))
+    alike = defaultdict(list)
     start[:, 2] = goal[:, 2] = 0.0
     room[:, 2] = -1.0, 1.0
     above = np.maximum(np.maximum(bottom - height[:, None], height[:, None] - top), 0.0) * (not upright)
@@ -129,8 +136,10 @@ def _points(position: Array) -> Corners:
 def _round_edges(half_size: Array, rounding: float, axis: int, bulge: float) -> tuple[Array, Array, float]:
     """The offsets and normals of a polygon around a solid's cross-section, and the slack of its corners."""
     count = 4 * math.ceil(math.pi / 4 / math.acos(rounding / (rounding + bulge)))
-    angle, normal = (np.arange(count) + 0.5) * math.tau / count, np.zeros((count, 3))
-    normal[:, (axis + 1) % 3], normal[:, (axis + 2) % 3] = np.cos(angle), np.sin(angle)
+    angle = (np.arange(count) + 0.5) * math.tau / count
+    normal = np.zeros((count, 3))
+    normal[:, (axis + 1) % 3] = np.cos(angle)
+    normal[:, (axis + 2) % 3] = np.sin(angle)
     offset = np.sign(normal) * half_size + normal * rounding / math.cos(math.pi / count)
     return offset, normal, math.sin(math.pi / count) + 1e-6
 
@@ -156,14 +165,16 @@ def _corners_in_space(solids: Solids, room: Array, ends: Array) -> Corners:
     """Corners along each stretch of an edge that lies in free space, and all over each sphere."""
     reach = solids.half_size + solids.rounding[:, None]
     levels = np.concatenate([ends[:, 2], *(solids.center[:, 2] + sign * reach[:, 2] for sign in (-1, 1))])
-    levels, span = levels[np.abs(levels) < _ENDLESS], room.copy()
+    levels = levels[np.abs(levels) < _ENDLESS]
+    span = room.copy()
     span[:, 2] = np.clip([levels.min() - _PROBE, levels.max() + _PROBE], *room[:, 2])
     spacing = max(_SPACING, np.minimum(reach, span[1] - span[0]).sum() / 100)
     parts = [(np.zeros((0, 3)), np.zeros(3), np.zeros(3), 0.0)]
     for k, (center, half_size, rounding) in enumerate(zip(*solids, strict=True)):
         if not half_size.any():
             z = 1 - (2 * np.arange(_SPHERE_CORNERS) + 1) / _SPHERE_CORNERS
-            angle, ring = np.arange(_SPHERE_CORNERS) * math.pi * (3 - math.sqrt(5)), np.sqrt(1 - z**2)
+            angle = np.arange(_SPHERE_CORNERS) * math.pi * (3 - math.sqrt(5))
+            ring = np.sqrt(1 - z**2)
             normal = np.column_stack([ring * np.cos(angle), ring * np.sin(angle), z])
             parts.append((center + normal * rounding / math.cos(_SPHERE_ANGLE), normal, np.zeros(3), 2 * _SPHERE_ANGLE))
         touching = (np.abs(solids.center - center) <= reach + reach[k] + _PROBE).all(axis=1)
@@ -193,7 +204,8 @@ def _clear(solids: Solids, start: Array, end: Array) -> Array:
 
 def _sight_lines(solids: Solids, sources: Corners, corners: Corners, *, mutual: bool = False) -> Any:
     """The lengths of the clear lines from `sources` to `corners`; if `mutual`, of the tangents, each once."""
-    rows, pairs = max(_BLOCK // len(corners.position), 1), []
+    rows = max(_BLOCK // len(corners.position), 1)
+    pairs = []
     for first in range(0, len(sources.position), rows):
         seen = np.zeros((min(rows, len(sources.position) - first), len(corners.position)), bool)
         mark_in_sight(solids, sources, corners, first, mutual, seen)

@@ -29,12 +29,15 @@ def _outside(point: Vec, half_size: Vec) -> Vec:
 
 @inlined
 def _hits(solids: Solids, k: int, start: Vec, along: Vec) -> bool:
-    start, half_size, rounding = sub(start, load(solids.center[k])), load(solids.half_size[k]), solids.rounding[k]
+    start = sub(start, load(solids.center[k]))
+    half_size = load(solids.half_size[k])
+    rounding = solids.rounding[k]
     for a in range(3):
         if abs(start[a] + along[a] / 2) > half_size[a] + rounding + abs(along[a]) / 2:
             return False
     # The squared distance has a rising slope that is linear between the planes of the box's faces.
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
     for a in range(3):
         for face in (-half_size[a], half_size[a]):
             t = (face - start[a]) / along[a]
@@ -72,12 +75,14 @@ def _tangent(corners: Corners, k: int, along: Vec) -> bool:
 @kernel
 def mark_in_sight(solids: Solids, sources: Corners, corners: Corners, first: int, mutual: bool, seen: Array) -> None:
     for i in range(first, first + len(seen)):
-        source, likely = load(sources.position[i]), 0
+        source = load(sources.position[i])
+        likely = 0
         for j in range(i + 1 if mutual else 0, len(corners.position)):
             along = sub(load(corners.position[j]), source)
             if not mutual or (_tangent(sources, i, along) and _tangent(corners, j, along)):
                 blocker = _blocker(solids, source, load(corners.position[j]), likely)
-                seen[i - first, j], likely = blocker < 0, likely if blocker < 0 else blocker
+                seen[i - first, j] = blocker < 0
+                likely = likely if blocker < 0 else blocker
 
 
 @kernel
@@ -92,7 +97,9 @@ def tighten(solids: Solids, room: Array, path: Array, edges: Array, step: float,
         for k in range(1, len(path)):
             for move in range(3):
                 best[k, move] = _best_leg(solids, room, path, edges, best, k, move, step)[0]
-        gain, length, move = length - best[-1, 1], best[-1, 1], 1
+        gain = length - best[-1, 1]
+        length = best[-1, 1]
+        move = 1
         for k in range(len(path) - 1, 0, -1):
             earlier = _best_leg(solids, room, path, edges, best, k, move, step)[1]
             for a in range(3):
@@ -108,7 +115,9 @@ def _best_leg(
     solids: Solids, room: Array, path: Array, edges: Array, best: Array, k: int, move: int, step: float
 ) -> tuple[float, int]:
     """The least length up to corner `k` after `move`, and the move of the corner before that gives it."""
-    end, least, choice = add(load(path[k]), load(edges[k]), (move - 1) * step), math.inf, 1
+    end = add(load(path[k]), load(edges[k]), (move - 1) * step)
+    least = math.inf
+    choice = 1
     for a in range(3):
         if move != 1 and edges[k, a] and not room[0, a] <= end[a] <= room[1, a]:
             return least, choice
@@ -116,5 +125,6 @@ def _best_leg(
         start = add(load(path[k - 1]), load(edges[k - 1]), (earlier - 1) * step)
         length = best[k - 1, earlier] + norm(sub(end, start))
         if length < least and _blocker(solids, start, end, 0) < 0:
-            least, choice = length, earlier
+            least = length
+            choice = earlier
     return least, choice

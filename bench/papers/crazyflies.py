@@ -18,7 +18,8 @@ _SNAPSHOTS = (0, 25, 50, 75, 100)  # s, as in the paper's Figures 9 and 10
 _SENSING_RANGE = 1.0  # m
 _SETTLING = 8.0  # s, from take-off and from the last sight of a pillar
 _TOLERANCE = 5e-3  # m
-_DRONES, _TARGETS = "tab:blue", "tab:red"
+_DRONES = "tab:blue"
+_TARGETS = "tab:red"
 
 
 @dataclass
@@ -45,13 +46,16 @@ class Experiment:
 
     def _undisturbed(self) -> Array:
         """For each step, whether the team has settled since it last sensed a pillar."""
-        time, points = self.rollout["time"], self.rollout["position"][..., :2]
+        time = self.rollout["time"]
+        points = self.rollout["position"][..., :2]
         gaps = [np.linalg.norm(points - centre, axis=2).min(axis=1) - radius for centre, radius in self._pillars()]
         last_sight = np.maximum.accumulate(np.where(np.min(gaps, axis=0) < _SENSING_RANGE, time, 0.0))
         return time >= last_sight + _SETTLING
 
     def summary(self, name: str) -> dict[str, Any]:
-        time, errors, metrics = self.rollout["time"], self.errors(), self.rollout.metrics
+        time = self.rollout["time"]
+        errors = self.errors()
+        metrics = self.rollout.metrics
         undisturbed = self._undisturbed()
         error = float(errors[undisturbed].max() if undisturbed.any() else errors.max())
         return {

@@ -80,17 +80,20 @@ class SpeedBenchmark:
         )
 
     def _single(self, drones: int, cleanup: ExitStack) -> None:
-        steps, resets = dict[str, peers.Call](), dict[str, peers.Call]()
+        steps = dict[str, peers.Call]()
+        resets = dict[str, peers.Call]()
         for physics in ("pybullet", "fast"):
             env = cleanup.enter_context(make_env("open", physics=physics, num_drones=drones))
-            steps[physics], resets[physics] = _cruise(env), env.reset
+            steps[physics] = _cruise(env)
+            resets[physics] = env.reset
         if drones == 5:
             steps["pybullet + barrier + filter"] = _fly(cleanup.enter_context(make_env("lab")), "barrier")
         try:
             steps[_AVIARY], resets[_AVIARY] = peers.velocity_aviary(drones, cleanup)
         except UnavailableError as error:
             self._report["absent"][_AVIARY] = str(error)
-        step, reset = side_by_side(steps, self._seconds), side_by_side(resets, self._seconds / 3)
+        step = side_by_side(steps, self._seconds)
+        reset = side_by_side(resets, self._seconds / 3)
         for name, seconds in step.items():
             self._row(name, drones, seconds, reset_ms=1e3 * reset[name] if name in reset else None)
             if name.startswith("pybullet") and _AVIARY in step:
@@ -112,7 +115,8 @@ class SpeedBenchmark:
                 steps["crazyflow"] = peers.crazyflow(_WORLDS, 5, cleanup)
         except UnavailableError as error:
             self._report["absent"]["crazyflow"] = str(error)
-        step, ratios = side_by_side(steps, self._seconds), self._report["ratios"]
+        step = side_by_side(steps, self._seconds)
+        ratios = self._report["ratios"]
         self._row("fast", 5, step["64"], 64)
         for name in _CALM:
             self._row("fast" if name == "calm" else f"fast, {name}", 5, step[name], _WORLDS)
@@ -128,10 +132,12 @@ class SpeedBenchmark:
         worlds = 8 * _WORLDS if self._seconds else 64
         steps = {name: _fly(_batch(cleanup, worlds, "forest", count), "barrier") for name, count in cores.items()}
         # A virtual machine may be slow to wake its second core. Hashing shares nothing, so it shows what is to be had.
-        threads, data = cleanup.enter_context(closing(Threads())), bytes(_HASHED_BYTES if self._seconds else 1)
+        threads = cleanup.enter_context(closing(Threads()))
+        data = bytes(_HASHED_BYTES if self._seconds else 1)
         if "two" in steps:
             steps["hash on one"] = partial(_repeat, partial(_hash, data), 2)
-            steps["hash on two"], cores["hash on two"] = partial(threads.run, _hash, [(data,)] * 2), 2
+            steps["hash on two"] = partial(threads.run, _hash, [(data,)] * 2)
+            cores["hash on two"] = 2
         # A step's cost changes along the flight, so both fly the same steps in a pass, however long that takes.
         repeats = max(round(_FLOWN_STEPS_A_SECOND * self._seconds), 1)
         passes = side_by_side({name: partial(_repeat, call, repeats) for name, call in steps.items()}, 0.0, cores)
@@ -145,7 +151,8 @@ class SpeedBenchmark:
             }
 
     def _crowds(self, cleanup: ExitStack) -> None:
-        steps, memory = {}, {}
+        steps = {}
+        memory = {}
         for drones in (10, 100, 1000, 1024):  # the first only loads the kernels
             tracemalloc.start()
             env = cleanup.enter_context(make_env("crowd", physics="fast", num_drones=drones, duration=4))
@@ -164,7 +171,8 @@ class SpeedBenchmark:
         }
 
     def _controllers(self, cleanup: ExitStack) -> None:
-        env, calls = cleanup.enter_context(make_env("forest", physics="fast")), dict[str, peers.Call]()
+        env = cleanup.enter_context(make_env("forest", physics="fast"))
+        calls = dict[str, peers.Call]()
         env.reset(seed=0)
         observation = env.step(np.zeros((5, 3), np.float32))[0]
         for name in list_controllers():
@@ -185,14 +193,16 @@ class _Crashing:
     """A step under new random actions, as in early training. Worlds that crash are reset."""
 
     def __init__(self, envs: FlockVectorEnv) -> None:
-        self._envs, self._rng = envs, np.random.default_rng(0)
+        self._envs = envs
+        self._rng = np.random.default_rng(0)
         self.steps = self.resets = 0
         envs.reset(seed=0)
 
     def __call__(self) -> None:
         action = 2 * self._rng.random((self._envs.num_envs, self._envs.team.num_drones, 3), np.float32) - 1
         _, _, terminated, truncated, _ = self._envs.step(action)
-        self.steps, self.resets = self.steps + 1, self.resets + int(np.count_nonzero(terminated | truncated))
+        self.steps = self.steps + 1
+        self.resets = self.resets + int(np.count_nonzero(terminated | truncated))
 
 
 def _hash(data: bytes) -> None:
@@ -214,7 +224,8 @@ def _cruise(env: Any) -> Callable[[], object]:
 
 def _fly(env: Any, controller: str) -> Callable[[], object]:
     """A step with a controller, the planner and the filter in the loop, starting over when the episode ends."""
-    policy, observation = make_controller(controller, env), env.reset(seed=0)[0]
+    policy = make_controller(controller, env)
+    observation = env.reset(seed=0)[0]
 
     def step() -> None:
         nonlocal observation

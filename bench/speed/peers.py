@@ -37,7 +37,8 @@ def crazyflow(worlds: int, drones: int, cleanup: ExitStack) -> Call:
     command = [sys.executable, "-m", __name__, str(worlds), str(drones)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
     child = cleanup.enter_context(subprocess.Popen(command, env=os.environ | {"SCIPY_ARRAY_API": "1"}, **pipes))
-    requests, replies = child.stdin, child.stdout
+    requests = child.stdin
+    replies = child.stdout
     assert requests is not None and replies is not None
     if not replies.read(1):
         raise absent

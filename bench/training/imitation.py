@@ -19,9 +19,11 @@ from flockopt.controllers.learned.memory import BELIEF, CHANNELS, CONTEXT, SIGNA
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.batch.worlds import Worlds
 
-_SECONDS, _SETTLING = 16.0, 5.0  # of an episode, and at its start, when errors count for less
+_SECONDS = 16.0  # of an episode
+_SETTLING = 5.0  # s; at its start, when errors count for less
 _DRONES = 260
-_HIDDEN, _PACE = 16, 4.0  # the weights move `_PACE` times as fast as the layer that gives them
+_HIDDEN = 16
+_PACE = 4.0  # the weights move so many times as fast as the layer that gives them
 _CLOSE_ENOUGH = 0.005  # m
 _JITTER = 0.1  # by which the weights are shaken while they are learned, so that they keep clear of instability
 _OLDEST = 5  # ticks; the longest delay that is learned from
@@ -40,7 +42,8 @@ class MemoryWeights(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.hidden, self.change = nn.Linear(CONTEXT, _HIDDEN), nn.Linear(_HIDDEN, CHANNELS * SIGNALS)
+        self.hidden = nn.Linear(CONTEXT, _HIDDEN)
+        self.change = nn.Linear(_HIDDEN, CHANNELS * SIGNALS)
         nn.init.zeros_(self.change.weight)
         nn.init.zeros_(self.change.bias)
 
@@ -75,11 +78,15 @@ class _Recording(NamedTuple):
 
 def _record(scenario: Scenario, count: int, rng: np.random.Generator) -> _Recording:
     with closing(Worlds(load_scenario(scenario, on_collision="continue", duration=_SECONDS), count, "fast")) as worlds:
-        team, obs, size = worlds.team, worlds.format.empty(), scenario.num_drones
+        team = worlds.team
+        obs = worlds.format.empty()
+        size = scenario.num_drones
         worlds.reset(dict.fromkeys(range(count), rng), obs)
-        gossip, senders = Gossip(team), obs["link_id"].reshape(count * size, -1).copy()
+        gossip = Gossip(team)
+        senders = obs["link_id"].reshape(count * size, -1).copy()
         keys = rng.integers(2**40) + np.arange(len(senders) // gossip.team.num_drones)
-        network, linked = gossip.network(keys, senders.shape[1]), senders >= 0
+        network = gossip.network(keys, senders.shape[1])
+        linked = senders >= 0
         ticks = []
         for _ in range(worlds.max_steps // TICK_STEPS):
             rows = {key: array.reshape(count * size, *array.shape[2:]) for key, array in obs.items()}
@@ -87,7 +94,8 @@ def _record(scenario: Scenario, count: int, rng: np.random.Generator) -> _Record
             if network.pace():
                 network.connect(np.where(rows["link_id"] == senders, senders, -1))
                 network.exchange(np.zeros((len(senders), 1, 1)))
-            inbox, optimum = network.inbox, worlds.episode.places.reshape(-1, 3).copy()
+            inbox = network.inbox
+            optimum = worlds.episode.places.reshape(-1, 3).copy()
             counted = (rows["active"] > 0)[:, None] & (np.arange(3) < team.dim)
             coupling = gossip.coupling * inbox.heard * inbox.weight
             ticks.append((*Evidence.of(team, rows), optimum, counted, inbox.fresh[linked], coupling[linked]))
@@ -123,9 +131,12 @@ class Imitation:
     """`lessons` steps of descent on `weights`, over episodes of `scenarios`."""
 
     def __init__(self, weights: MemoryWeights, scenarios: Sequence[Scenario], lessons: int, seed: Any) -> None:
-        rng, share = np.random.default_rng(seed), _DRONES / len(scenarios)
+        rng = np.random.default_rng(seed)
+        share = _DRONES / len(scenarios)
         self._data = _joined([_record(each, max(round(share / each.num_drones), 1), rng) for each in scenarios])
-        self._weights, self._lessons, self._task = weights, lessons, scenarios[0].task
+        self._weights = weights
+        self._lessons = lessons
+        self._task = scenarios[0].task
         self._optimizer = torch.optim.Adam(weights.parameters(), betas=(0.8, 0.95))
         self._ticks = [Evidence(*fields) for fields in zip(*self._data.evidence, strict=True)]
         self._dt = _SECONDS / len(self._ticks)
@@ -142,7 +153,8 @@ class Imitation:
 
     def _errors(self) -> Tensor:
         """The mean squared error of each episode."""
-        data, slots = self._data, self._slots()
+        data = self._data
+        slots = self._slots()
         heed = (torch.arange(len(slots)) * self._dt / (2 * _SETTLING)).clamp(max=1.0) ** 4 + 2e-4
         squares = heed @ ((slots - data.optimum) * data.counted).square().sum(dim=2) / heed.sum()
         return squares.new_zeros(len(data.context)).index_add(0, data.world, squares) / torch.bincount(data.world)
@@ -152,17 +164,23 @@ class Imitation:
         data = self._data
         weights = self._weights(data.context) * data.scaling
         weights = (weights * (1 + _JITTER * (2 * torch.rand(len(weights), 1, 1) - 1)))[data.world]
-        state, beliefs = memory.starting(torch, self._ticks[0]), []
-        age, degrees = self._dt * data.delay[:, None, None], data.coupling.new_zeros(data.counted.shape[:2])
+        state = memory.starting(torch, self._ticks[0])
+        beliefs = []
+        age = self._dt * data.delay[:, None, None]
+        degrees = data.coupling.new_zeros(data.counted.shape[:2])
         degrees.index_add_(1, data.receiver, data.coupling)
         coasting = torch.zeros(CHANNELS, 1).index_fill_(0, torch.tensor(BELIEF), 1.0)
-        sent, heard = [state] * (int(data.delay.max()) + 1 if len(age) else 1), state[data.sender]
-        source, in_transit, in_a_tick = data.delay * len(state) + data.sender, coasting * age, coasting * self._dt
+        sent = [state] * (int(data.delay.max()) + 1 if len(age) else 1)
+        heard = state[data.sender]
+        source = data.delay * len(state) + data.sender
+        in_transit = coasting * age
+        in_a_tick = coasting * self._dt
         for t, evidence in enumerate(self._ticks):
             beliefs.append(state[:, BELIEF])
             sent = [state, *sent[:-1]]
             arriving = torch.cat(sent).index_select(0, source)
-            new, old = arriving + in_transit * arriving[:, 1:2], heard + in_a_tick * heard[:, 1:2]
+            new = arriving + in_transit * arriving[:, 1:2]
+            old = heard + in_a_tick * heard[:, 1:2]
             heard = torch.where(data.fresh[t, :, None, None], new, old)
             apart = (-degrees[t, :, None, None] * state).index_add(
                 0, data.receiver, data.coupling[t, :, None, None] * heard

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from flockopt.arrays import Array
 from flockopt.controllers.learned.deep_set import View
 
-_CODE, _SITUATION = 32, 64
+_CODE = 32
+_SITUATION = 64
 _SAC_LOG_SPREAD = -1.5
 
 
@@ -47,7 +48,8 @@ class _Things:
 class _DeepSet(nn.Module):
     def __init__(self, thing_inputs: int, own_inputs: int) -> None:
         super().__init__()
-        self.encode_1, self.encode_2 = nn.Linear(thing_inputs, _CODE), nn.Linear(_CODE, _CODE)
+        self.encode_1 = nn.Linear(thing_inputs, _CODE)
+        self.encode_2 = nn.Linear(_CODE, _CODE)
         self.situation = nn.Linear(own_inputs + _CODE, _SITUATION)
 
     def encode(self, things: _Things, numbers: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,9 +64,11 @@ class Pilot(BaseFeaturesExtractor, _DeepSet):
         sizes = _Sizes.of(observation_space, view_of)
         _DeepSet.__init__(self, sizes.thing_numbers, sizes.own_numbers)
         self.view_of = view_of
-        self._observation_space, self._features_dim = observation_space, 3 + _SITUATION
+        self._observation_space = observation_space
+        self._features_dim = 3 + _SITUATION
         self.feedback = nn.Linear(_SITUATION, _CODE)
-        self.gains, self.urges = nn.Linear(_SITUATION, sizes.own_vectors), nn.Linear(_CODE, sizes.thing_vectors)
+        self.gains = nn.Linear(_SITUATION, sizes.own_vectors)
+        self.urges = nn.Linear(_CODE, sizes.thing_vectors)
         for parameter in (*self.gains.parameters(), *self.urges.parameters()):
             nn.init.zeros_(parameter)
 

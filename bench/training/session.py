@@ -33,10 +33,13 @@ __all__ = ["Training"]
 _ALGOS = ("ppo", "sac", "ippo")
 _RECIPES = {recipe.format: recipe for recipe in (PerceptronRecipe, MemoryRecipe, RewardRecipe)}
 _IMITATED_TASKS = ("track", "navigate", "allocate")
-_STUDIED_VARIANTS, _FLOWN_VARIANTS = 32, 12  # by the memory, and by the pilot
-_MOST_LESSONS, _SAMPLES_A_LESSON = 80, 10_000
+_STUDIED_VARIANTS = 32  # by the memory
+_FLOWN_VARIANTS = 12  # by the pilot
+_MOST_LESSONS = 80
+_SAMPLES_A_LESSON = 10_000
 _CHECKPOINT_SECONDS = 30.0
-_CURVE_POINTS, _CURVE_FORMAT = 100, 1
+_CURVE_POINTS = 100
+_CURVE_FORMAT = 1
 _IMITATION_SHARE = 0.2  # of the progress bar
 
 
@@ -69,7 +72,9 @@ class Training(BaseCallback):
             raise InputError("a policy learns one task: give scenarios that share theirs")
         if steps < 1 or not 0 <= seed < 2**32:
             raise InputError("steps must be at least 1, and the seed between 0 and 2^32 - 1")
-        self.steps, self._out, self._file = steps, out, check_writable(out / "checkpoint.pt")
+        self.steps = steps
+        self._out = out
+        self._file = check_writable(out / "checkpoint.pt")
         saved = self._checkpoint(resume)
         choices = {"algo": algo, "seed": seed, "reward": reward, "vary": None if vary is None else sorted(vary)}
         if saved:

@@ -22,7 +22,8 @@ _SPELLINGS = {"count": "num_drones", "edges": "graph", "range": "graph"}
 
 def varied(scenarios: Sequence[Scenario], count: int, fixed: Collection[str], seed: Any) -> list[Scenario]:
     """The scenarios, and then variants of them in turn, `count` in all. The settings in `fixed` stay as they are."""
-    rng, variants = np.random.default_rng(seed), list(scenarios)
+    rng = np.random.default_rng(seed)
+    variants = list(scenarios)
     kept = {_SPELLINGS.get(name, name) for name in (key.rpartition(".")[2] for key in fixed)}
     while len(variants) < count:
         scenario = scenarios[len(variants) % len(scenarios)]

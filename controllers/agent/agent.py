@@ -112,9 +112,12 @@ class Agent:
 
     def _steps_to_run(self, obs: Rows) -> tuple[int, int]:
         """The first and last step to run now. Starts afresh at time zero, and after a jump of the clock."""
-        dt, time, before = self.team.dt, float(obs["time"][0]), self._time
+        dt = self.team.dt
+        time = float(obs["time"][0])
+        before = self._time
         self._time = time
-        due, following = round(time / dt), self._mailbox.now + 1
+        due = round(time / dt)
+        following = self._mailbox.now + 1
         if before is None or time == 0 or time < before or (due - following) * dt > _LONGEST_CATCH_UP:
             self._restart(due, obs["link_id"].shape[1] if "link_id" in obs else self.team.max_links)
             return due, due

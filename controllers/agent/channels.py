@@ -89,7 +89,8 @@ class MailedNetwork(Network):
 
     def _carry(self, said: Array, on_air: Array) -> None:
         self._send(said[0], on_air[0].tolist())
-        inbox, mailbox = self.inbox, self._channels.mailbox
+        inbox = self.inbox
+        mailbox = self._channels.mailbox
         inbox.fresh[:] = False
         for slot, sender in enumerate(self._wiring.source[0].tolist()):
             numbers = mailbox.take(sender, self._channel, self._up_since[slot], mailbox.now - mailbox.delay)

@@ -51,7 +51,8 @@ class CBAAController(Assigner):
             self._worth[opening] = worth * obs["goal_mask"][opening]
         self._auction = auction
         self._bids.spread(obs, now, hops_for(self.team, _HOPS))
-        records, own = self._bids.table.records, drone_indices(self.team, len(now))
+        records = self._bids.table.records
+        own = drone_indices(self.team, len(now))
         current = records[..., STAMP] >= auction[:, None]
         won = current & (records[..., _WINNER] == own[:, None])
         open_worth = np.where(self._worth > records[..., _BID] * current, self._worth, 0.0)

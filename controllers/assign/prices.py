@@ -44,7 +44,8 @@ class _Demand(optim.Local):
 
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
         """Raise the cheapest totals c + p to one level, until the drone has taken one whole goal (water-filling)."""
-        rows, goals = np.arange(len(linear)), linear.shape[1]
+        rows = np.arange(len(linear))
+        goals = linear.shape[1]
         free = (linear - 1 / self.drones) / ridge[:, None]
         floor = np.maximum(free, 0.0) if self.drones <= goals else free
         order = np.argsort(self.cost + floor, axis=1)
@@ -87,7 +88,8 @@ class PricesController(Assigner):
             self._last_goals[rows] = np.nan
             self._runner.restart(rows, np.zeros_like(self._demand.cost), self._demand)
             return
-        team, keys = self.team, self._link_keys(obs)
+        team = self.team
+        keys = self._link_keys(obs)
         self._last_goals = np.full(obs["goal_position"].shape, np.nan, np.float32)
         cost = np.zeros(obs["goal_mask"].shape)
         self._demand = _Demand(obs["time"].astype(float), cost, team.num_drones, cost.copy())

@@ -58,7 +58,8 @@ class Assigner(Follower):
     def _costs(self, obs: Observation, known: Observation, row: int, starts: Array) -> Array:
         """From each of `starts` to each goal, as far as `row` knows. A goal that is not there costs most of all."""
         dim = self.team.dim
-        starts, goals = starts[:, :dim], obs["goal_position"][row, :, :dim].astype(float)
+        starts = starts[:, :dim]
+        goals = obs["goal_position"][row, :, :dim].astype(float)
         lengths = np.linalg.norm(starts[:, None] - goals, axis=2)
         if (mask := known["map_mask"][row] > 0).any():
             ways = self._roadmap(known, row, mask, float(obs["position"][row, 2])).distances(starts, goals)

@@ -59,13 +59,15 @@ class CentralController(Optimizer):
             if self.heeded:
                 self._weigh_and_bound(obs, target, active)
         elif team.problem == "coupled":
-            low, high = obs["bounds_low"], obs["bounds_high"]
+            low = obs["bounds_low"]
+            high = obs["bounds_high"]
             _navigate(team.num_drones, goal, obs["offset"], obs["link_id"], team.cohesion, low, high, self._optimum)
         else:
             _allocate(team.num_drones, goal, obs["demand"], obs["weight"], active, self._optimum)
 
     def _weigh_and_bound(self, obs: Observation, target: Array, active: Array) -> None:
-        size, offset = self.team.num_drones, self._flat(obs, "offset")
+        size = self.team.num_drones
+        offset = self._flat(obs, "offset")
         counted = (active & (obs["target_count"] > 0)).reshape(-1, size)
         counted |= ~counted.any(axis=1, keepdims=True)  # with no target in sight, the stand-ins count
         center = team_optimum(self._objective(obs, target), counted, active.reshape(-1, size))

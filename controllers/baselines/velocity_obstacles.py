@@ -112,7 +112,8 @@ def _least_intrusion(halfspaces: Halfspaces, fixed: int, count: int, preferred: 
     """Loosen all half-spaces after the first `fixed` alike, as little as will do; those too if they conflict."""
     if not _loosened(halfspaces, fixed, fixed, 0.0, preferred, speed)[0]:
         fixed = 0
-    low, high = 0.0, speed
+    low = 0.0
+    high = speed
     for k in range(count):
         high = max(high, speed - halfspaces.bound[k])
     for _ in range(30):

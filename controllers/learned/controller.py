@@ -84,7 +84,8 @@ class _DeepSet(_Pilot):
         if rows is None:
             weights = self._policy.memory_weights(self._gossip.context())
             self._senses = Senses(self._gossip, weights, self._link_keys(obs), obs)
-            self._steps, self._held = 0, np.zeros((len(obs["time"]), 3))
+            self._steps = 0
+            self._held = np.zeros((len(obs["time"]), 3))
         else:
             self._senses.restart(obs, rows)
             self._held[rows] = 0.0
@@ -109,7 +110,8 @@ class _Perceptron(_Pilot):
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
-            self._beacons, self._integral = np.zeros(len(obs["time"])), np.zeros((len(obs["time"]), 3))
+            self._beacons = np.zeros(len(obs["time"]))
+            self._integral = np.zeros((len(obs["time"]), 3))
 
     def command(self, obs: Observation) -> Array:
         self._beacons += obs["link_mask"].sum(axis=1) * (not self.team.silent) / self.team.beacon_period

@@ -28,14 +28,19 @@ from flockopt.team import FLOOR_LEVEL
 __all__ = ["SIZE", "Senses", "view_of"]
 
 
-OWN_VECTORS, OWN_NUMBERS, THING_VECTORS, THING_NUMBERS = 9, 14, 3, 17
+OWN_VECTORS = 9
+OWN_NUMBERS = 14
+THING_VECTORS = 3
+THING_NUMBERS = 17
 THINGS = 15  # the sensed drones and obstacles, and the nearest of the floor and the geofence
-_OWN, _THING = 3 * OWN_VECTORS + OWN_NUMBERS, 1 + 3 * THING_VECTORS + THING_NUMBERS
+_OWN = 3 * OWN_VECTORS + OWN_NUMBERS
+_THING = 1 + 3 * THING_VECTORS + THING_NUMBERS
 SIZE = _OWN + THINGS * _THING
 _REACH = 1.0  # m; a thing fades out towards this gap
 _NEAR, _FAR = 0.4, 1.5  # m; the way to the slot is given twice, cut off at each of these
 _STOPPING = 0.35  # s
-_HABIT_TIME, _BEND_TIME = 1.0, 0.4  # s; over which the drone's velocity and its slot's acceleration are averaged
+_HABIT_TIME = 1.0  # s; over which the drone's velocity is averaged
+_BEND_TIME = 0.4  # s; and its slot's acceleration
 
 
 def view_of(rows: Any) -> View:
@@ -98,13 +103,16 @@ class Senses:
         self.drones.position[rows] = self.drones.slot[rows] = obs["position"][rows]
 
     def tick(self, obs: Observation) -> None:
-        drones, dt = self.drones, self._dt
+        drones = self.drones
+        dt = self._dt
         self.memory.exchange(obs)
         drones.slot[:], drift, drones.shift[:] = self.memory.advance(obs)
         drones.bend[:] += (~self._fresh * (drift - drones.drift) - dt * drones.bend) / _BEND_TIME
         drones.acceleration[:] = ~self._fresh * (obs["velocity"] - drones.velocity) / dt
         drones.habit[:] += dt / _HABIT_TIME * (obs["velocity"] - drones.habit)
-        drones.position[:], drones.velocity[:], drones.drift[:] = obs["position"], obs["velocity"], drift
+        drones.position[:] = obs["position"]
+        drones.velocity[:] = obs["velocity"]
+        drones.drift[:] = drift
         self._fresh[:] = False
 
     def features(self, obs: Observation) -> Array:

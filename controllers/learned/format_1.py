@@ -16,9 +16,15 @@ __all__ = ["SIZE", "features"]
 
 
 # Where each group begins among a drone's vectors, after its own error.
-_DISAGREEMENT, _DRONES, _OBSTACLES, _MEMORY, _TASK, _VECTORS = 3, 7, 11, 15, 16, 18
+_DISAGREEMENT = 3
+_DRONES = 7
+_OBSTACLES = 11
+_MEMORY = 15
+_TASK = 16
+_VECTORS = 18
 SIZE = 3 * _VECTORS
-_NEAR_DRONE, _NEAR_OBSTACLE = 0.35, 0.5  # m; anything with a wider gap is left out
+_NEAR_DRONE = 0.35  # m; anything with a wider gap is left out
+_NEAR_OBSTACLE = 0.5
 _MEMORY_TIME = 4.0  # s
 
 
@@ -45,12 +51,16 @@ def features(team: Team, obs: Observation, memory: Array, elapsed: float) -> Arr
     `memory` (M, 3) is each drone's fading integral of its disagreement with its neighbours, moved
     on here by `elapsed` seconds.
     """
-    position, linked = obs["position"], obs["link_mask"].astype(np.float32)
+    position = obs["position"]
+    linked = obs["link_mask"].astype(np.float32)
     seeing = (obs["target_count"] > 0)[:, None]
-    error, theirs = (obs["target_center"] - position) * seeing, obs["link_to_target"]
-    drift, extra = obs["target_center_velocity"], np.zeros((len(error), 2, 3), np.float32)
+    error = (obs["target_center"] - position) * seeing
+    theirs = obs["link_to_target"]
+    drift = obs["target_center_velocity"]
+    extra = np.zeros((len(error), 2, 3), np.float32)
     if team.problem == "allocation":  # agree on the price, weight times displacement, and meet the demand
-        own, weights = obs["weight"][:, None, None], obs["link_weight"][..., None]
+        own = obs["weight"][:, None, None]
+        weights = obs["link_weight"][..., None]
         apart = (own * error[:, None] - weights * theirs) / np.maximum(own, weights)
         error, drift, extra = obs["demand"] - position, obs["demand_velocity"], np.stack([error, drift], axis=1)
         theirs = obs["demand"][:, None] - obs["link_position"]
@@ -67,7 +77,8 @@ def features(team: Team, obs: Observation, memory: Array, elapsed: float) -> Arr
     _hazards(position, obs["velocity"], Neighbors.of(obs), Obstacles.of(obs), team.radius, out)
     memory += elapsed * (2 * out[:, _DISAGREEMENT] - memory / _MEMORY_TIME)
     memory[obs["time"] == 0] = 0.0
-    out[:, _MEMORY], out[:, _TASK:] = memory, np.clip(extra, -2.5, 2.5)
+    out[:, _MEMORY] = memory
+    out[:, _TASK:] = np.clip(extra, -2.5, 2.5)
     if team.planar:
         out[..., 2] = 0.0
     return out.reshape(-1, SIZE)
@@ -77,13 +88,19 @@ def features(team: Team, obs: Observation, memory: Array, elapsed: float) -> Arr
 def _tracking(errors: Array, velocities: Array, target_velocities: Array, links: _Links, out: Array) -> None:
     """The vectors before `_DRONES`: the drone's error and motion, and its neighbours' means."""
     for i, row in enumerate(out):
-        apart, theirs, their_velocity, count = ZERO, ZERO, ZERO, 0
+        apart = ZERO
+        theirs = ZERO
+        their_velocity = ZERO
+        count = 0
         for k, weight in enumerate(links.weight[i]):
             apart = add(apart, load(links.disagreement[i, k]), weight)
             theirs = add(theirs, load(links.error[i, k]), weight)
-            their_velocity, count = add(their_velocity, load(links.velocity[i, k]), weight), count + (weight > 0)
+            their_velocity = add(their_velocity, load(links.velocity[i, k]), weight)
+            count = count + (weight > 0)
         share = 1 / max(count, 1)
-        apart, theirs, their_velocity = scale(apart, share), scale(theirs, share), scale(their_velocity, share)
+        apart = scale(apart, share)
+        theirs = scale(theirs, share)
+        their_velocity = scale(their_velocity, share)
         # The disagreement comes twice: to scale, and magnified where centimetres matter.
         misses = (limit(load(errors[i]), 2.5), limit(theirs, 2.5), limit(apart, 2.5), limit(scale(apart, 10.0), 1.0))
         for k, vector in enumerate((*misses, load(velocities[i]), load(target_velocities[i]), their_velocity)):
@@ -103,10 +120,12 @@ def _hazards(
 ) -> None:
     """The two nearest drones and obstacles, fading with distance."""
     for i, row in enumerate(out):
-        position, velocity = load(positions[i]), load(velocities[i])
+        position = load(positions[i])
+        velocity = load(velocities[i])
         for k in range(2):
             if drones.mask[i, k]:
-                toward, closing = sub(load(drones.position[i, k]), position), sub(velocity, load(drones.velocity[i, k]))
+                toward = sub(load(drones.position[i, k]), position)
+                closing = sub(velocity, load(drones.velocity[i, k]))
                 distance = max(norm(toward), 1e-6)
                 closeness = 1 - (distance - 2 * radius) / _NEAR_DRONE
                 _hazard(row[_DRONES + 2 * k :], closeness, scale(toward, 1 / distance), closing)

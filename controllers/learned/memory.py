@@ -32,7 +32,9 @@ __all__ = [
 
 
 TICK_STEPS = 3  # control steps between a policy's decisions, and between its messages
-CHANNELS, SIGNALS, CONTEXT = 4, 8, 6
+CHANNELS = 4
+SIGNALS = 8
+CONTEXT = 6
 BELIEF, DRIFT = 0, 1  # the first two channels
 _LATEST = 0.3  # s; on links that are later than this, the whole memory runs slower
 _FARTHEST = 1e3  # m; bounds the memory where weights that were learned for other links diverge
@@ -51,18 +53,27 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, team: Team, obs: Observation) -> "Evidence":
-        seeing, offset = (obs["target_count"] > 0)[:, None], obs["offset"].astype(float)
-        target, share = np.where(seeing, obs["target_center"], obs["position"]), np.zeros(seeing.shape)
+        seeing = (obs["target_count"] > 0)[:, None]
+        offset = obs["offset"].astype(float)
+        target = np.where(seeing, obs["target_center"], obs["position"])
+        share = np.zeros(seeing.shape)
         own, drift, low, high = np.zeros((4, len(seeing), 4))
-        own[:, :3], drift[:, :3], base = target, obs["target_center_velocity"], offset
+        own[:, :3] = target
+        drift[:, :3] = obs["target_center_velocity"]
+        base = offset
         if team.problem == "allocation":
-            share, base = 1 / obs["weight"][:, None].astype(float), target.astype(float)
-            own[:, :3], own[:, 3:], drift[:, :3] = obs["demand"] - target, share, obs["demand_velocity"] - drift[:, :3]
+            share = 1 / obs["weight"][:, None].astype(float)
+            base = target.astype(float)
+            own[:, :3] = obs["demand"] - target
+            own[:, 3:] = share
+            drift[:, :3] = obs["demand_velocity"] - drift[:, :3]
         else:
             own[:, :3] -= offset * (team.problem == "coupled" or ~seeing)
-        low[:], high[:] = own - _FARTHEST, own + _FARTHEST
+        low[:] = own - _FARTHEST
+        high[:] = own + _FARTHEST
         if team.problem == "coupled":
-            low[:, :3], high[:, :3] = obs["bounds_low"] - offset, obs["bounds_high"] - offset
+            low[:, :3] = obs["bounds_low"] - offset
+            high[:, :3] = obs["bounds_high"] - offset
         return cls(own, drift, seeing.astype(float), base, share, low, high)
 
 
@@ -90,7 +101,8 @@ class Gossip:
     """How one team's memories travel over its links."""
 
     def __init__(self, team: Team) -> None:
-        self.team, self.dt = team, TICK_STEPS * team.dt
+        self.team = team
+        self.dt = TICK_STEPS * team.dt
         self.axes = [*range(team.dim), *[3] * (team.problem == "allocation")]
         self.delay = math.ceil(team.delay / self.dt - 1e-9)
         self.coupling = team.cohesion if team.problem == "coupled" else 1 / team.max_links
@@ -126,7 +138,8 @@ class Memory:
     """The memories of a batch of drones, under `weights` of shape (CHANNELS, SIGNALS)."""
 
     def __init__(self, gossip: Gossip, weights: Array, keys: Array, obs: Observation) -> None:
-        self._gossip, self._weights = gossip, weights * gossip.scaling()
+        self._gossip = gossip
+        self._weights = weights * gossip.scaling()
         self.network = gossip.network(keys, obs["link_id"].shape[1])
         self._state = starting(np, Evidence.of(gossip.team, obs))
 
@@ -144,8 +157,12 @@ class Memory:
 
     def advance(self, obs: Observation) -> tuple[Array, Array, Array]:
         """One tick. Returns each drone's slot, the velocity that it believes the slot has, and the slot's own."""
-        gossip, state, inbox, task = self._gossip, self._state, self.network.inbox, self._gossip.team.task
-        evidence, apart = Evidence.of(gossip.team, obs), np.zeros_like(state)
+        gossip = self._gossip
+        state = self._state
+        inbox = self.network.inbox
+        task = self._gossip.team.task
+        evidence = Evidence.of(gossip.team, obs)
+        apart = np.zeros_like(state)
         if inbox.values.size:
             counts = gossip.coupling * (inbox.heard & (inbox.weight > 0))
             theirs = np.einsum("ms,msf->mf", counts, inbox.values).reshape(len(state), CHANNELS, -1)

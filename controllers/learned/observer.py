@@ -96,7 +96,8 @@ class Observer:
 
     def observe(self, obs: Observation, due: Array) -> Array:
         """(M, size) float32. What a drone remembers moves on by one period in the rows that are `due`."""
-        layout, drones = self._layout, self._drones
+        layout = self._layout
+        drones = self._drones
         vectors, numbers = self._targets(obs, due)
         vectors["near_way"] = vectors["way"] / _NEAR
         vectors["velocity"] = obs["velocity"]

@@ -92,7 +92,8 @@ def locate(claim: Claim, point: Vec) -> tuple[float, float, Vec]:
     heading = ZERO
     at = flown = 0.0
     for k in range(int(claim.count) - 1):
-        a, b = load(claim.points[k]), load(claim.points[k + 1])
+        a = load(claim.points[k])
+        b = load(claim.points[k + 1])
         distance, along = nearest_on_segment(a, b, point)
         length = norm(sub(b, a))
         if distance < least and length > 1e-6:

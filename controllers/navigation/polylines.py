@@ -24,7 +24,8 @@ def point_at(route: Route, way: float) -> tuple[Vec, Vec, int]:
     heading = ZERO
     leg = 0
     for leg in range(route.count - 1):
-        a, b = load(route.points[leg]), load(route.points[leg + 1])
+        a = load(route.points[leg])
+        b = load(route.points[leg + 1])
         length = norm(sub(b, a))
         if length > 1e-9:
             heading = scale(sub(b, a), 1 / length)
@@ -41,7 +42,8 @@ def progress_of(route: Route, point: Vec, within: float) -> float:
     least = math.inf
     at = flown = 0.0
     for leg in range(route.count - 1):
-        a, b = load(route.points[leg]), load(route.points[leg + 1])
+        a = load(route.points[leg])
+        b = load(route.points[leg + 1])
         distance, along = nearest_on_segment(a, b, point)
         if distance <= least:
             least = distance

@@ -49,7 +49,8 @@ class Avoiding(Optimizer):
     def command(self, obs: Observation) -> Array:
         velocity = super().command(obs)
         if self._avoids_alone and self._workspace and self._last_places is not None:
-            law, offset = self._following, self._flat(obs, "offset")
+            law = self._following
+            offset = self._flat(obs, "offset")
             resting = self._flat(obs, "position") + law.coasting * self._flat(obs, "velocity") - offset
             _cut_lead(*self._workspace, self._last_places - offset, resting, law.position_gain, velocity)
         return velocity
@@ -66,7 +67,10 @@ def _cut_lead(normals: Array, limits: Array, places: Array, resting: Array, gain
     dim = places.shape[1]
     for i in range(len(places)):
         for k in range(normals.shape[1]):
-            place, rest, closing, length = 0.0, 0.0, 0.0, 0.0
+            place = 0.0
+            rest = 0.0
+            closing = 0.0
+            length = 0.0
             for a in range(dim):
                 place += normals[i, k, a] * places[i, a]
                 rest += normals[i, k, a] * resting[i, a]

@@ -21,7 +21,8 @@ class GradientTrackingController(GradientMethod):
 
     def computation(self, obstacles: bool) -> Hashable:
         """Where every drone hears equally many others, the two algorithms' weights are the same."""
-        team, graph = self.team, tuning_graph(self.team)
+        team = self.team
+        graph = tuning_graph(self.team)
         alike = np.allclose(graph.metropolis_weights(), graph.row_stochastic_weights())
         fixed = team.edges is not None and not team.outages and team.num_drones <= LARGEST_TUNED_GRAPH
         return ("tracking", self.rounds, round(self._mean_step(), 9)) if alike and fixed else type(self)

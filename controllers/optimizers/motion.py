@@ -118,19 +118,22 @@ class _Pair(Local):
         return _block_diagonal(self._position.hessian(position), self._velocity.hessian(velocity))
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        linears, guesses = self._split(linear), self._split(guess)
+        linears = self._split(linear)
+        guesses = self._split(guess)
         position, position_inverse = self._position.minimize(linears[0], guesses[0], penalty)
         velocity, velocity_inverse = self._velocity.minimize(linears[1], guesses[1], penalty)
         return np.hstack([position, velocity]), _block_diagonal(position_inverse, velocity_inverse)
 
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
-        linears, guesses = self._split(linear), self._split(guess)
+        linears = self._split(linear)
+        guesses = self._split(guess)
         position = self._position.proximal(linears[0], ridge, guesses[0])
         return np.hstack([position, self._velocity.proximal(linears[1], ridge, guesses[1])])
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         position, velocity = self._split(x)
-        first, second = self._position.inequalities(position), self._velocity.inequalities(velocity)
+        first = self._position.inequalities(position)
+        second = self._velocity.inequalities(velocity)
         return np.hstack([first[0], second[0]]), _block_diagonal(first[1], second[1])
 
     def inequality_hessian(self, x: Array, weights: Array) -> Array:
@@ -139,7 +142,8 @@ class _Pair(Local):
         return _block_diagonal(flat + own, flat)
 
     def equalities(self) -> tuple[Array, Array] | None:
-        first, second = self._position.equalities(), self._velocity.equalities()
+        first = self._position.equalities()
+        second = self._velocity.equalities()
         if first is None or second is None:
             return None
         return _block_diagonal(first[0], second[0]), np.hstack([first[1], second[1]])

@@ -137,7 +137,8 @@ class Optimizer(Follower):
 
     def _prepared(self, algorithm: Algorithm) -> Algorithm:
         """`algorithm` with its gains filled in, on a problem that is like the team's and known before take-off."""
-        team, graph = self.team, tuning_graph(self.team)
+        team = self.team
+        graph = tuning_graph(self.team)
         least, _, most = self._weights()
         curvatures = CURVATURE * np.linspace(least, most, team.dim)
         targets = team.target_spread * np.cos(np.arange(graph.size)[:, None] * 2.4 + np.arange(team.dim))
@@ -152,7 +153,8 @@ class Optimizer(Follower):
 
     def _stable_stand_in(self) -> StandIn:
         """A stand-in feeds a drone's answer back into its cost. That is stable only if it is slower than the news."""
-        team, usual = self.team, StandIn()
+        team = self.team
+        usual = StandIn()
         hop = (team.dt / self.rounds + team.delay) / max(1 - team.loss, 0.01)  # s, for news to cross a link
         spread = 1.6 * team.num_drones * hop  # and the team; one that is linked by range is like a square grid
         if team.edges is not None:
@@ -361,7 +363,8 @@ class Optimizer(Follower):
             self._predicting.time = self._clock
         if self._runner is None:
             assert first is not None
-            algorithm, keys = self._predicting or self.algorithm, self._link_keys(obs)
+            algorithm = self._predicting or self.algorithm
+            keys = self._link_keys(obs)
             self._runner = make_runner(self.team, algorithm, keys, obs, first, data, threshold, self._substeps)
         elif first is not None:
             self._runner.restart(self._fresh, first, data)

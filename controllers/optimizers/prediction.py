@@ -178,7 +178,8 @@ def _odd_columns(plus: Array, minus: Array) -> Array:
 
 def _trial_run(algorithm: Algorithm, probe: ProbeData, like: Inbox, center: Array, dt: float) -> dict[Path, Array]:
     """The variables and the message after a few steps on a made-up team, each with one row for each agent or link."""
-    size, slots = like.size, like.max_links
+    size = like.size
+    slots = like.max_links
     network = Network(size, slots, np.zeros(1, np.int64), algorithm.rounds(2))
     network.inbox.reliable = like.reliable
     network.inbox.steady = like.steady

@@ -57,7 +57,8 @@ class GraphQPController(Avoiding):
         self._tune()
 
     def _tune(self) -> None:
-        team, condition = self.team, self._condition
+        team = self.team
+        condition = self._condition
         algorithm = optim.KKTFlow(**{field.name: self.gains[field.name] for field in fields(optim.KKTFlow)})
         planes = self._sample.inequalities + 2 * ("equalities" in self._sample.constraints)
         planes += _OBSTACLE_ROWS * self._avoids_alone
@@ -104,7 +105,8 @@ class GraphQPController(Avoiding):
         local = super()._local(obs, target, target_velocity)
         if self.team.problem != "coupled":
             return local
-        low, high = self._flat(obs, "bounds_low"), self._flat(obs, "bounds_high")
+        low = self._flat(obs, "bounds_low")
+        high = self._flat(obs, "bounds_high")
         upper = self._motion[:, POSITION, : self.team.dim] > (low + high) / 2
         local.add_planes(np.where(upper, 1.0, -1.0)[..., None] * np.eye(self.team.dim), np.where(upper, high, -low))
         return translated(local, self._flat(obs, "offset"))
@@ -112,7 +114,8 @@ class GraphQPController(Avoiding):
     def _data(self, obs: Observation, local: QuadraticLocal) -> QPLocal:
         linked = obs["link_mask"].astype(float)
         rows, width = local.center.shape
-        own_rows, bound = np.zeros((rows, 0, width)), np.zeros((rows, 0))
+        own_rows = np.zeros((rows, 0, width))
+        bound = np.zeros((rows, 0))
         if local.rails is not None and local.levels is not None:
             own_rows = np.hstack([local.rails, -local.rails])
             bound = np.hstack([local.levels, -local.levels])
@@ -129,7 +132,9 @@ class GraphQPController(Avoiding):
             link_rows = np.concatenate([link_rows, shared[..., None, None] * planes[:, None]], axis=2)
             own_rows = np.hstack([own_rows, planes])
             bound = np.hstack([bound, -local.limits])
-        unit, springs, eye = CURVATURE * self._weights()[1], self._spring * linked, np.eye(width)
+        unit = CURVATURE * self._weights()[1]
+        springs = self._spring * linked
+        eye = np.eye(width)
         self._linear_rate = local.shifted(1.0).gradient(local.center) / unit
         self._qp = QPLocal(
             own_cost=local.hessian(local.center) / unit + springs.sum(axis=1)[:, None, None] * eye,

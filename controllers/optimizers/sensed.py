@@ -22,7 +22,8 @@ class SensedSign:
     """
 
     def __init__(self, team: Team, rows: int, slots: int) -> None:
-        self._team, self._coasting = team, team.lag + team.latency
+        self._team = team
+        self._coasting = team.lag + team.latency
         noise = team.position_noise
         self._smoothing = max(team.dt, min(30 * noise, 0.3))  # s
         self._target_smoothing = 1.0 if team.estimated_target_velocity else 0.1  # s
@@ -32,25 +33,29 @@ class SensedSign:
         self._memory = min(0.25 * self._gain * stiffest, 1.5)  # 1/s
         self._turn_lead = team.lag * team.tilt_lag  # s^2
         self._signs, self._smooth, self._parting = np.zeros((3, rows, slots, team.dim))
-        self._links, self._target_velocity = np.full((rows, slots), -1), np.zeros((rows, team.dim))
+        self._links = np.full((rows, slots), -1)
+        self._target_velocity = np.zeros((rows, team.dim))
         self._fresh = np.ones(rows, bool)
 
     def restart(self, rows: Array) -> None:
-        self._links[rows], self._fresh[rows] = -1, True
+        self._links[rows] = -1
+        self._fresh[rows] = True
 
     def apart(self, obs: Observation) -> Array:
         """x_i - x_j for each link, (M, D, dim)."""
-        theirs, own = (
-            obs["link_position"].astype(float) - obs["link_offset"],
-            obs["position"].astype(float) - obs["offset"],
-        )
+        theirs = obs["link_position"].astype(float) - obs["link_offset"]
+        own = obs["position"].astype(float) - obs["offset"]
         return ((own[:, None] - theirs) * obs["link_mask"][..., None])[..., : self._team.dim]
 
     def pull(self, obs: Observation, bound: float) -> Array:
         """The sum over links, in m/s, with each link's share within `bound`."""
-        apart, dt, new = self.apart(obs), self._team.dt, obs["link_id"] != self._links
+        apart = self.apart(obs)
+        dt = self._team.dt
+        new = obs["link_id"] != self._links
         self._links = obs["link_id"].copy()
-        self._signs[new], self._smooth[new], self._parting[new] = 0.0, apart[new], 0.0
+        self._signs[new] = 0.0
+        self._smooth[new] = apart[new]
+        self._parting[new] = 0.0
         parting = (apart - self._smooth) / self._smoothing
         self._smooth += dt * parting
         turning = (parting - self._parting) / (2 * self._smoothing)
@@ -62,7 +67,8 @@ class SensedSign:
 
     def newton(self, obs: Observation, x: Array, target: Array, target_velocity: Array, rate: float) -> Array:
         """The drone's own term, in m/s."""
-        self._target_velocity[self._fresh], self._fresh[:] = target_velocity[self._fresh], False
+        self._target_velocity[self._fresh] = target_velocity[self._fresh]
+        self._fresh[:] = False
         acceleration = (target_velocity - self._target_velocity) / self._target_smoothing
         self._target_velocity += self._team.dt * acceleration
         slower = target_velocity - obs["velocity"][:, : self._team.dim]

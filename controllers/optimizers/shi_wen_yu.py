@@ -21,7 +21,8 @@ class FiniteTimeController(SignFlow):
     method: ClassVar[Any] = optim.FiniteTime
 
     def _flight_gains(self) -> dict[str, Any]:
-        team, weight = self.team, self._weights()[1]
+        team = self.team
+        weight = self._weights()[1]
         # Enough for one link to carry half the team's gradients within a second, twice over.
         alpha = team.num_drones * CURVATURE * (self._spread() + weight * team.max_speed)
         gains = self._sign_gains() | {"alpha": alpha}
@@ -88,7 +89,8 @@ class IdenticalHessianController(SignFlow):
 
     def _data(self, obs: Observation, local: QuadraticLocal) -> QuadraticLocal:
         """The law integrates the cost's drift, which a difference of positions gives without a bias."""
-        team, center = self.team, local.center
+        team = self.team
+        center = local.center
         last = center if self._runner is None else self._last_center.copy()
         if self._predicts:  # the state has been carried along that far
             last[:, : team.dim] += team.dt * last[:, team.dim :] * (self._runner is not None)

@@ -33,7 +33,8 @@ class _BarrierFlow(Avoiding, SignFlow):
     _rate: ClassVar[float] = 2.0  # 1/s
 
     def _flight_gains(self) -> dict[str, Any]:
-        team, weight = self.team, self._weights()[1]
+        team = self.team
+        weight = self._weights()[1]
         # Enough for one link to carry the gradients of half the team, twice over.
         beta = team.num_drones * CURVATURE * (self._rate * self._spread() + weight * team.max_speed)
         gains = self._sign_gains() | {"beta": beta, "rate": self._rate}
@@ -161,7 +162,8 @@ class SensedBarrierController(_BarrierFlow):
         return None
 
     def _law(self, obs: Observation, local: QuadraticLocal) -> Array:
-        law, x = self.algorithm, self._first_iterate(obs, local)
+        law = self.algorithm
+        x = self._first_iterate(obs, local)
         flattest = CURVATURE * self._weights()[0]
         if law.printed:
             pull = law.beta * np.sign(self._sensed.apart(obs)).sum(axis=1)

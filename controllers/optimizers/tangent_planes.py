@@ -57,7 +57,8 @@ class YieldingPlanes:
     def planes(self, obs: Observation, reference: Array) -> tuple[Array, Array]:
         """The planes that face each drone's `reference`, (M, 3)."""
         normals, limits = _no_planes(obs, self._dim)
-        obstacles, hull = Obstacles.of(obs), self._law.hull
+        obstacles = Obstacles.of(obs)
+        hull = self._law.hull
         _tangents(obstacles, obs["position"], obs["offset"], reference, hull, self._released, normals, limits)
         return normals, limits
 

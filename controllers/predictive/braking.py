@@ -162,7 +162,9 @@ def _share_of_gap(settings: Settings, model: Model, paths: Array, velocities: Ve
 
     `velocities` is the sum of the two drones'. `paths[OTHER]` becomes the difference of their paths.
     """
-    own, seen, apart = paths[OWN], paths[SEEN], paths[OTHER]
+    own = paths[OWN]
+    seen = paths[SEEN]
+    apart = paths[OTHER]
     squash = (1.0, 1.0, settings.squash)
     for k in range(len(apart)):
         store(apart[k], times(sub(load(seen[k]), load(apart[k])), squash))

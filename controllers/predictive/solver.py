@@ -16,8 +16,10 @@ from flockopt.kernel import Vec, by_address, dot, inlined, load, norm, scale, st
 
 CONSTRAINT = np.dtype([("output", "i8"), ("normal", "f8", 3), ("bound", "f8"), ("softness", "f8"), ("force", "f8")])
 FIRM = 1e-7  # the softness of a constraint that must hold
-_TOLERANCE, _BALL_TOLERANCE = 1e-6, 0.01
-_MOST_ACTIVE, _MOST_ITERATIONS = 48, 150
+_TOLERANCE = 1e-6
+_BALL_TOLERANCE = 0.01
+_MOST_ACTIVE = 48
+_MOST_ITERATIONS = 150
 
 
 @by_address

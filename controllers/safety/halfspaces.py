@@ -11,7 +11,8 @@ _TINY = 1e-9
 @inlined
 def _on_line(normals: Array, bounds: Array, i: int, j: int, point: Vec, radius: float) -> tuple[bool, Vec]:
     """On the boundaries of i and j, within the half-spaces before j."""
-    a, b = load(normals[i]), load(normals[j])
+    a = load(normals[i])
+    b = load(normals[j])
     along = cross(a, b)
     squared = dot(along, along)
     if squared < _TINY:
@@ -21,7 +22,8 @@ def _on_line(normals: Array, bounds: Array, i: int, j: int, point: Vec, radius: 
     room = radius * radius - dot(origin, origin)
     if room < 0:
         return False, point
-    low, high = -math.sqrt(room), math.sqrt(room)
+    low = -math.sqrt(room)
+    high = math.sqrt(room)
     for k in range(j):
         rate = dot(load(normals[k]), along)
         spare = bounds[k] - dot(load(normals[k]), origin)

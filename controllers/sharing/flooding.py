@@ -57,7 +57,8 @@ class Flood:
     """A `Table` of so many slots and floats for each row, and the links that carry it, within `allowance` a step."""
 
     def __init__(self, team: Team, obs: Observation, keys: Array, shape: tuple[int, int], allowance: float) -> None:
-        (rows, links), (slots, floats) = obs["link_id"].shape, shape
+        (rows, links) = obs["link_id"].shape
+        (slots, floats) = shape
         self._team = team
         self._allowance = allowance
         self.links = open_packet_links(team, links, min(slots, _MOST_RECORDS) * (1 + floats), keys)
@@ -89,7 +90,8 @@ class Flood:
 
     def spread(self, obs: Observation, now: Array, hops: int) -> None:
         """One step's rounds of sending and receiving."""
-        table, links = self.table, self.links
+        table = self.table
+        links = self.links
         _begin_step(table, now, self._allowance, hops * links.outbox.shape[1])
         for _ in range(hops):
             _send(table, links.outbox, links.out_length)
@@ -129,8 +131,10 @@ def _send(table: Table, outbox: Array, lengths: Array) -> None:
     for row in range(len(outbox)):
         if not table.waiting[row]:
             continue
-        room, length = min(outbox.shape[1], int(table.credit[row])), 0
-        first, pending = table.cursor[row], table.pending[row]
+        room = min(outbox.shape[1], int(table.credit[row]))
+        length = 0
+        first = table.cursor[row]
+        pending = table.pending[row]
         for turn in range(2 * slots if table.repeats > 1 else slots):
             slot = (first + turn) % slots
             is_due = pending[slot] == table.repeats if turn < slots else pending[slot] > 0

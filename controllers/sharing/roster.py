@@ -50,7 +50,9 @@ class View(NamedTuple):
 class Roster:
     def __init__(self, team: Team, obs: Observation, keys: Array, share: float) -> None:
         """`share` is its part of the controller's bandwidth."""
-        rows, size, allowance = len(obs["time"]), team.num_drones, floats_per_step(team, share)
+        rows = len(obs["time"])
+        size = team.num_drones
+        allowance = floats_per_step(team, share)
         self._team = team
         self._hops = hops_for(team, _HOPS)
         self.flood = Flood(team, obs, keys, (2 * size, _FLOATS), allowance)
@@ -93,9 +95,12 @@ class Roster:
         return records[:, STAMP] > 0, records[:, 1:]
 
     def view(self, row: int) -> View:
-        members, size = self.members, self._team.num_drones
-        beats, silence = members.table.records[row, :size], members.now[row] - members.table.arrived[row, :size]
-        known, places = beats[:, STAMP] > 0, beats[:, PLACE:].astype(float)
+        members = self.members
+        size = self._team.num_drones
+        beats = members.table.records[row, :size]
+        silence = members.now[row] - members.table.arrived[row, :size]
+        known = beats[:, STAMP] > 0
+        places = beats[:, PLACE:].astype(float)
         heard = known & (silence <= members.timeout)
         complete = known.all() or members.now[row] - members.joined[row] > members.grace
         return View(np.flatnonzero(heard), places[heard], places[known & ~heard], bool(complete))
@@ -112,7 +117,8 @@ class CentralRoster(Roster):
         super().__init__(replace(team, bandwidth=None, silent=False, loss=0.0, delay=0.0), obs, keys, share)
 
     def _spread(self, obs: Observation) -> None:
-        table, size = self.members.table, self._team.num_drones
+        table = self.members.table
+        size = self._team.num_drones
         records = table.records.reshape(-1, size, *table.records.shape[1:])
         arrived = table.arrived.reshape(records.shape[:-1])
         newest = records[..., STAMP].argmax(axis=1, keepdims=True)

@@ -53,7 +53,9 @@ class AllSeeingController(TeamWatcher):
     def _estimate(self, obs: Observation, now: Array) -> None:
         if self._truth is None:
             raise PairingError("central sees every target, so make it for an environment and not for a Team")
-        state, size, estimates = self._truth(), self.team.num_drones, self._estimates
+        state = self._truth()
+        size = self.team.num_drones
+        estimates = self._estimates
         targets = estimates.age.shape[1]
         estimates.position[:] = np.repeat(state.target_position.reshape(-1, targets, 3), size, axis=0)
         estimates.velocity[:] = np.repeat(state.target_velocity.reshape(-1, targets, 3), size, axis=0)

@@ -27,7 +27,8 @@ from flockopt.team import Team
 
 _PRIOR = 0.5  # the weight of all drones' last estimates together, beside a fresh track's 1
 _SPREAD = 5.0  # m; how far apart the drones' data are taken to be when default gains are chosen
-_OPTIMIZER_SHARE, _NEWS_SHARE = 0.6, 0.1  # of a limited bandwidth
+_OPTIMIZER_SHARE = 0.6  # of a limited bandwidth
+_NEWS_SHARE = 0.1
 _NEWS_STEPS = 4
 _NEWS_LOSSES = 2**37  # added to the seed, so that each kind of packet is lost by itself
 
@@ -71,7 +72,8 @@ class ConsensusWatchController(TeamWatcher):
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
-        team, chosen = self.team, slice(None) if rows is None else rows
+        team = self.team
+        chosen = slice(None) if rows is None else rows
         self._estimates.position[chosen] = ((obs["area_low"] + obs["area_high"]) / 2)[chosen, None]
         self._estimates.velocity[chosen] = 0.0
         prior = self._stacked(self._estimates.position, self._estimates.velocity)
@@ -80,14 +82,17 @@ class ConsensusWatchController(TeamWatcher):
             self._newest.restart(rows)
             self._runner.restart(rows, prior, local)
             return
-        keys, shape = self._link_keys(obs), (obs["sighting_mask"].shape[1], 4)
+        keys = self._link_keys(obs)
+        shape = (obs["sighting_mask"].shape[1], 4)
         self._newest = Flood(team, obs, keys + _NEWS_LOSSES, shape, floats_per_step(team, _NEWS_SHARE))
         if team.bandwidth is not None:
             team = replace(team, bandwidth=_OPTIMIZER_SHARE * team.bandwidth)
         self._runner = make_runner(team, self.algorithm, keys, obs, prior, local)
 
     def _estimate(self, obs: Observation, now: Array) -> None:
-        estimates, own, dim = self._estimates, self._own_tracks, self.team.dim
+        estimates = self._estimates
+        own = self._own_tracks
+        dim = self.team.dim
         self._share_news(obs, now)
         newest = self._newest.table.records
         use_own = (own[..., STAMP] > newest[..., STAMP])[..., None]
@@ -98,7 +103,8 @@ class ConsensusWatchController(TeamWatcher):
         estimates.position[:] += self.team.dt * estimates.velocity
         velocity = own[..., VELOCITY:COVARIANCE]
         tracks = self._stacked(own[..., POSITION:VELOCITY] + own_age.clip(max=FRESH)[..., None] * velocity, velocity)
-        prior, weight = self._stacked(estimates.position, estimates.velocity), np.repeat(weight, 2 * dim, axis=1)
+        prior = self._stacked(estimates.position, estimates.velocity)
+        weight = np.repeat(weight, 2 * dim, axis=1)
         total = weight + _PRIOR / self.team.num_drones
         local = _WeightedSquares(obs["time"].astype(float), total, prior + weight / total * (tracks - prior))
         self._runner.connect(obs["link_id"], link_loss=obs.get("link_loss"))
@@ -110,7 +116,8 @@ class ConsensusWatchController(TeamWatcher):
         estimates.variance[:] = variance
 
     def _share_news(self, obs: Observation, now: Array) -> None:
-        own, due = self._own_tracks, (now - 1) % _NEWS_STEPS == 0
+        own = self._own_tracks
+        due = (now - 1) % _NEWS_STEPS == 0
         rows, targets = np.nonzero((own[..., STAMP] > self._newest.table.records[..., STAMP]) & due[:, None])
         self._newest.write(rows, targets, _news_of(own[rows, targets]))
         self._newest.spread(obs, now, hops_for(self.team, 2))

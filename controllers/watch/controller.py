@@ -41,7 +41,8 @@ class WatchController(TeamWatcher):
         if rows is not None:
             self._tracks.restart(rows)
             return
-        team, targets = self.team, obs["sighting_mask"].shape[1]
+        team = self.team
+        targets = obs["sighting_mask"].shape[1]
         allowance = floats_per_step(team, 1 - ROSTER_SHARE)
         self._tracks = Flood(
             team,
@@ -55,7 +56,8 @@ class WatchController(TeamWatcher):
         self._share_period = max(round(1 / (self.gains["share_rate"] * team.dt)), needed)
 
     def _estimate(self, obs: Observation, now: Array) -> None:
-        table, index = self._tracks.table, self._roster.members.index
+        table = self._tracks.table
+        index = self._roster.members.index
         share_tracks(table, self._own_tracks, index, now, self._share_period)
         self._tracks.spread(obs, now, self._hops)
         fuse(self._model, self._own_tracks, table.records, index, now, self._estimates)

@@ -81,9 +81,11 @@ def is_looked_at(leader: Leader, walls: Walls, work: Division, point: Vec) -> bo
 @subroutine
 def weigh_targets(leader: Leader, walls: Walls, estimates: Estimates, belief: Array, work: Division) -> int:
     """Set `ahead` and `weight`, and return how many targets are missing. `belief` remembers looking in vain."""
-    row, missing = leader.row, 0
+    row = leader.row
+    missing = 0
     for k in range(len(belief)):
-        age, position = estimates.age[row, k], load(estimates.position[row, k])
+        age = estimates.age[row, k]
+        position = load(estimates.position[row, k])
         store(work.ahead[k], add(position, load(estimates.velocity[row, k]), _LOOKAHEAD))
         weight = 0.0
         if age < FRESH:
@@ -122,7 +124,8 @@ def _third_target(camera: Camera, work: Division, a: int, b: int, post: Vec, rea
 @inlined
 def _propose(leader: Leader, work: Division, c: int, a: int, b: int, post: Vec) -> None:
     """Candidate `c` is the group of `a` and `b`, which may be the same, and of a third if one is between them."""
-    camera, width = leader.camera, distance(leader.camera, post, load(work.ahead[a]))
+    camera = leader.camera
+    width = distance(leader.camera, post, load(work.ahead[a]))
     work.members[c, 0] = a
     work.members[c, 1] = -1
     work.members[c, 2] = -1
@@ -185,11 +188,13 @@ def _take(work: Division, c: int, job: int) -> None:
 @subroutine
 def _cover(leader: Leader, work: Division, candidates: int) -> int:
     for job in range(leader.drones):
-        best, most = -1, -math.inf
+        best = -1
+        most = -math.inf
         for c in range(candidates):
             worth = _worth(work, c)
             if worth > most:
-                best, most = c, worth
+                best = c
+                most = worth
         if best < 0:
             return job
         _take(work, best, job)
@@ -199,13 +204,17 @@ def _cover(leader: Leader, work: Division, candidates: int) -> int:
 @inlined
 def _split_widest(leader: Leader, work: Division, jobs: int) -> bool:
     """Give the target that is farthest from its group's post a job of its own, if any shares a group."""
-    job, place, widest = -1, 0, -1.0
+    job = -1
+    place = 0
+    widest = -1.0
     for j in range(jobs):
         for p in range(1, GROUP):
             if work.jobs[j, p] >= 0:
                 width = distance(leader.camera, load(work.job_post[j]), load(work.ahead[work.jobs[j, p]]))
                 if width > widest:
-                    job, place, widest = j, p, width
+                    job = j
+                    place = p
+                    widest = width
     if job < 0:
         return False
     work.jobs[jobs, :] = -1

@@ -33,7 +33,9 @@ class Knowledge(NamedTuple):
 
 @inlined
 def _gather_drones(members: Members, row: int, work: Division) -> int:
-    records, size, count = members.table.records[row], len(work.names), 0
+    records = members.table.records[row]
+    size = len(work.names)
+    count = 0
     for drone in range(size):
         if is_heard(members, row, drone):
             store(work.drones[count], load(records[drone], PLACE))
@@ -47,7 +49,8 @@ def _gather_drones(members: Members, row: int, work: Division) -> int:
 
 @inlined
 def _send_searchers(leader: Leader, knowledge: Knowledge, walls: Walls, work: Division) -> None:
-    members, row = knowledge.members, leader.row
+    members = knowledge.members
+    row = leader.row
     for i in range(leader.drones):
         if work.matcher.column_of[i] < 0:
             order = members.table.records[row, len(work.names) + work.names[i]]
@@ -84,21 +87,25 @@ def plan(knowledge: Knowledge, walls: Walls, work: Division, missing: Array, lea
 
 @inlined
 def nearest_in_sight(camera: Camera, estimates: Estimates, row: int, position: Array) -> int:
-    nearest, least = -1, math.inf
+    nearest = -1
+    least = math.inf
     for k in range(estimates.age.shape[1]):
         if estimates.age[row, k] < FRESH:
             apart = distance(camera, load(position), load(estimates.position[row, k]))
             if apart < least:
-                nearest, least = k, apart
+                nearest = k
+                least = apart
     return nearest
 
 
 @kernel
 def read_orders(knowledge: Knowledge, position: Array, groups: Array, goal: Array, drift: Array) -> None:
     """Set each row's group, or its `goal` if it is to search. Until it has an order, it takes the nearest target."""
-    members, estimates = knowledge.members, knowledge.estimates
+    members = knowledge.members
+    estimates = knowledge.estimates
     for row, own in enumerate(members.index):
-        order, count = members.table.records[row, members.table.records.shape[1] // 2 + own], 0
+        order = members.table.records[row, members.table.records.shape[1] // 2 + own]
+        count = 0
         groups[row, :] = -1
         store(drift[row], ZERO)
         if not order[STAMP]:

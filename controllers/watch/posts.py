@@ -67,7 +67,8 @@ def is_hidden(camera: Camera, walls: Walls, row: int, eye: Vec, target: Vec) -> 
 @subroutine
 def is_free(walls: Walls, row: int, point: Vec) -> bool:
     for m in range(walls.mask.shape[1]):
-        apart, size = sub(point, load(walls.center[row, m])), load(walls.half_size[row, m])
+        apart = sub(point, load(walls.center[row, m]))
+        size = load(walls.half_size[row, m])
         near = abs(apart[0]) < size[0] + _BERTH and abs(apart[1]) < size[1] + _BERTH
         if walls.mask[row, m] and near and surface(walls.shape[row, m], size, apart)[0] < _BERTH:
             return False
@@ -77,7 +78,8 @@ def is_free(walls: Walls, row: int, point: Vec) -> bool:
 @subroutine
 def post_between(camera: Camera, walls: Walls, row: int, a: Vec, b: Vec) -> tuple[bool, Vec]:
     """Whether a drone can see both points, and from where: their middle, or else the nearest place beside it."""
-    middle, half = scale(add(a, b), 0.5), distance(camera, a, b) / 2
+    middle = scale(add(a, b), 0.5)
+    half = distance(camera, a, b) / 2
     if half > camera.range:
         return False, middle
     across = scale((a[1] - b[1], b[0] - a[0], 0.0), 1 / max(math.hypot(a[0] - b[0], a[1] - b[1]), 1e-9))
@@ -94,13 +96,17 @@ def post_between(camera: Camera, walls: Walls, row: int, a: Vec, b: Vec) -> tupl
 @inlined
 def _ends(camera: Camera, position: Array, group: Array) -> tuple[int, int]:
     """The two targets of a group that are farthest apart. Empty entries are -1, and the first is not empty."""
-    first, second, widest = group[0], group[0], 0.0
+    first = group[0]
+    second = group[0]
+    widest = 0.0
     for a in range(GROUP):
         for b in range(a):
             if min(group[a], group[b]) >= 0:
                 width = distance(camera, load(position[group[a]]), load(position[group[b]]))
                 if width > widest:
-                    first, second, widest = group[b], group[a], width
+                    first = group[b]
+                    second = group[a]
+                    widest = width
     return first, second
 
 
@@ -115,7 +121,8 @@ def choose_sidesteps(
         if group[0] < 0:
             continue
         first, second = _ends(camera, estimates.position[row], group)
-        a, b = load(estimates.position[row, first]), load(estimates.position[row, second])
+        a = load(estimates.position[row, first])
+        b = load(estimates.position[row, second])
         if first != second and distance(camera, a, b) < 2 * camera.range:
             clear, post = post_between(camera, walls, row, a, b)
             post = post if clear else load(estimates.position[row, group[0]])
@@ -130,7 +137,8 @@ def follow_groups(
     for row, group in enumerate(groups):
         if group[0] < 0:
             continue
-        position, velocity = estimates.position[row], estimates.velocity[row]
+        position = estimates.position[row]
+        velocity = estimates.velocity[row]
         first, second = _ends(camera, position, group)
         post = add(scale(add(load(position[first]), load(position[second])), 0.5), load(sidesteps[row]))
         away = sub(post, load(position[group[0]]))

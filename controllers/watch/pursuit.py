@@ -54,7 +54,8 @@ class Pursuer(Controller):
         """Update `_estimates`, and set `_goal` and `_drift`. A goal that is left alone stays."""
 
     def command(self, obs: Observation) -> Array:
-        team, now = self.team, stamps(self.team, obs)
+        team = self.team
+        now = stamps(self.team, obs)
         filter_sightings(self._model, self._own_tracks, obs["sighting_mask"], obs["sighting_position"], now)
         self._choose_goals(obs, now)
         if team.planar:

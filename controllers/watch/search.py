@@ -41,7 +41,9 @@ class Grid(NamedTuple):
 
 @inlined
 def cell_center(grid: Grid, row: int, cell: int, height: float) -> Vec:
-    side, low, high = len(grid.promise), grid.low[row], grid.high[row]
+    side = len(grid.promise)
+    low = grid.low[row]
+    high = grid.high[row]
     x, y = divmod(cell, side)
     return (low[0] + (high[0] - low[0]) * (x + 0.5) / side, low[1] + (high[1] - low[1]) * (y + 0.5) / side, height)
 
@@ -51,16 +53,20 @@ def _span(grid: Grid, row: int, point: Vec, axis: int, reach: float) -> tuple[in
     """The cells along an axis whose centres are within `reach` of the point, or the one that holds it."""
     side = len(grid.promise)
     pitch = max(grid.high[row, axis] - grid.low[row, axis], 1e-3) / side
-    at, cells = (point[axis] - grid.low[row, axis]) / pitch - 0.5, max(reach / pitch, 0.5)
+    at = (point[axis] - grid.low[row, axis]) / pitch - 0.5
+    cells = max(reach / pitch, 0.5)
     return max(math.ceil(at - cells), 0), min(math.floor(at + cells) + 1, side)
 
 
 @subroutine
 def mark_seen(leader: Leader, walls: Walls, work: Division, grid: Grid, time: float) -> None:
-    camera, row, side = leader.camera, leader.row, len(grid.promise)
+    camera = leader.camera
+    row = leader.row
+    side = len(grid.promise)
     for i in range(leader.drones):
         eye = load(work.drones[i])
-        (west, east), (south, north) = _span(grid, row, eye, 0, camera.range), _span(grid, row, eye, 1, camera.range)
+        (west, east) = _span(grid, row, eye, 0, camera.range)
+        (south, north) = _span(grid, row, eye, 1, camera.range)
         for x in range(west, east):
             for y in range(south, north):
                 center = cell_center(grid, row, x * side + y, eye[2])
@@ -73,7 +79,9 @@ def mark_seen(leader: Leader, walls: Walls, work: Division, grid: Grid, time: fl
 @subroutine
 def weigh_cells(leader: Leader, estimates: Estimates, missing: Array, grid: Grid, time: float) -> None:
     """Set `promise` to the density of the `missing` targets."""
-    row, side, anywhere = leader.row, len(grid.promise), 0
+    row = leader.row
+    side = len(grid.promise)
+    anywhere = 0
     area = max((grid.high[row, 0] - grid.low[row, 0]) * (grid.high[row, 1] - grid.low[row, 1]), 1.0)
     grid.promise[:] = 0.0
     for k in range(len(missing)):
@@ -81,7 +89,8 @@ def weigh_cells(leader: Leader, estimates: Estimates, missing: Array, grid: Grid
         if missing[k] and age >= _FORGOTTEN:
             anywhere += 1
         elif missing[k]:
-            spread, estimate = leader.camera.range + _WANDER * age, load(estimates.position[row, k])
+            spread = leader.camera.range + _WANDER * age
+            estimate = load(estimates.position[row, k])
             for cell in range(side * side):
                 apart = distance(leader.camera, cell_center(grid, row, cell, estimate[2]), estimate) / spread
                 grid.promise[cell // side, cell % side] += 1 / (spread * (1 + apart**2)) ** 2
@@ -94,8 +103,10 @@ def weigh_cells(leader: Leader, estimates: Estimates, missing: Array, grid: Grid
 @inlined
 def _in_view(leader: Leader, grid: Grid, point: Vec, clear: bool) -> float:
     """What the cells round a point promise. With `clear`, they then promise nothing more."""
-    reach, total = 0.75 * leader.camera.range, 0.0
-    (west, east), (south, north) = _span(grid, leader.row, point, 0, reach), _span(grid, leader.row, point, 1, reach)
+    reach = 0.75 * leader.camera.range
+    total = 0.0
+    (west, east) = _span(grid, leader.row, point, 0, reach)
+    (south, north) = _span(grid, leader.row, point, 1, reach)
     for x in range(west, east):
         for y in range(south, north):
             total += grid.promise[x, y]
@@ -107,13 +118,15 @@ def _in_view(leader: Leader, grid: Grid, point: Vec, clear: bool) -> float:
 @subroutine
 def choose_cell(leader: Leader, walls: Walls, grid: Grid, drone: Vec, present: int) -> int:
     """The cell to search next for a drone that is flying to the cell `present`, or -1 if none is free."""
-    best, most = -1, -1.0
+    best = -1
+    most = -1.0
     for cell in range(grid.promise.size):
         center = cell_center(grid, leader.row, cell, drone[2])
         flight = _SETTING_OFF + distance(leader.camera, drone, center) / leader.speed
         worth = _in_view(leader, grid, center, False) / flight * (_PERSISTENCE if cell == present else 1.0)
         if worth > most and is_free(walls, leader.row, center):
-            best, most = cell, worth
+            best = cell
+            most = worth
     if best >= 0:
         _in_view(leader, grid, cell_center(grid, leader.row, best, drone[2]), True)
     return best

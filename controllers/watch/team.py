@@ -23,7 +23,8 @@ class TeamWatcher(Pursuer):
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
-        team, (count, targets) = self.team, obs["sighting_mask"].shape
+        team = self.team
+        (count, targets) = obs["sighting_mask"].shape
         if rows is None:
             self._roster = self._make_roster(obs)
             self._knowledge = Knowledge(
@@ -52,7 +53,8 @@ class TeamWatcher(Pursuer):
     def _choose_goals(self, obs: Observation, now: Array) -> None:
         self._estimate(obs, now)
         self._roster.update(obs)
-        knowledge, period = self._knowledge, max(round(1 / (_PLAN_RATE * self.team.dt)), 1)
+        knowledge = self._knowledge
+        period = max(round(1 / (_PLAN_RATE * self.team.dt)), 1)
         deciding = (now - 1) % period == 0
         if deciding.any():
             walls = Walls.of(self.known_obstacles(obs))

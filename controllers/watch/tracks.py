@@ -129,7 +129,8 @@ def _added(sums: _Sums, model: Model, track: Array, now: float) -> _Sums:
     age = max(now - track[STAMP], 0.0) * model.dt
     variance = max(_propagated(load(track, COVARIANCE), age, model.acceleration)[0], _LEAST_VARIANCE)
     noise_part = min(max(_propagated(load(track, NOISE_PART), age, 0.0)[0], 0.0), variance)
-    weight, velocity = 1 / variance**2, load(track, VELOCITY)
+    weight = 1 / variance**2
+    velocity = load(track, VELOCITY)
     position = add(load(track, POSITION), velocity, min(age, HORIZON))
     return _Sums(
         sums.weight + weight,
@@ -147,7 +148,8 @@ def fuse(model: Model, own: Array, shared: Array, index: Array, now: Array, esti
     kept = shared.shape[1] // own.shape[1]
     for row in range(len(own)):
         for k in range(own.shape[1]):
-            sums, use_own = _Sums(0.0, ZERO, ZERO, 0.0, 0.0, math.inf), own[row, k, STAMP] > 0
+            sums = _Sums(0.0, ZERO, ZERO, 0.0, 0.0, math.inf)
+            use_own = own[row, k, STAMP] > 0
             for entry in range(kept):
                 track = shared[row, k * kept + entry]
                 if entry != index[row] % kept:

@@ -41,7 +41,8 @@ def _triple(values: Array) -> tuple[float, float, float]:
 
 
 def _parameters(scenario: Scenario) -> Parameters:
-    drones, conditions = scenario.drones, scenario.conditions
+    drones = scenario.drones
+    conditions = scenario.conditions
     fence = layouts.geofence(scenario)
     low, high = (np.full(3, -math.inf), np.full(3, math.inf)) if fence is None else fence
     return Parameters(
@@ -80,13 +81,16 @@ def _parameters(scenario: Scenario) -> Parameters:
 
 def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState, EpisodeState]:
     """Room for `worlds` layouts shaped like `sample`."""
-    n, m = scenario.num_drones, len(sample.obstacles)
+    n = scenario.num_drones
+    m = len(sample.obstacles)
     first, knots, pieces = splines.pack(sample.paths())
-    graph, network = scenario.graph(), scenario.network
+    graph = scenario.graph()
+    network = scenario.network
     senders = graph.slots(2)[0] if graph else np.full((n, network.max_links), -1)
     outages = [(*(o.link or (o.drone, -1)), o.start, o.end or math.inf) for o in network.outages]
 
-    conditions, targets = scenario.conditions, len(first) - m - 2
+    conditions = scenario.conditions
+    targets = len(first) - m - 2
     estimated = conditions.target_velocity == "estimated"
 
     def zeros(*shape: int, dtype: DTypeLike = float) -> Array:
@@ -156,7 +160,8 @@ def _trim(sim: SimState, w: int, resting: Array) -> None:
     build = sim.build[w] = draw_builds(airframe, sim.params.variation, len(resting), int(sim.key[w]))
     sim.thrust[w] = (build[:, MASS] * GRAVITY / 4 * ~resting)[:, None]
     disturbance = GRAVITY * (1 - build[:, MASS] / (airframe.mass * build[:, STRENGTH]))
-    sim.observer[w, :, 2], sim.observer[w, :, PREDICTED + 2] = disturbance, -PHYSICS_DT * disturbance
+    sim.observer[w, :, 2] = disturbance
+    sim.observer[w, :, PREDICTED + 2] = -PHYSICS_DT * disturbance
 
 
 def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int) -> None:
@@ -168,7 +173,8 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
     episode.moved_at[w] = -1
     episode.present[w] = True
     episode.estimate[w] = 0
-    start, radius = layout.start.copy(), sim.params.radius
+    start = layout.start.copy()
+    radius = sim.params.radius
     resting = sim.may_land[w] = start[:, 2] < radius + layouts.START_GAP - 1e-9
     start[resting, 2] = radius + LEG_LENGTH
     sim.body[w, :, :3] = episode.start[w] = episode.anchor[w] = episode.places[w] = start

@@ -27,13 +27,15 @@ def write_paths(episode: EpisodeState, w: int, paths: list[Paths]) -> EpisodeSta
     first, knots, pieces = splines.pack(paths)
     episode.current[:, w] = 0
     if np.array_equal(first, episode.first):
-        episode.knots[w], episode.pieces[w] = knots, pieces
+        episode.knots[w] = knots
+        episode.pieces[w] = pieces
         return episode
     if (np.diff(first) > np.diff(episode.first)).any():
         episode = _grown(episode, np.maximum(np.diff(first), np.diff(episode.first)))
     columns = _columns(first, episode.first)
     episode.knots[w] = math.inf
-    episode.knots[w, columns], episode.pieces[w, columns] = knots, pieces
+    episode.knots[w, columns] = knots
+    episode.pieces[w, columns] = pieces
     return episode
 
 
@@ -43,10 +45,12 @@ def _columns(first: Array, into: Array) -> Array:
 
 
 def _grown(episode: EpisodeState, lengths: Array) -> EpisodeState:
-    first, worlds = np.concatenate([[0], np.cumsum(lengths)]), len(episode.knots)
+    first = np.concatenate([[0], np.cumsum(lengths)])
+    worlds = len(episode.knots)
     check_waypoints(worlds * int(first[-1]))
     knots = np.full((worlds, first[-1]), math.inf)
     pieces = np.zeros((worlds, first[-1], *episode.pieces.shape[2:]))
     columns = _columns(episode.first, first)
-    knots[:, columns], pieces[:, columns] = episode.knots, episode.pieces
+    knots[:, columns] = episode.knots
+    pieces[:, columns] = episode.pieces
     return episode._replace(first=first, knots=knots, pieces=pieces, current=np.zeros_like(episode.current))

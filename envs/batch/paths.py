@@ -10,14 +10,19 @@ from flockopt.kernel import inlined, subroutine
 @subroutine
 def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
     """Copy the piece that holds `time` into `episode.current`, where reading it takes no search and no far memory."""
-    knots, piece, begin, end = episode.knots[w], episode.current[path, w], episode.first[path], episode.first[path + 1]
+    knots = episode.knots[w]
+    piece = episode.current[path, w]
+    begin = episode.first[path]
+    end = episode.first[path + 1]
     low = min(max(piece.index, begin), end - 1)
     while low > begin and knots[low] >= time:
         low -= 1
     while low < end - 1 and knots[low + 1] < time:
         low += 1
-    piece.index, piece.origin = low, knots[low]
-    piece.after, piece.until = knots[low] if low > begin else -math.inf, knots[low + 1] if low < end - 1 else math.inf
+    piece.index = low
+    piece.origin = knots[low]
+    piece.after = knots[low] if low > begin else -math.inf
+    piece.until = knots[low + 1] if low < end - 1 else math.inf
     for power in range(4):
         for axis in range(3):
             piece.cubic[power, axis] = episode.pieces[w, low, power, axis]
@@ -29,8 +34,11 @@ def evaluate(episode: EpisodeState, w: int, path: int, time: float, out: Array) 
     piece = episode.current[path, w]
     if not piece.after < time <= piece.until:
         _fetch(episode, w, path, time)
-    s, cubic = max(time - piece.origin, 0.0), piece.cubic
+    s = max(time - piece.origin, 0.0)
+    cubic = piece.cubic
     for axis in range(3):
-        a, b, c = cubic[0, axis], cubic[1, axis], cubic[2, axis]
+        a = cubic[0, axis]
+        b = cubic[1, axis]
+        c = cubic[2, axis]
         out[axis] = ((a * s + b) * s + c) * s + cubic[3, axis]
         out[PATH_VELOCITY + axis] = (3 * a * s + 2 * b) * s + c if time >= piece.origin else 0.0

@@ -52,7 +52,8 @@ class OwnReward:
 
     def __call__(self, outcome: Outcome) -> Array:
         """Each drone's reward, (worlds, drones)."""
-        shape, given = outcome.slot_error.shape, self._function(outcome)
+        shape = outcome.slot_error.shape
+        given = self._function(outcome)
         earned = np.asarray(given)
         if earned.dtype.kind not in "biuf" or earned.shape not in (shape, shape[:1]):
             found = f"shape {earned.shape}" if earned.dtype.kind in "biuf" else type(given).__name__

@@ -23,8 +23,11 @@ from flockopt.team import FLOOR_LEVEL
 
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
 _COMFORT = 0.1  # m; a smaller gap is penalized
-_PROXIMITY_WEIGHT, _EFFORT_WEIGHT, _COLLISION_WEIGHT = 1.0, 0.02, 10.0
-_FIRST_TERM, _TERMS = len(SCORES), len(REWARD_TERMS)
+_PROXIMITY_WEIGHT = 1.0
+_EFFORT_WEIGHT = 0.02
+_COLLISION_WEIGHT = 10.0
+_FIRST_TERM = len(SCORES)
+_TERMS = len(REWARD_TERMS)
 
 
 @kernel
@@ -51,15 +54,22 @@ def score(sim: SimState, episode: EpisodeState, has_optimum: bool, own_reward: b
 
 @inlined
 def _score_world(sim: SimState, episode: EpisodeState, own_reward: bool, w: int) -> None:
-    scores, size = episode.scores[w], sim.body.shape[1]
+    scores = episode.scores[w]
+    size = sim.body.shape[1]
     for term in range(_TERMS):
         scores[_FIRST_TERM + term] = 0.0
-    drift, squares, worst, clearance, count = ZERO, 0.0, 0.0, math.inf, 0
+    drift = ZERO
+    squares = 0.0
+    worst = 0.0
+    clearance = math.inf
+    count = 0
     for i in range(size):
-        miss, terms = ZERO, episode.terms[w, i]
+        miss = ZERO
+        terms = episode.terms[w, i]
         terms[TRACKING] = terms[PROXIMITY] = terms[EFFORT] = terms[COLLISION] = 0.0
         if episode.active[w, i]:
-            miss, command = sub(load(sim.body[w, i]), load(episode.places[w, i])), load(sim.command[w, i])
+            miss = sub(load(sim.body[w, i]), load(episode.places[w, i]))
+            command = load(sim.command[w, i])
             count += 1
             closeness = _TRACKING_SCALE / (_TRACKING_SCALE + norm(miss))
             terms[TRACKING] = episode.task_reward[w, i] if own_reward else closeness
@@ -67,9 +77,13 @@ def _score_world(sim: SimState, episode: EpisodeState, own_reward: bool, w: int)
             terms[EFFORT] = -_EFFORT_WEIGHT * dot(command, command) / sim.params.max_speed**2
             terms[COLLISION] = -_COLLISION_WEIGHT * sim.hits[w, i]
         error = episode.slot_error[w, i] = norm(miss)
-        drift, squares, worst = add(drift, miss), squares + error * error, max(worst, error)
+        drift = add(drift, miss)
+        squares = squares + error * error
+        worst = max(worst, error)
         clearance = min(clearance, sim.clearance[w, i])
         for term in range(_TERMS):
             scores[_FIRST_TERM + term] += terms[term] * (1 / size)
-    scores[CENTER_ERROR], scores[SLOT_ERROR] = norm(drift) / max(count, 1), math.sqrt(squares / max(count, 1))
-    scores[MAX_SLOT_ERROR], scores[CLEARANCE] = worst, clearance
+    scores[CENTER_ERROR] = norm(drift) / max(count, 1)
+    scores[SLOT_ERROR] = math.sqrt(squares / max(count, 1))
+    scores[MAX_SLOT_ERROR] = worst
+    scores[CLEARANCE] = clearance

@@ -19,9 +19,11 @@ _HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
 @inlined
 def _delayed(pending: Array, step: int, latency: float, i: int, command: Vec) -> Vec:
     """The command that takes effect now. Where that changes within the step, the mean of the two."""
-    whole, depth = int(latency), len(pending)
+    whole = int(latency)
+    depth = len(pending)
     store(pending[step % depth, i], command)
-    newer, older = load(pending[(step - whole) % depth, i]), load(pending[(step - whole - 1) % depth, i])
+    newer = load(pending[(step - whole) % depth, i])
+    older = load(pending[(step - whole - 1) % depth, i])
     return add(newer, sub(older, newer), latency - whole)
 
 
@@ -43,7 +45,8 @@ def take_commands(sim: SimState, episode: EpisodeState, action: Array, worlds: A
             if sim.params.planar:
                 command = (command[0], command[1], _HOLD_GAIN * (episode.start[w, i, 2] - position[2]))
             store(sim.command[w, i], command)
-            sim.hits[w, i], sim.clearance[w, i] = 0, np.inf
+            sim.hits[w, i] = 0
+            sim.clearance[w, i] = np.inf
 
 
 @inlined
@@ -54,14 +57,16 @@ def _needs_reading(first: Array, path: int, time: float) -> bool:
 
 @subroutine
 def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> None:
-    first, target = episode.first, episode.target[w]
+    first = episode.first
+    target = episode.target[w]
     for k in range(len(target)):
         moved_at = episode.moved_at[w, k]
         evaluate(episode, w, k, time, target[k] if moved_at < 0 else episode.target_path[w, k])
         if 0 <= moved_at < sim.step[w] - 1:
             store(target[k], ZERO, PATH_VELOCITY)
     for k in range(len(sim.shape)):
-        obstacle, path = sim.obstacle[w, k], len(target) + k
+        obstacle = sim.obstacle[w, k]
+        path = len(target) + k
         if _needs_reading(first, path, time):
             evaluate(episode, w, path, time + CONTROL_DT, obstacle)
             ahead = load(obstacle)

@@ -9,11 +9,14 @@ from flockopt.team import Team
 
 
 def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], link_slots: int) -> Team:
-    graph, fence, network = scenario.graph(), layouts.geofence(scenario), scenario.network
+    graph = scenario.graph()
+    fence = layouts.geofence(scenario)
+    network = scenario.network
     targets = np.concatenate([paths.points[np.searchsorted(paths.times[1:], 0.0)] for paths in sample.targets])
     hidden = not scenario.task.prototype.hands_out_targets
     spread = 0.0 if hidden else np.linalg.norm(targets - targets.mean(axis=0), axis=-1).max()
-    sensor, constraints = scenario.sensor, scenario.constraints
+    sensor = scenario.sensor
+    constraints = scenario.constraints
     return Team(
         task=str(scenario.task),
         num_drones=scenario.num_drones,

@@ -105,7 +105,8 @@ class Worlds:
             threads = 1
         parts = np.array_split(np.arange(count), min(threads, count) if engine.threaded else 1)
         self._parts = [(part, Grid.empty(size, link_slots, records.TARGET_SLOTS)) for part in parts]
-        self.threads, self._pool = len(parts), Threads()
+        self.threads = len(parts)
+        self._pool = Threads()
         self._started = np.zeros(count, bool)
         self._closed = False
 

@@ -144,7 +144,8 @@ class Batch:
 
     def target_times(self, w: int) -> Array:
         """The times of each target's first and last waypoint in world `w`, (K, 2)."""
-        first, knots = self.episode.first[: self.episode.target.shape[1] + 1], self.episode.knots[w]
+        first = self.episode.first[: self.episode.target.shape[1] + 1]
+        knots = self.episode.knots[w]
         ends = np.maximum.reduceat(np.where(np.isfinite(knots), knots, -np.inf), first)[:-1]
         return np.column_stack([knots[first[:-1]], ends])
 
@@ -170,7 +171,8 @@ class Batch:
 
     def state(self, w: int | slice) -> State:
         """A copy of the ground truth of one world, or of several."""
-        body, target = self.sim.body[w], self.episode.target[w]
+        body = self.sim.body[w]
+        target = self.episode.target[w]
         return State(
             time=self.sim.step[w] / CONTROL_RATE,
             position=body[..., :3].copy(),

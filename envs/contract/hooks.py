@@ -37,7 +37,8 @@ def numbers(owner: Any, hook: str, time: float, given: Any, *shapes: tuple[int, 
 
 def declared_keys(owner: Any) -> Keys:
     """The result of `owner.keys()`, where a plain shape stands for floats."""
-    where, given = f"{type(owner).__name__}.keys", owner.keys()
+    where = f"{type(owner).__name__}.keys"
+    given = owner.keys()
     if not isinstance(given, Mapping):
         raise InputError(f"{where} must return a dict from each key's name to the shape of one drone's row")
     keys = {}

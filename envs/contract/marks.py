@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array
 
-LINE, CIRCLE, POINT = 1, 2, 3
+LINE = 1
+CIRCLE = 2
+POINT = 3
 
 
 class Mark(NamedTuple):

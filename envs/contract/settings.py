@@ -32,7 +32,8 @@ def setting_types(kind: type, base: type) -> dict[str, Any]:
 
 def checked_settings(types: Mapping[str, Any], given: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     """`given`, converted to the settings' types. `prefix` goes before a name in an error."""
-    names, checked = {plain_name(name): name for name in types}, {}
+    names = {plain_name(name): name for name in types}
+    checked = {}
     for key, value in given.items():
         if (name := names.get(plain_name(key))) is None:
             raise ScenarioError(f"{prefix}{key}: {unknown('setting', key, types)}")

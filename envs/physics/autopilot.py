@@ -68,7 +68,8 @@ def velocity_loop(airframe: Airframe, velocity: Vec, command: Vec, disturbance: 
 @inlined
 def _attitude_loop(airframe: Airframe, state: Rigid, axes: Axes, up: Vec, thrust: Quad) -> Quad:
     """The thrusts to ask of the motors."""
-    tilt, rate = to_body(axes, cross(axes[2], scale(up, 1 / norm(up)))), to_body(axes, state.spin)
+    tilt = to_body(axes, cross(axes[2], scale(up, 1 / norm(up))))
+    rate = to_body(axes, state.spin)
     goal = scale((tilt[0], tilt[1], -_YAW_SHARE * axes[0][1]), airframe.tilt_gain)
     torque = add(
         times(airframe.inertia, scale(sub(goal, rate), airframe.rate_gain)), gyroscopic(airframe.inertia, rate)

@@ -19,7 +19,8 @@ from flockopt.envs.records import (
 from flockopt.geometry import surface
 from flockopt.kernel import Vec, add, dot, inlined, load, norm, scale, sub, subroutine
 
-FLOOR, FENCE = -2, -3
+FLOOR = -2
+FENCE = -3
 _TOUCH = 1e-4  # m; a solver stops bodies a hair apart, so a gap below this is a contact
 _RELEASE = 5e-3  # m; the same pair can collide again once it has been this far apart
 _SURGE = 0.02  # m; more than two drones can gain in one control step by accelerating
@@ -45,7 +46,8 @@ class Contact:
 
 
 def logged_contacts(sim: SimState, w: int) -> tuple[Contact, ...]:
-    size, contacts = sim.body.shape[1], []
+    size = sim.body.shape[1]
+    contacts = []
     for time, drone, partner in sim.contact_log[w, : sim.collisions[w]].tolist():
         if partner < 0:
             contacts.append(Contact(time, int(drone), "floor" if partner == FLOOR else "geofence"))
@@ -77,14 +79,17 @@ def obstacle_gap(sim: SimState, w: int, k: int, position: Vec, elapsed: float) -
 
 @inlined
 def fence_gap(params: Parameters, position: Vec) -> float:
-    (a, b, c), (d, e, f) = sub(position, params.fence_low), sub(params.fence_high, position)
+    (a, b, c) = sub(position, params.fence_low)
+    (d, e, f) = sub(params.fence_high, position)
     return min(a, b, c, d, e, f) - params.radius
 
 
 @inlined
 def is_calm(sim: SimState, w: int) -> bool:
     """Whether every gap in `sim.clearance` is too wide to close in one control step."""
-    gap, drone_speed, obstacle_speed = math.inf, 0.0, 0.0
+    gap = math.inf
+    drone_speed = 0.0
+    obstacle_speed = 0.0
     for i, body in enumerate(sim.body[w]):
         gap = min(gap, sim.clearance[w, i], body[2] - sim.params.radius, fence_gap(sim.params, load(body)))
         drone_speed = max(drone_speed, dot(load(body, VELOCITY), load(body, VELOCITY)))
@@ -96,7 +101,8 @@ def is_calm(sim: SimState, w: int) -> bool:
 @subroutine
 def _note(sim: SimState, w: int, i: int, partner: int, gap: float, time: float) -> None:
     """Count a contact that begins, and forget one that has ended."""
-    touching, free = sim.touching[w, i], 0
+    touching = sim.touching[w, i]
+    free = 0
     for slot in range(len(touching)):
         if touching[slot] == partner:
             if gap > _RELEASE:
@@ -111,7 +117,9 @@ def _note(sim: SimState, w: int, i: int, partner: int, gap: float, time: float) 
             sim.hits[w, partner] += 1
         if sim.collisions[w] < LOGGED_CONTACTS:
             entry = sim.contact_log[w, sim.collisions[w]]
-            entry[0], entry[1], entry[2] = time, i, partner
+            entry[0] = time
+            entry[1] = i
+            entry[2] = partner
         sim.collisions[w] += 1
 
 
@@ -120,10 +128,13 @@ def detect(sim: SimState, w: int, substeps_done: int) -> None:
     """Test each drone against the floor, the geofence and its near lists."""
     if sim.calm[w]:
         return
-    body, elapsed = sim.body[w], substeps_done * PHYSICS_DT
+    body = sim.body[w]
+    elapsed = substeps_done * PHYSICS_DT
     time = sim.step[w] * CONTROL_DT + elapsed
     for i in range(len(body)):
-        position, near, touching = load(body[i]), sim.near[w, i], sim.touching[w, i]
+        position = load(body[i])
+        near = sim.near[w, i]
+        touching = sim.touching[w, i]
         untouched = touching[0] == touching[1] == touching[2] == touching[3] == -1
         watch = _TOUCH if untouched else math.inf  # a contact in progress is watched until it ends
         least = position[2] - sim.params.radius

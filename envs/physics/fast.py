@@ -56,7 +56,9 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
     for w in worlds:
         if sim.calm[w] and not sim.params.downwash:
             for i in range(sim.body.shape[1]):
-                riders[count, 0], riders[count, 1], count = w, i, count + 1
+                riders[count, 0] = w
+                riders[count, 1] = i
+                count = count + 1
         else:
             for substep in range(SUBSTEPS):
                 actuate(sim, w, substep)

@@ -36,10 +36,12 @@ from flockopt.kernel import (
 from flockopt.team import LANDING_SPEED
 
 # The air's coefficients were fitted for gym-pybullet-drones on a Crazyflie of this mass and rotor radius.
-_FITTED_MASS, _FITTED_ROTOR = 0.027, 0.0231
+_FITTED_MASS = 0.027
+_FITTED_ROTOR = 0.0231
 _SPIN_PER_ROOT_THRUST = math.tau / 60 / math.sqrt(3.16e-10)  # rad/s per square root of a newton
 _DRAG = (9.18e-7, 9.18e-7, 10.3e-7)  # N per m/s, per rad/s of summed rotor speed
-_GROUND_EFFECT, _DOWNWASH = 11.37, 2267.18  # coefficients of (rotor radius / 4 height)^2
+_GROUND_EFFECT = 11.37  # a coefficient of (rotor radius / 4 height)^2
+_DOWNWASH = 2267.18  # likewise
 _DOWNWASH_CAP = 0.3  # of the weight
 _LIFT_OFF = 0.02  # m/s; on the floor, a smaller upward command leaves the motors off
 _UPRIGHT = math.cos(math.radians(30))  # a drone that leans further misses its legs
@@ -77,7 +79,8 @@ def with_air(params: Parameters, state: Rigid, axes: Axes, thrust: Quad, force: 
 @inlined
 def _downwash(airframe: Airframe, body: Array, near: Array, i: int) -> float:
     """The downward force from the nearest drones above."""
-    share, size = 0.0, airframe.rotor_radius / _FITTED_ROTOR
+    share = 0.0
+    size = airframe.rotor_radius / _FITTED_ROTOR
     for j in near[:NEIGHBOR_SLOTS]:
         if j >= 0 and body[j, 2] > body[i, 2] + 0.01:
             x, y, height = sub(load(body[j]), load(body[i]))
@@ -108,10 +111,15 @@ def _standing_wrench(params: Parameters, mass: float, state: Rigid, axes: Axes) 
 @subroutine
 def actuate(sim: SimState, w: int, substep: int) -> None:
     """Run every drone's loop for one physics step, and fill in `sim.wrench`."""
-    params, body, wind = sim.params, sim.body[w], wind_at(sim, w, substep)
+    params = sim.params
+    body = sim.body[w]
+    wind = wind_at(sim, w, substep)
     for i in range(len(body)):
-        state, observer, command = load_rigid(body[i]), sim.observer[w, i], load(sim.command[w, i])
-        axes, build = body_axes(state.orientation), Build(*load(sim.build[w, i]))
+        state = load_rigid(body[i])
+        observer = sim.observer[w, i]
+        command = load(sim.command[w, i])
+        axes = body_axes(state.orientation)
+        build = Build(*load(sim.build[w, i]))
         before = Onboard(load4(sim.thrust[w, i]), load(observer), load(observer, PREDICTED))
         disturbance = observe(state.velocity, before)
         wanted = velocity_loop(params.airframe, state.velocity, command, disturbance)

@@ -67,7 +67,8 @@ def rigid_step(mass: float, inertia: Vec, state: Rigid, axes: Axes, force: Vec, 
     turn = scale(spin, PHYSICS_DT / 2 * (1 - half * (1 / 6 - half * (1 / 120))))
     cosine = 1 - half * (0.5 - half * (1 / 24))
     x, y, z, real = state.orientation
-    vector, real = add(add(cross(turn, (x, y, z)), (x, y, z), cosine), turn, real), cosine * real - dot(turn, (x, y, z))
+    vector = add(add(cross(turn, (x, y, z)), (x, y, z), cosine), turn, real)
+    real = cosine * real - dot(turn, (x, y, z))
     shrink = 1 / math.sqrt(dot(vector, vector) + real * real)
     x, y, z = scale(vector, shrink)
     return Rigid(add(state.position, velocity, PHYSICS_DT), (x, y, z, real * shrink), velocity, spin)
@@ -77,8 +78,11 @@ def rigid_step(mass: float, inertia: Vec, state: Rigid, axes: Axes, force: Vec, 
 def step_bodies(sim: SimState, w: int) -> None:
     """One physics step of a world under `sim.wrench`."""
     for i in range(sim.body.shape[1]):
-        body, wrench = sim.body[w, i], sim.wrench[w, i]
-        state, mass, inertia = load_rigid(body), sim.build[w, i, MASS], sim.params.airframe.inertia
+        body = sim.body[w, i]
+        wrench = sim.wrench[w, i]
+        state = load_rigid(body)
+        mass = sim.build[w, i, MASS]
+        inertia = sim.params.airframe.inertia
         state = rigid_step(mass, inertia, state, body_axes(state.orientation), load(wrench), load(wrench, TORQUE))
         store(body, state.position)
         store4(body, state.orientation, QUATERNION)

@@ -14,7 +14,10 @@ from flockopt.kernel import ZERO, Quad, Vec, inlined
 
 WIDTH = 64
 _THRUST, _DISTURBANCE, _PREDICTED, _COMMAND, _BUILD, _WIND = 13, 17, 20, 23, 26, 29  # rows after the body's
-_WANTED, _FORCE, _TORQUE, _END = 32, 35, 38, 41
+_WANTED = 32
+_FORCE = 35
+_TORQUE = 38
+_END = 41
 SIZE = _END * WIDTH
 
 
@@ -31,7 +34,9 @@ def _get4(block: Array, row: int, lane: int) -> Quad:
 
 @inlined
 def _put(block: Array, row: int, lane: int, a: Vec | Quad) -> None:
-    block[row * WIDTH + lane], block[(row + 1) * WIDTH + lane], block[(row + 2) * WIDTH + lane] = a[0], a[1], a[2]
+    block[row * WIDTH + lane] = a[0]
+    block[(row + 1) * WIDTH + lane] = a[1]
+    block[(row + 2) * WIDTH + lane] = a[2]
 
 
 @inlined
@@ -42,7 +47,8 @@ def _put4(block: Array, row: int, lane: int, a: Quad) -> None:
 
 @inlined
 def _rigid(block: Array, lane: int) -> Rigid:
-    position, orientation = _get(block, 0, lane), _get4(block, QUATERNION, lane)
+    position = _get(block, 0, lane)
+    orientation = _get4(block, QUATERNION, lane)
     return Rigid(position, orientation, _get(block, VELOCITY, lane), _get(block, SPIN, lane))
 
 
@@ -52,15 +58,19 @@ def _steer(airframe: Airframe, block: Array, count: int) -> None:
         onboard = Onboard(_get4(block, _THRUST, i), _get(block, _DISTURBANCE, i), _get(block, _PREDICTED, i))
         _put(block, _DISTURBANCE, i, observe(_get(block, VELOCITY, i), onboard))
     for i in range(count):
-        velocity, command = _get(block, VELOCITY, i), _get(block, _COMMAND, i)
+        velocity = _get(block, VELOCITY, i)
+        command = _get(block, _COMMAND, i)
         _put(block, _WANTED, i, velocity_loop(airframe, velocity, command, _get(block, _DISTURBANCE, i)))
 
 
 @inlined
 def _drive(airframe: Airframe, block: Array, count: int) -> None:
     for i in range(count):
-        state, build, wanted = _rigid(block, i), Build(*_get(block, _BUILD, i)), _get(block, _WANTED, i)
-        axes, thrust = body_axes(state.orientation), _get4(block, _THRUST, i)
+        state = _rigid(block, i)
+        build = Build(*_get(block, _BUILD, i))
+        wanted = _get(block, _WANTED, i)
+        axes = body_axes(state.orientation)
+        thrust = _get4(block, _THRUST, i)
         thrust, predicted, force, torque = drive(airframe, build, state, axes, wanted, thrust)
         _put4(block, _THRUST, i, thrust)
         _put(block, _PREDICTED, i, predicted)
@@ -71,7 +81,9 @@ def _drive(airframe: Airframe, block: Array, count: int) -> None:
 @inlined
 def _add_air(params: Parameters, block: Array, count: int) -> None:
     for i in range(count):
-        state, force, wind = _rigid(block, i), _get(block, _FORCE, i), _get(block, _WIND, i)
+        state = _rigid(block, i)
+        force = _get(block, _FORCE, i)
+        wind = _get(block, _WIND, i)
         force = with_air(params, state, body_axes(state.orientation), _get4(block, _THRUST, i), force, wind)
         _put(block, _FORCE, i, force)
 
@@ -79,7 +91,9 @@ def _add_air(params: Parameters, block: Array, count: int) -> None:
 @inlined
 def _move(inertia: Vec, block: Array, count: int) -> None:
     for i in range(count):
-        state, force, torque = _rigid(block, i), _get(block, _FORCE, i), _get(block, _TORQUE, i)
+        state = _rigid(block, i)
+        force = _get(block, _FORCE, i)
+        torque = _get(block, _TORQUE, i)
         mass = Build(*_get(block, _BUILD, i)).mass
         state = rigid_step(mass, inertia, state, body_axes(state.orientation), force, torque)
         _put(block, 0, i, state.position)
@@ -100,7 +114,8 @@ def _copy(own: Array, block: Array, first: int, last: int, lane: int, back: bool
 @inlined
 def _transfer(sim: SimState, riders: Array, count: int, block: Array, back: bool) -> None:
     for lane in range(count):
-        w, i = riders[lane, 0], riders[lane, 1]
+        w = riders[lane, 0]
+        i = riders[lane, 1]
         _copy(sim.body[w, i], block, 0, _THRUST, lane, back)
         _copy(sim.thrust[w, i], block, _THRUST, _DISTURBANCE, lane, back)
         _copy(sim.observer[w, i], block, _DISTURBANCE, _COMMAND, lane, back)
@@ -111,7 +126,8 @@ def _transfer(sim: SimState, riders: Array, count: int, block: Array, back: bool
 
 @inlined
 def _blow(sim: SimState, riders: Array, count: int, block: Array, substep: int) -> None:
-    world, wind = -1, ZERO
+    world = -1
+    wind = ZERO
     for lane in range(count):
         if riders[lane, 0] != world:
             world = riders[lane, 0]

@@ -30,12 +30,15 @@ def needs_height(scenario: Settings) -> bool:
 
 
 def _differences(scenario: Settings) -> Iterator[Climb]:
-    drones, size, altitude = scenario.drones, scenario.num_drones, scenario.altitude
+    drones = scenario.drones
+    size = scenario.num_drones
+    altitude = scenario.altitude
     start = layout.points(drones.start, altitude)[:, 2] if drones.start else np.full(size, altitude)
     if (resting := start < drones.radius + START_GAP).any():
         yield Climb(f"drones.start[{resting.argmax()}]", altitude)
         start = np.where(resting, altitude, start)  # where a path on the ground would be followed from
-    shared, level = scenario.task.in_formation, start
+    shared = scenario.task.in_formation
+    level = start
     if drones.formation and (shared or scenario.cohesion):
         rise = layout.points(drones.formation, 0.0)[:, 2]
         if rise.any():

@@ -88,7 +88,8 @@ def listed_starts(scenario: Settings) -> Array:
 
 def start_gaps(scenario: Settings, obstacles: Sequence[Body], start: Array) -> tuple[Array, Array]:
     """For each start, the free space to the nearest obstacle or the geofence, and which it is (-1 for the fence)."""
-    gaps, nearest = np.full(len(start), np.inf), np.full(len(start), -1)
+    gaps = np.full(len(start), np.inf)
+    nearest = np.full(len(start), -1)
     if (fence := geofence(scenario)) is not None:
         gaps = np.minimum(start - fence[0], fence[1] - start).min(axis=1)
     for k, body in enumerate(obstacles if len(start) else ()):
@@ -103,7 +104,8 @@ def on_ground(scenario: Settings, places: Array) -> bool:
 
     A team that takes off from the floor to `navigate` to a still goal there means to land.
     """
-    radius, heights = scenario.drones.radius, places[:, 2]
+    radius = scenario.drones.radius
+    heights = places[:, 2]
     if heights.max() >= radius + 0.03:
         return False
     takes_off = (points(scenario.drones.start or (), np.inf)[:, 2] < radius + START_GAP).any()

@@ -22,9 +22,11 @@ class _Finding(NamedTuple):
 
 def warn(message: str) -> None:
     """Warn at the line that called into flockopt."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "flockopt":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)
 
 
@@ -65,7 +67,9 @@ def _narrow_passages(scenario: Settings) -> Iterator[_Finding]:
 
 
 def _idle_keys(scenario: Settings) -> Iterator[_Finding]:
-    drones, targets, size = scenario.drones, scenario.targets, scenario.num_drones
+    drones = scenario.drones
+    targets = scenario.targets
+    size = scenario.num_drones
     if scenario.task.problem == "coupled" and 0 < len(targets) < size and not (scenario.pattern or scenario.cohesion):
         idle = f"drone {size - 1} has" if len(targets) == size - 1 else f"drones {len(targets)} to {size - 1} have"
         yield _Finding(
@@ -134,7 +138,8 @@ def _listed_paths(scenario: Settings) -> Iterator[_Finding]:
     for name, entry in {**followed, **passive, "bounds": scenario.bounds, "constraints": scenario.constraints}.items():
         if not entry or not entry.waypoints:
             continue
-        key, table = f"{name}.waypoints", np.array(entry.waypoints)
+        key = f"{name}.waypoints"
+        table = np.array(entry.waypoints)
         comes_and_goes = name in followed and scenario.task.problem == "watch"
         yield from _path_times(scenario, key, table, comes_and_goes)
         if not (isinstance(entry, Obstacle) and entry.shape == "cylinder"):
@@ -154,7 +159,8 @@ def _listed_paths(scenario: Settings) -> Iterator[_Finding]:
 
 
 def _path_times(scenario: Settings, key: str, table: Array, comes_and_goes: bool) -> Iterator[_Finding]:
-    times, duration = table[:, 0], scenario.duration
+    times = table[:, 0]
+    duration = scenario.duration
     if len(times) == 1:
         if times[0] and table.shape[1] == 3:
             yield _Finding(
@@ -208,9 +214,11 @@ def _greatest_lead(times: Array, places: Array, top_speed: float, duration: floa
     """
     times, unclipped = np.unique(times.clip(0, duration)), times
     places = np.column_stack([np.interp(times, unclipped, axis) for axis in places.T])
-    greatest, stride = (0.0, 0.0, 0.0), 1
+    greatest = (0.0, 0.0, 0.0)
+    stride = 1
     while stride < len(times):
-        distance, taken = np.linalg.norm(places[stride:] - places[:-stride], axis=1), times[stride:] - times[:-stride]
+        distance = np.linalg.norm(places[stride:] - places[:-stride], axis=1)
+        taken = times[stride:] - times[:-stride]
         k = np.argmax(distance - top_speed * taken)
         greatest = max(greatest, (distance[k] - top_speed * taken[k], distance[k] / taken[k], times[k]))
         stride += (stride + 1) // 2

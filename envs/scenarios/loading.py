@@ -155,7 +155,8 @@ def _tidy(text: str) -> str:
 def _replace_task(keys: dict[str, Any], task: Any) -> None:
     """The old task's settings go with it, and so does its controller unless the kind of problem stays."""
     try:
-        new, old = find_task(task), keys["task"]
+        new = find_task(task)
+        old = keys["task"]
     except ScenarioError as error:
         raise ScenarioError(f"task: {error}") from None
     if new != old:
@@ -164,7 +165,8 @@ def _replace_task(keys: dict[str, Any], task: Any) -> None:
 
 
 def _set_for_task(keys: dict[str, Any], key: str, value: Any) -> None:
-    name, own = key.removeprefix("task."), keys["task"].prototype.setting_types()
+    name = key.removeprefix("task.")
+    own = keys["task"].prototype.setting_types()
     if name == key and plain_key(name) not in map(plain_key, own):
         raise ScenarioError(unknown("setting", key, {*SETTINGS, *own}))
     kept = {old: item for old, item in keys.get("task_settings", {}).items() if plain_key(old) != plain_key(name)}

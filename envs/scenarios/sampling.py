@@ -92,7 +92,8 @@ def _course(
 
 def _unit(angle: Array | float) -> Array:
     unit = np.zeros((*np.shape(angle), 3))
-    unit[..., 0], unit[..., 1] = np.cos(angle), np.sin(angle)
+    unit[..., 0] = np.cos(angle)
+    unit[..., 1] = np.sin(angle)
     return unit
 
 
@@ -113,7 +114,8 @@ def _grid(side: int, spacing: float) -> Array:
 
 
 def _offsets(scenario: Settings) -> Array:
-    size, radius = scenario.num_drones, scenario.drones.radius
+    size = scenario.num_drones
+    radius = scenario.drones.radius
     if scenario.drones.formation:
         return points(scenario.drones.formation, 0.0)
     if not scenario.task.in_formation:
@@ -135,7 +137,9 @@ def _default_formation(size: int, radius: float, planar: bool, least: float) -> 
 
 def _tour(scenario: Settings, rng: np.random.Generator) -> Paths:
     """Targets around a centre that moves at a constant speed on a smooth random curve."""
-    target, size, times = scenario.targets[0], scenario.num_drones, knot_times(scenario.duration)
+    target = scenario.targets[0]
+    size = scenario.num_drones
+    times = knot_times(scenario.duration)
     heading = rng.uniform(0, math.tau) if target.heading is None else target.heading
     middle = times[1:] - 0.5
     turning = target.turn * middle * _signs(rng)
@@ -174,7 +178,9 @@ def _in_formation(scenario: Settings, obstacles: list[Body], center: Array, offs
 
 
 def _starts(scenario: Settings, obstacles: list[Body], center: Array, rng: np.random.Generator) -> Array:
-    drones, size, spacing = scenario.drones, scenario.num_drones, start_spacing(scenario.drones.radius)
+    drones = scenario.drones
+    size = scenario.num_drones
+    spacing = start_spacing(scenario.drones.radius)
     if drones.start:
         return points(drones.start, scenario.altitude)
     center = np.array([center[0], center[1], scenario.altitude])

@@ -72,7 +72,8 @@ class Scenario(schema.Settings):
 
     def graph(self) -> Graph | None:
         """The fixed communication graph, or None when links follow distance."""
-        network, size = self.network, self.num_drones
+        network = self.network
+        size = self.num_drones
         if network.range is not None:
             return None
         if network.edges is not None:
@@ -147,7 +148,8 @@ def _check_limits(scenario: Scenario) -> None:
 
 
 def _check_network(scenario: Scenario) -> None:
-    network, size = scenario.network, scenario.num_drones
+    network = scenario.network
+    size = scenario.num_drones
     named: list[tuple[str, tuple[int, ...]]] = [
         (f"network.edges[{k}]", edge) for k, edge in enumerate(network.edges or ())
     ]

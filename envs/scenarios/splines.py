@@ -15,7 +15,8 @@ from flockopt.envs.scenarios.layout import Paths
 from flockopt.envs.scenarios.schema import MAX_PATH_SPEED
 from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, norm, scale, store, sub
 
-_STRAY_SHARE, _STRAY = 0.05, 0.02  # a leg may leave its box by this share of its length, or by these metres
+_STRAY_SHARE = 0.05  # a leg may leave its box by this share of its length
+_STRAY = 0.02  # or by these metres
 _SOLVES = 4  # after this many, pinning goes on without smoothing the neighbours
 _INSTANT = 1e-9  # s; a held path changes this early, so that it is at the waypoint at the waypoint's time
 _INTERPOLATIONS = ("smooth", "spline", "linear", "hold")
@@ -38,14 +39,18 @@ def pack(groups: list[Paths]) -> tuple[Array, Array, Array]:
 
     Coefficients run from the highest power down. The last piece of a path is its final point, held for ever.
     """
-    lengths, kinds, times, points = [0], [], [], []
+    lengths = [0]
+    kinds = []
+    times = []
+    points = []
     for group in groups:
         count = group.points.shape[1]
         lengths += [len(group.times)] * count
         kinds += [_INTERPOLATIONS.index(group.interpolation)] * count
         times += [group.times] * count
         points.append(group.points.swapaxes(0, 1).reshape(-1, 3))
-    first, knots = np.cumsum(lengths), np.concatenate(times, dtype=float)
+    first = np.cumsum(lengths)
+    knots = np.concatenate(times, dtype=float)
     size = len(knots)
     places = np.ascontiguousarray(np.concatenate(points), float)
     pieces = np.zeros((size, 4, 3))
@@ -58,7 +63,8 @@ def pack(groups: list[Paths]) -> tuple[Array, Array, Array]:
 @kernel
 def _fit(curve: _Curve, first: Array, kinds: Array, pieces: Array) -> None:
     for path, kind in enumerate(kinds):
-        begin, last = first[path], first[path + 1] - 1
+        begin = first[path]
+        last = first[path + 1] - 1
         for _ in range(_SOLVES if last > begin and kind in (_SMOOTH, _SPLINE) else 0):
             _solve(curve, begin, last)
             if kind == _SPLINE or not _pin_strays(curve, begin, last):
@@ -68,8 +74,10 @@ def _fit(curve: _Curve, first: Array, kinds: Array, pieces: Array) -> None:
             if kind == _HOLD:
                 curve.times[k] -= _INSTANT
             elif k < last:
-                width, chord = curve.times[k + 1] - curve.times[k], _chord(curve, k)
-                leaving, arriving = load(curve.velocity[k]), load(curve.velocity[k + 1])
+                width = curve.times[k + 1] - curve.times[k]
+                chord = _chord(curve, k)
+                leaving = load(curve.velocity[k])
+                arriving = load(curve.velocity[k + 1])
                 if kind == _LINEAR or (kind == _SMOOTH and _too_fast(leaving, chord, arriving)):
                     leaving = arriving = chord
                 twist = scale(add(add(leaving, arriving), chord, -2.0), 1 / width)
@@ -92,27 +100,36 @@ def _equation(curve: _Curve, begin: int, last: int, k: int) -> tuple[float, floa
     if last - begin == 1:
         return 0.0, 1.0, 0.0, _chord(curve, begin)
     at = min(max(k, begin + 1), last - 1)
-    before, after = curve.times[at] - curve.times[at - 1], curve.times[at + 1] - curve.times[at]
-    into, out, both = _chord(curve, at - 1), _chord(curve, at), before + after
+    before = curve.times[at] - curve.times[at - 1]
+    after = curve.times[at + 1] - curve.times[at]
+    into = _chord(curve, at - 1)
+    out = _chord(curve, at)
+    both = before + after
     if k == at:  # continuous acceleration
         return after, 2 * both, before, add(scale(into, 3 * after), out, 3 * before)
     if k == last:
         before, after, into, out = after, before, out, into
     if last - begin == 2 or curve.pinned[at]:  # a parabola on the end leg
-        own, inner, total = 1.0, 1.0, scale(into, 2.0)
+        own = 1.0
+        inner = 1.0
+        total = scale(into, 2.0)
     else:  # continuous jerk at the next waypoint
-        own, inner, total = after, both, add(scale(into, (before + 2 * both) * after / both), out, before**2 / both)
+        own = after
+        inner = both
+        total = add(scale(into, (before + 2 * both) * after / both), out, before**2 / both)
     return (inner, own, 0.0, total) if k == last else (0.0, own, inner, total)
 
 
 @inlined
 def _solve(curve: _Curve, begin: int, last: int) -> None:
     """The velocities at the waypoints that are not pinned, by the Thomas algorithm."""
-    upper, known = 0.0, ZERO
+    upper = 0.0
+    known = ZERO
     for k in range(begin, last + 1):
         below, diagonal, above, total = _equation(curve, begin, last, k)
         pivot = diagonal - below * upper
-        upper, known = above / pivot, scale(add(total, known, -below), 1 / pivot)
+        upper = above / pivot
+        known = scale(add(total, known, -below), 1 / pivot)
         curve.upper[k] = upper
         store(curve.velocity[k], known)
     for k in range(last - 1, begin - 1, -1):
@@ -123,28 +140,36 @@ def _solve(curve: _Curve, begin: int, last: int) -> None:
 @inlined
 def _pin_strays(curve: _Curve, begin: int, last: int) -> bool:
     """Pin both ends of every leg that breaks a bound, until none does. Returns whether any did."""
-    k, found = begin, False
+    k = begin
+    found = False
     while k < last:
         if (curve.pinned[k] and curve.pinned[k + 1]) or _keeps_bounds(curve, k):
             k += 1
             continue
         for end in range(k, k + 2):
-            before, after = max(end - 1, begin), min(end, last - 1)
-            into, out = _chord(curve, before), _chord(curve, after)
-            early, late = curve.times[before + 1] - curve.times[before], curve.times[after + 1] - curve.times[after]
+            before = max(end - 1, begin)
+            after = min(end, last - 1)
+            into = _chord(curve, before)
+            out = _chord(curve, after)
+            early = curve.times[before + 1] - curve.times[before]
+            late = curve.times[after + 1] - curve.times[after]
             share = (early + 2 * late) / (3 * (early + late))
             for axis in range(3):
                 onward = before < after and into[axis] * out[axis] > 0  # a pinned first or last waypoint is at rest
                 curve.velocity[end, axis] = 1 / (share / into[axis] + (1 - share) / out[axis]) if onward else 0.0
             curve.pinned[end] = True
-        k, found = max(k - 1, begin), True  # the leg before has changed too
+        k = max(k - 1, begin)  # the leg before has changed too
+        found = True
     return found
 
 
 @inlined
 def _keeps_bounds(curve: _Curve, k: int) -> bool:
-    width, chord = curve.times[k + 1] - curve.times[k], _chord(curve, k)
-    leaving, arriving, length = load(curve.velocity[k]), load(curve.velocity[k + 1]), width * norm(chord)
+    width = curve.times[k + 1] - curve.times[k]
+    chord = _chord(curve, k)
+    leaving = load(curve.velocity[k])
+    arriving = load(curve.velocity[k + 1])
+    length = width * norm(chord)
     squares = 0.0
     for axis in range(3):
         squares += (width * _overshoot(leaving[axis], chord[axis], arriving[axis])) ** 2
@@ -155,8 +180,10 @@ def _keeps_bounds(curve: _Curve, k: int) -> bool:
 @inlined
 def _overshoot(leaving: float, chord: float, arriving: float) -> float:
     """How far a cubic from 0 to `chord` in unit time, with these end slopes, leaves the span between the two."""
-    a, b = leaving + arriving - 2 * chord, 3 * chord - 2 * leaving - arriving
-    discriminant, worst = b * b - 3 * a * leaving, 0.0
+    a = leaving + arriving - 2 * chord
+    b = 3 * chord - 2 * leaving - arriving
+    discriminant = b * b - 3 * a * leaving
+    worst = 0.0
     if discriminant > 0:
         q = -(b + math.copysign(math.sqrt(discriminant), b))
         for turn in (q / (3 * a), leaving / q):
@@ -169,5 +196,6 @@ def _overshoot(leaving: float, chord: float, arriving: float) -> float:
 @inlined
 def _too_fast(leaving: Vec, chord: Vec, arriving: Vec) -> bool:
     """The velocity is a quadratic Bezier curve, so the control points of its two halves bound it."""
-    early, late = scale(sub(scale(chord, 3.0), arriving), 0.5), scale(sub(scale(chord, 3.0), leaving), 0.5)
+    early = scale(sub(scale(chord, 3.0), arriving), 0.5)
+    late = scale(sub(scale(chord, 3.0), leaving), 0.5)
     return not max(norm(leaving), norm(early), norm(late), norm(arriving)) <= MAX_PATH_SPEED

@@ -32,14 +32,18 @@ def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w:
         _pass_beacons(sim, episode, obs, w)
     for i in range(episode.links.shape[1]):
         for slot in range(episode.links.shape[2]):
-            j, heard = episode.links[w, i, slot], episode.heard[w, i, slot]
+            j = episode.links[w, i, slot]
+            heard = episode.heard[w, i, slot]
             if j < 0:
                 position = velocity = way = ZERO
             elif prompt:
                 position, velocity, way = _beacon(sim, obs, w, j)
             else:
-                position, velocity, way = load(heard), load(heard, BEACON_VELOCITY), load(heard, TO_TARGET)
-            obs.link_id[w, i, slot], obs.link_mask[w, i, slot] = j, j >= 0
+                position = load(heard)
+                velocity = load(heard, BEACON_VELOCITY)
+                way = load(heard, TO_TARGET)
+            obs.link_id[w, i, slot] = j
+            obs.link_mask[w, i, slot] = j >= 0
             store(obs.link_position[w, i, slot], position)
             store(obs.link_velocity[w, i, slot], velocity)
             store(obs.link_to_target[w, i, slot], way)
@@ -49,8 +53,10 @@ def sense_links(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w:
 @subroutine
 def _pass_beacons(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
     """Send beacons and fill in `episode.heard`: late, and unchanged where one is lost."""
-    step, depth = sim.step[w], episode.beacons.shape[1]
-    sent, beacons = episode.beacons[w, step % depth], episode.beacons[w, max(step - depth + 1, 0) % depth]
+    step = sim.step[w]
+    depth = episode.beacons.shape[1]
+    sent = episode.beacons[w, step % depth]
+    beacons = episode.beacons[w, max(step - depth + 1, 0) % depth]
     period = sim.params.beacon_period
     for i in range(len(sent)):
         if step % period:  # between beacons, the last one stands

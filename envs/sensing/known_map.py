@@ -15,7 +15,8 @@ class KnownMap(Sensor):
         return map_keys(self._obstacles)
 
     def sense_batch(self, batch: Batch) -> None:
-        obs, worlds = batch.obs, batch.worlds
+        obs = batch.obs
+        worlds = batch.worlds
         if not self._obstacles:
             for key in self.keys():
                 obs[key][worlds] = 0

@@ -59,21 +59,26 @@ def _stop_at_disc(fan: Fan, apart: Vec, squared_radius: float, ranges: Array) ->
 @inlined
 def _stop_at_rectangle(fan: Fan, apart: Vec, half_size: Vec, ranges: Array) -> None:
     for k in range(len(ranges)):
-        x, y = apart[0] * fan.over_x[k], apart[1] * fan.over_y[k]
-        half_x, half_y = half_size[0] * abs(fan.over_x[k]), half_size[1] * abs(fan.over_y[k])
-        enters, leaves = max(x - half_x, y - half_y, 0.0), min(x + half_x, y + half_y)
+        x = apart[0] * fan.over_x[k]
+        y = apart[1] * fan.over_y[k]
+        half_x = half_size[0] * abs(fan.over_x[k])
+        half_y = half_size[1] * abs(fan.over_y[k])
+        enters = max(x - half_x, y - half_y, 0.0)
+        leaves = min(x + half_x, y + half_y)
         ranges[k] = min(ranges[k], enters if enters <= leaves else math.inf)
 
 
 @vector_kernel
 def _scan(sim: SimState, grid: Grid, fan: Fan, worlds: Array, lidar: Array) -> None:
     """Fill in `lidar`, (W, N, rays), with ranges of at most the sensing range."""
-    reach, hull = sim.params.sensing_range, sim.params.radius
+    reach = sim.params.sensing_range
+    hull = sim.params.radius
     for w in worlds:
         body = sim.body[w]
         neighbors.index(grid, body)
         for i in range(len(body)):
-            position, ranges = load(body[i]), lidar[w, i]
+            position = load(body[i])
+            ranges = lidar[w, i]
             for k in range(len(ranges)):
                 ranges[k] = reach
             for hit in range(neighbors.query(grid, body, position, reach + hull)):
@@ -81,7 +86,8 @@ def _scan(sim: SimState, grid: Grid, fan: Fan, worlds: Array, lidar: Array) -> N
                     apart = sub(load(body[grid.found[hit]]), position)
                     _stop_at_disc(fan, apart, hull**2 - apart[2] ** 2, ranges)
             for k in range(len(sim.shape)):
-                apart, half_size = sub(load(sim.obstacle[w, k]), position), load(sim.half_size[w, k])
+                apart = sub(load(sim.obstacle[w, k]), position)
+                half_size = load(sim.half_size[w, k])
                 if max(abs(apart[0]) - half_size[0], abs(apart[1]) - half_size[1]) > reach:
                     continue
                 if sim.shape[k] != BOX:

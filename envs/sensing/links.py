@@ -27,7 +27,9 @@ def _choose_nearest(sim: SimState, active: Array, grid: Grid, w: int, i: int) ->
 @subroutine
 def _link_by_range(sim: SimState, episode: EpisodeState, grid: Grid, w: int) -> None:
     """Link drones that are among each other's nearest. A link keeps its slot while it lasts."""
-    links, active, choice = episode.links[w], episode.active[w], grid.choice
+    links = episode.links[w]
+    active = episode.active[w]
+    choice = grid.choice
     choice[:] = -1
     for i in range(len(links)):
         if active[i]:
@@ -56,7 +58,8 @@ def _cut_unsensed(sim: SimState, links: Array, w: int) -> None:
         for slot, j in enumerate(links[i]):
             if j < 0:
                 continue
-            own, other = load(sim.body[w, i]), load(sim.body[w, j])
+            own = load(sim.body[w, i])
+            other = load(sim.body[w, j])
             hidden = sim.params.occlusion and obstacles_between(sim, w, own, other, 1) > 0
             if hidden or squared_distance(own, other, False) > reach * reach:
                 links[i, slot] = -1

@@ -48,7 +48,8 @@ def _ranked(sim: SimState, w: int, i: int, rank: int, last: int, of_drones: bool
     """
     if rank < (NEIGHBOR_SLOTS if of_drones else OBSTACLE_SLOTS):
         place = rank if of_drones else NEIGHBOR_SLOTS + rank
-        k, gap = int(sim.near[w, i, place]), sim.near_gap[w, i, place]
+        k = int(sim.near[w, i, place])
+        gap = sim.near_gap[w, i, place]
     else:
         k, gap = _next_farther(sim, w, i, last, of_drones)
     return k if gap <= sim.params.sensing_range - sim.params.radius else -1

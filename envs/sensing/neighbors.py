@@ -53,8 +53,10 @@ def index(grid: Grid, body: Array) -> None:
         return
     grid.head[:] = -1
     for i in range(len(body)):
-        x, y = math.floor(body[i, 0] / _CELL) % side, math.floor(body[i, 1] / _CELL) % side
-        grid.following[i], grid.head[x, y] = grid.head[x, y], i
+        x = math.floor(body[i, 0] / _CELL) % side
+        y = math.floor(body[i, 1] / _CELL) % side
+        grid.following[i] = grid.head[x, y]
+        grid.head[x, y] = i
 
 
 @inlined
@@ -73,7 +75,8 @@ def squared_distance(a: Vec, b: Vec, planar: bool) -> float:
 @inlined
 def _try(grid: Grid, body: Array, j: int, center: Vec, radius: float, planar: bool, count: int) -> int:
     squared = squared_distance(load(body[j]), center, planar)
-    grid.found[count], grid.squared[count] = j, squared
+    grid.found[count] = j
+    grid.squared[count] = squared
     return count + (squared <= radius * radius)
 
 
@@ -90,14 +93,16 @@ def query(grid: Grid, body: Array, center: Vec, radius: float, planar: bool = Fa
 
 @subroutine
 def _query_cells(grid: Grid, body: Array, center: Vec, radius: float, planar: bool) -> int:
-    side, count = len(grid.head), 0
+    side = len(grid.head)
+    count = 0
     x0, columns = _span(center[0], radius, side)
     y0, rows = _span(center[1], radius, side)
     for x in range(x0, x0 + columns):
         for y in range(y0, y0 + rows):
             j = grid.head[x - side if x >= side else x, y - side if y >= side else y]
             while j >= 0:
-                count, j = _try(grid, body, j, center, radius, planar, count), grid.following[j]
+                count = _try(grid, body, j, center, radius, planar, count)
+                j = grid.following[j]
     return count
 
 
@@ -108,9 +113,11 @@ def keep_nearest(names: Array, distances: Array, count: int, name: int, distance
         return count
     at = min(count, len(names) - 1)
     while at > 0 and distances[at - 1] > distance:
-        names[at], distances[at] = names[at - 1], distances[at - 1]
+        names[at] = names[at - 1]
+        distances[at] = distances[at - 1]
         at -= 1
-    names[at], distances[at] = name, distance
+    names[at] = name
+    distances[at] = distance
     return min(count + 1, len(names))
 
 
@@ -124,26 +131,34 @@ def _empty(near: Array, gaps: Array, first: int, slots: int, reach: float) -> No
 @inlined
 def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     """For a team that fits in the list. Counting each drone's rank takes no branch that is hard to foresee."""
-    body, near, gaps, squared = sim.body[w], sim.near[w, i], sim.near_gap[w, i], grid.squared
-    reach, width = sim.params.search_range, 2 * sim.params.radius
+    body = sim.body[w]
+    near = sim.near[w, i]
+    gaps = sim.near_gap[w, i]
+    squared = grid.squared
+    reach = sim.params.search_range
+    width = 2 * sim.params.radius
     for j in range(len(body)):
         apart = sub(load(body[j]), load(body[i]))
         squared[j] = dot(apart, apart)
     squared[i] = math.inf
     _empty(near, gaps, 0, NEIGHBOR_SLOTS, reach)
     for j in range(len(body) - 1, -1, -1):
-        rank, own = 0, squared[j]
+        rank = 0
+        own = squared[j]
         for other in range(len(body)):
             rank += squared[other] < own
         while near[rank] >= 0:  # a tie
             rank += 1
         within = own <= (reach + width) ** 2
-        near[rank], gaps[rank] = (j + 1) * within - 1, min(math.sqrt(own) - width, reach)
+        near[rank] = (j + 1) * within - 1
+        gaps[rank] = min(math.sqrt(own) - width, reach)
 
 
 @inlined
 def _list_nearest_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
-    near, gaps, width = sim.near[w, i, :NEIGHBOR_SLOTS], sim.near_gap[w, i, :NEIGHBOR_SLOTS], 2 * sim.params.radius
+    near = sim.near[w, i, :NEIGHBOR_SLOTS]
+    gaps = sim.near_gap[w, i, :NEIGHBOR_SLOTS]
+    width = 2 * sim.params.radius
     _empty(near, gaps, 0, NEIGHBOR_SLOTS, sim.params.search_range)
     count = 0
     for hit in range(query(grid, sim.body[w], load(sim.body[w, i]), sim.params.search_range + width)):
@@ -156,14 +171,20 @@ def _list_nearest_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
 @inlined
 def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
     """Most obstacles are far from the whole team, which one test against its bounding box shows."""
-    body, reach = sim.body[w], sim.params.search_range
-    west, south, east, north = math.inf, math.inf, -math.inf, -math.inf
+    body = sim.body[w]
+    reach = sim.params.search_range
+    west = math.inf
+    south = math.inf
+    east = -math.inf
+    north = -math.inf
     if not len(sim.shape):
         return
     for i in range(len(body)):
         x, y, _ = load(body[i])
-        west, east = min(west, x), max(east, x)
-        south, north = min(south, y), max(north, y)
+        west = min(west, x)
+        east = max(east, x)
+        south = min(south, y)
+        north = max(north, y)
         counts[i] = 0
     for k in range(len(sim.shape)):
         x, y, _ = load(sim.obstacle[w, k])
@@ -174,7 +195,8 @@ def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
             if max(abs(body[i, 0] - x) - wide, abs(body[i, 1] - y) - deep) < 0:
                 gap = obstacle_gap(sim, w, k, load(body[i]), 0.0)[0]
                 if gap < reach:
-                    near, gaps = sim.near[w, i, NEIGHBOR_SLOTS:], sim.near_gap[w, i, NEIGHBOR_SLOTS:]
+                    near = sim.near[w, i, NEIGHBOR_SLOTS:]
+                    gaps = sim.near_gap[w, i, NEIGHBOR_SLOTS:]
                     counts[i] = keep_nearest(near, gaps, counts[i], k, gap)
 
 
@@ -190,5 +212,6 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
             _list_nearest_drones(sim, grid, w, i)
     _list_obstacles(sim, grid.found, w)
     for i in range(len(body)):
-        gaps, floor = sim.near_gap[w, i], math.inf if sim.may_land[w, i] else body[i, 2] - sim.params.radius
+        gaps = sim.near_gap[w, i]
+        floor = math.inf if sim.may_land[w, i] else body[i, 2] - sim.params.radius
         sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], floor)

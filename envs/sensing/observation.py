@@ -80,7 +80,8 @@ class ObservationFormat:
 
 
 def _box(name: str, key: Key, drones: int) -> Any:
-    shape, dtype = (drones, *key.shape), np.dtype(key.dtype)
+    shape = (drones, *key.shape)
+    dtype = np.dtype(key.dtype)
     if dtype.kind == "f":
         return spaces.Box(-BOUND, BOUND, shape, key.dtype)
     if name == "active" or (name.endswith("_mask") and dtype == np.int8):

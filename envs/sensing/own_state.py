@@ -14,7 +14,8 @@ from flockopt.kernel import Vec, add, gaussian, inlined, load, store, subroutine
 
 _POSITION, _VELOCITY = 0, -10_000  # channels of a drone's noise; target k has 1 + k, and lost beacons -1 - sender
 _BIAS = -2  # stands in for the drone's number in draws that all drones share
-_BIAS_WAVE_NUMBER, _BIAS_FREQUENCY = 1.2, 0.1  # rad/m and rad/s
+_BIAS_WAVE_NUMBER = 1.2  # rad/m
+_BIAS_FREQUENCY = 0.1  # rad/s
 
 
 @subroutine
@@ -50,10 +51,13 @@ def clear_lists(obs: ObservationArrays, first: int, last: int) -> None:
 
 @subroutine
 def sense_self(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: int) -> None:
-    params, key, step = sim.params, sim.key[w], sim.step[w]
+    params = sim.params
+    key = sim.key[w]
+    step = sim.step[w]
     time = step * CONTROL_DT
     for i in range(sim.body.shape[1]):
-        position, velocity = load(sim.body[w, i]), load(sim.body[w, i], VELOCITY)
+        position = load(sim.body[w, i])
+        velocity = load(sim.body[w, i], VELOCITY)
         if params.position_bias > 0:
             bias = (_bias(key, time, position, 0), _bias(key, time, position, 1), _bias(key, time, position, 2))
             position = add(position, bias, params.position_bias)
@@ -64,4 +68,5 @@ def sense_self(sim: SimState, episode: EpisodeState, obs: ObservationArrays, w: 
         store(obs.position[w, i], position)
         store(obs.velocity[w, i], velocity)
         store(obs.offset[w, i], load(episode.offset[w, i]))
-        obs.time[w, i], obs.active[w, i] = time, episode.active[w, i]
+        obs.time[w, i] = time
+        obs.active[w, i] = episode.active[w, i]

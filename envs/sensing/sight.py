@@ -8,7 +8,8 @@ from flockopt.kernel import Vec, load, sub, subroutine
 @subroutine
 def obstacles_between(sim: SimState, w: int, start: Vec, end: Vec, most: int) -> int:
     """How many obstacles of world `w` the segment from `start` to `end` meets, counting no further than `most`."""
-    step, count = sub(end, start), 0
+    step = sub(end, start)
+    count = 0
     for k in range(len(sim.shape)):
         if crosses(sim.shape[k], load(sim.half_size[w, k]), sub(start, load(sim.obstacle[w, k])), step):
             count += 1

@@ -14,7 +14,8 @@ from flockopt.observation import TARGET_SLOTS
 
 def sense_sightings(batch: Batch, in_view: Array) -> None:
     """Fill in the `sighting_` and `target_` keys. `in_view`, (W, N, K), also marks the targets that were missed."""
-    obs, nearest = batch.obs, np.empty(TARGET_SLOTS)
+    obs = batch.obs
+    nearest = np.empty(TARGET_SLOTS)
     sightings = (obs["sighting_mask"], obs["sighting_position"])
     _sense(batch.sim, batch.episode, ObservationArrays.of(obs), sightings, in_view, nearest, batch.worlds)
 

@@ -23,14 +23,13 @@ _DETECTION = -(2**30)  # the channel of target 0's missed detections; the others
 def see_target(obs: ObservationArrays, distances: Array, w: int, i: int, seen: Vec, velocity: Vec) -> None:
     """Fold one target into a drone's running means and its list of the nearest."""
     count = obs.target_count[w, i] = obs.target_count[w, i] + 1
-    center, drift, slots = (
-        obs.target_center[w, i],
-        obs.target_center_velocity[w, i],
-        obs.target_position[w, i],
-    )
+    center = obs.target_center[w, i]
+    drift = obs.target_center_velocity[w, i]
+    slots = obs.target_position[w, i]
     store(center, add(load(center), sub(seen, load(center)), 1 / count))
     store(drift, add(load(drift), sub(velocity, load(drift)), 1 / count))
-    apart, at = sub(seen, load(obs.position[w, i])), min(count, TARGET_SLOTS) - 1
+    apart = sub(seen, load(obs.position[w, i]))
+    at = min(count, TARGET_SLOTS) - 1
     distance = dot(apart, apart)
     if count <= TARGET_SLOTS or distance < distances[at]:
         obs.target_mask[w, i, at] = 1
@@ -73,11 +72,14 @@ def _find_viewers(sim: SimState, grid: Grid, w: int, target: Vec, reach: float) 
 @inlined
 def _find_receivers(sim: SimState, episode: EpisodeState, grid: Grid, w: int, k: int) -> tuple[int, bool]:
     """Put the drones that are told of target `k` into `grid.found`. Returns their number, and whether it is covered."""
-    params, target = sim.params, load(episode.target[w, k])
-    owner, reach = k % sim.body.shape[1], params.target_range or params.sensing_range
+    params = sim.params
+    target = load(episode.target[w, k])
+    owner = k % sim.body.shape[1]
+    reach = params.target_range or params.sensing_range
     in_range = squared_distance(load(sim.body[w, owner]), target, params.planar) <= reach * reach
     owner_sees = in_range and in_line_of_sight(sim, w, owner, target)
-    covered, count = owner_sees and episode.active[w, owner], 0
+    covered = owner_sees and episode.active[w, owner]
+    count = 0
     if params.shared_targets or not covered:
         count = _find_viewers(sim, grid, w, target, reach)
     for hit in range(count):
@@ -92,7 +94,8 @@ def _find_receivers(sim: SimState, episode: EpisodeState, grid: Grid, w: int, k:
 def _tell(sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Grid, w: int, k: int, count: int) -> None:
     """Show target `k` to the first `count` drones of `grid.found`."""
     target = load(episode.target[w, k])
-    seen, velocity = target, load(episode.target[w, k], PATH_VELOCITY)
+    seen = target
+    velocity = load(episode.target[w, k], PATH_VELOCITY)
     estimated = len(episode.estimator_gains) > 0
     if estimated:  # one positioning system measures the target for all
         seen = add(target, gaussian(sim.key[w], sim.step[w], _ALL_DRONES, k), sim.params.target_noise)
@@ -106,7 +109,10 @@ def _tell(sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Gr
 @subroutine
 def sense_targets(sim: SimState, episode: EpisodeState, obs: ObservationArrays, grid: Grid, w: int) -> None:
     """Also sets the true centre of each drone's targets, and the share of targets in an active drone's sight."""
-    size, targets, goal, shares = sim.body.shape[1], episode.target[w], episode.goal[w], grid.target_shares
+    size = sim.body.shape[1]
+    targets = episode.target[w]
+    goal = episode.goal[w]
+    shares = grid.target_shares
     for i in range(size):
         store(goal[i], ZERO)
         shares[i] = 0

@@ -74,7 +74,8 @@ class Assign(BatchTask):
     def update_batch(self, batch: Batch) -> None:
         if self._deliveries:
             self._deliveries.update(batch)
-        size, goals = self.team.num_drones, self.team.num_targets
+        size = self.team.num_drones
+        goals = self.team.num_targets
         team = _Team(
             position=np.ascontiguousarray(batch.position),
             active=batch.active,
@@ -103,7 +104,8 @@ class Assign(BatchTask):
         goals = batch.targets[w, :, :3]
         if not (np.array_equal(goals, self._first_goals[w]) and self.world_success(batch, w)):
             return None
-        active, dim = batch.active[w], self.team.dim
+        active = batch.active[w]
+        dim = self.team.dim
         cost = roadmap_of(self.team, batch, w).distances(batch.start[w, active, :dim], goals[:, :dim]) ** 2
         chosen = self._goal_of[w, active]
         flown = cost[chosen >= 0, chosen[chosen >= 0]].sum()
@@ -124,14 +126,16 @@ def _tell_goals(goals: Array, position: Array, keys: _Keys, worlds: Array) -> No
     """All goals, and the nearest as `target_center`."""
     for w in worlds:
         for i in range(position.shape[1]):
-            nearest, least = 0, np.inf
+            nearest = 0
+            least = np.inf
             for k in range(goals.shape[1]):
                 keys.goal_mask[w, i, k] = 1
                 store(keys.goal_position[w, i, k], bounded(load(goals[w, k])))
                 store(keys.goal_velocity[w, i, k], bounded(load(goals[w, k], PATH_VELOCITY)))
                 squared = _squared_distance(position[w, i], goals[w, k], 2)
                 if squared < least:
-                    nearest, least = k, squared
+                    nearest = k
+                    least = squared
             store(keys.target_center[w, i], load(keys.goal_position[w, i, nearest]))
             store(keys.target_center_velocity[w, i], load(keys.goal_velocity[w, i, nearest]))
             keys.target_count[w, i] = 1
@@ -165,7 +169,8 @@ def _place(matcher: Matcher, goals: Array, team: _Team, worlds: Array) -> None:
         drones, free = _list_free(goals, team, w)
         for row in range(drones):
             for column in range(free):
-                drone, goal = team.position[w, team.drones[row]], goals[w, team.goals[column]]
+                drone = team.position[w, team.drones[row]]
+                goal = goals[w, team.goals[column]]
                 matcher.cost[row, column] = _squared_distance(drone, goal, team.dim)
         match(matcher, drones, free)
         for i in range(team.position.shape[1]):
@@ -173,7 +178,8 @@ def _place(matcher: Matcher, goals: Array, team: _Team, worlds: Array) -> None:
             store(team.places[w, i], load(team.position[w, i]))
         for row in range(drones):
             if matcher.column_of[row] >= 0:
-                i, k = team.drones[row], team.goals[matcher.column_of[row]]
+                i = team.drones[row]
+                k = team.goals[matcher.column_of[row]]
                 team.goal_of[w, i] = k
                 store(team.places[w, i], load(goals[w, k]))
 

@@ -26,7 +26,8 @@ class Deliveries:
 
     def start(self, batch: Batch) -> None:
         for w, rng in batch.generators(_STREAM):
-            goals, roadmap = batch.targets[w, :, :2], roadmap_of(self._team, batch, w)
+            goals = batch.targets[w, :, :2]
+            roadmap = roadmap_of(self._team, batch, w)
             low, high = area_of(self._team, batch, w)[:, :2]
             inset = self._team.radius + _ROOM
             points = rng.uniform(low + inset, np.maximum(high - inset, low + inset), (_DRAWN, 2))
@@ -38,7 +39,8 @@ class Deliveries:
         self._last_time[batch.worlds] = -np.inf
 
     def update(self, batch: Batch) -> None:
-        worlds, dim = batch.worlds, self._team.dim
+        worlds = batch.worlds
+        dim = self._team.dim
         apart = batch.position[worlds, :, None, :dim] - batch.targets[worlds, None, :, :dim]
         reached = (np.square(apart).sum(axis=-1) < self._tolerance**2) & batch.active[worlds, :, None]
         batch.reward[worlds] = reached.any(axis=2) / self._team.dt
@@ -57,6 +59,7 @@ class Deliveries:
         return bool(self._last_time[w] >= 0.75 * batch.time[w])
 
     def _draw(self, batch: Batch, w: int) -> Array:
-        free, taken = self._free[w], np.vstack([batch.targets[w, :, :2], batch.position[w, :, :2]])
+        free = self._free[w]
+        taken = np.vstack([batch.targets[w, :, :2], batch.position[w, :, :2]])
         room = np.linalg.norm(free[:, None] - taken, axis=2).min(axis=1)
         return self._generators[w].choice(free[room >= min(_APART, room.max())])

@@ -53,7 +53,8 @@ class EachWorld(BatchTask):
     def move_batch(self, batch: Batch) -> None:
         for w, task, state in self._each(batch, "move_targets"):
             if (given := hooks.call(task, "move_targets", state)) is not None:
-                position, count = state.target_position.copy(), len(state.target_position)
+                position = state.target_position.copy()
+                count = len(state.target_position)
                 moved = hooks.numbers(task, "move_targets", state.time, given, (count, 3), (count, 2))
                 position[:, : moved.shape[1]] = moved
                 batch.move_targets((w,), position, (position - batch.targets[w, :, :3]) / self.team.dt)
@@ -77,20 +78,23 @@ class EachWorld(BatchTask):
         return self._metrics or {}
 
     def world_final_metrics(self, batch: Batch, w: int) -> Mapping[str, float | None]:
-        task, state = self._copies[w], batch.state(w)
+        task = self._copies[w]
+        state = batch.state(w)
         return {
             name: None if value is None else _number(task, "final_metrics", state, name, value)
             for name, value in _named(task, "final_metrics", state).items()
         }
 
     def world_success(self, batch: Batch, w: int) -> bool:
-        task, state = self._copies[w], batch.state(w)
+        task = self._copies[w]
+        state = batch.state(w)
         return bool(hooks.numbers(task, "success", state.time, hooks.call(task, "success", state), ()))
 
     def world_marks(self, batch: Batch, w: int) -> Array | None:
         if not defines(self._task, "marks"):
             return None
-        task, state = self._copies[w], batch.state(w)
+        task = self._copies[w]
+        state = batch.state(w)
         marks = list(hooks.call(task, "marks", state) or ())
         if not all(isinstance(mark, Mark) for mark in marks):
             raise InputError(f"{type(task).__name__}.marks must return a list of flockopt.Mark")
@@ -110,7 +114,8 @@ class EachWorld(BatchTask):
             hooks.write_keys(task, "observe", state.time, hooks.call(task, "observe", state), self._keys, batch.obs, w)
 
     def _solve(self, batch: Batch) -> None:
-        dim, count = self.team.dim, len(batch.worlds) * self.team.num_drones
+        dim = self.team.dim
+        count = len(batch.worlds) * self.team.num_drones
         chosen: Any = slice(None) if len(batch.worlds) == len(batch.key) else batch.worlds
         rows = {key: array[chosen].reshape(count, *array.shape[2:]) for key, array in batch.obs.items()}
         guess = batch.places[chosen, :, :dim].reshape(count, dim)

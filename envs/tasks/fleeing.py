@@ -47,7 +47,8 @@ def _level(a: Vec) -> Vec:
 
 @inlined
 def _wanted_velocity(fear: Fear, scene: _Scene, w: int, k: int) -> Vec:
-    position, away = load(scene.targets[w, k]), ZERO
+    position = load(scene.targets[w, k])
+    away = ZERO
     for drone in scene.drones[w]:
         apart = _level(sub(position, load(drone)))
         if 0 < norm(apart) < fear.range:
@@ -72,7 +73,8 @@ def _along_walls(scene: _Scene, w: int, position: Vec, velocity: Vec) -> Vec:
 def _flee(fear: Fear, scene: _Scene, present: Array, worlds: Array, moved: Array) -> None:
     for row, w in enumerate(worlds):
         for k in range(scene.targets.shape[1]):
-            position, velocity = load(scene.targets[w, k]), load(scene.targets[w, k], PATH_VELOCITY)
+            position = load(scene.targets[w, k])
+            velocity = load(scene.targets[w, k], PATH_VELOCITY)
             if present[w, k]:
                 velocity = add(velocity, sub(_wanted_velocity(fear, scene, w, k), velocity), CONTROL_DT / _RESPONSE)
                 velocity = _along_walls(scene, w, position, velocity)

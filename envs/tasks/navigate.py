@@ -21,7 +21,8 @@ class Navigate(BatchTask):
 
     def update_batch(self, batch: Batch) -> None:
         fill_bounds(self.scenario, batch)
-        low, high = batch.obs["bounds_low"], batch.obs["bounds_high"]
+        low = batch.obs["bounds_low"]
+        high = batch.obs["bounds_high"]
         cohesion = self.scenario.cohesion
         _place(batch.target_center, batch.offset, batch.links, cohesion, low, high, batch.places, batch.worlds)
 

@@ -32,7 +32,8 @@ class Track(BatchTask):
     @cached_property
     def _fences(self) -> Array:
         """Heading, turn and distance of each drone's fences, (3, N, slots). A distance of zero marks padding."""
-        constraints, size = self.scenario.constraints, self.scenario.num_drones
+        constraints = self.scenario.constraints
+        size = self.scenario.num_drones
         fences, owners = (constraints.fences, constraints.owners(size)) if constraints else ((), [])
         table = np.zeros((3, size, np.bincount(owners, minlength=1).max() if owners else 0))
         filled = np.zeros(size, int)
@@ -45,7 +46,8 @@ class Track(BatchTask):
         return objective_keys(bool(self.scenario.sensor), self._fences.shape[2], self.team.rail)
 
     def update_batch(self, batch: Batch) -> None:
-        obs, worlds = batch.obs, batch.worlds
+        obs = batch.obs
+        worlds = batch.worlds
         _update(batch.target_center, batch.has_target, batch.offset, batch.targets, batch.places, worlds)
         if sensor := self.scenario.sensor:
             gains = (sensor.bearing, sensor.range, sensor.turn, sensor.fade)
@@ -62,13 +64,17 @@ class Track(BatchTask):
         return bool(all_in_sight) and super().world_success(batch, w)
 
     def _bound(self, batch: Batch) -> None:
-        obs, worlds = batch.obs, batch.worlds
-        time, anchor = batch.time[worlds], batch.guide[worlds, :3]
-        constraints, (heading, turn, distance) = self.scenario.constraints, self._fences
+        obs = batch.obs
+        worlds = batch.worlds
+        time = batch.time[worlds]
+        anchor = batch.guide[worlds, :3]
+        constraints = self.scenario.constraints
+        (heading, turn, distance) = self._fences
         if "fence_normal" in obs:
             normals = _unit(heading + turn * time[:, None, None]) * (distance > 0)[..., None]
             limits = np.einsum("wnfa,wa->wnf", normals, anchor) + np.where(distance > 0, distance, 1.0)
-            obs["fence_normal"][worlds], obs["fence_limit"][worlds] = normals, limits.clip(-BOUND, BOUND)
+            obs["fence_normal"][worlds] = normals
+            obs["fence_limit"][worlds] = limits.clip(-BOUND, BOUND)
         if constraints and constraints.rail is not None:
             normal = _unit(constraints.rail + math.pi / 2 + constraints.turn * time)
             obs["rail_normal"][worlds] = normal[:, None]
@@ -76,8 +82,11 @@ class Track(BatchTask):
 
     def _place(self, batch: Batch) -> None:
         """Replace the plain mean by the weighted, constrained optimum."""
-        obs, worlds, dim = batch.obs, batch.worlds, self.team.dim
-        offset, counted = batch.offset[worlds], batch.has_target[worlds]
+        obs = batch.obs
+        worlds = batch.worlds
+        dim = self.team.dim
+        offset = batch.offset[worlds]
+        counted = batch.has_target[worlds]
         blind = counted.sum(axis=1, keepdims=True) == 0
         goal = np.where(blind[..., None], batch.places[worlds] - offset, batch.target_center[worlds])[..., :dim]
         rows = {name: obs[name][worlds].reshape(-1, *key.shape) for name, key in self.keys().items()}
@@ -93,7 +102,8 @@ def _unit(angle: Array) -> Array:
 @kernel
 def _update(goal: Array, counted: Array, offsets: Array, targets: Array, all_places: Array, worlds: Array) -> None:
     for w in worlds:
-        offset, places = offsets[w], all_places[w]
+        offset = offsets[w]
+        places = all_places[w]
         if not track_places(goal[w], counted[w], offset, places):
             center = ZERO  # nobody senses a target: measure against all of them
             for target in targets[w]:

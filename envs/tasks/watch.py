@@ -74,14 +74,16 @@ class Watch(BatchTask):
             flee(Fear(self.flee_speed, self.flee_range), batch)
 
     def update_batch(self, batch: Batch) -> None:
-        worlds, time = batch.worlds, batch.time
+        worlds = batch.worlds
+        time = batch.time
         _mark_present(self._stay, time, batch.target_present, worlds)
         _tell_area(self._area, batch.obs["area_low"], batch.obs["area_high"], worlds)
         sense_sightings(batch, self._in_view)
         _score(self._in_view, batch.target_present, time, self._tally, batch.coverage, batch.reward, worlds)
 
     def world_final_metrics(self, batch: Batch, w: int) -> Mapping[str, float | None]:
-        tally, dt = self._tally, self.team.dt
+        tally = self._tally
+        dt = self.team.dt
         waits = tally.found_after[w, tally.present[w] > 0]
         return {
             "coverage": self._coverage(w),

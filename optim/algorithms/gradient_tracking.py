@@ -54,7 +54,9 @@ class GradientTracking(Mixing):
             raise ProblemError("the step bounds need doubly stochastic weights, and 0 < least <= most curvature")
         graph.require_connected("the step bounds")
         gap = min(1 - float(np.linalg.norm(weights - 1 / graph.size, 2)), 0.9)  # the second row needs rho above 0
-        q1, q2, q3 = 1 / 4, 9 * most / (4 * least_curvature * gap), 3 * most / (2 * gap)
+        q1 = 1 / 4
+        q2 = 9 * most / (4 * least_curvature * gap)
+        q3 = 3 * most / (2 * gap)
         # Each row of the paper's (10) reads: momentum < constant - slope alpha.
         constants = np.array([gap * q1 / 2, 0.0, 1 - 2 * q1, gap * q3 / (2 * most) - 2 * q1])
         chain = 7 * most * (q1 + q2) + q3

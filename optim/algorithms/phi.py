@@ -55,7 +55,8 @@ class Phi(_Powers):
 
     def settling_time(self, largest: float = math.inf) -> float:
         """A bound on the time to reach zero when no entry of z starts above `largest`."""
-        p, q = 1 - self.power, self.far_power
+        p = 1 - self.power
+        q = self.far_power
         finite = largest**p / (self.gain * p)
         if not self.far_gain:
             return finite
@@ -173,7 +174,8 @@ def backward_power_step(
 def _bisect(z: Array, dt: Array, gain: float, power: Array, far_gain: float, far_power: float) -> None:
     for k in range(len(z)):
         size = abs(z[k])
-        low, high = 0.0, size
+        low = 0.0
+        high = size
         if size > 1e-15:
             for _ in range(52):
                 u = (low + high) / 2

@@ -152,7 +152,8 @@ def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float
         sums = links.sum[i]
         sums[:] = 0.0
         for slot in range(changed.shape[1]):
-            total, base = links.total[i, slot], links.base[i, slot]
+            total = links.total[i, slot]
+            base = links.base[i, slot]
             for a in range(len(total)):
                 if changed[i, slot]:
                     remainder[a] = remainder[a] + total[a]
@@ -273,7 +274,8 @@ def _sweep(heard: _Heard, ball: bool, axes: Any, links: _Links, metric: Array, t
     values = heard.values
     fresh = heard.fresh
     column = heard.column
-    dim, width = len(axes), trial.shape[2]
+    dim = len(axes)
+    width = trial.shape[2]
     plain = heard.reliable and not ball and width == dim + 1
     for i in range(len(trial)):
         for slot in range(fresh.shape[1]):

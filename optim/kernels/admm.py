@@ -25,7 +25,8 @@ def open_links(
     for i in range(len(x)):
         idle[i] = ridge[i] = 0.0
         for slot in range(sender.shape[1]):
-            old, new = stiffness[i, slot], penalty * weight[i, slot]
+            old = stiffness[i, slot]
+            new = penalty * weight[i, slot]
             if old != new or not heard[i, slot]:
                 _restiffen(z[i, slot], old, new, heard[i, slot], values[i, slot], offers[i, slot], x[i])
             stiffness[i, slot] = new

@@ -43,7 +43,8 @@ def _transposed(own_rows: Array, their_rows: Array, a: int, own: Array, values: 
 def _form_residuals(qp: Any, i: int, inbox: Array, heard: Array, saturation: float, iterate: Iterate) -> None:
     """Agent i's residuals, clipped, from the states that have arrived. Those of slack rows are kept, not sent."""
     own = iterate.message[i, 0]
-    dim, width = qp.linear.shape[1], iterate.motion.shape[1]
+    dim = qp.linear.shape[1]
+    width = iterate.motion.shape[1]
     for k in range(width):
         scale = iterate.scale[i, k]
         if k < dim:
@@ -65,7 +66,8 @@ def _move(qp: Any, i: int, inbox: Array, heard: Array, size: float, momentum: fl
     """Agent i's step, from the residuals that have arrived."""
     own = iterate.message[i, 0]
     motion = iterate.motion[i]
-    dim, width = qp.linear.shape[1], len(motion)
+    dim = qp.linear.shape[1]
+    width = len(motion)
     for k in range(width):
         if k < dim:
             slope = _product(qp.own_cost[i], qp.link_cost[i], k, own, inbox, heard, width)

@@ -26,7 +26,8 @@ class Graph:
         for edge in edges:
             if len(edge) not in (2, 3) or any(end not in range(size) for end in edge[:2]):
                 raise ProblemError(f"edge {list(edge)} must join two of the agents 0 to {size - 1}")
-            i, j = int(edge[0]), int(edge[1])
+            i = int(edge[0])
+            j = int(edge[1])
             weight = float(edge[2]) if len(edge) == 3 else 1.0
             if i == j:
                 raise ProblemError(f"edge {list(edge)} joins an agent to itself")

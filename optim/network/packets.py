@@ -78,7 +78,8 @@ class PacketLinks:
 
         `link_loss`, (M, D), is each link's extra chance to lose the packet that is due.
         """
-        leaving, arriving = self._round % len(self._lengths), (self._round + 1) % len(self._lengths)
+        leaving = self._round % len(self._lengths)
+        arriving = (self._round + 1) % len(self._lengths)
         self._round += 1
         self._lengths[leaving] = self.out_length
         if not self._lengths.any():

@@ -41,7 +41,8 @@ def rival(problem: Problem, optimum: Array, t: float, start: Array, resolution: 
         x = problem.optimum(t, start)
     except (ProblemError, ValueError, ArithmeticError):  # the start is outside a cost's domain
         return Rival(optimum, better=False, tied=False)
-    own, theirs = problem._costs(optimum, t), problem._costs(x, t)
+    own = problem._costs(optimum, t)
+    theirs = problem._costs(x, t)
     with np.errstate(all="ignore"):
         nudged = np.nan_to_num(problem._costs(optimum + resolution, t) - own, posinf=0.0, neginf=0.0)
     noise = 1e-5 * np.abs(theirs - own).sum() + 1e-14 * np.abs(own).sum() + 1e-4 * abs(nudged.sum())

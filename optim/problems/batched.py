@@ -89,8 +89,10 @@ def _add_products(symmetric: Array, vectors: Array, out: Array) -> None:
     for i in range(len(vectors)):
         total = out[i]
         for b in range(0, dim - 1, 2):
-            first, second = symmetric[i, b], symmetric[i, b + 1]
-            u, v = vectors[i, b], vectors[i, b + 1]
+            first = symmetric[i, b]
+            second = symmetric[i, b + 1]
+            u = vectors[i, b]
+            v = vectors[i, b + 1]
             for a in range(dim):
                 total[a] += u * first[a] + v * second[a]
         if dim % 2:

@@ -37,7 +37,8 @@ def _differences(function: Callable[[Array, float], Any], x: Array, t: float, st
     rises = []
     for axis, coordinate in enumerate(x.tolist()):
         h = step * max(abs(coordinate), 1.0)
-        ahead, behind = x.astype(float), x.astype(float)
+        ahead = x.astype(float)
+        behind = x.astype(float)
         ahead[axis] = coordinate + h
         behind[axis] = coordinate - h
         rises.append((function(ahead, t) - function(behind, t)) / (2 * h))
@@ -199,11 +200,16 @@ class Quadratic(Function):
         rows = np.atleast_2d(np.asarray(matrix, dtype=float))
         if at_time(target, 0.0).size != len(rows):
             raise ProblemError(f"least squares with {len(rows)} rows needs a target of {len(rows)} numbers")
-        linear, constant = (
-            lambda t: -at_time(target, t).ravel() @ rows,
-            lambda t: np.sum(at_time(target, t) ** 2) / 2,
-        )
-        return cls(rows.T @ rows, *((linear, constant) if callable(target) else (linear(0.0), constant(0.0))))
+
+        def linear(t: float) -> Array:
+            return -at_time(target, t).ravel() @ rows
+
+        def constant(t: float) -> float:
+            return float(np.sum(at_time(target, t) ** 2) / 2)
+
+        if callable(target):
+            return cls(rows.T @ rows, linear, constant)
+        return cls(rows.T @ rows, linear(0.0), constant(0.0))
 
     @property
     def moving(self) -> tuple[bool, bool]:

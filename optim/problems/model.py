@@ -66,13 +66,16 @@ def _slope(local: Local, x: Array, direction: Array, length: Array) -> Array:
 def _distance_to_minimum(local: Local, x: Array, downhill: Array, slope: Array, guess: Array) -> Array:
     """How far each cost falls along `downhill`, by doubling `guess` and then by bisection. Exact for a quadratic."""
     size = 1 + np.abs(x).max(axis=1)
-    nearest, farthest = _NEAREST * size, _FARTHEST * size
-    low, high = np.zeros(len(x)), np.full(len(x), np.inf)
+    nearest = _NEAREST * size
+    farthest = _FARTHEST * size
+    low = np.zeros(len(x))
+    high = np.full(len(x), np.inf)
     length = np.clip(guess, nearest, farthest)
     while True:
         found = _slope(local, x, downhill, length)
         close = np.abs(found) <= _CLOSE * slope
-        low, high = np.where(found < 0, length, low), np.where(found < 0, high, length)
+        low = np.where(found < 0, length, low)
+        high = np.where(found < 0, high, length)
         searching = ~close & (low < (1 - _CLOSE) * high) & (low < farthest) & (high > nearest) & (slope > 0)
         if not searching.any():
             break

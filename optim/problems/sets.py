@@ -92,7 +92,8 @@ class Ball(ConvexSet):
             raise ProblemError("a ball needs a positive radius")
 
     def project(self, x: Array, t: float = 0.0) -> Array:
-        center, radius = at_time(self.center, t), at_time(self.radius, t)
+        center = at_time(self.center, t)
+        radius = at_time(self.radius, t)
         length = np.linalg.norm(x - center, axis=-1, keepdims=True)
         return center + (x - center) * radius / np.maximum(length, radius)
 

@@ -256,7 +256,8 @@ def _unstack(cost: Any, constraints: Any, single: Agent, time: Array) -> Quadrat
             limit = each_row(constraint.limit, own_set.limit).reshape(count, 1).copy()
             local.add_planes(each_row(constraint.normal, own_set.normal)[:, None].copy(), limit)
         elif isinstance(own_set, Box):
-            low, high = each_row(constraint.low, own_set.low), each_row(constraint.high, own_set.high)
+            low = each_row(constraint.low, own_set.low)
+            high = each_row(constraint.high, own_set.high)
             local.add_planes(*_faces(low.reshape(count, -1), high.reshape(count, -1), dim))
     return local
 
@@ -279,7 +280,8 @@ def _same_row(stacked: QuadraticLocal, i: int, single: QuadraticLocal) -> bool:
             parts += [local.normals[row], local.limits[row]]
         return np.concatenate([part.ravel() for part in parts])
 
-    theirs, own = numbers(stacked, i), numbers(single, 0)
+    theirs = numbers(stacked, i)
+    own = numbers(single, 0)
     return theirs.shape == own.shape and bool((np.abs(theirs - own) <= 1e-5 * (1 + np.abs(own))).all())
 
 
@@ -447,7 +449,8 @@ class StatedOptimum:
         self, rows: Observation, active: Array, costs: Sequence[Function], constraints: Sequence[list[Any]]
     ) -> ConsensusProblem:
         """A problem of one agent, over the places of all that are active."""
-        dim, t = self._dim, float(rows["time"][0])
+        dim = self._dim
+        t = float(rows["time"][0])
         springs = np.kron(self._springs(rows)[0][np.ix_(active, active)], np.eye(dim))
         terms: list[Function] = [Quadratic(springs, -springs @ rows["offset"][active, :dim].ravel())]
         limits: list[Any] = [Box(rows["bounds_low"][active, :dim].ravel(), rows["bounds_high"][active, :dim].ravel())]

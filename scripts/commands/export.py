@@ -23,7 +23,8 @@ def export(
 
     rollout = Rollout.load(file)
     if not (csv or crazyswarm):
-        csv, crazyswarm = file.with_suffix(".csv"), file.with_name(f"{file.stem}-crazyswarm")
+        csv = file.with_suffix(".csv")
+        crazyswarm = file.with_name(f"{file.stem}-crazyswarm")
     if csv:
         if csv.resolve() == file.resolve():
             raise InputError(f"the CSV would overwrite the rollout {file}; give --csv another name")

@@ -15,8 +15,12 @@ import flockopt
 from flockopt.arrays import Array
 from flockopt.envs import Outcome
 
-DRONES, RAYS, EPISODE = 3, 8, 96
-INPUTS, ACTION, VALUE = ("drone", "observation"), ("drone", "action"), ("drone", "value")
+DRONES = 3
+RAYS = 8
+EPISODE = 96
+INPUTS = ("drone", "observation")
+ACTION = ("drone", "action")
+VALUE = ("drone", "value")
 
 
 class Flat(BaseParallelWrapper):

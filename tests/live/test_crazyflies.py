@@ -103,7 +103,7 @@ def test_a_tracker_that_loses_a_drone_lands_the_team():
 
 def test_a_second_ctrl_c_stops_the_motors(tmp_path):
     with rehearsal() as (flight, drones):
-        flight.run(lambda: flight.steps == 10 and flight.interrupt())  # in every step from then on
+        flight.run(lambda: flight.steps >= 10 and flight.interrupt())  # in every step from then on
         assert all(drone.locked for drone in drones.drones) and drones.positions[:, 2].min() > 0.3
     report = saved_report(flight, tmp_path)
     assert (report["ending"], report["drones"]) == ("Ctrl-C", ["stopped"] * 2)

@@ -91,6 +91,7 @@ class Apron(NamedTuple):
 
 def trade_sides(apron: Apron, drones: int, length: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Starts and goals on aprons west of x = 0 and east of x = `length`. Every other drone flies east."""
-    west, east = apron.draw(drones, rng) * (-1, 1), apron.draw(drones, rng) + np.array([length, 0.0])
+    west = apron.draw(drones, rng) * (-1, 1)
+    east = apron.draw(drones, rng) + np.array([length, 0.0])
     eastbound = (np.arange(drones) % 2 == 0)[:, None]
     return np.where(eastbound, west, east), np.where(eastbound, east, west)

@@ -16,7 +16,8 @@ _AREA_PER_WALL = 14.4  # m^2
 _MOST_WALLS = 200  # unless more are asked for
 _WALL_LENGTHS = (1.5, 3.0)  # m
 _BERTH = 0.35  # m; how far targets keep from walls
-_NEAR, _FAR = 1.2, 3.0  # m; from the nearest drone to a target's start
+_NEAR = 1.2  # m; from the nearest drone to a target's start
+_FAR = 3.0
 _TRIES = 200
 
 
@@ -76,7 +77,8 @@ def _first_places(
 
 def _stroll(roadmap: Roadmap, spots: Array, first: Array, distances: Array, rng: np.random.Generator) -> Array:
     """Where a target is after walking each of `distances`, by the shortest ways to one random spot after another."""
-    corners, walked = first[None], np.zeros(1)
+    corners = first[None]
+    walked = np.zeros(1)
     while walked[-1] < distances[-1]:
         way = roadmap.way(corners[-1], rng.choice(spots))
         assert way is not None  # the walls leave gaps

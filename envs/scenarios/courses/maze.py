@@ -39,7 +39,8 @@ def walls_between(across: int, lane: float, passages: set[tuple[Cell, Cell]]) ->
     pitch = lane + WALL
     walls = []
     for i, j in all_cells(across):  # each wall covers the posts at both its ends
-        west, south = i * pitch, j * pitch
+        west = i * pitch
+        south = j * pitch
         if i + 1 < across and ((i, j), (i + 1, j)) not in passages:
             walls.append(Wall(west + lane, south - WALL, west + pitch, south + pitch))
         if j + 1 < across and ((i, j), (i, j + 1)) not in passages:

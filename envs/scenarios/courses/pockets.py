@@ -16,7 +16,8 @@ def pocket(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     behind = walls[0].east
     start = apron.draw(brief.drones, rng) * (-1, 1) - (brief.spacing, 0.0)
     goal = apron.draw(brief.drones, rng) + np.array([behind, 0.0])
-    low, high = np.array([-apron.depth - brief.spacing, -side]), np.array([behind + apron.depth, side])
+    low = np.array([-apron.depth - brief.spacing, -side])
+    high = np.array([behind + apron.depth, side])
     return FloorPlan(low, high, start, still(goal), walls)
 
 
@@ -30,12 +31,14 @@ def pursuit(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     times = knot_times(brief.duration)
     flown = first + brief.course.speed * times
     angle = np.maximum(flown - turn, 0.0) / _LOOP
-    x, y = np.minimum(flown, turn) + _LOOP * np.sin(angle), rng.choice((-1, 1)) * _LOOP * (1 - np.cos(angle))
+    x = np.minimum(flown, turn) + _LOOP * np.sin(angle)
+    y = rng.choice((-1, 1)) * _LOOP * (1 - np.cos(angle))
     phase = rng.uniform(0, math.tau, brief.drones) + rng.uniform(-0.2, 0.2, brief.drones) * times[:, None]
     around = _SPREAD * np.stack([np.cos(phase), np.sin(phase)], axis=-1)
     targets = np.column_stack([x, y])[:, None] + around - around.mean(axis=1, keepdims=True)
     side = max(side, 2 * _LOOP + clear)
-    low, high = np.array([-apron.depth - brief.spacing, -side]), np.array([turn + _LOOP + clear, side])
+    low = np.array([-apron.depth - brief.spacing, -side])
+    high = np.array([turn + _LOOP + clear, side])
     return FloorPlan(low, high, start, Paths(times, targets), walls)
 
 

@@ -19,7 +19,8 @@ def thicket(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     length = max(area / apron.breadth, 3 * brief.spacing)
     side = apron.breadth / 2
     start, goal = trade_sides(apron, brief.drones, length, rng)
-    low, high = np.array([-apron.depth, -side]), np.array([length + apron.depth, side])
+    low = np.array([-apron.depth, -side])
+    high = np.array([length + apron.depth, side])
     return FloorPlan(low, high, start, still(goal), pillars=list(_pillars(brief, length, side, rng)))
 
 
@@ -31,7 +32,8 @@ def _pillars(brief: Brief, length: float, side: float, rng: np.random.Generator)
     """
     count = brief.course.pillars
     passable = 2 * brief.radius + _SPARE_WIDTH
-    pillars, group = np.zeros((count, 3)), np.arange(count + 2)  # the two walls come first
+    pillars = np.zeros((count, 3))
+    group = np.arange(count + 2)  # the two walls come first
     placed = refused = 0
     while placed < count:
         radius = brief.spacing * rng.uniform(*_RADII)
@@ -40,7 +42,8 @@ def _pillars(brief: Brief, length: float, side: float, rng: np.random.Generator)
             apart = pillars[placed - 1, 2] + radius + 2 * brief.radius * rng.uniform(0.3, 1.0)
             x, y = pillars[placed - 1, :2] + apart * np.array([math.cos(angle), math.sin(angle)])
         else:
-            x, y = rng.uniform(0, length), rng.uniform(-side, side)
+            x = rng.uniform(0, length)
+            y = rng.uniform(-side, side)
         others = pillars[:placed]
         gaps = np.append([y + side, side - y], np.hypot(others[:, 0] - x, others[:, 1] - y) - others[:, 2]) - radius
         joined = group[: placed + 2][gaps < passable]

@@ -61,12 +61,14 @@ def merge(boxes: Array) -> Array:
         boxes = _join_rows(boxes)
     if not 0 < len(boxes) <= _MOST_COMPARED:
         return boxes
-    low, high = boxes[:, 0], boxes[:, 1]
+    low = boxes[:, 0]
+    high = boxes[:, 1]
     reaches = (low[:, None] <= high).all(axis=2) & (low[:, None, 2] == low[:, 2]) & (high[:, None, 2] == high[:, 2])
     count, labels = scipy.sparse.csgraph.connected_components(reaches & reaches.T, directed=False)
     merged = []
     for group in (boxes[labels == label] for label in range(count)):
-        x, y = np.unique(group[..., 0]), np.unique(group[..., 1])
+        x = np.unique(group[..., 0])
+        y = np.unique(group[..., 1])
         blocked = np.zeros((len(x) - 1, len(y) - 1), bool)
         for box in group:
             blocked[slice(*x.searchsorted(box[:, 0])), slice(*y.searchsorted(box[:, 1]))] = True

@@ -117,7 +117,8 @@ def time_needed(instance: Instance, radius: float, speed: float) -> float:
     lengths = np.abs(goals - starts).sum(axis=1)
     plan = FloorPlan(instance, radius)
     if plan.region.any():
-        first, last = plan.nearest_free(starts), plan.nearest_free(goals)
+        first = plan.nearest_free(starts)
+        last = plan.nearest_free(goals)
         connected = plan.region.flat[first] == plan.region.flat[last]
         if instance.planar and not connected.all():
             warnings.warn(

@@ -95,7 +95,8 @@ def read_world(path: Path, text: str) -> Instance:
         if size.min() <= 0:
             raise damaged(path, number, "a box's size must be positive")
         boxes.append([center - size / 2, center + size / 2])
-    low, high = np.min(boxes, axis=(0, 1)), np.max(boxes, axis=(0, 1))
+    low = np.min(boxes, axis=(0, 1))
+    high = np.max(boxes, axis=(0, 1))
     return Instance(np.array([[*low[:2] - _APRON, 0.0], [*high[:2] + _APRON, high[2]]]), np.array(boxes))
 
 

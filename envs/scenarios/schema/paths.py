@@ -31,7 +31,8 @@ def _check_waypoints(rows: tuple[tuple[float, ...], ...], info: ValidationInfo) 
         if len(row) != len(rows[0]):
             raise ValueError(f"row {line} has {len(row)} numbers but row 1 has {len(rows[0])}; make them alike")
     table = np.array(rows)
-    times, points = table[:, 0], table[:, 1:]
+    times = table[:, 0]
+    points = table[:, 1:]
     for k in np.flatnonzero((np.abs(points) > MAX_COORDINATE).any(axis=1)):
         raise ValueError(f"row {k + 1}: coordinates must be within {MAX_COORDINATE:g} m of the origin; use metres")
     for k in np.flatnonzero(np.abs(times) > MAX_PATH_TIME):

@@ -22,7 +22,9 @@ OTHER_LENGTHS = {"ft": 0.3048, "feet": 0.3048, "in": 0.0254, "inch": 0.0254, "in
 _UNIT_WORDS = {*TIME_UNITS, *LENGTH_UNITS, *DEGREES, *OTHER_LENGTHS, "px", "pixels"}
 
 # The frames in which a file can give positions, in the order of preference. Any other is the name of a body.
-PLAIN, COMPASS, GEOGRAPHIC = "", "<compass>", "<geographic>"
+PLAIN = ""
+COMPASS = "<compass>"
+GEOGRAPHIC = "<geographic>"
 
 _PLACE = "(pos|position|translation|location|coord|state ?estimate|kalman state)"
 _AXIS = "(?P<axis>[xyz])"
