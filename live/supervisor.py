@@ -25,7 +25,7 @@ _TAKE_OFF_DRIFT = 0.5  # m sideways from the start
 _LONGEST_APPROACH = 3.0  # s for stopping over the place to land
 _LANDING_SLACK = 2.0  # s beyond the descent itself
 _ON_FLOOR = 0.01  # m between the hull and the floor
-_LANDING_GAP = 0.02  # m between two hulls on the floor
+_LANDING_GAP = 2 * _AT_POINT + 0.02  # m between two hulls; each may come down a little off its place
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,7 @@
 """The supervisor and the checks before arming, on simulated drones and a clock that the test controls."""
 
+import copy
+
 import numpy as np
 import pytest
 from support import scenario
@@ -19,7 +21,7 @@ class Rig:
         env = FlockEnv(scenario(starts, **keys), physics="fast")
         env.reset(seed=0)
         self.team, self.start, self.now = env.team, env.state.position, 0.0
-        self.backend = Simulator(env)
+        self.backend = Simulator(copy.deepcopy(env))
         if grounded:
             self.backend.drones = SimulatedDrones(env, grounded=True)
         self.supervisor = Supervisor(self.team, self.start, Limits(longest_hold=5), 0.0, airborne=not grounded)
