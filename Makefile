@@ -28,8 +28,8 @@ $(STAMP)-dev: pyproject.toml | $(BIN)/python
 	@rm -f .venv/installed-* && touch $(STAMP) $@
 
 demo: install
+	$(BIN)/flockopt run --scenario hall --plot out/hall.png --video out/hall.gif --save out/hall.npz
 	$(BIN)/flockopt run --scenario lab --plot out/lab.png --video out/lab.gif --save out/lab.npz
-	$(BIN)/flockopt run --scenario maze --plot out/maze.png --video out/maze.gif --save out/maze.npz
 
 quick: dev
 	$(BIN)/ruff check .

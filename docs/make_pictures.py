@@ -15,7 +15,7 @@ DOCS = Path(__file__).parent.resolve()
 
 
 def main() -> None:
-    bench.save_video(flockopt.fly("maze", physics="fast"), DOCS / "images/maze.gif")
+    bench.save_video(flockopt.fly("hall", physics="fast"), DOCS / "images/hall.gif")
     code = "\n".join(re.findall(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text(encoding="utf-8"), re.DOTALL))
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         names: dict[str, Any] = {}
