@@ -266,7 +266,7 @@ def radio() -> Blocks:
         return f"{error(entry)} at {traffic(entry)}"
 
     columns = {f"{rate:,} B/s": column(narrow, "open", both, sweep={"bandwidth": rate}) for rate in BANDWIDTHS[1:4]}
-    savings = {"send_threshold = 0.001": {"send_threshold": 1e-3}, "quantum = 0.0001": {"quantum": 1e-4}}
+    savings = {"send_threshold = 0.001": {"send_threshold": 1e-3}, "quantization = 0.0001": {"quantization": 1e-4}}
     for label, settings in savings.items():
         saved = fly(label.split()[0], ["open"], TALKERS[:4], seeds=FEW_SEEDS, settings=settings).summary
         columns[label] = column(saved, "open", both)

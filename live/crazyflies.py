@@ -98,7 +98,7 @@ class Crazyflies(Backend):
         silence = now - reported
         velocity = motion[:, 3:]
         position = motion[:, :3] + np.clip(silence, 0.0, _EXTRAPOLATION)[:, None] * velocity
-        tracked = (health[:, 1:] < _LOST_VARIANCE).all(axis=1) & [not drone.diverged for drone in self.drones]
+        tracked = (health[:, 1:] < _LOST_VARIANCE).all(axis=1) & ~np.array([drone.diverged for drone in self.drones])
         if self._tracker:
             tracked &= now - self._tracked_at < _TRACKER_SILENCE
         return Telemetry(Bodies(position, attitude, velocity, np.zeros_like(velocity)), silence, tracked, health[:, 0])
@@ -250,7 +250,7 @@ class Crazyflie:
         started = threading.Event()
         self._cf.log.add_config(config)
         config.data_received_cb.add_callback(lambda _, values, __: self._note(block, values))
-        config.started_cb.add_callback(lambda _, running: running and started.set())
+        config.started_cb.add_callback(lambda _, running: started.set() if running else None)
         config.start()
         if not started.wait(_ANSWER_TIME):
             raise UnavailableError(f"{self._uri} did not begin to report {', '.join(block)}")

@@ -63,7 +63,7 @@ def as_records(obs: Observation, record: np.dtype | None = None) -> Array:
 
 
 def _as_row(records: Array, index: int) -> Observation:
-    return {key: records[key][index] for key in records.dtype.names}
+    return {key: records[key][index] for key in records.dtype.names or ()}
 
 
 def warm_up(recipe: Recipe, index: int, records: Array) -> None:

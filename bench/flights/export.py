@@ -120,7 +120,7 @@ def _checked_deviation(time: Array, planned: Array, flown: Array) -> float:
     if deviation.max() > MAX_DEVIATION:
         raise _poor_fit(
             f"drone {drone} strays {100 * deviation.max():.1f} cm from its path (the limit is {100 * MAX_DEVIATION:g})",
-            time[step],
+            float(time[step]),
         )
     return float(deviation.max())
 

@@ -134,7 +134,7 @@ class _Scene:
         for contact in self._rollout.contacts[self._marked :]:
             if contact.time <= state.time + 1e-9:
                 at = self._rollout["position"][
-                    min(np.searchsorted(self._rollout["time"], contact.time), step), contact.drone
+                    min(int(np.searchsorted(self._rollout["time"], contact.time)), step), contact.drone
                 ]
                 self._scene.add_icosphere(
                     f"/contacts/{self._marked}", 2 * self._radius, CONTACT, opacity=0.5, position=at

@@ -70,7 +70,7 @@ class Rollout:
         step %= len(self)
         routes = mapped = None
         if "route" in self:
-            routes = self["route"][max(np.searchsorted(self["route_step"], step, side="right") - 1, 0)]
+            routes = self["route"][max(int(np.searchsorted(self["route_step"], step, side="right")) - 1, 0)]
         if "mapped" in self:
             mapped = self["mapped"][(self["mapped"][:, 0] <= step) & (step < self["mapped"][:, 1]), 2:]
         return Insight(

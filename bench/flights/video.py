@@ -86,7 +86,7 @@ def _write_mp4(path: Path, frames: Iterator[Array], rate: int) -> None:
 
     with imageio.get_writer(path, fps=rate, macro_block_size=2) as writer:
         for frame in frames:
-            writer.append_data(frame)  # type: ignore[attr-defined]
+            writer.append_data(frame)
 
 
 def _steps_until_rest(rollout: Rollout) -> int:

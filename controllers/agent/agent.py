@@ -99,7 +99,7 @@ class Agent:
         return self.team.max_speed * action[0].astype(float), mailbox.seal()
 
     def _checked(self, row: Mapping[str, Any]) -> Rows:
-        if not isinstance(row, Mapping) or np.shape(row.get("position")) != (3,):
+        if not isinstance(row, Mapping) or np.shape(row.get("position", ())) != (3,):
             raise InputError(
                 "an agent takes one drone's row of the observation, whose position has shape (3,): "
                 f"{{key: value[{self.index}] for key, value in observation.items()}}"

@@ -9,7 +9,7 @@ from flockopt.optim.network.links import patience
 from flockopt.team import Team
 
 BEACON, NEAREST = 255, 254  # channels; a controller's links count up from 0
-_COLUMNS = {
+_COLUMNS: dict[str, slice | int] = {
     "link_position": slice(0, 3),
     "link_velocity": slice(3, 6),
     "link_to_target": slice(6, 9),

@@ -19,7 +19,7 @@ _MAGIC = b"FO"
 _HEADER = struct.Struct("<2sBIHII")  # magic, version, fingerprint, sender, first step, sequence number
 _SECTION = struct.Struct("<BHBH")  # channel, receiver, bytes in a number, count of numbers
 _CHECKSUM = struct.Struct("<I")
-_TYPES = {4: np.dtype("<f4"), 8: np.dtype("<f8")}
+_TYPES: dict[int, np.dtype] = {4: np.dtype("<f4"), 8: np.dtype("<f8")}
 
 
 class DamagedPacketError(ValueError):

@@ -125,7 +125,7 @@ class ObservationBuilder:
             mask &= apart <= self.team.sensing_range + self.team.radius
         obs["link_id"][:] = np.where(mask, self._links, -1)
         obs["link_mask"][:] = mask
-        beacons = {name: obs[name] for name in ("position", "offset", "weight") if name in obs}
+        beacons: dict[str, Array] = {name: obs[name] for name in ("position", "offset", "weight") if name in obs}
         if not self.team.silent:
             beacons["velocity"] = obs["velocity"]
             beacons["to_target"] = (obs["target_center"] - obs["position"]) * (obs["target_count"] > 0)[:, None]

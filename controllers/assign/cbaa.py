@@ -23,6 +23,9 @@ class CBAAController(Assigner):
     `auction_time` seconds, so that it heeds goals that move and drones that drop out.
     """
 
+    _bids: Flood
+    _auction: Array
+
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("auction_time")

@@ -69,6 +69,10 @@ class PricesController(Assigner):
     since its links go on pulling. It suits tens of drones: hundreds converge too slowly.
     """
 
+    _last_goals: Array
+    _demand: _Demand
+    _runner: Runner
+
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         refuse_silence(team)
@@ -93,7 +97,7 @@ class PricesController(Assigner):
         self._last_goals = np.full(obs["goal_position"].shape, np.nan, np.float32)
         cost = np.zeros(obs["goal_mask"].shape)
         self._demand = _Demand(obs["time"].astype(float), cost, team.num_drones, cost.copy())
-        self._runner: Runner = make_runner(team, self.algorithm, keys, obs, cost.copy(), self._demand)
+        self._runner = make_runner(team, self.algorithm, keys, obs, cost.copy(), self._demand)
 
     def _choose(self, obs: Observation, now: Array) -> Array:
         demand = self._demand

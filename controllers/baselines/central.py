@@ -19,6 +19,7 @@ class CentralController(Optimizer):
     problems = ("consensus", "coupled", "allocation")
     distributed = False
     takes_any_cost = False
+    _optimum: Array
 
     def _handles(self) -> set[str]:
         return {"inequalities", "equalities"}

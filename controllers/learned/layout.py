@@ -7,7 +7,7 @@ Internal: `bench` may use the names in `__all__`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from flockopt.controllers.learned.deep_set import View
@@ -68,7 +68,7 @@ class Layout:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
-        return cls(**stored | {"keys": tuple((name, tuple(shape)) for name, shape in stored["keys"])})
+        return replace(cls(**stored), keys=tuple((name, tuple(shape)) for name, shape in stored["keys"]))
 
     @property
     def vectors(self) -> tuple[str, ...]:

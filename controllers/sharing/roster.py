@@ -30,7 +30,7 @@ class Members(NamedTuple):
     """A drone's view of the team. Slot j of `table` is drone j's heartbeat, and slot N + j its order."""
 
     table: Table
-    index: Array  # (M,) the row's own drone
+    drone: Array  # (M,) the row's own drone
     now: Array  # (M,) the stamp of this step
     joined: Array  # (M,) and of the step since which it has been listening
     leads: Array  # (M,)
@@ -61,7 +61,7 @@ class Roster:
         timeout = _SILENT_BEATS * self._period / max(1 - team.loss, 0.1)
         self.members = Members(
             table=self.flood.table,
-            index=drone_indices(team, rows),
+            drone=drone_indices(team, rows),
             now=np.zeros(rows),
             joined=stamps(team, obs),
             leads=np.zeros(rows, bool),
@@ -91,7 +91,7 @@ class Roster:
     def own_orders(self) -> tuple[Array, Array]:
         """Whether each row has an order, and its numbers, (M, ORDER_FLOATS)."""
         members = self.members
-        records = members.table.records[np.arange(len(members.index)), self._team.num_drones + members.index]
+        records = members.table.records[np.arange(len(members.drone)), self._team.num_drones + members.drone]
         return records[:, STAMP] > 0, records[:, 1:]
 
     def view(self, row: int) -> View:
@@ -152,7 +152,7 @@ def give_orders(members: Members, row: int, drones: Array, orders: Array) -> Non
 @kernel
 def _beat(members: Members, position: Array, active: Array, period: int) -> None:
     table = members.table
-    for row, own in enumerate(members.index):
+    for row, own in enumerate(members.drone):
         now = members.now[row]
         if not active[row]:  # it hears nobody meanwhile, which says nothing of them
             members.joined[row] = now
@@ -164,7 +164,7 @@ def _beat(members: Members, position: Array, active: Array, period: int) -> None
 
 @kernel
 def _elect(members: Members, active: Array) -> None:
-    for row, own in enumerate(members.index):
+    for row, own in enumerate(members.drone):
         waiting = members.now[row] - members.joined[row] <= members.grace
         members.leads[row] = active[row] > 0
         for drone in range(own):

@@ -23,6 +23,7 @@ from flockopt.controllers.watch.division import FRESH
 from flockopt.controllers.watch.team import TeamWatcher
 from flockopt.controllers.watch.tracks import COVARIANCE, HORIZON, POSITION, VELOCITY
 from flockopt.errors import PairingError, ProblemError
+from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
 _PRIOR = 0.5  # the weight of all drones' last estimates together, beside a fresh track's 1
@@ -61,6 +62,8 @@ class ConsensusWatchController(TeamWatcher):
     """`watch`, with the consensus method that the gain `optimizer` names doing the fusing."""
 
     thread_safe = False  # the algorithm may be a user's
+    _newest: Flood
+    _runner: Runner
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)

@@ -24,6 +24,8 @@ class WatchController(TeamWatcher):
     `target_acceleration` (m^2/s^3) is the spectral density of the targets' unknown acceleration.
     """
 
+    _tracks: Flood
+
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("share_rate")
@@ -57,7 +59,7 @@ class WatchController(TeamWatcher):
 
     def _estimate(self, obs: Observation, now: Array) -> None:
         table = self._tracks.table
-        index = self._roster.members.index
+        index = self._roster.members.drone
         share_tracks(table, self._own_tracks, index, now, self._share_period)
         self._tracks.spread(obs, now, self._hops)
         fuse(self._model, self._own_tracks, table.records, index, now, self._estimates)

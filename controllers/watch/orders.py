@@ -103,7 +103,7 @@ def read_orders(knowledge: Knowledge, position: Array, groups: Array, goal: Arra
     """Set each row's group, or its `goal` if it is to search. Until it has an order, it takes the nearest target."""
     members = knowledge.members
     estimates = knowledge.estimates
-    for row, own in enumerate(members.index):
+    for row, own in enumerate(members.drone):
         order = members.table.records[row, members.table.records.shape[1] // 2 + own]
         count = 0
         groups[row, :] = -1

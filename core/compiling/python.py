@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-_DTYPE = np.void.dtype.__get__  # type: ignore[attr-defined]
+_DTYPE = np.void.dtype.__get__
 
 
-class _Record(np.void):
+class _Record(np.void):  # type: ignore[misc]
     """An element of a structured array. Unlike in `np.record`, a field named `shape` or `size` is the field."""
 
     def __getattribute__(self, name: str) -> Any:

@@ -36,8 +36,10 @@ class Frames:
         self._size = np.array(size)
         self._scale = min(size[0] / 640, size[1] / 480)
         self._pixel = _FINENESS * max(self._scale, 0.5)  # the unit of widths and of dots, in pixels as drawn
-        self._font = ImageFont.load_default(max(round(15 * self._scale), 9))
-        self._small_font = ImageFont.load_default(max(round(12 * self._scale), 8))
+        self._font_size = max(round(15 * self._scale), 9)
+        self._small_size = max(round(12 * self._scale), 8)
+        self._font = ImageFont.load_default(self._font_size)
+        self._small_font = ImageFont.load_default(self._small_size)
         self._colors = drone_colors(np.arange(scenario.num_drones))
         self._view: View | None = None
         self._rendered_once = camera.whole_map and not any(obstacle.waypoints for obstacle in scenario.obstacles)
@@ -114,15 +116,15 @@ class Frames:
         halo = {"stroke_width": max(round(1.5 * self._scale), 1), "stroke_fill": (255, 255, 255)}
         if "numbers" in layers:
             pixels, depth = self._project(state.position)
-            for k in np.flatnonzero(depth > _NEAR):
+            for k in np.flatnonzero(depth > _NEAR).tolist():
                 gap = max(0.8 * self._scenario.drones.radius * self._focal_length / depth[k], 1.6 * _DOT * self._pixel)
                 corner = ((pixels[k] + (gap, -gap)) / _FINENESS).tolist()
                 pen.text(corner, str(k), _ink(0.8 * self._colors[k]), self._small_font, "ls", **halo)
-        margin = self._font.size / 2
+        margin = self._font_size / 2
         if "heights" in layers and len(state.position) <= _MOST_HEIGHTS:
             lines = [f"{k}: {height:.2f} m high" for k, height in enumerate(state.position[:, 2])]
             for k, line in enumerate(lines):
-                corner = (margin, self._size[1] - margin - 1.25 * self._small_font.size * (len(lines) - k))
+                corner = (margin, self._size[1] - margin - 1.25 * self._small_size * (len(lines) - k))
                 pen.text(corner, line, _ink(0.8 * self._colors[k]), self._small_font, **halo)
         pen.text((margin, margin), caption(state, insight), (30, 30, 30), self._font, **halo)
         if self._history.contacts:

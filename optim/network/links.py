@@ -165,7 +165,7 @@ class Network:
         self._weight = np.zeros((rows, slots))
         self._transit = np.zeros((delay + 1, rows, slots, 0))
         self._transmitter: Transmitter | None = None
-        self._on_air = np.ones((rows, 1), np.int64)
+        self._on_air: Array = np.ones((rows, 1), np.int64)
         self._has_new_listener = np.zeros(rows, bool)
         self._wiring = _Wiring(
             source=np.full((rows, slots), -1),

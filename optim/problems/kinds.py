@@ -204,7 +204,7 @@ class _FunctionProblem(Problem):
         return np.maximum(pulled, np.abs(now.demand - then.demand))
 
     def _blur(self, x: Array, t: float, widths: Array) -> Array:
-        noise = sum(agent.cost.gradient_noise(own, t) for agent, own in zip(self._agents, x, strict=True))
+        noise = np.sum([agent.cost.gradient_noise(own, t) for agent, own in zip(self._agents, x, strict=True)], axis=0)
         near, far = (self._curvatures(x, t, w).sum(axis=0) for w in (widths, 10 * np.maximum(widths, 1.0)))
         return np.broadcast_to(_over(noise, np.where(near > 0, near, far)), x.shape)  # rounding may hide the near one
 

@@ -433,7 +433,7 @@ class StatedOptimum:
         if not len(active):
             return guess
         t = float(rows["time"][0])
-        costs, constraints = zip(*(self._statement.read(rows, i) for i in active), strict=True)
+        costs, constraints = zip(*(self._statement.read(rows, int(i)) for i in active), strict=True)
         x = guess.copy()
         if self._problem == "consensus":
             x[:] = ConsensusProblem(costs, self._dim, constraints).optimum(t, guess)[0]

@@ -39,7 +39,7 @@ class Instance:
     """What may be wrong with the file, should the map turn out to have no room."""
 
     def _edges(self, blocked: Array) -> list[Array]:
-        return [np.linspace(*self.room[:, axis], blocked.shape[axis] + 1) for axis in range(2)]
+        return [np.linspace(self.room[0, axis], self.room[1, axis], blocked.shape[axis] + 1) for axis in range(2)]
 
     def merged_boxes(self) -> Array | None:
         """Few boxes that fill the same space as the cells or boxes, or None if a scenario cannot hold them."""
@@ -74,7 +74,7 @@ class Instance:
             self,
             room=room,
             boxes=boxes[(boxes[:, 0] < boxes[:, 1]).all(axis=1)],
-            trips=[trip for trip, kept in zip(self.trips, inside, strict=True) if kept],
+            trips=[self.trips[k] for k in np.flatnonzero(inside)],
             blocked=blocked,
         )
 

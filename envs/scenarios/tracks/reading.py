@@ -80,12 +80,11 @@ class Reading:
     def _drop_lost_rows(self) -> None:
         kept = {}
         for name, samples in self.paths.items():
-            samples = self._dropped.drop(
-                samples, np.isnan(samples.table).any(axis=1), "empty cells, taken for lost tracking"
-            )
+            empty = np.any(np.isnan(samples.table), axis=1)
+            samples = self._dropped.drop(samples, empty, "empty cells, taken for lost tracking")
             ground = samples.table[:, 1:3]
             if self._log.zeros_are_lost:
-                zero = ~samples.table[:, 1:].any(axis=1)
+                zero = np.all(samples.table[:, 1:] == 0, axis=1)
             else:  # a receiver without a fix reports zeros
                 far = 1.0 if self._columns["x"].in_degrees else _GRID
                 zero = ~ground.any(axis=1) & (np.abs(ground).max(axis=1) > far).any()

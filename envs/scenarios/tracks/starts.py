@@ -44,7 +44,7 @@ def _at_time_zero(target: Target) -> list[float]:
     """A path that is on the floor then, or a little under it, gives a start on the floor."""
     rows = np.array(target.waypoints)
     if target.interpolation == "hold":
-        point = rows[max(np.searchsorted(rows[:, 0], 0.0, side="right") - 1, 0), 1:]
+        point = rows[max(int(np.searchsorted(rows[:, 0], 0.0, side="right")) - 1, 0), 1:]
     else:
         point = np.array([np.interp(0.0, rows[:, 0], axis) for axis in rows[:, 1:].T])
     point[2:] = np.maximum(point[2:], 0.0)
