@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import re
 import signal
 import subprocess
 import sys
@@ -89,3 +90,9 @@ def arrivals(source, controller=None, seeds=1, first_seed=0):
             break
     envs.close()
     return np.where(away, np.nan, settled), int(info["collisions"].sum())
+
+
+def manual_script(page):
+    """The page's one script that is too long a job for the test of the manual's code."""
+    (script,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
+    return script

@@ -61,12 +61,15 @@ def trades_evenly(problem: Problem, one: Array, other: Array, t: float) -> bool:
 def optimum_error(problem: Problem, optimum: Array, t: float, size: Array) -> Array:
     """An estimate of how far `optimum` is from a true one, (N, d).
 
-    A second solve, from a tenth of `size` away, must end at the same point or at an equally good one. And rounding
-    blurs a numerical gradient, the more so the larger the cost's value.
+    A second solve, from a tenth of `size` away, must end at the same point or at an equally good one. If it ends
+    at a worse one, it may be the one that stalled, so a third from the other side decides. And rounding blurs a
+    numerical gradient, the more so the larger the cost's value.
     """
     if problem._exact:
         return np.zeros(optimum.shape)
     aside = problem._pooled(askew(optimum.size).reshape(optimum.shape)) * size / 10
     second = rival(problem, optimum, t, optimum + aside, 1e-3 * size)
+    if not (second.tied or second.better):
+        second = rival(problem, optimum, t, optimum - aside, 1e-3 * size)
     apart = np.abs(second.x - optimum) if not second.tied else np.zeros(optimum.shape)
     return np.maximum(apart, problem._blur(optimum, t, size))

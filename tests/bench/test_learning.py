@@ -8,9 +8,8 @@ from support import ROOT, measure, scenario, start_cli, wait_for
 
 import flockopt
 from flockopt import assets
-from flockopt.bench.training import format_1, imitation, recipes
+from flockopt.bench.training import imitation
 from flockopt.bench.training.session import Training
-from flockopt.bench.training.streams import DroneStreams
 from flockopt.bench.training.variety import varied
 from flockopt.controllers.learned import features
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip, Memory
@@ -43,7 +42,7 @@ def test_training_is_seeded_and_numpy_inference_equals_sb3s(algo, tmp_path):
     policy = first.run()
     second = Training(algo, [OPEN], 9_000, tmp_path / "b", 1, resume=False)
     inputs = np.random.default_rng(0).normal(size=(200, features.SIZE)).astype(np.float32)
-    features.View.of(inputs).presence[:100, ::2] = 0
+    features.view_of(inputs).presence[:100, ::2] = 0
     expected = first.model.predict(inputs, deterministic=True)[0]
     assert expected.std() > 100 * 1e-5  # far above the tolerance below
     assert Policy.load(tmp_path / "a/policy.npz")(inputs) == pytest.approx(expected, abs=1e-5)
@@ -96,7 +95,7 @@ def test_a_run_of_the_first_release_resumes_with_its_network_and_its_drone(tmp_p
         Training("ppo", [flockopt.load_scenario("open", airframe="cf21")], 1, tmp_path, 0, resume=True)
     with pytest.warns(UserWarning, match="began on the airframe 'ideal'"):
         training = Training("ppo", [OPEN], saved["steps"] + 30_000, tmp_path, 0, resume=True)
-    before = format_1.arrays(training.model)["weights_2"]
+    before = training.recipe.arrays()["weights_2"]
     assert np.array_equal(before, saved["parameters"]["policy"]["action_net.weight"].T)
     policy = training.run()
     assert (policy.format, policy.record["scenarios"][0]["drones"]["airframe"]) == (1, "ideal")
@@ -113,8 +112,7 @@ def westwards(outcome):
 
 
 def test_streams_pay_the_users_reward_and_report_time_limits_the_way_sb3_needs():
-    batch = recipes.Batch(flockopt.load_scenario("open", duration=0.25), 10, westwards, imitation.MemoryWeights)
-    streams = DroneStreams([batch], [0])
+    streams = flockopt.drone_vec_env("open", 2, seed=0, duration=0.5, reward=westwards, lidar=4)
     streams.reset()
     for _ in range(4):
         observation, rewards, ended, infos = streams.step(np.full((10, 3), -1, np.float32))
@@ -161,7 +159,10 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
     policy = Policy.load(path)
     assert path.stat().st_size < 200_000
     assert policy.record["command"].startswith(f"flockopt train --algo {policy.record['algo']}")
-    assert policy.curve[-1, 2] < policy.curve[0, 2] / 2
+    if policy.record["task"] == "watch":  # it has no slots
+        assert policy.curve[-1, 1] > policy.curve[0, 1]
+    else:
+        assert policy.curve[-1, 2] < policy.curve[0, 2] / 2
 
 
 @pytest.mark.parametrize(
@@ -174,6 +175,9 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
         ("ppo", "swap", {}, 0.06),
         ("ppo", "payload", {}, 0.15),
         ("sac", "open", {}, 0.03),
+        ("ippo", "open", {}, 0.05),
+        ("ippo", "swap", {}, 0.06),
+        ("ippo", "payload", {}, 0.15),
     ],
 )
 def test_shipped_policies_track(name, source, keys, bound):
@@ -196,8 +200,7 @@ class Mine(flockopt.Task):
     problem = "consensus"
 
 
-@pytest.mark.parametrize("name", ["ppo", "sac"])
-@pytest.mark.parametrize("task", ["watch", "assign", Mine])
+@pytest.mark.parametrize(("name", "task"), [("sac", "watch"), ("sac", "assign"), ("ppo", Mine), ("ippo", Mine)])
 def test_a_task_without_a_shipped_policy_is_refused_with_the_reason(name, task):
     with pytest.raises(flockopt.PairingError, match="has no policy"):
         flockopt.make_controller(

@@ -17,7 +17,7 @@ def test_every_example_settles_and_draws(name, tmp_path):
     summary = example.summary(name)
     assert summary["passed"]
     assert summary["error"] <= (1e-6 if name.startswith("liu") else 1e-3)
-    assert (summary["distance_to_optimum"] > 0.1) == (name in ("sun-1", "sun-2", "shi-identical-hessian"))
+    assert (summary["distance_to_optimum"] > 0.1) == (name.startswith("sun") or name == "shi-identical-hessian")
 
 
 @pytest.mark.parametrize(
