@@ -55,6 +55,8 @@ nav:
       - training.md
       - benchmarks.md
       - rollouts.md
+      - agents.md
+      - live.md
   - Reference:
       - tasks.md
       - targets.md

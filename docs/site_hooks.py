@@ -11,7 +11,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "CHANGELOG.md": "changelog.md"}
-PACKAGES = ("flockopt", "flockopt.envs", "flockopt.controllers", "flockopt.optim", "flockopt.bench")
+PACKAGES = ("flockopt", "flockopt.envs", "flockopt.controllers", "flockopt.optim", "flockopt.bench", "flockopt.live")
 _LINK = re.compile(r"\[(?P<text>[^\]]*)\]\((?!\w+:|#)(?P<path>[^)#\s]+)(?P<anchor>#[^)\s]*)?\)")
 _CODE = re.compile(r"(```.*?```)", re.DOTALL)
 _log = logging.getLogger("mkdocs.hooks")

@@ -1,4 +1,4 @@
-"""Variants of a scenario with other team sizes, graphs, links and sensing."""
+"""Variants of a scenario with other team sizes, graphs, links, sensing and targets."""
 
 import warnings
 from collections.abc import Collection, Sequence
@@ -17,6 +17,8 @@ _CHOICES: dict[str, list[Any]] = {
     "delay": [0.0, 0.0, 0.0, 0.05, 0.1, 0.1, 0.2],
     "preset": [None, None, None, None, "mocap", "lighthouse"],
 }
+_FEW_TARGETS = 0.2  # the share of the variants of `track`
+_TARGET_SPEED = 0.2  # m/s
 _SPELLINGS = {"count": "num_drones", "edges": "graph", "range": "graph"}
 
 
@@ -34,5 +36,17 @@ def varied(scenarios: Sequence[Scenario], count: int, fixed: Collection[str], se
             if key not in kept | own and value is not None:
                 with suppress(InputError), warnings.catch_warnings(action="ignore"):  # not every value fits
                     scenario = load_scenario(scenario, **{key: value})
+        if scenario.task == "track" and "targets" not in kept and rng.random() < _FEW_TARGETS:
+            with suppress(InputError), warnings.catch_warnings(action="ignore"):
+                scenario = load_scenario(scenario, targets=_few_targets(scenario.duration, rng))
         variants.append(scenario)
     return variants
+
+
+def _few_targets(duration: float, rng: np.random.Generator) -> list[dict[str, Any]]:
+    """One or two targets on an arc, so that most drones sense none and must relay what they hear."""
+    times = np.linspace(0, duration, 8)
+    headings = rng.uniform(0, 2 * np.pi) + rng.uniform(-0.15, 0.15) * times
+    moves = _TARGET_SPEED * times[1] * np.column_stack([np.cos(headings), np.sin(headings)])
+    path = moves.cumsum(axis=0) - moves[0]
+    return [{"waypoints": np.column_stack([times, path + 0.3 * k]).tolist()} for k in range(rng.integers(1, 3))]

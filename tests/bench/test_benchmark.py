@@ -278,7 +278,7 @@ def test_a_list_of_seeds_must_have_one_for_each_world():
 @pytest.mark.parametrize("controller", flockopt.list_controllers())
 def test_every_controller_keeps_the_worlds_of_a_batch_apart(controller):
     settings = {"duration": 1.5, "loss": 0.2, "preset": "mocap"}
-    for scenario in ("forest", "swap", "payload"):
+    for scenario in ("forest", "swap", "payload", "hall", "matching"):
         with contextlib.suppress(flockopt.PairingError):
             episodes = fly_batch(Pairing(scenario, controller, True, None, settings), range(1, 8, 3), "fast")
             break

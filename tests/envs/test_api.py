@@ -1,3 +1,4 @@
+import runpy
 import subprocess
 import sys
 import warnings
@@ -8,7 +9,8 @@ import psutil
 import pytest
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from pettingzoo.test import parallel_api_test, parallel_seed_test
-from support import hold, measure
+from scipy.spatial.distance import pdist
+from support import ROOT, hold, measure
 
 import flockopt
 from flockopt.envs.physics.aviary import aviary_class
@@ -163,6 +165,18 @@ def test_lab_flies_on_gym_pybullet_drones():
         pytest.skip(str(error))
     assert measure("lab", physics="gym-pybullet-drones", duration=50)["success"]
     assert measure("swap", "direct", physics="gym-pybullet-drones", safety=False)["collisions"]
+
+
+def test_the_example_flies_in_a_users_own_aviary(tmp_path, monkeypatch):
+    try:
+        aviary_class()
+    except flockopt.UnavailableError:
+        pytest.skip("gym-pybullet-drones is not installed")
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(ROOT / "examples/own_aviary.py")
+    paths = names["logger"].states[:, :3].transpose(2, 0, 1)
+    assert np.abs(paths[-1] - names["GOALS"]).max() < 0.05
+    assert min(pdist(points).min() for points in paths) > 2 * names["team"].radius
 
 
 def test_without_gym_pybullet_drones_the_error_says_how_to_get_it(monkeypatch):

@@ -52,6 +52,9 @@ class Diffusion(optim.Algorithm):
         ("swap", "dmpc", {}),
         ("swap", "orca", {}),
         ("silent", "barrier", {"delay": 0}),
+        ("hall", "watch", {}),
+        ("matching", "assign", {}),
+        ("matching", "cbaa", {}),
         ("open", Averaging, {}),
         ("open", Diffusion, {}),
     ],
@@ -59,13 +62,15 @@ class Diffusion(optim.Algorithm):
 def test_agents_in_lockstep_fly_exactly_as_the_batch(scenario, controller, settings):
     settings = {"duration": 1.0, "rounds": 1, "delay": STEP} | settings
     batch = flockopt.fly(scenario, controller, physics="fast", seed=3, **settings)
-    needs_links = scenario in ("silent", "doorway") or "outages" in settings  # only a row can tell of those
+    needs_links = (
+        scenario in ("silent", "doorway", "hall", "matching") or "outages" in settings
+    )  # only a row can tell of those
     flown = fly_agents(scenario, controller, seed=3, links=needs_links, **settings)
     assert np.abs(batch["position"][-1] - batch["position"][0]).max() > 0.05
     np.testing.assert_array_equal(flown.position, batch["position"])
 
 
-@pytest.mark.parametrize("policy", ["ppo", "sac"])
+@pytest.mark.parametrize("policy", ["ppo", "sac", "ippo"])
 def test_learned_agents_command_what_the_batch_does_to_float32_rounding(policy):
     env = FlockEnv("open", physics="fast", rounds=1, delay=STEP)
     batch = flockopt.make_controller(policy, env, safety=False)
@@ -82,6 +87,15 @@ def test_admm_holds_a_centimetre_under_loss_and_reordering_that_it_was_not_told_
     flown = fly_agents("open", "admm", Air(loss=0.3, jitter=3), duration=12)
     assert flown.success and flown.error[-200:].max() < 0.01
     assert all(agent.counts.reordered > 50 for agent in flown.agents)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "controller", "seconds"),
+    [("corridor", "graph-qp", 25), ("doorway", "graph-qp", 28), ("hall", "watch", 30)],
+)
+def test_courses_are_flown_under_loss_and_reordering(scenario, controller, seconds):
+    flown = fly_agents(scenario, controller, Air(loss=0.3, jitter=3), links=True, duration=seconds)
+    assert flown.success and not flown.collisions
 
 
 @pytest.mark.parametrize("controller", ["admm", "gradient-tracking"])
