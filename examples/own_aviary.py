@@ -18,7 +18,7 @@ policy = flockopt.make_controller("direct", team)
 builder = flockopt.ObservationBuilder(team)
 aviary = CtrlAviary(num_drones=4, initial_xyzs=START, pyb_freq=240, ctrl_freq=RATE)
 pids = [DSLPIDControl(DroneModel.CF2X) for _ in START]
-logger = Logger(RATE, output_folder="out/aviary", num_drones=4)
+logger = Logger(RATE, output_folder="out", num_drones=4)
 
 states = aviary.reset()[0]
 for step in range(10 * RATE):

@@ -44,5 +44,5 @@ def test_examples_run(name):
 
 def test_mappo_learns():
     printed = subprocess.check_output([sys.executable, "-P", "-m", f"{examples.__name__}.mappo"], text=True)
-    before, after = map(float, re.findall(r"-?\d+\.\d+", printed))
-    assert before < 0.2 and after > 0.5
+    flights, before, after = map(int, re.findall(r"\d+", printed))
+    assert before == 0 and after >= 0.8 * flights

@@ -17,7 +17,8 @@ _CHOICES: dict[str, list[Any]] = {
     "delay": [0.0, 0.0, 0.0, 0.05, 0.1, 0.1, 0.2],
     "preset": [None, None, None, None, "mocap", "lighthouse"],
 }
-_FEW_TARGETS = 0.2  # the share of the variants of `track`
+_FEW_TARGETS_PERIOD = 5  # one in so many variants of `track` has few targets
+_HARD_LINKS = {"loss": 0.3, "delay": 0.1}  # with few targets, these make a careless estimator unstable
 _TARGET_SPEED = 0.2  # m/s
 _SPELLINGS = {"count": "num_drones", "edges": "graph", "range": "graph"}
 
@@ -36,9 +37,10 @@ def varied(scenarios: Sequence[Scenario], count: int, fixed: Collection[str], se
             if key not in kept | own and value is not None:
                 with suppress(InputError), warnings.catch_warnings(action="ignore"):  # not every value fits
                     scenario = load_scenario(scenario, **{key: value})
-        if scenario.task == "track" and "targets" not in kept and rng.random() < _FEW_TARGETS:
+        if scenario.task == "track" and "targets" not in kept and len(variants) % _FEW_TARGETS_PERIOD == 0:
+            hard = {key: value for key, value in _HARD_LINKS.items() if key not in kept}
             with suppress(InputError), warnings.catch_warnings(action="ignore"):
-                scenario = load_scenario(scenario, targets=_few_targets(scenario.duration, rng))
+                scenario = load_scenario(scenario, targets=_few_targets(scenario.duration, rng), **hard)
         variants.append(scenario)
     return variants
 
@@ -49,4 +51,4 @@ def _few_targets(duration: float, rng: np.random.Generator) -> list[dict[str, An
     headings = rng.uniform(0, 2 * np.pi) + rng.uniform(-0.15, 0.15) * times
     moves = _TARGET_SPEED * times[1] * np.column_stack([np.cos(headings), np.sin(headings)])
     path = moves.cumsum(axis=0) - moves[0]
-    return [{"waypoints": np.column_stack([times, path + 0.3 * k]).tolist()} for k in range(rng.integers(1, 3))]
+    return [{"waypoints": np.column_stack([times, path + 0.3 * k]).tolist()} for k in range(rng.choice([1, 1, 2]))]

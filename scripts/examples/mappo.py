@@ -1,93 +1,92 @@
-"""MAPPO from TorchRL on the PettingZoo face: three drones learn to swap places. It needs the `mappo` extra."""
+"""MAPPO from TorchRL: four drones learn to swap places without touching. It needs the `mappo` extra."""
 
 import sys
+from typing import Any
 
-import numpy as np
 import torch
-from gymnasium.spaces import Box
-from pettingzoo.utils import BaseParallelWrapper
-from tensordict.nn import NormalParamExtractor, TensorDictModule
-from torchrl.envs import ExplorationType, PettingZooWrapper, set_exploration_type
-from torchrl.modules import MultiAgentMLP, ProbabilisticActor, TanhNormal
+from tensordict import TensorDict
+from tensordict.nn import AddStateIndependentNormalScale, TensorDictModule
+from torchrl.envs import ExplorationType, set_exploration_type
+from torchrl.modules import MLP, IndependentNormal, MultiAgentMLP, ProbabilisticActor
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
 import flockopt
-from flockopt.arrays import Array
-from flockopt.envs import Outcome
 
-DRONES = 3
-RAYS = 8
-EPISODE = 96
+DRONES = 4
+WORLDS = 128
+HORIZON = 16  # decisions between two updates
+MINIBATCHES = 4
+EPOCHS = 3
+FLIGHTS = 20
 INPUTS = ("drone", "observation")
 ACTION = ("drone", "action")
 VALUE = ("drone", "value")
 
 
-class Flat(BaseParallelWrapper):
-    """One short vector for each drone, and no infos: TorchRL takes only those that are numbers under fixed keys."""
-
-    def observation_space(self, agent: str) -> Box:
-        return Box(-np.inf, np.inf, (6 + RAYS,), np.float32)
-
-    def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
-        rows = self.env.reset(seed=seed, options=options)[0]
-        return self._flat(rows), {agent: {} for agent in rows}
-
-    def step(self, actions: dict) -> tuple:
-        rows, *outcome, _ = self.env.step(actions)
-        return self._flat(rows), *outcome, {agent: {} for agent in rows}
-
-    def _flat(self, rows: dict) -> dict:
-        return {
-            agent: np.concatenate([(row["target_center"] - row["position"]) / 4, row["velocity"], 1 - row["lidar"]])
-            for agent, row in rows.items()
-        }
+def by_world(streams: Any) -> torch.Tensor:
+    """The streams of `drone_vec_env` are the drones of one world after the other."""
+    return torch.as_tensor(streams).reshape(WORLDS, DRONES, -1)
 
 
-def progress(outcome: Outcome) -> Array:
-    """The commanded speed towards the goal, less a penalty for each contact."""
-    way = outcome.state.optimal_position - outcome.state.position
-    return (way * outcome.action).sum(axis=-1) / (outcome.slot_error + 0.1) - outcome.contacts
+def collect(env: Any, actor: TensorDictModule, rows: Any) -> tuple[TensorDict, Any]:
+    """A batch of shape (worlds, time), and the observation from which to go on."""
+    steps = []
+    for _ in range(HORIZON):
+        step = actor(TensorDict({"drone": {"observation": by_world(rows)}}, WORLDS))
+        rows, rewards, ended, infos = env.step(step[ACTION].reshape(-1, 3).numpy())
+        last = rows.copy()
+        for stream in ended.nonzero()[0]:
+            last[stream] = infos[stream]["terminal_observation"]
+        outcome = {"observation": last, "reward": rewards, "done": ended, "terminated": ended & False}
+        step["next"] = {"drone": {key: by_world(value) for key, value in outcome.items()}}
+        steps.append(step)
+    return torch.stack(steps, dim=1), rows  # type: ignore[arg-type, return-value]
 
 
-def network(outputs: int, centralized: bool) -> MultiAgentMLP:
-    return MultiAgentMLP(6 + RAYS, outputs, DRONES, centralized=centralized, share_params=True, depth=1, num_cells=64)
+def successes(network: torch.nn.Module) -> int:
+    """Of flights with neither planner nor filter."""
+    keys: dict[str, Any] = {"physics": "fast", "safety": False, "num_drones": DRONES, "duration": 12}
+    controller = flockopt.from_sb3(network)
+    return sum(flockopt.fly("swap", controller, seed=seed, **keys).metrics["success"] for seed in range(FLIGHTS))
 
 
-def main(steps: int = 2_000) -> None:
+def main(steps: int = 1_000_000) -> None:
     torch.manual_seed(0)
-    keys = {"num_drones": DRONES, "lidar": RAYS, "duration": EPISODE / 48, "on_collision": "continue"}
-    agents = flockopt.parallel_env("swap", physics="fast", reward=progress, **keys)
-    env = PettingZooWrapper(Flat(agents), group_map={"drone": agents.possible_agents}, seed=0)
+    env: Any = flockopt.drone_vec_env("swap", WORLDS, seed=0, num_drones=DRONES, duration=8)
+    size = env.observation_space.shape[0]
+    network = MLP(size, 3, num_cells=[64, 64])  # one for all drones
     spread = [("drone", "loc"), ("drone", "scale")]
+    noisy = torch.nn.Sequential(network, AddStateIndependentNormalScale(3, init_value=-1.0))
     actor = ProbabilisticActor(
-        TensorDictModule(torch.nn.Sequential(network(6, False), NormalParamExtractor()), [INPUTS], spread),
+        TensorDictModule(noisy, [INPUTS], spread),
         spread,
         [ACTION],
-        distribution_class=TanhNormal,
+        distribution_class=IndependentNormal,
         return_log_prob=True,
     )
-    critic = TensorDictModule(network(1, True), [INPUTS], [VALUE])  # sees all drones
-    loss = ClipPPOLoss(actor, critic, entropy_bonus=False)
+    sees_all = MultiAgentMLP(size, DRONES, DRONES, centralized=True, share_params=True, depth=2, num_cells=64)
+    critic = TensorDictModule(lambda rows: sees_all(rows).diagonal(dim1=-2, dim2=-1)[..., None], [INPUTS], [VALUE])
+    loss = ClipPPOLoss(actor, critic, entropy_bonus=False, normalize_advantage=True, functional=False)
     loss.set_keys(action=ACTION, value=VALUE, **{key: ("drone", key) for key in ("reward", "done", "terminated")})
-    loss.make_value_estimator(ValueEstimators.GAE, gamma=0.8, lmbda=0.5)
-    optimizer = torch.optim.Adam(loss.parameters(), 3e-3)
+    loss.make_value_estimator(ValueEstimators.GAE, gamma=0.9, lmbda=0.85)
+    optimizer = torch.optim.Adam([*noisy.parameters(), *sees_all.parameters()], 3e-3)
+    updates = max(steps // (WORLDS * DRONES * HORIZON), 1)
+    schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.05, updates)
 
-    def score() -> float:
-        with torch.no_grad(), set_exploration_type(ExplorationType.DETERMINISTIC):
-            return float(env.rollout(2 * EPISODE, actor, break_when_any_done=False)["next", "drone", "reward"].mean())
-
-    before = score()
-    for _ in range(max(steps // (4 * EPISODE), 1)):
+    before = successes(network)
+    rows = env.reset()
+    for _ in range(updates):
         with torch.no_grad(), set_exploration_type(ExplorationType.RANDOM):
-            batch = env.rollout(4 * EPISODE, actor, break_when_any_done=False)
-            loss.value_estimator(batch, params=loss.critic_network_params)
-        for _ in range(10):
-            losses = loss(batch)
-            optimizer.zero_grad()
-            (losses["loss_objective"] + losses["loss_critic"]).backward()
-            optimizer.step()
-    print(f"reward for each step: {before:.2f} before training, {score():.2f} after")
+            batch, rows = collect(env, actor, rows)
+            samples = loss.value_estimator(batch).reshape(-1)
+        for _ in range(EPOCHS):
+            for chosen in torch.randperm(len(samples)).chunk(MINIBATCHES):
+                losses = loss(samples[chosen])
+                optimizer.zero_grad()
+                (losses["loss_objective"] + losses["loss_critic"]).backward()
+                optimizer.step()
+        schedule.step()
+    print(f"successes in {FLIGHTS} flights: {before} before training, {successes(network)} after")
 
 
 if __name__ == "__main__":
