@@ -18,9 +18,10 @@ _SAME_WAY = 0.3  # the cosine above which a drone goes with a claim
 def write_claim(claim: Claim, route: Route, begin: float, end: float) -> None:
     """Claim a stretch of a route. The first point, the drone's position, is already there."""
     claim.count = 1
-    claim.begin = max(begin, 0.0)
+    claim.begin = 0.0  # it is sent, so it must be finite even if nothing is claimed
     claim.final = False
-    if end > claim.begin:
+    if end > max(begin, 0.0):
+        claim.begin = max(begin, 0.0)
         point, _, leg = point_at(route, end)
         claim.count = min(leg + 2, CLAIM_POINTS)
         for k in range(1, int(claim.count)):

@@ -33,11 +33,12 @@ class _Scene(NamedTuple):
 
 def flee(fear: Fear, batch: Batch) -> None:
     """Move each target for one step: away from the drones near it, or else back to its path, and along walls."""
-    moved = np.empty((len(batch.worlds), *batch.targets.shape[1:]))
+    worlds = batch.worlds[batch.time[batch.worlds] > 0]  # no time has passed in a world that was just reset
+    moved = np.empty((len(worlds), *batch.targets.shape[1:]))
     obstacles = (batch.obstacles, batch.obstacle_shape, batch.obstacle_half_size)
     scene = _Scene(np.ascontiguousarray(batch.position), *obstacles, batch.targets, batch.target_paths)
-    _flee(fear, scene, batch.target_present, batch.worlds, moved)
-    batch.move_targets((batch.worlds,), moved[..., :3], moved[..., PATH_VELOCITY:])
+    _flee(fear, scene, batch.target_present, worlds, moved)
+    batch.move_targets((worlds,), moved[..., :3], moved[..., PATH_VELOCITY:])
 
 
 @inlined

@@ -24,6 +24,12 @@ BAD_LINKS = {"loss": 0.3, "delay": 0.1}
 FIRST_SEED = 2000
 
 
+def instances(kind, **keys):
+    world, mission = KINDS[kind]
+    for k in range(1, 31):
+        yield convert_map(LSC_DR / f"world/{world}{k}.csv", LSC_DR / f"missions/{mission}_{k}.json", **keys)
+
+
 def report(label, times, contacts):
     done = np.isfinite(times)
     print(f"{label}: {done.sum()} of {len(times)} finish, in a mean of {times[done].mean():.1f} s; {contacts} contacts")
@@ -37,9 +43,8 @@ def report(label, times, contacts):
 )
 def test_the_lsc_dr_instances(keys, least):
     finished, means = 0, {}
-    for kind, (world, mission) in KINDS.items():
-        files = [(f"world/{world}{k}.csv", f"missions/{mission}_{k}.json") for k in range(1, 31)]
-        times, contacts = zip(*(arrivals(convert_map(LSC_DR / a, LSC_DR / b, **keys)) for a, b in files), strict=True)
+    for kind in KINDS:
+        times, contacts = zip(*map(arrivals, instances(kind, **keys)), strict=True)
         finished += report(f"{kind} {keys}", np.concatenate(times), sum(contacts))
         means[kind] = np.mean(times)
     assert finished >= least

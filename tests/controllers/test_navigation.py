@@ -271,3 +271,19 @@ def test_memory_does_not_grow_with_flight_time():
             held.append(sum(trace.size for trace in tracemalloc.take_snapshot().filter_traces(arrays).traces))
     tracemalloc.stop()
     assert 0 < held[1] <= held[0]
+
+
+@pytest.mark.parametrize("name", ["corridor", "maze", "patrol"])
+def test_a_planner_sends_nothing_that_its_neighbours_would_discard(name):
+    env = flockopt.make_env(name, physics="fast")
+    policy = flockopt.make_controller("direct", env, safety=False, planner=True)
+    sent = 0
+    for _ in steps(env, policy, 480):
+        links = policy._links
+        if links:
+            assert all(
+                np.isfinite(packet[:length]).all()
+                for packet, length in zip(links.outbox, links.out_length, strict=True)
+            )
+            sent += links.out_length.sum()
+    assert sent > 1000

@@ -102,7 +102,8 @@ def test_every_scenario_takes_its_own_starts_and_goals_as_options(name):
     env.reset(seed=0, options={"start": start[::-1]})
     assert np.array_equal(env.state.position, start[::-1])
     env.reset(seed=0, options={"targets": goals[::-1]})
-    hold(env, [0, 0, 0], 2)
+    if name != "evaders":  # which flee from wherever they are put
+        hold(env, [0, 0, 0], 2)
     assert env.state.target_position == pytest.approx(goals[::-1])
 
 

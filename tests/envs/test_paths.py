@@ -132,7 +132,7 @@ def test_heights_are_flown_unless_planar_is_given(task, goal, drones, heights):
     ],
 )
 def test_every_ignored_height_is_named_once(keys, key):
-    level = make([[0, 0, 0]], start=[[0, 0, 1], [1, 0, 1]])
+    level = make([[0, 0, 0]], [[0, 1, 0]], start=[[0, 0, 1], [1, 0, 1]])
     assert level.planar and not flockopt.load_scenario(level, **keys).planar
     with pytest.warns(UserWarning, match=rf"^{key}: .*ignored because drones.planar") as caught:
         flat = flockopt.load_scenario(level, planar=True, **keys)
