@@ -99,7 +99,7 @@ class FlockEnv(gym.Env[Observation, Array]):
         return self._worlds.contacts(0)
 
     def resolved_scenario(self) -> Scenario:
-        """This episode's scenario, with everything that was drawn at random written out."""
+        """This episode's scenario, with everything that was drawn for its start written out."""
         if self._resolved is None:
             self._resolved = self._worlds.resolved_scenario(0)
         return self._resolved

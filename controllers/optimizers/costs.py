@@ -18,6 +18,9 @@ from flockopt.team import Team
 CURVATURE = 2.0  # of the cost |y - T|^2
 _SAMPLED_DRONES = 8
 _SECANT = 0.1  # m
+# The share of the way to the iterate by which the point of the constraints' tangent planes moves in a step. A plane
+# that followed at once would rock an iterate from side to side, wherever a tight curve holds it far from its target.
+_TANGENT_SHARE = 0.1
 _FLATTEST = 0.3  # of the typical curvature
 _VELOCITY_NOISE = 0.1  # m/s; what smoothing may leave of the noise in a minimiser's velocity
 
@@ -87,6 +90,8 @@ class StatedCosts:
         self._by_secants = by_secants
         self._model = CostModel(np.zeros((rows, team.dim)))
         self._drift = np.zeros((rows, team.dim))
+        self._tangent_point = np.zeros((rows, team.dim))
+        self._tangent_step = np.zeros((rows, team.dim))
         self._jitter = np.sqrt(2) * max(team.target_noise, team.position_noise) / team.dt  # m/s
         self._smoothing = min(_VELOCITY_NOISE / max(self._jitter, 1e-9), 1.0)
 
@@ -98,17 +103,27 @@ class StatedCosts:
         self.curved_rise = constraint_rise(exact, before, x) if isinstance(exact, StatedLocal) else None
         if fresh.any():
             copy_rows(self._model, CostModel(x), fresh)
+        self._move_tangent_point(x, fresh)
         model = self._fit(exact, x)
         change = model.gradient(x) - self._gradient(before, x - self._team.dt * velocity)
         model.center_velocity = self._center_velocity(model, change / self._team.dt, velocity, fresh)
         return model
+
+    def _move_tangent_point(self, x: Array, fresh: Array) -> None:
+        """An alpha-beta filter, which does not trail an iterate that moves steadily."""
+        self._tangent_point += self._tangent_step
+        residual = x - self._tangent_point
+        self._tangent_point += _TANGENT_SHARE * residual
+        self._tangent_step += _TANGENT_SHARE**2 / 2 * residual
+        self._tangent_point[fresh] = x[fresh]
+        self._tangent_step[fresh] = 0.0
 
     def _fit(self, exact: Local, x: Array) -> QuadraticLocal:
         if not isinstance(exact, StatedLocal):
             assert isinstance(exact, QuadraticLocal)
             return exact
         if not self._by_secants:
-            return linearized(exact, x, *self._model.fit(exact, x))
+            return linearized(exact, self._tangent_point, *self._model.fit(exact, x))
         values, vectors = np.linalg.eigh(exact.secant_hessian(x, _SECANT))
         curvature = vectors * np.maximum(values, self._flattest)[:, None] @ vectors.swapaxes(1, 2)
         return linearized(exact, x, curvature, x - newton_direction(curvature, self._gradient(exact, x)))

@@ -50,7 +50,7 @@ def successes(network: torch.nn.Module) -> int:
     return sum(flockopt.fly("swap", controller, seed=seed, **keys).metrics["success"] for seed in range(FLIGHTS))
 
 
-def main(steps: int = 1_000_000) -> None:
+def main(steps: int = 2_000_000) -> None:
     torch.manual_seed(0)
     env: Any = flockopt.drone_vec_env("swap", WORLDS, seed=0, num_drones=DRONES, duration=8)
     size = env.observation_space.shape[0]
@@ -66,7 +66,7 @@ def main(steps: int = 1_000_000) -> None:
     )
     sees_all = MultiAgentMLP(size, DRONES, DRONES, centralized=True, share_params=True, depth=2, num_cells=64)
     critic = TensorDictModule(lambda rows: sees_all(rows).diagonal(dim1=-2, dim2=-1)[..., None], [INPUTS], [VALUE])
-    loss = ClipPPOLoss(actor, critic, entropy_bonus=False, normalize_advantage=True, functional=False)
+    loss = ClipPPOLoss(actor, critic, entropy_bonus=False, functional=False)
     loss.set_keys(action=ACTION, value=VALUE, **{key: ("drone", key) for key in ("reward", "done", "terminated")})
     loss.make_value_estimator(ValueEstimators.GAE, gamma=0.9, lmbda=0.85)
     optimizer = torch.optim.Adam([*noisy.parameters(), *sees_all.parameters()], 3e-3)
@@ -79,6 +79,7 @@ def main(steps: int = 1_000_000) -> None:
         with torch.no_grad(), set_exploration_type(ExplorationType.RANDOM):
             batch, rows = collect(env, actor, rows)
             samples = loss.value_estimator(batch).reshape(-1)
+            samples["advantage"] = (samples["advantage"] - samples["advantage"].mean()) / samples["advantage"].std()
         for _ in range(EPOCHS):
             for chosen in torch.randperm(len(samples)).chunk(MINIBATCHES):
                 losses = loss(samples[chosen])

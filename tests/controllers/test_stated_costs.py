@@ -136,7 +136,17 @@ def test_a_curved_constraint_that_binds_is_not_taken_for_a_moving_one(name):
 
 
 def test_projection_flies_a_cost_with_kinks():
-    assert miss(Objective(kinked), "projection") < 0.03
+    """A subgradient chatters at a kink, so the miss is a mean. The optimum without the kinks lies far outside it."""
+    env, team = make(Objective(kinked))
+    policy = flockopt.make_controller("projection", team, safety=False)
+    obs, misses = env.reset(seed=3)[0], []
+    for step in range(480):
+        obs = env.step(policy(obs))[0]
+        if step > 150 and step % 24 == 0:
+            optima = [scipy_places(Objective(shape), obs, team) for shape in (kinked, squared)]
+            misses.append([np.linalg.norm(obs["position"][:, :2] - places, axis=1).max() for places in optima])
+    with_kinks, without = np.mean(misses, axis=0)
+    assert with_kinks < 0.03 < without / 2
 
 
 def test_an_error_in_a_cost_names_the_hook_the_drone_and_the_time():

@@ -149,10 +149,10 @@ def test_links_and_drones_drop_out_and_come_back():
     assert env.state.velocity[:, 1] == pytest.approx([1, 1, 0], abs=0.01)
 
 
-@pytest.mark.parametrize("name", flockopt.list_scenarios())
+@pytest.mark.parametrize("name", sorted({*flockopt.list_scenarios()} - {"deliveries"}))  # which draws goals in flight
 def test_the_resolved_scenario_gives_the_same_world_under_any_seed(name):
     env, *_ = started(name, seed=4, gust=0)
-    again, *_ = started(env.resolved_scenario(), seed=4 if name == "deliveries" else 5)  # it draws goals in flight
+    again, *_ = started(env.resolved_scenario(), seed=5)
     for each in (env, again):
         hold(each, [0.1, 0, 0], 50)
     for key, value in vars(env.state).items():
