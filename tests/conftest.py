@@ -18,10 +18,10 @@ settings.load_profile("seeded")
 def cli(tmp_path):
     """Run the flockopt command in a scratch folder, with no display."""
 
-    def run(*arguments, status=0, env=None):
+    def run(*arguments, status=0, env=None, timeout=600):
         environment = {key: value for key, value in os.environ.items() if key != "DISPLAY"} | (env or {})
         command = [sys.executable, "-P", "-m", "flockopt.scripts.main", *map(str, arguments)]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600)
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=timeout)
         assert done.returncode == status, done.stderr
         assert "Traceback" not in done.stderr
         return done

@@ -17,8 +17,9 @@ _CHOICES: dict[str, list[Any]] = {
     "delay": [0.0, 0.0, 0.0, 0.05, 0.1, 0.1, 0.2],
     "preset": [None, None, None, None, "mocap", "lighthouse"],
 }
-_FEW_TARGETS_PERIOD = 5  # one in so many variants of `track` has few targets
-_HARD_LINKS = {"loss": 0.3, "delay": 0.1}  # with few targets, these make a careless estimator unstable
+_FEW_TARGETS_PERIOD = 4  # one in so many variants of `track` has few targets
+# With few targets, a careless estimator is unstable on bad links, and one that only knows those is too bold on good ones.
+_FEW_TARGETS_LINKS = ({"loss": 0.3, "delay": 0.1}, {"loss": 0.0, "delay": 0.0}, {"loss": 0.3, "delay": 0.1})
 _TARGET_SPEED = 0.2  # m/s
 _SPELLINGS = {"count": "num_drones", "edges": "graph", "range": "graph"}
 
@@ -38,9 +39,10 @@ def varied(scenarios: Sequence[Scenario], count: int, fixed: Collection[str], se
                 with suppress(InputError), warnings.catch_warnings(action="ignore"):  # not every value fits
                     scenario = load_scenario(scenario, **{key: value})
         if scenario.task == "track" and "targets" not in kept and len(variants) % _FEW_TARGETS_PERIOD == 0:
-            hard = {key: value for key, value in _HARD_LINKS.items() if key not in kept}
+            links = _FEW_TARGETS_LINKS[len(variants) // _FEW_TARGETS_PERIOD % len(_FEW_TARGETS_LINKS)]
+            links = {key: value for key, value in links.items() if key not in kept}
             with suppress(InputError), warnings.catch_warnings(action="ignore"):
-                scenario = load_scenario(scenario, targets=_few_targets(scenario.duration, rng), **hard)
+                scenario = load_scenario(scenario, targets=_few_targets(scenario.duration, rng), **links)
         variants.append(scenario)
     return variants
 

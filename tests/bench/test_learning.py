@@ -184,6 +184,12 @@ def test_shipped_policies_track(name, source, keys, bound):
     assert measure(source, name, **keys)["slot_error"] < bound
 
 
+@pytest.mark.parametrize("name", ["ppo", "sac"])
+def test_a_team_in_which_one_drone_senses_the_target_does_not_drift_on_bad_links(name):
+    target = {"waypoints": [[0, 0, 0], [15, 3, 1], [30, 5, 4]]}
+    assert measure("lossy", name, num_drones=8, targets=[target], planner=False)["slot_error"] < 0.3
+
+
 def test_a_policy_flies_the_same_in_a_turned_world():
     flights = []
     for turn in (np.eye(2), np.array([[0.6, -0.8], [0.8, 0.6]])):

@@ -82,7 +82,7 @@ def test_the_manuals_learner_enters_a_benchmark(tmp_path, monkeypatch):
     assert len(script.splitlines()) <= 20
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    exec(script.replace("1_500_000", "10_000").replace("seeds=100", "seeds=2"), names)
+    exec(script.replace("2_000_000", "10_000").replace("seeds=100", "seeds=2"), names)
     assert [(entry["controller"], entry["errors"]) for entry in names["results"].summary] == [("PPO", 0), ("dmpc", 0)]
 
 
