@@ -18,7 +18,7 @@ _CHOICES: dict[str, list[Any]] = {
     "preset": [None, None, None, None, "mocap", "lighthouse"],
 }
 _FEW_TARGETS_PERIOD = 4  # one in so many variants of `track` has few targets
-# With few targets, a careless estimator is unstable on bad links, and one that only knows those is too bold on good ones.
+# With few targets, a careless estimator is unstable on bad links. One that knows only those is too bold on good ones.
 _FEW_TARGETS_LINKS = ({"loss": 0.3, "delay": 0.1}, {"loss": 0.0, "delay": 0.0}, {"loss": 0.3, "delay": 0.1})
 _TARGET_SPEED = 0.2  # m/s
 _SPELLINGS = {"count": "num_drones", "edges": "graph", "range": "graph"}

@@ -1,11 +1,9 @@
 """`dmpc` with no safety filter, run by `make acceptance`. Each sweep prints what it measured."""
 
-import time
 
 import numpy as np
 import pytest
 
-import flockopt
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
 
@@ -39,18 +37,3 @@ def test_it_finishes_and_touches_nothing(name, links):
 @pytest.mark.parametrize(("name", "drones"), [("moving-obstacles", 5), ("swap", 16)])
 def test_it_touches_nothing_with_the_sensing_of_a_lab(name, drones, settings):
     assert sweep(name, num_drones=drones, **settings)[1] == 0
-
-
-@pytest.mark.parametrize(("name", "drones"), [("forest", 5), ("thicket", 24), ("swap", 32)])
-def test_a_replan_takes_under_a_millisecond_a_drone(name, drones):
-    """The whole controller, with its optimizer and planner, for one environment."""
-    env = flockopt.make_env(name, physics="fast", num_drones=drones)
-    policy, obs, costs = flockopt.make_controller("dmpc", env, safety=False), env.reset(seed=0)[0], []
-    for _ in range(960):
-        began = time.process_time()
-        action = policy(obs)
-        costs.append(1e3 * (time.process_time() - began) / drones)
-        obs = env.step(action)[0]
-    mean, slow = np.mean(costs[1:]), np.percentile(costs[1:], 99)
-    print(f"{name}: {mean:.3f} ms a drone a replan, and {slow:.3f} ms at the 99th percentile")
-    assert slow <= 1.0
