@@ -15,14 +15,17 @@ from flockopt.envs.batch.worlds import Worlds
 class CompactStreams(Streams):
     def __init__(self, worlds: Worlds, action_repeat: int, layout: Layout) -> None:
         super().__init__(worlds, action_repeat)
-        self._observer = Observer(worlds.team, layout, self.rows)
+        self._layout = layout
         self._all = np.ones(self.rows, bool)
 
     def _velocity(self, action: Array) -> Array:
         return self._observer.velocity(action)
 
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
-        rows = self._all if rows is None else rows
+        if rows is None:
+            keys = self._rng.integers(2**40) + np.arange(self.worlds.count)
+            self._observer = Observer(self.worlds.team, self._layout, keys, obs)
+            return self._advanced(obs)
         self._observer.restart(rows)
         return self._observer.observe(obs, rows)
 
@@ -30,6 +33,6 @@ class CompactStreams(Streams):
         return self._observer.observe(obs, self._all)
 
 
-def compact_env(batches: Sequence[Worlds], action_repeat: int = ACTION_REPEAT) -> DroneVecEnv:
-    layout = Layout.of([worlds.team for worlds in batches], action_repeat)
+def compact_env(batches: Sequence[Worlds], action_repeat: int = ACTION_REPEAT, relays: bool = False) -> DroneVecEnv:
+    layout = Layout.of([worlds.team for worlds in batches], action_repeat, relays)
     return DroneVecEnv([CompactStreams(worlds, action_repeat, layout) for worlds in batches], CompactSpace(layout))

@@ -32,6 +32,7 @@ class Recipe(ABC):
     memory: MemoryWeights | None = None
 
     def __init__(self, algo: str, scenarios: Sequence[Scenario], reward: RewardLike | None, seed: int) -> None:
+        self.algo = algo
         self.is_sac = algo == "sac"
         batches = [worlds_for(each, self.streams[self.is_sac] // len(scenarios), reward) for each in scenarios]
         self.speed = min(worlds.team.max_speed for worlds in batches)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from scipy.optimize import linear_sum_assignment
 from stable_baselines3.common.vec_env import VecEnv
 
 from flockopt.arrays import Array, Observation
@@ -89,7 +90,8 @@ class Streams(ABC):
         for centimetre accuracy. In its place stands the distance from the velocity that would close in on the slot.
         """
         worlds = self.worlds
-        places = worlds.episode.places.copy()
+        goals = _nearest_goals(worlds) if worlds.team.problem == "assignment" else None
+        places = _places(worlds, goals)
         error = places - worlds.sim.body[..., :3]
         total = np.zeros(action.shape[:2])
         for _ in range(self._action_repeat):
@@ -97,10 +99,14 @@ class Streams(ABC):
             total += -self._penalty() if self.shaped else worlds.drone_rewards()
         reward = total / self._action_repeat
         if self.shaped:
-            ideal = (worlds.episode.places - places) / (self._action_repeat * worlds.team.dt) + _CLOSING_RATE * error
+            ideal = (_places(worlds, goals) - places) / (self._action_repeat * worlds.team.dt) + _CLOSING_RATE * error
             ideal /= np.maximum(np.linalg.norm(ideal, axis=2, keepdims=True) / worlds.team.max_speed, 1.0)
             velocity = worlds.sim.command if self.judges_command else worlds.sim.body[..., VELOCITY:SPIN]
-            reward -= np.linalg.norm(velocity - ideal, axis=2)
+            miss = np.linalg.norm(velocity - ideal, axis=2)
+            if goals is not None:  # a drone that is unsure of its goal would otherwise slow down, and never find out
+                is_far = _CLOSING_RATE * np.linalg.norm(error, axis=2) > worlds.team.max_speed
+                miss = np.where(is_far, ((ideal - velocity) * ideal).sum(axis=2) / worlds.team.max_speed, miss)
+            reward -= miss
         return obs, reward
 
     def _penalty(self) -> Array:
@@ -123,6 +129,27 @@ class Streams(ABC):
     @abstractmethod
     def _advanced(self, obs: Observation) -> Array:
         """What it sees after an action."""
+
+
+def _nearest_goals(worlds: Worlds) -> Array:
+    """Each drone's goal, (W, N), or -1, in a matching that leaves a drone the goal that it has reached.
+
+    The cheapest matching would have it move up for a newcomer, which neither can know from what it senses.
+    """
+    apart = worlds.sim.body[:, :, None, :3] - worlds.batch().targets[:, None, :, :3]
+    goals = np.full(apart.shape[:2], -1)
+    for w, cost in enumerate(np.sqrt(np.linalg.norm(apart, axis=3))):
+        drones, chosen = linear_sum_assignment(cost)
+        goals[w, drones] = chosen
+    return goals
+
+
+def _places(worlds: Worlds, goals: Array | None) -> Array:
+    """Where each drone should be, (W, N, 3)."""
+    if goals is None:
+        return worlds.episode.places.copy()
+    places = np.take_along_axis(worlds.batch().targets[..., :3], goals[..., None], axis=1)
+    return np.where(goals[..., None] >= 0, places, worlds.sim.body[..., :3])
 
 
 class DroneVecEnv(VecEnv):

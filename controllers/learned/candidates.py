@@ -38,8 +38,11 @@ class Candidates:
         self._freshness[rows] = 0.0
         self._taken[rows] = _FREE
 
-    def update(self, obs: Observation, due: Array, elapsed: float) -> None:
-        """Take in what the rows that are `due` sense, `elapsed` seconds after they last did."""
+    def update(self, obs: Observation, due: Array, elapsed: float, relayed: tuple[Array, Array] | None = None) -> None:
+        """Take in what the rows that are `due` sense, `elapsed` seconds after they last did.
+
+        `relayed` gives the whole team's positions and their mask, in place of those of the drones that are sensed.
+        """
         watching = self._team.problem == "watch"
         name = "sighting" if watching else "goal"
         seen = (obs[f"{name}_mask"] > 0) & due[:, None]
@@ -48,7 +51,10 @@ class Candidates:
         self._freshness[:, :count][seen] = 1.0
         self._position[:, :count][seen] = obs[f"{name}_position"][seen]
         own = self._distances(obs["position"][:, None])[:, 0]
-        others = np.where(obs["neighbor_mask"][..., None], self._distances(obs["neighbor_position"]), np.inf)
+        positions, mask = relayed or (obs["neighbor_position"], obs["neighbor_mask"])
+        others = np.where(mask[..., None], self._distances(positions), np.inf)
+        if relayed:  # nothing need be remembered
+            self._taken[due] = _FREE
         if watching:
             self._taken[due] = _TAKEN * (others.min(axis=1) < own)[due]
         else:

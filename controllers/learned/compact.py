@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller
+from flockopt.controllers.contract import Controller, refuse_silence
 from flockopt.controllers.learned.layout import SHARED_TARGETS, Layout
 from flockopt.controllers.learned.observer import Observer
+from flockopt.controllers.links import Links
 from flockopt.errors import InputError, PairingError
 from flockopt.team import BEACON_FLOATS, Team
 
@@ -28,6 +29,8 @@ class CompactController(Controller):
     def __init__(self, team: Team, layout: Layout, actor: Actor, /, **gains: Any) -> None:
         super().__init__(team, **gains)
         layout.require_fit(team)
+        if layout.relays:
+            refuse_silence(team)
         self._layout = layout
         self._actor = actor
         self._action_repeat = max(round(layout.period / team.dt), 1)
@@ -35,7 +38,7 @@ class CompactController(Controller):
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
             count = len(obs["time"])
-            self._observer = Observer(self.team, self._layout, count)
+            self._observer = Observer(self.team, self._layout, self._link_keys(obs), obs)
             self._steps = np.zeros(count, int)
             self._held = np.zeros((count, 3))
             self._aim = np.zeros((2, count, 3))
@@ -72,8 +75,12 @@ class CompactController(Controller):
             )
         return action
 
+    def _links_in_use(self) -> list[Links]:
+        return [self._observer.teammates.network] if self._rows and self._observer.teammates else []
+
     def _sent(self) -> tuple[Any, Any]:
-        return (self._beacons, self._beacons * BEACON_FLOATS) if self._rows else (0, 0)
+        messages, floats = super()._sent()
+        return (messages + self._beacons, floats + self._beacons * BEACON_FLOATS) if self._rows else (0, 0)
 
 
 class FunctionController(CompactController):

@@ -12,7 +12,6 @@ from flockopt.controllers.contract import Controller, Seed, refuse_silence
 from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.compact import CompactController
 from flockopt.controllers.learned.features import Senses
-from flockopt.controllers.learned.layout import SHARED_TARGETS
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import COMPACT, PERCEPTRON, WITH_MEMORY, Policy
 from flockopt.controllers.links import Links, count_worlds
@@ -144,7 +143,10 @@ class _ShippedController(LearnedController):
 
 
 class PPOController(_ShippedController):
-    """Learned with PPO. Where the drones must agree on a place, it rests on an estimator trained by imitation."""
+    """Learned with PPO. Where the drones must agree on a place, it rests on an estimator trained by imitation.
+
+    In `assign` it rests on a greedy matching of the positions that the drones relay.
+    """
 
     algo = "ppo"
 
@@ -162,6 +164,6 @@ class IPPOController(_ShippedController):
     algo = "ippo"
 
     def _shipped_file(self) -> Path:
-        """Where `ppo` needs no estimator, the two are one policy."""
+        """In `watch`, where `ppo` has no aid, the two are one policy."""
         own = super()._shipped_file()
-        return own.with_name(own.name.removeprefix("i")) if self.team.problem in SHARED_TARGETS else own
+        return own.with_name(own.name.removeprefix("i")) if self.team.problem == "watch" else own

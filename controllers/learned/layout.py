@@ -45,9 +45,11 @@ class Layout:
     """The gap, in metres, at which a hazard fades out."""
     keys: tuple[tuple[str, tuple[int, ...]], ...]
     """The keys that the task and the sensors add, with their shapes."""
+    relays: bool = False
+    """Whether the drones pass on each other's positions, and order the targets by those."""
 
     @classmethod
-    def of(cls, teams: Sequence[Team], action_repeat: int = ACTION_REPEAT) -> Self:
+    def of(cls, teams: Sequence[Team], action_repeat: int = ACTION_REPEAT, relays: bool = False) -> Self:
         """One layout for teams that fly the same task."""
         first = teams[0]
         keys = _own_keys(first)
@@ -64,6 +66,7 @@ class Layout:
             world_axes=own_task or bool(keys),  # nothing says how a user's keys and rewards turn with the frame
             reach=max(first.sensing_range, _REACH) if first.problem is None else _REACH,
             keys=keys,
+            relays=relays,
         )
 
     @classmethod

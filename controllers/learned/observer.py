@@ -15,6 +15,7 @@ from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.learned.candidates import Candidates
 from flockopt.controllers.learned.hazards import Hazard, Space, boundary_hazard, drone_hazard, obstacle_hazard
 from flockopt.controllers.learned.layout import CANDIDATES, HAZARD_SIZE, HAZARDS, SHARED_TARGETS, Layout
+from flockopt.controllers.learned.teammates import Teammates
 from flockopt.kernel import Vec, by_address, dot, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import FLOOR_LEVEL, Team
 
@@ -64,9 +65,14 @@ class _Rate:
 
 
 class Observer:
-    """Makes the compact observations of `rows` drones, and turns their actions back to the world's axes."""
+    """Makes the compact observations of the drones in `obs`, and turns their actions back to the world's axes.
 
-    def __init__(self, team: Team, layout: Layout, rows: int) -> None:
+    `keys` has a seed for each world's lost messages.
+    """
+
+    def __init__(self, team: Team, layout: Layout, keys: Array, obs: Observation) -> None:
+        rows = len(obs["time"])
+        self.teammates = Teammates(team, layout.period, keys, obs) if layout.relays else None
         self._team = team
         self._layout = layout
         self._space = Space.of(team)
@@ -93,6 +99,8 @@ class Observer:
         self._links_target_rate.restart(rows)
         if self._candidates:
             self._candidates.restart(rows)
+        if self.teammates:
+            self.teammates.restart(rows)
 
     def observe(self, obs: Observation, due: Array) -> Array:
         """(M, size) float32. What a drone remembers moves on by one period in the rows that are `due`."""
@@ -130,7 +138,8 @@ class Observer:
         """The vectors and the numbers that tell where each drone would go if it were alone."""
         problem = self._layout.problem
         if self._candidates:
-            self._candidates.update(obs, due, self._layout.period)
+            relayed = self.teammates.update(obs) if self.teammates else None
+            self._candidates.update(obs, due, self._layout.period, relayed)
             shown = self._candidates.shown(obs)
             others = {f"way_{k}": shown.way[:, k] for k in range(1, CANDIDATES)}
             return {"way": shown.way[:, 0], "drift": shown.drift, **others}, shown.numbers

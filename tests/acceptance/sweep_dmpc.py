@@ -1,6 +1,5 @@
 """`dmpc` with no safety filter, run by `make acceptance`. Each sweep prints what it measured."""
 
-
 import numpy as np
 import pytest
 

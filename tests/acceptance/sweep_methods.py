@@ -5,8 +5,14 @@ import numpy as np
 import pytest
 
 import flockopt
+from flockopt.bench.flights.batch import fly_batch
+from flockopt.bench.flights.pairing import Pairing
 
 SEEDS = 12
+OPTIMIZERS = [
+    *("barrier", "adaptive-barrier", "finite-time", "projection", "graph-qp"),
+    *("gradient-tracking", "extra", "nids", "push-pull", "admm", "consensus"),
+]
 
 
 def slot_errors(scenario, name):
@@ -35,3 +41,32 @@ def test_fenced_is_flown_within_a_centimetre(name):
 
 def test_silent_is_flown_within_five_centimetres():
     assert slot_errors("silent", "barrier").max() < 0.05
+
+
+def flown(scenario, name, seeds, safety=True, **settings):
+    episodes = fly_batch(Pairing(scenario, name, safety, None, settings), range(1000, 1000 + seeds), "fast")
+    return {key: np.array([episode.metrics[key] for episode in episodes]) for key in episodes[0].metrics}
+
+
+def test_the_bare_barrier_passes_the_boulders():
+    flights = flown("boulders", "barrier", 100, safety=False)
+    assert not flights["collisions"].any()
+    assert flights["success"].mean() >= 0.8
+
+
+def test_finite_time_predicts_its_way_through_bad_links():
+    assert flown("lossy", "finite-time", 100)["slot_error"].mean() < 0.002
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_an_hour_wears_no_optimizer(name):
+    envs = gym.make_vec(
+        "flockopt/Track-v0", 8, scenario="fenced", physics="fast", duration=3601, on_collision="continue"
+    )
+    controller, observation, errors = flockopt.make_controller(name, envs, safety=False), envs.reset(seed=100)[0], []
+    for _ in range(3600 * 48):
+        observation, *_, info = envs.step(controller(observation))
+        errors.append(info["slot_error"])
+    first, last = (np.sqrt(np.mean(np.square(part), axis=0)).mean() for part in (errors[960:2880], errors[-1920:]))
+    print(f"{name}: {1e3 * first:.1f} mm after a minute, {1e3 * last:.1f} mm after an hour")
+    assert last <= 1.5 * first

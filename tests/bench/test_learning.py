@@ -190,6 +190,15 @@ def test_a_team_in_which_one_drone_senses_the_target_does_not_drift_on_bad_links
     assert measure("lossy", name, num_drones=8, targets=[target], planner=False)["slot_error"] < 0.3
 
 
+def test_ppo_pays_for_the_positions_that_it_relays_in_assign_and_ippo_sends_none():
+    ppo, ippo = (measure("matching", name, planner=False, duration=2) for name in ("ppo", "ippo"))
+    assert ippo["bytes_per_second"] == 0
+    assert ppo["bytes_per_second"] == pytest.approx(
+        8 * 4 * (8 * 3), rel=0.1
+    )  # decisions, bytes, and the table's numbers
+    assert measure("matching", "ppo", loss=0.3)["success"]
+
+
 def test_a_policy_flies_the_same_in_a_turned_world():
     flights = []
     for turn in (np.eye(2), np.array([[0.6, -0.8], [0.8, 0.6]])):

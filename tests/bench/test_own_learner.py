@@ -110,3 +110,14 @@ def test_training_on_a_users_task_beats_hovering(tmp_path):
         np.mean([measure("open", each, seed, **keys)["cost"] for seed in range(4)]) for each in (tmp_path, hovering)
     )
     assert learned < 0.8 * still
+
+
+def test_a_drone_on_a_goal_is_paid_to_stay_and_a_newcomer_to_hurry_to_the_free_one():
+    row = scenario([[0, 0], [-1, 0.3]], [[0, 0], [3, 0]], task="assign")  # the cheapest matching would move both up
+    pay = []
+    for speed in (0.0, 0.5, 1.0):
+        env = flockopt.drone_vec_env(row, 1, seed=0, duration=1000)
+        env.reset()
+        pay.append([env.step(np.array([[0, 0, 0], [speed, 0, 0]]))[1] for _ in range(2)][-1])
+    assert pay[0][0] == pytest.approx(0, abs=1e-3)
+    assert pay[0][1] < pay[1][1] < pay[2][1]
