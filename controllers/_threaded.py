@@ -104,7 +104,7 @@ class _Threaded(Controller):
         return _joined([getattr(copy, name) for copy in self._flying])
 
     def _sent(self) -> tuple[Any, Any]:
-        return self._by_row(lambda copy: copy.sent[0]), self._by_row(lambda copy: copy.sent[1])
+        return self._by_row(lambda copy: copy._sent()[0]), self._by_row(lambda copy: copy._sent()[1])
 
     def _aired(self) -> Any:
         return self._by_row(lambda copy: copy._aired())

@@ -212,7 +212,9 @@ class Controller(Capabilities, ABC):
             raise
         self._last_checked = obs
         self._row_steps += self._rows
-        self._reads_beacons |= bool(obs.beacons_read)
+        self._reads_beacons |= bool(obs.beacons_read) and not self.team.silent
+        if self._reads_beacons:
+            self._beacons_heard += obs["link_mask"].sum(axis=1) / self.team.beacon_period
         if velocity.shape != (self._rows, 3):
             raise InputError(f"{type(self).__name__}.command must return shape {(self._rows, 3)}, not {velocity.shape}")
         return velocity
@@ -234,6 +236,7 @@ class Controller(Capabilities, ABC):
             self._rows = len(time)
             self._checked_layout = obs.layout
             self._row_steps = 0
+            self._beacons_heard = np.zeros(self._rows)
             self.start(obs, None)
         elif not time.all():
             self.start(obs, time == 0)
@@ -242,18 +245,24 @@ class Controller(Capabilities, ABC):
     def traffic(self) -> Traffic:
         """The mean since `reset`."""
         seconds = self._row_steps * self.team.dt
-        return Traffic(*(float(np.sum(count)) / seconds if seconds else 0.0 for count in self._sent()))
+        return Traffic(*(float(np.sum(count)) / seconds if seconds else 0.0 for count in self.sent))
 
     @property
     def sent(self) -> tuple[Any, Any]:
-        """Messages and floats since `reset`, each (M,) or zero. Summed over a world's rows, they are that world's."""
-        return self._sent()
+        """Messages and floats since `reset`, each (M,) or zero. Summed over a world's rows, they are that world's.
+
+        Beacons count if they are read.
+        """
+        messages, floats = self._sent()
+        if self._reads_beacons and self._rows:
+            return messages + self._beacons_heard, floats + BEACON_FLOATS * self._beacons_heard
+        return messages, floats
 
     @property
     def bytes_sent(self) -> Array:
         """The bytes that each row has put on the air since `reset`, (M,). Beacons count if they are read."""
         beacons = 0.0
-        if self._reads_beacons and self._rows and not self.team.silent:
+        if self._reads_beacons and self._rows:
             beacons = BEACON_FLOATS * BYTES_PER_FLOAT * self._row_steps / (self._rows * self.team.beacon_period)
         return np.full(self._rows, beacons) + self._aired()
 
@@ -265,7 +274,7 @@ class Controller(Capabilities, ABC):
     def _sent(self) -> tuple[Any, Any]:
         if not self._rows:
             return 0, 0
-        counts = [part.sent for part in self.parts] + [links.sent for links in self._links_in_use()]
+        counts = [part._sent() for part in self.parts] + [links.sent for links in self._links_in_use()]
         return _total([count[0] for count in counts]), _total([count[1] for count in counts])
 
     def _aired(self) -> Any:

@@ -14,7 +14,7 @@ from flockopt.controllers.learned.layout import SHARED_TARGETS, Layout
 from flockopt.controllers.learned.observer import Observer
 from flockopt.controllers.links import Links
 from flockopt.errors import InputError, PairingError
-from flockopt.team import BEACON_FLOATS, Team
+from flockopt.team import Team
 
 __all__ = ["FunctionController"]
 
@@ -42,7 +42,6 @@ class CompactController(Controller):
             self._steps = np.zeros(count, int)
             self._held = np.zeros((count, 3))
             self._aim = np.zeros((2, count, 3))
-            self._beacons = np.zeros(count)
         else:
             self._observer.restart(rows)
             self._steps[rows] = 0
@@ -54,8 +53,6 @@ class CompactController(Controller):
             action = self._act(self._observer.observe(obs, due))
             self._held[due] = self._observer.velocity(action)[due]
             self._aim[:, due] = np.array(self._observer.aim())[:, due]
-        if self._observer.reads_links and not self.team.silent:
-            self._beacons += obs["link_mask"].sum(axis=1) / self.team.beacon_period
         return self._held.copy()
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
@@ -77,10 +74,6 @@ class CompactController(Controller):
 
     def _links_in_use(self) -> list[Links]:
         return [self._observer.teammates.network] if self._rows and self._observer.teammates else []
-
-    def _sent(self) -> tuple[Any, Any]:
-        messages, floats = super()._sent()
-        return (messages + self._beacons, floats + self._beacons * BEACON_FLOATS) if self._rows else (0, 0)
 
 
 class FunctionController(CompactController):

@@ -16,7 +16,7 @@ from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import COMPACT, PERCEPTRON, WITH_MEMORY, Policy
 from flockopt.controllers.links import Links, count_worlds
 from flockopt.errors import PairingError
-from flockopt.team import BEACON_FLOATS, PROBLEMS, Team
+from flockopt.team import PROBLEMS, Team
 
 
 class LearnedController(Controller):
@@ -109,15 +109,10 @@ class _Perceptron(_Pilot):
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
-            self._beacons = np.zeros(len(obs["time"]))
             self._integral = np.zeros((len(obs["time"]), 3))
 
     def command(self, obs: Observation) -> Array:
-        self._beacons += obs["link_mask"].sum(axis=1) * (not self.team.silent) / self.team.beacon_period
         return self._act(format_1.features(self.team, obs, self._integral, self.team.dt))
-
-    def _sent(self) -> tuple[Array, Array]:
-        return self._beacons, self._beacons * BEACON_FLOATS
 
 
 class _Compact(CompactController):

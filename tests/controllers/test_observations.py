@@ -149,7 +149,10 @@ def test_beacons_cost_traffic_only_if_they_are_read():
             return super().command(obs) + 0 * obs["link_position"].sum()
 
     assert measure("open", Alone, safety=False, duration=1)["bytes_per_second"] == 0
-    assert measure("open", Listening, safety=False, duration=1)["bytes_per_second"] == pytest.approx(9 * 4 * 48)
+    for safety in (False, True):
+        flight = measure("open", Listening, safety=safety, planner=False, duration=1)
+        assert flight["bytes_per_second"] == pytest.approx(9 * 4 * 48)
+        assert flight["floats_per_second"] == pytest.approx(2 * 9 * 48)  # each of its two links counts
 
 
 def test_plans_are_gathered_from_all_threads():
