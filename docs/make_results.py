@@ -148,7 +148,7 @@ def among_obstacles() -> list[Row]:
 
 @cache
 def on_courses() -> list[Row]:
-    return fly("courses", COURSES, NAVIGATORS, settings=TO_GOALS).summary
+    return fly("courses", COURSES, NAVIGATORS, seeds=FEW_SEEDS, settings=TO_GOALS).summary
 
 
 @cache
@@ -247,7 +247,8 @@ def printed_laws() -> Blocks:
 def courses() -> Blocks:
     layers: dict[str, Any] = {"safety": [False, True], "planner": False}
     unplanned = (
-        unplanned_forest() + fly("unplanned-goals", ["swap", "maze"], NAVIGATORS, settings=TO_GOALS, **layers).summary
+        unplanned_forest()
+        + fly("unplanned-goals", ["swap", "maze"], NAVIGATORS, seeds=FEW_SEEDS, settings=TO_GOALS, **layers).summary
     )
     scattered = fly("scattered", ["forest"], TRACKERS, **BARE).summary
     columns = {"forest, bare, scattered": column(scattered, "forest", successes)} | {

@@ -40,7 +40,7 @@ def collect(env: Any, actor: TensorDictModule, rows: Any) -> tuple[TensorDict, A
         outcome = {"observation": last, "reward": rewards, "done": ended, "terminated": ended & False}
         step["next"] = {"drone": {key: by_world(value) for key, value in outcome.items()}}
         steps.append(step)
-    return torch.stack(steps, dim=1), rows  # type: ignore[arg-type, return-value]
+    return torch.stack(steps, dim=1), rows
 
 
 def successes(network: torch.nn.Module) -> int:

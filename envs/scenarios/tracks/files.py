@@ -41,7 +41,7 @@ def with_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     zeros = clock.zero_times((recording.span for recording in read.values()), duration)
     keys = dict(keys)
     for key, entries in sections.items():
-        filled: list[str] = []
+        filled: list[dict[str, Any]] = []
         for k, entry in enumerate(entries):
             recording = read.get((key, k))
             filled += _entries(key, entry, recording, zeros[recording.file]) if recording else [entry]

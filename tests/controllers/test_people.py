@@ -1,0 +1,164 @@
+"""Flying among obstacles that move, stand or leave, and with sensing that is partial and noisy."""
+
+import numpy as np
+import pytest
+from support import measure, scenario
+
+import flockopt
+
+FLYERS = [("direct", True), ("dmpc", False)]
+PERSON = 0.25  # m; its radius
+
+
+def box(x, y, width, depth):
+    return {"shape": "box", "center": [x, y], "size": [width, depth]}
+
+
+def person(*waypoints):
+    return {"shape": "cylinder", "radius": PERSON, "interpolation": "linear", "waypoints": list(waypoints)}
+
+
+def flown(source, name="direct", safety=True, **keys):
+    return flockopt.fly(source, name, safety=safety, physics="fast", **keys)
+
+
+@pytest.mark.parametrize(("name", "safety"), FLYERS)
+@pytest.mark.parametrize("planar", [True, False])
+@pytest.mark.parametrize(("speed", "sight"), [(0.8, 1.0), (3.0, 6.0)])
+def test_what_comes_dead_ahead_is_sidestepped_and_not_fled(name, safety, planar, speed, sight):
+    seconds = 2 * (sight + 1) / speed
+    coming = person([0, 0, -sight - 1], [seconds, 0, sight + 1])
+    drones = {"sensing_range": sight, "planar": planar}
+    flight = flown(scenario([[0, 0]], obstacles=[coming], drones=drones, duration=seconds + 4), name, safety)
+    assert flight.metrics["success"]
+    assert flight["position"][:, 0, 1].max() < 0.7
+
+
+@pytest.mark.parametrize(("name", "safety"), FLYERS)
+def test_a_drone_by_a_wall_steps_into_the_room_and_back(name, safety):
+    walls = [box(0, -0.3, 8, 0.2), box(2.5, 2, 0.2, 4.4)]
+    passing = person([0, -3, 0.15], [10, 2, 0.15])
+    flight = flown(
+        scenario([[0, 0]], obstacles=[*walls, passing], drones={"sensing_range": 3}, duration=18), name, safety
+    )
+    assert flight.metrics["success"]
+    assert flight["position"][:, 0, 1].max() > 0.4
+    assert flight["position"][:, 0, 0].max() < 0.7
+
+
+def sidestep_clears(start, speed, sight, walls):
+    """Whether a drone that sets off sideways at first sight, with a lag, gets clear of a person that comes along x."""
+    seen_at = max((start[0] - PERSON - np.sqrt(max(sight**2 - start[1] ** 2, 0))) / speed, 0.0)
+    time = np.arange(0, 12, 0.01)
+    since = np.maximum(time - seen_at - 0.15, 0)  # the time to tilt
+    for side in (-1, 1):
+        room = min((side * wall - 0.15 for wall in walls if side * wall > 0), default=9)
+        y = side * np.minimum(since - 0.35 * (1 - np.exp(-since / 0.35)), room)
+        if np.hypot(start[0] - speed * time, start[1] - y).min() > PERSON + 0.063 + 0.08:
+            return True
+    return False
+
+
+@pytest.mark.parametrize(("name", "safety"), FLYERS)
+def test_a_drone_that_a_plain_sidestep_would_save_is_not_touched(name, safety):
+    rng, tried = np.random.default_rng(0), 0
+    while tried < 30:
+        speed, sight, start = rng.uniform(0.3, 3), rng.uniform(1, 4), (5.0, rng.uniform(-0.3, 0.3))
+        faces = [rng.choice([-1, 1]) * rng.uniform(0.15, 0.9)] if rng.random() < 0.7 else []
+        behind = [box(-rng.uniform(0.3, 1.0), 0, 0.2, 6)] if rng.random() < 0.4 else []  # which makes a corner
+        if not sidestep_clears(start, speed, sight, faces):
+            continue
+        tried += 1
+        seconds = 6.0 / speed
+        walls = [box(0, face + 0.1 * np.sign(face), 12, 0.2) for face in faces] + behind
+        coming = person([0, *start], [seconds, -1.0, start[1]])
+        source = scenario([[0, 0]], obstacles=[*walls, coming], drones={"sensing_range": sight}, duration=seconds)
+        assert measure(source, name, safety=safety)["first_contact"] is None, (speed, sight, start, faces, behind)
+
+
+@pytest.mark.parametrize(("name", "safety"), FLYERS)
+def test_with_no_way_out_it_is_the_person_that_touches_and_no_wall_or_teammate(name, safety):
+    tube = [box(0, 0.3, 8, 0.2), box(0, -0.3, 8, 0.2), box(1.1, 0, 0.2, 0.8)]
+    source = scenario([[0, 0], [0.4, 0]], obstacles=[*tube, person([0, -2, 0], [3, 1, 0])], duration=3)
+    env = flockopt.make_env(source, physics="fast")
+    policy, observation, over = flockopt.make_controller(name, env, safety), env.reset(seed=0)[0], False
+    while not over:
+        observation, _, hit, late, _ = env.step(policy(observation))
+        over = hit or late
+    first = env.unwrapped.contacts[0]
+    assert (first.kind, first.other) == ("obstacle", len(tube))
+
+
+TWO_DOORS = [box(0, -1.6, 0.3, 2.8), box(0, 1.1, 0.3, 1.8), box(0, 2.7, 0.3, 0.6)]
+ROOM = {"geofence": [[-3, -3], [3, 3]]}
+
+
+@pytest.mark.parametrize("blocker", ["standing", "creeping", "dropped out"])
+def test_whatever_blocks_a_door_sends_the_drone_to_the_other(blocker):
+    keys = {"conditions": ROOM, "duration": 30, "on_collision": "continue"}
+    if blocker == "dropped out":
+        network = {"range": 3, "outages": [{"drone": 1, "start": 0.1}]}
+        source = scenario([[-2, 0], [0, 0]], [[2, 0], [0, 0]], obstacles=TWO_DOORS, network=network, **keys)
+    else:
+        legs = [[0, 1.0, 0], [1, 0.1, 0]] if blocker == "standing" else [[0, 0.2, 0], [30, -0.2, 0]]
+        source = scenario([[-2, 0]], [[2, 0]], obstacles=[*TWO_DOORS, person(*legs)], **keys)
+    flight = flown(source)
+    assert flight.metrics["success"]
+    assert flight["position"][:, 0, 1].max() > 2
+
+
+def test_a_door_that_was_blocked_is_tried_again():
+    walls = [box(0, -1.6, 0.2, 2.8), box(0, 1.6, 0.2, 2.8)]
+    leaving = person([0, 0, 0], [9, 0, 0], [12, 2, -2])
+    flight = flown(scenario([[-1.5, 0]], [[1, 2.7]], obstacles=[*walls, leaving], conditions=ROOM, duration=45))
+    assert flight.metrics["success"] and not flight.metrics["unreachable"]
+
+
+def test_a_long_wall_is_followed_at_cruising_speed():
+    flight = flown(scenario([[-2, 0]], [[2, 0]], obstacles=[box(0, 0, 0.6, 16)], duration=30))
+    assert flight.metrics["success"]
+    assert flight.metrics["settling_time"] < 1.3 * (16 + 4)
+
+
+def test_a_search_that_takes_many_steps_is_not_called_unreachable():
+    slabs = [([14.4, 15, 2], [28.8, 30, 0.2]), ([29.4, 14.4, 2], [1.2, 28.8, 0.2])]  # with a hatch in the far corner
+    source = scenario(
+        [[1, 1, 1]],
+        [[1, 2, 3]],
+        obstacles=[{"shape": "box", "center": center, "size": size} for center, size in slabs],
+        conditions={"geofence": [[0, 0, 0], [30, 30, 4]]},
+        known_map=True,
+        duration=110,
+    )
+    env = flockopt.make_env(source, physics="fast")
+    policy, observation, info = flockopt.make_controller("direct", env), env.reset(seed=0)[0], {}
+    while "is_success" not in info:
+        observation, *_, info = env.step(policy(observation))
+        assert not policy.unreachable.any()
+    assert info["is_success"]
+
+
+def test_under_occlusion_a_wall_hides_a_pillar_and_shows_only_its_near_part():
+    obstacles = [box(0.5, 8, 0.2, 20), {"shape": "cylinder", "center": [0.9, 0], "radius": 0.1}]
+    source = scenario([[0, 0]], obstacles=obstacles)
+    kind, honest = (flockopt.make_env(source, physics="fast", occlusion=on).reset(seed=0)[0] for on in (False, True))
+    assert (kind["obstacle_mask"].sum(), honest["obstacle_mask"].sum()) == (2, 1)
+    assert kind["obstacle_center"][0, 0, 1] == 8
+    assert abs(honest["obstacle_center"][0, 0, 1]) < 1
+
+
+def test_the_map_stays_small_under_occlusion_and_noise():
+    env = flockopt.make_env("maze", physics="fast", occlusion=True, obstacle_noise=0.01, duration=60)
+    policy = flockopt.make_controller("direct", env, safety=False, planner=True)
+    observation, sizes = env.reset(seed=0)[0], []
+    for step in range(60 * 48):
+        observation, *_ = env.step(policy(observation))
+        if step in (35 * 48, 59 * 48):
+            sizes.append(policy.mapped()["map_mask"].sum(axis=1).max())
+    assert 0 < sizes[0] <= 4 * len(env.unwrapped.resolved_scenario().obstacles)
+    assert sizes[1] <= sizes[0] + 2
+
+
+def test_a_passage_too_narrow_for_a_presets_margin_is_warned_of():
+    with pytest.warns(UserWarning, match="margin"):
+        flockopt.make_env("corridor", physics="fast", preset="lighthouse")
