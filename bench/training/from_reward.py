@@ -18,7 +18,6 @@ from flockopt.controllers.learned.policy import COMPACT
 from flockopt.envs.batch.worlds import Worlds
 
 _GAMMA = 0.9
-_CONTACT_COST = 150.0
 _OWN_REWARD_GAMMA = 0.96  # a task's own reward says nothing of the way to where it is earned
 
 
@@ -26,10 +25,7 @@ class RewardRecipe(Recipe):
     format = COMPACT
 
     def _environment(self, batches: Sequence[Worlds]) -> DroneVecEnv:
-        env = compact_env(batches, relays=self.algo != "ippo" and batches[0].team.problem == "assignment")
-        for part in env.parts:
-            part.contact_cost = _CONTACT_COST
-        return env
+        return compact_env(batches, relays=self.algo != "ippo" and batches[0].team.problem == "assignment")
 
     def _learner(self, seed: int) -> Any:
         view_of = partial(layout_of(self.env.observation_space).view, torch)
