@@ -59,6 +59,7 @@ coverage: dev
 
 compilers: dev
 	$(BIN)/python tests/compare_compilers.py
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -P tests/spoil_observations.py > /dev/null
 
 dist: dev
 	rm -rf dist
