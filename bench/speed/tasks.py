@@ -1,8 +1,9 @@
-"""What `watch`, `assign`, a user's task and the checks of an observation cost.
+"""What `watch`, `assign`, a user's task, a learner's environment, planning and the checks of an observation cost.
 
 Internal: `scripts` may use the names in `__all__`.
 """
 
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
@@ -11,8 +12,11 @@ import numpy as np
 
 from flockopt.arrays import Observation
 from flockopt.bench.speed.timing import side_by_side
+from flockopt.bench.training.own_learner import drone_vec_env
 from flockopt.controllers import Controller, make_controller
+from flockopt.controllers.learned.layout import ACTION_REPEAT
 from flockopt.envs import FlockVectorEnv, Scenario, Task, load_scenario
+from flockopt.errors import UnavailableError
 from flockopt.optim import Quadratic
 from flockopt.team import CONTROL_RATE
 
@@ -63,6 +67,46 @@ def _hovering(cleanup: ExitStack, scenario: str | Scenario) -> Callable[[], obje
     return lambda: envs.step(np.zeros((_WORLDS, 5, 3)))
 
 
+def _learner_speed() -> dict[str, float]:
+    """Nothing without the `rl` extra."""
+    keys: dict[str, Any] = {"num_drones": 4, "on_collision": "continue"}
+    try:
+        streams = drone_vec_env("swap", _WORLDS, seed=0, **keys)
+    except UnavailableError:
+        return {}
+    with closing(streams), closing(FlockVectorEnv(_WORLDS, "swap", threads=1, **keys)) as bare:
+        streams.reset()
+        bare.reset(seed=0)
+        action = np.zeros((_WORLDS, 4, 3))
+        steps = {"streams": lambda: streams.step(action.reshape(-1, 3)), "bare": lambda: bare.step(action)}
+        took = side_by_side(steps, 0.1)
+    return {"drone_vec_env over the bare batch, in flown seconds": ACTION_REPEAT * took["bare"] / took["streams"]}
+
+
+def _slowest_planning() -> float:
+    """In seconds, over the search for a hatch in the far corner between two floors of 30 m by 30 m."""
+    slabs = [([14.4, 15, 2], [28.8, 30, 0.2]), ([29.4, 14.4, 2], [1.2, 28.8, 0.2])]
+    floors = Scenario(
+        task="navigate",
+        known_map=True,
+        drones={"start": [[1, 1, 1]]},
+        targets=[{"waypoints": [[0, 1, 2, 3]]}],
+        obstacles=[{"shape": "box", "center": center, "size": size} for center, size in slabs],
+        conditions={"geofence": [[0, 0, 0], [30, 30, 4]]},
+    )
+    took = np.zeros((3, 10 * CONTROL_RATE))
+    with closing(FlockVectorEnv(1, floors, threads=1)) as envs:
+        planner = make_controller("direct", envs, safety=False, planner=True)
+        for flight in took:
+            observation = envs.reset(seed=0)[0]
+            for step in range(len(flight)):
+                began = time.process_time()
+                action = planner(observation)
+                flight[step] = time.process_time() - began
+                observation = envs.step(action)[0]
+    return float(np.median(took, axis=0).max())
+
+
 def task_speeds() -> dict[str, float]:
     """Ratios, each from the first eight seconds of flights that take turns."""
     tracking = load_scenario("hall", task="track", target_range=None)
@@ -92,4 +136,5 @@ def task_speeds() -> dict[str, float]:
         "cost of a user's Quadratic task over track": took["quadratic"] / took["built in"],
         "five drones on a plain Python cost, over real time": flown / took["python"],
         "share of checking the observation in a step of forest": took["checks"] / took["forest"],
-    }
+        "ms of CPU in the slowest step of one drone's planner": 1e3 * _slowest_planning(),
+    } | _learner_speed()
