@@ -9,7 +9,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from typing import Any
 
@@ -171,18 +171,19 @@ class SpeedBenchmark:
         }
 
     def _controllers(self, cleanup: ExitStack) -> None:
-        env = cleanup.enter_context(make_env("forest", physics="fast"))
+        """Time each controller in the first of three scenarios that it flies."""
         calls = dict[str, peers.Call]()
-        env.reset(seed=0)
-        observation = env.step(np.zeros((5, 3), np.float32))[0]
-        for name in list_controllers():
-            try:
-                policy = make_controller(name, env)
-            except PairingError:
-                continue
-            calls[name] = partial(policy, observation)
-        for name, seconds in side_by_side(calls, self._seconds / 6).items():
-            self._report["controllers"].append({"controller": name, "step_ms": 1e3 * seconds})
+        for scenario in ("forest", "hall", "matching"):
+            env = cleanup.enter_context(make_env(scenario, physics="fast", num_drones=5))
+            env.reset(seed=0)
+            observation = env.step(np.zeros((5, 3), np.float32))[0]
+            for name in set(list_controllers()) - set(calls):
+                with suppress(PairingError):
+                    calls[name] = partial(make_controller(name, env), observation)
+        times = side_by_side(calls, self._seconds / 6)
+        self._report["controllers"] += [
+            {"controller": name, "step_ms": 1e3 * times[name]} for name in list_controllers() if name in times
+        ]
 
 
 def _batch(cleanup: ExitStack, worlds: int, scenario: str, threads: int = 1, **keys: Any) -> FlockVectorEnv:

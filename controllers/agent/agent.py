@@ -138,9 +138,7 @@ class Agent:
     def _run(self, step: int, obs: Rows) -> Array:
         self._mailbox.now = step
         linked: Observation = self._links.complete(obs)
-        velocity = finite_velocity(self.controller, Rows(linked, obs.layout))
-        self._channels.flush()
-        return velocity
+        return finite_velocity(self.controller, Rows(linked, obs.layout))
 
 
 def make_agent(

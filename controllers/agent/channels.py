@@ -27,11 +27,9 @@ class Channels:
         self.mailbox = mailbox
         self.listeners = len({receiver for sender, receiver in team.edges or () if sender == index})
         self._opened: list[Network | PacketLinks] = []
-        self._broadcasts: list[MailedPacketLinks] = []
 
     def close_all(self) -> None:
         self._opened.clear()
-        self._broadcasts.clear()
 
     def open_network(self, slots: int, rounds: float, delay: int, threshold: float) -> Network:
         network = MailedNetwork(self, self._next_channel(), slots, rounds, delay, threshold)
@@ -41,13 +39,7 @@ class Channels:
     def open_packet_links(self, slots: int, width: int) -> PacketLinks:
         links = MailedPacketLinks(self, self._next_channel(), slots, width)
         self._opened.append(links)
-        self._broadcasts.append(links)
         return links
-
-    def flush(self) -> None:
-        """Post what the controller has left in its outboxes at the end of a step."""
-        for links in self._broadcasts:
-            links.flush()
 
     def _next_channel(self) -> int:
         if len(self._opened) == NEAREST:
@@ -126,7 +118,7 @@ class MailedPacketLinks(PacketLinks):
         self._senders = np.full(slots, -1)
         self._first = np.zeros(slots, np.int64)  # of the steps whose messages count, on each link
 
-    def flush(self) -> None:
+    def _post(self) -> None:
         if length := int(self.out_length[0]):
             numbers = self.outbox[0, :length].copy()
             self.aired += quantize(numbers, self.quantization) if self.quantization else FLOAT_BYTES * length
@@ -134,8 +126,9 @@ class MailedPacketLinks(PacketLinks):
             self.out_length[0] = 0
 
     def exchange(self, senders: Array, link_loss: Array | None = None) -> bool:
+        self._post()
         mailbox = self._mailbox
-        due = mailbox.now - mailbox.delay - 1  # in the model, an outbox leaves in the step after it was filled
+        due = mailbox.now - mailbox.delay
         self._first[senders[0] != self._senders] = due
         self._senders[:] = senders[0]
         self.in_length[:] = 0

@@ -62,8 +62,9 @@ def optimum_error(problem: Problem, optimum: Array, t: float, size: Array) -> Ar
     """An estimate of how far `optimum` is from a true one, (N, d).
 
     A second solve, from a tenth of `size` away, must end at the same point or at an equally good one. If it ends
-    at a worse one, it may be the one that stalled, so a third from the other side decides. And rounding blurs a
-    numerical gradient, the more so the larger the cost's value.
+    at a worse one, it may be the one that stalled, so a third from the other side decides. If that is worse too,
+    the best point on the line through it does. And rounding blurs a numerical gradient, the more so the larger the
+    cost's value.
     """
     if problem._exact:
         return np.zeros(optimum.shape)
@@ -71,5 +72,15 @@ def optimum_error(problem: Problem, optimum: Array, t: float, size: Array) -> Ar
     second = rival(problem, optimum, t, optimum + aside, 1e-3 * size)
     if not (second.tied or second.better):
         second = rival(problem, optimum, t, optimum - aside, 1e-3 * size)
-    apart = np.abs(second.x - optimum) if not second.tied else np.zeros(optimum.shape)
-    return np.maximum(apart, problem._blur(optimum, t, size))
+    apart = second.x - optimum if not second.tied else np.zeros(optimum.shape)
+    if not (second.tied or second.better):
+        apart = apart * _best_step(problem, optimum, apart, t)
+    return np.maximum(np.abs(apart), problem._blur(optimum, t, size))
+
+
+def _best_step(problem: Problem, point: Array, direction: Array, t: float) -> float:
+    """The multiple of `direction`, from -1 to 1, by which to move `point` for the least cost."""
+    steps = np.linspace(-1, 1, 41)
+    with np.errstate(all="ignore"):
+        costs = np.array([problem._costs(point + step * direction, t).sum() for step in steps])
+    return float(steps[np.nan_to_num(costs, nan=np.inf).argmin()])

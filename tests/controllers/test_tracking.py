@@ -73,9 +73,8 @@ def test_the_assertion_also_fails_on_poor_tracking():
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_every_scenario_is_flown_by_its_default_controller(name):
     source = flockopt.load_scenario(name)
-    if (
-        source.course and source.task == "navigate" and name != "patrol"
-    ):  # its own duration leaves time for the slowest of many seeds
+    # A course's own duration leaves time for the slowest of many seeds.
+    if source.course and source.task == "navigate" and name != "patrol":
         source = flockopt.load_scenario(source, duration=40)
     flockopt.assert_collision_free_tracking(None, source, seeds=[7])
 

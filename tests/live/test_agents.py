@@ -62,9 +62,8 @@ class Diffusion(optim.Algorithm):
 def test_agents_in_lockstep_fly_exactly_as_the_batch(scenario, controller, settings):
     settings = {"duration": 1.0, "rounds": 1, "delay": STEP} | settings
     batch = flockopt.fly(scenario, controller, physics="fast", seed=3, **settings)
-    needs_links = (
-        scenario in ("silent", "doorway", "hall", "matching") or "outages" in settings
-    )  # only a row can tell of those
+    # Only a row can tell of links that follow distance, and of outages.
+    needs_links = scenario in ("silent", "doorway", "hall", "matching") or "outages" in settings
     flown = fly_agents(scenario, controller, seed=3, links=needs_links, **settings)
     assert np.abs(batch["position"][-1] - batch["position"][0]).max() > 0.05
     np.testing.assert_array_equal(flown.position, batch["position"])
@@ -78,9 +77,16 @@ def test_learned_agents_command_what_the_batch_does_to_float32_rounding(policy):
     obs, packets = env.reset(seed=0)[0], []
     for _ in range(48):
         action = batch(obs)
-        velocities, packets = zip(*(agent.step(row_of(obs, agent.index), packets) for agent in agents), strict=True)
+        # ippo reads beacons, of which the simulator hands out the first before any packet could bring it.
+        rows = [row_of(obs, agent.index, links=policy == "ippo") for agent in agents]
+        velocities, packets = zip(*(agent.step(rows[agent.index], packets) for agent in agents), strict=True)
         np.testing.assert_allclose(velocities, action * env.team.max_speed, atol=1e-4)
         obs = env.step(action)[0]
+
+
+def test_ippo_flies_on_the_beacons_in_its_packets():
+    flown = fly_agents("open", "ippo")
+    assert flown.success and flown.error[-200:].mean() < 0.05
 
 
 def test_admm_holds_a_centimetre_under_loss_and_reordering_that_it_was_not_told_of():
