@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.controllers.optimizers.tangent_planes import workspace
 from flockopt.errors import InputError
 from flockopt.kernel import kernel
+
+_JUMP_MEMORY = 0.5  # s
+_HALVING_JUMPS = 4.0  # top speeds; a place that outruns the drone by so much halves its speed
 
 
 class Avoiding(Optimizer):
@@ -45,15 +50,36 @@ class Avoiding(Optimizer):
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
         self._following = self._following._replace(straight=self._avoids_alone)
+        if rows is None:
+            self._outrunning = np.zeros(len(obs["time"]))
+        else:
+            self._outrunning[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
+        before = self._last_places
+        flying = ~self._fresh
         velocity = super().command(obs)
         if self._avoids_alone and self._workspace and self._last_places is not None:
             law = self._following
             offset = self._flat(obs, "offset")
             resting = self._flat(obs, "position") + law.coasting * self._flat(obs, "velocity") - offset
             _cut_lead(*self._workspace, self._last_places - offset, resting, law.position_gain, velocity)
+            if before is not None:
+                near = flying & obs["obstacle_mask"].any(axis=1)
+                velocity = self._slowed(velocity, near * np.linalg.norm(self._last_places - before, axis=1))
         return velocity
+
+    def _slowed(self, velocity: Array, jump: Array) -> Array:
+        """Slow a drone whose place has been jumping about, most lately by `jump`.
+
+        At a gap that is narrower than the formation no point lies in every workspace. The iterates then scatter,
+        and drones that chased them at full speed would meet.
+        """
+        team = self.team
+        excess = np.maximum(jump / (team.max_speed * team.dt) - 1, 0.0)
+        self._outrunning += (excess - self._outrunning) * team.dt / _JUMP_MEMORY
+        saturation = np.maximum(np.linalg.norm(velocity, axis=1) / team.max_speed, 1.0)
+        return velocity / (saturation * (1 + (self._outrunning / _HALVING_JUMPS) ** 2))[:, None]
 
 
 @kernel

@@ -208,3 +208,7 @@ def test_a_controller_fills_its_bandwidth_and_no_more(name, copies):
     allowed = flockopt.make_env("open", physics="fast", bandwidth=600).unwrapped.team.controller_bandwidth
     sent = measure("open", name, safety=False, bandwidth=600, duration=5, on_collision="continue")["floats_per_second"]
     assert 4 * sent / copies == pytest.approx(allowed, rel=0.03)
+
+
+def test_a_bare_formation_slows_down_at_a_gap_that_is_too_narrow_for_it():
+    assert measure("boulders", "barrier", safety=False, seed=1027, duration=40)["first_contact"] is None
