@@ -32,7 +32,7 @@ def write_claim(claim: Claim, route: Route, begin: float, end: float) -> None:
 def mark(claim: Claim, point: Vec) -> None:
     """Make `claim` that of a drone which stands at `point`, so that no way off the claims goes through there."""
     claim.count = 1
-    claim.begin = claim.widening = claim.pace = claim.notice = claim.passable = 0.0
+    claim.begin = claim.widening = claim.pace = claim.notice = 0.0
     store(claim.points[0], point)
 
 
@@ -143,7 +143,7 @@ def forbids(settings: Settings, claims: Array, point: Vec, heading: Vec, way: fl
     """
     for k in range(len(claims)):
         distance, at, theirs = locate(claims[k], point)
-        is_in_the_way = not claims[k].passable and (claims[k].strict or dot(heading, theirs) < _SAME_WAY)
+        is_in_the_way = claims[k].strict or dot(heading, theirs) < _SAME_WAY
         is_late = not arrives_first(settings, claims[k], way, at, 2.0)
         if _covers(settings, claims[k], distance, at, extra) and is_in_the_way and is_late:
             return True

@@ -58,7 +58,7 @@ def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space:
         if decides:
             others = neighbors.position[i, : _count_sensed(neighbors, i)]
             update_route(scene, state.routes[i, MAIN])
-            claim_for_movers(scene, state.tracks[i], state.routes[i])
+            claim_for_movers(scene, state.tracks[i])
             settle_right_of_way(scene, state.routes[i], state.claims[i], others)
             if has_blocker_dropped_out(settings, drone, state.claims[i]):
                 mark_dropout(settings, drone, state.tracks[i], load(drone.progress.blocker))

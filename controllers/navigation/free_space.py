@@ -48,6 +48,22 @@ def clearance(obstacles: Array, a: Vec, b: Vec, enough: float) -> float:
 
 
 @subroutine
+def free_run(obstacles: Array, start: Vec, heading: Vec, needed: float, most: float) -> float:
+    """How far a point can go straight on, up to `most`, and keep the distance `needed` from every obstacle."""
+    if clearance(obstacles, start, add(start, heading, most), needed) >= needed:
+        return most
+    low = 0.0
+    high = most
+    for _ in range(7):
+        middle = (low + high) / 2
+        if clearance(obstacles, start, add(start, heading, middle), needed) >= needed:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+@subroutine
 def gather(obstacles: Array, point: Vec, reach: float, scratch: Array) -> int:
     """Copy the obstacles within about `reach` into `scratch`, and return their number."""
     count = 0

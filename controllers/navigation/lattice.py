@@ -72,8 +72,8 @@ class Workspace(NamedTuple):
             heap=_Queued.zeros(2 * nodes),
             trail=np.zeros(nodes, np.int32),
             nearby=MapEntry.zeros(0),
-            claims=Claim.zeros(2 * (MOST_CLAIMS + 3 * MOST_TRACKS)),
-            mover_claims=Claim.zeros(3 * MOST_TRACKS),
+            claims=Claim.zeros(2 * (MOST_CLAIMS + MOST_TRACKS)),
+            mover_claims=Claim.zeros(MOST_TRACKS),
             nobody=np.zeros((0, 3), np.float32),
         )
 

@@ -39,12 +39,14 @@ from flockopt.controllers.navigation.records import (
     Settings,
     Track,
 )
+from flockopt.controllers.navigation.schedules import Schedules
 from flockopt.controllers.navigation.steering import steer
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
 
 _DECISION_RATE = 8.0  # Hz
 _WAYPOINTS = 4
+_SCHEDULE_LOSSES = 2**35  # added to the seed, so that each kind of packet is lost by itself
 
 
 def _floats_per_second(team: Team) -> float:
@@ -165,6 +167,7 @@ class Planner(Controller):
                 claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
             )
             self._long_searches = LongSearches(self._settings)
+            self._schedules: Schedules | None = None
             self._largest_map = 0
         else:
             self._links.restart(rows)
@@ -191,6 +194,7 @@ class Planner(Controller):
         self._largest_map = perceive(settings, state, neighbors, obstacles)
         searching = decide(settings, state, neighbors, workspace(state.maps.shape[1]))
         self._long_searches.advance(state, searching)
+        self._schedule(obs, neighbors)
         self.detouring = np.empty(len(commands), bool)
         steer(settings, state, neighbors, obstacles, commands, self.detouring)
         radio.send(settings, self._radio, state, floats, links.outbox, links.out_length)
@@ -202,7 +206,17 @@ class Planner(Controller):
         return (self.controller,)
 
     def _links_in_use(self) -> list[Links]:
-        return [self._links] if self._links else []
+        if not self._links:
+            return []
+        return [self._links, self._schedules.flood.links] if self._schedules else [self._links]
+
+    def _schedule(self, obs: Observation, neighbors: Neighbors) -> None:
+        """Most flights meet nobody in a lane, and never need schedules or their links."""
+        if self._schedules is None and self._state.drones["among_people"].any():
+            keys = self._link_keys(obs) + _SCHEDULE_LOSSES
+            self._schedules = Schedules(self.team, self._settings, obs, keys, self._radio.allowance / 2)
+        if self._schedules:
+            self._schedules.step(self._state, obs, neighbors)
 
     def _flown_routes(self) -> Array:
         modes = self._state.drones["mode"]

@@ -13,12 +13,11 @@ ROUTE_POINTS = 24
 CLAIM_POINTS = 10
 MOST_CLAIMS = 32
 MOST_TRACKS = 8
-CRUMBS = 5
 ALL_AXES = 7  # as `MapEntry.exact`
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
-# A drone flies straight at its goal, follows a route, or yields in one of three ways.
-DIRECT, ROUTED, WAITING, RETREATING, ESCAPING = range(5)
+# A drone flies straight at its goal, follows a route, yields in one of three ways, or keeps to a schedule.
+DIRECT, ROUTED, WAITING, RETREATING, ESCAPING, SCHEDULED = range(6)
 # A drone's routes: the one to its goal, the one that it flies while it yields, and one that it is weighing.
 MAIN, ASIDE, TRIAL = range(3)
 # A mapped obstacle is there, was found to have left, or is to be looked at again.
@@ -78,7 +77,6 @@ class Claim(Record):
     widening: Float32  # of an obstacle's claim, beyond that of a drone's
     pace: Float32  # an obstacle's speed; zero for a drone
     notice: Float32  # if not zero, the distance along the points beyond which nobody need leave yet
-    passable: Float32  # it may be flown through, but not waited on
     # Only what follows is sent.
     count: Float32  # of points: the first is the drone's position, and with that alone it claims nothing
     drone: Float32
@@ -104,13 +102,6 @@ class Track(Record):
     stamp: float
     is_drone: bool
     expected: Vector  # its centre now
-    crumbs: Annotated[Array, ("f8", (CRUMBS, 3))]  # where it has been, latest first
-    in_lane: bool
-    is_passable: bool  # its lane has room for a drone beside it
-    left_lane_at: float
-    lane: Route  # its way on from the sighting at `predicted_at`
-    predicted_at: float
-    searched_at: float
     sends_left: int
     told_at: float  # the sighting that was last passed on
     told_center: Vector
@@ -198,6 +189,9 @@ class Drone(Record):
     obstacle_count: int  # the map's entries, and the tracks that block, which are laid after them
     track_count: int
     mover_claim_count: int
+    among_people_until: float
+    among_people: bool  # it has lately known of a person who walks in a lane
+    is_scheduled: bool  # and has found a schedule
     is_alerted: bool  # an obstacle has appeared or turned, so the drone decides out of turn
     routing: Routing
     progress: Progress

@@ -29,7 +29,7 @@ from flockopt.controllers.navigation.claims import (
 )
 from flockopt.controllers.navigation.free_space import gather, make_room
 from flockopt.controllers.navigation.lattice import Scene
-from flockopt.controllers.navigation.polylines import cut_end, length_of, point_at, progress_of
+from flockopt.controllers.navigation.polylines import cut_end, length_of, point_at
 from flockopt.controllers.navigation.prediction import MOVER
 from flockopt.controllers.navigation.progress import PATIENCE, find_blocker, update_progress, watch_blocker
 from flockopt.controllers.navigation.records import (
@@ -50,14 +50,13 @@ from flockopt.controllers.navigation.records import (
 )
 from flockopt.controllers.navigation.refuges import find_escape, find_refuge, mark_goals
 from flockopt.controllers.navigation.search import goal_query, search
-from flockopt.kernel import ZERO, Vec, inlined, load, norm, store, sub, subroutine, uniform
+from flockopt.kernel import ZERO, Vec, inlined, load, store, subroutine, uniform
 
 _LINGER = 0.75  # s; for which a drone that has got out of the way stays there unasked
 _GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes itself to be unheard
 _DETOUR_REACH = 2.0  # m; a drone that would wait within this looks for a way round
 _DETOUR_PERIOD = 0.5  # s; this often
 _DETOUR_GAIN = 1.0  # m; among moving obstacles, a way round need only get a drone this much farther
-_LOOSE_FILE = 2.0  # spacings between drones that wait for a moving obstacle
 _HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that priorities do not flip
 
 
@@ -150,22 +149,6 @@ def _wait(drone: Drone, routes: Array, own: Claim, stop: float) -> None:
     cut_end(routes[ASIDE], max(stop, 0.0))
 
 
-@subroutine
-def loose_stop(scene: Scene, higher: Array, route: Route, others: Array) -> float:
-    """How far along `route` to go and stay well behind the next drone on it.
-
-    A tight file backs off one drone after the other, which is too slow when an obstacle turns on it.
-    """
-    spacing = scene.settings.spacing
-    stop = length_of(route)
-    for k in range(len(others)):
-        way = progress_of(route, load(others[k]), HORIZON)
-        beside = norm(sub(point_at(route, way)[0], load(others[k])))
-        if way > ARRIVED and beside < spacing:
-            stop = min(stop, max(way - _LOOSE_FILE * spacing, 0.0))
-    return stop if covering(scene.settings, higher, point_at(route, stop)[0], 0.0) < 0 else length_of(route)
-
-
 @inlined
 def _begin_escape(scene: Scene, aside: Route, linger: float) -> None:
     drone = scene.drone
@@ -251,8 +234,6 @@ def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others:
     drone.mode = ROUTED if drone.routing.blocked else DIRECT
     if stop < math.inf:
         _wait(drone, routes, own, stop)
-        if drone.mover_claim_count and covering(settings, higher, load(drone.position), 0.0) < 0:
-            cut_end(routes[ASIDE], loose_stop(scene, higher, routes[ASIDE], others))
     on = covering(settings, higher, load(drone.position), 0.0)
     if stop < math.inf and on >= 0:
         _back_off(scene, routes, claims, others, higher[on], stop < 0)
@@ -275,6 +256,10 @@ def settle_right_of_way(scene: Scene, routes: Array, claims: Array, others: Arra
     way_aside = length_of(routes[ASIDE])
     if drone.mode == ESCAPING and way_aside < ARRIVED:
         drone.escape.until = min(drone.escape.until, drone.time + drone.escape.linger)
+    if drone.is_scheduled:  # which takes the place of claims
+        renew_claim(drone, claims[0], False)
+        claims[0].count = 1
+        return
     is_escaping = drone.mode == ESCAPING and drone.time < drone.escape.until
     renew_claim(drone, claims[0], is_escaping and way_aside >= ARRIVED)
     higher = space.claims[: collect_higher(settings, drone, claims, space.mover_claims, space.claims)]

@@ -89,8 +89,6 @@ def _opposes_claims(settings: Settings, query: Query, a: Vec, b: Vec, way: float
         )
     for k in range(len(query.claims)):
         claim = query.claims[k]
-        if claim.passable:
-            continue
         claimant = load(claim.points[0])
         berth = min(width_of(settings, claim) * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, claimant)) - 1e-6)
         if (query.manner != THROUGH or claim.count == 1) and nearest_on_segment(a, b, claimant)[0] < berth:

@@ -23,7 +23,7 @@ from flockopt.controllers.navigation.wall_following import along_wall
 from flockopt.kernel import ZERO, Vec, add, clamp, inlined, kernel, limit, load, norm, store, sub, subroutine
 
 _DISPLACED = 0.02  # m; an aim farther than this from the goal is not the goal
-_ARRIVAL_GAIN = 3.0  # 1/s
+ARRIVAL_GAIN = 3.0  # 1/s
 _CATCHING_UP = 0.5  # m; with less than this to go, a drone flies in the frame of its moving goal
 
 
@@ -43,7 +43,7 @@ def follow(settings: Settings, drone: Drone, route: Route, speed: float, end_vel
     way = progress_of(route, stop, norm(sub(stop, position)) + LOOKAHEAD)
     toward = sub(point_at(route, way + LOOKAHEAD)[0], stop)
     left = max(length_of(route) - way, norm(toward))
-    return limit(add(end_velocity, toward, min(_ARRIVAL_GAIN * left, 2 * speed) / max(norm(toward), 1e-9)), speed)
+    return limit(add(end_velocity, toward, min(ARRIVAL_GAIN * left, 2 * speed) / max(norm(toward), 1e-9)), speed)
 
 
 @inlined
@@ -103,7 +103,9 @@ def steer(
             course = Course(nominal, norm(sub(load(drone.aim), load(drone.position))), load(drone.goal_velocity))
         ends_short = _is_displaced(drone) or drone.routing.no_way
         drone.unreachable = ends_short and length_of(state.routes[i, MAIN]) < 4 * settings.spacing
-        change = _avoidance(settings, drone, Surroundings(neighbors, obstacles, i), course)
+        change = ZERO
+        if not drone.is_scheduled:
+            change = _avoidance(settings, drone, Surroundings(neighbors, obstacles, i), course)
         if is_routed or norm(change) > 0:
             store(commands[i], add(course.velocity, change))
         detouring[i] = load(commands[i]) != given

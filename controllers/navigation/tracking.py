@@ -10,22 +10,20 @@ from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Solid, Surroundings
 from flockopt.controllers._vectors import horizontal
 from flockopt.controllers.navigation.mapping import is_seen_empty, sure_range
-from flockopt.controllers.navigation.records import ALL_AXES, CRUMBS, PRESENT, Drone, Settings, Track
+from flockopt.controllers.navigation.records import ALL_AXES, PRESENT, Drone, Settings, Track
 from flockopt.kernel import ZERO, Vec, add, inlined, load, norm, store, sub, subroutine
 from flockopt.team import BOX, CYLINDER, SPHERE
 
 STILL = 1e-3  # m/s
-_CREEPING = 0.1  # m/s; routes go round what is slower
+CREEPING = 0.1  # m/s; routes go round what is slower
 _GATE = 0.15  # m; how far from where it was expected an obstacle is known again, besides what it may have turned
 _NEWS = 0.08  # m; a track is sent again when the others would be off by this in `_NEWS_LEAD`
 _NEWS_LEAD = 0.5  # s
 _NEWS_PERIOD = 0.5  # s; and otherwise this often
 _UNSEEN = 0.3  # s; after which a track may be found missing
-_LIFE = 3.0  # s; of an unseen track in the open, where an obstacle may turn anywhere
-_LANE_LIFE = 6.0  # m; of its travel along a lane
-_BLOCKING_LIFE = 25.0  # s; of one that stands or creeps, and the most for one in a lane
+_LIFE = 3.0  # s; of an unseen track that moves
+_BLOCKING_LIFE = 25.0  # s; of one that stands or creeps
 _DROPOUT_LIFE = 60.0  # s
-_TAIL_TIME = 2.6  # s; of an obstacle's travel, left free behind it in case it turns back
 
 
 @inlined
@@ -56,8 +54,6 @@ def find_track(settings: Settings, drone: Drone, tracks: Array, solid: Solid, st
             continue
         age = stamp - track.stamp
         miss = _apart(track, add(load(track.center), load(track.velocity), age), solid.center)
-        if age > _UNSEEN:
-            miss = min(miss, _apart(track, load(track.expected), solid.center))
         gate = _GATE + 6 * settings.obstacle_noise + 2 * min(abs(age), 1.0) * speed_of(track)
         mismatch = miss + 0.1 * norm(sub(solid.velocity, load(track.velocity)))
         if miss < gate and mismatch < least:
@@ -80,14 +76,12 @@ def _new_track(drone: Drone, tracks: Array, solid: Solid) -> int:
                 k = other
     track = tracks[k]
     track.shape = solid.shape
-    track.is_drone = track.in_lane = False
-    track.stamp = track.told_at = track.predicted_at = track.left_lane_at = -math.inf
+    track.is_drone = False
+    track.stamp = track.told_at = -math.inf
     track.sends_left = 0
     store(track.half_size, solid.half_size)
     store(track.told_center, solid.center)
     store(track.told_velocity, ZERO)
-    for crumb in range(CRUMBS):
-        store(track.crumbs[crumb], solid.center)
     return k
 
 
@@ -118,7 +112,7 @@ def update_track(drone: Drone, tracks: Array, k: int, solid: Solid, stamp: float
     track = tracks[k]
     if stamp <= track.stamp:
         return
-    if norm(sub(solid.velocity, load(track.velocity))) > 2 * _CREEPING or track.stamp == -math.inf:
+    if norm(sub(solid.velocity, load(track.velocity))) > 2 * CREEPING or track.stamp == -math.inf:
         drone.is_alerted = True
     _set_sighting(track, solid, stamp)
     if _is_news(track):
@@ -139,27 +133,6 @@ def mark_dropout(settings: Settings, drone: Drone, tracks: Array, place: Vec) ->
 
 
 @inlined
-def drop_crumb(track: Track) -> None:
-    """Keep the last places of the obstacle, spread over the stretch to leave free behind it.
-
-    While it walks back over them they stay, since it will likely go on that way.
-    """
-    for k in range(CRUMBS):
-        if _apart(track, load(track.expected), load(track.crumbs[k])) < (0.4 + _TAIL_TIME * speed_of(track)) / CRUMBS:
-            return
-    for k in range(CRUMBS - 1, 0, -1):
-        store(track.crumbs[k], load(track.crumbs[k - 1]))
-    store(track.crumbs[0], load(track.expected))
-
-
-@inlined
-def _life(track: Track) -> float:
-    if speed_of(track) < _CREEPING:
-        return _BLOCKING_LIFE
-    return min(_LANE_LIFE / speed_of(track), _BLOCKING_LIFE) if track.in_lane else _LIFE
-
-
-@inlined
 def _has_ended(settings: Settings, drone: Drone, around: Surroundings, track: Track) -> bool:
     _, obstacles, i = around
     age = drone.time - track.stamp
@@ -170,7 +143,7 @@ def _has_ended(settings: Settings, drone: Drone, around: Surroundings, track: Tr
     is_missing = _apart(track, expected, position) < sure_range(settings, obstacles, i)
     if is_missing and settings.maps_faces:
         is_missing = is_seen_empty(settings, position, obstacles, i, expected)
-    return is_missing or age > _life(track)
+    return is_missing or age > (_BLOCKING_LIFE if speed_of(track) < CREEPING else _LIFE)
 
 
 @inlined
@@ -202,7 +175,7 @@ def lay_blockers(drone: Drone, tracks: Array, entries: Array) -> None:
     """Put what stands or creeps after the end of the map `entries`, so that this step's routes go round it."""
     drone.obstacle_count = drone.map_size
     for k in range(drone.track_count):
-        if speed_of(tracks[k]) < _CREEPING and drone.obstacle_count < len(entries):
+        if speed_of(tracks[k]) < CREEPING and drone.obstacle_count < len(entries):
             entry = entries[drone.obstacle_count]
             entry.shape = tracks[k].shape
             entry.gone = PRESENT

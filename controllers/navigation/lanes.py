@@ -1,0 +1,57 @@
+"""The way that a person is expected to take along a lane in which it has not been seen."""
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.controllers.navigation.free_space import free_run
+from flockopt.controllers.navigation.lattice import Scene, Workspace
+from flockopt.controllers.navigation.polylines import length_of, point_at
+from flockopt.controllers.navigation.records import TRIAL, PlannerState, Settings
+from flockopt.controllers.navigation.search import onward_query, search
+from flockopt.kernel import Vec, add, kernel, norm, scale, sub, subroutine
+
+_SPACING = 0.15  # m; of the points of a way
+_MOST_POINTS = 100
+_LANE = 1.2  # m; the farthest wall that a person is taken to keep to
+_BEND = 0.3  # m; a lane's direction is taken over this, before and after a point
+
+
+@subroutine
+def _beside(walls: Array, point: Vec, heading: Vec, side: float) -> tuple[Vec, float]:
+    """The direction to the left (`side` 1) or the right, and the distance to the wall there."""
+    direction = (-side * heading[1], side * heading[0], 0.0)
+    return direction, free_run(walls, point, direction, 1e-3, _LANE)
+
+
+@kernel
+def _follow_lane(
+    settings: Settings, state: PlannerState, row: int, space: Workspace, start: Vec, heading: Vec, points: Array
+) -> int:
+    """Search the way out to open space, and shift it to keep the person's present distance from the nearer wall."""
+    drone = state.drones[row]
+    walls = state.maps[row, : drone.map_size]
+    lane = state.routes[row, TRIAL]
+    search(Scene(settings, drone, walls, space), onward_query(start, heading, space.claims[:0], space.nobody), lane)
+    left = _beside(walls, start, heading, 1.0)[1]
+    right = _beside(walls, start, heading, -1.0)[1]
+    side = 1.0 if left < right else -1.0
+    kept = min(left, right)
+    count = min(int(length_of(lane) / _SPACING), len(points))
+    shift = 0.0
+    for k in range(count):
+        way = (k + 1) * _SPACING
+        point = point_at(lane, way)[0]
+        along = sub(point_at(lane, way + _BEND)[0], point_at(lane, max(way - _BEND, 0.0))[0])
+        direction, distance = _beside(walls, point, scale(along, 1 / max(norm(along), 1e-9)), side)
+        if distance < 0.7 * _LANE:
+            shift = distance - kept
+        points[k, 0], points[k, 1], _ = add(point, direction, shift)
+    return count
+
+
+def way_on(settings: Settings, state: PlannerState, row: int, space: Workspace, start: Array, heading: Array) -> Array:
+    """The points, (K, 2), of a person's way on from `start`, by the map of `row`."""
+    points = np.zeros((_MOST_POINTS, 2))
+    height = float(state.drones["position"][row, 2])
+    place = (float(start[0]), float(start[1]), height)
+    return points[: _follow_lane(settings, state, row, space, place, (*heading.tolist(), 0.0), points)]

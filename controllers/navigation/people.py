@@ -1,0 +1,92 @@
+"""The people whom one drone knows of, and what it costs to meet them."""
+
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.controllers.navigation.records import MOST_TRACKS, Settings
+from flockopt.controllers.navigation.space_time import Disc
+from flockopt.controllers.navigation.tracking import CREEPING
+from flockopt.controllers.navigation.walks import Walk, WayOn, lengths_along, points_at
+from flockopt.team import BOX, CYLINDER
+
+_CONTACT = 200.0  # for each second, with a person on a known trail
+_GUESSED = 0.3  # of that, on a way that is only expected
+_TURNING = 0.05  # of that, on the way back from an end at which it may or may not turn
+_GUESS_TIME = 4.0  # s; over which a guess fades to `_FADED` of itself
+_FADED = 0.2
+_BERTH = 0.25  # m
+_SLACK = 0.35  # s; by which a person may be early or late
+_GATE = 0.4  # m; from where a person was expected, within which it is known again
+_UNSEEN = 1.0  # s; after which a person who should be in sight is lost
+_MEMORY = 90.0  # s; of a person who is out of sight
+
+
+class People:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.walks: list[Walk] = []
+
+    def update(self, drone: Any, tracks: Array) -> bool:
+        """Take in the drone's tracks, and say whether a person has done something unexpected."""
+        time = float(drone["time"])
+        is_surprised = False
+        unseen = list(self.walks)
+        for track in tracks[: drone["track_count"]]:
+            velocity = track["velocity"][:2].copy()
+            rise = abs(track["center"][2] - drone["position"][2]) - track["half_size"][2]
+            if np.hypot(*velocity) > CREEPING and (track["shape"] == CYLINDER or rise < self._settings.clearance):
+                is_surprised |= self._take_in(track, velocity, unseen)
+        for walk in unseen:
+            distance = np.hypot(*(walk.expected(time) - drone["position"][:2]))
+            is_in_sight = distance < (walk.radius + 0.5 if self._settings.maps_faces else self._settings.sensing_range)
+            walk.is_lost |= bool(is_in_sight and time > walk.stamp + _UNSEEN)
+        self.walks = [walk for walk in self.walks[-MOST_TRACKS:] if time < walk.stamp + _MEMORY]
+        return is_surprised
+
+    def _take_in(self, track: Any, velocity: Array, unseen: list[Walk]) -> bool:
+        stamp = float(track["stamp"])
+        position = track["center"][:2].copy()
+        mismatches = [_mismatch(walk, stamp, position) for walk in unseen]
+        if min(mismatches, default=np.inf) > _GATE:
+            radius = np.hypot(*track["half_size"][:2]) if track["shape"] == BOX else track["half_size"][0]
+            self.walks.append(Walk(float(radius), stamp, position, velocity, position[None]))
+            return True
+        index = int(np.argmin(mismatches))
+        walk = unseen[index]
+        if stamp <= walk.stamp:
+            return False
+        del unseen[index]
+        has_turned = np.hypot(*(velocity - walk.velocity)) > 2 * CREEPING
+        is_surprise = walk.is_lost or (has_turned and walk.at >= len(walk.trail) - 2)
+        walk.see(stamp, position, velocity)
+        return bool(is_surprise)
+
+    def discs(self, way_on: WayOn, times: Array) -> list[Disc]:
+        """Where each person may be at `times`."""
+        discs = []
+        fading = _FADED + (1 - _FADED) * np.exp(-(times - times[0]) / _GUESS_TIME)
+        for walk in self.walks:
+            if walk.is_lost:
+                continue
+            covered = walk.speed * (times - walk.stamp)
+            known = walk.predict(way_on, covered[-1])
+            radius = walk.radius + self._settings.clearance
+            ways = [(walk.way, np.where(covered <= known, 1.0, _GUESSED * fading))]
+            if not walk.turns_ahead:
+                straight = walk.position + np.outer([0, 1.5], walk.velocity)
+                ways.append((straight, _GUESSED * (covered > known) * (covered < 1.5 * walk.speed)))
+                ways.append((walk.way_back(), _TURNING * (covered > known) * (covered < known + 2.0 * walk.speed)))
+            for way, weight in ways:
+                centers = points_at(way, lengths_along(way), covered)
+                discs.append(Disc(centers, _CONTACT * weight, radius, _BERTH, _SLACK, is_person=True))
+        return discs
+
+
+def _mismatch(walk: Walk, stamp: float, position: Array) -> float:
+    """How unlike the person a sighting is. After a time out of sight, anywhere on its trail will do."""
+    miss = float(np.hypot(*(walk.expected(stamp) - position)))
+    if stamp > walk.stamp + _UNSEEN:
+        return min(miss, _GATE / 2 + walk.distance_from_trail(position))
+    return miss

@@ -1,0 +1,153 @@
+"""Flying by a schedule, which is what drones do while people walk in lanes.
+
+A drone plans its way in space and time round the people whom it expects and round the schedules of the other drones,
+and floods its own. The drones take turns, so each plans with what the others have just announced.
+"""
+
+import threading
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers._obstacles import Neighbors
+from flockopt.controllers.navigation import lanes
+from flockopt.controllers.navigation.lattice import workspace
+from flockopt.controllers.navigation.people import People
+from flockopt.controllers.navigation.records import ASIDE, DIRECT, SCHEDULED, PlannerState, Settings
+from flockopt.controllers.navigation.roadmaps import Roadmap
+from flockopt.controllers.navigation.space_time import STEPS, Disc, Grid, Movers, plan, step_time
+from flockopt.controllers.navigation.steering import ARRIVAL_GAIN
+from flockopt.controllers.navigation.walks import points_at
+from flockopt.controllers.sharing.flooding import STAMP, Flood, stamps
+from flockopt.team import Team
+
+_REPLAN = 0.5  # s
+_LIFE = 3.0  # s; of a schedule that is not renewed
+_KNOTS = 16  # of a schedule as it is sent, each a step and a place
+_FIRM, _FIRST_KNOT = 1, 2  # in a record, after its stamp
+_MEETING = 60.0  # for each second too near to a drone that is flying, or cannot make way
+_PUSHING = 2.0  # the same for one that is waiting, and has the time to make way
+_NOTICE = 1.5  # s; that time
+_UNHEARD = 2.0  # s; for which a drone with no schedule is taken to fly straight on
+_BERTH = 0.1  # m
+_SLACK = 0.2  # s
+_SETTLED = 0.12  # m; from its aim, within which a drone that is to stay there is left to its controller
+
+_local = threading.local()
+
+
+class _Schedule:
+    """One drone's."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.people = People(settings)
+        self.times = np.zeros(0)
+        self.path = np.zeros((STEPS, 2))
+        self.is_due = True
+
+
+class Schedules:
+    """Those of the rows whose `among_people` is set. `allowance` is the floats that each may send in a step."""
+
+    def __init__(self, team: Team, settings: Settings, obs: Observation, keys: Array, allowance: float) -> None:
+        self._team = team
+        self._settings = settings
+        self._period = max(round(_REPLAN / team.dt), 1)
+        self._ahead = settings.lag + step_time(settings) * np.arange(STEPS)
+        self._rows: dict[int, _Schedule] = {}
+        self.flood = Flood(team, obs, keys, (team.num_drones, _FIRST_KNOT + 3 * _KNOTS), allowance)
+
+    def step(self, state: PlannerState, obs: Observation, neighbors: Neighbors) -> None:
+        """Renew the schedules that are due, and steer each drone that has one."""
+        before = self._rows
+        active = np.flatnonzero(state.drones["among_people"]).tolist()
+        self._rows = {row: before.get(row) or _Schedule(self._settings) for row in active}
+        if changed := list(before.keys() ^ self._rows.keys()):
+            self.flood.restart(np.array(changed))
+        now = stamps(self._team, obs)
+        for row, schedule in self._rows.items():
+            drone = state.drones[row]
+            if (drone["step"] + drone["index"]) % self._settings.tick == 0:
+                schedule.is_due |= schedule.people.update(drone, state.tracks[row])
+            turn = drone["index"] * self._period // self._team.num_drones
+            if (now[row] - turn) % self._period == 0 or (schedule.is_due and (now[row] - drone["index"]) % 5 == 0):
+                self._renew(state, row, now[row], neighbors)
+            self._steer(state, row)
+        self.flood.table.waiting[~state.drones["among_people"]] = False
+        self.flood.spread(obs, now, 1)
+
+    def _renew(self, state: PlannerState, row: int, stamp: float, neighbors: Neighbors) -> None:
+        settings = self._settings
+        schedule = self._rows[row]
+        drone = state.drones[row]
+        times = drone["time"] + self._ahead
+        space = workspace(state.maps.shape[1])
+        others = self._others(drone, row, times, neighbors)
+        people = schedule.people.discs(partial(lanes.way_on, settings, state, row, space), times)
+        if not vars(_local):
+            _local.scratch = Roadmap.empty(), Grid.empty()
+        found = plan(settings, state, row, space, *_local.scratch, Movers.of(people + others), schedule.path)
+        schedule.is_due = False
+        schedule.times = times if found else times[:0]
+        drone["is_scheduled"] = found
+        if found:
+            is_firm = any(_meets(schedule.path, disc) for disc in others)
+            record = np.concatenate([[stamp, is_firm], _knots(schedule.path).ravel()])
+            self.flood.write(np.array([row]), drone["index"], record)
+
+    def _others(self, drone: Any, row: int, times: Array, neighbors: Neighbors) -> list[Disc]:
+        """The drones whose schedules have been heard, and those that are only sensed."""
+        spacing = self._settings.spacing
+        records = self.flood.table.records[row]
+        ages = drone["time"] - (records[:, STAMP] - 1) * self._team.dt
+        is_live = (records[:, STAMP] > 0) & (ages < _LIFE)
+        is_live[drone["index"]] = False
+        discs = []
+        for record, age in zip(records[is_live], ages[is_live], strict=True):
+            knots = record[_FIRST_KNOT:].reshape(-1, 3)
+            centers = points_at(knots[:, 1:], knots[:, 0], np.arange(STEPS) + age / step_time(self._settings))
+            is_waiting = np.hypot(*np.gradient(centers, axis=0).T) < 0.05 * self._settings.pitch
+            may_yield = is_waiting & (self._ahead > _NOTICE) & (not record[_FIRM])
+            discs.append(Disc(centers, np.where(may_yield, _PUSHING, _MEETING), spacing, _BERTH, _SLACK, False))
+        heard = np.array([disc.centers[0] for disc in discs]).reshape(-1, 2)
+        sensed = neighbors.mask[row] > 0
+        for position, velocity in zip(neighbors.position[row][sensed], neighbors.velocity[row][sensed], strict=True):
+            centers = position[:2] + np.minimum(self._ahead, _UNHEARD)[:, None] * velocity[:2]
+            if np.hypot(*(heard - centers[0]).T).min(initial=np.inf) > spacing:
+                costs = np.where(self._ahead < _UNHEARD, _MEETING, _PUSHING)
+                discs.append(Disc(centers, costs, spacing, _BERTH, _SLACK, False))
+        return discs
+
+    def _steer(self, state: PlannerState, row: int) -> None:
+        """Put the end of the route ASIDE so far ahead on the schedule that a drone which makes for it is on time."""
+        schedule = self._rows[row]
+        drone = state.drones[row]
+        if not len(schedule.times):
+            return
+        wanted = drone["time"] + self._settings.lag + np.array([1 / ARRIVAL_GAIN, 1.0])
+        places = points_at(schedule.path, schedule.times, wanted)
+        is_settled = np.hypot(*(np.vstack([places, drone["position"][:2]]) - drone["aim"][:2]).T).max() < _SETTLED
+        drone["mode"] = DIRECT if is_settled else SCHEDULED
+        route = state.routes[row, ASIDE]
+        route["count"] = 2
+        route["beyond"] = 0.0
+        route["points"][:2] = *places[0], drone["position"][2]
+
+
+def _meets(path: Array, disc: Disc) -> bool:
+    return bool(np.hypot(*(path - disc.centers).T).min() < 0.8 * disc.radius)
+
+
+def _knots(path: Array) -> Array:
+    """The steps of a path that describe it best, with their places: (`_KNOTS`, 3)."""
+    steps = np.arange(STEPS)
+    chosen = [0, STEPS - 1]
+    while len(chosen) < _KNOTS:
+        misses = np.hypot(*(points_at(path[chosen], steps[chosen], steps) - path).T)
+        if misses.max() < 0.02:
+            break
+        chosen = sorted([*chosen, int(misses.argmax())])
+    chosen += [STEPS - 1] * (_KNOTS - len(chosen))
+    return np.column_stack([chosen, path[chosen]])

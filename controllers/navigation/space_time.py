@@ -1,0 +1,238 @@
+"""Planning in space and time: the cheapest way over a roadmap, step by step, by dynamic programming.
+
+Costs are in seconds of delay. People and other drones are not forbidden but dear, so there is always a plan.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.controllers.navigation.free_space import clearance, nearest_on_segment
+from flockopt.controllers.navigation.lattice import Scene, Workspace
+from flockopt.controllers.navigation.records import MAIN, PlannerState, Settings
+from flockopt.controllers.navigation.roadmaps import END, NODES, SIDE, Roadmap, build, cells_near
+from flockopt.kernel import Vec, add, by_address, inlined, kernel, load, norm, sub, subroutine
+
+STEPS = 160
+_CRUISE = 0.7  # of the top speed; what the filter leaves of it among walls
+_LONGEST_MOVE = 8  # steps
+_ON_A_WALK = 0.3  # for each second spent where a person walks
+_LEFT_ON_A_WALK = 8.0  # for a plan that ends there
+_MOVING = 0.3  # for each second of flight
+_LEFT_TO_GO = 1.5  # for each second of flight that remains at the end
+_FAR = 0.02  # for each second and each metre still to go, so that nothing is put off
+
+
+class Disc(NamedTuple):
+    """A person or another drone, grown by the room that a drone needs."""
+
+    centers: Array  # (STEPS, 2)
+    costs: Array  # (STEPS,) for each second inside it; zero where it does not count
+    radius: float
+    berth: float  # the width of the ring round it in which a drone would rather not be
+    slack: float  # s; by which it may be early or late
+    is_person: bool
+
+
+class Movers(NamedTuple):
+    """The fields of some `Disc`s, stacked."""
+
+    centers: Array
+    costs: Array
+    radius: Array
+    berth: Array
+    slack: Array
+    is_person: Array
+
+    @classmethod
+    def of(cls, discs: list[Disc]) -> Self:
+        nothing = Disc(np.zeros((STEPS, 2)), np.zeros(STEPS), 1.0, 1.0, 0.0, is_person=False)
+        return cls(*map(np.array, zip(nothing, *discs, strict=True)))
+
+
+@by_address
+class Grid(NamedTuple):
+    """Scratch space over steps and nodes."""
+
+    toll: Array  # for a step spent at a node
+    cost: Array  # of the cheapest way to be at a node at a step
+    parent: Array
+    took: Array  # the steps from the parent
+    walked: Array  # (NODES,) whether a person comes there at all
+
+    @classmethod
+    def empty(cls) -> Self:
+        shape = (STEPS, NODES)
+        floats = np.zeros((2, *shape), np.float32)
+        return cls(floats[0], floats[1], np.zeros(shape, np.int16), np.zeros(shape, np.int8), np.zeros(NODES, bool))
+
+
+@inlined
+def step_time(settings: Settings) -> float:
+    """A drone crosses a cell in two steps."""
+    return settings.pitch / (2 * _CRUISE * settings.speed)
+
+
+@inlined
+def _center(movers: Movers, m: int, step: int, height: float) -> Vec:
+    at = min(max(step, 0), STEPS - 1)
+    return (movers.centers[m, at, 0], movers.centers[m, at, 1], height)
+
+
+@inlined
+def _toll(distance: float, radius: float, berth: float, cost: float) -> float:
+    """Deeper is dearer, so that a contact which cannot be planned away is at least made slight."""
+    if distance < radius:
+        return cost * (1.25 - distance / radius)
+    return 0.04 * cost * max(1 - (distance - radius) / berth, 0.0)
+
+
+@subroutine
+def _charge_mover(settings: Settings, roadmap: Roadmap, grid: Grid, movers: Movers, m: int) -> None:
+    height = roadmap.points[END, 2]
+    radius = movers.radius[m]
+    berth = movers.berth[m]
+    slack = round(movers.slack[m] / step_time(settings))
+    for step in range(STEPS):
+        cost = movers.costs[m, step]
+        if not cost:
+            continue
+        early = _center(movers, m, step - slack, height)
+        late = _center(movers, m, step + slack, height)
+        x, y, _ = now = _center(movers, m, step, height)
+        reach = radius + berth + max(norm(sub(early, now)), norm(sub(late, now)))
+        first, last = cells_near(settings, roadmap, 0, x, reach)
+        low, high = cells_near(settings, roadmap, 1, y, reach)
+        for cell in range(max(high - low, 0) * max(last - first, 0) + 1):
+            k = (low + (cell - 1) // (last - first)) * SIDE + first + (cell - 1) % (last - first) if cell else END
+            if roadmap.room[k]:
+                point = load(roadmap.points[k])
+                distance = min(nearest_on_segment(early, now, point)[0], nearest_on_segment(now, late, point)[0])
+                grid.toll[step, k] += _toll(distance, radius, berth, cost)
+                grid.walked[k] |= movers.is_person[m] and distance < radius
+
+
+@inlined
+def _charge(settings: Settings, roadmap: Roadmap, grid: Grid, movers: Movers) -> None:
+    for k in range(NODES):
+        grid.walked[k] = False
+    for step in range(STEPS):
+        for k in range(NODES):
+            grid.toll[step, k] = 0.0
+            grid.cost[step, k] = math.inf
+    for m in range(len(movers.radius)):
+        _charge_mover(settings, roadmap, grid, movers, m)
+
+
+@inlined
+def _stay_cost(roadmap: Roadmap, grid: Grid, k: int) -> float:
+    """For a second at a node, movers apart."""
+    if k == END:
+        return 0.0
+    return 0.7 + 0.3 * min(roadmap.to_go[k], 1.0) + _FAR * roadmap.to_go[k] + _ON_A_WALK * grid.walked[k]
+
+
+@inlined
+def _offer(grid: Grid, step: int, k: int, cost: float, parent: int, took: int) -> None:
+    if cost < grid.cost[step, k]:
+        grid.cost[step, k] = cost
+        grid.parent[step, k] = parent
+        grid.took[step, k] = took
+
+
+@inlined
+def _begin(scene: Scene, roadmap: Roadmap, grid: Grid, start: Vec) -> None:
+    """Offer the straight ways from `start` to the nodes around it."""
+    settings = scene.settings
+    position = load(scene.drone.position)
+    needed = clearance(scene.obstacles, position, position, settings.clearance) - 0.02
+    first, last = cells_near(settings, roadmap, 0, start[0], settings.pitch)
+    low, high = cells_near(settings, roadmap, 1, start[1], settings.pitch)
+    for cell in range(max(high - low, 0) * max(last - first, 0) + 1):
+        k = (low + (cell - 1) // (last - first)) * SIDE + first + (cell - 1) % (last - first) if cell else END
+        point = load(roadmap.points[k])
+        steps = 2 * norm(sub(point, start)) / settings.pitch
+        is_near = roadmap.to_go[k] < math.inf and steps < 3.5
+        if is_near and clearance(scene.obstacles, position, point, needed) >= needed:
+            took = round(steps)
+            cost = steps * _MOVING + took * _stay_cost(roadmap, grid, k) + abs(steps - took)
+            for step in range(took + 1):
+                cost += grid.toll[step, k]
+            _offer(grid, took, k, cost, -1, took)
+
+
+@inlined
+def _move_on(settings: Settings, roadmap: Roadmap, grid: Grid, step: int, k: int) -> None:
+    """Offer to wait at node k, and to fly each of its edges. Half of a move is charged at each end."""
+    so_far = grid.cost[step, k]
+    stay = _stay_cost(roadmap, grid, k)
+    _offer(grid, step + 1, k, so_far + stay + grid.toll[step + 1, k], k, 1)
+    for edge in range(roadmap.degree[k]):
+        other = roadmap.edges[k, edge]
+        steps = 2 * roadmap.lengths[k, edge] / settings.pitch
+        took = min(max(int(steps + 0.7), 1), _LONGEST_MOVE)
+        if step + took < STEPS:
+            cost = so_far + took * stay + steps * _MOVING
+            for spent in range(1, took + 1):
+                cost += grid.toll[step + spent, k if 2 * spent < took else other]
+            _offer(grid, step + took, other, cost, k, took)
+
+
+@inlined
+def _best_end(settings: Settings, roadmap: Roadmap, grid: Grid) -> int:
+    best = -1
+    least = math.inf
+    for k in range(NODES):
+        left = _LEFT_TO_GO * roadmap.to_go[k] / (_CRUISE * settings.speed) + _LEFT_ON_A_WALK * grid.walked[k]
+        cost = grid.cost[STEPS - 1, k] + left / step_time(settings)
+        if cost < least:
+            best = k
+            least = cost
+    return best
+
+
+@inlined
+def _trace(roadmap: Roadmap, grid: Grid, start: Vec, k: int, path: Array) -> None:
+    step = STEPS - 1
+    while k >= 0:
+        parent = grid.parent[step, k]
+        took = grid.took[step, k]
+        end = load(roadmap.points[k])
+        begin = load(roadmap.points[parent]) if parent >= 0 else start
+        for back in range(took + 1):
+            path[step - back, 0], path[step - back, 1], _ = add(end, sub(begin, end), back / max(took, 1))
+        step -= took
+        k = parent
+
+
+@kernel
+def plan(
+    settings: Settings,
+    state: PlannerState,
+    row: int,
+    space: Workspace,
+    roadmap: Roadmap,
+    grid: Grid,
+    movers: Movers,
+    path: Array,
+) -> bool:
+    """Write a row's place at each step into `path`, (STEPS, 2). False if the roadmap has no way to its aim.
+
+    The first step is `settings.lag` from now, when the drone is where it would stop.
+    """
+    drone = state.drones[row]
+    scene = Scene(settings, drone, state.maps[row, : drone.obstacle_count], space)
+    build(scene, roadmap, state.routes[row, MAIN])
+    _charge(settings, roadmap, grid, movers)
+    start = add(load(drone.position), (drone.velocity[0] * 1.0, drone.velocity[1] * 1.0, 0.0), settings.lag)
+    _begin(scene, roadmap, grid, start)
+    for step in range(STEPS - 1):
+        for k in range(NODES):
+            if grid.cost[step, k] < math.inf:
+                _move_on(settings, roadmap, grid, step, k)
+    last = _best_end(settings, roadmap, grid)
+    if last >= 0:
+        _trace(roadmap, grid, start, last, path)
+    return last >= 0
