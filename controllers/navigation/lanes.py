@@ -42,9 +42,12 @@ def _follow_lane(
         way = (k + 1) * _SPACING
         point = point_at(lane, way)[0]
         along = sub(point_at(lane, way + _BEND)[0], point_at(lane, max(way - _BEND, 0.0))[0])
-        direction, distance = _beside(walls, point, scale(along, 1 / max(norm(along), 1e-9)), side)
-        if distance < 0.7 * _LANE:
+        along = scale(along, 1 / max(norm(along), 1e-9))
+        direction, distance = _beside(walls, point, along, side)
+        if max(distance, kept) < 0.7 * _LANE:
             shift = distance - kept
+        across = _beside(walls, point, along, -side)[1]
+        shift = min(max(shift, min(kept - across, 0.0)), max(distance - kept, 0.0))
         points[k, 0], points[k, 1], _ = add(point, direction, shift)
     return count
 

@@ -18,7 +18,9 @@ _GUESS_TIME = 4.0  # s; over which a guess fades to `_FADED` of itself
 _FADED = 0.2
 _BERTH = 0.25  # m
 _SLACK = 0.35  # s; by which a person may be early or late
-_GATE = 0.4  # m; from where a person was expected, within which it is known again
+_GATE = 0.2  # m; how far from where it can have got to a person is still known again
+_STALE = 0.8  # s; of a sighting
+_SURE_SIGHT = 1.2  # m; a person this near is among the obstacles that a drone senses
 _UNSEEN = 1.0  # s; after which a person who should be in sight is lost
 _MEMORY = 90.0  # s; of a person who is out of sight
 
@@ -32,35 +34,37 @@ class People:
         """Take in the drone's tracks, and say whether a person has done something unexpected."""
         time = float(drone["time"])
         is_surprised = False
-        unseen = list(self.walks)
         for track in tracks[: drone["track_count"]]:
             velocity = track["velocity"][:2].copy()
             rise = abs(track["center"][2] - drone["position"][2]) - track["half_size"][2]
-            if np.hypot(*velocity) > CREEPING and (track["shape"] == CYLINDER or rise < self._settings.clearance):
-                is_surprised |= self._take_in(track, velocity, unseen)
-        for walk in unseen:
-            distance = np.hypot(*(walk.expected(time) - drone["position"][:2]))
-            is_in_sight = distance < (walk.radius + 0.5 if self._settings.maps_faces else self._settings.sensing_range)
-            walk.is_lost |= bool(is_in_sight and time > walk.stamp + _UNSEEN)
+            is_level = track["shape"] == CYLINDER or rise < self._settings.clearance
+            if is_level and track["stamp"] > time - _STALE and np.hypot(*velocity) > CREEPING:
+                is_surprised |= self._take_in(track, velocity)
         self.walks = [walk for walk in self.walks[-MOST_TRACKS:] if time < walk.stamp + _MEMORY]
+        sight = min(self._settings.sensing_range, _SURE_SIGHT)
+        for walk in self.walks:
+            if time > walk.stamp + _UNSEEN and not walk.is_lost:
+                walk.is_lost = bool(np.hypot(*(walk.expected(time) - drone["position"][:2])) < sight)
         return is_surprised
 
-    def _take_in(self, track: Any, velocity: Array, unseen: list[Walk]) -> bool:
+    def _take_in(self, track: Any, velocity: Array) -> bool:
         stamp = float(track["stamp"])
         position = track["center"][:2].copy()
-        mismatches = [_mismatch(walk, stamp, position) for walk in unseen]
-        if min(mismatches, default=np.inf) > _GATE:
+        mismatches = [_mismatch(walk, stamp, position) for walk in self.walks]
+        if min(mismatches, default=np.inf) > 1:
             radius = np.hypot(*track["half_size"][:2]) if track["shape"] == BOX else track["half_size"][0]
             self.walks.append(Walk(float(radius), stamp, position, velocity, position[None]))
             return True
-        index = int(np.argmin(mismatches))
-        walk = unseen[index]
+        walk = self.walks[int(np.argmin(mismatches))]
         if stamp <= walk.stamp:
             return False
-        del unseen[index]
         has_turned = np.hypot(*(velocity - walk.velocity)) > 2 * CREEPING
         is_surprise = walk.is_lost or (has_turned and walk.at >= len(walk.trail) - 2)
         walk.see(stamp, position, velocity)
+        for earlier in self.walks:
+            if earlier.stamp < stamp - _UNSEEN and walk.join(earlier):
+                self.walks.remove(earlier)
+                break
         return bool(is_surprise)
 
     def discs(self, way_on: WayOn, times: Array) -> list[Disc]:
@@ -85,8 +89,8 @@ class People:
 
 
 def _mismatch(walk: Walk, stamp: float, position: Array) -> float:
-    """How unlike the person a sighting is. After a time out of sight, anywhere on its trail will do."""
-    miss = float(np.hypot(*(walk.expected(stamp) - position)))
-    if stamp > walk.stamp + _UNSEEN:
-        return min(miss, _GATE / 2 + walk.distance_from_trail(position))
-    return miss
+    """How unlike the person a sighting is; up to 1 will do. After a time out of sight, anywhere on its trail does."""
+    age = abs(stamp - walk.stamp)
+    if age > _UNSEEN:
+        return (min(np.hypot(*(walk.expected(stamp) - position)), walk.distance_from_trail(position)) + _GATE) / (3 * _GATE)
+    return float(np.hypot(*(walk.position - position))) / (_GATE + 2 * age * walk.speed)

@@ -9,15 +9,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers.navigation.free_space import clearance, nearest_on_segment
+from flockopt.controllers.navigation.free_space import clearance
 from flockopt.controllers.navigation.lattice import Scene, Workspace
 from flockopt.controllers.navigation.records import MAIN, PlannerState, Settings
 from flockopt.controllers.navigation.roadmaps import END, NODES, SIDE, Roadmap, build, cells_near
-from flockopt.kernel import Vec, add, by_address, inlined, kernel, load, norm, sub, subroutine
+from flockopt.kernel import Vec, add, by_address, clamp, dot, inlined, kernel, load, norm, sub, subroutine
 
 STEPS = 160
 _CRUISE = 0.7  # of the top speed; what the filter leaves of it among walls
-_LONGEST_MOVE = 8  # steps
 _ON_A_WALK = 0.3  # for each second spent where a person walks
 _LEFT_ON_A_WALK = 8.0  # for a plan that ends there
 _MOVING = 0.3  # for each second of flight
@@ -89,29 +88,36 @@ def _toll(distance: float, radius: float, berth: float, cost: float) -> float:
     return 0.04 * cost * max(1 - (distance - radius) / berth, 0.0)
 
 
+@inlined
+def _charge_node(roadmap: Roadmap, grid: Grid, movers: Movers, m: int, step: int, k: int, sweep: tuple[Vec, Vec]) -> None:
+    """`sweep` is the start of the stretch on which the mover may be, and the vector along it."""
+    start, along = sweep
+    apart = sub(load(roadmap.points[k]), start)
+    apart = add(apart, along, -clamp(dot(apart, along) / (dot(along, along) + 1e-9), 0.0, 1.0))
+    radius = movers.radius[m]
+    if dot(apart, apart) < (radius + movers.berth[m]) ** 2:
+        grid.toll[step, k] += _toll(norm(apart), radius, movers.berth[m], movers.costs[m, step])
+        grid.walked[k] |= movers.is_person[m] and norm(apart) < radius
+
+
 @subroutine
 def _charge_mover(settings: Settings, roadmap: Roadmap, grid: Grid, movers: Movers, m: int) -> None:
     height = roadmap.points[END, 2]
-    radius = movers.radius[m]
-    berth = movers.berth[m]
     slack = round(movers.slack[m] / step_time(settings))
     for step in range(STEPS):
-        cost = movers.costs[m, step]
-        if not cost:
+        if not movers.costs[m, step]:
             continue
-        early = _center(movers, m, step - slack, height)
-        late = _center(movers, m, step + slack, height)
-        x, y, _ = now = _center(movers, m, step, height)
-        reach = radius + berth + max(norm(sub(early, now)), norm(sub(late, now)))
-        first, last = cells_near(settings, roadmap, 0, x, reach)
-        low, high = cells_near(settings, roadmap, 1, y, reach)
-        for cell in range(max(high - low, 0) * max(last - first, 0) + 1):
-            k = (low + (cell - 1) // (last - first)) * SIDE + first + (cell - 1) % (last - first) if cell else END
-            if roadmap.room[k]:
-                point = load(roadmap.points[k])
-                distance = min(nearest_on_segment(early, now, point)[0], nearest_on_segment(now, late, point)[0])
-                grid.toll[step, k] += _toll(distance, radius, berth, cost)
-                grid.walked[k] |= movers.is_person[m] and distance < radius
+        now = _center(movers, m, step, height)
+        along = sub(_center(movers, m, step + slack, height), _center(movers, m, step - slack, height))
+        sweep = (add(now, along, -0.5), along)
+        reach = movers.radius[m] + movers.berth[m]
+        first, last = cells_near(settings, roadmap, 0, now[0], reach + abs(along[0]) / 2)
+        low, high = cells_near(settings, roadmap, 1, now[1], reach + abs(along[1]) / 2)
+        _charge_node(roadmap, grid, movers, m, step, END, sweep)
+        for row in range(low, high):
+            for k in range(row * SIDE + first, row * SIDE + last):
+                if roadmap.to_go[k] < math.inf:
+                    _charge_node(roadmap, grid, movers, m, step, k, sweep)
 
 
 @inlined
@@ -167,17 +173,35 @@ def _begin(scene: Scene, roadmap: Roadmap, grid: Grid, start: Vec) -> None:
 def _move_on(settings: Settings, roadmap: Roadmap, grid: Grid, step: int, k: int) -> None:
     """Offer to wait at node k, and to fly each of its edges. Half of a move is charged at each end."""
     so_far = grid.cost[step, k]
+    per_metre = 2 / settings.pitch
     stay = _stay_cost(roadmap, grid, k)
     _offer(grid, step + 1, k, so_far + stay + grid.toll[step + 1, k], k, 1)
     for edge in range(roadmap.degree[k]):
         other = roadmap.edges[k, edge]
-        steps = 2 * roadmap.lengths[k, edge] / settings.pitch
-        took = min(max(int(steps + 0.7), 1), _LONGEST_MOVE)
-        if step + took < STEPS:
-            cost = so_far + took * stay + steps * _MOVING
+        steps = per_metre * roadmap.lengths[k, edge]
+        took = int(steps + 0.7) or 1
+        cost = so_far + took * stay + steps * _MOVING
+        if step + took < STEPS and cost < grid.cost[step + took, other]:
             for spent in range(1, took + 1):
                 cost += grid.toll[step + spent, k if 2 * spent < took else other]
             _offer(grid, step + took, other, cost, k, took)
+
+
+@inlined
+def _sweep(settings: Settings, roadmap: Roadmap, grid: Grid) -> None:
+    """Go through the steps. Once a way stays at the end for good, drop those that cannot beat it."""
+    staying = 0.0
+    for step in range(1, STEPS):
+        staying += grid.toll[step, END]
+    left = _LEFT_ON_A_WALK * grid.walked[END] / step_time(settings)
+    best = math.inf
+    for step in range(STEPS - 1):
+        best = min(best, grid.cost[step, END] + staying + left)
+        staying -= grid.toll[step + 1, END]
+        for k in range(NODES):
+            least_to_come = 2 / settings.pitch * (roadmap.to_go[k] - roadmap.to_go[END])
+            if grid.cost[step, k] + least_to_come < best + 1.0:
+                _move_on(settings, roadmap, grid, step, k)
 
 
 @inlined
@@ -228,10 +252,7 @@ def plan(
     _charge(settings, roadmap, grid, movers)
     start = add(load(drone.position), (drone.velocity[0] * 1.0, drone.velocity[1] * 1.0, 0.0), settings.lag)
     _begin(scene, roadmap, grid, start)
-    for step in range(STEPS - 1):
-        for k in range(NODES):
-            if grid.cost[step, k] < math.inf:
-                _move_on(settings, roadmap, grid, step, k)
+    _sweep(settings, roadmap, grid)
     last = _best_end(settings, roadmap, grid)
     if last >= 0:
         _trace(roadmap, grid, start, last, path)

@@ -6,14 +6,17 @@ that it is expected to follow the lane out to open space, and to come back.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 
-_CRUMB = 0.08  # m; between the points of a trail
+_CRUMB = 0.05  # m; between the points of a trail
 _MOST_CRUMBS = 600
-_ON_TRAIL = 0.15  # m
+_ON_TRAIL = 0.2  # m
+_AT_END = 10  # points
+_WATCHED = 2.0  # s; between two sightings, within which a person cannot have gone far
 _GAP = 0.8  # m; a trail is begun anew after a longer stretch that was not seen
 
 WayOn = Callable[[Array, Array], Array]
@@ -29,7 +32,7 @@ def points_at(points: Array, known: Array, wanted: Array) -> Array:
     return np.column_stack([np.interp(wanted, known, points[:, 0]), np.interp(wanted, known, points[:, 1])])
 
 
-@dataclass
+@dataclass(eq=False)
 class Walk:
     """One person, as last seen at `stamp`. The trail runs the way that it was going, and it was at point `at`."""
 
@@ -59,18 +62,17 @@ class Walk:
     def see(self, stamp: float, position: Array, velocity: Array) -> None:
         distances = np.hypot(*(self.trail - position).T)
         at = int(distances.argmin())
-        has_reversed = self._goes_backwards(at, velocity) if distances[at] < _ON_TRAIL else False
-        if has_reversed:
-            was_at_end = len(self.trail) - 1 - self.at < 4 and stamp - self.stamp < 1.0
-            self.turns_ahead, self.turns_behind = self.turns_behind, self.turns_ahead or was_at_end
-            self.trail = self.trail[::-1]
+        distance = distances[at]
+        if distance < _GAP and self._goes_backwards(at, velocity):
+            was_at_end = len(self.trail) - self.at < _AT_END and stamp - self.stamp < _WATCHED
+            self.turns_ahead |= was_at_end
+            self._reverse()
             at = len(self.trail) - 1 - at
         self.at = at
-        if at >= len(self.trail) - 2 and _CRUMB < distances[-1] < _GAP and distances[-1] <= distances[at] + 0.01:
-            self.trail = np.vstack([self.trail[1 - _MOST_CRUMBS :], position])
-            self.at = len(self.trail) - 1
-            self.turns_ahead &= bool(distances[-1] < _ON_TRAIL)
-        elif distances[at] > _ON_TRAIL:
+        beyond = position - self.trail[-1]
+        if len(self.trail) - at < 3 and distance < _GAP and beyond @ velocity > 0:
+            self._extend(position)
+        elif distance > (_GAP if at == 0 else _ON_TRAIL):
             self.trail = position[None]
             self.at = 0
             self.turns_ahead = self.turns_behind = False
@@ -80,9 +82,33 @@ class Walk:
         self.is_lost = False
         self.way = self.way[:0]
 
+    def join(self, earlier: Self) -> bool:
+        """Take over the trail of a person who was last seen earlier, if this one has just come onto an end of it."""
+        for _ in range(2):
+            is_near = np.hypot(*(earlier.trail[0] - self.position)) < _ON_TRAIL
+            if is_near and not (earlier.turns_behind or earlier._goes_backwards(0, self.velocity)):
+                self.trail = np.vstack([self.trail[: self.at + 1], earlier.trail])
+                self.turns_ahead = earlier.turns_ahead
+                return True
+            earlier._reverse()
+        return False
+
+    def _reverse(self) -> None:
+        self.trail = self.trail[::-1]
+        self.turns_ahead, self.turns_behind = self.turns_behind, self.turns_ahead
+
+    def _extend(self, position: Array) -> None:
+        distance = np.hypot(*(position - self.trail[-1]))
+        if self.turns_ahead and distance < 2 * _ON_TRAIL:  # the very turn may not have been seen
+            return
+        self.turns_ahead = False
+        crumbs = np.linspace(self.trail[-1], position, int(distance / _CRUMB) + 1)[1:]
+        self.trail = np.vstack([self.trail, crumbs])[-_MOST_CRUMBS:]
+        self.at = len(self.trail) - 1
+
     def _goes_backwards(self, at: int, velocity: Array) -> bool:
         along = self.trail[min(at + 1, len(self.trail) - 1)] - self.trail[max(at - 1, 0)]
-        return bool(along @ velocity < -0.3 * np.hypot(*along) * np.hypot(*velocity))
+        return bool(along @ velocity < -0.5 * np.hypot(*along) * np.hypot(*velocity))
 
     def predict(self, way_on: WayOn, length: float) -> float:
         """Renew `way`, over `length` metres. Returns how much of it follows a known trail."""
