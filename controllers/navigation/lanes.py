@@ -32,8 +32,11 @@ def _follow_lane(
     walls = state.maps[row, : drone.map_size]
     lane = state.routes[row, TRIAL]
     search(Scene(settings, drone, walls, space), onward_query(start, heading, space.claims[:0], space.nobody), lane)
-    left = _beside(walls, start, heading, 1.0)[1]
-    right = _beside(walls, start, heading, -1.0)[1]
+    left = right = _LANE
+    for k in range(4):  # at a corner there is no wall beside it yet
+        point = add(start, heading, free_run(walls, start, heading, _BEND, k * _SPACING))
+        left = min(left, _beside(walls, point, heading, 1.0)[1])
+        right = min(right, _beside(walls, point, heading, -1.0)[1])
     side = 1.0 if left < right else -1.0
     kept = min(left, right)
     count = min(int(length_of(lane) / _SPACING), len(points))
@@ -44,7 +47,7 @@ def _follow_lane(
         along = sub(point_at(lane, way + _BEND)[0], point_at(lane, max(way - _BEND, 0.0))[0])
         along = scale(along, 1 / max(norm(along), 1e-9))
         direction, distance = _beside(walls, point, along, side)
-        if max(distance, kept) < 0.7 * _LANE:
+        if max(distance, kept) < 0.7 * _LANE and distance - kept < shift + _BEND:  # and not into a niche
             shift = distance - kept
         across = _beside(walls, point, along, -side)[1]
         shift = min(max(shift, min(kept - across, 0.0)), max(distance - kept, 0.0))

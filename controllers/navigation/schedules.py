@@ -12,18 +12,21 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers._obstacles import Neighbors
+from flockopt.controllers._vectors import horizontal
 from flockopt.controllers.navigation import lanes
 from flockopt.controllers.navigation.lattice import workspace
 from flockopt.controllers.navigation.people import People
+from flockopt.controllers.navigation.polylines import make_straight
 from flockopt.controllers.navigation.records import ASIDE, DIRECT, SCHEDULED, PlannerState, Settings
 from flockopt.controllers.navigation.roadmaps import Roadmap
 from flockopt.controllers.navigation.space_time import STEPS, Disc, Grid, Movers, plan, step_time
 from flockopt.controllers.navigation.steering import ARRIVAL_GAIN
 from flockopt.controllers.navigation.walks import points_at
 from flockopt.controllers.sharing.flooding import STAMP, Flood, stamps
+from flockopt.kernel import Vec, add, inlined, kernel, load, norm, sub
 from flockopt.team import Team
 
-_REPLAN = 0.5  # s
+_DECISIONS = 4  # from one schedule to the next; a drone that rests at its aim waits twice as long
 _LIFE = 3.0  # s; of a schedule that is not renewed
 _KNOTS = 16  # of a schedule as it is sent, each a step and a place
 _FIRM, _FIRST_KNOT = 1, 2  # in a record, after its stamp
@@ -32,20 +35,10 @@ _PUSHING = 2.0  # the same for one that is waiting, and has the time to make way
 _NOTICE = 1.5  # s; that time
 _UNHEARD = 2.0  # s; for which a drone with no schedule is taken to fly straight on
 _BERTH = 0.1  # m
-_SLACK = 0.2  # s
+_SLACK = 0.5  # s
 _SETTLED = 0.12  # m; from its aim, within which a drone that is to stay there is left to its controller
 
 _local = threading.local()
-
-
-class _Schedule:
-    """One drone's."""
-
-    def __init__(self, settings: Settings) -> None:
-        self.people = People(settings)
-        self.times = np.zeros(0)
-        self.path = np.zeros((STEPS, 2))
-        self.is_due = True
 
 
 class Schedules:
@@ -54,47 +47,50 @@ class Schedules:
     def __init__(self, team: Team, settings: Settings, obs: Observation, keys: Array, allowance: float) -> None:
         self._team = team
         self._settings = settings
-        self._period = max(round(_REPLAN / team.dt), 1)
+        self._period = _DECISIONS * settings.tick
         self._ahead = settings.lag + step_time(settings) * np.arange(STEPS)
-        self._rows: dict[int, _Schedule] = {}
+        self._rows: dict[int, People] = {}
+        self._paths = np.zeros((len(obs["time"]), STEPS, 2))
+        self._planned_at = np.zeros(len(obs["time"]))
         self.flood = Flood(team, obs, keys, (team.num_drones, _FIRST_KNOT + 3 * _KNOTS), allowance)
 
     def step(self, state: PlannerState, obs: Observation, neighbors: Neighbors) -> None:
         """Renew the schedules that are due, and steer each drone that has one."""
         before = self._rows
         active = np.flatnonzero(state.drones["among_people"]).tolist()
-        self._rows = {row: before.get(row) or _Schedule(self._settings) for row in active}
+        self._rows = {row: before.get(row) or People(self._settings) for row in active}
         if changed := list(before.keys() ^ self._rows.keys()):
             self.flood.restart(np.array(changed))
         now = stamps(self._team, obs)
-        for row, schedule in self._rows.items():
-            drone = state.drones[row]
-            if (drone["step"] + drone["index"]) % self._settings.tick == 0:
-                schedule.is_due |= schedule.people.update(drone, state.tracks[row])
-            turn = drone["index"] * self._period // self._team.num_drones
-            if (now[row] - turn) % self._period == 0 or (schedule.is_due and (now[row] - drone["index"]) % 5 == 0):
-                self._renew(state, row, now[row], neighbors)
-            self._steer(state, row)
+        indices = state.drones["index"].tolist()
+        modes = state.drones["mode"].tolist()
+        for row, people in self._rows.items():
+            since_turn = int(now[row]) - indices[row] * self._period // self._team.num_drones
+            if since_turn % self._settings.tick == 0:
+                is_surprised = people.update(state.drones[row], state.tracks[row])
+                period = self._period * (2 if modes[row] == DIRECT else 1)
+                if is_surprised or since_turn % period == 0:
+                    self._renew(state, row, now[row], neighbors)
+        _keep_to(self._settings, state, self._paths, self._planned_at)
         self.flood.table.waiting[~state.drones["among_people"]] = False
         self.flood.spread(obs, now, 1)
 
     def _renew(self, state: PlannerState, row: int, stamp: float, neighbors: Neighbors) -> None:
         settings = self._settings
-        schedule = self._rows[row]
+        path = self._paths[row]
         drone = state.drones[row]
         times = drone["time"] + self._ahead
         space = workspace(state.maps.shape[1])
         others = self._others(drone, row, times, neighbors)
-        people = schedule.people.discs(partial(lanes.way_on, settings, state, row, space), times)
+        people = self._rows[row].discs(partial(lanes.way_on, settings, state, row, space), times)
         if not vars(_local):
             _local.scratch = Roadmap.empty(), Grid.empty()
-        found = plan(settings, state, row, space, *_local.scratch, Movers.of(people + others), schedule.path)
-        schedule.is_due = False
-        schedule.times = times if found else times[:0]
+        found = plan(settings, state, row, space, *_local.scratch, Movers.of(people + others), path)
+        self._planned_at[row] = drone["time"]
         drone["is_scheduled"] = found
         if found:
-            is_firm = any(_meets(schedule.path, disc) for disc in others)
-            record = np.concatenate([[stamp, is_firm], _knots(schedule.path).ravel()])
+            is_firm = any(_meets(path, disc) for disc in others)
+            record = np.concatenate([[stamp, is_firm], _knots(path).ravel()])
             self.flood.write(np.array([row]), drone["index"], record)
 
     def _others(self, drone: Any, row: int, times: Array, neighbors: Neighbors) -> list[Disc]:
@@ -120,20 +116,32 @@ class Schedules:
                 discs.append(Disc(centers, costs, spacing, _BERTH, _SLACK, False))
         return discs
 
-    def _steer(self, state: PlannerState, row: int) -> None:
-        """Put the end of the route ASIDE so far ahead on the schedule that a drone which makes for it is on time."""
-        schedule = self._rows[row]
-        drone = state.drones[row]
-        if not len(schedule.times):
-            return
-        wanted = drone["time"] + self._settings.lag + np.array([1 / ARRIVAL_GAIN, 1.0])
-        places = points_at(schedule.path, schedule.times, wanted)
-        is_settled = np.hypot(*(np.vstack([places, drone["position"][:2]]) - drone["aim"][:2]).T).max() < _SETTLED
-        drone["mode"] = DIRECT if is_settled else SCHEDULED
-        route = state.routes[row, ASIDE]
-        route["count"] = 2
-        route["beyond"] = 0.0
-        route["points"][:2] = *places[0], drone["position"][2]
+
+@inlined
+def _place(settings: Settings, path: Array, seconds: float, height: float) -> Vec:
+    """Where a path is so long after its first step."""
+    steps = min(seconds / step_time(settings), STEPS - 1.001)
+    k = int(steps)
+    before = (path[k, 0], path[k, 1], height)
+    return add(before, sub((path[k + 1, 0], path[k + 1, 1], height), before), steps - k)
+
+
+@kernel
+def _keep_to(settings: Settings, state: PlannerState, paths: Array, planned_at: Array) -> None:
+    """Put the route ASIDE so far ahead on the schedule that a drone which makes for it is on time."""
+    for i in range(len(paths)):
+        drone = state.drones[i]
+        if not drone.is_scheduled:
+            continue
+        aim = load(drone.aim)
+        position = load(drone.position)
+        flown = drone.time - planned_at[i]
+        place = _place(settings, paths[i], flown + 1 / ARRIVAL_GAIN, position[2])
+        farthest = 0.0
+        for point in (position, place, _place(settings, paths[i], flown + 1.0, position[2])):
+            farthest = max(farthest, norm(horizontal(sub(point, aim))))
+        drone.mode = DIRECT if farthest < _SETTLED else SCHEDULED
+        make_straight(state.routes[i, ASIDE], place, place)
 
 
 def _meets(path: Array, disc: Disc) -> bool:

@@ -16,7 +16,7 @@ from flockopt.controllers.navigation.roadmaps import END, NODES, SIDE, Roadmap, 
 from flockopt.kernel import Vec, add, by_address, clamp, dot, inlined, kernel, load, norm, sub, subroutine
 
 STEPS = 160
-_CRUISE = 0.7  # of the top speed; what the filter leaves of it among walls
+_CRUISE = 0.62  # of the top speed; what the filter leaves of it among walls
 _ON_A_WALK = 0.3  # for each second spent where a person walks
 _LEFT_ON_A_WALK = 8.0  # for a plan that ends there
 _MOVING = 0.3  # for each second of flight
