@@ -271,6 +271,13 @@ class Controller(Capabilities, ABC):
         """For each row, whether the planner holds it at the nearest point to a place that it cannot reach."""
         return np.zeros(self._rows, bool)
 
+    def _scheduled_rows(self) -> Array | None:
+        """For each row, whether it keeps to a planner's schedule; None if no row does."""
+        for part in self.parts:
+            if (rows := part._scheduled_rows()) is not None:
+                return rows
+        return None
+
     def _sent(self) -> tuple[Any, Any]:
         if not self._rows:
             return 0, 0

@@ -210,6 +210,9 @@ class Planner(Controller):
             return []
         return [self._links, self._schedules.flood.links] if self._schedules else [self._links]
 
+    def _scheduled_rows(self) -> Array | None:
+        return self._state.drones["is_scheduled"].copy() if self._links and self._schedules else None
+
     def _schedule(self, obs: Observation, neighbors: Neighbors) -> None:
         """Most flights meet nobody in a lane, and never need schedules or their links."""
         if self._schedules is None and self._state.drones["among_people"].any():

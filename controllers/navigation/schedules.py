@@ -69,11 +69,18 @@ class Schedules:
             if since_turn % self._settings.tick == 0:
                 is_surprised = people.update(state.drones[row], state.tracks[row])
                 period = self._period * (2 if modes[row] == DIRECT else 1)
-                if is_surprised or since_turn % period == 0:
+                if is_surprised or since_turn % period == 0 or self._is_pressed(state.drones[row], row):
                     self._renew(state, row, now[row], neighbors)
         _keep_to(self._settings, state, self._paths, self._planned_at)
         self.flood.table.waiting[~state.drones["among_people"]] = False
         self.flood.spread(obs, now, 1)
+
+    def _is_pressed(self, drone: Any, row: int) -> bool:
+        """Whether a drone close by has lately announced that it cannot make way. A file must back off at once."""
+        records = self.flood.table.records[row]
+        is_news = (self.flood.table.arrived[row] - 1) * self._team.dt > self._planned_at[row] - self._team.dt / 2
+        distances = np.hypot(*(records[:, _FIRST_KNOT + 1 : _FIRST_KNOT + 3] - drone["position"][:2]).T)
+        return bool((is_news & (records[:, _FIRM] > 0) & (distances < 4 * self._settings.spacing)).any())
 
     def _renew(self, state: PlannerState, row: int, stamp: float, neighbors: Neighbors) -> None:
         settings = self._settings

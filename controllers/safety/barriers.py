@@ -158,4 +158,6 @@ def obstacle_limit(params: FilterParams, own: Motion, solid: Solid, normal: Vec)
     spare = dot(offset, outward) - support - params.radius - margin - _stop(params, dot(closing, toward))
     rate = _OBSTACLE_RATE * params.rate
     hard = dot(solid.velocity, toward) + rate * (spare - _pending(own, toward))
-    return Limit(toward, hard, hard - rate * _MOVER_BERTH * norm(solid.velocity))
+    # The berth would drive a drone back along a lane in which it has planned to pass a person.
+    berth = 0.0 if own.is_scheduled else _MOVER_BERTH * norm(solid.velocity)
+    return Limit(toward, hard, hard - rate * berth)

@@ -72,11 +72,13 @@ class SafetyFilter(Controller):
 
     def command(self, obs: Observation) -> Array:
         nominal = self._take_off.lift(obs, finite_velocity(self._guided, obs))
+        scheduled = self._guided._scheduled_rows()
         rows = FilterRows(
             position=obs["position"],
             velocity=obs["velocity"],
             active=obs["active"],
             to_pad=distances_to_pads(self.team, obs),
+            scheduled=np.zeros(len(nominal), bool) if scheduled is None else scheduled,
             nominal=nominal,
             pending_displacement=self._pending_displacement,
             command=np.empty_like(nominal),

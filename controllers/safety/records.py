@@ -63,12 +63,13 @@ class FilterParams(NamedTuple):
 
 @by_address
 class FilterRows(NamedTuple):
-    """A row for each drone. The kernel reads the first five, renews the next and writes the last two."""
+    """A row for each drone. The kernel reads the first six, renews the next and writes the last two."""
 
     position: Array
     velocity: Array
     active: Array
     to_pad: Array
+    scheduled: Array  # its planner has chosen how near to pass moving obstacles
     nominal: Array  # the command that the filter is given
     pending_displacement: Array
     command: Array
@@ -82,6 +83,7 @@ class Motion(NamedTuple):
     velocity: Vec
     pending_displacement: Vec  # m; how far commands already sent, but not yet seen in the velocity, will carry it
     sag: float  # m; how far the wake of a drone overhead may press it down
+    is_scheduled: bool
 
 
 class Limit(NamedTuple):

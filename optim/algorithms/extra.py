@@ -15,6 +15,16 @@ from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems.kinds import Problem
 
 
+def _along(normals: Array, vectors: Array) -> Array:
+    """The part of each agent's vector that lies in its plane.
+
+    The projection hides a correction across the plane, so nothing holds that part back: it would add up every
+    difference in how the agents measure the plane, and come to light as the plane turns.
+    """
+    gram = normals @ normals.transpose(0, 2, 1) + 1e-12 * np.eye(normals.shape[1])
+    return vectors - (normals.transpose(0, 2, 1) @ np.linalg.solve(gram, normals @ vectors[..., None]))[..., 0]
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Corrected(Mixing):
     """The corrections c_i sum to zero. When a neighbour leaves, its share of c_i fades, so that they do again."""
@@ -42,6 +52,8 @@ class _Corrected(Mixing):
 
     def begin(self, state: State, step: Step) -> None:
         close_lost_links(state.flows, state.remainder, step.inbox)
+        if (plane := step.local.equalities()) is not None:
+            state.correction = _along(plane[0], state.correction)
 
     def _with_degree(self, numbers: Array, step: Step) -> Array:
         return np.column_stack([numbers, step.inbox.weight.sum(axis=1)])
