@@ -92,5 +92,7 @@ def _mismatch(walk: Walk, stamp: float, position: Array) -> float:
     """How unlike the person a sighting is; up to 1 will do. After a time out of sight, anywhere on its trail does."""
     age = abs(stamp - walk.stamp)
     if age > _UNSEEN:
-        return (min(np.hypot(*(walk.expected(stamp) - position)), walk.distance_from_trail(position)) + _GATE) / (3 * _GATE)
+        return (min(np.hypot(*(walk.expected(stamp) - position)), walk.distance_from_trail(position)) + _GATE) / (
+            3 * _GATE
+        )
     return float(np.hypot(*(walk.position - position))) / (_GATE + 2 * age * walk.speed)

@@ -89,7 +89,9 @@ def _toll(distance: float, radius: float, berth: float, cost: float) -> float:
 
 
 @inlined
-def _charge_node(roadmap: Roadmap, grid: Grid, movers: Movers, m: int, step: int, k: int, sweep: tuple[Vec, Vec]) -> None:
+def _charge_node(
+    roadmap: Roadmap, grid: Grid, movers: Movers, m: int, step: int, k: int, sweep: tuple[Vec, Vec]
+) -> None:
     """`sweep` is the start of the stretch on which the mover may be, and the vector along it."""
     start, along = sweep
     apart = sub(load(roadmap.points[k]), start)
