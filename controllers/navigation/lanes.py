@@ -60,4 +60,5 @@ def way_on(settings: Settings, state: PlannerState, row: int, space: Workspace, 
     points = np.zeros((_MOST_POINTS, 2))
     height = float(state.drones["position"][row, 2])
     place = (float(start[0]), float(start[1]), height)
-    return points[: _follow_lane(settings, state, row, space, place, (*heading.tolist(), 0.0), points)]
+    direction = (float(heading[0]), float(heading[1]), 0.0)
+    return points[: _follow_lane(settings, state, row, space, place, direction, points)]

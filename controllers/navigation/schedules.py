@@ -91,8 +91,9 @@ class Schedules:
         others = self._others(drone, row, times, neighbors)
         people = self._rows[row].discs(partial(lanes.way_on, settings, state, row, space), times)
         if not vars(_local):
-            _local.scratch = Roadmap.empty(), Grid.empty()
-        found = plan(settings, state, row, space, *_local.scratch, Movers.of(people + others), path)
+            _local.roadmap = Roadmap.empty()
+            _local.grid = Grid.empty()
+        found = plan(settings, state, row, space, _local.roadmap, _local.grid, Movers.of(people + others), path)
         self._planned_at[row] = drone["time"]
         drone["is_scheduled"] = found
         if found:

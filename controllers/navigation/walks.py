@@ -65,7 +65,8 @@ class Walk:
         distance = distances[at]
         if distance < _GAP and self._goes_backwards(at, velocity):
             was_at_end = len(self.trail) - self.at < _AT_END and stamp - self.stamp < _WATCHED
-            self.turns_ahead |= was_at_end
+            if was_at_end:
+                self._turn(stamp - self.stamp, position)
             self._reverse()
             at = len(self.trail) - 1 - at
         self.at = at
@@ -92,6 +93,14 @@ class Walk:
                 return True
             earlier._reverse()
         return False
+
+    def _turn(self, seconds: float, position: Array) -> None:
+        """End the trail where the person must have turned, to be back at `position` so long after it was seen."""
+        heading = self.velocity / self.speed
+        turn = self.position + heading * (self.speed * seconds + (position - self.position) @ heading) / 2
+        if (turn - self.trail[-1]) @ heading > 0:
+            self.trail = np.vstack([self.trail, turn])
+        self.turns_ahead = True
 
     def _reverse(self) -> None:
         self.trail = self.trail[::-1]

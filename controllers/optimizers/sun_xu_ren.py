@@ -21,6 +21,7 @@ from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
 _PRINTED_GAINS = {"beta": 5.0, "rate": 1.0, "slack": 1.0, "gradient_form": True}
+_MOST_GROWTH = 10.0  # of the gain that `barrier` would have
 _START_ROOM = 0.01  # m
 _SENSED_RATE = 0.5  # 1/s; the stored signs must follow this times the targets' spread
 _SENSED_HORIZON = 0.5  # s
@@ -117,7 +118,9 @@ class AdaptiveBarrierController(BarrierController):
         weight = self._weights()[2]
         growth = 1.0 if self._printed else 5.0 * weight * self.team.num_drones
         # The rail's penalty leaves the team off it by its distance from the targets over kappa / 2.
-        return super()._flight_gains() | {"beta": 5.0 * weight, "growth": growth, "kappa": 1000.0 * weight}
+        gains = super()._flight_gains()
+        adaptive = {"beta": 5.0 * weight, "growth": growth, "kappa": 1000.0 * weight}
+        return gains | adaptive | {"beta_max": _MOST_GROWTH * gains["beta"]}
 
     def _message_floats(self) -> int:
         if self._printed:

@@ -211,6 +211,8 @@ class AdaptiveBarrier(Barrier):
     link counts while it uses more than `headroom` of its authority, and its gain is the mean of
     its ends' gains. In the printed form it counts when |x_i - x_j|_1 > dead_band dt max(w_i, w_j).
     `alpha` must exceed growth times the number of agents, and defaults to 1.25 times that.
+    Constraints that conflict now and then load the links whatever their gain; in the implicit form,
+    `beta_max` then ends the growth.
 
     `kappa` may be a list with a number for each agent. The other gains are those of `Barrier`.
     """
@@ -221,6 +223,7 @@ class AdaptiveBarrier(Barrier):
     growth: float | None = None
     headroom: float = 0.5
     dead_band: float = 20.0
+    beta_max: float | None = None
 
     reported = ("gradient", "gain")
     handles = ("inequalities", "equalities")
@@ -228,7 +231,7 @@ class AdaptiveBarrier(Barrier):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.validate("kappa alpha growth", "dead_band", "headroom", each=self._own_gains)
+        self.validate("kappa alpha growth beta_max", "dead_band", "headroom", each=self._own_gains)
 
     def _kappa(self) -> _Own | None:
         return self.kappa
@@ -264,6 +267,7 @@ class AdaptiveBarrier(Barrier):
         if not self.printed:
             assert self.growth
             state.grown += self.growth * step.dt * (state.signs.load() > self.headroom).sum(axis=1, keepdims=True)
+            state.grown = np.minimum(state.grown, self.beta_max or np.inf)
             pull = state.gain_signs.open(step, self._alpha(step) * step.dt * step.inbox.weight, 1.0)
             state.gain_signs.aim(step.inbox, state.grown - pull, np.ones((len(pull), 1, 1)))
         super().begin(state, step)

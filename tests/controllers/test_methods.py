@@ -212,3 +212,15 @@ def test_a_controller_fills_its_bandwidth_and_no_more(name, copies):
 
 def test_a_bare_formation_slows_down_at_a_gap_that_is_too_narrow_for_it():
     assert measure("boulders", "barrier", safety=False, seed=1027, duration=40)["first_contact"] is None
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "most"), [("extra", "correction", 1.0), ("adaptive-barrier", "gain", 301)]
+)
+def test_nothing_piles_up_behind_fences_and_a_rail(name, variable, most):
+    env = flockopt.make_env("fenced", physics="fast", duration=100, on_collision="continue")
+    gains = {"beta_max": 300.0} if name == "adaptive-barrier" else {}
+    policy, observation = flockopt.make_controller(name, env, safety=False, **gains), env.reset(seed=100)[0]
+    for _ in range(90 * 48):
+        observation = env.step(policy(observation))[0]
+    assert np.abs(getattr(policy._runner.state, variable)).max() < most

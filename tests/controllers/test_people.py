@@ -5,6 +5,9 @@ import pytest
 from support import measure, scenario
 
 import flockopt
+from flockopt.bench.flights.batch import fly_batch
+from flockopt.bench.flights.pairing import Pairing
+from flockopt.controllers.navigation.walks import Walk
 
 FLYERS = [("direct", True), ("dmpc", False)]
 PERSON = 0.25  # m; its radius
@@ -162,3 +165,50 @@ def test_the_map_stays_small_under_occlusion_and_noise():
 def test_a_passage_too_narrow_for_a_presets_margin_is_warned_of():
     with pytest.warns(UserWarning, match="margin"):
         flockopt.make_env("corridor", physics="fast", preset="lighthouse")
+
+
+LANE = [box(0, 0.4, 6, 0.2), box(-1.65, -0.4, 2.7, 0.2), box(1.65, -0.4, 2.7, 0.2)]
+NICHE = [box(-0.4, -0.8, 0.2, 1), box(0.4, -0.8, 0.2, 1), box(0, -1.4, 1, 0.2)]
+
+
+def pacing(a, b, speed, seconds):
+    leg = np.linalg.norm(np.subtract(a, b)) / speed
+    return person(*([k * leg, *(b if k % 2 else a)] for k in range(int(seconds / leg) + 2)))
+
+
+@pytest.mark.parametrize(("name", "safety"), FLYERS)
+def test_drones_let_a_person_by_in_a_niche(name, safety):
+    keys = {"conditions": {"geofence": [[-5, -1.5], [5, 0.5]]}, "drones": {"sensing_range": 3}, "duration": 45}
+    obstacles = [*LANE, *NICHE, pacing([2.6, 0], [-2.6, 0], 0.4, 45)]
+    flight = flown(scenario([[-3.5, 0], [4, -1]], [[4, 0], [-4, -1]], obstacles=obstacles, **keys), name, safety)
+    assert flight.metrics["success"]
+    in_niche = (np.abs(flight["position"][..., 0]) < 0.3) & (flight["position"][..., 1] < -0.35)
+    assert in_niche.any()
+
+
+def test_a_drone_passes_a_person_in_a_lane_that_has_room_for_both():
+    walls = [box(0, 0.55, 8, 0.2), box(0, -0.55, 8, 0.2)]
+    keys = {"conditions": {"geofence": [[-6, -0.6], [6, 0.6]]}, "drones": {"sensing_range": 3}, "duration": 16}
+    flight = flown(scenario([[-3, 0]], [[3, -0.3]], obstacles=[*walls, person([0, 3, 0.15], [16, -5, 0.15])], **keys))
+    assert flight.metrics["success"]
+    assert np.diff(flight["position"][:, 0, 0]).min() > -0.002  # it is never driven back
+
+
+def test_a_walk_that_has_been_seen_to_both_ends_is_predicted_exactly():
+    corners, lengths = np.array([[0, 0], [2, 0], [2, 1.0]]), [0, 2, 3]
+
+    def place(time):
+        along = 3 - abs(3 - (1 + 0.5 * time) % 6)
+        return np.array([np.interp(along, lengths, corners[:, axis]) for axis in range(2)])
+
+    walk = Walk(0.2, 0.0, place(0), np.array([0.5, 0]), place(0)[None])
+    for time in np.arange(0.13, 14, 0.25):
+        walk.see(time, place(time), (place(time + 1e-3) - place(time)) / 1e-3)
+    assert walk.predict(way_on=None, length=8) == np.inf
+    assert max(np.linalg.norm(walk.expected(time) - place(time)) for time in np.arange(14, 24)) < 0.25
+
+
+def test_a_batch_among_people_flies_as_its_worlds_do_alone():
+    pairing = Pairing("patrol", "direct", True, None, {"duration": 6, "loss": 0.2})
+    together = [episode.metrics["slot_error"] for episode in fly_batch(pairing, [0, 1], "fast")]
+    assert together == [next(iter(fly_batch(pairing, [seed], "fast"))).metrics["slot_error"] for seed in (0, 1)]

@@ -52,6 +52,7 @@ class Diffusion(optim.Algorithm):
         ("swap", "dmpc", {}),
         ("swap", "orca", {}),
         ("silent", "barrier", {"delay": 0}),
+        ("patrol", "direct", {"duration": 3.0}),
         ("hall", "watch", {}),
         ("matching", "assign", {}),
         ("matching", "cbaa", {}),
@@ -63,7 +64,7 @@ def test_agents_in_lockstep_fly_exactly_as_the_batch(scenario, controller, setti
     settings = {"duration": 1.0, "rounds": 1, "delay": STEP} | settings
     batch = flockopt.fly(scenario, controller, physics="fast", seed=3, **settings)
     # Only a row can tell of links that follow distance, and of outages.
-    needs_links = scenario in ("silent", "doorway", "hall", "matching") or "outages" in settings
+    needs_links = scenario in ("silent", "doorway", "patrol", "hall", "matching") or "outages" in settings
     flown = fly_agents(scenario, controller, seed=3, links=needs_links, **settings)
     assert np.abs(batch["position"][-1] - batch["position"][0]).max() > 0.05
     np.testing.assert_array_equal(flown.position, batch["position"])
