@@ -4,7 +4,7 @@ import os
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 PASSES = 7
@@ -25,7 +25,7 @@ def on_cores(count: int) -> Iterator[None]:
 
 
 def side_by_side(
-    calls: dict[str, Callable[[], object]], seconds: float, cores: dict[str, int] | None = None
+    calls: Mapping[str, Callable[[], object]], seconds: float, cores: dict[str, int] | None = None
 ) -> dict[str, float]:
     """Seconds a call: the median over passes, in each of which every call takes its turn for `seconds`."""
     samples: dict[str, list[float]] = {name: [] for name in calls}

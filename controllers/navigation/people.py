@@ -77,14 +77,14 @@ class People:
             covered = walk.speed * (times - walk.stamp)
             known = walk.predict(way_on, covered[-1])
             radius = walk.radius + self._settings.clearance
-            ways = [(walk.way, np.where(covered <= known, 1.0, _GUESSED * fading))]
+            ways = [(walk.way, np.where(covered <= known, 1.0, _GUESSED * fading), _BERTH)]
             if not walk.turns_ahead:
                 straight = walk.position + np.outer([0, 1.5], walk.velocity)
-                ways.append((straight, _GUESSED * (covered > known) * (covered < 1.5 * walk.speed)))
-                ways.append((walk.way_back(), _TURNING * (covered > known) * (covered < known + 2.0 * walk.speed)))
-            for way, weight in ways:
+                ways.append((straight, _GUESSED * (covered > known) * (covered < 1.5 * walk.speed), 0.0))
+                ways.append((walk.way_back(), _TURNING * (covered > known) * (covered < known + 2.0 * walk.speed), 0.0))
+            for way, weight, berth in ways:
                 centers = points_at(way, lengths_along(way), covered)
-                discs.append(Disc(centers, _CONTACT * weight, radius, _BERTH, _SLACK, is_person=True))
+                discs.append(Disc(centers, _CONTACT * weight, radius, berth, _SLACK, is_person=True))
         return discs
 
 

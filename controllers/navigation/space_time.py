@@ -17,6 +17,8 @@ from flockopt.kernel import Vec, add, by_address, clamp, dot, inlined, kernel, l
 
 STEPS = 160
 _CRUISE = 0.62  # of the top speed; what the filter leaves of it among walls
+# For each second at the inner edge of a berth. If it faded with a guess, passing would always be put off.
+_CLOSE = 3.0
 _ON_A_WALK = 0.3  # for each second spent where a person walks
 _LEFT_ON_A_WALK = 8.0  # for a plan that ends there
 _MOVING = 0.3  # for each second of flight
@@ -84,8 +86,8 @@ def _center(movers: Movers, m: int, step: int, height: float) -> Vec:
 def _toll(distance: float, radius: float, berth: float, cost: float) -> float:
     """Deeper is dearer, so that a contact which cannot be planned away is at least made slight."""
     if distance < radius:
-        return cost * (1.25 - distance / radius)
-    return 0.04 * cost * max(1 - (distance - radius) / berth, 0.0)
+        return _CLOSE + cost * (1.25 - distance / radius)
+    return _CLOSE * (1 - (distance - radius) / berth)
 
 
 @inlined
