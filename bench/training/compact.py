@@ -11,12 +11,17 @@ from flockopt.controllers.learned.layout import ACTION_REPEAT, Layout
 from flockopt.controllers.learned.observer import Observer
 from flockopt.envs.batch.worlds import Worlds
 
+# Where ways to goals cross, the usual cost leaves a policy that would rather risk a contact than go round.
+_CROSSING_CONTACT_COST = 200.0
+
 
 class CompactStreams(Streams):
     def __init__(self, worlds: Worlds, action_repeat: int, layout: Layout) -> None:
         super().__init__(worlds, action_repeat)
         self._layout = layout
         self._all = np.ones(self.rows, bool)
+        if worlds.team.problem == "coupled":
+            self.contact_cost = _CROSSING_CONTACT_COST
 
     def _velocity(self, action: Array) -> Array:
         return self._observer.velocity(action)
