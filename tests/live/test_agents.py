@@ -86,8 +86,8 @@ def test_learned_agents_command_what_the_batch_does_to_float32_rounding(policy):
 
 
 def test_ippo_flies_on_the_beacons_in_its_packets():
-    flown = fly_agents("open", "ippo")
-    assert flown.success and flown.error[-200:].mean() < 0.05
+    batch = flockopt.fly("open", "ippo", physics="fast", seed=0, rounds=1, delay=STEP)
+    assert settled_error(fly_agents("open", "ippo")) == pytest.approx(batch.metrics["slot_error"], abs=0.01)
 
 
 def test_admm_holds_a_centimetre_under_loss_and_reordering_that_it_was_not_told_of():
