@@ -157,7 +157,9 @@ def _own_name(task: Any) -> str:
 
 def _checked(found: Any, label: str) -> Task:
     if not (isinstance(found, Task) or (isinstance(found, type) and issubclass(found, Task))):
-        raise InputError(f"a task is a name, file.py:Class, a subclass of flockopt.Task or an instance, not {found!r}")
+        raise ScenarioError(
+            f"a task is a name, file.py:Class, a subclass of flockopt.Task or an instance, not {found!r}"
+        )
     try:
         task = found() if isinstance(found, type) else found
     except TypeError as error:

@@ -232,3 +232,8 @@ def test_any_value_under_any_key_flies_or_raises_our_own_error(key, value):
     with suppress(flockopt.ScenarioError):
         env = flockopt.make_env("gate", physics="fast", **{key: value})
         assert env.reset(seed=0)[0] in env.observation_space
+
+
+def test_a_task_that_is_no_task_is_a_scenario_error():
+    with pytest.raises(flockopt.ScenarioError, match="a task is a name"):
+        flockopt.make_env("gate", physics="fast", task=3)
