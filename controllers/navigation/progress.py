@@ -37,7 +37,8 @@ def update_progress(settings: Settings, drone: Drone, route: Route, is_hindered:
     remaining = length_of(route) + norm(sub(load(route.points[0]), load(drone.position)))
     progress.remaining = remaining
     if remaining < ARRIVED:
-        progress.since = drone.time
+        # In whole seconds. An optimizer's first steps lie at the drone's start, and must not set the priorities.
+        progress.since = drone.time // 1.0
     follows = norm(load(drone.goal_velocity)) > MOVING
     if follows:  # to be left behind for a while is no sign of being stuck
         progress.least_remaining = max(progress.least_remaining, remaining)

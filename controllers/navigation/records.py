@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     dt: float
     tick: int  # control steps between a drone's decisions
     planar: bool
+    keeps_right: bool  # of the straight way, where it has to go round something
     speed: float  # the top speed
     lag: float  # a drone comes to rest this many seconds of its velocity ahead
     sensing_range: float
@@ -133,6 +134,8 @@ class Progress(Record):
     since: float  # when it was last at its goal
     stalled_for: float
     insist_until: float  # its claim is strict
+    claimed_to: float  # its way to go from the end of its last claim on a narrow stretch
+    claim_until: float
     blocker: Vector  # where the drone that is in its way has stood
     blocker_since: float
     next_dropout: float  # the earliest time to take another for one that has dropped out

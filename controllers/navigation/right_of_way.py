@@ -57,6 +57,8 @@ _GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes 
 _DETOUR_REACH = 2.0  # m; a drone that would wait within this looks for a way round
 _DETOUR_PERIOD = 0.5  # s; this often
 _DETOUR_GAIN = 1.0  # m; among moving obstacles, a way round need only get a drone this much farther
+_RUN_OUT = 0.6  # m; by which a claim goes on beyond the approach, since those who wait crowd there
+_RUN_OUT_TIME = 3.0  # s; for which a drone that has left a narrow stretch keeps that claim
 _HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that priorities do not flip
 
 
@@ -78,9 +80,23 @@ def narrow_stretch(scene: Scene, route: Route) -> tuple[float, float]:
         nearby = scene.space.nearby[: gather(scene.obstacles, point, 2 * settings.wide, scene.space.nearby)]
         if len(nearby) and make_room(settings, nearby, point, settings.wide, settings.wide)[1] < 0.98 * settings.wide:
             begin = min(begin, way - settings.approach)
-            end = way + settings.approach
-            farthest = min(end + settings.approach, HORIZON)
+            end = way + settings.approach + _RUN_OUT
+            farthest = min(way + 2 * settings.approach, HORIZON)
         way += settings.pitch
+    return begin, end
+
+
+@inlined
+def _stretch_to_claim(scene: Scene, route: Route) -> tuple[float, float]:
+    """The next narrow stretch, or what is left of the last claim: a drone must get past those who waited for it."""
+    drone = scene.drone
+    progress = drone.progress
+    begin, end = narrow_stretch(scene, route)
+    if end > 0:
+        progress.claimed_to = progress.remaining - end
+        progress.claim_until = drone.time + _RUN_OUT_TIME
+    elif drone.time < progress.claim_until:
+        return 0.0, min(progress.remaining - progress.claimed_to, scene.settings.approach + _RUN_OUT) + _RUN_OUT
     return begin, end
 
 
@@ -212,7 +228,7 @@ def _give_up(scene: Scene, aside: Route, own: Claim, others: Array, blocker: Vec
 def _claim_route(scene: Scene, route: Route, own: Claim, stop: float) -> None:
     """Claim the next narrow stretch, and the next part of the route too if the drone insists; nothing near `stop`."""
     spacing = scene.settings.spacing
-    begin, end = narrow_stretch(scene, route)
+    begin, end = _stretch_to_claim(scene, route)
     if own.strict:
         end = max(end if begin < 1.0 else 0.0, 4 * spacing)
         begin = 0.0

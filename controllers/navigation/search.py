@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers._vectors import unit
-from flockopt.controllers.navigation.claims import SLACK, arrives_first, forbids, locate, width_of
+from flockopt.controllers.navigation.claims import HORIZON, SLACK, arrives_first, forbids, locate, width_of
 from flockopt.controllers.navigation.free_space import clearance, gather, may_be_unseen_wall, nearest_on_segment
 from flockopt.controllers.navigation.lattice import Node, Scene, forget_cells, has_room, node_of, pop, push
 from flockopt.controllers.navigation.polylines import make_straight
 from flockopt.controllers.navigation.records import ROUTE_POINTS, Route, Settings
-from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
+from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, load, norm, scale, store, sub, subroutine
 
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
 # How a way off a claim treats the claimant: it never opposes it, it may make it back off, or it may pass it.
@@ -25,6 +25,7 @@ _WORK_IN_A_STEP = 150_000  # roughly, tests of an edge against an obstacle or a 
 _GREED = 1.25  # weight of the distance to go
 _INERTIA = 1.5  # extra cost of a metre flown backwards
 _INERTIA_REACH = 2.0  # m; from the start, within which that counts
+_KEEP_RIGHT = 0.25  # extra cost of a metre on the straight way; twice that a metre to its left, and none to its right
 _TOLL = 6.0  # extra cost of a metre flown against a claim, or to a refuge where a wall may be
 _FARTHEST_RETREAT = 15.0  # m
 
@@ -135,6 +136,13 @@ def _is_end(settings: Settings, query: Query, nearby: Array, node: Node) -> bool
 
 
 @inlined
+def _keep_right(query: Query, point: Vec) -> float:
+    """The extra cost of a metre at `point`. Drones that fly opposite ways then choose different gaps."""
+    to_the_left = cross(unit(sub(query.goal, query.start)), sub(point, query.start))[2]
+    return _KEEP_RIGHT * (1 + clamp(to_the_left, -1.0, 1.0))
+
+
+@inlined
 def _cost_through(settings: Settings, query: Query, nearby: Array, node: Node, successor: Node) -> float:
     """The cost of reaching `successor` from the start by way of `node`."""
     end = load(successor.point)
@@ -147,6 +155,8 @@ def _cost_through(settings: Settings, query: Query, nearby: Array, node: Node, s
             cost += 2 * length
     if node.cost < _INERTIA_REACH:
         cost += max(-dot(step, query.momentum), 0.0) * _INERTIA
+    if query.kind == TO_GOAL and settings.keeps_right and node.cost < HORIZON:
+        cost += _keep_right(query, end) * length
     may_win = query.kind == TO_GOAL and cost < successor.cost
     if may_win and forbids(settings, query.claims, end, unit(step), cost, SLACK):
         cost += _TOLL * length

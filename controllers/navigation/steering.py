@@ -24,6 +24,7 @@ from flockopt.kernel import ZERO, Vec, add, clamp, inlined, kernel, limit, load,
 
 _DISPLACED = 0.02  # m; an aim farther than this from the goal is not the goal
 ARRIVAL_GAIN = 3.0  # 1/s
+_QUEUE_HORIZON = 0.4  # s; with no room to overtake, a drone closes up on the one ahead
 _CATCHING_UP = 0.5  # m; with less than this to go, a drone flies in the frame of its moving goal
 
 
@@ -75,6 +76,9 @@ def _avoidance(settings: Settings, drone: Drone, around: Surroundings, course: C
     horizon = 0.0
     if course.remaining > ARRIVED:
         horizon = course.remaining / max(norm(sub(course.velocity, course.end_velocity)), 1e-3)
+    _, obstacles, i = around
+    if obstacles.mask[i, 0] and obstacles.distance[i, 0] < 1.5 * settings.wide:
+        horizon = min(horizon, _QUEUE_HORIZON)
     change = pass_others(settings, drone, around, course.velocity, horizon)
     if course.remaining < 2 * settings.spacing and not norm(change):
         change = step_aside(settings, drone, around)

@@ -15,7 +15,7 @@ from flockopt.segments import nearest_along, nearest_along_round
 from flockopt.team import BOX, CYLINDER, SPHERE
 
 _MOVER_BERTH = 0.5  # s; of a moving obstacle's motion, added to the margin where there is room
-_OBSTACLE_RATE = 0.75  # of the rate; an obstacle never gives way, so a drone starts to brake sooner
+_MOVER_RATE = 0.75  # of the rate; a moving obstacle may turn and never gives way, so a drone starts to brake sooner
 _SAG = 0.25  # of the wake's depth
 _BEND = 0.25  # of the distance that full braking adds; how far the way to a stop may bend aside at that speed
 _DRONE_BERTH = 0.015  # s; of two drones' relative motion, added to their margin
@@ -156,7 +156,7 @@ def obstacle_limit(params: FilterParams, own: Motion, solid: Solid, normal: Vec)
     toward = scale(outward, -1.0)
     margin = params.margin + _bend(params, own.velocity) + own.sag * max(outward[2], 0.0)
     spare = dot(offset, outward) - support - params.radius - margin - _stop(params, dot(closing, toward))
-    rate = _OBSTACLE_RATE * params.rate
+    rate = params.rate * (1.0 if solid.velocity == ZERO else _MOVER_RATE)
     hard = dot(solid.velocity, toward) + rate * (spare - _pending(own, toward))
     # The berth would drive a drone back along a lane in which it has planned to pass a person.
     berth = 0.0 if own.is_scheduled else _MOVER_BERTH * norm(solid.velocity)
