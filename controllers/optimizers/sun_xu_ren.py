@@ -42,8 +42,8 @@ class _BarrierFlow(Avoiding, SignFlow):
         gains |= {"rho": 125.0, "rho_growth": 0.01, "rho_max": 500.0, "slack": 0.0, "patience": 0.25}
         if team.fences or team.objective:  # constraints define the optimum, so the barrier must stand close to them
             gains |= {"rho": 3000.0 / weight, "rho_max": 1e4 / weight}
-        if team.fences:  # each that begins to bind sends a sign round the graph's cycles, which must be left to fade
-            gains["extrapolate"] = False
+        if team.fences:  # each that begins to bind sends a sign round the graph's cycles, which must be made to fade
+            gains |= {"extrapolate": False, "leak": 0.1}
         return gains | _PRINTED_GAINS if self._printed else gains
 
 

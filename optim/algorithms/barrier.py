@@ -42,7 +42,9 @@ class Barrier(Algorithm):
     The implicit form steps G_i and then solves grad L_i(x_i) = G_i, which cannot leave the domain.
     With `precondition` its messages also carry the inverse Hessian, so that the agents agree as fast
     in flat directions as in stiff ones. With `extrapolate` a link starts each step from its last sign, which cancels
-    a steady drift; by default it does unless a cost is flat. Gains left at None follow from the problem's scales.
+    a steady drift; by default it does unless a cost is flat. A `leak` (1/s) shrinks that first guess, so that a sign
+    which only circulates round a cycle of the graph fades; the agents then agree a little less exactly. Gains left
+    at None follow from the problem's scales.
 
     With `gradient_form`, the printed form takes its Euler step on the same law written for G_i, the paper's (14),
     and then solves for x_i. It has the plain sign and the paper's messages, and cannot leave the domain.
@@ -59,6 +61,7 @@ class Barrier(Algorithm):
     precondition: bool | None = None
     gradient_form: bool = False
     extrapolate: bool | None = None
+    leak: float = 0.0
 
     forms = ("implicit", "printed")
     handles: ClassVar[tuple[str, ...]] = ("inequalities",)
@@ -69,7 +72,7 @@ class Barrier(Algorithm):
         for name in self._own_gains:
             if isinstance(value := getattr(self, name), list | np.ndarray):
                 object.__setattr__(self, name, tuple(value) if np.ndim(value) else float(value))  # type: ignore[arg-type]
-        self.validate("beta rho rho_max rate", "rho_growth slack slack_decay", each=self._own_gains)
+        self.validate("beta rho rho_max rate", "rho_growth slack slack_decay leak", each=self._own_gains)
 
     def check_graph(self, graph: Graph) -> None:
         super().check_graph(graph)
@@ -154,7 +157,7 @@ class Barrier(Algorithm):
             state.own *= decay
             state.penalty = self.penalty(step.local.time, step.inbox.agent)
             bound = self._link_gains(state, step) * ((1 - decay) / self.rate)
-            pull = state.signs.open(step, bound, decay, self.extrapolate is not False)
+            pull = state.signs.open(step, bound, decay, self.extrapolate is not False, self.leak)
             state.signs.aim(
                 step.inbox, *state.costs.replaced(step.local).minimize(state.own - pull, state.x, state.penalty)
             )

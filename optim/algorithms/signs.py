@@ -98,11 +98,12 @@ class ImplicitSign:
     def _links(self) -> _Links:
         return _Links(self.total, self.base, self.bound, self.remainder, self.sum)
 
-    def open(self, step: Any, bound: Array, decay: float, predict: bool = True) -> Array:
+    def open(self, step: Any, bound: Array, decay: float, predict: bool = True, leak: float = 0.0) -> Array:
         """Begin a step in which the totals decay by `decay`. Returns their warm-started sum.
 
         Repeating the last step's sign is a prediction, which stale messages would destabilize. Where a
         link may be lost it is damped, or a sign that merely circulates round a cycle would pile up.
+        The first guess fades at the rate `leak`.
         """
         self.bound = bound
         inbox = step.inbox
@@ -110,7 +111,7 @@ class ImplicitSign:
         if predict and inbox.reliable:
             trend = math.exp(-_TREND_DAMPING * step.dt) if decay == 1 and not inbox.steady else 1.0
         fade = min(decay, math.exp(-RELEASE * step.dt))
-        _open(self._links(), inbox.changed, decay, trend, fade, self._ball)
+        _open(self._links(), inbox.changed, decay, trend, fade, math.exp(-leak * step.dt), self._ball)
         return self.sum
 
     def aim(self, inbox: Any, point: Array, metric: Array) -> None:
@@ -146,7 +147,7 @@ def _confine(total: Array, base: Array, bound: float, ball: bool, dim: int) -> N
 
 
 @kernel
-def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float, ball: bool) -> None:
+def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float, kept: float, ball: bool) -> None:
     for i in range(len(changed)):
         remainder = links.remainder[i]
         sums = links.sum[i]
@@ -162,6 +163,7 @@ def _open(links: _Links, changed: Array, decay: float, trend: float, fade: float
                 last = total[a]
                 if trend:
                     total[a] = decay * last + trend * (last - base[a])
+                total[a] *= kept
                 base[a] = decay * last
             _confine(total, base, links.bound[i, slot], ball, len(total))
             for a in range(len(total)):
