@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers._obstacles import Neighbors
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.controllers.optimizers.tangent_planes import workspace
+from flockopt.controllers.optimizers.voronoi import Cell, keep_in_cell
 from flockopt.errors import InputError
 from flockopt.kernel import kernel
 
@@ -17,7 +19,8 @@ _HALVING_JUMPS = 4.0  # top speeds; a place that outruns the drone by so much ha
 class Avoiding(Optimizer):
     """Flown bare, it keeps each drone's place inside the workspace that the sensed obstacles leave.
 
-    `clearance` (m) is added to the hull, and `avoid=False` hides the obstacles. A planner or a filter takes over.
+    The papers leave other drones to the formation. Unless the law is printed, each drone also keeps to its own half of
+    the gap to them. `clearance` (m) is added to the hull, and `avoid=False` hides obstacles and drones. A planner or a filter takes over.
     """
 
     _workspace: tuple[Array, Array] | None = None
@@ -40,7 +43,9 @@ class Avoiding(Optimizer):
         return bool(self.gains["avoid"]) and not self.filtered
 
     def obstacle_note(self) -> str:
-        return "keeps to the workspace that sensed obstacles leave" if self._avoids_alone else ""
+        if not self._avoids_alone:
+            return ""
+        return f"keeps to the workspace that sensed obstacles {'' if self._printed else 'and drones '}leave"
 
     def _sense_workspace(self, obs: Observation) -> tuple[Array, Array]:
         """The planes of this step."""
@@ -51,6 +56,7 @@ class Avoiding(Optimizer):
         super().start(obs, rows)
         self._following = self._following._replace(straight=self._avoids_alone)
         if rows is None:
+            self._cell = Cell.of(self.team, self._following.position_gain)
             self._outrunning = np.zeros(len(obs["time"]))
         else:
             self._outrunning[rows] = 0.0
@@ -67,6 +73,11 @@ class Avoiding(Optimizer):
             if before is not None:
                 near = flying & obs["obstacle_mask"].any(axis=1)
                 velocity = self._slowed(velocity, near * np.linalg.norm(self._last_places - before, axis=1))
+        return self._clear_of_drones(obs, velocity)
+
+    def _clear_of_drones(self, obs: Observation, velocity: Array) -> Array:
+        if self._avoids_alone and not self._printed:
+            keep_in_cell(self._cell, obs["position"], obs["velocity"], Neighbors.of(obs), velocity)
         return velocity
 
     def _slowed(self, velocity: Array, jump: Array) -> Array:

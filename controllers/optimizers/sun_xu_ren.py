@@ -160,7 +160,7 @@ class SensedBarrierController(_BarrierFlow):
         self._clock += self.team.dt
         self._motion[:, POSITION] = obs["position"]
         self._fresh = np.zeros_like(self._fresh)
-        return velocity
+        return self._clear_of_drones(obs, velocity)
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
         """A law on measured positions has no reference to route to."""

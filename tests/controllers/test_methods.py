@@ -214,6 +214,28 @@ def test_a_bare_formation_slows_down_at_a_gap_that_is_too_narrow_for_it():
     assert measure("boulders", "barrier", safety=False, seed=1027, duration=40)["first_contact"] is None
 
 
+@pytest.mark.parametrize(("source", "name"), [("open", "barrier"), ("open", "graph-qp"), ("silent", "barrier")])
+def test_bare_drones_that_avoid_do_not_meet_on_their_way_into_formation(source, name):
+    def contacts(**gains):
+        return sum(measure(source, name, seed, safety=False, duration=4, **gains)["collisions"] for seed in range(3))
+
+    assert contacts() == 0 < contacts(avoid=False)
+
+
+def test_a_leak_ends_a_sign_that_circulates_round_the_graph():
+    def left(leak):
+        env = flockopt.make_env("fenced", physics="fast", on_collision="continue")
+        policy, observation = flockopt.make_controller("barrier", env, False, leak=leak), env.reset(seed=100)[0]
+        clockwise = np.where(observation["link_id"] == (np.arange(5)[:, None] + 1) % 5, 1.0, -1.0)
+        for step in range(5 * 48):
+            observation = env.step(policy(observation))[0]
+            if step == 2 * 48:
+                policy._runner.state.signs.total[..., 0] += 20 * clockwise
+        return abs((policy._runner.state.signs.total[..., 0] * clockwise).mean())
+
+    assert left(1.0) < 2 < 15 < left(0.0)
+
+
 @pytest.mark.parametrize(
     ("name", "variable", "most"), [("extra", "correction", 1.0), ("adaptive-barrier", "gain", 301)]
 )
