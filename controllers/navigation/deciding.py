@@ -5,7 +5,7 @@ from flockopt.controllers.navigation.lattice import Scene, Workspace
 from flockopt.controllers.navigation.mapping import doubt
 from flockopt.controllers.navigation.prediction import claim_for_movers
 from flockopt.controllers.navigation.progress import has_blocker_dropped_out
-from flockopt.controllers.navigation.records import ARRIVED, MAIN, PlannerState, Settings, is_deciding
+from flockopt.controllers.navigation.records import ARRIVED, PlannerState, Settings, is_deciding
 from flockopt.controllers.navigation.right_of_way import settle_right_of_way
 from flockopt.controllers.navigation.routes import choose_aim, update_route
 from flockopt.controllers.navigation.tracking import mark_dropout
@@ -57,7 +57,7 @@ def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space:
             store(drone.aim, choose_aim(scene))
         if decides:
             others = neighbors.position[i, : _count_sensed(neighbors, i)]
-            update_route(scene, state.routes[i, MAIN])
+            update_route(scene, state.routes[i])
             claim_for_movers(scene, state.tracks[i])
             settle_right_of_way(scene, state.routes[i], state.claims[i], others)
             if has_blocker_dropped_out(settings, drone, state.claims[i]):

@@ -164,7 +164,7 @@ class Planner(Controller):
                 drones=Drone.zeros(count),
                 maps=MapEntry.zeros(count, 1),
                 tracks=Track.zeros(count, MOST_TRACKS),
-                routes=Route.zeros(count, 3),
+                routes=Route.zeros(count, 4),
                 claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
             )
             self._long_searches = LongSearches(self._settings)

@@ -18,8 +18,9 @@ MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
 # A drone flies straight at its goal, follows a route, yields in one of three ways, or keeps to a schedule.
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING, SCHEDULED = range(6)
-# A drone's routes: the one to its goal, the one that it flies while it yields, and one that it is weighing.
-MAIN, ASIDE, TRIAL = range(3)
+# A drone's routes: the one to its goal, the one that it flies while it yields, one that it is weighing,
+# and the way back.
+MAIN, ASIDE, TRIAL, BACK = range(4)
 # A mapped obstacle is there, was found to have left, or is to be looked at again.
 PRESENT, GONE, DOUBTED = range(3)
 
@@ -211,7 +212,7 @@ class PlannerState(NamedTuple):
     drones: Array
     maps: Array
     tracks: Array
-    routes: Array  # MAIN, ASIDE and TRIAL
+    routes: Array  # MAIN, ASIDE, TRIAL and BACK
     claims: Array  # its own, then those that it has heard
 
 

@@ -6,7 +6,8 @@ from flockopt.arrays import Array
 from flockopt.controllers.navigation.free_space import clearance, gather, make_room
 from flockopt.controllers.navigation.lattice import Scene
 from flockopt.controllers.navigation.polylines import LOOKAHEAD, cut_start, make_straight, progress_of
-from flockopt.controllers.navigation.records import MOVING, ROUTE_POINTS, Drone, Route, is_yielding
+from flockopt.controllers.navigation.records import BACK, MAIN, MOVING, ROUTE_POINTS, Drone, Route, is_yielding
+from flockopt.controllers.navigation.retracing import extend_trail, leads_out
 from flockopt.controllers.navigation.search import FOUND, NO_WAY, Query, explore, finish, goal_query
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, limit, load, norm, scale, store, sub, subroutine
 
@@ -141,7 +142,7 @@ def adopt_search(scene: Scene, outcome: int) -> None:
 
 
 @inlined
-def _search_anew(scene: Scene, route: Route) -> None:
+def _search_anew(scene: Scene, routes: Array) -> None:
     """Replace the route, or begin a long search if one step is not enough."""
     drone = scene.drone
     routing = drone.routing
@@ -150,8 +151,11 @@ def _search_anew(scene: Scene, route: Route) -> None:
     store(routing.planned_aim, query.goal)
     outcome = explore(scene, query)
     if outcome in (FOUND, NO_WAY):
-        finish(scene, query, outcome, route)
+        finish(scene, query, outcome, routes[MAIN])
         adopt_search(scene, outcome)
+        if outcome == NO_WAY and leads_out(scene, routes[BACK]):
+            routes[MAIN] = routes[BACK]
+            routing.no_way = False
     else:
         routing.searching = True
         routing.search_began = drone.time
@@ -167,10 +171,12 @@ def _await_search(drone: Drone, route: Route) -> None:
 
 
 @subroutine
-def update_route(scene: Scene, route: Route) -> None:
-    """Make `route` the straight way if that is free, and otherwise keep it or search for a new one."""
+def update_route(scene: Scene, routes: Array) -> None:
+    """Make the route MAIN the straight way if that is free, and otherwise keep it or search for a new one."""
     drone = scene.drone
     routing = drone.routing
+    route = routes[MAIN]
+    extend_trail(scene.settings, routes[BACK], load(drone.position))
     was_blocked = routing.blocked
     routing.blocked = drone.time < routing.detour_until or is_blocked(scene)
     if not (was_blocked and routing.blocked):
@@ -180,4 +186,4 @@ def update_route(scene: Scene, route: Route) -> None:
     elif routing.searching:
         _await_search(drone, route)
     elif not (was_blocked and _keep(scene, route)):
-        _search_anew(scene, route)
+        _search_anew(scene, routes)

@@ -20,7 +20,8 @@ class Avoiding(Optimizer):
     """Flown bare, it keeps each drone's place inside the workspace that the sensed obstacles leave.
 
     The papers leave other drones to the formation. Unless the law is printed, each drone also keeps to its own half of
-    the gap to them. `clearance` (m) is added to the hull, and `avoid=False` hides obstacles and drones. A planner or a filter takes over.
+    the gap to them. `clearance` (m) is added to the hull, and `avoid=False` hides obstacles and drones.
+    A planner or a filter takes over.
     """
 
     _workspace: tuple[Array, Array] | None = None
