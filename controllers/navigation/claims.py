@@ -150,6 +150,16 @@ def forbids(settings: Settings, claims: Array, point: Vec, heading: Vec, way: fl
     return False
 
 
+@inlined
+def _have_passed(settings: Settings, claims: Array, point: Vec, way: float) -> bool:
+    """Whether all who claim a point will have passed it before a drone that has `way` to fly gets there."""
+    for k in range(len(claims)):
+        distance, at, _ = locate(claims[k], point)
+        if _covers(settings, claims[k], distance, at, 0.0) and at > way - settings.spacing:
+            return False
+    return True
+
+
 @subroutine
 def last_free_stop(settings: Settings, claims: Array, route: Route) -> float:
     """How far along a route a drone may go and rest: infinity for all the way, and -1 for nowhere."""
@@ -162,7 +172,7 @@ def last_free_stop(settings: Settings, claims: Array, route: Route) -> float:
         extra = SLACK if 0 < way < length else 0.0
         if covering(settings, claims, point, extra) < 0:
             stop = way
-        elif way >= length or forbids(settings, claims, point, heading, way, extra):
+        elif forbids(settings, claims, point, heading, way, extra) or (way >= length and not _have_passed(settings, claims, point, way)):
             return stop
         if way >= length:
             break

@@ -137,6 +137,9 @@ class Progress(Record):
     insist_until: float  # its claim is strict
     claimed_to: float  # its way to go from the end of its last claim on a narrow stretch
     claim_until: float
+    in_dead_end: bool  # its goal is, and it is heading in
+    beyond_goal: float  # how far that goes on
+    next_dead_end: float  # when to look again
     blocker: Vector  # where the drone that is in its way has stood
     blocker_since: float
     next_dropout: float  # the earliest time to take another for one that has dropped out

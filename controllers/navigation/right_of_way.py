@@ -27,9 +27,9 @@ from flockopt.controllers.navigation.claims import (
     mark,
     write_claim,
 )
-from flockopt.controllers.navigation.free_space import gather, make_room
 from flockopt.controllers.navigation.lattice import Scene
-from flockopt.controllers.navigation.polylines import cut_end, length_of, point_at
+from flockopt.controllers.navigation.narrows import stretch_to_claim, watch_dead_end
+from flockopt.controllers.navigation.polylines import cut_end, length_of
 from flockopt.controllers.navigation.prediction import MOVER
 from flockopt.controllers.navigation.progress import PATIENCE, find_blocker, update_progress, watch_blocker
 from flockopt.controllers.navigation.records import (
@@ -57,8 +57,7 @@ _GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes 
 _DETOUR_REACH = 2.0  # m; a drone that would wait within this looks for a way round
 _DETOUR_PERIOD = 0.5  # s; this often
 _DETOUR_GAIN = 1.0  # m; among moving obstacles, a way round need only get a drone this much farther
-_RUN_OUT = 0.6  # m; by which a claim goes on beyond the approach, since those who wait crowd there
-_RUN_OUT_TIME = 3.0  # s; for which a drone that has left a narrow stretch keeps that claim
+_LONG_AGO = -100.0  # s
 _HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that priorities do not flip
 
 
@@ -68,36 +67,11 @@ def _luck(drone: Drone) -> float:
     return uniform(0, int(drone.time), drone.index, 0)
 
 
-@subroutine
-def narrow_stretch(scene: Scene, route: Route) -> tuple[float, float]:
-    """Where along the route the next stretch with room for one drone alone begins and ends, with its approaches."""
-    settings = scene.settings
-    begin = math.inf
-    end = way = 0.0
-    farthest = HORIZON / 2
-    while way < min(length_of(route), farthest):
-        point = point_at(route, way)[0]
-        nearby = scene.space.nearby[: gather(scene.obstacles, point, 2 * settings.wide, scene.space.nearby)]
-        if len(nearby) and make_room(settings, nearby, point, settings.wide, settings.wide)[1] < 0.98 * settings.wide:
-            begin = min(begin, way - settings.approach)
-            end = way + settings.approach + _RUN_OUT
-            farthest = min(way + 2 * settings.approach, HORIZON)
-        way += settings.pitch
-    return begin, end
-
-
 @inlined
-def _stretch_to_claim(scene: Scene, route: Route) -> tuple[float, float]:
-    """The next narrow stretch, or what is left of the last claim: a drone must get past those who waited for it."""
-    drone = scene.drone
+def _seniority(drone: Drone) -> float:
+    """A claim's `since`. A dead end must be filled from the far end, so those bound for one go first, in that order."""
     progress = drone.progress
-    begin, end = narrow_stretch(scene, route)
-    if end > 0:
-        progress.claimed_to = progress.remaining - end
-        progress.claim_until = drone.time + _RUN_OUT_TIME
-    elif drone.time < progress.claim_until:
-        return 0.0, min(progress.remaining - progress.claimed_to, scene.settings.approach + _RUN_OUT) + _RUN_OUT
-    return begin, end
+    return _LONG_AGO + progress.beyond_goal / HORIZON if progress.in_dead_end else progress.since * 1.0
 
 
 @inlined
@@ -116,7 +90,7 @@ def renew_claim(drone: Drone, own: Claim, keeps_priority: bool) -> None:
     store(own.points[0], load(drone.position))
     _lead(drone, own)
     if not keeps_priority:
-        own.since = drone.progress.since
+        own.since = _seniority(drone)
         own.remaining = drone.progress.remaining + (_HYSTERESIS if is_yielding(drone) else 0.0)
 
 
@@ -228,7 +202,7 @@ def _give_up(scene: Scene, aside: Route, own: Claim, others: Array, blocker: Vec
 def _claim_route(scene: Scene, route: Route, own: Claim, stop: float) -> None:
     """Claim the next narrow stretch, and the next part of the route too if the drone insists; nothing near `stop`."""
     spacing = scene.settings.spacing
-    begin, end = _stretch_to_claim(scene, route)
+    begin, end = stretch_to_claim(scene, route)
     if own.strict:
         end = max(end if begin < 1.0 else 0.0, 4 * spacing)
         begin = 0.0
@@ -242,7 +216,7 @@ def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others:
     """Apply the rules to the claims `higher`, which outrank the drone's own."""
     settings, drone, _, _ = scene
     own = claims[0]
-    own.since = drone.progress.since
+    own.since = _seniority(drone)
     own.strict = drone.time < drone.progress.insist_until
     stop = last_free_stop(settings, higher, routes[MAIN])
     if stop < _DETOUR_REACH and _take_detour(scene, routes, higher, stop):
@@ -268,6 +242,7 @@ def settle_right_of_way(scene: Scene, routes: Array, claims: Array, others: Arra
     settings, drone, _, space = scene
     blocker = find_blocker(settings, drone, routes[MAIN], others)
     update_progress(settings, drone, routes[MAIN], blocker >= 0)
+    watch_dead_end(scene, routes)
     watch_blocker(settings, drone, others, blocker)
     way_aside = length_of(routes[ASIDE])
     if drone.mode == ESCAPING and way_aside < ARRIVED:
