@@ -172,10 +172,10 @@ def last_free_stop(settings: Settings, claims: Array, route: Route) -> float:
         extra = SLACK if 0 < way < length else 0.0
         if covering(settings, claims, point, extra) < 0:
             stop = way
-        elif forbids(settings, claims, point, heading, way, extra) or (way >= length and not _have_passed(settings, claims, point, way)):
+        elif forbids(settings, claims, point, heading, way, extra):
             return stop
         if way >= length:
-            break
+            return math.inf if _have_passed(settings, claims, point, way) else stop
         way = min(way + settings.spacing / 3, length)
     return math.inf
 

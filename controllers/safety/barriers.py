@@ -6,10 +6,11 @@ dh/dt >= -rate h gives a limit on the commanded velocity. Nothing here changes a
 
 import math
 
-from flockopt.controllers._obstacles import Neighbors, Solid, Surroundings
+from flockopt.controllers._obstacles import Neighbors, Solid, Surroundings, outer_solid
 from flockopt.controllers._stopping import WAKE_MARGIN, stopping_distance, stopping_speed
 from flockopt.controllers._vectors import along_axis, unit
 from flockopt.controllers.safety.records import FilterParams, Limit, Motion
+from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, scale, sub
 from flockopt.segments import nearest_along, nearest_along_round
 from flockopt.team import BOX, CYLINDER, SPHERE
@@ -50,6 +51,21 @@ def sag_under_wakes(params: FilterParams, position: Vec, neighbors: Neighbors, i
         if neighbors.mask[i, k] and z > params.radius:
             share = max(share, clamp(2 - math.hypot(x, y) / params.wake_radius, 0.0, 1.0))
     return share * _SAG * params.wake_depth
+
+
+@inlined
+def push_on(params: FilterParams, position: Vec, around: Surroundings, other: Vec) -> Vec:
+    """The velocity at which the moving obstacles that this drone senses drive away a drone at `other`."""
+    _, obstacles, i = around
+    push = ZERO
+    for k in range(obstacles.mask.shape[1]):
+        if obstacles.mask[i, k] and load(obstacles.velocity[i, k]) != ZERO:
+            solid = outer_solid(obstacles, i, k, position)
+            distance, outward = surface(solid.shape, solid.half_size, sub(other, solid.center))
+            approach = dot(solid.velocity, outward)
+            spare = distance - params.radius - params.margin - params.lag * approach
+            push = add(push, outward, max(approach - _MOVER_RATE * params.rate * spare, 0.0))
+    return push
 
 
 @inlined
@@ -96,8 +112,11 @@ def fence_limit(params: FilterParams, own: Motion, axis: int, sign: float, margi
 
 
 @inlined
-def drone_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec) -> Limit:
-    """Another drone, which is `apart` from this one and has the velocity `theirs`."""
+def drone_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec, push: Vec) -> Limit:
+    """Another drone, which is `apart` from this one and has the velocity `theirs`.
+
+    That one never gives up its margin, so this one makes room for the `push` of a moving obstacle on it.
+    """
     way = _way_to_stop(params, sub(theirs, own.velocity))
     toward = _separating_normal(params, nearest_along_round(SPHERE, ZERO, apart, way), 2 * params.radius, unit(apart))
     own_approach = dot(own.velocity, toward)
@@ -112,7 +131,7 @@ def drone_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec) -> L
     # Only a drone itself knows its pending displacement, so that comes out of its own share.
     pending = params.rate * (_pending(own, toward) + _PLANE_TURN * norm(own.pending_displacement))
     share = max(share - pending, min(budget - pending, 0.0))
-    return Limit(toward, share, budget - their_approach)
+    return Limit(toward, share, budget - their_approach + min(dot(push, toward), 0.0))
 
 
 @inlined

@@ -8,6 +8,7 @@ from flockopt.controllers.safety.barriers import (
     drone_limit,
     fence_limit,
     obstacle_limit,
+    push_on,
     sag_under_wakes,
     speed_in_clutter,
     wake_limit,
@@ -65,7 +66,8 @@ def fixed_limits(
         if neighbors.mask[i, k]:
             apart = sub(load(neighbors.position[i, k]), own.position)
             theirs = load(neighbors.velocity[i, k])
-            count = _append(params, spaces, count, drone_limit(params, own, apart, theirs))
+            push = push_on(params, own.position, around, load(neighbors.position[i, k]))
+            count = _append(params, spaces, count, drone_limit(params, own, apart, theirs, push))
             if params.wake_radius > 0:
                 count = _append(params, spaces, count, wake_limit(params, own, apart, theirs))
     return count
@@ -107,8 +109,10 @@ def _among_movers(
     oncoming = fastest_approach(drone.around)
     if is_safe and not is_fast(dynamics, oncoming):
         return braking, is_safe
-    dodging, gap = dodge(dynamics, drone, nominal)
-    dodging = nearest(spaces.normal, spaces.bound, fixed, dodging, dynamics.top_speed)[1]
+    wanted, gap = dodge(dynamics, drone, nominal)
+    dodging = nearest(spaces.normal, spaces.bound, fixed, wanted, dynamics.top_speed)[1]
+    if dodging != wanted:  # what walls and other drones leave of it may lead into the obstacle
+        gap = min(gap, predicted_gap(dynamics, drone, dodging))
     if gap >= safe_gap(dynamics):
         return dodging, True
     can_flee = is_safe and norm(oncoming) < dynamics.top_speed
