@@ -83,10 +83,10 @@ def _learner_speed() -> dict[str, float]:
     return {"drone_vec_env over the bare batch, in flown seconds": ACTION_REPEAT * took["bare"] / took["streams"]}
 
 
-def _slowest_planning() -> float:
-    """In seconds, over the search for a hatch in the far corner between two floors of 30 m by 30 m."""
+def _two_floors() -> Scenario:
+    """Of 30 m by 30 m, with a hatch in the far corner, for which the search is long."""
     slabs = [([14.4, 15, 2], [28.8, 30, 0.2]), ([29.4, 14.4, 2], [1.2, 28.8, 0.2])]
-    floors = Scenario(
+    return Scenario(
         task="navigate",
         known_map=True,
         drones={"start": [[1, 1, 1]]},
@@ -94,8 +94,12 @@ def _slowest_planning() -> float:
         obstacles=[{"shape": "box", "center": center, "size": size} for center, size in slabs],
         conditions={"geofence": [[0, 0, 0], [30, 30, 4]]},
     )
-    took = np.zeros((3, 10 * CONTROL_RATE))
-    with closing(FlockVectorEnv(1, floors, threads=1)) as envs:
+
+
+def _slowest_planning(scenario: Scenario, seconds: int) -> float:
+    """In seconds of CPU, over the start of a flight of one drone."""
+    took = np.zeros((3, seconds * CONTROL_RATE))
+    with closing(FlockVectorEnv(1, scenario, threads=1)) as envs:
         planner = make_controller("direct", envs, safety=False, planner=True)
         for flight in took:
             observation = envs.reset(seed=0)[0]
@@ -136,5 +140,6 @@ def task_speeds() -> dict[str, float]:
         "cost of a user's Quadratic task over track": took["quadratic"] / took["built in"],
         "five drones on a plain Python cost, over real time": flown / took["python"],
         "share of checking the observation in a step of forest": took["checks"] / took["forest"],
-        "ms of CPU in the slowest step of one drone's planner": 1e3 * _slowest_planning(),
+        "ms of CPU in the slowest step of one drone's planner": 1e3 * _slowest_planning(_two_floors(), 10),
+        "the same among people in lanes": 1e3 * _slowest_planning(load_scenario("patrol", num_drones=1), 20),
     } | _learner_speed()

@@ -19,7 +19,7 @@ _RECHECK_ALL = 30.0  # s; the same for boxes, which may be doors; it doubles eac
 @inlined
 def look_again(scene: Scene) -> None:
     """Let the map of a drone that has no way fade, so that it tries again what was blocked."""
-    settings, drone, obstacles, _ = scene
+    settings, drone, obstacles, _, _ = scene
     routing = drone.routing
     if not routing.no_way:
         if drone.progress.remaining < ARRIVED:
@@ -51,7 +51,8 @@ def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space:
     searching = 0
     for i in range(len(state.drones)):
         drone = state.drones[i]
-        scene = Scene(settings, drone, state.maps[i, : drone.obstacle_count], space)
+        doors = state.doors[i, : drone.door_count]
+        scene = Scene(settings, drone, state.maps[i, : drone.obstacle_count], space, doors)
         decides = is_deciding(settings, drone) or drone.step == 0
         if decides or load(drone.aim) != load(drone.goal):
             store(drone.aim, choose_aim(scene))

@@ -31,7 +31,8 @@ def _follow_lane(
     drone = state.drones[row]
     walls = state.maps[row, : drone.map_size]
     lane = state.routes[row, TRIAL]
-    search(Scene(settings, drone, walls, space), onward_query(start, heading, space.claims[:0], space.nobody), lane)
+    scene = Scene(settings, drone, walls, space, state.doors[row, :0])
+    search(scene, onward_query(start, heading, space.claims[:0], space.nobody), lane)
     left = right = _LANE
     for k in range(4):  # at a corner there is no wall beside it yet
         point = add(start, heading, free_run(walls, start, heading, _BEND, k * _SPACING))

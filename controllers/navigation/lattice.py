@@ -13,11 +13,20 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.controllers._records import Record, Vector
 from flockopt.controllers.navigation.free_space import make_room
-from flockopt.controllers.navigation.records import MOST_CLAIMS, MOST_TRACKS, Claim, Drone, MapEntry, Settings
+from flockopt.controllers.navigation.records import (
+    MOST_CLAIMS,
+    MOST_TRACKS,
+    Claim,
+    Door,
+    Drone,
+    MapEntry,
+    Settings,
+)
 from flockopt.kernel import by_address, inlined, store
 
 _NODES_IN_A_STEP = 50_000
 _BUCKETS = 2**18
+_NEARBY_DOORS = 8
 _SPARE = 28  # entries; what one more expansion and the goal may take
 
 Cell = tuple[int, int, int]
@@ -59,6 +68,7 @@ class Workspace(NamedTuple):
     heap: Array
     trail: Array
     nearby: Array  # map entries
+    nearby_doors: Array
     claims: Array
     mover_claims: Array
     nobody: Array  # an empty list of drones' positions
@@ -72,6 +82,7 @@ class Workspace(NamedTuple):
             heap=_Queued.zeros(2 * nodes),
             trail=np.zeros(nodes, np.int32),
             nearby=MapEntry.zeros(0),
+            nearby_doors=Door.zeros(_NEARBY_DOORS),
             claims=Claim.zeros(2 * (MOST_CLAIMS + MOST_TRACKS)),
             mover_claims=Claim.zeros(MOST_TRACKS),
             nobody=np.zeros((0, 3), np.float32),
@@ -89,6 +100,7 @@ class Scene(NamedTuple):
     drone: Drone
     obstacles: Array  # its map
     space: Workspace
+    doors: Array
 
 
 _local = threading.local()

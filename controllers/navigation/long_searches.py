@@ -55,7 +55,7 @@ def _start(attempt: int) -> _Search:
 def _resume(settings: Settings, state: PlannerState, row: int, space: Workspace, is_usual: bool, is_last: bool) -> int:
     """Do a step's share of a row's search. The drone takes over the result unless another attempt should follow."""
     drone = state.drones[row]
-    scene = Scene(settings, drone, state.maps[row, : drone.obstacle_count], space)
+    scene = Scene(settings, drone, state.maps[row, : drone.obstacle_count], space, state.doors[row, : drone.door_count])
     query = resumed_query(scene)
     if not space.frontier[0].nodes:
         begin(scene, query)

@@ -17,8 +17,8 @@ _DEAD_END_PERIOD = 1.0  # s; between two looks beyond the goal
 
 
 @subroutine
-def _is_narrow(scene: Scene, point: Vec) -> bool:
-    settings, _, obstacles, space = scene
+def is_narrow(scene: Scene, point: Vec) -> bool:
+    settings, _, obstacles, space, _ = scene
     nearby = space.nearby[: gather(obstacles, point, 2 * settings.wide, space.nearby)]
     return (
         len(nearby) > 0 and make_room(settings, nearby, point, settings.wide, settings.wide)[1] < 0.98 * settings.wide
@@ -33,7 +33,7 @@ def narrow_stretch(scene: Scene, route: Route) -> tuple[float, float]:
     end = way = 0.0
     farthest = HORIZON / 2
     while way < min(length_of(route), farthest):
-        if _is_narrow(scene, point_at(route, way)[0]):
+        if is_narrow(scene, point_at(route, way)[0]):
             begin = min(begin, way - settings.approach)
             end = way + settings.approach + _RUN_OUT
             farthest = min(way + 2 * settings.approach, HORIZON)
@@ -58,10 +58,10 @@ def stretch_to_claim(scene: Scene, route: Route) -> tuple[float, float]:
 @inlined
 def watch_dead_end(scene: Scene, routes: Array) -> None:
     """Note whether the drone is heading into a dead end to stay, and how far that goes on beyond its goal."""
-    settings, drone, _, space = scene
+    settings, drone, _, space, _ = scene
     progress = drone.progress
     goal, heading, _ = point_at(routes[MAIN], math.inf)
-    if not (settings.spacing < progress.remaining < HORIZON and _is_narrow(scene, goal)):
+    if not (settings.spacing < progress.remaining < HORIZON and is_narrow(scene, goal)):
         progress.in_dead_end = False
     elif drone.time >= progress.next_dead_end:
         progress.next_dead_end = drone.time + _DEAD_END_PERIOD

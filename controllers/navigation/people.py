@@ -7,9 +7,8 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.records import MOST_TRACKS, Settings
 from flockopt.controllers.navigation.space_time import Disc
-from flockopt.controllers.navigation.tracking import CREEPING
+from flockopt.controllers.navigation.tracking import CREEPING, is_at_height, radius_of
 from flockopt.controllers.navigation.walks import Walk, WayOn, lengths_along, points_at
-from flockopt.team import BOX, CYLINDER
 
 _CONTACT = 200.0  # for each second, with a person on a known trail
 _GUESSED = 0.3  # of that, on a way that is only expected
@@ -36,8 +35,7 @@ class People:
         is_surprised = False
         for track in tracks[: drone["track_count"]]:
             velocity = track["velocity"][:2].copy()
-            rise = abs(track["center"][2] - drone["position"][2]) - track["half_size"][2]
-            is_level = track["shape"] == CYLINDER or rise < self._settings.clearance
+            is_level = is_at_height(track, drone["position"][2], self._settings.clearance)
             if is_level and track["stamp"] > time - _STALE and np.hypot(*velocity) > CREEPING:
                 is_surprised |= self._take_in(track, velocity)
         self.walks = [walk for walk in self.walks[-MOST_TRACKS:] if time < walk.stamp + _MEMORY]
@@ -52,8 +50,7 @@ class People:
         position = track["center"][:2].copy()
         mismatches = [_mismatch(walk, stamp, position) for walk in self.walks]
         if min(mismatches, default=np.inf) > 1:
-            radius = np.hypot(*track["half_size"][:2]) if track["shape"] == BOX else track["half_size"][0]
-            self.walks.append(Walk(float(radius), stamp, position, velocity, position[None]))
+            self.walks.append(Walk(float(radius_of(track)), stamp, position, velocity, position[None]))
             return True
         walk = self.walks[int(np.argmin(mismatches))]
         if stamp <= walk.stamp:

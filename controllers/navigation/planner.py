@@ -32,6 +32,7 @@ from flockopt.controllers.navigation.records import (
     PRESENT,
     WAITING,
     Claim,
+    Door,
     Drone,
     MapEntry,
     PlannerState,
@@ -41,12 +42,15 @@ from flockopt.controllers.navigation.records import (
 )
 from flockopt.controllers.navigation.schedules import Schedules
 from flockopt.controllers.navigation.steering import steer
+from flockopt.controllers.navigation.traffic import LARGE_TEAM, MOST_DOORS, Traffic
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
 
 _DECISION_RATE = 8.0  # Hz
 _WAYPOINTS = 4
-_SCHEDULE_LOSSES = 2**35  # added to the seed, so that each kind of packet is lost by itself
+# Added to the seed, so that each kind of packet is lost by itself:
+_SCHEDULE_LOSSES = 2**35
+_TRAFFIC_LOSSES = 2**36
 
 
 def _floats_per_second(team: Team) -> float:
@@ -166,9 +170,11 @@ class Planner(Controller):
                 tracks=Track.zeros(count, MOST_TRACKS),
                 routes=Route.zeros(count, 4),
                 claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
+                doors=Door.zeros(count, 0),
             )
             self._long_searches = LongSearches(self._settings)
             self._schedules: Schedules | None = None
+            self._traffic: Traffic | None = None
             self._largest_map = 0
         else:
             self._links.restart(rows)
@@ -195,7 +201,7 @@ class Planner(Controller):
         self._largest_map = perceive(settings, state, neighbors, obstacles)
         searching = decide(settings, state, neighbors, workspace(state.maps.shape[1]))
         self._long_searches.advance(state, searching)
-        self._schedule(obs, neighbors)
+        self._coordinate(obs, neighbors)
         self.detouring = np.empty(len(commands), bool)
         steer(settings, state, neighbors, obstacles, commands, self.detouring)
         radio.send(settings, self._radio, state, floats, links.outbox, links.out_length)
@@ -209,16 +215,25 @@ class Planner(Controller):
     def _links_in_use(self) -> list[Links]:
         if not self._links:
             return []
-        return [self._links, self._schedules.flood.links] if self._schedules else [self._links]
+        return [self._links, *(part.flood.links for part in (self._traffic, self._schedules) if part)]
 
     def _scheduled_rows(self) -> Array | None:
         return self._state.drones["is_scheduled"].copy() if self._links and self._schedules else None
 
-    def _schedule(self, obs: Observation, neighbors: Neighbors) -> None:
-        """Most flights meet nobody in a lane, and never need schedules or their links."""
+    def _coordinate(self, obs: Observation, neighbors: Neighbors) -> None:
+        """Share traffic and schedules. Most flights need neither, so their links are opened at the first need.
+
+        Agents must open links in the same order. They do, since a lane in which to meet people is in the map first.
+        """
+        team = self.team
+        allowance = self._radio.allowance / 2
+        if self._traffic is None and team.num_drones >= LARGE_TEAM and self._largest_map:
+            self._traffic = Traffic(team, self._settings, obs, self._link_keys(obs) + _TRAFFIC_LOSSES, allowance)
+            self._state = self._state._replace(doors=Door.zeros(len(obs["time"]), MOST_DOORS))
         if self._schedules is None and self._state.drones["among_people"].any():
-            keys = self._link_keys(obs) + _SCHEDULE_LOSSES
-            self._schedules = Schedules(self.team, self._settings, obs, keys, self._radio.allowance / 2)
+            self._schedules = Schedules(team, self._settings, obs, self._link_keys(obs) + _SCHEDULE_LOSSES, allowance)
+        if self._traffic:
+            self._traffic.step(self._state, obs)
         if self._schedules:
             self._schedules.step(self._state, obs, neighbors)
 

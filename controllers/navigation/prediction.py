@@ -6,9 +6,9 @@ from flockopt.controllers.navigation.claims import HORIZON, mark
 from flockopt.controllers.navigation.free_space import free_run, gather, make_room
 from flockopt.controllers.navigation.lattice import Scene
 from flockopt.controllers.navigation.records import MOVING, Claim, Track
-from flockopt.controllers.navigation.tracking import CREEPING, STILL, radius_of, speed_of
+from flockopt.controllers.navigation.tracking import CREEPING, STILL, is_at_height, radius_of, speed_of
 from flockopt.kernel import Vec, add, inlined, load, norm, store, subroutine
-from flockopt.team import BOX, CYLINDER
+from flockopt.team import BOX
 
 MOVER = -1  # stands in for a drone's number, as the leader of an obstacle's claim
 _FIRST = -1e6  # s; as `since`, it goes before any drone
@@ -20,15 +20,9 @@ _SNUG = 0.02  # m; taken off an obstacle's claim, so that a niche which just hol
 
 
 @inlined
-def _is_at_height(scene: Scene, track: Track) -> bool:
-    rise = abs(track.expected[2] - scene.drone.position[2])
-    return track.shape == CYLINDER or rise < track.half_size[2] + scene.settings.clearance
-
-
-@inlined
 def _is_in_lane(scene: Scene, track: Track, point: Vec) -> bool:
     """Whether walls leave the obstacle little room at `point`."""
-    settings, drone, obstacles, space = scene
+    settings, drone, obstacles, space, _ = scene
     half_width = radius_of(track) + 2 * settings.clearance + _LANE_ROOM
     nearby = space.nearby[: gather(obstacles[: drone.map_size], point, 2 * half_width, space.nearby)]
     has_wall = False
@@ -40,7 +34,7 @@ def _is_in_lane(scene: Scene, track: Track, point: Vec) -> bool:
 
 @inlined
 def _write_claim(scene: Scene, track: Track, start: Vec, end: Vec, claim: Claim) -> None:
-    settings, drone, _, _ = scene
+    settings, drone, _, _, _ = scene
     width = radius_of(track) + settings.clearance
     mark(claim, start)
     store(claim.points[1], end)
@@ -64,7 +58,8 @@ def claim_for_movers(scene: Scene, tracks: Array) -> None:
     for k in range(drone.track_count):
         track = tracks[k]
         store(track.expected, add(load(track.center), load(track.velocity), drone.time - track.stamp))
-        if norm(horizontal(load(track.velocity))) < STILL or not _is_at_height(scene, track):
+        is_level = is_at_height(track, drone.position[2], scene.settings.clearance)
+        if norm(horizontal(load(track.velocity))) < STILL or not is_level:
             continue
         start = (track.expected[0] * 1.0, track.expected[1] * 1.0, drone.position[2] * 1.0)
         heading = unit(horizontal(load(track.velocity)))

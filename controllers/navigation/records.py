@@ -110,6 +110,15 @@ class Track(Record):
     told_velocity: Vector
 
 
+class Door(Record):
+    """A narrow place that other drones mean to pass, and what a route pays for passing it too, in metres."""
+
+    point: Vector32
+    heading: Vector32
+    forward: Float32  # along the heading
+    backward: Float32
+
+
 class Routing(Record):
     """The state of a drone's route to its goal."""
 
@@ -123,6 +132,8 @@ class Routing(Record):
     idle_for: float  # at the end of a route that is cut off
     rechecks: int  # how often it has doubted its map since it last got through
     next_search: float
+    is_due: bool  # the tolls have changed, so the route is to be searched again
+    is_untold: bool  # the others are still to hear of it
     next_detour: float
     detour_until: float  # it keeps to its route even if the straight way is free
 
@@ -133,6 +144,7 @@ class Progress(Record):
     remaining: float  # its way to go
     least_remaining: float
     since: float  # when it was last at its goal
+    head_start: float  # s; in a large team, taken off `since` for the way that it has to go
     stalled_for: float
     insist_until: float  # its claim is strict
     claimed_to: float  # its way to go from the end of its last claim on a narrow stretch
@@ -195,6 +207,7 @@ class Drone(Record):
     told: int  # the first so many entries of its map were given before take-off
     obstacle_count: int  # the map's entries, and the tracks that block, which are laid after them
     track_count: int
+    door_count: int
     mover_claim_count: int
     among_people_until: float
     among_people: bool  # it has lately known of a person who walks in a lane
@@ -217,6 +230,7 @@ class PlannerState(NamedTuple):
     tracks: Array
     routes: Array  # MAIN, ASIDE, TRIAL and BACK
     claims: Array  # its own, then those that it has heard
+    doors: Array
 
 
 @inlined

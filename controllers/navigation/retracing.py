@@ -31,7 +31,7 @@ def extend_trail(settings: Settings, trail: Route, position: Vec) -> None:
 @inlined
 def leads_out(scene: Scene, trail: Route) -> bool:
     """After a search that found no way: whether the trail is still free, and goes back to where there may be one."""
-    settings, drone, obstacles, space = scene
+    settings, drone, obstacles, space, _ = scene
     if space.frontier[0].nodes > _POCKET or trail.count < 2:
         return False
     needed = settings.clearance - _SQUEEZE

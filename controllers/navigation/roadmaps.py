@@ -64,7 +64,7 @@ def _join(roadmap: Roadmap, obstacles: Array, a: int, b: int, needed: float) -> 
 @inlined
 def _lay_nodes(scene: Scene, roadmap: Roadmap) -> None:
     """Each node is moved to where there is most room, and joined to those that were laid before it."""
-    settings, drone, obstacles, space = scene
+    settings, drone, obstacles, space, _ = scene
     pitch = settings.pitch
     for row in range(SIDE):
         for column in range(SIDE):
@@ -89,7 +89,7 @@ def _is_inside(settings: Settings, roadmap: Roadmap, point: Vec) -> bool:
 
 @inlined
 def _lay_end(scene: Scene, roadmap: Roadmap, route: Route) -> None:
-    settings, drone, obstacles, _ = scene
+    settings, drone, obstacles, _, _ = scene
     way = length_of(route) - route.beyond
     while way > 0 and not _is_inside(settings, roadmap, point_at(route, way)[0]):
         way -= settings.pitch

@@ -60,7 +60,7 @@ def _is_clear(obstacles: Array, a: Vec, b: Vec, needed: float) -> bool:
 @inlined
 def is_blocked(scene: Scene) -> bool:
     """Whether the straight way is. Going back to it takes more room than staying on it, so a drone does not dither."""
-    settings, drone, obstacles, _ = scene
+    settings, drone, obstacles, _, _ = scene
     aim = load(drone.aim)
     needed = settings.clearance
     if drone.routing.blocked:
@@ -92,7 +92,7 @@ def _shorten(scene: Scene, route: Route) -> None:
 @subroutine
 def _is_usable(scene: Scene, route: Route) -> bool:
     """Whether the drone is near its route, knows enough of it, and has mapped nothing across it."""
-    settings, drone, obstacles, _ = scene
+    settings, drone, obstacles, _, _ = scene
     position = load(drone.position)
     start = load(route.points[0])
     if norm(sub(position, start)) > 2 * settings.spacing or (route.beyond > 0 and route.count < ROUTE_POINTS // 2):
@@ -112,6 +112,8 @@ def _keep(scene: Scene, route: Route) -> bool:
     cut_start(route, progress_of(route, load(drone.position), LOOKAHEAD))
     if not routing.cut_off and route.beyond == 0:
         store(route.points[route.count - 1], load(drone.aim))
+    if routing.is_due:
+        return False
     if drone.time < routing.next_search:
         return True
     # An obstacle that cut it off may have gone, and a route that gets it nowhere may double back on itself.
@@ -187,3 +189,4 @@ def update_route(scene: Scene, routes: Array) -> None:
         _await_search(drone, route)
     elif not (was_blocked and _keep(scene, route)):
         _search_anew(scene, routes)
+    routing.is_due = False

@@ -143,8 +143,32 @@ def _keep_right(query: Query, point: Vec) -> float:
 
 
 @inlined
-def _cost_through(settings: Settings, query: Query, nearby: Array, node: Node, successor: Node) -> float:
-    """The cost of reaching `successor` from the start by way of `node`."""
+def _gather_doors(scene: Scene, point: Vec) -> int:
+    """Copy those that an edge from `point` may pass into `space.nearby_doors`, and return their number."""
+    settings, _, _, space, doors = scene
+    count = 0
+    for k in range(len(doors)):
+        if norm(sub(load(doors[k].point), point)) < settings.wide and count < len(space.nearby_doors):
+            space.nearby_doors[count] = doors[k]
+            count += 1
+    return count
+
+
+@inlined
+def toll_between(doors: Array, a: Vec, b: Vec) -> float:
+    toll = 0.0
+    for k in range(len(doors)):
+        door = doors[k]
+        is_past = dot(sub(b, load(door.point)), load(door.heading)) > 0
+        if is_past != (dot(sub(a, load(door.point)), load(door.heading)) > 0):
+            toll += door.forward if is_past else door.backward
+    return toll
+
+
+@inlined
+def _cost_through(scene: Scene, query: Query, nearby: Array, node: Node, successor: Node) -> float:
+    """The cost of reaching `successor` from the start by way of `node`, tolls at doors apart."""
+    settings = scene.settings
     end = load(successor.point)
     step = sub(end, load(node.point))
     length = norm(step)
@@ -155,7 +179,7 @@ def _cost_through(settings: Settings, query: Query, nearby: Array, node: Node, s
             cost += 2 * length
     if node.cost < _INERTIA_REACH:
         cost += max(-dot(step, query.momentum), 0.0) * _INERTIA
-    if query.kind == TO_GOAL and settings.keeps_right and node.cost < HORIZON:
+    if query.kind == TO_GOAL and settings.keeps_right and node.cost < HORIZON and not len(scene.doors):
         cost += _keep_right(query, end) * length
     may_win = query.kind == TO_GOAL and cost < successor.cost
     if may_win and forbids(settings, query.claims, end, unit(step), cost, SLACK):
@@ -172,6 +196,8 @@ def _expand(scene: Scene, query: Query, nearby: Array, at: int) -> None:
     node = scene.space.nodes[at]
     point = load(node.point)
     needed = _needed_clearance(settings, node)
+    doors = scene.space.nearby_doors[: _gather_doors(scene, point) if query.kind == TO_GOAL else 0]
+    greed = 1.0 if len(scene.doors) else _GREED  # a greedy search would rather pay a toll than go round
     first, last = (9, 18) if settings.planar else (0, 27)  # of the 3 by 3 by 3 cells, the middle layer or all
     for step in range(first, last):
         cell = (node.cell[0] + step % 3 - 1, node.cell[1] + step // 3 % 3 - 1, node.cell[2] + step // 9 - 1)
@@ -180,7 +206,7 @@ def _expand(scene: Scene, query: Query, nearby: Array, at: int) -> None:
         if successor.closed:
             continue
         end = load(successor.point)
-        cost = _cost_through(settings, query, nearby, node, successor)
+        cost = _cost_through(scene, query, nearby, node, successor) + toll_between(doors, point, end)
         if cost >= successor.cost or clearance(nearby, point, end, needed) < needed:
             continue
         if query.kind != TO_GOAL and _opposes_claims(settings, query, point, end, cost):
@@ -188,7 +214,7 @@ def _expand(scene: Scene, query: Query, nearby: Array, at: int) -> None:
         successor.cost = cost
         successor.parent = at
         to_go = norm(sub(query.goal, end)) if query.kind == TO_GOAL else 0.0
-        push(scene.space, cost + _GREED * to_go, k)
+        push(scene.space, cost + greed * to_go, k)
 
 
 @inlined
@@ -210,7 +236,7 @@ def begin(scene: Scene, query: Query) -> None:
 @subroutine
 def advance(scene: Scene, query: Query) -> int:
     """Expand nodes until the search ends or a step's work is done, and return the outcome."""
-    settings, _, obstacles, space = scene
+    settings, _, obstacles, space, doors = scene
     frontier = space.frontier[0]
     low = _corner_of_region(scene, query, -1.0)
     high = _corner_of_region(scene, query, 1.0)
@@ -241,7 +267,9 @@ def advance(scene: Scene, query: Query) -> int:
             return FOUND
         if leads_on:
             _expand(scene, query, nearby, at)
-        work += (9 if settings.planar else 27) * (2 + len(nearby) + len(query.claims)) + len(obstacles) // 4
+        work += (9 if settings.planar else 27) * (2 + len(nearby) + len(query.claims)) + (
+            len(obstacles) + len(doors)
+        ) // 4
     return NO_WAY
 
 

@@ -152,25 +152,34 @@ def _offer(grid: Grid, step: int, k: int, cost: float, parent: int, took: int) -
         grid.took[step, k] = took
 
 
-@inlined
-def _begin(scene: Scene, roadmap: Roadmap, grid: Grid, start: Vec) -> None:
-    """Offer the straight ways from `start` to the nodes around it."""
+@subroutine
+def _offer_first_leg(scene: Scene, roadmap: Roadmap, grid: Grid, start: Vec, k: int) -> None:
+    """Offer the straight way from `start` to node k, if that is near and free."""
     settings = scene.settings
     position = load(scene.drone.position)
+    point = load(roadmap.points[k])
+    steps = 2 * norm(sub(point, start)) / settings.pitch
+    if roadmap.to_go[k] == math.inf or steps >= 3.5:
+        return
     needed = clearance(scene.obstacles, position, position, settings.clearance) - 0.02
+    if clearance(scene.obstacles, position, point, needed) >= needed:
+        took = round(steps)
+        cost = steps * _MOVING + took * _stay_cost(roadmap, grid, k) + abs(steps - took)
+        for step in range(took + 1):
+            cost += grid.toll[step, k]
+        _offer(grid, took, k, cost, -1, took)
+
+
+@inlined
+def _begin(scene: Scene, roadmap: Roadmap, grid: Grid, start: Vec) -> None:
+    """Offer the ways from `start` to the end and to the nodes around it."""
+    settings = scene.settings
     first, last = cells_near(settings, roadmap, 0, start[0], settings.pitch)
     low, high = cells_near(settings, roadmap, 1, start[1], settings.pitch)
-    for cell in range(max(high - low, 0) * max(last - first, 0) + 1):
-        k = (low + (cell - 1) // (last - first)) * SIDE + first + (cell - 1) % (last - first) if cell else END
-        point = load(roadmap.points[k])
-        steps = 2 * norm(sub(point, start)) / settings.pitch
-        is_near = roadmap.to_go[k] < math.inf and steps < 3.5
-        if is_near and clearance(scene.obstacles, position, point, needed) >= needed:
-            took = round(steps)
-            cost = steps * _MOVING + took * _stay_cost(roadmap, grid, k) + abs(steps - took)
-            for step in range(took + 1):
-                cost += grid.toll[step, k]
-            _offer(grid, took, k, cost, -1, took)
+    _offer_first_leg(scene, roadmap, grid, start, END)
+    for row in range(low, high):
+        for k in range(row * SIDE + first, row * SIDE + last):
+            _offer_first_leg(scene, roadmap, grid, start, k)
 
 
 @inlined
@@ -251,7 +260,7 @@ def plan(
     The first step is `settings.lag` from now, when the drone is where it would stop.
     """
     drone = state.drones[row]
-    scene = Scene(settings, drone, state.maps[row, : drone.obstacle_count], space)
+    scene = Scene(settings, drone, state.maps[row, : drone.obstacle_count], space, state.doors[row, :0])
     build(scene, roadmap, state.routes[row, MAIN])
     _charge(settings, roadmap, grid, movers)
     start = add(load(drone.position), (drone.velocity[0] * 1.0, drone.velocity[1] * 1.0, 0.0), settings.lag)

@@ -5,6 +5,7 @@ sees that nothing is there.
 """
 
 import math
+from typing import Any
 
 from flockopt.arrays import Array
 from flockopt.controllers._obstacles import Solid, Surroundings
@@ -32,9 +33,16 @@ def speed_of(track: Track) -> float:
 
 
 @inlined
-def radius_of(track: Track) -> float:
-    """Seen from above."""
-    return math.hypot(track.half_size[0], track.half_size[1]) if track.shape == BOX else track.half_size[0] * 1.0
+def radius_of(track: Any) -> float:
+    """Seen from above. Python calls this too, so it reads the `Track` by its keys."""
+    width, depth, _ = load(track["half_size"])
+    return math.hypot(width, depth) if track["shape"] == BOX else width
+
+
+@inlined
+def is_at_height(track: Any, height: float, clearance: float) -> bool:
+    """Whether it is in the way of a drone that flies at `height`. Python calls this too."""
+    return track["shape"] == CYLINDER or abs(track["expected"][2] - height) < track["half_size"][2] + clearance
 
 
 @inlined

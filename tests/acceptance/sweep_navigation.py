@@ -2,6 +2,7 @@
 
 The LSC-DR instances are not part of flockopt. FLOCKOPT_LSC_DR names a folder that holds the `world` and
 `missions` folders of github.com/qwerty35/lsc_dr_planner; by default it is ../shared/instances/lsc-dr.
+FLOCKOPT_MOVINGAI names one with room-32-32-4.map and its scenario files, from movingai.com/benchmarks/mapf.
 """
 
 import os
@@ -16,6 +17,7 @@ import flockopt
 from flockopt.envs.scenarios.maps.convert import convert_map
 
 LSC_DR = Path(os.environ.get("FLOCKOPT_LSC_DR", ROOT.parent / "shared/instances/lsc-dr"))
+MOVINGAI = Path(os.environ.get("FLOCKOPT_MOVINGAI", ROOT.parent / "shared/instances/movingai"))
 KINDS = {
     "forest": ("forest/forest", "forest10/forest10"),
     "sparse": ("maze/sparse/maze", "maze10_sparse/maze10"),
@@ -49,7 +51,16 @@ def test_the_lsc_dr_instances(keys, least):
         finished += report(f"{kind} {keys}", np.concatenate(times), sum(contacts))
         means[kind] = np.mean(times)
     assert finished >= least
-    assert "known_map" not in keys or (means["forest"] <= 20 and means["one-lane"] <= 50)
+    assert "known_map" not in keys or (means["forest"] <= 17.5 and means["one-lane"] <= 38)
+
+
+@pytest.mark.skipif(not (MOVINGAI / "room-32-32-4.map").is_file(), reason=f"{MOVINGAI} has no room-32-32-4.map")
+def test_a_hundred_drones_in_small_rooms():
+    files = [(MOVINGAI / "room-32-32-4.map", MOVINGAI / f"room-32-32-4-random-{k}.scen") for k in range(1, 6)]
+    times, contacts = zip(*(arrivals(convert_map(*pair, drones=100, radius=0.15)) for pair in files), strict=True)
+    times = np.concatenate(times)
+    assert report(f"room-32-32-4 in {times.round(1)} s", times, sum(contacts)) == 5
+    assert times.mean() <= 55
 
 
 @pytest.mark.parametrize(("keys", "least"), [({}, 0.98), (BAD_LINKS, 0.95)], ids=["good links", "bad links"])

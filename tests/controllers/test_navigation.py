@@ -103,6 +103,21 @@ def test_a_doorway_is_shared_over_relays_a_narrow_radio_or_none(links):
     assert measure("doorway", "direct", num_drones=6, **links)["success"]
 
 
+@pytest.mark.parametrize("links", [{}, {"loss": 0.3, "delay": 0.1}], ids=["good links", "bad links"])
+def test_two_large_streams_come_to_use_a_door_each(links):
+    """The second door is far out of everyone's way."""
+    walls = [box(0, -1.66, 0.1, 3), box(0, 1.25, 0.1, 2.18), box(0, 2.93, 0.1, 0.54)]
+    west = [[-2.5 - 0.4 * column, 0.4 * row - 0.6] for column in range(3) for row in range(4)]
+    east = (np.array(west) * [-1, 1]).tolist()
+    keys = {"conditions": {"geofence": [[-5, -3], [5, 3]]}, "network": {"range": 8}, "known_map": True}
+    source = scenario(west + east, east + west, obstacles=walls, duration=40, **keys)
+    flight = flockopt.fly(source, "direct", physics="fast", **links)
+    x, y, _ = flight["position"].transpose(2, 0, 1)
+    goes_round = y[np.abs(x).argmin(axis=0), np.arange(24)] > 1
+    assert flight.metrics["success"]
+    assert abs(goes_round[:12].sum() - goes_round[12:].sum()) >= 9
+
+
 def test_a_goal_inside_a_pillar_is_waited_for_at_the_nearest_point():
     pillar = {"shape": "cylinder", "center": [2, 0], "radius": 1}
     rollout = flockopt.fly(scenario([[0, 0]], [[2, 0.4]], obstacles=[pillar], duration=12), "direct", physics="fast")
