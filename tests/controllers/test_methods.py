@@ -66,7 +66,7 @@ def test_finite_time_finds_the_weighted_optimum_and_the_baselines_do_not():
     ],
 )
 def test_a_method_meets_the_constraints_that_it_is_given(name, low, high):
-    assert low < error("fenced", name) < high
+    assert low < error("fenced", name, arrange="formation") < high
 
 
 def test_barrier_keeps_behind_fences_alone():

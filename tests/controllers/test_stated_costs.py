@@ -111,7 +111,7 @@ def test_a_robust_cost_is_flown_to_a_centimetre(name):
 
 @pytest.mark.parametrize("name", ["gradient-tracking", "barrier"])
 def test_default_gains_follow_the_unit_of_the_cost(name):
-    assert miss(Objective(lambda target: robust(target, unit=1e4)), name) < 0.01
+    assert miss(Objective(lambda target: robust(target, unit=1e4)), name, arrange="formation") < 0.01
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_each_kind_of_problem_is_flown(problem, shape, limits, name):
 @pytest.mark.parametrize("name", ["admm", "barrier"])
 def test_a_curved_constraint_that_binds_is_not_taken_for_a_moving_one(name):
     tethered = Objective(squared, limits=lambda row: [optim.Ball([-1.0, -1.0], 0.5)])
-    assert miss(tethered, name, seconds=4, rounds=3) < 0.01
+    assert miss(tethered, name, seconds=4, rounds=3, arrange="formation") < 0.01
 
 
 def test_projection_flies_a_cost_with_kinks():
