@@ -66,7 +66,7 @@ def make_settings(team: Team, margin: float) -> Settings:
         dt=team.dt,
         tick=max(round(1 / (_DECISION_RATE * team.dt)), 1),
         planar=team.planar,
-        keeps_right=team.planar and team.num_drones > 1,
+        keeps_right=team.planar and team.num_drones > 1 and team.problem != "consensus",  # a formation flies one way
         speed=top_speed(team, margin) or float(team.max_speed),
         lag=stopping_lag(team),
         sensing_range=float(team.sensing_range),

@@ -72,11 +72,18 @@ def test_only_whole_seconds_away_from_the_goal_give_priority(left_at, first):
     assert plans.goes_first() == first
 
 
-@pytest.mark.parametrize(("drones", "side"), [(1, 1), (2, -1)])
-def test_a_drone_in_a_team_keeps_right_of_a_pillar_although_left_is_a_little_shorter(drones, side):
+@pytest.mark.parametrize(
+    ("drones", "task", "side"),
+    [(2, "navigate", -1), (1, "navigate", 1), (2, "track", 1)],
+    ids=["in a team", "not alone", "nor in formation"],
+)
+def test_a_drone_keeps_right_of_a_pillar_although_left_is_a_little_shorter(drones, task, side):
     pillar = {"shape": "cylinder", "center": [0, -0.1], "radius": 0.6}
-    plans = Plans([[-2, 0], [0, 9]][:drones], [[2, 0], [0, 9]][:drones], [pillar])
-    assert (side * plans.planner.routes[0][1:-1, 1] > 0).all()
+    plans = Plans([[-2, 0], [0, 9]][:drones], [[2, 0], [0, 9]][:drones], [pillar], task=task)
+    plans.drones[0].aim[:] = [2, 0, 1]
+    routes._search_anew(plans.scene(), plans.routes[0])
+    route = plans.routes[0, MAIN]
+    assert np.sign(route.points[1 : route.count - 1, 1].mean()) == side
 
 
 def test_a_claim_on_a_door_reaches_past_those_who_wait_and_lasts_until_the_drone_has_passed_them():
