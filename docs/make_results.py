@@ -188,10 +188,12 @@ def targets() -> Blocks:
     sight["hall (B/s)"] = column(watched, "hall", traffic)
     matched = fly("assign", ["matching"], MATCHERS).summary
     lossy = fly("assign-lossy", ["matching"], MATCHERS[:3], settings=BAD_LINKS).summary
+    unlinked = fly("assign-no-links", ["matching"], ["ppo"], settings={"loss": 1.0}).summary
     delivered = fly("deliveries", ["deliveries"], MATCHERS, seeds=FEW_SEEDS).summary
     goals = {
         "matching (cost ratio)": column(matched, "matching", matching_cost),
         "matching, bad links (cost ratio)": column(lossy, "matching", matching_cost),
+        "matching, no links (cost ratio)": column(unlinked, "matching", matching_cost),
         "matching (B/s)": column(matched, "matching", traffic),
         "deliveries (goals/s)": column(delivered, "deliveries", throughput),
     }
