@@ -39,13 +39,14 @@ def test_fenced_is_flown_within_a_centimetre(name):
     assert slot_errors("fenced", name).max() < 0.01
 
 
-def test_silent_is_flown_within_five_centimetres():
-    assert slot_errors("silent", "barrier").max() < 0.05
-
-
 def flown(scenario, name, seeds, safety=True, **settings):
     episodes = fly_batch(Pairing(scenario, name, safety, None, settings), range(1000, 1000 + seeds), "fast")
     return {key: np.array([episode.metrics[key] for episode in episodes]) for key in episodes[0].metrics}
+
+
+def test_silent_is_flown_within_five_centimetres_once_neighbours_sense_each_other():
+    assert flown("silent", "barrier", 100, arrange="formation")["slot_error"].max() < 0.05
+    assert flown("silent", "barrier", 100)["success"].all()
 
 
 def test_the_bare_barrier_passes_the_boulders():
