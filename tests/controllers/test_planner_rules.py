@@ -103,8 +103,7 @@ def test_a_claim_on_a_door_reaches_past_those_who_wait_and_lasts_until_the_drone
     ("walls", "closes_up"), [([box(0, 0.4, 6, 0.2)], True), ([], False)], ids=["by a wall", "open"]
 )
 def test_a_drone_closes_up_on_the_one_ahead_where_there_is_little_room_to_overtake(walls, closes_up):
-    plans = Plans([[-1, 0], [-0.4, 0]], [[5, 0], [6, 0]], walls)
-    plans.observation["neighbor_velocity"][0, 0] = [0.1, 0, 0]
+    plans = Plans([[-1, 0], [-0.5, 0]], [[5, 0], [6, 0]], walls)
     plans.drones[0].velocity[:] = [1.0, 0, 0]
     plans.drones[0].passing.last_change[:] = 0
     course = steering.Course((1.0, 0.0, 0.0), 6.0, ZERO)
