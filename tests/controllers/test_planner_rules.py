@@ -117,6 +117,11 @@ def test_a_dead_end_is_filled_from_its_far_end():
     assert Plans([[-3.5, 0.5], [-3.5, -0.5]], [[0, 0], [2.5, 0]], LANE).goes_first() == 0
 
 
+def test_a_drone_that_is_bound_for_a_dead_end_goes_before_one_that_is_not():
+    plans = Plans([[-3.5, 0.5], [-3.5, -0.5]], [[-3.5, 2], [2.5, 0]], [*LANE, box(3.1, 0, 0.2, 0.72)])
+    assert plans.goes_first() == 1
+
+
 @pytest.mark.parametrize(("claimant", "may_go"), [(-3.0, False), (-0.5, True)], ids=["behind", "ahead"])
 def test_a_drone_does_not_settle_in_a_lane_ahead_of_one_that_must_get_past(claimant, may_go):
     plans = Plans([[-2, 0]], [[0, 0]], LANE)
