@@ -19,7 +19,9 @@ _RECHECK_ALL = 30.0  # s; the same for boxes, which may be doors; it doubles eac
 @inlined
 def look_again(scene: Scene) -> None:
     """Let the map of a drone that has no way fade, so that it tries again what was blocked."""
-    settings, drone, obstacles, _, _ = scene
+    settings = scene.settings
+    drone = scene.drone
+    obstacles = scene.obstacles
     routing = drone.routing
     if not routing.no_way:
         if drone.progress.remaining < ARRIVED:

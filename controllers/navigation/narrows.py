@@ -18,8 +18,9 @@ _DEAD_END_PERIOD = 1.0  # s; between two looks beyond the goal
 
 @subroutine
 def is_narrow(scene: Scene, point: Vec) -> bool:
-    settings, _, obstacles, space, _ = scene
-    nearby = space.nearby[: gather(obstacles, point, 2 * settings.wide, space.nearby)]
+    settings = scene.settings
+    space = scene.space
+    nearby = space.nearby[: gather(scene.obstacles, point, 2 * settings.wide, space.nearby)]
     return (
         len(nearby) > 0 and make_room(settings, nearby, point, settings.wide, settings.wide)[1] < 0.98 * settings.wide
     )
@@ -58,10 +59,11 @@ def stretch_to_claim(scene: Scene, route: Route) -> tuple[float, float]:
 @inlined
 def watch_dead_end(scene: Scene, routes: Array) -> None:
     """Note whether the drone is heading into a dead end to stay, and how far that goes on beyond its goal."""
-    settings, drone, _, space, _ = scene
+    drone = scene.drone
+    space = scene.space
     progress = drone.progress
     goal, heading, _ = point_at(routes[MAIN], math.inf)
-    if not (settings.spacing < progress.remaining < HORIZON and is_narrow(scene, goal)):
+    if not (scene.settings.spacing < progress.remaining < HORIZON and is_narrow(scene, goal)):
         progress.in_dead_end = False
     elif drone.time >= progress.next_dead_end:
         progress.next_dead_end = drone.time + _DEAD_END_PERIOD

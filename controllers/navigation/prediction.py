@@ -22,9 +22,10 @@ _SNUG = 0.02  # m; taken off an obstacle's claim, so that a niche which just hol
 @inlined
 def _is_in_lane(scene: Scene, track: Track, point: Vec) -> bool:
     """Whether walls leave the obstacle little room at `point`."""
-    settings, drone, obstacles, space, _ = scene
+    settings = scene.settings
+    space = scene.space
     half_width = radius_of(track) + 2 * settings.clearance + _LANE_ROOM
-    nearby = space.nearby[: gather(obstacles[: drone.map_size], point, 2 * half_width, space.nearby)]
+    nearby = space.nearby[: gather(scene.obstacles[: scene.drone.map_size], point, 2 * half_width, space.nearby)]
     has_wall = False
     for k in range(len(nearby)):
         has_wall |= nearby[k].shape == BOX
@@ -34,13 +35,13 @@ def _is_in_lane(scene: Scene, track: Track, point: Vec) -> bool:
 
 @inlined
 def _write_claim(scene: Scene, track: Track, start: Vec, end: Vec, claim: Claim) -> None:
-    settings, drone, _, _, _ = scene
+    settings = scene.settings
     width = radius_of(track) + settings.clearance
     mark(claim, start)
     store(claim.points[1], end)
     claim.count = 2
     claim.drone = claim.leader = MOVER
-    claim.stamp = claim.leader_stamp = drone.time
+    claim.stamp = claim.leader_stamp = scene.drone.time
     claim.since = _FIRST
     claim.remaining = claim.chain = 0.0
     claim.final = False

@@ -31,12 +31,12 @@ def extend_trail(settings: Settings, trail: Route, position: Vec) -> None:
 @inlined
 def leads_out(scene: Scene, trail: Route) -> bool:
     """After a search that found no way: whether the trail is still free, and goes back to where there may be one."""
-    settings, drone, obstacles, space, _ = scene
+    space = scene.space
     if space.frontier[0].nodes > _POCKET or trail.count < 2:
         return False
-    needed = settings.clearance - _SQUEEZE
+    needed = scene.settings.clearance - _SQUEEZE
     for k in range(trail.count - 1):
-        if clearance(obstacles, load(trail.points[k]), load(trail.points[k + 1]), needed) < needed:
+        if clearance(scene.obstacles, load(trail.points[k]), load(trail.points[k + 1]), needed) < needed:
             return False
     start = load(trail.points[trail.count - 1])
-    return explore(scene, goal_query(start, ZERO, load(drone.aim), space.claims[:0], space.nobody)) != NO_WAY
+    return explore(scene, goal_query(start, ZERO, load(scene.drone.aim), space.claims[:0], space.nobody)) != NO_WAY

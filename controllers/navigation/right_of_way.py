@@ -100,7 +100,8 @@ def _take_detour(scene: Scene, routes: Array, higher: Array, stop: float) -> boo
 
     On its present route the drone has to stop after `stop` metres.
     """
-    settings, drone, _, _, _ = scene
+    settings = scene.settings
+    drone = scene.drone
     routing = drone.routing
     if (
         drone.time <= routing.next_detour
@@ -161,7 +162,9 @@ def _come_out(scene: Scene, aside: Route, own: Claim) -> None:
 @inlined
 def _back_off(scene: Scene, routes: Array, claims: Array, others: Array, claim: Claim, must_leave: bool) -> None:
     """Get off `claim` with its priority: along the route if that has a free place, and otherwise to a refuge."""
-    settings, drone, _, space, _ = scene
+    settings = scene.settings
+    drone = scene.drone
+    space = scene.space
     own = claims[0]
     aside = routes[ASIDE]
     claimant = load(claim.points[0])
@@ -214,7 +217,8 @@ def _claim_route(scene: Scene, route: Route, own: Claim, stop: float) -> None:
 @inlined
 def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others: Array, blocker: int) -> None:
     """Apply the rules to the claims `higher`, which outrank the drone's own."""
-    settings, drone, _, _, _ = scene
+    settings = scene.settings
+    drone = scene.drone
     own = claims[0]
     own.since = _seniority(drone)
     own.strict = drone.time < drone.progress.insist_until
@@ -239,7 +243,9 @@ def settle_right_of_way(scene: Scene, routes: Array, claims: Array, others: Arra
 
     The rest of `claims` are those that it has heard, and `others` are the positions of the drones that it senses.
     """
-    settings, drone, _, space, _ = scene
+    settings = scene.settings
+    drone = scene.drone
+    space = scene.space
     blocker = find_blocker(settings, drone, routes[MAIN], others)
     update_progress(settings, drone, routes[MAIN], blocker >= 0)
     watch_dead_end(scene, routes)

@@ -64,13 +64,15 @@ def _join(roadmap: Roadmap, obstacles: Array, a: int, b: int, needed: float) -> 
 @inlined
 def _lay_nodes(scene: Scene, roadmap: Roadmap) -> None:
     """Each node is moved to where there is most room, and joined to those that were laid before it."""
-    settings, drone, obstacles, space, _ = scene
+    settings = scene.settings
+    space = scene.space
     pitch = settings.pitch
+    height = scene.drone.position[2]
     for row in range(SIDE):
         for column in range(SIDE):
             k = row * SIDE + column
-            center = ((roadmap.corner[0] + column) * pitch, (roadmap.corner[1] + row) * pitch, drone.position[2] * 1.0)
-            nearby = space.nearby[: gather(obstacles, center, 3 * pitch + settings.comfort, space.nearby)]
+            center = ((roadmap.corner[0] + column) * pitch, (roadmap.corner[1] + row) * pitch, height)
+            nearby = space.nearby[: gather(scene.obstacles, center, 3 * pitch + settings.comfort, space.nearby)]
             point, room = make_room(settings, nearby, center, settings.comfort, 0.75 * pitch)
             store(roadmap.points[k], (point[0], point[1], center[2]))
             roadmap.room[k] = room if room >= settings.clearance else 0.0
@@ -89,12 +91,13 @@ def _is_inside(settings: Settings, roadmap: Roadmap, point: Vec) -> bool:
 
 @inlined
 def _lay_end(scene: Scene, roadmap: Roadmap, route: Route) -> None:
-    settings, drone, obstacles, _, _ = scene
+    settings = scene.settings
+    obstacles = scene.obstacles
     way = length_of(route) - route.beyond
     while way > 0 and not _is_inside(settings, roadmap, point_at(route, way)[0]):
         way -= settings.pitch
     x, y, _ = point_at(route, max(way, 0.0))[0]
-    end = (x, y, drone.position[2] * 1.0)
+    end = (x, y, scene.drone.position[2])
     store(roadmap.points[END], end)
     roadmap.room[END] = settings.comfort
     roadmap.degree[END] = 0

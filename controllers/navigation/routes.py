@@ -60,7 +60,9 @@ def _is_clear(obstacles: Array, a: Vec, b: Vec, needed: float) -> bool:
 @inlined
 def is_blocked(scene: Scene) -> bool:
     """Whether the straight way is. Going back to it takes more room than staying on it, so a drone does not dither."""
-    settings, drone, obstacles, _, _ = scene
+    settings = scene.settings
+    drone = scene.drone
+    obstacles = scene.obstacles
     aim = load(drone.aim)
     needed = settings.clearance
     if drone.routing.blocked:
@@ -92,8 +94,9 @@ def _shorten(scene: Scene, route: Route) -> None:
 @subroutine
 def _is_usable(scene: Scene, route: Route) -> bool:
     """Whether the drone is near its route, knows enough of it, and has mapped nothing across it."""
-    settings, drone, obstacles, _, _ = scene
-    position = load(drone.position)
+    settings = scene.settings
+    obstacles = scene.obstacles
+    position = load(scene.drone.position)
     start = load(route.points[0])
     if norm(sub(position, start)) > 2 * settings.spacing or (route.beyond > 0 and route.count < ROUTE_POINTS // 2):
         return False

@@ -145,10 +145,11 @@ def _keep_right(query: Query, point: Vec) -> float:
 @inlined
 def _gather_doors(scene: Scene, point: Vec) -> int:
     """Copy those that an edge from `point` may pass into `space.nearby_doors`, and return their number."""
-    settings, _, _, space, doors = scene
+    space = scene.space
+    doors = scene.doors
     count = 0
     for k in range(len(doors)):
-        if norm(sub(load(doors[k].point), point)) < settings.wide and count < len(space.nearby_doors):
+        if norm(sub(load(doors[k].point), point)) < scene.settings.wide and count < len(space.nearby_doors):
             space.nearby_doors[count] = doors[k]
             count += 1
     return count
@@ -236,7 +237,9 @@ def begin(scene: Scene, query: Query) -> None:
 @subroutine
 def advance(scene: Scene, query: Query) -> int:
     """Expand nodes until the search ends or a step's work is done, and return the outcome."""
-    settings, _, obstacles, space, doors = scene
+    settings = scene.settings
+    obstacles = scene.obstacles
+    space = scene.space
     frontier = space.frontier[0]
     low = _corner_of_region(scene, query, -1.0)
     high = _corner_of_region(scene, query, 1.0)
@@ -267,9 +270,8 @@ def advance(scene: Scene, query: Query) -> int:
             return FOUND
         if leads_on:
             _expand(scene, query, nearby, at)
-        work += (9 if settings.planar else 27) * (2 + len(nearby) + len(query.claims)) + (
-            len(obstacles) + len(doors)
-        ) // 4
+        work += (9 if settings.planar else 27) * (2 + len(nearby) + len(query.claims))
+        work += (len(obstacles) + len(scene.doors)) // 4
     return NO_WAY
 
 
