@@ -16,6 +16,7 @@ from flockopt.team import SHAPES, Team
 
 _LARGEST = 1e9  # of any number; beyond it, squares and grid indices overflow
 _LARGEST_BITS = int(np.float32(_LARGEST).view(np.int32))
+_FEW_ROWS = 64  # up to so many, arrays are joined to be checked, which for five drones halves the time
 _LISTS = ("target", "neighbor", "obstacle", "link", "map", "fence")  # whose number of slots is the user's choice
 
 
@@ -31,6 +32,8 @@ class ObservationChecker:
         self._usual = map_keys(1) | team.observation_keys()
         self._keys: Keys = {}
         self._layout: tuple[Any, ...] = ()
+        self._form: Any = None
+        self._groups: list[list[str]] = []
         self._ranges = {
             "link_id": (-1, team.num_drones - 1),
             "obstacle_shape": (0, len(SHAPES) - 1),
@@ -40,29 +43,36 @@ class ObservationChecker:
 
     def forget(self) -> None:
         self._keys = {}
+        self._form = None
 
     def check(self, given: Any, leading: tuple[int, ...]) -> Rows:
         """`leading` is the shape of the axes before a drone's row, which become one."""
         rows = math.prod(leading)
-        arrays = {name: _as_array(name, value) if name in self._usual else value for name, value in given.items()}
+        arrays = dict(given.items())
         keys = self._keys
-        if not (keys and self._layout[0] == rows and _fits(keys, arrays, leading)):
-            keys = self._infer_keys(arrays, leading)
-        checked = {}
-        for name, array in arrays.items():
-            if name in keys:
-                checked[name] = _converted(name, array, keys[name], leading)
-            elif len(leading) > 1 and np.shape(array)[: len(leading)] == leading:
-                checked[name] = np.reshape(array, (rows, *np.shape(array)[len(leading) :]))
-            else:
-                checked[name] = array
-        for name in keys:
-            if not self._is_sound(name, checked[name]):
-                checked[name] = self._mended(name, checked)
+        form = _form(arrays, leading)
+        if form != self._form:  # seldom, and skipping it halves the time of the check
+            keys, arrays = self._convert(arrays, leading)
+            form = _form(arrays, leading)
+        if len(leading) > 1:
+            arrays = {name: _as_rows(array, leading) for name, array in arrays.items()}
+        groups = self._groups if keys is self._keys else self._group(keys, rows)
+        for names in groups:
+            self._check_values(names, arrays)
         if keys is not self._keys:
             self._keys = keys
+            self._groups = groups
             self._layout = (rows, *((name, key.shape) for name, key in sorted(keys.items())))
-        return Rows(checked, self._layout, given.beacons_read if isinstance(given, Rows) else None)
+        self._form = form
+        return Rows(arrays, self._layout, given.beacons_read if isinstance(given, Rows) else None)
+
+    def _convert(self, given: dict[str, Any], leading: tuple[int, ...]) -> tuple[Keys, dict[str, Any]]:
+        """The keys that the observation is to have, and its arrays in their shapes and types."""
+        arrays = {name: _as_array(name, value) if name in self._usual else value for name, value in given.items()}
+        keys = self._keys
+        if not (keys and self._layout[0] == math.prod(leading) and _fits(keys, arrays, leading)):
+            keys = self._infer_keys(arrays, leading)
+        return keys, arrays | {name: _converted(name, arrays[name], key, leading) for name, key in keys.items()}
 
     def _infer_keys(self, arrays: dict[str, Any], leading: tuple[int, ...]) -> Keys:
         """The keys and shapes that this observation is to have. In mid-flight they are those of the last step."""
@@ -83,6 +93,23 @@ class ObservationChecker:
                     room = max(slots, 1 if group in ("link", "map", "fence") else room)
                 keys[name] = keys[name]._replace(shape=(room, *keys[name].shape[1:]))
         return self._keys if keys == self._keys and under_way else keys
+
+    def _group(self, keys: Keys, rows: int) -> list[list[str]]:
+        """The keys whose values are checked in one call: those of one type and range, if the arrays are small."""
+        if rows > _FEW_ROWS:
+            return [[name] for name in keys]
+        groups: dict[Any, list[str]] = {}
+        for name, key in keys.items():
+            groups.setdefault((np.dtype(key.dtype), self._ranges.get(name)), []).append(name)
+        return list(groups.values())
+
+    def _check_values(self, names: list[str], rows: dict[str, Array]) -> None:
+        """Mend the arrays of one group, or refuse them."""
+        if len(names) > 1 and self._is_sound(names[0], _joined([rows[name] for name in names])):
+            return
+        for name in names:
+            if not self._is_sound(name, rows[name]):
+                rows[name] = self._mended(name, rows)
 
     def _is_sound(self, name: str, array: Array) -> bool:
         if array.dtype == np.float32:
@@ -146,6 +173,27 @@ def _count_slots(names: list[str], arrays: dict[str, Any], axis: int) -> int:
     return max(slots.values(), default=0)
 
 
+def _form(arrays: dict[str, Any], leading: tuple[int, ...]) -> Any:
+    """All that decides whether an observation has to be converted."""
+    return leading, [
+        (name, array.shape, array.dtype, array.flags.carray) if type(array) is np.ndarray else name
+        for name, array in arrays.items()
+    ]
+
+
+def _as_rows(value: Any, leading: tuple[int, ...]) -> Any:
+    """`value` with its leading axes made one, if it has them."""
+    shape = np.shape(value)
+    return (
+        np.reshape(value, (math.prod(leading), *shape[len(leading) :])) if shape[: len(leading)] == leading else value
+    )
+
+
+def _joined(arrays: list[Any]) -> Array:
+    """Contiguous arrays of one type, end to end. For small ones this takes a fifth of `np.concatenate`'s time."""
+    return np.frombuffer(bytearray().join(arrays), arrays[0].dtype)
+
+
 def _fits(keys: Keys, arrays: dict[str, Any], leading: tuple[int, ...]) -> bool:
     return len(arrays) == len(keys) and all(
         name in arrays and arrays[name].shape == leading + key.shape for name, key in keys.items()
@@ -165,7 +213,7 @@ def _as_array(name: str, value: Any) -> Array:
 
 
 def _converted(name: str, array: Array, key: Key, leading: tuple[int, ...]) -> Array:
-    """A contiguous, writeable array of the key's type, with one leading axis."""
+    """A contiguous, writeable array of the key's shape and type."""
     if array.shape != leading + key.shape:
         array = _reshaped(name, array, key, leading)
     if array.dtype != key.dtype or not array.flags.carray:
@@ -177,7 +225,7 @@ def _converted(name: str, array: Array, key: Key, leading: tuple[int, ...]) -> A
             raise InputError(
                 f"{name} of drone {index[len(leading) - 1]} must hold small whole numbers, not {given[tuple(index)]}"
             )
-    return array.reshape(-1, *key.shape) if len(leading) > 1 else array
+    return array
 
 
 def _reshaped(name: str, array: Array, key: Key, leading: tuple[int, ...]) -> Array:

@@ -28,7 +28,7 @@ class Rows(dict[str, Array]):
     def __getitem__(self, key: str) -> Array:
         if key in BEACON_KEYS:
             self.beacons_read.add(key)
-        return super().__getitem__(key)
+        return dict.__getitem__(self, key)
 
     def __missing__(self, key: str) -> Array:
         raise MissingKeyError(key)

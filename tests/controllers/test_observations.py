@@ -96,8 +96,19 @@ def test_the_rest_is_refused_and_leaves_the_controller_as_it_was(change, message
     assert np.array_equal(after, actions(team, observations, name="admm"))
 
 
-def test_a_batch_names_the_world():
-    envs = FlockVectorEnv(3, "open")
+@pytest.mark.parametrize(("key", "value"), [("position", np.nan), ("target_position", np.inf), ("neighbor_mask", 2)])
+def test_a_bad_value_is_found_in_arrays_of_the_usual_form(key, value):
+    team, observations = flown("forest", steps=2)
+    policy = flockopt.make_controller("admm", team)
+    policy(observations[1])
+    observations[2][key][3] = value
+    with pytest.raises(flockopt.InputError, match=f"{key} of drone 3 must be"):
+        policy(observations[2])
+
+
+@pytest.mark.parametrize("worlds", [3, 20])
+def test_a_batch_names_the_world(worlds):
+    envs = FlockVectorEnv(worlds, "open")
     obs = envs.reset(seed=0)[0]
     obs["velocity"][2, 1, 0] = np.inf
     with pytest.raises(flockopt.InputError, match="velocity of drone 1 of world 2"):
