@@ -25,7 +25,8 @@ SOURCES = {
 PROGRAM = """
 import sys, numpy as np
 from flockopt.loop import Box, run
-print(*(run(Box(np.array([10], kind))) for kind in sys.argv[1:]), sum(run.stats.cache_hits.values()))
+stats = lambda kernel: kernel.stats if hasattr(kernel, "stats") else kernel.__wrapped__.stats
+print(*(run(Box(np.array([10], kind))) for kind in sys.argv[1:]), sum(stats(run).cache_hits.values()))
 """
 
 
@@ -63,7 +64,7 @@ def test_a_changed_helper_or_constant_is_compiled_anew_and_an_unchanged_one_is_n
 def test_two_processors_share_no_file(package):
     """So the cache is safe even where the file system has no locks."""
     assert printed(start(package)) == printed(start(package, NUMBA_CPU_NAME="generic")) == ["20.0", "0"]
-    assert len(list(package.rglob("*.nbi"))) == len(list(package.rglob("*.nbc"))) == 2
+    assert len(list(package.rglob("loop.*.nbi"))) == len(list(package.rglob("loop.*.nbc"))) == 2
 
 
 def test_two_processes_that_compile_for_different_types_keep_their_code_apart(package):

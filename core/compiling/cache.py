@@ -27,14 +27,15 @@ _COMPILING = threading.RLock()
 
 
 def cached_jit(function: Callable[..., Any], compiler_file: str, **options: Any) -> Any:
-    """`numba.jit` without the GIL, cached for as long as the kernel's sources and the compiler's stay the same."""
+    """`numba.jit`, by default without the GIL, cached while the kernel's sources and the compiler's stay the same."""
+    options = {"nogil": True} | options
     try:
         sources = _sources(Path(function.__code__.co_filename)) + _sources(Path(compiler_file))
         key = hashlib.sha256(sources + _target()).hexdigest()[:16]
         function.__qualname__ = f"{function.__name__}_{key}"  # numba names the files after it
-        compiled = numba.jit(nogil=True, cache=True, **options)(function)
+        compiled = numba.jit(cache=True, **options)(function)
     except (OSError, RuntimeError):  # the source is no file, or no cache folder is writable
-        return numba.jit(nogil=True, **options)(function)
+        return numba.jit(**options)(function)
     lock = Path(compiled.stats.cache_path, f"{function.__qualname__}.lock")
     compiled.compile = partial(_in_turn, lock, compiled.compile)
     return compiled
