@@ -8,6 +8,8 @@ FILES := $(sort $(shell find $(PACKAGES) -type f -not -path '*/__pycache__/*'))
 # A strict editable install links each file by name, so a new list of files needs a new install.
 STAMP := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict -e
+# pip compiles no bytecode for an editable install. Where Python may not write any, each process then starts 0.9 s later.
+BYTECODE := $(BIN)/python -m compileall -q build/__editable__*
 PYTEST := pytest -n auto --maxprocesses 4
 
 .PHONY: install dev demo quick test lint docs coverage compilers dist wheel lowest platforms acceptance results
@@ -21,10 +23,12 @@ $(BIN)/python:
 
 $(STAMP): pyproject.toml | $(BIN)/python
 	$(INSTALL) .
+	$(BYTECODE)
 	@rm -f .venv/installed-* && touch $@
 
 $(STAMP)-dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) '.[dev]'
+	$(BYTECODE)
 	@rm -f .venv/installed-* && touch $(STAMP) $@
 
 demo: install

@@ -14,6 +14,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The manual's tests are the longest. If they came last, one process would run them while the others stood idle."""
+    items.sort(key=lambda item: item.path.name != "test_manual.py")
+
+
 @pytest.fixture
 def cli(tmp_path):
     """Run the flockopt command in a scratch folder, with no display."""
