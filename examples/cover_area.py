@@ -1,6 +1,7 @@
 """Cover a square: keep every point of it near some drone. No optimum is known, so the task judges by itself."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 import flockopt
 
@@ -11,22 +12,22 @@ class Cover(flockopt.Task):
     hands_out_targets = False
 
     def metrics(self, state):  # the locational cost of Cortés et al., in m^2
-        return {"cost": np.square(POINTS[:, None] - state.position[:, :2]).sum(axis=2).min(axis=1).mean()}
+        return {"cost": cdist(state.position[:, :2], POINTS, "sqeuclidean").min(axis=0).mean()}
 
     def success(self, state):
         return self.metrics(state)["cost"] < 0.75
 
     def reward(self, state):  # what each drone adds: the cost without it, less the cost with it
-        squares = np.square(POINTS[:, None] - state.position[:, :2]).sum(axis=2)
-        nearest, second = np.sort(squares, axis=1)[:, :2].T
-        return np.bincount(squares.argmin(axis=1), second - nearest, len(state.position)) / len(POINTS)
+        squares = cdist(state.position[:, :2], POINTS, "sqeuclidean")
+        nearest, second = np.sort(squares, axis=0)[:2]
+        return np.bincount(squares.argmin(axis=0), second - nearest, len(state.position)) / len(POINTS)
 
 
 class Lloyd(flockopt.DroneController):
     def command(self, obs):  # to the centroid of the points that are nearer to it than to any drone that it senses
         others = obs["neighbor_position"][obs["neighbor_mask"] > 0]
         drones = np.vstack([obs["position"], others])[:, :2]
-        own = POINTS[np.linalg.norm(POINTS[:, None] - drones, axis=2).argmin(axis=1) == 0]
+        own = POINTS[cdist(drones, POINTS).argmin(axis=0) == 0]
         return np.append(2.0 * ((own if len(own) else POINTS).mean(axis=0) - drones[0]), 0.0)
 
 

@@ -38,9 +38,8 @@ def sign_remedy(algorithm: Any, gain: str, value: float | None) -> str:
 
 def joined(*messages: Array) -> Array:
     """Several messages as one."""
-    rows = len(messages[0])
     slots = max(message.shape[1] for message in messages)
-    return np.concatenate([np.broadcast_to(m, (rows, slots, m.shape[2])) for m in messages], axis=2)
+    return np.concatenate([m if m.shape[1] == slots else m.repeat(slots, axis=1) for m in messages], axis=2)
 
 
 @by_address
