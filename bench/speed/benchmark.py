@@ -4,6 +4,7 @@ Internal: `scripts` may use the names in `__all__`.
 """
 
 import hashlib
+import statistics
 import subprocess
 import sys
 import time
@@ -62,12 +63,12 @@ class SpeedBenchmark:
                 part(cleanup)
             progress(done / len(parts))
         starts = []
-        for _ in range(3):
+        for _ in range(3 if self._seconds else 1):
             began = time.perf_counter()
             subprocess.run([sys.executable, "-c", _FIRST_STEP], check=True)
             starts.append(time.perf_counter() - began)
         return self._report | {
-            "first_step_seconds": sorted(starts)[1],
+            "first_step_seconds": statistics.median(starts),
             "cores": available_cores(),
             "versions": versions(),
         }

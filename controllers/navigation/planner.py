@@ -230,7 +230,7 @@ class Planner(Controller):
         if self._traffic is None and team.num_drones >= LARGE_TEAM and self._largest_map:
             self._traffic = Traffic(team, self._settings, obs, self._link_keys(obs) + _TRAFFIC_LOSSES, allowance)
             self._state = self._state._replace(doors=Door.zeros(len(obs["time"]), MOST_DOORS))
-        if self._schedules is None and self._state.drones["among_people"].any():
+        if self._schedules is None and np.count_nonzero(self._state.drones["among_people"]):
             self._schedules = Schedules(team, self._settings, obs, self._link_keys(obs) + _SCHEDULE_LOSSES, allowance)
         if self._traffic:
             self._traffic.step(self._state, obs)

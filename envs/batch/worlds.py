@@ -179,7 +179,7 @@ class Worlds:
         terminated = ~clean if self.scenario.on_collision == "terminate" else np.zeros(self.count, bool)
         truncated = self.sim.step >= self.max_steps
         success = clean & truncated
-        for w in np.flatnonzero(success).tolist():
+        for w in success.nonzero()[0].tolist():
             success[w] = self.task.world_success(self.batch(), w)
         return terminated, truncated, success
 

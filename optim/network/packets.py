@@ -82,7 +82,7 @@ class PacketLinks:
         arriving = (self._round + 1) % len(self._lengths)
         self._round += 1
         self._lengths[leaving] = self.out_length
-        if not self._lengths.any():
+        if not np.count_nonzero(self._lengths):
             return False
         _post(self.outbox, self.out_length, self.quantization, self._transit[leaving], self.aired)
         self._receivers.loss[:] = self._loss if link_loss is None else self._loss + (1 - self._loss) * link_loss

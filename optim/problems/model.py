@@ -111,12 +111,12 @@ class FlatCosts:
 
     def refit(self, local: Local, x: Array) -> None:
         """Begin a step at `x`. A model that is stiffer than its cost trails a moving optimum by about a step."""
-        if self.flat.any():
+        if np.count_nonzero(self.flat):
             self.model.fit(local, x)
 
     def replaced(self, local: Local) -> Local:
         """`local`, with the models of the last `refit`."""
-        return _Modelled(local, self.flat, self.model) if self.flat.any() else local
+        return _Modelled(local, self.flat, self.model) if np.count_nonzero(self.flat) else local
 
 
 class _Modelled(Local):

@@ -72,7 +72,10 @@ class Box(ConvexSet):
 
     def inequalities(self, dim: int) -> list[Function]:
         def face(bound: Signal, sign: float, axis: int) -> HalfSpace:
-            return HalfSpace(sign * np.eye(dim)[axis], lambda t: sign * np.broadcast_to(at_time(bound, t), dim)[axis])
+            def limit(t: float) -> float:
+                return sign * np.broadcast_to(at_time(bound, t), dim)[axis]
+
+            return HalfSpace(sign * np.eye(dim)[axis], limit if callable(bound) else limit(0.0))
 
         faces = [face(bound, sign, axis) for bound, sign in ((self.low, -1), (self.high, 1)) for axis in range(dim)]
         return [f.inequalities(dim)[0] for f in faces if np.isfinite(at_time(f.limit, 0.0))]
