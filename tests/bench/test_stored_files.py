@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import json
 import os
 
 import numpy as np
@@ -11,7 +12,6 @@ from flockopt import bench
 from flockopt.controllers.learned.policy import Policy
 
 FORMAT_1 = ROOT / "tests/data/format-1"
-FORMAT_2 = ROOT / "tests/data/format-2"
 
 
 @pytest.fixture(scope="module")
@@ -57,14 +57,35 @@ def test_files_of_format_1_still_open():
     assert again == pytest.approx(rollout["position"], abs=1e-6)
 
 
-def test_files_of_format_2_still_open():
-    rollout = flockopt.Rollout.load(FORMAT_2 / "rollout.npz")
+@pytest.mark.parametrize("folder", ["format-2", "format-3"])
+def test_files_of_later_formats_still_open(folder):
+    stored = ROOT / "tests/data" / folder
+    rollout = flockopt.Rollout.load(stored / "rollout.npz")
     env = flockopt.make_env("forest", physics="fast", duration=1.0)
     observation, _ = env.reset(seed=3)
-    assert np.isfinite(flockopt.make_controller(FORMAT_2 / "training/policy.npz", env)(observation)).all()
+    assert np.isfinite(flockopt.make_controller(stored / "training/policy.npz", env)(observation)).all()
     again = np.array([env.step(action)[0]["position"] for action in rollout["action"]])
     assert again == pytest.approx(rollout["position"], abs=1e-6)
     assert env.unwrapped.resolved_scenario() == rollout.scenario
+
+
+def test_a_rollout_of_watch_in_format_3_opens_whole_and_flies_the_same():
+    path = ROOT / "tests/data/format-3/rollout-watch.npz"
+    rollout = flockopt.Rollout.load(path)
+    with np.load(path) as stored:
+        assert all(np.array_equal(rollout[key], stored[key], equal_nan=True) for key in stored if stored[key].ndim)
+    env = flockopt.make_env("hall", physics="fast", duration=1.0)
+    env.reset(seed=3)
+    again = np.array([env.step(action)[0]["position"] for action in rollout["action"]])
+    assert again == pytest.approx(rollout["position"], abs=1e-6)
+    assert env.unwrapped.resolved_scenario() == rollout.scenario
+
+
+def test_a_benchmark_of_format_3_opens_with_its_figures():
+    folder = ROOT / "tests/data/format-3/benchmark"
+    stored = json.loads((folder / "summary.json").read_text())["summary"]
+    for entry, old in zip(bench.Results.load(folder).summary, stored, strict=True):
+        assert {key: old[key] for key in old.keys() - {"intervals", "comparison"}}.items() <= entry.items()
 
 
 class Trap:
