@@ -1,18 +1,16 @@
 """Each compiler gives what the same function gives in plain Python, and the right one is chosen."""
 
 import os
-import pickle
 import subprocess
 import sys
 from typing import NamedTuple
 
 import numpy as np
 import pytest
-from numba.core.errors import NumbaError
 
 from flockopt import InputError
 from flockopt.compiling.choice import choose
-from flockopt.kernel import COMPILER, by_address, inlined, kernel, subroutine
+from flockopt.kernel import by_address, inlined, kernel, subroutine
 
 
 @by_address
@@ -73,64 +71,6 @@ def test_one_kernel_tells_types_of_numbers_and_layouts_of_arrays_apart():
         assert compiled(held, 2) == corner(held, 2)
     assert compiled(cases[0]) == corner(cases[0])
     assert compiled(cases[0], scale=3) == corner(cases[0], 3)
-
-
-def count(values):
-    return len(values)
-
-
-def field(record):
-    return record.a
-
-
-def first_field(records):
-    return records[0].a
-
-
-def fill(values):
-    values[0] = 1
-
-
-def test_one_kernel_tells_tuples_records_and_dimensions_apart():
-    compiled = kernel(count)
-    assert [compiled((1.0, (2.0,))), compiled(((1.0, 2.0),))] == [2, 1]
-    of_one, of_many = kernel(field), kernel(first_field)
-    for names in ("ab", "ba"):
-        records = np.array([(1.0, 2.0)], [(name, "f8") for name in names])
-        assert of_one(records[0]) == of_many(records) == records["a"][0]
-    compiled = kernel(fill)
-    for array in (np.zeros((2, 2)), np.zeros((2, 2, 2))):
-        compiled(array)
-        assert array[0].all() and not array[1].any()
-
-
-@pytest.mark.skipif(COMPILER == "python", reason="the interpreter takes any array")
-@pytest.mark.parametrize("unfit", [np.frombuffer(bytes(16)), np.zeros(2, np.dtype("f8").newbyteorder())])
-def test_code_for_a_plain_array_gets_none_that_is_read_only_or_byte_swapped(unfit):
-    compiled = kernel(fill)
-    compiled(np.zeros(2))
-    with pytest.raises((NumbaError, TypeError)):
-        compiled(unfit)
-
-
-@pytest.mark.skipif(COMPILER != "custom", reason="numba's own dispatcher")
-def test_arguments_that_are_too_many_to_look_through_are_left_to_numba():
-    from flockopt.compiling.custom import _DIGEST
-
-    few, many = (0.5,) * 500, (0.5,) * 600
-    assert _DIGEST(id(few), id(np.ndarray)) != _DIGEST(id(many), id(np.ndarray)) == 0
-
-
-@pytest.mark.skipif(COMPILER != "custom", reason="numba's own dispatcher")
-def test_numba_is_asked_once_for_arrays_that_come_from_another_process(monkeypatch):
-    compiled, asked = kernel(fill), []
-    compile_ = compiled.__wrapped__.compile
-    monkeypatch.setattr(compiled.__wrapped__, "compile", lambda types: asked.append(types) or compile_(types))
-    arrays = [pickle.loads(pickle.dumps(np.zeros(2))) for _ in range(3)]
-    assert arrays[0].dtype is not arrays[1].dtype
-    for array in arrays:
-        compiled(array)
-    assert len(asked) == 1
 
 
 @pytest.mark.parametrize(

@@ -25,8 +25,7 @@ SOURCES = {
 PROGRAM = """
 import sys, numpy as np
 from flockopt.loop import Box, run
-stats = lambda kernel: kernel.stats if hasattr(kernel, "stats") else kernel.__wrapped__.stats
-print(*(run(Box(np.array([10], kind))) for kind in sys.argv[1:]), sum(stats(run).cache_hits.values()))
+print(*(run(Box(np.array([10], kind))) for kind in sys.argv[1:]), sum(run.stats.cache_hits.values()))
 """
 
 

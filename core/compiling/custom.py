@@ -10,7 +10,6 @@ from numba.core.caching import FunctionCache
 
 from flockopt.compiling.by_address import register_record
 from flockopt.compiling.cache import cached_jit
-from flockopt.compiling.dispatch import digest_types, dispatching, mix
 from flockopt.compiling.pipeline import OPTIONS, Pipeline, VectorPipeline, register_helper
 
 __all__ = ["make_kernel", "register_helper", "register_record"]
@@ -26,16 +25,8 @@ class _QuickCache(FunctionCache):
             return self._load_overload(signature, context)
 
 
-def _compiled(function: Callable[..., Any], **options: Any) -> Any:
-    compiled = cached_jit(function, __file__, **OPTIONS | options)
+def make_kernel(function: Callable[..., Any], vectorize: bool) -> Callable[..., Any]:
+    compiled = cached_jit(function, __file__, **OPTIONS, pipeline_class=VectorPipeline if vectorize else Pipeline)
     if isinstance(compiled._cache, FunctionCache):
         compiled._cache = _QuickCache(function)
     return compiled
-
-
-register_helper(mix, inline=True)
-_DIGEST = _compiled(digest_types, pipeline_class=Pipeline, nogil=False)  # it reads Python's objects
-
-
-def make_kernel(function: Callable[..., Any], vectorize: bool) -> Callable[..., Any]:
-    return dispatching(_compiled(function, pipeline_class=VectorPipeline if vectorize else Pipeline), _DIGEST)
