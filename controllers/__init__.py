@@ -4,15 +4,15 @@ They read observations and a `Team`, and never touch a simulator, so they can co
 `make_agent` gives one for a single drone, which talks in packets.
 """
 
-from flockopt.controllers._drone import DroneController
-from flockopt.controllers._factory import make_controller
 from flockopt.controllers.agent.agent import Agent, make_agent
 from flockopt.controllers.agent.mailbox import PacketCounts
 from flockopt.controllers.agent.rows import ObservationBuilder
+from flockopt.controllers.assembly.drone import DroneController
+from flockopt.controllers.assembly.factory import make_controller
+from flockopt.controllers.assembly.registry import list_controllers, register_controller
+from flockopt.controllers.base.contract import Controller, Traffic
 from flockopt.controllers.catalog import add_built_ins
-from flockopt.controllers.contract import Controller, Traffic
 from flockopt.controllers.navigation.planner import Planner
-from flockopt.controllers.registry import list_controllers, register_controller
 from flockopt.controllers.safety.filter import SafetyFilter
 
 __all__ = [

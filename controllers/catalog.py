@@ -1,12 +1,12 @@
 """The built-in controllers, by name."""
 
+from flockopt.controllers.assembly.registry import add_built_in
 from flockopt.controllers.assign import cbaa, prices, ways
 from flockopt.controllers.assign import controller as assign
 from flockopt.controllers.baselines import central, consensus, direct, orca
 from flockopt.controllers.learned import controller as learned
 from flockopt.controllers.optimizers import admm, first_order, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
 from flockopt.controllers.predictive import dmpc
-from flockopt.controllers.registry import add_built_in
 from flockopt.controllers.watch import baselines as watch_baselines
 from flockopt.controllers.watch import controller as watch
 

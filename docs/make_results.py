@@ -18,7 +18,7 @@ from flockopt.bench import benchmark
 from flockopt.bench.comparison import charts, tables
 from flockopt.bench.comparison.benchmark import Results
 from flockopt.bench.comparison.statistics import Row, summarize
-from flockopt.controllers.notes import controller_notes
+from flockopt.controllers.assembly.notes import controller_notes
 
 DOCS = Path(__file__).parent
 SEEDS = 100

@@ -20,7 +20,7 @@ from flockopt.bench.flights.export import real_radius
 from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.controllers import PacketCounts
-from flockopt.controllers.registry import ControllerLike, registered
+from flockopt.controllers.assembly.registry import ControllerLike, registered
 from flockopt.envs import FlockEnv, Scenario
 from flockopt.envs.external import Bodies, mirror
 from flockopt.envs.scenarios.loading import ScenarioLike

@@ -11,7 +11,7 @@ import numpy as np
 from flockopt.bench.comparison import parcels
 from flockopt.bench.comparison.jobs import Job, Packed
 from flockopt.bench.comparison.parcels import Parcel
-from flockopt.controllers.registry import ControllerLike, find_controller, portable, registered
+from flockopt.controllers.assembly.registry import ControllerLike, find_controller, portable, registered
 from flockopt.envs import Scenario
 from flockopt.envs.contract.registry import find_task
 

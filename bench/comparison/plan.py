@@ -12,7 +12,7 @@ from flockopt.bench.comparison.jobs import Job, Packed
 from flockopt.bench.comparison.packing import Packer, labelled, packed_in, unused_label
 from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import UnknownSettingError, classes_in_flight, controller_name, has_planner
-from flockopt.controllers.registry import ControllerLike
+from flockopt.controllers.assembly.registry import ControllerLike
 from flockopt.envs import FlockEnv, Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError, plain_name

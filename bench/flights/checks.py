@@ -10,8 +10,8 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.bench.flights.flight import Flight
 from flockopt.controllers import Controller, make_controller
-from flockopt.controllers.contract import reads_ground_truth
-from flockopt.controllers.registry import ControllerLike
+from flockopt.controllers.assembly.registry import ControllerLike
+from flockopt.controllers.base.contract import reads_ground_truth
 from flockopt.envs import FlockEnv
 from flockopt.envs.contract.registry import TaskLike
 from flockopt.envs.scenarios.loading import ScenarioLike

@@ -15,7 +15,7 @@ from flockopt.bench.flights.planner_log import PlannerLog, insight_of
 from flockopt.bench.flights.recording import Recording
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller
-from flockopt.controllers.registry import ControllerLike
+from flockopt.controllers.assembly.registry import ControllerLike
 from flockopt.envs import FlockEnv
 from flockopt.envs.rendering.layers import Insight
 from flockopt.envs.scenarios.loading import ScenarioLike

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from flockopt.controllers import Controller, make_controller
-from flockopt.controllers.contract import UnknownGainError
-from flockopt.controllers.registry import ControllerLike, find_controller, flown_classes, portable
+from flockopt.controllers.assembly.registry import ControllerLike, find_controller, flown_classes, portable
+from flockopt.controllers.base.contract import UnknownGainError
 from flockopt.envs import FlockEnv, FlockVectorEnv, Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
 from flockopt.errors import InputError, unknown

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._checking import ObservationChecker
-from flockopt.controllers._factory import make_controller
-from flockopt.controllers._rows import Rows
 from flockopt.controllers.agent.beacons import LinkTable
 from flockopt.controllers.agent.channels import Channels
 from flockopt.controllers.agent.mailbox import Mailbox, PacketCounts
-from flockopt.controllers.contract import Controller, finite_velocity, to_action
-from flockopt.controllers.links import OneDrone
-from flockopt.controllers.registry import ControllerLike
+from flockopt.controllers.assembly.factory import make_controller
+from flockopt.controllers.assembly.registry import ControllerLike
+from flockopt.controllers.base.checking import ObservationChecker
+from flockopt.controllers.base.contract import Controller, finite_velocity, to_action
+from flockopt.controllers.base.links import OneDrone
+from flockopt.controllers.base.rows import Rows
 from flockopt.errors import InputError, PairingError
 from flockopt.team import Team
 

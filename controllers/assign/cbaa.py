@@ -6,8 +6,8 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
-from flockopt.controllers.contract import refuse_silence
-from flockopt.controllers.links import Links, drone_indices
+from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.base.links import Links, drone_indices
 from flockopt.controllers.sharing.flooding import STAMP, Flood, floats_per_step, hops_for
 from flockopt.team import Team
 

@@ -13,8 +13,8 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
-from flockopt.controllers.contract import refuse_silence
-from flockopt.controllers.links import Links
+from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.base.links import Links
 from flockopt.controllers.optimizers.pacing import make_runner
 from flockopt.errors import PairingError, ProblemError
 from flockopt.optim.runner import Runner

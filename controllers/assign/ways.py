@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._following import Follower
+from flockopt.controllers.motion.following import Follower
 from flockopt.controllers.sharing.flooding import stamps
 from flockopt.errors import PairingError
 from flockopt.roadmap import Roadmap

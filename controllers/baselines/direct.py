@@ -3,7 +3,7 @@
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._following import Follower
+from flockopt.controllers.motion.following import Follower
 from flockopt.team import Team
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._guided import Guided
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers._stopping import room_corners, stopping_lag
+from flockopt.controllers.assembly.guided import Guided
+from flockopt.controllers.base.contract import Seed, finite_velocity
 from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rows, Rules, choose_velocities
-from flockopt.controllers.contract import Seed, finite_velocity
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.stopping import room_corners, stopping_lag
 from flockopt.team import Team
 
 

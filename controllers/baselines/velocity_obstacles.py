@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._landing import ORCA_TOUCHDOWN
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers._vectors import along_axis, flyable
+from flockopt.controllers.motion.landing import ORCA_TOUCHDOWN
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.vectors import along_axis, flyable
 from flockopt.controllers.safety.halfspaces import nearest
 from flockopt.kernel import (
     Vec,

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller, refuse_silence
+from flockopt.controllers.base.contract import Controller, refuse_silence
+from flockopt.controllers.base.links import Links
 from flockopt.controllers.learned.layout import SHARED_TARGETS, Layout
 from flockopt.controllers.learned.observer import Observer
-from flockopt.controllers.links import Links
 from flockopt.errors import InputError, PairingError
 from flockopt.team import Team
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from flockopt import assets
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller, Seed, refuse_silence
+from flockopt.controllers.base.contract import Controller, Seed, refuse_silence
+from flockopt.controllers.base.links import Links, count_worlds
 from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.compact import CompactController
 from flockopt.controllers.learned.features import Senses
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import COMPACT, PERCEPTRON, WITH_MEMORY, Policy
-from flockopt.controllers.links import Links, count_worlds
 from flockopt.errors import PairingError
 from flockopt.team import PROBLEMS, Team
 

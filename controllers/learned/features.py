@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.learned.deep_set import View
 from flockopt.controllers.learned.hazards import (
     Hazard,
@@ -22,6 +21,7 @@ from flockopt.controllers.learned.hazards import (
     obstacle_hazard,
 )
 from flockopt.controllers.learned.memory import Gossip, Memory
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.kernel import Vec, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
 from flockopt.team import FLOOR_LEVEL
 

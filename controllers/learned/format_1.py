@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.kernel import ZERO, Vec, add, inlined, kernel, limit, load, norm, scale, store, sub
 from flockopt.team import Team
 

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple, Self
 
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers._stopping import room_corners
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.stopping import room_corners
 from flockopt.kernel import ZERO, Vec, by_address, inlined, load, norm, scale, sub
 from flockopt.team import BOX, Team
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.links import open_network
+from flockopt.controllers.base.links import open_network
 from flockopt.controllers.optimizers.networked import tuning_graph
 from flockopt.optim.network.links import Network
 from flockopt.team import Team

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._obstacles import Neighbors, Obstacles
 from flockopt.controllers.learned.candidates import Candidates
 from flockopt.controllers.learned.hazards import Hazard, Space, boundary_hazard, drone_hazard, obstacle_hazard
 from flockopt.controllers.learned.layout import CANDIDATES, HAZARD_SIZE, HAZARDS, SHARED_TARGETS, Layout
 from flockopt.controllers.learned.teammates import Teammates
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.kernel import Vec, by_address, dot, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import FLOOR_LEVEL, Team
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.links import drone_indices, open_network
+from flockopt.controllers.base.links import drone_indices, open_network
 from flockopt.team import Team
 
 _SILENCE = 2.0  # s; beyond the time to cross the graph, after which a drone is taken to have dropped out

@@ -2,8 +2,8 @@
 
 import math
 
-from flockopt.controllers._obstacles import Surroundings, inner_solid
-from flockopt.controllers._vectors import horizontal
+from flockopt.controllers.motion.obstacles import Surroundings, inner_solid
+from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.formations import holds_place
 from flockopt.controllers.navigation.records import Drone, Settings
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, sub, subroutine

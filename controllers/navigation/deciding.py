@@ -1,6 +1,6 @@
 """The slow part of a planner's step: aims, routes and right of way."""
 
-from flockopt.controllers._obstacles import Neighbors
+from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.navigation.lattice import Scene, Workspace
 from flockopt.controllers.navigation.mapping import doubt
 from flockopt.controllers.navigation.prediction import claim_for_movers

@@ -1,6 +1,6 @@
 """A loose formation that obstacles have scattered is not gone round but flown through: the others step aside."""
 
-from flockopt.controllers._obstacles import Surroundings
+from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.navigation.records import MOVING, Drone, Settings
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, limit, load, norm, sub, subroutine
 

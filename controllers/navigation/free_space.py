@@ -3,7 +3,7 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers._vectors import along_axis
+from flockopt.controllers.motion.vectors import along_axis
 from flockopt.controllers.navigation.records import ALL_AXES, MapEntry, Settings
 from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, limit, load, norm, scale, sub, subroutine

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers._records import Record, Vector
+from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.navigation.free_space import make_room
 from flockopt.controllers.navigation.records import (
     MOST_CLAIMS,

@@ -7,7 +7,7 @@ loss, delay and repeats cannot spoil.
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles, Solid, shows_face
+from flockopt.controllers.motion.obstacles import Obstacles, Solid, shows_face
 from flockopt.controllers.navigation.free_space import distance_to, may_be_within
 from flockopt.controllers.navigation.records import DOUBTED, GONE, PRESENT, Drone, MapEntry, Settings
 from flockopt.controllers.navigation.sightings import (

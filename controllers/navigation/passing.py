@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flockopt.controllers._obstacles import Surroundings
+from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.navigation.collision_costs import DRONE_HORIZON, WALL_HORIZON, collision_cost, wall_cost
 from flockopt.controllers.navigation.formations import in_loose_formation, note_obstacles
 from flockopt.controllers.navigation.records import MOVING, Drone, Passing, Settings

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings, inner_solid
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, inner_solid
 from flockopt.controllers.navigation.mapping import drop_missing, map_sighting
 from flockopt.controllers.navigation.records import Drone, PlannerState, Settings, is_deciding
 from flockopt.controllers.navigation.tracking import STILL, end_tracks, find_track, lay_blockers, update_track

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._goals import infer_goal
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers._stopping import (
+from flockopt.controllers.base.contract import Controller, Seed, finite_velocity
+from flockopt.controllers.base.links import Links, drone_indices, open_packet_links
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.stopping import (
     WAKE_MARGIN,
     default_margin,
     fence_corners,
@@ -16,10 +17,9 @@ from flockopt.controllers._stopping import (
     stopping_lag,
     top_speed,
 )
-from flockopt.controllers.contract import Controller, Seed, finite_velocity
-from flockopt.controllers.links import Links, drone_indices, open_packet_links
 from flockopt.controllers.navigation import radio
 from flockopt.controllers.navigation.deciding import decide
+from flockopt.controllers.navigation.goals import infer_goal
 from flockopt.controllers.navigation.lattice import workspace
 from flockopt.controllers.navigation.long_searches import LongSearches
 from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive

@@ -1,7 +1,7 @@
 """Claiming the way straight ahead of each moving obstacle, above every drone, and noticing those that are in lanes."""
 
 from flockopt.arrays import Array
-from flockopt.controllers._vectors import horizontal, unit
+from flockopt.controllers.motion.vectors import horizontal, unit
 from flockopt.controllers.navigation.claims import HORIZON, mark
 from flockopt.controllers.navigation.free_space import free_run, gather, make_room
 from flockopt.controllers.navigation.lattice import Scene

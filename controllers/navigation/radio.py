@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Solid
-from flockopt.controllers._records import Record
+from flockopt.controllers.base.records import Record
+from flockopt.controllers.motion.obstacles import Solid
 from flockopt.controllers.navigation.mapping import merge
 from flockopt.controllers.navigation.records import (
     ALL_AXES,

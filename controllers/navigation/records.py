@@ -6,7 +6,7 @@ Map entries and claims are float32 throughout, because they are sent as they are
 from typing import Annotated, NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._records import Float32, Record, Vector, Vector32
+from flockopt.controllers.base.records import Float32, Record, Vector, Vector32
 from flockopt.kernel import Vec, by_address, inlined
 
 ROUTE_POINTS = 24

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._obstacles import Neighbors
-from flockopt.controllers._vectors import horizontal
+from flockopt.controllers.motion.obstacles import Neighbors
+from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation import lanes
 from flockopt.controllers.navigation.lattice import workspace
 from flockopt.controllers.navigation.people import People

@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._vectors import unit
+from flockopt.controllers.motion.vectors import unit
 from flockopt.controllers.navigation.claims import HORIZON, SLACK, arrives_first, forbids, locate, width_of
 from flockopt.controllers.navigation.free_space import clearance, gather, may_be_unseen_wall, nearest_on_segment
 from flockopt.controllers.navigation.lattice import Node, Scene, forget_cells, has_room, node_of, pop, push

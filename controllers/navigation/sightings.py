@@ -7,8 +7,8 @@ its plane, and the places of faces and round obstacles are running means.
 
 from typing import NamedTuple
 
-from flockopt.controllers._obstacles import Solid, shows_face
-from flockopt.controllers._vectors import with_axis
+from flockopt.controllers.motion.obstacles import Solid, shows_face
+from flockopt.controllers.motion.vectors import with_axis
 from flockopt.controllers.navigation.records import MapEntry, Settings
 from flockopt.kernel import Vec, add, inlined, load, store, sub
 from flockopt.team import BOX, CYLINDER

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings
-from flockopt.controllers._vectors import flyable
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
+from flockopt.controllers.motion.vectors import flyable
 from flockopt.controllers.navigation.formations import step_aside, update_obliging
 from flockopt.controllers.navigation.passing import pass_others
 from flockopt.controllers.navigation.polylines import LOOKAHEAD, cut_start, length_of, point_at, progress_of

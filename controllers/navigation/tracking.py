@@ -8,8 +8,8 @@ import math
 from typing import Any
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Solid, Surroundings
-from flockopt.controllers._vectors import horizontal
+from flockopt.controllers.motion.obstacles import Solid, Surroundings
+from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.mapping import is_seen_empty, sure_range
 from flockopt.controllers.navigation.records import ALL_AXES, PRESENT, Drone, Settings, Track
 from flockopt.kernel import ZERO, Vec, add, inlined, load, norm, store, sub, subroutine

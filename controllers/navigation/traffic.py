@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._vectors import horizontal
+from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.lattice import Scene, Workspace, workspace
 from flockopt.controllers.navigation.narrows import is_narrow
 from flockopt.controllers.navigation.polylines import length_of, point_at

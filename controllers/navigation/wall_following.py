@@ -4,7 +4,7 @@ Such a wall ends in the map right beside the drone, so the route always turns ro
 would creep. It flies on along the wall instead, for as long as the wall keeps growing.
 """
 
-from flockopt.controllers._vectors import flyable, unit
+from flockopt.controllers.motion.vectors import flyable, unit
 from flockopt.controllers.navigation.polylines import point_at
 from flockopt.controllers.navigation.records import Drone, Route, Settings
 from flockopt.kernel import Vec, add, dot, inlined, limit, load, norm, scale, store, sub

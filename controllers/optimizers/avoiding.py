@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._obstacles import Neighbors
+from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.controllers.optimizers.tangent_planes import workspace
 from flockopt.controllers.optimizers.voronoi import Cell, keep_in_cell

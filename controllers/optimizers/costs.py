@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.links import drone_indices
+from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.optimizers.motion import constraint_rise
 from flockopt.optim.problems.local import Local, apply, newton_direction
 from flockopt.optim.problems.model import CostModel

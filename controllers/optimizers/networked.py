@@ -10,9 +10,9 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._following import Follower, StandIn
-from flockopt.controllers.contract import refuse_silence
-from flockopt.controllers.links import Links
+from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.base.links import Links
+from flockopt.controllers.motion.following import Follower, StandIn
 from flockopt.controllers.optimizers.costs import CURVATURE, Sample, StatedCosts, constraint_kinds, sample_costs
 from flockopt.controllers.optimizers.motion import side_by_side, velocity_problem
 from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds

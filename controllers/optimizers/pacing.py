@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import refuse_silence
-from flockopt.controllers.links import open_network
+from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.base.links import open_network
 from flockopt.optim.contract import Algorithm, Step
 from flockopt.optim.network.links import patience
 from flockopt.optim.runner import Runner

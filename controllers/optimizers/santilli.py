@@ -8,7 +8,7 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._following import POSITION
+from flockopt.controllers.motion.following import POSITION
 from flockopt.controllers.optimizers.avoiding import Avoiding
 from flockopt.controllers.optimizers.costs import CURVATURE, translated
 from flockopt.controllers.optimizers.motion import widened

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._obstacles import Obstacles
+from flockopt.controllers.motion.obstacles import Obstacles
 from flockopt.kernel import Vec, add, dot, inlined, kernel, limit, load, norm, scale, sub
 from flockopt.team import BOX, SPHERE, Team
 

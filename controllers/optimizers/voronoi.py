@@ -3,9 +3,9 @@
 from typing import NamedTuple, Self
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Neighbors
-from flockopt.controllers._stopping import default_margin, least_spacing, stopping_lag
-from flockopt.controllers._vectors import flyable, unit
+from flockopt.controllers.motion.obstacles import Neighbors
+from flockopt.controllers.motion.stopping import default_margin, least_spacing, stopping_lag
+from flockopt.controllers.motion.vectors import flyable, unit
 from flockopt.kernel import add, dot, kernel, limit, load, norm, scale, store, sub
 from flockopt.team import Team
 

@@ -8,9 +8,9 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._landing import DMPC_TOUCHDOWN
-from flockopt.controllers._obstacles import Obstacles, Solid, outer_solid
-from flockopt.controllers._vectors import along_axis, flyable, unit
+from flockopt.controllers.motion.landing import DMPC_TOUCHDOWN
+from flockopt.controllers.motion.obstacles import Obstacles, Solid, outer_solid
+from flockopt.controllers.motion.vectors import along_axis, flyable, unit
 from flockopt.controllers.predictive.model import Model, State, obey, tick, times
 from flockopt.controllers.predictive.records import Memory, Settings
 from flockopt.controllers.predictive.solver import FIRM, require

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._dodging import Dynamics
-from flockopt.controllers._guided import Guided
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers._stopping import room_corners, stopping_lag, top_speed
-from flockopt.controllers.contract import Seed, finite_velocity
-from flockopt.controllers.links import Links, open_packet_links
+from flockopt.controllers.assembly.guided import Guided
+from flockopt.controllers.base.contract import Seed, finite_velocity
+from flockopt.controllers.base.links import Links, open_packet_links
+from flockopt.controllers.motion.dodging import Dynamics
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.stopping import room_corners, stopping_lag, top_speed
 from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
 from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings, Tracks

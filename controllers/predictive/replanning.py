@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers._vectors import flyable
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.vectors import flyable
 from flockopt.controllers.predictive.braking import OWN, UNSEEN, catch_up, keep_stoppable, room_in_sight
 from flockopt.controllers.predictive.model import (
     COMMAND,

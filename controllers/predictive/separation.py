@@ -3,8 +3,8 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers._obstacles import Obstacles, Solid, outer_solid
-from flockopt.controllers._vectors import along_axis
+from flockopt.controllers.motion.obstacles import Obstacles, Solid, outer_solid
+from flockopt.controllers.motion.vectors import along_axis
 from flockopt.controllers.predictive.model import POSITION, Model, times
 from flockopt.controllers.predictive.records import Memory, Plans, Settings
 from flockopt.controllers.predictive.solver import require

@@ -1,9 +1,9 @@
 """Leaving the way of moving obstacles that braking cannot keep a drone from."""
 
 from flockopt.arrays import Array
-from flockopt.controllers._dodging import Dodger, Dynamics, dodge, fastest_approach, is_fast, safe_gap
-from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings
-from flockopt.controllers._vectors import flyable
+from flockopt.controllers.motion.dodging import Dodger, Dynamics, dodge, fastest_approach, is_fast, safe_gap
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
+from flockopt.controllers.motion.vectors import flyable
 from flockopt.controllers.predictive.records import Own
 from flockopt.kernel import ZERO, kernel, limit, load, norm, store
 

@@ -6,9 +6,9 @@ dh/dt >= -rate h gives a limit on the commanded velocity. Nothing here changes a
 
 import math
 
-from flockopt.controllers._obstacles import Neighbors, Solid, Surroundings, outer_solid
-from flockopt.controllers._stopping import WAKE_MARGIN, stopping_distance, stopping_speed
-from flockopt.controllers._vectors import along_axis, unit
+from flockopt.controllers.motion.obstacles import Neighbors, Solid, Surroundings, outer_solid
+from flockopt.controllers.motion.stopping import WAKE_MARGIN, stopping_distance, stopping_speed
+from flockopt.controllers.motion.vectors import along_axis, unit
 from flockopt.controllers.safety.records import FilterParams, Limit, Motion
 from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, scale, sub

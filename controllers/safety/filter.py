@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._dodging import Dynamics
-from flockopt.controllers._landing import Floor, TakeOff, distances_to_pads
-from flockopt.controllers._obstacles import Neighbors, Obstacles
-from flockopt.controllers._stopping import default_margin, least_spacing
-from flockopt.controllers.contract import Controller, Seed, finite_velocity
+from flockopt.controllers.base.contract import Controller, Seed, finite_velocity
+from flockopt.controllers.motion.dodging import Dynamics
+from flockopt.controllers.motion.landing import Floor, TakeOff, distances_to_pads
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.stopping import default_margin, least_spacing
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.safety.projection import project
 from flockopt.controllers.safety.records import FilterParams, FilterRows, HalfSpaces

@@ -1,9 +1,17 @@
 """Moving each drone's command to the nearest one within its limits."""
 
-from flockopt.controllers._dodging import Dodger, Dynamics, dodge, fastest_approach, is_fast, predicted_gap, safe_gap
-from flockopt.controllers._landing import Floor, floor_margin, slow_near_floor
-from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings, outer_solid
-from flockopt.controllers._vectors import flyable
+from flockopt.controllers.motion.dodging import (
+    Dodger,
+    Dynamics,
+    dodge,
+    fastest_approach,
+    is_fast,
+    predicted_gap,
+    safe_gap,
+)
+from flockopt.controllers.motion.landing import Floor, floor_margin, slow_near_floor
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, outer_solid
+from flockopt.controllers.motion.vectors import flyable
 from flockopt.controllers.safety.barriers import (
     drone_limit,
     fence_limit,

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers._stopping import room_corners, speed_within, stopping_lag, top_speed
+from flockopt.controllers.motion.stopping import room_corners, speed_within, stopping_lag, top_speed
 from flockopt.kernel import Vec, by_address
 from flockopt.team import Team
 

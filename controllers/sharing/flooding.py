@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.links import open_packet_links
+from flockopt.controllers.base.links import open_packet_links
 from flockopt.kernel import by_address, inlined, kernel
 from flockopt.team import BYTES_PER_FLOAT, Team
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.links import drone_indices
+from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, floats_per_step, hops_for, publish, stamps
 from flockopt.kernel import by_address, inlined, kernel, load, store
 from flockopt.team import Team

@@ -13,11 +13,11 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import refuse_silence
-from flockopt.controllers.links import Links
+from flockopt.controllers.assembly.registry import find_controller
+from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.base.links import Links
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import make_runner
-from flockopt.controllers.registry import find_controller
 from flockopt.controllers.sharing.flooding import STAMP, Flood, floats_per_step, hops_for
 from flockopt.controllers.watch.division import FRESH
 from flockopt.controllers.watch.team import TeamWatcher

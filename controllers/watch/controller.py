@@ -3,8 +3,8 @@
 from typing import Any
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller, refuse_silence
-from flockopt.controllers.links import Links
+from flockopt.controllers.base.contract import Controller, refuse_silence
+from flockopt.controllers.base.links import Links
 from flockopt.controllers.sharing.flooding import Flood, floats_per_step, hops_for
 from flockopt.controllers.watch.consensus import ConsensusWatchController
 from flockopt.controllers.watch.posts import GROUP

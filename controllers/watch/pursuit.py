@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.contract import Controller
+from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.sharing.flooding import stamps
 from flockopt.controllers.watch.posts import Camera
 from flockopt.controllers.watch.tracks import TRACK_FLOATS, Estimates, Model, filter_sightings

@@ -38,7 +38,7 @@ def list_all(json: common.Json = False) -> None:
 
 
 def _describe(name: str) -> dict[str, object]:
-    from flockopt.controllers.registry import find_controller, tasks_of
+    from flockopt.controllers.assembly.registry import find_controller, tasks_of
 
     try:
         kind, _ = find_controller(name)

@@ -5,7 +5,7 @@ import pytest
 from support import measure, scenario
 
 import flockopt
-from flockopt.controllers._obstacles import Neighbors, Obstacles, Solid, Surroundings
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Solid, Surroundings
 from flockopt.controllers.safety import barriers
 from flockopt.controllers.safety.projection import nearest_safe_command
 from flockopt.controllers.safety.records import FilterParams, HalfSpaces, Motion

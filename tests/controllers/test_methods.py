@@ -9,7 +9,7 @@ from support import measure
 
 import flockopt
 from flockopt import optim
-from flockopt.controllers.notes import controller_notes
+from flockopt.controllers.assembly.notes import controller_notes
 from flockopt.scripts.examples import extra
 
 Extra = extra.Extra

@@ -8,7 +8,7 @@ from support import scenario
 
 import flockopt
 from flockopt.compiling.python import make_kernel
-from flockopt.controllers._obstacles import Neighbors, Obstacles, Surroundings
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
 from flockopt.controllers.navigation import claims, narrows, passing, progress, right_of_way, routes, steering, traffic
 from flockopt.controllers.navigation.lattice import Scene, workspace
 from flockopt.controllers.navigation.polylines import length_of, make_straight

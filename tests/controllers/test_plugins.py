@@ -5,7 +5,7 @@ import pytest
 from support import measure
 
 import flockopt
-from flockopt.controllers import registry
+from flockopt.controllers.assembly import registry
 from flockopt.scripts.examples import plugin
 
 EXAMPLE = f"{plugin.__file__}:AverageTracking"

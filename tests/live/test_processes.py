@@ -82,7 +82,7 @@ class Raising(flockopt.DroneController):
 
 
 def test_a_registered_controller_that_keeps_raising_lands_the_team(tmp_path, monkeypatch):
-    monkeypatch.setitem(flockopt.controllers.registry._REGISTRY, "raising", Raising)
+    monkeypatch.setitem(flockopt.controllers.assembly.registry._REGISTRY, "raising", Raising)
     flight = flight_of(controller="raising")
     flight.run()
     assert_landed_and_saved(flight, tmp_path, "drone 1's agent has failed 3 times: ZeroDivisionError")

@@ -4,10 +4,10 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from flockopt.controllers._threaded import threaded
-from flockopt.controllers.contract import Controller, reads_ground_truth
+from flockopt.controllers.assembly.registry import ControllerLike, find_controller
+from flockopt.controllers.assembly.threaded import threaded
+from flockopt.controllers.base.contract import Controller, reads_ground_truth
 from flockopt.controllers.navigation.planner import with_planner
-from flockopt.controllers.registry import ControllerLike, find_controller
 from flockopt.controllers.safety.filter import SafetyFilter
 from flockopt.errors import InputError, PairingError
 from flockopt.team import Team

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers._rows import Rows
-from flockopt.controllers.links import drone_indices
+from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.base.rows import Rows
 from flockopt.errors import InputError
 from flockopt.kernel import vector_kernel
 from flockopt.observation import Key, Keys, map_keys

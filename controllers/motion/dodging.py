@@ -7,9 +7,9 @@ its way. The filter and `dmpc` both do that with this module.
 import math
 from typing import NamedTuple, Self
 
-from flockopt.controllers._obstacles import Solid, Surroundings, inner_solid, shows_face
-from flockopt.controllers._stopping import room_corners, stopping_lag, top_speed
-from flockopt.controllers._vectors import along_axis, flyable, unit, with_axis
+from flockopt.controllers.motion.obstacles import Solid, Surroundings, inner_solid, shows_face
+from flockopt.controllers.motion.stopping import room_corners, stopping_lag, top_speed
+from flockopt.controllers.motion.vectors import along_axis, flyable, unit, with_axis
 from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, limit, load, norm, scale, sub, subroutine
 from flockopt.segments import nearest_along
 from flockopt.team import BOX, Team

@@ -13,9 +13,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._checking import ObservationChecker, leading_shape
-from flockopt.controllers._rows import MissingKeyError, Rows
-from flockopt.controllers.links import Links, count_worlds, drone_indices
+from flockopt.controllers.base.checking import ObservationChecker, leading_shape
+from flockopt.controllers.base.links import Links, count_worlds, drone_indices
+from flockopt.controllers.base.rows import MissingKeyError, Rows
 from flockopt.errors import InputError, PairingError, unknown
 from flockopt.kernel import kernel, limit, load, scale, store
 from flockopt.observation import blank_rows, map_keys

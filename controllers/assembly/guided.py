@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._landing import TakeOff, is_over_pad
-from flockopt.controllers._stopping import default_margin
-from flockopt.controllers.contract import Controller, Seed
+from flockopt.controllers.assembly.registry import find_controller
+from flockopt.controllers.base.contract import Controller, Seed
+from flockopt.controllers.motion.landing import TakeOff, is_over_pad
+from flockopt.controllers.motion.stopping import default_margin
 from flockopt.controllers.navigation.planner import Planner
-from flockopt.controllers.registry import find_controller
 from flockopt.errors import InputError
 from flockopt.team import Team
 

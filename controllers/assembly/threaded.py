@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._rows import Rows
-from flockopt.controllers.contract import Controller, Seed
+from flockopt.controllers.base.contract import Controller, Seed
+from flockopt.controllers.base.rows import Rows
 from flockopt.threads import Threads
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers._stopping import stopping_lag
+from flockopt.controllers.motion.stopping import stopping_lag
 from flockopt.kernel import Vec, inlined, limit, norm
 from flockopt.team import FLOOR_LEVEL, LANDING_SPEED, Team
 

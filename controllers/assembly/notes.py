@@ -6,8 +6,8 @@ Internal: `bench` may use the names in `__all__`.
 from collections.abc import Iterable
 from typing import cast
 
+from flockopt.controllers.assembly.registry import find_controller
 from flockopt.controllers.optimizers.networked import Optimizer
-from flockopt.controllers.registry import find_controller
 from flockopt.errors import PairingError
 from flockopt.team import Team
 

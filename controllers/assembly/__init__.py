@@ -1,0 +1,1 @@
+"""Finding a controller by name, and putting it together with a planner, a filter and threads."""

@@ -1,0 +1,1 @@
+"""How a drone moves and stops, as the optimizers, the planner, the filter and `dmpc` all model it."""
