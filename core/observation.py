@@ -27,6 +27,7 @@ class Key(NamedTuple):
 
 Keys = dict[str, Key]
 VECTOR = Key((3,))
+ATTITUDE_KEYS = {"yaw": Key(), "orientation": Key((4,), blank=(0, 0, 0, 1)), "angular_velocity": VECTOR}
 
 
 def list_keys(name: str, slots: int, vectors: str = "", numbers: str = "", integers: str = "") -> Keys:

@@ -4,12 +4,25 @@ Internal: shared by flockopt's packages.
 """
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
 
-from flockopt.arrays import Observation
-from flockopt.errors import InputError
-from flockopt.observation import Key, Keys, blank_rows, common_keys, objective_keys, problem_keys
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.errors import InputError, unknown
+from flockopt.observation import (
+    ATTITUDE_KEYS,
+    NEIGHBOR_SLOTS,
+    Key,
+    Keys,
+    blank_rows,
+    common_keys,
+    objective_keys,
+    problem_keys,
+)
 
 TASK_PROBLEMS = {
     "track": "consensus",
@@ -34,6 +47,39 @@ BEACON_FLOATS = 9  # position, velocity and the way to the targets
 BYTES_PER_FLOAT = 4
 WAKE_RADIUS = 0.24  # m; the spacing that Crazyflie swarms keep against downwash
 _WAKE_DEPTH = 0.6  # m
+ACTIONS = {
+    "velocity": ("vx", "vy", "vz"),
+    "velocity-yaw": ("vx", "vy", "vz", "yaw rate"),
+    "attitude": ("roll", "pitch", "yaw rate", "thrust"),
+    "rotors": ("rotor 0", "rotor 1", "rotor 2", "rotor 3"),
+}
+"""The columns of each kind of action."""
+MAX_YAW_RATE = math.pi  # rad/s
+
+
+class DroneSpecs(NamedTuple):
+    """The fields of `Team` that may differ between drones, each an array with an entry for each drone or row."""
+
+    radius: Array
+    max_speed: Array
+    sensing_range: Array
+    target_range: Array
+    """Infinite where `Team.target_range` is None."""
+    lag: Array
+    reaction: Array
+    braking: Array
+    tilt_lag: Array
+    motor_lag: Array
+    max_acceleration: Array
+
+    def take(self, drones: Array) -> "DroneSpecs":
+        """The entries of these drones, in an array of any shape."""
+        return DroneSpecs._make(values[drones] for values in self)
+
+
+def safe_bound(name: str, values: Sequence[float]) -> float:
+    """The one of a mixed team's values that is safe to assume of every drone."""
+    return min(values) if name in ("sensing_range", "target_range", "braking", "max_acceleration") else max(values)
 
 
 class Objective(Protocol):
@@ -57,6 +103,9 @@ class Team:
     A command u takes effect `latency` after the measurement that it answers. The drone then wants
     the acceleration (u - v) / `lag`, up to `max_acceleration`, and reaches it with the time constant
     `tilt_lag` sideways and `motor_lag` vertically.
+
+    In a mixed team, `drones` has each drone's own figures. The fields of the same names then hold what is safe to
+    assume of any drone: the largest radius, speed and lags, and the least ranges, braking and acceleration.
     """
 
     task: str
@@ -79,7 +128,7 @@ class Team:
     dt: float = 1 / CONTROL_RATE
     """The length of a control step."""
     max_speed: float = 1.0
-    """The speed of an action of length 1, in m/s."""
+    """The speed of an action of length 1, in m/s. In a mixed team, each drone's action is a share of its own."""
     planar: bool = True
     """Whether the drones hold their heights."""
     sensing_range: float = 1.0
@@ -144,10 +193,46 @@ class Team:
     """How far a drone sees a target; None for any distance."""
     detection: float = 1.0
     """The chance that a drone sees a target in its view, in one step."""
+    action: str = "velocity"
+    """What the columns of an action are. With any other than `velocity`, the observation has the attitude."""
+    max_yaw_rate: float = MAX_YAW_RATE
+    """The yaw rate of an action of 1, in rad/s."""
+    per_drone: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
+    """What differs between drones, as in `{"radius": [0.06, 0.15]}`. Each list is repeated along the team."""
     keys: tuple[tuple[str, Key], ...] = field(default=(), compare=False, repr=False)
     """Further keys of the observation, from the task and the sensors."""
     objective: Objective | None = field(default=None, compare=False, repr=False)
     """The user's `Task`, which states the drones' costs. None for a built-in task."""
+
+    def __post_init__(self) -> None:
+        if self.action not in ACTIONS:
+            raise InputError(unknown("action", self.action, ACTIONS))
+        lists = {name: _checked_list(name, values)[: self.num_drones] for name, values in self.per_drone.items()}
+        vars(self).update({name: safe_bound(name, values) for name, values in lists.items()})
+        vars(self)["per_drone"] = {name: values for name, values in lists.items() if len(set(values)) > 1}
+
+    @cached_property
+    def drones(self) -> DroneSpecs:
+        """Each drone's own figures, (N,), whether the team is mixed or not."""
+        scalars = {name: getattr(self, name) for name in DroneSpecs._fields}
+        given = scalars | {"target_range": self.target_range or math.inf} | dict(self.per_drone)
+        return DroneSpecs._make(np.resize(np.array(values, float), self.num_drones) for values in given.values())
+
+    def like(self, drone: int) -> Self:
+        """The team as it would be if every drone were like this one."""
+        own: dict[str, Any] = {name: values[drone % len(values)] for name, values in self.per_drone.items()}
+        return replace(self, per_drone={}, **own) if own else self
+
+    def tabulate(self, function: Callable[[Self], Any]) -> Array:
+        """`function(self.like(i))` for each drone i, along a first axis. It is called once for each kind of drone."""
+        _, first, kind = np.unique(np.column_stack(self.drones), axis=0, return_index=True, return_inverse=True)
+        return np.array([function(self.like(drone)) for drone in first.tolist()])[kind.reshape(-1)]
+
+    def neighbor_radius(self, obs: Observation) -> Array:
+        """The radius of each sensed drone, shaped like `neighbor_mask`. Only a team of mixed sizes observes it."""
+        if "neighbor_radius" in obs:
+            return obs["neighbor_radius"]
+        return np.full(obs["neighbor_mask"].shape, self.radius, np.float32)
 
     @property
     def problem(self) -> str | None:
@@ -159,6 +244,10 @@ class Team:
         keys = common_keys(self.max_links) | problem_keys(self.problem, self.max_links, self.num_targets)
         if self.wall_loss:
             keys["link_loss"] = Key((self.max_links,))
+        if "radius" in self.per_drone:
+            keys["neighbor_radius"] = Key((NEIGHBOR_SLOTS,), blank=self.radius)
+        if self.action != "velocity":
+            keys |= ATTITUDE_KEYS
         return keys | objective_keys(bool(self.target_weights), self.fences, self.rail) | dict(self.keys)
 
     def blank_observation(self) -> Observation:
@@ -228,6 +317,15 @@ class Team:
     def dim(self) -> int:
         """How many coordinates the drones are free to choose."""
         return 2 if self.planar else 3
+
+
+def _checked_list(name: str, values: Sequence[float]) -> tuple[float, ...]:
+    if name not in DroneSpecs._fields:
+        raise InputError(f"per_drone: {unknown('field', name, DroneSpecs._fields)}")
+    numbers = np.asarray(values)
+    if numbers.dtype.kind not in "iuf" or numbers.ndim != 1 or not (numbers.size and (numbers > 0).all()):
+        raise InputError(f"per_drone: {name} must be a list of positive numbers, not {values!r}")
+    return tuple(numbers.astype(float).tolist())
 
 
 def beacon_period(bandwidth: float | None, dt: float) -> int:

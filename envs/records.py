@@ -65,11 +65,11 @@ class Airframe(NamedTuple):
 
 @by_address
 class Parameters(NamedTuple):
-    """The scenario's scalar settings."""
+    """The scenario's scalar settings. For what may differ between drones, `SimState` has arrays."""
 
     airframe: Airframe
     variation: float
-    radius: float  # of a drone's hull
+    radius: float  # of the largest hull
     planar: bool
     max_speed: float
     sensing_range: float
@@ -104,6 +104,10 @@ class SimState(NamedTuple):
     """What the physics reads and writes."""
 
     params: Parameters
+    radius: Array  # (N,) of each drone's hull
+    max_speed: Array  # (N,)
+    sensing_range: Array  # (N,)
+    target_range: Array  # (N,) 0: targets are assigned
     step: Array  # (W,) control steps flown
     key: Array  # (W,) seeds noise, gusts and lost beacons
     body: Array  # (W, N, 13) position, quaternion xyzw, velocity, angular velocity

@@ -1,10 +1,13 @@
 """What a scenario tells the controllers before the flight."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.scenarios import layout as layouts
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.scenarios.schema.drones import PER_DRONE_NUMBERS
 from flockopt.team import Team
 
 
@@ -27,10 +30,7 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
         delay=network.delay,
         loss=network.loss,
         outages=bool(network.outages),
-        max_speed=scenario.drones.max_speed,
         planar=scenario.planar,
-        radius=scenario.drones.radius,
-        sensing_range=scenario.drones.sensing_range,
         bandwidth=network.byte_rate,
         variation=scenario.drones.variation,
         latency=scenario.conditions.latency,
@@ -48,11 +48,17 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
         quantization=network.quantization,
         wall_loss=network.wall_loss,
         num_targets=len(targets),
-        target_range=scenario.drones.target_range,
         detection=scenario.conditions.detection,
         silent=network.silent,
         target_weights=sensor.weights if sensor else None,
         fences=len(constraints.fences) if constraints else 0,
         rail=bool(constraints and constraints.rail is not None),
-        **engine.response(scenario.drones, scenario.planar),
+        per_drone=_per_drone(scenario, engine),
     )
+
+
+def _per_drone(scenario: Scenario, engine: type[Engine]) -> dict[str, Sequence[float]]:
+    drones = scenario.drones
+    responses = engine.responses(drones, scenario.planar)
+    given = {key: drones.listed(key) for key in PER_DRONE_NUMBERS if getattr(drones, key) is not None}
+    return given | {name: [response[name] for response in responses] for name in responses[0]}

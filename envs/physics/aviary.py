@@ -50,16 +50,17 @@ class AviaryEngine(Engine):
     bytes_per_world = 30_000_000
 
     @classmethod
-    def response(cls, drones: "Drones", planar: bool) -> dict[str, Any]:
-        if drones.variation or ("airframe" in drones.model_fields_set and drones.airframe != "ideal"):
+    def responses(cls, drones: "Drones", planar: bool) -> list[dict[str, float]]:
+        if drones.variation or ("airframe" in drones.model_fields_set and set(drones.listed("airframe")) != {"ideal"}):
             warnings.warn(
                 "physics 'gym-pybullet-drones' flies its own 27 g Crazyflie, so airframe and variation are ignored",
                 stacklevel=2,
             )
-        return response(IDEAL, 0.0, planar) | {
+        their_loop = {
             "lag": 0.027 / 0.2,  # their mass over their PID's horizontal velocity gain
             "reaction": 0.2,  # their attitude loop runs at the control rate, and overshoots
         }
+        return [response(IDEAL, 0.0, planar) | their_loop]
 
     def __init__(self, sim: SimState) -> None:
         super().__init__(sim)

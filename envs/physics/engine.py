@@ -5,7 +5,7 @@ Internal: `scripts` may use the names in `__all__`.
 
 import importlib
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from flockopt.arrays import Array
 from flockopt.envs.airframe import response
@@ -36,9 +36,9 @@ class Engine(ABC):
         self.sim = sim
 
     @classmethod
-    def response(cls, drones: "Drones", planar: bool) -> dict[str, Any]:
-        """The fields of `Team` that say how this engine's drones answer a command."""
-        return response(drones.quadrotor, drones.variation, planar)
+    def responses(cls, drones: "Drones", planar: bool) -> list[dict[str, float]]:
+        """For each listed airframe, the fields of `Team` that say how it answers a command on this engine."""
+        return [response(airframe, drones.variation, planar) for airframe in drones.quadrotors]
 
     def reset(self, w: int) -> None:  # noqa: B027
         """Take over the bodies and obstacles that `sim` now holds for world `w`."""

@@ -58,6 +58,9 @@ def _ranked(sim: SimState, w: int, i: int, rank: int, last: int, of_drones: bool
 @inlined
 def _sense_drones(sim: SimState, obs: ObservationArrays, w: int, i: int) -> None:
     slot = rank = j = 0
+    sized = len(obs.neighbor_radius) > 0
+    if sized:
+        obs.neighbor_radius[w, i] = sim.params.radius
     while slot < NEIGHBOR_SLOTS:
         j = _ranked(sim, w, i, rank, j, True)
         if j < 0:
@@ -66,6 +69,8 @@ def _sense_drones(sim: SimState, obs: ObservationArrays, w: int, i: int) -> None
         if sim.params.occlusion and obstacles_between(sim, w, load(sim.body[w, i]), load(sim.body[w, j]), 1):
             continue
         obs.neighbor_mask[w, i, slot] = 1
+        if sized:
+            obs.neighbor_radius[w, i, slot] = sim.radius[j]
         store(obs.neighbor_position[w, i, slot], load(obs.position[w, j]))
         store(obs.neighbor_velocity[w, i, slot], load(obs.velocity[w, j]))
         slot += 1

@@ -47,13 +47,16 @@ class ObservationArrays(NamedTuple):
     link_to_target: Array
     link_offset: Array
     link_mask: Array
+    neighbor_radius: Array
+    """Empty unless the drones differ in size."""
 
     @classmethod
     def of(cls, obs: Observation) -> Self:
-        return cls._make(_common_keys(obs))
+        return cls._make((*_common_keys(obs), obs.get("neighbor_radius", _ABSENT)))
 
 
-_common_keys = itemgetter(*ObservationArrays._fields)
+_common_keys = itemgetter(*ObservationArrays._fields[:-1])
+_ABSENT = np.zeros((0, 0, 0), np.float32)
 
 
 class ObservationFormat:

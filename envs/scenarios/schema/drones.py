@@ -1,9 +1,20 @@
 """The `[drones]` table."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+import numpy as np
+from pydantic import (
+    Field,
+    PrivateAttr,
+    SerializerFunctionWrapHandler,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
+from flockopt.arrays import Array
 from flockopt.envs.airframe import AIRFRAMES, design, hull_radius
 from flockopt.envs.records import Airframe
 from flockopt.envs.scenarios.schema.fields import (
@@ -17,8 +28,9 @@ from flockopt.envs.scenarios.schema.fields import (
     number,
 )
 from flockopt.errors import plain_name, unknown
-from flockopt.team import DRONE_RADIUS, MAX_DRONES
+from flockopt.team import DRONE_RADIUS, MAX_DRONES, safe_bound
 
+PER_DRONE_NUMBERS = ("radius", "max_speed", "sensing_range", "target_range")
 _Moment = Annotated[Real, number(0, 100, above=True)]
 
 
@@ -43,6 +55,12 @@ class Quadrotor(Table):
 
 
 class Drones(Table):
+    """`airframe` and the `PER_DRONE_NUMBERS` may be lists, which are repeated along the team.
+
+    `listed` and `each` give those. The attribute then holds what is safe to assume of any drone, as in `Team`, or the
+    first airframe.
+    """
+
     start: Annotated[tuple[Point, ...], Field(min_length=1, max_length=MAX_DRONES)] | None = None
     count: Annotated[Whole, number(1, MAX_DRONES)] | None = None
     arrange: Annotated[Literal["scatter", "circle", "grid", "formation"], Name] = "scatter"
@@ -57,23 +75,74 @@ class Drones(Table):
     airframe: str | Quadrotor = "cf21"
     variation: Annotated[Real, number(0, 0.3)] = 0.0
     lidar: Annotated[Whole, number(0, 1024)] = 0
+    _lists: dict[str, tuple[Any, ...]] = PrivateAttr(default_factory=dict)
+
+    def listed(self, key: str) -> tuple[Any, ...]:
+        """The values of a key that may be a list."""
+        return self._lists.get(key, (getattr(self, key),))
+
+    def each(self, key: str, count: int) -> Array:
+        """One of the `PER_DRONE_NUMBERS` for each of so many drones, with 0 for None."""
+        return np.resize(np.array([value or 0.0 for value in self.listed(key)], float), count)
+
+    @property
+    def quadrotors(self) -> list[Airframe]:
+        """The figures and onboard gains that each listed airframe stands for."""
+        return [AIRFRAMES[given] if isinstance(given, str) else given.designed() for given in self.listed("airframe")]
 
     @property
     def quadrotor(self) -> Airframe:
-        """The figures and onboard gains that `airframe` stands for."""
-        return AIRFRAMES[self.airframe] if isinstance(self.airframe, str) else self.airframe.designed()
+        """The first of them."""
+        return self.quadrotors[0]
+
+    @field_validator(*PER_DRONE_NUMBERS, mode="wrap")
+    @classmethod
+    def _numbers(cls, value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+        return _one_or_list(value, check)
 
     @field_validator("airframe", mode="wrap")
     @classmethod
-    def _name_or_table(cls, value: Any, _: ValidatorFunctionWrapHandler) -> str | Quadrotor:
-        if isinstance(value, dict | Quadrotor):
-            return Quadrotor.model_validate(value)
-        if not isinstance(value, str) or plain_name(value) not in AIRFRAMES:
-            raise ValueError(f"{unknown('airframe', value, AIRFRAMES)}; or give a table of mass, thrust and motor_lag")
-        return plain_name(value)
+    def _airframes(cls, value: Any, _: ValidatorFunctionWrapHandler) -> Any:
+        return _one_or_list(value, _name_or_table)
 
     @model_validator(mode="after")
-    def _fit_hull(self) -> Self:
+    def _settle(self) -> Self:
+        """Set the lists aside, and fit each hull to its airframe."""
+        values = vars(self)
+        if isinstance(values["airframe"], tuple):
+            self._lists["airframe"] = values["airframe"]
+            values["airframe"] = values["airframe"][0]
         if "radius" not in self.model_fields_set:
-            vars(self)["radius"] = hull_radius(self.quadrotor)
+            values["radius"] = tuple(map(hull_radius, self.quadrotors))
+        for key in PER_DRONE_NUMBERS:
+            if isinstance(values[key], tuple):
+                self._lists[key] = values[key]
+                values[key] = safe_bound(key, values[key])
+        self._lists = {key: listed for key, listed in self._lists.items() if len(listed) > 1}
         return self
+
+    @model_serializer(mode="wrap")
+    def _with_lists(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        keys = dump(self)
+        return keys | {key: list(map(_plain, listed)) for key, listed in self._lists.items() if key in keys}
+
+
+def _one_or_list(value: Any, check: Callable[[Any], Any]) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(value, list | tuple):
+        return check(value)
+    if not 0 < len(value) <= MAX_DRONES or any(entry is None for entry in value):
+        raise ValueError(f"a list must have 1 to {MAX_DRONES:,} values, and none may be left out")
+    return tuple(map(check, value))
+
+
+def _name_or_table(value: Any) -> str | Quadrotor:
+    if isinstance(value, dict | Quadrotor):
+        return Quadrotor.model_validate(value)
+    if not isinstance(value, str) or plain_name(value) not in AIRFRAMES:
+        raise ValueError(f"{unknown('airframe', value, AIRFRAMES)}; or give a table of mass, thrust and motor_lag")
+    return plain_name(value)
+
+
+def _plain(value: Any) -> Any:
+    return value.model_dump(mode="json", exclude_none=True) if isinstance(value, Quadrotor) else value

@@ -41,7 +41,6 @@ def check_preset(name: str) -> str:
 def lay_under(settings: Table, tables: Mapping[str, Mapping[str, Any]]) -> None:
     """Fill in the keys that `settings` leaves out. They stay unset, so a stored scenario does not hold them."""
     for key, values in tables.items():
-        table: Table = getattr(settings, key)
-        given = table.model_fields_set
-        filled = dict(table) | {key: value for key, value in values.items() if key not in given}
-        vars(settings)[key] = type(table).model_construct(set(given), **filled)
+        table: Table = getattr(settings, key).model_copy()  # the caller's table may be part of another scenario
+        vars(table).update({key: value for key, value in values.items() if key not in table.model_fields_set})
+        vars(settings)[key] = table
