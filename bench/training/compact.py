@@ -7,6 +7,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.bench.training.spaces import CompactSpace
 from flockopt.bench.training.streams import DroneVecEnv, Streams
+from flockopt.controllers.base.radio import Radio
 from flockopt.controllers.learned.layout import ACTION_REPEAT, Layout
 from flockopt.controllers.learned.observer import Observer
 from flockopt.envs.batch.worlds import Worlds
@@ -29,7 +30,7 @@ class CompactStreams(Streams):
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
         if rows is None:
             keys = self._rng.integers(2**40) + np.arange(self.worlds.count)
-            self._observer = Observer(self.worlds.team, self._layout, keys, obs)
+            self._observer = Observer(Radio(self.worlds.team, keys).channel("main"), self._layout, obs)
             return self._advanced(obs)
         self._observer.restart(rows)
         return self._observer.observe(obs, rows)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from flockopt.arrays import Array
+from flockopt.controllers.base.radio import Radio
 from flockopt.controllers.learned import memory
 from flockopt.controllers.learned.memory import BELIEF, CHANNELS, CONTEXT, SIGNALS, TICK_STEPS, Evidence, Gossip
 from flockopt.envs import Scenario, load_scenario
@@ -85,7 +86,7 @@ def _record(scenario: Scenario, count: int, rng: np.random.Generator) -> _Record
         gossip = Gossip(team)
         senders = obs["link_id"].reshape(count * size, -1).copy()
         keys = rng.integers(2**40) + np.arange(len(senders) // gossip.team.num_drones)
-        network = gossip.network(keys, senders.shape[1])
+        network = gossip.network(Radio(gossip.team, keys).channel("main"), senders.shape[1])
         linked = senders >= 0
         ticks = []
         for _ in range(worlds.max_steps // TICK_STEPS):

@@ -12,6 +12,7 @@ from flockopt.bench.training.imitation import MemoryWeights
 from flockopt.bench.training.networks import pilot_arrays
 from flockopt.bench.training.recipe import Recipe, deep_set_ppo, deep_set_sac
 from flockopt.bench.training.streams import DroneVecEnv, Streams
+from flockopt.controllers.base.radio import Radio
 from flockopt.controllers.learned.features import SIZE, Senses, view_of
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import WITH_MEMORY
@@ -51,7 +52,7 @@ class _MemoryStreams(Streams):
             gossip = Gossip(self.worlds.team)
             weights = self._recipe.memory(torch.tensor(gossip.context()).float())[0].detach().numpy()
             keys = self._rng.integers(2**40) + np.arange(self.worlds.count)
-            self._senses = Senses(gossip, weights, keys, obs)
+            self._senses = Senses(gossip, weights, Radio(gossip.team, keys).channel("main"), obs)
             return self._advanced(obs)
         self._senses.restart(obs, rows)
         return self._senses.features(obs)

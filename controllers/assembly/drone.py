@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Capabilities, Controller
 from flockopt.controllers.base.gains import attribute_gains
-from flockopt.controllers.base.links import Links, count_worlds, drone_indices
+from flockopt.controllers.base.links import count_worlds, drone_indices
 from flockopt.controllers.base.rows import Rows
 from flockopt.controllers.optimizers.pacing import make_runner, paced_rounds
 from flockopt.errors import InputError
@@ -136,10 +136,10 @@ class _Swarm(Controller):
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None or self._runner is None:
-            self._seeds = self._world_seeds(obs)
+            self._seeds = self._world_seeds()
             self._indices = drone_indices(self.team, len(obs["time"]))
             self._runner = make_runner(
-                self.team, _Drones(self.law, self._make), self._link_keys(obs), obs, obs["time"], _split(obs)
+                self.team, _Drones(self.law, self._make), self._channel("main"), obs, obs["time"], _split(obs)
             )
         else:
             self._runner.restart(rows, obs["time"], _split(obs))
@@ -165,9 +165,6 @@ class _Swarm(Controller):
                 raise InputError(f"{self.law.__name__}.goal must return a place of shape (3,), or it and its velocity")
             goals[: np.ndim(goal), row] = goal
         return goals[0], goals[1]
-
-    def _links_in_use(self) -> list[Links]:
-        return [self._runner.network] if self._runner else []
 
 
 def _split(obs: Observation) -> list[Observation]:

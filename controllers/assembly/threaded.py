@@ -68,7 +68,7 @@ class _Threaded(Controller):
             worlds = len(obs["time"]) // size
             self._flying = self._copies[:worlds]
             firsts = np.linspace(0, worlds, len(self._flying) + 1).astype(int).tolist()
-            seeds = self._world_seeds(obs)
+            seeds = self._world_seeds()
             for copy, (first, last) in zip(self._flying, pairwise(firsts), strict=True):
                 copy.reset(seeds[first:last])
             self._shares = [slice(first * size, last * size) for first, last in pairwise(firsts)]

@@ -7,13 +7,12 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
 from flockopt.controllers.base.contract import refuse_silence
-from flockopt.controllers.base.links import Links, drone_indices
-from flockopt.controllers.sharing.flooding import STAMP, Flood, floats_per_step, hops_for
+from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
 from flockopt.team import Team
 
 _BID, _WINNER = 1, 2  # in a goal's record, whose stamp is the number of the auction
 _HOPS = 2
-_LOSSES = 2**38  # added to the seed, so that bids are not lost together with the planner's packets
 
 
 class CBAAController(Assigner):
@@ -43,7 +42,7 @@ class CBAAController(Assigner):
             self._auction[rows] = 0
             return
         count, goals = obs["goal_mask"].shape
-        self._bids = Flood(self.team, obs, self._link_keys(obs) + _LOSSES, (goals, 3), floats_per_step(self.team, 1.0))
+        self._bids = Flood(self._channel("bids"), obs, (goals, 3))
         self._worth = np.zeros((count, goals), np.float32)
         self._auction = np.zeros(count)
 
@@ -64,6 +63,3 @@ class CBAAController(Assigner):
         self._bids.write(rows, goals, np.column_stack([auction[rows], self._worth[rows, goals], own[rows]]))
         won[rows, goals] = True
         return np.where(won.any(axis=1), won.argmax(axis=1), -1)
-
-    def _links_in_use(self) -> list[Links]:
-        return [self._bids.links]

@@ -8,13 +8,11 @@ import scipy  # which loads its parts on first use
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
 from flockopt.controllers.base.contract import refuse_silence
-from flockopt.controllers.base.links import Links
 from flockopt.controllers.sharing.flooding import STAMP
 from flockopt.controllers.sharing.roster import ORDER_FLOATS, CentralRoster, Roster, give_orders
 from flockopt.errors import InputError
 from flockopt.team import Team
 
-_LOSSES = 2**38  # added to the seed, so that each kind of packet is lost by itself
 _SLACK = 0.25  # m^2; a smaller gain is never worth a new matching
 _OCCUPIED = 0.1  # m; between the hull of a drone that has dropped out and that of one on a goal
 
@@ -42,7 +40,7 @@ class LeaderAssigner(Assigner):
             self._roster.restart(obs, rows)
 
     def _make_roster(self, obs: Observation) -> Roster:
-        return Roster(self.team, obs, self._link_keys(obs) + _LOSSES, 1.0)
+        return Roster(self._channel("roster"), obs)
 
     def _choose(self, obs: Observation, now: Array) -> Array:
         self._roster.update(obs)
@@ -86,9 +84,6 @@ class AssignController(LeaderAssigner):
         super().__init__(team, **gains)
         refuse_silence(team)
 
-    def _links_in_use(self) -> list[Links]:
-        return [self._roster.flood.links]
-
 
 class CentralAssignController(LeaderAssigner):
     """The reference: the cheapest matching, with no links to wait for."""
@@ -96,4 +91,4 @@ class CentralAssignController(LeaderAssigner):
     distributed = False
 
     def _make_roster(self, obs: Observation) -> Roster:
-        return CentralRoster(self.team, obs, self._link_keys(obs), 1.0)
+        return CentralRoster(self.team, obs)

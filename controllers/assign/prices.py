@@ -14,7 +14,6 @@ from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
 from flockopt.controllers.base.contract import refuse_silence
-from flockopt.controllers.base.links import Links
 from flockopt.controllers.optimizers.pacing import make_runner
 from flockopt.errors import PairingError, ProblemError
 from flockopt.optim.runner import Runner
@@ -93,11 +92,10 @@ class PricesController(Assigner):
             self._runner.restart(rows, np.zeros_like(self._demand.cost), self._demand)
             return
         team = self.team
-        keys = self._link_keys(obs)
         self._last_goals = np.full(obs["goal_position"].shape, np.nan, np.float32)
         cost = np.zeros(obs["goal_mask"].shape)
         self._demand = _Demand(obs["time"].astype(float), cost, team.num_drones, cost.copy())
-        self._runner = make_runner(team, self.algorithm, keys, obs, cost.copy(), self._demand)
+        self._runner = make_runner(team, self.algorithm, self._channel("main"), obs, cost.copy(), self._demand)
 
     def _choose(self, obs: Observation, now: Array) -> Array:
         demand = self._demand
@@ -108,6 +106,3 @@ class PricesController(Assigner):
         self._runner.connect(obs["link_id"], link_loss=obs.get("link_loss"))
         self._runner.step(demand)
         return np.where(demand.shares.max(axis=1) > 0.5, demand.shares.argmax(axis=1), -1)
-
-    def _links_in_use(self) -> list[Links]:
-        return [self._runner.network]

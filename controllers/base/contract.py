@@ -15,6 +15,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.checking import ObservationChecker, leading_shape
 from flockopt.controllers.base.links import Links, count_worlds, drone_indices
+from flockopt.controllers.base.radio import Channel, Radio
 from flockopt.controllers.base.rows import MissingKeyError, Rows
 from flockopt.errors import InputError, PairingError, unknown
 from flockopt.kernel import kernel, limit, load, scale, store
@@ -96,6 +97,7 @@ class Controller(Capabilities, ABC):
     _listed_seeds: list[int] | None = None
     _checked_layout: Hashable = None
     _planner_map: Callable[[], Observation] | None = None
+    _own_radio: Radio | None = None
     _last_checked: Observation
     _reads_beacons = False
 
@@ -237,6 +239,7 @@ class Controller(Capabilities, ABC):
             self._checked_layout = obs.layout
             self._row_steps = 0
             self._beacons_heard = np.zeros(self._rows)
+            self._own_radio = None
             self.start(obs, None)
         elif np.count_nonzero(time) < len(time):  # counts in place of `any` and `all` take 3% off a step
             self.start(obs, time == 0)
@@ -281,28 +284,34 @@ class Controller(Capabilities, ABC):
     def _sent(self) -> tuple[Any, Any]:
         if not self._rows:
             return 0, 0
-        counts = [part._sent() for part in self.parts] + [links.sent for links in self._links_in_use()]
+        counts = [part._sent() for part in self.parts] + [links.sent for links in self._open_links()]
         return _total([count[0] for count in counts]), _total([count[1] for count in counts])
 
     def _aired(self) -> Any:
         if not self._rows:
             return 0
-        return sum(part._aired() for part in self.parts) + sum(links.aired for links in self._links_in_use())
+        return sum(part._aired() for part in self.parts) + sum(links.aired for links in self._open_links())
 
-    def _links_in_use(self) -> list[Links]:
-        """The links that it has opened itself, once it flies."""
-        return []
+    def _channel(self, name: str, share: float = 1.0) -> Channel:
+        """A named channel of this layer's radio, to open in `start` or later. Its traffic is counted."""
+        if self._own_radio is None:
+            seeds = np.array([seed % 2**40 for seed in self._world_seeds()], np.int64)
+            self._own_radio = Radio(self.team, seeds, self._bandwidth())
+        return self._own_radio.channel(name, share)
 
-    def _world_seeds(self, obs: Observation) -> list[int]:
-        worlds = count_worlds(self.team, len(obs["time"]))
+    def _bandwidth(self) -> float | None:
+        """The bytes a second that this layer's channels share."""
+        return self.team.controller_bandwidth
+
+    def _open_links(self) -> list[Links]:
+        return self._own_radio.links if self._own_radio else []
+
+    def _world_seeds(self) -> list[int]:
+        worlds = count_worlds(self.team, self._rows)
         listed = self._listed_seeds
         if listed is not None and len(listed) != worlds:
             raise InputError(f"the controller was reset with {len(listed)} seeds, and is asked to fly {worlds} worlds")
         return list(range(self.seed, self.seed + worlds)) if listed is None else listed
-
-    def _link_keys(self, obs: Observation) -> Array:
-        """What each world's lost messages are drawn from."""
-        return np.array([seed % 2**40 for seed in self._world_seeds(obs)], np.int64)
 
     def _why_not(self, problem: str | None) -> str:
         return ""

@@ -10,7 +10,6 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, refuse_silence
-from flockopt.controllers.base.links import Links
 from flockopt.controllers.learned.layout import SHARED_TARGETS, Layout
 from flockopt.controllers.learned.observer import Observer
 from flockopt.errors import InputError, PairingError
@@ -38,7 +37,7 @@ class CompactController(Controller):
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
             count = len(obs["time"])
-            self._observer = Observer(self.team, self._layout, self._link_keys(obs), obs)
+            self._observer = Observer(self._channel("main"), self._layout, obs)
             self._steps = np.zeros(count, int)
             self._held = np.zeros((count, 3))
             self._aim = np.zeros((2, count, 3))
@@ -71,9 +70,6 @@ class CompactController(Controller):
                 f"not {action.shape}"
             )
         return action
-
-    def _links_in_use(self) -> list[Links]:
-        return [self._observer.teammates.network] if self._rows and self._observer.teammates else []
 
 
 class FunctionController(CompactController):

@@ -9,7 +9,7 @@ import numpy as np
 from flockopt import assets
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, Seed, refuse_silence
-from flockopt.controllers.base.links import Links, count_worlds
+from flockopt.controllers.base.links import count_worlds
 from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.compact import CompactController
 from flockopt.controllers.learned.features import Senses
@@ -82,7 +82,7 @@ class _DeepSet(_Pilot):
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
             weights = self._policy.memory_weights(self._gossip.context())
-            self._senses = Senses(self._gossip, weights, self._link_keys(obs), obs)
+            self._senses = Senses(self._gossip, weights, self._channel("main"), obs)
             self._steps = 0
             self._held = np.zeros((len(obs["time"]), 3))
         else:
@@ -99,9 +99,6 @@ class _DeepSet(_Pilot):
     def goal(self, obs: Observation) -> tuple[Array, Array]:
         drones = self._senses.drones
         return drones.slot + (self._steps - 1) % TICK_STEPS * self.team.dt * drones.shift, drones.drift
-
-    def _links_in_use(self) -> list[Links]:
-        return [self._senses.memory.network]
 
 
 class _Perceptron(_Pilot):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.learned.deep_set import View
 from flockopt.controllers.learned.hazards import (
     Hazard,
@@ -86,12 +87,12 @@ class _Self(NamedTuple):
 class Senses:
     """Turns the observations of a batch into features, once a tick. `weights` are those of the memory."""
 
-    def __init__(self, gossip: Gossip, weights: Array, keys: Array, obs: Observation) -> None:
+    def __init__(self, gossip: Gossip, weights: Array, channel: Channel, obs: Observation) -> None:
         team = gossip.team
         self._space = Space.of(team)
         self._sensing = _Sensing(float(team.latency), float(team.position_noise))
         self._dt = gossip.dt
-        self.memory = Memory(gossip, weights, keys, obs)
+        self.memory = Memory(gossip, weights, channel, obs)
         self.drones = _Drones(*np.zeros((len(_Drones._fields), len(obs["time"]), 3)))
         self._fresh = np.ones((len(obs["time"]), 1), bool)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.links import open_network
+from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.optimizers.networked import tuning_graph
 from flockopt.optim.network.links import Network
 from flockopt.team import Team
@@ -129,18 +129,18 @@ class Gossip:
         slow = self._slowness
         return np.outer([1, 1 / slow, 1, 1], [1, slow, 1, slow, 1, 1, 1, 1]) / slow
 
-    def network(self, keys: Array, slots: int) -> Network:
-        """Links for as many worlds as there are `keys`, from which each draws its losses."""
-        return open_network(self.team, slots, keys, self.rounds, self.delay)
+    def network(self, channel: Channel, slots: int) -> Network:
+        """Open the links that carry the memories."""
+        return channel.open_network(slots, self.rounds, self.delay)
 
 
 class Memory:
     """The memories of a batch of drones, under `weights` of shape (CHANNELS, SIGNALS)."""
 
-    def __init__(self, gossip: Gossip, weights: Array, keys: Array, obs: Observation) -> None:
+    def __init__(self, gossip: Gossip, weights: Array, channel: Channel, obs: Observation) -> None:
         self._gossip = gossip
         self._weights = weights * gossip.scaling()
-        self.network = gossip.network(keys, obs["link_id"].shape[1])
+        self.network = gossip.network(channel, obs["link_id"].shape[1])
         self._state = starting(np, Evidence.of(gossip.team, obs))
 
     def restart(self, obs: Observation, rows: Array) -> None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.learned.candidates import Candidates
 from flockopt.controllers.learned.hazards import Hazard, Space, boundary_hazard, drone_hazard, obstacle_hazard
 from flockopt.controllers.learned.layout import CANDIDATES, HAZARD_SIZE, HAZARDS, SHARED_TARGETS, Layout
@@ -67,12 +68,13 @@ class _Rate:
 class Observer:
     """Makes the compact observations of the drones in `obs`, and turns their actions back to the world's axes.
 
-    `keys` has a seed for each world's lost messages.
+    `channel` carries the teammates' positions, where the layout has them.
     """
 
-    def __init__(self, team: Team, layout: Layout, keys: Array, obs: Observation) -> None:
+    def __init__(self, channel: Channel, layout: Layout, obs: Observation) -> None:
+        team = channel.team
         rows = len(obs["time"])
-        self.teammates = Teammates(team, layout.period, keys, obs) if layout.relays else None
+        self.teammates = Teammates(channel, layout.period, obs) if layout.relays else None
         self._team = team
         self._layout = layout
         self._space = Space.of(team)

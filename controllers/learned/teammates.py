@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.links import drone_indices, open_network
-from flockopt.team import Team
+from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.base.radio import Channel
 
 _SILENCE = 2.0  # s; beyond the time to cross the graph, after which a drone is taken to have dropped out
 _STAMP = 0  # the place of the time in an entry, before the position. It is zero for a drone that has not been heard
@@ -15,7 +15,8 @@ _STAMP = 0  # the place of the time in an entry, before the position. It is zero
 class Teammates:
     """Each row's table of every drone's last known position. It is sent to the neighbours once in `period` seconds."""
 
-    def __init__(self, team: Team, period: float, keys: Array, obs: Observation) -> None:
+    def __init__(self, channel: Channel, period: float, obs: Observation) -> None:
+        team = channel.team
         rows, slots = obs["link_id"].shape
         self._dim = team.dim
         self._own = (np.arange(rows), drone_indices(team, rows))
@@ -23,7 +24,7 @@ class Teammates:
         rounds = min(period / team.dt * team.rounds_per_step(self._table[0].size), 1.0)
         delay = math.ceil(team.delay / period - 1e-9)
         self._lifetime = _SILENCE + team.num_drones * period * (1 + delay) / max(rounds, 1e-3) / 2
-        self.network = open_network(team, slots, keys, rounds, delay)
+        self.network = channel.open_network(slots, rounds, delay)
 
     def restart(self, rows: Array) -> None:
         self._table[rows] = 0.0

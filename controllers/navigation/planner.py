@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, Seed, finite_velocity
-from flockopt.controllers.base.links import Links, drone_indices, open_packet_links
+from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import (
     WAKE_MARGIN,
@@ -48,9 +48,6 @@ from flockopt.team import BYTES_PER_FLOAT, Team
 
 _DECISION_RATE = 8.0  # Hz
 _WAYPOINTS = 4
-# Added to the seed, so that each kind of packet is lost by itself:
-_SCHEDULE_LOSSES = 2**35
-_TRAFFIC_LOSSES = 2**36
 
 
 def _floats_per_second(team: Team) -> float:
@@ -163,7 +160,7 @@ class Planner(Controller):
         count, links = obs["link_id"].shape
         if rows is None or self._links is None:
             rows = np.ones(count, bool)
-            self._links = open_packet_links(team, links, radio.PACKET_FLOATS, self._link_keys(obs))
+            self._links = self._channel("main").open_packet_links(links, radio.PACKET_FLOATS)
             self._state = PlannerState(
                 drones=Drone.zeros(count),
                 maps=MapEntry.zeros(count, 1),
@@ -212,10 +209,8 @@ class Planner(Controller):
     def parts(self) -> tuple[Controller, ...]:
         return (self.controller,)
 
-    def _links_in_use(self) -> list[Links]:
-        if not self._links:
-            return []
-        return [self._links, *(part.flood.links for part in (self._traffic, self._schedules) if part)]
+    def _bandwidth(self) -> float | None:
+        return self.team.planner_bandwidth
 
     def _scheduled_rows(self) -> Array | None:
         return self._state.drones["is_scheduled"].copy() if self._links and self._schedules else None
@@ -226,12 +221,11 @@ class Planner(Controller):
         Agents must open links in the same order. They do, since a lane in which to meet people is in the map first.
         """
         team = self.team
-        allowance = self._radio.allowance / 2
         if self._traffic is None and team.num_drones >= LARGE_TEAM and self._largest_map:
-            self._traffic = Traffic(team, self._settings, obs, self._link_keys(obs) + _TRAFFIC_LOSSES, allowance)
+            self._traffic = Traffic(self._channel("traffic", 0.5), self._settings, obs)
             self._state = self._state._replace(doors=Door.zeros(len(obs["time"]), MOST_DOORS))
         if self._schedules is None and np.count_nonzero(self._state.drones["among_people"]):
-            self._schedules = Schedules(team, self._settings, obs, self._link_keys(obs) + _SCHEDULE_LOSSES, allowance)
+            self._schedules = Schedules(self._channel("schedules", 0.5), self._settings, obs)
         if self._traffic:
             self._traffic.step(self._state, obs)
         if self._schedules:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation import lanes
@@ -24,7 +25,6 @@ from flockopt.controllers.navigation.steering import ARRIVAL_GAIN
 from flockopt.controllers.navigation.walks import points_at
 from flockopt.controllers.sharing.flooding import STAMP, Flood, stamps
 from flockopt.kernel import Vec, add, inlined, kernel, load, norm, sub
-from flockopt.team import Team
 
 _DECISIONS = 4  # from one schedule to the next; a drone that rests at its aim waits twice as long
 _LIFE = 3.0  # s; of a schedule that is not renewed
@@ -42,17 +42,17 @@ _local = threading.local()
 
 
 class Schedules:
-    """Those of the rows whose `among_people` is set. `allowance` is the floats that each may send in a step."""
+    """Those of the rows whose `among_people` is set."""
 
-    def __init__(self, team: Team, settings: Settings, obs: Observation, keys: Array, allowance: float) -> None:
-        self._team = team
+    def __init__(self, channel: Channel, settings: Settings, obs: Observation) -> None:
+        self._team = team = channel.team
         self._settings = settings
         self._period = _DECISIONS * settings.tick
         self._ahead = settings.lag + step_time(settings) * np.arange(STEPS)
         self._rows: dict[int, People] = {}
         self._paths = np.zeros((len(obs["time"]), STEPS, 2))
         self._planned_at = np.zeros(len(obs["time"]))
-        self.flood = Flood(team, obs, keys, (team.num_drones, _FIRST_KNOT + 3 * _KNOTS), allowance)
+        self.flood = Flood(channel, obs, (team.num_drones, _FIRST_KNOT + 3 * _KNOTS))
 
     def step(self, state: PlannerState, obs: Observation, neighbors: Neighbors) -> None:
         """Renew the schedules that are due, and steer each drone that has one."""

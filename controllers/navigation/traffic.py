@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.lattice import Scene, Workspace, workspace
 from flockopt.controllers.navigation.narrows import is_narrow
@@ -16,7 +17,6 @@ from flockopt.controllers.navigation.polylines import length_of, point_at
 from flockopt.controllers.navigation.records import MAIN, Drone, PlannerState, Route, Settings
 from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, publish, stamps
 from flockopt.kernel import Vec, dot, inlined, kernel, load, norm, store, sub
-from flockopt.team import Team
 
 LARGE_TEAM = 20  # drones; fewer seldom meet in a door
 MOST_DOORS = 96  # that a drone keeps tolls for
@@ -35,14 +35,14 @@ _SPREAD = 6.0  # m; two drones whose ways to a door differ by this are unlikely 
 
 
 class Traffic:
-    """That of the rows which have mapped an obstacle. `allowance` is the floats that each may send in a step."""
+    """That of the rows which have mapped an obstacle."""
 
-    def __init__(self, team: Team, settings: Settings, obs: Observation, keys: Array, allowance: float) -> None:
-        self._team = team
+    def __init__(self, channel: Channel, settings: Settings, obs: Observation) -> None:
+        self._team = team = channel.team
         self._settings = settings
         self._is_active = np.zeros(len(obs["time"]), bool)
         shape = (min(team.num_drones, _MOST_TELLERS), _FIRST_PASSAGE + _PASSAGES * _PASSAGE_FLOATS)
-        self.flood = Flood(team, obs, keys, shape, allowance)
+        self.flood = Flood(channel, obs, shape)
 
     def step(self, state: PlannerState, obs: Observation) -> None:
         is_active = state.drones["map_size"] > 0

@@ -11,7 +11,6 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import refuse_silence
-from flockopt.controllers.base.links import Links
 from flockopt.controllers.motion.following import Follower, StandIn
 from flockopt.controllers.optimizers.costs import CURVATURE, Sample, StatedCosts, constraint_kinds, sample_costs
 from flockopt.controllers.optimizers.motion import side_by_side, velocity_problem
@@ -221,9 +220,6 @@ class Optimizer(Follower):
     def _bad_links(self) -> bool:
         return not ideal_links(self.team)
 
-    def _links_in_use(self) -> list[Links]:
-        return [self._runner.network] if self._runner else []
-
     # What a table says of it
 
     @property
@@ -364,8 +360,8 @@ class Optimizer(Follower):
         if self._runner is None:
             assert first is not None
             algorithm = self._predicting or self.algorithm
-            keys = self._link_keys(obs)
-            self._runner = make_runner(self.team, algorithm, keys, obs, first, data, threshold, self._substeps)
+            channel = self._channel("main")
+            self._runner = make_runner(self.team, algorithm, channel, obs, first, data, threshold, self._substeps)
         elif first is not None:
             self._runner.restart(self._fresh, first, data)
             if self._predicting:

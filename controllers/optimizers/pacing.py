@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import refuse_silence
-from flockopt.controllers.base.links import open_network
+from flockopt.controllers.base.radio import Channel
 from flockopt.optim.contract import Algorithm, Step
 from flockopt.optim.network.links import patience
 from flockopt.optim.runner import Runner
@@ -37,7 +37,7 @@ def iteration_time(team: Team, rounds: float) -> float:
 def make_runner(
     team: Team,
     algorithm: Algorithm,
-    keys: Array,
+    channel: Channel,
     obs: Observation,
     x: Array,
     local: Any,
@@ -56,7 +56,7 @@ def make_runner(
 
     def runner(rounds: float) -> Runner:
         delay = delay_in_rounds(team, rounds * substeps)
-        network = open_network(team, senders.shape[1], keys, rounds, delay, threshold)
+        network = channel.open_network(senders.shape[1], rounds, delay, threshold)
         inbox = network.inbox
         if limited:  # a message's size must not depend on the rounds
             inbox.reliable = ideal_links(team)

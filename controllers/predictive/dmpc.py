@@ -9,7 +9,6 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.guided import Guided
 from flockopt.controllers.base.contract import Seed, finite_velocity
-from flockopt.controllers.base.links import Links, open_packet_links
 from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import room_corners, stopping_lag, top_speed
@@ -24,7 +23,6 @@ from flockopt.team import BYTES_PER_FLOAT, Team
 
 _MOST_STEPS = 20
 _OPTIMIZER_SHARE = 0.7  # of a limited bandwidth; the optimizer and the planner are told that this is all there is
-_OWN_LOSSES = 2**39  # added to the seed, so that plans are not lost together with the planner's packets
 
 
 class DMPCController(Guided):
@@ -173,19 +171,15 @@ class DMPCController(Guided):
         size = BYTES_PER_FLOAT * replanning.packet_floats(self._steps, self.team.planar)
         return renewal * math.ceil(size / ((whole - taken) * renewal * self.team.dt)) if whole > taken else 0
 
-    def _links_in_use(self) -> list[Links]:
-        return [self._links] if self._links else []
-
     def _allocate(self, obs: Observation) -> None:
         team = self.team
         model = self._model
         steps = self._steps
         (count, links) = obs["link_id"].shape
         neighbors = obs["neighbor_mask"].shape[1]
-        keys = self._link_keys(obs)
         floats = replanning.packet_floats(steps, team.planar)
         waiting = round(team.latency / team.dt)
-        self._links = open_packet_links(team, links, floats, keys + _OWN_LOSSES)
+        self._links = self._channel("plans").open_packet_links(links, floats)
         self._memory = Memory(
             Plans(np.zeros((count, 1 + links, 1 + steps, 3)), np.zeros((count, 1 + links))),
             Tracks(*np.zeros((3, count, 1 + neighbors, 3))),

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.links import open_packet_links
+from flockopt.controllers.base.radio import Channel
 from flockopt.kernel import by_address, inlined, kernel
-from flockopt.team import BYTES_PER_FLOAT, Team
+from flockopt.team import Team
 
 STAMP = 0
 _MOST_RECORDS = 32  # in a packet
@@ -47,21 +47,15 @@ def hops_for(team: Team, most: int) -> int:
     return 1 if round(team.delay / team.dt) else min(team.rounds, most)
 
 
-def floats_per_step(team: Team, share: float) -> float:
-    """What a share of the controller's bandwidth allows."""
-    bandwidth = team.controller_bandwidth
-    return math.inf if bandwidth is None else share * bandwidth * team.dt / BYTES_PER_FLOAT
-
-
 class Flood:
-    """A `Table` of so many slots and floats for each row, and the links that carry it, within `allowance` a step."""
+    """A `Table` of so many slots and floats for each row, carried by a channel within its allowance."""
 
-    def __init__(self, team: Team, obs: Observation, keys: Array, shape: tuple[int, int], allowance: float) -> None:
+    def __init__(self, channel: Channel, obs: Observation, shape: tuple[int, int]) -> None:
         (rows, links) = obs["link_id"].shape
         (slots, floats) = shape
-        self._team = team
-        self._allowance = allowance
-        self.links = open_packet_links(team, links, min(slots, _MOST_RECORDS) * (1 + floats), keys)
+        self._team = channel.team
+        self._allowance = channel.allowance
+        self.links = channel.open_packet_links(links, min(slots, _MOST_RECORDS) * (1 + floats))
         self.table = Table(
             records=np.zeros((rows, slots, floats), np.float32),
             arrived=np.zeros((rows, slots), np.float32),
@@ -69,7 +63,7 @@ class Flood:
             waiting=np.zeros(rows, bool),
             cursor=np.zeros(rows, np.int64),
             credit=np.zeros(rows),
-            repeats=math.ceil(_repeats(team, _MISS)),
+            repeats=math.ceil(_repeats(channel.team, _MISS)),
         )
 
     def period_for(self, records: float, hops: int) -> int:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.links import drone_indices
-from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, floats_per_step, hops_for, publish, stamps
+from flockopt.controllers.base.links import count_worlds, drone_indices
+from flockopt.controllers.base.radio import Channel, Radio
+from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, hops_for, publish, stamps
 from flockopt.kernel import by_address, inlined, kernel, load, store
 from flockopt.team import Team
 
@@ -48,14 +49,13 @@ class View(NamedTuple):
 
 
 class Roster:
-    def __init__(self, team: Team, obs: Observation, keys: Array, share: float) -> None:
-        """`share` is its part of the controller's bandwidth."""
+    def __init__(self, channel: Channel, obs: Observation) -> None:
+        team = channel.team
         rows = len(obs["time"])
         size = team.num_drones
-        allowance = floats_per_step(team, share)
         self._team = team
         self._hops = hops_for(team, _HOPS)
-        self.flood = Flood(team, obs, keys, (2 * size, _FLOATS), allowance)
+        self.flood = Flood(channel, obs, (2 * size, _FLOATS))
         self._period = max(round(_HEARTBEAT / team.dt), self.flood.period_for(1.5 * size, self._hops))  # orders too
         hop = team.delay / team.dt + 1 / (self._hops * max(1 - team.loss, 0.1))
         timeout = _SILENT_BEATS * self._period / max(1 - team.loss, 0.1)
@@ -113,8 +113,10 @@ class Roster:
 class CentralRoster(Roster):
     """For a central controller: every drone has the newest of each record at once, and nothing is sent."""
 
-    def __init__(self, team: Team, obs: Observation, keys: Array, share: float) -> None:
-        super().__init__(replace(team, bandwidth=None, silent=False, loss=0.0, delay=0.0), obs, keys, share)
+    def __init__(self, team: Team, obs: Observation) -> None:
+        ideal = replace(team, bandwidth=None, silent=False, loss=0.0, delay=0.0)
+        seeds = np.zeros(count_worlds(team, len(obs["time"])), np.int64)
+        super().__init__(Radio(ideal, seeds).channel("roster"), obs)
 
     def _spread(self, obs: Observation) -> None:
         table = self.members.table

@@ -48,7 +48,7 @@ class AllSeeingController(TeamWatcher):
         self._truth = state
 
     def _make_roster(self, obs: Observation) -> Roster:
-        return CentralRoster(self.team, obs, self._link_keys(obs), 1.0)
+        return CentralRoster(self.team, obs)
 
     def _estimate(self, obs: Observation, now: Array) -> None:
         if self._truth is None:

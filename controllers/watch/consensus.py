@@ -15,10 +15,9 @@ from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.registry import find_controller
 from flockopt.controllers.base.contract import refuse_silence
-from flockopt.controllers.base.links import Links
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import make_runner
-from flockopt.controllers.sharing.flooding import STAMP, Flood, floats_per_step, hops_for
+from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
 from flockopt.controllers.watch.division import FRESH
 from flockopt.controllers.watch.team import TeamWatcher
 from flockopt.controllers.watch.tracks import COVARIANCE, HORIZON, POSITION, VELOCITY
@@ -31,7 +30,6 @@ _SPREAD = 5.0  # m; how far apart the drones' data are taken to be when default 
 _OPTIMIZER_SHARE = 0.6  # of a limited bandwidth
 _NEWS_SHARE = 0.1
 _NEWS_STEPS = 4
-_NEWS_LOSSES = 2**37  # added to the seed, so that each kind of packet is lost by itself
 
 
 @dataclass
@@ -85,12 +83,11 @@ class ConsensusWatchController(TeamWatcher):
             self._newest.restart(rows)
             self._runner.restart(rows, prior, local)
             return
-        keys = self._link_keys(obs)
         shape = (obs["sighting_mask"].shape[1], 4)
-        self._newest = Flood(team, obs, keys + _NEWS_LOSSES, shape, floats_per_step(team, _NEWS_SHARE))
+        self._newest = Flood(self._channel("tracks", _NEWS_SHARE), obs, shape)
         if team.bandwidth is not None:
             team = replace(team, bandwidth=_OPTIMIZER_SHARE * team.bandwidth)
-        self._runner = make_runner(team, self.algorithm, keys, obs, prior, local)
+        self._runner = make_runner(team, self.algorithm, self._channel("main"), obs, prior, local)
 
     def _estimate(self, obs: Observation, now: Array) -> None:
         estimates = self._estimates
@@ -135,9 +132,6 @@ class ConsensusWatchController(TeamWatcher):
     def _stacked(self, position: Array, velocity: Array) -> Array:
         dim = self.team.dim
         return np.concatenate([position[..., :dim], velocity[..., :dim]], axis=2).reshape(len(position), -1)
-
-    def _links_in_use(self) -> list[Links]:
-        return [self._roster.flood.links, self._newest.links, self._runner.network]
 
 
 def _news_of(tracks: Array) -> Array:

@@ -4,8 +4,7 @@ from typing import Any
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, refuse_silence
-from flockopt.controllers.base.links import Links
-from flockopt.controllers.sharing.flooding import Flood, floats_per_step, hops_for
+from flockopt.controllers.sharing.flooding import Flood, hops_for
 from flockopt.controllers.watch.consensus import ConsensusWatchController
 from flockopt.controllers.watch.posts import GROUP
 from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher
@@ -13,7 +12,6 @@ from flockopt.controllers.watch.tracks import MOST_TRACKS, TRACK_FLOATS, fuse, s
 from flockopt.team import Team
 
 _TRACK_HOPS = 5
-_TRACK_LOSSES = 2**37  # added to the seed, so that each kind of packet is lost by itself
 
 
 class WatchController(TeamWatcher):
@@ -45,14 +43,8 @@ class WatchController(TeamWatcher):
             return
         team = self.team
         targets = obs["sighting_mask"].shape[1]
-        allowance = floats_per_step(team, 1 - ROSTER_SHARE)
-        self._tracks = Flood(
-            team,
-            obs,
-            self._link_keys(obs) + _TRACK_LOSSES,
-            (targets * min(team.num_drones, MOST_TRACKS), TRACK_FLOATS),
-            allowance,
-        )
+        shape = (targets * min(team.num_drones, MOST_TRACKS), TRACK_FLOATS)
+        self._tracks = Flood(self._channel("tracks", 1 - ROSTER_SHARE), obs, shape)
         self._hops = hops_for(team, _TRACK_HOPS)
         needed = self._tracks.period_for(1.5 * min(targets, GROUP * team.num_drones), self._hops)
         self._share_period = max(round(1 / (self.gains["share_rate"] * team.dt)), needed)
@@ -63,6 +55,3 @@ class WatchController(TeamWatcher):
         share_tracks(table, self._own_tracks, index, now, self._share_period)
         self._tracks.spread(obs, now, self._hops)
         fuse(self._model, self._own_tracks, table.records, index, now, self._estimates)
-
-    def _links_in_use(self) -> list[Links]:
-        return [self._roster.flood.links, self._tracks.links]

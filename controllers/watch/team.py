@@ -15,7 +15,6 @@ from flockopt.controllers.watch.search import Grid
 
 _PLAN_RATE = 4.0  # Hz
 ROSTER_SHARE = 0.3  # of a limited bandwidth
-_ROSTER_LOSSES = 2**38  # added to the seed, so that each kind of packet is lost by itself
 
 
 class TeamWatcher(Pursuer):
@@ -44,7 +43,7 @@ class TeamWatcher(Pursuer):
             self._knowledge.grid.seen_at[rows] = -math.inf
 
     def _make_roster(self, obs: Observation) -> Roster:
-        return Roster(self.team, obs, self._link_keys(obs) + _ROSTER_LOSSES, ROSTER_SHARE)
+        return Roster(self._channel("roster", ROSTER_SHARE), obs)
 
     @abstractmethod
     def _estimate(self, obs: Observation, now: Array) -> None:
