@@ -15,7 +15,7 @@ from flockopt.controllers.agent.mailbox import Mailbox, PacketCounts
 from flockopt.controllers.assembly.factory import make_controller
 from flockopt.controllers.assembly.registry import ControllerLike
 from flockopt.controllers.base.checking import ObservationChecker
-from flockopt.controllers.base.contract import Controller, finite_velocity, to_action
+from flockopt.controllers.base.contract import Controller, command_of, to_action
 from flockopt.controllers.base.links import OneDrone
 from flockopt.controllers.base.rows import Rows
 from flockopt.errors import InputError, PairingError
@@ -138,7 +138,7 @@ class Agent:
     def _run(self, step: int, obs: Rows) -> Array:
         self._mailbox.now = step
         linked: Observation = self._links.complete(obs)
-        return finite_velocity(self.controller, Rows(linked, obs.layout))
+        return command_of(self.controller, Rows(linked, obs.layout)).velocity
 
 
 def make_agent(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.command import MOVER_MARGIN, Command
 from flockopt.controllers.base.contract import Controller, Seed
 from flockopt.controllers.base.rows import Rows
 from flockopt.threads import Threads
@@ -89,6 +90,16 @@ class _Threaded(Controller):
         if len(found) < len(goals):
             return None
         return np.concatenate([goal[0] for goal in found]), np.concatenate([goal[1] for goal in found])
+
+    def _hand_down(self, command: Command) -> Command:
+        margin = np.full(self._rows, MOVER_MARGIN)
+        yaw_rates = []
+        for copy, rows in zip(self._flying, self._shares, strict=True):
+            share = copy._hand_down(Command(command.velocity[rows]))
+            yaw_rates.append(share.yaw_rate)
+            if share.mover_margin is not None:
+                margin[rows] = share.mover_margin
+        return command._replace(yaw_rate=_joined(yaw_rates), mover_margin=margin)
 
     def last_goal(self) -> Array | None:
         return _joined([copy.last_goal() for copy in self._flying])

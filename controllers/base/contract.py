@@ -14,6 +14,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.checking import ObservationChecker, leading_shape
+from flockopt.controllers.base.command import Command
 from flockopt.controllers.base.links import Links, count_worlds, drone_indices
 from flockopt.controllers.base.radio import Channel, Radio
 from flockopt.controllers.base.rows import MissingKeyError, Rows
@@ -274,12 +275,11 @@ class Controller(Capabilities, ABC):
         """For each row, whether the planner holds it at the nearest point to a place that it cannot reach."""
         return np.zeros(self._rows, bool)
 
-    def _scheduled_rows(self) -> Array | None:
-        """For each row, whether it keeps to a planner's schedule; None if no row does."""
+    def _hand_down(self, command: Command) -> Command:
+        """`command`, with what this layer and those that it wraps decided in the last step besides a velocity."""
         for part in self.parts:
-            if (rows := part._scheduled_rows()) is not None:
-                return rows
-        return None
+            command = part._hand_down(command)
+        return command
 
     def _sent(self) -> tuple[Any, Any]:
         if not self._rows:
@@ -334,13 +334,13 @@ def _total(counts: list[Any]) -> Any:
     return sum(counts)
 
 
-def finite_velocity(controller: Controller, obs: Observation) -> Array:
-    """What a wrapped controller commands, in m/s."""
+def command_of(controller: Controller, obs: Observation) -> Command:
+    """Step a wrapped controller, and take its command."""
     velocity = controller.velocity(obs)
     if np.count_nonzero(np.isfinite(velocity)) < velocity.size:
         drone = drone_indices(controller.team, len(velocity))[np.argwhere(~np.isfinite(velocity))[0, 0]]
         raise InputError(f"the controller's command for drone {drone} is NaN or infinite")
-    return velocity
+    return controller._hand_down(Command(velocity, *controller.goal(obs) or ()))
 
 
 def to_action(team: Team, velocity: Array) -> Array:

@@ -72,9 +72,8 @@ class Channel:
             links = team.transport.open_network(slots, rounds, delay, threshold)
         else:
             faults = {"quantization": team.quantization, "wall_loss": team.wall_loss}
-            links = Network(
-                team.num_drones, slots, self._seeds, rounds, delay, team.loss, threshold=threshold, **faults
-            )
+            size = team.num_drones
+            links = Network(size, slots, self._seeds, rounds, delay, team.loss, threshold=threshold, **faults)
         self.links = links
         return links
 

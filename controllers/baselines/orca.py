@@ -6,7 +6,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.guided import Guided
-from flockopt.controllers.base.contract import Seed, finite_velocity
+from flockopt.controllers.base.contract import Seed, command_of
 from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rows, Rules, choose_velocities
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import room_corners, stopping_lag
@@ -57,7 +57,7 @@ class ORCAController(Guided):
         self._halfspaces = Halfspaces(np.zeros((count, 3)), np.zeros(count), np.zeros(count))
 
     def command(self, obs: Observation) -> Array:
-        preferred = self._take_off.lift(obs, finite_velocity(self.guide, obs))
+        preferred = self._take_off.lift(obs, command_of(self.guide, obs).velocity)
         commands = preferred.copy()
         self.infeasible = np.empty(len(commands), bool)
         landing = self._landing(obs)

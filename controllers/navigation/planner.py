@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller, Seed, finite_velocity
+from flockopt.controllers.base.command import MOVER_MARGIN, Command
+from flockopt.controllers.base.contract import Controller, Seed, command_of
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import (
@@ -186,8 +187,9 @@ class Planner(Controller):
         links = self._links
         obstacles = Obstacles.of(obs).denoised(self.team)
         neighbors = Neighbors.of(obs)
-        commands = finite_velocity(self.controller, obs).copy()
-        begin_step(settings, self._state.drones, self._input(obs, commands))
+        wanted = command_of(self.controller, obs)
+        commands = wanted.velocity.copy()
+        begin_step(settings, self._state.drones, self._input(obs, wanted))
         has_heard = links.exchange(obs["link_id"], obs.get("link_loss"))
         sightings = 3 * obstacles.mask.shape[1]  # a box shows up to three faces
         self._reserve(self._largest_map + sightings + MOST_TRACKS + (radio.PACKET_ENTRIES if has_heard else 0))
@@ -212,8 +214,12 @@ class Planner(Controller):
     def _bandwidth(self) -> float | None:
         return self.team.planner_bandwidth
 
-    def _scheduled_rows(self) -> Array | None:
-        return self._state.drones["is_scheduled"].copy() if self._links and self._schedules else None
+    def _hand_down(self, command: Command) -> Command:
+        """A margin would drive a drone back along a lane in which it has planned to pass a person."""
+        command = super()._hand_down(command)
+        if not (self._links and self._schedules):
+            return command
+        return command._replace(mover_margin=np.where(self._state.drones["is_scheduled"], 0.0, MOVER_MARGIN))
 
     def _coordinate(self, obs: Observation, neighbors: Neighbors) -> None:
         """Share traffic and schedules. Most flights need neither, so their links are opened at the first need.
@@ -235,9 +241,12 @@ class Planner(Controller):
         modes = self._state.drones["mode"]
         return self._state.routes[np.arange(len(modes)), np.where(modes >= WAITING, ASIDE, MAIN)]
 
-    def _input(self, obs: Observation, commands: Array) -> PlannerInput:
-        goal, drift = np.empty((2, *commands.shape))
-        goal[:], drift[:] = self.controller.goal(obs) or infer_goal(self.team, obs, commands)
+    def _input(self, obs: Observation, wanted: Command) -> PlannerInput:
+        goal, drift = np.empty((2, *wanted.velocity.shape))
+        if wanted.goal is None:
+            goal[:], drift[:] = infer_goal(self.team, obs, wanted.velocity)
+        else:
+            goal[:], drift[:] = wanted.goal, wanted.goal_velocity
         return PlannerInput(obs["time"], obs["position"], obs["velocity"], np.maximum(goal, self._lowest), drift)
 
     def _reserve(self, entries: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.guided import Guided
-from flockopt.controllers.base.contract import Seed, finite_velocity
+from flockopt.controllers.base.contract import Seed, command_of
 from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import room_corners, stopping_lag, top_speed
@@ -123,7 +123,7 @@ class DMPCController(Guided):
         settings = self._settings
         links = self._links
         plans = self._memory.plans
-        preferred = self._take_off.lift(obs, finite_velocity(self.guide, obs))
+        preferred = self._take_off.lift(obs, command_of(self.guide, obs).velocity)
         own = self._own(obs, preferred)
         if links.exchange(obs["link_id"], obs.get("link_loss")):
             replanning.receive(settings, links.inbox, links.in_length, plans)

@@ -15,7 +15,6 @@ from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, sca
 from flockopt.segments import nearest_along, nearest_along_round
 from flockopt.team import BOX, CYLINDER, SPHERE
 
-_MOVER_BERTH = 0.5  # s; of a moving obstacle's motion, added to the margin where there is room
 _MOVER_RATE = 0.75  # of the rate; a moving obstacle may turn and never gives way, so a drone starts to brake sooner
 _SAG = 0.25  # of the wake's depth
 _BEND = 0.25  # of the distance that full braking adds; how far the way to a stop may bend aside at that speed
@@ -177,6 +176,5 @@ def obstacle_limit(params: FilterParams, own: Motion, solid: Solid, normal: Vec)
     spare = dot(offset, outward) - support - params.radius - margin - _stop(params, dot(closing, toward))
     rate = params.rate * (1.0 if solid.velocity == ZERO else _MOVER_RATE)
     hard = dot(solid.velocity, toward) + rate * (spare - _pending(own, toward))
-    # The berth would drive a drone back along a lane in which it has planned to pass a person.
-    berth = 0.0 if own.is_scheduled else _MOVER_BERTH * norm(solid.velocity)
-    return Limit(toward, hard, hard - rate * berth)
+    buffer = own.mover_margin * norm(solid.velocity)
+    return Limit(toward, hard, hard - rate * buffer)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller, Seed, finite_velocity
+from flockopt.controllers.base.command import MOVER_MARGIN
+from flockopt.controllers.base.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.landing import Floor, TakeOff, distances_to_pads
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
@@ -71,14 +72,14 @@ class SafetyFilter(Controller):
             self._pending_displacement[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
-        nominal = self._take_off.lift(obs, finite_velocity(self._guided, obs))
-        scheduled = self._guided._scheduled_rows()
+        wanted = command_of(self._guided, obs)
+        nominal = self._take_off.lift(obs, wanted.velocity)
         rows = FilterRows(
             position=obs["position"],
             velocity=obs["velocity"],
             active=obs["active"],
             to_pad=distances_to_pads(self.team, obs),
-            scheduled=np.zeros(len(nominal), bool) if scheduled is None else scheduled,
+            mover_margin=np.full(len(nominal), MOVER_MARGIN) if wanted.mover_margin is None else wanted.mover_margin,
             nominal=nominal,
             pending_displacement=self._pending_displacement,
             command=np.empty_like(nominal),

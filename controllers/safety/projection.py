@@ -157,7 +157,7 @@ def project(
         around = Surroundings(neighbors, obstacles, i)
         position = load(rows.position[i])
         sag = sag_under_wakes(params, position, neighbors, i)
-        own = Motion(position, load(rows.velocity[i]), load(rows.pending_displacement[i]), sag, rows.scheduled[i])
+        own = Motion(position, load(rows.velocity[i]), load(rows.pending_displacement[i]), sag, rows.mover_margin[i])
         nominal = _within_top_speed(params, position, around, load(rows.nominal[i]))
         above_floor = floor_margin(floor, params.margin + sag, position[2], own.velocity, nominal, rows.to_pad[i])
         fixed = fixed_limits(params, own, around, above_floor, spaces)

@@ -69,7 +69,7 @@ class FilterRows(NamedTuple):
     velocity: Array
     active: Array
     to_pad: Array
-    scheduled: Array  # its planner has chosen how near to pass moving obstacles
+    mover_margin: Array  # as in a `Command`
     nominal: Array  # the command that the filter is given
     pending_displacement: Array
     command: Array
@@ -83,7 +83,7 @@ class Motion(NamedTuple):
     velocity: Vec
     pending_displacement: Vec  # m; how far commands already sent, but not yet seen in the velocity, will carry it
     sag: float  # m; how far the wake of a drone overhead may press it down
-    is_scheduled: bool
+    mover_margin: float
 
 
 class Limit(NamedTuple):

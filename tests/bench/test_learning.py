@@ -11,6 +11,7 @@ from flockopt import assets
 from flockopt.bench.training import imitation
 from flockopt.bench.training.session import Training
 from flockopt.bench.training.variety import varied
+from flockopt.controllers.base.radio import Radio
 from flockopt.controllers.learned import features
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip, Memory
 from flockopt.controllers.learned.policy import Policy
@@ -65,7 +66,8 @@ def test_the_memory_that_is_taught_is_the_one_that_flies(name, keys, monkeypatch
     worlds.reset({0: rng}, obs := worlds.format.empty())
     gossip = Gossip(worlds.team)
     stored = Policy(weights.arrays(), {}, np.zeros(0)).memory_weights(gossip.context())
-    memory = Memory(gossip, stored, np.array([rng.integers(2**40)]), worlds.format.single(obs))
+    channel = Radio(worlds.team, np.array([rng.integers(2**40)])).channel("main")
+    memory = Memory(gossip, stored, channel, worlds.format.single(obs))
     for slots in taught[:100]:
         memory.exchange(rows := worlds.format.single(obs))
         assert memory.advance(rows)[0][:, :2] == pytest.approx(slots[:, :2], abs=1e-4)

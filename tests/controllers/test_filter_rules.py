@@ -5,6 +5,7 @@ import pytest
 from support import measure, scenario
 
 import flockopt
+from flockopt.controllers.base.command import MOVER_MARGIN
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Solid, Surroundings
 from flockopt.controllers.safety import barriers
 from flockopt.controllers.safety.projection import nearest_safe_command
@@ -17,8 +18,8 @@ TEAM = flockopt.Team(task="navigate", num_drones=2, edges=None, max_speed=3.0, s
 PARAMS = FilterParams.of(TEAM, MARGIN, RATE)
 
 
-def motion(velocity=ZERO, pending=ZERO, is_scheduled=False):
-    return Motion((0.0, 0.0, 1.0), velocity, pending, 0.0, is_scheduled)
+def motion(velocity=ZERO, pending=ZERO, mover_margin=MOVER_MARGIN):
+    return Motion((0.0, 0.0, 1.0), velocity, pending, 0.0, mover_margin)
 
 
 def pillar_limit(own, velocity=ZERO):
@@ -37,7 +38,7 @@ def test_a_drone_brakes_sooner_for_what_moves_and_keeps_a_berth_unless_it_has_pl
     assert still.hard == still.soft == pytest.approx(RATE * (1 - TEAM.radius - MARGIN))
     assert crossing.hard == pytest.approx(0.75 * still.hard)
     assert crossing.hard - crossing.soft == pytest.approx(0.75 * RATE * 0.5 * 0.4)
-    assert pillar_limit(motion(is_scheduled=True), (0.0, 0.4, 0.0)).soft == crossing.hard
+    assert pillar_limit(motion(mover_margin=0.0), (0.0, 0.4, 0.0)).soft == crossing.hard
 
 
 def test_drones_that_pass_each_other_keep_a_wider_margin_than_a_formation():
