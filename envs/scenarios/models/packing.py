@@ -1,0 +1,61 @@
+"""A model as text, so that a scenario carries its geometry into rollouts and to other processes."""
+
+import base64
+import io
+import zipfile
+import zlib
+from functools import lru_cache
+
+import numpy as np
+
+from flockopt.envs.scenarios.models.model import MAX_POINTS, MAX_TRIANGLES, Model, Primitive
+
+_MOST_BYTES = 48 * MAX_TRIANGLES + 12 * MAX_POINTS + 2**22
+
+
+def pack(model: Model, file: str) -> str:
+    """Base64 of an `.npz` archive. `file` is the name under which the model was read."""
+    rows = [[*p.half_size, *p.center, *p.rotation.ravel()] for p in model.primitives]
+    archive = io.BytesIO()
+    np.savez_compressed(
+        archive,
+        name=file,
+        vertices=model.vertices.astype("<f4"),
+        faces=model.faces.astype("<i4"),
+        points=model.points.astype("<f4"),
+        point_radius=model.point_radius,
+        shapes=np.array([p.shape for p in model.primitives], str),
+        primitives=np.reshape(rows, (-1, 15)),
+    )
+    return base64.b64encode(archive.getvalue()).decode()
+
+
+def unpack(text: str) -> Model:
+    """The same text gives the same object. Raises `ValueError` if it is damaged."""
+    return _opened(text)[0]
+
+
+def packed_file(text: str) -> str:
+    return _opened(text)[1]
+
+
+@lru_cache(maxsize=64)
+def _opened(text: str) -> tuple[Model, str]:
+    try:
+        archive = io.BytesIO(base64.b64decode(text, validate=True))
+        if sum(entry.file_size for entry in zipfile.ZipFile(archive).infolist()) > _MOST_BYTES:
+            raise ValueError("it is too large")
+        archive.seek(0)
+        arrays = dict(np.load(archive))
+        vertices, points = (arrays[key].astype(float).reshape(-1, 3) for key in ("vertices", "points"))
+        faces = arrays["faces"].astype(np.int32).reshape(-1, 3)
+        rows = arrays["primitives"].astype(float).reshape(-1, 5, 3)
+        shapes = arrays["shapes"].tolist()
+        primitives = tuple(Primitive(s, row[0], row[1], row[2:]) for s, row in zip(shapes, rows, strict=True))
+        model = Model(vertices, faces, points, primitives, float(arrays["point_radius"]))
+        finite = all(np.isfinite(array).all() for array in (vertices, points, rows, model.point_radius))
+        if not (model and finite and ((faces >= 0) & (faces < len(vertices))).all()):
+            raise ValueError("its numbers are wrong")
+        return model, str(arrays["name"])
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"is damaged ({error}); remove it, and the file is read again") from None
