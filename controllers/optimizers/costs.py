@@ -8,10 +8,11 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.optimizers.motion import constraint_rise
+from flockopt.optim.problems.general import GeneralLocal
 from flockopt.optim.problems.local import Local, apply, newton_direction
 from flockopt.optim.problems.model import CostModel
 from flockopt.optim.problems.quadratic import QuadraticLocal
-from flockopt.optim.problems.stated import StatedLocal, Statement, linearized, measure_curvature
+from flockopt.optim.problems.stated import Statement, linearized, measure_curvature
 from flockopt.optim.runner import copy_rows
 from flockopt.team import Team
 
@@ -76,10 +77,12 @@ class StatedCosts:
 
     Attributes:
         exact: the costs and constraints as the task stated them in the last step.
+        kinds: the kinds of those constraints, as `constraint_kinds` gives them.
         curved_rise: how much each inequality's value grew in that step; None if all are planes.
     """
 
     exact: Local
+    kinds: frozenset[str]
     curved_rise: Array | None = None
 
     def __init__(self, team: Team, rows: int, typical: float, by_secants: bool) -> None:
@@ -100,11 +103,12 @@ class StatedCosts:
         exact = self._statement.local(obs)
         before = exact if fresh.all() else self.exact
         self.exact = exact
-        self.curved_rise = constraint_rise(exact, before, x) if isinstance(exact, StatedLocal) else None
+        self.curved_rise = constraint_rise(exact, before, x) if isinstance(exact, GeneralLocal) else None
         if fresh.any():
             copy_rows(self._model, CostModel(x), fresh)
         self._move_tangent_point(x, fresh)
         model = self._fit(exact, x)
+        self.kinds = constraint_kinds(model, x)
         change = model.gradient(x) - self._gradient(before, x - self._team.dt * velocity)
         model.center_velocity = self._center_velocity(model, change / self._team.dt, velocity, fresh)
         return model
@@ -119,7 +123,7 @@ class StatedCosts:
         self._tangent_step[fresh] = 0.0
 
     def _fit(self, exact: Local, x: Array) -> QuadraticLocal:
-        if not isinstance(exact, StatedLocal):
+        if not isinstance(exact, GeneralLocal):
             assert isinstance(exact, QuadraticLocal)
             return exact
         if not self._by_secants:
@@ -129,7 +133,7 @@ class StatedCosts:
         return linearized(exact, x, curvature, x - newton_direction(curvature, self._gradient(exact, x)))
 
     def _gradient(self, local: Local, x: Array) -> Array:
-        if self._by_secants and isinstance(local, StatedLocal):
+        if self._by_secants and isinstance(local, GeneralLocal):
             return local.secant_gradient(x, _SECANT)
         return local.gradient(x)
 

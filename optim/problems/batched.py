@@ -1,66 +1,63 @@
-"""Private data whose costs are all `Quadratic`, stacked so that one call serves every agent."""
+"""The `Quadratic` costs of many agents, stacked so that one call serves them all."""
 
+import copy
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.kernel import kernel
-from flockopt.optim.problems.functions import Quadratic
-from flockopt.optim.problems.general import Agent, GeneralLocal
-from flockopt.optim.problems.local import BreakdownError, Penalty
-from flockopt.optim.problems.sets import ConvexSet
+from flockopt.optim.problems.functions import Function, Quadratic
+from flockopt.optim.problems.local import BreakdownError
 
 
-class BatchedLocal(GeneralLocal):
+class StackedCosts:
     """Only the parts that move are evaluated again, and an inverse is kept for as long as it holds."""
 
-    quadratic = True
-
-    def __init__(self, agents: list[Agent], dim: int, t: float, region: ConvexSet | None = None) -> None:
-        super().__init__(agents, dim, t, region)
-        self._terms = [[term for term in agent.cost.terms if isinstance(term, Quadratic)] for agent in agents]
+    def __init__(self, costs: Sequence[Function], dim: int, t: float) -> None:
+        self._terms = [[term for term in cost.terms if isinstance(term, Quadratic)] for cost in costs]
         self._moving_hessians, self._moving_linears = (
             [i for i, terms in enumerate(self._terms) if any(term.moving[part] for term in terms)] for part in (0, 1)
         )
-        self._hessian = np.zeros((len(agents), dim, dim))
-        self._linear = np.zeros((len(agents), dim))
-        self._read_hessians(range(len(agents)))
-        self._read_linears(range(len(agents)))
+        self._dim = dim
+        self.hessian = np.zeros((len(costs), dim, dim))
+        self._linear = np.zeros((len(costs), dim))
+        self._read_hessians(range(len(costs)), t)
+        self._read_linears(range(len(costs)), t)
 
-    def _read_hessians(self, rows: list[int] | range) -> None:
-        self._hessian = self._hessian.copy()
+    def _read_hessians(self, rows: Iterable[int], t: float) -> None:
+        self.hessian = self.hessian.copy()
         point = np.zeros(self._dim)
         self._inverses: dict[bytes, Array] = {}
         for i in rows:
-            self._hessian[i] = sum(term.hessian(point, self._t) for term in self._terms[i])
+            self.hessian[i] = sum(term.hessian(point, t) for term in self._terms[i])
 
-    def _read_linears(self, rows: list[int] | range) -> None:
+    def _read_linears(self, rows: Iterable[int], t: float) -> None:
         self._linear = self._linear.copy()
         for i in rows:
-            self._linear[i] = sum(term.linear(self._dim, self._t) for term in self._terms[i])
+            self._linear[i] = sum(term.linear(self._dim, t) for term in self._terms[i])
 
     def at(self, t: float) -> Self:
-        other = super().at(t)
+        if not (self._moving_hessians or self._moving_linears):
+            return self
+        other = copy.copy(self)
         if self._moving_hessians:
-            other._read_hessians(self._moving_hessians)
-        if self._moving_linears:
-            other._read_linears(self._moving_linears)
+            other._read_hessians(self._moving_hessians, t)
+        other._read_linears(self._moving_linears, t)
         return other
 
     def gradient(self, x: Array) -> Array:
         gradient = self._linear.copy()
-        _add_products(self._hessian, x, gradient)
+        _add_products(self.hessian, x, gradient)
         return gradient
 
-    def hessian(self, x: Array) -> Array:
-        return self._hessian.copy()
-
-    def _inverse(self, ridge: Array) -> Array:
+    def inverse(self, ridge: Array) -> Array:
+        """Of each Hessian plus its `ridge`."""
         if (key := ridge.tobytes()) not in self._inverses:
             if len(self._inverses) >= 4:
                 self._inverses.clear()
-            matrices = self._hessian + ridge[:, None, None] * np.eye(self._dim)
+            matrices = self.hessian + ridge[:, None, None] * np.eye(self._dim)
             try:
                 inverse = np.linalg.inv(matrices)
             except np.linalg.LinAlgError:
@@ -70,16 +67,10 @@ class BatchedLocal(GeneralLocal):
             self._inverses[key] = inverse
         return self._inverses[key]
 
-    def _free_proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
+    def proximal(self, linear: Array, ridge: Array) -> Array:
         x = np.zeros(linear.shape)
-        _add_products(self._inverse(ridge), linear - self._linear, x)
+        _add_products(self.inverse(ridge), linear - self._linear, x)
         return x
-
-    def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        if penalty and (self._count or self._equalities):
-            return super().minimize(linear, guess, penalty)
-        ridge = np.zeros(len(linear))
-        return self._free_proximal(linear, ridge, guess), self._inverse(ridge)
 
 
 @kernel

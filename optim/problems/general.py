@@ -1,15 +1,22 @@
-"""Private data made of the user's own functions."""
+"""Private data made of the user's own functions.
 
-from dataclasses import dataclass, field
+Internal: `controllers` may use the names in `__all__`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.optim.problems import newton, nonsmooth, reference
-from flockopt.optim.problems.functions import Function, Quadratic, Signal, at_time, is_quadratic
+from flockopt.optim.problems.batched import StackedCosts
+from flockopt.optim.problems.functions import Function, Quadratic, Signal, at_time, is_quadratic, total
 from flockopt.optim.problems.local import Local, Penalty, apply
 from flockopt.optim.problems.sets import Affine, Box, ConvexSet
+
+__all__ = ["GeneralLocal"]
 
 
 @dataclass
@@ -22,16 +29,58 @@ class Agent:
     demand: Signal = 0.0
     constraints: list[ConvexSet | Function] = field(default_factory=list)
 
+    @classmethod
+    def of(cls, cost: Function, constraints: list[Any], dim: int) -> Self:
+        agent = cls(cost, constraints=constraints)
+        for constraint in constraints:
+            if isinstance(constraint, Affine):
+                agent.equalities.append(constraint)
+            elif isinstance(constraint, ConvexSet):
+                agent.inequalities += constraint.inequalities(dim)
+            else:
+                agent.inequalities.append(constraint)
+        return agent
+
     @property
     def flat(self) -> bool:
         """Whether it is known to have a quadratic cost, and planes alone for constraints."""
         return is_quadratic(self.cost) and all(isinstance(c, ConvexSet) and c.flat for c in self.constraints)
 
 
-class GeneralLocal(Local):
-    """The data of one run. `at` gives the same run's data at another time, and keeps what was worked out."""
+def _later(agent: Agent, seconds: float, dim: int) -> Agent:
+    def delayed(call: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda x, t: call(x, t + seconds)
 
-    def __init__(self, agents: list[Agent], dim: int, t: float, region: ConvexSet | None = None) -> None:
+    def function(old: Function) -> Function:
+        prox = (lambda v, step, t: old.prox(v, step, t + seconds)) if old.has_prox else None
+        return Function(delayed(old.value), delayed(old.gradient), delayed(old.hessian), prox)
+
+    def signal(old: Any) -> Any:
+        return (lambda t: old(t + seconds)) if callable(old) else old
+
+    def constraint(old: Any) -> Any:
+        if isinstance(old, Function):
+            return function(old)
+        assert is_dataclass(old) and not isinstance(old, type)
+        return replace(old, **{field.name: signal(getattr(old, field.name)) for field in fields(old)})
+
+    return Agent.of(total(map(function, agent.cost.terms)), [constraint(each) for each in agent.constraints], dim)
+
+
+class GeneralLocal(Local):
+    """The data of one run. `at` gives the same run's data at another time, and keeps what was worked out.
+
+    `t` may hold a time for each row, as for the worlds of a batch. Each row's functions are then moved to the first's.
+    Costs that are all `Quadratic` are stacked.
+    """
+
+    def __init__(self, agents: list[Agent], dim: int, t: float | Array, region: ConvexSet | None = None) -> None:
+        times = np.broadcast_to(t, len(agents))
+        t = float(times[0])
+        self._ahead = times - t
+        agents = [_later(agent, by, dim) if by else agent for agent, by in zip(agents, self._ahead, strict=True)]
+        self.quadratic = all(is_quadratic(agent.cost) for agent in agents)  # type: ignore[misc]
+        self._stack = StackedCosts([agent.cost for agent in agents], dim, t) if self.quadratic else None
         self._agents = agents
         self._dim = dim
         self._t = t
@@ -88,11 +137,13 @@ class GeneralLocal(Local):
 
     @property
     def time(self) -> Array:  # type: ignore[override]
-        return np.full(len(self._agents), self._t)
+        return self._t + self._ahead
 
     def at(self, t: float) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self), _t=t)
+        if self._stack:
+            other._stack = self._stack.at(t)
         if self._demand_moves:
             other.demand = other._stack_demand()
         if self._sets_move:
@@ -103,10 +154,28 @@ class GeneralLocal(Local):
         return self.at(self._t + seconds)
 
     def gradient(self, x: Array) -> Array:
+        if self._stack:
+            return self._stack.gradient(x)
         return np.array([agent.cost.gradient(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
 
     def hessian(self, x: Array) -> Array:
+        if self._stack:
+            return self._stack.hessian.copy()
         return np.array([agent.cost.hessian(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
+
+    def secant_gradient(self, x: Array, width: float) -> Array:
+        """The slopes from `width` before `x` to `width` after it, (M, d), which are continuous even at a kink."""
+        asides = width * np.eye(x.shape[1])
+        return np.column_stack([self._values(x + aside) - self._values(x - aside) for aside in asides]) / (2 * width)
+
+    def secant_hessian(self, x: Array, width: float) -> Array:
+        """The slopes of `secant_gradient` over the same width, (M, d, d)."""
+        asides = width * np.eye(x.shape[1])
+        rises = [self.secant_gradient(x + aside, width) - self.secant_gradient(x - aside, width) for aside in asides]
+        return np.stack(rises, axis=1) / (2 * width)
+
+    def _values(self, x: Array) -> Array:
+        return np.array([agent.cost.value(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         values = np.full((len(x), self._count), -1.0)
@@ -147,6 +216,8 @@ class GeneralLocal(Local):
 
     def _free_proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
         """Without the constraints, and only for the agents that have no solver of their own."""
+        if self._stack:
+            return self._stack.proximal(linear, ridge)
         points = guess.copy()
         smooth = [i for i in range(len(guess)) if i not in self._solvers]
         if not smooth:
@@ -204,4 +275,7 @@ class GeneralLocal(Local):
         return reference.minimize(cost, agent.inequalities, agent.equalities, t, guess)
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
-        return newton.minimize(self, linear, guess, penalty)
+        if not self._stack or (penalty and (self._count or self._equalities)):
+            return newton.minimize(self, linear, guess, penalty)
+        ridge = np.zeros(len(linear))
+        return self._stack.proximal(linear, ridge), self._stack.inverse(ridge)

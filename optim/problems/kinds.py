@@ -12,7 +12,6 @@ from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems import nonsmooth, reference
-from flockopt.optim.problems.batched import BatchedLocal
 from flockopt.optim.problems.functions import Function, Quadratic, Signal, as_function, at_time, is_quadratic, total
 from flockopt.optim.problems.general import Agent, GeneralLocal
 from flockopt.optim.problems.local import Penalty
@@ -146,7 +145,7 @@ class _FunctionProblem(Problem):
             raise ProblemError(f"{name} has {len(entries)} entries for {self.size} agents; give one each")
 
     def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> GeneralLocal:
-        return (BatchedLocal if self._quadratic else GeneralLocal)(self._agents[agents], self.dim, t, self.region)
+        return GeneralLocal(self._agents[agents], self.dim, t, self.region)
 
     def scales(self, x: Array, t: float = 0.0) -> Scales:
         return measure(self.local(t), x, self._quadratic)

@@ -4,7 +4,6 @@ Internal: `controllers` and `envs` may use the names in `__all__`.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from flockopt.optim.problems.scales import measure
 from flockopt.optim.problems.sets import Affine, Box, ConvexSet, HalfSpace
 from flockopt.team import Objective
 
-__all__ = ["StatedLocal", "StatedOptimum", "Statement", "linearized", "measure_curvature"]
+__all__ = ["StatedOptimum", "Statement", "linearized", "measure_curvature"]
 
 _FLATTEST = 1e-6  # the least share of its largest curvature that a cost needs in every direction, to be batched
 _SECANT = 0.1  # m
@@ -34,7 +33,7 @@ class Statement:
     """Reads an objective on rows of an observation. Row i of the result comes from row i alone.
 
     Strongly convex `Quadratic` costs behind half-spaces and boxes become a `QuadraticLocal`, and anything else a
-    `StatedLocal`. The hooks are first offered all rows at once. That lasts while their answer holds a quadratic for
+    `GeneralLocal`. The hooks are first offered all rows at once. That lasts while their answer holds a quadratic for
     each row, and agrees with a call on a single row, which is a different one each time.
 
     `drones` numbers the rows of one world, for the messages of errors.
@@ -56,7 +55,7 @@ class Statement:
             self._stacks = False
         agents = [self._agent(rows, i) for i in range(len(time))]
         quadratic = _as_quadratic(agents, time, self._dim)
-        return quadratic or StatedLocal(agents, self._dim, time)
+        return quadratic or GeneralLocal(agents, self._dim, time)
 
     def read(self, rows: Observation, i: int) -> tuple[Function, list[Any]]:
         """The cost and the constraints of row i."""
@@ -76,7 +75,7 @@ class Statement:
         if not self._calls:
             cost.check(rows["position"][i, : self._dim].astype(float), float(rows["time"][i]), "the task's cost")
         self._calls += 1
-        return _agent(cost, constraints, self._dim)
+        return Agent.of(cost, constraints, self._dim)
 
     def _stacked(self, rows: Observation, time: Array) -> QuadraticLocal | None:
         i = self._calls % len(time)
@@ -141,67 +140,6 @@ class _Guarded(Function):
 
     def prox(self, v: Array, step: float, t: float) -> Array:
         return self._call(self._function.prox, v, step, t)
-
-
-def _agent(cost: Function, constraints: list[Any], dim: int) -> Agent:
-    agent = Agent(cost, constraints=constraints)
-    for constraint in constraints:
-        if isinstance(constraint, Affine):
-            agent.equalities.append(constraint)
-        elif isinstance(constraint, ConvexSet):
-            agent.inequalities += constraint.inequalities(dim)
-        else:
-            agent.inequalities.append(constraint)
-    return agent
-
-
-class StatedLocal(GeneralLocal):
-    """Rows may have different clocks, as the worlds of a batch do. Each row's functions are moved to the first's."""
-
-    def __init__(self, agents: list[Agent], dim: int, time: Array) -> None:
-        self._ahead = time - time[0]
-        moved = [
-            _later(agent, ahead, dim) if ahead else agent for agent, ahead in zip(agents, self._ahead, strict=True)
-        ]
-        super().__init__(moved, dim, float(time[0]))
-
-    @property
-    def time(self) -> Array:  # type: ignore[override]
-        return super().time + self._ahead
-
-    def secant_gradient(self, x: Array, width: float) -> Array:
-        """The slopes from `width` before `x` to `width` after it, (M, d), which are continuous even at a kink."""
-        asides = width * np.eye(x.shape[1])
-        return np.column_stack([self._values(x + aside) - self._values(x - aside) for aside in asides]) / (2 * width)
-
-    def secant_hessian(self, x: Array, width: float) -> Array:
-        """The slopes of `secant_gradient` over the same width, (M, d, d)."""
-        asides = width * np.eye(x.shape[1])
-        rises = [self.secant_gradient(x + aside, width) - self.secant_gradient(x - aside, width) for aside in asides]
-        return np.stack(rises, axis=1) / (2 * width)
-
-    def _values(self, x: Array) -> Array:
-        return np.array([agent.cost.value(own, self._t) for agent, own in zip(self._agents, x, strict=True)])
-
-
-def _later(agent: Agent, seconds: float, dim: int) -> Agent:
-    def delayed(call: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda x, t: call(x, t + seconds)
-
-    def function(old: Function) -> Function:
-        prox = (lambda v, step, t: old.prox(v, step, t + seconds)) if old.has_prox else None
-        return Function(delayed(old.value), delayed(old.gradient), delayed(old.hessian), prox)
-
-    def signal(old: Any) -> Any:
-        return (lambda t: old(t + seconds)) if callable(old) else old
-
-    def constraint(old: Any) -> Any:
-        if isinstance(old, Function):
-            return function(old)
-        assert is_dataclass(old) and not isinstance(old, type)
-        return replace(old, **{field.name: signal(getattr(old, field.name)) for field in fields(old)})
-
-    return _agent(total(map(function, agent.cost.terms)), [constraint(each) for each in agent.constraints], dim)
 
 
 def _as_quadratic(agents: list[Agent], time: Array, dim: int) -> QuadraticLocal | None:
@@ -455,7 +393,7 @@ class StatedOptimum:
         terms: list[Function] = [Quadratic(springs, -springs @ rows["offset"][active, :dim].ravel())]
         limits: list[Any] = [Box(rows["bounds_low"][active, :dim].ravel(), rows["bounds_high"][active, :dim].ravel())]
         for cost, own, picks in zip(costs, constraints, np.split(np.eye(len(springs)), len(active)), strict=True):
-            agent = _agent(cost, own, dim)
+            agent = Agent.of(cost, own, dim)
             terms.append(_of_part(cost, picks))
             limits += [_of_part(inequality, picks) for inequality in agent.inequalities]
             limits += [Affine(at_time(each.matrix, t) @ picks, each.at(t)[1]) for each in agent.equalities]
