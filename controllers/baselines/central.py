@@ -1,10 +1,13 @@
 """The centralized reference."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from flockopt import optim
-from flockopt.arrays import Array, Observation
+from flockopt.arrays import Array
 from flockopt.controllers.optimizers.costs import CURVATURE
+from flockopt.controllers.optimizers.formulations import Formulation, Readings
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.kernel import kernel
 from flockopt.optim.problems.closed_forms import allocate_places, navigate_places, track_places
@@ -12,14 +15,72 @@ from flockopt.optim.problems.quadratic import QuadraticLocal, team_optimum
 from flockopt.optim.problems.stated import StatedOptimum
 
 
+class Solved(Formulation):
+    """The whole problem is solved at once, and each drone's cost is the distance from its optimal place."""
+
+    def start(self, rows: int, heeded: set[str], takes_any_cost: bool) -> None:
+        super().start(rows, heeded, takes_any_cost)
+        team = self.team
+        self.stated = None
+        self._optimum = np.zeros((rows, 3))
+        self._solver = team.objective and StatedOptimum(team.objective, team.num_drones, team.dim, team.cohesion)
+
+    def local(self, now: Readings) -> QuadraticLocal:
+        dim = self.team.dim
+        self._optimum[now.fresh] = now.obs["position"][now.fresh]
+        last = self._optimum[:, :dim].copy()
+        if self._solver:
+            self._optimum[:, :dim] = self._solver.places(now.obs, last)
+        else:
+            goal = now.obs["position"].astype(float)
+            goal[:, :dim] = now.target
+            self._solve_built_in(now, goal, now.obs["active"] > 0)
+        optimum = self._optimum[:, :dim].copy()
+        velocity = (optimum - last) / self.team.dt * ~now.fresh[:, None]
+        return QuadraticLocal(now.time, np.full(len(optimum), CURVATURE), optimum, velocity)
+
+    def _solve_built_in(self, now: Readings, goal: Array, active: Array) -> None:
+        raise NotImplementedError
+
+
+class _SolvedConsensus(Solved):
+    in_formation = True
+
+    def _solve_built_in(self, now: Readings, goal: Array, active: Array) -> None:
+        size = self.team.num_drones
+        counted = active & (now.obs["target_count"] > 0)
+        _track(size, goal, counted, now.obs["offset"], self._optimum)
+        if self._heeded_keys:
+            counted = counted.reshape(-1, size)
+            counted |= ~counted.any(axis=1, keepdims=True)  # with no target in sight, the stand-ins count
+            center = team_optimum(self._built_in(now), counted, active.reshape(-1, size))
+            self._optimum[:, : self.team.dim] = np.repeat(center, size, axis=0) + self._flat(now.obs, "offset")
+
+
+class _SolvedCoupled(Solved):
+    def _solve_built_in(self, now: Readings, goal: Array, active: Array) -> None:
+        obs = now.obs
+        bounds = (obs["bounds_low"], obs["bounds_high"])
+        _navigate(self.team.num_drones, goal, obs["offset"], obs["link_id"], self.team.cohesion, *bounds, self._optimum)
+
+
+class _SolvedAllocation(Solved):
+    def _solve_built_in(self, now: Readings, goal: Array, active: Array) -> None:
+        _allocate(self.team.num_drones, goal, now.obs["demand"], now.obs["weight"], active, self._optimum)
+
+
 class CentralController(Optimizer):
     """The reference: sees every drone's data, and runs Shi, Wen and Yu (10) towards the exact optimum."""
 
     method = optim.Central
     problems = ("consensus", "coupled", "allocation")
+    formulations: ClassVar[dict[str | None, type[Formulation]]] = {
+        "consensus": _SolvedConsensus,
+        "coupled": _SolvedCoupled,
+        "allocation": _SolvedAllocation,
+    }
     distributed = False
     takes_any_cost = False
-    _optimum: Array
 
     def _handles(self) -> set[str]:
         return {"inequalities", "equalities"}
@@ -29,56 +90,6 @@ class CentralController(Optimizer):
 
     def _bad_links(self) -> bool:
         return False
-
-    def start(self, obs: Observation, rows: Array | None) -> None:
-        super().start(obs, rows)
-        team = self.team
-        if rows is not None:
-            self._optimum[rows] = obs["position"][rows]
-            return
-        self._optimum = obs["position"].astype(float)
-        self._solver = team.objective and StatedOptimum(team.objective, team.num_drones, team.dim, team.cohesion)
-
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        dim = self.team.dim
-        last = self._optimum[:, :dim].copy()
-        if self._solver:
-            self._optimum[:, :dim] = self._solver.places(obs, last)
-        else:
-            self._solve_built_in(obs, target)
-        optimum = self._optimum[:, :dim].copy()
-        velocity = (optimum - last) / self.team.dt * ~self._fresh[:, None]
-        return QuadraticLocal(self._clock.copy(), np.full(len(optimum), CURVATURE), optimum, velocity)
-
-    def _solve_built_in(self, obs: Observation, target: Array) -> None:
-        team = self.team
-        goal = obs["position"].astype(float)
-        goal[:, : team.dim] = target
-        active = obs["active"] > 0
-        if team.problem == "consensus":
-            _track(team.num_drones, goal, active & (obs["target_count"] > 0), obs["offset"], self._optimum)
-            if self.heeded:
-                self._weigh_and_bound(obs, target, active)
-        elif team.problem == "coupled":
-            low = obs["bounds_low"]
-            high = obs["bounds_high"]
-            _navigate(team.num_drones, goal, obs["offset"], obs["link_id"], team.cohesion, low, high, self._optimum)
-        else:
-            _allocate(team.num_drones, goal, obs["demand"], obs["weight"], active, self._optimum)
-
-    def _weigh_and_bound(self, obs: Observation, target: Array, active: Array) -> None:
-        size = self.team.num_drones
-        offset = self._flat(obs, "offset")
-        counted = (active & (obs["target_count"] > 0)).reshape(-1, size)
-        counted |= ~counted.any(axis=1, keepdims=True)  # with no target in sight, the stand-ins count
-        center = team_optimum(self._objective(obs, target), counted, active.reshape(-1, size))
-        self._optimum[:, : self.team.dim] = np.repeat(center, size, axis=0) + offset
-
-    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
-        return self._flat(obs, "position")
-
-    def _places(self, obs: Observation, x: Array) -> Array:
-        return x
 
 
 @kernel

@@ -25,10 +25,10 @@ class ADMMController(Optimizer):
 
     def _flight_gains(self) -> dict[str, Any]:
         curvature = CURVATURE * self._weights()[1]
-        if self.team.problem == "allocation":
+        if not self.formulation.agrees:
             curvature = 1 / curvature  # of the dual
         return asdict(self.method().tuned(tuning_graph(self.team), curvature))
 
     def _make_algorithm(self) -> optim.Algorithm:
         algorithm = super()._make_algorithm()
-        return self._prepared(algorithm) if self.team.problem == "allocation" else algorithm
+        return algorithm if self.formulation.agrees else self._prepared(algorithm)

@@ -63,17 +63,17 @@ class Avoiding(Optimizer):
             self._outrunning[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
-        before = self._last_places
+        before = None if self.formulation.x is None else self.formulation.places
         flying = ~self._fresh
         velocity = super().command(obs)
-        if self._avoids_alone and self._workspace and self._last_places is not None:
+        if self._avoids_alone and self._workspace:
             law = self._following
             offset = self._flat(obs, "offset")
             resting = self._flat(obs, "position") + law.coasting * self._flat(obs, "velocity") - offset
-            _cut_lead(*self._workspace, self._last_places - offset, resting, law.position_gain, velocity)
+            _cut_lead(*self._workspace, self.formulation.places - offset, resting, law.position_gain, velocity)
             if before is not None:
                 near = flying & obs["obstacle_mask"].any(axis=1)
-                velocity = self._slowed(velocity, near * np.linalg.norm(self._last_places - before, axis=1))
+                velocity = self._slowed(velocity, near * np.linalg.norm(self.formulation.places - before, axis=1))
         return self._clear_of_drones(obs, velocity)
 
     def _clear_of_drones(self, obs: Observation, velocity: Array) -> Array:

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.motion.following import Follower, StandIn
-from flockopt.controllers.optimizers.costs import CURVATURE, Sample, StatedCosts, constraint_kinds, sample_costs
+from flockopt.controllers.optimizers.costs import CURVATURE, Sample
+from flockopt.controllers.optimizers.formulations import FORMULATIONS, OBJECTIVE_KEYS, Formulation, Readings
 from flockopt.controllers.optimizers.motion import side_by_side, velocity_problem
 from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
 from flockopt.controllers.optimizers.prediction import Predicting
@@ -24,11 +24,6 @@ from flockopt.team import Team
 
 LARGEST_TUNED_GRAPH = 256
 _WIDEST_SPREAD = 10.0  # m
-_KEYS = {
-    "weights": ("target_weight",),
-    "fences": ("fence_normal", "fence_limit"),
-    "rail": ("rail_normal", "rail_level"),
-}
 
 
 def tuning_graph(team: Team) -> Graph:
@@ -42,7 +37,8 @@ def at_stake(team: Team) -> set[str]:
     """What the scenario adds to the plain problem of `track`."""
     if team.objective:
         return set()
-    return {name for name, given in zip(_KEYS, (team.target_weights, team.fences, team.rail), strict=True) if given}
+    stakes = (team.target_weights, team.fences, team.rail)
+    return {name for name, given in zip(OBJECTIVE_KEYS, stakes, strict=True) if given}
 
 
 class Optimizer(Follower):
@@ -54,6 +50,8 @@ class Optimizer(Follower):
 
     problems: ClassVar[tuple[str | None, ...]] = ("consensus",)
     method: ClassVar[Any]
+    formulations: ClassVar[dict[str | None, type[Formulation]]] = FORMULATIONS
+    """How it states each kind of problem."""
     takes_any_cost: ClassVar[bool] = True
     """False for a method that needs curvature, and so is given a quadratic fitted to a user's cost at each step."""
 
@@ -63,7 +61,6 @@ class Optimizer(Follower):
         self._check_gains()
         self.algorithm: Any = self._make_algorithm()
         self._runner: Runner | None = None
-        self._heeded_keys = [key for name in self.heeded for key in _KEYS[name]]
         self._check_constraints(self._sample.constraints)
         if self._needs_messages():
             refuse_silence(team)
@@ -72,7 +69,7 @@ class Optimizer(Follower):
                 self._check_graph(Graph(team.num_drones, team.edges, team.directed))
             except ProblemError as error:
                 raise PairingError(str(error).replace("directed gradient tracking", "'directed-tracking'")) from None
-        if team.problem == "consensus" and not team.silent:
+        if self.formulation.in_formation and not team.silent:
             self._stand_in_gains = self._stable_stand_in()
         if team.objective:
             self.thread_safe = False  # type: ignore[misc]
@@ -121,11 +118,12 @@ class Optimizer(Follower):
         return bool(self._given.get("predict", not self._why_not_predict()))
 
     @cached_property
+    def formulation(self) -> Formulation:
+        return self.formulations[self.team.problem](self.team)
+
+    @property
     def _sample(self) -> Sample:
-        if self.team.objective:
-            return sample_costs(self.team)
-        least, most = self.team.target_weights or (1.0, 1.0)
-        return Sample((least, (least + most) / 2 * (most / least) ** -0.1, most))
+        return self.formulation.sample
 
     def _weights(self) -> tuple[float, float, float]:
         """The least, a typical and the largest weight that a drone puts on its target."""
@@ -136,17 +134,10 @@ class Optimizer(Follower):
 
     def _prepared(self, algorithm: Algorithm) -> Algorithm:
         """`algorithm` with its gains filled in, on a problem that is like the team's and known before take-off."""
-        team = self.team
         graph = tuning_graph(self.team)
-        least, _, most = self._weights()
-        curvatures = CURVATURE * np.linspace(least, most, team.dim)
-        targets = team.target_spread * np.cos(np.arange(graph.size)[:, None] * 2.4 + np.arange(team.dim))
-        costs = [optim.Quadratic(curvatures, -curvatures * target) for target in targets]
-        problem: Any = optim.ConsensusProblem(costs, team.dim)
-        if team.problem == "allocation":
-            problem = optim.AllocationProblem(costs, list(targets[::-1]), team.dim)
+        problem = self.formulation.likeness(graph.size)
         try:
-            return algorithm.prepare(problem, graph, np.zeros((graph.size, team.dim)))
+            return algorithm.prepare(problem, graph, np.zeros((graph.size, problem.dim)))
         except ProblemError as error:
             raise PairingError(str(error)) from None
 
@@ -172,19 +163,18 @@ class Optimizer(Follower):
     def _check_constraints(self, kinds: frozenset[str]) -> None:
         """Refuse a user's constraints of a kind that the algorithm would ignore."""
         if unhandled := sorted(kinds - self._handles()):
-            able = "'admm'" if self.team.problem != "coupled" else "'graph-qp'"
             raise PairingError(
                 f"the task has private {' and '.join(unhandled)}, which {self.algorithm.name} cannot handle. "
-                f"Use {able} or 'central'"
+                f"Use {'graph-qp' if self.team.problem == 'coupled' else 'admm'!r} or 'central'"
             )
 
     def _handles(self) -> set[str]:
         return set(self.method.handles)
 
     def _why_not(self, problem: str | None) -> str:
-        fitting = {"consensus": "admm", "coupled": "graph-qp", "allocation": "allocation"}.get(problem or "")
-        if fitting is None:
+        if problem not in FORMULATIONS:
             return ": that task poses no problem of private costs"
+        fitting = FORMULATIONS[problem].best_controller
         return f": its algorithm does not solve that task's problem. Use {fitting!r}, 'central' or a baseline"
 
     # The links
@@ -199,7 +189,7 @@ class Optimizer(Follower):
     @property
     def _width(self) -> int:
         """How many coordinates the algorithm works on."""
-        return self.team.dim * (2 if self._predicts else 1)
+        return self.formulation.variables * (2 if self._predicts else 1)
 
     @property
     def _stamped(self) -> bool:
@@ -232,7 +222,7 @@ class Optimizer(Follower):
     @property
     def note(self) -> str:
         """How what it flies for this team departs from its paper's law or from the scenario's problem; may be empty."""
-        ignored = [name for name in _KEYS if name in at_stake(self.team) - self.heeded]
+        ignored = [name for name in OBJECTIVE_KEYS if name in at_stake(self.team) - self.heeded]
         left_out = f"is not given the {' or '.join(ignored)}" if ignored else ""
         return "; ".join(filter(None, [self._form_note(), left_out]))
 
@@ -251,48 +241,10 @@ class Optimizer(Follower):
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         """Each drone's cost and constraints, and how fast the cost moves."""
-        if self._costs:
-            local = self._costs.read(obs, *self._cost_point(obs), self._fresh)
-            self._check_constraints(constraint_kinds(local, local.center))
-        elif self.team.problem == "allocation":
-            local = QuadraticLocal(self._clock.copy(), CURVATURE * obs["weight"].astype(float), target, target_velocity)
-        else:
-            local = self._objective(obs, target, center_velocity=target_velocity)
-        if self.team.problem == "allocation":
-            local.demand = self._flat(obs, "demand")
-            local.demand_velocity = self._flat(obs, "demand_velocity")
+        local = self.formulation.local(Readings(obs, self._clock.copy(), target, target_velocity, self._fresh))
+        if stated := self.formulation.stated:
+            self._check_constraints(stated.kinds)
         return local
-
-    def _objective(self, obs: Observation, center: Array, **parts: Any) -> QuadraticLocal:
-        """The drones' costs in `track`, with what is `heeded` of the scenario's weights and constraints."""
-        heeded = {key: obs[key] for key in self._heeded_keys}
-        return QuadraticLocal.observed(heeded, self._clock.copy(), CURVATURE, center, **parts)
-
-    def _cost_point(self, obs: Observation) -> tuple[Array, Array]:
-        """Where the iterate is expected to be now, in the coordinates of a user's cost, and its velocity."""
-        point = self._flat(obs, "position")
-        velocity = np.zeros_like(point)
-        if self._last_places is not None:
-            flying = ~self._fresh
-            velocity[flying] = self._place_velocity()[flying]
-            point[flying] = (self._last_places + self.team.dt * velocity)[flying]
-        if self.team.problem == "consensus":
-            point -= self._flat(obs, "offset")
-        return point, velocity
-
-    def _place_velocity(self) -> Array:
-        """The velocity that the drones have agreed on, (M, dim); zero without `predict`."""
-        assert self._runner is not None
-        x = self._runner.state.x
-        return x[:, self.team.dim :] if self._predicts else np.zeros_like(x)
-
-    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
-        """Every method starts from where its drone is."""
-        position = self._flat(obs, "position")
-        return position if self.team.problem == "allocation" else position - self._flat(obs, "offset")
-
-    def _places(self, obs: Observation, x: Array) -> Array:
-        return x if self.team.problem == "allocation" else x + obs["offset"][:, : self.team.dim]
 
     def _data(self, obs: Observation, local: Any) -> Any:
         """What the algorithm reads, from the costs over all its coordinates."""
@@ -317,27 +269,23 @@ class Optimizer(Follower):
             self._runner = None
             self._predicting: Predicting | None = None
             self._before: QuadraticLocal | None = None
-            self._last_places: Array | None = None
-            self._costs: StatedCosts | None = None
-            if self.team.objective:
-                typical = CURVATURE * self._weights()[1]
-                self._costs = StatedCosts(self.team, len(self._fresh), typical, self.takes_any_cost)
+            self.formulation.start(len(self._fresh), self.heeded, self.takes_any_cost)
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         local = self._local(obs, target, target_velocity)
         width = local.center.shape[1]
-        first = self._first_iterate(obs, local) if self._starting else None
-        problem = self._costs.exact if self._costs and self.takes_any_cost else local
+        first = self.formulation.first(obs, local) if self._starting else None
+        problem = self.formulation.problem(local)
         if self._predicts:
             problem = side_by_side(problem, self._velocity_problem(local, first))
             first = None if first is None else np.hstack([first, np.zeros_like(first)])
         data = self._data(obs, problem)
         runner = self._connected_runner(obs, first, data)
-        self._last_places = self._places(obs, self._step(runner, data)[:, :width])
+        x = self._step(runner, data)
         if self._starting:
             self._starting = False
             self._fresh = np.zeros_like(self._fresh)
-        return self._last_places
+        return self.formulation.adopt(x[:, :width], x[:, width:] if self._predicts else np.zeros_like(x), obs)
 
     def _velocity_problem(self, local: QuadraticLocal, first: Array | None) -> QuadraticLocal:
         x = first
@@ -347,7 +295,7 @@ class Optimizer(Follower):
         assert x is not None
         before = self._before or local
         self._before = local
-        curved_rise = self._costs.curved_rise if self._costs else None
+        curved_rise = stated.curved_rise if (stated := self.formulation.stated) else None
         return velocity_problem(local, before, x, self._fresh, self.team.dt, curved_rise)
 
     def _connected_runner(self, obs: Observation, first: Array | None, data: Any) -> Runner:

@@ -10,7 +10,7 @@ from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.motion.following import POSITION
 from flockopt.controllers.optimizers.avoiding import Avoiding
-from flockopt.controllers.optimizers.costs import CURVATURE, translated
+from flockopt.controllers.optimizers.costs import CURVATURE
 from flockopt.controllers.optimizers.motion import widened
 from flockopt.controllers.optimizers.networked import tuning_graph
 from flockopt.controllers.optimizers.pacing import iteration_time
@@ -46,7 +46,7 @@ class GraphQPController(Avoiding):
             raise InputError("the gain cohesion must be zero or more")
         _, typical, most = self._weights()
         # The QP's costs are divided by the typical weight, and so is the cohesion that a task states.
-        self._spring = self.gains["cohesion"] / (typical if team.problem == "coupled" else 1.0)
+        self._spring = self.gains["cohesion"] / (1.0 if self.formulation.agrees else typical)
         self._condition = most / typical + 2 * team.max_links * self._spring
         if "form" not in gains:
             self.gains["form"] = "saturated" if self._condition <= _MILD and self._fast_links() else "sliding"
@@ -90,26 +90,28 @@ class GraphQPController(Avoiding):
     def _flight_gains(self) -> dict[str, Any]:
         team = self.team
         cohesion = team.cohesion
-        if team.problem == "consensus" and team.num_drones > 1:
+        if self.formulation.agrees and team.num_drones > 1:
             stiffest = (_TRAIL / iteration_time(team, self.rounds)) ** 2 / (2 * team.max_links)
             cohesion = float(min(team.target_spread / (_STRETCH * tuning_graph(team).connectivity()), stiffest))
         return {"cohesion": cohesion, "alpha": 2.0 * team.max_speed}
 
     def _check_graph(self, graph: optim.Graph) -> None:
-        if self.team.problem == "consensus":
+        if self.formulation.agrees:
             super()._check_graph(graph)
         elif self.gains["cohesion"]:
             graph.require_undirected(self.algorithm.name)
 
     def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
         local = super()._local(obs, target, target_velocity)
-        if self.team.problem != "coupled":
+        if self.formulation.agrees:
             return local
         low = self._flat(obs, "bounds_low")
         high = self._flat(obs, "bounds_high")
         upper = self._motion[:, POSITION, : self.team.dim] > (low + high) / 2
-        local.add_planes(np.where(upper, 1.0, -1.0)[..., None] * np.eye(self.team.dim), np.where(upper, high, -low))
-        return translated(local, self._flat(obs, "offset"))
+        sides = np.where(upper, 1.0, -1.0)
+        limits = sides * (np.where(upper, high, low) - self._flat(obs, "offset"))
+        local.add_planes(sides[..., None] * np.eye(self.team.dim), limits)
+        return local
 
     def _data(self, obs: Observation, local: QuadraticLocal) -> QPLocal:
         linked = obs["link_mask"].astype(float)

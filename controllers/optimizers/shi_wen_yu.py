@@ -9,6 +9,7 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.optimizers.costs import CURVATURE
+from flockopt.controllers.optimizers.formulations import FORMULATIONS, Formulation, Readings
 from flockopt.controllers.optimizers.networked import SignFlow
 from flockopt.errors import PairingError
 from flockopt.optim.problems.quadratic import QuadraticLocal
@@ -31,17 +32,26 @@ class FiniteTimeController(SignFlow):
         return gains
 
     def computation(self, obstacles: bool) -> Hashable:
-        return self._dual_ascent() if self.team.problem == "consensus" else type(self)
+        return self._dual_ascent() if self.formulation.in_formation else type(self)
+
+
+class MeanPlace(Formulation):
+    """`track` as an allocation: the drones' mean must be the targets' plain mean."""
+
+    in_formation = True
+
+    def _built_in(self, now: Readings) -> QuadraticLocal:
+        offset = self._flat(now.obs, "offset")
+        demand = {"demand": now.target + offset, "demand_velocity": now.target_velocity}
+        return QuadraticLocal.observed({}, now.time, CURVATURE, offset, **demand)
 
 
 class AllocationController(FiniteTimeController):
-    """Shi, Wen and Yu (30): the drones agree on a price, so that their positions meet the demand.
-
-    As an allocation, `track` asks only that the drones' mean be the targets' plain mean.
-    """
+    """Shi, Wen and Yu (30): the drones agree on a price, so that their positions meet the demand."""
 
     method = optim.Allocation
     problems = ("consensus", "allocation")
+    formulations = FORMULATIONS | {"consensus": MeanPlace}
 
     def __init__(self, team: Team, **gains: Any) -> None:
         if team.objective and team.problem == "consensus":
@@ -63,18 +73,6 @@ class AllocationController(FiniteTimeController):
 
     def _handles(self) -> set[str]:
         return super()._handles() if self.algorithm.compliance and not self._printed else set()
-
-    def _local(self, obs: Observation, target: Array, target_velocity: Array) -> QuadraticLocal:
-        if self.team.problem == "allocation":
-            return super()._local(obs, target, target_velocity)
-        offset = self._flat(obs, "offset")
-        return self._objective(obs, offset, demand=target + offset, demand_velocity=target_velocity)
-
-    def _first_iterate(self, obs: Observation, local: QuadraticLocal) -> Array:
-        return self._flat(obs, "position")
-
-    def _places(self, obs: Observation, x: Array) -> Array:
-        return x
 
 
 class IdenticalHessianController(SignFlow):

@@ -92,7 +92,7 @@ class BarrierController(_BarrierFlow):
     def _admitting_start(self, obs: Observation, local: QuadraticLocal) -> QuadraticLocal:
         """A drone may start on the wrong side of a plane, where the barrier is undefined. Move that plane for once."""
         start = np.zeros_like(local.center)
-        start[:, : self.team.dim] = self._first_iterate(obs, local)
+        start[:, : self.team.dim] = self.formulation.first(obs, local)
         excess = np.maximum(local.inequalities(start)[0] + _START_ROOM, 0.0)
         return replace(local, limits=local.limits + excess * self._fresh[:, None])
 
@@ -168,7 +168,7 @@ class SensedBarrierController(_BarrierFlow):
 
     def _law(self, obs: Observation, local: QuadraticLocal) -> Array:
         law = self.algorithm
-        x = self._first_iterate(obs, local)
+        x = self.formulation.first(obs, local)
         flattest = CURVATURE * self._weights()[0]
         if law.printed:
             pull = law.beta * np.sign(self._sensed.apart(obs)).sum(axis=1)
