@@ -9,6 +9,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
 from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.sharing.flooding import STAMP
+from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import ORDER_FLOATS, CentralRoster, Roster, give_orders
 from flockopt.errors import InputError
 from flockopt.team import Team
@@ -45,13 +46,13 @@ class LeaderAssigner(Assigner):
     def _choose(self, obs: Observation, now: Array) -> Array:
         self._roster.update(obs)
         if len(leaders := self._roster.due(self._period)):
-            known = self.known_obstacles(obs)
+            known = KnownMap.of(self.known_obstacles(obs))
             for row in leaders.tolist():
                 self._plan(obs, known, row)
         given, orders = self._roster.own_orders()
         return np.where(given & (orders[:, 0] < obs["goal_mask"].shape[1]), orders[:, 0].clip(-1), -1).astype(int)
 
-    def _plan(self, obs: Observation, known: Observation, row: int) -> None:
+    def _plan(self, obs: Observation, known: KnownMap, row: int) -> None:
         view = self._roster.view(row)
         if not view.complete:
             return

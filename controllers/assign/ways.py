@@ -8,8 +8,8 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.motion.following import Follower
 from flockopt.controllers.sharing.flooding import stamps
+from flockopt.controllers.sharing.known_map import KnownMap, WayLengths
 from flockopt.errors import PairingError
-from flockopt.roadmap import Roadmap
 from flockopt.team import Team
 
 _PLAN_RATE = 4.0  # Hz
@@ -35,7 +35,7 @@ class Assigner(Follower):
         if rows is None:
             self.goals = np.full(len(obs["time"]), -1)
             self._resting = obs["position"].astype(float)
-            self._roadmaps: dict[bytes, Roadmap] = {}
+            self._ways = WayLengths(self.team)
         else:
             self.goals[rows] = -1
             self._resting[rows] = obs["position"][rows]
@@ -55,31 +55,20 @@ class Assigner(Follower):
     def _is_time_to_plan(self, now: Array) -> Array:
         return (now - 1) % self._period == 0
 
-    def _costs(self, obs: Observation, known: Observation, row: int, starts: Array) -> Array:
+    def _costs(self, obs: Observation, known: KnownMap, row: int, starts: Array) -> Array:
         """From each of `starts` to each goal, as far as `row` knows. A goal that is not there costs most of all."""
         dim = self.team.dim
         starts = starts[:, :dim]
         goals = obs["goal_position"][row, :, :dim].astype(float)
         lengths = np.linalg.norm(starts[:, None] - goals, axis=2)
-        if (mask := known["map_mask"][row] > 0).any():
-            ways = self._roadmap(known, row, mask, float(obs["position"][row, 2])).distances(starts, goals)
-            lengths = np.where(np.isfinite(ways), ways, lengths + _NO_WAY)
+        ways = self._ways.between(known, row, starts, goals, float(obs["position"][row, 2]))
+        lengths = np.where(np.isfinite(ways), ways, lengths + _NO_WAY)
         return np.where(obs["goal_mask"][row] > 0, lengths, 2 * _NO_WAY) ** 2
 
     def _own_costs(self, obs: Observation, rows: Array, starts: Array) -> Array:
         """Each of these rows' costs from its own row of `starts`."""
-        known = self.known_obstacles(obs)
+        known = KnownMap.of(self.known_obstacles(obs))
         return np.array([self._costs(obs, known, row, starts[row : row + 1])[0] for row in rows])
-
-    def _roadmap(self, known: Observation, row: int, mask: Array, height: float) -> Roadmap:
-        parts = [known[f"map_{name}"][row, mask] for name in ("shape", "center", "half_size")]
-        height = round(2 * height) / 2  # so that hovering does not make a new one
-        key = b"".join(array.tobytes() for array in (*parts, np.array(height)))
-        if key not in self._roadmaps:
-            if len(self._roadmaps) > 2 * len(self.goals):
-                self._roadmaps.clear()
-            self._roadmaps[key] = Roadmap(parts[0], parts[1], parts[2], self.team.radius, height)
-        return self._roadmaps[key]
 
 
 class NearestGoalController(Assigner):

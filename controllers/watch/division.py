@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers.watch.posts import GROUP, Camera, Walls, distance, is_hidden, post_between
+from flockopt.controllers.sharing.known_map import KnownMap
+from flockopt.controllers.watch.posts import GROUP, Camera, distance, is_hidden, post_between
 from flockopt.controllers.watch.tracks import Estimates
 from flockopt.kernel import Vec, add, by_address, inlined, load, store, subroutine
 from flockopt.matching import Matcher, match
@@ -68,18 +69,18 @@ class Leader(NamedTuple):
 
 
 @inlined
-def is_looked_at(leader: Leader, walls: Walls, work: Division, point: Vec) -> bool:
+def is_looked_at(leader: Leader, known: KnownMap, work: Division, point: Vec) -> bool:
     for i in range(leader.drones):
         eye = load(work.drones[i])
         if distance(leader.camera, eye, point) < leader.camera.range and not is_hidden(
-            leader.camera, walls, leader.row, eye, point
+            leader.camera, known, leader.row, eye, point
         ):
             return True
     return False
 
 
 @subroutine
-def weigh_targets(leader: Leader, walls: Walls, estimates: Estimates, belief: Array, work: Division) -> int:
+def weigh_targets(leader: Leader, known: KnownMap, estimates: Estimates, belief: Array, work: Division) -> int:
     """Set `ahead` and `weight`, and return how many targets are missing. `belief` remembers looking in vain."""
     row = leader.row
     missing = 0
@@ -91,7 +92,7 @@ def weigh_targets(leader: Leader, walls: Walls, estimates: Estimates, belief: Ar
         if age < FRESH:
             belief[k] = weight = 1.0
         elif age < math.inf and belief[k] >= _LEAST_WEIGHT:
-            if is_looked_at(leader, walls, work, position):
+            if is_looked_at(leader, known, work, position):
                 belief[k] *= _MISSED
             weight = belief[k] / (1 + 0.02 * age**2)
         work.weight[k] = weight if weight >= _LEAST_WEIGHT else 0.0
@@ -142,7 +143,7 @@ def _propose(leader: Leader, work: Division, c: int, a: int, b: int, post: Vec) 
 
 
 @subroutine
-def _list_candidates(leader: Leader, walls: Walls, work: Division, pairs: bool) -> int:
+def _list_candidates(leader: Leader, known: KnownMap, work: Division, pairs: bool) -> int:
     count = 0
     for a in range(len(work.weight)):
         if not work.weight[a]:
@@ -152,7 +153,7 @@ def _list_candidates(leader: Leader, walls: Walls, work: Division, pairs: bool) 
         last = count + (_PAIRS if pairs else 0)
         for b in range(a):
             if work.weight[b] and count < last:
-                clear, post = post_between(leader.camera, walls, leader.row, load(work.ahead[a]), load(work.ahead[b]))
+                clear, post = post_between(leader.camera, known, leader.row, load(work.ahead[a]), load(work.ahead[b]))
                 if clear:
                     _propose(leader, work, count, a, b, post)
                     count += 1
@@ -225,17 +226,17 @@ def _split_widest(leader: Leader, work: Division, jobs: int) -> bool:
 
 
 @subroutine
-def divide(leader: Leader, walls: Walls, work: Division, missing: int) -> None:
+def divide(leader: Leader, known: KnownMap, work: Division, missing: int) -> None:
     """Fill in `jobs`, and match the drones to them: `matcher.column_of` is each drone's job, or -1."""
     enough = len(work.weight) <= leader.drones and not missing
-    jobs = _cover(leader, work, _list_candidates(leader, walls, work, not enough))
+    jobs = _cover(leader, work, _list_candidates(leader, known, work, not enough))
     while jobs + missing < leader.drones and _split_widest(leader, work, jobs):
         jobs += 1
     for i in range(leader.drones):
         for job in range(jobs):
             cost = distance(leader.camera, load(work.drones[i]), load(work.job_post[job]))
             cost += leader.camera.range * is_hidden(
-                leader.camera, walls, leader.row, load(work.drones[i]), load(work.job_post[job])
+                leader.camera, known, leader.row, load(work.drones[i]), load(work.job_post[job])
             )
             work.matcher.cost[i, job] = cost**2 - 0.25 * leader.camera.range**2 * (work.held[i, 0] == work.jobs[job, 0])
     match(work.matcher, leader.drones, jobs)

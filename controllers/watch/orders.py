@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers.sharing.flooding import STAMP
+from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import PLACE, Members, give_order, is_heard
 from flockopt.controllers.watch.division import FRESH, Division, Leader, divide, weigh_targets
-from flockopt.controllers.watch.posts import GROUP, Camera, Walls, distance
+from flockopt.controllers.watch.posts import GROUP, Camera, distance
 from flockopt.controllers.watch.search import Grid, cell_center, choose_cell, mark_seen, weigh_cells
 from flockopt.controllers.watch.tracks import Estimates
 from flockopt.kernel import ZERO, by_address, inlined, kernel, load, store
@@ -48,27 +49,27 @@ def _gather_drones(members: Members, row: int, work: Division) -> int:
 
 
 @inlined
-def _send_searchers(leader: Leader, knowledge: Knowledge, walls: Walls, work: Division) -> None:
+def _send_searchers(leader: Leader, knowledge: Knowledge, known: KnownMap, work: Division) -> None:
     members = knowledge.members
     row = leader.row
     for i in range(leader.drones):
         if work.matcher.column_of[i] < 0:
             order = members.table.records[row, len(work.names) + work.names[i]]
             present = int(order[2]) if order[1] == SEARCH else -1
-            cell = choose_cell(leader, walls, knowledge.grid, load(work.drones[i]), present)
+            cell = choose_cell(leader, known, knowledge.grid, load(work.drones[i]), present)
             give_order(members, row, work.names[i], (float(SEARCH), float(cell), 0.0))
 
 
 @kernel
-def plan(knowledge: Knowledge, walls: Walls, work: Division, missing: Array, leaders: Array) -> None:
+def plan(knowledge: Knowledge, known: KnownMap, work: Division, missing: Array, leaders: Array) -> None:
     """Each of the leading rows gives an order to every drone that it hears."""
     members = knowledge.members
     for row in leaders:
         leader = Leader(row, _gather_drones(members, row, work), knowledge.camera, knowledge.speed)
-        count = weigh_targets(leader, walls, knowledge.estimates, knowledge.belief[row], work)
+        count = weigh_targets(leader, known, knowledge.estimates, knowledge.belief[row], work)
         for k in range(len(missing)):
             missing[k] = work.weight[k] == 0
-        divide(leader, walls, work, count)
+        divide(leader, known, work, count)
         spare = False
         for i in range(leader.drones):
             job = work.matcher.column_of[i]
@@ -79,10 +80,10 @@ def plan(knowledge: Knowledge, walls: Walls, work: Division, missing: Array, lea
                 give_order(members, row, work.names[i], (float(SEARCH), -1.0, 0.0))
         if count:
             time = members.now[row] * knowledge.dt
-            mark_seen(leader, walls, work, knowledge.grid, time)
+            mark_seen(leader, known, work, knowledge.grid, time)
             if spare:
                 weigh_cells(leader, knowledge.estimates, missing, knowledge.grid, time)
-                _send_searchers(leader, knowledge, walls, work)
+                _send_searchers(leader, knowledge, known, work)
 
 
 @inlined

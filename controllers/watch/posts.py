@@ -1,16 +1,15 @@
 """Where a drone stands to see a group of targets."""
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-from flockopt.arrays import Array, Observation
+from flockopt.arrays import Array
+from flockopt.controllers.sharing.known_map import KnownMap, is_blocked, is_free
 from flockopt.controllers.watch.tracks import Estimates
-from flockopt.geometry import crosses, surface
 from flockopt.kernel import (
     ZERO,
     Vec,
     add,
-    by_address,
     inlined,
     kernel,
     limit,
@@ -23,7 +22,6 @@ from flockopt.kernel import (
 )
 
 GROUP = 3  # the most targets that one drone is given
-_BERTH = 0.2  # m; between a post and an obstacle
 _SIDESTEPS = 4  # to either side, in the search for a clear view
 
 
@@ -33,50 +31,19 @@ class Camera(NamedTuple):
     occluded: bool
 
 
-@by_address
-class Walls(NamedTuple):
-    """The obstacles that each row knows."""
-
-    mask: Array
-    shape: Array
-    center: Array
-    half_size: Array
-
-    @classmethod
-    def of(cls, known: Observation) -> Self:
-        return cls._make(known[f"map_{field}"] for field in cls._fields)
-
-
 @inlined
 def distance(camera: Camera, a: Vec, b: Vec) -> float:
     x, y, z = sub(a, b)
     return math.sqrt(x * x + y * y + (0.0 if camera.planar else z * z))
 
 
-@subroutine
-def is_hidden(camera: Camera, walls: Walls, row: int, eye: Vec, target: Vec) -> bool:
-    if not camera.occluded:
-        return False
-    for m in range(walls.mask.shape[1]):
-        start = sub(eye, load(walls.center[row, m]))
-        if walls.mask[row, m] and crosses(walls.shape[row, m], load(walls.half_size[row, m]), start, sub(target, eye)):
-            return True
-    return False
+@inlined
+def is_hidden(camera: Camera, known: KnownMap, row: int, eye: Vec, target: Vec) -> bool:
+    return camera.occluded and is_blocked(known, row, eye, target)
 
 
 @subroutine
-def is_free(walls: Walls, row: int, point: Vec) -> bool:
-    for m in range(walls.mask.shape[1]):
-        apart = sub(point, load(walls.center[row, m]))
-        size = load(walls.half_size[row, m])
-        near = abs(apart[0]) < size[0] + _BERTH and abs(apart[1]) < size[1] + _BERTH
-        if walls.mask[row, m] and near and surface(walls.shape[row, m], size, apart)[0] < _BERTH:
-            return False
-    return True
-
-
-@subroutine
-def post_between(camera: Camera, walls: Walls, row: int, a: Vec, b: Vec) -> tuple[bool, Vec]:
+def post_between(camera: Camera, known: KnownMap, row: int, a: Vec, b: Vec) -> tuple[bool, Vec]:
     """Whether a drone can see both points, and from where: their middle, or else the nearest place beside it."""
     middle = scale(add(a, b), 0.5)
     half = distance(camera, a, b) / 2
@@ -86,8 +53,8 @@ def post_between(camera: Camera, walls: Walls, row: int, a: Vec, b: Vec) -> tupl
     stride = math.sqrt(camera.range**2 - half**2) / _SIDESTEPS
     for attempt in range(2 * _SIDESTEPS + 1):
         post = add(middle, across, stride * ((attempt + 1) // 2) * (1 if attempt % 2 else -1))
-        if is_free(walls, row, post) and not (
-            is_hidden(camera, walls, row, post, a) or is_hidden(camera, walls, row, post, b)
+        if is_free(known, row, post) and not (
+            is_hidden(camera, known, row, post, a) or is_hidden(camera, known, row, post, b)
         ):
             return True, post
     return False, middle
@@ -112,7 +79,7 @@ def _ends(camera: Camera, position: Array, group: Array) -> tuple[int, int]:
 
 @kernel
 def choose_sidesteps(
-    camera: Camera, walls: Walls, estimates: Estimates, groups: Array, sidesteps: Array, rows: Array
+    camera: Camera, known: KnownMap, estimates: Estimates, groups: Array, sidesteps: Array, rows: Array
 ) -> None:
     """The way from a group's middle to a post with a clear view of it, or else to its first target."""
     for row in rows:
@@ -124,7 +91,7 @@ def choose_sidesteps(
         a = load(estimates.position[row, first])
         b = load(estimates.position[row, second])
         if first != second and distance(camera, a, b) < 2 * camera.range:
-            clear, post = post_between(camera, walls, row, a, b)
+            clear, post = post_between(camera, known, row, a, b)
             post = post if clear else load(estimates.position[row, group[0]])
             store(sidesteps[row], sub(post, scale(add(a, b), 0.5)))
 

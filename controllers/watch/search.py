@@ -11,8 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.controllers.sharing.known_map import KnownMap, is_free
 from flockopt.controllers.watch.division import Division, Leader
-from flockopt.controllers.watch.posts import Walls, distance, is_free, is_hidden
+from flockopt.controllers.watch.posts import distance, is_hidden
 from flockopt.controllers.watch.tracks import Estimates
 from flockopt.kernel import Vec, by_address, inlined, load, subroutine
 
@@ -59,7 +60,7 @@ def _span(grid: Grid, row: int, point: Vec, axis: int, reach: float) -> tuple[in
 
 
 @subroutine
-def mark_seen(leader: Leader, walls: Walls, work: Division, grid: Grid, time: float) -> None:
+def mark_seen(leader: Leader, known: KnownMap, work: Division, grid: Grid, time: float) -> None:
     camera = leader.camera
     row = leader.row
     side = len(grid.promise)
@@ -72,7 +73,7 @@ def mark_seen(leader: Leader, walls: Walls, work: Division, grid: Grid, time: fl
                 center = cell_center(grid, row, x * side + y, eye[2])
                 apart = distance(camera, eye, center)
                 only_cell = east - west == 1 and north - south == 1
-                if only_cell or (apart < camera.range and not is_hidden(camera, walls, row, eye, center)):
+                if only_cell or (apart < camera.range and not is_hidden(camera, known, row, eye, center)):
                     grid.seen_at[row, x, y] = time
 
 
@@ -116,7 +117,7 @@ def _in_view(leader: Leader, grid: Grid, point: Vec, clear: bool) -> float:
 
 
 @subroutine
-def choose_cell(leader: Leader, walls: Walls, grid: Grid, drone: Vec, present: int) -> int:
+def choose_cell(leader: Leader, known: KnownMap, grid: Grid, drone: Vec, present: int) -> int:
     """The cell to search next for a drone that is flying to the cell `present`, or -1 if none is free."""
     best = -1
     most = -1.0
@@ -124,7 +125,7 @@ def choose_cell(leader: Leader, walls: Walls, grid: Grid, drone: Vec, present: i
         center = cell_center(grid, leader.row, cell, drone[2])
         flight = _SETTING_OFF + distance(leader.camera, drone, center) / leader.speed
         worth = _in_view(leader, grid, center, False) / flight * (_PERSISTENCE if cell == present else 1.0)
-        if worth > most and is_free(walls, leader.row, center):
+        if worth > most and is_free(known, leader.row, center):
             best = cell
             most = worth
     if best >= 0:

@@ -6,10 +6,11 @@ from abc import abstractmethod
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster
 from flockopt.controllers.watch.division import Division
 from flockopt.controllers.watch.orders import Knowledge, plan, read_orders
-from flockopt.controllers.watch.posts import GROUP, Walls, choose_sidesteps, follow_groups
+from flockopt.controllers.watch.posts import GROUP, choose_sidesteps, follow_groups
 from flockopt.controllers.watch.pursuit import Pursuer
 from flockopt.controllers.watch.search import Grid
 
@@ -56,20 +57,20 @@ class TeamWatcher(Pursuer):
         period = max(round(1 / (_PLAN_RATE * self.team.dt)), 1)
         deciding = (now - 1) % period == 0
         if deciding.any():
-            walls = Walls.of(self.known_obstacles(obs))
+            known = KnownMap.of(self.known_obstacles(obs))
             knowledge.grid.low[:] = obs["area_low"]
             knowledge.grid.high[:] = obs["area_high"]
-            self._plan(walls, self._roster.due(period))
+            self._plan(known, self._roster.due(period))
         read_orders(knowledge, obs["position"], self._groups, self._goal, self._drift)
         if deciding.any():
             choose_sidesteps(
-                self._camera, walls, self._estimates, self._groups, self._sidesteps, np.flatnonzero(deciding)
+                self._camera, known, self._estimates, self._groups, self._sidesteps, np.flatnonzero(deciding)
             )
         follow_groups(self._camera, self._estimates, self._groups, self._sidesteps, self._goal, self._drift)
 
-    def _plan(self, walls: Walls, leaders: Array) -> None:
+    def _plan(self, known: KnownMap, leaders: Array) -> None:
         """The scratch space holds a cost for each pair of drones, so only a leader has it, and only while it plans."""
         if len(leaders):
             targets = self._knowledge.belief.shape[1]
             work = Division.empty(self.team.num_drones, targets)
-            plan(self._knowledge, walls, work, np.empty(targets, bool), leaders)
+            plan(self._knowledge, known, work, np.empty(targets, bool), leaders)
