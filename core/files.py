@@ -11,7 +11,7 @@ import tempfile
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.errors import InputError
+from flockopt.errors import FlockoptError, InputError, unknown
 
 MAX_ARCHIVE_BYTES = 8 * 2**30
 
@@ -108,3 +108,17 @@ def run_module(path: Path, source: bytes | None = None) -> ModuleType:
             del sys.modules[name]
             raise
     return sys.modules[name]
+
+
+def load_member(place: str, kind: str, fits: Callable[[Any], bool]) -> Any:
+    """What `file.py:name` stands for, among the file's members that `fits` accepts. `kind` is for the errors."""
+    file, _, name = place.rpartition(":")
+    try:
+        members = {key: value for key, value in vars(run_module(Path(file))).items() if fits(value)}
+    except FlockoptError:
+        raise
+    except Exception as error:
+        raise InputError(f"cannot load the {kind} {place}: {type(error).__name__}: {error}") from error
+    if name not in members:
+        raise InputError(f"{file}: {unknown(kind, name, members)}")
+    return members[name]

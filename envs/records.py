@@ -151,6 +151,7 @@ class EpisodeState(NamedTuple):
     offset: Array  # (W, N, 3)
     weight: Array  # (N,)
     active: Array  # (W, N)
+    enabled: Array  # (W, N) False while the task has switched a drone off
     outages: Array  # (., 4) drone, other end of the link or -1, start, end
     graph: Array  # (N, D) senders of the fixed graph
     links: Array  # (W, N, D) senders now

@@ -27,3 +27,4 @@ class State:
     links: Array  # (N, D) whom each drone hears; -1 where empty
     target_present: Array | None = None  # (K,) False before a target comes and after it has gone
     marks: Array | None = None  # (L, 8) what the task draws, a `Mark` in each row
+    action: Array | None = None  # (N, A) as it was sent in the last step; zero after a reset

@@ -2,8 +2,10 @@
 
 import time
 
+from flockopt.extensible import Extensible
 
-class Clock:
+
+class Clock(Extensible):
     """Real time, in seconds."""
 
     waits_for_restarts = False

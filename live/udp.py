@@ -5,6 +5,7 @@ import socket
 from collections.abc import Iterable, Sequence
 
 from flockopt.errors import InputError, UnavailableError
+from flockopt.extensible import Extensible
 
 LOOPBACK = "127.0.0.1"
 _LARGEST = 65_535  # bytes
@@ -62,7 +63,7 @@ def datagrams(own: socket.socket) -> list[tuple[bytes, Address]]:
     return found
 
 
-class UdpLink:
+class UdpLink(Extensible):
     """One drone's end of a team's network. It sends to the listed addresses, and takes packets only from those.
 
     Args:

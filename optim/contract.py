@@ -14,6 +14,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError, unknown
+from flockopt.extensible import Extensible
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Inbox
 
@@ -50,7 +51,7 @@ class Step:
     dt: float
 
 
-class Algorithm(ABC):
+class Algorithm(Extensible, ABC):
     """A method as each agent sees it. Gains are fields or class attributes; whatever changes lives in the state.
 
     A step is `begin`, then `send` and `receive` once an iteration, then `finish`. Only `start` and
@@ -106,17 +107,17 @@ class Algorithm(ABC):
     def start(self, x: Array, step: Step) -> State:
         """The state at time 0, from the agents' starting points `x`, (M, d)."""
 
-    def begin(self, state: State, step: Step) -> None:  # noqa: B027
+    def begin(self, state: State, step: Step) -> None:
         """Take in the step's data."""
 
     @abstractmethod
     def send(self, state: State, step: Step) -> Array:
         """The message: (M, F) for all neighbours alike, or (M, D, F) for each slot its own. F never changes."""
 
-    def receive(self, state: State, step: Step) -> None:  # noqa: B027
+    def receive(self, state: State, step: Step) -> None:
         """Read `step.inbox` after the messages have been exchanged."""
 
-    def finish(self, state: State, step: Step) -> None:  # noqa: B027
+    def finish(self, state: State, step: Step) -> None:
         """Set `state.x` for the end of the step."""
 
     def lag(self, scales: "Scales", graph: Graph, iteration: float) -> float:

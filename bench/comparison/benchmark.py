@@ -43,13 +43,15 @@ def benchmark(
     scheduler: str | None = None,
     progress: Callable[[float], None] = lambda share: None,
     planner: bool | None = None,
+    **keywords: Any,
 ) -> Results:
     """Fly every combination, and write the episodes, tables and report into `out`.
 
     Each of the `scenarios` is flown by each of the `controllers`, for each value in `safety` and each
     point of the `sweep` (settings with a list of values), on `seeds` seeds from `first_seed` on.
     `controllers` may be a dict, whose keys are then their labels.
-    `physics`, `planner` and `settings` are as for `fly`; on the fast engine the seeds fly in batches.
+    `physics`, `planner` and `settings` are as for `fly`, and further keywords join the `settings`.
+    On the fast engine the seeds fly in batches.
     `scheduler` is a Dask address; without it, `workers` local processes fly (by default one a core).
     `progress` is told the share that is done. Calling it again with the same settings keeps the finished
     episodes, with a warning, and flies the rest. Episodes that raise an error are reported in a warning too.
@@ -58,8 +60,11 @@ def benchmark(
         raise InputError(f"workers must be at least 1, not {workers}")
     if WORKER_VARIABLE in os.environ:
         raise InputError('a file that workers load calls benchmark(); put that call under if __name__ == "__main__"')
+    settings = {**(settings or {}), **keywords}
+    if settings.pop("render_mode", None):
+        warnings.warn("render_mode is ignored: a benchmark's report has pictures of its own", stacklevel=2)
     seed_range = range(first_seed, first_seed + seeds)
-    plan = make_plan(scenarios, controllers, seed_range, physics, safety, planner, settings or {}, sweep or {})
+    plan = make_plan(scenarios, controllers, seed_range, physics, safety, planner, settings, sweep or {})
     with closing(Store(Path(out), plan)) as store:
         done = set(store.outcomes) if store.older_release else store.finished()
         reused = len(done)

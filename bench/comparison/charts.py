@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from flockopt.bench.comparison.statistics import Row, summarized_metrics
 from flockopt.bench.comparison.tables import has_values, sweep_label, traffic_metric
 from flockopt.bench.flights.figures import Picture, plain, png
-from flockopt.bench.flights.units import quantity, scores
+from flockopt.bench.flights.units import for_display, quantity, scores
 
 __all__ = ["against", "overview", "png", "scenario_charts"]
 
@@ -38,7 +38,7 @@ def controllers_of(entries: Sequence[Row]) -> list[str]:
 def scenario_charts(summary: Sequence[Row], scenario: str) -> list[Chart]:
     """The charts of one scenario. A controller has the same colour and marker in those of every scenario."""
     order = controllers_of(summary)
-    entries = [entry for entry in summary if entry["scenario"] == scenario]
+    entries = [for_display(entry) for entry in summary if entry["scenario"] == scenario]
     filtered = any(entry["safety"] for entry in entries)
     chosen = [entry for entry in entries if entry["safety"] == filtered]
     charts = [Chart("overview", "Each controller, with and without the filter", overview(entries, order))]
@@ -86,6 +86,7 @@ def _label_axis(axes: Any, axis: str, metric: str, entries: Sequence[Row]) -> No
 
 def overview(entries: Sequence[Row], order: Sequence[str] | None = None) -> Figure:
     """Success, and the slot error or the task's metrics, of each controller. `order` lists those that have colours."""
+    entries = list(map(for_display, entries))
     order = order or controllers_of(entries)
     labels = [f"{entry['controller']} {sweep_label(entry['sweep'])}".strip() for entry in entries]
     places = {label: place for place, label in enumerate(dict.fromkeys(labels))}

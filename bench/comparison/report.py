@@ -15,7 +15,7 @@ from flockopt.bench.comparison.repeating import instruction
 from flockopt.bench.comparison.results import Results
 from flockopt.bench.comparison.statistics import LABELS, Row, own_metrics
 from flockopt.bench.comparison.store import FORMAT, Folder
-from flockopt.bench.flights.units import number, quantity, scores, shown
+from flockopt.bench.flights.units import for_display, number, quantity, scores, shown
 from flockopt.files import atomic, write_text
 
 
@@ -100,7 +100,7 @@ def _flights(folder: Folder, plan: Plan, rows: list[Row]) -> dict[str, list[dict
         chosen = [flown[k] for k in sketches.typical_and_worst([rows[episode] for episode in flown], sketched)]
         drawn = [
             {
-                "caption": f"{kind}, seed {rows[episode]['seed']}: {_verdict(rows[episode])}",
+                "caption": f"{kind}, seed {rows[episode]['seed']}: {_verdict(for_display(rows[episode]))}",
                 "command": instruction(sources[name], job, rows[episode]["seed"], plan.packer.parcels),
                 **sketches.drawing(folder.sketches[episode]),
             }

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.bench.flights.units import CONTACTS, scores, task_metrics
+from flockopt.bench.flights.units import AS_GIVEN, CONTACTS, scores, task_metrics
 
 Row = dict[str, Any]
 MEANS = (
@@ -76,7 +76,7 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
 
 def own_metrics(rows: Sequence[Row]) -> list[str]:
     """The metrics that the tasks of these episodes have added."""
-    return list(dict.fromkeys(name for row in rows for name in task_metrics(row)))
+    return list(dict.fromkeys(name for row in rows for name in (*task_metrics(row), *row.get(AS_GIVEN, ()))))
 
 
 def summarized_metrics(summary: Sequence[Row]) -> list[str]:
@@ -97,7 +97,8 @@ def _failure(row: Row) -> str:
 
 def _value(row: Row, metric: str) -> float | None:
     """None if it adds to no mean."""
-    return row.get(metric) if metric not in _OF_COMPLETED or _completed(row) else None
+    counts = metric not in _OF_COMPLETED or metric in row.get(AS_GIVEN, ()) or _completed(row)
+    return row.get(metric) if counts else None
 
 
 def _entry(episodes: list[Row], own: list[str]) -> Row:
@@ -108,6 +109,7 @@ def _entry(episodes: list[Row], own: list[str]) -> Row:
     return {
         **{key: episodes[0][key] for key in ("scenario", "sweep", "controller", "safety")},
         "planner": episodes[0].get("planner", False),
+        **{key: row[key] for row in episodes for key in row.keys() & {AS_GIVEN}},
         "episodes": len(episodes),
         "completed": sum(map(_completed, episodes)),
         "failures": dict(Counter(_failure(row) for row in episodes if not row.get("success")).most_common()),

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from flockopt.bench.comparison.statistics import MEANS, Row, own_metrics, summarized_metrics
 from flockopt.bench.comparison.store import FORMAT
-from flockopt.bench.flights.units import CONTACTS, contacts_label, number, quantity, scores, shown
+from flockopt.bench.flights.units import CONTACTS, contacts_label, for_display, number, quantity, scores, shown
 
 __all__ = ["headline_table", "number"]
 
@@ -88,16 +88,18 @@ def traffic_metric(summary: Sequence[Row]) -> str:
 
 
 def headline_table(summary: Sequence[Row]) -> Table:
-    return _summary_table(summary, [*_HEADLINE, *scores(summarized_metrics(summary)), traffic_metric(summary)])
+    return _summary_table(summary, [traffic_metric(summary)])
 
 
 def full_table(summary: Sequence[Row]) -> Table:
-    return _summary_table(summary, [*_HEADLINE, *scores(summarized_metrics(summary)), *_DETAILS, *_COSTS])
+    return _summary_table(summary, [*_DETAILS, *_COSTS])
 
 
-def _summary_table(summary: Sequence[Row], metrics: Sequence[str]) -> Table:
+def _summary_table(summary: Sequence[Row], further: Sequence[str]) -> Table:
     """A metric that no entry has gets no column."""
-    metrics = [name for name in dict.fromkeys(["success_rate", *metrics]) if has_values(summary, name)]
+    summary = list(map(for_display, summary))
+    wanted = ["success_rate", *_HEADLINE, *scores(summarized_metrics(summary)), *further]
+    metrics = [name for name in dict.fromkeys(wanted) if has_values(summary, name)]
     rows = [
         [
             *_names(entry),
@@ -119,7 +121,7 @@ def has_values(summary: Sequence[Row], metric: str) -> bool:
 def comparison_table(summary: Sequence[Row]) -> Table:
     """A row for each test: of success, of the slot error, and of each of the task's metrics."""
     rows = []
-    for entry in summary:
+    for entry in map(for_display, summary):
         if found := entry["comparison"]:
             rows += [[*_names(entry), found["baseline"], *test] for test in _tests(found)]
     tests = ["against", "measure", "paired seeds", "difference", "test of no difference", "p"]

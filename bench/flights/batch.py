@@ -44,7 +44,8 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
 
     A controller cannot give up rows in mid-flight, so a world that has ended starts again, unmeasured.
     """
-    with closing(FlockVectorEnv(len(seeds), pairing.scenario, physics=physics, threads=1)) as envs:
+    options = pairing.env_options | {"render_mode": None}
+    with closing(FlockVectorEnv(len(seeds), pairing.scenario, physics=physics, threads=1, **options)) as envs:
         policy = pairing.policy(envs)
         meter = Meter(envs.team, pairing.scenario, len(seeds), envs.max_steps)
         observation, _ = envs.reset(seed=seeds)
@@ -68,7 +69,11 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
                 meter.sample(position := envs.state.position)
                 if meter.steps % trail_steps == 0:
                     trails.append(position[:, :_TRAIL_DRONES].astype(np.float32))
-            if "is_success" in info and (ended := set(np.flatnonzero(info["_is_success"]).tolist()) - set(episodes)):
+            if "is_success" not in info and meter.steps < pairing.step_limit:
+                continue
+            info = dict.fromkeys(("is_success", "_is_success"), np.zeros(len(seeds), bool)) | info
+            over = info["_is_success"] | (meter.steps >= pairing.step_limit)
+            if ended := set(np.flatnonzero(over).tolist()) - set(episodes):
                 episodes |= _finish(ended, envs, policy, meter, info, trails)
     return episodes
 
@@ -111,6 +116,7 @@ def _finish(
             traffic=traffic[w],
             task_metrics=envs.task_metrics(w),
             resolve=partial(envs.resolved_scenario, w),
+            judged=bool(info["_is_success"][w]),
         )
         metrics = meter.metrics(w, policy, ending)
         trail = np.array([*(positions[w] for positions in trails), state.position[:_TRAIL_DRONES]], np.float32)

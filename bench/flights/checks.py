@@ -1,6 +1,6 @@
 """Assertions for users' own test suites."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -9,17 +9,20 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.bench.flights.flight import Flight
+from flockopt.bench.flights.pairing import is_env_option
+from flockopt.bench.flights.task_check import env_for_check
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.assembly.registry import ControllerLike
-from flockopt.controllers.base.contract import reads_ground_truth
+from flockopt.controllers.base.contract import UnknownGainError, reads_ground_truth
 from flockopt.envs import FlockEnv
 from flockopt.envs.contract.registry import TaskLike
-from flockopt.envs.scenarios.loading import ScenarioLike
+from flockopt.envs.scenarios.loading import ScenarioLike, is_setting
 from flockopt.errors import InputError, PairingError
 
 _SCENARIOS = ("forest", "escort", "payload", "hall", "matching")  # one for each task
 _SIZE = 12
 _STEPS = 30
+_LINE = {"num_drones": _SIZE, "graph": "line", "rounds": 1}
 
 
 def assert_collision_free_tracking(
@@ -59,7 +62,7 @@ def assert_collision_free_tracking(
         where = f"{flight.settings['controller']}, seed {seed}"
         if metrics["collisions"]:
             raise AssertionError(f"{where}: {metrics['first_contact']}")
-        if metrics["failure"] == flight.env.scenario.task.prototype.failure:
+        if metrics["failure"] in (flight.env.scenario.task.prototype.failure, "interrupted", "all dropped out"):
             own = {"coverage": metrics["coverage"], **flight.env.task_metrics()}
             raise AssertionError(f"{where}: {metrics['failure']}, with {own}")
         if not metrics["success"]:
@@ -79,20 +82,21 @@ def check_controller(controller: ControllerLike, *, task: TaskLike | None = None
 
     Local means that news travels one link a round: on a line of twelve drones with one round a
     step, changing the first drone's row must not move drone k for k - 1 steps.
-    With a `task`, such as your own, it is checked on that one alone.
+    With a `task`, such as your own, or a `scenario`, it is checked on that one alone.
+    Further keywords are its gains, or failing that those of `make_env`, such as `sensors`.
     """
     __tracebackhide__ = True
-    line = {"physics": "fast", "num_drones": _SIZE, "graph": "line", "rounds": 1, "on_collision": "continue"}
-    sources = _SCENARIOS if task is None else (None,)
+    scenario = gains.pop("scenario", None)
+    sources = _SCENARIOS if task is None and scenario is None else (scenario,)
     refusals = []
-    for scenario in sources:
-        with closing(FlockEnv(scenario, task=task, **line)) as env:  # type: ignore[arg-type]
-            make = partial(make_controller, controller, env, safety=False, **gains)
-            try:
-                policy = make()
-            except PairingError as error:
-                refusals.append(error)
-                continue
+    for source in sources:
+        try:
+            env, make = _on_a_line(controller, source, task, dict(gains))
+        except PairingError as error:
+            refusals.append(error)
+            continue
+        with closing(env):
+            policy = make()
             observations, actions = _fly_briefly(env, policy)
             if reads_ground_truth(policy):  # which a replay of its observations does not bring back
                 continue
@@ -105,6 +109,29 @@ def check_controller(controller: ControllerLike, *, task: TaskLike | None = None
                 _check_locality(policy, observations, actions)
     if len(refusals) == len(sources):
         raise refusals[0]
+
+
+def _on_a_line(
+    controller: ControllerLike, scenario: ScenarioLike | None, task: TaskLike | None, gains: dict[str, Any]
+) -> tuple[FlockEnv, Callable[[], Controller]]:
+    """The environment, and a function that makes the controller. What that has no gain for goes to the environment."""
+    options = {key: gains.pop(key) for key, value in list(gains.items()) if is_env_option(key, value)}
+    settings: dict[str, Any] = {"physics": "fast", "on_collision": "continue"}
+    while True:
+        env = env_for_check(scenario, task, settings | options | _LINE)
+        make = partial(make_controller, controller, env, safety=False, **gains)
+        try:
+            make()
+        except InputError as error:
+            env.close()
+            name = error.name if isinstance(error, UnknownGainError) else ""
+            if name in _LINE:
+                raise InputError(f"check_controller sets {name} itself, to test locality") from None
+            if not (name == "physics" or is_setting(name) or name in env.scenario.task.prototype.setting_types()):
+                raise
+            settings[name] = gains.pop(name)
+        else:
+            return env, make
 
 
 def _fly_briefly(env: FlockEnv, policy: Controller) -> tuple[list[Observation], Array]:

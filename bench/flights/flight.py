@@ -43,7 +43,8 @@ class Flight:
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"the seed must be a whole number of zero or more, not {seed!r}")
         pairing = Pairing(scenario, controller, safety, planner, settings)
-        self.env = FlockEnv(pairing.scenario, physics=physics, render_mode=render_mode)
+        self.env = FlockEnv(pairing.scenario, physics=physics, **{"render_mode": render_mode} | pairing.env_options)
+        self._step_limit = pairing.step_limit
         try:
             self.policy: Controller = pairing.policy(self.env)
             self._recording = Recording(self.env) if record else None
@@ -56,7 +57,7 @@ class Flight:
             "physics": physics,
             "safety": safety,
             "planner": has_planner(pairing.controller, safety, planner),
-            "settings": settings | ({"task": str(pairing.scenario.task)} if "task" in settings else {}),
+            "settings": settings | _names_of_code(settings, pairing),
         }
         self._meter = Meter(self.env.team, self.env.scenario, 1, self.env.max_steps)
         self._planner_log = PlannerLog(self.policy)
@@ -77,7 +78,7 @@ class Flight:
             observation, _ = env.reset(seed=seed)
             policy.reset(seed=seed)
             meter.start(env.state)
-            while "is_success" not in self._info:
+            while "is_success" not in self._info and meter.steps < self._step_limit:
                 began = time.perf_counter()
                 action = policy(observation)
                 seconds = time.perf_counter() - began
@@ -85,7 +86,7 @@ class Flight:
                     meter.add_estimates(policy, env.state)
                 observation, _, _, _, self._info = env.step(action)
                 if self._recording:
-                    self._recording.add(meter.steps, action, env.state, policy.last_goal())
+                    self._recording.add(meter.steps, env.state, policy.last_goal())
                     self._planner_log.add(meter.steps)
                 meter.add(policy, action, seconds, self._info)
                 if meter.steps % SAMPLE_STEPS == 0:
@@ -106,6 +107,7 @@ class Flight:
             traffic=self.policy.traffic,
             task_metrics=env.task_metrics(),
             resolve=env.resolved_scenario,
+            judged="is_success" in self._info,
         )
         return self._meter.metrics(0, self.policy, ending)
 
@@ -120,6 +122,20 @@ class Flight:
         arrays = {key: array[: self.steps] for key, array in arrays.items()}
         arrays |= self._planner_log.arrays(self.steps)
         return Rollout(self.env.resolved_scenario(), arrays, self.metrics(), self.env.contacts, self.settings)
+
+
+def _names_of_code(settings: dict[str, Any], pairing: Pairing) -> dict[str, Any]:
+    """A rollout's file keeps the names of the user's task, sensors and reward."""
+
+    def name(code: Any) -> str:
+        return code if isinstance(code, str) else getattr(code, "__name__", type(code).__name__)
+
+    names: dict[str, Any] = {"task": str(pairing.scenario.task)} if "task" in settings else {}
+    if sensors := pairing.env_options.get("sensors"):
+        names["sensors"] = list(map(name, sensors))
+    if reward := pairing.env_options.get("reward"):
+        names["reward"] = name(reward)
+    return names
 
 
 def fly(
@@ -137,8 +153,8 @@ def fly(
     `scenario` is a name, a path or a `Scenario`, and `controller` defaults to the scenario's. `seed`
     draws the layout, the noise and the lost messages, and `physics` names the engine. `safety` adds
     the filter and `planner` the routing; with None, the planner is on whenever the filter is.
-    Further keywords override the scenario's settings, such as its `task`, or failing that the task's own settings
-    or the controller's gains.
+    Further keywords are those of `make_env`, such as `sensors`, `reward`, `task` and the scenario's settings, or
+    failing that the task's own settings or the controller's gains. A `reward` is summed into the metric `return`.
     `safety.<gain>` and `planner.<gain>` go to those two.
     """
     flight = Flight(scenario, controller, seed=seed, physics=physics, safety=safety, settings=settings, planner=planner)

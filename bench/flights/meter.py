@@ -9,6 +9,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.bench.flights.rollout import SERIES
 from flockopt.bench.flights.shortest_path import path_ratio
+from flockopt.bench.flights.units import AS_GIVEN, QUANTITIES
 from flockopt.controllers import Controller, Traffic
 from flockopt.envs import Contact, Scenario, State
 from flockopt.errors import InputError
@@ -19,6 +20,8 @@ _ESTIMATE_STEPS = 12  # and of their estimates
 _STUCK_SECONDS = 5.0  # a drone is stuck if it ends with so long at a crawl
 _STUCK_SHARE = 0.05  # of its top speed: a crawl
 _ERRORS = ("center_error", "slot_error", "final_error", "arrived", "settling_time", "path_ratio")
+# Newer than some users' metrics of the same names, which take their place.
+_YIELDING = {"reference_error", "disagreement", "violation", "connected", "gospa"}
 
 
 class Ending(NamedTuple):
@@ -32,6 +35,8 @@ class Ending(NamedTuple):
     task_metrics: dict[str, float | None]
     resolve: Callable[[], Scenario]
     """Gives its resolved scenario."""
+    judged: bool = False
+    """Whether the episode has ended by itself."""
 
 
 class Meter:
@@ -43,10 +48,11 @@ class Meter:
         self.steps = 0
         self.series = np.zeros((max_steps, len(SERIES), worlds))
         self._scenario = scenario
-        self._refined = {"coverage"} if scenario.task.built_in else set()
+        self._refined = {"coverage", "arrived"} if scenario.task.built_in else _YIELDING
         self._shape = (worlds, team.num_drones)
         self._seconds = 0.0
         self._effort = np.zeros(worlds)
+        self._earned: Array | None = None
         self._infeasible = np.zeros(self._shape, np.int64)
         self._length = np.zeros(self._shape)
         self._estimate_squares, self._estimate_count = np.zeros((2, worlds))
@@ -80,6 +86,8 @@ class Meter:
         for k, name in enumerate(SERIES):
             self.series[self.steps, k] = info.get(name, math.nan)
         self._effort += np.square(action, dtype=float).reshape(len(self._effort), -1).sum(axis=1)
+        if "own" in (terms := info.get("reward_terms", ())):
+            self._earned = np.reshape(terms["own"], -1) + (0.0 if self._earned is None else self._earned)
         if policy.infeasible is not None:
             self._infeasible += np.reshape(policy.infeasible, self._shape)
         self.steps += 1
@@ -102,10 +110,11 @@ class Meter:
         away = state.active & (misses >= self._scenario.tolerance)
         unreachable = policy.unreachable.reshape(self._shape)[w]
         kinds = [contact.kind for contact in ending.contacts]
+        crashed = bool(kinds) and self._scenario.on_collision == "terminate"
         metrics = {
             "success": ending.success,
-            "failure": None if ending.success else self._failure(w, state.position, away, unreachable, bool(kinds)),
-            "completed": steps == self.max_steps,
+            "failure": None if ending.success else self._failure(w, ending, away, unreachable),
+            "completed": steps == self.max_steps or (ending.judged and not crashed),
             "collisions": ending.collisions,
             "drone_contacts": kinds.count("drone"),
             "obstacle_contacts": kinds.count("obstacle"),
@@ -126,23 +135,30 @@ class Meter:
         if team.problem == "watch":
             count = self._estimate_count[w]
             metrics["estimate_error"] = math.sqrt(self._estimate_squares[w] / count) if count else None
+        if self._earned is not None and "return" not in ending.task_metrics:
+            metrics["return"] = float(self._earned[w])
         if taken := metrics.keys() & ending.task_metrics.keys() - self._refined:
             raise InputError(f"the task's metric {min(taken)!r} has the name of a built-in one; rename it")
+        if not self._scenario.task.built_in and (alike := sorted(ending.task_metrics.keys() & QUANTITIES.keys())):
+            metrics[AS_GIVEN] = alike
         return metrics | ending.task_metrics
 
     def _errors(self, w: int, series: dict[str, Array], away: Array, ending: Ending) -> dict[str, float | None]:
         """Against the optimum, where the task has one."""
         worst = series["max_slot_error"]
         steps = self.steps
-        if np.isnan(worst[-1]):
+        flying = ending.state.active
+        if np.isnan(ending.state.optimal_position).any():
             return dict.fromkeys(_ERRORS)
-        unsettled = np.flatnonzero(worst >= self._scenario.tolerance)
+        if not flying.any():
+            return dict.fromkeys(_ERRORS) | {"arrived": 0.0}
+        unsettled = np.flatnonzero(~(worst < self._scenario.tolerance))
         settled_at = int(unsettled[-1]) + 1 if len(unsettled) else 0
         return {
             "center_error": _rms(series["center_error"][steps // 3 :]),
             "slot_error": _rms(series["slot_error"][steps // 3 :]),
             "final_error": float(worst[-1]),
-            "arrived": float(np.mean(~away)),
+            "arrived": float(np.mean(~away[flying])),
             "settling_time": settled_at * self.team.dt if settled_at < steps else None,
             "path_ratio": self._path_ratio(w, ending),
         }
@@ -154,19 +170,21 @@ class Meter:
         flown = self._length[w] + np.linalg.norm(state.position - self._sampled[w], axis=1)
         return path_ratio(ending.resolve(), self._start[w], state.position, state.optimal_position, flown)
 
-    def _failure(self, w: int, position: Array, away: Array, unreachable: Array, contact: bool) -> str:
-        if contact:
+    def _failure(self, w: int, ending: Ending, away: Array, unreachable: Array) -> str:
+        if ending.contacts:
             return "contact"
-        if self.steps < self.max_steps:
+        if self.steps < self.max_steps and not ending.judged:
             return "interrupted"
-        if not away.any():
+        if not ending.state.active.any():
+            return "all dropped out"
+        if self.steps < self.max_steps or not away.any():
             return self._scenario.task.prototype.failure
         if (away & unreachable).any():
             return "unreachable"
         reach = self.team.max_speed * (self.steps - self._late_step) * self.team.dt
-        still = np.linalg.norm(position - self._late[w], axis=1) < _STUCK_SHARE * reach
+        still = np.linalg.norm(ending.state.position - self._late[w], axis=1) < _STUCK_SHARE * reach
         return "stuck" if (away & still).any() else "too slow"
 
 
 def _rms(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+    return float(np.sqrt(np.nanmean(values**2)))

@@ -3,9 +3,11 @@
 Internal: `live` and `scripts` may use the names in `__all__`.
 """
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
+from numbers import Integral, Real
 from typing import Any
 
 from flockopt.controllers import Controller, make_controller
@@ -40,6 +42,21 @@ def classes_in_flight(controller: ControllerLike, settings: Mapping[str, Any]) -
     return flown_classes(controller, settings.get("controller.optimizer", settings.get("optimizer")))
 
 
+def is_env_option(key: str, value: Any) -> bool:
+    """A number called `reward` or `sensors` is somebody's gain."""
+    if key in ("reward", "sensors"):
+        return not isinstance(value, Real)
+    return key in ("render_mode", "max_episode_steps", "disable_env_checker")
+
+
+def _step_limit(steps: Any) -> float:
+    if steps is None or steps == -1:  # Gymnasium's "no limit"
+        return math.inf
+    if not isinstance(steps, Integral) or steps < 1:
+        raise InputError(f"max_episode_steps must be a whole number of at least 1, not {steps!r}")
+    return int(steps)
+
+
 class UnknownSettingError(InputError):
     """`name` is neither a key of the scenario nor a gain of the controller."""
 
@@ -49,8 +66,8 @@ class UnknownSettingError(InputError):
 class Pairing:
     """A scenario with its overrides, and the controller that is to fly it.
 
-    A key of `settings` is the filter's (`safety.`), the planner's (`planner.`), the scenario's, its
-    task's (also as `task.`), or else the controller's (also as `controller.`).
+    A key of `settings` is the environment's, the filter's (`safety.`), the planner's (`planner.`), the scenario's,
+    its task's (also as `task.`), or else the controller's (also as `controller.`).
     """
 
     def __init__(
@@ -63,14 +80,20 @@ class Pairing:
     ) -> None:
         self._gains: dict[str, dict[str, Any]] = {"controller": {}, "safety": {}, "planner": {}}
         overrides = {}
+        self.env_options: dict[str, Any] = {}
+        """Those of `make_env`'s arguments that are no keys of the scenario."""
         for key, value in settings.items():
             group, dot, name = key.partition(".")
-            if dot and group in self._gains:
+            if is_env_option(key, value):
+                self.env_options[key] = value
+            elif dot and group in self._gains:
                 self._gains[group][name] = value
             elif is_setting(key):
                 overrides[key] = value
             else:
                 self._gains["controller"][key] = value
+        self.env_options.pop("disable_env_checker", None)  # a flight runs no checker
+        self.step_limit = _step_limit(self.env_options.pop("max_episode_steps", None))
         self.scenario = load_scenario(scenario, **overrides)
         own = self.scenario.task.prototype.setting_types()
         if of_task := [key for key in settings if key in self._gains["controller"] and key in own]:

@@ -10,11 +10,11 @@ MAX_RECORDED_BYTES = 4 * 2**30
 
 
 class Recording:
-    """`arrays` has a row for each step: the action, the fields of the `State` after it, and the controller's goal."""
+    """`arrays` has a row for each step: the fields of the `State` after it, and the controller's goal."""
 
     def __init__(self, env: FlockEnv) -> None:
         self._steps = env.max_steps
-        sample = {"action": np.zeros((env.team.num_drones, 3), np.float32), **vars(env.state)}
+        sample = vars(env.state) | {"action": np.zeros(env.action_space.shape or (), np.float32)}
         rows = {name: np.asarray(row) for name, row in sample.items() if name != "marks"}
         size = self._steps * sum(row.nbytes for row in rows.values())
         if size > MAX_RECORDED_BYTES:
@@ -24,8 +24,7 @@ class Recording:
             )
         self.arrays = {name: np.zeros((self._steps, *row.shape), row.dtype) for name, row in rows.items()}
 
-    def add(self, step: int, action: Array, state: State, goal: Array | None) -> None:
-        self.arrays["action"][step] = action
+    def add(self, step: int, state: State, goal: Array | None) -> None:
         for name, row in vars(state).items():
             if name != "marks":
                 self.arrays[name][step] = row

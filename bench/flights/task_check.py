@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from flockopt.envs import FlockEnv, Task
 from flockopt.envs.contract.registry import TaskLike, find_task
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import FlockoptError
+from flockopt.extensible import MisspeltHookError
 from flockopt.optim import Function
 
 _STEPS = 24
@@ -23,14 +25,12 @@ def check_task(task: TaskLike, scenario: ScenarioLike | None = None, **settings:
 
     A cost is sound if it depends on its drone's row alone, and any gradient or Hessian that it gives is right.
     The task is flown for half a second in `scenario`, by default its own, which `settings` override.
+    They are the keywords of `make_env`.
     """
     __tracebackhide__ = True
-    name = find_task(task)
-    settings.setdefault("on_collision", "continue")
-
-    def make() -> FlockEnv:
-        return FlockEnv(scenario, task=name, physics="fast", **settings)
-
+    with _as_assertion("bad hook", MisspeltHookError):
+        name = find_task(task)
+    make = partial(env_for_check, scenario, name, {"physics": "fast", "on_collision": "continue"} | settings)
     with _as_assertion("bad hook"), closing(make()) as env, closing(make()) as twin:
         objective: Any = env.team.objective
         rows = _rows(env.reset(seed=0)[0]) if objective and objective.problem else []
@@ -52,23 +52,30 @@ def check_task(task: TaskLike, scenario: ScenarioLike | None = None, **settings:
                 _check_derivatives(function, row, objective.team.dim, f"the {label} of drone {drone}")
 
 
+def env_for_check(scenario: ScenarioLike | None, task: TaskLike | None, keywords: dict[str, Any]) -> FlockEnv:
+    """From the keywords of `make_env`. A check flies a few steps of its own choosing, and needs no wrapper."""
+    for_wrappers = ("max_episode_steps", "disable_env_checker")
+    return FlockEnv(scenario, task=task, **{key: value for key, value in keywords.items() if key not in for_wrappers})
+
+
 @contextmanager
-def _as_assertion(fault: str) -> Iterator[None]:
+def _as_assertion(fault: str, kind: type[Exception] = FlockoptError) -> Iterator[None]:
     try:
         yield
-    except FlockoptError as error:
+    except kind as error:
         raise AssertionError(f"{fault}: {error}") from error
 
 
 def _fly(env: FlockEnv, seed: int) -> Iterator[tuple[str, Array]]:
     """Everything that the task has a say in, through a short flight under random actions."""
     env.reset(seed=seed)
-    actions = np.random.default_rng(seed).uniform(-0.5, 0.5, (_STEPS, env.team.num_drones, 3))
+    actions = np.random.default_rng(seed).uniform(-0.5, 0.5, (_STEPS, *np.shape(env.state.action)))
     for action in actions:
-        obs, reward, *_ = env.step(action)
+        obs, reward, terminated, *_ = env.step(action)
         state = env.state
         yield "position of the targets", state.target_position
         yield from ((f"observation {key!r}", rows) for key, rows in obs.items())
+        yield "ending", np.array(terminated, float)
         yield "optimum", state.optimal_position.round(6)
         yield "reward", np.round(reward, 6)
         yield "set of marks", np.zeros(0) if state.marks is None else state.marks

@@ -3,7 +3,7 @@
 Internal: `scripts` and `live` may use the names in `__all__`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -44,6 +44,10 @@ QUANTITIES = {
     "infeasible_steps": Quantity("steps with no safe command"),
     "duration": Quantity("flown", "s"),
 }
+AS_GIVEN = "as_given"
+"""In a flight's metrics: the list of a user's metrics that share a name with one of `QUANTITIES`, if there are any."""
+_OWN = "task."
+_NESTED = ("intervals", "comparison", "metrics")  # a summary's tables by metric
 CONTACTS = {"drone_contacts": "drone", "obstacle_contacts": "obstacle", "other_contacts": "other"}
 _OF_BUILT_IN_TASKS = ("longest_gap", "estimate_error", "found", "time_to_find", "assignment_ratio", "throughput")
 _OF_EVERY_FLIGHT = {
@@ -69,7 +73,17 @@ _FLIGHT_LABELS = {  # where one flight's table has room to say more than a colum
 
 def quantity(metric: str) -> Quantity:
     """A user's own metric keeps its name and its unit."""
-    return QUANTITIES.get(metric) or Quantity(metric)
+    return QUANTITIES.get(metric) or Quantity(metric.removeprefix(_OWN))
+
+
+def for_display(row: Mapping[str, Any], own: Container[str] | None = None) -> dict[str, Any]:
+    """A flight's metrics or a summary's entry, in which no metric of the user's can be taken for a built-in one."""
+    own = row.get(AS_GIVEN, ()) if own is None else own
+    return {
+        _OWN * (name in own) + name: for_display(value, own) if name in _NESTED and isinstance(value, dict) else value
+        for name, value in row.items()
+        if name != AS_GIVEN
+    }
 
 
 def task_metrics(metrics: Mapping[str, Any]) -> list[str]:
@@ -118,6 +132,7 @@ def flight_title(settings: Mapping[str, Any]) -> str:
 
 def flight_rows(metrics: Mapping[str, Any]) -> list[tuple[str, str]]:
     """One flight's metrics as labels and values. Those that mean nothing for its task are left out."""
+    metrics = for_display(metrics)
     rows = [
         ("success", "yes" if metrics["success"] else f"no ({metrics.get('failure', 'not arrived')})"),
         ("collisions", contacts_label(metrics)),

@@ -44,6 +44,7 @@ class Transition(NamedTuple):
     last_observation: Array  # before the reset of the rows that have ended
     slot_error: Array
     success: Array  # 1 or 0 at the end of an episode of full length, and otherwise -1
+    terminated: Array  # by the task, so that nothing more could have been earned
 
 
 class Streams(ABC):
@@ -71,17 +72,21 @@ class Streams(ABC):
         worlds = self.worlds
         obs, reward = self._fly(self._velocity(action).reshape(worlds.count, -1, 3) / worlds.team.max_speed)
         error = worlds.episode.slot_error.flatten()
-        ended = worlds.sim.step >= self._ends
+        terminated = self._verdict >= 0
+        ended = terminated | (worlds.sim.step >= self._ends)
         last = observation = self._advanced(self._flat(obs))
-        rows = np.repeat(ended, worlds.team.num_drones)
+        size = worlds.team.num_drones
+        rows = np.repeat(ended, size)
         success = np.full(self.rows, -1)
         if ended.any():
             _, judged, succeeded = worlds.endings()
-            success = np.repeat(np.where(judged, succeeded, -1), worlds.team.num_drones)
+            success = np.where(terminated, self._verdict, np.where(judged, succeeded, -1)).repeat(size)
             self._ends[ended] = worlds.max_steps
             worlds.reset(dict.fromkeys(np.flatnonzero(ended).tolist(), self._rng), obs)
             observation = self._restarted(self._flat(obs), rows)
-        return Transition(observation, _REWARD_SCALE * reward.ravel(), rows, last, error, success)
+        return Transition(
+            observation, _REWARD_SCALE * reward.ravel(), rows, last, error, success, terminated.repeat(size)
+        )
 
     def _fly(self, action: Array) -> tuple[Observation, Array]:
         """The last observation and each drone's reward, (W, N), while the action stands.
@@ -94,9 +99,13 @@ class Streams(ABC):
         places = _places(worlds, goals)
         error = places - worlds.sim.body[..., :3]
         total = np.zeros(action.shape[:2])
+        self._verdict = np.full(worlds.count, -1)  # 1 or 0 from the step in which the task ends an episode
         for _ in range(self._action_repeat):
             obs = worlds.step(action)
-            total += -self._penalty() if self.shaped else worlds.drone_rewards()
+            running = self._verdict < 0
+            total += (-self._penalty() if self.shaped else worlds.drone_rewards()) * running[:, None]
+            if (ending := running & worlds.terminated).any():
+                self._verdict[ending] = worlds.endings()[2][ending]
         reward = total / self._action_repeat
         if self.shaped:
             ideal = (_places(worlds, goals) - places) / (self._action_repeat * worlds.team.dt) + _CLOSING_RATE * error
@@ -188,7 +197,8 @@ class DroneVecEnv(VecEnv):
         step = self.last_transition = Transition(*map(np.concatenate, zip(*steps, strict=True)))
         infos: list[dict] = [{} for _ in range(self.num_envs)]
         for row in np.flatnonzero(step.ended):
-            infos[row] = {"terminal_observation": step.last_observation[row], "TimeLimit.truncated": True}
+            truncated = not step.terminated[row]
+            infos[row] = {"terminal_observation": step.last_observation[row], "TimeLimit.truncated": truncated}
             if step.success[row] >= 0:
                 infos[row]["is_success"] = bool(step.success[row])
         return step.observation, step.reward.astype(np.float32), step.ended, infos

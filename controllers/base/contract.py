@@ -19,6 +19,7 @@ from flockopt.controllers.base.links import Links, count_worlds, drone_indices
 from flockopt.controllers.base.radio import Channel, Radio
 from flockopt.controllers.base.rows import MissingKeyError, Rows
 from flockopt.errors import InputError, PairingError, unknown
+from flockopt.extensible import Extensible
 from flockopt.kernel import kernel, limit, load, scale, store
 from flockopt.observation import blank_rows, map_keys
 from flockopt.team import BEACON_FLOATS, BYTES_PER_FLOAT, PROBLEMS, TASK_PROBLEMS, TASKS, Team
@@ -51,7 +52,7 @@ class Traffic(NamedTuple):
     floats: float
 
 
-class Capabilities:
+class Capabilities(Extensible):
     """What a controller can fly. A class that sets one of the two attributes gets the other from it."""
 
     problems: ClassVar[tuple[str | None, ...]] = PROBLEMS

@@ -1,7 +1,7 @@
 """Putting together a scenario's task, sensors and `Team`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from flockopt.envs.sensing.lidar import Lidar
 from flockopt.envs.sensing.link_loss import LinkLoss
 from flockopt.envs.tasks.each_world import EachWorld
 from flockopt.errors import InputError
+from flockopt.files import load_member
 from flockopt.observation import Keys, common_keys, problem_keys
 from flockopt.team import Team
 
@@ -26,6 +27,8 @@ class Assembly(NamedTuple):
 
 def assemble(scenario: Scenario, team: Team, obstacles: int, own_sensors: Sequence[Sensor]) -> Assembly:
     """`team` gains the task's objective, and the keys that the task and the sensors add."""
+    if not isinstance(own_sensors, Iterable) or isinstance(own_sensors, str):
+        raise InputError(f"sensors takes a list, such as [{getattr(own_sensors, '__name__', repr(own_sensors))}]")
     task = scenario.task.make(scenario)
     sensors = [*_scenario_sensors(scenario, obstacles), *map(_own_copy, [*task.sensors, *own_sensors])]
     hosted = task if isinstance(task, BatchTask) else EachWorld(task)
@@ -58,9 +61,11 @@ def _scenario_sensors(scenario: Scenario, obstacles: int) -> list[Sensor]:
     return sensors
 
 
-def _own_copy(sensor: Sensor | type[Sensor]) -> Sensor:
+def _own_copy(sensor: Sensor | type[Sensor] | str) -> Sensor:
+    if isinstance(sensor, str) and ".py:" in sensor:
+        sensor = load_member(sensor, "sensor", lambda member: isinstance(member, type | Sensor))
     if isinstance(sensor, type) and issubclass(sensor, Sensor):
         return sensor()
     if not isinstance(sensor, Sensor):
-        raise InputError(f"a sensor must be a flockopt.Sensor, not {sensor!r}")
+        raise InputError(f"a sensor must be a flockopt.Sensor, or file.py:Class, not {sensor!r}")
     return copy.deepcopy(sensor)

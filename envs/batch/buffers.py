@@ -141,6 +141,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         offset=zeros(n, 3),
         weight=np.resize(np.array(scenario.drones.weights or (1.0,), float), n),
         active=zeros(n, dtype=bool),
+        enabled=zeros(n, dtype=bool),
         outages=np.array(outages, float).reshape(-1, 4),
         graph=senders.astype(np.int32),
         links=zeros(*senders.shape, dtype=np.int32),
@@ -175,7 +176,7 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
         cleared[w] = 0
     sim.touching[w] = episode.links[w] = episode.heard[w] = -1
     episode.moved_at[w] = -1
-    episode.present[w] = True
+    episode.present[w] = episode.enabled[w] = True
     episode.estimate[w] = 0
     start = layout.start.copy()
     radius = sim.params.radius

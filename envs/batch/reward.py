@@ -5,15 +5,14 @@ Internal: `bench` may use the names in `__all__`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
 from flockopt.envs.state import State
-from flockopt.errors import InputError, unknown
-from flockopt.files import run_module
+from flockopt.errors import InputError
+from flockopt.files import load_member
 
 __all__ = ["RewardLike"]
 
@@ -69,13 +68,6 @@ class OwnReward:
 def _find(reward: RewardLike) -> Callable[[Outcome], ArrayLike]:
     if callable(reward):
         return reward
-    file, _, name = str(reward).rpartition(":")
-    if not file.endswith(".py"):
+    if not isinstance(reward, str) or ".py:" not in reward:
         raise InputError(f"reward must be a function, or file.py:function, not {reward!r}")
-    try:
-        functions = {key: value for key, value in vars(run_module(Path(file))).items() if callable(value)}
-    except Exception as error:
-        raise InputError(f"cannot load the reward {reward}: {type(error).__name__}: {error}") from error
-    if name not in functions:
-        raise InputError(f"{file}: {unknown('function', name, functions)}")
-    return functions[name]
+    return load_member(reward, "reward", callable)

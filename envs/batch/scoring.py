@@ -46,14 +46,11 @@ def score(sim: SimState, episode: EpisodeState, has_optimum: bool, own_reward: b
                 sim.may_land[w, i] = True
             elif sim.body[w, i, 2] > radius + _COMFORT:
                 sim.may_land[w, i] = False
-        _score_world(sim, episode, own_reward, w)
-        if not has_optimum:
-            scores = episode.scores[w]
-            scores[CENTER_ERROR] = scores[SLOT_ERROR] = scores[MAX_SLOT_ERROR] = math.nan
+        _score_world(sim, episode, has_optimum, own_reward, w)
 
 
 @inlined
-def _score_world(sim: SimState, episode: EpisodeState, own_reward: bool, w: int) -> None:
+def _score_world(sim: SimState, episode: EpisodeState, has_optimum: bool, own_reward: bool, w: int) -> None:
     scores = episode.scores[w]
     size = sim.body.shape[1]
     for term in range(_TERMS):
@@ -87,3 +84,5 @@ def _score_world(sim: SimState, episode: EpisodeState, own_reward: bool, w: int)
     scores[SLOT_ERROR] = math.sqrt(squares / max(count, 1))
     scores[MAX_SLOT_ERROR] = worst
     scores[CLEARANCE] = clearance
+    if not (has_optimum and count):  # with no drone flying there is no error, which is not an error of zero
+        scores[CENTER_ERROR] = scores[SLOT_ERROR] = scores[MAX_SLOT_ERROR] = math.nan

@@ -38,7 +38,7 @@ def take_commands(sim: SimState, episode: EpisodeState, action: Array, worlds: A
             command = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), top)
             if sim.params.latency > 0:
                 command = _delayed(episode.pending[w], sim.step[w], sim.params.latency, i, command)
-            if episode.active[w, i]:
+            if episode.active[w, i] and episode.enabled[w, i]:
                 store(episode.anchor[w, i], position)
             else:
                 command = limit(scale(sub(load(episode.anchor[w, i]), position), _HOLD_GAIN), top)

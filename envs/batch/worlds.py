@@ -91,6 +91,9 @@ class Worlds:
         self.layouts = [sampling.draw(scenario, np.random.default_rng(0))] * count
         path_table.check_waypoints(count * sum(paths.points.size // 3 for paths in self.layouts[0].paths()))
         self.sim, self.episode = buffers.allocate(scenario, self.layouts[0], count)
+        self.action = np.zeros((count, size, 3))
+        self.terminated = np.zeros(count, bool)
+        """By the task."""
         self.engine = engine(self.sim)
         link_slots = self.episode.graph.shape[1]
         team = make_team(scenario, self.layouts[0], engine, link_slots)
@@ -124,6 +127,7 @@ class Worlds:
             self.episode = path_table.write_paths(self.episode, w, drawn[w].paths())
             self.layouts[w] = drawn[w]
             buffers.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
+            self.action[w] = self.terminated[w] = 0
         self._observe(obs, self._parts[0][1], np.array(sorted(generators), np.int64), 0)
         for w in generators:
             self.engine.reset(w)
@@ -140,6 +144,7 @@ class Worlds:
 
         def fly(worlds: Array, grid: Grid) -> None:
             self.task.move_batch(self.batch(obs, worlds))
+            self.action[worlds] = action[worlds]
             take_commands(self.sim, self.episode, action, worlds)
             self.engine.advance(worlds)
             self._observe(obs, grid, worlds, 1)
@@ -176,15 +181,17 @@ class Worlds:
     def endings(self) -> tuple[Array, Array, Array]:
         """For each world: terminated, truncated, and whether it has ended in success."""
         clean = self.sim.collisions == 0
-        terminated = ~clean if self.scenario.on_collision == "terminate" else np.zeros(self.count, bool)
+        terminated = self.terminated | ~clean if self.scenario.on_collision == "terminate" else self.terminated.copy()
         truncated = self.sim.step >= self.max_steps
-        success = clean & truncated
+        success = clean & (truncated | terminated)
         for w in success.nonzero()[0].tolist():
             success[w] = self.task.world_success(self.batch(), w)
         return terminated, truncated, success
 
     def batch(self, obs: Observation | None = None, worlds: Array | None = None) -> Batch:
-        return Batch(self.sim, self.episode, obs or {}, self._all if worlds is None else worlds)
+        batch = Batch(self.sim, self.episode, obs or {}, self._all if worlds is None else worlds)
+        batch.action, batch.terminated = self.action, self.terminated
+        return batch
 
     def state(self, w: int | slice) -> State:
         return self.batch().state(w)
@@ -214,7 +221,12 @@ class Worlds:
         if not steps_flown:
             if not self.task.has_optimum:
                 self.episode.places[worlds] = np.nan
+            offset = self.episode.offset[worlds]
             self.task.start_batch(batch)
+            changed = (self.episode.offset[worlds] != offset).any(axis=(1, 2)) | ~batch.enabled[worlds].all(axis=1)
+            if changed.any():  # the first observation shows the team as the task has set it up
+                self.episode.estimate[worlds[changed]] = 0
+                perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds[changed], 0)
         for sensor in self._sensors:
             sensor.sense_batch(batch)
         self.task.update_batch(batch)

@@ -21,6 +21,11 @@ class Batch:
     may be flying the rest. `obs` is the observation being filled in, with leading axes (W, N).
     """
 
+    action: Array
+    """As it was sent in the last step, (W, N, A); zero after a reset."""
+    terminated: Array
+    """Whether the task has ended each episode, (W,). A task sets it in `update_batch`, and a reset clears it."""
+
     def __init__(self, sim: SimState, episode: EpisodeState, obs: Observation, worlds: Array) -> None:
         self.sim = sim
         self.episode = episode
@@ -53,8 +58,13 @@ class Batch:
         return self.episode.active
 
     @property
+    def enabled(self) -> Array:
+        """(W, N). A task writes False to make a drone drop out from the next step on, and True to bring it back."""
+        return self.episode.enabled
+
+    @property
     def offset(self) -> Array:
-        """The drones' formation offsets, (W, N, 3)."""
+        """The drones' formation offsets, (W, N, 3). What a task writes here holds from the next step on."""
         return self.episode.offset
 
     @property
@@ -135,7 +145,7 @@ class Batch:
 
     @property
     def max_slot_error(self) -> Array:
-        """How far the worst drone is from its place, (W,), once the step has been scored."""
+        """How far the worst drone is from its place, (W,), once the step has been scored. NaN if none flies."""
         return self.episode.scores[:, records.MAX_SLOT_ERROR]
 
     def generators(self, stream: int) -> Iterable[tuple[int, np.random.Generator]]:
@@ -187,4 +197,5 @@ class Batch:
             links=self.episode.links[w].copy(),
             target_present=self.episode.present[w].copy(),
             marks=np.zeros((*body.shape[:-2], 0, len(Mark._fields))),
+            action=self.action[w].copy(),
         )

@@ -4,6 +4,7 @@ Internal: `bench` and `scripts` may use the names in `__all__`.
 """
 
 import copy
+import inspect
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -11,8 +12,9 @@ from typing import Any, ClassVar
 
 from flockopt.envs.contract.settings import checked_settings
 from flockopt.envs.contract.task import BatchTask, Task, defines
-from flockopt.errors import FlockoptError, InputError, ScenarioError, plain_name, unknown
-from flockopt.files import run_module
+from flockopt.errors import InputError, ScenarioError, plain_name, unknown
+from flockopt.extensible import is_read
+from flockopt.files import load_member
 from flockopt.team import PROBLEMS, TASKS
 
 __all__ = ["TaskLike", "TaskName", "find_task"]
@@ -20,6 +22,9 @@ __all__ = ["TaskLike", "TaskName", "find_task"]
 TaskLike = str | type[Task] | Task
 _STATED = ("consensus", "coupled", "allocation")
 _DEFAULT_CONTROLLERS = dict(zip(_STATED, ("admm", "graph-qp", "allocation"), strict=True))
+_HOOKS_OF_ONE_WORLD = [
+    name for name, hook in inspect.getmembers(Task, inspect.isfunction) if "state" in inspect.signature(hook).parameters
+]
 _REGISTRY: dict[str, type[Task] | Task] = {}
 
 
@@ -117,16 +122,8 @@ def find_task(task: Any) -> TaskName:
     file, _, attribute = task.rpartition(":")
     if not file.endswith(".py"):
         return listed_task(task)
-    try:
-        members = vars(run_module(Path(file)))
-    except FlockoptError:
-        raise
-    except Exception as error:
-        raise InputError(f"cannot load the task {task}: {type(error).__name__}: {error}") from error
-    classes = {key: value for key, value in members.items() if isinstance(value, type | Task)}
-    if attribute not in classes:
-        raise InputError(f"{file}: {unknown('class', attribute, classes)}")
-    return TaskName(_own_name(classes[attribute]), f"{Path(file).resolve()}:{attribute}", classes[attribute])
+    found = load_member(task, "task", lambda member: isinstance(member, type | Task))
+    return TaskName(_own_name(found), f"{Path(file).resolve()}:{attribute}", found)
 
 
 def listed_task(name: str) -> TaskName:
@@ -169,4 +166,8 @@ def _checked(found: Any, label: str) -> Task:
         raise InputError(f"{label}.problem: {unknown('problem', task.problem, filter(None, valid))}; or None")
     if task.problem is None and (defines(task, "cost") or defines(task, "constraints")):
         raise InputError(f'{label} states a cost or constraints but no problem, such as "consensus"')
+    if isinstance(task, BatchTask):
+        for hook in _HOOKS_OF_ONE_WORLD:
+            if defines(task, hook) and not is_read(type(task), hook):
+                raise InputError(f"{label}.{hook} is never used: a BatchTask has hooks of its own, which take a Batch")
     return task

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from flockopt.envs.contract import hooks
 from flockopt.envs.contract.batch import Batch
 from flockopt.envs.state import State
+from flockopt.extensible import Extensible
 from flockopt.observation import Key
 from flockopt.team import Team
 
 
-class Sensor:
+class Sensor(Extensible):
     """Adds keys to every drone's row of the observation. Define `keys`, and `sense` or `sense_batch`.
 
     Give it to an environment as `sensors=[...]`, or list it in a task's `sensors`. The environment works

@@ -21,7 +21,8 @@ def setting_types(kind: type, base: type) -> dict[str, Any]:
     except NameError:
         hints = {}
     types = {}
-    for name in sorted(set(dir(kind)) - set(dir(base))):
+    reserved = {name for name in dir(base) if not callable(getattr(base, name))}  # a setting may hide a hook
+    for name in sorted(set(dir(kind)) - reserved):
         default = inspect.getattr_static(kind, name)
         if name.startswith("_") or typing.get_origin(hints.get(name)) is typing.ClassVar:
             continue

@@ -15,6 +15,7 @@ from flockopt.envs.contract.marks import Mark
 from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.contract.settings import checked_settings, setting_types
 from flockopt.envs.state import State
+from flockopt.extensible import Extensible, overrides
 from flockopt.observation import Key
 from flockopt.optim import Quadratic
 from flockopt.team import Team
@@ -22,8 +23,8 @@ from flockopt.team import Team
 __all__ = ["defines"]
 
 
-class Task:
-    """A problem for the team. Every hook is optional; docs/own-task.md works through three examples.
+class Task(Extensible):
+    """A problem for the team. Every hook is optional; docs/own-task.md works through examples.
 
     Set `problem` and state each drone's `cost`, and flockopt derives the optimum, the errors and the reward.
     With no known optimum, give `metrics`, `success` and `reward` instead.
@@ -89,6 +90,21 @@ class Task:
         """Where the targets are one step after `state`, (K, 3) or (K, 2). None leaves them alone."""
         return None
 
+    def active(self, state: State) -> ArrayLike | None:
+        """Which drones fly from the next step on, (N,) of bool. The others drop out: they hover, silent and unscored.
+
+        None changes nothing. Like `offsets`, it is asked once for each state, before `observe`.
+        """
+        return None
+
+    def offsets(self, state: State) -> ArrayLike | None:
+        """The drones' formation offsets from the next step on, (N, 3) or (N, 2). None leaves them alone."""
+        return None
+
+    def terminated(self, state: State) -> bool:
+        """Whether the episode ends with this step. `success` then judges it."""
+        return False
+
     def metrics(self, state: State) -> Mapping[str, float]:
         """Numbers that judge this step. They appear in `info`, and a flight reports their means."""
         return {}
@@ -100,10 +116,11 @@ class Task:
     def success(self, state: State) -> bool:
         """Whether the episode has succeeded, at its end. A contact is a failure all the same.
 
-        By default every drone must be within the scenario's `tolerance` of its place, if there is an optimum.
+        By default some drone must be flying, and all that fly be within the scenario's `tolerance` of their places.
+        So a task with no optimum never succeeds unless it defines this.
         """
         misses = np.linalg.norm(state.position - state.optimal_position, axis=1)[state.active]
-        return not (misses >= self.scenario.tolerance).any()
+        return len(misses) > 0 and bool((misses < self.scenario.tolerance).all())
 
     def reward(self, state: State) -> ArrayLike:
         """What each drone earns in this step, (N,), or one number for all. It replaces the term `tracking`."""
@@ -139,7 +156,10 @@ class BatchTask(Task):
         """Move targets, before the drones fly a step. `batch.obs` is not filled in yet."""
 
     def update_batch(self, batch: Batch) -> None:
-        """After the sensors: fill in its `keys` of `batch.obs`, and `batch.places` or `batch.reward`."""
+        """After the sensors: fill in its `keys` of `batch.obs`, and `batch.places` or `batch.reward`.
+
+        It may also write `batch.terminated`, and like `start_batch`, `batch.enabled` and `batch.offset`.
+        """
 
     def batch_metrics(self, batch: Batch) -> Mapping[str, Array]:
         """`metrics` for all worlds, each (W,)."""
@@ -151,7 +171,7 @@ class BatchTask(Task):
 
     def world_success(self, batch: Batch, w: int) -> bool:
         """`success` of world `w`."""
-        return not batch.max_slot_error[w] >= self.scenario.tolerance
+        return bool(batch.max_slot_error[w] < self.scenario.tolerance)
 
     def world_marks(self, batch: Batch, w: int) -> Array | None:
         """The `marks` of world `w`, as rows (L, 8). None for a task that never draws."""
@@ -160,4 +180,4 @@ class BatchTask(Task):
 
 def defines(task: Task | type[Task], hook: str) -> bool:
     """Whether the task has its own version of a hook."""
-    return getattr(task if isinstance(task, type) else type(task), hook) is not getattr(Task, hook)
+    return overrides(task if isinstance(task, type) else type(task), Task, hook)

@@ -86,7 +86,8 @@ def _link_by_graph(episode: EpisodeState, w: int) -> None:
 @subroutine
 def find_links(sim: SimState, episode: EpisodeState, grid: Grid, w: int, time: float) -> None:
     """Refresh `episode.active`, `links` and `link_loss`."""
-    episode.active[w, :] = True
+    for i, enabled in enumerate(episode.enabled[w]):
+        episode.active[w, i] = enabled
     for outage in episode.outages:
         if outage[OUTAGE_PEER] < 0 and outage[OUTAGE_START] <= time < outage[OUTAGE_END]:
             episode.active[w, int(outage[OUTAGE_DRONE])] = False

@@ -94,10 +94,24 @@ class Assign(BatchTask):
     def world_final_metrics(self, batch: Batch, w: int) -> Mapping[str, float | None]:
         if self._deliveries:
             return self._deliveries.metrics(batch, w)
-        return {"assignment_ratio": self._assignment_ratio(batch, w)}
+        return {"assignment_ratio": self._assignment_ratio(batch, w), "arrived": self._arrived(batch, w)}
 
     def world_success(self, batch: Batch, w: int) -> bool:
-        return self._deliveries.kept_going(batch, w) if self._deliveries else super().world_success(batch, w)
+        if self._deliveries:
+            return self._deliveries.kept_going(batch, w)
+        return super().world_success(batch, w) and self._filled(batch.position[w], batch.targets[w]) > 0
+
+    def _arrived(self, batch: Batch, w: int) -> float:
+        """The share of drones that sit on a goal of their own. Those for which no goal is left do not count."""
+        wanted = int((self._goal_of[w] >= 0).sum())
+        return min(self._filled(batch.position[w, batch.active[w]], batch.targets[w]) / wanted, 1.0) if wanted else 0.0
+
+    def _filled(self, drones: Array, goals: Array) -> int:
+        """How many goals have a drone of their own within the tolerance."""
+        trees = [scipy.spatial.KDTree(points[:, : self.team.dim]) for points in (drones, goals)]
+        pairs = trees[0].sparse_distance_matrix(trees[1], self.scenario.tolerance, output_type="ndarray")
+        near = scipy.sparse.csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), (len(drones), len(goals)))
+        return int((scipy.sparse.csgraph.maximum_bipartite_matching(near) >= 0).sum())
 
     def _assignment_ratio(self, batch: Batch, w: int) -> float | None:
         """The summed squared lengths of the ways from the starts: of the matching that was flown, over the least."""

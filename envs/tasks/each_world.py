@@ -16,7 +16,7 @@ from flockopt.envs.state import State
 from flockopt.envs.tasks.allocate import fill_demand
 from flockopt.envs.tasks.navigate import fill_bounds
 from flockopt.errors import InputError
-from flockopt.observation import Keys
+from flockopt.observation import BOUND, Keys
 from flockopt.optim.problems.stated import StatedOptimum
 
 _TASK_STREAM = 0
@@ -31,6 +31,7 @@ class EachWorld(BatchTask):
         self.has_optimum = task.problem is not None
         self.own_reward = defines(task, "reward") or not self.has_optimum
         self._metrics: dict[str, Array] | None = None
+        self._hooks = {name for name, hook in vars(Task).items() if callable(hook) and defines(task, name)}
 
     def keys(self) -> Keys:
         return hooks.declared_keys(self._task)
@@ -49,6 +50,7 @@ class EachWorld(BatchTask):
             self._copies[w].rng = rng
         for _, task, state in self._each(batch, "start"):
             hooks.call(task, "start", state)
+        self._change_team(batch, starting=True)
 
     def move_batch(self, batch: Batch) -> None:
         for w, task, state in self._each(batch, "move_targets"):
@@ -60,11 +62,12 @@ class EachWorld(BatchTask):
                 batch.move_targets((w,), position, (position - batch.targets[w, :, :3]) / self.team.dt)
 
     def update_batch(self, batch: Batch) -> None:
+        self._change_team(batch, starting=False)
         if self._task.problem == "coupled":
             fill_bounds(self.scenario, batch)
         elif self._task.problem == "allocation":
             fill_demand(self.scenario, batch)
-        if self._keys or defines(self._task, "observe"):
+        if self._keys or "observe" in self._hooks:
             self._observe(batch)
         if self.has_optimum:
             self._solve(batch)
@@ -73,6 +76,9 @@ class EachWorld(BatchTask):
             batch.reward[w] = hooks.numbers(task, "reward", state.time, given, (self.team.num_drones,), ())
         for w, task, state in self._each(batch, "metrics"):
             self._measure(len(batch.key), w, task, state)
+        for w, task, state in self._each(batch, "terminated"):
+            if state.time:
+                batch.terminated[w] |= _verdict(task, "terminated", state)
 
     def batch_metrics(self, batch: Batch) -> Mapping[str, Array]:
         return self._metrics or {}
@@ -86,12 +92,12 @@ class EachWorld(BatchTask):
         }
 
     def world_success(self, batch: Batch, w: int) -> bool:
-        task = self._copies[w]
-        state = batch.state(w)
-        return bool(hooks.numbers(task, "success", state.time, hooks.call(task, "success", state), ()))
+        if not self._hooks & {"success", "cost", "constraints"} and not self._knows_targets(batch, w):
+            return False  # the default cost is least wherever a drone without a target happens to be
+        return _verdict(self._copies[w], "success", batch.state(w))
 
     def world_marks(self, batch: Batch, w: int) -> Array | None:
-        if not defines(self._task, "marks"):
+        if "marks" not in self._hooks:
             return None
         task = self._copies[w]
         state = batch.state(w)
@@ -103,9 +109,27 @@ class EachWorld(BatchTask):
 
     def _each(self, batch: Batch, hook: str) -> list[tuple[int, Task, State]]:
         """Each world with its copy of the task and its state, if the task defines that hook."""
-        if not defines(self._task, hook):
+        if hook not in self._hooks:
             return []
         return [(w, self._copies[w], batch.state(w)) for w in batch.worlds.tolist()]
+
+    def _knows_targets(self, batch: Batch, w: int) -> bool:
+        told = self._task.hands_out_targets and bool(batch.has_target[w].any())
+        return told and (not self.scenario.drones.target_range or batch.coverage[w] == 1)
+
+    def _change_team(self, batch: Batch, starting: bool) -> None:
+        """A reset runs both `start_batch` and `update_batch`, and only the first asks about its state."""
+        size = self.team.num_drones
+        for w, task, state in self._each(batch, "active"):
+            if (starting or state.time) and (given := hooks.call(task, "active", state)) is not None:
+                active = hooks.numbers(task, "active", state.time, given, (size,))
+                if not np.isin(active, (0, 1)).all():
+                    raise InputError(f"{type(task).__name__}.active must return True or False for each drone")
+                batch.enabled[w] = active
+        for w, task, state in self._each(batch, "offsets"):
+            if (starting or state.time) and (given := hooks.call(task, "offsets", state)) is not None:
+                offsets = hooks.numbers(task, "offsets", state.time, given, (size, 3), (size, 2))
+                batch.offset[w, :, : offsets.shape[1]] = np.clip(offsets, -BOUND, BOUND)
 
     def _observe(self, batch: Batch) -> None:
         for w in batch.worlds.tolist():
@@ -132,6 +156,10 @@ class EachWorld(BatchTask):
             )
         for name, value in given.items():
             self._metrics[name][w] = _number(task, "metrics", state, name, value)
+
+
+def _verdict(task: Task, hook: str, state: State) -> bool:
+    return bool(hooks.numbers(task, hook, state.time, hooks.call(task, hook, state), ()))
 
 
 def _named(task: Task, hook: str, state: State) -> Mapping[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
+from flockopt.extensible import Extensible
 from flockopt.kernel import kernel
 
 
@@ -15,7 +16,7 @@ def signed_power(z: Array, power: Array | float) -> Array:
     return np.sign(z) * np.abs(z) ** power
 
 
-class Settling(ABC):
+class Settling(Extensible, ABC):
     """A phi with which dz/dt = -phi(z) reaches zero in finite time. It acts on the last axis, and keeps every sign."""
 
     gain: float

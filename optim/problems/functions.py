@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
+from flockopt.extensible import Extensible
 
 _GRADIENT_STEP = 6e-6
 
@@ -61,7 +62,7 @@ def _second_differences(value: Callable[[Array, float], float], x: Array, t: flo
     return bends / steps / steps[:, None]
 
 
-class Function:
+class Function(Extensible):
     """A scalar function `f(x, t)` or `f(x)` of a 1-D array. Two of them can be added with `+`.
 
     Args:

@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.extensible import Extensible
 
 __all__ = ["Local", "Penalty", "apply", "newton_direction"]
 
@@ -38,7 +39,7 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return np.einsum("mij,mj->mi", matrices, vectors)
 
 
-class Local(ABC):
+class Local(Extensible, ABC):
     """The private data of M agents at one instant: each one's cost f_i over d numbers, and its constraints.
 
     Every method takes and returns arrays with one row for each agent, and row i uses agent i's data alone.

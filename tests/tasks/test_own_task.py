@@ -59,7 +59,7 @@ class Spread(flockopt.Task):
         return [flockopt.Mark.point(place, i) for i, place in enumerate(state.position[: self.steps % 4])]
 
 
-@pytest.mark.parametrize("name", ["robust", "cover_area", "encircle"])
+@pytest.mark.parametrize("name", ["robust", "cover_area", "encircle", "capture"])
 def test_the_examples_are_short_succeed_and_stand_in_the_manual(name, capsys):
     text = (EXAMPLES / f"{name}.py").read_text(encoding="utf-8")
     assert len(text.splitlines()) <= 40
