@@ -18,6 +18,7 @@ from flockopt.errors import (
     UnavailableError,
 )
 from flockopt.observation import Key
+from flockopt.range_sensor import RangeSensor
 from flockopt.team import TASKS, Team
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ __all__ = [
     "ObservationBuilder",
     "PairingError",
     "ProblemError",
+    "RangeSensor",
     "Rollout",
     "SafetyFilter",
     "Scenario",

@@ -23,6 +23,7 @@ from flockopt.observation import (
     objective_keys,
     problem_keys,
 )
+from flockopt.range_sensor import RangeSensor
 
 TASK_PROBLEMS = {
     "track": "consensus",
@@ -199,6 +200,10 @@ class Team:
     """The yaw rate of an action of 1, in rad/s."""
     per_drone: Mapping[str, Sequence[float]] = field(default_factory=dict, hash=False)
     """What differs between drones, as in `{"radius": [0.06, 0.15]}`. Each list is repeated along the team."""
+    range_sensor: RangeSensor | None = None
+    """What fills the observation's `scan` keys, if it has them."""
+    compounds: tuple[tuple[int, Any], ...] = field(default=(), compare=False, repr=False)
+    """Under `known_map`, the number and the geometry of each still obstacle that was read from a file."""
     keys: tuple[tuple[str, Key], ...] = field(default=(), compare=False, repr=False)
     """Further keys of the observation, from the task and the sensors."""
     objective: Objective | None = field(default=None, compare=False, repr=False)
@@ -239,9 +244,16 @@ class Team:
         """The kind of problem that the task poses, as in `Task.problem`."""
         return self.objective.problem if self.objective else TASK_PROBLEMS.get(self.task)
 
+    @property
+    def told(self) -> bool:
+        """Whether the `obstacle_` keys tell the drones what is near. If not, they have only their scans."""
+        return self.range_sensor is None or self.range_sensor.ideal
+
     def observation_keys(self) -> Keys:
         """Every key of this team's observation, with the shape and type of one drone's row."""
         keys = common_keys(self.max_links) | problem_keys(self.problem, self.max_links, self.num_targets)
+        if self.range_sensor:
+            keys |= self.range_sensor.keys()
         if self.wall_loss:
             keys["link_loss"] = Key((self.max_links,))
         if "radius" in self.per_drone:

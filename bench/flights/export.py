@@ -14,10 +14,11 @@ from flockopt.arrays import Array
 from flockopt.bench.flights import polynomials
 from flockopt.bench.flights.rollout import Rollout
 from flockopt.envs import Scenario
+from flockopt.envs.scenarios.layout import listed_obstacles
 from flockopt.errors import InputError
 from flockopt.files import atomic, check_writable
-from flockopt.geometry import distances
-from flockopt.team import CONTROL_RATE, FLOOR_LEVEL, SHAPES
+from flockopt.geometry.scene import Scene
+from flockopt.team import CONTROL_RATE, FLOOR_LEVEL
 
 __all__ = ["real_radius"]
 
@@ -201,10 +202,8 @@ def _distances(scenario: Scenario, path: Array, obstacles: Array) -> dict[str, A
         if len(low) == 3 and low[2] <= 0:  # that side is the floor
             low = low[:2]
         series["the geofence"] = np.hstack([path[:, : len(low)] - low, high - path[:, : len(high)]]).min(axis=1)
-    for k, obstacle in enumerate(scenario.obstacles):
-        half_size = np.divide(obstacle.size, 2) if obstacle.size else np.full(3, obstacle.radius)
-        series[f"obstacle {k}"] = np.empty(len(path))
-        distances(SHAPES.index(obstacle.shape), half_size, path - obstacles[:, k], series[f"obstacle {k}"])
+    for k, body in enumerate(listed_obstacles(scenario)):
+        series[f"obstacle {k}"] = Scene.of([(body.solid, (0, 0, 0))]).distance(path - obstacles[:, k])
     return series
 
 

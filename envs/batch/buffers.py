@@ -33,7 +33,7 @@ from flockopt.envs.scenarios import splines
 from flockopt.envs.scenarios.layout import Layout
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.estimation import estimator_gains
-from flockopt.team import BEACON_FLOATS, CONTROL_RATE, SHAPES, beacon_period
+from flockopt.team import BEACON_FLOATS, CONTROL_RATE, beacon_period
 
 
 def _triple(values: Array) -> tuple[float, float, float]:
@@ -111,7 +111,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         observer=zeros(n, 6),
         command=zeros(n, 3),
         wrench=zeros(n, 6),
-        shape=np.array([SHAPES.index(body.shape) for body in sample.obstacles], np.int64),
+        shape=np.array([body.solid.kind for body in sample.obstacles], np.int64),
         half_size=zeros(m, 3),
         obstacle=zeros(m, 6),
         near=zeros(n, NEIGHBOR_SLOTS + OBSTACLE_SLOTS, dtype=np.int32),
@@ -186,5 +186,5 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
     sim.body[w, :, QUATERNION + 3] = 1.0
     _trim(sim, w, resting)
     sim.clearance[w] = math.inf
-    sim.half_size[w] = np.reshape([body.half_size for body in layout.obstacles], (-1, 3))
+    sim.half_size[w] = np.reshape([body.solid.half_size for body in layout.obstacles], (-1, 3))
     episode.offset[w] = layout.offset

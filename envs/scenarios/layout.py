@@ -1,4 +1,7 @@
-"""One episode's starts, paths and obstacles, and the parts of them that a scenario lists."""
+"""One episode's starts, paths and obstacles, and the parts of them that a scenario lists.
+
+Internal: `bench` and `live` may use the names in `__all__`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,8 +14,13 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.schema import START_GAP, Settings
-from flockopt.geometry import distances
-from flockopt.team import FLOOR_LEVEL, SHAPES
+from flockopt.geometry.scene import Scene
+from flockopt.geometry.solids import Solid
+from flockopt.team import FLOOR_LEVEL
+
+__all__ = ["listed_obstacles", "scene_of"]
+
+_INSTANT = 1e-6  # s
 
 
 class Paths(NamedTuple):
@@ -32,9 +40,32 @@ class Paths(NamedTuple):
 
 
 class Body(NamedTuple):
-    shape: str
-    half_size: Array  # (3,); the radius three times for a sphere or cylinder
+    """An obstacle, and the path of its centre."""
+
+    solid: Solid
     path: Paths
+    vanishes: bool = False
+    """Whether it is there only from its first waypoint to its last."""
+
+    @property
+    def is_still(self) -> bool:
+        """Whether it stands in one place for ever."""
+        return len(self.path.times) == 1 and not self.vanishes
+
+    @property
+    def stay(self) -> tuple[float, float]:
+        """From when until when it is there."""
+        times = self.path.times
+        return (times[0] - _INSTANT, times[-1] + _INSTANT) if self.vanishes else (-math.inf, math.inf)
+
+    def is_present(self, time: float) -> bool:
+        return self.stay[0] <= time <= self.stay[1]
+
+    def center(self, time: float) -> Array:
+        """Exact at a waypoint, and rough between two."""
+        times, places, interpolation = self.path
+        latest = max(int(times.searchsorted(time, "right")) - 1, 0)
+        return places[latest, 0] if interpolation == "hold" or times[latest] >= time else self.path.at(time)
 
 
 @dataclass
@@ -92,9 +123,9 @@ def start_gaps(scenario: Settings, obstacles: Sequence[Body], start: Array) -> t
     nearest = np.full(len(start), -1)
     if (fence := geofence(scenario)) is not None:
         gaps = np.minimum(start - fence[0], fence[1] - start).min(axis=1)
-    for k, body in enumerate(obstacles if len(start) else ()):
-        own = _distances(body, start)
-        nearest[own < gaps] = k
+    if obstacles and len(start):
+        own, _, numbers = scene_of(obstacles).nearest(start)
+        nearest = np.where(own < gaps, numbers, -1)
         gaps = np.minimum(gaps, own)
     return gaps - scenario.drones.radius, nearest
 
@@ -129,29 +160,20 @@ def listed_path(entry: schema.PathKeys, altitude: float) -> Paths:
     return Paths(table[:, 0], table[:, None, 1:], entry.interpolation)
 
 
-def half_size_of(obstacle: schema.Obstacle, altitude: float) -> Array:
-    return np.array((*obstacle.size, 2 * altitude)[:3]) / 2 if obstacle.size else np.full(3, obstacle.radius)
-
-
 def listed_obstacles(scenario: Settings) -> list[Body]:
     """The obstacles that have a `center` or `waypoints`."""
     altitude = scenario.altitude
-    return [
-        Body(
-            obstacle.shape,
-            half_size_of(obstacle, altitude),
-            still(points([obstacle.center], altitude)) if obstacle.center else listed_path(obstacle, altitude),
-        )
-        for obstacle in scenario.obstacles
-        if obstacle.count is None
-    ]
+    bodies = []
+    for obstacle in scenario.obstacles:
+        if obstacle.count is None:
+            level = obstacle.level(altitude)
+            path = listed_path(obstacle, level) if obstacle.waypoints else still(points([obstacle.center], level))
+            bodies.append(Body(obstacle.solid(altitude), path))
+    return bodies
 
 
-def _distances(body: Body, places: Array) -> Array:
-    """From each place to the surface of the body where it is at time 0."""
-    out = np.empty(len(places))
-    times, path, interpolation = body.path
-    latest = max(int(times.searchsorted(0.0, "right")) - 1, 0)
-    center = path[latest, 0] if interpolation == "hold" or times[latest] >= 0 else body.path.at(0.0)
-    distances(SHAPES.index(body.shape), body.half_size, places - center, out)
-    return out
+def scene_of(bodies: Sequence[Body], time: float = 0.0) -> Scene:
+    """The bodies as they stand at `time`, under the numbers that they have in the list."""
+    scene = Scene.of((body.solid, body.center(time)) for body in bodies)
+    present = np.array([body.is_present(time) for body in bodies])
+    return scene if present.all() else scene.only(present)

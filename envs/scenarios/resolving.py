@@ -11,10 +11,9 @@ from flockopt.envs.scenarios.schema import GUIDES
 def resolve(scenario: dict[str, Any], layout: Layout, episode_key: int) -> dict[str, Any]:
     """Scenario keys with everything that was drawn or inferred written out. `episode_key` drew the sensors."""
     obstacles = []
-    for shape, half_size, path in layout.obstacles:
-        extent = {"size": (2 * half_size).tolist()} if shape == "box" else {"radius": float(half_size[0])}
+    for solid, path, _ in layout.obstacles:
         place = _entries(path)[0] if len(path.times) > 1 else {"center": path.points[0, 0].tolist()}
-        obstacles.append({"shape": shape, **extent, **place})
+        obstacles.append(solid.scenario_keys() | place)
     keys = dict(scenario)
     keys.pop("course", None)
     drones = {"start": layout.start.tolist(), "formation": layout.offset.tolist(), "planar": layout.planar}

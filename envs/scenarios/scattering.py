@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.layout import Body, Layout, Paths, half_size_of, knot_times, still
+from flockopt.envs.scenarios.layout import Body, Layout, Paths, knot_times, still
 from flockopt.envs.scenarios.schema import Settings
 from flockopt.kernel import Vec, add, inlined, kernel, load, store, sub
 
@@ -45,12 +45,12 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
     for body in layout.obstacles:
         used = _cover(body, discs, used)
     for obstacle in kinds:
-        largest = half_size_of(obstacle, scenario.altitude)
+        largest = obstacle.solid(scenario.altitude)
         sweep = _SWEPT if obstacle.speed else _STILL
         for _ in range(obstacle.count or 0):
-            half_size = largest * rng.uniform(0.6, 1.0)
+            solid = largest.scaled(rng.uniform(0.6, 1.0))
             scatter = obstacle.scatter
-            room = _girth(obstacle.shape, half_size) + passage
+            room = solid.girth + passage
             while not _first_fit(route, rng.random((3, _TRIES)), scatter, sweep, discs[:used], room, found):
                 scatter *= 1.15  # the band around the route widens until there is room
             center = found[:1].copy()
@@ -62,19 +62,15 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
                 knots = knot_times(end)
                 swing = _SWEEP * np.sin(obstacle.speed / _SWEEP * knots + rng.uniform(0, math.tau))
                 path = Paths(knots, (center + swing[:, None] * across)[:, None])
-            layout.obstacles.append(Body(obstacle.shape, half_size, path))
+            layout.obstacles.append(Body(solid, path))
             used = _cover(layout.obstacles[-1], discs, used)
-
-
-def _girth(shape: str, half_size: Array) -> float:
-    return float(np.hypot(half_size[0], half_size[1]) if shape == "box" else half_size[0])
 
 
 def _cover(body: Body, discs: Array, used: int) -> int:
     """Append rows of x, y and radius that cover a body, seen from above. Returns how many rows are then used."""
     end = used + min(len(body.path.times), _AVOIDED)
     discs[used:end] = body.path.points[:_AVOIDED, 0]
-    discs[used:end, 2] = _girth(body.shape, body.half_size)
+    discs[used:end, 2] = body.solid.girth
     return end
 
 

@@ -7,6 +7,7 @@ from flockopt.envs.scenarios.courses import hall, maze, patrol, pockets, rooms, 
 from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, enclosure
 from flockopt.envs.scenarios.layout import Body, Paths, still
 from flockopt.envs.scenarios.schema import Settings
+from flockopt.geometry.solids import Solid
 
 _KINDS = {
     "doorway": rooms.doorway,
@@ -55,16 +56,14 @@ def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> 
 
     def box(low: Array, high: Array, bottom: float, height: float) -> Body:
         center = lifted((low + high) / 2, bottom + height / 2)
-        return Body("box", np.append(high - low, height) / 2, still(center[None]))
+        return Body(Solid.box((*(high - low), height)), still(center[None]))
 
     walls = np.reshape([*enclosure(plan.low, plan.high), *plan.walls], (-1, 2, 2))
     obstacles = [box(low, high, 0.0, top) for low, high in walls]
     for x, y, radius in plan.pillars:
-        obstacles.append(Body("cylinder", np.full(3, radius), still(lifted(np.array([[x, y]]), scenario.altitude))))
+        obstacles.append(Body(Solid.cylinder(radius), still(lifted(np.array([[x, y]]), scenario.altitude))))
     for radius, path in plan.people:
-        obstacles.append(
-            Body("cylinder", np.full(3, radius), path._replace(points=lifted(path.points, scenario.altitude)))
-        )
+        obstacles.append(Body(Solid.cylinder(radius), path._replace(points=lifted(path.points, scenario.altitude))))
     if not scenario.planar:
         obstacles.append(box(plan.low - WALL, plan.high + WALL, top, WALL))
     targets = Paths(plan.targets.times, lifted(plan.targets.points, scenario.altitude))

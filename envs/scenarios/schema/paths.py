@@ -20,6 +20,7 @@ from flockopt.envs.scenarios.schema.fields import (
     Whole,
     number,
 )
+from flockopt.geometry.solids import Solid
 
 
 def _check_waypoints(rows: tuple[tuple[float, ...], ...], info: ValidationInfo) -> tuple[tuple[float, ...], ...]:
@@ -105,6 +106,17 @@ class Obstacle(PathKeys):
         if self.count is None and (extra := self.model_fields_set & {"scatter", "speed"}):
             raise ValueError(f"{min(extra)} goes with count; to move one obstacle, give it waypoints")
         return self
+
+    def solid(self, altitude: float) -> Solid:
+        """A box with no height of its own reaches from the floor to twice `altitude`."""
+        if self.size:
+            return Solid.box((*self.size, 2 * altitude)[:3])
+        assert self.radius
+        return Solid.sphere(self.radius) if self.shape == "sphere" else Solid.cylinder(self.radius)
+
+    def level(self, altitude: float) -> float:
+        """The height of a `center` or a waypoint that has none."""
+        return altitude
 
 
 class Demand(PathKeys):
