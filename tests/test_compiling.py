@@ -147,6 +147,17 @@ def test_records_infinities_and_hashes_are_the_same_under_each_compiler(tmp_path
     assert checked.returncode == 1 and "index 2 is out of bounds at awkward.py" in checked.stdout
 
 
+def test_a_damaged_cache_is_compiled_again_and_a_sound_one_is_kept(tmp_path):
+    def stamps_after_a_run():
+        done = run_awkward(tmp_path, 1, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+        assert "[0, 2] inf" in done.stdout, done.stderr
+        return {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.nb[ic]")}
+
+    for file in (first := stamps_after_a_run()):
+        os.truncate(file, file.stat().st_size // 2)
+    assert len(first) == 2 and stamps_after_a_run() == stamps_after_a_run() != first
+
+
 def uniform_reference(*values):
     """SplitMix64 on Python's own integers."""
     z = 0

@@ -3,7 +3,8 @@
 numba looks at a kernel's own file alone, so after an upgrade it would run old machine code for a helper, a constant
 or a record that lives in another. It also keeps one index for all processors, which two writers can leave pointing at
 each other's code. So a kernel's files are named by a key of all that its machine code depends on, and are written
-under a lock. Only numba's public interface is used.
+under a lock. A checksum beside them tells when they are damaged, since numba would fail on them at every start, or run
+them. Only numba's public interface is used.
 """
 
 import hashlib
@@ -46,7 +47,28 @@ def _in_turn(lock: Path, load_or_compile: Callable[[Any], Any], signature: Any) 
     with _COMPILING, ExitStack() as held:
         with suppress(OSError, NotImplementedError):  # a file system without locks
             held.enter_context(FileLock(lock, timeout=_LONGEST_WAIT))
-        return load_or_compile(signature)
+        record = lock.with_suffix(".sha256")
+        recorded = b""
+        with suppress(OSError):
+            recorded = record.read_bytes()
+        with suppress(OSError):
+            if recorded != _checksum(lock):
+                for file in _files(lock):
+                    file.unlink()
+        compiled = load_or_compile(signature)
+        with suppress(OSError):  # a full disk costs the next process a compilation
+            if recorded != (checksum := _checksum(lock)):
+                record.write_bytes(checksum)
+        return compiled
+
+
+def _files(lock: Path) -> list[Path]:
+    """numba's index and machine code of the kernel that this lock guards."""
+    return sorted(lock.parent.glob(f"*.{lock.stem}-*.nb[ic]"))
+
+
+def _checksum(lock: Path) -> bytes:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in _files(lock))).hexdigest().encode()
 
 
 @cache
