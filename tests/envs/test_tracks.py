@@ -1,7 +1,6 @@
 """Recorded paths, as motion capture, SLAM benchmarks and flight logs write them."""
 
 import re
-import tomllib
 import warnings
 
 import numpy as np
@@ -105,7 +104,8 @@ def test_a_clock_that_may_be_meant_is_kept(load):
     assert rows(load(log("t,x,y,z", PLAIN, 120), duration=130)[0])[0, 0] == 120
     scenario, said = load(log("t,x,y,z", PLAIN, 0, 1000))
     assert rows(scenario)[-1, 0] == 4000
-    assert rows(load(log("t,x,y,z", PLAIN, 0, 1000), re.search("`(.*)`", said)[1])[0]) == pytest.approx(PATH)
+    assert rows(load(log("t,x,y,z", PLAIN, 0, 1000), 'columns = { t = "t (ms)" }')[0]) == pytest.approx(PATH)
+    assert "lasts 4000 s" in said
 
 
 def test_recordings_of_one_session_stay_in_step(load, tmp_path):
@@ -155,6 +155,7 @@ def test_several_ids_give_several_paths_or_the_chosen_one(load):
         (log("", "{k} {x} {y} {z} 7"), '["1 / 10", 2, 3, 4]'),
         (log("", "{x} {y} {z}"), '["row * 0.1", 1, 2, 3]'),
         (log("t,x,y,z", PLAIN, 2), '{ t = "t - 2" }'),
+        (log("t,p/0,p/1,p/2", PLAIN), '["t", "p/0", "p/1", "p/2"]'),
         (log("clock,x,y,z", PLAIN, 0, 1000), '{ t = "clock (ms)" }'),
     ],
 )
@@ -177,131 +178,82 @@ def scaled(header, factor, row=PLAIN):
     return "\n".join([header, *rows])
 
 
-def pasted(message):
-    """The lines of TOML that a message tells the user to write."""
-    lines = "\n".join(re.findall(r"`(\w+ = .*?)`", str(message)))
-    assert tomllib.loads(lines), message
-    return lines
-
-
 NED = "{t},{x},{right},{down}"
-REFUSED = {
-    "motive": (log(MOTIVE, "{k},{t},0,0,0,1,{x},{z},{right},,,"), "", "more than one column could be x.*7 'X'"),
-    "quaternion first": (log("Frame,Time,X,Y,Z,W,X,Y,Z", "{k},{t},0,0,0,1,{x},{y},{z}"), "", "more than one column"),
-    "odd time": (log("when,east,north,up", PLAIN), "", "no column for t.*1 'when', 2 'east'"),
-    "odd time, z down": (log("when,north,east,down", "{t},{y},{x},{down}"), "", "no column for t"),
-    "odd names": (log("a,b,c,d", PLAIN), "", "no header for t, x and y"),
-    "angles first": (log("t,roll,pitch,yaw,one,two,three", "{t},{y},{z},{x},{x},{y},{z}"), "", "no column for x and y"),
-    "frames": (log("frame,x,y,z", "{k},{x},{y},{z}"), "", "no column for t; if there are 10 steps"),
-    "a rate in the title": (
-        log("Recorded at 20 Hz\nframe,x,y,z", "{k},{x},{y},{z}").replace("20", "10", 1),
-        "",
-        "title",
-    ),
-    "no time": (log("x,y,z", "{x},{y},{z}"), "", "no column for t"),
-    "no time, no header": (log("", "{y},{x},{z}"), "", "does not come after"),
-    "mm": (scaled("t,x,y,z", 1000), "", "not in metres but in mm"),
-    "cm": (scaled("t,x,y,z", 100), "", "not in metres but in cm"),
-    "mm without a header": (scaled("", 1000), "", "not in metres"),
-    "mm and no time": (scaled("x,y,z", 1000, "{x},{y},{z}"), "", "10 rows a second and it is not in metres"),
-    "mm in chosen columns": (scaled("a,b,c,d", 1000, "{z},{t},{y},{x}"), "columns = [2, 4, 3, 1]", "not in metres"),
-    "feet": (scaled("t,x (ft),y (ft),z (ft)", 1 / 0.3048), "", "unknown unit"),
-    "inches": (scaled("t,x_in,y_in,z_in", 1 / 0.0254), "", "unknown unit"),
-    "height": (log("t,x,y,Height", PLAIN), "", "'height' to z"),
-    "height and a flip": (log("t,x,y,alt", "{t},{x},{right},{z}"), 'columns = { y = "-y" }', "'alt' to z"),
-    "ids": (log("t,x,y,z,who", PLAIN + ",a\n" + "{t},{x},9,{z},b"), "", "several paths.*column 5"),
-    "ids in chosen columns": (log("", PLAIN + ",1\n" + "{t},{x},9,{z},2"), "columns = [1, 2, 3, 4]", "several paths"),
-    "a constant column": (log("", "{t} {x} {y} {z} 99"), "", "no header.*columns begin with 1 '0.0'"),
+IN_MM = '"2 (mm)", "3 (mm)", "4 (mm)"'
+FEET = '[1, "x * 0.3048", "y * 0.3048", "z * 0.3048"]'
+# A file that does not say enough, the complaint, and the `columns` that settle it.
+UNCLEAR = {
+    "motive": (log(MOTIVE, "{k},{t},0,0,0,1,{x},{z},{right},,,"), "more than one.*7 'X'", "[2, 7, -9, 8]"),
+    "odd time": (log("when,north,east,down", "{t},{y},{x},{down}"), "no column for t.*1 'when'", "{ t = 1 }"),
+    "odd names": (log("a,b,c,d", PLAIN), "no header for t, x and y", "[1, 2, 3, 4]"),
+    "frames": (log("At 20 Hz\nframe,x,y,z", "{k},{x},{y},{z}"), "COLUMN / RATE", '{ t = "frame / 10" }'),
+    "no time, no header": (log("", "{y},{x},{z}"), "does not come after", '["row / 10", 2, 1, 3]'),
+    "mm": (scaled("t,x,y,z", 1000), r"COLUMN \(UNIT\)", f"[1, {IN_MM}]"),
+    "feet": (scaled("t,x (ft),y (ft),z (ft)", 1 / 0.3048), r"unknown unit.*x \* 0.3048", FEET),
+    "height": (log("t,x,y,Height", PLAIN), 'z = "height"', '{ z = "height" }'),
+    "ids": (log("t,x,y,z,who", PLAIN + ",a\n" + "{t},{x},9,{z},b"), "the id of each path.*5 'who'", "{ id = 5 }"),
+    "two ids": (log("t,x,y,z,id,drone", PLAIN + ",1,1"), "more than one column could be id", "[1, 2, 3, 4]"),
+    "numbers in the title": (log(",4,,9\nwhen,hip,,,ball,foot", PLAIN), "no header", "[1, 2, 3, 4]"),
+    "names over types": (log("a,b,c,d\nfloat,float,float,float", PLAIN), "no header", '["a", "b", "c", "d"]'),
+    "types under x": (log("t,x,y,z\nfloat,float,float,float", PLAIN), "row 2: t is 'float'", "[1, 2, 3, 4]"),
+    "a broken export": (scaled("FREQUENCY,0\nMARKER_NAMES,a,b", 1000), "names 2 bodies", f"[1, {IN_MM}]"),
 }
 
 
-@pytest.mark.parametrize("name", REFUSED)
-def test_following_a_refusals_advice_gives_the_path(load, name):
-    text, keys, complaint = REFUSED[name]
+@pytest.mark.parametrize("name", UNCLEAR)
+def test_a_refusal_guesses_nothing_and_the_users_columns_win(load, name):
+    text, complaint, columns = UNCLEAR[name]
     with pytest.raises(flockopt.ScenarioError, match=complaint) as refusal:
-        load(text, keys)
-    expected = PATH[:, [0, 2, 1, 3]] if name == "no time, no header" else PATH
-    assert rows(load(text, pasted(refusal.value))[0]) == pytest.approx(expected)
+        load(text)
+    assert "columns = " not in str(refusal.value)
+    assert rows(load(text, f"columns = {columns}")[0]) == pytest.approx(PATH)
 
 
 DOUBTED = {
-    "z down": (log("t,x,y,z", NED), ""),
-    "z down without a header": (log("", NED), ""),
-    "z down in chosen columns": (log("a,b,c,d", NED), "columns = [1, 2, 3, 4]"),
-    "z down, in ms": (log("t,x,y,z", NED, 0, 1000), 'columns = { t = "t (ms)" }'),
-    "z down, with x and y swapped": (log("t,x,y,z", "{t},{y},{x},{down}"), 'columns = { x = "y", y = "x" }'),
-    "z flipped by mistake": (log("t,x,y,z", PLAIN), 'columns = { z = "-z" }'),
-    "y and z flipped by mistake": (log("t,x,y,z", PLAIN), 'columns = { y = "-y", z = "-z" }'),
-    "ms": (log("a,b,c,d", PLAIN, 0, 1000), "columns = [1, 2, 3, 4]"),
+    "z down": (log("t,x,y,z", NED), 'below the floor.*y = "-y" and z = "-z"', '{ y = "-y", z = "-z" }'),
+    "slow cm": (
+        scaled("t,x,y,z", 100).replace("t,x", "t (min),x"),
+        "heights of 120 m",
+        '["t (s)", "x (cm)", "y (cm)", "z (cm)"]',
+    ),
 }
 
 
 @pytest.mark.parametrize("name", DOUBTED)
-def test_following_a_warnings_advice_gives_the_path_and_ends_the_warning(load, name):
-    text, keys = DOUBTED[name]
-    scenario, said = load(text, pasted(load(text, keys)[1]))
-    assert rows(scenario) == pytest.approx(PATH)
-    assert "`columns =" not in said and "floor" not in said
-
-
-def test_a_path_about_the_height_of_its_start_is_advised_to_be_raised(load):
-    text = "t,x,y,z\n0,0,0,0\n2,1,0,-0.5\n4,1,1,0.5\n"
-    assert rows(load(text, pasted(load(text)[1]))[0]).tolist() == [[0, 0, 0, 1.5], [2, 1, 0, 1], [4, 1, 1, 2]]
-
-
-def test_a_slow_path_in_centimetres_is_doubted(load):
-    text = "t,x,y,z\n0,0,0,90\n4,40,0,90\n"
-    assert rows(load(text, pasted(load(text)[1]))[0]).tolist() == [[0, 0, 0, 0.9], [4, 0.4, 0, 0.9]]
+def test_a_doubt_is_a_warning_which_columns_end(load, name):
+    text, doubt, columns = DOUBTED[name]
+    assert re.search(doubt, load(text)[1])
+    scenario, said = load(text, f"columns = {columns}")
+    assert rows(scenario) == pytest.approx(PATH) and not said
 
 
 def test_a_clock_taken_for_milliseconds_can_be_kept_in_seconds(load):
-    text = log("t,x,y,z", PLAIN, 73210, 1000)
-    assert rows(load(text, pasted(load(text)[1]))[0])[-1, 0] == 4000
+    assert rows(load(log("t,x,y,z", PLAIN, 73210, 1000), 'columns = { t = "t (s)" }')[0])[-1, 0] == 4000
 
 
 def test_ids_in_turn_can_be_parted(load):
     text = "id,t,x,y\n1,0,0,0\n1,1,1,0\n2,2,1,1\n2,3,2,1\n"
     one, said = load(text)
-    assert (len(one.targets), rows(load(text, pasted(said))[0], 1).tolist()) == (1, [[2, 1, 1], [3, 2, 1]])
+    assert len(one.targets) == 1 and "id = 1" in said
+    assert rows(load(text, "columns = { id = 1 }")[0], 1).tolist() == [[2, 1, 1], [3, 2, 1]]
 
 
-@pytest.mark.parametrize(
-    ("text", "path"),
-    [
-        ("0,0,1\n0,1,1\n0,1,1.5\n", [[0, 0, 0, 1], [2, 0, 1, 1], [4, 0, 1, 1.5]]),
-        ("t,x,y,z\n0,0,0,1\n1,25,0,1\n2,50,0,1\n", [[0, 0, 0, 1], [2, 25, 0, 1], [4, 50, 0, 1]]),
-        ("t,x,y\n0,1,0\n1,1,0\n1.1,5,0\n2,5,0\n", [[0, 1, 0], [1, 1, 0], [1.1, 5, 0], [2, 5, 0]]),
-    ],
-    ids=["untimed waypoints", "a car", "a goal that jumps"],
-)
-def test_advice_on_paths_that_are_untimed_or_too_fast(load, text, path):
+def test_a_goal_may_jump_as_its_refusal_says(load):
+    text = "t,x,y\n0,1,0\n1,1,0\n1.1,5,0\n2,5,0\n"
     with pytest.raises(flockopt.ScenarioError) as refusal:
         load(text)
-    assert rows(load(text, pasted(refusal.value))[0]).tolist() == path
+    assert len(rows(load(text, re.search("`(.*)`", str(refusal.value))[1])[0])) == 4
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        log("t,one,two,three,four,five", "{t},{z},{y},{x},{y},{z}"),
-        log("", "{t} {z} {y} {x} {y} {z}"),
-        log("t,x (px),y (px)", "{t},{x},{y}"),
-        "t,x,y\n0,0,0\n2,1,0\n1,2,0\n",
-    ],
-    ids=["unknown headings", "no headings", "pixels", "out of order"],
-)
-def test_nothing_is_offered_to_paste_where_the_file_does_not_say(load, text):
-    with pytest.raises(flockopt.ScenarioError) as refusal:
-        load(text)
-    assert " = " not in str(refusal.value)
+def test_words_among_the_rows_are_no_header(load):
+    with pytest.raises(flockopt.ScenarioError, match="row 3: t is 'lost'"):
+        load("0,0,0\n1,1,0\nlost,lost,lost\n3,2,0\n", "columns = [1, 2, 3]")
 
 
 def test_a_crowd_gives_a_target_for_each_id_with_its_own_times(load):
     people = [(780 + 10 * (k + step), k + 1, 0.4 * step, k % 7) for k in range(300) for step in range(3)]
     text = "".join(f"{frame}\t{person}.0\t{x}\t{y}\n" for frame, person, x, y in sorted(people))
-    with pytest.raises(flockopt.ScenarioError, match="several paths, with their ids in column 2") as refusal:
-        load(text)
-    scenario, _ = load(text, pasted(refusal.value))
+    scenario, _ = load(text, 'columns = { t = "1 / 25", id = 2, x = 3, y = 4 }')
     assert len(scenario.targets) == 300
     assert rows(scenario, 299) == pytest.approx(np.array([[119.6, 0, 5], [120, 0.4, 5], [120.4, 0.8, 5]]))
 
@@ -340,6 +292,14 @@ TWO_BODIES = {
         f"Frame\tTime\tother X\tY\tZ\t{TURN_HEADINGS}\t\tcf 1 X\tY\tZ\t{TURN_HEADINGS}",
         f"{{k}},{{t}},5,5,5,{TURN},,{{x}},{{y}},{{z}},{TURN}",
     ),
+    "qualisys bodies, headed once": qualisys(
+        "BODY", "other\tcf 1", f"X\tY\tZ\t{TURN_HEADINGS}", f"5,5,5,{TURN},,{{x}},{{y}},{{z}},{TURN},"
+    ),
+    "trc": scaled(
+        "PathFileType,4\nDataRate,NumFrames,Units\n10,41,cm\nFrame#,Time,other,,,cf 1\n,,X1,Y1,Z1,X2,Y2,Z2",
+        100,
+        "{k},{t},5,5,5,{x},{y},{z}",
+    ),
     "vicon markers": vicon("Trajectories", ",,other,,,cf 1,,", "X,Y,Z,X,Y,Z", "mm," * 6, "{k},0,5,5,5,{x},{y},{z}"),
     "vicon objects": vicon(
         "Objects",
@@ -359,6 +319,15 @@ def test_bodies_side_by_side_give_a_path_each(load, name):
     one, said = load(TWO_BODIES[name], 'id = "CF 1"')
     assert one.targets == both.targets[1:] and not said
     assert rows(load(TWO_BODIES[name], 'columns = { y = "-y" }')[0], 1) == pytest.approx(PATH * [1, 1, -1, 1])
+
+
+def test_columns_pick_one_body_of_a_motion_capture_file(load):
+    for name, columns in (
+        ("qualisys bodies, headed once", '["row / 10", "18 (mm)", "19 (mm)", "20 (mm)"]'),
+        ("trc", '[2, "X2 (cm)", "Y2 (cm)", "Z2 (cm)"]'),
+    ):
+        (only,) = load(TWO_BODIES[name], f"columns = {columns}")[0].targets
+        assert np.array(only.waypoints) == pytest.approx(PATH)
 
 
 def test_a_body_that_motion_capture_lost_is_bridged(load):
@@ -428,21 +397,17 @@ def test_places_on_earth_become_metres_from_the_first_row(load, name):
     assert rows(scenario) == pytest.approx(LOCAL, abs=1e-5) and note in said
 
 
-def test_advice_on_degrees(load):
+def test_columns_settle_degrees_and_heights(load):
     bare = fixes("", "{t},{lat},{lon},{z}")
-    assert rows(load(bare, pasted(load(bare)[1]))[0]) == pytest.approx(LOCAL, abs=1e-5)
+    assert "(deg)" in load(bare)[1]
+    assert rows(load(bare, 'columns = [1, "3 (deg)", "2 (deg)", 4]')[0]) == pytest.approx(LOCAL, abs=1e-5)
     high = fixes("t,lat,lon,alt", "{t},{lat},{lon},{z}", 30)
-    assert rows(load(high, pasted(load(high)[1]))[0])[:, 3] == pytest.approx(LOCAL[:, 3] + 30)
+    assert rows(load(high, 'columns = { z = "z + 0" }')[0])[:, 3] == pytest.approx(LOCAL[:, 3] + 30)
     mavlink = fixes("t,lat,lon,alt", "{t},{e7[0]},{e7[1]},408000")
-    with pytest.raises(flockopt.ScenarioError, match="not on Earth") as refusal:
+    with pytest.raises(flockopt.ScenarioError, match="not on Earth"):
         load(mavlink)
-    assert rows(load(mavlink, pasted(refusal.value))[0]) == pytest.approx(LOCAL[:, :3], abs=0.01)
-    route = '<gpx><rte><rtept lat="45" lon="7"/><rtept lat="45.0009" lon="7"/></rte></gpx>'
-    with pytest.raises(flockopt.ScenarioError, match="no column for t") as refusal:
-        load(route)
-    assert rows(load(route, pasted(refusal.value))[0]) == pytest.approx(
-        np.array([[0, 0, 0], [201, 0, 100.02]]), abs=0.01
-    )
+    scaled_down = 'columns = [1, "lon (deg) * 1e-7", "lat (deg) * 1e-7"]'
+    assert rows(load(mavlink, scaled_down)[0]) == pytest.approx(LOCAL[:, :3], abs=0.01)
 
 
 def test_recordings_of_one_site_share_an_origin(load, tmp_path):
@@ -475,7 +440,7 @@ def test_drones_can_start_on_their_own_paths(load):
     [
         ("t,x,y,z\n0,0,0,0\n0.01,0.6,0.4,1\n2,0.8,0.4,1\n4,1,0.4,1\n", "", "row 2: is a jump in the recording.*remove"),
         ("t,x,y\n0,0,0\n1,0,0\n1.01,5,0\n1.02,0,0.1\n2,0,0.1\n3,0,0.1\n", "", "row 4: is a jump"),
-        ("t,x,y\n0,0,0\n1,250,0\n2,500,0\n", "", "not in metres"),
+        ("t,x,y\n0,0,0\n1,250,0\n2,500,0\n", "", "not in seconds and metres"),
         ("t,x,y\n0,0,0\n1,0,0\n1,1,0\n", "", "row 4: time 1 is repeated at another place"),
         (SEVERAL + "Total,2,1,4,6", "", "row 6: is a spreadsheet's total"),
         (SEVERAL, "id = 3", "no rows with the id 3; its ids are 1, 2"),
@@ -529,3 +494,11 @@ def test_legacy_encodings_are_detected(tmp_path, encoding, words):
     (tmp_path / "old.toml").write_bytes(text.encode(encoding))
     with pytest.warns(UserWarning, match=f"read as {encoding}.*UTF-8"):
         assert flockopt.load_scenario(tmp_path / "old.toml").description == words
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_signs_in_units_survive_the_code_page(tmp_path, encoding):
+    (tmp_path / "log.csv").write_bytes("t (\u00b5s),lat (\u00b0),lon (\u00b0)\n0,45,7\n2000000,45,7\n".encode(encoding))
+    with warnings.catch_warnings(action="ignore"):
+        scenario = flockopt.Scenario(task="track", targets=[{"waypoints": tmp_path / "log.csv"}])
+    assert rows(scenario).tolist() == [[0, 0, 0], [2, 0, 0]]

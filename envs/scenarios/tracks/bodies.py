@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.tracks.advice import Remedy
-from flockopt.envs.scenarios.tracks.choices import Choices, numbered
+from flockopt.envs.scenarios.tracks.choices import Choices
 from flockopt.envs.scenarios.tracks.cleaning import Samples
 from flockopt.envs.scenarios.tracks.columns import Columns, units_of
 from flockopt.envs.scenarios.tracks.log import ROW, Column
@@ -51,9 +50,9 @@ def part(table: Table, chosen: dict[str, Columns], choices: Choices, body: Any, 
     in_turn = in_turn and not (np.diff(rows.table[:, 0]) <= 0).any()
     if body is None and len(members) > 1 and in_turn and "id" not in choices.given:
         if len(members) < len(rows.lines):  # else the column merely numbers the rows
-            remedy = Remedy("each is to have a path", choices.changed(id=numbered(columns["id"].at)))
             notes.append(
-                f"has ids that follow one another in time, so it was read as one path; {remedy.worded(choices)}"
+                "has ids that follow one another in time, so it was read as one path; "
+                f"for a path each, write id = {columns['id'].at + 1} in the key columns"
             )
         return {"": rows}
     return {name: rows.only(np.array(members[name])) for name in _selected(members, body, notes)}

@@ -1,6 +1,5 @@
-"""A scenario's `columns` key: reading it, and writing it back as a line that can be pasted."""
+"""A scenario's `columns` key."""
 
-import json
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -40,25 +39,10 @@ class Choice(NamedTuple):
             unit = None
         scale = None
         if parts["by"]:
-            if not 1e-12 <= (factor := float(parts["factor"])) <= 1e12:
-                raise ValueError(f"columns: cannot scale {quantity} by {factor:g}")
-            scale = 1 / factor if parts["by"] == "/" else factor
+            factor = float(parts["factor"])
+            scale = 1 / factor if parts["by"] == "/" and factor else factor
         offset = float(parts["offset"].replace(" ", "")) if parts["offset"] else None
         return cls(name, -1 if parts["minus"] else 1, unit, scale, offset)
-
-    def flipped(self) -> "Choice":
-        return self._replace(sign=-self.sign, offset=-self.offset if self.offset else self.offset)
-
-    def spelled(self) -> str | int:
-        text = "-" * (self.sign < 0) + self.name
-        if self.unit:
-            text += f" ({self.unit})"
-        if self.scale:
-            divisor = f"{1 / self.scale:.12g}"
-            text += f" / {divisor}" if self.scale < 1 and len(divisor) < 12 else f" * {self.scale:.12g}"
-        if self.offset is not None:
-            text += f" {'-' if self.offset < 0 else '+'} {abs(self.offset):.12g}"
-        return int(text) if re.fullmatch(r"-?[0-9]+", text) else text
 
 
 class Choices(NamedTuple):
@@ -82,29 +66,27 @@ class Choices(NamedTuple):
             raise ValueError(f"columns: {unknown('key', key, QUANTITIES)}")
         return cls({key: Choice.parse(key, text, headings) for key, text in texts.items()}, listed)
 
-    def of(self, quantity: str) -> Choice:
-        return self.given.get(quantity, Choice(quantity))
+    @property
+    def complete(self) -> bool:
+        """Whether nothing needs to be guessed."""
+        return {"t", "x", "y"} <= self.given.keys()
 
-    def changed(self, **choices: Choice) -> "Choices":
-        return Choices(self.given | choices, self.listed and "id" not in choices)
-
-    def value(self) -> list[str | int] | dict[str, str | int]:
-        """What `parse` takes."""
-        spelled = {quantity: self.given[quantity].spelled() for quantity in QUANTITIES if quantity in self.given}
-        return list(spelled.values()) if self.listed else spelled
-
-    def line(self) -> str:
-        """The key as a line of TOML."""
-        if isinstance(value := self.value(), list):
-            return f"columns = {json.dumps(value, ensure_ascii=False)}"
-        entries = (f"{quantity} = {json.dumps(entry, ensure_ascii=False)}" for quantity, entry in value.items())
-        return f"columns = {{ {', '.join(entries)} }}"
-
-
-def numbered(at: int, **modifiers: Any) -> Choice:
-    """The choice of the column at index `at`."""
-    return Choice(str(at + 1), **modifiers)
+    @property
+    def headings(self) -> set[str]:
+        """Those that the file must have."""
+        return {choice.name for choice in self.given.values() if not choice.name.isdecimal()} - {*QUANTITIES, "row"}
 
 
 def plain_heading(heading: str) -> str:
     return " ".join(heading.lower().split())
+
+
+def without_unit(heading: str) -> str:
+    return re.sub(r"\s*[(\[].*", "", heading)
+
+
+def names_the_chosen(columns: Any, cells: Sequence[str]) -> bool:
+    """Whether a row holds the headings that the key `columns` asks for, if it asks for any."""
+    names = set(map(plain_heading, cells))
+    wanted = Choices.parse(columns, cells).headings
+    return bool(wanted) and wanted <= names | set(map(without_unit, names))

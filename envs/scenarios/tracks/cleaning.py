@@ -10,6 +10,7 @@ from flockopt.envs.scenarios.schema import MAX_COORDINATE, MAX_PATH_SPEED
 
 _SAME_PLACE = 0.05  # m
 _RARE = 0.05  # of the rows
+UNITS = 'if it is not in seconds and metres, say so in the key columns, as "COLUMN (UNIT)" or "COLUMN * FACTOR"'
 
 
 class Samples(NamedTuple):
@@ -24,18 +25,6 @@ class Samples(NamedTuple):
     def legs(self) -> tuple[Array, Array]:
         """The seconds and metres from each row to the next."""
         return np.diff(self.table[:, 0]), np.linalg.norm(np.diff(self.table[:, 1:], axis=0), axis=1)
-
-
-class OrderError(ValueError):
-    """The times go back, or repeat at other places, as they do when a file holds several bodies."""
-
-
-class ScaleError(ValueError):
-    """A path is too wide or too fast throughout, as it is when its unit is mistaken."""
-
-
-class JumpError(ValueError):
-    """A path is too fast at a few rows."""
 
 
 class Dropped(defaultdict[str, set[int]]):
@@ -61,17 +50,19 @@ def check_order(samples: Samples) -> None:
     ticks, metres = samples.legs()
     times = samples.table[:, 0]
     for k in np.flatnonzero(ticks < 0)[:1]:
-        raise OrderError(f"row {samples.lines[k + 1]}: time {times[k + 1]:.15g} does not come after {times[k]:.15g}")
+        raise ValueError(f"row {samples.lines[k + 1]}: time {times[k + 1]:.15g} does not come after {times[k]:.15g}")
     if len(clashes := np.flatnonzero((ticks == 0) & (metres > _SAME_PLACE))) > _RARE * len(times):
-        raise OrderError(
+        raise ValueError(
             f"row {samples.lines[clashes[0] + 1]}: time {times[clashes[0]]:.15g} is repeated at another place"
         )
 
 
 def clean(samples: Samples, may_jump: bool, dropped: Dropped) -> Samples:
-    """Samples, in seconds and metres, without repeats and lost tracking. Raises `ScaleError` or `JumpError`."""
+    """Samples, in seconds and metres, without repeats and lost tracking. Raises `ValueError`."""
     for k in np.flatnonzero(~(np.abs(samples.table[:, 1:]) <= MAX_COORDINATE).all(axis=1))[:1]:
-        raise ScaleError(f"row {samples.lines[k]}: coordinates must be within {MAX_COORDINATE:g} m of the origin")
+        raise ValueError(
+            f"row {samples.lines[k]}: coordinates must be within {MAX_COORDINATE:g} m of the origin; {UNITS}"
+        )
     while len(samples.lines) > 1:
         seconds, metres = samples.legs()
         jump = (metres > MAX_PATH_SPEED * seconds) & (not may_jump)
@@ -94,9 +85,12 @@ def _jump_error(samples: Samples, jump: Array) -> ValueError:
     k = int(jump.argmax())
     size = f"{metres[k]:.3g} m in {seconds[k]:.3g} s, over the limit of {MAX_PATH_SPEED:g} m/s"
     if jump.mean() > 0.5 or jump.sum() > max(10, len(jump) / 5):
-        return ScaleError(f"row {samples.lines[k + 1]}: moves {size}, as do many other rows")
+        return ValueError(f"row {samples.lines[k + 1]}: moves {size}, as do many other rows; {UNITS}")
     stray = k + 1 if k or jump[1:2].any() else k
-    return JumpError(f"row {samples.lines[stray]}: is a jump in the recording, of {size}")
+    return ValueError(
+        f"row {samples.lines[stray]}: is a jump in the recording, of {size}; remove the row if tracking was lost "
+        'there, or write `interpolation = "hold"` beside waypoints if the path is meant to jump'
+    )
 
 
 def gap_notes(bodies: list[Samples]) -> list[str]:

@@ -1,10 +1,7 @@
 """Choosing the columns of a log that hold time, position and id."""
 
-import re
-
-from flockopt.envs.scenarios.tracks import advice, headings
-from flockopt.envs.scenarios.tracks.advice import Refusal, Remedy
-from flockopt.envs.scenarios.tracks.choices import QUANTITIES, Choice, Choices, plain_heading
+from flockopt.envs.scenarios.tracks import headings
+from flockopt.envs.scenarios.tracks.choices import QUANTITIES, Choice, Choices, plain_heading, without_unit
 from flockopt.envs.scenarios.tracks.log import ROW, Candidates, Column, Log, column_at
 from flockopt.envs.scenarios.tracks.table import Table
 from flockopt.errors import unknown
@@ -39,7 +36,7 @@ def _check_width(table: Table) -> None:
 
 def _choose(log: Log, found: Candidates, choices: Choices) -> Columns:
     table = log.table
-    if not table.header and len(log.bodies) == 1 and {"t", "x", "y"} <= set(choices.given):
+    if not table.header and len(log.bodies) == 1 and choices.complete:
         by_number = all(choices.given[axis].name.isdecimal() for axis in "xy")
         found = {} if by_number else found  # a guess from the order of the columns no longer holds
     columns = {quantity: _chosen(table, choice, found) for quantity, choice in choices.given.items()}
@@ -48,16 +45,17 @@ def _choose(log: Log, found: Candidates, choices: Choices) -> Columns:
         left = [column for column in found.get(quantity, ()) if column.at not in taken]
         if quantity in columns or (choices.listed and quantity != "id") or not left:
             continue
-        if len(left) > 1:
-            raise _refusal(table, f"more than one column could be {quantity}", found, choices)
-        columns[quantity] = left[0]
+        if len(left) == 1:
+            columns[quantity] = left[0]
+        elif quantity != "id" or not choices.complete:
+            raise _refusal(table, f"more than one column could be {quantity}")
     if missing := [quantity for quantity in "txy" if quantity not in columns]:
         listed = " and ".join(filter(None, [", ".join(missing[:-1]), missing[-1]]))
-        raise _refusal(table, f"found no {'header' if len(missing) == 3 else 'column'} for {listed}", found, choices)
+        untimed = '. A count of frames or of rows is written "COLUMN / RATE" or "row / RATE"' * ("t" in missing)
+        raise _refusal(table, f"found no {'header' if len(missing) == 3 else 'column'} for {listed}", untimed)
     if "z" not in columns and not choices.listed and log.heights:
         name = plain_heading(table.names[log.heights[0].at])
-        remedy = Remedy("", choices.changed(z=Choice(name)))
-        raise Refusal(f"{_where(table)}rename the column {name!r} to z", [remedy], detail=table.listing())
+        raise ValueError(f'{_where(table)}rename the column {name!r} to z, or write z = "{name}" in the key columns')
     for quantity, column in columns.items():
         _check_unit(table, quantity, column, choices)
     return _east_and_north(table, columns)
@@ -67,12 +65,10 @@ def _where(table: Table) -> str:
     return f"row {table.header.line}: " if table.header else ""
 
 
-def _refusal(table: Table, problem: str, found: Candidates, choices: Choices) -> Refusal:
-    return Refusal(
-        problem if "header" in problem else _where(table) + problem,
-        advice.for_columns(table, found, choices),
-        "say which are t, x, y and z with the key columns beside waypoints, as a list of headings or of numbers",
-        table.listing(),
+def _refusal(table: Table, problem: str, more: str = "") -> ValueError:
+    return ValueError(
+        f"{_where(table) * ('header' not in problem)}{problem}; say which are t, x, y and z with the key columns "
+        f"beside waypoints, as a list of headings or of numbers{more}. {table.listing()}"
     )
 
 
@@ -80,7 +76,9 @@ def _chosen(table: Table, choice: Choice, found: Candidates) -> Column:
     column = _named(table, choice.name, found)
     unit = choice.unit or column.unit
     scale = column.scale
-    if choice.scale:
+    if choice.scale is not None:
+        if not 1e-12 <= choice.scale <= 1e12:
+            raise ValueError(f"columns: cannot scale {choice.name} by {choice.scale:g}")
         scale = choice.scale * (scale or 1.0)
         if not choice.unit and unit not in headings.TIME_UNITS and unit not in headings.LENGTH_UNITS:
             unit = None  # the factor stands in for a unit that is unknown here
@@ -100,7 +98,7 @@ def _named(table: Table, name: str, found: Candidates) -> Column:
         matches = [int(name) - 1] if len(name) < 10 and 0 < int(name) <= width else []
     else:
         matches = [k for k, own in enumerate(names) if own == name]
-        matches = matches or [k for k, own in enumerate(names) if re.sub(r"\s*[(\[].*", "", own) == name]
+        matches = matches or [k for k, own in enumerate(names) if without_unit(own) == name]
         matches = matches or [column.at for column in found.get(name, ())] or ([ROW] if name == "row" else [])
     if len(matches) != 1:
         problem = "more than one column is called" if matches else "there is no column"
@@ -118,19 +116,12 @@ def units_of(quantity: str) -> dict[str, float]:
 def _check_unit(table: Table, quantity: str, column: Column, choices: Choices) -> None:
     if quantity == "id" or not column.unit or column.unit in units_of(quantity):
         return
-    choice = choices.of(quantity)
-    factor = None if quantity == "t" else headings.OTHER_LENGTHS.get(column.unit)
-    remedies = []
-    if factor:
-        scaled = choice._replace(unit=None, scale=factor * (choice.scale or 1.0))
-        remedies.append(Remedy("", choices.changed(**{quantity: scaled})))
-    if choice.unit:
-        raise Refusal(f"columns: {unknown('unit', choice.unit, units_of(quantity))}", remedies)
-    raise Refusal(
-        f"{_where(table)}unknown unit in {table.names[column.at]!r}",
-        remedies,
-        f'use seconds and metres, or give the factor to them in the key columns, in the form "{quantity} * FACTOR"',
-    )
+    if quantity in choices.given and choices.given[quantity].unit:
+        problem = f"columns: {unknown('unit', column.unit, units_of(quantity))}"
+    else:
+        problem = f"{_where(table)}unknown unit in {table.names[column.at]!r}"
+    factor = headings.OTHER_LENGTHS.get(column.unit, "FACTOR")
+    raise ValueError(f'{problem}; give the factor to seconds or metres in the key columns, as "{quantity} * {factor}"')
 
 
 def _east_and_north(table: Table, columns: Columns) -> Columns:

@@ -81,20 +81,13 @@ def _words(heading: str) -> tuple[str, str | None]:
     unit = None
     if bracketed := re.fullmatch(r"(.*?)\s*[(\[]\s*([^\d()\[\]][^()\[\]]*?)\s*[)\]]", name):
         name = bracketed[1]
-        unit = bracketed[2].lower()
+        unit = re.sub(r"^[^\0-~]s$", "us", bracketed[2].lower())  # a micro sign, in whatever code page it was read
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", name).lower())
     if not unit and len(words) > 1 and words[-1] in _UNIT_WORDS:
         unit = words.pop()
     elif not unit and len(words) == 1 and words[0] in TIME_UNITS:
         unit = words[0]
     return " ".join(words), unit
-
-
-def is_no_position(heading: str) -> bool:
-    """Whether a heading speaks of something else, such as a velocity or an angle."""
-    words, unit = _words(heading)
-    other_unit = unit is not None and unit not in LENGTH_UNITS and unit not in OTHER_LENGTHS
-    return other_unit or bool(_NO_POSITION.search(words))
 
 
 @lru_cache(maxsize=4096)
@@ -104,12 +97,12 @@ def read(heading: str) -> Heading:
         if not (match := re.fullmatch(pattern, words)):
             continue
         if frame is None:
-            if is_no_position(heading):
+            if _NO_POSITION.search(words) or unit not in (None, *LENGTH_UNITS, *OTHER_LENGTHS):
                 break
             frame = match["body"].strip()
         if quantity == "axis":
             quantity = "xyz"[int(match["axis"])] if match["axis"].isdigit() else match["axis"]
-        if frame == GEOGRAPHIC and not unit:
+        if frame == GEOGRAPHIC and not (unit and unit.isascii()):  # or a degree sign
             unit = "deg"
         if quantity == "t" and unit == "utc":
             unit = None

@@ -1,14 +1,16 @@
-"""The exports of Vicon and Qualisys, which give the frame rate and the bodies' names above the table."""
+"""Vicon's and Qualisys's exports and TRC files, which give the frame rate and the bodies' names above the table."""
 
 import re
 from itertools import takewhile
 
+from flockopt.envs.scenarios.tracks.choices import Choices
 from flockopt.envs.scenarios.tracks.log import ROW, Candidates, Column, Log, column_at
 from flockopt.envs.scenarios.tracks.table import Row, Table, is_data, is_number, rows_of, with_units
 
 _VICON = re.compile(r'(?im)^[ "]*Frame[ "]*([,;\t])[ "]*Sub ?Frame\b')
 _VICON_SECTIONS = ("objects", "segments", "trajectories")  # those with positions; rigid bodies before markers
 _QUALISYS = re.compile(r'(?im)^[ "]*(?:NO_OF_MARKERS|NO_OF_BODIES|MARKER_NAMES|BODY_NAMES)[ "]*([,;\t])')
+_TRC = re.compile(r'(?i)\s*"?PathFileType[ "]*([,;\t])')
 _QUALISYS_BODY = 16  # columns: the position, three angles, a residual and a rotation matrix
 
 
@@ -49,7 +51,7 @@ def _vicon_name(label: str) -> str:
     return subject if subject == segment else name
 
 
-def read_qualisys(text: str) -> Log | None:
+def read_qualisys(text: str, choices: Choices) -> Log | None:
     """A TSV of Track Manager, of markers or of rigid bodies. The header, and the frame and time, are optional."""
     if not (found := _QUALISYS.search(text)):
         return None
@@ -63,10 +65,13 @@ def read_qualisys(text: str) -> Log | None:
         raise ValueError("has no rows of numbers under its Qualisys header; export it again")
     names = listed.cells[1:]
     header = rows[begin - 1] if re.search(r"(?i)^frame$|(^| )x$", rows[begin - 1].cells[0]) else None
+    places = [k for k, cell in enumerate(header.cells if header else ()) if re.search(r"(?i)(^| )x$", cell)]
+    if header and len(places) != len(names):  # some versions write the headings of one body only
+        if choices.complete and choices.given["t"].name != "t":
+            return None
+        header = None
     table = Table(rows[: begin - bool(header)], header, rows[begin:])
-    if header:
-        places = [k for k, cell in enumerate(header.cells) if re.search(r"(?i)(^| )x$", cell)]
-    else:
+    if not header:
         places = _qualisys_places(table, len(names), _QUALISYS_BODY if "BODY_NAMES" in keys else 3)
     if len(places) != len(names):
         raise ValueError(f"row {listed.line}: names {len(names)} bodies or markers, which does not fit the columns")
@@ -75,6 +80,24 @@ def read_qualisys(text: str) -> Log | None:
     for name, at in zip(names, places, strict=True):
         bodies[_unused(name, bodies)] = _body(table, time, at)
     return Log(table, bodies, zeros_are_lost=True)
+
+
+def read_trc(text: str, choices: Choices) -> Log | None:
+    """Markers, as Motion Analysis and OpenSim write them. With a time column of the user's, it is a plain table."""
+    if not (found := _TRC.match(text)) or ("t" in choices.given and choices.given["t"].name != "t"):
+        return None
+    rows = list(rows_of(text, found[1]))
+    if len(rows) < 6:
+        raise ValueError("has no rows of numbers under the five rows of its TRC header; export it again")
+    unit = dict(zip(map(str.lower, rows[1].cells), rows[2].cells, strict=False)).get("units")
+    if not unit:
+        raise ValueError(f"row {rows[2].line}: states no unit of length; add it under Units")
+    table = Table(rows[:4], rows[4], rows[5:])
+    bodies: dict[str, Candidates] = {}
+    for at, name in enumerate(rows[3].cells[2:], 2):
+        if name:
+            bodies[_unused(name, bodies)] = _body(table, Column(1, "s"), at, unit.lower())
+    return Log(table, bodies, zeros_are_lost=True) if bodies else None
 
 
 def _is_frame(row: Row) -> bool:
@@ -97,10 +120,9 @@ def _rate(row: Row, at: int) -> float:
     return rate
 
 
-def _body(table: Table, time: Column, x: int) -> Candidates:
-    """Both systems write millimetres."""
+def _body(table: Table, time: Column, x: int, unit: str = "mm") -> Candidates:
     axes = {axis: column_at(table, x + k) for k, axis in enumerate("xyz")}
-    return {"t": [time]} | {axis: [column._replace(unit=column.unit or "mm")] for axis, column in axes.items()}
+    return {"t": [time]} | {axis: [column._replace(unit=column.unit or unit)] for axis, column in axes.items()}
 
 
 def _unused(name: str, bodies: dict[str, Candidates]) -> str:

@@ -48,9 +48,6 @@ class Origins:
 
     known: list[Origin] = field(default_factory=list)
 
-    def copy(self) -> "Origins":
-        return Origins(list(self.known))
-
     def near(self, in_degrees: bool, point: Array, lowest: float | None) -> Origin:
         """The origin for a recording that begins at `point`, and whose least height is `lowest`."""
         ground = None

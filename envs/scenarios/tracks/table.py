@@ -7,16 +7,19 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import islice, zip_longest
-from typing import NamedTuple
+from functools import partial
+from itertools import islice, product, zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.tracks import headings
+from flockopt.envs.scenarios.tracks.choices import names_the_chosen
 
 DELIMITERS = "\t;,| "
 _PREAMBLE = 200  # rows; how far down the header may be
+_TITLE_ROWS = 8  # how far above the header a title of numbers may be
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _STAMP = re.compile(
     r"(?P<date>\d{4}[-/]\d\d[-/]\d\d[T ])?(?P<time>\d?\d:\d\d:\d\d[.,\d]*) ?(?P<zone>Z|UTC|[-+][\d:]+)?"
@@ -107,22 +110,45 @@ def _seconds(cell: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def split(text: str) -> Table:
-    """Find the delimiter, the header and the rows under it. Raises `ValueError` or `csv.Error`."""
+def split(text: str, columns: Any = None) -> Table:
+    """Find the delimiter, the header and the rows under it. Raises `ValueError` or `csv.Error`.
+
+    The header is the row with the headings that the key `columns` names, or else with an x and a y, or else the row of
+    words above the numbers.
+    """
     heads = {delimiter: list(islice(rows_of(text, delimiter), _PREAMBLE)) for delimiter in DELIMITERS}
     has_data = any(is_data(row) for head in heads.values() for row in head)
-    for delimiter, head in heads.items():
-        if not (named := [k for k, row in enumerate(head) if headings.name_a_path(_uncommented(row).cells)]):
+    tests = (partial(names_the_chosen, columns), headings.name_a_path)
+    for is_header, (delimiter, head) in product(tests, heads.items()):
+        if not (named := [k for k, row in enumerate(head) if is_header(_uncommented(row).cells)]):
             continue
-        data = next((k for k in range(named[0], len(head)) if is_data(head[k])), len(head))
+        data = _first_data(head, named[0])
         at = max(k for k in named if k <= data)  # a remark above the header may mention the same names
         if not has_data or (data < len(head) and (delimiter != " " or _spans(head[at], head[data:]))):
-            return _table(list(rows_of(text, delimiter)), at, at + 1)
+            return _table(list(rows_of(text, delimiter)), at, at + 1, data if columns else 0)
     for delimiter, head in heads.items():
-        if (data := next((k for k, row in enumerate(head) if is_data(row)), -1)) >= 0:
+        if (data := _first_data(head, 0)) < len(head):
             header = data - 1 if data and _is_header(head[data - 1], head[data:], delimiter) else None
             return _table(list(rows_of(text, delimiter)), header, data)
     raise ValueError("has no rows of numbers; write a line t,x,y,z, and under it a line for each waypoint")
+
+
+def _first_data(head: list[Row], start: int) -> int:
+    """Rows of numbers above a row of headings are titles, if none is laid out like the row under the headings."""
+
+    def layout(row: Row) -> list[bool]:
+        return [bool(cell) for cell in row.cells]
+
+    first = next((k for k in range(start, len(head)) if is_data(head[k])), len(head))
+    for k in range(first + 1, min(first + _TITLE_ROWS, len(head) - 1)):
+        if _is_wordy(head[k]) and is_data(head[k + 1]) and layout(head[k + 1]) not in map(layout, head[first:k]):
+            return k + 1
+    return first
+
+
+def _is_wordy(row: Row) -> bool:
+    words = [cell for cell in row.cells if cell.lower() not in _BLANKS]
+    return len(words) > 2 and not any(map(is_number, words)) and not _COMMENT.match(row.cells[0])
 
 
 def rows_of(text: str, delimiter: str) -> Iterator[Row]:
@@ -174,7 +200,8 @@ def _uncommented(row: Row) -> Row:
     return Row(row.line, row.cells[2:] if row.cells[1:] and row.cells[1].endswith(":") else row.cells[1:])
 
 
-def _table(rows: list[Row], header_at: int | None, begin: int) -> Table:
+def _table(rows: list[Row], header_at: int | None, begin: int, data: int = 0) -> Table:
+    """Further rows of headings are passed over, up to the row `data`."""
     below = [row for row in rows[begin:] if not _COMMENT.match(row.cells[0])]
     if header_at is None:
         return Table(rows[:begin], None, below)
@@ -183,6 +210,9 @@ def _table(rows: list[Row], header_at: int | None, begin: int) -> Table:
     names = _mended(names, max((len(row.cells) for row in below), default=len(names)))
     if below and not any(map(is_number, below[0].cells)) and any(map(headings.is_unit, below[0].cells)):
         names = with_units(names, below.pop(0))
+    if 0 < data < len(rows):
+        titles = [k for k, row in enumerate(below[:_PREAMBLE]) if row.line < rows[data].line and _is_wordy(row)]
+        below = below[max(titles, default=-1) + 1 :]
     if not below:
         raise ValueError(f"has no rows under the header in row {line}; add at least one")
     return Table(rows[:header_at], Row(line, names), below)
