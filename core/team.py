@@ -55,7 +55,9 @@ ACTIONS = {
     "rotors": ("rotor 0", "rotor 1", "rotor 2", "rotor 3"),
 }
 """The columns of each kind of action."""
+VELOCITY_ACTIONS = ("velocity", "velocity-yaw")
 MAX_YAW_RATE = math.pi  # rad/s
+MAX_TILT = math.pi / 4  # rad; the roll or pitch of an `attitude` action of 1
 
 
 class DroneSpecs(NamedTuple):
@@ -72,6 +74,8 @@ class DroneSpecs(NamedTuple):
     tilt_lag: Array
     motor_lag: Array
     max_acceleration: Array
+    mass: Array
+    max_thrust: Array
 
     def take(self, drones: Array) -> "DroneSpecs":
         """The entries of these drones, in an array of any shape."""
@@ -80,7 +84,8 @@ class DroneSpecs(NamedTuple):
 
 def safe_bound(name: str, values: Sequence[float]) -> float:
     """The one of a mixed team's values that is safe to assume of every drone."""
-    return min(values) if name in ("sensing_range", "target_range", "braking", "max_acceleration") else max(values)
+    least = ("sensing_range", "target_range", "braking", "max_acceleration", "max_thrust")
+    return min(values) if name in least else max(values)
 
 
 class Objective(Protocol):
@@ -160,6 +165,10 @@ class Team:
     """The same for the vertical acceleration."""
     max_acceleration: float = 3.57
     """The most that the velocity loop asks for, in m/s^2."""
+    mass: float = 0.0319
+    """Of the airframe, in kg."""
+    max_thrust: float = 0.12
+    """Of one rotor, in newtons."""
     variation: float = 0.0
     """The share by which a drone's mass, thrust and motor lag may differ from the airframe's."""
     latency: float = 0.0

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 class FlockEnv(gym.Env[Observation, Array]):
     """A team of quadrotors on one task. docs/tasks.md is its manual.
 
-    Action: `(N, 3)` in [-1, 1], a world-frame velocity as a share of `max_speed`.
+    Action: `(N, 3)` in [-1, 1], a world-frame velocity as a share of `max_speed`. `action=` chooses another kind.
     Observation: named arrays whose row i holds what drone i can know.
     Reward: the sum of `info["reward_terms"]`.
     Ending: terminated by a contact (unless `on_collision="continue"`), truncated at `duration`.
@@ -72,8 +72,8 @@ class FlockEnv(gym.Env[Observation, Array]):
         self.team: Team = self._worlds.team
         self.max_steps: int = self._worlds.max_steps
         self.observation_space = self._worlds.format.space
-        self.action_space = gym.spaces.Box(-1.0, 1.0, (self.team.num_drones, 3), np.float32)
-        self._action_shape = (self.team.num_drones, 3)
+        self._action_shape = self._worlds.action.shape[1:]
+        self.action_space = gym.spaces.Box(-1.0, 1.0, self._action_shape, np.float32)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_viewer": None}  # a copy opens its own when it first renders
@@ -130,7 +130,7 @@ class FlockEnv(gym.Env[Observation, Array]):
         return self._worlds.format.single(obs), self._info()
 
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
-        obs = self._worlds.step(checked_action(action, self._action_shape)[None])
+        obs = self._worlds.step(checked_action(action, self._action_shape, self.team.action)[None])
         info = self._info()
         terminated, truncated, success = self._worlds.endings()
         if terminated[0] or truncated[0]:

@@ -9,7 +9,7 @@ from flockopt.arrays import Array, Observation
 
 
 class FlattenTeam(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Wraps `env`: the observation as one float32 vector (keys in alphabetical order) and the action as `(3 N,)`."""
+    """Wraps `env`: the observation as one float32 vector (keys in alphabetical order) and the action as another."""
 
     def __init__(self, env: gym.Env[Observation, Array]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
@@ -17,6 +17,7 @@ class FlattenTeam(gym.Wrapper, gym.utils.RecordConstructorArgs):
         boxes: Any = env.observation_space
         low, high = (self._flatten({key: getattr(box, end) for key, box in boxes.items()}) for end in ("low", "high"))
         self.observation_space = gym.spaces.Box(low, high)
+        self._rows: Any = env.action_space.shape
         self.action_space = gym.spaces.flatten_space(env.action_space)
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
@@ -25,7 +26,7 @@ class FlattenTeam(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: Array) -> tuple:
         observation, *rest = self.env.step(
-            np.reshape(action, (-1, 3)) if np.shape(action) == self.action_space.shape else action
+            np.reshape(action, self._rows) if np.shape(action) == self.action_space.shape else action
         )
         return self._flatten(observation), *rest
 

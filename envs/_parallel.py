@@ -30,7 +30,10 @@ class FlockParallelEnv(ParallelEnv):
             )
             for agent in self.possible_agents
         }
-        self.action_spaces = {agent: gym.spaces.Box(-1.0, 1.0, (3,), np.float32) for agent in self.possible_agents}
+        self._shape = self.env._worlds.action.shape[1:]
+        self.action_spaces = {
+            agent: gym.spaces.Box(-1.0, 1.0, self._shape[1:], np.float32) for agent in self.possible_agents
+        }
         self.state_space = gym.spaces.Box(-np.inf, np.inf, self.state().shape, np.float32)
 
     def observation_space(self, agent: str) -> gym.Space:
@@ -53,7 +56,7 @@ class FlockParallelEnv(ParallelEnv):
             raise InputError("the episode is over or has not begun; call reset()")
         if set(actions) != set(self.agents):
             raise InputError(f"give one action for each agent; check {sorted(set(actions) ^ set(self.agents))}")
-        action = checked_action([actions[agent] for agent in self.agents], (len(self.agents), 3))
+        action = checked_action([actions[agent] for agent in self.agents], self._shape, self.env.team.action)
         observation, _, terminated, truncated, info = self.env.step(action)
         observations, infos = self._split(observation, info)
         rewards = {agent: sum(infos[agent]["reward_terms"].values()) for agent in self.agents}

@@ -77,7 +77,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
             "render_fps": CONTROL_RATE,
         }
         self.single_observation_space = self._worlds.format.space
-        self.single_action_space = gym.spaces.Box(-1.0, 1.0, (self.team.num_drones, 3), np.float32)
+        self.single_action_space = gym.spaces.Box(-1.0, 1.0, self._worlds.action.shape[1:], np.float32)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
         self._generators: dict[int, np.random.Generator] = {}
@@ -153,7 +153,7 @@ class FlockVectorEnv(VectorEnv[Observation, Array, Array]):
         mode = self.metadata["autoreset_mode"]
         if mode == AutoresetMode.DISABLED and self._ended.any():
             raise InputError(f"world {self._ended.argmax()} has ended; reset it with options={{'reset_mask': ...}}")
-        self._obs = obs = worlds.step(checked_action(actions, (self.num_envs, self.team.num_drones, 3)))
+        self._obs = obs = worlds.step(checked_action(actions, worlds.action.shape, self.team.action))
         if self._ended.any():
             restarted = self._ended.copy()
             self._restart(restarted, obs)

@@ -1,12 +1,10 @@
 """Quadrotors as data: the built-in airframes, and the onboard gains that follow from a user's figures. SI units."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
-from flockopt.arrays import Array
-from flockopt.envs.records import GRAVITY, PHYSICS_DT, Airframe
+from flockopt.envs.records import GRAVITY, Airframe
 from flockopt.kernel import Vec
 
 MIN_THRUST_TO_WEIGHT = 1.25  # with less, nothing is left to steer and climb with
@@ -40,6 +38,10 @@ _MAX_TILT = 20.0
 _STEERING_RESERVE = 0.08  # of the full thrust, which climbing may not use
 _MAX_SINK = 0.4 * GRAVITY  # leaves the motors enough thrust to steer with
 _SLOWEST = 3.0  # times the stock loop
+# The firmware stops from 0.5, 1 and 1.4 m/s in 0.22, 0.45 and 0.72 m while its estimator ignores drag, as it does by
+# default. With these two, `Team.stopping_distance` covers all three.
+_FIRMWARE_REACTION = 0.23  # s
+_FIRMWARE_BRAKING = 1.8  # m/s^2
 
 
 def design(
@@ -102,7 +104,9 @@ def design(
 
 AIRFRAMES = {
     "cf21": design(mass=0.0319, thrust=0.12, motor_lag=0.072),
-    "cf21-brushless": design(mass=0.0434, thrust=0.2, motor_lag=0.021, arm=0.05, rotor_radius=0.0275),
+    "cf21-brushless": design(mass=0.0434, thrust=0.2, motor_lag=0.021, arm=0.05, rotor_radius=0.0275)._replace(
+        base_counts=30_000.0, rate_share=0.8
+    ),
     "ideal": IDEAL,
 }
 
@@ -112,8 +116,29 @@ def hull_radius(airframe: Airframe) -> float:
     return math.ceil(1000 * (airframe.lever * math.sqrt(2) + airframe.rotor_radius) - 1e-6) / 1000
 
 
-def response(airframe: Airframe, variation: float, planar: bool) -> dict[str, float]:
-    """The fields of `Team` that say how a drone answers a command."""
+def suits_firmware(airframe: Airframe) -> bool:
+    """Whether it is near enough to a Crazyflie for the firmware's fixed gains, and the margins that go with them."""
+    ratios = np.divide(_authority(airframe), _authority(AIRFRAMES["cf21"]))
+    return bool(np.all((ratios > 0.7) & (ratios < 1.6))) and airframe.motor_lag <= 0.09
+
+
+def _authority(airframe: Airframe) -> list[float]:
+    """What a motor's full thrust gives of upward acceleration, and of angular acceleration in roll and pitch."""
+    turning = [airframe.max_thrust * airframe.lever / moment for moment in airframe.inertia[:2]]
+    return [airframe.max_thrust / airframe.mass, *turning]
+
+
+def response(airframe: Airframe, variation: float, planar: bool, firmware: bool = False) -> dict[str, float]:
+    """The fields of `Team` that describe an airframe, and how it answers a command under either autopilot."""
+    figures = {"mass": airframe.mass, "max_thrust": airframe.max_thrust}
+    if not firmware:
+        return figures | _response(airframe, variation, planar)
+    body = {"mass": airframe.mass, "max_thrust": airframe.max_thrust, "motor_lag": airframe.motor_lag}
+    stock = _response(AIRFRAMES["cf21"]._replace(**body), variation, planar)
+    return figures | stock | {"reaction": _FIRMWARE_REACTION, "braking": min(stock["braking"], _FIRMWARE_BRAKING)}
+
+
+def _response(airframe: Airframe, variation: float, planar: bool) -> dict[str, float]:
     weakest = 4 * airframe.max_thrust / (airframe.mass * GRAVITY) * (1 - variation) / (1 + variation)
     climb = (max(weakest, MIN_THRUST_TO_WEIGHT) * (1 - _STEERING_RESERVE) - 1) * GRAVITY
     least = airframe.max_acceleration if planar else min(airframe.max_acceleration, airframe.max_sink, climb)
@@ -127,21 +152,3 @@ def response(airframe: Airframe, variation: float, planar: bool) -> dict[str, fl
         # The rest of the acceleration makes up for the time that it takes to build.
         "braking": round(2 / 3 * least, 2),
     }
-
-
-def draw_builds(airframe: Airframe, variation: float, count: int, key: int) -> Array:
-    """Rows of `SimState.build`. No drone is drawn too weak to fly."""
-    if not variation:
-        return _nominal_build(airframe).repeat(count, axis=0)
-    return _builds(airframe, np.random.default_rng(key).uniform(1 - variation, 1 + variation, (count, 3)))
-
-
-@lru_cache(maxsize=16)
-def _nominal_build(airframe: Airframe) -> Array:
-    return _builds(airframe, np.ones((1, 3)))
-
-
-def _builds(airframe: Airframe, factors: Array) -> Array:
-    mass, strength, lag = (factors * [airframe.mass, 1.0, airframe.motor_lag]).T
-    strength = np.maximum(strength, MIN_THRUST_TO_WEIGHT * mass * GRAVITY / (4 * airframe.max_thrust))
-    return np.column_stack([mass, strength, 1 - np.exp(-PHYSICS_DT / lag)])

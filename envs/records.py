@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.kernel import Vec, by_address, clamp, inlined
+from flockopt.kernel import Vec, by_address, clamp, inlined, load
 from flockopt.observation import BOUND
 from flockopt.observation import NEIGHBOR_SLOTS as NEIGHBOR_SLOTS
 from flockopt.observation import OBSTACLE_SLOTS as OBSTACLE_SLOTS
@@ -24,11 +24,15 @@ SUBSTEPS = 5
 CONTROL_DT = 1 / CONTROL_RATE
 PHYSICS_DT = CONTROL_DT / SUBSTEPS
 GRAVITY = 9.81
+FULL_COUNTS = 65_535.0  # the firmware's command for a motor's full thrust
 LEG_LENGTH = 2e-4  # m; the gap under a resting hull, wide enough to be no contact
 LOGGED_CONTACTS = 64
 # The columns at which quantities begin. A row's first quantity is at 0, and has no name.
 QUATERNION, VELOCITY, SPIN = 3, 7, 10  # of `SimState.body`
-PREDICTED, TORQUE = 3, 3  # of `SimState.observer`, and of `SimState.wrench`
+TORQUE = 3  # of `SimState.wrench`
+PREDICTED, SETPOINT, ENTRY, HEADING, YAW_RATE, YAW = 3, 6, 10, 11, 13, 14  # of `SimState.onboard`
+VELOCITY_INTEGRAL, ANGLE_INTEGRAL, RATE_INTEGRAL, LAST_RATE, TILT_ERROR, FIRMWARE_END = 15, 18, 21, 24, 26, 29  # too
+VELOCITY_LOOP, ATTITUDE_LOOP, MOTORS = range(3)  # where an action enters the autopilot
 MASS, STRENGTH, SPOOL = range(3)  # of `SimState.build`
 PATH_VELOCITY = 3  # of `SimState.obstacle` and of `EpisodeState.target`, `guide` and `estimate`
 PATH_ACCELERATION, AGE = 6, 9  # of `EpisodeState.estimate`
@@ -41,7 +45,6 @@ CENTER_ERROR, SLOT_ERROR, MAX_SLOT_ERROR, CLEARANCE, COVERAGE = range(len(SCORES
 PIECE = np.dtype([("index", "i8"), ("after", "f8"), ("until", "f8"), ("origin", "f8"), ("cubic", "f8", (4, 3))])
 
 
-@by_address
 class Airframe(NamedTuple):
     """A kind of quadrotor, and the gains of its onboard loop. SI units."""
 
@@ -61,17 +64,31 @@ class Airframe(NamedTuple):
     tilt_gain: float
     rate_gain: float
     motor_lead: float  # how many times quicker the loop makes the motors' torque
+    base_counts: float = 36_000.0  # the firmware's guess of the thrust that hovers
+    rate_share: float = 1.0  # of the Crazyflie 2.1's rate gains, in the firmware
+    drag: float = 0.0  # times the fitted coefficients
+    ignored_drag: float = 0.0  # 1/s; what the firmware's estimator takes for tilt
+
+
+@inlined
+def load_airframe(row: Array) -> Airframe:
+    """From `np.hstack` of one."""
+    return Airframe(
+        row[0], load(row, 1), row[4], row[5], row[6], row[7], row[8], row[9], row[10], row[11],
+        row[12], row[13], row[14], row[15], row[16], row[17], row[18], row[19], row[20], row[21],
+    )  # fmt: skip
 
 
 @by_address
 class Parameters(NamedTuple):
     """The scenario's scalar settings. For what may differ between drones, `SimState` has arrays."""
 
-    airframe: Airframe
+    airframes: int  # how many are listed; they repeat along the team
+    firmware: bool  # the autopilot is the firmware's cascade
+    commands_velocity: bool
     variation: float
     radius: float  # of the largest hull
     planar: bool
-    max_speed: float
     sensing_range: float
     search_range: float  # how far from its hull a drone's near lists reach
     target_range: float  # 0: targets are assigned
@@ -104,6 +121,7 @@ class SimState(NamedTuple):
     """What the physics reads and writes."""
 
     params: Parameters
+    airframe: Array  # (N, .) rows for `load_airframe`
     radius: Array  # (N,) of each drone's hull
     max_speed: Array  # (N,)
     sensing_range: Array  # (N,)
@@ -114,7 +132,9 @@ class SimState(NamedTuple):
     build: Array  # (W, N, 3) mass, share of the airframe's thrust, share of a change of thrust made in a physics step
     may_land: Array  # (W, N) the goal is on the floor, or the drone has yet to climb away from it
     thrust: Array  # (W, N, 4) of each rotor, in newtons
-    observer: Array  # (W, N, 6) estimated disturbance, predicted velocity
+    # (W, N, .) The autopilot's memory: estimated disturbance, predicted velocity, a `Setpoint`, the wanted yaw; then,
+    # for the firmware alone, three integrals for each of its loops, the last body rates, and the tilt estimate's error.
+    onboard: Array
     command: Array  # (W, N, 3) velocity
     wrench: Array  # (W, N, 6) force and torque, without gravity
     shape: Array  # (M,)
@@ -144,7 +164,7 @@ class EpisodeState(NamedTuple):
     present: Array  # (W, K)
     estimate: Array  # (W, K, 10) a target's estimated position, velocity and acceleration, and the steps tracked
     estimator_gains: Array  # (A, 4) by steps tracked: three Kalman gains and a gate; empty if velocities are exact
-    pending: Array  # (W, L, N, 3) the commands of the last steps; L is 0 without latency
+    pending: Array  # (W, L, N, 4) the commands of the last steps; L is 0 without latency
     guide: Array  # (W, 6) of the demand, or of the centre of the bounds
     start: Array  # (W, N, 3)
     anchor: Array  # (W, N, 3) where a drone that dropped out hovers

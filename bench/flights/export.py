@@ -41,8 +41,12 @@ def export_csv(rollout: Rollout, path: str | Path) -> None:
     """Write `rollout` to `path` as a table, with a row for each drone and control step."""
     steps, size, _ = rollout["position"].shape
     lead = [np.full(steps * size, CSV_FORMAT), np.repeat(rollout["time"], size), np.tile(np.arange(size), steps)]
-    table = np.column_stack([*lead, *(rollout[key].reshape(-1, 3) for key in _VECTORS), rollout["active"].ravel()])
+    vectors = [rollout[key][..., :3].reshape(-1, 3) for key in _VECTORS]
+    table = np.column_stack([*lead, *vectors, rollout["active"].ravel()])
     header = ["format", "time", "drone", *(prefix + axis for prefix in _VECTORS.values() for axis in "xyz"), "active"]
+    if rollout["action"].shape[-1] > 3:
+        table = np.column_stack([table, rollout["action"][..., 3].ravel(), rollout["yaw"].ravel()])
+        header += ["action_w", "yaw"]
     _write_table(path, table, ",".join(header))
 
 

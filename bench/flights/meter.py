@@ -13,7 +13,7 @@ from flockopt.bench.flights.units import AS_GIVEN, QUANTITIES
 from flockopt.controllers import Controller, Traffic
 from flockopt.envs import Contact, Scenario, State
 from flockopt.errors import InputError
-from flockopt.team import Team
+from flockopt.team import VELOCITY_ACTIONS, Team
 
 SAMPLE_STEPS = 4  # between two samples of the drones' positions
 _ESTIMATE_STEPS = 12  # and of their estimates
@@ -52,6 +52,7 @@ class Meter:
         self._shape = (worlds, team.num_drones)
         self._seconds = 0.0
         self._effort = np.zeros(worlds)
+        self._speeds = team.drones.max_speed[:, None]
         self._earned: Array | None = None
         self._infeasible = np.zeros(self._shape, np.int64)
         self._length = np.zeros(self._shape)
@@ -85,7 +86,7 @@ class Meter:
             self._seconds += seconds
         for k, name in enumerate(SERIES):
             self.series[self.steps, k] = info.get(name, math.nan)
-        self._effort += np.square(action, dtype=float).reshape(len(self._effort), -1).sum(axis=1)
+        self._effort += np.square(action[..., :3] * self._speeds).reshape(len(self._effort), -1).sum(axis=1)
         if "own" in (terms := info.get("reward_terms", ())):
             self._earned = np.reshape(terms["own"], -1) + (0.0 if self._earned is None else self._earned)
         if policy.infeasible is not None:
@@ -111,6 +112,7 @@ class Meter:
         unreachable = policy.unreachable.reshape(self._shape)[w]
         kinds = [contact.kind for contact in ending.contacts]
         crashed = bool(kinds) and self._scenario.on_collision == "terminate"
+        effort = float(self._effort[w]) / (steps * team.num_drones)
         metrics = {
             "success": ending.success,
             "failure": None if ending.success else self._failure(w, ending, away, unreachable),
@@ -124,7 +126,7 @@ class Meter:
             **self._errors(w, series, away, ending),
             "unreachable": int(unreachable.sum()),
             "coverage": float(series["coverage"].mean()),
-            "control_effort": float(self._effort[w]) * team.max_speed**2 / (steps * team.num_drones),
+            "control_effort": effort if team.action in VELOCITY_ACTIONS else None,
             "messages_per_second": ending.traffic.messages,
             "floats_per_second": ending.traffic.floats,
             "bytes_per_second": float(policy.bytes_sent.reshape(self._shape)[w].mean()) / (steps * team.dt),

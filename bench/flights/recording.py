@@ -9,12 +9,19 @@ from flockopt.errors import InputError
 MAX_RECORDED_BYTES = 4 * 2**30
 
 
+def yaw_of(orientation: Array) -> Array:
+    """The angle from the world's x axis to the body's, seen from above, for quaternions xyzw along the last axis."""
+    x, y, z, w = np.moveaxis(orientation, -1, 0)
+    return np.arctan2(2 * (x * y + z * w), 1 - 2 * (y * y + z * z))
+
+
 class Recording:
-    """`arrays` has a row for each step: the fields of the `State` after it, and the controller's goal."""
+    """`arrays` has a row for each step: the fields of the `State` after it, `yaw`, and the controller's goal."""
 
     def __init__(self, env: FlockEnv) -> None:
         self._steps = env.max_steps
         sample = vars(env.state) | {"action": np.zeros(env.action_space.shape or (), np.float32)}
+        sample["yaw"] = np.zeros(env.team.num_drones)
         rows = {name: np.asarray(row) for name, row in sample.items() if name != "marks"}
         size = self._steps * sum(row.nbytes for row in rows.values())
         if size > MAX_RECORDED_BYTES:
@@ -28,6 +35,7 @@ class Recording:
         for name, row in vars(state).items():
             if name != "marks":
                 self.arrays[name][step] = row
+        self.arrays["yaw"][step] = yaw_of(state.orientation)
         if state.marks is not None and len(state.marks):
             self._room_for_marks(len(state.marks))[step, : len(state.marks)] = state.marks
         if goal is not None:

@@ -9,12 +9,14 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.bench.flights.notebook import html_image, html_paragraph, html_table
+from flockopt.bench.flights.recording import yaw_of
 from flockopt.bench.flights.units import flight_rows, flight_title
 from flockopt.envs import Contact, Scenario, State
 from flockopt.envs.rendering.layers import Insight, Layers, Moment, check_layers, chosen_layers
 from flockopt.envs.scenarios.loading import as_first_released
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
+from flockopt.team import ACTIONS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,11 +27,13 @@ _TEXTS = ("scenario", "metrics", "contacts", "settings")
 _REQUIRED = (*(part.name for part in fields(State) if part.default is MISSING), "action", *SERIES)
 _SHAPES: dict[str, tuple[str | int, ...]] = {  # after the time axis; a name stands for the same length everywhere
     **dict.fromkeys(("time", *SERIES), ()),
-    **dict.fromkeys(("position", "velocity", "angular_velocity", "action", "optimal_position", "goal"), ("drones", 3)),
+    **dict.fromkeys(("position", "velocity", "angular_velocity", "optimal_position", "goal"), ("drones", 3)),
     "target_present": ("targets",),
     **dict.fromkeys(("target_position", "target_velocity"), ("targets", 3)),
     "orientation": ("drones", 4),
+    "action": ("drones", "columns"),
     "active": ("drones",),
+    "yaw": ("drones",),
     "links": ("drones", "links"),
     "obstacle_position": ("obstacles", 3),
     "marks": ("marks", 8),
@@ -44,7 +48,7 @@ class Rollout:
     scenario: Scenario
     """With everything that was drawn at random written out."""
     arrays: dict[str, Array]
-    """`action`, the fields of `State`, the errors, clearance and coverage, and whatever else was recorded."""
+    """`action`, `yaw`, the fields of `State`, the errors, clearance and coverage, and whatever else was recorded."""
     metrics: dict[str, Any]
     """As docs/benchmarks.md defines them, in metres and seconds."""
     contacts: tuple[Contact, ...] = ()
@@ -131,6 +135,7 @@ class Rollout:
                 settings["planner"] = False
             scenario = Scenario.from_dict(keys)
             _check_arrays(arrays, scenario)
+            arrays.setdefault("yaw", yaw_of(arrays["orientation"]))
             return cls(scenario, arrays, metrics, tuple(Contact(**contact) for contact in contacts), settings)
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"{path} is a damaged rollout: {error}") from error
@@ -156,6 +161,7 @@ def _check_plans(arrays: dict[str, Array], drones: int) -> None:
 
 def _check_arrays(arrays: dict[str, Array], scenario: Scenario) -> None:
     lengths = {"steps": max(len(arrays["time"]), 1), "drones": scenario.num_drones}
+    lengths["columns"] = len(ACTIONS[scenario.drones.action])
     lengths["obstacles"] = len(scenario.obstacles)
     _check_plans(arrays, scenario.num_drones)
     for name in (name for name in _SHAPES if name in arrays):

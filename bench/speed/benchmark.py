@@ -201,7 +201,7 @@ class _Crashing:
         envs.reset(seed=0)
 
     def __call__(self) -> None:
-        action = 2 * self._rng.random((self._envs.num_envs, self._envs.team.num_drones, 3), np.float32) - 1
+        action = 2 * self._rng.random(self._envs.action_space.shape, np.float32) - 1
         _, _, terminated, truncated, _ = self._envs.step(action)
         self.steps = self.steps + 1
         self.resets = self.resets + int(np.count_nonzero(terminated | truncated))

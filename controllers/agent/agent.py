@@ -15,11 +15,11 @@ from flockopt.controllers.agent.mailbox import Mailbox, PacketCounts
 from flockopt.controllers.assembly.factory import make_controller
 from flockopt.controllers.assembly.registry import ControllerLike
 from flockopt.controllers.base.checking import ObservationChecker
-from flockopt.controllers.base.contract import Controller, command_of, to_action
+from flockopt.controllers.base.contract import Controller, action_of, command_of
 from flockopt.controllers.base.links import OneDrone
 from flockopt.controllers.base.rows import Rows
 from flockopt.errors import InputError, PairingError
-from flockopt.team import Team
+from flockopt.team import ACTIONS, VELOCITY_ACTIONS, Team
 
 _LONGEST_CATCH_UP = 0.25  # s; shorter than the silence after which neighbours drop their links
 _LATEST_TIME = 1e5  # s; beyond it, a float32 clock no longer tells steps apart
@@ -43,8 +43,11 @@ class Agent:
     def __init__(self, team: Team, index: int, build: Callable[[Team], Controller]) -> None:
         if isinstance(index, bool) or not isinstance(index, int | np.integer) or not 0 <= index < team.num_drones:
             raise InputError(f"index must be a drone's number, from 0 to {team.num_drones - 1}, not {index!r}")
+        if team.action not in VELOCITY_ACTIONS:
+            raise PairingError(f"an agent gives the action {' or '.join(VELOCITY_ACTIONS)}, not {team.action}")
         self.team = lockstep_team(team)
         self.index = int(index)
+        self._units = np.array([*[team.drones.max_speed[index]] * 3, team.max_yaw_rate])[: len(ACTIONS[team.action])]
         self._graph = None if team.edges is None else team.blank_observation()["link_id"][index]
         self._mailbox = Mailbox(self.team, self.index, None if self._graph is None else set(self._graph.tolist()))
         self._channels = Channels(self.team, self.index, self._mailbox)
@@ -84,6 +87,7 @@ class Agent:
     def step(self, row: Mapping[str, Any], packets: Iterable[bytes] = ()) -> tuple[Array, bytes]:
         """One control step. Returns a world-frame velocity, (3,) in m/s, and the packet to broadcast, or `b""`.
 
+        Under the action `velocity-yaw` the velocity has a fourth number, the yaw rate in rad/s.
         `row` is this drone's row of the observation, whose `link_` keys may be left out. Its `time` is on a clock
         that the whole team shares. `packets` are the `bytes` that have arrived since the last step, in any order.
         """
@@ -95,8 +99,8 @@ class Agent:
             mailbox.receive(data, last)
         for step in range(first, last):  # steps that the caller missed; running them keeps the team's rounds aligned
             self._run(step, Rows(obs | {"time": np.full(1, step * self.team.dt, np.float32)}, obs.layout))
-        action = to_action(self.team, self._run(last, obs))
-        return self.team.max_speed * action[0].astype(float), mailbox.seal()
+        action = action_of(self.controller, self._run(last, obs))[0]
+        return self._units * action, mailbox.seal()
 
     def _checked(self, row: Mapping[str, Any]) -> Rows:
         if not isinstance(row, Mapping) or np.shape(row.get("position", ())) != (3,):

@@ -18,7 +18,7 @@ from flockopt.controllers.optimizers.pacing import make_runner, paced_rounds
 from flockopt.errors import InputError
 from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.runner import Runner
-from flockopt.team import Team
+from flockopt.team import ACTIONS, Team
 
 
 class Messages(dict[int, Array]):
@@ -57,7 +57,7 @@ class DroneController(Capabilities, ABC):
 
     @abstractmethod
     def command(self, obs: Observation) -> ArrayLike:
-        """A world-frame velocity in m/s, (3,)."""
+        """A world-frame velocity in m/s, (3,). Under `velocity-yaw` a fourth number may add a yaw rate in rad/s."""
 
     def goal(self, obs: Observation) -> ArrayLike | None:
         """Where the last command wants this drone, for the planner: a place (3,) in m, or a place and its velocity.
@@ -150,8 +150,14 @@ class _Swarm(Controller):
         self._runner.connect(obs["link_id"])
         self._runner.step(rows)
         commands = [drone.command(own) for drone, own in zip(self._runner.state.drones, rows, strict=True)]
-        if shapes := {np.shape(command) for command in commands} - {(3,)}:
-            raise InputError(f"{self.law.__name__}.command must return a velocity of shape (3,), not {shapes.pop()}")
+        columns = ACTIONS[self.team.action]
+        if self.team.action == "velocity-yaw":
+            commands = [np.append(command, 0.0) if np.shape(command) == (3,) else command for command in commands]
+        if shapes := {np.shape(command) for command in commands} - {(len(columns),)}:
+            wanted = "a velocity" if len(columns) == 3 else f"({', '.join(columns)}),"
+            raise InputError(
+                f"{self.law.__name__}.command must return {wanted} of shape ({len(columns)},), not {shapes.pop()}"
+            )
         return np.array(commands, float)
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
@@ -178,4 +184,4 @@ def for_team(law: type[DroneController]) -> type[Controller]:
     if inspect.isabstract(law):
         raise InputError(f"{law.__name__} must define command(self, obs)")
     body = {"law": law, "tasks": tuple(law.tasks), "problems": tuple(law.problems), "__doc__": law.__doc__}
-    return type(law.__name__, (_Swarm,), body)
+    return type(law.__name__, (_Swarm,), body | {"action_kinds": tuple(law.action_kinds)})

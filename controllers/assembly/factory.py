@@ -10,7 +10,7 @@ from flockopt.controllers.base.contract import Controller, reads_ground_truth
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.safety.filter import SafetyFilter
 from flockopt.errors import InputError, PairingError
-from flockopt.team import Team
+from flockopt.team import VELOCITY_ACTIONS, Team
 
 
 def make_controller(
@@ -42,6 +42,10 @@ def make_controller(
             controller = kind.build(team, **preset | gains)
         except PairingError as error:
             raise PairingError(f"{getattr(name, '__name__', name)} cannot fly this scenario: {error}") from None
+        if team.action not in VELOCITY_ACTIONS and (planner or safety not in (False, None)):
+            raise PairingError(
+                f"the planner and the safety filter work on velocities, so fly {team.action} with safety=False"
+            )
         if safety is False or safety is None:
             return with_planner(controller, controller.navigates if planner is None else planner)
         filter_gains = safety if isinstance(safety, dict) else {}

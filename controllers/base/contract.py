@@ -15,14 +15,23 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.checking import ObservationChecker, leading_shape
 from flockopt.controllers.base.command import Command
-from flockopt.controllers.base.links import Links, count_worlds, drone_indices
+from flockopt.controllers.base.links import Links, OneDrone, count_worlds, drone_indices
 from flockopt.controllers.base.radio import Channel, Radio
 from flockopt.controllers.base.rows import MissingKeyError, Rows
 from flockopt.errors import InputError, PairingError, unknown
 from flockopt.extensible import Extensible
 from flockopt.kernel import kernel, limit, load, scale, store
 from flockopt.observation import blank_rows, map_keys
-from flockopt.team import BEACON_FLOATS, BYTES_PER_FLOAT, PROBLEMS, TASK_PROBLEMS, TASKS, Team
+from flockopt.team import (
+    ACTIONS,
+    BEACON_FLOATS,
+    BYTES_PER_FLOAT,
+    PROBLEMS,
+    TASK_PROBLEMS,
+    TASKS,
+    VELOCITY_ACTIONS,
+    Team,
+)
 
 __all__ = ["UnknownGainError", "reads_ground_truth"]
 
@@ -59,6 +68,8 @@ class Capabilities(Extensible):
     """The kinds of problem that it flies, as in `Task.problem`."""
     tasks: ClassVar[tuple[str, ...]] = TASKS
     """The names of tasks that it flies. It also flies every other task that poses one of `problems`."""
+    action_kinds: ClassVar[tuple[str, ...]] = VELOCITY_ACTIONS
+    """The kinds of action that it can give. Under `attitude` or `rotors`, `command` returns the action itself."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -102,10 +113,13 @@ class Controller(Capabilities, ABC):
     _own_radio: Radio | None = None
     _last_checked: Observation
     _reads_beacons = False
+    _commanded_yaw_rate: Array | None = None
 
     def __init__(self, team: Team, **gains: Any) -> None:
         if team.problem not in self.problems and team.task not in self.tasks:
             raise PairingError(f"it flies {' and '.join(self.tasks)}, not {team.task}{self._why_not(team.problem)}")
+        if team.action not in self.action_kinds:
+            raise PairingError(f"it gives the action {' or '.join(self.action_kinds)}, not {team.action}")
         self.team = team
         self.gains = self.default_gains()
         for name, value in gains.items():
@@ -152,7 +166,7 @@ class Controller(Capabilities, ABC):
 
     @abstractmethod
     def command(self, obs: Observation) -> Array:
-        """A world-frame velocity in m/s for each row, (M, 3)."""
+        """A world-frame velocity in m/s for each row, (M, 3). Under `velocity-yaw` a fourth column may add rad/s."""
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
         """Where the last command wants each row, and that place's velocity: (M, 3) in m and m/s.
@@ -200,8 +214,8 @@ class Controller(Capabilities, ABC):
             raise InputError(
                 f"expected the observation of a team of {self.team.num_drones} drones, as env.step returns it"
             )
-        velocity = self.velocity(self._observation_checker.check(observation, leading))
-        return to_action(self.team, velocity).reshape(*leading, 3)
+        command = self.velocity(self._observation_checker.check(observation, leading))
+        return action_of(self, command).reshape(*leading, -1)
 
     def velocity(self, obs: Observation) -> Array:
         """`command`, after checking `obs` and starting the rows whose clock reads zero."""
@@ -219,8 +233,17 @@ class Controller(Capabilities, ABC):
         self._reads_beacons |= bool(obs.beacons_read) and not self.team.silent
         if self._reads_beacons:
             self._beacons_heard += obs["link_mask"].sum(axis=1) / self.team.beacon_period
-        if velocity.shape != (self._rows, 3):
-            raise InputError(f"{type(self).__name__}.command must return shape {(self._rows, 3)}, not {velocity.shape}")
+        return self._without_yaw_rate(velocity)
+
+    def _without_yaw_rate(self, velocity: Array) -> Array:
+        """Check the shape of a command, and keep any yaw rate for `_hand_down`."""
+        self._commanded_yaw_rate = None
+        if velocity.shape == (self._rows, 4) and self.team.action == "velocity-yaw":
+            self._commanded_yaw_rate = velocity[:, 3].copy()
+            return velocity[:, :3].copy()
+        shape = (self._rows, 3 if self.team.action in VELOCITY_ACTIONS else 4)
+        if velocity.shape != shape:
+            raise InputError(f"{type(self).__name__}.command must return shape {shape}, not {velocity.shape}")
         return velocity
 
     @cached_property
@@ -280,7 +303,7 @@ class Controller(Capabilities, ABC):
         """`command`, with what this layer and those that it wraps decided in the last step besides a velocity."""
         for part in self.parts:
             command = part._hand_down(command)
-        return command
+        return command if self._commanded_yaw_rate is None else command._replace(yaw_rate=self._commanded_yaw_rate)
 
     def _sent(self) -> tuple[Any, Any]:
         if not self._rows:
@@ -344,15 +367,27 @@ def command_of(controller: Controller, obs: Observation) -> Command:
     return controller._hand_down(Command(velocity, *controller.goal(obs) or ()))
 
 
+def action_of(controller: Controller, command: Array) -> Array:
+    """The controller's last `command`, with any yaw rate that it hands down, as an environment takes it."""
+    team = controller.team
+    if team.action not in VELOCITY_ACTIONS:
+        return np.clip(command, -1, 1).astype(np.float32)
+    action = to_action(team, command)
+    if team.action == "velocity-yaw" and (yaw_rate := controller._hand_down(Command(command)).yaw_rate) is not None:
+        action[:, 3] = np.clip(yaw_rate / team.max_yaw_rate, -1, 1)
+    return action
+
+
 def to_action(team: Team, velocity: Array) -> Array:
-    """Velocities in m/s, (M, 3), as an environment takes them."""
-    action = np.empty(velocity.shape, np.float32)
-    _to_action(velocity, team.max_speed, team.planar, action)
+    """Velocities in m/s, (M, 3), as an environment takes them. The drones keep their headings."""
+    action = np.zeros((len(velocity), len(ACTIONS[team.action])), np.float32)
+    speeds = team.drones.max_speed
+    _to_action(velocity, speeds[team.index :][:1] if isinstance(team, OneDrone) else speeds, team.planar, action)
     return action
 
 
 @kernel
-def _to_action(velocity: Array, max_speed: float, planar: bool, action: Array) -> None:
+def _to_action(velocity: Array, max_speed: Array, planar: bool, action: Array) -> None:
     for i in range(len(velocity)):
         x, y, z = load(velocity[i])
-        store(action[i], limit(scale((x, y, 0.0 if planar else z), 1 / max_speed), 1.0))
+        store(action[i], limit(scale((x, y, 0.0 if planar else z), 1 / max_speed[i % len(max_speed)]), 1.0))

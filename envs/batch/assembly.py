@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from flockopt.envs.batch.attitude import Attitude
 from flockopt.envs.contract.hooks import declared_keys
 from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.contract.task import BatchTask
@@ -52,6 +53,8 @@ def assemble(scenario: Scenario, team: Team, obstacles: int, own_sensors: Sequen
 
 def _scenario_sensors(scenario: Scenario, obstacles: int) -> list[Sensor]:
     sensors: list[Sensor] = []
+    if scenario.drones.action != "velocity":
+        sensors.append(Attitude())
     if scenario.known_map:
         sensors.append(KnownMap(obstacles))
     if scenario.drones.lidar:

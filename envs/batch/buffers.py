@@ -6,24 +6,22 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from flockopt.arrays import Array
-from flockopt.envs.airframe import draw_builds
+from flockopt.envs.physics.forces import hover_drag
+from flockopt.envs.physics.trim import trim
 from flockopt.envs.records import (
     AGE,
     CONTROL_DT,
-    GRAVITY,
+    FIRMWARE_END,
     LEG_LENGTH,
     LOGGED_CONTACTS,
-    MASS,
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
-    PHYSICS_DT,
     PIECE,
-    PREDICTED,
     QUATERNION,
     REWARD_TERMS,
     SCORES,
     SENDER,
-    STRENGTH,
+    YAW,
     EpisodeState,
     Parameters,
     SimState,
@@ -33,7 +31,7 @@ from flockopt.envs.scenarios import splines
 from flockopt.envs.scenarios.layout import Layout
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.estimation import estimator_gains
-from flockopt.team import BEACON_FLOATS, CONTROL_RATE, beacon_period
+from flockopt.team import BEACON_FLOATS, CONTROL_RATE, VELOCITY_ACTIONS, beacon_period
 
 
 def _triple(values: Array) -> tuple[float, float, float]:
@@ -46,11 +44,12 @@ def _parameters(scenario: Scenario) -> Parameters:
     fence = layouts.geofence(scenario)
     low, high = (np.full(3, -math.inf), np.full(3, math.inf)) if fence is None else fence
     return Parameters(
-        airframe=drones.quadrotor,
+        airframes=len(drones.listed("airframe")),
+        firmware=drones.autopilot == "firmware",
+        commands_velocity=drones.action in VELOCITY_ACTIONS,
         variation=drones.variation,
         radius=drones.radius,
         planar=scenario.planar,
-        max_speed=drones.max_speed,
         sensing_range=drones.sensing_range,
         search_range=float(drones.each("sensing_range", scenario.num_drones).max(initial=1.0)) + drones.radius,
         target_range=drones.target_range or 0.0,
@@ -71,12 +70,24 @@ def _parameters(scenario: Scenario) -> Parameters:
         silent=scenario.network.silent,
         wind=_triple(layouts.points([conditions.wind], 0.0)[0]),
         gust=conditions.gust,
-        drag=conditions.drag or any(conditions.wind) or conditions.gust > 0,
+        drag=conditions.has_drag,
         ground_effect=conditions.ground_effect,
         downwash=conditions.downwash,
         fence_low=_triple(low),
         fence_high=_triple(high),
     )
+
+
+def _airframes(scenario: Scenario) -> Array:
+    """`SimState.airframe`."""
+    conditions = scenario.conditions
+    rows = []
+    for airframe in scenario.drones.quadrotors:
+        fitted = hover_drag(airframe)
+        rate = (conditions.drag_rate or fitted) * conditions.has_drag
+        in_air = airframe._replace(drag=rate / fitted, ignored_drag=rate * conditions.estimator_ignores_drag)
+        rows.append(np.hstack(in_air))
+    return np.resize(rows, (scenario.num_drones, len(rows[0])))
 
 
 def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState, EpisodeState]:
@@ -98,6 +109,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
 
     sim = SimState(
         params=_parameters(scenario),
+        airframe=_airframes(scenario),
         radius=scenario.drones.each("radius", n),
         max_speed=scenario.drones.each("max_speed", n),
         sensing_range=scenario.drones.each("sensing_range", n),
@@ -108,7 +120,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         build=zeros(n, 3),
         may_land=zeros(n, dtype=bool),
         thrust=zeros(n, 4),
-        observer=zeros(n, 6),
+        onboard=zeros(n, FIRMWARE_END if scenario.drones.autopilot == "firmware" else YAW + 1),
         command=zeros(n, 3),
         wrench=zeros(n, 6),
         shape=np.array([body.solid.kind for body in sample.obstacles], np.int64),
@@ -134,7 +146,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         present=zeros(targets, dtype=bool),
         estimate=zeros(targets * estimated, AGE + 1),
         estimator_gains=estimator_gains(conditions.target_noise) if estimated else np.zeros((0, 4)),
-        pending=zeros(int(conditions.latency * CONTROL_RATE) + 2 if conditions.latency else 0, n, 3),
+        pending=zeros(int(conditions.latency * CONTROL_RATE) + 2 if conditions.latency else 0, n, 4),
         guide=zeros(6),
         start=zeros(n, 3),
         anchor=zeros(n, 3),
@@ -159,32 +171,21 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
     return sim, episode
 
 
-def _trim(sim: SimState, w: int, resting: Array) -> None:
-    """Draw the drones' builds, with motors and onboard observers as a long hover would leave them."""
-    airframe = sim.params.airframe
-    build = sim.build[w] = draw_builds(airframe, sim.params.variation, len(resting), int(sim.key[w]))
-    sim.thrust[w] = (build[:, MASS] * GRAVITY / 4 * ~resting)[:, None]
-    disturbance = GRAVITY * (1 - build[:, MASS] / (airframe.mass * build[:, STRENGTH]))
-    sim.observer[w, :, 2] = disturbance
-    sim.observer[w, :, PREDICTED + 2] = -PHYSICS_DT * disturbance
-
-
 def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int) -> None:
     """Put world `w` at time 0 of `layout`, with the drones hovering or at rest on the floor."""
     sim.key[w] = key
-    for cleared in (sim.step, sim.body, sim.observer, sim.command, sim.hits, sim.collisions, episode.pending):
+    for cleared in (sim.step, sim.body, sim.command, sim.hits, sim.collisions, episode.pending):
         cleared[w] = 0
     sim.touching[w] = episode.links[w] = episode.heard[w] = -1
     episode.moved_at[w] = -1
     episode.present[w] = episode.enabled[w] = True
     episode.estimate[w] = 0
     start = layout.start.copy()
-    radius = sim.params.radius
-    resting = sim.may_land[w] = start[:, 2] < radius + layouts.START_GAP - 1e-9
-    start[resting, 2] = radius + LEG_LENGTH
+    resting = sim.may_land[w] = start[:, 2] < sim.radius + layouts.START_GAP - 1e-9
+    start[resting, 2] = sim.radius[resting] + LEG_LENGTH
     sim.body[w, :, :3] = episode.start[w] = episode.anchor[w] = episode.places[w] = start
     sim.body[w, :, QUATERNION + 3] = 1.0
-    _trim(sim, w, resting)
+    trim(sim, w)
     sim.clearance[w] = math.inf
     sim.half_size[w] = np.reshape([body.solid.half_size for body in layout.obstacles], (-1, 3))
     episode.offset[w] = layout.offset

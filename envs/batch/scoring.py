@@ -15,6 +15,7 @@ from flockopt.envs.records import (
     SCORES,
     SLOT_ERROR,
     TRACKING,
+    VELOCITY,
     EpisodeState,
     SimState,
 )
@@ -33,9 +34,9 @@ _TERMS = len(REWARD_TERMS)
 @kernel
 def score(sim: SimState, episode: EpisodeState, has_optimum: bool, own_reward: bool, worlds: Array) -> None:
     """Fill in `slot_error`, `terms` and `scores`, once the task has set `places`, and say who may land."""
-    radius = sim.params.radius
     for w in worlds:
         for i in range(sim.body.shape[1]):
+            radius = sim.radius[i]
             if not has_optimum:
                 store(episode.places[w, i], (math.nan, math.nan, math.nan))
                 sim.may_land[w, i] &= sim.body[w, i, 2] <= radius + _COMFORT
@@ -66,12 +67,12 @@ def _score_world(sim: SimState, episode: EpisodeState, has_optimum: bool, own_re
         terms[TRACKING] = terms[PROXIMITY] = terms[EFFORT] = terms[COLLISION] = 0.0
         if episode.active[w, i]:
             miss = sub(load(sim.body[w, i]), load(episode.places[w, i]))
-            command = load(sim.command[w, i])
+            effort = load(sim.command[w, i]) if sim.params.commands_velocity else load(sim.body[w, i], VELOCITY)
             count += 1
             closeness = _TRACKING_SCALE / (_TRACKING_SCALE + norm(miss))
             terms[TRACKING] = episode.task_reward[w, i] if own_reward else closeness
             terms[PROXIMITY] = -_PROXIMITY_WEIGHT * min(max(1 - sim.clearance[w, i] / _COMFORT, 0.0), 1.0)
-            terms[EFFORT] = -_EFFORT_WEIGHT * dot(command, command) / sim.params.max_speed**2
+            terms[EFFORT] = -_EFFORT_WEIGHT * dot(effort, effort) / sim.max_speed[i] ** 2
             terms[COLLISION] = -_COLLISION_WEIGHT * sim.hits[w, i]
         error = episode.slot_error[w, i] = norm(miss)
         drift = add(drift, miss)

@@ -1,6 +1,4 @@
-"""The kernels that run before and after the physics in a control step."""
-
-import numpy as np
+"""The kernel that runs after the physics in a control step."""
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
@@ -9,44 +7,10 @@ from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY, EpisodeState, SimSt
 from flockopt.envs.sensing import beacons, links, near, neighbors, own_state, targets
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.kernel import ZERO, Vec, add, clamp, inlined, kernel, limit, load, scale, store, sub, subroutine
+from flockopt.kernel import ZERO, inlined, kernel, load, scale, store, sub, subroutine
 from flockopt.team import CONTROL_RATE
 
 _DRONES_IN_CACHE = 1024
-_HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
-
-
-@inlined
-def _delayed(pending: Array, step: int, latency: float, i: int, command: Vec) -> Vec:
-    """The command that takes effect now. Where that changes within the step, the mean of the two."""
-    whole = int(latency)
-    depth = len(pending)
-    store(pending[step % depth, i], command)
-    newer = load(pending[(step - whole) % depth, i])
-    older = load(pending[(step - whole - 1) % depth, i])
-    return add(newer, sub(older, newer), latency - whole)
-
-
-@kernel
-def take_commands(sim: SimState, episode: EpisodeState, action: Array, worlds: Array) -> None:
-    top = sim.params.max_speed
-    for w in worlds:
-        for i in range(action.shape[1]):
-            position = load(sim.body[w, i])
-            x, y, z = load(action[w, i])
-            z = 0.0 if sim.params.planar else clamp(z, -1e9, 1e9)
-            command = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), top)
-            if sim.params.latency > 0:
-                command = _delayed(episode.pending[w], sim.step[w], sim.params.latency, i, command)
-            if episode.active[w, i] and episode.enabled[w, i]:
-                store(episode.anchor[w, i], position)
-            else:
-                command = limit(scale(sub(load(episode.anchor[w, i]), position), _HOLD_GAIN), top)
-            if sim.params.planar:
-                command = (command[0], command[1], _HOLD_GAIN * (episode.start[w, i, 2] - position[2]))
-            store(sim.command[w, i], command)
-            sim.hits[w, i] = 0
-            sim.clearance[w, i] = np.inf
 
 
 @inlined

@@ -12,10 +12,11 @@ from flockopt.arrays import Array, Observation
 from flockopt.envs import records
 from flockopt.envs.batch import buffers, path_table
 from flockopt.envs.batch.assembly import assemble
+from flockopt.envs.batch.commands import STAGES
 from flockopt.envs.batch.resources import available_cores, require_memory
 from flockopt.envs.batch.reward import Outcome, OwnReward, RewardLike
 from flockopt.envs.batch.scoring import score
-from flockopt.envs.batch.stepping import perceive, take_commands
+from flockopt.envs.batch.stepping import perceive
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.contract.batch import Batch
 from flockopt.envs.contract.registry import TaskLike, find_task
@@ -29,7 +30,7 @@ from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays, ObservationFormat
 from flockopt.envs.state import State
 from flockopt.errors import InputError, ScenarioError
-from flockopt.team import CONTROL_RATE
+from flockopt.team import ACTIONS, CONTROL_RATE
 from flockopt.threads import Threads
 
 __all__ = ["Worlds", "scenario_for"]
@@ -91,7 +92,7 @@ class Worlds:
         self.layouts = [sampling.draw(scenario, np.random.default_rng(0))] * count
         path_table.check_waypoints(count * sum(paths.points.size // 3 for paths in self.layouts[0].paths()))
         self.sim, self.episode = buffers.allocate(scenario, self.layouts[0], count)
-        self.action = np.zeros((count, size, 3))
+        self.action = np.zeros((count, size, len(ACTIONS[scenario.drones.action])))
         self.terminated = np.zeros(count, bool)
         """By the task."""
         self.engine = engine(self.sim)
@@ -140,12 +141,15 @@ class Worlds:
     def step(self, action: Array) -> Observation:
         """Fly every world for one control step. `action` comes from `checked_action`."""
         self.require_flying("step")
+        if action.shape[-1] == 3 and self.team.action != "velocity":
+            action = self._from_velocities(action)
+        take_action = STAGES[self.team.action]
         obs = self.format.empty()
 
         def fly(worlds: Array, grid: Grid) -> None:
             self.task.move_batch(self.batch(obs, worlds))
             self.action[worlds] = action[worlds]
-            take_commands(self.sim, self.episode, action, worlds)
+            take_action(self.sim, self.episode, action, worlds)
             self.engine.advance(worlds)
             self._observe(obs, grid, worlds, 1)
 
@@ -215,6 +219,12 @@ class Worlds:
         if not self._started.all():
             raise InputError(f"call reset() before {method}()")
 
+    def _from_velocities(self, action: Array) -> Array:
+        """For a caller that knows only velocities, as training does. The drones keep their headings."""
+        if self.team.action != "velocity-yaw":
+            raise InputError(f"this commands velocities, and the scenario's action is {self.team.action}")
+        return np.pad(action, ((0, 0), (0, 0), (0, 1)))
+
     def _observe(self, obs: Observation, grid: Grid, worlds: Array, steps_flown: int) -> None:
         perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, steps_flown)
         batch = self.batch(obs, worlds)
@@ -243,13 +253,14 @@ class Worlds:
             raise InputError("this environment is closed; make a new one")
 
 
-def checked_action(action: Any, shape: tuple[int, ...]) -> Array:
+def checked_action(action: Any, shape: tuple[int, ...], kind: str) -> Array:
     try:
         array = np.asarray(action, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"the action must be an array of numbers with shape {shape}: {error}") from None
     if array.shape != shape:
-        raise InputError(f"the action has shape {array.shape}, but must have shape {shape}: a velocity for each drone")
+        wanted = "a velocity" if kind == "velocity" else ", ".join(ACTIONS[kind])
+        raise InputError(f"the action has shape {array.shape}, but must have shape {shape}: {wanted} for each drone")
     if not np.isfinite(array).all():
         *world, drone, _ = np.argwhere(~np.isfinite(array))[0]
         where = f"drone {drone}" + "".join(f" of world {w}" for w in world)

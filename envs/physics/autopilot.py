@@ -1,4 +1,4 @@
-"""The onboard velocity and attitude loop, and the motors that it drives.
+"""The default autopilot's velocity and attitude loops, and the motors. An action enters at any of the three.
 
 Rotors 0 to 3 sit front left, rear left, rear right and front right (x forward, y left).
 Rotors 0 and 2 turn clockwise seen from above. The loop knows the airframe, but not its own drone's build.
@@ -6,8 +6,8 @@ Rotors 0 and 2 turn clockwise seen from above. The loop knows the airframe, but 
 
 from typing import NamedTuple
 
-from flockopt.envs.physics.rigid import Axes, Rigid, gyroscopic, times, to_body, to_world
-from flockopt.envs.records import GRAVITY, PHYSICS_DT, Airframe
+from flockopt.envs.physics.rigid import Axes, Rigid, body_axes, gyroscopic, times, to_body, to_world
+from flockopt.envs.records import GRAVITY, MOTORS, PHYSICS_DT, VELOCITY_LOOP, Airframe
 from flockopt.kernel import Quad, Vec, add, clamp, cross, inlined, limit, norm, scale, sub
 
 _YAW_SHARE = 0.25  # of the tilt gain
@@ -28,6 +28,14 @@ class Onboard(NamedTuple):
     thrust: Quad
     disturbance: Vec  # estimated, as an acceleration
     predicted: Vec  # the velocity that the thrust alone would give
+
+
+class Setpoint(NamedTuple):
+    """What the loops below the velocity loop are told, as in a row of `SimState.onboard`."""
+
+    entry: float
+    given: Quad  # the thrust's direction and size; for an action that enters at the motors, their thrusts
+    heading: Vec  # its cosine, sine and rate
 
 
 @inlined
@@ -57,26 +65,31 @@ def observe(velocity: Vec, onboard: Onboard) -> Vec:
 
 
 @inlined
-def velocity_loop(airframe: Airframe, velocity: Vec, command: Vec, disturbance: Vec) -> Vec:
-    """The acceleration that the thrust should give."""
-    wanted = sub(scale(sub(command, velocity), 1 / airframe.velocity_lag), disturbance)
+def velocity_loop(airframe: Airframe, state: Rigid, command: Vec, disturbance: Vec, setpoint: Setpoint) -> Quad:
+    """The direction and size of the thrust that brings the velocity to `command`, unless the action gives its own."""
+    wanted = sub(scale(sub(command, state.velocity), 1 / airframe.velocity_lag), disturbance)
     lift = GRAVITY + clamp(wanted[2], -airframe.max_sink, airframe.max_climb)
     sideways = limit((wanted[0], wanted[1], 0.0), min(airframe.max_acceleration, airframe.max_slope * lift))
-    return (sideways[0], sideways[1], lift)
+    collective = min(airframe.mass * lift / max(body_axes(state.orientation)[2][2], 0.5), airframe.max_collective)
+    return (sideways[0], sideways[1], lift, collective) if setpoint.entry == VELOCITY_LOOP else setpoint.given
 
 
 @inlined
-def _attitude_loop(airframe: Airframe, state: Rigid, axes: Axes, up: Vec, thrust: Quad) -> Quad:
-    """The thrusts to ask of the motors."""
-    tilt = to_body(axes, cross(axes[2], scale(up, 1 / norm(up))))
+def attitude_loop(airframe: Airframe, state: Rigid, axes: Axes, setpoint: Setpoint, thrust: Quad) -> Quad:
+    """The thrusts to ask of the motors. It has no branch, for the sake of the vector lanes."""
+    x, y, z, collective = setpoint.given
+    cosine, sine, yaw_rate = setpoint.heading
+    tilt = to_body(axes, cross(axes[2], scale((x, y, z), 1 / max(norm((x, y, z)), 1e-9))))
     rate = to_body(axes, state.spin)
-    goal = scale((tilt[0], tilt[1], -_YAW_SHARE * axes[0][1]), airframe.tilt_gain)
+    x, y, z = scale((tilt[0], tilt[1], _YAW_SHARE * (sine * axes[0][0] - cosine * axes[0][1])), airframe.tilt_gain)
+    goal = (x, y, z + yaw_rate)
     torque = add(
         times(airframe.inertia, scale(sub(goal, rate), airframe.rate_gain)), gyroscopic(airframe.inertia, rate)
     )
     # The gyroscope's derivative shows the present torque. Overdriving the difference hides the motors' lag.
     torque = add(torque, sub(torque, rotor_torque(airframe, thrust)), airframe.motor_lead - 1)
-    return rotor_thrusts(airframe, min(airframe.mass * up[2] / max(axes[2][2], 0.5), airframe.max_collective), torque)
+    demand = rotor_thrusts(airframe, collective, torque)
+    return setpoint.given if setpoint.entry == MOTORS else demand
 
 
 @inlined
@@ -86,10 +99,10 @@ def _spool(airframe: Airframe, build: Build, thrust: float, wanted: float) -> fl
 
 @inlined
 def drive(
-    airframe: Airframe, build: Build, state: Rigid, axes: Axes, wanted: Vec, thrust: Quad
+    airframe: Airframe, build: Build, state: Rigid, axes: Axes, demand: Quad, thrust: Quad
 ) -> tuple[Quad, Vec, Vec, Vec]:
-    """One physics step towards the acceleration `wanted`: the thrusts, the predicted velocity, force and torque."""
-    a, b, c, d = _attitude_loop(airframe, state, axes, wanted, thrust)
+    """One physics step of the motors towards `demand`: the thrusts, the predicted velocity, force and torque."""
+    a, b, c, d = demand
     thrust = (
         _spool(airframe, build, thrust[0], a),
         _spool(airframe, build, thrust[1], b),

@@ -51,6 +51,11 @@ class AviaryEngine(Engine):
 
     @classmethod
     def responses(cls, drones: "Drones", planar: bool) -> list[dict[str, float]]:
+        if drones.action != "velocity" or drones.autopilot == "firmware" or len(set(drones.listed("radius"))) > 1:
+            raise InputError(
+                "physics 'gym-pybullet-drones' flies equal drones by velocity, with its own PID. For another action, "
+                "the firmware's autopilot or mixed sizes, use 'pybullet' or 'fast'"
+            )
         if drones.variation or ("airframe" in drones.model_fields_set and set(drones.listed("airframe")) != {"ideal"}):
             warnings.warn(
                 "physics 'gym-pybullet-drones' flies its own 27 g Crazyflie, so airframe and variation are ignored",

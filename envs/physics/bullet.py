@@ -22,6 +22,7 @@ from flockopt.envs.records import (
     TORQUE,
     VELOCITY,
     SimState,
+    load_airframe,
 )
 from flockopt.kernel import kernel, load, store
 from flockopt.team import BOX, CYLINDER, DRONE_RADIUS
@@ -110,25 +111,25 @@ class BulletEngine(Engine):
         )
         floor = pybullet.createCollisionShape(pybullet.GEOM_PLANE, physicsClientId=client)
         pybullet.createMultiBody(0, floor, useMaximalCoordinates=True, physicsClientId=client)
-        bodies = self.sim.body[w].tolist()
-        masses = self.sim.build[w, :, MASS].tolist()
-        self.drones[w] = [self._add_drone(client, body, mass) for body, mass in zip(bodies, masses, strict=True)]
+        self.drones[w] = [self._add_drone(client, w, i) for i in range(self.sim.body.shape[1])]
         self.obstacles[w] = Obstacles(self.sim, w, client)
 
-    def _add_drone(self, client: int, body: list[float], mass: float) -> int:
+    def _add_drone(self, client: int, w: int, i: int) -> int:
+        body = self.sim.body[w, i].tolist()
         drone = pybullet.loadURDF(
             URDF,
             body[:QUATERNION],
             body[QUATERNION:VELOCITY],
             flags=pybullet.URDF_USE_INERTIA_FROM_FILE | pybullet.URDF_IGNORE_VISUAL_SHAPES,
-            globalScaling=self.sim.params.radius / DRONE_RADIUS,
+            globalScaling=self.sim.radius[i] / DRONE_RADIUS,
             physicsClientId=client,
         )
         pybullet.changeDynamics(
             drone,
             -1,
-            mass=mass,
-            localInertiaDiagonal=self.sim.params.airframe.inertia,  # or a new mass would recompute it from the hull
+            mass=self.sim.build[w, i, MASS],
+            # Or a new mass would recompute it from the hull.
+            localInertiaDiagonal=load_airframe(self.sim.airframe[i]).inertia,
             linearDamping=0,
             angularDamping=0,
             lateralFriction=0,
@@ -145,14 +146,14 @@ class BulletEngine(Engine):
             if sim.calm[w]:
                 # Nothing can touch, so the onboard loops can foresee the states between two control steps.
                 # That saves asking Bullet for them, which costs more than its step.
-                _find_loads(sim, w, 0, SUBSTEPS, loads)
+                _find_loads(sim, w, 0, SUBSTEPS, loads, self.firmware)
                 self._push(w, loads)
                 continue
             for substep in range(SUBSTEPS):
-                _find_loads(sim, w, substep, 1, loads)
+                _find_loads(sim, w, substep, 1, loads, self.firmware)
                 self.obstacles[w].move(substep)
                 self._push(w, loads[:1])
-            _find_loads(sim, w, SUBSTEPS, 0, loads)
+            _find_loads(sim, w, SUBSTEPS, 0, loads, self.firmware)
 
     def integrate(self, w: int) -> None:
         """One physics step under `sim.wrench`."""
@@ -175,14 +176,14 @@ class BulletEngine(Engine):
 
 
 @kernel
-def _find_loads(sim: SimState, w: int, substeps_done: int, count: int, loads: Array) -> None:
+def _find_loads(sim: SimState, w: int, substeps_done: int, count: int, loads: Array, firmware: bool | None) -> None:
     """Look for contacts, and write each drone's force, torque and position for the next `count` physics steps."""
     if substeps_done > 0:
         detect(sim, w, substeps_done)
     for k in range(count):
         if k > 0:
             step_bodies(sim, w)
-        actuate(sim, w, substeps_done + k)
+        actuate(sim, w, substeps_done + k, firmware)
         for i in range(sim.body.shape[1]):
             store(loads[k, i, 0], load(sim.wrench[w, i]))
             store(loads[k, i, 1], load(sim.wrench[w, i], TORQUE))

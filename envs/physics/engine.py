@@ -22,7 +22,7 @@ ENGINES = {"pybullet": "bullet:BulletEngine", "fast": "fast:FastEngine", "gym-py
 
 
 class Engine(ABC):
-    """Moves `sim.body` under `sim.command`, and runs contact detection after every physics step.
+    """Moves `sim.body` under `sim.command` and `sim.onboard`, and runs contact detection after every physics step.
 
     A deep copy or a pickle of an engine flies on from the same state, or raises `InputError`.
     """
@@ -34,11 +34,16 @@ class Engine(ABC):
 
     def __init__(self, sim: SimState) -> None:
         self.sim = sim
+        self.firmware = sim.params.firmware or None
+        """True for the firmware's cascade. None has a type of its own, so a kernel is compiled with one autopilot."""
 
     @classmethod
     def responses(cls, drones: "Drones", planar: bool) -> list[dict[str, float]]:
         """For each listed airframe, the fields of `Team` that say how it answers a command on this engine."""
-        return [response(airframe, drones.variation, planar) for airframe in drones.quadrotors]
+        return [
+            response(airframe, drones.variation, planar, drones.autopilot == "firmware")
+            for airframe in drones.quadrotors
+        ]
 
     def reset(self, w: int) -> None:  # noqa: B027
         """Take over the bodies and obstacles that `sim` now holds for world `w`."""

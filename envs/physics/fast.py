@@ -38,7 +38,7 @@ class FastEngine(Engine):
 
     def advance(self, worlds: Array) -> None:
         riders = np.empty((len(worlds) * self.sim.body.shape[1], 2), np.int32)
-        _advance(self.sim, worlds, np.empty(simd.SIZE), riders)
+        _advance(self.sim, worlds, np.empty(simd.SIZE), riders, self.firmware)
 
     def integrate(self, w: int) -> None:
         """One physics step under `sim.wrench`."""
@@ -51,23 +51,39 @@ def _integrate(sim: SimState, w: int) -> None:
 
 
 @vector_kernel
-def _advance(sim: SimState, worlds: Array, block: Array, riders: Array) -> None:
-    count = 0
+def _advance(sim: SimState, worlds: Array, block: Array, riders: Array, firmware: bool | None) -> None:
     for w in worlds:
-        if sim.calm[w] and not sim.params.downwash:
-            for i in range(sim.body.shape[1]):
-                riders[count, 0] = w
-                riders[count, 1] = i
-                count = count + 1
-        else:
+        if firmware is not None or not _suits_lanes(sim, w):
             for substep in range(SUBSTEPS):
-                actuate(sim, w, substep)
+                actuate(sim, w, substep, firmware)
                 step_bodies(sim, w)
                 detect(sim, w, substep + 1)
                 if sim.collisions[w]:
                     _separate(sim, w, (substep + 1) * PHYSICS_DT)
-    for first in range(0, count, simd.WIDTH):
-        simd.fly(sim, riders[first:], min(count - first, simd.WIDTH), block)
+    if firmware is None:
+        for airframe in range(sim.params.airframes):
+            count = _list_riders(sim, worlds, airframe, riders)
+            for first in range(0, count, simd.WIDTH):
+                simd.fly(sim, riders[first:], min(count - first, simd.WIDTH), block)
+
+
+@inlined
+def _suits_lanes(sim: SimState, w: int) -> bool:
+    return sim.calm[w] and not sim.params.downwash
+
+
+@inlined
+def _list_riders(sim: SimState, worlds: Array, airframe: int, riders: Array) -> int:
+    """Write the (world, drone) pairs of one listed airframe that may fly in the vector lanes, and count them."""
+    count = 0
+    for w in worlds:
+        i = airframe
+        while i < sim.body.shape[1] and _suits_lanes(sim, w):
+            riders[count, 0] = w
+            riders[count, 1] = i
+            count += 1
+            i += sim.params.airframes
+    return count
 
 
 @inlined

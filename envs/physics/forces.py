@@ -2,20 +2,24 @@
 
 import math
 
-from flockopt.arrays import Array
-from flockopt.envs.physics.autopilot import Build, Onboard, drive, observe, velocity_loop
+from flockopt.envs.physics.autopilot import Build, Onboard, Setpoint, attitude_loop, drive, observe, velocity_loop
+from flockopt.envs.physics.firmware import firmware_demand, rest_on_floor
 from flockopt.envs.physics.rigid import Axes, Rigid, body_axes, load_rigid, times, to_body, to_world
 from flockopt.envs.records import (
     CONTROL_DT,
+    ENTRY,
     GRAVITY,
+    HEADING,
     LEG_LENGTH,
     NEIGHBOR_SLOTS,
     PHYSICS_DT,
     PREDICTED,
+    SETPOINT,
     TORQUE,
+    VELOCITY_LOOP,
     Airframe,
-    Parameters,
     SimState,
+    load_airframe,
 )
 from flockopt.kernel import (
     ZERO,
@@ -65,77 +69,99 @@ def wind_at(sim: SimState, w: int, substep: int) -> Vec:
     return add(sim.params.wind, (_gust(sim.key[w], time, 0), _gust(sim.key[w], time, 1), 0.0), sim.params.gust)
 
 
+def hover_drag(airframe: Airframe) -> float:
+    """The sideways drag of a hovering drone over its mass and airspeed, in 1/s, at the fitted coefficients."""
+    spin = 4 * math.sqrt(airframe.mass * GRAVITY / 4) * _SPIN_PER_ROOT_THRUST
+    return _DRAG[0] * spin * airframe.rotor_radius / _FITTED_ROTOR / airframe.mass
+
+
 @inlined
-def with_air(params: Parameters, state: Rigid, axes: Axes, thrust: Quad, force: Vec, wind: Vec) -> Vec:
+def with_air(
+    airframe: Airframe, ground_effect: bool, state: Rigid, axes: Axes, thrust: Quad, force: Vec, wind: Vec
+) -> Vec:
     """The rotors' `force` with ground effect and drag, written without branches for the vector lanes."""
-    rotor = params.airframe.rotor_radius
+    rotor = airframe.rotor_radius
     height = max(state.position[2], 0.04 / _FITTED_ROTOR * rotor)
-    cushion = _GROUND_EFFECT * (rotor / (4 * height)) ** 2 * (params.ground_effect & (axes[2][2] > 0))
+    cushion = _GROUND_EFFECT * (rotor / (4 * height)) ** 2 * (ground_effect & (axes[2][2] > 0))
     roots = math.sqrt(thrust[0]) + math.sqrt(thrust[1]) + math.sqrt(thrust[2]) + math.sqrt(thrust[3])
     drag = to_world(axes, times(_DRAG, to_body(axes, sub(state.velocity, wind))))
-    return add(scale(force, 1 + cushion), drag, -roots * (_SPIN_PER_ROOT_THRUST / _FITTED_ROTOR * rotor * params.drag))
+    return add(
+        scale(force, 1 + cushion), drag, -roots * (_SPIN_PER_ROOT_THRUST / _FITTED_ROTOR * rotor * airframe.drag)
+    )
 
 
 @inlined
-def _downwash(airframe: Airframe, body: Array, near: Array, i: int) -> float:
-    """The downward force from the nearest drones above."""
+def _downwash(sim: SimState, w: int, i: int) -> float:
+    """The downward force from the nearest drones above. A wake's width and strength follow the rotors that make it."""
     share = 0.0
-    size = airframe.rotor_radius / _FITTED_ROTOR
-    for j in near[:NEIGHBOR_SLOTS]:
+    body = sim.body[w]
+    for j in sim.near[w, i, :NEIGHBOR_SLOTS]:
         if j >= 0 and body[j, 2] > body[i, 2] + 0.01:
+            airframe = load_airframe(sim.airframe[j])
+            size = airframe.rotor_radius / _FITTED_ROTOR
             x, y, height = sub(load(body[j]), load(body[i]))
             width = 0.05 * (size + height)
             peak = _DOWNWASH / (_FITTED_MASS * GRAVITY) * (airframe.rotor_radius / (4 * height)) ** 2
             share += min(peak, _DOWNWASH_CAP) * math.exp(-0.5 * (x * x + y * y) / width**2)
-    return min(share, _DOWNWASH_CAP) * airframe.mass * GRAVITY
+    return min(share, _DOWNWASH_CAP) * load_airframe(sim.airframe[i]).mass * GRAVITY
 
 
 @inlined
-def _stands(params: Parameters, mass: float, state: Rigid, axes: Axes, force: Vec) -> bool:
+def _stands(radius: float, mass: float, state: Rigid, axes: Axes, force: Vec) -> bool:
     """Whether the legs carry the drone in this step: it rests on them, or comes down on them gently."""
     x, y, z = state.velocity
     height = state.position[2] + (z + (force[2] / mass - GRAVITY) * PHYSICS_DT) * PHYSICS_DT
     gentle = max(-z, math.hypot(x, y)) <= LANDING_SPEED and axes[2][2] > _UPRIGHT
-    return gentle and height <= params.radius + LEG_LENGTH
+    return gentle and height <= radius + LEG_LENGTH
 
 
 @inlined
-def _standing_wrench(params: Parameters, mass: float, state: Rigid, axes: Axes) -> tuple[Vec, Vec]:
+def _standing_wrench(radius: float, mass: float, inertia: Vec, state: Rigid, axes: Axes) -> tuple[Vec, Vec]:
     """The force and torque that bring a drone to rest on its legs. Each engine integrates them alike."""
-    settling = (0.0, 0.0, (params.radius + LEG_LENGTH - state.position[2]) / PHYSICS_DT)
+    settling = (0.0, 0.0, (radius + LEG_LENGTH - state.position[2]) / PHYSICS_DT)
     force = scale(add((0.0, 0.0, GRAVITY), sub(settling, state.velocity), 1 / PHYSICS_DT), mass)
     change = scale(sub(scale(cross(axes[2], (0.0, 0.0, 1.0)), _LEVELLING), state.spin), 1 / PHYSICS_DT)
-    return force, to_world(axes, times(params.airframe.inertia, to_body(axes, change)))
+    return force, to_world(axes, times(inertia, to_body(axes, change)))
 
 
 @subroutine
-def actuate(sim: SimState, w: int, substep: int) -> None:
-    """Run every drone's loop for one physics step, and fill in `sim.wrench`."""
+def actuate(sim: SimState, w: int, substep: int, firmware: bool | None) -> None:
+    """Run every drone's autopilot for one physics step, and fill in `sim.wrench`. `firmware` is `Engine.firmware`."""
     params = sim.params
     body = sim.body[w]
     wind = wind_at(sim, w, substep)
     for i in range(len(body)):
+        airframe = load_airframe(sim.airframe[i])
         state = load_rigid(body[i])
-        observer = sim.observer[w, i]
+        onboard = sim.onboard[w, i]
         command = load(sim.command[w, i])
         axes = body_axes(state.orientation)
         build = Build(*load(sim.build[w, i]))
-        before = Onboard(load4(sim.thrust[w, i]), load(observer), load(observer, PREDICTED))
+        before = Onboard(load4(sim.thrust[w, i]), load(onboard), load(onboard, PREDICTED))
         disturbance = observe(state.velocity, before)
-        wanted = velocity_loop(params.airframe, state.velocity, command, disturbance)
-        thrust, predicted, force, torque = drive(params.airframe, build, state, axes, wanted, before.thrust)
-        onboard = Onboard(thrust, disturbance, predicted)
+        if firmware is None:
+            setpoint = Setpoint(onboard[ENTRY], load4(onboard, SETPOINT), load(onboard, HEADING))
+            wanted = velocity_loop(airframe, state, command, disturbance, setpoint)
+            setpoint = Setpoint(setpoint.entry, wanted, setpoint.heading)
+            demand = attitude_loop(airframe, state, axes, setpoint, before.thrust)
+        else:
+            demand = firmware_demand(airframe, state, axes, onboard, command, wind)
+        thrust, predicted, force, torque = drive(airframe, build, state, axes, demand, before.thrust)
         if params.drag or params.ground_effect:
-            force = with_air(params, state, axes, onboard.thrust, force, wind)
+            force = with_air(airframe, params.ground_effect, state, axes, thrust, force, wind)
         if params.downwash:
-            force = sub(force, (0.0, 0.0, _downwash(params.airframe, body, sim.near[w, i], i)))
-        if sim.may_land[w, i] and _stands(params, build.mass, state, axes, force):
-            force, torque = _standing_wrench(params, build.mass, state, axes)
+            force = sub(force, (0.0, 0.0, _downwash(sim, w, i)))
+        if sim.may_land[w, i] and _stands(sim.radius[i], build.mass, state, axes, force):
+            force, torque = _standing_wrench(sim.radius[i], build.mass, airframe.inertia, state, axes)
+            is_lifting = command[2] > _LIFT_OFF or onboard[ENTRY] != VELOCITY_LOOP
+            thrust = thrust if is_lifting else (0.0, 0.0, 0.0, 0.0)
             # The observer must not take the floor for an updraught, so it keeps its estimate.
-            thrust = onboard.thrust if command[2] > _LIFT_OFF else (0.0, 0.0, 0.0, 0.0)
-            onboard = Onboard(thrust, before.disturbance, add(ZERO, before.disturbance, -PHYSICS_DT))
-        store4(sim.thrust[w, i], onboard.thrust)
-        store(observer, onboard.disturbance)
-        store(observer, onboard.predicted, PREDICTED)
+            disturbance = before.disturbance
+            predicted = add(ZERO, disturbance, -PHYSICS_DT)
+            if firmware is not None:
+                rest_on_floor(onboard, is_lifting)
+        store4(sim.thrust[w, i], thrust)
+        store(onboard, disturbance)
+        store(onboard, predicted, PREDICTED)
         store(sim.wrench[w, i], force)
         store(sim.wrench[w, i], torque, TORQUE)

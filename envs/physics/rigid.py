@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.envs.records import GRAVITY, MASS, PHYSICS_DT, QUATERNION, SPIN, TORQUE, VELOCITY, SimState
-from flockopt.kernel import Quad, Vec, add, cross, dot, inlined, load, load4, scale, store, store4, sub
+from flockopt.envs.records import GRAVITY, MASS, PHYSICS_DT, QUATERNION, SPIN, TORQUE, VELOCITY, SimState, load_airframe
+from flockopt.kernel import Quad, Vec, add, clamp, cross, dot, inlined, load, load4, scale, store, store4, sub
 
 Axes = tuple[Vec, Vec, Vec]
+_FASTEST = 100.0  # m/s and rad/s along each axis, as in Bullet. Only a drone that tumbles out of control gets there
 
 
 class Rigid(NamedTuple):
@@ -57,12 +58,17 @@ def gyroscopic(inertia: Vec, rate: Vec) -> Vec:
 
 
 @inlined
+def _capped(a: Vec) -> Vec:
+    return (clamp(a[0], -_FASTEST, _FASTEST), clamp(a[1], -_FASTEST, _FASTEST), clamp(a[2], -_FASTEST, _FASTEST))
+
+
+@inlined
 def rigid_step(mass: float, inertia: Vec, state: Rigid, axes: Axes, force: Vec, torque: Vec) -> Rigid:
     torque = sub(to_body(axes, torque), gyroscopic(inertia, to_body(axes, state.spin)))
     change = times(torque, (1 / inertia[0], 1 / inertia[1], 1 / inertia[2]))
-    spin = add(state.spin, to_world(axes, change), PHYSICS_DT)
-    velocity = add(state.velocity, add((0.0, 0.0, -GRAVITY), force, 1 / mass), PHYSICS_DT)
-    # The exponential map as a series in the squared half angle, which stays below 0.05.
+    spin = _capped(add(state.spin, to_world(axes, change), PHYSICS_DT))
+    velocity = _capped(add(state.velocity, add((0.0, 0.0, -GRAVITY), force, 1 / mass), PHYSICS_DT))
+    # The exponential map as a series in the squared half angle, which stays below 0.14.
     half = dot(spin, spin) * (PHYSICS_DT / 2) ** 2
     turn = scale(spin, PHYSICS_DT / 2 * (1 - half * (1 / 6 - half * (1 / 120))))
     cosine = 1 - half * (0.5 - half * (1 / 24))
@@ -82,7 +88,7 @@ def step_bodies(sim: SimState, w: int) -> None:
         wrench = sim.wrench[w, i]
         state = load_rigid(body)
         mass = sim.build[w, i, MASS]
-        inertia = sim.params.airframe.inertia
+        inertia = load_airframe(sim.airframe[i]).inertia
         state = rigid_step(mass, inertia, state, body_axes(state.orientation), load(wrench), load(wrench, TORQUE))
         store(body, state.position)
         store4(body, state.orientation, QUATERNION)

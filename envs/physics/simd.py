@@ -6,18 +6,29 @@ several short loops, since a processor overlaps their turns better than those of
 """
 
 from flockopt.arrays import Array
-from flockopt.envs.physics.autopilot import Build, Onboard, drive, observe, velocity_loop
+from flockopt.envs.physics.autopilot import Build, Onboard, Setpoint, attitude_loop, drive, observe, velocity_loop
 from flockopt.envs.physics.forces import wind_at, with_air
 from flockopt.envs.physics.rigid import Rigid, body_axes, rigid_step
-from flockopt.envs.records import QUATERNION, SPIN, SUBSTEPS, VELOCITY, Airframe, Parameters, SimState
+from flockopt.envs.records import (
+    ENTRY,
+    HEADING,
+    PREDICTED,
+    QUATERNION,
+    SETPOINT,
+    SPIN,
+    SUBSTEPS,
+    VELOCITY,
+    YAW,
+    Airframe,
+    SimState,
+    load_airframe,
+)
 from flockopt.kernel import ZERO, Quad, Vec, inlined
 
 WIDTH = 64
-_THRUST, _DISTURBANCE, _PREDICTED, _COMMAND, _BUILD, _WIND = 13, 17, 20, 23, 26, 29  # rows after the body's
-_WANTED = 32
-_FORCE = 35
-_TORQUE = 38
-_END = 41
+_THRUST, _COMMAND, _BUILD, _WIND, _FORCE, _TORQUE, _ONBOARD = 13, 17, 20, 23, 26, 29, 32  # rows after the body's
+_DISTURBANCE, _PREDICTED, _SETPOINT = _ONBOARD, _ONBOARD + PREDICTED, _ONBOARD + SETPOINT
+_END = _ONBOARD + YAW
 SIZE = _END * WIDTH
 
 
@@ -53,14 +64,20 @@ def _rigid(block: Array, lane: int) -> Rigid:
 
 
 @inlined
+def _setpoint(block: Array, lane: int) -> Setpoint:
+    entry = block[(_ONBOARD + ENTRY) * WIDTH + lane]
+    return Setpoint(entry, _get4(block, _SETPOINT, lane), _get(block, _ONBOARD + HEADING, lane))
+
+
+@inlined
 def _steer(airframe: Airframe, block: Array, count: int) -> None:
     for i in range(count):
         onboard = Onboard(_get4(block, _THRUST, i), _get(block, _DISTURBANCE, i), _get(block, _PREDICTED, i))
         _put(block, _DISTURBANCE, i, observe(_get(block, VELOCITY, i), onboard))
     for i in range(count):
-        velocity = _get(block, VELOCITY, i)
         command = _get(block, _COMMAND, i)
-        _put(block, _WANTED, i, velocity_loop(airframe, velocity, command, _get(block, _DISTURBANCE, i)))
+        wanted = velocity_loop(airframe, _rigid(block, i), command, _get(block, _DISTURBANCE, i), _setpoint(block, i))
+        _put4(block, _SETPOINT, i, wanted)
 
 
 @inlined
@@ -68,10 +85,10 @@ def _drive(airframe: Airframe, block: Array, count: int) -> None:
     for i in range(count):
         state = _rigid(block, i)
         build = Build(*_get(block, _BUILD, i))
-        wanted = _get(block, _WANTED, i)
         axes = body_axes(state.orientation)
         thrust = _get4(block, _THRUST, i)
-        thrust, predicted, force, torque = drive(airframe, build, state, axes, wanted, thrust)
+        demand = attitude_loop(airframe, state, axes, _setpoint(block, i), thrust)
+        thrust, predicted, force, torque = drive(airframe, build, state, axes, demand, thrust)
         _put4(block, _THRUST, i, thrust)
         _put(block, _PREDICTED, i, predicted)
         _put(block, _FORCE, i, force)
@@ -79,12 +96,13 @@ def _drive(airframe: Airframe, block: Array, count: int) -> None:
 
 
 @inlined
-def _add_air(params: Parameters, block: Array, count: int) -> None:
+def _add_air(airframe: Airframe, ground_effect: bool, block: Array, count: int) -> None:
     for i in range(count):
         state = _rigid(block, i)
         force = _get(block, _FORCE, i)
         wind = _get(block, _WIND, i)
-        force = with_air(params, state, body_axes(state.orientation), _get4(block, _THRUST, i), force, wind)
+        axes = body_axes(state.orientation)
+        force = with_air(airframe, ground_effect, state, axes, _get4(block, _THRUST, i), force, wind)
         _put(block, _FORCE, i, force)
 
 
@@ -117,8 +135,8 @@ def _transfer(sim: SimState, riders: Array, count: int, block: Array, back: bool
         w = riders[lane, 0]
         i = riders[lane, 1]
         _copy(sim.body[w, i], block, 0, _THRUST, lane, back)
-        _copy(sim.thrust[w, i], block, _THRUST, _DISTURBANCE, lane, back)
-        _copy(sim.observer[w, i], block, _DISTURBANCE, _COMMAND, lane, back)
+        _copy(sim.thrust[w, i], block, _THRUST, _COMMAND, lane, back)
+        _copy(sim.onboard[w, i], block, _ONBOARD, _SETPOINT if back else _END, lane, back)
         if not back:
             _copy(sim.command[w, i], block, _COMMAND, _BUILD, lane, back)
             _copy(sim.build[w, i], block, _BUILD, _WIND, lane, back)
@@ -137,13 +155,14 @@ def _blow(sim: SimState, riders: Array, count: int, block: Array, substep: int) 
 
 @inlined
 def fly(sim: SimState, riders: Array, count: int, block: Array) -> None:
-    """One control step for the first `count` (world, drone) pairs of `riders`."""
+    """One control step for the first `count` (world, drone) pairs of `riders`, which share an airframe."""
+    airframe = load_airframe(sim.airframe[riders[0, 1]])
     _transfer(sim, riders, count, block, False)
     for substep in range(SUBSTEPS):
-        _steer(sim.params.airframe, block, count)
-        _drive(sim.params.airframe, block, count)
+        _steer(airframe, block, count)
+        _drive(airframe, block, count)
         if sim.params.drag or sim.params.ground_effect:
             _blow(sim, riders, count, block, substep)
-            _add_air(sim.params, block, count)
-        _move(sim.params.airframe.inertia, block, count)
+            _add_air(airframe, sim.params.ground_effect, block, count)
+        _move(airframe.inertia, block, count)
     _transfer(sim, riders, count, block, True)

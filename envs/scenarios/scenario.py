@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import ValidationError, model_validator
 
 from flockopt.arrays import Array
+from flockopt.envs.airframe import suits_firmware
 from flockopt.envs.contract.registry import TaskName, find_task, stored_task
 from flockopt.envs.contract.task import BatchTask
 from flockopt.envs.scenarios import heights, layout, schema
@@ -92,6 +93,7 @@ class Scenario(schema.Settings):
             _check_limits,
             _check_network,
             _check_task,
+            _check_autopilot,
             _settle_planar,
             _check_geometry,
         ):
@@ -187,6 +189,19 @@ def _check_task(scenario: Scenario) -> None:
             raise ValueError(f"{key}: belongs to the {owner} task, not to {scenario.task}; remove it")
     if scenario.cohesion and (scenario.network.directed or scenario.network.graph == "unbalanced"):
         raise ValueError("cohesion: needs an undirected graph")
+
+
+def _check_autopilot(scenario: Scenario) -> None:
+    drones = scenario.drones
+    if drones.autopilot == "firmware" and not all(map(suits_firmware, drones.quadrotors)):
+        raise ValueError(
+            "drones.airframe: is too unlike a Crazyflie for the fixed gains of its firmware; "
+            'set drones.autopilot = "geometric", whose gains follow the airframe'
+        )
+    if scenario.conditions.estimator_ignores_drag and not (
+        drones.autopilot == "firmware" and scenario.conditions.has_drag
+    ):
+        raise ValueError('conditions.estimator_ignores_drag: needs drag and the firmware; add preset = "crazyflie"')
 
 
 def _settle_planar(scenario: Scenario) -> None:

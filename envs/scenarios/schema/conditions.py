@@ -13,6 +13,8 @@ class Conditions(Table):
     wind: Annotated[tuple[Annotated[Real, number(-20, 20)], ...], AfterValidator(check_point)] = (0, 0, 0)
     gust: Annotated[Real, number(0, 10)] = 0.0
     drag: bool = False
+    drag_rate: Annotated[Real, number(0, 5, above=True)] | None = None
+    estimator_ignores_drag: bool = False
     ground_effect: bool = False
     downwash: bool = False
     geofence: tuple[Point, Point] | None = None
@@ -23,6 +25,12 @@ class Conditions(Table):
     occlusion: bool = False
     detection: Annotated[Real, number(0, 1, above=True)] = 1.0
     obstacle_noise: Annotated[Real, number(0, 1)] = 0.0
+
+    @property
+    def has_drag(self) -> bool:
+        """Wind acts through drag, so it turns that on. So does a `drag_rate`, unless `drag` is given as false."""
+        by_rate = self.drag_rate is not None and "drag" not in self.model_fields_set
+        return self.drag or by_rate or any(self.wind) or self.gust > 0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -73,6 +73,8 @@ class Drones(Table):
     planar: bool = True
     radius: Annotated[Real, number(0.01, 2)] = DRONE_RADIUS
     airframe: str | Quadrotor = "cf21"
+    autopilot: Annotated[Literal["geometric", "firmware"], Name] = "geometric"
+    action: Annotated[Literal["velocity", "velocity-yaw", "attitude", "rotors"], Name] = "velocity"
     variation: Annotated[Real, number(0, 0.3)] = 0.0
     lidar: Annotated[Whole, number(0, 1024)] = 0
     _lists: dict[str, tuple[Any, ...]] = PrivateAttr(default_factory=dict)

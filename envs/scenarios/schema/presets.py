@@ -1,4 +1,4 @@
-"""Presets: the sensing, latency and radio of a real lab, laid under what a scenario says itself."""
+"""Presets: the sensing, latency, radio and autopilot of a real lab, laid under what a scenario says itself."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,16 +7,19 @@ from flockopt.envs.scenarios.schema.fields import Table
 from flockopt.errors import unknown
 
 _ANY_LAB = {"drones": {"variation": 0.05}, "network": {"bandwidth": 6000.0}}
+_MOCAP = {
+    "position_noise": 0.0023,
+    "target_noise": 0.0023,
+    "velocity_noise": 0.011,
+    "latency": 0.02,
+    "target_velocity": "estimated",
+}
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
-    "mocap": {
+    "mocap": {**_ANY_LAB, "conditions": _MOCAP},
+    "crazyflie": {
         **_ANY_LAB,
-        "conditions": {
-            "position_noise": 0.0023,
-            "target_noise": 0.0023,
-            "velocity_noise": 0.011,
-            "latency": 0.02,
-            "target_velocity": "estimated",
-        },
+        "drones": {**_ANY_LAB["drones"], "autopilot": "firmware"},
+        "conditions": {**_MOCAP, "drag_rate": 0.39},
     },
     "lighthouse": {
         **_ANY_LAB,
