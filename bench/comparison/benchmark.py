@@ -1,27 +1,21 @@
 """Comparing controllers on the same seeds."""
 
-import os
-import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from flockopt.bench._versions import versions
-from flockopt.bench.comparison import executors, tables
-from flockopt.bench.comparison.jobs import WORKER_VARIABLE, Cargo
+from flockopt.bench.comparison import tables
+from flockopt.bench.comparison.executors import check_workers, executor
 from flockopt.bench.comparison.plan import Controllers, Plan, make_plan
 from flockopt.bench.comparison.report import load_libraries, write_report
 from flockopt.bench.comparison.results import Results, errors_note
 from flockopt.bench.comparison.statistics import summarize
 from flockopt.bench.comparison.store import Store
-from flockopt.envs.batch.resources import available_cores
 from flockopt.envs.scenarios.loading import ScenarioLike
-from flockopt.errors import InputError
 from flockopt.files import write_text
 
 FIRST_SEED = 1000
@@ -56,18 +50,14 @@ def benchmark(
     `progress` is told the share that is done. Calling it again with the same settings keeps the finished
     episodes, with a warning, and flies the rest. Episodes that raise an error are reported in a warning too.
     """
-    if workers is not None and workers < 1:
-        raise InputError(f"workers must be at least 1, not {workers}")
-    if WORKER_VARIABLE in os.environ:
-        raise InputError('a file that workers load calls benchmark(); put that call under if __name__ == "__main__"')
+    check_workers(workers)
     settings = {**(settings or {}), **keywords}
     if settings.pop("render_mode", None):
         warnings.warn("render_mode is ignored: a benchmark's report has pictures of its own", stacklevel=2)
     seed_range = range(first_seed, first_seed + seeds)
     plan = make_plan(scenarios, controllers, seed_range, physics, safety, planner, settings, sweep or {})
     with closing(Store(Path(out), plan)) as store:
-        done = set(store.outcomes) if store.older_release else store.finished()
-        reused = len(done)
+        reused = len(store.outcomes if store.older_release else store.finished())
         if reused < store.size:
             store.check_can_fly(plan)
         if store.outcomes:
@@ -75,7 +65,7 @@ def benchmark(
             progress(reused / store.size)
         try:
             if reused < store.size:
-                _fly_the_rest(store, _flights(plan, done, workers, scheduler), progress)
+                _fly_the_rest(store, plan, workers, scheduler, progress)
         finally:
             _write_episodes(store)
         rows = store.rows()
@@ -100,30 +90,21 @@ def _reuse_note(store: Store, reused: int) -> str:
     return note
 
 
-def _flights(plan: Plan, done: set[int], workers: int | None, scheduler: str | None) -> executors.Flights:
-    jobs = partial(plan.batches, done)
-    cargo = Cargo(plan.packer.parcels, versions(), [str(Path(folder).resolve()) for folder in sys.path])
-    if scheduler:
-        return executors.on_cluster(jobs, cargo, scheduler)
-    return _while_loading_libraries(executors.on_cores(jobs, cargo, workers or available_cores()))
-
-
-def _while_loading_libraries(flights: executors.Flights) -> executors.Flights:
-    """Not for a cluster: Dask's own imports must not cross these."""
-    with ThreadPoolExecutor(1) as aside:
-        aside.submit(load_libraries)
-        yield from flights
-
-
-def _fly_the_rest(store: Store, flights: executors.Flights, progress: Callable[[float], None]) -> None:
-    flown = len(store.finished())
+def _fly_the_rest(
+    store: Store, plan: Plan, workers: int | None, scheduler: str | None, progress: Callable[[float], None]
+) -> None:
+    done = store.finished()
+    flown = len(done)
     next_write = 0.0
-    with closing(flights):
-        for first, batch in flights:
-            store.add(dict(enumerate(batch.outcomes, first)))
-            for message in batch.warnings:
+    with closing(executor(plan.serializer.objects, workers, scheduler)) as pool, ThreadPoolExecutor(1) as aside:
+        results = pool.fly(plan.batches(done, pool.workers))
+        if not scheduler:  # Dask's own imports must not cross these
+            aside.submit(load_libraries)
+        for first, result in results:
+            store.add(dict(enumerate(result.outcomes, first)))
+            for message in result.warnings:
                 warnings.warn(message, stacklevel=3)
-            flown += len(batch.outcomes)
+            flown += len(result.outcomes)
             progress(flown / store.size)
             if time.monotonic() > next_write:
                 _write_episodes(store)

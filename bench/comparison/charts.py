@@ -43,7 +43,8 @@ def scenario_charts(summary: Sequence[Row], scenario: str) -> list[Chart]:
     chosen = [entry for entry in entries if entry["safety"] == filtered]
     charts = [Chart("overview", "Each controller, with and without the filter", overview(entries, order))]
     metric = _measures(chosen)[0]
-    for key, name in (*((key, key) for key in entries[0]["sweep"]), (traffic_metric(entries), "traffic")):
+    swept = {key: key for entry in chosen for key in entry["sweep"]}
+    for key, name in (*swept.items(), (traffic_metric(entries), "traffic")):
         caption = f"{quantity(metric).name} against {name}, filter {'on' if filtered else 'off'}"
         charts.append(Chart(name, caption[0].upper() + caption[1:], against(chosen, key, metric, order)))
     return charts
@@ -119,15 +120,17 @@ def against(entries: Sequence[Row], key: str, metric: str = "slot_error", order:
     lines = _lines(entries, key, metric)
     variants = list(dict.fromkeys(others for _, others in lines))
     for (controller, others), line in lines.items():
+        style = {"label": plain(f"{controller} {others}".strip()), "linewidth": 1, **_style(controller, order)}
+        style["linestyle"] = _LINES[variants.index(others) % len(_LINES)]
+        if key not in _TRAFFIC and key not in line[0]["sweep"]:  # the setting does not change this controller
+            axes.axhline(_bars(line, metric)[0][0], **style | {"marker": ""})
+            continue
         x = [entry[key] if key in _TRAFFIC else entry["sweep"][key] for entry in line]
         axes.errorbar(
             [value if isinstance(value, Real) else plain(str(value)) for value in x],
             *_bars(line, metric),
-            label=plain(f"{controller} {others}".strip()),
             markersize=5,
-            linewidth=1,
-            linestyle=_LINES[variants.index(others) % len(_LINES)],
-            **_style(controller, order),
+            **style,
         )
     _label_axis(axes, "y", metric, entries)
     axes.set(xlabel=quantity(key).heading if key in _TRAFFIC else plain(key))

@@ -1,182 +1,147 @@
 """Flying many episodes, on local cores or on a Dask cluster.
 
-Either way a batch of episodes runs in a child process, so a controller that crashes takes down neither
-the benchmark nor a cluster's worker. A child serves one benchmark, so that it holds no other's modules.
+Either way a batch of episodes runs in a worker process, so a controller that crashes takes down neither the benchmark
+nor a cluster's worker. A process serves one benchmark, so that it holds no other's modules.
 """
 
-import json
+import multiprocessing
 import os
 import pickle
-import subprocess
+import signal
 import sys
 import threading
 import uuid
-from collections.abc import Callable, Generator
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
-from flockopt.bench.comparison.jobs import WORKER_VARIABLE, Cargo, Job
-from flockopt.errors import UnavailableError, missing_extra
+import loky
+
+from flockopt.bench._versions import versions
+from flockopt.bench.comparison import worker
+from flockopt.bench.comparison.jobs import WORKER_VARIABLE, Job, JobResult, Payload, Reference
+from flockopt.bench.comparison.parcels import Serialized
+from flockopt.envs.batch.resources import available_cores
+from flockopt.errors import InputError, UnavailableError, missing_extra
 
 _ATTEMPTS = 2
-# Frequent collections would find nothing in the imports, and add a fifth to their time.
-_WORKER = "import gc; gc.set_threshold(100_000); from flockopt.bench.comparison.worker import main; main()"
+_ENVIRONMENT = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "PYTHONSAFEPATH", WORKER_VARIABLE), "1")
 
 
-class Batch(NamedTuple):
-    outcomes: list[dict[str, Any]]
-    """For each of a job's seeds, its metrics or `{"error": ...}`."""
-    warnings: list[str]
+class _Processes:
+    """A pool of one process for each thread that calls `fly`, since a crash breaks all jobs of a pool."""
 
-
-Jobs = Callable[[int], dict[int, Job]]
-"""The jobs for a number of workers, each under the number of its first episode."""
-Flights = Generator[tuple[int, Batch], None, None]
-
-
-class _StoppedError(Exception):
-    """The benchmark has stopped its children on purpose."""
-
-
-class _Children:
-    """The child processes of one benchmark on this machine."""
-
-    def __init__(self, cargo: bytes) -> None:
-        self._cargo = cargo
+    def __init__(self, payload: bytes) -> None:
+        self._payload = payload
+        self._pools: dict[int, Any] = {}
         self._lock = threading.Lock()
-        self._all: set[subprocess.Popen[bytes]] = set()
-        self._idle: list[subprocess.Popen[bytes]] = []
-        self._stopped = False
+        self._closed = False
 
-    def fly(self, job: Job) -> Batch:
-        """A batch that fails is halved until the episodes at fault fly alone.
-
-        If the process of one of those dies, it is given a second try.
-        """
-        alone = len(job.seeds) == 1
-        answer = self._ask(job, _ATTEMPTS if alone else 1)
-        if "unfit" in answer:
-            raise UnavailableError(
-                f"a worker cannot set up its flights ({answer['unfit']}). Finished episodes are kept: "
-                "mend that, and run the same command again"
-            )
-        if "outcomes" in answer:
-            return Batch(**answer)
-        if alone:
-            return Batch([answer], [])
+    def fly(self, job: Job, attempts: int = _ATTEMPTS) -> JobResult:
+        """A batch that fails is halved until the episodes at fault fly alone. A crash then gets a second try."""
+        try:
+            result: JobResult = self._submit(job).result()
+        except loky.BrokenProcessPool:
+            self._pools.pop(threading.get_ident()).shutdown()
+            if len(job.seeds) == 1 and attempts > 1:
+                return self.fly(job, attempts - 1)
+            result = JobResult([{"error": f"the process died in each of {_ATTEMPTS} attempts"}], [])
+        if len(result.outcomes) == len(job.seeds):
+            return result
         middle = len(job.seeds) // 2
-        first = self.fly(replace(job, seeds=job.seeds[:middle]))
-        second = self.fly(replace(job, seeds=job.seeds[middle:]))
-        return Batch(first.outcomes + second.outcomes, first.warnings + second.warnings)
+        first, second = (self.fly(replace(job, seeds=half)) for half in (job.seeds[:middle], job.seeds[middle:]))
+        return JobResult(first.outcomes + second.outcomes, first.warnings + second.warnings)
 
-    def stop(self) -> None:
+    def close(self) -> None:
         with self._lock:
-            self._stopped = True
-        for child in list(self._all):
-            self._discard(child)
+            self._closed = True
+        for pool in list(self._pools.values()):
+            pool.shutdown(kill_workers=True)
 
-    def _ask(self, job: Job, attempts: int) -> dict[str, Any]:
-        for _ in range(attempts):
-            child, greeting = self._take()
-            assert child.stdin is not None and child.stdout is not None
-            answer = b""
-            with suppress(OSError, ValueError):
-                child.stdin.write(greeting + pickle.dumps(job))
-                child.stdin.flush()
-                answer = child.stdout.readline()
-            if self._stopped:
-                raise _StoppedError
-            if answer.endswith(b"\n"):
-                self._idle.append(child)
-                return json.loads(answer)
-            self._discard(child)
-        return {"error": f"the process died in each of {attempts} attempts (exit status {child.returncode})"}
-
-    def _take(self) -> tuple["subprocess.Popen[bytes]", bytes]:
-        """An idle child or a new one, and what it must be sent before a job."""
+    def _submit(self, job: Job) -> Any:
         with self._lock:
-            if self._stopped:
-                raise _StoppedError
-            if self._idle:
-                return self._idle.pop(), b""
-            child = subprocess.Popen(
-                [sys.executable, "-P", "-c", _WORKER],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", WORKER_VARIABLE: "1"},
-                start_new_session=True,  # Ctrl-C is for the parent to handle
-            )
-            self._all.add(child)
-            return child, self._cargo
-
-    def _discard(self, child: "subprocess.Popen[bytes]") -> None:
-        self._all.discard(child)
-        child.kill()
-        with suppress(OSError, ValueError), child:
-            pass
+            if self._closed:
+                raise UnavailableError("the benchmark has stopped")
+            if (thread := threading.get_ident()) not in self._pools:
+                leave_ctrl_c = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+                self._pools[thread] = loky.ProcessPoolExecutor(1, env=_ENVIRONMENT, **leave_ctrl_c)
+            return self._pools[thread].submit(worker.fly, job, self._payload)
 
 
-def on_cores(jobs: Jobs, cargo: Cargo, workers: int) -> Flights:
-    pool = ThreadPoolExecutor(workers)
-    children = _Children(pickle.dumps(cargo))
-    try:
-        futures = {pool.submit(children.fly, job): index for index, job in jobs(workers).items()}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        children.stop()
+class LocalExecutor:
+    def __init__(self, payload: Payload, workers: int) -> None:
+        self.workers = workers
+        self._threads = ThreadPoolExecutor(workers)
+        self._processes = _Processes(pickle.dumps(payload))
+
+    def fly(self, jobs: Mapping[int, Job]) -> Iterator[tuple[int, JobResult]]:
+        """Each job's key and result, as they finish."""
+        futures = {self._threads.submit(self._processes.fly, job): key for key, job in jobs.items()}
+        return ((futures[future], future.result()) for future in as_completed(futures))
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._processes.close()
 
 
-_ON_THIS_NODE: dict[str, _Children] = {}
-"""In a Dask worker: the children of each benchmark that is running."""
+_ON_THIS_NODE: dict[str, _Processes] = {}
+"""In a Dask worker: the processes of each benchmark that is running."""
 
 
-def _fly_on_node(run: str, cargo: bytes, job: bytes) -> Batch:
-    return _ON_THIS_NODE.setdefault(run, _Children(cargo)).fly(pickle.loads(job))
+def _fly_on_node(run: str, payload: bytes, job: bytes) -> JobResult:
+    multiprocessing.current_process().daemon = False  # as Dask starts its workers, they may have no children
+    return _ON_THIS_NODE.setdefault(run, _Processes(payload)).fly(pickle.loads(job))
 
 
 def _stop_on_node(run: str) -> None:
-    if children := _ON_THIS_NODE.pop(run, None):
-        children.stop()
+    if processes := _ON_THIS_NODE.pop(run, None):
+        processes.close()
 
 
-def on_cluster(jobs: Jobs, cargo: Cargo, address: str) -> Flights:
-    try:
-        import distributed
-    except ModuleNotFoundError as error:
-        raise missing_extra("--scheduler", "cluster") from error
-    try:
-        client = distributed.Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise UnavailableError(f"no Dask scheduler answers at {address}: {error}") from error
-    run = uuid.uuid4().hex
-    with client:
-        by_first = jobs(max(sum(client.nthreads().values()), 1))
-        # As a task's result the cargo travels once, and Dask makes it again when the worker that held it dies.
-        held = client.submit(bytes, pickle.dumps(cargo), pure=False)
-        futures = {
-            client.submit(_fly_on_node, run, held, pickle.dumps(job), pure=False): first
-            for first, job in by_first.items()
-        }
+class DaskExecutor:
+    def __init__(self, payload: Payload, address: str) -> None:
         try:
-            for future in distributed.as_completed(futures):
-                yield futures[future], _result(future, by_first[futures[future]])
-        finally:
-            with suppress(Exception):  # the cluster may be gone, and its children with it
-                client.cancel(list(futures))
-                client.run(_stop_on_node, run, on_error="ignore")
+            import distributed
+        except ModuleNotFoundError as error:
+            raise missing_extra("--scheduler", "cluster") from error
+        try:
+            self._client = distributed.Client(address, timeout=10)
+        except (OSError, ValueError) as error:
+            raise UnavailableError(f"no Dask scheduler answers at {address}: {error}") from error
+        self.workers = max(sum(self._client.nthreads().values()), 1)
+        self._run = uuid.uuid4().hex
+        # As a task's result the payload travels once, and Dask makes it again when the worker that held it dies.
+        self._payload = self._client.submit(bytes, pickle.dumps(payload), pure=False)
+        self._futures: dict[Any, int] = {}
+
+    def fly(self, jobs: Mapping[int, Job]) -> Iterator[tuple[int, JobResult]]:
+        """Each job's key and result, as they finish."""
+        import distributed
+
+        self._futures = {
+            self._client.submit(_fly_on_node, self._run, self._payload, pickle.dumps(job), pure=False): key
+            for key, job in jobs.items()
+        }
+        for future in distributed.as_completed(self._futures):
+            yield self._futures[future], _result(future, jobs[self._futures[future]])
+
+    def close(self) -> None:
+        with suppress(Exception):  # the cluster may be gone, and its processes with it
+            self._client.cancel(list(self._futures))
+            self._client.run(_stop_on_node, self._run, on_error="ignore")
+        self._client.close()
 
 
-def _result(future: Any, job: Job) -> Batch:
+def _result(future: Any, job: Job) -> JobResult:
     from distributed import KilledWorker
 
     try:
         return future.result()
     except KilledWorker:
-        return Batch([{"error": "every Dask worker that tried this batch died"} for _ in job.seeds], [])
+        return JobResult([{"error": "every Dask worker that tried this batch died"} for _ in job.seeds], [])
     except UnavailableError:
         raise
     except Exception as error:
@@ -184,3 +149,17 @@ def _result(future: Any, job: Job) -> Batch:
             f"the cluster failed ({type(error).__name__}: {error}). Finished episodes are kept: check that its "
             "workers have this version of flockopt installed, and run the same command again"
         ) from error
+
+
+def check_workers(workers: int | None) -> None:
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be at least 1, not {workers}")
+    if WORKER_VARIABLE in os.environ:
+        raise InputError('a file that workers load starts workers itself; put that under if __name__ == "__main__"')
+
+
+def executor(
+    objects: dict[Reference, Serialized], workers: int | None, scheduler: str | None
+) -> LocalExecutor | DaskExecutor:
+    payload = Payload(objects, versions(), [str(Path(folder).resolve()) for folder in sys.path])
+    return DaskExecutor(payload, scheduler) if scheduler else LocalExecutor(payload, workers or available_cores())

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from flockopt.bench.comparison.jobs import Packed
+from flockopt.bench.comparison.jobs import Reference
 from flockopt.bench.comparison.plan import Plan, sweep_points
 from flockopt.controllers import list_controllers
 from flockopt.envs import list_scenarios
@@ -58,13 +58,13 @@ def comparable(asked: dict[str, Any], stored: dict[str, Any], plan: Plan) -> tup
 
 def _as_stored(label: str, digest: str, stored: dict[str, str], plan: Plan) -> str:
     """These formats keep the digest of a controller's file alone, and none of an installed one."""
-    packed = next((cell.job.controller for cell in plan.cells if cell.label["controller"] == label), None)
-    if not isinstance(packed, Packed):
+    reference = next((cell.job.controller for cell in plan.cells if cell.label["controller"] == label), None)
+    if not isinstance(reference, Reference):
         return digest
-    path = plan.packer.parcels[packed].path
+    path = plan.serializer.objects[reference].path
     if path is None or not stored.get(label):
         return stored.get(label, digest)
-    return digest.replace(packed.digest, hashlib.sha256(path.read_bytes()).hexdigest())
+    return digest.replace(reference.digest, hashlib.sha256(path.read_bytes()).hexdigest())
 
 
 def _without_defaults(identity: dict[str, Any], release: Release) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Telling a benchmark's plain settings from the user's code and policies, which travel in parcels."""
+"""Telling a benchmark's plain settings from the user's code and policies, which are serialized."""
 
 import itertools
 import json
@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from flockopt.bench.comparison import parcels
-from flockopt.bench.comparison.jobs import Job, Packed
-from flockopt.bench.comparison.parcels import Parcel
+from flockopt.bench.comparison.jobs import Job, Reference
+from flockopt.bench.comparison.parcels import Serialized
 from flockopt.controllers.assembly.registry import ControllerLike, find_controller, portable, registered
 from flockopt.envs import Scenario
 from flockopt.envs.contract.registry import find_task
 
 
-class Packer:
+class Serializer:
     def __init__(self) -> None:
-        self.parcels: dict[Packed, Parcel] = {}
-        self._values: dict[Packed, Any] = {}
-        self._labels: dict[str, Packed] = {}
-        self._objects: dict[int, tuple[Any, Packed]] = {}  # packed once, since trying one out may change it
+        self.objects: dict[Reference, Serialized] = {}
+        self._values: dict[Reference, Any] = {}
+        self._labels: dict[str, Reference] = {}
+        self._objects: dict[int, tuple[Any, Reference]] = {}  # serialized once, since trying one out may change it
 
-    def controller(self, controller: ControllerLike) -> tuple[str | Packed, dict[str, Any]]:
-        """A built-in name or a parcel, and the settings that hold the gains of an `Algorithm` instance."""
+    def controller(self, controller: ControllerLike) -> tuple[str | Reference, dict[str, Any]]:
+        """A built-in name or a reference, and the settings that hold the gains of an `Algorithm` instance."""
         controller = parcels.from_running_script(controller)
         preset = find_controller(controller)[1]
         if isinstance(controller, str | os.PathLike) and "weights" in preset:
@@ -34,7 +34,7 @@ class Packer:
         return self.setting("controller", kind), gains
 
     def setting(self, key: str, value: Any) -> Any:
-        """`value` as plain data, with `Packed` in the place of whatever is not."""
+        """`value` as plain data, with `Reference` in the place of whatever is not."""
         name = key.rpartition(".")[2]
         if key == "task":
             return self._task(value)
@@ -51,7 +51,7 @@ class Packer:
         return self._object(value)
 
     def scenario(self, scenario: Scenario) -> dict[str, Any]:
-        """Its keys as plain data, with `Packed` for a task of the user's."""
+        """Its keys as plain data, with `Reference` for a task of the user's."""
         keys = json.loads(json.dumps(scenario.to_dict()))
         return keys if scenario.task.built_in else keys | {"task": self._task(scenario.task)}
 
@@ -59,7 +59,7 @@ class Packer:
         """What `setting` was given, for use in this process."""
         return replaced(value, self._values.__getitem__)
 
-    def _task(self, given: Any) -> str | Packed:
+    def _task(self, given: Any) -> str | Reference:
         task = find_task(parcels.from_running_script(given))
         if task.built_in:
             return str(task)
@@ -78,19 +78,19 @@ class Packer:
             return self._object(found, text)
         return text
 
-    def _object(self, value: Any, label: str | None = None) -> Packed:
+    def _object(self, value: Any, label: str | None = None) -> Reference:
         if id(value) not in self._objects:
-            parcel = parcels.pack_object(value)
-            self._objects[id(value)] = (value, self._add(parcel, value, label or parcel.attribute))
+            serialized = parcels.pack_object(value)
+            self._objects[id(value)] = (value, self._add(serialized, value, label or serialized.attribute))
         return self._objects[id(value)][1]
 
-    def _add(self, parcel: Parcel, value: Any, label: str | None = None) -> Packed:
+    def _add(self, serialized: Serialized, value: Any, label: str | None = None) -> Reference:
         label = label or str(value)
-        label = unused_label(label, Packed(parcel.digest, parcel.attribute, label), self._labels)
-        packed = self._labels[label] = Packed(parcel.digest, parcel.attribute, label)
-        self.parcels[packed] = parcel
-        self._values[packed] = value
-        return packed
+        label = unused_label(label, Reference(serialized.digest, serialized.attribute, label), self._labels)
+        reference = self._labels[label] = Reference(serialized.digest, serialized.attribute, label)
+        self.objects[reference] = serialized
+        self._values[reference] = value
+        return reference
 
 
 def unused_label(label: str, value: Any, taken: Mapping[str, Any]) -> str:
@@ -99,20 +99,20 @@ def unused_label(label: str, value: Any, taken: Mapping[str, Any]) -> str:
     return next(each for each in labels if taken.get(each, value) == value)
 
 
-def replaced(value: Any, replacement: Callable[[Packed], Any]) -> Any:
-    """Plain data, with every `Packed` in it replaced."""
+def replaced(value: Any, replacement: Callable[[Reference], Any]) -> Any:
+    """Plain data, with every `Reference` in it replaced."""
     if isinstance(value, dict):
         return {key: replaced(item, replacement) for key, item in value.items()}
     if isinstance(value, list):
         return [replaced(item, replacement) for item in value]
-    return replacement(value) if isinstance(value, Packed) else value
+    return replacement(value) if isinstance(value, Reference) else value
 
 
 def labelled(value: Any) -> Any:
-    return replaced(value, lambda packed: packed.label)
+    return replaced(value, lambda reference: reference.label)
 
 
-def packed_in(job: Job) -> list[Packed]:
-    found: list[Packed] = []
+def references_in(job: Job) -> list[Reference]:
+    found: list[Reference] = []
     replaced([job.controller, job.settings, job.scenario["task"]], found.append)
     return found

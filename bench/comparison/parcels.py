@@ -1,4 +1,4 @@
-"""The user's controllers, tasks and policies, packed once so that every worker flies the same code.
+"""The user's controllers, tasks and policies, serialized once so that every worker flies the same code.
 
 Internal: `live` may use the names in `__all__`.
 """
@@ -26,7 +26,7 @@ __all__ = ["from_running_script", "pack_object"]
 
 
 @dataclass(frozen=True)
-class Parcel(ABC):
+class Serialized(ABC):
     content: bytes
     sources: dict[str, Source]
     """The user's modules that it may import."""
@@ -47,20 +47,20 @@ class Parcel(ABC):
         """The value, in a worker. `scratch` is an empty folder that lasts while it is used."""
 
 
-class ClassInFile(Parcel):
+class ClassInFile(Serialized):
     def open(self, scratch: Path) -> Any:
         assert self.path is not None
         return vars(run_module(self.path, self.content))[self.attribute]
 
 
-class PolicyFile(Parcel):
+class PolicyFile(Serialized):
     def open(self, scratch: Path) -> str:
         assert self.path is not None
         (copy := scratch / self.path.name).write_bytes(self.content)
         return str(copy)
 
 
-class Pickled(Parcel):
+class Pickled(Serialized):
     def open(self, scratch: Path) -> Any:
         return pickle.loads(self.content)
 
@@ -79,20 +79,20 @@ def from_running_script(value: Any) -> Any:
     return value
 
 
-def pack_class(path: Path, attribute: str) -> Parcel:
+def pack_class(path: Path, attribute: str) -> Serialized:
     text = _read(path)
     sources = snapshot(imported_by(text))
     return ClassInFile(text, sources, _digest(text, sources), path, attribute)
 
 
-def pack_policy(path: str | Path) -> Parcel:
+def pack_policy(path: str | Path) -> Serialized:
     path = Path(path).resolve()
     path = path / "policy.npz" if path.is_dir() else path
     content = _read(path)
     return PolicyFile(content, {}, _digest(content, {}), path, "")
 
 
-def pack_object(value: Any) -> Parcel:
+def pack_object(value: Any) -> Serialized:
     """A class, function or instance as it is in memory, with the user's code and data that it refers to."""
     name = getattr(value, "__name__", type(value).__name__)
     found = Fingerprint(value)

@@ -8,8 +8,8 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from flockopt.bench.comparison.jobs import Job, Packed
-from flockopt.bench.comparison.packing import Packer, labelled, packed_in, unused_label
+from flockopt.bench.comparison.jobs import Job, Reference
+from flockopt.bench.comparison.packing import Serializer, labelled, references_in, unused_label
 from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import UnknownSettingError, classes_in_flight, controller_name, has_planner
 from flockopt.controllers.assembly.registry import ControllerLike
@@ -27,7 +27,7 @@ _LEAST_BATCH_DRONES = 40  # a smaller batch takes about as long, so it is not wo
 Controllers = Sequence[ControllerLike] | Mapping[str, ControllerLike]
 
 
-class Cell(NamedTuple):
+class BenchmarkCell(NamedTuple):
     """One scenario, sweep point, controller and filter setting: what the seeds repeat."""
 
     label: dict[str, Any]
@@ -45,8 +45,8 @@ class Plan:
     identity: dict[str, Any]
     """Everything that a result depends on. A folder holds the results of one identity."""
     seeds: range
-    packer: Packer
-    cells: list[Cell] = field(default_factory=list)
+    serializer: Serializer
+    cells: list[BenchmarkCell] = field(default_factory=list)
     refused: list[str] = field(default_factory=list)
 
     def labels(self) -> list[dict[str, Any]]:
@@ -88,15 +88,15 @@ def make_plan(
     sweep: Mapping[str, Sequence[Any]],
 ) -> Plan:
     _check_sizes({"scenarios": scenarios, "controllers": controllers, "safety": safety, **sweep}, seeds)
-    packer = Packer()
+    serializer = Serializer()
     loaded = {_scenario_label(scenario, k): load_scenario(scenario) for k, scenario in enumerate(scenarios)}
-    entrants = _entrants(controllers, packer)
-    settings = {key: packer.setting(key, value) for key, value in settings.items()}
-    sweep = {key: [packer.setting(key, value) for value in values] for key, values in sweep.items()}
-    keys = {name: packer.scenario(scenario) for name, scenario in loaded.items()}
+    candidates = _candidates(controllers, serializer)
+    settings = {key: serializer.setting(key, value) for key, value in settings.items()}
+    sweep = {key: [serializer.setting(key, value) for value in values] for key, values in sweep.items()}
+    keys = {name: serializer.scenario(scenario) for name, scenario in loaded.items()}
     identity = {
         "scenarios": labelled(keys),
-        "controllers": [[label, entrant.digest()] for label, entrant in entrants.items()],
+        "controllers": [[label, candidate.digest()] for label, candidate in candidates.items()],
         "seeds": [seeds.start, seeds.stop - 1],
         "physics": plain_name(physics),
         "safety": list(safety),
@@ -104,31 +104,29 @@ def make_plan(
         "settings": labelled(settings),
         "sweep": labelled(sweep),
     }
-    plan = Plan(identity, seeds, packer)
-    lacked: dict[str, dict[str, UnknownSettingError]] = {label: {} for label in entrants}
-    for name, point, label in itertools.product(loaded, sweep_points(sweep), entrants):
+    plan = Plan(identity, seeds, serializer)
+    lacked: dict[str, dict[str, UnknownSettingError]] = {label: {} for label in candidates}
+    for name, point, label in itertools.product(loaded, sweep_points(sweep), candidates):
         job = Job(
             scenario=keys[name],
-            controller=entrants[label].controller,
+            controller=candidates[label].controller,
             physics=physics,
             safety=any(safety),
             planner=planner,
-            settings=settings | point | entrants[label].gains,
+            settings=settings | point | candidates[label].gains,
         )
         try:
-            plan.cells += _cells(
-                {"scenario": name, "sweep": labelled(point), "controller": label},
-                job,
-                loaded[name],
-                plan,
-                lacked[label],
-            )
+            names = {"scenario": name, "sweep": labelled(point), "controller": label}
+            plan.cells += _cells(names, job, loaded[name], plan, lacked[label])
         except PairingError as error:
-            reason = str(error).replace(controller_name(packer.value(job.controller)), label, 1)
+            reason = str(error).replace(controller_name(serializer.value(job.controller)), label, 1)
             plan.refused.append(f"{name}: {reason}")
+    plan.cells = list({json.dumps(cell.label): cell for cell in plan.cells}.values())
     plan.refused = list(dict.fromkeys(plan.refused))
-    in_settings = (packed for cell in plan.cells for packed in packed_in(cell.job) if packed != cell.job.controller)
-    plan.identity["code"] = {packed.label: packed.digest for packed in in_settings}
+    in_settings = (
+        reference for cell in plan.cells for reference in references_in(cell.job) if reference != cell.job.controller
+    )
+    plan.identity["code"] = {reference.label: reference.digest for reference in in_settings}
     if not plan.cells:
         raise PairingError(plan.refused[0])
     _report_gains(lacked, list(dict.fromkeys(cell.label["controller"] for cell in plan.cells)))
@@ -146,37 +144,37 @@ def _check_sizes(lists: Mapping[str, Any], seeds: range) -> None:
         )
 
 
-class _Entrant(NamedTuple):
-    controller: str | Packed
+class _Candidate(NamedTuple):
+    controller: str | Reference
     gains: dict[str, Any]
     """Those of an `Algorithm` instance, as settings."""
 
     def digest(self) -> str:
-        code = self.controller.digest if isinstance(self.controller, Packed) else ""
+        code = self.controller.digest if isinstance(self.controller, Reference) else ""
         gains = {key.removeprefix("controller."): value for key, value in labelled(self.gains).items()}
         return code + (json.dumps(gains) if gains else "")
 
 
-def _entrants(controllers: Controllers, packer: Packer) -> dict[str, _Entrant]:
+def _candidates(controllers: Controllers, serializer: Serializer) -> dict[str, _Candidate]:
     """By label. A controller that is listed twice flies once, and different ones of one name are numbered."""
     named = controllers.items() if isinstance(controllers, Mapping) else ((None, each) for each in controllers)
-    entrants: dict[str, _Entrant] = {}
+    candidates: dict[str, _Candidate] = {}
     for given, controller in named:
-        entrant = _Entrant(*packer.controller(controller))
-        entrants[unused_label(str(given or controller_name(controller)), entrant, entrants)] = entrant
-    return entrants
+        candidate = _Candidate(*serializer.controller(controller))
+        candidates[unused_label(str(given or controller_name(controller)), candidate, candidates)] = candidate
+    return candidates
 
 
 def _cells(
     names: dict[str, Any], job: Job, scenario: Scenario, plan: Plan, lacked: dict[str, UnknownSettingError]
-) -> list[Cell]:
-    """One for each filter setting."""
-    env = _try_out(scenario, job, plan.packer, lacked)
+) -> list[BenchmarkCell]:
+    """One for each filter setting. Its label has only the swept keys that change its flights."""
+    env = _try_out(scenario, job, plan.serializer, lacked)
     env.close()
-    controller = plan.packer.value(job.controller)
+    controller = plan.serializer.value(job.controller)
     drones = env.team.num_drones
     batch = 1
-    kinds = classes_in_flight(controller, plan.packer.value(job.settings))
+    kinds = classes_in_flight(controller, plan.serializer.value(job.settings))
     if plain_name(job.physics) == "fast" and all(kind.batched for kind in kinds):
         batch = max(min(_BATCH_WORLDS, _BATCH_DRONES // drones, _BATCH_STEPS // env.max_steps), 1)
     cells = []
@@ -184,22 +182,27 @@ def _cells(
         layers = {"safety": filtered, "planner": has_planner(controller, filtered, job.planner)}
         off = tuple(f"{layer}." for layer, on in layers.items() if not on)
         used = {key: value for key, value in job.settings.items() if not key.startswith(off)}
-        cells.append(Cell(names | layers, replace(job, safety=filtered, settings=used), drones, batch))
+        point = {key: value for key, value in names["sweep"].items() if key in used}
+        cells.append(
+            BenchmarkCell(
+                names | {"sweep": point} | layers, replace(job, safety=filtered, settings=used), drones, batch
+            )
+        )
     return cells
 
 
-def _try_out(scenario: Scenario, job: Job, packer: Packer, lacked: dict[str, UnknownSettingError]) -> FlockEnv:
+def _try_out(scenario: Scenario, job: Job, serializer: Serializer, lacked: dict[str, UnknownSettingError]) -> FlockEnv:
     """Check that a job can fly. The gains that its controller lacks move from its settings into `lacked`."""
     while True:
         try:
             return Flight(
                 scenario,
-                packer.value(job.controller),
+                serializer.value(job.controller),
                 seed=0,
                 physics=job.physics,
                 safety=job.safety,
                 planner=job.planner,
-                settings=packer.value(job.settings),
+                settings=serializer.value(job.settings),
                 record=False,
             ).env
         except UnknownSettingError as error:

@@ -5,16 +5,16 @@ import re
 import shlex
 from typing import Any
 
-from flockopt.bench.comparison.jobs import Job, Packed
-from flockopt.bench.comparison.packing import packed_in, replaced
-from flockopt.bench.comparison.parcels import Parcel
+from flockopt.bench.comparison.jobs import Job, Reference
+from flockopt.bench.comparison.packing import references_in, replaced
+from flockopt.bench.comparison.parcels import Serialized
 
 
-def instruction(scenario: str, job: Job, seed: int, parcels: dict[Packed, Parcel]) -> str:
+def instruction(scenario: str, job: Job, seed: int, objects: dict[Reference, Serialized]) -> str:
     """Python, if the job holds something that exists only in the user's program."""
-    if not all(parcels[packed].argument for packed in packed_in(job)):
-        return _python(scenario, job, seed, parcels)
-    controller, settings = replaced([job.controller, _settings(job)], lambda packed: parcels[packed].argument)
+    if not all(objects[reference].argument for reference in references_in(job)):
+        return _python(scenario, job, seed, objects)
+    controller, settings = replaced([job.controller, _settings(job)], lambda reference: objects[reference].argument)
     words = ["flockopt", "run", "--scenario", scenario, "--controller", controller]
     words += ["--physics", job.physics, "--seed", str(seed)]
     if not job.safety:
@@ -31,7 +31,7 @@ def instruction(scenario: str, job: Job, seed: int, parcels: dict[Packed, Parcel
 def _settings(job: Job) -> dict[str, Any]:
     """A scenario's file cannot hold the user's task, so that becomes a setting."""
     task = job.scenario["task"]
-    return ({"task": task} if isinstance(task, Packed) else {}) | job.settings
+    return ({"task": task} if isinstance(task, Reference) else {}) | job.settings
 
 
 class _Name(str):
@@ -39,9 +39,9 @@ class _Name(str):
         return str(self)
 
 
-def _python(scenario: str, job: Job, seed: int, parcels: dict[Packed, Parcel]) -> str:
+def _python(scenario: str, job: Job, seed: int, objects: dict[Reference, Serialized]) -> str:
     controller, settings = replaced(
-        [job.controller, _settings(job)], lambda packed: parcels[packed].argument or _Name(packed.attribute)
+        [job.controller, _settings(job)], lambda reference: objects[reference].argument or _Name(reference.attribute)
     )
     options = {"seed": seed, "physics": job.physics, "safety": job.safety, "planner": job.planner}
     words = [repr(scenario), repr(controller), *(f"{key}={value!r}" for key, value in options.items())]

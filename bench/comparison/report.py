@@ -101,7 +101,7 @@ def _flights(folder: Folder, plan: Plan, rows: list[Row]) -> dict[str, list[dict
         drawn = [
             {
                 "caption": f"{kind}, seed {rows[episode]['seed']}: {_verdict(for_display(rows[episode]))}",
-                "command": instruction(sources[name], job, rows[episode]["seed"], plan.packer.parcels),
+                "command": instruction(sources[name], job, rows[episode]["seed"], plan.serializer.objects),
                 **sketches.drawing(folder.sketches[episode]),
             }
             for episode, kind in dict(zip(chosen, ("Typical", "Worst"), strict=True)).items()

@@ -58,20 +58,24 @@ def summarize(rows: Sequence[Row]) -> list[Row]:
     short adds to no mean of an error. Each entry is compared, seed by seed,
     with the first controller that flew the same scenario, point and filter setting.
     """
-    conditions: dict[tuple[str, str, bool], dict[str, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    order: dict[tuple[tuple[str, str, bool], str], None] = {}
+    cells: dict[str, list[Row]] = defaultdict(list)
     for row in rows:
-        condition = (row["scenario"], json.dumps(row["sweep"]), row["safety"])
-        conditions[condition][row["controller"]].append(row)
-        order[condition, row["controller"]] = None
-    added = {key: own_metrics([row for rows in cells.values() for row in rows]) for key, cells in conditions.items()}
+        cells[json.dumps([row[key] for key in ("scenario", "sweep", "controller", "safety")])].append(row)
+    added = {key: own_metrics(episodes) for key, episodes in cells.items()}
     summary = []
-    for condition, controller in order:
-        episodes = conditions[condition][controller]
-        baseline = next(iter(conditions[condition].values()))
-        comparison = None if episodes is baseline else _compare(episodes, baseline, scores(added[condition]))
-        summary.append(_entry(episodes, added[condition]) | {"comparison": comparison})
+    for episodes in cells.values():
+        rivals = [key for key, others in cells.items() if _comparable(episodes[0], others[0])]
+        own = list(dict.fromkeys(name for key in rivals for name in added[key]))
+        baseline = cells[rivals[0]]
+        comparison = None if episodes is baseline else _compare(episodes, baseline, scores(own))
+        summary.append(_entry(episodes, own) | {"comparison": comparison})
     return summary
+
+
+def _comparable(row: Row, other: Row) -> bool:
+    """Whether two episodes differ only in the controller and in swept gains that one of the two lacks."""
+    alike = (row["scenario"], row["safety"]) == (other["scenario"], other["safety"])
+    return alike and all(other["sweep"].get(key, value) == value for key, value in row["sweep"].items())
 
 
 def own_metrics(rows: Sequence[Row]) -> list[str]:
@@ -136,6 +140,7 @@ def _compare(episodes: list[Row], baseline: list[Row], metrics: list[str]) -> Ro
     differences = {name: _paired_difference(pairs, name) for name in ("slot_error", *metrics)}
     return {
         "baseline": baseline[0]["controller"],
+        **({"baseline_sweep": baseline[0]["sweep"]} if baseline[0]["sweep"] != episodes[0]["sweep"] else {}),
         "seeds": len(pairs),
         "wins": wins,
         "losses": losses,

@@ -9,7 +9,7 @@ from filelock import FileLock, Timeout
 
 from flockopt.bench._versions import versions
 from flockopt.bench.comparison import older_formats
-from flockopt.bench.comparison.packing import packed_in
+from flockopt.bench.comparison.packing import references_in
 from flockopt.bench.comparison.plan import Plan
 from flockopt.errors import InputError
 from flockopt.files import check_format, check_writable, write_text
@@ -166,7 +166,7 @@ class Store(Folder):
             return False
         finished = self.finished()
         for c, cell in enumerate(plan.cells):
-            used = {cell.label["controller"], *(packed.label for packed in packed_in(cell.job))}
+            used = {cell.label["controller"], *(reference.label for reference in references_in(cell.job))}
             if used.intersection(edited) and not finished.isdisjoint(plan.episodes_of(c)):
                 return False
         return True

@@ -50,7 +50,7 @@ _LATEX = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
@@ -87,15 +87,15 @@ def traffic_metric(summary: Sequence[Row]) -> str:
     return "bytes_per_second" if counted else "floats_per_second"
 
 
-def headline_table(summary: Sequence[Row]) -> Table:
+def headline_table(summary: Sequence[Row]) -> TextTable:
     return _summary_table(summary, [traffic_metric(summary)])
 
 
-def full_table(summary: Sequence[Row]) -> Table:
+def full_table(summary: Sequence[Row]) -> TextTable:
     return _summary_table(summary, [*_DETAILS, *_COSTS])
 
 
-def _summary_table(summary: Sequence[Row], further: Sequence[str]) -> Table:
+def _summary_table(summary: Sequence[Row], further: Sequence[str]) -> TextTable:
     """A metric that no entry has gets no column."""
     summary = list(map(for_display, summary))
     wanted = ["success_rate", *_HEADLINE, *scores(summarized_metrics(summary)), *further]
@@ -111,21 +111,22 @@ def _summary_table(summary: Sequence[Row], further: Sequence[str]) -> Table:
         for entry in summary
     ]
     counts = ["episodes", "collisions", "failures"]
-    return Table(["scenario", "controller", "filter", *counts, *(quantity(name).heading for name in metrics)], rows)
+    return TextTable(["scenario", "controller", "filter", *counts, *(quantity(name).heading for name in metrics)], rows)
 
 
 def has_values(summary: Sequence[Row], metric: str) -> bool:
     return any(entry.get(metric) is not None for entry in summary)
 
 
-def comparison_table(summary: Sequence[Row]) -> Table:
+def comparison_table(summary: Sequence[Row]) -> TextTable:
     """A row for each test: of success, of the slot error, and of each of the task's metrics."""
     rows = []
     for entry in map(for_display, summary):
         if found := entry["comparison"]:
-            rows += [[*_names(entry), found["baseline"], *test] for test in _tests(found)]
+            baseline = f"{found['baseline']} {sweep_label(found.get('baseline_sweep', {}))}".strip()
+            rows += [[*_names(entry), baseline, *test] for test in _tests(found)]
     tests = ["against", "measure", "paired seeds", "difference", "test of no difference", "p"]
-    return Table(["scenario", "controller", "filter", *tests], rows)
+    return TextTable(["scenario", "controller", "filter", *tests], rows)
 
 
 def _tests(comparison: Row) -> Iterator[list[str]]:
@@ -138,11 +139,11 @@ def _tests(comparison: Row) -> Iterator[list[str]]:
             yield [quantity(name).heading, str(paired["seeds"]), difference, test, f"{paired['p_value']:.2g}"]
 
 
-def _markup_rows(table: Table) -> list[list[str]]:
+def _markup_rows(table: TextTable) -> list[list[str]]:
     return [[" ".join(cell.split()) for cell in row] for row in (table.header, *table.rows)]
 
 
-def markdown(table: Table) -> str:
+def markdown(table: TextTable) -> str:
     def escape(cell: str) -> str:
         return re.sub(r"[\\`*_|~$!]|\](?=[(\[])", r"\\\g<0>", cell).replace("&", "&amp;").replace("<", "&lt;")
 
@@ -150,7 +151,7 @@ def markdown(table: Table) -> str:
     return header + "|---" * len(table.header) + "|\n" + "".join(rows)
 
 
-def latex(table: Table) -> str:
+def latex(table: TextTable) -> str:
     def escape(cell: str) -> str:
         return "".join(_LATEX.get(char, "\\" + char if char in "&%$#_{}" else char) for char in cell)
 

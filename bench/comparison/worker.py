@@ -1,23 +1,23 @@
-"""The process that flies a benchmark's episodes.
+"""What a benchmark's worker processes run."""
 
-It reads pickles from stdin, first the cargo and then jobs, and answers each job with a line of JSON on stdout.
-"""
-
-import json
 import math
 import os
 import pickle
-import signal
 import sys
 import tempfile
+import threading
+import time
 import warnings
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from flockopt.bench._versions import versions
-from flockopt.bench.comparison.jobs import Cargo, Job, Packed
+from flockopt.bench.comparison.jobs import Job, JobResult, Payload, Reference
 from flockopt.bench.comparison.own_modules import SnapshotFinder
 from flockopt.bench.comparison.packing import replaced
 from flockopt.bench.comparison.sketches import sketch, typical_and_worst
@@ -28,23 +28,48 @@ from flockopt.envs import Scenario
 from flockopt.errors import UnavailableError
 
 
-def _answer(job: Job, cargo: Cargo, own_versions: dict[str, str], scratch: Path) -> dict[str, Any]:
-    """`outcomes` and `warnings`; or the `error` of an episode; or an `unfit`, if this machine cannot fly the job."""
-    try:
-        notes = _compare_versions(own_versions, cargo.versions)
-        with warnings.catch_warnings(action="ignore"):  # the plan has given these already
-            pairing = _pairing(job, cargo, scratch)
-    except (Exception, SystemExit) as error:
-        return {"unfit": f"{type(error).__name__}: {error}"}
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            episodes = fly_batch(pairing, job.seeds, job.physics)
-            outcomes = [_storable(episode.metrics) for episode in episodes]
-        for k in set(typical_and_worst(outcomes)):
-            outcomes[k]["sketch"] = sketch(episodes[k], pairing.scenario, job.seeds[k])
-    except (Exception, SystemExit) as error:
-        return {"error": f"{type(error).__name__}: {error}"}
-    return {"outcomes": outcomes, "warnings": list(dict.fromkeys(notes + [str(each.message) for each in caught]))}
+def fly(job: Job, pickled_payload: bytes) -> JobResult:
+    """Raises `UnavailableError` if this machine cannot fly the job at all."""
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            payload, notes = _set_up(pickled_payload)
+            with warnings.catch_warnings(action="ignore"):  # the plan has given these already
+                pairing = _pairing(job, payload, Path(scratch))
+        except (Exception, SystemExit) as error:
+            raise UnavailableError(
+                f"a worker cannot set up its flights ({type(error).__name__}: {error}). Finished episodes are kept: "
+                "mend that, and run the same command again"
+            ) from None
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                episodes = fly_batch(pairing, job.seeds, job.physics)
+                outcomes = [_storable(episode.metrics) for episode in episodes]
+            for k in set(typical_and_worst(outcomes)) if job.sketches else ():
+                outcomes[k]["sketch"] = sketch(episodes[k], pairing.scenario, job.seeds[k])
+        except (Exception, SystemExit) as error:
+            return JobResult([{"error": f"{type(error).__name__}: {error}"}], [])
+    return JobResult(outcomes, list(dict.fromkeys(notes + [str(each.message) for each in caught])))
+
+
+@cache
+def _set_up(pickled_payload: bytes) -> tuple[Payload, list[str]]:
+    """Once in each process. Returns the payload, and warnings."""
+    os.dup2(2, 1)  # the benchmark's stdout may be JSON, which what a controller prints must not spoil
+    threading.Thread(target=_exit_with, args=(psutil.Process().parent(),), daemon=True).start()
+    payload: Payload = pickle.loads(pickled_payload)
+    notes = _compare_versions(versions(), payload.versions)
+    sys.path += [folder for folder in payload.search_path if folder not in sys.path]
+    sources = {name: source for each in payload.objects.values() for name, source in each.sources.items()}
+    sys.meta_path.insert(0, SnapshotFinder(sources))
+    return payload, notes
+
+
+def _exit_with(parent: psutil.Process) -> None:
+    """The workers of a pool would outlive a benchmark that is killed."""
+    with suppress(psutil.NoSuchProcess):
+        while parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    os._exit(0)
 
 
 def _compare_versions(own: dict[str, str], asked: dict[str, str]) -> list[str]:
@@ -61,9 +86,9 @@ def _compare_versions(own: dict[str, str], asked: dict[str, str]) -> list[str]:
     return list(notes.values())
 
 
-def _pairing(job: Job, cargo: Cargo, scratch: Path) -> Pairing:
-    def opened(packed: Packed) -> Any:
-        return cargo.parcels[packed].open(Path(tempfile.mkdtemp(dir=scratch)))
+def _pairing(job: Job, payload: Payload, scratch: Path) -> Pairing:
+    def opened(reference: Reference) -> Any:
+        return payload.objects[reference].open(Path(tempfile.mkdtemp(dir=scratch)))
 
     keys, controller, settings = replaced([job.scenario, job.controller, job.settings], opened)
     return Pairing(Scenario.from_dict(keys), controller, job.safety, job.planner, settings)
@@ -81,22 +106,3 @@ def _storable(metrics: dict[str, Any]) -> dict[str, Any]:
         value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         stored[name] = None if isinstance(value, float) and not math.isfinite(value) else value
     return stored
-
-
-def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the benchmark to handle
-    answers = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # what a controller prints must not end up among the answers
-    try:
-        cargo: Cargo = pickle.load(sys.stdin.buffer)
-        own_versions = versions()
-        sys.path += [folder for folder in cargo.search_path if folder not in sys.path]
-        sources = {name: source for parcel in cargo.parcels.values() for name, source in parcel.sources.items()}
-        sys.meta_path.insert(0, SnapshotFinder(sources))
-        while True:
-            job = pickle.load(sys.stdin.buffer)
-            with tempfile.TemporaryDirectory() as scratch:
-                answer = _answer(job, cargo, own_versions, Path(scratch))
-            print(json.dumps(answer), file=answers, flush=True)
-    except (EOFError, BrokenPipeError, pickle.UnpicklingError):  # the benchmark has ended, or was killed
-        os._exit(0)

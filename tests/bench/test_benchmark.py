@@ -301,9 +301,25 @@ def test_a_gain_is_swept_beside_a_baseline_that_lacks_it():
         return make_plan(["open"], ["barrier", "direct"], range(1), "fast", [True], None, {}, {gain: [1.0, 2.0]})
 
     with pytest.warns(UserWarning, match="rate is ignored by direct"):
-        assert [cell.job.settings for cell in plan("rate").cells] == [{"rate": 1.0}, {}, {"rate": 2.0}, {}]
+        assert [cell.job.settings for cell in plan("rate").cells] == [{"rate": 1.0}, {}, {"rate": 2.0}]
     with pytest.raises(flockopt.InputError, match="unknown setting or gain 'ratte'"):
         plan("ratte")
+
+
+def test_a_sweep_flies_only_the_cells_that_differ(tmp_path):
+    sweep = {"alpha": [0.02, 0.2], "penalty": [0.5, 2], "safety.margin": [0.02, 0.05]}
+    options = {"seeds": 1, "physics": "fast", "safety": [False], "workers": 1, "duration": 0.2}
+    with pytest.warns(UserWarning, match="is ignored"):
+        results = bench.benchmark(["open"], ["direct", "extra", "admm"], tmp_path, sweep=sweep, **options)
+    assert [(entry["controller"], entry["sweep"]) for entry in results.summary] == [
+        ("direct", {}),
+        ("extra", {"alpha": 0.02}),
+        ("admm", {"penalty": 0.5}),
+        ("admm", {"penalty": 2}),
+        ("extra", {"alpha": 0.2}),
+    ]
+    assert [entry["comparison"]["baseline"] for entry in results.summary[1:]] == ["direct"] * 4
+    assert len(results.charts()["open/alpha"].legends[0].texts) == 4
 
 
 def test_a_controller_with_its_own_planner_is_listed_with_it():

@@ -11,10 +11,10 @@ from flockopt.envs.scenarios.tracks.choices import Choices
 from flockopt.envs.scenarios.tracks.cleaning import Samples
 from flockopt.envs.scenarios.tracks.columns import Columns, units_of
 from flockopt.envs.scenarios.tracks.log import ROW, Column
-from flockopt.envs.scenarios.tracks.table import Table, is_number
+from flockopt.envs.scenarios.tracks.table import LogTable, is_number
 
 
-def samples_of(table: Table, columns: Columns) -> Samples:
+def samples_of(table: LogTable, columns: Columns) -> Samples:
     """Every row, with lengths in metres or degrees, and times still in the clock's ticks."""
     time = columns["t"]
     values = [time.sign * (time.cells(table, "t") + _nanoseconds(table, time))]
@@ -26,7 +26,7 @@ def samples_of(table: Table, columns: Columns) -> Samples:
     return Samples(np.array([row.line for row in table.rows]), np.column_stack(values))
 
 
-def _nanoseconds(table: Table, seconds: Column) -> Array | float:
+def _nanoseconds(table: LogTable, seconds: Column) -> Array | float:
     """The fractions of a second, where a ROS stamp keeps them in the column after the whole ones."""
     pair = " ".join(table.names[seconds.at : seconds.at + 2]).lower()
     if seconds.at != ROW and re.fullmatch(r"(\S*[._/])?secs? (\S*[._/])?(nsecs?|nanosecs?)", pair):
@@ -34,7 +34,9 @@ def _nanoseconds(table: Table, seconds: Column) -> Array | float:
     return 0.0
 
 
-def part(table: Table, chosen: dict[str, Columns], choices: Choices, body: Any, notes: list[str]) -> dict[str, Samples]:
+def part(
+    table: LogTable, chosen: dict[str, Columns], choices: Choices, body: Any, notes: list[str]
+) -> dict[str, Samples]:
     """The rows of each body in the order in which they first appear, or only those of the id `body`."""
     columns = next(iter(chosen.values()))
     if len(chosen) > 1 or (any(chosen) and "id" not in columns):  # each body has columns of its own
@@ -58,7 +60,7 @@ def part(table: Table, chosen: dict[str, Columns], choices: Choices, body: Any, 
     return {name: rows.only(np.array(members[name])) for name in _selected(members, body, notes)}
 
 
-def _members(table: Table, ids: Column, rows: Samples) -> dict[str, list[int]]:
+def _members(table: LogTable, ids: Column, rows: Samples) -> dict[str, list[int]]:
     members: dict[str, list[int]] = {}
     for k, name in enumerate(map(plain_id, table.cells(ids.at))):
         if name in ("total", "sum", "average"):

@@ -3,7 +3,7 @@
 from flockopt.envs.scenarios.tracks import headings
 from flockopt.envs.scenarios.tracks.choices import QUANTITIES, Choice, Choices, plain_heading, without_unit
 from flockopt.envs.scenarios.tracks.log import ROW, Candidates, Column, Log, column_at
-from flockopt.envs.scenarios.tracks.table import Table
+from flockopt.envs.scenarios.tracks.table import LogTable
 from flockopt.errors import unknown
 
 Columns = dict[str, Column]
@@ -25,7 +25,7 @@ def choose(log: Log, choices: Choices) -> dict[str, Columns]:
     return bodies
 
 
-def _check_width(table: Table) -> None:
+def _check_width(table: LogTable) -> None:
     for row in table.rows:
         if len(row.cells) > len(table.names):
             raise ValueError(
@@ -61,18 +61,18 @@ def _choose(log: Log, found: Candidates, choices: Choices) -> Columns:
     return _east_and_north(table, columns)
 
 
-def _where(table: Table) -> str:
+def _where(table: LogTable) -> str:
     return f"row {table.header.line}: " if table.header else ""
 
 
-def _refusal(table: Table, problem: str, more: str = "") -> ValueError:
+def _refusal(table: LogTable, problem: str, more: str = "") -> ValueError:
     return ValueError(
         f"{_where(table) * ('header' not in problem)}{problem}; say which are t, x, y and z with the key columns "
         f"beside waypoints, as a list of headings or of numbers{more}. {table.listing()}"
     )
 
 
-def _chosen(table: Table, choice: Choice, found: Candidates) -> Column:
+def _chosen(table: LogTable, choice: Choice, found: Candidates) -> Column:
     column = _named(table, choice.name, found)
     unit = choice.unit or column.unit
     scale = column.scale
@@ -88,7 +88,7 @@ def _chosen(table: Table, choice: Choice, found: Candidates) -> Column:
     return Column(column.at, unit, scale, choice.sign * column.sign, offset)
 
 
-def _named(table: Table, name: str, found: Candidates) -> Column:
+def _named(table: LogTable, name: str, found: Candidates) -> Column:
     """The column with this number or heading. "x" is whichever column would be read as x."""
     if len(found.get(name, ())) == 1:
         return found[name][0]
@@ -113,7 +113,7 @@ def units_of(quantity: str) -> dict[str, float]:
     return headings.LENGTH_UNITS if quantity == "z" else headings.LENGTH_UNITS | headings.DEGREES
 
 
-def _check_unit(table: Table, quantity: str, column: Column, choices: Choices) -> None:
+def _check_unit(table: LogTable, quantity: str, column: Column, choices: Choices) -> None:
     if quantity == "id" or not column.unit or column.unit in units_of(quantity):
         return
     if quantity in choices.given and choices.given[quantity].unit:
@@ -124,7 +124,7 @@ def _check_unit(table: Table, quantity: str, column: Column, choices: Choices) -
     raise ValueError(f'{problem}; give the factor to seconds or metres in the key columns, as "{quantity} * {factor}"')
 
 
-def _east_and_north(table: Table, columns: Columns) -> Columns:
+def _east_and_north(table: LogTable, columns: Columns) -> Columns:
     """x is the longitude and y the latitude, in whichever order they were listed."""
     x = columns["x"]
     y = columns["y"]

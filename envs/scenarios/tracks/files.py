@@ -12,7 +12,7 @@ from flockopt.envs.scenarios.schema import GUIDES, Settings, plain_key
 from flockopt.envs.scenarios.tracks import clock
 from flockopt.envs.scenarios.tracks.origins import Origins
 from flockopt.envs.scenarios.tracks.starts import with_starts
-from flockopt.envs.scenarios.tracks.waypoints import FileKeys, Recording, read_recording
+from flockopt.envs.scenarios.tracks.waypoints import FileKeys, RecordedPaths, read_recording
 from flockopt.errors import ScenarioError, plain_name
 
 FILE_KEYS = ("waypoints", "columns", "id")
@@ -56,7 +56,7 @@ def with_files(keys: dict[str, Any], folder: Path) -> dict[str, Any]:
     return with_starts(keys)
 
 
-def _entries(key: str, entry: dict[str, Any], recording: Recording, zero: float) -> list[dict[str, Any]]:
+def _entries(key: str, entry: dict[str, Any], recording: RecordedPaths, zero: float) -> list[dict[str, Any]]:
     """An entry for each body of the recording, with times counted from `zero`."""
     if len(recording.bodies) > 1 and plain_key(key) in GUIDES:
         example = json.dumps(next(iter(recording.bodies)), ensure_ascii=False)
@@ -85,7 +85,7 @@ def _duration(keys: dict[str, Any]) -> float:
         return Settings.model_fields["duration"].default
 
 
-def _read(entry: Any, folder: Path, duration: float, origins: Origins) -> Recording | None:
+def _read(entry: Any, folder: Path, duration: float, origins: Origins) -> RecordedPaths | None:
     own = {plain_key(key): value for key, value in entry.items()} if isinstance(entry, dict) else {}
     if not isinstance(name := own.get("waypoints"), str | os.PathLike):
         return None

@@ -3,13 +3,13 @@
 import re
 from xml.parsers import expat
 
-from flockopt.envs.scenarios.tracks.table import Row, Table
+from flockopt.envs.scenarios.tracks.table import LogTable, Row
 
 _POINTS = ("trkpt", "rtept", "wpt")
 _HEADINGS = {"time": "time", "lat": "latitude", "lon": "longitude", "ele": "elevation (m)", "track": "track"}
 
 
-class _Reader:
+class _GpxParser:
     def __init__(self) -> None:
         self.points: dict[str, list[tuple[int, dict[str, str]]]] = {kind: [] for kind in _POINTS}
         """For each point, its line and its fields."""
@@ -39,10 +39,10 @@ class _Reader:
         raise ValueError(f"row {self.parser.CurrentLineNumber}: declares an XML entity, which GPX has no use for")
 
 
-def read_gpx(text: str) -> Table | None:
+def read_gpx(text: str) -> LogTable | None:
     if not (text.lstrip().startswith("<") and re.search(r"<(\w+:)?gpx[\s>]", text)):
         return None
-    reader = _Reader()
+    reader = _GpxParser()
     blank_lines = text[: text.index("<")].count("\n")
     try:
         reader.parser.Parse(text.lstrip(), True)
@@ -54,4 +54,4 @@ def read_gpx(text: str) -> Table | None:
         raise ValueError("is a GPX file without any point")
     present = [key for key in _HEADINGS if 2 * sum(key in fields for _, fields in points) > len(points)]
     rows = [Row(line + blank_lines, [fields.get(key, "").strip() for key in present]) for line, fields in points]
-    return Table([], Row(rows[0].line, [_HEADINGS[key] for key in present]), rows)
+    return LogTable([], Row(rows[0].line, [_HEADINGS[key] for key in present]), rows)

@@ -6,14 +6,14 @@ import numpy as np
 
 from flockopt.envs.scenarios.text import read_text
 from flockopt.envs.scenarios.tracks.log import ROW, Column, Log
-from flockopt.envs.scenarios.tracks.table import Row, Table, is_number
+from flockopt.envs.scenarios.tracks.table import LogTable, Row, is_number
 
 _WIDTH = 12
 _X, _Y, _Z = 3, 7, 11  # the columns of the translation
 _RATE = 10  # Hz
 
 
-def read_kitti(file: Path, table: Table) -> Log | None:
+def read_kitti(file: Path, table: LogTable) -> Log | None:
     if table.header or len(table.names) != _WIDTH:
         return None
     try:
@@ -40,7 +40,7 @@ def read_kitti(file: Path, table: Table) -> Log | None:
             rows = [
                 Row(line, [*cells[:_WIDTH], stamp]) for (line, cells), stamp in zip(table.rows, stamps, strict=True)
             ]
-            table = Table(table.above, None, rows)
+            table = LogTable(table.above, None, rows)
             time = Column(_WIDTH, "s")
             timing = f"the times in {clock}"
             break

@@ -8,7 +8,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.tracks import headings
 from flockopt.envs.scenarios.tracks.headings import COMPASS, GEOGRAPHIC, PLAIN, Heading
-from flockopt.envs.scenarios.tracks.table import Table
+from flockopt.envs.scenarios.tracks.table import LogTable
 
 ROW = -1  # the column that counts the rows
 
@@ -31,7 +31,7 @@ class Column(NamedTuple):
     def in_degrees(self) -> bool:
         return self.unit in headings.DEGREES
 
-    def cells(self, table: Table, quantity: str) -> Array:
+    def cells(self, table: LogTable, quantity: str) -> Array:
         """The numbers as they stand in the file."""
         return np.arange(len(table.rows), dtype=float) if self.at == ROW else table.numbers(self.at, quantity)
 
@@ -42,7 +42,7 @@ Candidates = dict[str, list[Column]]
 
 @dataclass
 class Log:
-    table: Table
+    table: LogTable
     bodies: dict[str, Candidates]
     """By the name of the body, where each has columns of its own. Otherwise there is one entry, named ""."""
     assumption: str = ""
@@ -55,12 +55,12 @@ class Log:
     """The columns that are called a height, and were not taken for z."""
 
 
-def column_at(table: Table, at: int) -> Column:
+def column_at(table: LogTable, at: int) -> Column:
     """A column with the unit that its heading gives."""
     return Column(at, headings.read(table.names[at]).unit if 0 <= at < len(table.names) else None)
 
 
-def by_heading(table: Table) -> Log:
+def by_heading(table: LogTable) -> Log:
     """Plain coordinates are preferred to compass directions, those to degrees, and those to named bodies."""
     read = _with_inherited_frames([headings.read(name) for name in table.names])
     times = _best(read, "t")
@@ -103,7 +103,7 @@ def _best(read: list[Heading], quantity: str, frame: str = PLAIN) -> list[Column
     return [Column(k, read[k].unit, sign=read[k].sign) for k in misfit if misfit[k] == min(misfit.values())]
 
 
-def by_position(table: Table) -> Log:
+def by_position(table: LogTable) -> Log:
     """For a table without a header. A row of words above it that names x or y may mean another order."""
     width = len(table.names)
     above = [headings.read(cell).quantity for cell in table.above[-1].cells] if table.above else []
@@ -120,7 +120,7 @@ def by_position(table: Table) -> Log:
     return Log(table, {"": {quantity: [Column(k)] for k, quantity in enumerate("txyz"[:width])}}, assumption)
 
 
-def _holds_a_quaternion(table: Table, at: int) -> bool:
+def _holds_a_quaternion(table: LogTable, at: int) -> bool:
     try:
         lengths = np.linalg.norm([table.numbers(k, "") for k in range(at, at + 4)], axis=0)
     except ValueError:

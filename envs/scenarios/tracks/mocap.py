@@ -5,7 +5,7 @@ from itertools import takewhile
 
 from flockopt.envs.scenarios.tracks.choices import Choices
 from flockopt.envs.scenarios.tracks.log import ROW, Candidates, Column, Log, column_at
-from flockopt.envs.scenarios.tracks.table import Row, Table, is_data, is_number, rows_of, with_units
+from flockopt.envs.scenarios.tracks.table import LogTable, Row, is_data, is_number, rows_of, with_units
 
 _VICON = re.compile(r'(?im)^[ "]*Frame[ "]*([,;\t])[ "]*Sub ?Frame\b')
 _VICON_SECTIONS = ("objects", "segments", "trajectories")  # those with positions; rigid bodies before markers
@@ -31,7 +31,7 @@ def read_vicon(text: str) -> Log | None:
     names = with_units(header.cells, frames.pop(0)) if frames and not frames[0].cells[0] else header.cells
     if not frames:
         raise ValueError(f"has no rows under the header in row {header.line}; add at least one")
-    table = Table(section[:at], Row(header.line, names), frames)
+    table = LogTable(section[:at], Row(header.line, names), frames)
     period = 1 / _rate(section[1], 0)
     time = Column(0, scale=period, offset=-period)  # frames are counted from 1
     labels = dict(enumerate(section[2].cells)) if at == 3 else {}
@@ -70,7 +70,7 @@ def read_qualisys(text: str, choices: Choices) -> Log | None:
         if choices.complete and choices.given["t"].name != "t":
             return None
         header = None
-    table = Table(rows[: begin - bool(header)], header, rows[begin:])
+    table = LogTable(rows[: begin - bool(header)], header, rows[begin:])
     if not header:
         places = _qualisys_places(table, len(names), _QUALISYS_BODY if "BODY_NAMES" in keys else 3)
     if len(places) != len(names):
@@ -92,7 +92,7 @@ def read_trc(text: str, choices: Choices) -> Log | None:
     unit = dict(zip(map(str.lower, rows[1].cells), rows[2].cells, strict=False)).get("units")
     if not unit:
         raise ValueError(f"row {rows[2].line}: states no unit of length; add it under Units")
-    table = Table(rows[:4], rows[4], rows[5:])
+    table = LogTable(rows[:4], rows[4], rows[5:])
     bodies: dict[str, Candidates] = {}
     for at, name in enumerate(rows[3].cells[2:], 2):
         if name:
@@ -104,7 +104,7 @@ def _is_frame(row: Row) -> bool:
     return (is_number(row.cells[0]) and is_data(row)) or row.cells[0].lower() in ("", "null", "nan")
 
 
-def _qualisys_places(table: Table, count: int, columns: int) -> list[int]:
+def _qualisys_places(table: LogTable, count: int, columns: int) -> list[int]:
     """Where each body's x is, from the table's width. A column that is empty or gives a marker's type may follow."""
     width = max(len(row.cells) for row in table.rows)
     for stride, last in ((columns, columns), (columns + 1, columns), (columns + 1, columns + 1)):
@@ -120,7 +120,7 @@ def _rate(row: Row, at: int) -> float:
     return rate
 
 
-def _body(table: Table, time: Column, x: int, unit: str = "mm") -> Candidates:
+def _body(table: LogTable, time: Column, x: int, unit: str = "mm") -> Candidates:
     axes = {axis: column_at(table, x + k) for k, axis in enumerate("xyz")}
     return {"t": [time]} | {axis: [column._replace(unit=column.unit or unit)] for axis, column in axes.items()}
 

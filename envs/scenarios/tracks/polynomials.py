@@ -4,7 +4,7 @@ import numpy as np
 
 from flockopt.envs.scenarios.schema import MAX_WAYPOINTS
 from flockopt.envs.scenarios.tracks.cleaning import Samples
-from flockopt.envs.scenarios.tracks.table import Table
+from flockopt.envs.scenarios.tracks.table import LogTable
 
 _TERMS = 8
 _HEADER = ["duration", *(f"{axis}^{power}" for axis in "xyz" for power in range(_TERMS))]
@@ -12,13 +12,13 @@ _STEP = 0.02  # s; a spline through samples this close follows a flyable piece t
 _SEAM = 0.05  # m; the most that a piece may begin away from the end of the last
 
 
-def holds_pieces(table: Table) -> bool:
+def holds_pieces(table: LogTable) -> bool:
     if table.header:
         return [name.lower() for name in table.names[: len(_HEADER)]] == _HEADER
     return len(table.names) == len(_HEADER) + _TERMS  # with yaw
 
 
-def sample(table: Table) -> Samples:
+def sample(table: LogTable) -> Samples:
     """Waypoints along the pieces. Raises `ValueError`."""
     pieces = np.column_stack([table.numbers(k, name) for k, name in enumerate(_HEADER)])
     durations = pieces[:, 0]

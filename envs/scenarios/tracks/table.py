@@ -42,7 +42,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Table:
+class LogTable:
     above: list[Row]
     header: Row | None
     rows: list[Row]
@@ -110,7 +110,7 @@ def _seconds(cell: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
-def split(text: str, columns: Any = None) -> Table:
+def split(text: str, columns: Any = None) -> LogTable:
     """Find the delimiter, the header and the rows under it. Raises `ValueError` or `csv.Error`.
 
     The header is the row with the headings that the key `columns` names, or else with an x and a y, or else the row of
@@ -200,11 +200,11 @@ def _uncommented(row: Row) -> Row:
     return Row(row.line, row.cells[2:] if row.cells[1:] and row.cells[1].endswith(":") else row.cells[1:])
 
 
-def _table(rows: list[Row], header_at: int | None, begin: int, data: int = 0) -> Table:
+def _table(rows: list[Row], header_at: int | None, begin: int, data: int = 0) -> LogTable:
     """Further rows of headings are passed over, up to the row `data`."""
     below = [row for row in rows[begin:] if not _COMMENT.match(row.cells[0])]
     if header_at is None:
-        return Table(rows[:begin], None, below)
+        return LogTable(rows[:begin], None, below)
     line, names = _uncommented(rows[header_at])
     below = [row for row in below if row.cells != rows[header_at].cells]
     names = _mended(names, max((len(row.cells) for row in below), default=len(names)))
@@ -215,7 +215,7 @@ def _table(rows: list[Row], header_at: int | None, begin: int, data: int = 0) ->
         below = below[max(titles, default=-1) + 1 :]
     if not below:
         raise ValueError(f"has no rows under the header in row {line}; add at least one")
-    return Table(rows[:header_at], Row(line, names), below)
+    return LogTable(rows[:header_at], Row(line, names), below)
 
 
 def with_units(names: list[str], row: Row) -> list[str]:

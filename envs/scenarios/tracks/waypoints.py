@@ -16,7 +16,7 @@ from flockopt.envs.scenarios.tracks.log import Log, by_heading, by_position
 from flockopt.envs.scenarios.tracks.mocap import read_qualisys, read_trc, read_vicon
 from flockopt.envs.scenarios.tracks.origins import Origins
 from flockopt.envs.scenarios.tracks.reading import Reading, Request
-from flockopt.envs.scenarios.tracks.table import Table, split
+from flockopt.envs.scenarios.tracks.table import LogTable, split
 from flockopt.errors import ScenarioError
 
 
@@ -28,7 +28,7 @@ class FileKeys(NamedTuple):
     may_jump: bool
 
 
-class Recording(NamedTuple):
+class RecordedPaths(NamedTuple):
     file: Path
     bodies: dict[str, Array]
     """For each id, rows of [t, x, y, z], or of [t, x, y] when the file has no z. Seconds on the file's own clock."""
@@ -41,7 +41,7 @@ class Recording(NamedTuple):
         return clock.Span(self.file, min(rows[0, 0] for rows in tables), max(rows[-1, 0] for rows in tables))
 
 
-def read_recording(file: Path, keys: FileKeys, duration: float, origins: Origins) -> Recording:
+def read_recording(file: Path, keys: FileKeys, duration: float, origins: Origins) -> RecordedPaths:
     """The paths in `file`. `duration` is the flight's, and `origins` are those of the scenario's other files."""
     text = read_text(file)
     try:
@@ -50,13 +50,13 @@ def read_recording(file: Path, keys: FileKeys, duration: float, origins: Origins
             if not (log := _motion_capture(text, choices)):
                 table = read_gpx(text) or split(text, keys.columns)
                 if polynomials.holds_pieces(table) and not choices.complete and (table.header or keys.columns is None):
-                    return Recording(file, {"": _sampled_pieces(table, keys)}, [])
+                    return RecordedPaths(file, {"": _sampled_pieces(table, keys)}, [])
                 log = by_heading(table) if table.header else read_kitti(file, table) or by_position(table)
             choices = Choices.parse(keys.columns, log.table.names)  # a heading may look like a formula
             reading = Reading(log, Request(choices, keys.id, keys.may_jump, duration), origins)
     except (ValueError, csv.Error) as error:
         raise ScenarioError(f"{file}: {error}") from None
-    return Recording(file, {name: samples.table for name, samples in reading.paths.items()}, reading.notes)
+    return RecordedPaths(file, {name: samples.table for name, samples in reading.paths.items()}, reading.notes)
 
 
 def _motion_capture(text: str, choices: Choices) -> Log | None:
@@ -69,7 +69,7 @@ def _motion_capture(text: str, choices: Choices) -> Log | None:
     return None
 
 
-def _sampled_pieces(table: Table, keys: FileKeys) -> Array:
+def _sampled_pieces(table: LogTable, keys: FileKeys) -> Array:
     if keys.columns is not None or keys.id is not None:
         raise ValueError("holds polynomial pieces, which take neither columns nor id; remove the key")
     return cleaning.clean(polynomials.sample(table), keys.may_jump, cleaning.Dropped()).table
