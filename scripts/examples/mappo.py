@@ -43,16 +43,15 @@ def collect(env: Any, actor: TensorDictModule, rows: Any) -> tuple[TensorDict, A
     return torch.stack(steps, dim=1), rows
 
 
-def successes(network: torch.nn.Module) -> int:
-    """Of flights with neither planner nor filter."""
-    keys: dict[str, Any] = {"physics": "fast", "safety": False, "num_drones": DRONES, "duration": 12}
-    controller = flockopt.from_sb3(network)
-    return sum(flockopt.fly("swap", controller, seed=seed, **keys).metrics["success"] for seed in range(FLIGHTS))
+def flights(network: torch.nn.Module, count: int = FLIGHTS, **keys: Any) -> list[dict[str, Any]]:
+    """The metrics of flights with neither planner nor filter."""
+    keys = {"physics": "fast", "safety": False, "num_drones": DRONES, "duration": 12} | keys
+    return [flockopt.fly("swap", flockopt.from_sb3(network), seed=seed, **keys).metrics for seed in range(count)]
 
 
-def main(steps: int = 2_000_000) -> None:
-    torch.manual_seed(0)
-    env: Any = flockopt.drone_vec_env("swap", WORLDS, seed=0, num_drones=DRONES, duration=8)
+def train(steps: int = 2_000_000, seed: int = 0) -> torch.nn.Module:
+    torch.manual_seed(seed)
+    env: Any = flockopt.drone_vec_env("swap", WORLDS, seed=seed, num_drones=DRONES, duration=8)
     size = env.observation_space.shape[0]
     network = MLP(size, 3, num_cells=[64, 64])  # one for all drones
     spread = [("drone", "loc"), ("drone", "scale")]
@@ -73,7 +72,6 @@ def main(steps: int = 2_000_000) -> None:
     updates = max(steps // (WORLDS * DRONES * HORIZON), 1)
     schedule = torch.optim.lr_scheduler.LinearLR(optimizer, 1.0, 0.05, updates)
 
-    before = successes(network)
     rows = env.reset()
     for _ in range(updates):
         with torch.no_grad(), set_exploration_type(ExplorationType.RANDOM):
@@ -85,10 +83,12 @@ def main(steps: int = 2_000_000) -> None:
                 losses = loss(samples[chosen])
                 optimizer.zero_grad()
                 (losses["loss_objective"] + losses["loss_critic"]).backward()
+                torch.nn.utils.clip_grad_norm_(noisy.parameters(), 0.5)
                 optimizer.step()
         schedule.step()
-    print(f"successes in {FLIGHTS} flights: {before} before training, {successes(network)} after")
+    return network
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    flown = flights(train(*map(int, sys.argv[1:])))
+    print(f"{sum(flight['success'] for flight in flown)} of {len(flown)} flights succeed")

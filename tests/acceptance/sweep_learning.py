@@ -1,21 +1,25 @@
 """The figures of docs/training.md, on a hundred seeds that played no part in training. Run by `make acceptance`."""
 
+import runpy
 import shlex
 import time
 from functools import cache
 
 import numpy as np
 import pytest
-from support import manual_script
+from support import ROOT, manual_script
 
+import flockopt
 from flockopt import assets
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
+from flockopt.bench.training.session import Training
 from flockopt.controllers.learned.policy import Policy
+from flockopt.scripts.examples import mappo
 
 
-def flown(name, controller, safety, **keys):
-    pairing = Pairing(name, controller, safety, None, keys)
+def flown(name, controller, safety, planner=None, **keys):
+    pairing = Pairing(name, controller, safety, planner, keys)
     return [episode.metrics for episode in fly_batch(pairing, range(2000, 2100), "fast")]
 
 
@@ -70,6 +74,29 @@ def test_ppo_matches(trained):
     success = mean(flown("matching", trained("ppo-assign"), True), "success")
     print(f"{success:.0%} of matching")
     assert success >= 0.9
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_mappo_example(seed):
+    """The median error varies little from one training to the next, unlike the count of flights within tolerance."""
+    flights = mappo.flights(mappo.train(seed=seed), 40)
+    error = np.median([flight["final_error"] for flight in flights])
+    print(f"{mean(flights, 'success'):.0%} succeed, and the worst drone ends a median of {error:.3f} m away")
+    assert error < 0.15 and mean(flights, "completed") >= 0.7
+
+
+def test_ppo_learns_to_track_in_a_minute(tmp_path):
+    policy = Training("ppo", [flockopt.load_scenario("open", num_drones=2)], 250_000, tmp_path, 0, resume=False).run()
+    assert mean(flown("open", tmp_path, True, num_drones=2, duration=15, planner=False), "slot_error") < 0.4
+    assert policy.curve[-1, 1] > policy.curve[0, 1]
+
+
+def test_training_on_a_users_task_beats_hovering(tmp_path):
+    keys = {"task": runpy.run_path(ROOT / "examples/cover_area.py")["Cover"], "duration": 8, "sensing_range": 4}
+    Training("ppo", [flockopt.load_scenario("open", **keys)], 150_000, tmp_path, 0, resume=False).run()
+    hovering = flockopt.from_sb3(lambda rows: np.zeros((len(rows), 3)))
+    learned, still = (mean(flown("open", each, True, **keys), "cost") for each in (tmp_path, hovering))
+    assert learned < 0.8 * still
 
 
 def test_the_manuals_learner(tmp_path, monkeypatch):
