@@ -25,7 +25,7 @@ from flockopt.optim.problems.kinds import AllocationProblem, ConsensusProblem
 from flockopt.optim.problems.local import Local, Penalty
 from flockopt.optim.problems.qp import GraphQP
 from flockopt.optim.problems.scales import Scales
-from flockopt.optim.problems.sets import Affine, Ball, Box, HalfSpace
+from flockopt.optim.problems.sets import Affine, Ball, Box, HalfSpace, Polytope
 
 __all__ = [
     "ADMM",
@@ -57,6 +57,7 @@ __all__ = [
     "NormPhi",
     "Penalty",
     "Phi",
+    "Polytope",
     "Projection",
     "PushPull",
     "Quadratic",

@@ -4,6 +4,7 @@ Internal: `bench` may use the names in `__all__`.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from flockopt.envs.contract.marks import Mark
 from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.contract.settings import checked_settings, setting_types
 from flockopt.envs.state import State
+from flockopt.errors import InputError
 from flockopt.extensible import Extensible, overrides
 from flockopt.observation import Key
 from flockopt.optim import Quadratic
@@ -69,11 +71,34 @@ class Task(Extensible):
         """
         here = row["position"] - row["offset"] * (self.problem == "consensus")
         target = np.where(row["target_count"][..., None] > 0, row["target_center"], here)
-        return Quadratic(2.0, -2.0 * target[..., : self.team.dim].astype(float))
+        center = target[..., : self.team.dim].astype(float)
+        if self.problem == "consensus" and self.variables not in (None, self.team.dim):
+            raise InputError(f"a task with {self.variables} variables must define cost(row), over as many numbers")
+        return Quadratic(2.0, -2.0 * center)
 
     def constraints(self, row: Observation) -> Sequence[Any]:
         """One drone's private constraints: sets such as `optim.Ball`, or functions g with g(x, t) <= 0."""
         return ()
+
+    @cached_property
+    def variables(self) -> int | None:
+        """How many numbers a consensus agrees on, if not on one point. `cost` and `constraints` take as many."""
+        return self.team.dim if defines(self, "place") else None
+
+    def place(self, y: Array, row: Observation) -> ArrayLike:
+        """Where one drone belongs if the team agrees on `y`. By default at y's first coordinates plus its offset."""
+        return y[..., : self.team.dim] + row["offset"][..., : self.team.dim]
+
+    def shared_region(self, row: Observation) -> Any:
+        """A set, such as an `optim.Box`, that bounds the solution and that all drones state alike. None for none."""
+        return None
+
+    def pair_constraints(self) -> Mapping[tuple[int, int], Any]:
+        """In a coupled problem, for pairs (i, j) of drones the set in which place i less place j must lie.
+
+        All drones know them before take-off. An `optim.Ball` stands for the polytope inside it.
+        """
+        return {}
 
     def start(self, state: State) -> None:
         """Set up the state of a new episode."""

@@ -143,7 +143,8 @@ class EachWorld(BatchTask):
         chosen: Any = slice(None) if len(batch.worlds) == len(batch.key) else batch.worlds
         rows = {key: array[chosen].reshape(count, *array.shape[2:]) for key, array in batch.obs.items()}
         guess = batch.places[chosen, :, :dim].reshape(count, dim)
-        batch.places[chosen, :, :dim] = self._solver.places(rows, guess).reshape(len(batch.worlds), -1, dim)
+        places = self._solver.places(rows, guess, batch.worlds.tolist())
+        batch.places[chosen, :, :dim] = places.reshape(len(batch.worlds), -1, dim)
 
     def _measure(self, worlds: int, w: int, task: Task, state: State) -> None:
         given = _named(task, "metrics", state)

@@ -46,8 +46,9 @@ class TwoHopKKTFlow(Algorithm):
     def __post_init__(self) -> None:
         self.validate("alpha observer_gain")
 
-    def rounds(self, allowed: int) -> int:
-        return 1
+    @property
+    def printed(self) -> bool:
+        return True
 
     def prepare(self, problem: Problem, graph: Graph, start: Array) -> Self:
         assert isinstance(problem, GraphQP)

@@ -6,7 +6,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.kernel import clamp, inlined, kernel
-from flockopt.optim.problems.quadratic import inner
+from flockopt.optim.problems.active_set import inner
 
 
 class Iterate(NamedTuple):

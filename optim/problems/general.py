@@ -74,6 +74,9 @@ class GeneralLocal(Local):
     Costs that are all `Quadratic` are stacked.
     """
 
+    forgiving = False
+    """Whether an agent whose constraints conflict violates them least, where it would else raise."""
+
     def __init__(self, agents: list[Agent], dim: int, t: float | Array, region: ConvexSet | None = None) -> None:
         times = np.broadcast_to(t, len(agents))
         t = float(times[0])
@@ -197,6 +200,10 @@ class GeneralLocal(Local):
         return self._equalities
 
     def project(self, x: Array) -> Array:
+        if self.in_region:
+            return np.array(
+                [agent.constraints[0].project(own, self._t) for agent, own in zip(self._agents, x, strict=True)]
+            )  # type: ignore[union-attr]
         return x if self._region is None else self._region.project(x, self._t)
 
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
@@ -272,7 +279,13 @@ class GeneralLocal(Local):
             self._solvers[i] = nonsmooth.CuttingPlanes(agent.cost, agent.inequalities, agent.equalities)
             return guess
         cost = agent.cost + Quadratic(ridge, -linear)
-        return reference.minimize(cost, agent.inequalities, agent.equalities, t, guess)
+        try:
+            return reference.minimize(cost, agent.inequalities, agent.equalities, t, guess)
+        except reference.InfeasibleError:
+            if not self.forgiving:
+                raise
+        penalized = reference.with_penalties(cost, agent.inequalities, agent.equalities, t, guess)
+        return reference.minimize(penalized, [], [], t, guess)
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
         if not self._stack or (penalty and (self._count or self._equalities)):

@@ -53,6 +53,8 @@ class Local(Extensible, ABC):
     demand: Array
     quadratic: ClassVar[bool] = False
     """Whether every cost is known to be quadratic."""
+    in_region: bool = False
+    """Whether the only constraint is a region that all agents know, so that `project` meets it."""
 
     @abstractmethod
     def shifted(self, seconds: float) -> Self:

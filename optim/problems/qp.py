@@ -71,7 +71,7 @@ class GraphQP(Problem):
             raise ProblemError(
                 f"A needs {total} columns, linear {total} entries, and bound one entry for each row of A"
             )
-        require_full_rank(self.A, "the constraint matrix A")
+        self._check_rows()
         self._rows = self.A.reshape(len(self.A), self.size, dim)
         self.owners = np.linalg.norm(self._rows, axis=2).argmax(axis=1) if owners is None else np.array(owners, int)
         if len(self.owners) != len(self.A) or not np.isin(self.owners, range(self.size)).all():
@@ -79,6 +79,9 @@ class GraphQP(Problem):
         self.places = np.array([np.sum(self.owners[:k] == owner) for k, owner in enumerate(self.owners)], int)
         """Each row's number among its owner's rows."""
         self._blocks: tuple[Graph, tuple[Array, ...]] | None = None
+
+    def _check_rows(self) -> None:
+        require_full_rank(self.A, "the constraint matrix A")
 
     def graph(self) -> Graph:
         """The sparsest graph that carries the problem."""

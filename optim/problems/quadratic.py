@@ -4,13 +4,14 @@ Internal: `controllers` and `envs` may use the names in `__all__`.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.kernel import inlined, kernel
+from flockopt.optim.problems.active_set import ActiveSet, inner, move_all_behind, move_behind
 from flockopt.optim.problems.local import BreakdownError, Local, Penalty, apply
 
 __all__ = ["QuadraticLocal", "team_optimum"]
@@ -20,7 +21,9 @@ __all__ = ["QuadraticLocal", "team_optimum"]
 class QuadraticLocal(Local):
     """(x - center)' curvature (x - center) / 2, with normals . x <= limits and rails . x = levels.
 
-    A zero normal is padding. The rails are orthonormal, and every agent knows them.
+    A zero normal is padding. The rails are orthonormal, and every agent knows them. With `in_region` so it does
+    the planes. With a `softness` the planes are no constraints, but add violation^2 / (2 softness) to the cost.
+    Planes that contradict each other are violated as little as can be.
     """
 
     time: Array  # (M,)
@@ -33,6 +36,9 @@ class QuadraticLocal(Local):
     limits: Array | None = None  # (M, q)
     rails: Array | None = None  # (M, p, d)
     levels: Array | None = None  # (M, p)
+    softness: float = 0.0
+    in_region: bool = False
+    _last_inverse: tuple[Array, Array] | None = field(default=None, init=False, repr=False, compare=False)
 
     quadratic = True
 
@@ -67,33 +73,63 @@ class QuadraticLocal(Local):
 
     def gradient(self, x: Array) -> Array:
         away = x - self.center
-        return self.curvature[:, None] * away if self.curvature.ndim == 1 else apply(self.curvature, away)
+        gradient = self.curvature[:, None] * away if self.curvature.ndim == 1 else apply(self.curvature, away)
+        if self.softness and self.normals is not None:
+            gradient += np.einsum("mq,mqd->md", np.maximum(self.plane_values(x), 0.0), self.normals) / self.softness
+        return gradient
 
     def hessian(self, x: Array) -> Array:
-        return self.curvature[:, None, None] * np.eye(x.shape[1]) if self.curvature.ndim == 1 else self.curvature
+        hessian = self.curvature[:, None, None] * np.eye(x.shape[1]) if self.curvature.ndim == 1 else self.curvature
+        if self.softness and self.normals is not None:
+            violated = self.normals * (self.plane_values(x) > 0)[..., None]
+            return hessian + violated.swapaxes(1, 2) @ violated / self.softness
+        return hessian
+
+    def plane_values(self, x: Array) -> Array:
+        """normals . x - limits, (M, q), whether or not the planes are soft."""
+        return np.zeros((len(x), 0)) if self.normals is None else apply(self.normals, x) - self.limits
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
-        if self.normals is None:
+        if self.normals is None or self.softness:
             return super().inequalities(x)
-        return apply(self.normals, x) - self.limits, self.normals
+        return self.plane_values(x), self.normals
 
     def equalities(self) -> tuple[Array, Array] | None:
         return None if self.rails is None or self.levels is None else (self.rails, self.levels)
 
     def project(self, x: Array) -> Array:
+        if self.in_region and self.normals is not None and not self.softness:
+            return replace(self, curvature=np.ones(len(x)), center=x).proximal(0 * x, np.zeros(len(x)), x)
         return x if self.rails is None else x - apply(self.rails.swapaxes(1, 2), apply(self.rails, x) - self.levels)
 
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:
         if self.curvature.ndim == 1 and self.normals is None:
             return self.project((self.curvature[:, None] * self.center + linear) / (self.curvature + ridge)[:, None])
-        x, inverse = self._free(linear - ridge[:, None] * self.center, ridge)
-        self._constrain(x, inverse, np.zeros(len(x)), np.zeros(len(x)), math.inf)
+        linear = linear - ridge[:, None] * self.center
+        if self._last_inverse and np.array_equal(ridge, self._last_inverse[0]):  # as in every round of a step
+            inverse = self._last_inverse[1]
+            x = self.center + apply(inverse, linear)
+        else:
+            x, inverse = self._free(linear, ridge)
+            self._last_inverse = None if self.rails is not None else (ridge.copy(), inverse)
+        self._keep_to_rails(x, inverse, math.inf)
+        if self.normals is not None:
+            move_all_behind(self.normals, self.limits, self.softness, inverse, x, ActiveSet.of(*self.normals.shape[1:]))
         return x
 
     def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
         x, inverse = self._free(linear, None)
         if penalty:
-            self._constrain(x, inverse, 1 / penalty.rho, penalty.sigma, penalty.kappa)
+            self._keep_to_rails(x, inverse, penalty.kappa)
+        if self.normals is None:
+            return x, inverse
+        if self.softness:
+            _apply_soft_planes(
+                self.normals, self.limits, self.softness, x, inverse, ActiveSet.of(*self.normals.shape[1:])
+            )
+        elif penalty:
+            scratch = (np.empty(self.normals.shape[1]), np.empty(self.normals.shape[1:]))
+            _apply_planes(self.normals, self.limits, 1 / penalty.rho, penalty.sigma, x, inverse, *scratch)
         return x, inverse
 
     def _free(self, linear: Array, ridge: Array | None) -> tuple[Array, Array]:
@@ -108,14 +144,10 @@ class QuadraticLocal(Local):
             raise BreakdownError("singular", "a Hessian is singular; this method needs strongly convex costs")
         return x, inverse
 
-    def _constrain(self, x: Array, inverse: Array, gap: Array, sigma: Array, kappa: Array | float) -> None:
-        """Move the free minimiser. With no `gap` and an infinite `kappa` the constraints hold exactly."""
+    def _keep_to_rails(self, x: Array, inverse: Array, kappa: Array | float) -> None:
+        """Move the free minimiser. With an infinite `kappa` the rails hold exactly."""
         if self.rails is not None and self.levels is not None and np.any(kappa):
             _apply_rails(self.rails, self.levels, np.full(len(x), 1 / kappa), x, inverse, np.empty(x.shape[1]))
-        if self.normals is not None and self.limits is not None:
-            multipliers = np.empty(self.limits.shape[1])
-            moves = np.empty(self.normals.shape[1:])
-            _apply_planes(self.normals, self.limits, gap, sigma, x, inverse, multipliers, moves)
 
 
 def team_optimum(local: QuadraticLocal, counted: Array, active: Array) -> Array:
@@ -145,14 +177,6 @@ def _free_minimum(curvature: Array, center: Array, linear: Array, x: Array, inve
         for a in range(x.shape[1]):
             x[i, a] = center[i, a] + linear[i, a] / curvature[i]
             inverse[i, a, a] = 1 / curvature[i]
-
-
-@inlined
-def inner(a: Array, b: Array) -> float:
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k]
-    return total
 
 
 @inlined
@@ -258,6 +282,15 @@ def _ascend(
     return moved
 
 
+@kernel
+def _apply_soft_planes(
+    normals: Array, limits: Array, softness: float, x: Array, inverse: Array, active: ActiveSet
+) -> None:
+    for i in range(len(x)):
+        for a in range(move_behind(normals[i], limits[i], softness, inverse[i], x[i], active)):
+            _stiffen(inverse[i], normals[i, active.plane[a]], softness, active.free)
+
+
 @inlined
 def _count_planes(normals: Array) -> int:
     """How many come before the padding."""
@@ -281,9 +314,9 @@ def _apply_planes(
             for a in range(len(normal)):
                 moves[k, a] = inner(inverse[i, a], normal)
         least_give = 1e-12 * _trace(inverse[i])
-        for _ in range(500 if gap[i] else 20_000):
+        for _ in range(500):
             if _ascend(planes, limits[i], gap[i], sigma[i], least_give, moves, multipliers, x[i]) < 1e-12:
                 break
         for k, normal in enumerate(planes):
-            if gap[i] and multipliers[k] > 0:
+            if multipliers[k] > 0:
                 _stiffen(inverse[i], normal, gap[i] / multipliers[k] ** 2, moves[0])

@@ -12,6 +12,27 @@ from flockopt.optim.problems.local import Penalty
 from flockopt.optim.problems.sets import Affine
 
 _EQUALITY = 5  # DAQP's flags for a row that is active and stays so
+_VIOLATION_WEIGHT = 1e3  # beside a cost whose gradient is of about unit size
+
+
+class InfeasibleError(ProblemError):
+    """No point meets every constraint."""
+
+
+def with_penalties(
+    cost: Function, inequalities: list[Function], equalities: list[Affine], t: float, near: Array
+) -> Function:
+    """`cost` plus steep quadratic penalties for the constraints. Its minimiser violates conflicting ones least."""
+    weight = _VIOLATION_WEIGHT * _unit(cost, near, t)
+    matrix, rhs = stacked(equalities, len(near), t)
+
+    def misses(x: Array) -> Array:
+        return np.concatenate([np.maximum(_values(inequalities, x, t), 0.0), matrix @ x - rhs])
+
+    def gradient(x: Array) -> Array:
+        return weight * misses(x) @ np.vstack([-linearized(inequalities, x, t)[0], matrix])
+
+    return cost + Function(lambda x: weight * np.sum(misses(x) ** 2) / 2, gradient)
 
 
 def stacked(equalities: list[Affine], dim: int, t: float) -> tuple[Array, Array]:
@@ -172,7 +193,7 @@ def minimize(
     if not np.abs(x).max() < 1e9:
         raise ProblemError(f"the problem has no minimum at t = {t:g}: the cost falls without bound")
     if violation(x) > 1e-5:
-        raise ProblemError(f"the problem is infeasible at t = {t:g}: no point meets every constraint")
+        raise InfeasibleError(f"the problem is infeasible at t = {t:g}: no point meets every constraint")
     return x
 
 

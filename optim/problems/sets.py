@@ -8,6 +8,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
+from flockopt.optim.problems.active_set import nearest_behind
 from flockopt.optim.problems.functions import Function, Signal, at_time
 
 
@@ -27,6 +28,13 @@ class ConvexSet(ABC):
     @abstractmethod
     def inequalities(self, dim: int) -> list[Function]:
         """Smooth functions g with g <= 0 on the set."""
+
+    def planes(self, dim: int, t: float) -> tuple[Array, Array]:
+        """The normals (q, dim) and limits (q,) of a `flat` set, which is where normals @ x <= limits."""
+        origin = np.zeros(dim)
+        faces = self.inequalities(dim)
+        normals = np.reshape([face.gradient(origin, t) for face in faces], (-1, dim))
+        return normals, np.array([-face.value(origin, t) for face in faces])
 
 
 @dataclass(frozen=True)
@@ -54,6 +62,46 @@ class HalfSpace(ConvexSet):
                 lambda x, t: flat,
             )
         ]
+
+
+@dataclass(frozen=True)
+class Polytope(ConvexSet):
+    """normals @ x <= limits, with `normals` (q, d). A row whose normal is zero is padding, whatever its limit."""
+
+    normals: Signal
+    limits: Signal
+
+    def __post_init__(self) -> None:
+        normals, limits = at_time(self.normals, 0.0), at_time(self.limits, 0.0)
+        if normals.ndim < 2 or normals.shape[-2:-1] != limits.shape[-1:]:
+            raise ProblemError(
+                f"a polytope needs q normals and q limits, not shapes {normals.shape} and {limits.shape}"
+            )
+
+    def planes(self, dim: int, t: float) -> tuple[Array, Array]:
+        normals = at_time(self.normals, t)
+        if normals.shape[-1] != dim:
+            raise ProblemError(f"a polytope's normals need {dim} entries each, not {normals.shape[-1]}")
+        return normals, np.where(normals.any(axis=-1), at_time(self.limits, t), 1.0)
+
+    def project(self, x: Array, t: float = 0.0) -> Array:
+        dim = x.shape[-1]
+        normals, limits = self.planes(dim, t)
+        points = x.reshape(-1, dim)
+        each = (np.tile(normals, (len(points), 1, 1)), np.tile(limits, (len(points), 1)))
+        return nearest_behind(*each, points).reshape(x.shape)
+
+    def inequalities(self, dim: int) -> list[Function]:
+        flat = np.zeros((dim, dim))
+
+        def face(k: int) -> Function:
+            def value(x: Array, t: float) -> float:
+                normals, limits = self.planes(dim, t)
+                return normals[k] @ x - limits[k]
+
+            return Function(value, lambda x, t: at_time(self.normals, t)[k], lambda x, t: flat)
+
+        return [face(k) for k in range(len(self.planes(dim, 0.0)[1]))]
 
 
 @dataclass(frozen=True)
@@ -133,6 +181,10 @@ class Affine(ConvexSet):
 
     def inequalities(self, dim: int) -> list[Function]:
         return []
+
+    def planes(self, dim: int, t: float) -> tuple[Array, Array]:
+        matrix, rhs = self.at(t)
+        return np.vstack([matrix, -matrix]), np.concatenate([rhs, -rhs])
 
 
 def require_full_rank(matrix: Array, label: str) -> None:

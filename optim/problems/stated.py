@@ -11,13 +11,16 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.errors import HookError, ProblemError, hook_failed
-from flockopt.optim.problems.functions import Function, Quadratic, as_function, at_time, total
+from flockopt.optim.problems.functions import Function, Quadratic, as_function, at_time, is_quadratic, total
 from flockopt.optim.problems.general import Agent, GeneralLocal
 from flockopt.optim.problems.kinds import AllocationProblem, ConsensusProblem
 from flockopt.optim.problems.local import Local, apply
+from flockopt.optim.problems.pairs import pair_planes
+from flockopt.optim.problems.placement import Placement, shared_variables
 from flockopt.optim.problems.quadratic import QuadraticLocal
+from flockopt.optim.problems.reference import InfeasibleError, with_penalties
 from flockopt.optim.problems.scales import measure
-from flockopt.optim.problems.sets import Affine, Box, ConvexSet, HalfSpace
+from flockopt.optim.problems.sets import Affine, Box, ConvexSet, HalfSpace, Polytope
 from flockopt.team import Objective
 
 __all__ = ["StatedOptimum", "Statement", "linearized", "measure_curvature"]
@@ -28,6 +31,9 @@ _NEWTON_STEPS = 8
 _SETTLED = 1e-7  # m
 _FEASIBLE = 1e-6
 
+_Stated = tuple[Function, list[Any]]
+"""One drone's cost and constraints."""
+
 
 class Statement:
     """Reads an objective on rows of an observation. Row i of the result comes from row i alone.
@@ -36,7 +42,7 @@ class Statement:
     `GeneralLocal`. The hooks are first offered all rows at once. That lasts while their answer holds a quadratic for
     each row, and agrees with a call on a single row, which is a different one each time.
 
-    `drones` numbers the rows of one world, for the messages of errors.
+    `dim` is the size of a cost's argument. `drones` numbers the rows of one world, for the messages of errors.
     """
 
     def __init__(self, objective: Objective, dim: int, drones: Sequence[int] = (0,)) -> None:
@@ -45,22 +51,26 @@ class Statement:
         self._dim = dim
         self._stacks = True
         self._calls = 0
+        self._private = self._has_region = False
 
     def local(self, rows: Observation) -> Local:
         """The private data of all rows."""
         time = rows["time"].astype(float)
+        self._private = False
+        local: Local | None = None
         if self._stacks and len(time) > 1:
-            if (stacked := self._stacked(rows, time)) is not None:
-                return stacked
-            self._stacks = False
-        agents = [self._agent(rows, i) for i in range(len(time))]
-        quadratic = _as_quadratic(agents, time, self._dim)
-        return quadratic or GeneralLocal(agents, self._dim, time)
+            local = self._stacked(rows, time)
+            self._stacks = local is not None
+        if local is None:
+            stated = [self._checked(rows, i) for i in range(len(time))]
+            local = _as_quadratic(stated, time, self._dim) or _as_general(stated, time, self._dim)
+        local.in_region = self._has_region and not self._private
+        return local
 
     def read(self, rows: Observation, i: int) -> tuple[Function, list[Any]]:
         """The cost and the constraints of row i."""
         row = {key: array[i] for key, array in rows.items()}
-        caller = _Caller(self._objective, float(row["time"]), int(self._drones[i % len(self._drones)]))
+        caller = HookCaller(self._objective, float(row["time"]), int(self._drones[i % len(self._drones)]))
         cost = caller.call("cost", self._objective.cost, row)
         constraints = caller.call("constraints", self._objective.constraints, row)
         if not (callable(cost) or isinstance(cost, Function)):
@@ -68,23 +78,35 @@ class Statement:
         if not isinstance(constraints, Sequence):
             raise ProblemError("a task's constraints(row) must return a list of constraints, even of one")
         limits = [each if isinstance(each, ConvexSet) else caller.guard("constraints", each) for each in constraints]
-        return caller.guard("cost", cost), limits
+        region = caller.call("shared_region", self._region, row)
+        if not all(isinstance(each, ConvexSet) for each in region):
+            raise ProblemError(f"a task's shared_region(row) must return a set such as optim.Box, not {region[0]!r}")
+        self._private |= bool(limits)
+        self._has_region = bool(region)
+        return caller.guard("cost", cost), [*limits, *region]
 
-    def _agent(self, rows: Observation, i: int) -> Agent:
+    def _region(self, row: Observation) -> list[Any]:
+        hook = getattr(self._objective, "shared_region", None)
+        region = hook(row) if callable(hook) else None
+        return [] if region is None else [region]
+
+    def _checked(self, rows: Observation, i: int) -> _Stated:
         cost, constraints = self.read(rows, i)
         if not self._calls:
-            cost.check(rows["position"][i, : self._dim].astype(float), float(rows["time"][i]), "the task's cost")
+            point = np.append(rows["position"][i], np.zeros(self._dim))[: self._dim]
+            cost.check(point, float(rows["time"][i]), "the task's cost")
         self._calls += 1
-        return Agent.of(cost, constraints, self._dim)
+        return cost, constraints
 
     def _stacked(self, rows: Observation, time: Array) -> QuadraticLocal | None:
         i = self._calls % len(time)
-        agent = self._agent(rows, i)
-        if (single := _as_quadratic([agent], time[i : i + 1], self._dim)) is None:
+        own = self._checked(rows, i)
+        if (single := _as_quadratic([own], time[i : i + 1], self._dim)) is None:
             return None
         try:
             with np.errstate(all="ignore"):
-                stacked = _unstack(self._objective.cost(rows), self._objective.constraints(rows), agent, time)
+                constraints = [*self._objective.constraints(rows), *self._region(rows)]
+                stacked = _unstack(self._objective.cost(rows), constraints, own, time)
         except Exception:  # a hook that is written for one row may fail in any way on many
             return None
         return stacked if stacked is not None and _same_row(stacked, i, single) else None
@@ -94,7 +116,7 @@ class _DomainError(HookError, ValueError):
     """A user's function has no value at a point, which a solver that only tried that point may forgive."""
 
 
-class _Caller(NamedTuple):
+class HookCaller(NamedTuple):
     """Calls a user's code for one drone, and names the hook, the drone and the time if it fails."""
 
     objective: Objective
@@ -142,20 +164,30 @@ class _Guarded(Function):
         return self._call(self._function.prox, v, step, t)
 
 
-def _as_quadratic(agents: list[Agent], time: Array, dim: int) -> QuadraticLocal | None:
-    if not all(agent.flat and not agent.equalities for agent in agents):
+def _as_general(stated: list[_Stated], time: Array, dim: int) -> GeneralLocal:
+    local = GeneralLocal([Agent.of(*each, dim) for each in stated], dim, time)
+    local.forgiving = True
+    return local
+
+
+def _as_quadratic(stated: list[_Stated], time: Array, dim: int) -> QuadraticLocal | None:
+    sets = [each for _, constraints in stated for each in constraints]
+    flat = all(isinstance(each, ConvexSet) and each.flat and not isinstance(each, Affine) for each in sets)
+    if not (flat and all(is_quadratic(cost) for cost, _ in stated)):
         return None
     origin = np.zeros(dim)
-    hessians = np.array([agent.cost.hessian(origin, t) for agent, t in zip(agents, time, strict=True)])
-    linear = np.array([agent.cost.gradient(origin, t) for agent, t in zip(agents, time, strict=True)])
+    hessians = np.array([cost.hessian(origin, t) for (cost, _), t in zip(stated, time, strict=True)])
+    linear = np.array([cost.gradient(origin, t) for (cost, _), t in zip(stated, time, strict=True)])
     local = _strongly_convex(time, hessians, linear)
-    if local is not None and (count := max(len(agent.inequalities) for agent in agents)):
-        local.normals = np.zeros((len(agents), count, dim))
-        local.limits = np.ones((len(agents), count))
-        for i, agent in enumerate(agents):
-            for k, plane in enumerate(agent.inequalities):
-                local.normals[i, k] = plane.gradient(origin, time[i])
-                local.limits[i, k] = -plane.value(origin, time[i])
+    planes = [[each.planes(dim, t) for each in constraints] for (_, constraints), t in zip(stated, time, strict=True)]
+    if local is not None and (count := max(sum(len(limits) for _, limits in own) for own in planes)):
+        local.normals = np.zeros((len(stated), count, dim))
+        local.limits = np.ones((len(stated), count))
+        for i, own in enumerate(planes):
+            if own:
+                normals, limits = map(np.concatenate, zip(*own, strict=True))
+                local.normals[i, : len(limits)] = normals
+                local.limits[i, : len(limits)] = limits
     return local
 
 
@@ -169,7 +201,7 @@ def _strongly_convex(time: Array, hessians: Array, linear: Array) -> QuadraticLo
     return QuadraticLocal(time, hessians, -np.linalg.solve(hessians, linear[..., None])[..., 0])
 
 
-def _unstack(cost: Any, constraints: Any, single: Agent, time: Array) -> QuadraticLocal | None:
+def _unstack(cost: Any, constraints: Any, single: _Stated, time: Array) -> QuadraticLocal | None:
     """The data in the hooks' answer for all rows. Their answer for a `single` row tells what each axis means."""
     count = len(time)
 
@@ -181,7 +213,7 @@ def _unstack(cost: Any, constraints: Any, single: Agent, time: Array) -> Quadrat
     hessians: Any = 0.0
     linear: Any = 0.0
     dim = next(term.parts[1].shape[1] for term in cost.terms if term.stacked)
-    for term, own in zip(cost.terms, single.cost.terms, strict=True):
+    for term, own in zip(cost.terms, single[0].terms, strict=True):
         assert isinstance(own, Quadratic)
         hessian = each_row(term.parts[0], own.parts[0])
         hessians = hessians + (hessian if hessian.ndim == 3 else hessian.reshape(count, -1, 1) * np.eye(dim))
@@ -189,10 +221,13 @@ def _unstack(cost: Any, constraints: Any, single: Agent, time: Array) -> Quadrat
     local = _strongly_convex(time, hessians, linear)
     if local is None:
         return None
-    for constraint, own_set in zip(constraints, single.constraints, strict=True):
+    for constraint, own_set in zip(constraints, single[1], strict=True):
         if isinstance(own_set, HalfSpace):
             limit = each_row(constraint.limit, own_set.limit).reshape(count, 1).copy()
             local.add_planes(each_row(constraint.normal, own_set.normal)[:, None].copy(), limit)
+        elif isinstance(own_set, Polytope):
+            each = Polytope(each_row(constraint.normals, own_set.normals), each_row(constraint.limits, own_set.limits))
+            local.add_planes(*(np.array(part, order="C") for part in each.planes(dim, 0.0)))
         elif isinstance(own_set, Box):
             low = each_row(constraint.low, own_set.low)
             high = each_row(constraint.high, own_set.high)
@@ -225,7 +260,7 @@ def _same_row(stacked: QuadraticLocal, i: int, single: QuadraticLocal) -> bool:
 
 def linearized(local: Local, x: Array, curvature: Array, center: Array) -> QuadraticLocal:
     """A quadratic cost behind the tangent planes, at `x`, of `local`'s constraints."""
-    model = QuadraticLocal(local.time, curvature, center)
+    model = QuadraticLocal(local.time, curvature, center, in_region=local.in_region)
     values, normals = local.inequalities(x)
     if values.shape[1]:
         model.add_planes(normals, apply(normals, x) - values)
@@ -252,27 +287,47 @@ class StatedOptimum:
     """The central optimum of an objective, for each of many worlds of `size` drones.
 
     Newton steps on all worlds at once start from the last answer. A world in which they do not settle, as at a kink
-    or far from the optimum, goes to the reference solver.
+    or far from the optimum, goes to the reference solver. Where no point meets every constraint, the answer is the
+    one that violates them least.
     """
 
     def __init__(self, objective: Objective, size: int, dim: int, cohesion: float = 0.0) -> None:
-        self._statement = Statement(objective, dim, range(size))
+        variables = shared_variables(objective)
+        self._placement = Placement(objective, dim, list(range(size))) if variables else None
+        self._pairs = pair_planes(objective, size, dim)
+        self._last: dict[int, Array] = {}
+        self._dim = variables or dim
+        self._statement = Statement(objective, self._dim, range(size))
         self._problem = objective.problem
         self._size = size
-        self._dim = dim
         self._cohesion = cohesion
 
-    def places(self, rows: Observation, guess: Array) -> Array:
-        """Each row's optimal place, (M, dim), from a `guess` at it. Only active drones count."""
+    def places(self, rows: Observation, guess: Array, worlds: Sequence[int] | None = None) -> Array:
+        """Each row's optimal place, (M, dim), from a `guess` at it. Only active drones count.
+
+        A shared vector starts from its last value instead. For that, number the `worlds` unless they are always all.
+        """
+        if self._placement:
+            worlds = range(len(guess) // self._size) if worlds is None else worlds
+            blank = np.zeros(self._dim)
+            times = rows["time"][:: self._size]
+            start = [self._last.get(w, blank) if time else blank for w, time in zip(worlds, times, strict=True)]
+            y = self.solve(rows, np.repeat(start, self._size, axis=0))
+            self._last.update(zip(worlds, y[:: self._size], strict=True))
+            return self._placement.places(y, rows)
         offset = rows["offset"][:, : self._dim].astype(float) if self._problem == "consensus" else 0.0
         start = np.array(guess, float) - offset
         if self._problem == "consensus":
             start = np.repeat(self._by_world(start).mean(axis=1), self._size, axis=0)
+        return self.solve(rows, start) + offset
+
+    def solve(self, rows: Observation, start: Array) -> Array:
+        """The optimal argument of each row's cost."""
         x, settled = self._newton(self._statement.local(rows), rows, start)
         for world in np.flatnonzero(~settled):
             own = slice(world * self._size, (world + 1) * self._size)
             x[own] = self._reference({key: array[own] for key, array in rows.items()}, start[own])
-        return x + offset
+        return x
 
     def _by_world(self, array: Array) -> Array:
         return array.reshape(-1, self._size, *array.shape[1:])
@@ -287,7 +342,8 @@ class StatedOptimum:
             whole, solvable = self._whole(local, rows, x)
             found = whole.proximal(-self._whole_gradient(local, rows, x), np.zeros(worlds), whole.center)
             move = np.abs(found - whole.center).max(axis=1)
-            lost |= ~settled & ~(solvable & (move < last_move) & (_violation(whole, found) < _FEASIBLE))
+            usable = isinstance(local, QuadraticLocal) | (_violation(whole, found) < _FEASIBLE)
+            lost |= ~settled & ~(solvable & (move < last_move) & usable)
             x = np.where(np.repeat(settled | lost, self._size)[:, None], x, self._rows_of(found))
             settled |= ~lost & ((move < _SETTLED * (1 + np.abs(found).max(axis=1))) | isinstance(local, QuadraticLocal))
             last_move = move
@@ -325,6 +381,10 @@ class StatedOptimum:
             whole.normals, whole.limits = self._whole_rows(model.normals, model.limits, active, padding=1.0)
         if model.rails is not None and model.levels is not None:
             whole.rails, whole.levels = self._whole_rows(model.rails, model.levels, active, padding=0.0)
+        if self._pairs:
+            both = self._by_world(active)[:, self._pairs.pairs].all(axis=2)[..., None]
+            normals = (self._pairs.rows(self._size) * both[..., None]).reshape(len(both), -1, whole.center.shape[1])
+            whole.add_planes(normals, np.where(both, self._pairs.limits, 1.0).reshape(len(both), -1))
         if self._problem == "allocation":
             self._add_balance(whole, rows)
         spectrum = np.linalg.eigvalsh(np.nan_to_num(whole.curvature))
@@ -371,7 +431,23 @@ class StatedOptimum:
         if not len(active):
             return guess
         t = float(rows["time"][0])
-        costs, constraints = zip(*(self._statement.read(rows, int(i)) for i in active), strict=True)
+        stated = [self._statement.read(rows, int(i)) for i in active]
+        try:
+            return self._exact_reference(rows, active, stated, guess)
+        except InfeasibleError:
+            agents = [Agent.of(*each, self._dim) for each in stated]
+        penalized = [
+            (with_penalties(agent.cost, agent.inequalities, agent.equalities, t, guess[i]), [])
+            for i, agent in zip(active, agents, strict=True)
+        ]
+        try:
+            return self._exact_reference(rows, active, penalized, guess)
+        except InfeasibleError:  # the pairs' constraints conflict with each other, or with the bounds
+            return guess
+
+    def _exact_reference(self, rows: Observation, active: Array, stated: Sequence[_Stated], guess: Array) -> Array:
+        t = float(rows["time"][0])
+        costs, constraints = zip(*stated, strict=True)
         x = guess.copy()
         if self._problem == "consensus":
             x[:] = ConsensusProblem(costs, self._dim, constraints).optimum(t, guess)[0]
@@ -397,6 +473,10 @@ class StatedOptimum:
             terms.append(_of_part(cost, picks))
             limits += [_of_part(inequality, picks) for inequality in agent.inequalities]
             limits += [Affine(at_time(each.matrix, t) @ picks, each.at(t)[1]) for each in agent.equalities]
+        if self._pairs:
+            kept = np.isin(self._pairs.pairs, active).all(axis=1)
+            normals = self._pairs.rows(self._size)[kept].reshape(-1, self._size, dim)[:, active]
+            limits.append(Polytope(normals.reshape(-1, len(springs)), self._pairs.limits[kept].ravel()))
         return ConsensusProblem([total(terms)], len(springs), [limits])
 
 

@@ -72,11 +72,13 @@ def test_the_examples_are_short_succeed_and_stand_in_the_manual(name, capsys):
 def test_the_flown_optimum_of_a_robust_cost_is_scipys(controller):
     points = np.array([[0, 0], [0.3, 0.1], [0.1, 0.4], [-0.2, 0.2], [4.0, 3.0]])
     targets = [{"waypoints": [[0, *point, 1]]} for point in points]
-    flight = flockopt.fly("open", controller, task=ROBUST, physics="fast", duration=6, targets=targets)
+    flight = flockopt.fly(
+        "open", controller, task=ROBUST, physics="fast", duration=5, targets=targets, arrange="formation"
+    )
     best = minimize(lambda x: np.sqrt(((x - points) ** 2).sum(axis=1) + 0.04).sum(), points[0], tol=1e-12).x
     assert np.linalg.norm(best - points.mean(axis=0)) > 0.5
     assert flight["optimal_position"][-1, :, :2].mean(axis=0) == pytest.approx(best, abs=1e-4)
-    assert np.linalg.norm(flight["position"][-1, :, :2].mean(axis=0) - best) < 0.01
+    assert np.linalg.norm(flight["position"][-1, :, :2].mean(axis=0) - best) < 0.005
     assert flight.metrics["success"]
 
 
