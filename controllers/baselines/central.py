@@ -5,18 +5,23 @@ from typing import ClassVar
 import numpy as np
 
 from flockopt import optim
-from flockopt.arrays import Array
+from flockopt.arrays import Array, Observation
 from flockopt.controllers.optimizers.costs import CURVATURE
 from flockopt.controllers.optimizers.formulations import Formulation, Readings
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.kernel import kernel
 from flockopt.optim.problems.closed_forms import allocate_places, navigate_places, track_places
+from flockopt.optim.problems.placement import shared_variables
 from flockopt.optim.problems.quadratic import QuadraticLocal, team_optimum
 from flockopt.optim.problems.stated import StatedOptimum
 
 
 class Solved(Formulation):
     """The whole problem is solved at once, and each drone's cost is the distance from its optimal place."""
+
+    @property
+    def _cost_width(self) -> int:
+        return shared_variables(self.team.objective) or self.team.dim
 
     def start(self, rows: int, heeded: set[str], takes_any_cost: bool) -> None:
         super().start(rows, heeded, takes_any_cost)
@@ -25,7 +30,7 @@ class Solved(Formulation):
         self._optimum = np.zeros((rows, 3))
         self._solver = team.objective and StatedOptimum(team.objective, team.num_drones, team.dim, team.cohesion)
 
-    def local(self, now: Readings) -> QuadraticLocal:
+    def _costs(self, now: Readings) -> QuadraticLocal:
         dim = self.team.dim
         self._optimum[now.fresh] = now.obs["position"][now.fresh]
         last = self._optimum[:, :dim].copy()
@@ -38,6 +43,9 @@ class Solved(Formulation):
         optimum = self._optimum[:, :dim].copy()
         velocity = (optimum - last) / self.team.dt * ~now.fresh[:, None]
         return QuadraticLocal(now.time, np.full(len(optimum), CURVATURE), optimum, velocity)
+
+    def shared(self, obs: Observation) -> Array | None:
+        return np.zeros((len(self.places), 1))
 
     def _solve_built_in(self, now: Readings, goal: Array, active: Array) -> None:
         raise NotImplementedError

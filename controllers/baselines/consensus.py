@@ -8,8 +8,10 @@ from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.baselines.direct import within_bounds
 from flockopt.controllers.optimizers.costs import CURVATURE
-from flockopt.controllers.optimizers.formulations import FORMULATIONS, OwnPlaces, Readings, SharedDemand
-from flockopt.controllers.optimizers.networked import Optimizer
+from flockopt.controllers.optimizers.formulations import Formulation, OwnPlaces, Readings, SharedDemand
+from flockopt.controllers.optimizers.lifting import AllPlaces
+from flockopt.controllers.optimizers.networked import FORMULATIONS, Optimizer
+from flockopt.optim.problems.pairs import pair_planes
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
@@ -21,8 +23,8 @@ class Shortfall(SharedDemand):
         super().__init__(team)
         self.variables = team.dim + 1
 
-    def local(self, now: Readings) -> QuadraticLocal:
-        local = super().local(now)
+    def _costs(self, now: Readings) -> QuadraticLocal:
+        local = super()._costs(now)
         rows, dim = local.center.shape
         self._own_minimum = local.center
         self._softness = dim * CURVATURE / np.trace(local.hessian(local.center), axis1=1, axis2=2)
@@ -43,6 +45,10 @@ class Shortfall(SharedDemand):
 
 class ClippedPlaces(OwnPlaces):
     """A coupled problem whose bounds are applied to the solution."""
+
+    @classmethod
+    def of(cls, team: Team) -> Formulation:
+        return AllPlaces(team) if pair_planes(team.objective, team.num_drones, team.dim) else cls(team)
 
     def place(self, x: Array, obs: Observation) -> Array:
         return within_bounds(self.team, obs, super().place(x, obs))
@@ -66,7 +72,7 @@ class ConsensusController(Optimizer):
         return {"coupling": CURVATURE * self.rounds * (self._weights()[1] if self.formulation.agrees else 1.0)}
 
     def _handles(self) -> set[str]:
-        return set() if isinstance(self.formulation, Shortfall) else super()._handles()
+        return set() if self.team.problem == "allocation" else super()._handles()
 
     def _needs_messages(self) -> bool:
         return bool(self.gains["coupling"])

@@ -11,10 +11,15 @@ import numpy as np
 from flockopt import optim
 from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.base.gains import attribute_gains
+from flockopt.controllers.optimizers.blocks import FixedRowsOptimizer
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.errors import InputError
 
-_PROBLEMS = {"ConsensusProblem": "consensus", "AllocationProblem": "allocation"}
+_PROBLEMS = {
+    "ConsensusProblem": ("consensus", "coupled"),
+    "AllocationProblem": ("allocation",),
+    "GraphQP": ("coupled",),
+}
 
 
 def gains_of(algorithm: optim.Algorithm) -> dict[str, Any]:
@@ -66,10 +71,15 @@ class _Adapter(Optimizer):
 
 def for_algorithm(algorithm: optim.Algorithm) -> type[Controller]:
     law = type(algorithm)
-    if not (problems := tuple(_PROBLEMS[kind] for kind in law.solves if kind in _PROBLEMS)):
-        raise InputError(f"{law.__name__} cannot be flown: it must solve a ConsensusProblem or an AllocationProblem")
+    solves = [kind for kind in law.solves if kind in _PROBLEMS]
+    if len(solves) > 1 and "GraphQP" in solves:  # whose data are of another type
+        solves.remove("GraphQP")
+    if not (problems := tuple(dict.fromkeys(problem for kind in solves for problem in _PROBLEMS[kind]))):
+        raise InputError(
+            f"{law.__name__} cannot be flown: it must solve a ConsensusProblem, an AllocationProblem or a GraphQP"
+        )
     body = {"method": law, "prototype": algorithm, "problems": problems, "__doc__": law.__doc__}
-    return type(law.__name__, (_Adapter,), body)
+    return type(law.__name__, (_Adapter, FixedRowsOptimizer) if solves == ["GraphQP"] else (_Adapter,), body)
 
 
 @cache

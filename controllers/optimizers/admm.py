@@ -15,7 +15,8 @@ class ADMMController(Optimizer):
     """
 
     method = optim.ADMM
-    problems = ("consensus", "allocation")
+    problems = ("consensus", "coupled", "allocation")
+    tasks = ("track", "allocate")
 
     def _message_floats(self) -> int:
         return self._width * self.team.max_links

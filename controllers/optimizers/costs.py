@@ -1,6 +1,7 @@
 """The costs of a user's task, as an optimizer in flight reads them."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,8 +40,11 @@ class Sample(NamedTuple):
     """Whether they are anything but strongly convex quadratics behind planes."""
 
 
-def sample_costs(team: Team) -> Sample:
-    """Read the task on made-up rows, with the drones at the origin and their targets around it."""
+def sample_costs(team: Team, width: int) -> Sample:
+    """Read the task on made-up rows, with the drones at the origin and their targets around it.
+
+    A cost takes `width` numbers.
+    """
     assert team.objective is not None
     count = min(team.num_drones, _SAMPLED_DRONES)
     rows = {key: array[:count] for key, array in team.blank_observation().items()}
@@ -49,11 +53,12 @@ def sample_costs(team: Team) -> Sample:
     rows["position"][:] = rows["offset"]
     rows["target_center"][:] = rows["target_position"][:, 0] = targets
     rows["target_count"][:] = rows["target_mask"][:, 0] = 1
-    origin = np.zeros((count, team.dim))
+    origin = np.zeros((count, width))
+    steepest = np.hstack([targets[:, : team.dim], origin])[:, :width]
     try:
         with np.errstate(all="ignore"):
-            local = Statement(team.objective, team.dim, range(count)).local(rows)
-            least, typical, most = measure_curvature(local, origin, targets[:, : team.dim])
+            local = Statement(team.objective, width, range(count)).local(rows)
+            least, typical, most = measure_curvature(local, origin, steepest)
     except Exception as error:  # a task may need readings that no made-up row has; in flight it says so itself
         message = f"the task's cost cannot be read before take-off ({error}), so default gains assume |x - T|^2"
         warnings.warn(message, stacklevel=2)
@@ -64,8 +69,9 @@ def sample_costs(team: Team) -> Sample:
 
 
 def constraint_kinds(local: Local, x: Array) -> frozenset[str]:
-    """Which of `"inequalities"` and `"equalities"` some row has."""
+    """Which of `"inequalities"` and `"equalities"` some row has, and `"region"` if all rows have the same."""
     present = {"inequalities": local.inequalities(x)[0].size > 0, "equalities": local.equalities() is not None}
+    present["region"] = local.in_region
     return frozenset(kind for kind in present if present[kind])
 
 
@@ -73,7 +79,8 @@ class StatedCosts:
     """Reads each drone's cost at every step, fits a quadratic to it, and estimates how fast it moves.
 
     For a method that solves the `exact` cost, the quadratic serves only to find the velocity. It is then fitted
-    to secants, so that the cost may have kinks. `typical` is the costs' typical curvature.
+    to secants, so that the cost may have kinks. `shape` is that of the costs' arguments, and `typical` their typical
+    curvature.
 
     Attributes:
         exact: the costs and constraints as the task stated them in the last step.
@@ -85,16 +92,17 @@ class StatedCosts:
     kinds: frozenset[str]
     curved_rise: Array | None = None
 
-    def __init__(self, team: Team, rows: int, typical: float, by_secants: bool) -> None:
+    def __init__(self, team: Team, shape: tuple[int, int], typical: float, by_secants: bool) -> None:
         assert team.objective is not None
         self._team = team
-        self._statement = Statement(team.objective, team.dim, drone_indices(team, rows).tolist())
+        rows, width = shape
+        self._statement = Statement(team.objective, width, drone_indices(team, rows).tolist())
         self._flattest = _FLATTEST * typical
         self._by_secants = by_secants
-        self._model = CostModel(np.zeros((rows, team.dim)))
-        self._drift = np.zeros((rows, team.dim))
-        self._tangent_point = np.zeros((rows, team.dim))
-        self._tangent_step = np.zeros((rows, team.dim))
+        self._model = CostModel(np.zeros(shape))
+        self._drift = np.zeros(shape)
+        self._tangent_point = np.zeros(shape)
+        self._tangent_step = np.zeros(shape)
         self._jitter = np.sqrt(2) * max(team.target_noise, team.position_noise) / team.dt  # m/s
         self._smoothing = min(_VELOCITY_NOISE / max(self._jitter, 1e-9), 1.0)
 
@@ -125,7 +133,7 @@ class StatedCosts:
     def _fit(self, exact: Local, x: Array) -> QuadraticLocal:
         if not isinstance(exact, GeneralLocal):
             assert isinstance(exact, QuadraticLocal)
-            return exact
+            return replace(exact)
         if not self._by_secants:
             return linearized(exact, self._tangent_point, *self._model.fit(exact, x))
         values, vectors = np.linalg.eigh(exact.secant_hessian(x, _SECANT))

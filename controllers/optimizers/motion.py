@@ -10,6 +10,7 @@ from flockopt.optim.problems.local import Local, Penalty, apply
 from flockopt.optim.problems.quadratic import QuadraticLocal
 
 _LOOK_AHEAD = 0.15  # s; a velocity must not carry the point through a plane within this time
+_TURN = 0.2  # rad; the most that a plane turns in a step
 
 
 def velocity_problem(
@@ -22,10 +23,12 @@ def velocity_problem(
     """
     still = np.zeros_like(x)
     problem = QuadraticLocal(now.time, now.curvature, still + now.center_velocity, demand=still + now.demand_velocity)
+    problem.softness = now.softness
+    problem.in_region = now.in_region
     per_second = ~fresh[:, None] / dt
     if now.normals is not None:
-        values = now.inequalities(x)[0]
-        rise = constraint_rise(now, before, x)
+        values = now.plane_values(x)
+        rise = _change(values, before.plane_values(x)) * _same_planes(now, before)
         if curved_rise is not None:
             rise[:, : curved_rise.shape[1]] = curved_rise
         problem.normals = now.normals
@@ -34,6 +37,14 @@ def velocity_problem(
         problem.rails = now.rails
         problem.levels = -per_second * _change(_off_rails(now, x), _off_rails(before, x))
     return problem
+
+
+def _same_planes(now: QuadraticLocal, before: QuadraticLocal) -> Array | bool:
+    """Which planes have only moved. One that has appeared, or has taken another's row, says nothing of a speed."""
+    if now.normals is None or before.normals is None or now.normals.shape != before.normals.shape:
+        return False
+    turned = now.normals - before.normals
+    return np.einsum("mqd,mqd->mq", turned, turned) <= _TURN**2 * np.einsum("mqd,mqd->mq", now.normals, now.normals)
 
 
 def constraint_rise(now: Local, before: Local, x: Array) -> Array:
@@ -60,6 +71,8 @@ def side_by_side(position: Local, velocity: QuadraticLocal) -> Local:
     if curvature.ndim > 1:
         curvature = _block_diagonal(curvature, curvature)
     both = QuadraticLocal(position.time, curvature, np.hstack([position.center, velocity.center]))
+    both.softness = position.softness
+    both.in_region = position.in_region
     if np.ndim(position.demand):
         both.demand = np.hstack([position.demand, velocity.demand])
     if position.normals is not None and velocity.normals is not None:
@@ -129,6 +142,10 @@ class _Pair(Local):
         guesses = self._split(guess)
         position = self._position.proximal(linears[0], ridge, guesses[0])
         return np.hstack([position, self._velocity.proximal(linears[1], ridge, guesses[1])])
+
+    def project(self, x: Array) -> Array:
+        position, velocity = self._split(x)
+        return np.hstack([self._position.project(position), self._velocity.project(velocity)])
 
     def inequalities(self, x: Array) -> tuple[Array, Array]:
         position, velocity = self._split(x)

@@ -4,26 +4,41 @@ import math
 from collections.abc import Hashable
 from dataclasses import fields
 from functools import cached_property
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import refuse_silence
-from flockopt.controllers.motion.following import Follower, StandIn
+from flockopt.controllers.motion.following import POSITION, VELOCITY, Follower, StandIn
 from flockopt.controllers.optimizers.costs import CURVATURE, Sample
-from flockopt.controllers.optimizers.formulations import FORMULATIONS, OBJECTIVE_KEYS, Formulation, Readings
+from flockopt.controllers.optimizers.formulations import (
+    OBJECTIVE_KEYS,
+    Formulation,
+    Readings,
+    SharedDemand,
+    SharedPoint,
+)
+from flockopt.controllers.optimizers.lifting import AllPlaces
 from flockopt.controllers.optimizers.motion import side_by_side, velocity_problem
 from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
 from flockopt.controllers.optimizers.prediction import Predicting
+from flockopt.controllers.optimizers.steering import StraightSteering
 from flockopt.errors import InputError, PairingError, ProblemError
 from flockopt.optim import Algorithm, Graph
+from flockopt.optim.problems.placement import shared_variables
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
 LARGEST_TUNED_GRAPH = 256
 _WIDEST_SPREAD = 10.0  # m
+FORMULATIONS: dict[str | None, type[Formulation]] = {
+    "consensus": SharedPoint,
+    "coupled": AllPlaces,
+    "allocation": SharedDemand,
+}
 
 
 def tuning_graph(team: Team) -> Graph:
@@ -46,17 +61,25 @@ class Optimizer(Follower):
 
     With `predict`, the drones agree on a position and a velocity. With a `send_threshold`, a drone sends a
     message only when one of its numbers is farther than that from what its neighbours expect.
+
+    A method that handles no inequalities may be given a task's as a penalty, `constraint_penalty` times as steep as
+    the cost. With 0 it is refused instead.
     """
 
-    problems: ClassVar[tuple[str | None, ...]] = ("consensus",)
+    problems: ClassVar[tuple[str | None, ...]] = ("consensus", "coupled")
+    tasks: ClassVar[tuple[str, ...]] = ("track",)
     method: ClassVar[Any]
     formulations: ClassVar[dict[str | None, type[Formulation]]] = FORMULATIONS
     """How it states each kind of problem."""
+    default_penalty: ClassVar[float] = 10.0
+    """The default of `constraint_penalty`, in a problem that is stated to have one."""
     takes_any_cost: ClassVar[bool] = True
     """False for a method that needs curvature, and so is given a quadratic fitted to a user's cost at each step."""
 
     def __init__(self, team: Team, **gains: Any) -> None:
         self._given = gains
+        if not team.objective and team.task not in self.tasks:
+            raise PairingError(f"it flies {' and '.join(self.tasks)}, not {team.task}{self._why_not(team.problem)}")
         super().__init__(team, **gains)
         self._check_gains()
         self.algorithm: Any = self._make_algorithm()
@@ -89,6 +112,8 @@ class Optimizer(Follower):
     def _common_gains(self) -> dict[str, Any]:
         team = self.team
         gains = Follower.default_gains(self) | {"predict": not self._why_not_predict(), "send_threshold": 0.0}
+        if self._may_penalize(self.formulation):
+            gains["constraint_penalty"] = self.default_penalty * self.formulation.penalizes
         if team.fences and not (self._bad_links() or team.position_noise or team.target_noise):
             gains["bandwidth"] *= 1.75  # the optimum turns a corner whenever a fence begins or ceases to bind
         return gains
@@ -119,7 +144,23 @@ class Optimizer(Follower):
 
     @cached_property
     def formulation(self) -> Formulation:
-        return self.formulations[self.team.problem](self.team)
+        formulation = self.formulations[self.team.problem].of(self.team)
+        if self._may_penalize(formulation):
+            penalty = self._given.get("constraint_penalty", self.default_penalty * formulation.penalizes)
+            if not (isinstance(penalty, Real) and 0 <= penalty < math.inf):
+                raise InputError(f"the gain constraint_penalty must be zero or more, not {penalty!r}")
+            if penalty:
+                formulation.soften(float(penalty))
+        return formulation
+
+    def _may_penalize(self, formulation: Formulation) -> bool:
+        return (formulation.agrees and "inequalities" in self._unhandled(formulation.sample.constraints)) or bool(
+            formulation.softness
+        )
+
+    def _unhandled(self, kinds: frozenset[str]) -> set[str]:
+        handles = self._handles()
+        return set() if "region" in kinds & handles else set(kinds) - handles - {"region"}
 
     @property
     def _sample(self) -> Sample:
@@ -135,11 +176,14 @@ class Optimizer(Follower):
     def _prepared(self, algorithm: Algorithm) -> Algorithm:
         """`algorithm` with its gains filled in, on a problem that is like the team's and known before take-off."""
         graph = tuning_graph(self.team)
-        problem = self.formulation.likeness(graph.size)
+        problem = self._likeness(graph)
         try:
             return algorithm.prepare(problem, graph, np.zeros((graph.size, problem.dim)))
         except ProblemError as error:
             raise PairingError(str(error)) from None
+
+    def _likeness(self, graph: Graph) -> Any:
+        return self.formulation.likeness(graph.size)
 
     def _stable_stand_in(self) -> StandIn:
         """A stand-in feeds a drone's answer back into its cost. That is stable only if it is slower than the news."""
@@ -162,10 +206,12 @@ class Optimizer(Follower):
 
     def _check_constraints(self, kinds: frozenset[str]) -> None:
         """Refuse a user's constraints of a kind that the algorithm would ignore."""
-        if unhandled := sorted(kinds - self._handles()):
+        if unhandled := sorted(self._unhandled(kinds) - ({"inequalities"} if self.formulation.softness else set())):
+            able = "graph-qp" if self.team.problem == "coupled" else "admm"
+            penalty = ", or give it a constraint_penalty" if "constraint_penalty" in self.gains else ""
             raise PairingError(
                 f"the task has private {' and '.join(unhandled)}, which {self.algorithm.name} cannot handle. "
-                f"Use {'graph-qp' if self.team.problem == 'coupled' else 'admm'!r} or 'central'"
+                f"Use {able!r} or 'central'{penalty}"
             )
 
     def _handles(self) -> set[str]:
@@ -224,7 +270,8 @@ class Optimizer(Follower):
         """How what it flies for this team departs from its paper's law or from the scenario's problem; may be empty."""
         ignored = [name for name in OBJECTIVE_KEYS if name in at_stake(self.team) - self.heeded]
         left_out = f"is not given the {' or '.join(ignored)}" if ignored else ""
-        return "; ".join(filter(None, [self._form_note(), left_out]))
+        softened = "gets the constraints as a penalty" if self.formulation.softness else ""
+        return "; ".join(filter(None, [self._form_note(), left_out, softened]))
 
     def _form_note(self) -> str:
         return ""
@@ -256,6 +303,7 @@ class Optimizer(Follower):
         probe = QuadraticLocal(np.zeros(rows), np.full(rows, CURVATURE), center, demand=np.roll(center, 2, axis=0))
         if self._before is not None and self._before.limits is not None:
             count = 2 * self._before.limits.shape[1]
+            probe.softness = self._before.softness
             probe.add_planes(np.zeros((rows, count, width)), np.ones((rows, count)))
         return probe
 
@@ -266,15 +314,36 @@ class Optimizer(Follower):
         self._fresh = np.ones(len(obs["time"]), bool) if rows is None else rows
         self._starting = True
         if rows is None:
+            self._steering: StraightSteering | None = None
+            if self._states_obstacles:
+                self._steering = StraightSteering(self.team, len(self._fresh), self._following.position_gain)
             self._runner = None
             self._predicting: Predicting | None = None
             self._before: QuadraticLocal | None = None
             self.formulation.start(len(self._fresh), self.heeded, self.takes_any_cost)
 
+    @property
+    def _states_obstacles(self) -> bool:
+        """Whether it flies bare in a task with `variables` whose constraints may keep the drones off obstacles."""
+        return bool(shared_variables(self.team.objective)) and not self.filtered
+
+    def command(self, obs: Observation) -> Array:
+        if not self._steering:
+            return super().command(obs)
+        fresh = self._fresh
+        places = self.reference(obs, *self.targets(obs))
+        velocity = self._steering.command(obs, places, fresh)
+        self._clock += self.team.dt
+        self._motion[:, POSITION, : self.team.dim] = places
+        self._motion[:, VELOCITY] = self._steering.drift
+        return velocity
+
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         local = self._local(obs, target, target_velocity)
         width = local.center.shape[1]
-        first = self.formulation.first(obs, local) if self._starting else None
+        first = None
+        if self._starting:
+            first = self._first = self.formulation.first(obs, local)
         problem = self.formulation.problem(local)
         if self._predicts:
             problem = side_by_side(problem, self._velocity_problem(local, first))
@@ -295,8 +364,7 @@ class Optimizer(Follower):
         assert x is not None
         before = self._before or local
         self._before = local
-        curved_rise = stated.curved_rise if (stated := self.formulation.stated) else None
-        return velocity_problem(local, before, x, self._fresh, self.team.dt, curved_rise)
+        return velocity_problem(local, before, x, self._fresh, self.team.dt, self.formulation.curved_rise())
 
     def _connected_runner(self, obs: Observation, first: Array | None, data: Any) -> Runner:
         """The runner, with any fresh rows started from `first`, and this step's links."""

@@ -70,4 +70,5 @@ def make_runner(
     step = Step(local, trial.network.inbox, trial.dt)
     algorithm.begin(trial.state, step)
     floats = math.prod(trial.message(step).shape[1:])
-    return runner(paced_rounds(team, floats, allowed * substeps) / substeps)
+    fitting = channel.allowance / floats if floats else math.inf
+    return runner(min(fitting, team.rounds, allowed * substeps) / substeps)

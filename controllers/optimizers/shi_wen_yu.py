@@ -9,8 +9,8 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.optimizers.costs import CURVATURE
-from flockopt.controllers.optimizers.formulations import FORMULATIONS, Formulation, Readings
-from flockopt.controllers.optimizers.networked import SignFlow
+from flockopt.controllers.optimizers.formulations import Formulation, Readings
+from flockopt.controllers.optimizers.networked import FORMULATIONS, SignFlow
 from flockopt.errors import PairingError
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
@@ -20,6 +20,7 @@ class FiniteTimeController(SignFlow):
     """Shi, Wen and Yu (18)/(19): finite-time consensus on the targets' centre, however unequal the weights."""
 
     method: ClassVar[Any] = optim.FiniteTime
+    default_penalty = 200.0  # a Newton flow is no slower on a steep cost
 
     def _flight_gains(self) -> dict[str, Any]:
         team = self.team
@@ -71,6 +72,9 @@ class AllocationController(FiniteTimeController):
             gains |= {"compliance": 1 / (CURVATURE * self._weights()[1]), "precondition": False}
         return gains
 
+    def _may_penalize(self, formulation: Formulation) -> bool:
+        return False
+
     def _handles(self) -> set[str]:
         return super()._handles() if self.algorithm.compliance and not self._printed else set()
 
@@ -79,6 +83,7 @@ class IdenticalHessianController(SignFlow):
     """Rahili and Ren's protocol, which finds the optimum only when every drone weighs its target alike."""
 
     method = optim.IdenticalHessian
+    problems = ("consensus",)
     _last_center: Array
 
     def _flight_gains(self) -> dict[str, Any]:
@@ -91,7 +96,8 @@ class IdenticalHessianController(SignFlow):
         center = local.center
         last = center if self._runner is None else self._last_center.copy()
         if self._predicts:  # the state has been carried along that far
-            last[:, : team.dim] += team.dt * last[:, team.dim :] * (self._runner is not None)
+            width = self.formulation.variables
+            last[:, :width] += team.dt * last[:, width:] * (self._runner is not None)
         drift = np.where(self._fresh[:, None], 0.0, center - last) / team.dt
         if self._bad_links():  # a stand-in's motion is the drone's own, which would then feed on itself
             drift[obs["target_count"] == 0] = 0.0
