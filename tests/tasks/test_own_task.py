@@ -59,6 +59,10 @@ class Spread(flockopt.Task):
         return [flockopt.Mark.point(place, i) for i, place in enumerate(state.position[: self.steps % 4])]
 
 
+# Starts from which no two drones cross on their way into formation, so that a short flight measures the optimum alone.
+RING = [[0.4 + 0.8 * np.cos(angle), 0.3 + 0.8 * np.sin(angle), 1.0] for angle in np.arange(5) * 2 * np.pi / 5]
+
+
 @pytest.mark.parametrize("name", ["robust", "cover_area", "encircle", "capture"])
 def test_the_examples_are_short_succeed_and_stand_in_the_manual(name, capsys):
     text = (EXAMPLES / f"{name}.py").read_text(encoding="utf-8")
@@ -72,13 +76,12 @@ def test_the_examples_are_short_succeed_and_stand_in_the_manual(name, capsys):
 def test_the_flown_optimum_of_a_robust_cost_is_scipys(controller):
     points = np.array([[0, 0], [0.3, 0.1], [0.1, 0.4], [-0.2, 0.2], [4.0, 3.0]])
     targets = [{"waypoints": [[0, *point, 1]]} for point in points]
-    flight = flockopt.fly(
-        "open", controller, task=ROBUST, physics="fast", duration=5, targets=targets, arrange="formation"
-    )
+    start = {"duration": 8} if controller == "orca" else {"duration": 4, "start": RING}  # ORCA jams on a symmetric one
+    flight = flockopt.fly("open", controller, task=ROBUST, physics="fast", targets=targets, **start)
     best = minimize(lambda x: np.sqrt(((x - points) ** 2).sum(axis=1) + 0.04).sum(), points[0], tol=1e-12).x
     assert np.linalg.norm(best - points.mean(axis=0)) > 0.5
     assert flight["optimal_position"][-1, :, :2].mean(axis=0) == pytest.approx(best, abs=1e-4)
-    assert np.linalg.norm(flight["position"][-1, :, :2].mean(axis=0) - best) < 0.005
+    assert np.linalg.norm(flight["position"][-1, :, :2].mean(axis=0) - best) < 0.002
     assert flight.metrics["success"]
 
 
@@ -120,7 +123,7 @@ def test_a_private_constraint_binds_the_team_or_the_method_is_refused():
             return [optim.Ball([0, 0], 0.5)]
 
     keys = {"task": Tethered, "physics": "fast", "duration": 4, "targets": [{"waypoints": [[0, 2, 0, 1]]}] * 5}
-    flight = flockopt.fly("open", "admm", num_drones=5, **keys)
+    flight = flockopt.fly("open", "admm", start=RING, **keys)
     assert flight["position"][-1, :, :2].mean(axis=0) == pytest.approx([0.5, 0], abs=0.01)
     with pytest.raises(flockopt.InputError, match=r"constraints|inequalities"):
         flockopt.fly("open", "gradient-tracking", **keys)
