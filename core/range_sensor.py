@@ -16,7 +16,7 @@ from flockopt.errors import InputError, plain_name, unknown
 from flockopt.observation import Key, Keys
 
 MAX_RAYS = 2**17
-_GOLDEN_ANGLE = 137.50776405  # degrees
+GOLDEN_ANGLE = 137.50776405  # degrees; the ideal sensor turns by this from scan to scan, to fill the gaps in its rays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +81,7 @@ class RangeSensor:
         if planar:
             return cls(rays=(1, 128), range=reach, rate=12.0, ideal=True)
         count = 512
-        spiral = [(k * _GOLDEN_ANGLE % 360, math.degrees(math.asin((2 * k + 1) / count - 1))) for k in range(count)]
+        spiral = [(k * GOLDEN_ANGLE % 360, math.degrees(math.asin((2 * k + 1) / count - 1))) for k in range(count)]
         return cls(fov=(360.0, 180.0), bearings=tuple(spiral), range=reach, rate=12.0, ideal=True)
 
     @property
@@ -122,10 +122,32 @@ class RangeSensor:
         """Where the rays of one scan met something, (K, 3), given its `scan_position` and `scan_orientation`."""
         scan = np.asarray(scan)
         met = (scan > 0) & (scan < np.float32(self.range))
-        ways = self.directions[met] * scan[met, None]
-        quaternion = np.asarray(orientation, float)
-        twice = 2 * np.cross(quaternion[:3], ways)
-        return np.asarray(position, float) + ways + quaternion[3] * twice + np.cross(quaternion[:3], twice)
+        return np.asarray(position, float) + self.world_directions(orientation)[met] * scan[met, None]
+
+    def world_directions(self, orientation: ArrayLike) -> Array:
+        """`directions` in the world's frame, for a body with this quaternion (xyzw)."""
+        *axis, w = np.asarray(orientation, float)
+        skew = np.cross(axis, np.eye(3))
+        return self.directions @ (np.eye(3) + 2 * w * skew + 2 * skew @ skew)
+
+    def scan_of(self, points: ArrayLike) -> Array:
+        """The scan that stands for a point cloud in the body's frame, (K, 3), such as a real lidar's driver gives.
+
+        A point counts for the ray that is nearest to it in angle, unless it is out of view, and a ray reads its nearest
+        point. A ray with none gives no reading; to say that it met nothing, give it a point beyond `range`.
+        """
+        from scipy.spatial import KDTree
+
+        cloud = np.asarray(points, float).reshape(-1, 3)
+        ranges = np.linalg.norm(cloud, axis=1)
+        valid = np.isfinite(ranges) & (ranges > 0)
+        tree = KDTree(self.directions)
+        gaps = tree.query(self.directions, k=[min(4, self.count)])[0]
+        within = 2 * math.sin(math.radians(self.beam) / 4) or max(gaps.max(), 1e-3)
+        ray = tree.query(cloud[valid] / ranges[valid, None], distance_upper_bound=within)[1]
+        nearest = np.full(self.count + 1, math.inf)
+        np.minimum.at(nearest, ray, ranges[valid])
+        return np.where(np.isfinite(nearest), np.minimum(nearest, self.range), 0.0)[:-1]
 
     def _grid(self) -> tuple[Array, Array]:
         """The azimuth and elevation of each ray, in radians."""

@@ -8,22 +8,22 @@ from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.agent.beacons import keep_slots
+from flockopt.controllers.agent.scans import HeldScans
 from flockopt.errors import InputError, unknown
-from flockopt.geometry import surface
-from flockopt.kernel import kernel, load, store, sub
-from flockopt.team import CYLINDER, SHAPES, Team
+from flockopt.geometry.known import obstacle_rows
+from flockopt.geometry.scene import Scene
+from flockopt.geometry.solids import Solid
+from flockopt.team import Team
 
 _SMOOTHING = 0.04  # s, of a velocity that is estimated from positions
 _JUMP = 10.0  # m/s; what moves faster has been put somewhere else, and is taken to be still
-_OBSTACLE_KEYS = ("shape", "center", "radius", "size", "velocity")
 
 ObstacleLike = Mapping[str, Any]
 
 
-class _Obstacles(NamedTuple):
-    shape: Array  # (M,)
-    center: Array  # (M, 3)
-    half_size: Array
+class _Obstacle(NamedTuple):
+    solid: Solid
+    center: Array
     velocity: Array
 
 
@@ -37,7 +37,8 @@ class ObservationBuilder:
         team: the `Team` that the controller or the agents were made for.
         offset: (N, 3) each drone's place in the formation; zero by default.
         obstacles: those that are always there. Each is a dict like a scenario's: `shape`, `center`, then `radius`
-            or, for a box, `size`, and perhaps `velocity`.
+            or `size`, and perhaps `height`, `yaw` or `rotation`, and `velocity`. In place of a shape it may have
+            `triangles`, (T, 3, 3), or `points`, (P, 3).
         link_range: for a team without `edges`, how far apart two drones may be linked; by default any distance.
     """
 
@@ -58,6 +59,8 @@ class ObservationBuilder:
         if offset is not None:
             self._blank["offset"][:] = _points("offset", offset, team.num_drones)
         self._fixed = _parse_obstacles(obstacles)
+        self._scene = _scene_of(self._fixed)
+        self._scans = HeldScans(team.range_sensor, team.num_drones) if team.range_sensor else None
         self._link_range = link_range or np.inf
         self._links = self._blank["link_id"].copy()
         self._drone_motion = _Differentiator()
@@ -72,6 +75,7 @@ class ObservationBuilder:
         targets: ArrayLike | None = None,
         target_velocity: ArrayLike | None = None,
         obstacles: Sequence[ObstacleLike] = (),
+        scan: Sequence[ArrayLike | None] | Array | None = None,
         **keys: ArrayLike,
     ) -> Observation:
         """The whole team's observation, for a controller from `make_controller`.
@@ -82,6 +86,9 @@ class ObservationBuilder:
             targets, target_velocity: (K, 3), with NaN for a target that is not seen. Target k is drone k mod N's,
                 unless the task lets every drone sense those within `team.target_range`.
             obstacles: those of this step, beside the fixed ones.
+            scan: for a team with a `range_sensor`, each drone's new ranges, or None where it has none. NaN is no
+                reading, and infinity is nothing in range. It needs `scan_orientation`, the body's quaternion (xyzw),
+                unless the observation has `orientation`. Each is held until the next.
             keys: any other key of the observation, for each drone or one for all: `active`, `weight`, `demand`, ...
         """
         count = self.team.num_drones
@@ -98,9 +105,15 @@ class ObservationBuilder:
             drift = np.nan_to_num(_points("target_velocity", target_velocity, len(places), may_be_unseen=True))
         _sense_targets(self.team, obs, places, drift)
         _sense_drones(self.team, obs)
-        _sense_obstacles(self.team, obs, self._with_fixed(obstacles))
+        self._sense_obstacles(obs, time, obstacles)
+        if scan is not None:
+            if not self._scans or self.team.told:
+                raise InputError("a scan needs a Team with the range_sensor that took it")
+            self._scans.take(scan, obs, keys)
         self._sense_links(obs)
         _fill(obs, keys)  # what the user gives stands over what was worked out
+        if self._scans:
+            _fill(obs, self._scans.held(time))
         return obs
 
     def rows(
@@ -110,10 +123,16 @@ class ObservationBuilder:
         obs = self.observation(time, position, velocity, **more)
         return [{key: array[drone] for key, array in obs.items()} for drone in range(self.team.num_drones)]
 
-    def _with_fixed(self, obstacles: Sequence[ObstacleLike]) -> _Obstacles:
-        if not len(obstacles):
-            return self._fixed
-        return _Obstacles._make(map(np.concatenate, zip(self._fixed, _parse_obstacles(obstacles), strict=True)))
+    def _sense_obstacles(self, obs: Observation, time: float, obstacles: Sequence[ObstacleLike]) -> None:
+        if not (self._fixed or len(obstacles)):
+            scene = self._scene
+        elif not self.team.told:
+            raise InputError("a team with a range_sensor is told of no obstacle; give its scan instead")
+        else:
+            scene = _scene_of(self._fixed + _parse_obstacles(obstacles)) if len(obstacles) else self._scene
+            _fill(obs, obstacle_rows(scene, obs["position"].astype(float), self.team.drones.sensing_range))
+        if self._scans and self.team.told:
+            self._scans.cast(time, obs["position"], scene)
 
     def _sense_links(self, obs: Observation) -> None:
         active = obs["active"] > 0
@@ -122,7 +141,7 @@ class ObservationBuilder:
         mask = (self._links >= 0) & active[self._links] & active[:, None]
         if self.team.silent:  # it knows a neighbour only while it senses it
             apart = np.linalg.norm(obs["position"][self._links] - obs["position"][:, None], axis=2)
-            mask &= apart <= self.team.sensing_range + self.team.radius
+            mask &= apart <= self.team.drones.sensing_range[:, None] + self.team.drones.radius[self._links]
         obs["link_id"][:] = np.where(mask, self._links, -1)
         obs["link_mask"][:] = mask
         beacons: dict[str, Array] = {name: obs[name] for name in ("position", "offset", "weight") if name in obs}
@@ -165,7 +184,7 @@ class _Differentiator:
 
 def _sense_targets(team: Team, obs: Observation, places: Array, drift: Array) -> None:
     distance = _distances(obs["position"][:, : team.dim], places[:, : team.dim])
-    seen = distance <= (team.target_range or np.inf)  # false for NaN
+    seen = distance <= team.drones.target_range[:, None]  # false for NaN
     if not (team.problem == "consensus" and team.target_range):
         seen &= np.arange(len(places)) % team.num_drones == np.arange(team.num_drones)[:, None]
     count = obs["target_count"][:] = seen.sum(axis=1)
@@ -182,52 +201,31 @@ def _sense_targets(team: Team, obs: Observation, places: Array, drift: Array) ->
 def _sense_drones(team: Team, obs: Observation) -> None:
     distance = _distances(obs["position"], obs["position"])
     np.fill_diagonal(distance, np.inf)
-    reach = team.sensing_range + team.radius
-    _list_nearest(obs, "neighbor", distance, reach, position=obs["position"], velocity=obs["velocity"])
-
-
-def _sense_obstacles(team: Team, obs: Observation, obstacles: _Obstacles) -> None:
-    position = obs["position"].astype(float)
-    distance = np.empty((len(position), len(obstacles.shape)))
-    normal = np.empty((*distance.shape, 3))
-    _surfaces(obstacles.shape, obstacles.center, obstacles.half_size, position, distance, normal)
-    facts = {"shape": obstacles.shape, "center": obstacles.center, "velocity": obstacles.velocity}
-    drone, slot, obstacle = _list_nearest(obs, "obstacle", distance, team.sensing_range, **facts)
-    obs["obstacle_distance"][drone, slot] = distance[drone, obstacle]
-    obs["obstacle_normal"][drone, slot] = normal[drone, obstacle]
-    upright = obstacles.shape[obstacle] == CYLINDER  # it has no top, so its centre is at the drone's height
-    obs["obstacle_center"][drone[upright], slot[upright], 2] = position[drone[upright], 2]
-    obs["obstacle_velocity"][drone[upright], slot[upright], 2] = 0.0
-
-
-@kernel
-def _surfaces(shape: Array, center: Array, half_size: Array, points: Array, distance: Array, normal: Array) -> None:
-    for i in range(len(points)):
-        for k in range(len(shape)):
-            distance[i, k], away = surface(shape[k], load(half_size[k]), sub(load(points[i]), load(center[k])))
-            store(normal[i, k], away)
+    facts = {"position": obs["position"], "velocity": obs["velocity"]}
+    if "neighbor_radius" in obs:
+        facts["radius"] = team.drones.radius
+    _list_nearest(obs, "neighbor", distance - team.drones.radius, team.drones.sensing_range[:, None], **facts)
 
 
 def _distances(points: Array, others: Array) -> Array:
     return np.linalg.norm(points[:, None].astype(float) - others, axis=2)
 
 
-def _nearest(distance: Array, reach: float, slots: int) -> tuple[Array, Array]:
+def _nearest(distance: Array, reach: float | Array, slots: int) -> tuple[Array, Array]:
     """For each row, the columns of its least entries, and whether each is within `reach`."""
     order = np.argsort(distance, axis=1, kind="stable")[:, :slots]
     nearest = np.take_along_axis(distance, order, axis=1)
     return order, np.isfinite(nearest) & (nearest <= reach)
 
 
-def _list_nearest(obs: Observation, name: str, distance: Array, reach: float, **facts: Array) -> tuple[Array, ...]:
-    """Fill the list `name` with the things within `reach`, nearest first. Returns their drones, slots and things."""
+def _list_nearest(obs: Observation, name: str, distance: Array, reach: float | Array, **facts: Array) -> None:
+    """Fill the list `name` with the things within `reach`, nearest first."""
     order, near = _nearest(distance, reach, obs[f"{name}_mask"].shape[1])
     drone, slot = np.nonzero(near)
     thing = order[drone, slot]
     obs[f"{name}_mask"][drone, slot] = 1
     for fact, values in facts.items():
         obs[f"{name}_{fact}"][drone, slot] = values[thing]
-    return drone, slot, thing
 
 
 def _fill(obs: Observation, keys: Mapping[str, Any]) -> None:
@@ -257,33 +255,31 @@ def _points(name: str, value: ArrayLike, count: int | None = None, may_be_unseen
     return points
 
 
-def _parse_obstacles(obstacles: Sequence[ObstacleLike]) -> _Obstacles:
-    parsed = _Obstacles(np.zeros(len(obstacles), np.int64), *np.zeros((3, len(obstacles), 3)))
+def _parse_obstacles(obstacles: Sequence[ObstacleLike]) -> list[_Obstacle]:
+    parsed = []
     for k, obstacle in enumerate(obstacles):
         try:
-            parsed.shape[k], parsed.center[k], parsed.half_size[k], parsed.velocity[k] = _parse_obstacle(obstacle)
+            parsed.append(_parse_obstacle(obstacle))
         except (TypeError, ValueError) as error:
             raise InputError(f"obstacle {k}: {error}") from None
     return parsed
 
 
-def _parse_obstacle(obstacle: ObstacleLike) -> tuple[int, Array, Array, Array]:
+def _parse_obstacle(obstacle: ObstacleLike) -> _Obstacle:
     if not isinstance(obstacle, Mapping):
-        raise InputError('it must be a dict, such as {"shape": "cylinder", "center": [1, 0], "radius": 0.2}')
-    if strange := set(obstacle) - set(_OBSTACLE_KEYS):
-        raise InputError(unknown("key", min(strange), _OBSTACLE_KEYS))
-    shape = obstacle.get("shape")
-    if shape not in SHAPES:
-        raise InputError(unknown("shape", shape, SHAPES))
-    extent = "size" if shape == "box" else "radius"
-    if set(obstacle) - {"velocity"} != {"shape", "center", extent}:
-        raise InputError(f"a {shape} takes center and {extent}, and perhaps velocity")
-    half_size = _vector(obstacle, "size") / 2 if shape == "box" else np.full(3, float(obstacle["radius"]))
-    if not 0 < half_size.min() <= half_size.max() < np.inf:
-        raise InputError(f"{extent} must be positive")
-    center = _vector(obstacle, "center", may_be_flat=shape == "cylinder")
+        raise InputError("it must be a dict like a scenario's, with a shape, a center, and a radius or a size")
+    solid = Solid.from_keys({key: value for key, value in obstacle.items() if key not in ("center", "velocity")})
+    if "center" not in obstacle and not solid.compound:
+        raise InputError("it needs a center")
+    center = _vector(obstacle, "center", may_be_flat=solid.endless) if "center" in obstacle else np.zeros(3)
     velocity = _vector(obstacle, "velocity", may_be_flat=True) if "velocity" in obstacle else np.zeros(3)
-    return SHAPES.index(shape), center, half_size, velocity
+    return _Obstacle(solid, center, velocity)
+
+
+def _scene_of(obstacles: Sequence[_Obstacle]) -> Scene:
+    scene = Scene.of(obstacle[:2] for obstacle in obstacles)
+    scene.set_velocities(np.reshape([obstacle.velocity for obstacle in obstacles], (-1, 3)))
+    return scene
 
 
 def _vector(obstacle: ObstacleLike, key: str, may_be_flat: bool = False) -> Array:

@@ -20,17 +20,24 @@ from flockopt.geometry.shapes import (
     piece_surface,
     slab,
 )
-from flockopt.kernel import Vec, add, by_address, inlined, load, scale, sub, subroutine
+from flockopt.kernel import Vec, add, by_address, cross, inlined, load, scale, sub, subroutine
 
+# A solid's row is a piece, and goes on with these columns.
 POSITION = CENTER
-MOTION, EXTENT, TREE, SOLID = PIECE, PIECE + 3, PIECE + 6, PIECE + 7  # the further columns of a solid, and their number
+MOTION = PIECE  # its velocity
+EXTENT = MOTION + 3  # half the size of a box round it, on the world's axes
+MOVES = EXTENT + 3  # 1 unless it stands in one place for ever
+SPIN = MOVES + 1  # its angular velocity
+SINCE, UNTIL = SPIN + 3, SPIN + 4  # the times between which it is there
+TREE = UNTIL + 1  # the root of a compound's hierarchy
+SOLID = TREE + 1  # the number of columns
 
 
 @by_address
 class SceneArrays(NamedTuple):
     """The M solids of each of W worlds. The worlds share the nodes and pieces of their compounds."""
 
-    solids: Array  # (W, M, SOLID) a piece; its velocity; half the size of a box round it, on the world's axes; its root
+    solids: Array  # (W, M, SOLID)
     present: Array  # (W, 1 + M) how many solids are there, then their numbers in rising order
     nodes: Array  # (., NODE)
     pieces: Array  # (., PIECE) in their compound's frame
@@ -40,6 +47,28 @@ class SceneArrays(NamedTuple):
 def present_slots(scene: SceneArrays, w: int) -> range:
     """The places in `scene.present[w]` that hold the numbers of solids."""
     return range(1, 1 + scene.present[w, 0])
+
+
+@subroutine
+def list_present(scene: SceneArrays, w: int, time: float) -> float:
+    """Bring `scene.present` up to date. Returns the time until which it stays so."""
+    count = 0
+    change = math.inf
+    for k in range(scene.solids.shape[1]):
+        since, until = scene.solids[w, k, SINCE], scene.solids[w, k, UNTIL]
+        if time < since:
+            change = min(change, since)
+        elif time <= until:
+            change = min(change, until)
+            count += 1
+            scene.present[w, count] = k
+    scene.present[w, 0] = count
+    return change
+
+
+@inlined
+def velocity_at(solid: Array, point: Vec) -> Vec:
+    return add(load(solid, MOTION), cross(load(solid, SPIN), sub(point, load(solid, POSITION))))
 
 
 @inlined
@@ -115,6 +144,12 @@ def _crosses_pieces(scene: SceneArrays, solid: Array, start: Vec, step: Vec) -> 
     return False
 
 
+@inlined
+def is_crossed(scene: SceneArrays, solid: Array, start: Vec, step: Vec) -> bool:
+    """Whether the segment from `start` to `start + step` meets the solid."""
+    return _crosses_pieces(scene, solid, start, step) if is_compound(solid) else piece_crossed(solid, start, step)
+
+
 @subroutine
 def solids_between(scene: SceneArrays, w: int, start: Vec, end: Vec, most: int, ignored: int) -> int:
     """How many solids other than number `ignored` the segment meets, counting no further than `most`."""
@@ -124,7 +159,7 @@ def solids_between(scene: SceneArrays, w: int, start: Vec, end: Vec, most: int, 
         solid = scene.solids[w, scene.present[w, slot]]
         if misses(solid, start, step, 0.0) or scene.present[w, slot] == ignored:
             continue
-        if _crosses_pieces(scene, solid, start, step) if is_compound(solid) else piece_crossed(solid, start, step):
+        if is_crossed(scene, solid, start, step):
             count += 1
             if count == most:
                 break
@@ -132,18 +167,15 @@ def solids_between(scene: SceneArrays, w: int, start: Vec, end: Vec, most: int, 
 
 
 @subroutine
-def distance_along(scene: SceneArrays, solid: Array, start: Vec, step: Vec, reach: float, enough: float) -> float:
-    """The least signed distance from a segment to a solid, or `reach` if that is less.
-
-    The search may end at any distance below `enough`.
-    """
+def distance_along(scene: SceneArrays, solid: Array, start: Vec, step: Vec, reach: float) -> float:
+    """The least signed distance from a segment to a solid, or `reach` if that is less."""
     if not is_compound(solid):
         return min(piece_distance_along(solid, start, step, reach), reach)
     nodes = scene.nodes
     start, step = local_point(solid, start), into_frame(solid, step)
     least = reach
     node, trail = int(solid[TREE]), 0
-    while node >= 0 and least >= enough:
+    while node >= 0:
         if least == math.inf or _passes(nodes[node], start, step, max(least, 0.0)):
             if nodes[node, COUNT] == 0:
                 node, trail = descend_towards(nodes, node, trail, add(start, step, 0.5))

@@ -12,7 +12,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.geometry.hierarchy import AXIS, COUNT, HIGH, descend, next_waiting, pieces_of
-from flockopt.geometry.queries import TREE, SceneArrays, is_beyond, present_slots
+from flockopt.geometry.queries import MOVES, TREE, SceneArrays, is_beyond, present_slots
 from flockopt.geometry.shapes import (
     BOX,
     CYLINDER,
@@ -200,12 +200,13 @@ def stop_at_solid(packet: Array, scene: SceneArrays, solid: Array, origin: Vec, 
 
 
 @inlined
-def stop_at_solids(packet: Array, scene: SceneArrays, w: int, origin: Vec, reach: float) -> None:
+def stop_at_solids(packet: Array, scene: SceneArrays, w: int, origin: Vec, reach: float, only_still: bool) -> None:
     """Stop the rays, which are no longer than `reach`, at the solids of world `w`. A solid's name is its number."""
     for slot in present_slots(scene, w):
         k = scene.present[w, slot]
-        if not is_beyond(scene.solids[w, k], origin, (reach, reach, reach)):
-            stop_at_solid(packet, scene, scene.solids[w, k], origin, k)
+        solid = scene.solids[w, k]
+        if not (is_beyond(solid, origin, (reach, reach, reach)) or (only_still and solid[MOVES])):
+            stop_at_solid(packet, scene, solid, origin, k)
 
 
 @inlined

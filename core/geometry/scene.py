@@ -5,6 +5,7 @@ Internal: shared by flockopt's packages.
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from flockopt.arrays import Array
 from flockopt.geometry import hierarchy, rays
 from flockopt.geometry.queries import (
     MOTION,
+    MOVES,
     POSITION,
     SOLID,
     TREE,
@@ -26,23 +28,35 @@ from flockopt.geometry.queries import (
     solids_between,
 )
 from flockopt.geometry.shapes import PIECE
-from flockopt.geometry.solids import Solid
+from flockopt.geometry.solids import Compound, Solid
 from flockopt.kernel import ZERO, kernel, load, store, sub, vector_kernel
 
 _OCTANTS = np.array([(x, y, z) for x in (-1.0, 1.0) for y in (-1.0, 1.0) for z in (-1.0, 1.0)])
 
 
-def allocate(solids: Sequence[Solid], worlds: int) -> SceneArrays:
-    """Room for so many worlds, each of which holds these solids at the origin. A compound is stored once for all."""
-    compounds = list(dict.fromkeys(solid.compound for solid in solids if solid.compound))
+@lru_cache(maxsize=2)
+def _joined(compounds: tuple[Compound, ...]) -> tuple[dict[Compound, int], Array, Array]:
+    """Each one's root, and the nodes and pieces of all."""
+    if len(compounds) == 1:
+        return {compounds[0]: hierarchy.ROOT}, *compounds[0].tree
     nodes, pieces = [np.zeros((0, hierarchy.NODE))], [np.zeros((0, PIECE))]
     roots = {}
     for compound in compounds:
         before = sum(map(len, nodes)), sum(map(len, pieces))
         roots[compound] = before[0] + hierarchy.ROOT
-        nodes.append(hierarchy.moved(compound.tree[0], *before) if before[0] else compound.tree[0])
+        nodes.append(hierarchy.moved(compound.tree[0], *before))
         pieces.append(compound.tree[1])
-    trees = compounds[0].tree if len(compounds) == 1 else (np.concatenate(nodes), np.concatenate(pieces))
+    return roots, np.concatenate(nodes), np.concatenate(pieces)
+
+
+def row_of(solid: Solid, center: Iterable[float] = ZERO) -> tuple[float, ...]:
+    """The columns before `TREE` of a solid that stands still for ever."""
+    return (*solid.piece(), *center, *ZERO, *solid.extent, 0.0, *ZERO, -math.inf, math.inf)
+
+
+def allocate(solids: Sequence[Solid], worlds: int) -> SceneArrays:
+    """Room for so many worlds, each of which holds these solids at the origin. A compound is stored once for all."""
+    roots, *trees = _joined(tuple(dict.fromkeys(solid.compound for solid in solids if solid.compound)))
     present = np.array([len(solids), *range(len(solids))], np.int32)
     scene = SceneArrays(np.zeros((worlds, len(solids), SOLID)), np.tile(present, (worlds, 1)), *trees)
     reshape(scene, slice(None), solids)
@@ -53,7 +67,7 @@ def allocate(solids: Sequence[Solid], worlds: int) -> SceneArrays:
 def reshape(scene: SceneArrays, w: int | slice, solids: Sequence[Solid]) -> None:
     """Give the first solids of world `w` these shapes, at rest at the origin. A compound may only be turned."""
     if solids:
-        scene.solids[w, : len(solids), :TREE] = [(*solid.piece(), *ZERO, *ZERO, *solid.extent) for solid in solids]
+        scene.solids[w, : len(solids), :TREE] = list(map(row_of, solids))
 
 
 class Scene:
@@ -85,8 +99,19 @@ class Scene:
     @property
     def present(self) -> Array:
         """The numbers of the solids that are there."""
-        count, *numbers = self.arrays.present[self.w]
-        return np.array(numbers[:count], int)
+        listed = self.arrays.present[self.w]
+        return listed[1 : 1 + listed[0]].astype(int)
+
+    @property
+    def still(self) -> Array:
+        """Whether each solid stands in one place for ever."""
+        return self.arrays.solids[self.w, :, MOVES] == 0
+
+    def set_velocities(self, velocities: ArrayLike) -> None:
+        """Of all solids, (M, 3). Those with none count as `still`."""
+        rows = self.arrays.solids[self.w]
+        rows[:, MOTION : MOTION + 3] = velocities
+        rows[:, MOVES] = rows[:, MOTION : MOTION + 3].any(axis=1)
 
     def placed(self) -> list[tuple[Solid, Array]]:
         """Each solid that is there, with its centre."""
@@ -196,7 +221,7 @@ def _segment_distances(
         for slot in present_slots(scene, w):
             solid = scene.solids[w, scene.present[w, slot]]
             if not misses(solid, start, step, max(distances[i], 0.0)):
-                distance = distance_along(scene, solid, start, step, distances[i], -math.inf)
+                distance = distance_along(scene, solid, start, step, distances[i])
                 if distance < distances[i]:
                     distances[i] = distance
                     numbers[i] = scene.present[w, slot]
@@ -223,6 +248,6 @@ def _cast(
         count = min(len(directions) - first, rays.WIDTH)
         for lane in range(rays.WIDTH):
             rays.aim(packet, lane, load(directions[first + min(lane, count - 1)]), reach)
-        rays.stop_at_solids(packet, scene, w, load(origin[0]), reach)
+        rays.stop_at_solids(packet, scene, w, load(origin[0]), reach, False)
         for lane in range(count):
             ranges[first + lane], numbers[first + lane] = rays.result(packet, lane)

@@ -139,6 +139,43 @@ def piece_surface(piece: Array, point: Vec) -> tuple[float, Vec]:
     return distance, out_of_frame(piece, normal)
 
 
+@inlined
+def _middle_within(center: float, half: float, place: float, spare: float) -> float:
+    """Along one axis, the middle of a box's part in range. `spare` is the squared range less the squared distance."""
+    reach = math.sqrt(max(abs(place - center) - half, 0.0) ** 2 + spare)
+    return (max(center - half, place - reach) + min(center + half, place + reach)) / 2
+
+
+@inlined
+def describe(
+    solid: Array, shift: Vec, velocity: Vec, position: Vec, nearest: tuple[Vec, Vec], reach: float
+) -> tuple[int, float, Vec, Vec, Vec]:
+    """A solid as the `obstacle_` keys show it from `position`: its shape, distance, normal, centre and velocity.
+
+    It is taken to be `shift` from where it is. The centre of a box is that of its part within `reach`, unless that is
+    zero. A solid that is not plain shows as a sphere of no size on the plane through `nearest`, a point and a normal.
+    """
+    if not is_plain(solid):
+        point, normal = nearest
+        distance = dot(sub(position, add(point, shift)), normal)
+        return SPHERE, distance, normal, add(position, normal, -distance), velocity
+    shape = int(solid[KIND])
+    half_size = load(solid, HALF_SIZE)
+    center = add(load(solid, CENTER), shift)
+    if shape == CYLINDER:
+        center = (center[0], center[1], position[2])
+        velocity = (velocity[0], velocity[1], 0.0)
+    distance, normal = surface(shape, half_size, sub(position, center))
+    if shape == BOX and reach > 0:
+        spare = max(reach**2 - max(distance, 0.0) ** 2, 0.0)
+        center = (
+            _middle_within(center[0], half_size[0], position[0], spare),
+            _middle_within(center[1], half_size[1], position[1], spare),
+            _middle_within(center[2], half_size[2], position[2], spare),
+        )
+    return shape, distance, normal, center, velocity
+
+
 @subroutine
 def piece_support(piece: Array, direction: Vec) -> float:
     """How far the piece reaches along the unit vector `direction`: the largest dot product with one of its points."""

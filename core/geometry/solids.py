@@ -4,7 +4,7 @@ Internal: shared by flockopt's packages.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -35,6 +35,7 @@ from flockopt.kernel import Quad, Vec
 SHAPES = ("cylinder", "sphere", "box")
 UPRIGHT = (0.0, 0.0, 0.0, 1.0)
 MAX_PIECES = 5_000_000
+_KEYS = ("shape", "size", "radius", "height", "yaw", "rotation", "triangles", "points")
 _NAMES = {CYLINDER: "cylinder", FINITE_CYLINDER: "cylinder", SPHERE: "sphere", BOX: "box"}
 _CUBE = np.array([(x, y, z) for x in (-1.0, 1.0) for y in (-1.0, 1.0) for z in (-1.0, 1.0)])
 _CUBE_SIDES = np.array([(0, 1, 3, 2), (4, 6, 7, 5), (0, 4, 5, 1), (2, 3, 7, 6), (0, 2, 6, 4), (1, 5, 7, 3)])
@@ -102,6 +103,33 @@ class Solid(NamedTuple):
         """Its centre is the origin of the compound's coordinates."""
         return cls(COMPOUND, _vector(np.abs(compound.bounds).max(axis=0)), _quaternion(rotation), compound)
 
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> "Solid":
+        """From `shape` with `size`, or with `radius` and perhaps `height`; or from `triangles` or `points`.
+
+        Points are spheres of `radius`. `yaw` or `rotation` turns it, in degrees.
+        """
+        if strange := set(keys) - set(_KEYS):
+            raise InputError(unknown("key", min(strange), _KEYS))
+        rotation = turned(keys.get("rotation", keys.get("yaw", 0.0)))
+        if "shape" not in keys and keys.keys() & {"triangles", "points"}:
+            return cls.of(
+                Compound(keys.get("triangles", ()), keys.get("points", ()), keys.get("radius", 0.02)), rotation
+            )
+        if (shape := keys.get("shape")) not in SHAPES:
+            raise InputError(unknown("shape", shape, SHAPES))
+        extent = "size" if shape == "box" else "radius"
+        if set(keys) - {"yaw", "rotation", "height" if shape == "cylinder" else ""} != {"shape", extent}:
+            raise InputError(f"a {shape} takes center and {extent}, and perhaps velocity, yaw or rotation")
+        lengths = np.array(keys[extent], float, ndmin=1)
+        if lengths.shape != ((3,) if shape == "box" else (1,)):
+            raise InputError(f"{extent} must be {'three finite numbers' if shape == 'box' else 'a number'}")
+        if not all(0 < length < math.inf for length in (*lengths, keys.get("height", 1.0))):
+            raise InputError(f"{extent} must be positive, as must a height")
+        if shape == "cylinder":
+            return cls.cylinder(lengths[0], keys.get("height"), rotation)
+        return cls.box(lengths, rotation) if shape == "box" else cls.sphere(lengths[0])
+
     @property
     def endless(self) -> bool:
         return self.kind == CYLINDER
@@ -129,6 +157,27 @@ class Solid(NamedTuple):
         if self.kind in (CYLINDER, SPHERE):
             return self.half_size[0]
         return float(np.hypot(*self.extent[:2]))
+
+    @property
+    def core(self) -> tuple[Array, float] | None:
+        """The half size of a box on its own axes, and a radius that rounds that box into it. None for a compound.
+
+        A cylinder's core is its axis, which leaves the rims of a finite one rounder than they are.
+        """
+        if self.kind == BOX:
+            return np.array(self.half_size), 0.0
+        half_height = {CYLINDER: math.inf, FINITE_CYLINDER: self.half_size[2]}.get(self.kind, 0.0)
+        return None if self.compound else (np.array([0.0, 0.0, half_height]), self.half_size[0])
+
+    @property
+    def is_prism(self) -> bool:
+        """Whether it is the same at every height from its bottom to its top."""
+        return self.kind not in (SPHERE, COMPOUND) and not any(self.rotation[:2])
+
+    def grown(self, margin: float) -> Self:
+        """With each face so much further out, and its edges as sharp as they were. Not for a compound."""
+        x, y, z = self.half_size
+        return self._replace(half_size=(x + margin, y + margin, z + margin))
 
     def piece(self) -> tuple[float, ...]:
         """Its row as a piece, up to the centre."""

@@ -5,13 +5,17 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.envs.scenarios import layout
 from flockopt.envs.scenarios.schema import Settings
+from flockopt.geometry.roadmap import Roadmap
+from flockopt.geometry.scene import Scene
+from flockopt.geometry.solids import Solid
 from flockopt.margin import EXACT_MARGIN, margin_for
-from flockopt.roadmap import MAX_OBSTACLES, Roadmap
-from flockopt.team import BOX, CYLINDER
 
 _STOPPING_LAG = 0.35  # s; of a Crazyflie. Another airframe's changes the margin by millimetres
 _PLAY = 0.02  # m; what a passage must leave beside the hull and the margins
+_PITCH = 0.01  # m; between the places on a way at which its width is measured
+_TRIED = 100  # pairs of a start and a goal
 
 
 def needed_width(scenario: Settings) -> float:
@@ -31,46 +35,47 @@ def closed_passage(scenario: Settings) -> tuple[str, float] | None:
         return ("course.width", scenario.course.opening) if scenario.course.opening < needed else None
     if not scenario.planar:
         return None
-    keys, center, half_size, radius = _still_obstacles(scenario)
-    apart = np.abs(center[:, None] - center) - half_size[:, None] - half_size
-    gaps = np.linalg.norm(np.maximum(apart, 0.0), axis=2) - radius[:, None] - radius
-    gaps[(gaps <= least) | (gaps >= needed)] = 0.0
-    if not gaps.any():
+    keys, scene = _still_obstacles(scenario)
+    height = ((scenario.drones.start or [()])[0][2:] or (scenario.altitude,))[0]
+    starts = layout.points(scenario.drones.start or (), height)
+    goals = layout.points([target.waypoints[-1][1:] for target in scenario.targets if target.waypoints], height)
+    if not keys:
         return None
-    if len(keys) <= MAX_OBSTACLES:
-        wide, narrow = (_connections(scenario, center, half_size, radius, width) for width in (needed, least))
-        if wide >= narrow:
-            return None
-    return keys[int(gaps.max(axis=1).argmax())], float(gaps.max())
+    wide, narrow = (Roadmap(scene, width / 2, height, exact=True) for width in (needed, least))
+    shut = np.argwhere(np.isinf(wide.distances(starts, goals)))
+    for way in narrow.ways(starts[shut[:, 0]][:_TRIED], goals[shut[:, 1]][:_TRIED]):
+        if way is not None and (passage := _narrowest(scene, way, needed)):
+            return keys[passage[0]], passage[1]
+    return None
 
 
-def _still_obstacles(scenario: Settings) -> tuple[list[str], Array, Array, Array]:
-    """Those at the drones' height and the geofence's sides, seen from above: each is a box grown by a radius."""
-    height = (scenario.drones.start or [()])[0][2:] or (scenario.altitude,)
-    rows = {}
-    for k, obstacle in enumerate(scenario.obstacles):
-        if obstacle.center is None:
-            continue
-        size = obstacle.size or (0.0, 0.0)
-        reach = size[2] / 2 if len(size) == 3 else obstacle.radius if obstacle.shape == "sphere" else None
-        if reach is None or len(obstacle.center) == 2 or abs(obstacle.center[2] - height[0]) < reach:
-            rows[f"obstacles[{k}]"] = [*obstacle.center[:2], size[0] / 2, size[1] / 2, obstacle.radius or 0.0]
-    keys = list(rows)
-    table = list(rows.values())
-    if fence := scenario.conditions.geofence:
-        low, high = np.array([corner[:2] for corner in fence])
-        for side in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-            keys.append("conditions.geofence")
-            table.append([*((low + high) / 2 + side * (high - low)), *((high - low) / 2), 0.0])
-    solids = np.reshape(table, (-1, 5))
-    return keys, solids[:, :2], solids[:, 2:4], solids[:, 4]
+def _narrowest(scene: Scene, way: Array, needed: float) -> tuple[int, float] | None:
+    """The lower number of the two sides, and the width, of the narrowest passage on a way, if that is too narrow."""
+    lengths = np.append(0.0, np.linalg.norm(np.diff(way, axis=0), axis=1).cumsum())
+    along = np.arange(0.0, lengths[-1], max(_PITCH, lengths[-1] / 1e5))
+    points = np.column_stack([np.interp(along, lengths, axis) for axis in way.T])
+    distance, normal, side = scene.nearest(points, needed)
+    if not (near := side >= 0).any():
+        return None
+    points, distance, normal, side = points[near], distance[near], normal[near], side[near]
+    low, high = np.zeros(len(points)), np.full(len(points), needed / 2)
+    other = side.copy()
+    for _ in range(20):  # for the largest ball that touches the nearest surface where the point's own does
+        radius = (low + high) / 2
+        room, _, touched = scene.nearest(points + (radius - distance)[:, None] * normal, needed)
+        fits = room > radius - 1e-7
+        low, high, other = np.where(fits, radius, low), np.where(fits, high, radius), np.where(fits, other, touched)
+    k = int(high.argmin())
+    return (int(min(side[k], other[k])), 2 * float(high[k])) if high[k] < needed / 2 else None
 
 
-def _connections(scenario: Settings, center: Array, half_size: Array, radius: Array, width: float) -> int:
-    """How many pairs of a listed start and a target's last place are joined by a way of this `width`."""
-    starts = np.reshape([start[:2] for start in scenario.drones.start or ()], (-1, 2))
-    goals = np.reshape([target.waypoints[-1][1:3] for target in scenario.targets if target.waypoints], (-1, 2))
-    upright = ((0, 0), (0, 1))
-    sizes = np.pad(half_size + radius[:, None], upright, constant_values=1.0)
-    roadmap = Roadmap(np.where(radius > 0, CYLINDER, BOX), np.pad(center, upright), sizes, width / 2, 0.0)
-    return int(np.isfinite(roadmap.distances(starts, goals)).sum())
+def _still_obstacles(scenario: Settings) -> tuple[list[str], Scene]:
+    """Those that are listed, and the geofence's sides."""
+    names = [f"obstacles[{k}]" for k, obstacle in enumerate(scenario.obstacles) if obstacle.count is None]
+    bodies = zip(names, layout.listed_obstacles(scenario), strict=True)
+    placed = [(name, body.solid, body.center(0.0)) for name, body in bodies if body.is_still]
+    if (fence := layout.geofence(scenario)) is not None and placed:
+        size = fence[1] - fence[0]
+        sides = fence.mean(axis=0) + size * [(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)]
+        placed += [("conditions.geofence", Solid.box(size), center) for center in sides]
+    return [name for name, _, _ in placed], Scene.of(own[1:] for own in placed)

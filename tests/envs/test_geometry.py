@@ -9,6 +9,7 @@ import trimesh
 from scipy.spatial.transform import Rotation
 
 from flockopt import InputError
+from flockopt.geometry.roadmap import Roadmap
 from flockopt.geometry.scene import Scene
 from flockopt.geometry.solids import Compound, Solid, turned
 
@@ -171,3 +172,34 @@ def test_compounds_are_checked_and_shared():
     assert copy.deepcopy(compound) is compound
     assert pickle.loads(pickle.dumps(compound)).bounds == pytest.approx(compound.bounds)
     assert len(Scene.of([(Solid.of(compound), (k, 0, 0)) for k in range(3)]).arrays.pieces) == 1
+
+
+def way_length(placed, start, goal, height, exact=True):
+    room = np.array([[-9, -9, 0.1], [9, 9, 9]])
+    way = Roadmap(Scene.of(placed), 0.1, height, exact=exact, room=room).ways(np.array([start]), np.array([goal]))[0]
+    return np.linalg.norm(np.diff(way, axis=0), axis=1).sum()
+
+
+@pytest.mark.parametrize(("size", "height"), [((0.5, 3, 4), 1.0), ((0.5, 3, 4), None), ((0.5, 16, 3), None)])
+def test_a_way_is_as_long_however_its_wall_is_turned_or_described(size, height):
+    start, goal = np.array([-2, 0.3, 1.0]), np.array([2, 0.1, 1.0])
+    expected = way_length([(Solid.box(size), (0, 0, 0))], start, goal, height)
+    assert expected > 4.2
+    box = trimesh.creation.box(size)
+    kinds = [
+        Solid.box(size),
+        Solid.of(Compound(box.triangles)),
+        Solid.of(Compound(parts=[(Solid.box(size), (0, 0, 0))])),
+    ]
+    if height:
+        kinds.append(Solid.of(Compound(points=box.subdivide_to_size(0.1).vertices, point_radius=0.001)))
+    for solid in (kind.rotated(turned(30)) for kind in kinds):
+        ends = solid.matrix @ start, solid.matrix @ goal
+        assert way_length([(solid, (0, 0, 0))], *ends, height) == pytest.approx(expected, rel=0.005)
+        assert way_length([(solid, (0, 0, 0))], *ends, height, exact=False) == pytest.approx(expected, rel=0.04)
+
+
+def test_a_way_over_a_finite_cylinder():
+    over_a_box = way_length([(Solid.box([4, 16, 3]), (0, 0, 0))], (-3, 0, 1.2), (3, 0, 1.2), None)
+    length = way_length([(Solid.cylinder(2, 3), (0, 0, 0))], (-3, 0, 1.2), (3, 0, 1.2), None)
+    assert length == pytest.approx(over_a_box, rel=0.005)

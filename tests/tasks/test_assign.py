@@ -9,8 +9,9 @@ from support import measure, scenario
 import flockopt
 from flockopt import optim
 from flockopt.envs import FlockVectorEnv
-from flockopt.roadmap import Roadmap
-from flockopt.team import BOX, CYLINDER
+from flockopt.geometry.roadmap import Roadmap
+from flockopt.geometry.scene import Scene
+from flockopt.geometry.solids import Solid
 
 
 def assign(starts, goals, **keys):
@@ -75,9 +76,10 @@ def test_the_environments_places_are_scipys_matching(drones, goals):
 
 
 def test_ways_round_obstacles_are_as_long_as_on_a_fine_grid():
-    shape, half_size = np.array([BOX, BOX, CYLINDER]), np.array([[0.1, 1.0, 1], [0.8, 0.1, 1], [0.4, 0.4, 0.4]])
+    half_size = np.array([[0.1, 1.0, 1], [0.8, 0.1, 1], [0.4, 0.4, 0.4]])
     center = np.array([[1.0, 1.5, 1], [2.6, 2.0, 1], [2.4, 0.9, 1]])
-    roadmap, pitch = Roadmap(shape, center, half_size, 0.1, 1.0), 0.05
+    solids = [Solid.box(2 * half_size[0]), Solid.box(2 * half_size[1]), Solid.cylinder(0.4)]
+    roadmap, pitch = Roadmap(Scene.of(zip(solids, center, strict=True)), 0.1, 1.0), 0.05
     cells = np.stack(np.meshgrid(*[np.arange(80)] * 2), axis=-1).reshape(-1, 2)
     apart = np.abs(pitch * cells[:, None] - center[:, :2])
     blocked = (apart[:, :2] < half_size[:2, :2] + 0.1).all(axis=2).any(axis=1) | (np.hypot(*apart[:, 2].T) < 0.5)
