@@ -16,6 +16,7 @@ from flockopt.errors import InputError, plain_name, unknown
 from flockopt.observation import Key, Keys
 
 MAX_RAYS = 2**17
+_MAX_CONES = 2**10
 GOLDEN_ANGLE = 137.50776405  # degrees; the ideal sensor turns by this from scan to scan, to fill the gaps in its rays
 
 
@@ -58,6 +59,7 @@ class RangeSensor:
         for wrong, complaint in (
             (not 0 <= self.min_range < self.range < math.inf, "range must be finite, and beyond min_range"),
             (not (min(self.rays) >= 1 and self.count <= MAX_RAYS), f"rays must come to 1 to {MAX_RAYS:,}"),
+            (self.beam and self.count > _MAX_CONES, f"a sensor with a beam may have {_MAX_CONES:,} rays at most"),
             (not (0 <= width <= 360 and 0 <= height <= 180), "fov must be within 360 by 180 degrees"),
             (self.pinhole and max(self.fov) >= 180, "the fov of a pinhole camera must be under 180 degrees"),
             (not 0 <= self.beam < 180, "beam must be at least 0 and under 180 degrees"),

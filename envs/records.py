@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.geometry.queries import SceneArrays
 from flockopt.kernel import Vec, by_address, clamp, inlined, load
 from flockopt.observation import BOUND
 from flockopt.observation import NEIGHBOR_SLOTS as NEIGHBOR_SLOTS
@@ -34,10 +35,11 @@ PREDICTED, SETPOINT, ENTRY, HEADING, YAW_RATE, YAW = 3, 6, 10, 11, 13, 14  # of 
 VELOCITY_INTEGRAL, ANGLE_INTEGRAL, RATE_INTEGRAL, LAST_RATE, TILT_ERROR, FIRMWARE_END = 15, 18, 21, 24, 26, 29  # too
 VELOCITY_LOOP, ATTITUDE_LOOP, MOTORS = range(3)  # where an action enters the autopilot
 MASS, STRENGTH, SPOOL = range(3)  # of `SimState.build`
-PATH_VELOCITY = 3  # of `SimState.obstacle` and of `EpisodeState.target`, `guide` and `estimate`
+PATH_VELOCITY = 3  # of `EpisodeState.target`, `guide` and `estimate`
 PATH_ACCELERATION, AGE = 6, 9  # of `EpisodeState.estimate`
 BEACON_VELOCITY, TO_TARGET, SENDER = 3, 6, 9  # of `EpisodeState.beacons` and `heard`
 OUTAGE_DRONE, OUTAGE_PEER, OUTAGE_START, OUTAGE_END = range(4)  # of `EpisodeState.outages`
+NOTHING, NEAREST_SHAPES, SURFACE_POINTS = range(3)  # of `Parameters.tells`
 REWARD_TERMS = ("tracking", "proximity", "effort", "collision")
 TRACKING, PROXIMITY, EFFORT, COLLISION = range(len(REWARD_TERMS))
 SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
@@ -89,9 +91,9 @@ class Parameters(NamedTuple):
     variation: float
     radius: float  # of the largest hull
     planar: bool
-    sensing_range: float
+    tells: int  # what the `obstacle_` keys hold
     search_range: float  # how far from its hull a drone's near lists reach
-    target_range: float  # 0: targets are assigned
+    view_range: float  # the farthest that any drone sees a target
     hands_out_targets: bool  # False: the task's own sensor tells drones of targets
     shared_targets: bool  # a drone senses every target in range, not only its own
     link_range: float  # 0: the graph is fixed
@@ -137,9 +139,9 @@ class SimState(NamedTuple):
     onboard: Array
     command: Array  # (W, N, 3) velocity
     wrench: Array  # (W, N, 6) force and torque, without gravity
-    shape: Array  # (M,)
-    half_size: Array  # (W, M, 3)
-    obstacle: Array  # (W, M, 6) position at the start of the control step, mean velocity over it
+    # The obstacles, the targets' bodies, then what was added to PyBullet; each where it is at the start of the control
+    # step, with its mean velocity over it.
+    scene: SceneArrays
     near: Array  # (W, N, NEIGHBOR_SLOTS + OBSTACLE_SLOTS) drones, then obstacles, nearest first; -1 empty
     near_gap: Array  # the same shape; hull to surface
     calm: Array  # (W,) no gap can close during the coming control step
@@ -162,6 +164,8 @@ class EpisodeState(NamedTuple):
     target_path: Array  # (W, K, 6) the same on its path, for a target that has been moved off it
     moved_at: Array  # (W, K) the step in which it was last moved; -1 while it follows its path
     present: Array  # (W, K)
+    solid_of: Array  # (K,) the number of each target's body among the scene's solids, or -1
+    next_change: Array  # (W,) the time at which a solid may next come or go
     estimate: Array  # (W, K, 10) a target's estimated position, velocity and acceleration, and the steps tracked
     estimator_gains: Array  # (A, 4) by steps tracked: three Kalman gains and a gate; empty if velocities are exact
     pending: Array  # (W, L, N, 4) the commands of the last steps; L is 0 without latency

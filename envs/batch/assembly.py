@@ -13,6 +13,7 @@ from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.known_map import KnownMap
 from flockopt.envs.sensing.lidar import Lidar
 from flockopt.envs.sensing.link_loss import LinkLoss
+from flockopt.envs.sensing.scans import Scanner
 from flockopt.envs.tasks.each_world import EachWorld
 from flockopt.errors import InputError
 from flockopt.files import load_member
@@ -26,18 +27,20 @@ class Assembly(NamedTuple):
     sensors: list[Sensor]
 
 
-def assemble(scenario: Scenario, team: Team, obstacles: int, own_sensors: Sequence[Sensor]) -> Assembly:
+def assemble(scenario: Scenario, team: Team, obstacles: int, worlds: int, own_sensors: Sequence[Sensor]) -> Assembly:
     """`team` gains the task's objective, and the keys that the task and the sensors add."""
     if not isinstance(own_sensors, Iterable) or isinstance(own_sensors, str):
         raise InputError(f"sensors takes a list, such as [{getattr(own_sensors, '__name__', repr(own_sensors))}]")
     task = scenario.task.make(scenario)
     sensors = [*_scenario_sensors(scenario, obstacles), *map(_own_copy, [*task.sensors, *own_sensors])]
+    if team.range_sensor:
+        sensors.insert(0, Scanner(team.range_sensor, worlds, team.num_drones))
     hosted = task if isinstance(task, BatchTask) else EachWorld(task)
     team = replace(team, objective=None if scenario.task.built_in else task)
     parts: list[Any] = [task, hosted, *sensors]
     for part in parts:
         part.team = team
-    fixed = common_keys(team.max_links)
+    fixed = common_keys(team.max_links) | (team.range_sensor.keys() if team.range_sensor else {})
     of_problem = problem_keys(team.problem, team.max_links, team.num_targets)
     keys: Keys = {}
     for part in [task, *sensors]:

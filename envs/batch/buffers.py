@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from flockopt.arrays import Array
+from flockopt.envs.batch.solids import is_plain, make_scene, place_obstacles
 from flockopt.envs.physics.forces import hover_drag
 from flockopt.envs.physics.trim import trim
 from flockopt.envs.records import (
@@ -14,13 +15,16 @@ from flockopt.envs.records import (
     FIRMWARE_END,
     LEG_LENGTH,
     LOGGED_CONTACTS,
+    NEAREST_SHAPES,
     NEIGHBOR_SLOTS,
+    NOTHING,
     OBSTACLE_SLOTS,
     PIECE,
     QUATERNION,
     REWARD_TERMS,
     SCORES,
     SENDER,
+    SURFACE_POINTS,
     YAW,
     EpisodeState,
     Parameters,
@@ -38,7 +42,7 @@ def _triple(values: Array) -> tuple[float, float, float]:
     return (float(values[0]), float(values[1]), float(values[2]))
 
 
-def _parameters(scenario: Scenario) -> Parameters:
+def _parameters(scenario: Scenario, sample: Layout) -> Parameters:
     drones = scenario.drones
     conditions = scenario.conditions
     fence = layouts.geofence(scenario)
@@ -50,9 +54,9 @@ def _parameters(scenario: Scenario) -> Parameters:
         variation=drones.variation,
         radius=drones.radius,
         planar=scenario.planar,
-        sensing_range=drones.sensing_range,
+        tells=NOTHING if drones.range_sensor else NEAREST_SHAPES if is_plain(scenario, sample) else SURFACE_POINTS,
         search_range=float(drones.each("sensing_range", scenario.num_drones).max(initial=1.0)) + drones.radius,
-        target_range=drones.target_range or 0.0,
+        view_range=max(drones.listed("target_range" if drones.target_range else "sensing_range")),
         hands_out_targets=scenario.task.prototype.hands_out_targets,
         shared_targets=scenario.task.in_formation and bool(drones.target_range),
         link_range=scenario.network.range or 0.0,
@@ -104,11 +108,13 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
     targets = len(first) - m - 2
     estimated = conditions.target_velocity == "estimated"
 
+    scene, solid_of = make_scene(scenario, sample, worlds)
+
     def zeros(*shape: int, dtype: DTypeLike = float) -> Array:
         return np.zeros((worlds, *shape), dtype)
 
     sim = SimState(
-        params=_parameters(scenario),
+        params=_parameters(scenario, sample),
         airframe=_airframes(scenario),
         radius=scenario.drones.each("radius", n),
         max_speed=scenario.drones.each("max_speed", n),
@@ -123,9 +129,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         onboard=zeros(n, FIRMWARE_END if scenario.drones.autopilot == "firmware" else YAW + 1),
         command=zeros(n, 3),
         wrench=zeros(n, 6),
-        shape=np.array([body.solid.kind for body in sample.obstacles], np.int64),
-        half_size=zeros(m, 3),
-        obstacle=zeros(m, 6),
+        scene=scene,
         near=zeros(n, NEIGHBOR_SLOTS + OBSTACLE_SLOTS, dtype=np.int32),
         near_gap=zeros(n, NEIGHBOR_SLOTS + OBSTACLE_SLOTS),
         calm=zeros(dtype=bool),
@@ -144,6 +148,8 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         target_path=zeros(targets, 6),
         moved_at=zeros(targets, dtype=np.int64),
         present=zeros(targets, dtype=bool),
+        solid_of=solid_of,
+        next_change=zeros(),
         estimate=zeros(targets * estimated, AGE + 1),
         estimator_gains=estimator_gains(conditions.target_noise) if estimated else np.zeros((0, 4)),
         pending=zeros(int(conditions.latency * CONTROL_RATE) + 2 if conditions.latency else 0, n, 4),
@@ -187,5 +193,6 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
     sim.body[w, :, QUATERNION + 3] = 1.0
     trim(sim, w)
     sim.clearance[w] = math.inf
-    sim.half_size[w] = np.reshape([body.solid.half_size for body in layout.obstacles], (-1, 3))
+    place_obstacles(sim.scene, w, layout.obstacles)
+    episode.next_change[w] = 0.0
     episode.offset[w] = layout.offset

@@ -7,7 +7,7 @@ from flockopt.envs.records import PATH_VELOCITY, EpisodeState
 from flockopt.kernel import inlined, subroutine
 
 
-@subroutine
+@inlined
 def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
     """Copy the piece that holds `time` into `episode.current`, where reading it takes no search and no far memory."""
     knots = episode.knots[w]
@@ -28,9 +28,9 @@ def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
             piece.cubic[power, axis] = episode.pieces[w, low, power, axis]
 
 
-@inlined
-def evaluate(episode: EpisodeState, w: int, path: int, time: float, out: Array) -> None:
-    """Write the position and velocity of one path into `out` (6,)."""
+@subroutine
+def evaluate(episode: EpisodeState, w: int, path: int, time: float, out: Array, at: int) -> None:
+    """Write the position and velocity of one path into the six columns of `out` from `at` on."""
     piece = episode.current[path, w]
     if not piece.after < time <= piece.until:
         _fetch(episode, w, path, time)
@@ -40,5 +40,5 @@ def evaluate(episode: EpisodeState, w: int, path: int, time: float, out: Array) 
         a = cubic[0, axis]
         b = cubic[1, axis]
         c = cubic[2, axis]
-        out[axis] = ((a * s + b) * s + c) * s + cubic[3, axis]
-        out[PATH_VELOCITY + axis] = (3 * a * s + 2 * b) * s + c if time >= piece.origin else 0.0
+        out[at + axis] = ((a * s + b) * s + c) * s + cubic[3, axis]
+        out[at + PATH_VELOCITY + axis] = (3 * a * s + 2 * b) * s + c if time >= piece.origin else 0.0

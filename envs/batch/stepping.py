@@ -2,21 +2,16 @@
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
+from flockopt.envs.batch.solids import move_solids
 from flockopt.envs.physics.contacts import is_calm
-from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY, EpisodeState, SimState
+from flockopt.envs.records import PATH_VELOCITY, EpisodeState, SimState
 from flockopt.envs.sensing import beacons, links, near, neighbors, own_state, targets
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.kernel import ZERO, inlined, kernel, load, scale, store, sub, subroutine
+from flockopt.kernel import ZERO, inlined, kernel, store, subroutine
 from flockopt.team import CONTROL_RATE
 
 _DRONES_IN_CACHE = 1024
-
-
-@inlined
-def _needs_reading(first: Array, path: int, time: float) -> bool:
-    """A path of one waypoint stays where it was read at take-off."""
-    return time == 0 or first[path + 1] - first[path] > 1
 
 
 @subroutine
@@ -25,19 +20,12 @@ def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> 
     target = episode.target[w]
     for k in range(len(target)):
         moved_at = episode.moved_at[w, k]
-        evaluate(episode, w, k, time, target[k] if moved_at < 0 else episode.target_path[w, k])
+        evaluate(episode, w, k, time, target[k] if moved_at < 0 else episode.target_path[w, k], 0)
         if 0 <= moved_at < sim.step[w] - 1:
             store(target[k], ZERO, PATH_VELOCITY)
-    for k in range(len(sim.shape)):
-        obstacle = sim.obstacle[w, k]
-        path = len(target) + k
-        if _needs_reading(first, path, time):
-            evaluate(episode, w, path, time + CONTROL_DT, obstacle)
-            ahead = load(obstacle)
-            evaluate(episode, w, path, time, obstacle)
-            store(obstacle, scale(sub(ahead, load(obstacle)), CONTROL_RATE), PATH_VELOCITY)
-    if _needs_reading(first, len(first) - 2, time):
-        evaluate(episode, w, len(first) - 2, time, episode.guide[w])
+    move_solids(sim.scene, episode, w, time)
+    if time == 0 or first[-1] - first[-2] > 1:  # a path of one waypoint stays where it was read at take-off
+        evaluate(episode, w, len(first) - 2, time, episode.guide[w], 0)
 
 
 @kernel

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flockopt.envs.batch.solids import is_plain
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.scenarios import layout as layouts
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema.drones import PER_DRONE_NUMBERS
+from flockopt.envs.scenarios.schema.range_sensor import sensor_of
+from flockopt.range_sensor import RangeSensor
 from flockopt.team import Team
 
 
@@ -54,8 +57,20 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
         target_weights=sensor.weights if sensor else None,
         fences=len(constraints.fences) if constraints else 0,
         rail=bool(constraints and constraints.rail is not None),
+        range_sensor=_range_sensor(scenario, sample),
+        compounds=tuple(
+            (k, body.solid.compound)
+            for k, body in enumerate(sample.obstacles)
+            if scenario.known_map and body.is_still and body.solid.compound
+        ),
         per_drone=_per_drone(scenario, engine),
     )
+
+
+def _range_sensor(scenario: Scenario, sample: layouts.Layout) -> RangeSensor | None:
+    if scenario.drones.range_sensor:
+        return sensor_of(scenario.drones.range_sensor)
+    return None if is_plain(scenario, sample) else RangeSensor.telling(scenario.drones.sensing_range, scenario.planar)
 
 
 def _per_drone(scenario: Scenario, engine: type[Engine]) -> dict[str, Sequence[float]]:

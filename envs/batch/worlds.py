@@ -24,12 +24,16 @@ from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.physics.contacts import Contact, logged_contacts
 from flockopt.envs.physics.engine import engine_class
 from flockopt.envs.scenarios import resolving, sampling
+from flockopt.envs.scenarios.layout import Layout, target_bodies
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays, ObservationFormat
+from flockopt.envs.sensing.surfaces import sense_surfaces
 from flockopt.envs.state import State
 from flockopt.errors import InputError, ScenarioError
+from flockopt.geometry.scene import Scene
+from flockopt.geometry.solids import Solid
 from flockopt.team import ACTIONS, CONTROL_RATE
 from flockopt.threads import Threads
 
@@ -95,10 +99,16 @@ class Worlds:
         self.action = np.zeros((count, size, len(ACTIONS[scenario.drones.action])))
         self.terminated = np.zeros(count, bool)
         """By the task."""
+        bodies = target_bodies(scenario)
+        self._target_solids = list(bodies.values())
+        self._solids = [self._solids_of(self.layouts[0])] * count
+        self._partners = [("obstacle", k) for k in range(len(self.layouts[0].obstacles))] + [
+            ("target", k) for k in bodies
+        ]
         self.engine = engine(self.sim)
         link_slots = self.episode.graph.shape[1]
         team = make_team(scenario, self.layouts[0], engine, link_slots)
-        self.team, self.task, self._sensors = assemble(scenario, team, len(self.sim.shape), sensors)
+        self.team, self.task, self._sensors = assemble(scenario, team, len(self.layouts[0].obstacles), count, sensors)
         self.format = ObservationFormat(count, size, link_slots, self.team.observation_keys())
         self.task.allocate(self.batch())
         self.reward_names = ("task" if self.task.own_reward else "tracking", *records.REWARD_TERMS[1:])
@@ -127,11 +137,12 @@ class Worlds:
         for w, rng in generators.items():
             self.episode = path_table.write_paths(self.episode, w, drawn[w].paths())
             self.layouts[w] = drawn[w]
+            self._solids[w] = self._solids_of(drawn[w])
             buffers.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
             self.action[w] = self.terminated[w] = 0
         self._observe(obs, self._parts[0][1], np.array(sorted(generators), np.int64), 0)
         for w in generators:
-            self.engine.reset(w)
+            self.engine.reset(w, self.scene(w))
             self._started[w] = True
             for sums in self._metric_sums.values():
                 sums[w] = 0.0
@@ -194,11 +205,14 @@ class Worlds:
 
     def batch(self, obs: Observation | None = None, worlds: Array | None = None) -> Batch:
         batch = Batch(self.sim, self.episode, obs or {}, self._all if worlds is None else worlds)
-        batch.action, batch.terminated = self.action, self.terminated
+        batch.action, batch.terminated, batch.solids = self.action, self.terminated, self._solids
         return batch
 
     def state(self, w: int | slice) -> State:
         return self.batch().state(w)
+
+    def scene(self, w: int) -> Scene:
+        return Scene(self._solids[w], self.sim.scene, w)
 
     def marks(self, w: int) -> Array | None:
         return self.task.world_marks(self.batch(), w) if self._started[w] else None
@@ -207,7 +221,7 @@ class Worlds:
         return Scenario.from_dict(resolving.resolve(self.scenario.to_dict(), self.layouts[w], int(self.sim.key[w])))
 
     def contacts(self, w: int) -> tuple[Contact, ...]:
-        return logged_contacts(self.sim, w)
+        return logged_contacts(self.sim, w, self._partners)
 
     def close(self) -> None:
         self._closed = True
@@ -225,6 +239,9 @@ class Worlds:
             raise InputError(f"this commands velocities, and the scenario's action is {self.team.action}")
         return np.pad(action, ((0, 0), (0, 0), (0, 1)))
 
+    def _solids_of(self, layout: Layout) -> list[Solid]:
+        return [body.solid for body in layout.obstacles] + self._target_solids
+
     def _observe(self, obs: Observation, grid: Grid, worlds: Array, steps_flown: int) -> None:
         perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, steps_flown)
         batch = self.batch(obs, worlds)
@@ -234,9 +251,13 @@ class Worlds:
             offset = self.episode.offset[worlds]
             self.task.start_batch(batch)
             changed = (self.episode.offset[worlds] != offset).any(axis=(1, 2)) | ~batch.enabled[worlds].all(axis=1)
+            changed |= (~batch.target_present[worlds] & (self.episode.solid_of >= 0)).any(axis=1)
             if changed.any():  # the first observation shows the team as the task has set it up
                 self.episode.estimate[worlds[changed]] = 0
+                self.sim.clearance[worlds[changed]] = np.inf
                 perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds[changed], 0)
+        if self.sim.params.tells == records.SURFACE_POINTS:
+            sense_surfaces(batch)
         for sensor in self._sensors:
             sensor.sense_batch(batch)
         self.task.update_batch(batch)

@@ -1,6 +1,6 @@
 """A batch of worlds, as tasks and sensors see it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from flockopt.envs import records
 from flockopt.envs.contract.marks import Mark
 from flockopt.envs.records import PATH_VELOCITY, QUATERNION, SPIN, VELOCITY, EpisodeState, SimState
 from flockopt.envs.state import State
+from flockopt.geometry.queries import MOVES, POSITION
+from flockopt.geometry.scene import Scene
+from flockopt.geometry.shapes import HALF_SIZE, KIND
+from flockopt.geometry.solids import Solid
 from flockopt.team import CONTROL_RATE
 
 _FASTEST = 20.0  # m/s; a target that is moved faster has jumped
@@ -25,6 +29,8 @@ class Batch:
     """As it was sent in the last step, (W, N, A); zero after a reset."""
     terminated: Array
     """Whether the task has ended each episode, (W,). A task sets it in `update_batch`, and a reset clears it."""
+    solids: Sequence[Sequence[Solid]]
+    """Those of each world's `scene`."""
 
     def __init__(self, sim: SimState, episode: EpisodeState, obs: Observation, worlds: Array) -> None:
         self.sim = sim
@@ -110,23 +116,30 @@ class Batch:
     @property
     def obstacles(self) -> Array:
         """Position, then velocity, (W, M, 6)."""
-        return self.sim.obstacle
+        return self._obstacles[..., POSITION : POSITION + 6]
 
     @property
     def obstacle_shape(self) -> Array:
-        """0 for a cylinder, 1 for a sphere and 2 for a box, (M,)."""
-        return self.sim.shape
+        """0 for an endless cylinder, 1 for a sphere, 2 for a box, 3 for a finite cylinder and 5 for a file, (M,)."""
+        return self._obstacles[0, :, KIND].astype(np.int64)
 
     @property
     def obstacle_half_size(self) -> Array:
-        """Half of each box's size, or the radius three times, (W, M, 3)."""
-        return self.sim.half_size
+        """Half of each one's size on its own axes, or the radius three times, (W, M, 3)."""
+        return self._obstacles[..., HALF_SIZE : HALF_SIZE + 3]
 
     @property
     def obstacle_still(self) -> Array:
         """Whether each obstacle stays where it is, (M,)."""
-        targets = self.episode.target.shape[1]
-        return np.diff(self.episode.first[targets:-1]) == 1
+        return ~self._obstacles[..., MOVES].any(axis=0)
+
+    @property
+    def _obstacles(self) -> Array:
+        return self.sim.scene.solids[:, : len(self.episode.first) - self.episode.target.shape[1] - 2]
+
+    def scene(self, w: int) -> Scene:
+        """World `w` as it stands now, to ask for distances and rays: the obstacles, then any other bodies."""
+        return Scene(self.solids[w], self.sim.scene, w)
 
     @property
     def places(self) -> Array:
@@ -191,7 +204,7 @@ class Batch:
             angular_velocity=body[..., SPIN:].copy(),
             target_position=target[..., :3].copy(),
             target_velocity=target[..., PATH_VELOCITY:].copy(),
-            obstacle_position=self.sim.obstacle[w][..., :3].copy(),
+            obstacle_position=self._obstacles[w, :, POSITION : POSITION + 3].copy(),
             optimal_position=self.episode.places[w].copy(),
             active=self.episode.active[w].copy(),
             links=self.episode.links[w].copy(),

@@ -11,12 +11,14 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.airframe import IDEAL, response
-from flockopt.envs.physics.bullet import Obstacles, read_bodies
+from flockopt.envs.physics.bullet import read_bodies
 from flockopt.envs.physics.client import silenced
 from flockopt.envs.physics.contacts import detect
 from flockopt.envs.physics.engine import Engine
+from flockopt.envs.physics.scenery import Scenery
 from flockopt.envs.records import SUBSTEPS, SimState
 from flockopt.errors import InputError, UnavailableError
+from flockopt.geometry.scene import Scene
 from flockopt.team import CONTROL_RATE
 
 if TYPE_CHECKING:
@@ -75,7 +77,7 @@ class AviaryEngine(Engine):
                 "physics 'gym-pybullet-drones' flies without wind, drag, ground effect and downwash; "
                 "turn them off, or use 'pybullet' or 'fast'"
             )
-        self._worlds: dict[int, tuple[Any, Obstacles]] = {}
+        self._worlds: dict[int, tuple[Any, Scenery]] = {}
 
     def __getstate__(self) -> NoReturn:
         raise InputError(
@@ -83,7 +85,7 @@ class AviaryEngine(Engine):
             "use 'pybullet' or 'fast'"
         )
 
-    def reset(self, w: int) -> None:
+    def reset(self, w: int, scene: Scene) -> None:
         if self.sim.may_land[w].any():
             raise InputError("physics 'gym-pybullet-drones' cannot take off or land; use 'pybullet' or 'fast'")
         # A new aviary each time, because their PIDs keep their state across a reset.
@@ -91,7 +93,8 @@ class AviaryEngine(Engine):
             self._worlds.pop(w)[0].close()
         aviary = make_aviary(self.sim.body[w, :, :3].copy())
         aviary.SPEED_LIMIT = 1.0
-        obstacles = Obstacles(self.sim, w, aviary.CLIENT)
+        obstacles = Scenery(scene, aviary.CLIENT)
+        obstacles.add(list(range(len(scene.solids))))
         apply_rotors = aviary._physics
         substeps = itertools.cycle(range(SUBSTEPS))
 

@@ -7,14 +7,15 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.physics.client import URDF, Client, pybullet
-from flockopt.envs.physics.contacts import detect
+from flockopt.envs.physics.contacts import detect, push_out
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
 from flockopt.envs.physics.rigid import step_bodies
+from flockopt.envs.physics.scenery import Scenery
 from flockopt.envs.records import (
     GRAVITY,
     MASS,
-    PATH_VELOCITY,
+    NEIGHBOR_SLOTS,
     PHYSICS_DT,
     QUATERNION,
     SPIN,
@@ -24,53 +25,9 @@ from flockopt.envs.records import (
     SimState,
     load_airframe,
 )
+from flockopt.geometry.scene import Scene
 from flockopt.kernel import kernel, load, store
-from flockopt.team import BOX, CYLINDER, DRONE_RADIUS
-
-_PILLAR_LENGTH = 600.0
-_UPRIGHT = (0.0, 0.0, 0.0, 1.0)
-
-
-class Obstacles:
-    """One world's obstacles as collision bodies."""
-
-    def __init__(self, sim: SimState, w: int, client: int) -> None:
-        self._state = sim.obstacle[w]
-        self._client = client
-        self.bodies = []
-        for shape, half_size, state in zip(sim.shape, sim.half_size[w].tolist(), self._state, strict=True):
-            if shape == BOX:
-                geometry = {"shapeType": pybullet.GEOM_BOX, "halfExtents": half_size}
-            elif shape == CYLINDER:  # a capsule's side is exact, where Bullet's cylinder is faceted
-                geometry = {"shapeType": pybullet.GEOM_CAPSULE, "radius": half_size[0], "height": _PILLAR_LENGTH}
-            else:
-                geometry = {"shapeType": pybullet.GEOM_SPHERE, "radius": half_size[0]}
-            collision = pybullet.createCollisionShape(**geometry, physicsClientId=client)
-            self.bodies.append(
-                pybullet.createMultiBody(
-                    0, collision, -1, state[:3], useMaximalCoordinates=True, physicsClientId=client
-                )
-            )
-        self._moving: list[int] = []
-
-    def begin_step(self) -> None:
-        """Give each moving obstacle its velocity for this control step."""
-        if self.bodies:
-            were_moving = self._moving
-            self._moving = np.flatnonzero(self._state[:, PATH_VELOCITY:].any(axis=1)).tolist()
-            for k in sorted({*were_moving, *self._moving}):
-                self._place(k, 0)
-
-    def move(self, substep: int) -> None:
-        if substep:
-            for k in self._moving:
-                self._place(k, substep)
-
-    def _place(self, k: int, substep: int) -> None:
-        velocity = self._state[k, PATH_VELOCITY:]
-        position = (self._state[k, :3] + substep * PHYSICS_DT * velocity).tolist()
-        pybullet.resetBasePositionAndOrientation(self.bodies[k], position, _UPRIGHT, self._client)
-        pybullet.resetBaseVelocity(self.bodies[k], velocity.tolist(), (0, 0, 0), self._client)
+from flockopt.team import DRONE_RADIUS
 
 
 def read_bodies(drones: list[int], client: int, out: Array) -> None:
@@ -89,19 +46,19 @@ class BulletEngine(Engine):
         super().__init__(sim)
         self.clients = [Client() for _ in sim.step]
         self.drones: dict[int, list[int]] = {}
-        self.obstacles: dict[int, Obstacles] = {}
+        self.scenery: dict[int, Scenery] = {}
         self._loads = np.zeros((SUBSTEPS, sim.body.shape[1], 3, 3))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"sim": self.sim, "started": list(self.drones)}
+        return {"sim": self.sim, "scenes": {w: scenery.scene for w, scenery in self.scenery.items()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy has clients of its own, and rebuilds its worlds from the arrays."""
         BulletEngine.__init__(self, state["sim"])
-        for w in state["started"]:
-            self.reset(w)
+        for w, scene in state["scenes"].items():
+            self.reset(w, scene)
 
-    def reset(self, w: int) -> None:
+    def reset(self, w: int, scene: Scene) -> None:
         # Rebuilding the world is what clears Bullet's contact caches and frees its shapes.
         client = self.clients[w].id
         pybullet.resetSimulation(physicsClientId=client)
@@ -112,7 +69,8 @@ class BulletEngine(Engine):
         floor = pybullet.createCollisionShape(pybullet.GEOM_PLANE, physicsClientId=client)
         pybullet.createMultiBody(0, floor, useMaximalCoordinates=True, physicsClientId=client)
         self.drones[w] = [self._add_drone(client, w, i) for i in range(self.sim.body.shape[1])]
-        self.obstacles[w] = Obstacles(self.sim, w, client)
+        self.scenery[w] = scenery = Scenery(scene, client)
+        scenery.add(scenery.lasting_plain_solids())
 
     def _add_drone(self, client: int, w: int, i: int) -> int:
         body = self.sim.body[w, i].tolist()
@@ -142,7 +100,7 @@ class BulletEngine(Engine):
         sim = self.sim
         loads = self._loads
         for w in worlds.tolist():
-            self.obstacles[w].begin_step()
+            self.scenery[w].begin_step()
             if sim.calm[w]:
                 # Nothing can touch, so the onboard loops can foresee the states between two control steps.
                 # That saves asking Bullet for them, which costs more than its step.
@@ -151,8 +109,9 @@ class BulletEngine(Engine):
                 continue
             for substep in range(SUBSTEPS):
                 _find_loads(sim, w, substep, 1, loads, self.firmware)
-                self.obstacles[w].move(substep)
+                self.scenery[w].move(substep)
                 self._push(w, loads[:1])
+                self._push_out(w, substep + 1)
             _find_loads(sim, w, SUBSTEPS, 0, loads, self.firmware)
 
     def integrate(self, w: int) -> None:
@@ -170,9 +129,29 @@ class BulletEngine(Engine):
             pybullet.stepSimulation(client)
         read_bodies(drones, client, self.sim.body[w])
 
+    def _push_out(self, w: int, substeps_done: int) -> None:
+        """Meshes, point clouds and the like stop a drone as on the fast engine. Bullet holds only plain solids."""
+        held = self.scenery[w].held
+        if not held.all() and _push_out(self.sim, w, substeps_done * PHYSICS_DT, held):
+            client = self.clients[w].id
+            for drone, body in zip(self.drones[w], self.sim.body[w].tolist(), strict=True):
+                pybullet.resetBasePositionAndOrientation(drone, body[:QUATERNION], body[QUATERNION:VELOCITY], client)
+                pybullet.resetBaseVelocity(drone, body[VELOCITY:SPIN], body[SPIN:], client)
+
     def close(self) -> None:
         for client in self.clients:
             client.close()
+
+
+@kernel
+def _push_out(sim: SimState, w: int, elapsed: float, held: Array) -> bool:
+    pushed = False
+    for i in range(sim.body.shape[1]):
+        for slot in range(NEIGHBOR_SLOTS, sim.near.shape[2]):
+            k = int(sim.near[w, i, slot])
+            if k >= 0 and not held[k]:
+                pushed |= push_out(sim, w, i, k, elapsed)
+    return pushed
 
 
 @kernel

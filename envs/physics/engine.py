@@ -11,6 +11,7 @@ from flockopt.arrays import Array
 from flockopt.envs.airframe import response
 from flockopt.envs.records import SimState
 from flockopt.errors import InputError, plain_name, unknown
+from flockopt.geometry.scene import Scene
 
 if TYPE_CHECKING:
     from flockopt.envs.scenarios.schema import Drones
@@ -45,8 +46,8 @@ class Engine(ABC):
             for airframe in drones.quadrotors
         ]
 
-    def reset(self, w: int) -> None:  # noqa: B027
-        """Take over the bodies and obstacles that `sim` now holds for world `w`."""
+    def reset(self, w: int, scene: Scene) -> None:  # noqa: B027
+        """Take over the bodies that `sim` now holds for world `w`, and its `scene`."""
 
     @abstractmethod
     def advance(self, worlds: Array) -> None:

@@ -4,31 +4,18 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.physics import simd
-from flockopt.envs.physics.contacts import detect, drone_gap, obstacle_gap
+from flockopt.envs.physics.contacts import detect, separate
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
 from flockopt.envs.physics.rigid import step_bodies
 from flockopt.envs.records import (
-    NEIGHBOR_SLOTS,
-    PATH_VELOCITY,
     PHYSICS_DT,
     SUBSTEPS,
-    VELOCITY,
     SimState,
 )
 from flockopt.kernel import (
-    ZERO,
-    Vec,
-    add,
-    dot,
     inlined,
     kernel,
-    load,
-    norm,
-    scale,
-    store,
-    sub,
-    subroutine,
     vector_kernel,
 )
 
@@ -59,7 +46,7 @@ def _advance(sim: SimState, worlds: Array, block: Array, riders: Array, firmware
                 step_bodies(sim, w)
                 detect(sim, w, substep + 1)
                 if sim.collisions[w]:
-                    _separate(sim, w, (substep + 1) * PHYSICS_DT)
+                    separate(sim, w, (substep + 1) * PHYSICS_DT)
     if firmware is None:
         for airframe in range(sim.params.airframes):
             count = _list_riders(sim, worlds, airframe, riders)
@@ -84,30 +71,3 @@ def _list_riders(sim: SimState, worlds: Array, airframe: int, riders: Array) -> 
             count += 1
             i += sim.params.airframes
     return count
-
-
-@inlined
-def _push(body: Array, normal: Vec, depth: float, surface_velocity: Vec) -> None:
-    velocity = load(body, VELOCITY)
-    store(body, add(load(body), normal, depth))
-    store(body, add(velocity, normal, max(dot(sub(surface_velocity, velocity), normal), 0.0)), VELOCITY)
-
-
-@subroutine
-def _separate(sim: SimState, w: int, elapsed: float) -> None:
-    """Resolve overlaps as inelastic, frictionless contacts."""
-    body = sim.body[w]
-    for i in range(len(body)):
-        for slot, j in enumerate(sim.near[w, i]):
-            if slot < NEIGHBOR_SLOTS and j > i and norm(sub(load(body[i]), load(body[j]))) < 2 * sim.params.radius:
-                gap, normal = drone_gap(load(body[i]), load(body[j]), sim.params.radius)
-                shared = scale(add(load(body[i], VELOCITY), load(body[j], VELOCITY)), 0.5)
-                _push(body[i], normal, -gap / 2, shared)
-                _push(body[j], scale(normal, -1.0), -gap / 2, shared)
-            elif slot >= NEIGHBOR_SLOTS and j >= 0:
-                obstacle = sim.obstacle[w, j]
-                gap, normal = obstacle_gap(sim, w, j, load(body[i]), elapsed)
-                if gap < 0:
-                    _push(body[i], normal, -gap, load(obstacle, PATH_VELOCITY))
-        if body[i, 2] < sim.params.radius:
-            _push(body[i], (0.0, 0.0, 1.0), sim.params.radius - body[i, 2], ZERO)

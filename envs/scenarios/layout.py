@@ -18,7 +18,7 @@ from flockopt.geometry.scene import Scene
 from flockopt.geometry.solids import Solid
 from flockopt.team import FLOOR_LEVEL
 
-__all__ = ["listed_obstacles", "scene_of"]
+__all__ = ["listed_obstacles", "scene_of", "target_bodies"]
 
 _INSTANT = 1e-6  # s
 
@@ -168,8 +168,16 @@ def listed_obstacles(scenario: Settings) -> list[Body]:
         if obstacle.count is None:
             level = obstacle.level(altitude)
             path = listed_path(obstacle, level) if obstacle.waypoints else still(points([obstacle.center], level))
-            bodies.append(Body(obstacle.solid(altitude), path))
+            bodies.append(Body(obstacle.solid(altitude), path, obstacle.vanish))
     return bodies
+
+
+def target_bodies(scenario: Settings) -> dict[int, Solid]:
+    """By the number of each target that has one. It stands on the floor under the target."""
+    entries = list(scenario.targets)
+    if scenario.pattern:
+        entries *= getattr(entries[0], "count", None) or scenario.num_drones
+    return {k: solid for k, entry in enumerate(entries) if (solid := entry.solid())}
 
 
 def scene_of(bodies: Sequence[Body], time: float = 0.0) -> Scene:

@@ -57,6 +57,8 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
             across = found[1]
             if not scenario.planar:
                 center[0, 2] += rng.uniform(-0.4, 0.4)
+            if obstacle.height:
+                center[0, 2] = -solid.bounds()[0, 2]
             path = still(center)
             if obstacle.speed:
                 knots = knot_times(end)

@@ -130,6 +130,8 @@ def _check_limits(scenario: Scenario) -> None:
     obstacles = sum(1 if o.count is None else o.count for o in scenario.obstacles)
     if obstacles > schema.MAX_OBSTACLES:
         raise ValueError(f"obstacles: {obstacles} is over the limit of {schema.MAX_OBSTACLES}")
+    if scenario.known_map and scenario.drones.range_sensor:
+        raise ValueError("known_map: with drones.range_sensor, nothing else tells a drone of an obstacle; remove one")
     if scenario.known_map and obstacles * scenario.num_drones > schema.MAX_KNOWN:
         raise ValueError(
             f"known_map: {scenario.num_drones:,} drones that each know {obstacles:,} obstacles are over the limit of "

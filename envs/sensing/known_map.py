@@ -2,7 +2,8 @@
 
 from flockopt.envs.contract.batch import Batch
 from flockopt.envs.contract.sensor import Sensor
-from flockopt.observation import Keys, map_keys
+from flockopt.geometry.known import map_rows
+from flockopt.observation import Key, Keys, map_keys
 
 
 class KnownMap(Sensor):
@@ -12,7 +13,8 @@ class KnownMap(Sensor):
         self._obstacles = obstacles
 
     def keys(self) -> Keys:
-        return map_keys(self._obstacles)
+        keys = map_keys(self._obstacles)
+        return keys | {"map_rotation": Key((*keys["map_mask"].shape, 4))} if self.team.range_sensor else keys
 
     def sense_batch(self, batch: Batch) -> None:
         obs = batch.obs
@@ -23,6 +25,6 @@ class KnownMap(Sensor):
             return
         still = batch.obstacle_still
         obs["map_mask"][worlds] = still
-        obs["map_shape"][worlds] = batch.obstacle_shape * still
-        obs["map_center"][worlds] = batch.obstacles[worlds, None, :, :3] * still[:, None]
-        obs["map_half_size"][worlds] = batch.obstacle_half_size[worlds, None] * still[:, None]
+        for key, rows in map_rows(batch.sim.scene.solids[worlds, : self._obstacles] * still[:, None]).items():
+            if key in obs:
+                obs[key][worlds] = rows[:, None]

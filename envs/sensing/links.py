@@ -53,15 +53,13 @@ def _cut(links: Array, receiver: int, sender: int) -> None:
 @subroutine
 def _cut_unsensed(sim: SimState, links: Array, w: int) -> None:
     """A silent drone knows a graph neighbour only while it senses it."""
-    reach = sim.params.sensing_range + sim.params.radius
     for i in range(len(links)):
         for slot, j in enumerate(links[i]):
             if j < 0:
                 continue
-            own = load(sim.body[w, i])
-            other = load(sim.body[w, j])
-            hidden = sim.params.occlusion and obstacles_between(sim, w, own, other, 1) > 0
-            if hidden or squared_distance(own, other, False) > reach * reach:
+            reach = sim.sensing_range[i] + sim.radius[j]
+            hidden = sim.params.occlusion and obstacles_between(sim, w, i, j, 1) > 0
+            if hidden or squared_distance(load(sim.body[w, i]), load(sim.body[w, j]), False) > reach * reach:
                 links[i, slot] = -1
 
 
@@ -71,7 +69,7 @@ def _weaken(sim: SimState, episode: EpisodeState, w: int) -> None:
         for slot, j in enumerate(episode.links[w, i]):
             walls = 0
             if j >= 0:
-                walls = obstacles_between(sim, w, load(sim.body[w, i]), load(sim.body[w, j]), len(sim.shape))
+                walls = obstacles_between(sim, w, i, j, sim.scene.solids.shape[1])
             episode.link_loss[w, i, slot] = 1.0 - (1.0 - sim.params.wall_loss) ** float(walls)
 
 

@@ -6,26 +6,25 @@ lies on the line to its nearest point. Hidden things take up no place in the lis
 
 import math
 
-from flockopt.envs.physics.contacts import obstacle_gap
-from flockopt.envs.records import NEIGHBOR_SLOTS, OBSTACLE_SLOTS, PATH_VELOCITY, SimState, bounded
+from flockopt.envs.physics.contacts import drone_gap, obstacle_gap
+from flockopt.envs.records import NEAREST_SHAPES, NEIGHBOR_SLOTS, OBSTACLE_SLOTS, SimState, bounded
 from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.envs.sensing.sight import obstacles_between
-from flockopt.geometry import surface
-from flockopt.kernel import ZERO, Vec, add, gaussian, inlined, load, norm, store, sub, subroutine
-from flockopt.team import BOX, CYLINDER
+from flockopt.geometry.nearby import is_hidden
+from flockopt.geometry.queries import velocity_at
+from flockopt.geometry.shapes import describe, is_plain
+from flockopt.kernel import ZERO, Vec, add, gaussian, inlined, load, scale, store, subroutine
 
 _OBSTACLES = -4  # stands in for the drone's number in draws that all drones share
 _FIRST_CHANNEL = 1_000_000  # of a drone's noise on obstacles; each has two
-_SHORT = 1e-3  # m; a line of sight to a surface ends this far before it
 
 
 @inlined
 def _gap(sim: SimState, w: int, i: int, k: int, of_drones: bool) -> float:
-    """From drone i's hull to that of drone k, or to the surface of obstacle k."""
-    position = load(sim.body[w, i])
+    """From drone i's hull to that of drone k, or to the surface of solid k."""
     if not of_drones:
-        return obstacle_gap(sim, w, k, position, 0.0)[0]
-    return math.inf if k == i else norm(sub(load(sim.body[w, k]), position)) - 2 * sim.params.radius
+        return obstacle_gap(sim, w, i, k, 0.0)[0]
+    return math.inf if k == i else drone_gap(sim, w, i, k)
 
 
 @subroutine
@@ -33,7 +32,8 @@ def _next_farther(sim: SimState, w: int, i: int, last: int, of_drones: bool) -> 
     """The drone or obstacle that follows `last` in the order of their gaps to drone i, or -1; and its gap."""
     after = (_gap(sim, w, i, last, of_drones), last)
     best = (math.inf, -1)
-    for k in range(sim.body.shape[1] if of_drones else len(sim.shape)):
+    for slot in range(sim.body.shape[1] if of_drones else sim.scene.present[w, 0]):
+        k = slot if of_drones else int(sim.scene.present[w, 1 + slot])
         own = (_gap(sim, w, i, k, of_drones), k)
         if after < own < best:
             best = own
@@ -52,7 +52,7 @@ def _ranked(sim: SimState, w: int, i: int, rank: int, last: int, of_drones: bool
         gap = sim.near_gap[w, i, place]
     else:
         k, gap = _next_farther(sim, w, i, last, of_drones)
-    return k if gap <= sim.params.sensing_range - sim.params.radius else -1
+    return k if gap <= sim.sensing_range[i] - sim.radius[i] else -1
 
 
 @inlined
@@ -66,7 +66,7 @@ def _sense_drones(sim: SimState, obs: ObservationArrays, w: int, i: int) -> None
         if j < 0:
             break
         rank += 1
-        if sim.params.occlusion and obstacles_between(sim, w, load(sim.body[w, i]), load(sim.body[w, j]), 1):
+        if sim.params.occlusion and obstacles_between(sim, w, i, j, 1):
             continue
         obs.neighbor_mask[w, i, slot] = 1
         if sized:
@@ -77,55 +77,29 @@ def _sense_drones(sim: SimState, obs: ObservationArrays, w: int, i: int) -> None
 
 
 @subroutine
-def _is_hidden(sim: SimState, w: int, i: int, k: int) -> bool:
-    position = load(sim.body[w, i])
-    distance, normal = surface(sim.shape[k], load(sim.half_size[w, k]), sub(position, load(sim.obstacle[w, k])))
-    return distance > _SHORT and obstacles_between(sim, w, position, add(position, normal, _SHORT - distance), 1) > 0
-
-
-@inlined
-def _middle_within(center: float, half: float, place: float, spare: float) -> float:
-    """Along one axis, the middle of a box's part in range. `spare` is the squared range less the squared distance."""
-    reach = math.sqrt(max(abs(place - center) - half, 0.0) ** 2 + spare)
-    return (max(center - half, place - reach) + min(center + half, place + reach)) / 2
-
-
-@inlined
-def _center_within(center: Vec, half_size: Vec, position: Vec, distance: float, reach: float) -> Vec:
-    """The centre of the least box that holds the part of a box within `reach`. It lies `distance` away."""
-    spare = max(reach**2 - max(distance, 0.0) ** 2, 0.0)
-    return (
-        _middle_within(center[0], half_size[0], position[0], spare),
-        _middle_within(center[1], half_size[1], position[1], spare),
-        _middle_within(center[2], half_size[2], position[2], spare),
-    )
-
-
-@inlined
-def _report_obstacle(sim: SimState, obs: ObservationArrays, w: int, i: int, k: int, slot: int) -> None:
+def report_obstacle(
+    sim: SimState, obs: ObservationArrays, w: int, i: int, k: int, slot: int, distance: float, normal: Vec
+) -> None:
+    """Write solid k into a slot. `distance` and `normal` are the true ones of its surface; a plain solid needs none."""
     params = sim.params
-    position = load(obs.position[w, i])
-    center = load(sim.obstacle[w, k])
-    half_size = load(sim.half_size[w, k])
-    velocity = load(sim.obstacle[w, k], PATH_VELOCITY)
+    solid = sim.scene.solids[w, k]
+    point = add(load(sim.body[w, i]), normal, -distance)
+    velocity = velocity_at(solid, point)
+    shift = ZERO
     if params.velocity_noise > 0 and velocity != ZERO:
         velocity = add(velocity, gaussian(sim.key[w], sim.step[w], _OBSTACLES, k), params.velocity_noise)
     if params.obstacle_noise > 0:
         channel = _FIRST_CHANNEL + 2 * k
-        center = add(center, gaussian(sim.key[w], sim.step[w], i, channel), params.obstacle_noise)
+        shift = scale(gaussian(sim.key[w], sim.step[w], i, channel), params.obstacle_noise)
         velocity = add(velocity, gaussian(sim.key[w], sim.step[w], i, channel + 1), params.obstacle_noise)
-    if sim.shape[k] == CYLINDER:
-        center = (center[0], center[1], position[2])
-        velocity = (velocity[0], velocity[1], 0.0)
-    distance, normal = surface(sim.shape[k], half_size, sub(position, center))
-    if params.occlusion and sim.shape[k] == BOX:
-        center = _center_within(center, half_size, position, distance, params.sensing_range)
+    seen_within = sim.sensing_range[i] if params.occlusion else 0.0
+    seen = describe(solid, shift, velocity, load(obs.position[w, i]), (point, normal), seen_within)
     obs.obstacle_mask[w, i, slot] = 1
-    obs.obstacle_distance[w, i, slot] = distance
-    obs.obstacle_shape[w, i, slot] = sim.shape[k]
-    store(obs.obstacle_normal[w, i, slot], normal)
-    store(obs.obstacle_center[w, i, slot], center)
-    store(obs.obstacle_velocity[w, i, slot], bounded(velocity))
+    obs.obstacle_shape[w, i, slot] = seen[0]
+    obs.obstacle_distance[w, i, slot] = seen[1]
+    store(obs.obstacle_normal[w, i, slot], seen[2])
+    store(obs.obstacle_center[w, i, slot], seen[3])
+    store(obs.obstacle_velocity[w, i, slot], bounded(seen[4]))
 
 
 @inlined
@@ -136,8 +110,12 @@ def _sense_obstacles(sim: SimState, obs: ObservationArrays, w: int, i: int) -> N
         if k < 0:
             break
         rank += 1
-        if not (sim.params.occlusion and _is_hidden(sim, w, i, k)):
-            _report_obstacle(sim, obs, w, i, k, slot)
+        gap, normal = 0.0, ZERO
+        if sim.params.occlusion or not is_plain(sim.scene.solids[w, k]):
+            gap, normal = obstacle_gap(sim, w, i, k, 0.0)
+        distance = gap + sim.radius[i]
+        if not (sim.params.occlusion and is_hidden(sim.scene, w, load(sim.body[w, i]), distance, normal)):
+            report_obstacle(sim, obs, w, i, k, slot, distance, normal)
             slot += 1
 
 
@@ -146,4 +124,5 @@ def sense_near(sim: SimState, obs: ObservationArrays, w: int) -> None:
     """Drones and obstacles whose surface is within the sensing range of a drone's centre."""
     for i in range(sim.body.shape[1]):
         _sense_drones(sim, obs, w, i)
-        _sense_obstacles(sim, obs, w, i)
+        if sim.params.tells == NEAREST_SHAPES:
+            _sense_obstacles(sim, obs, w, i)

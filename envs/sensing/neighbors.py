@@ -6,13 +6,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.physics.contacts import obstacle_gap
+from flockopt.envs.physics.contacts import drone_gap, obstacle_gap
 from flockopt.envs.records import (
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
     SimState,
 )
-from flockopt.kernel import Vec, add, by_address, dot, inlined, load, sub, subroutine
+from flockopt.geometry.queries import is_beyond, present_slots
+from flockopt.kernel import Vec, add, by_address, dot, inlined, load, scale, sub, subroutine
 
 
 @by_address
@@ -131,41 +132,38 @@ def _empty(near: Array, gaps: Array, first: int, slots: int, reach: float) -> No
 @inlined
 def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     """For a team that fits in the list. Counting each drone's rank takes no branch that is hard to foresee."""
-    body = sim.body[w]
+    size = sim.body.shape[1]
     near = sim.near[w, i]
     gaps = sim.near_gap[w, i]
-    squared = grid.squared
+    apart = grid.squared
     reach = sim.params.search_range
-    width = 2 * sim.params.radius
-    for j in range(len(body)):
-        apart = sub(load(body[j]), load(body[i]))
-        squared[j] = dot(apart, apart)
-    squared[i] = math.inf
+    for j in range(size):
+        apart[j] = drone_gap(sim, w, i, j)
+    apart[i] = math.inf
     _empty(near, gaps, 0, NEIGHBOR_SLOTS, reach)
-    for j in range(len(body) - 1, -1, -1):
+    for j in range(size - 1, -1, -1):
         rank = 0
-        own = squared[j]
-        for other in range(len(body)):
-            rank += squared[other] < own
+        own = apart[j]
+        for other in range(size):
+            rank += apart[other] < own
         while near[rank] >= 0:  # a tie
             rank += 1
-        within = own <= (reach + width) ** 2
-        near[rank] = (j + 1) * within - 1
-        gaps[rank] = min(math.sqrt(own) - width, reach)
+        near[rank] = (j + 1) * (own <= reach) - 1
+        gaps[rank] = min(own, reach)
 
 
 @inlined
 def _list_nearest_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     near = sim.near[w, i, :NEIGHBOR_SLOTS]
     gaps = sim.near_gap[w, i, :NEIGHBOR_SLOTS]
-    width = 2 * sim.params.radius
-    _empty(near, gaps, 0, NEIGHBOR_SLOTS, sim.params.search_range)
+    reach = sim.params.search_range
+    _empty(near, gaps, 0, NEIGHBOR_SLOTS, reach)
     count = 0
-    for hit in range(query(grid, sim.body[w], load(sim.body[w, i]), sim.params.search_range + width)):
-        if grid.found[hit] != i:
-            count = keep_nearest(near, gaps, count, grid.found[hit], grid.squared[hit])
-    for slot in range(count):
-        gaps[slot] = math.sqrt(gaps[slot]) - width
+    for hit in range(query(grid, sim.body[w], load(sim.body[w, i]), reach + sim.radius[i] + sim.params.radius)):
+        j = grid.found[hit]
+        gap = math.sqrt(grid.squared[hit]) - (sim.radius[i] + sim.radius[j])
+        if j != i and gap <= reach:
+            count = keep_nearest(near, gaps, count, j, gap)
 
 
 @inlined
@@ -173,27 +171,21 @@ def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
     """Most obstacles are far from the whole team, which one test against its bounding box shows."""
     body = sim.body[w]
     reach = sim.params.search_range
-    west = math.inf
-    south = math.inf
-    east = -math.inf
-    north = -math.inf
-    if not len(sim.shape):
-        return
+    low = high = load(body[0])
     for i in range(len(body)):
-        x, y, _ = load(body[i])
-        west = min(west, x)
-        east = max(east, x)
-        south = min(south, y)
-        north = max(north, y)
+        x, y, z = load(body[i])
+        low = (min(low[0], x), min(low[1], y), min(low[2], z))
+        high = (max(high[0], x), max(high[1], y), max(high[2], z))
         counts[i] = 0
-    for k in range(len(sim.shape)):
-        x, y, _ = load(sim.obstacle[w, k])
-        wide, deep, _ = add(load(sim.half_size[w, k]), (1.0, 1.0, 0.0), reach + sim.params.radius)
-        if max(max(west - x, x - east) - wide, max(south - y, y - north) - deep) > 0:
-            continue
-        for i in range(len(body)):
-            if max(abs(body[i, 0] - x) - wide, abs(body[i, 1] - y) - deep) < 0:
-                gap = obstacle_gap(sim, w, k, load(body[i]), 0.0)[0]
+    own = scale((1.0, 1.0, 1.0), reach + sim.params.radius)
+    middle = scale(add(low, high), 0.5)
+    whole = add(own, sub(high, middle))
+    for slot in present_slots(sim.scene, w):
+        k = int(sim.scene.present[w, slot])
+        solid = sim.scene.solids[w, k]
+        for i in range(0 if is_beyond(solid, middle, whole) else len(body)):
+            if not is_beyond(solid, load(body[i]), own):
+                gap = obstacle_gap(sim, w, i, k, 0.0)[0]
                 if gap < reach:
                     near = sim.near[w, i, NEIGHBOR_SLOTS:]
                     gaps = sim.near_gap[w, i, NEIGHBOR_SLOTS:]
@@ -213,5 +205,5 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
     _list_obstacles(sim, grid.found, w)
     for i in range(len(body)):
         gaps = sim.near_gap[w, i]
-        floor = math.inf if sim.may_land[w, i] else body[i, 2] - sim.params.radius
+        floor = math.inf if sim.may_land[w, i] else body[i, 2] - sim.radius[i]
         sim.clearance[w, i] = min(sim.clearance[w, i], gaps[0], gaps[NEIGHBOR_SLOTS], floor)

@@ -7,7 +7,8 @@ from flockopt.envs.contract.batch import Batch
 from flockopt.envs.records import EpisodeState, SimState, bounded
 from flockopt.envs.sensing.neighbors import squared_distance
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.envs.sensing.targets import in_line_of_sight, is_detected, measured, see_target
+from flockopt.envs.sensing.sight import in_line_of_sight
+from flockopt.envs.sensing.targets import is_detected, measured, see_target
 from flockopt.kernel import ZERO, inlined, kernel, load, store
 from flockopt.observation import TARGET_SLOTS
 
@@ -25,8 +26,8 @@ def _has_in_view(sim: SimState, episode: EpisodeState, w: int, i: int, k: int) -
     target = load(episode.target[w, k])
     if not (episode.present[w, k] and episode.active[w, i]):
         return False
-    in_range = squared_distance(load(sim.body[w, i]), target, sim.params.planar) <= sim.params.target_range**2
-    return in_range and in_line_of_sight(sim, w, i, target)
+    in_range = squared_distance(load(sim.body[w, i]), target, sim.params.planar) <= sim.target_range[i] ** 2
+    return in_range and in_line_of_sight(sim, episode, w, i, k)
 
 
 @kernel

@@ -12,7 +12,7 @@ from flockopt.envs.records import (
 from flockopt.envs.sensing.estimation import estimate_velocity
 from flockopt.envs.sensing.neighbors import Grid, query, squared_distance
 from flockopt.envs.sensing.observation import ObservationArrays
-from flockopt.envs.sensing.sight import obstacles_between
+from flockopt.envs.sensing.sight import in_line_of_sight
 from flockopt.kernel import ZERO, Vec, add, dot, gaussian, inlined, load, scale, store, sub, subroutine, uniform
 
 _ALL_DRONES = -3  # stands in for the drone's number in draws that all drones share
@@ -42,11 +42,6 @@ def see_target(obs: ObservationArrays, distances: Array, w: int, i: int, seen: V
 
 
 @inlined
-def in_line_of_sight(sim: SimState, w: int, i: int, target: Vec) -> bool:
-    return not (sim.params.occlusion and obstacles_between(sim, w, load(sim.body[w, i]), target, 1))
-
-
-@inlined
 def is_detected(sim: SimState, w: int, i: int, k: int) -> bool:
     return sim.params.detection == 1 or uniform(sim.key[w], sim.step[w], i, _DETECTION - k) < sim.params.detection
 
@@ -60,12 +55,17 @@ def measured(sim: SimState, w: int, i: int, k: int, target: Vec) -> Vec:
 
 
 @inlined
-def _find_viewers(sim: SimState, grid: Grid, w: int, target: Vec, reach: float) -> int:
-    """Put the drones that have the target in view into `grid.found`, and return their number."""
+def _reach(sim: SimState, i: int) -> float:
+    return sim.target_range[i] or sim.sensing_range[i]
+
+
+@inlined
+def _find_viewers(sim: SimState, episode: EpisodeState, grid: Grid, w: int, k: int) -> int:
+    """Put the drones that have target `k` in view into `grid.found`, and return their number."""
     count = 0
-    for hit in range(query(grid, sim.body[w], target, reach, sim.params.planar)):
-        grid.found[count] = grid.found[hit]
-        count += in_line_of_sight(sim, w, grid.found[hit], target)
+    for hit in range(query(grid, sim.body[w], load(episode.target[w, k]), sim.params.view_range, sim.params.planar)):
+        i = grid.found[count] = grid.found[hit]
+        count += grid.squared[hit] <= _reach(sim, i) ** 2 and in_line_of_sight(sim, episode, w, i, k)
     return count
 
 
@@ -75,19 +75,18 @@ def _find_receivers(sim: SimState, episode: EpisodeState, grid: Grid, w: int, k:
     params = sim.params
     target = load(episode.target[w, k])
     owner = k % sim.body.shape[1]
-    reach = params.target_range or params.sensing_range
-    in_range = squared_distance(load(sim.body[w, owner]), target, params.planar) <= reach * reach
-    owner_sees = in_range and in_line_of_sight(sim, w, owner, target)
+    in_range = squared_distance(load(sim.body[w, owner]), target, params.planar) <= _reach(sim, owner) ** 2
+    owner_sees = in_range and in_line_of_sight(sim, episode, w, owner, k)
     covered = owner_sees and episode.active[w, owner]
     count = 0
     if params.shared_targets or not covered:
-        count = _find_viewers(sim, grid, w, target, reach)
+        count = _find_viewers(sim, episode, grid, w, k)
     for hit in range(count):
         covered |= episode.active[w, grid.found[hit]]
     if params.shared_targets:
         return count, covered
     grid.found[0] = owner
-    return int(owner_sees or params.target_range == 0), covered
+    return int(owner_sees or sim.target_range[owner] == 0), covered
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.contract.batch import Batch
 from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY
-from flockopt.geometry import surface
+from flockopt.geometry.queries import SceneArrays, nearest, present_slots
 from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
 
 _RESPONSE = 0.4  # s; how long a target takes to change its velocity
@@ -22,11 +22,10 @@ class Fear(NamedTuple):
 
 
 @by_address
-class _Scene(NamedTuple):
+class _Surroundings(NamedTuple):
     drones: Array
-    obstacles: Array
-    shape: Array
-    half_size: Array
+    obstacles: SceneArrays
+    solid_of: Array
     targets: Array
     paths: Array
 
@@ -35,8 +34,8 @@ def flee(fear: Fear, batch: Batch) -> None:
     """Move each target for one step: away from the drones near it, or else back to its path, and along walls."""
     worlds = batch.worlds[batch.time[batch.worlds] > 0]  # no time has passed in a world that was just reset
     moved = np.empty((len(worlds), *batch.targets.shape[1:]))
-    obstacles = (batch.obstacles, batch.obstacle_shape, batch.obstacle_half_size)
-    scene = _Scene(np.ascontiguousarray(batch.position), *obstacles, batch.targets, batch.target_paths)
+    obstacles = (batch.sim.scene, batch.episode.solid_of)
+    scene = _Surroundings(np.ascontiguousarray(batch.position), *obstacles, batch.targets, batch.target_paths)
     _flee(fear, scene, batch.target_present, worlds, moved)
     batch.move_targets((worlds,), moved[..., :3], moved[..., PATH_VELOCITY:])
 
@@ -47,7 +46,7 @@ def _level(a: Vec) -> Vec:
 
 
 @inlined
-def _wanted_velocity(fear: Fear, scene: _Scene, w: int, k: int) -> Vec:
+def _wanted_velocity(fear: Fear, scene: _Surroundings, w: int, k: int) -> Vec:
     position = load(scene.targets[w, k])
     away = ZERO
     for drone in scene.drones[w]:
@@ -61,23 +60,26 @@ def _wanted_velocity(fear: Fear, scene: _Scene, w: int, k: int) -> Vec:
 
 
 @inlined
-def _along_walls(scene: _Scene, w: int, position: Vec, velocity: Vec) -> Vec:
-    for m in range(len(scene.shape)):
-        gap, normal = surface(scene.shape[m], load(scene.half_size[w, m]), sub(position, load(scene.obstacles[w, m])))
+def _along_walls(scene: _Surroundings, w: int, k: int, position: Vec, velocity: Vec) -> Vec:
+    for slot in present_slots(scene.obstacles, w):
+        m = scene.obstacles.present[w, slot]
+        gap, normal = nearest(
+            scene.obstacles, scene.obstacles.solids[w, m], position, _BERTH + norm(velocity) / _BERTH_GAIN
+        )
         excess = -dot(velocity, _level(normal)) - _BERTH_GAIN * (gap - _BERTH)
-        if excess > 0:
+        if excess > 0 and m != scene.solid_of[k]:
             velocity = add(velocity, _level(normal), excess)
     return velocity
 
 
 @kernel
-def _flee(fear: Fear, scene: _Scene, present: Array, worlds: Array, moved: Array) -> None:
+def _flee(fear: Fear, scene: _Surroundings, present: Array, worlds: Array, moved: Array) -> None:
     for row, w in enumerate(worlds):
         for k in range(scene.targets.shape[1]):
             position = load(scene.targets[w, k])
             velocity = load(scene.targets[w, k], PATH_VELOCITY)
             if present[w, k]:
                 velocity = add(velocity, sub(_wanted_velocity(fear, scene, w, k), velocity), CONTROL_DT / _RESPONSE)
-                velocity = _along_walls(scene, w, position, velocity)
+                velocity = _along_walls(scene, w, k, position, velocity)
             store(moved[row, k], add(position, velocity, CONTROL_DT))
             store(moved[row, k], velocity, PATH_VELOCITY)

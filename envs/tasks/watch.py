@@ -64,6 +64,7 @@ class Watch(BatchTask):
             first, last = batch.target_times(w).T
             self._stay[w] = np.column_stack([first - 1e-6, np.where(last > first, last + 1e-6, np.inf)])
             self._area[w] = area_of(self.team, batch, w)
+        _mark_present(self._stay, batch.time, batch.target_present, batch.worlds)
         for counts in self._tally:
             counts[batch.worlds] = 0
         self._tally.found_after[batch.worlds] = _NEVER

@@ -140,7 +140,7 @@ def test_clearance_matches_bullets_own_distances():
         for i in np.flatnonzero(observation["obstacle_mask"][:, 0]) if step % 20 == 0 else ():
             points = [
                 p
-                for body in engine.obstacles[0].bodies
+                for (body,) in engine.scenery[0].bodies.values()
                 for p in pybullet.getClosestPoints(engine.drones[0][i], body, 2.0, physicsClientId=engine.clients[0].id)
             ]
             assert observation["obstacle_distance"][i, 0] - 0.063 == pytest.approx(min(p[8] for p in points), abs=2e-3)

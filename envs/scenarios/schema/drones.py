@@ -27,6 +27,7 @@ from flockopt.envs.scenarios.schema.fields import (
     Whole,
     number,
 )
+from flockopt.envs.scenarios.schema.range_sensor import RangeSensorKeys, name_or_table, sensor_of
 from flockopt.errors import plain_name, unknown
 from flockopt.team import DRONE_RADIUS, MAX_DRONES, safe_bound
 
@@ -77,6 +78,7 @@ class Drones(Table):
     action: Annotated[Literal["velocity", "velocity-yaw", "attitude", "rotors"], Name] = "velocity"
     variation: Annotated[Real, number(0, 0.3)] = 0.0
     lidar: Annotated[Whole, number(0, 1024)] = 0
+    range_sensor: str | RangeSensorKeys | None = None
     _lists: dict[str, tuple[Any, ...]] = PrivateAttr(default_factory=dict)
 
     def listed(self, key: str) -> tuple[Any, ...]:
@@ -107,6 +109,11 @@ class Drones(Table):
     def _airframes(cls, value: Any, _: ValidatorFunctionWrapHandler) -> Any:
         return _one_or_list(value, _name_or_table)
 
+    @field_validator("range_sensor", mode="wrap")
+    @classmethod
+    def _range_sensor(cls, value: Any, _: ValidatorFunctionWrapHandler) -> Any:
+        return name_or_table(value)
+
     @model_validator(mode="after")
     def _settle(self) -> Self:
         """Set the lists aside, and fit each hull to its airframe."""
@@ -114,6 +121,8 @@ class Drones(Table):
         if isinstance(values["airframe"], tuple):
             self._lists["airframe"] = values["airframe"]
             values["airframe"] = values["airframe"][0]
+        if self.range_sensor and "action" not in self.model_fields_set and not sensor_of(self.range_sensor).all_round:
+            values["action"] = "velocity-yaw"  # so that the drones can look where they go
         if "radius" not in self.model_fields_set:
             values["radius"] = tuple(map(hull_radius, self.quadrotors))
         for key in PER_DRONE_NUMBERS:

@@ -20,7 +20,10 @@ from flockopt.envs.scenarios.schema.fields import (
     Whole,
     number,
 )
-from flockopt.geometry.solids import Solid
+from flockopt.geometry.solids import Solid, turned
+
+BODY_KEYS = ("radius", "height")
+_Angle = Annotated[Real, number(-720, 720)]
 
 
 def _check_waypoints(rows: tuple[tuple[float, ...], ...], info: ValidationInfo) -> tuple[tuple[float, ...], ...]:
@@ -79,13 +82,23 @@ class Target(PathKeys):
     turn: Annotated[Real, number(-1, 1)] = 0.0
     wander: Annotated[Real, number(0, math.pi)] = 0.0
     climb: Annotated[Real, number(0, 10)] = 0.0
+    radius: Annotated[Real, number(0, 10, above=True)] | None = None
+    height: Length | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._exactly_one("waypoints", "pattern")
-        if self.waypoints and (extra := sorted(self.model_fields_set - {"pattern", *PathKeys.model_fields})):
+        if self.waypoints and (
+            extra := sorted(self.model_fields_set - {"pattern", *BODY_KEYS, *PathKeys.model_fields})
+        ):
             raise ValueError(f"{extra[0]} goes with pattern, not with waypoints; remove it")
+        if self.height and not self.radius:
+            raise ValueError("height is that of the target's body, so it goes with radius; add that, or remove it")
         return self
+
+    def solid(self) -> Solid | None:
+        """Its body, which stands on the floor under it."""
+        return Solid.cylinder(self.radius, self.height) if self.radius else None
 
 
 class Obstacle(PathKeys):
@@ -94,6 +107,10 @@ class Obstacle(PathKeys):
     count: Annotated[Whole, number(0, MAX_OBSTACLES)] | None = None
     radius: Length | None = None
     size: Size | None = None
+    height: Length | None = None
+    yaw: _Angle | None = None
+    rotation: tuple[_Angle, _Angle, _Angle] | None = None
+    vanish: bool = False
     scatter: Length = 1.0
     speed: Annotated[Real, number(0, 3)] = 0.0
 
@@ -105,18 +122,34 @@ class Obstacle(PathKeys):
             raise ValueError(f"a {self.shape} needs {needed}, and takes no {other}")
         if self.count is None and (extra := self.model_fields_set & {"scatter", "speed"}):
             raise ValueError(f"{min(extra)} goes with count; to move one obstacle, give it waypoints")
+        if self.vanish and not self.waypoints:
+            raise ValueError("vanish goes with waypoints, from the first to the last of which it is there; remove it")
+        return self
+
+    @model_validator(mode="after")
+    def _check_pose(self) -> Self:
+        if self.yaw is not None and self.rotation is not None:
+            raise ValueError("give either yaw or rotation = [roll, pitch, yaw], in degrees")
+        if self.height and self.shape != "cylinder":
+            raise ValueError("height goes with a cylinder; a box's is the third number of its size")
+        if self.shape == "cylinder" and not self.height and any((self.rotation or ())[:2]):
+            raise ValueError("rotation: a cylinder with no height is endless and upright; give it a height to tilt it")
         return self
 
     def solid(self, altitude: float) -> Solid:
         """A box with no height of its own reaches from the floor to twice `altitude`."""
+        angles = self.rotation or self.yaw
+        rotation = turned(angles) if angles else None
         if self.size:
-            return Solid.box((*self.size, 2 * altitude)[:3])
+            return Solid.box((*self.size, 2 * altitude)[:3], rotation)
         assert self.radius
-        return Solid.sphere(self.radius) if self.shape == "sphere" else Solid.cylinder(self.radius)
+        return (
+            Solid.sphere(self.radius) if self.shape == "sphere" else Solid.cylinder(self.radius, self.height, rotation)
+        )
 
     def level(self, altitude: float) -> float:
-        """The height of a `center` or a waypoint that has none."""
-        return altitude
+        """The height of a `center` or a waypoint that has none. A finite cylinder stands on the floor."""
+        return -float(self.solid(altitude).bounds()[0, 2]) if self.height else altitude
 
 
 class Demand(PathKeys):

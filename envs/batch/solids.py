@@ -1,0 +1,74 @@
+"""Putting a layout's obstacles and the targets' bodies into the scene, and moving them along their paths."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from flockopt.arrays import Array
+from flockopt.envs.batch.paths import evaluate
+from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY, EpisodeState
+from flockopt.envs.scenarios.layout import Body, Layout, target_bodies
+from flockopt.envs.scenarios.schema import Settings
+from flockopt.geometry import scene as scenes
+from flockopt.geometry.queries import MOTION, MOVES, POSITION, SINCE, UNTIL, SceneArrays, list_present, present_slots
+from flockopt.kernel import inlined, load, scale, store, sub, subroutine
+from flockopt.team import CONTROL_RATE
+
+
+def is_plain(scenario: Settings, sample: Layout) -> bool:
+    """Whether the observation can name the shape of every solid."""
+    return all(solid.plain for solid in [*(body.solid for body in sample.obstacles), *target_bodies(scenario).values()])
+
+
+def make_scene(scenario: Settings, sample: Layout, worlds: int) -> tuple[SceneArrays, Array]:
+    """Room for the solids of so many layouts like `sample`, and `EpisodeState.solid_of`."""
+    bodies = target_bodies(scenario)
+    count = len(sample.obstacles)
+    scene = scenes.allocate([*(body.solid for body in sample.obstacles), *bodies.values()], worlds)
+    scene.solids[:, count:, MOVES] = 1
+    scene.solids[:, count:, POSITION + 2] = [solid.half_size[2] for solid in bodies.values()]  # they stand on the floor
+    solid_of = np.full(sum(paths.points.shape[1] for paths in sample.targets), -1)
+    solid_of[list(bodies)] = count + np.arange(len(bodies))
+    return scene, solid_of
+
+
+def place_obstacles(scene: SceneArrays, w: int, obstacles: Sequence[Body]) -> None:
+    scenes.reshape(scene, w, [body.solid for body in obstacles])
+    for k, body in enumerate(obstacles):
+        if not body.is_still:
+            row = scene.solids[w, k]
+            row[MOVES], row[SINCE], row[UNTIL] = 1, *body.stay
+
+
+@inlined
+def _follow_targets(scene: SceneArrays, episode: EpisodeState, w: int) -> None:
+    for k in range(len(episode.solid_of)):
+        if episode.solid_of[k] >= 0:
+            solid = scene.solids[w, episode.solid_of[k]]
+            for axis in range(2):
+                solid[POSITION + axis] = episode.target[w, k, axis]
+                solid[MOTION + axis] = episode.target[w, k, PATH_VELOCITY + axis]
+            if episode.present[w, k] != (solid[SINCE] < math.inf):
+                solid[SINCE] = -math.inf if episode.present[w, k] else math.inf
+                episode.next_change[w] = 0.0
+
+
+@subroutine
+def move_solids(scene: SceneArrays, episode: EpisodeState, w: int, time: float) -> None:
+    """Once the targets have moved. After the first step, a solid that is not there costs nothing."""
+    _follow_targets(scene, episode, w)
+    targets = episode.target.shape[1]
+    obstacles = len(episode.first) - targets - 2
+    for k in range(obstacles if time == 0 else 0):
+        evaluate(episode, w, targets + k, time, scene.solids[w, k], POSITION)
+    if time >= episode.next_change[w]:
+        episode.next_change[w] = list_present(scene, w, time)
+    for slot in present_slots(scene, w):
+        k = int(scene.present[w, slot])
+        solid = scene.solids[w, k]
+        if solid[MOVES] and k < obstacles:
+            evaluate(episode, w, targets + k, time + CONTROL_DT, solid, POSITION)
+            ahead = load(solid, POSITION)
+            evaluate(episode, w, targets + k, time, solid, POSITION)
+            store(solid, scale(sub(ahead, load(solid, POSITION)), CONTROL_RATE), MOTION)
