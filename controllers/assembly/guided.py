@@ -6,9 +6,11 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.registry import find_controller
+from flockopt.controllers.base.command import Command
 from flockopt.controllers.base.contract import Controller, Seed
 from flockopt.controllers.motion.landing import TakeOff, is_over_pad
 from flockopt.controllers.motion.stopping import default_margin
+from flockopt.controllers.navigation.mapping.mapper import Mapper
 from flockopt.controllers.navigation.planner import Planner
 from flockopt.errors import InputError
 from flockopt.team import Team
@@ -33,6 +35,7 @@ class Guided(Controller):
         self.distributed = self.optimizer.distributed  # type: ignore[misc]
         self.planner: Planner | None = None
         self._take_off = TakeOff(team)
+        self._mapper = Mapper(team, float(self.gains["margin"]))
         self.adopt_planner({} if self.navigates else None)
 
     def default_gains(self) -> dict[str, Any]:
@@ -63,6 +66,12 @@ class Guided(Controller):
     def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         self.guide.reset(seed)
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        self._mapper = self._mapper.start(obs, rows)
+
+    def _hand_down(self, command: Command) -> Command:
+        return self._mapper.looking(super()._hand_down(command))
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
         return self.guide.goal(obs)

@@ -1,6 +1,7 @@
 """The `orca` baseline: optimal reciprocal collision avoidance, by van den Berg, Guy, Lin and Manocha."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from flockopt.controllers.assembly.guided import Guided
 from flockopt.controllers.base.contract import Seed, command_of
 from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rows, Rules, choose_velocities
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
-from flockopt.controllers.motion.stopping import room_corners, stopping_lag
+from flockopt.controllers.motion.stopping import for_each_row, room_corners, stopping_lag
 from flockopt.team import Team
 
 
@@ -26,13 +27,17 @@ class ORCAController(Guided):
     whose command is the preferred velocity.
     """
 
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"time_horizon": 3, "obstacle_horizon": 3}
+
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("time_horizon", "obstacle_horizon")
         self.infeasible = np.zeros(0, bool)
         self.infeasible_count = 0
+
+    def _rules_of(self, team: Team) -> Rules:
         low, high = room_corners(team)
-        self._rules = Rules(
+        return Rules(
             dt=team.dt,
             planar=team.planar,
             max_speed=float(team.max_speed),
@@ -53,17 +58,22 @@ class ORCAController(Guided):
         self.infeasible_count = 0
 
     def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        if rows is None:
+            self._rules = for_each_row(self.team, self._rows, self._rules_of)
         count = obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
         self._halfspaces = Halfspaces(np.zeros((count, 3)), np.zeros(count), np.zeros(count))
 
     def command(self, obs: Observation) -> Array:
+        obs = self._mapper.observe(obs)
         preferred = self._take_off.lift(obs, command_of(self.guide, obs).velocity)
         commands = preferred.copy()
         self.infeasible = np.empty(len(commands), bool)
         landing = self._landing(obs)
-        rows = Rows(obs["position"], obs["velocity"], landing, commands, self.infeasible)
-        choose_velocities(self._rules, rows, Neighbors.of(obs), Obstacles.of(obs).denoised(self.team), self._halfspaces)
+        rows = Rows(self._rules, obs["position"], obs["velocity"], landing, commands, self.infeasible)
+        neighbors = Neighbors.of(obs, self.team.radius)
+        choose_velocities(rows, neighbors, Obstacles.of(obs).denoised(self.team), self._halfspaces)
         self._take_off.watch(preferred, commands)
         self.infeasible &= obs["active"] > 0
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
-        return commands
+        return self._mapper.keep_in_sight(obs, commands)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers.motion.landing import ORCA_TOUCHDOWN
-from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, sighted
 from flockopt.controllers.motion.vectors import along_axis, flyable
 from flockopt.controllers.safety.halfspaces import nearest
 from flockopt.kernel import (
@@ -24,12 +24,10 @@ from flockopt.kernel import (
     sub,
     subroutine,
 )
-from flockopt.team import BOX
 
 _NUDGE = 2e-4  # rad; turns every preferred velocity to the right, which breaks an exact symmetry
 
 
-@by_address
 class Rules(NamedTuple):
     dt: float
     planar: bool
@@ -46,6 +44,7 @@ class Rules(NamedTuple):
 class Rows(NamedTuple):
     """A row for each drone."""
 
+    rules: Array
     position: Array
     velocity: Array
     landing: Array
@@ -125,12 +124,11 @@ def _least_intrusion(halfspaces: Halfspaces, fixed: int, count: int, preferred: 
 
 
 @kernel
-def choose_velocities(
-    rules: Rules, rows: Rows, neighbors: Neighbors, obstacles: Obstacles, halfspaces: Halfspaces
-) -> None:
+def choose_velocities(rows: Rows, neighbors: Neighbors, obstacles: Obstacles, halfspaces: Halfspaces) -> None:
     """Replace each preferred velocity by the one that ORCA allows."""
-    clearance = rules.radius + rules.margin
     for i in range(len(rows.command)):
+        rules = rows.rules[i]
+        clearance = rules.radius + rules.margin
         position = load(rows.position[i])
         velocity = load(rows.velocity[i])
         count = 0
@@ -149,7 +147,7 @@ def choose_velocities(
                 gap = obstacles.distance[i, k] - clearance
                 apart = sub(load(obstacles.center[i, k]), position)
                 least = dot(drift, outward) - gap / rules.obstacle_horizon  # the plane that touches it
-                if obstacles.shape[i, k] != BOX and gap > 0:
+                if sighted(obstacles, i, k, position, 0.0).radius > 0 and gap > 0:
                     closing = sub(velocity, drift)
                     outward, depth = _way_out(apart, closing, norm(apart) - gap, rules.obstacle_horizon, rules.dt)
                     least = dot(velocity, outward) + depth
@@ -159,7 +157,8 @@ def choose_velocities(
             if neighbors.mask[i, k]:
                 apart = sub(load(neighbors.position[i, k]), position)
                 closing = sub(velocity, load(neighbors.velocity[i, k]))
-                outward, depth = _way_out(apart, closing, clearance + rules.radius, rules.time_horizon, rules.dt)
+                spacing = clearance + neighbors.radius[i, k]
+                outward, depth = _way_out(apart, closing, spacing, rules.time_horizon, rules.dt)
                 count = _forbid(rules, halfspaces, count, outward, dot(velocity, outward) + depth / 2)
         x, y, z = flyable(rules.planar, load(rows.command[i]))
         preferred = limit((x + _NUDGE * (y + z), y - _NUDGE * x, z), rules.max_speed)

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple, Self
 
-from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, sighted
 from flockopt.controllers.motion.stopping import room_corners
 from flockopt.kernel import ZERO, Vec, by_address, inlined, load, norm, scale, sub
-from flockopt.team import BOX, Team
+from flockopt.team import Team
 
 _HALF_WALL = 0.3  # m; the radius of an obstacle whose `size` is one half
 
@@ -52,7 +52,7 @@ def obstacle_hazard(space: Space, obstacles: Obstacles, i: int, k: int, position
     toward = scale(load(obstacles.normal[i, k]), -1.0)
     velocity = load(obstacles.velocity[i, k])
     radius = max(norm(sub(load(obstacles.center[i, k]), position)) - distance, 0.0)
-    size = 1.0 if obstacles.shape[i, k] == BOX else radius / (radius + _HALF_WALL)
+    size = radius / (radius + _HALF_WALL) if sighted(obstacles, i, k, position, 0.0).radius else 1.0
     return Hazard(distance - space.radius, free_part(space, toward), free_part(space, velocity), size)
 
 

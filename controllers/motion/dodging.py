@@ -7,25 +7,24 @@ its way. The filter and `dmpc` both do that with this module.
 import math
 from typing import NamedTuple, Self
 
-from flockopt.controllers.motion.obstacles import Solid, Surroundings, inner_solid, shows_face
+from flockopt.controllers.motion.obstacles import Surroundings, moves, sighted
 from flockopt.controllers.motion.stopping import room_corners, stopping_lag, top_speed
-from flockopt.controllers.motion.vectors import along_axis, flyable, unit, with_axis
-from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, limit, load, norm, scale, sub, subroutine
-from flockopt.segments import nearest_along
-from flockopt.team import BOX, Team
+from flockopt.controllers.motion.vectors import along_axis, flyable, unit
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, limit, load, norm, scale, sub, subroutine
+from flockopt.patches import nearest_along
+from flockopt.team import Team
 
 _STEP = 0.05  # s; of the model
 _HORIZON = 1.6  # s
 _FAST = 0.6  # of the top speed; an obstacle faster than this is dodged, not kept at braking distance
 _BERTH = 0.04  # m; beyond the margin, what a dodge must leave for the model's errors
 _AMPLE = 2.0  # berths; a wider gap is no better
-_UNSEEN_WIDTH = 0.2  # m; how much farther than it shows a box is guessed to reach
+_UNSEEN_WIDTH = 0.2  # m; how much farther than it shows an obstacle is guessed to reach
 _BRAKING_RATE = 2.5  # 1/s; about that at which the drone will be held back from walls and other drones
 _DIRECTIONS = 16
 _PREFERENCE = 0.01  # m of gap, for each m/s from the nominal command and each along the obstacle's way
 
 
-@by_address
 class Dynamics(NamedTuple):
     planar: bool
     radius: float
@@ -88,17 +87,6 @@ def fastest_approach(around: Surroundings) -> Vec:
 
 
 @inlined
-def _guessed_solid(drone: Dodger, k: int) -> Solid:
-    _, obstacles, i = drone.around
-    solid = inner_solid(obstacles, i, k, drone.position)
-    half_size = solid.half_size
-    for axis in range(3):
-        if solid.shape == BOX and not shows_face(obstacles.normal[i, k, axis]):
-            half_size = with_axis(half_size, axis, half_size[axis] + _UNSEEN_WIDTH)
-    return Solid(solid.shape, half_size, solid.center, solid.velocity)
-
-
-@inlined
 def _held_back(command: Vec, toward: Vec, spare: float) -> Vec:
     return add(command, toward, -max(dot(command, toward) - _BRAKING_RATE * max(spare, 0.0), 0.0))
 
@@ -115,7 +103,7 @@ def _allowed(dynamics: Dynamics, drone: Dodger, stop: Vec, time: float, command:
     for k in range(neighbors.mask.shape[1]):
         if neighbors.mask[i, k]:
             apart = sub(add(load(neighbors.position[i, k]), load(neighbors.velocity[i, k]), time), stop)
-            command = _held_back(command, unit(apart), norm(apart) - clearance - dynamics.radius)
+            command = _held_back(command, unit(apart), norm(apart) - clearance - neighbors.radius[i, k])
     for k in range(obstacles.mask.shape[1]):
         if obstacles.mask[i, k] and load(obstacles.velocity[i, k]) == ZERO:
             toward = scale(load(obstacles.normal[i, k]), -1.0)
@@ -139,11 +127,11 @@ def predicted_gap(dynamics: Dynamics, drone: Dodger, command: Vec) -> float:
             acceleration = add(acceleration, sub(wanted, acceleration), dynamics.tilting)
         velocity = add(velocity, acceleration, _STEP)
         for k in range(obstacles.mask.shape[1]):
-            if obstacles.mask[i, k] and load(obstacles.velocity[i, k]) != ZERO:
-                solid = _guessed_solid(drone, k)
-                start = sub(position, add(solid.center, solid.velocity, time))
-                way = scale(sub(velocity, solid.velocity), _STEP)
-                least = min(least, nearest_along(solid.shape, solid.half_size, start, way)[0])
+            if moves(obstacles, i, k):
+                theirs = load(obstacles.velocity[i, k])
+                patch = sighted(obstacles, i, k, drone.position, _UNSEEN_WIDTH)
+                way = scale(sub(velocity, theirs), _STEP)
+                least = min(least, nearest_along(patch, add(position, theirs, -time), way)[0])
         position = add(position, velocity, _STEP)
     return least - dynamics.radius
 

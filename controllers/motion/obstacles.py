@@ -1,14 +1,16 @@
-"""The observation's obstacles and drones as records for the kernels, and the solid that a sighting shows."""
+"""The observation's obstacles and drones as records for the kernels, and the patch that a sighting shows."""
 
+from functools import lru_cache
 from typing import NamedTuple, Self
 
-from flockopt.arrays import Array, Observation
-from flockopt.kernel import Vec, add, by_address, dot, inlined, load, sub
-from flockopt.team import BOX, Team
+import numpy as np
 
-_ENDLESS = 1e4  # m
+from flockopt.arrays import Array, Observation
+from flockopt.kernel import ZERO, Vec, add, by_address, inlined, load
+from flockopt.patches import Patch, told_patch
+from flockopt.team import Team
+
 _STILL_NOISE = 6.0  # standard deviations; a still obstacle shows a higher speed once in ten million sightings
-_FACING = 1e-4  # a box's normal has at least this component along an axis on which one of its faces shows
 
 
 @by_address
@@ -28,8 +30,8 @@ class Obstacles(NamedTuple):
         """With a velocity of exactly zero wherever the sensed one may be noise alone."""
         if not team.obstacle_noise:
             return self
-        moves = (self.velocity**2).sum(axis=-1, keepdims=True) > (_STILL_NOISE * team.obstacle_noise) ** 2
-        return self._replace(velocity=self.velocity * moves)
+        is_moving = (self.velocity**2).sum(axis=-1, keepdims=True) > (_STILL_NOISE * team.obstacle_noise) ** 2
+        return self._replace(velocity=self.velocity * is_moving)
 
 
 _KEYS = tuple(f"obstacle_{field}" for field in Obstacles._fields)
@@ -40,10 +42,19 @@ class Neighbors(NamedTuple):
     mask: Array
     position: Array
     velocity: Array
+    radius: Array
 
     @classmethod
-    def of(cls, obs: Observation) -> Self:
-        return cls(obs["neighbor_mask"], obs["neighbor_position"], obs["neighbor_velocity"])
+    def of(cls, obs: Observation, radius: float = 0.0) -> Self:
+        """`radius` is that of every drone, in a team that does not observe it."""
+        mask = obs["neighbor_mask"]
+        radii = obs["neighbor_radius"] if "neighbor_radius" in obs else _alike(mask.shape, radius)
+        return cls(mask, obs["neighbor_position"], obs["neighbor_velocity"], radii)
+
+
+@lru_cache(maxsize=8)
+def _alike(shape: tuple[int, ...], radius: float) -> Array:
+    return np.full(shape, radius, np.float32)
 
 
 class Surroundings(NamedTuple):
@@ -54,44 +65,20 @@ class Surroundings(NamedTuple):
     row: int
 
 
-class Solid(NamedTuple):
-    shape: int
-    half_size: Vec  # of a sphere or a cylinder, the radius three times
-    center: Vec
-    velocity: Vec
+@inlined
+def moves(obstacles: Obstacles, i: int, k: int) -> bool:
+    """Whether slot k of row i holds a moving obstacle."""
+    return obstacles.mask[i, k] != 0 and load(obstacles.velocity[i, k]) != ZERO
 
 
 @inlined
-def shows_face(normal: float) -> bool:
-    """Whether a box shows a face along an axis, given its normal's component there. Only then is its size known."""
-    return abs(normal) > _FACING
+def surface_point(obstacles: Obstacles, i: int, k: int, position: Vec) -> Vec:
+    return add(position, load(obstacles.normal[i, k]), -obstacles.distance[i, k])
 
 
 @inlined
-def inner_solid(obstacles: Obstacles, i: int, k: int, position: Vec) -> Solid:
-    """The least that row i's obstacle k can be: the solid about its centre that reaches to its nearest point."""
-    shape = int(obstacles.shape[i, k])
+def sighted(obstacles: Obstacles, i: int, k: int, position: Vec, unseen: float) -> Patch:
+    """Row i's obstacle k: the least that it can be with an `unseen` of zero, and the most with `ENDLESS`."""
+    nearest = surface_point(obstacles, i, k, position)
     normal = load(obstacles.normal[i, k])
-    center = load(obstacles.center[i, k])
-    nearest = add(sub(position, center), normal, -obstacles.distance[i, k])
-    if shape == BOX:
-        half_size = (abs(nearest[0]), abs(nearest[1]), abs(nearest[2]))
-    else:
-        radius = dot(nearest, normal)
-        half_size = (radius, radius, radius)
-    return Solid(shape, half_size, center, load(obstacles.velocity[i, k]))
-
-
-@inlined
-def outer_solid(obstacles: Obstacles, i: int, k: int, position: Vec) -> Solid:
-    """The most that it can be. A box has no end along an axis on which none of its faces shows."""
-    solid = inner_solid(obstacles, i, k, position)
-    if solid.shape != BOX:
-        return solid
-    normal = load(obstacles.normal[i, k])
-    half_size = (
-        solid.half_size[0] if shows_face(normal[0]) else _ENDLESS,
-        solid.half_size[1] if shows_face(normal[1]) else _ENDLESS,
-        solid.half_size[2] if shows_face(normal[2]) else _ENDLESS,
-    )
-    return Solid(solid.shape, half_size, solid.center, solid.velocity)
+    return told_patch(int(obstacles.shape[i, k]), load(obstacles.center[i, k]), nearest, normal, unseen)

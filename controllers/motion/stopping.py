@@ -1,9 +1,14 @@
 """How far a drone flies before it stops, and the margins and speeds that follow from that."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from flockopt.arrays import Array
+from flockopt.controllers.base.links import drone_indices
 from flockopt.kernel import Vec, inlined
 from flockopt.margin import margin_for
 from flockopt.team import Team
@@ -60,3 +65,18 @@ def room_corners(team: Team) -> tuple[Vec, Vec]:
     """The same, cut off at the floor."""
     (x, y, z), high = fence_corners(team)
     return (x, y, max(z, 0.0)), high
+
+
+def for_each_row(team: Team, rows: int, build: Callable[[Team], Any]) -> Array:
+    """The named tuple `build(team)` as a record for each row, with that drone's own radius and top speed.
+
+    The response stays the team's slowest, so that two drones work out the same stopping distances for each other.
+    """
+
+    def record(own: Team) -> Array:
+        values = build(replace(team, per_drone={}, radius=own.radius, max_speed=own.max_speed))
+        formats = [(name, np.asarray(value).dtype, np.shape(value)) for name, value in values._asdict().items()]
+        return np.array(tuple(values), np.dtype(formats, align=True))
+
+    table = team.tabulate(record) if team.per_drone else np.repeat(record(team)[None], team.num_drones)
+    return table[drone_indices(team, rows)]

@@ -1,19 +1,20 @@
 """The slow part of a planner's step: aims, routes and right of way."""
 
 from flockopt.controllers.motion.obstacles import Neighbors
-from flockopt.controllers.navigation.lattice import Scene, Workspace
-from flockopt.controllers.navigation.mapping import doubt
-from flockopt.controllers.navigation.prediction import claim_for_movers
-from flockopt.controllers.navigation.progress import has_blocker_dropped_out
-from flockopt.controllers.navigation.records import ARRIVED, PlannerState, Settings, is_deciding
-from flockopt.controllers.navigation.right_of_way import settle_right_of_way
-from flockopt.controllers.navigation.routes import choose_aim, update_route
-from flockopt.controllers.navigation.tracking import mark_dropout
+from flockopt.controllers.navigation.coordination.progress import has_blocker_dropped_out
+from flockopt.controllers.navigation.coordination.right_of_way import settle_right_of_way
+from flockopt.controllers.navigation.mapping.storage import map_of
+from flockopt.controllers.navigation.mapping.told import mark_stale
+from flockopt.controllers.navigation.people.prediction import claim_for_movers
+from flockopt.controllers.navigation.people.tracking import mark_dropout
+from flockopt.controllers.navigation.records import ARRIVED, PlannerState, is_deciding
+from flockopt.controllers.navigation.routing.lattice import Scene, Workspace
+from flockopt.controllers.navigation.routing.routes import choose_aim, update_route
 from flockopt.kernel import inlined, kernel, load, store
 
 _DROPOUT_PAUSE = 15.0  # s; from taking one drone to have dropped out, to the next
 _RECHECK_ROUND = 5.0  # s; of waiting with no way, after which a drone doubts the round obstacles, which may be people
-_RECHECK_ALL = 30.0  # s; the same for boxes, which may be doors; it doubles each time
+_RECHECK_ALL = 30.0  # s; the same for walls, which may be doors; it doubles each time
 
 
 @inlined
@@ -21,7 +22,7 @@ def look_again(scene: Scene) -> None:
     """Let the map of a drone that has no way fade, so that it tries again what was blocked."""
     settings = scene.settings
     drone = scene.drone
-    obstacles = scene.obstacles
+    maps, row, _ = scene.obstacles
     routing = drone.routing
     if not routing.no_way:
         if drone.progress.remaining < ARRIVED:
@@ -32,11 +33,11 @@ def look_again(scene: Scene) -> None:
     if drone.progress.remaining < settings.spacing:
         routing.idle_for += settings.tick * settings.dt
     if routing.idle_for > _RECHECK_ALL * 2.0**routing.rechecks:
-        doubt(drone, obstacles, True)
+        mark_stale(maps, row, load(drone.position), drone.time, True)
         routing.idle_for = 0.0
         routing.rechecks += 1
     elif before <= _RECHECK_ROUND < routing.idle_for:
-        doubt(drone, obstacles, False)
+        mark_stale(maps, row, load(drone.position), drone.time, False)
 
 
 @inlined
@@ -48,13 +49,13 @@ def _count_sensed(neighbors: Neighbors, i: int) -> int:
 
 
 @kernel
-def decide(settings: Settings, state: PlannerState, neighbors: Neighbors, space: Workspace) -> int:
+def decide(state: PlannerState, neighbors: Neighbors, space: Workspace) -> int:
     """Let the drones whose turn it is renew their routes and settle right of way. Returns how many are searching."""
     searching = 0
     for i in range(len(state.drones)):
+        settings = state.settings[i]
         drone = state.drones[i]
-        doors = state.doors[i, : drone.door_count]
-        scene = Scene(settings, drone, state.maps[i, : drone.obstacle_count], space, doors)
+        scene = Scene(settings, drone, map_of(state.maps, i), space, state.doors[i, : drone.door_count])
         decides = is_deciding(settings, drone) or drone.step == 0
         if decides or load(drone.aim) != load(drone.goal):
             store(drone.aim, choose_aim(scene))

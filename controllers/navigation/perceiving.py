@@ -3,12 +3,28 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, inner_solid
-from flockopt.controllers.navigation.mapping import drop_missing, map_sighting
-from flockopt.controllers.navigation.records import Drone, PlannerState, Settings, is_deciding
-from flockopt.controllers.navigation.tracking import STILL, end_tracks, find_track, lay_blockers, update_track
-from flockopt.controllers.navigation.wall_following import note_growth
-from flockopt.kernel import add, by_address, inlined, kernel, load, norm, store, sub
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, sighted, surface_point
+from flockopt.controllers.navigation.avoidance.wall_following import note_growth
+from flockopt.controllers.navigation.mapping.told import (
+    Report,
+    add_told_point,
+    clear_points,
+    drop_missing,
+    merge,
+    trace_outline,
+)
+from flockopt.controllers.navigation.people.tracking import (
+    STILL,
+    Sighting,
+    end_tracks,
+    find_track,
+    lay_blockers,
+    update_track,
+)
+from flockopt.controllers.navigation.records import Drone, PlannerState, is_deciding
+from flockopt.controllers.navigation.settings import Settings
+from flockopt.kernel import ZERO, add, by_address, inlined, kernel, load, norm, store, sub
+from flockopt.patches import measured_axes
 
 
 @by_address
@@ -22,50 +38,84 @@ class PlannerInput(NamedTuple):
     goal_velocity: Array
 
 
-@kernel
-def begin_step(settings: Settings, drones: Array, now: PlannerInput) -> None:
+@inlined
+def _begin_step(settings: Settings, drone: Drone, now: PlannerInput, i: int) -> None:
     """The aim moves with the goal."""
-    for i in range(len(drones)):
-        drone = drones[i]
-        goal = load(now.goal[i])
-        drone.time = now.time[i]
-        drone.is_alerted = False
-        store(drone.position, load(now.position[i]))
-        store(drone.velocity, load(now.velocity[i]))
-        store(drone.aim, add(load(drone.aim), sub(goal, load(drone.goal))))
-        store(drone.goal, goal)
-        store(drone.goal_velocity, load(now.goal_velocity[i]))
-        if settings.planar:
-            drone.goal[2] = drone.aim[2] = drone.position[2]
-            drone.velocity[2] = drone.goal_velocity[2] = 0.0
+    goal = load(now.goal[i])
+    drone.time = now.time[i]
+    drone.is_alerted = False
+    store(drone.position, load(now.position[i]))
+    store(drone.velocity, load(now.velocity[i]))
+    store(drone.aim, add(load(drone.aim), sub(goal, load(drone.goal))))
+    store(drone.goal, goal)
+    store(drone.goal_velocity, load(now.goal_velocity[i]))
+    if settings.planar:
+        drone.goal[2] = drone.aim[2] = drone.position[2]
+        drone.velocity[2] = drone.goal_velocity[2] = 0.0
+
+
+@kernel
+def begin_step(state: PlannerState, now: PlannerInput) -> None:
+    for i in range(len(state.drones)):
+        _begin_step(state.settings[i], state.drones[i], now, i)
 
 
 @inlined
-def _take_in(settings: Settings, drone: Drone, entries: Array, tracks: Array, around: Surroundings) -> None:
-    """Track each sensed obstacle that moves or has moved, and map the others."""
+def _take_in(state: PlannerState, around: Surroundings, is_still: Array) -> None:
+    """Track each sensed obstacle that moves or has moved, and mark the others. Map those if they are told exactly."""
     _, obstacles, i = around
+    settings = state.settings[i]
+    drone = state.drones[i]
+    tracks = state.tracks[i]
     for k in range(obstacles.mask.shape[1]):
+        is_still[k] = False
         if not obstacles.mask[i, k]:
             continue
-        solid = inner_solid(obstacles, i, k, load(drone.position))
-        normal = load(obstacles.normal[i, k])
-        track = find_track(settings, drone, tracks, solid, drone.time) if drone.track_count else -1
-        if track >= 0 or norm(solid.velocity) >= STILL:
-            update_track(drone, tracks, track, solid, drone.time)
-        elif map_sighting(settings, drone, entries, solid, normal) and k == 0:
-            note_growth(drone, normal, obstacles.distance[i, k])
+        patch = sighted(obstacles, i, k, load(drone.position), 0.0)
+        seen = Sighting(patch, load(obstacles.velocity[i, k]), drone.time)
+        may_be_tracked = drone.track_count and (patch.radius > 0 or patch.half_size != ZERO or seen.velocity != ZERO)
+        track = find_track(settings, drone, tracks, seen) if may_be_tracked else -1
+        is_still[k] = track < 0 and norm(seen.velocity) < STILL
+        if not is_still[k]:
+            update_track(drone, tracks, track, seen)
+        elif not settings.maps_points:
+            normal = load(obstacles.normal[i, k])
+            report = Report(patch, measured_axes(obstacles.shape[i, k], normal), drone.time, False)
+            if merge(state.maps, i, report, drone.time) and k == 0:
+                note_growth(drone, normal, obstacles.distance[i, k])
     if is_deciding(settings, drone):
-        drop_missing(settings, drone, entries, obstacles, i)
+        drop_missing(settings, state.maps, load(drone.position), obstacles, i, drone.time)
         end_tracks(settings, drone, tracks, around)
-    lay_blockers(drone, tracks, entries)
+    lay_blockers(drone, tracks, state.maps, i)
 
 
 @kernel
-def perceive(settings: Settings, state: PlannerState, neighbors: Neighbors, obstacles: Obstacles) -> int:
-    """Update every drone's map and tracks. Returns the size of the largest map."""
+def perceive(state: PlannerState, neighbors: Neighbors, obstacles: Obstacles, is_still: Array) -> int:
+    """Update every drone's tracks and patches. Returns the most patches that a map has."""
     largest = 0
     for i in range(len(state.drones)):
-        drone = state.drones[i]
-        _take_in(settings, drone, state.maps[i], state.tracks[i], Surroundings(neighbors, obstacles, i))
-        largest = max(largest, drone.map_size)
+        _take_in(state, Surroundings(neighbors, obstacles, i), is_still[i])
+        largest = max(largest, state.maps.contents[i].patches)
     return largest
+
+
+@kernel
+def trace_sightings(state: PlannerState, obstacles: Obstacles, is_still: Array, clears: bool) -> None:
+    """Map the still obstacles as surface points: the nearest of each at every step, and its outline at a decision."""
+    maps = state.maps
+    for i in range(len(state.drones)):
+        drone = state.drones[i]
+        position = load(drone.position)
+        decides = is_deciding(state.settings[i], drone) or drone.step == 0
+        if decides and clears:
+            maps.contents[i].scans += 1
+            clear_points(state.settings[i], maps, position, obstacles, i)
+        for k in range(is_still.shape[1]):
+            if not is_still[i, k]:
+                continue
+            nearest = surface_point(obstacles, i, k, position)
+            normal = load(obstacles.normal[i, k])
+            if add_told_point(maps, i, nearest, position[2]) and k == 0:
+                note_growth(drone, normal, obstacles.distance[i, k])
+            if decides:
+                trace_outline(maps, i, sighted(obstacles, i, k, position, 0.0), nearest, normal, position[2])

@@ -1,6 +1,7 @@
 """The planner around a controller. docs/navigation.md is its manual."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,79 +12,47 @@ from flockopt.controllers.base.contract import Controller, Seed, command_of
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import (
-    WAKE_MARGIN,
     default_margin,
-    fence_corners,
-    least_spacing,
-    stopping_lag,
-    top_speed,
+    for_each_row,
 )
 from flockopt.controllers.navigation import radio
+from flockopt.controllers.navigation.avoidance.steering import steer
+from flockopt.controllers.navigation.coordination.traffic import LARGE_TEAM, MOST_DOORS, Traffic
 from flockopt.controllers.navigation.deciding import decide
 from flockopt.controllers.navigation.goals import infer_goal
-from flockopt.controllers.navigation.lattice import workspace
-from flockopt.controllers.navigation.long_searches import LongSearches
-from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive
+from flockopt.controllers.navigation.mapping.export import free_voxels, map_keys_of, surface_points
+from flockopt.controllers.navigation.mapping.mapper import MappedRows, Mapper
+from flockopt.controllers.navigation.mapping.sharing import PointSharing
+from flockopt.controllers.navigation.people.schedules import Schedules
+from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive, trace_sightings
 from flockopt.controllers.navigation.records import (
-    ALL_AXES,
     ASIDE,
+    DIRECT,
     MAIN,
     MOST_CLAIMS,
     MOST_TRACKS,
-    PRESENT,
     WAITING,
     Claim,
     Door,
     Drone,
-    MapEntry,
     PlannerState,
     Route,
-    Settings,
     Track,
 )
-from flockopt.controllers.navigation.schedules import Schedules
-from flockopt.controllers.navigation.steering import steer
-from flockopt.controllers.navigation.traffic import LARGE_TEAM, MOST_DOORS, Traffic
+from flockopt.controllers.navigation.routing.lattice import workspace
+from flockopt.controllers.navigation.routing.long_searches import LongSearches
+from flockopt.controllers.navigation.settings import Settings, make_settings, maps_points
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
 
-_DECISION_RATE = 8.0  # Hz
 _WAYPOINTS = 4
+_MAP_SHARE = 0.5  # of the planner's bandwidth, for surface points
+_EXPORT_PERIOD = 0.5  # s; for which `mapped` gives the same boxes round the surface points
 
 
 def _floats_per_second(team: Team) -> float:
-    return math.inf if team.planner_bandwidth is None else team.planner_bandwidth / BYTES_PER_FLOAT
-
-
-def make_settings(team: Team, margin: float) -> Settings:
-    clearance = team.radius + margin
-    spacing = least_spacing(team, margin)
-    low, high = fence_corners(team)
-    packet_time = radio.PACKET_FLOATS / max(_floats_per_second(team), 1e-9)
-    return Settings(
-        dt=team.dt,
-        tick=max(round(1 / (_DECISION_RATE * team.dt)), 1),
-        planar=team.planar,
-        keeps_right=team.planar and team.num_drones > 1 and team.problem != "consensus",  # a formation flies one way
-        speed=top_speed(team, margin) or float(team.max_speed),
-        lag=stopping_lag(team),
-        sensing_range=float(team.sensing_range),
-        noise=4.0 * team.position_noise,
-        obstacle_noise=float(team.obstacle_noise),
-        maps_faces=team.occlusion or team.obstacle_noise > 0,
-        clearance=clearance,
-        comfort=clearance + max(0.08, clearance / 2),
-        wide=clearance + 0.9 * spacing,
-        approach=clearance + 2 * spacing,
-        detour=3.0 * team.max_speed,
-        spacing=spacing,
-        wake=team.wake[1] + WAKE_MARGIN if team.wake else 0.0,
-        pitch=clearance * (1.4 if team.planar else 2.0),
-        claim_life=0.5 + 2 * team.loss + min(2 * packet_time, 5.0),
-        fenced=team.geofence is not None,
-        low=(low[0], low[1], low[2] if low[2] > 0 else -math.inf),  # a goal on the floor is a landing
-        high=high,
-    )
+    share = 1 - _MAP_SHARE * maps_points(team)
+    return math.inf if team.planner_bandwidth is None else share * team.planner_bandwidth / BYTES_PER_FLOAT
 
 
 def _make_radio(team: Team) -> radio.Radio:
@@ -111,8 +80,7 @@ class Planner(Controller):
         """For each row, whether the last command was changed."""
         team = self.team
         self._radio = _make_radio(team)
-        self._settings = make_settings(team, float(self.gains["margin"]))
-        self._lowest = np.array([-math.inf, -math.inf, team.radius])  # where a drone rests on a goal on the floor
+        self._mapper = Mapper(team, float(self.gains["margin"]))
         self._links: PacketLinks | None = None
         controller.adopt_map(self.mapped)
 
@@ -142,70 +110,107 @@ class Planner(Controller):
 
     def mapped(self) -> Observation:
         """The still obstacles in each row's map, under the keys and in the form of a known map."""
-        maps = self._state.maps if self._links else MapEntry.zeros(0, 1)
-        sizes = self._state.drones["map_size"] if self._links else np.zeros(0, int)
-        entries = maps[:, : max(sizes.max(initial=0), 1)]
-        mask = (np.arange(entries.shape[1]) < sizes[:, None]) & (entries["gone"] == PRESENT)
-        return {
-            "map_mask": mask.astype(np.int8),
-            "map_shape": (entries["shape"] * mask).astype(np.int32),
-            "map_center": entries["center"] * mask[..., None],
-            "map_half_size": entries["half_size"] * mask[..., None],
-        }
+        if not (self._links and self._points):
+            return map_keys_of(self._mapper.maps)
+        drones = self._state.drones
+        is_due = drones["step"] >= self._exported_at + round(_EXPORT_PERIOD / self.team.dt)
+        if is_due.any():
+            self._exported = map_keys_of(self._mapper.maps)
+            self._exported_at = drones["step"].copy()
+        return self._exported
+
+    def occupied(self, row: int) -> Array:
+        """The surface points in a row's map, (P, 3). Obstacles that are told exactly are in `mapped` alone."""
+        return surface_points(self._mapper.maps, row) if self._links else np.zeros((0, 3), np.float32)
+
+    def free(self, row: int) -> Array:
+        """The centres of the voxels that a row's range sensor has seen to be free, (F, 3)."""
+        if not self._links:
+            return np.zeros((0, 3), np.float32)
+        return free_voxels(self._mapper.maps, row, float(self._state.drones["position"][row, 2]))
 
     def goal(self, obs: Observation) -> tuple[Array, Array]:
         return self._state.drones["goal"].copy(), self._state.drones["goal_velocity"].copy()
 
     def start(self, obs: Observation, rows: Array | None) -> None:
-        team = self.team
-        count, links = obs["link_id"].shape
+        self._mapper = self._mapper.start(obs, None if self._links is None else rows)
         if rows is None or self._links is None:
-            rows = np.ones(count, bool)
-            self._links = self._channel("main").open_packet_links(links, radio.PACKET_FLOATS)
-            self._state = PlannerState(
-                drones=Drone.zeros(count),
-                maps=MapEntry.zeros(count, 1),
-                tracks=Track.zeros(count, MOST_TRACKS),
-                routes=Route.zeros(count, 4),
-                claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
-                doors=Door.zeros(count, 0),
-            )
-            self._long_searches = LongSearches(self._settings)
-            self._schedules: Schedules | None = None
-            self._traffic: Traffic | None = None
-            self._largest_map = 0
+            rows = np.ones(self._rows, bool)
+            self._allocate(obs)
         else:
             self._links.restart(rows)
             self._state.drones[rows] = self._state.routes[rows] = self._state.claims[rows] = 0
-        self._state.drones["index"] = drone_indices(team, count)
+            if self._points:
+                self._points.restart(rows)
+        self._state.drones["index"] = drone_indices(self.team, self._rows)
+        self._exported_at = np.full(self._rows, -math.inf)
         if "map_mask" in obs:
-            self._load_known_map(obs, rows)
+            self._mapper.load_known_map(obs, rows)
+            self._largest_map = int(self._mapper.maps.contents["patches"].max())
+            self._radio = self._radio._replace(share_map=False)
+
+    def _allocate(self, obs: Observation) -> None:
+        team = self.team
+        count, links = obs["link_id"].shape
+        self._links = self._channel("main").open_packet_links(links, radio.PACKET_FLOATS)
+        self._points = PointSharing(self._channel("map", _MAP_SHARE), obs) if maps_points(team) else None
+        self._state = PlannerState(
+            settings=for_each_row(team, count, self._settings_of),
+            drones=Drone.zeros(count),
+            maps=self._mapper.maps,
+            tracks=Track.zeros(count, MOST_TRACKS),
+            routes=Route.zeros(count, 4),
+            claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
+            doors=Door.zeros(count, 0),
+        )
+        self._lowest = np.full((count, 3), -math.inf)  # where a drone rests on a goal on the floor
+        self._lowest[:, 2] = team.drones.radius[drone_indices(team, count)]
+        self._long_searches = LongSearches()
+        self._schedules: Schedules | None = None
+        self._traffic: Traffic | None = None
+        self._largest_map = 0
+
+    def _settings_of(self, own: Team) -> Settings:
+        packet_time = radio.PACKET_FLOATS / max(_floats_per_second(self.team), 1e-9)
+        return make_settings(own, float(self.gains["margin"]), self.team.radius, packet_time)
 
     def command(self, obs: Observation) -> Array:
         assert self._links is not None
-        settings = self._settings
         links = self._links
+        is_outermost = not isinstance(obs, MappedRows)
+        obs = self._mapper.observe(obs)
         obstacles = Obstacles.of(obs).denoised(self.team)
-        neighbors = Neighbors.of(obs)
+        neighbors = Neighbors.of(obs, self.team.radius)
         wanted = command_of(self.controller, obs)
         commands = wanted.velocity.copy()
-        begin_step(settings, self._state.drones, self._input(obs, wanted))
         has_heard = links.exchange(obs["link_id"], obs.get("link_loss"))
-        sightings = 3 * obstacles.mask.shape[1]  # a box shows up to three faces
-        self._reserve(self._largest_map + sightings + MOST_TRACKS + (radio.PACKET_ENTRIES if has_heard else 0))
-        state = self._state
+        state = self._reserve(obstacles.mask.shape[1] + MOST_TRACKS + has_heard * radio.PACKET_ENTRIES)
         floats = radio.Floats.of(state)
+        begin_step(state, self._input(obs, wanted))
         if has_heard:
-            radio.receive(settings, self._radio, state, floats, links.inbox, links.in_length)
-        self._largest_map = perceive(settings, state, neighbors, obstacles)
-        searching = decide(settings, state, neighbors, workspace(state.maps.shape[1]))
+            radio.receive(self._radio, state, floats, links.inbox, links.in_length)
+        is_still = np.empty(obstacles.mask.shape, bool)
+        self._largest_map = perceive(state, neighbors, obstacles, is_still)
+        if self._points:
+            self._map_points(obs, self._points, obstacles, is_still)
+        searching = decide(state, neighbors, workspace(state.maps.patches.shape[1]))
         self._long_searches.advance(state, searching)
         self._coordinate(obs, neighbors)
         self.detouring = np.empty(len(commands), bool)
-        steer(settings, state, neighbors, obstacles, commands, self.detouring)
-        radio.send(settings, self._radio, state, floats, links.outbox, links.out_length)
+        steer(state, neighbors, obstacles, commands, self.detouring)
+        radio.send(self._radio, state, floats, links.outbox, links.out_length)
         state.drones["step"] += 1
-        return commands
+        return self._mapper.keep_in_sight(obs, commands) if is_outermost else commands
+
+    def _map_points(self, obs: Observation, sharing: PointSharing, obstacles: Obstacles, is_still: Array) -> None:
+        """Take in the surfaces that the drones are told of and those that they hear of. Scans are in already."""
+        state = self._state
+        if self.team.told:
+            self._mapper.take_in_told_surfaces(obs)
+            trace_sightings(state, obstacles, is_still, self.team.range_sensor is None)
+        drones = state.drones
+        has_turn = (drones["step"] + drones["index"]) % state.settings["tick"] == 0
+        sharing.step(state.maps, obs, has_turn, (drones["mode"] != DIRECT) & self._radio.share_map)
 
     @property
     def parts(self) -> tuple[Controller, ...]:
@@ -216,7 +221,7 @@ class Planner(Controller):
 
     def _hand_down(self, command: Command) -> Command:
         """A margin would drive a drone back along a lane in which it has planned to pass a person."""
-        command = super()._hand_down(command)
+        command = self._mapper.looking(super()._hand_down(command))
         if not (self._links and self._schedules):
             return command
         return command._replace(mover_margin=np.where(self._state.drones["is_scheduled"], 0.0, MOVER_MARGIN))
@@ -227,11 +232,12 @@ class Planner(Controller):
         Agents must open links in the same order. They do, since a lane in which to meet people is in the map first.
         """
         team = self.team
-        if self._traffic is None and team.num_drones >= LARGE_TEAM and self._largest_map:
-            self._traffic = Traffic(self._channel("traffic", 0.5), self._settings, obs)
+        if self._traffic is None and team.num_drones >= LARGE_TEAM and self._has_mapped():
+            self._traffic = Traffic(self._channel("traffic", 0.5), obs)
             self._state = self._state._replace(doors=Door.zeros(len(obs["time"]), MOST_DOORS))
         if self._schedules is None and np.count_nonzero(self._state.drones["among_people"]):
-            self._schedules = Schedules(self._channel("schedules", 0.5), self._settings, obs)
+            slowest = replace(team, per_drone={}, max_speed=float(team.drones.max_speed.min()))
+            self._schedules = Schedules(self._channel("schedules", 0.5), self._settings_of(slowest), obs)
         if self._traffic:
             self._traffic.step(self._state, obs)
         if self._schedules:
@@ -249,25 +255,17 @@ class Planner(Controller):
             goal[:], drift[:] = wanted.goal, wanted.goal_velocity
         return PlannerInput(obs["time"], obs["position"], obs["velocity"], np.maximum(goal, self._lowest), drift)
 
-    def _reserve(self, entries: int) -> None:
-        """Make room for `entries` obstacles in every map."""
-        old = self._state.maps
-        if entries > old.shape[1]:
-            self._state = self._state._replace(maps=MapEntry.zeros(len(old), entries + entries // 2))
-            self._state.maps[:, : old.shape[1]] = old
+    def _has_mapped(self) -> bool:
+        return bool(self._largest_map or (self._points and self._state.maps.contents["points"].any()))
 
-    def _load_known_map(self, obs: Observation, rows: Array) -> None:
-        told = obs["map_mask"][rows] > 0
-        entries = MapEntry.zeros(*told.shape)
-        for name in ("shape", "center", "half_size"):
-            entries[name] = obs[f"map_{name}"][rows]
-        entries["exact"] = ALL_AXES
-        count = told.shape[1]
-        self._reserve(count)
-        self._state.maps[rows, :count] = np.take_along_axis(entries, np.argsort(~told, axis=1, kind="stable"), axis=1)
-        self._state.drones["map_size"][rows] = self._state.drones["told"][rows] = told.sum(axis=1)
-        self._largest_map = max(self._largest_map, count)
-        self._radio = self._radio._replace(share_map=False)
+    def _reserve(self, patches: int) -> PlannerState:
+        """The state, with room in every map for so many more patches, and for the points that a step can add."""
+        self._mapper.reserve("patches", self._largest_map + patches)
+        if self._points:
+            self._mapper.reserve_points()
+        if self._state.maps is not self._mapper.maps:
+            self._state = self._state._replace(maps=self._mapper.maps)
+        return self._state
 
 
 def with_planner(controller: Controller, planner: bool | dict[str, float], **defaults: float) -> Controller:

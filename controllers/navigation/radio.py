@@ -1,4 +1,4 @@
-"""What planners say to each other: their claims, their tracks, and news of the map.
+"""What planners say to each other: their claims, their tracks, and news of the map's patches.
 
 A packet is the number of claims and the claims, the same for tracks, then map entries. It is sent only when there
 is something to say. Links may round its numbers, and a real network may deliver anything, so a packet is read
@@ -12,24 +12,13 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.controllers.base.records import Record
-from flockopt.controllers.motion.obstacles import Solid
-from flockopt.controllers.navigation.mapping import merge
-from flockopt.controllers.navigation.records import (
-    ALL_AXES,
-    CLAIM_POINTS,
-    DIRECT,
-    DOUBTED,
-    Claim,
-    Drone,
-    MapEntry,
-    PlannerState,
-    Settings,
-    is_deciding,
-)
-from flockopt.controllers.navigation.sightings import Report
-from flockopt.controllers.navigation.tracking import find_track, update_track
+from flockopt.controllers.navigation.mapping.storage import DOUBTED, MapEntry, Maps
+from flockopt.controllers.navigation.mapping.told import Report, merge
+from flockopt.controllers.navigation.people.tracking import Sighting, find_track, update_track
+from flockopt.controllers.navigation.records import CLAIM_POINTS, DIRECT, Claim, Drone, PlannerState, is_deciding
+from flockopt.controllers.navigation.settings import Settings
 from flockopt.kernel import by_address, inlined, kernel, load, store
-from flockopt.team import BOX, SHAPES
+from flockopt.patches import ALL_AXES, Patch
 
 
 def _places(record: type[Record], *fields: str) -> list[int]:
@@ -40,15 +29,14 @@ def _places(record: type[Record], *fields: str) -> list[int]:
 _FIRST_SENT, _POINTS = _places(Claim, "count", "points")
 _CLAIM_HEAD = _POINTS - _FIRST_SENT  # the floats that are sent of a claim before its points
 _DRONE, _STAMP = (place - _FIRST_SENT for place in _places(Claim, "drone", "stamp"))
-_SHAPE, _CENTER, _HALF_SIZE, _EXACT = _places(MapEntry, "shape", "center", "half_size", "exact")
-_FACE, _FOUND, _GONE, _ENTRY_FLOATS = _places(MapEntry, "face", "stamp", "gone", "sends_left")
-_TRACK_SHAPE = 0
+_CENTER, _HALF_SIZE, _RADIUS, _MEASURED = _places(MapEntry, "center", "half_size", "radius", "measured")
+_FOUND, _GONE, _ENTRY_FLOATS = _places(MapEntry, "stamp", "gone", "sends_left")
+_TRACK_RADIUS = 0
 _TRACK_STAMP = 1
 _TRACK_HALF_SIZE = 2
 _TRACK_CENTER = 5
 _TRACK_VELOCITY = 8
 _TRACK_FLOATS = 11
-_SHAPES = len(SHAPES)
 _REMINDERS = 2  # old entries of its map that a drone repeats at each decision while anyone is finding a way
 PACKET_FLOATS = 128
 PACKET_ENTRIES = PACKET_FLOATS // _ENTRY_FLOATS
@@ -69,7 +57,7 @@ class Floats(NamedTuple):
 
     @classmethod
     def of(cls, state: PlannerState) -> Self:
-        return cls(state.maps[..., None].view(np.float32), state.claims[..., None].view(np.float32))
+        return cls(state.maps.patches[..., None].view(np.float32), state.claims[..., None].view(np.float32))
 
 
 @inlined
@@ -128,55 +116,37 @@ def _read_tracks(settings: Settings, drone: Drone, tracks: Array, packet: Array,
     count = round(packet[at]) if at < len(packet) else 0
     at += 1
     for _ in range(count):
-        if at + _TRACK_FLOATS > len(packet) or not 0 <= round(packet[at + _TRACK_SHAPE]) < _SHAPES:
+        if at + _TRACK_FLOATS > len(packet) or packet[at + _TRACK_RADIUS] < 0:
             return len(packet)
-        solid = Solid(
-            shape=round(packet[at + _TRACK_SHAPE]),
-            half_size=load(packet, at + _TRACK_HALF_SIZE),
-            center=load(packet, at + _TRACK_CENTER),
-            velocity=load(packet, at + _TRACK_VELOCITY),
-        )
+        center = load(packet, at + _TRACK_CENTER)
+        patch = Patch(center, load(packet, at + _TRACK_HALF_SIZE), np.float64(packet[at + _TRACK_RADIUS]))
         stamp = min(np.float64(packet[at + _TRACK_STAMP]), drone.time)
-        update_track(drone, tracks, find_track(settings, drone, tracks, solid, stamp), solid, stamp)
+        seen = Sighting(patch, load(packet, at + _TRACK_VELOCITY), stamp)
+        update_track(drone, tracks, find_track(settings, drone, tracks, seen), seen)
         at += _TRACK_FLOATS
     return at
 
 
 @inlined
-def _read_entry(packet: Array, at: int) -> Report:
-    return Report(
-        shape=round(packet[at + _SHAPE]),
-        center=load(packet, at + _CENTER),
-        half_size=load(packet, at + _HALF_SIZE),
-        exact=round(packet[at + _EXACT]) & ALL_AXES,
-        face=round(packet[at + _FACE]),
-        stamp=np.float64(packet[at + _FOUND]),
-        gone=packet[at + _GONE] > 0,
-    )
-
-
-@inlined
-def _read_entries(settings: Settings, drone: Drone, entries: Array, packet: Array, first: int) -> None:
+def _read_entries(maps: Maps, row: int, time: float, packet: Array, first: int) -> None:
     for at in range(first, len(packet) - _ENTRY_FLOATS + 1, _ENTRY_FLOATS):
-        report = _read_entry(packet, at)
-        most_face = 3 if report.shape == BOX else 0
-        if not (0 <= report.shape < _SHAPES and -most_face <= report.face <= most_face):
+        patch = Patch(load(packet, at + _CENTER), load(packet, at + _HALF_SIZE), np.float64(packet[at + _RADIUS]))
+        if min(patch.radius, patch.half_size[0], patch.half_size[1], patch.half_size[2]) < 0:
             return
-        merge(settings, drone, entries, report)
+        measured = round(packet[at + _MEASURED]) & ALL_AXES
+        merge(maps, row, Report(patch, measured, np.float64(packet[at + _FOUND]), packet[at + _GONE] > 0), time)
 
 
 @kernel
-def receive(
-    settings: Settings, radio: Radio, state: PlannerState, floats: Floats, inbox: Array, lengths: Array
-) -> None:
+def receive(radio: Radio, state: PlannerState, floats: Floats, inbox: Array, lengths: Array) -> None:
     for i in range(len(state.drones)):
         drone = state.drones[i]
         for link in range(lengths.shape[1]):
             packet = inbox[i, link, : lengths[i, link]]
             if len(packet) and _is_finite(packet):
                 at = _read_claims(radio, drone, state.claims[i], floats.claims[i], packet)
-                at = _read_tracks(settings, drone, state.tracks[i], packet, at)
-                _read_entries(settings, drone, state.maps[i], packet, at)
+                at = _read_tracks(state.settings[i], drone, state.tracks[i], packet, at)
+                _read_entries(state.maps, i, drone.time, packet, at)
 
 
 @inlined
@@ -213,7 +183,7 @@ def _write_tracks(drone: Drone, tracks: Array, packet: Array, first: int) -> int
     for k in range(drone.track_count):
         track = tracks[k]
         if track.sends_left and at + _TRACK_FLOATS <= drone.speaking.allowance:
-            packet[at + _TRACK_SHAPE] = track.shape
+            packet[at + _TRACK_RADIUS] = track.radius
             packet[at + _TRACK_STAMP] = track.stamp
             store(packet, load(track.half_size), at + _TRACK_HALF_SIZE)
             store(packet, load(track.center), at + _TRACK_CENTER)
@@ -235,8 +205,8 @@ def _is_anyone_routing(drone: Drone, claims: Array) -> bool:
 @inlined
 def _queue_reminders(drone: Drone, entries: Array) -> None:
     speaking = drone.speaking
-    for _ in range(min(_REMINDERS, drone.map_size)):
-        speaking.cursor = (speaking.cursor + 1) % drone.map_size
+    for _ in range(min(_REMINDERS, len(entries))):
+        speaking.cursor = (speaking.cursor + 1) % len(entries)
         entry = entries[speaking.cursor]
         if entry.gone != DOUBTED:
             entry.sends_left = max(entry.sends_left, 1)
@@ -244,8 +214,8 @@ def _queue_reminders(drone: Drone, entries: Array) -> None:
 
 @inlined
 def _write_entries(drone: Drone, entries: Array, floats: Array, packet: Array, at: int) -> int:
-    for turn in range(drone.map_size):
-        k = (drone.speaking.cursor - turn) % drone.map_size
+    for turn in range(len(entries)):
+        k = (drone.speaking.cursor - turn) % len(entries)
         if entries[k].sends_left and at + _ENTRY_FLOATS <= drone.speaking.allowance:
             _copy(floats[k], 0, packet, at, _ENTRY_FLOATS)
             at += _ENTRY_FLOATS
@@ -254,10 +224,12 @@ def _write_entries(drone: Drone, entries: Array, floats: Array, packet: Array, a
 
 
 @kernel
-def send(settings: Settings, radio: Radio, state: PlannerState, floats: Floats, outbox: Array, lengths: Array) -> None:
+def send(radio: Radio, state: PlannerState, floats: Floats, outbox: Array, lengths: Array) -> None:
     for i in range(len(state.drones)):
         drone = state.drones[i]
+        settings = state.settings[i]
         claims = state.claims[i]
+        entries = state.maps.patches[i, : state.maps.contents[i].patches]
         drone.speaking.allowance = min(drone.speaking.allowance + radio.allowance, PACKET_FLOATS)
         decides = is_deciding(settings, drone)
         if decides:
@@ -268,8 +240,8 @@ def send(settings: Settings, radio: Radio, state: PlannerState, floats: Floats, 
         length = _write_tracks(drone, state.tracks[i], outbox[i], length)
         if decides:
             if radio.share_map and _is_anyone_routing(drone, claims):
-                _queue_reminders(drone, state.maps[i])
-            length = _write_entries(drone, state.maps[i], floats.maps[i], outbox[i], length)
+                _queue_reminders(drone, entries)
+            length = _write_entries(drone, entries, floats.maps[i], outbox[i], length)
         if length > 2:  # more than the two numbers
             lengths[i] = length
             drone.speaking.allowance -= length

@@ -1,68 +1,28 @@
 """What a drone's planner holds. Metres and seconds, in the world frame.
 
-Map entries and claims are float32 throughout, because they are sent as they are stored.
+Claims are float32 throughout, because they are sent as they are stored.
 """
 
 from typing import Annotated, NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers.base.records import Float32, Record, Vector, Vector32
-from flockopt.kernel import Vec, by_address, inlined
+from flockopt.controllers.navigation.mapping.storage import Maps
+from flockopt.controllers.navigation.settings import Settings
+from flockopt.kernel import by_address, inlined
 
 ROUTE_POINTS = 24
 CLAIM_POINTS = 10
 MOST_CLAIMS = 32
 MOST_TRACKS = 8
-ALL_AXES = 7  # as `MapEntry.exact`
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
+MOVER = -1  # stands in for a drone's number, as the leader of an obstacle's claim
 # A drone flies straight at its goal, follows a route, yields in one of three ways, or keeps to a schedule.
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING, SCHEDULED = range(6)
 # A drone's routes: the one to its goal, the one that it flies while it yields, one that it is weighing,
 # and the way back.
 MAIN, ASIDE, TRIAL, BACK = range(4)
-# A mapped obstacle is there, was found to have left, or is to be looked at again.
-PRESENT, GONE, DOUBTED = range(3)
-
-
-@by_address
-class Settings(NamedTuple):
-    dt: float
-    tick: int  # control steps between a drone's decisions
-    planar: bool
-    keeps_right: bool  # of the straight way, where it has to go round something
-    speed: float  # the top speed
-    lag: float  # a drone comes to rest this many seconds of its velocity ahead
-    sensing_range: float
-    noise: float  # how far a measured position may be off
-    obstacle_noise: float
-    maps_faces: bool  # a box's centre is not to be relied on, so its faces are mapped instead
-    clearance: float  # the least distance from a drone's centre to an obstacle
-    comfort: float  # the distance that routes keep where there is room
-    wide: float  # half the width of a passage in which drones pass each other unasked
-    approach: float  # how far a claim reaches beyond each end of a narrow stretch
-    detour: float  # the longest that a drone flies rather than wait
-    spacing: float  # the least distance between two drones' centres
-    wake: float  # with downwash, the height within which `spacing` must be kept sideways; otherwise zero
-    pitch: float  # of the search lattice
-    claim_life: float  # how long a claim holds without being repeated
-    fenced: bool
-    low: Vec  # the corners of the geofence
-    high: Vec
-
-
-class MapEntry(Record):
-    """A still obstacle."""
-
-    shape: Float32
-    center: Vector32
-    half_size: Vector32  # of a box, as much as has been seen of it
-    exact: Float32  # a bit for each axis along which the half size is the true one
-    face: Float32  # if it is one face of a box, 1 to 3 for the axis of its normal, with that normal's sign
-    stamp: Float32  # when it was last found to have come or gone
-    gone: Float32  # PRESENT, GONE or DOUBTED
-    sends_left: Float32  # not itself sent
-    samples: Float32  # in the mean of its place; not itself sent
 
 
 class Route(Record):
@@ -97,8 +57,8 @@ class Claim(Record):
 class Track(Record):
     """An obstacle that moves or has moved, or a drone that has dropped out."""
 
-    shape: int
-    half_size: Vector
+    half_size: Vector  # with `radius`, as in a `Patch`
+    radius: float
     center: Vector  # at the last sighting
     velocity: Vector
     stamp: float
@@ -203,9 +163,6 @@ class Drone(Record):
     aim: Vector  # the free point nearest to the goal
     mode: int
     unreachable: bool
-    map_size: int
-    told: int  # the first so many entries of its map were given before take-off
-    obstacle_count: int  # the map's entries, and the tracks that block, which are laid after them
     track_count: int
     door_count: int
     mover_claim_count: int
@@ -225,8 +182,9 @@ class Drone(Record):
 class PlannerState(NamedTuple):
     """A row for each drone."""
 
+    settings: Array
     drones: Array
-    maps: Array
+    maps: Maps
     tracks: Array
     routes: Array  # MAIN, ASIDE, TRIAL and BACK
     claims: Array  # its own, then those that it has heard

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers.motion.landing import DMPC_TOUCHDOWN
-from flockopt.controllers.motion.obstacles import Obstacles, Solid, outer_solid
+from flockopt.controllers.motion.obstacles import Obstacles, Surroundings, sighted
 from flockopt.controllers.motion.vectors import along_axis, flyable, unit
 from flockopt.controllers.predictive.model import Model, State, obey, tick, times
-from flockopt.controllers.predictive.records import Memory, Settings
+from flockopt.controllers.predictive.records import Memory, Settings, spacing_from
 from flockopt.controllers.predictive.solver import FIRM, require
-from flockopt.geometry import surface
 from flockopt.kernel import (
     ZERO,
     Vec,
@@ -30,7 +29,7 @@ from flockopt.kernel import (
     sub,
     subroutine,
 )
-from flockopt.team import SPHERE
+from flockopt.patches import ENDLESS, Patch, distance_from
 
 OWN, SEEN, OTHER = PATHS = range(3)  # scratch paths: as the drone knows it, as others work it out, and another's
 # Softnesses. Where constraints conflict, the one for what might be there gives way first, then those of moving
@@ -78,17 +77,17 @@ def _seen_braking(model: Model, memory: Memory, i: int, slot: int, path: Array) 
 
 
 @subroutine
-def _facing(solid: Solid, path: Array, dt: float, clearance: float) -> tuple[Vec, float]:
-    """The plane that touches `solid` where `path` comes nearest, or first comes within `clearance`.
+def _facing(patch: Patch, velocity: Vec, path: Array, dt: float, clearance: float) -> tuple[Vec, float]:
+    """The plane that touches the moving `patch` where `path` comes nearest, or first comes within `clearance`.
 
-    Returns the normal towards the solid, and the least distance from the path to the plane.
+    Returns the normal towards the patch, and the least distance from the path to the plane.
     """
     least = math.inf
     normal = ZERO
     level = 0.0
     for k in range(len(path)):
-        point = sub(load(path[k]), add(solid.center, solid.velocity, k * dt))
-        distance, outward = surface(solid.shape, solid.half_size, point)
+        point = add(load(path[k]), velocity, -k * dt)
+        distance, outward = distance_from(patch, point)
         if distance < least:
             least = distance
             normal = outward
@@ -96,7 +95,7 @@ def _facing(solid: Solid, path: Array, dt: float, clearance: float) -> tuple[Vec
         if least < clearance:
             break
     for k in range(len(path)):
-        least = min(least, dot(normal, sub(load(path[k]), add(solid.center, solid.velocity, k * dt))) - level)
+        least = min(least, dot(normal, add(load(path[k]), velocity, -k * dt)) - level)
     return scale(normal, -1.0), least
 
 
@@ -146,18 +145,15 @@ def _within_room(settings: Settings, stop: Stop, landing: bool, constraints: Arr
 
 
 @inlined
-def _short_of_mover(
-    model: Model, solid: Solid, stop: Stop, waiting: int, clearance: float, path: Array
-) -> tuple[Vec, float]:
-    """`_facing` for a drone that stops relative to `solid`, after the `waiting` commands that are on their way."""
+def _brake_to(model: Model, velocity: Vec, stop: Stop, waiting: int, path: Array) -> None:
+    """The `path` of a drone that settles at `velocity`, after the `waiting` commands that are on their way."""
     for step in range(waiting):
         store(path[step], load(stop.path[step]))
-    brake(model, stop.state, solid.velocity, path[waiting:])
-    return _facing(solid, path, model.dt, clearance)
+    brake(model, stop.state, velocity, path[waiting:])
 
 
 @inlined
-def _share_of_gap(settings: Settings, model: Model, paths: Array, velocities: Vec) -> tuple[Vec, float]:
+def _share_of_gap(settings: Settings, model: Model, paths: Array, velocities: Vec, spacing: float) -> tuple[Vec, float]:
     """The normal of the plane between two braking paths, and this drone's share of the gap.
 
     `velocities` is the sum of the two drones'. `paths[OTHER]` becomes the difference of their paths.
@@ -168,13 +164,13 @@ def _share_of_gap(settings: Settings, model: Model, paths: Array, velocities: Ve
     squash = (1.0, 1.0, settings.squash)
     for k in range(len(apart)):
         store(apart[k], times(sub(load(seen[k]), load(apart[k])), squash))
-    direction = _facing(Solid(SPHERE, ZERO, ZERO, ZERO), apart, model.dt, settings.spacing)[0]
+    direction = _facing(Patch(ZERO, ZERO, 0.0), ZERO, apart, model.dt, spacing)[0]
     toward = times(direction, squash)
     # The drone behind gets more of the gap, up to all of it, but the one ahead may always stop.
     shift = dot(toward, velocities) * settings.hold / 2
     spare = math.inf
     for k in range(len(apart)):
-        gap = -dot(direction, load(apart[k])) - settings.spacing
+        gap = -dot(direction, load(apart[k])) - spacing
         share = clamp(gap / 2 + shift, 0.0, gap) if gap > 0 else gap / 2
         spare = min(spare, max(share - dot(toward, sub(load(own[k]), load(seen[k]))), min(gap, 0.0)))
     return toward, spare
@@ -185,17 +181,17 @@ def keep_stoppable(
     settings: Settings,
     model: Model,
     memory: Memory,
-    obstacles: Obstacles,
-    i: int,
+    around: Surroundings,
     state: State,
     landing: bool,
     paths: Array,
     constraints: Array,
 ) -> int:
-    """Write row i's constraints on its first command, and return their number.
+    """Write a drone's constraints on its first command, and return their number.
 
     `state` is the one that `catch_up` returned, and `paths[OWN]` begins with the positions that it wrote.
     """
+    neighbors, obstacles, i = around
     tracks = memory.tracks
     waiting = memory.commands.shape[1] - 1
     stop = Stop(state, paths[OWN], _braking_command(model, state.velocity, ZERO))
@@ -207,19 +203,22 @@ def keep_stoppable(
     for k in range(obstacles.mask.shape[1]):
         if not obstacles.mask[i, k]:
             continue
-        solid = outer_solid(obstacles, i, k, load(tracks.position[i, 0]))
-        if solid.velocity == ZERO:
-            toward, distance = _facing(solid, stop.path, model.dt, settings.clearance)
+        patch = sighted(obstacles, i, k, load(tracks.position[i, 0]), ENDLESS)
+        velocity = load(obstacles.velocity[i, k])
+        if velocity == ZERO:
+            toward, distance = _facing(patch, velocity, stop.path, model.dt, settings.clearance)
             count = _limit(settings, constraints, count, toward, stop.command, distance - settings.clearance, FIRM)
         else:
-            toward, distance = _short_of_mover(model, solid, stop, waiting, settings.clearance, paths[OTHER])
-            matching = _braking_command(model, state.velocity, solid.velocity)
+            _brake_to(model, velocity, stop, waiting, paths[OTHER])
+            toward, distance = _facing(patch, velocity, paths[OTHER], model.dt, settings.clearance)
+            matching = _braking_command(model, state.velocity, velocity)
             count = _limit(settings, constraints, count, toward, matching, distance - settings.clearance, _MOVING)
     _seen_braking(model, memory, i, 0, paths[SEEN])
     for slot in range(1, tracks.position.shape[1]):
         if tracks.position[i, slot, 0] < math.inf:
             _seen_braking(model, memory, i, slot, paths[OTHER])
             velocities = add(load(tracks.velocity[i, 0]), load(tracks.velocity[i, slot]))
-            toward, spare = _share_of_gap(settings, model, paths, velocities)
+            spacing = spacing_from(settings, neighbors.radius[i, slot - 1])
+            toward, spare = _share_of_gap(settings, model, paths, velocities, spacing)
             count = _limit(settings, constraints, count, toward, stop.command, spare, _SHARED)
     return count

@@ -1,8 +1,9 @@
 """The `dmpc` controller. docs/dmpc.md is its manual."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from flockopt.controllers.assembly.guided import Guided
 from flockopt.controllers.base.contract import Seed, command_of
 from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
-from flockopt.controllers.motion.stopping import room_corners, stopping_lag, top_speed
+from flockopt.controllers.motion.stopping import for_each_row, room_corners, stopping_lag, top_speed
 from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
 from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings, Tracks
@@ -40,6 +41,12 @@ class DMPCController(Guided):
 
     navigates = True
     row_results = ("plans",)
+    gain_ranges: ClassVar[Mapping[str, Any]] = {
+        "position_weight": 5,
+        "separation_weight": 5,
+        "discount": (0.4, 1.0),
+        "step_time": 1.5,
+    }
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
@@ -50,33 +57,12 @@ class DMPCController(Guided):
             raise InputError(f"the gain steps must be a whole number from 1 to {_MOST_STEPS}, not {gain['steps']}")
         if gain["position_weight"] < 0 or not 0.3 <= gain["discount"] <= 1:
             raise InputError("the gain position_weight must be zero or more, and discount from 0.3 to 1")
-        if not (speed := top_speed(team, margin)):
+        if not top_speed(team, margin):
             raise PairingError(f"it needs a sensing_range above {team.radius + margin:g} m, the hull plus its margin")
         self._steps = int(gain["steps"])
         step_time = float(gain["step_time"])
         self._model = make_model(team, self._steps, step_time, gain["discount"], gain["position_weight"])
-        low, high = room_corners(team)
-        renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
-        wake_radius, wake_depth = team.wake or (0.0, 0.0)
-        spacing = max(2 * team.radius + margin, wake_radius)
-        self._settings = Settings(
-            planar=team.planar,
-            top_speed=speed,
-            response=stopping_lag(team) + team.dt,
-            radius=float(team.radius),
-            clearance=team.radius + margin,
-            spacing=spacing,
-            squash=spacing / max(wake_depth, spacing),
-            hold=float(gain["hold_time"]),
-            smoothing=1 / (1.5 + team.velocity_noise / 0.01),
-            softness=1 / gain["separation_weight"],
-            plan_life=self._steps * step_time / 2,
-            renewal=renewal,
-            broadcast=self._broadcast_period(renewal),
-            low=low,
-            high=high,
-        )
-        self._dynamics = Dynamics.of(team, margin)
+        self._settings = self._settings_of(team)
         self.infeasible: Array = np.zeros(0, bool)
         self.infeasible_count = 0
         self._links: PacketLinks | None = None
@@ -104,6 +90,7 @@ class DMPCController(Guided):
         return self._memory.plans.points[:, 0].copy() if self._links else np.zeros((0, 1 + self._steps, 3))
 
     def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
         if rows is None or self._links is None:
             rows = np.ones(len(obs["time"]), bool)
             self._allocate(obs)
@@ -123,11 +110,12 @@ class DMPCController(Guided):
         settings = self._settings
         links = self._links
         plans = self._memory.plans
+        obs = self._mapper.observe(obs)
         preferred = self._take_off.lift(obs, command_of(self.guide, obs).velocity)
         own = self._own(obs, preferred)
         if links.exchange(obs["link_id"], obs.get("link_loss")):
             replanning.receive(settings, links.inbox, links.in_length, plans)
-        neighbors = Neighbors.of(obs)
+        neighbors = Neighbors.of(obs, self.team.radius)
         obstacles = Obstacles.of(obs).denoised(self.team)
         heeded = obstacles.mask.copy()
         sidestep(self._dynamics, own, neighbors, obstacles, self.infeasible, heeded)
@@ -135,13 +123,13 @@ class DMPCController(Guided):
         commands = np.empty_like(preferred)
         self.infeasible = np.empty(len(preferred), bool)
         replanning.replan(
-            settings, self._model, self._memory, own, neighbors, obstacles, self._scratch, commands, self.infeasible
+            self._each, self._model, self._memory, own, neighbors, obstacles, self._scratch, commands, self.infeasible
         )
         replanning.send(settings, self.team.dt, obs["time"], plans, links.outbox, links.out_length)
         self._take_off.watch(preferred, commands)
         self.infeasible &= obs["active"] > 0
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
-        return commands
+        return self._mapper.keep_in_sight(obs, commands)
 
     def _own(self, obs: Observation, preferred: Array) -> Own:
         goal, goal_velocity = self.goal(obs) or (obs["position"].astype(float), preferred)
@@ -156,6 +144,33 @@ class DMPCController(Guided):
             waypoints=np.ascontiguousarray(waypoints, float),
             goal_velocity=np.ascontiguousarray(goal_velocity, float),
             landing=self._landing(obs),
+        )
+
+    def _settings_of(self, own: Team) -> Settings:
+        team = self.team
+        gain = self.gains
+        margin = float(gain["margin"])
+        low, high = room_corners(team)
+        renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
+        wake_radius, wake_depth = team.wake or (0.0, 0.0)
+        spacing = max(2 * team.radius + margin, wake_radius)
+        return Settings(
+            planar=team.planar,
+            top_speed=top_speed(own, margin),
+            response=stopping_lag(team) + team.dt,
+            radius=float(own.radius),
+            clearance=own.radius + margin,
+            spacing=max(own.radius + team.radius + margin, wake_radius),
+            wake_radius=wake_radius,
+            squash=spacing / max(wake_depth, spacing),
+            hold=float(gain["hold_time"]),
+            smoothing=1 / (1.5 + team.velocity_noise / 0.01),
+            softness=1 / gain["separation_weight"],
+            plan_life=self._steps * float(gain["step_time"]) / 2,
+            renewal=renewal,
+            broadcast=self._broadcast_period(renewal),
+            low=low,
+            high=high,
         )
 
     def _optimizer_team(self) -> Team:
@@ -180,6 +195,8 @@ class DMPCController(Guided):
         floats = replanning.packet_floats(steps, team.planar)
         waiting = round(team.latency / team.dt)
         self._links = self._channel("plans").open_packet_links(links, floats)
+        self._each = for_each_row(team, count, self._settings_of)
+        self._dynamics = for_each_row(team, count, lambda own: Dynamics.of(own, float(self.gains["margin"])))
         self._memory = Memory(
             Plans(np.zeros((count, 1 + links, 1 + steps, 3)), np.zeros((count, 1 + links))),
             Tracks(*np.zeros((3, count, 1 + neighbors, 3))),

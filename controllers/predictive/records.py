@@ -3,17 +3,17 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.kernel import by_address
+from flockopt.kernel import by_address, inlined
 
 
-@by_address
 class Settings(NamedTuple):
     planar: bool
     top_speed: float
     response: float  # s; a slow drone's stopping distance over its speed
     radius: float
     clearance: float  # m; from a drone's centre to an obstacle
-    spacing: float  # m; between two drones' centres
+    spacing: float  # m; from its centre to that of the largest drone
+    wake_radius: float  # m; the least spacing from a drone of any size
     squash: float  # heights between drones count this much, which keeps them out of each other's wake
     hold: float  # s; a command must leave room to be held this long before braking
     smoothing: float  # the share of a new difference of velocities in an estimated acceleration
@@ -61,3 +61,9 @@ class Memory(NamedTuple):
     tracks: Tracks
     acceleration: Array  # (M, 3) its own, from its commands and measured velocities
     commands: Array  # (M, 1 + steps of latency, 3) the last ones, oldest first
+
+
+@inlined
+def spacing_from(settings: Settings, radius: float) -> float:
+    """How far to keep from the centre of a drone of this radius."""
+    return max(settings.clearance + radius, settings.wake_radius)

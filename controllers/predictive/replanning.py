@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
 from flockopt.controllers.motion.vectors import flyable
 from flockopt.controllers.predictive.braking import OWN, UNSEEN, catch_up, keep_stoppable, room_in_sight
 from flockopt.controllers.predictive.model import (
@@ -120,7 +120,7 @@ def _reference(settings: Settings, model: Model, own: Own, i: int, state: State,
 
 @kernel
 def replan(
-    settings: Settings,
+    each: Array,
     model: Model,
     memory: Memory,
     own: Own,
@@ -130,11 +130,15 @@ def replan(
     commands: Array,
     infeasible: Array,
 ) -> None:
-    """Fill in each row's command, and whether it failed to meet its firm constraints."""
+    """Fill in each row's command, and whether it failed to meet its firm constraints. `each` has its `Settings`."""
     programme = scratch.programme
     constraints = scratch.programme.constraints
     steps = len(scratch.programme.free) // 3
     for i in range(len(commands)):
+        settings = each[i]
+        around = Surroundings(neighbors, obstacles, i)
+        for k in range(steps):
+            programme.radius[COMMAND * steps + k] = settings.top_speed
         state = _estimate(settings, model, memory, own, i)
         time = float(own.time[i])
         pending = memory.commands[i]
@@ -143,8 +147,8 @@ def replan(
         landing = own.landing[i]
         speed = min(room_in_sight(settings, memory, obstacles, i) / settings.response, settings.top_speed)
         _reference(settings, model, own, i, state, speed, programme.free)
-        firm = keep_stoppable(settings, model, memory, obstacles, i, state, landing, scratch.paths, constraints)
-        count = keep_apart(settings, model, memory, obstacles, i, time, landing, scratch.sketches, constraints, firm)
+        firm = keep_stoppable(settings, model, memory, around, state, landing, scratch.paths, constraints)
+        count = keep_apart(settings, model, memory, around, time, landing, scratch.sketches, constraints, firm)
         if not solve(model.compliance, programme, count):
             for k in range(firm):
                 constraints[k].force = 0.0

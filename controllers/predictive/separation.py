@@ -3,14 +3,13 @@
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers.motion.obstacles import Obstacles, Solid, outer_solid
+from flockopt.controllers.motion.obstacles import Surroundings, sighted
 from flockopt.controllers.motion.vectors import along_axis
 from flockopt.controllers.predictive.model import POSITION, Model, times
-from flockopt.controllers.predictive.records import Memory, Plans, Settings
+from flockopt.controllers.predictive.records import Memory, Plans, Settings, spacing_from
 from flockopt.controllers.predictive.solver import require
-from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
-from flockopt.team import SPHERE
+from flockopt.patches import ENDLESS, Patch, distance_from
 
 MINE, THEIRS = SKETCHES = range(2)  # scratch: where the drone and another are expected at each step
 _PROBES = 3  # places in a step at which the distance is looked at
@@ -30,7 +29,7 @@ def planned(model: Model, plans: Plans, i: int, slot: int, time: float) -> Vec:
 @subroutine
 def _separate(
     settings: Settings,
-    solid: Solid,
+    patch: Patch,
     sketches: Array,
     squash: float,
     clearance: float,
@@ -43,7 +42,7 @@ def _separate(
     theirs = sketches[THEIRS]
     metric = (1.0, 1.0, squash)
     before = times(sub(load(mine[0]), load(theirs[0])), metric)
-    distance, normal = surface(solid.shape, solid.half_size, before)
+    distance, normal = distance_from(patch, before)
     level = dot(normal, before) - distance
     crossed = False
     steps = len(mine) - 1
@@ -52,7 +51,7 @@ def _separate(
         least = math.inf
         for probe in range(1, _PROBES + 1):
             point = add(before, sub(after, before), probe / _PROBES)
-            distance, outward = surface(solid.shape, solid.half_size, point)
+            distance, outward = distance_from(patch, point)
             # Sketches that pass through each other show no side to pass on: the last plane stands.
             crossed = crossed or distance < clearance / 2
             if not crossed and distance < least:
@@ -108,9 +107,8 @@ def _sketch_straight(model: Model, place: Vec, velocity: Vec, sketch: Array) -> 
 
 
 @inlined
-def _separate_drones(settings: Settings, sketches: Array, constraints: Array, count: int) -> int:
-    point = Solid(SPHERE, ZERO, ZERO, ZERO)
-    return _separate(settings, point, sketches, settings.squash, settings.spacing, 0.5, constraints, count)
+def _separate_drones(settings: Settings, spacing: float, sketches: Array, constraints: Array, count: int) -> int:
+    return _separate(settings, Patch(ZERO, ZERO, 0.0), sketches, settings.squash, spacing, 0.5, constraints, count)
 
 
 @subroutine
@@ -118,15 +116,15 @@ def keep_apart(
     settings: Settings,
     model: Model,
     memory: Memory,
-    obstacles: Obstacles,
-    i: int,
+    around: Surroundings,
     time: float,
     landing: bool,
     sketches: Array,
     constraints: Array,
     count: int,
 ) -> int:
-    """Add row i's constraints on the positions of its plan, and return the new number of constraints."""
+    """Add a drone's constraints on the positions of its plan, and return the new number of constraints."""
+    neighbors, obstacles, i = around
     plans = memory.plans
     tracks = memory.tracks
     position = load(tracks.position[i, 0])
@@ -134,10 +132,11 @@ def keep_apart(
     count = _within_room(settings, sketches.shape[1] - 1, landing, constraints, count)
     for slot in range(obstacles.mask.shape[1]):
         if obstacles.mask[i, slot]:
-            solid = outer_solid(obstacles, i, slot, position)
-            _sketch_straight(model, solid.center, solid.velocity, sketches[THEIRS])
-            clearance = settings.clearance + _BERTH * norm(solid.velocity)
-            count = _separate(settings, solid, sketches, 1.0, clearance, 1.0, constraints, count)
+            patch = sighted(obstacles, i, slot, position, ENDLESS)
+            velocity = load(obstacles.velocity[i, slot])
+            _sketch_straight(model, ZERO, velocity, sketches[THEIRS])
+            clearance = settings.clearance + _BERTH * norm(velocity)
+            count = _separate(settings, patch, sketches, 1.0, clearance, 1.0, constraints, count)
     sensed_to = 0.0
     for slot in range(1, tracks.position.shape[1]):
         place = load(tracks.position[i, slot])
@@ -150,10 +149,11 @@ def keep_apart(
             _sketch_plan(model, plans, i, link, time, stray, sketches[THEIRS])
         else:
             _sketch_straight(model, place, load(tracks.velocity[i, slot]), sketches[THEIRS])
-        count = _separate_drones(settings, sketches, constraints, count)
+        spacing = spacing_from(settings, neighbors.radius[i, slot - 1])
+        count = _separate_drones(settings, spacing, sketches, constraints, count)
     for link in range(1, plans.begin.shape[1]):  # drones that it hears, but that are too far off to sense
         is_live = time - plans.begin[i, link] < settings.plan_life
         if is_live and norm(sub(planned(model, plans, i, link, time), position)) > sensed_to + _MISMATCH:
             _sketch_plan(model, plans, i, link, time, ZERO, sketches[THEIRS])
-            count = _separate_drones(settings, sketches, constraints, count)
+            count = _separate_drones(settings, settings.spacing, sketches, constraints, count)
     return count

@@ -1,7 +1,7 @@
 """Leaving the way of moving obstacles that braking cannot keep a drone from."""
 
 from flockopt.arrays import Array
-from flockopt.controllers.motion.dodging import Dodger, Dynamics, dodge, fastest_approach, is_fast, safe_gap
+from flockopt.controllers.motion.dodging import Dodger, dodge, fastest_approach, is_fast, safe_gap
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
 from flockopt.controllers.motion.vectors import flyable
 from flockopt.controllers.predictive.records import Own
@@ -10,13 +10,14 @@ from flockopt.kernel import ZERO, kernel, limit, load, norm, store
 
 @kernel
 def sidestep(
-    dynamics: Dynamics, own: Own, neighbors: Neighbors, obstacles: Obstacles, was_infeasible: Array, heeded: Array
+    each: Array, own: Own, neighbors: Neighbors, obstacles: Obstacles, was_infeasible: Array, heeded: Array
 ) -> None:
     """Make a dodge the preferred velocity of each drone that needs one, and take what it dodges out of `heeded`.
 
-    The constraints of such an obstacle would have the drone flee before it instead.
+    The constraints of such an obstacle would have the drone flee before it instead. `each` has a row's `Dynamics`.
     """
     for i in range(len(heeded)):
+        dynamics = each[i]
         around = Surroundings(neighbors, obstacles, i)
         oncoming = fastest_approach(around)
         if not (is_fast(dynamics, oncoming) or (was_infeasible[i] and oncoming != ZERO)):

@@ -6,37 +6,38 @@ dh/dt >= -rate h gives a limit on the commanded velocity. Nothing here changes a
 
 import math
 
-from flockopt.controllers.motion.obstacles import Neighbors, Solid, Surroundings, outer_solid
+from flockopt.controllers.motion.obstacles import Neighbors, Surroundings, moves, sighted
 from flockopt.controllers.motion.stopping import WAKE_MARGIN, stopping_distance, stopping_speed
 from flockopt.controllers.motion.vectors import along_axis, unit
 from flockopt.controllers.safety.records import FilterParams, Limit, Motion
-from flockopt.geometry import surface
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, load, norm, scale, sub
-from flockopt.segments import nearest_along, nearest_along_round
-from flockopt.team import BOX, CYLINDER, SPHERE
+from flockopt.patches import ENDLESS, Patch, distance_from, height_above, nearest_along, nearest_along_round
 
 _MOVER_RATE = 0.75  # of the rate; a moving obstacle may turn and never gives way, so a drone starts to brake sooner
 _SAG = 0.25  # of the wake's depth
 _BEND = 0.25  # of the distance that full braking adds; how far the way to a stop may bend aside at that speed
 _DRONE_BERTH = 0.015  # s; of two drones' relative motion, added to their margin
 _PLANE_TURN = 0.25  # of a pending displacement in any direction, since that turns the plane between two drones
-_CRAWL = 0.2  # m/s; allowed however cluttered the surroundings
+_CRAWL = 0.2  # m/s; allowed however dense the crowd
+_OVERSPEED = 2.0  # a drone that is too fast for its sight is slowed by this many times the excess
 
 
 @inlined
-def speed_in_clutter(params: FilterParams, position: Vec, around: Surroundings) -> float:
+def speed_in_clutter(params: FilterParams, own: Motion, around: Surroundings) -> float:
     """The top speed of a drone whose lists are full: beyond the farthest thing in them may be one that is not."""
     neighbors, obstacles, i = around
-    speed = math.inf
+    speed = params.top_speed
     if obstacles.mask[i, -1]:
-        speed = stopping_speed(obstacles.distance[i, -1] - params.radius, params.lag, params.braking)
+        room = obstacles.distance[i, -1] - params.radius - params.margin
+        safe = stopping_speed(room, params.lag, params.braking)
+        speed = min(speed, max(safe - _OVERSPEED * max(norm(own.velocity) - safe, 0.0), params.margin / params.lag))
     if neighbors.mask[i, -1]:
         # In a crowd the room shrinks without warning, while the drone is still gathering speed. So it
         # must be able to fly on for the whole of its lag, and brake only then.
-        room = max(norm(sub(load(neighbors.position[i, -1]), position)) / 2 - params.radius, 0.0)
+        room = max(norm(sub(load(neighbors.position[i, -1]), own.position)) / 2 - params.radius, 0.0)
         knee = params.braking * params.lag
-        speed = min(speed, math.sqrt(knee**2 + 2 * params.braking * room) - knee)
-    return min(max(speed, _CRAWL), params.top_speed)
+        speed = min(speed, max(math.sqrt(knee**2 + 2 * params.braking * room) - knee, _CRAWL))
+    return speed
 
 
 @inlined
@@ -58,10 +59,9 @@ def push_on(params: FilterParams, position: Vec, around: Surroundings, other: Ve
     _, obstacles, i = around
     push = ZERO
     for k in range(obstacles.mask.shape[1]):
-        if obstacles.mask[i, k] and load(obstacles.velocity[i, k]) != ZERO:
-            solid = outer_solid(obstacles, i, k, position)
-            distance, outward = surface(solid.shape, solid.half_size, sub(other, solid.center))
-            approach = dot(solid.velocity, outward)
+        if moves(obstacles, i, k):
+            distance, outward = distance_from(sighted(obstacles, i, k, position, ENDLESS), other)
+            approach = dot(load(obstacles.velocity[i, k]), outward)
             spare = distance - params.radius - params.margin - params.lag * approach
             push = add(push, outward, max(approach - _MOVER_RATE * params.rate * spare, 0.0))
     return push
@@ -111,19 +111,20 @@ def fence_limit(params: FilterParams, own: Motion, axis: int, sign: float, margi
 
 
 @inlined
-def drone_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec, push: Vec) -> Limit:
-    """Another drone, which is `apart` from this one and has the velocity `theirs`.
+def drone_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec, radius: float, push: Vec) -> Limit:
+    """Another drone of this `radius`, which is `apart` from this one and has the velocity `theirs`.
 
     That one never gives up its margin, so this one makes room for the `push` of a moving obstacle on it.
     """
     way = _way_to_stop(params, sub(theirs, own.velocity))
-    toward = _separating_normal(params, nearest_along_round(SPHERE, ZERO, apart, way), 2 * params.radius, unit(apart))
+    hulls = params.radius + radius
+    toward = _separating_normal(params, nearest_along_round(Patch(ZERO, ZERO, 0.0), apart, way), hulls, unit(apart))
     own_approach = dot(own.velocity, toward)
     their_approach = -dot(theirs, toward)
     stops = _stop(params, own_approach) + _stop(params, their_approach)
     bends = 2 * (_bend(params, own.velocity) + _bend(params, theirs))
     margin = params.drone_margin + bends + _DRONE_BERTH * norm(sub(own.velocity, theirs))
-    budget = params.rate * (dot(apart, toward) - 2 * params.radius - margin - stops)
+    budget = params.rate * (dot(apart, toward) - hulls - margin - stops)
     # Both drones compute this split. The one behind gets more, up to all of it, but neither is ever
     # made to move while the budget lasts, so stopping is always allowed.
     share = clamp((budget + own_approach - their_approach) / 2, 0.0, budget) if budget > 0 else budget / 2
@@ -144,7 +145,8 @@ def wake_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec) -> Li
     across = math.hypot(apart[0], apart[1])
     direct = (apart[0] / across, apart[1] / across, 0.0) if across > 1e-6 else (up, 0.0, 0.0)
     way = _way_to_stop(params, scale(closing, -1.0))
-    toward = _separating_normal(params, nearest_along_round(CYLINDER, ZERO, apart, way), params.wake_radius, direct)
+    axis = Patch(ZERO, (0.0, 0.0, ENDLESS), 0.0)
+    toward = _separating_normal(params, nearest_along_round(axis, apart, way), params.wake_radius, direct)
     # Both drones brake, each for half of the closing speed.
     spare = dot(apart, toward) - params.wake_radius - 2 * _stop(params, dot(closing, toward) / 2)
     vertical_spare = abs(apart[2]) - params.wake_depth - 2 * _stop(params, up * closing[2] / 2)
@@ -160,21 +162,15 @@ def wake_limit(params: FilterParams, own: Motion, apart: Vec, theirs: Vec) -> Li
 
 
 @inlined
-def obstacle_limit(params: FilterParams, own: Motion, solid: Solid, normal: Vec) -> Limit:
-    """An obstacle whose surface faces the drone with `normal`."""
-    offset = sub(own.position, solid.center)
-    closing = sub(own.velocity, solid.velocity)
+def obstacle_limit(params: FilterParams, own: Motion, patch: Patch, velocity: Vec, normal: Vec) -> Limit:
+    """An obstacle that has this `velocity`, and whose surface faces the drone with `normal`."""
+    closing = sub(own.velocity, velocity)
     way = _way_to_stop(params, closing)
-    outward = _separating_normal(
-        params, nearest_along(solid.shape, solid.half_size, offset, way), params.radius, normal
-    )
-    support = solid.half_size[0]
-    if solid.shape == BOX:
-        support = dot(solid.half_size, (abs(outward[0]), abs(outward[1]), abs(outward[2])))
+    outward = _separating_normal(params, nearest_along(patch, own.position, way), params.radius, normal)
     toward = scale(outward, -1.0)
     margin = params.margin + _bend(params, own.velocity) + own.sag * max(outward[2], 0.0)
-    spare = dot(offset, outward) - support - params.radius - margin - _stop(params, dot(closing, toward))
-    rate = params.rate * (1.0 if solid.velocity == ZERO else _MOVER_RATE)
-    hard = dot(solid.velocity, toward) + rate * (spare - _pending(own, toward))
-    buffer = own.mover_margin * norm(solid.velocity)
+    spare = height_above(patch, own.position, outward) - params.radius - margin - _stop(params, dot(closing, toward))
+    rate = params.rate * (1.0 if velocity == ZERO else _MOVER_RATE)
+    hard = dot(velocity, toward) + rate * (spare - _pending(own, toward))
+    buffer = own.mover_margin * norm(velocity)
     return Limit(toward, hard, hard - rate * buffer)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.command import MOVER_MARGIN
+from flockopt.controllers.base.command import MOVER_MARGIN, Command
 from flockopt.controllers.base.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.landing import Floor, TakeOff, distances_to_pads
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
-from flockopt.controllers.motion.stopping import default_margin, least_spacing
+from flockopt.controllers.motion.stopping import default_margin, for_each_row, least_spacing, top_speed
+from flockopt.controllers.navigation.mapping.mapper import Mapper
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.safety.projection import project
 from flockopt.controllers.safety.records import FilterParams, FilterRows, HalfSpaces
@@ -39,14 +40,12 @@ class SafetyFilter(Controller):
         """Such drone-steps since `reset`."""
         team = self.team
         margin = float(self.gains["margin"])
-        self._params = FilterParams.of(team, margin, float(self.gains["rate"]))
-        if not self._params.top_speed:
+        if not top_speed(team, margin):
             raise InputError(
                 f"the safety filter needs a sensing_range above {least_spacing(team, margin) - team.radius:g} m: "
                 f"the hull plus its margin{', or the width of a wake' if team.wake else ''}"
             )
-        self._floor = Floor.of(team)
-        self._dynamics = Dynamics.of(team, margin)
+        self._mapper = Mapper(team, margin)
         self._take_off = TakeOff(team)
         self._guided = with_planner(controller, planner, margin=margin)
 
@@ -64,7 +63,13 @@ class SafetyFilter(Controller):
         return self._guided.unreachable
 
     def start(self, obs: Observation, rows: Array | None) -> None:
+        self._mapper = self._mapper.start(obs, rows)
         if rows is None:
+            team = self.team
+            margin, rate = float(self.gains["margin"]), float(self.gains["rate"])
+            self._params = for_each_row(team, self._rows, lambda own: FilterParams.of(own, margin, rate, team.wake))
+            self._dynamics = for_each_row(team, self._rows, lambda own: Dynamics.of(own, margin))
+            self._floor = for_each_row(team, self._rows, Floor.of)
             count = 2 * obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
             self._spaces = HalfSpaces.empty(count)
             self._pending_displacement = np.zeros((len(obs["time"]), 3))
@@ -72,9 +77,13 @@ class SafetyFilter(Controller):
             self._pending_displacement[rows] = 0.0
 
     def command(self, obs: Observation) -> Array:
+        obs = self._mapper.observe(obs)
         wanted = command_of(self._guided, obs)
         nominal = self._take_off.lift(obs, wanted.velocity)
         rows = FilterRows(
+            params=self._params,
+            dynamics=self._dynamics,
+            floor=self._floor,
             position=obs["position"],
             velocity=obs["velocity"],
             active=obs["active"],
@@ -85,19 +94,14 @@ class SafetyFilter(Controller):
             command=np.empty_like(nominal),
             infeasible=np.empty(len(nominal), bool),
         )
-        project(
-            self._params,
-            self._floor,
-            self._dynamics,
-            rows,
-            Neighbors.of(obs),
-            Obstacles.of(obs).denoised(self.team),
-            self._spaces,
-        )
+        project(rows, Neighbors.of(obs, self.team.radius), Obstacles.of(obs).denoised(self.team), self._spaces)
         self._take_off.watch(nominal, rows.command)
         self.infeasible = rows.infeasible
         self.infeasible_count += int(np.count_nonzero(self.infeasible))
-        return rows.command
+        return self._mapper.keep_in_sight(obs, rows.command)
+
+    def _hand_down(self, command: Command) -> Command:
+        return self._mapper.looking(super()._hand_down(command))
 
     @property
     def parts(self) -> tuple[Controller, ...]:

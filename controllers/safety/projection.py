@@ -9,8 +9,8 @@ from flockopt.controllers.motion.dodging import (
     predicted_gap,
     safe_gap,
 )
-from flockopt.controllers.motion.landing import Floor, floor_margin, slow_near_floor
-from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, outer_solid
+from flockopt.controllers.motion.landing import floor_margin, slow_near_floor
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, moves, sighted
 from flockopt.controllers.motion.vectors import flyable
 from flockopt.controllers.safety.barriers import (
     drone_limit,
@@ -25,6 +25,7 @@ from flockopt.controllers.safety.halfspaces import nearest
 from flockopt.controllers.safety.records import FilterParams, FilterRows, HalfSpaces, Limit, Motion
 from flockopt.controllers.safety.relaxation import relax
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, norm, scale, store, sub
+from flockopt.patches import ENDLESS
 
 _CLEARLY = 0.005  # m; by which a dodge that is not safe either must beat the barriers' command
 _EXCUSED = 0.02  # m/s; a smaller violation is rounding at the margin, not an emergency
@@ -51,9 +52,10 @@ def _append_obstacles(
     """Add the limits of the `moving` obstacles, or of the still ones."""
     _, obstacles, i = around
     for k in range(obstacles.mask.shape[1]):
-        if obstacles.mask[i, k] and (load(obstacles.velocity[i, k]) != ZERO) == moving:
-            solid = outer_solid(obstacles, i, k, own.position)
-            count = _append(params, spaces, count, obstacle_limit(params, own, solid, load(obstacles.normal[i, k])))
+        if obstacles.mask[i, k] and moves(obstacles, i, k) == moving:
+            patch = sighted(obstacles, i, k, own.position, ENDLESS)
+            new = obstacle_limit(params, own, patch, load(obstacles.velocity[i, k]), load(obstacles.normal[i, k]))
+            count = _append(params, spaces, count, new)
     return count
 
 
@@ -75,7 +77,8 @@ def fixed_limits(
             apart = sub(load(neighbors.position[i, k]), own.position)
             theirs = load(neighbors.velocity[i, k])
             push = push_on(params, own.position, around, load(neighbors.position[i, k]))
-            count = _append(params, spaces, count, drone_limit(params, own, apart, theirs, push))
+            radius = neighbors.radius[i, k] * 1.0
+            count = _append(params, spaces, count, drone_limit(params, own, apart, theirs, radius, push))
             if params.wake_radius > 0:
                 count = _append(params, spaces, count, wake_limit(params, own, apart, theirs))
     return count
@@ -130,8 +133,8 @@ def _among_movers(
 
 
 @inlined
-def _within_top_speed(params: FilterParams, position: Vec, around: Surroundings, command: Vec) -> Vec:
-    x, y, z = limit(flyable(params.planar, command), speed_in_clutter(params, position, around))
+def _within_top_speed(params: FilterParams, own: Motion, around: Surroundings, command: Vec) -> Vec:
+    x, y, z = limit(flyable(params.planar, command), speed_in_clutter(params, own, around))
     return (x, y, clamp(z, -params.climb_speed, params.climb_speed))
 
 
@@ -144,21 +147,16 @@ def _pending_after(params: FilterParams, own: Motion, command: Vec) -> Vec:
 
 
 @kernel
-def project(
-    params: FilterParams,
-    floor: Floor,
-    dynamics: Dynamics,
-    rows: FilterRows,
-    neighbors: Neighbors,
-    obstacles: Obstacles,
-    spaces: HalfSpaces,
-) -> None:
+def project(rows: FilterRows, neighbors: Neighbors, obstacles: Obstacles, spaces: HalfSpaces) -> None:
     for i in range(len(rows.nominal)):
+        params = rows.params[i]
+        dynamics = rows.dynamics[i]
+        floor = rows.floor[i]
         around = Surroundings(neighbors, obstacles, i)
         position = load(rows.position[i])
         sag = sag_under_wakes(params, position, neighbors, i)
         own = Motion(position, load(rows.velocity[i]), load(rows.pending_displacement[i]), sag, rows.mover_margin[i])
-        nominal = _within_top_speed(params, position, around, load(rows.nominal[i]))
+        nominal = _within_top_speed(params, own, around, load(rows.nominal[i]))
         above_floor = floor_margin(floor, params.margin + sag, position[2], own.velocity, nominal, rows.to_pad[i])
         fixed = fixed_limits(params, own, around, above_floor, spaces)
         count = _append_obstacles(params, own, around, True, spaces, fixed)

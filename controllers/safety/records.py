@@ -12,7 +12,6 @@ from flockopt.team import Team
 _LEAST_CLIMB = 0.3  # of the top speed
 
 
-@by_address
 class FilterParams(NamedTuple):
     dt: float
     planar: bool
@@ -34,9 +33,10 @@ class FilterParams(NamedTuple):
     vertical_delay: float
 
     @classmethod
-    def of(cls, team: Team, margin: float, rate: float) -> Self:
+    def of(cls, team: Team, margin: float, rate: float, wake: tuple[float, float] | None = None) -> Self:
+        """In a mixed team, `wake` is that of the largest drone."""
         low, high = room_corners(team)
-        wake_radius, wake_depth = team.wake or (0.0, 0.0)
+        wake_radius, wake_depth = wake or team.wake or (0.0, 0.0)
         speed = top_speed(team, margin)
         climb = speed_within(team, (team.sensing_range + team.radius - wake_depth) / 2) if team.wake else speed
         return cls(
@@ -63,10 +63,13 @@ class FilterParams(NamedTuple):
 
 @by_address
 class FilterRows(NamedTuple):
-    """A row for each drone. The kernel reads the first six, renews the next and writes the last two."""
+    """A row for each drone. The kernel reads the first nine, renews the next and writes the last two."""
 
+    params: Array  # `FilterParams`
+    dynamics: Array  # `Dynamics`
     position: Array
     velocity: Array
+    floor: Array  # `Floor`
     active: Array
     to_pad: Array
     mover_margin: Array  # as in a `Command`

@@ -6,11 +6,11 @@ from support import measure, scenario
 
 import flockopt
 from flockopt.controllers.base.command import MOVER_MARGIN
-from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Solid, Surroundings
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
 from flockopt.controllers.safety import barriers
 from flockopt.controllers.safety.projection import nearest_safe_command
 from flockopt.controllers.safety.records import FilterParams, HalfSpaces, Motion
-from flockopt.team import CYLINDER
+from flockopt.patches import ENDLESS, Patch
 
 ZERO = (0.0, 0.0, 0.0)
 MARGIN, RATE = 0.03, 4.0
@@ -24,7 +24,7 @@ def motion(velocity=ZERO, pending=ZERO, mover_margin=MOVER_MARGIN):
 
 def pillar_limit(own, velocity=ZERO):
     """For a pillar whose surface is 1 m ahead in x."""
-    return barriers.obstacle_limit(PARAMS, own, Solid(CYLINDER, (0.5,) * 3, (1.5, 0, 1), velocity), (-1.0, 0.0, 0.0))
+    return barriers.obstacle_limit(PARAMS, own, Patch((1.5, 0, 1), (0, 0, ENDLESS), 0.5), velocity, (-1.0, 0.0, 0.0))
 
 
 def test_a_fast_drone_keeps_room_for_its_way_to_bend_as_it_brakes():
@@ -43,7 +43,7 @@ def test_a_drone_brakes_sooner_for_what_moves_and_keeps_a_berth_unless_it_has_pl
 
 def test_drones_that_pass_each_other_keep_a_wider_margin_than_a_formation():
     together, passing = (
-        barriers.drone_limit(PARAMS, motion((0.0, 0.0, 0.5)), (0.5, 0.0, 0.0), (0.0, 0.0, speed), ZERO)
+        barriers.drone_limit(PARAMS, motion((0.0, 0.0, 0.5)), (0.5, 0.0, 0.0), (0.0, 0.0, speed), TEAM.radius, ZERO)
         for speed in (0.5, -0.5)
     )
     assert together.soft - passing.soft == pytest.approx(RATE * 0.015)
@@ -51,7 +51,7 @@ def test_drones_that_pass_each_other_keep_a_wider_margin_than_a_formation():
 
 def test_a_pending_displacement_counts_against_a_neighbour_even_sideways():
     calm, turning = (
-        barriers.drone_limit(PARAMS, motion(pending=pending), (0.5, 0.0, 0.0), ZERO, ZERO)
+        barriers.drone_limit(PARAMS, motion(pending=pending), (0.5, 0.0, 0.0), ZERO, TEAM.radius, ZERO)
         for pending in (ZERO, (0.0, 0.08, 0.0))
     )
     assert calm.hard - turning.hard == pytest.approx(RATE * 0.02)
@@ -81,7 +81,9 @@ def test_a_drone_makes_room_for_a_teammate_that_an_obstacle_pushes_at_it():
     observation = flockopt.make_env(scenario([[0, 0], [0.2, 0]], obstacles=[coming]), physics="fast").reset(seed=0)[0]
     around = Surroundings(Neighbors.of(observation), Obstacles.of(observation), 1)
     push = barriers.push_on(PARAMS, (0.2, 0.0, 1.0), around, (0.0, 0.0, 1.0))
-    alone, pushed = (barriers.drone_limit(PARAMS, motion(), (-0.2, 0.0, 0.0), ZERO, each) for each in (ZERO, push))
+    alone, pushed = (
+        barriers.drone_limit(PARAMS, motion(), (-0.2, 0.0, 0.0), ZERO, TEAM.radius, each) for each in (ZERO, push)
+    )
     assert 0.2 < push[0] < 0.3
     assert pushed.soft == pytest.approx(alone.soft - push[0])
     assert pushed.soft < 0 < alone.soft

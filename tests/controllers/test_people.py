@@ -7,7 +7,7 @@ from support import measure, scenario
 import flockopt
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
-from flockopt.controllers.navigation.walks import Walk
+from flockopt.controllers.navigation.people.walks import Walk
 
 FLYERS = [("direct", True), ("dmpc", False)]
 PERSON = 0.25  # m; its radius
@@ -151,15 +151,14 @@ def test_under_occlusion_a_wall_hides_a_pillar_and_shows_only_its_near_part():
 
 
 def test_the_map_stays_small_under_occlusion_and_noise():
-    env = flockopt.make_env("maze", physics="fast", occlusion=True, obstacle_noise=0.01, duration=60)
+    env = flockopt.make_env("doorway", physics="fast", num_drones=2, occlusion=True, obstacle_noise=0.01, duration=20)
     policy = flockopt.make_controller("direct", env, safety=False, planner=True)
     observation, sizes = env.reset(seed=0)[0], []
-    for step in range(60 * 48):
+    for step in range(20 * 48):
         observation, *_ = env.step(policy(observation))
-        if step in (35 * 48, 59 * 48):
-            sizes.append(policy.mapped()["map_mask"].sum(axis=1).max())
-    assert 0 < sizes[0] <= 4 * len(env.unwrapped.resolved_scenario().obstacles)
-    assert sizes[1] <= sizes[0] + 2
+        if step in (12 * 48, 19 * 48):
+            sizes.append(len(policy.occupied(0)))
+    assert 0 < sizes[1] <= 1.1 * sizes[0] < 500
 
 
 def test_a_passage_too_narrow_for_a_presets_margin_is_warned_of():

@@ -9,11 +9,14 @@ from support import scenario
 import flockopt
 from flockopt.compiling.python import make_kernel
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
-from flockopt.controllers.navigation import claims, narrows, passing, progress, right_of_way, routes, steering, traffic
-from flockopt.controllers.navigation.lattice import Scene, workspace
-from flockopt.controllers.navigation.polylines import length_of, make_straight
+from flockopt.controllers.navigation.avoidance import passing, steering
+from flockopt.controllers.navigation.coordination import narrows, progress, right_of_way, traffic
+from flockopt.controllers.navigation.mapping.storage import map_of
 from flockopt.controllers.navigation.records import BACK, MAIN, WAITING, Claim, Door
-from flockopt.controllers.navigation.search import toll_between
+from flockopt.controllers.navigation.routing import claims, routes
+from flockopt.controllers.navigation.routing.lattice import Scene, workspace
+from flockopt.controllers.navigation.routing.polylines import length_of, make_straight
+from flockopt.controllers.navigation.routing.search import toll_between
 
 ZERO = (0.0, 0.0, 0.0)
 readable = make_kernel(lambda value: value, False)  # its records' fields become attributes
@@ -32,16 +35,16 @@ class Plans:
         self.planner = flockopt.make_controller("direct", env, safety=False, planner=True)
         self.observation = env.reset(seed=0)[0]
         self.planner(self.observation)
-        self.settings = self.planner._settings
-        self.drones, self.maps, _, self.routes, self.claims, self.doors = readable(self.planner._state)
+        settings, self.drones, self.maps, _, self.routes, self.claims, self.doors = readable(self.planner._state)
+        self.settings = settings[0]
 
     def scene(self, row=0):
         drone = self.drones[row]
-        space = readable(workspace(self.maps.shape[1]))
-        return Scene(self.settings, drone, self.maps[row, : drone.obstacle_count], space, self.doors[row])
+        space = readable(workspace(self.maps.patches.shape[1]))
+        return Scene(self.settings, drone, map_of(self.maps, row), space, self.doors[row])
 
     def around(self, row=0):
-        return Surroundings(Neighbors.of(self.observation), Obstacles.of(self.observation), row)
+        return Surroundings(Neighbors.of(self.observation, 0.063), Obstacles.of(self.observation), row)
 
     def goes_first(self):
         """The drone whose claim outranks the other's."""

@@ -1,0 +1,1 @@
+"""Local avoidance: pure pursuit of the route, and sampled velocity obstacles."""

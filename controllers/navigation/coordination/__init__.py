@@ -1,0 +1,1 @@
+"""Coordination: right of way by priority inheritance, and spreading traffic over doors."""

@@ -1,0 +1,84 @@
+"""Noticing that a drone is stuck, and behind whom."""
+
+from flockopt.arrays import Array
+from flockopt.controllers.navigation.mapping.free_space import nearest_on_segment
+from flockopt.controllers.navigation.records import ARRIVED, MOVING, Drone, Route, is_yielding
+from flockopt.controllers.navigation.routing.claims import SLACK
+from flockopt.controllers.navigation.routing.polylines import length_of, point_at
+from flockopt.controllers.navigation.settings import Settings
+from flockopt.kernel import clamp, inlined, load, norm, store, sub
+
+PATIENCE = 0.75  # s; without progress, before a drone insists
+_INSIST = 1.5  # s; for which it then does
+_SILENCE = 2.0  # s; of insisting on a drone that neither moves nor speaks, after which it has dropped out
+_HEADWAY = 0.1  # m; nearer to the goal than ever, which counts as progress
+_SETBACK = 1.0  # m; farther from it, after which progress is counted anew
+# Whoever stops for a claim falls behind a moving goal, and in a crowd claims would stop everyone.
+# So there a drone has this many times the patience.
+_FOLLOWING_PATIENCE = 3
+_CROWD_PATIENCE = 10
+
+
+@inlined
+def find_blocker(settings: Settings, drone: Drone, route: Route, others: Array) -> int:
+    """The nearest of the sensed drones `others` that stands on the next part of the route, or -1."""
+    ahead = point_at(route, settings.spacing)[0]
+    for k in range(len(others)):
+        x, y, z = load(others[k])
+        z += clamp(ahead[2] - z, -settings.wake, settings.wake)
+        distance, along = nearest_on_segment(load(drone.position), ahead, (x, y, z))
+        if distance < settings.spacing + SLACK and along > 0:
+            return k
+    return -1
+
+
+@inlined
+def update_progress(settings: Settings, drone: Drone, route: Route, is_hindered: bool) -> None:
+    progress = drone.progress
+    remaining = length_of(route) + norm(sub(load(route.points[0]), load(drone.position)))
+    progress.remaining = remaining
+    if remaining < ARRIVED:
+        # In whole seconds. An optimizer's first steps lie at the drone's start, and must not set the priorities.
+        progress.since = drone.time // 1.0
+    follows = norm(load(drone.goal_velocity)) > MOVING
+    if follows:  # to be left behind for a while is no sign of being stuck
+        progress.least_remaining = max(progress.least_remaining, remaining)
+    has_moved = not progress.least_remaining - _HEADWAY <= remaining <= progress.least_remaining + _SETBACK
+    if (
+        has_moved
+        or (follows and not is_hindered)
+        or remaining < ARRIVED
+        or is_yielding(drone)
+        or drone.routing.searching
+    ):
+        progress.least_remaining = remaining
+        progress.stalled_for = 0.0
+    elif follows:
+        progress.stalled_for += settings.tick * settings.dt / _FOLLOWING_PATIENCE
+    else:
+        progress.stalled_for += settings.tick * settings.dt / (_CROWD_PATIENCE if drone.passing.in_a_crowd else 1)
+    if progress.stalled_for > PATIENCE and is_hindered:
+        progress.insist_until = drone.time + _INSIST
+
+
+@inlined
+def watch_blocker(settings: Settings, drone: Drone, others: Array, blocker: int) -> None:
+    """Note for how long the drone that this one insists on passing has stood still."""
+    progress = drone.progress
+    if blocker < 0 or drone.time > progress.insist_until:
+        progress.blocker_since = drone.time
+    elif norm(sub(load(others[blocker]), load(progress.blocker))) > ARRIVED + settings.noise:
+        progress.blocker_since = drone.time
+        store(progress.blocker, load(others[blocker]))
+
+
+@inlined
+def has_blocker_dropped_out(settings: Settings, drone: Drone, claims: Array) -> bool:
+    progress = drone.progress
+    if drone.time < max(progress.blocker_since + _SILENCE, progress.next_dropout):
+        return False
+    for k in range(1, len(claims)):
+        is_recent = claims[k].count > 0 and drone.time < claims[k].heard + _SILENCE
+        if is_recent and norm(sub(load(claims[k].points[0]), load(progress.blocker))) < settings.spacing / 2:
+            return False
+    return True

@@ -1,0 +1,269 @@
+"""Who goes first: priority inheritance, as one drone decides it from the claims that it has heard.
+
+A drone claims its route through a narrow place, or the next part of it when it is stuck. Towards claims of higher
+priority it does the first of these that it can:
+
+1. follow, or cross well ahead (`claims.last_free_stop`);
+2. take a detour (`_take_detour`);
+3. wait short of the claim (`_wait`);
+4. back off it, with the claimant's priority, so that those behind make way too (`_back_off`);
+5. come out of a dead end with a higher priority than the claimant's (`_come_out`).
+
+A drone that is stuck and seems not to be heard steps out of the lane by itself (`_give_up`).
+None of this bears on safety: where views differ, the filter holds.
+"""
+
+import math
+
+from flockopt.arrays import Array
+from flockopt.controllers.navigation.coordination.narrows import stretch_to_claim, watch_dead_end
+from flockopt.controllers.navigation.coordination.progress import PATIENCE, find_blocker, update_progress, watch_blocker
+from flockopt.controllers.navigation.coordination.refuges import find_escape, find_refuge, mark_goals
+from flockopt.controllers.navigation.records import (
+    ARRIVED,
+    ASIDE,
+    CLAIM_POINTS,
+    DIRECT,
+    ESCAPING,
+    MAIN,
+    MOVER,
+    RETREATING,
+    ROUTED,
+    TRIAL,
+    WAITING,
+    Claim,
+    Drone,
+    Route,
+    is_yielding,
+)
+from flockopt.controllers.navigation.routing.claims import (
+    HORIZON,
+    collect_higher,
+    covering,
+    first_free_point,
+    inherit_priority,
+    last_free_stop,
+    locate,
+    mark,
+    write_claim,
+)
+from flockopt.controllers.navigation.routing.lattice import Scene
+from flockopt.controllers.navigation.routing.polylines import cut_end, length_of
+from flockopt.controllers.navigation.routing.search import goal_query, search
+from flockopt.kernel import ZERO, Vec, inlined, load, store, subroutine, uniform
+
+_LINGER = 0.75  # s; for which a drone that has got out of the way stays there unasked
+_GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes itself to be unheard
+_DETOUR_REACH = 2.0  # m; a drone that would wait within this looks for a way round
+_DETOUR_PERIOD = 0.5  # s; this often
+_DETOUR_GAIN = 1.0  # m; among moving obstacles, a way round need only get a drone this much farther
+_LONG_AGO = -100.0  # s
+_HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that priorities do not flip
+
+
+@inlined
+def _luck(drone: Drone) -> float:
+    """A number in (0, 1) that differs between drones and changes every second. It breaks ties in waiting."""
+    return uniform(0, int(drone.time), drone.index, 0)
+
+
+@inlined
+def _seniority(drone: Drone) -> float:
+    """A claim's `since`. A dead end must be filled from the far end, so those bound for one go first, in that order."""
+    progress = drone.progress
+    return _LONG_AGO + progress.beyond_goal / HORIZON if progress.in_dead_end else progress.since - progress.head_start
+
+
+@inlined
+def _lead(drone: Drone, own: Claim) -> None:
+    """Let the drone's claim carry its own priority."""
+    own.leader = drone.index
+    own.leader_stamp = drone.time
+    own.chain = 0.0
+
+
+@inlined
+def renew_claim(drone: Drone, own: Claim, keeps_priority: bool) -> None:
+    """Begin this decision's claim."""
+    own.drone = drone.index
+    own.stamp = drone.time
+    store(own.points[0], load(drone.position))
+    _lead(drone, own)
+    if not keeps_priority:
+        own.since = _seniority(drone)
+        own.remaining = drone.progress.remaining + (_HYSTERESIS if is_yielding(drone) else 0.0)
+
+
+@inlined
+def _take_detour(scene: Scene, routes: Array, higher: Array, stop: float) -> bool:
+    """Replace the route by one that is not much longer and crosses no claim, if there is one.
+
+    On its present route the drone has to stop after `stop` metres.
+    """
+    settings = scene.settings
+    drone = scene.drone
+    routing = drone.routing
+    if (
+        drone.time <= routing.next_detour
+        or drone.progress.remaining <= _DETOUR_REACH
+        or routing.cut_off
+        or routing.searching
+    ):
+        return False
+    routing.next_detour = drone.time + _DETOUR_PERIOD
+    detour = routes[TRIAL]
+    if not search(scene, goal_query(load(drone.position), ZERO, load(drone.aim), higher, scene.space.nobody), detour):
+        return False
+    is_short = length_of(detour) < length_of(routes[MAIN]) + settings.detour
+    wanted = max(stop, 0.0) + _DETOUR_GAIN if drone.mover_claim_count else math.inf
+    if not is_short or last_free_stop(settings, higher, detour) < wanted:
+        return False
+    routes[MAIN] = detour
+    routing.blocked = True
+    routing.detour_until = drone.time + 2 * _DETOUR_PERIOD
+    store(routing.planned_aim, load(drone.aim))
+    return True
+
+
+@inlined
+def _stop_insisting(drone: Drone, own: Claim) -> None:
+    drone.progress.insist_until = 0.0
+    own.strict = False
+
+
+@inlined
+def _wait(drone: Drone, routes: Array, own: Claim, stop: float) -> None:
+    """Fly only the first `stop` metres of the route."""
+    drone.mode = WAITING
+    _stop_insisting(drone, own)
+    routes[ASIDE] = routes[MAIN]
+    cut_end(routes[ASIDE], max(stop, 0.0))
+
+
+@inlined
+def _begin_escape(scene: Scene, aside: Route, linger: float) -> None:
+    drone = scene.drone
+    drone.mode = ESCAPING
+    drone.progress.since = drone.time
+    drone.escape.cornered_for = 0.0
+    drone.escape.linger = linger
+    drone.escape.until = drone.time + linger + 2.0 + 3 * length_of(aside) / scene.settings.speed
+
+
+@inlined
+def _come_out(scene: Scene, aside: Route, own: Claim) -> None:
+    """Claim the way `aside` with a priority just above the one that the drone has inherited."""
+    _begin_escape(scene, aside, _LINGER)
+    _lead(scene.drone, own)
+    own.since -= 1.0
+    write_claim(own, aside, 0.0, length_of(aside))
+
+
+@inlined
+def _back_off(scene: Scene, routes: Array, claims: Array, others: Array, claim: Claim, must_leave: bool) -> None:
+    """Get off `claim` with its priority: along the route if that has a free place, and otherwise to a refuge."""
+    settings = scene.settings
+    drone = scene.drone
+    space = scene.space
+    own = claims[0]
+    aside = routes[ASIDE]
+    claimant = load(claim.points[0])
+    inherit_priority(own, claim, locate(claim, load(drone.position))[1])
+    higher = space.claims[: collect_higher(settings, drone, claims, space.mover_claims, space.claims)]
+    if must_leave:
+        drone.mode = RETREATING
+        marked = space.claims[: mark_goals(scene, higher, routes[MAIN])]
+        if not find_refuge(scene, marked, others, aside):
+            drone.escape.cornered_for += settings.tick * settings.dt
+            if own.leader == MOVER or drone.escape.cornered_for < PATIENCE * (0.3 + _luck(drone)):
+                cut_end(aside, 0.0)
+            elif find_escape(scene, marked, others, claimant, aside):
+                _come_out(scene, aside, own)
+                return
+            else:  # there is no way past behind the claimant, so it will have to find one ahead
+                find_refuge(scene, higher, others, aside)
+    # Claiming only as far as the first free point asks those in a niche to move up, and no more.
+    write_claim(own, aside, 0.0, first_free_point(settings, higher, aside))
+
+
+@inlined
+def _give_up(scene: Scene, aside: Route, own: Claim, others: Array, blocker: Vec) -> None:
+    """Make way for the drone at `blocker` as if it had asked."""
+    drone = scene.drone
+    position = load(drone.position)
+    unheard = scene.space.claims[0]
+    mark(unheard, blocker)
+    store(unheard.points[1], position)
+    unheard.count = 2
+    own.count = 1
+    _stop_insisting(drone, own)
+    find_escape(scene, scene.space.claims[:1], others, position, aside)
+    _begin_escape(scene, aside, _LINGER + 4 * _luck(drone))
+
+
+@inlined
+def _claim_route(scene: Scene, route: Route, own: Claim, stop: float) -> None:
+    """Claim the next narrow stretch, and the next part of the route too if the drone insists; nothing near `stop`."""
+    spacing = scene.settings.spacing
+    begin, end = stretch_to_claim(scene, route)
+    if own.strict:
+        end = max(end if begin < 1.0 else 0.0, 4 * spacing)
+        begin = 0.0
+    end = min(end, stop - 2 * spacing) if scene.drone.progress.remaining > ARRIVED else 0.0
+    write_claim(own, route, begin, end)
+    own.final = end >= length_of(route) and route.count <= CLAIM_POINTS
+
+
+@inlined
+def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others: Array, blocker: int) -> None:
+    """Apply the rules to the claims `higher`, which outrank the drone's own."""
+    settings = scene.settings
+    drone = scene.drone
+    own = claims[0]
+    own.since = _seniority(drone)
+    own.strict = drone.time < drone.progress.insist_until
+    stop = last_free_stop(settings, higher, routes[MAIN])
+    if stop < _DETOUR_REACH and _take_detour(scene, routes, higher, stop):
+        stop = last_free_stop(settings, higher, routes[MAIN])
+    drone.mode = ROUTED if drone.routing.blocked else DIRECT
+    if stop < math.inf:
+        _wait(drone, routes, own, stop)
+    on = covering(settings, higher, load(drone.position), 0.0)
+    if stop < math.inf and on >= 0:
+        _back_off(scene, routes, claims, others, higher[on], stop < 0)
+    elif blocker >= 0 and drone.progress.stalled_for > _GIVE_UP * (1 + _luck(drone)):
+        _give_up(scene, routes[ASIDE], own, others, load(others[blocker]))
+    else:
+        _claim_route(scene, routes[MAIN], own, stop)
+
+
+@subroutine
+def settle_right_of_way(scene: Scene, routes: Array, claims: Array, others: Array) -> None:
+    """Set the drone's mode, its own claim `claims[0]` and, if it yields, its route ASIDE.
+
+    The rest of `claims` are those that it has heard, and `others` are the positions of the drones that it senses.
+    """
+    settings = scene.settings
+    drone = scene.drone
+    space = scene.space
+    blocker = find_blocker(settings, drone, routes[MAIN], others)
+    update_progress(settings, drone, routes[MAIN], blocker >= 0)
+    watch_dead_end(scene, routes)
+    watch_blocker(settings, drone, others, blocker)
+    way_aside = length_of(routes[ASIDE])
+    if drone.mode == ESCAPING and way_aside < ARRIVED:
+        drone.escape.until = min(drone.escape.until, drone.time + drone.escape.linger)
+    if drone.is_scheduled:  # which takes the place of claims
+        renew_claim(drone, claims[0], False)
+        claims[0].count = 1
+        return
+    is_escaping = drone.mode == ESCAPING and drone.time < drone.escape.until
+    renew_claim(drone, claims[0], is_escaping and way_aside >= ARRIVED)
+    higher = space.claims[: collect_higher(settings, drone, claims, space.mover_claims, space.claims)]
+    if is_escaping and last_free_stop(settings, higher, routes[ASIDE]) == math.inf:
+        write_claim(claims[0], routes[ASIDE], 0.0, way_aside if way_aside > ARRIVED else 0.0)
+        return
+    cornered_for = drone.escape.cornered_for
+    _give_way(scene, routes, claims, higher, others, blocker)
+    if drone.escape.cornered_for == cornered_for:  # it was not cornered this time
+        drone.escape.cornered_for = 0.0

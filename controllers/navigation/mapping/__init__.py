@@ -1,0 +1,1 @@
+"""The map: surface points and free space, from whatever a drone senses."""

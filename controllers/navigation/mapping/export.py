@@ -1,0 +1,92 @@
+"""A map in the forms that others read: surface points, free voxels, and the `map_` keys."""
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.navigation.mapping.storage import PRESENT, VOXELS, Maps, voxel_center
+from flockopt.kernel import kernel, store
+from flockopt.patches import to_map_keys
+
+_ALIGNED = 0.1  # m; boxes whose sides round alike to this are joined
+_UPRIGHT = 1.0  # m; half the height given to a box of a planar map
+
+
+def surface_points(maps: Maps, row: int) -> Array:
+    points = maps.points[row, 1 : maps.contents["points"][row] + 1]
+    return points["position"][points["evidence"] > 0]
+
+
+def free_voxels(maps: Maps, row: int, height: float) -> Array:
+    centers = np.empty((maps.blocks["free_count"][row, : maps.contents["blocks"][row] + 1].sum(), 3), np.float32)
+    _list_free(maps, row, height, centers)
+    return centers
+
+
+def map_keys_of(maps: Maps) -> Observation:
+    """Each row's patches, and its surface points as boxes: one round those of each block, joined along walls."""
+    sizes = maps.contents["patches"]
+    entries = maps.patches[:, : max(sizes.max(initial=0), 1)]
+    mask = (np.arange(entries.shape[1]) < sizes[:, None]) & (entries["gone"] == PRESENT)
+    parts = [mask, entries["center"], entries["half_size"], entries["radius"]]
+    if maps.contents["points"].any():
+        parts = [np.concatenate(pair, axis=1) for pair in zip(parts, _as_boxes(maps), strict=True)]
+    return to_map_keys(*parts)
+
+
+def _as_boxes(maps: Maps) -> tuple[Array, Array, Array, Array]:
+    boxes = np.empty((maps.contents["blocks"].sum(), 7))  # the row, and the lowest and the highest corner
+    boxes = boxes[: _bound_blocks(maps, boxes)]
+    for axis in range(2 if maps.planar else 3) if len(boxes) else ():
+        boxes = _joined_along(boxes, axis, 2 * maps.spacing)
+    rows = boxes[:, 0].astype(int)
+    slots = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    mask = np.zeros((len(maps.contents), slots.max(initial=0) + 1), bool)
+    center, half_size = np.zeros((2, *mask.shape, 3))
+    mask[rows, slots] = True
+    center[rows, slots] = (boxes[:, 4:] + boxes[:, 1:4]) / 2
+    half_size[rows, slots] = (boxes[:, 4:] - boxes[:, 1:4] + maps.spacing) / 2
+    if maps.planar:
+        half_size[..., 2] += _UPRIGHT
+    return mask, center, half_size, np.zeros(mask.shape)
+
+
+def _joined_along(boxes: Array, axis: int, gap: float) -> Array:
+    """Sorted by row."""
+    sides = np.delete(np.round(boxes / [1, *[_ALIGNED] * 6] + 0.23), [1 + axis, 4 + axis], axis=1)
+    order = np.lexsort([boxes[:, 1 + axis], *sides.T[::-1]])
+    boxes, sides = boxes[order], sides[order]
+    is_apart = np.diff(sides, axis=0).any(axis=1) | (boxes[1:, 1 + axis] - boxes[:-1, 4 + axis] > gap)
+    firsts = np.flatnonzero(np.r_[True, is_apart])
+    return np.hstack([np.minimum.reduceat(boxes[:, :4], firsts), np.maximum.reduceat(boxes[:, 4:], firsts)])
+
+
+@kernel
+def _bound_blocks(maps: Maps, boxes: Array) -> int:
+    count = 0
+    for i in range(len(maps.contents)):
+        for block in range(1, maps.contents[i].blocks + 1):
+            k = maps.blocks[i, block].first
+            is_first = True
+            while k:
+                point = maps.points[i, k]
+                for axis in range(3 if point.evidence else 0):
+                    place = point.position[axis]
+                    boxes[count, 1 + axis] = place if is_first else min(boxes[count, 1 + axis], place)
+                    boxes[count, 4 + axis] = place if is_first else max(boxes[count, 4 + axis], place)
+                is_first &= point.evidence == 0
+                k = point.next
+            if not is_first:
+                boxes[count, 0] = i
+                count += 1
+    return count
+
+
+@kernel
+def _list_free(maps: Maps, row: int, height: float, centers: Array) -> None:
+    count = 0
+    for k in range(1, maps.contents[row].blocks + 1):
+        block = maps.blocks[row, k]
+        for voxel in range(VOXELS):
+            if block.is_free[voxel]:
+                store(centers[count], voxel_center(maps, (block.cell[0], block.cell[1], block.cell[2]), voxel, height))
+                count += 1

@@ -1,0 +1,197 @@
+"""The owner of each drone's map. The outermost layer of a controller takes in the scans, and the rest share its map."""
+
+import math
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.command import Command
+from flockopt.controllers.base.contract import Controller, Seed, command_of
+from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.base.rows import Rows
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
+from flockopt.controllers.motion.stopping import default_margin, stopping_lag
+from flockopt.controllers.navigation.mapping.movers import MOST_MOVERS, Mover
+from flockopt.controllers.navigation.mapping.nearby import Candidates, Flying, describe, slow_for_the_unknown
+from flockopt.controllers.navigation.mapping.scanner import scanner_of
+from flockopt.controllers.navigation.mapping.scans import (
+    Scans,
+    Teammates,
+    take_in_ideal_scans,
+    take_in_scans,
+)
+from flockopt.controllers.navigation.mapping.storage import Block, Contents, MapEntry, Maps, Point
+from flockopt.controllers.navigation.settings import maps_points
+from flockopt.patches import ALL_AXES, from_map_keys
+from flockopt.team import Team
+
+_MOST_CANDIDATES = 4096
+_SPARE_POINTS = 1536
+_SPARE_BLOCKS = 320
+_HIGHEST = 10.0  # m; of the surfaces that are taken from a known map
+_YAW_GAIN = 5.0  # 1/s
+_SWEEP = 0.7  # of the top yaw rate; a sensor with a few cones turns all the time, to look everywhere
+_IDLE = 0.05  # m/s; a slower command shows no direction
+
+
+class MappedRows(Rows):
+    """An observation whose `obstacle_` keys have been filled in from the map of its `mapper`."""
+
+    mapper: "Mapper"
+
+
+class Mapper:
+    """The maps of all rows. `margin` (m) is the gap that the drones keep."""
+
+    def __init__(self, team: Team, margin: float) -> None:
+        self._team = team
+        self._margin = margin
+        self._sensor = team.range_sensor
+        self._scans = self._sensor is not None and not self._sensor.ideal
+        self._yaw_rate: Array | None = None
+        self.maps = self._empty(0)
+
+    def start(self, obs: Observation, rows: Array | None) -> "Mapper":
+        """Empty the maps of these rows, or of all. Returns the mapper to use: an outer layer's, if there is one."""
+        if isinstance(obs, MappedRows):
+            return obs.mapper
+        team = self._team
+        count = len(obs["time"])
+        if rows is None or len(self.maps.contents) != count:
+            self.maps = self._empty(count)
+            self._movers = Mover.zeros(count, MOST_MOVERS * self._scans)
+            size = _MOST_CANDIDATES * self._scans
+            self._candidates = Candidates(MapEntry.zeros(size), np.zeros(size), np.zeros((size, 3)))
+        else:
+            self.maps.contents[rows] = self.maps.buckets[rows] = self._movers[rows] = 0
+        self.maps.contents["clearance"] = team.drones.radius[drone_indices(team, count)] + self._margin
+        return self
+
+    def _empty(self, rows: int) -> Maps:
+        planar = self._team.planar
+        buckets = (1024 if planar else 8192) if maps_points(self._team) else 1
+        return Maps(
+            contents=Contents.zeros(rows),
+            patches=MapEntry.zeros(rows, 1),
+            buckets=np.zeros((rows, buckets), np.int32),
+            blocks=Block.zeros(rows, 1),
+            points=Point.zeros(rows, 1),
+            planar=planar,
+            spacing=0.03 if planar else 0.06,
+            thickness=0.005 if planar else 0.02,
+        )
+
+    def reserve(self, field: str, count: int) -> None:
+        """Make room for `count` patches, blocks or points in every map."""
+        old = getattr(self.maps, field)
+        if count > old.shape[1]:
+            new = np.zeros((len(old), count + count // 2), old.dtype)
+            new[:, : old.shape[1]] = old
+            self.maps = self.maps._replace(**{field: new})
+
+    def reserve_points(self, more: int = 0) -> None:
+        """Make room for all that a step can add, and for so many `more` points."""
+        contents = self.maps.contents
+        more += self._sensor.count if self._sensor else 0
+        self.reserve("points", int(contents["points"].max()) + _SPARE_POINTS + more)
+        self.reserve(
+            "blocks", int(contents["blocks"].max()) + _SPARE_BLOCKS * (1 if self.maps.planar else 4) + more // 4
+        )
+
+    def load_known_map(self, obs: Observation, rows: Array) -> None:
+        given = obs["map_mask"][rows] > 0
+        entries = MapEntry.zeros(*given.shape)
+        entries["center"], entries["half_size"], entries["radius"] = (part[rows] for part in from_map_keys(obs))
+        entries["measured"] = ALL_AXES
+        self.reserve("patches", given.shape[1])
+        order = np.argsort(~given, axis=1, kind="stable")
+        self.maps.patches[rows, : given.shape[1]] = np.take_along_axis(entries, order, axis=1)
+        self.maps.contents["patches"][rows] = self.maps.contents["given"][rows] = given.sum(axis=1)
+
+    def take_in_told_surfaces(self, obs: Observation) -> None:
+        """Where still surfaces are told as an ideal scan."""
+        if self._sensor and self._sensor.ideal:
+            take_in_ideal_scans(self.maps, scanner_of(self._sensor), _scans_of(obs))
+
+    def observe(self, obs: Observation) -> Observation:
+        """With a range sensor: take in the scans, and return `obs` with its `obstacle_` keys filled in from the map."""
+        if not (self._scans and self._sensor) or isinstance(obs, MappedRows):
+            return obs
+        assert isinstance(obs, Rows)
+        self.reserve_points()
+        take_in_scans(self.maps, scanner_of(self._sensor), _scans_of(obs), self._teammates(obs), self._movers)
+        found = Obstacles._make(np.zeros_like(part) for part in Obstacles.of(obs))
+        describe(self.maps, self._flying(obs), self._movers, self._candidates, found)
+        keys = {f"obstacle_{name}": part for name, part in found._asdict().items()}
+        mapped = MappedRows({**obs, **keys}, obs.layout, obs.beacons_read)
+        mapped.mapper = self
+        return mapped
+
+    def keep_in_sight(self, obs: Observation, commands: Array) -> Array:
+        """With a range sensor: slow `commands` for the unknown, and choose where to look."""
+        if self._scans:
+            self._yaw_rate = self._turn_to_look(obs, commands)
+            slow_for_the_unknown(self.maps, self._flying(obs), commands)
+        return commands
+
+    def looking(self, command: Command) -> Command:
+        """`command` with the yaw rate of the last `keep_in_sight`. A drone that need not turn keeps the one given."""
+        if self._yaw_rate is None:
+            return command
+        given = 0.0 if command.yaw_rate is None else command.yaw_rate
+        return command._replace(yaw_rate=np.where(np.isnan(self._yaw_rate), given, self._yaw_rate))
+
+    def _turn_to_look(self, obs: Observation, commands: Array) -> Array | None:
+        most = self._team.max_yaw_rate
+        if self._sensor is None or self._sensor.all_round or "yaw" not in obs:
+            return None
+        if self._sensor.beam:
+            return np.full(len(commands), _SWEEP * most)
+        turn = (np.arctan2(commands[:, 1], commands[:, 0]) - obs["yaw"] + math.pi) % math.tau - math.pi
+        return np.where(np.hypot(*commands[:, :2].T) > _IDLE, np.clip(_YAW_GAIN * turn, -most, most), np.nan)
+
+    def _flying(self, obs: Observation) -> Flying:
+        team = self._team
+        state = (obs["time"], obs["position"], obs["velocity"])
+        return Flying(*state, stopping_lag(team), float(team.braking), self._margin)
+
+    def _teammates(self, obs: Observation) -> Teammates:
+        team = self._team
+        sensed = Neighbors.of(obs, team.radius)
+        radii = team.drones.radius[obs["link_id"]].astype(np.float32)
+        linked = Neighbors(obs["link_mask"], obs["link_position"], obs["link_velocity"], radii)
+        age = team.delay + team.dt * (team.beacon_period / (1 - min(team.loss, 0.9)) - 1)
+        hulls = np.empty((sensed.mask.shape[1] + linked.mask.shape[1], 4))
+        return Teammates(sensed, linked, age, float(team.sensing_range), team.edges is None, team.num_drones - 1, hulls)
+
+
+def _scans_of(obs: Observation) -> Scans:
+    return Scans(obs["scan"], obs["scan_time"], obs["scan_position"], obs["scan_orientation"])
+
+
+class Perceiving(Controller):
+    """Gives a controller with no planner or filter the `obstacle_` keys that its range sensor's map shows."""
+
+    thread_safe = True
+
+    def __init__(self, controller: Controller) -> None:
+        super().__init__(controller.team)
+        self.controller = controller
+        self._mapper = Mapper(self.team, default_margin(self.team))
+
+    @property
+    def parts(self) -> tuple[Controller, ...]:
+        return (self.controller,)
+
+    def reset(self, seed: Seed = None) -> None:
+        super().reset(seed)
+        self.controller.reset(seed)
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        self._mapper = self._mapper.start(obs, rows)
+
+    def command(self, obs: Observation) -> Array:
+        return command_of(self.controller, self._mapper.observe(obs)).velocity
+
+    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
+        return self.controller.goal(obs)

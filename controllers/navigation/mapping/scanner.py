@@ -1,0 +1,104 @@
+"""A range sensor as the map reads it: given a scan, how far it saw towards any point."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # which loads its parts on first use
+
+from flockopt.arrays import Array
+from flockopt.kernel import Quad, Vec, add, by_address, cross, inlined, norm, scale, sub, subroutine
+from flockopt.range_sensor import RangeSensor
+
+_MOST_NOISE = 0.025  # m; readings from farther than the sensor is this good are not mapped
+_REACH = 3.5  # m; nor are any from farther than this
+_CONE_REACH = 0.8  # m; a wide cone is mapped only nearby, since it does not tell where in it the hit lies
+_SLAB = 0.15  # m; a scanner with one row of rays vouches for this much above and below them
+_CANDIDATES = 24  # rays among which those round a direction are looked for
+_WIDEST_GAP = math.radians(20)
+
+
+@by_address
+class Scanner(NamedTuple):
+    directions: Array  # (rays, 3) in the body's frame
+    around: Array  # (elevations, azimuths, 4) the rays that surround each direction; -1 outside the field of view
+    range: float
+    reach: float  # within which hits are mapped
+    noise: float
+    noise_growth: float
+    beam: float  # rad; half the angle of a ray's cone
+    is_flat: bool  # its rays lie in one plane
+    is_ideal: bool
+
+
+class Scan(NamedTuple):
+    ranges: Array
+    origin: Vec
+    orientation: Quad
+
+
+@cache
+def scanner_of(sensor: RangeSensor) -> Scanner:
+    is_flat = not sensor.beam and bool(np.abs(sensor.directions[:, 2]).max() < 1e-6)
+    precise = math.sqrt(max(_MOST_NOISE - sensor.noise, 0.005) / max(sensor.noise_growth, 1e-9))
+    return Scanner(
+        directions=np.ascontiguousarray(sensor.directions),
+        around=np.full((1, 1, 4), -1, np.int32) if sensor.ideal else _rays_around(sensor, is_flat),
+        range=float(np.float32(sensor.range)),
+        reach=min(_CONE_REACH if sensor.beam > 10 else _REACH, precise),
+        noise=float(sensor.noise),
+        noise_growth=float(sensor.noise_growth),
+        beam=math.radians(sensor.beam) / 2,
+        is_flat=is_flat,
+        is_ideal=sensor.ideal,
+    )
+
+
+def _rays_around(sensor: RangeSensor, is_flat: bool) -> Array:
+    """For each direction of a grid, the cone that holds it, or else the nearest ray in each quadrant round it."""
+    rows, columns = (1, 1440) if is_flat else (64, 360)
+    z, azimuth = np.meshgrid(
+        (np.arange(rows) + 0.5) / rows * 2 - 1, (np.arange(columns) + 0.5) / columns, indexing="ij"
+    )
+    left = np.stack([np.sin(math.tau * azimuth), -np.cos(math.tau * azimuth), 0 * z], axis=-1)
+    ahead = np.cross(left, [0, 0, 1]) * np.sqrt(1 - z**2)[..., None] + z[..., None] * [0, 0, 1]
+    ranks = list(range(1, min(_CANDIDATES, sensor.count) + 1))
+    gaps, rays = scipy.spatial.KDTree(sensor.directions).query(ahead, ranks)
+    if sensor.beam:
+        return np.where(gaps[..., :1] < math.radians(sensor.beam) / 2, rays[..., :1], -1).repeat(4, -1).astype(np.int32)
+    is_left = np.einsum("eak,eank->ean", left, sensor.directions[rays]) > 0
+    is_above = np.einsum("eak,eank->ean", np.cross(ahead, left), sensor.directions[rays]) > 0
+    quadrants = [(is_left == a) & ((is_above == b) | is_flat) & (gaps < _WIDEST_GAP) for a in (0, 1) for b in (0, 1)]
+    around = np.concatenate([np.take_along_axis(rays, each.argmax(-1)[..., None], -1) for each in quadrants], -1)
+    return np.where(np.all([each.any(-1) for each in quadrants], axis=0)[..., None], around, -1).astype(np.int32)
+
+
+@inlined
+def rotated(orientation: Quad, a: Vec, sign: float) -> Vec:
+    """From the body's frame to the world's with a `sign` of 1, and back with -1."""
+    axis = scale((orientation[0] * 1.0, orientation[1] * 1.0, orientation[2] * 1.0), sign)
+    twice = scale(cross(axis, a), 2.0)
+    return add(add(a, twice, orientation[3] * 1.0), cross(axis, twice))
+
+
+@inlined
+def noise_at(scanner: Scanner, distance: float) -> float:
+    return scanner.noise + scanner.noise_growth * distance * distance
+
+
+@subroutine
+def seen_beyond(scanner: Scanner, scan: Scan, point: Vec) -> float:
+    """How far past a point all the rays round it went. Negative if one ended sooner, or none looked there."""
+    x, y, z = rotated(scan.orientation, sub(point, scan.origin), -1.0)
+    distance = max(norm((x, y, z)), 1e-9)
+    rows, columns, _ = scanner.around.shape
+    row = min(max(int((z / distance + 1) / 2 * rows), 0), rows - 1)
+    rays = scanner.around[row, int((math.atan2(y, x) / math.tau + 0.5) * columns) % columns]
+    if rays[0] < 0 or (scanner.is_flat and abs(z) > _SLAB):
+        return -math.inf
+    least = math.inf
+    for k in range(4):
+        if scan.ranges[rays[k]] > 0:
+            least = min(least, scan.ranges[rays[k]])
+    return least - distance if least < math.inf else -math.inf

@@ -1,0 +1,1 @@
+"""People: tracking, prediction, and prioritized planning in space and time."""

@@ -1,0 +1,1 @@
+"""The global route: A* through the map, and following what it finds."""
