@@ -10,6 +10,8 @@ STAMP := .venv/installed-$(firstword $(shell echo $(FILES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-settings editable_mode=strict -e
 # pip compiles no bytecode for an editable install. Where Python may not write any, each process then starts 0.9 s later.
 BYTECODE := $(BIN)/python -m compileall -q build/__editable__*
+# BenchMARL needs an older TorchRL than `mappo` does, so one test runs with this folder first on its path.
+BENCHMARL := $(BIN)/pip install --quiet --disable-pip-version-check --no-deps --upgrade --target .venv/benchmarl 'benchmarl==1.5.2' 'torchrl==0.11.1' 'tensordict==0.11.0' tqdm
 PYTEST := pytest -n auto --maxprocesses 4
 
 .PHONY: install dev demo quick test lint docs coverage compilers dist wheel lowest platforms acceptance results
@@ -28,6 +30,7 @@ $(STAMP): pyproject.toml | $(BIN)/python
 
 $(STAMP)-dev: pyproject.toml | $(BIN)/python
 	$(INSTALL) '.[dev]'
+	$(BENCHMARL)
 	$(BYTECODE)
 	@rm -f .venv/installed-* && touch $(STAMP) $@
 

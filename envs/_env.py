@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs._options import checked_options, episode_scenario, set_target
+from flockopt.envs._info import Info
 from flockopt.envs._spec import PlainSpec
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds, checked_action, environment_id, scenario_for
 from flockopt.envs.contract.registry import TaskLike
 from flockopt.envs.contract.sensor import Sensor
+from flockopt.envs.options import checked_options, episode_scenario, set_target
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.rendering.display import has_display, require_display
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
@@ -131,10 +132,8 @@ class FlockEnv(gym.Env[Observation, Array]):
 
     def step(self, action: Array) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         obs = self._worlds.step(checked_action(action, self._action_shape, self.team.action)[None])
-        info = self._info()
         terminated, truncated, success = self._worlds.endings()
-        if terminated[0] or truncated[0]:
-            info["is_success"] = bool(success[0])
+        info = self._info(bool(success[0]) if terminated[0] or truncated[0] else None)
         if self.render_mode == "human":
             self.render()
         reward = sum(info["reward_terms"].values())
@@ -155,13 +154,15 @@ class FlockEnv(gym.Env[Observation, Array]):
         if self._viewer is not None:
             self._viewer.close()
 
-    def _info(self) -> dict[str, Any]:
+    def _info(self, success: bool | None = None) -> Info:
         info: dict[str, Any] = {name: float(values[0]) for name, values in self._worlds.scores().items()}
         info["reward_terms"] = {name: float(term[0]) for name, term in self._worlds.reward_terms().items()}
         info["collisions"] = int(self._worlds.sim.collisions[0])
         if info["collisions"]:
             info["first_contact"] = str(self.contacts[0])
-        return info
+        if success is not None:
+            info["is_success"] = success
+        return Info.of(info)
 
 
 def make_env(scenario: ScenarioLike = "open", **keywords: Any) -> gym.Env[Observation, Array]:

@@ -81,13 +81,13 @@ class FlockParallelEnv(ParallelEnv):
     def close(self) -> None:
         self.env.close()
 
-    def _split(self, observation: Observation, info: dict[str, Any]) -> tuple[dict, dict]:
+    def _split(self, observation: Observation, info: Any) -> tuple[dict, dict]:
         earned = self.env._worlds.earned
         names = self.env._worlds.reward_names if earned is None else ("own",)
         terms = (self.env._worlds.episode.terms[0] if earned is None else earned.T).tolist()
         observations = {a: {key: _row(rows, i) for key, rows in observation.items()} for i, a in enumerate(self.agents)}
         infos = {
-            agent: info | {"reward_terms": dict(zip(names, own, strict=True))}
+            agent: info.numeric(dict(zip(names, own, strict=True)))
             for agent, own in zip(self.agents, terms, strict=True)
         }
         return observations, infos

@@ -11,12 +11,12 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
-from flockopt.envs._options import OPTIONS, checked_options, set_target, world_scenarios
 from flockopt.envs._spec import PlainSpec
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds, checked_action, scenario_for
 from flockopt.envs.contract.registry import TaskLike
 from flockopt.envs.contract.sensor import Sensor
+from flockopt.envs.options import OPTIONS, checked_options, set_target, world_scenarios
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.records import SCORES
 from flockopt.envs.scenarios.loading import ScenarioLike

@@ -174,6 +174,13 @@ def test_set_target_in_a_batch():
 
 
 def same_info(ours, theirs):
+    blank = {key for key in ("first_contact", "is_success") if key in theirs and key not in ours}
+    assert not any(theirs[key].any() for key in blank)
+    theirs = {key: value for key, value in theirs.items() if key.removeprefix("_") not in blank}
+    for key in theirs.keys() & {"first_contact", "is_success"}:  # a single environment lists them while they are blank
+        given = ours[f"_{key}"]
+        assert (ours[key][given].tolist(), any(theirs[key][~given])) == (theirs[key][given].tolist(), False)
+        theirs |= {key: ours[key], f"_{key}": given}
     assert set(ours) - {"rewards", "_rewards"} == set(theirs)  # only a vector has each drone's reward
     for key, value in theirs.items():
         if isinstance(value, dict):

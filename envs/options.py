@@ -1,4 +1,7 @@
-"""What a user may change for one episode: `reset(options=...)`, and the goal given to `set_target`."""
+"""What a user may change for one episode: `reset(options=...)`, and the goal given to `set_target`.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -13,6 +16,8 @@ from flockopt.envs.scenarios.loading import load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema import MAX_COORDINATE, MAX_PATH_SPEED
 from flockopt.errors import InputError, ScenarioError, unknown
+
+__all__ = ["checked_options", "world_scenarios"]
 
 OPTIONS = ("start", "targets")
 _LEVEL = 0.01  # m; heights closer than this are the same
