@@ -11,7 +11,8 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from flockopt.arrays import Array, Observation
 from flockopt.bench.training.recipe import Recipe
-from flockopt.bench.training.streams import DroneVecEnv, Streams
+from flockopt.bench.training.streams import Streams
+from flockopt.bench.training.vec_env import DroneVecEnv
 from flockopt.controllers.learned.format_1 import SIZE, features
 from flockopt.controllers.learned.policy import PERCEPTRON
 from flockopt.envs.batch.worlds import Worlds
@@ -45,8 +46,11 @@ class _PerceptronStreams(Streams):
         super().__init__(worlds, _ACTION_REPEAT)
         self._speed = speed
 
-    def _velocity(self, action: Array) -> Array:
-        return self._speed * action
+    def _act(self, action: Array) -> None:
+        self._held = self._speed * action
+
+    def _velocity(self) -> Array:
+        return self._held
 
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
         if rows is None:

@@ -1,7 +1,6 @@
 """The recipe of `ippo`: the deep set, learned from reward alone on the environment of `drone_vec_env`."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -9,11 +8,12 @@ import torch
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from flockopt.arrays import Array
-from flockopt.bench.training.compact import compact_env
+from flockopt.bench.training.compact import Aids, compact_env
 from flockopt.bench.training.networks import pilot_arrays
 from flockopt.bench.training.recipe import Recipe, deep_set_ppo, deep_set_sac
 from flockopt.bench.training.spaces import layout_of
-from flockopt.bench.training.streams import DroneVecEnv
+from flockopt.bench.training.vec_env import DroneVecEnv
+from flockopt.controllers.learned.layout import Layout
 from flockopt.controllers.learned.policy import COMPACT
 from flockopt.envs.batch.worlds import Worlds
 
@@ -25,7 +25,8 @@ class RewardRecipe(Recipe):
     format = COMPACT
 
     def _environment(self, batches: Sequence[Worlds]) -> DroneVecEnv:
-        return compact_env(batches, relays=self.algo != "ippo" and batches[0].team.problem == "assignment")
+        relays = self.algo != "ippo" and batches[0].team.problem == "assignment"
+        return compact_env(batches, Layout.of([worlds.team for worlds in batches], relays=relays), Aids(self.safety))
 
     def _learner(self, seed: int) -> Any:
         view_of = partial(layout_of(self.env.observation_space).view, torch)
@@ -42,4 +43,4 @@ class RewardRecipe(Recipe):
         return pilot_arrays(self.model)
 
     def record(self) -> dict[str, Any]:
-        return super().record() | {"layout": asdict(layout_of(self.env.observation_space))}
+        return super().record() | {"layout": layout_of(self.env.observation_space).to_dict()}

@@ -10,7 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from flockopt.arrays import Array
 from flockopt.bench.training.imitation import MemoryWeights
 from flockopt.bench.training.networks import PPOPolicy, SACPilotPolicy, Viewer
-from flockopt.bench.training.streams import DroneVecEnv, Streams, worlds_for
+from flockopt.bench.training.streams import Streams, worlds_for
+from flockopt.bench.training.vec_env import DroneVecEnv
 from flockopt.envs import Scenario
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds
@@ -24,6 +25,7 @@ class Recipe(ABC):
     Attributes:
         env: the streams.
         model: the Stable-Baselines3 model that learns on them.
+        safety: whether it flies whole episodes behind the planner and the filter, as it will be scored.
         memory: the part that is trained by imitation, if there is one.
     """
 
@@ -31,12 +33,17 @@ class Recipe(ABC):
     streams: ClassVar[dict[bool, int]] = {False: 1024, True: 512}  # by `is_sac`
     memory: MemoryWeights | None = None
 
-    def __init__(self, algo: str, scenarios: Sequence[Scenario], reward: RewardLike | None, seed: int) -> None:
+    def __init__(
+        self, algo: str, scenarios: Sequence[Scenario], reward: RewardLike | None, seed: int, safety: bool = False
+    ) -> None:
+        self.safety = safety
         self.algo = algo
         self.is_sac = algo == "sac"
-        batches = [worlds_for(each, self.streams[self.is_sac] // len(scenarios), reward) for each in scenarios]
+        streams = self.streams[self.is_sac] // len(scenarios)
+        batches = [worlds_for(each, streams, reward, each.duration if safety else None) for each in scenarios]
         self.speed = min(worlds.team.max_speed for worlds in batches)
         self.env = self._environment(batches)
+        self.env.stagger = True
         self.model = self._learner(seed)
 
     @abstractmethod

@@ -22,15 +22,15 @@ from flockopt.bench.training.imitation import Imitation, MemoryWeights
 from flockopt.bench.training.recipe import Recipe
 from flockopt.bench.training.variety import varied
 from flockopt.bench.training.with_memory import MemoryRecipe
-from flockopt.controllers.learned.policy import FORMAT, Policy
+from flockopt.controllers.learned.policy import COMPACT, FORMAT, RECURRENT, Policy
 from flockopt.envs import Scenario
-from flockopt.errors import InputError, unknown
+from flockopt.errors import InputError, missing_extra, unknown
 from flockopt.files import atomic, check_format, check_writable, write_text
 
 __all__ = ["Training"]
 
 
-_ALGOS = ("ppo", "sac", "ippo")
+_ALGOS = ("ppo", "sac", "ippo", "mappo")
 _RECIPES = {recipe.format: recipe for recipe in (PerceptronRecipe, MemoryRecipe, RewardRecipe)}
 _IMITATED_TASKS = ("track", "navigate", "allocate")
 _STUDIED_VARIANTS = 32  # by the memory
@@ -46,10 +46,10 @@ _IMITATION_SHARE = 0.2  # of the progress bar
 class Training(BaseCallback):
     """`run` trains up to `steps` samples in all, and leaves `policy.npz` in `out`, even when interrupted.
 
-    `algo` is "ppo", "sac" or "ippo", and `scenarios` share one task. With `resume` the run goes on from the checkpoint
-    in `out`, on the airframe that it began with. `command` is kept in the policy's record. Unless `vary` is None,
-    variants of the scenarios are flown too, in which the settings that it names stay fixed. `reward` is the user's
-    own, as `file.py:function`.
+    `algo` is "ppo", "sac", "ippo" or "mappo", and `scenarios` share one task. With `resume` the run goes on from the
+    checkpoint in `out`, on the airframe that it began with. `command` is kept in the policy's record. Unless `vary` is
+    None, variants of the scenarios are flown too, in which the settings that it names stay fixed. `reward` is the
+    user's own, as `file.py:function`. With `safety` it trains on whole episodes, behind the planner and the filter.
     """
 
     def __init__(
@@ -64,6 +64,7 @@ class Training(BaseCallback):
         *,
         vary: Collection[str] | None = None,
         reward: str | None = None,
+        safety: bool = False,
     ) -> None:
         super().__init__()
         if algo not in _ALGOS:
@@ -76,14 +77,22 @@ class Training(BaseCallback):
         self._out = out
         self._file = check_writable(out / "checkpoint.pt")
         saved = self._checkpoint(resume)
-        choices = {"algo": algo, "seed": seed, "reward": reward, "vary": None if vary is None else sorted(vary)}
+        choices: dict[str, Any] = {
+            "algo": algo,
+            "seed": seed,
+            "reward": reward,
+            "vary": None if vary is None else sorted(vary),
+        }
+        choices["safety"] = safety or None  # as in runs that had no such choice
         if saved:
             scenarios = identity.resumed(json.loads(saved["identity"]), choices, scenarios, out)
         self._identity = choices | {"scenarios": [identity.written_out(scenario) for scenario in scenarios]}
         self._studied = scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed)
         flown = self._studied[: max(_FLOWN_VARIANTS, len(scenarios))]
-        kind = _RECIPES[saved["format"]] if saved else _recipe_for(algo, scenarios[0].task)
-        self.recipe = kind(algo, flown, reward, seed)
+        kind = _recipe_for(saved["format"] if saved else _format_for(algo, scenarios[0].task))
+        if safety and kind.format < COMPACT:
+            raise InputError(f"{algo} cannot train behind the filter in {scenarios[0].task}; use ippo or mappo")
+        self.recipe = kind(algo, flown, reward, seed, safety)
         self.model = self.recipe.model
         self._entropy = getattr(self.model, "log_ent_coef", None)  # which only the SAC of format 1 tunes
         self._record = {"task": scenarios[0].task, **self.recipe.record(), "command": command, "versions": versions()}
@@ -200,6 +209,18 @@ class Training(BaseCallback):
             figure.savefig(scratch, dpi=110)
 
 
-def _recipe_for(algo: str, task: str) -> type[Recipe]:
+def _format_for(algo: str, task: str) -> int:
     """The memory imitates the optimum of three tasks. Every other policy is learned from reward alone."""
-    return MemoryRecipe if algo != "ippo" and task in _IMITATED_TASKS else RewardRecipe
+    if algo == "mappo":
+        return RECURRENT
+    return MemoryRecipe.format if algo != "ippo" and task in _IMITATED_TASKS else COMPACT
+
+
+def _recipe_for(version: int) -> type[Recipe]:
+    if version != RECURRENT:
+        return _RECIPES[version]
+    try:
+        from flockopt.bench.training.mappo import MAPPORecipe
+    except ModuleNotFoundError as error:
+        raise missing_extra("training mappo", "mappo") from error
+    return MAPPORecipe

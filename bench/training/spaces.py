@@ -20,5 +20,8 @@ class CompactSpace(Box):
 
 def layout_of(space: Space) -> Layout:
     if not isinstance(space, CompactSpace):
-        raise InputError(f"from_sb3 needs a policy for the observations of drone_vec_env, not for {space!s:.80}")
+        raise InputError(
+            f"from_sb3 needs a policy for the observations of drone_vec_env, not for {space!s:.80}. "
+            "If it was trained on stacked frames, give it that environment too"
+        )
     return space.layout

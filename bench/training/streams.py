@@ -1,18 +1,16 @@
-"""A Stable-Baselines3 `VecEnv` in which every drone of every world is one stream."""
+"""The episodes and the reward of training, in which every drone of every world is one stream."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import spaces
 from scipy.optimize import linear_sum_assignment
-from stable_baselines3.common.vec_env import VecEnv
 
 from flockopt.arrays import Array, Observation
 from flockopt.envs import Scenario, load_scenario
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds
+from flockopt.envs.options import checked_options, world_scenarios
 from flockopt.envs.records import SPIN, VELOCITY
 from flockopt.errors import InputError
 
@@ -21,7 +19,6 @@ _CLOSING_RATE = 2.0  # 1/s; of the ideal approach to the slot
 _BERTH = 0.1  # m; a smaller gap is penalized
 _NEARNESS = 6.0  # at a gap of zero; a velocity that is 1 m/s off costs 1
 _REWARD_SCALE = 0.1  # keeps returns near 1
-_TRAINING_SEEDS = 0x7261696E  # a spawn key, so no training episode equals one from `reset(seed=...)`
 
 
 def for_training(scenario: Scenario, duration: float | None = None) -> Scenario:
@@ -30,9 +27,9 @@ def for_training(scenario: Scenario, duration: float | None = None) -> Scenario:
     return load_scenario(scenario, on_collision="continue", duration=duration)
 
 
-def worlds_for(scenario: Scenario, streams: int, reward: RewardLike | None) -> Worlds:
+def worlds_for(scenario: Scenario, streams: int, reward: RewardLike | None, duration: float | None = None) -> Worlds:
     """Training worlds that hold about so many drones."""
-    return Worlds(for_training(scenario), max(round(streams / scenario.num_drones), 1), "fast", reward=reward)
+    return Worlds(for_training(scenario, duration), max(round(streams / scenario.num_drones), 1), "fast", reward=reward)
 
 
 class Transition(NamedTuple):
@@ -55,40 +52,65 @@ class Streams(ABC):
 
     def __init__(self, worlds: Worlds, action_repeat: int) -> None:
         self.worlds = worlds
+        self.successor: Worlds | None = None
+        """Worlds of the same size, which take over after the next step."""
         self.rows = worlds.count * worlds.team.num_drones
         self.shaped = worlds.earned is None and not worlds.task.own_reward
         """Whether the reward comes from the optimum, and not from the task's or the user's own function."""
         self._action_repeat = action_repeat
 
-    def reset(self, rng: np.random.Generator) -> Array:
+    def check(self, worlds: Worlds) -> None:
+        """Refuse worlds that these streams cannot fly."""
+        team = worlds.team
+        if worlds.count * team.num_drones != self.rows:
+            raise InputError("the number of drones cannot change, since each is a stream; make a new environment")
+        if worlds.action.shape[-1] != 3 and team.action != "velocity-yaw":
+            raise InputError(
+                f"a stream's action is a velocity or a place, and this scenario's drones take {team.action}"
+            )
+
+    def reset(self, rng: np.random.Generator, stagger: bool = False, options: dict[str, Any] | None = None) -> Array:
+        """With `stagger` the first episodes are cut at random, so that every batch of samples mixes all stages."""
+        if self.successor:
+            self.worlds.close()
+            self.worlds, self.successor = self.successor, None
         worlds = self.worlds
         obs = worlds.format.empty()
         self._rng = rng
-        worlds.reset(dict.fromkeys(range(worlds.count), rng), obs)
-        self._ends = rng.integers(1, worlds.max_steps + 1, worlds.count)  # out of phase, so batches mix all stages
-        return self._restarted(self._flat(obs), None)
+        self._stagger = stagger
+        scenarios = world_scenarios(worlds, checked_options(options), list(range(worlds.count)))
+        worlds.reset(dict.fromkeys(range(worlds.count), rng), obs, scenarios)
+        self._ends = (
+            rng.integers(1, worlds.max_steps + 1, worlds.count) if stagger else np.full(worlds.count, worlds.max_steps)
+        )
+        self._obs = self._flat(obs)
+        return self._restarted(self._obs, None)
 
     def step(self, action: Array) -> Transition:
         worlds = self.worlds
-        obs, reward = self._fly(self._velocity(action).reshape(worlds.count, -1, 3) / worlds.team.max_speed)
+        self._act(action)
+        obs, reward = self._fly()
         error = worlds.episode.slot_error.flatten()
         terminated = self._verdict >= 0
-        ended = terminated | (worlds.sim.step >= self._ends)
-        last = observation = self._advanced(self._flat(obs))
+        ended = terminated | (worlds.sim.step >= self._ends) | (self.successor is not None)
+        last = observation = self._advanced(self._obs)
         size = worlds.team.num_drones
         rows = np.repeat(ended, size)
         success = np.full(self.rows, -1)
         if ended.any():
             _, judged, succeeded = worlds.endings()
             success = np.where(terminated, self._verdict, np.where(judged, succeeded, -1)).repeat(size)
+        if self.successor:
+            observation = self.reset(self._rng, self._stagger)
+        elif ended.any():
             self._ends[ended] = worlds.max_steps
             worlds.reset(dict.fromkeys(np.flatnonzero(ended).tolist(), self._rng), obs)
-            observation = self._restarted(self._flat(obs), rows)
+            observation = self._restarted(self._obs, rows)
         return Transition(
             observation, _REWARD_SCALE * reward.ravel(), rows, last, error, success, terminated.repeat(size)
         )
 
-    def _fly(self, action: Array) -> tuple[Observation, Array]:
+    def _fly(self) -> tuple[Observation, Array]:
         """The last observation and each drone's reward, (W, N), while the action stands.
 
         The environment's tracking term responds to an action only after the drone's lag, which is too weak a signal
@@ -98,10 +120,11 @@ class Streams(ABC):
         goals = _nearest_goals(worlds) if worlds.team.problem == "assignment" else None
         places = _places(worlds, goals)
         error = places - worlds.sim.body[..., :3]
-        total = np.zeros(action.shape[:2])
+        total = np.zeros(error.shape[:2])
         self._verdict = np.full(worlds.count, -1)  # 1 or 0 from the step in which the task ends an episode
         for _ in range(self._action_repeat):
-            obs = worlds.step(action)
+            obs = worlds.step(self._command())
+            self._obs = self._flat(obs)
             running = self._verdict < 0
             total += (-self._penalty() if self.shaped else worlds.drone_rewards()) * running[:, None]
             if (ending := running & worlds.terminated).any():
@@ -127,9 +150,20 @@ class Streams(ABC):
     def _flat(self, obs: Observation) -> Observation:
         return {key: array.reshape(self.rows, *array.shape[2:]) for key, array in obs.items()}
 
+    def _command(self) -> Array:
+        """The worlds' action in this control step."""
+        worlds = self.worlds
+        action = np.zeros(worlds.action.shape)
+        action[..., :3] = self._velocity().reshape(worlds.count, -1, 3) / worlds.team.drones.max_speed[:, None]
+        return action
+
     @abstractmethod
-    def _velocity(self, action: Array) -> Array:
-        """What the actions command, on the world's axes and in m/s."""
+    def _act(self, action: Array) -> None:
+        """Take the policy's answer to the last observation."""
+
+    @abstractmethod
+    def _velocity(self) -> Array:
+        """What each row commands in this control step, on the world's axes and in m/s."""
 
     @abstractmethod
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
@@ -159,66 +193,3 @@ def _places(worlds: Worlds, goals: Array | None) -> Array:
         return worlds.episode.places.copy()
     places = np.take_along_axis(worlds.batch().targets[..., :3], goals[..., None], axis=1)
     return np.where(goals[..., None] >= 0, places, worlds.sim.body[..., :3])
-
-
-class DroneVecEnv(VecEnv):
-    """The drones of all `parts`, one after the other. Episodes end by time alone."""
-
-    def __init__(self, parts: Sequence[Streams], observation_space: spaces.Box) -> None:
-        self.parts = parts
-        self.team = parts[0].worlds.team
-        self.render_mode = None
-        self._splits = np.cumsum([part.rows for part in parts])
-        self._rng = _generator(None)
-        self._started = False
-        super().__init__(int(self._splits[-1]), observation_space, spaces.Box(-1.0, 1.0, (3,), np.float32))
-
-    def seed(self, seed: int | Sequence[int] | None = None) -> list[Any]:
-        """Draw the episodes from the next `reset` on from this seed."""
-        self._rng = _generator(seed)
-        return [seed] * self.num_envs
-
-    def reset(self) -> Array:
-        self._started = True
-        return np.concatenate([part.reset(self._rng) for part in self.parts])
-
-    def step_async(self, actions: Array) -> None:
-        actions = np.asarray(actions, float)
-        if not self._started:
-            raise InputError("call reset() before step()")
-        if actions.shape != (self.num_envs, 3):
-            raise InputError(f"the actions have shape {actions.shape}, not {(self.num_envs, 3)}: one for each drone")
-        if not np.isfinite(actions).all():
-            raise InputError(f"the action of stream {np.argwhere(~np.isfinite(actions))[0, 0]} is NaN or infinite")
-        self._actions = np.split(actions, self._splits[:-1])
-
-    def step_wait(self) -> tuple[Array, Array, Array, list[dict]]:
-        steps = [part.step(action) for part, action in zip(self.parts, self._actions, strict=True)]
-        step = self.last_transition = Transition(*map(np.concatenate, zip(*steps, strict=True)))
-        infos: list[dict] = [{} for _ in range(self.num_envs)]
-        for row in np.flatnonzero(step.ended):
-            truncated = not step.terminated[row]
-            infos[row] = {"terminal_observation": step.last_observation[row], "TimeLimit.truncated": truncated}
-            if step.success[row] >= 0:
-                infos[row]["is_success"] = bool(step.success[row])
-        return step.observation, step.reward.astype(np.float32), step.ended, infos
-
-    def close(self) -> None:
-        for part in self.parts:
-            part.worlds.close()
-
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        setattr(self, attr_name, value)
-
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
-        raise NotImplementedError("the streams are rows of one simulation, not environments with methods")
-
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
-
-
-def _generator(seed: int | Sequence[int] | None) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_TRAINING_SEEDS,)))

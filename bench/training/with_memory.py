@@ -11,7 +11,8 @@ from flockopt.arrays import Array, Observation
 from flockopt.bench.training.imitation import MemoryWeights
 from flockopt.bench.training.networks import pilot_arrays
 from flockopt.bench.training.recipe import Recipe, deep_set_ppo, deep_set_sac
-from flockopt.bench.training.streams import DroneVecEnv, Streams
+from flockopt.bench.training.streams import Streams
+from flockopt.bench.training.vec_env import DroneVecEnv
 from flockopt.controllers.base.radio import Radio
 from flockopt.controllers.learned.features import SIZE, Senses, view_of
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
@@ -44,8 +45,11 @@ class _MemoryStreams(Streams):
         super().__init__(worlds, TICK_STEPS)
         self._recipe = recipe
 
-    def _velocity(self, action: Array) -> Array:
-        return self._recipe.speed * action
+    def _act(self, action: Array) -> None:
+        self._held = self._recipe.speed * action
+
+    def _velocity(self) -> Array:
+        return self._held
 
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
         if rows is None:

@@ -4,31 +4,51 @@ Internal: `bench` may use the names in `__all__`.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, refuse_silence
-from flockopt.controllers.learned.layout import SHARED_TARGETS, Layout
-from flockopt.controllers.learned.observer import Observer
+from flockopt.controllers.learned.decisions import Decisions
+from flockopt.controllers.learned.layout import Layout
 from flockopt.errors import InputError, PairingError
 from flockopt.team import Team
 
-__all__ = ["FunctionController"]
+__all__ = ["Actor", "FunctionController", "Memoryless"]
 
-Actor = Callable[[Array], Any]
+
+class Actor(Protocol):
+    """A policy. Each drone keeps `memory_size` numbers for it, which are zero when an episode begins."""
+
+    @property
+    def memory_size(self) -> int: ...
+
+    def __call__(self, rows: Array, memory: Array) -> tuple[Any, Array]:
+        """The actions and the new memory."""
+
+
+@dataclass(frozen=True)
+class Memoryless:
+    """A function from observations to actions, as an `Actor`."""
+
+    function: Callable[[Array], Any]
+    memory_size = 0
+
+    def __call__(self, rows: Array, memory: Array) -> tuple[Any, Array]:
+        return self.function(rows), memory
 
 
 class CompactController(Controller):
-    """Each drone decides once in the layout's `period`, by `actor`, and holds that velocity in between."""
+    """Each drone decides once in the layout's `period`, by `actor`, and keeps to that action in between."""
 
     thread_safe = True
 
     def __init__(self, team: Team, layout: Layout, actor: Actor, /, **gains: Any) -> None:
         super().__init__(team, **gains)
         layout.require_fit(team)
-        if layout.relays:
+        if layout.relays or layout.message:
             refuse_silence(team)
         self._layout = layout
         self._actor = actor
@@ -37,39 +57,30 @@ class CompactController(Controller):
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
             count = len(obs["time"])
-            self._observer = Observer(self._channel("main"), self._layout, obs)
+            self._decisions = Decisions(self.team, self._channel, self._layout, obs)
             self._steps = np.zeros(count, int)
-            self._held = np.zeros((count, 3))
-            self._aim = np.zeros((2, count, 3))
+            self._memory = np.zeros((count, self._actor.memory_size), np.float32)
         else:
-            self._observer.restart(rows)
-            self._steps[rows] = 0
+            self._decisions.restart(obs, rows)
+            self._steps[rows] = self._memory[rows] = 0
 
     def command(self, obs: Observation) -> Array:
         due = self._steps % self._action_repeat == 0
         self._steps += 1
         if due.any():
-            action = self._act(self._observer.observe(obs, due))
-            self._held[due] = self._observer.velocity(action)[due]
-            self._aim[:, due] = np.array(self._observer.aim())[:, due]
-        return self._held.copy()
+            rows = self._decisions.observe(obs, due)
+            action, memory = self._actor(rows, self._memory)
+            if np.shape(action) != (wanted := (len(rows), self._layout.actions)):
+                raise InputError(
+                    f"the policy must turn observations of shape {rows.shape} into actions of shape {wanted}, "
+                    f"not {tuple(np.shape(action))}"
+                )
+            self._memory[due] = memory[due]
+            self._decisions.act(obs, action, due)
+        return self._decisions.velocity(obs)
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
-        """Where a drone's place does not depend on its links, the end of its `way`. Otherwise it names no place."""
-        if self._observer.reads_links or self._layout.problem not in ("coupled", *SHARED_TARGETS):
-            return None
-        place, drift = self._aim
-        waited = (self._steps - 1) % self._action_repeat * self.team.dt
-        return place + waited[:, None] * drift, drift.copy()
-
-    def _act(self, rows: Array) -> Array:
-        action = np.asarray(self._actor(rows), float)
-        if action.shape != (len(rows), 3):
-            raise InputError(
-                f"the policy must turn observations of shape {rows.shape} into actions of shape {(len(rows), 3)}, "
-                f"not {action.shape}"
-            )
-        return action
+        return self._decisions.goal(obs)
 
 
 class FunctionController(CompactController):

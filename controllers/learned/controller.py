@@ -11,10 +11,11 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, Seed, refuse_silence
 from flockopt.controllers.base.links import count_worlds
 from flockopt.controllers.learned import format_1
-from flockopt.controllers.learned.compact import CompactController
+from flockopt.controllers.learned.compact import CompactController, Memoryless
 from flockopt.controllers.learned.features import Senses
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
-from flockopt.controllers.learned.policy import COMPACT, PERCEPTRON, WITH_MEMORY, Policy
+from flockopt.controllers.learned.policy import COMPACT, PERCEPTRON, RECURRENT, WITH_MEMORY, Policy
+from flockopt.controllers.learned.recurrent import RecurrentActor, with_tracks
 from flockopt.errors import PairingError
 from flockopt.team import PROBLEMS, Team
 
@@ -114,10 +115,16 @@ class _Perceptron(_Pilot):
 
 class _Compact(CompactController):
     def __init__(self, team: Team, policy: Policy) -> None:
-        super().__init__(team, policy.layout, partial(_world_by_world, team, policy))
+        super().__init__(team, policy.layout, Memoryless(partial(_world_by_world, team, policy)))
 
 
-_PILOTS: dict[int, Any] = {PERCEPTRON: _Perceptron, WITH_MEMORY: _DeepSet, COMPACT: _Compact}
+class _Recurrent(CompactController):
+    def __init__(self, team: Team, policy: Policy) -> None:
+        layout = with_tracks(policy.layout, team.num_targets)
+        super().__init__(team, layout, RecurrentActor(policy.arrays, layout, team.num_drones))
+
+
+_PILOTS: dict[int, Any] = {PERCEPTRON: _Perceptron, WITH_MEMORY: _DeepSet, COMPACT: _Compact, RECURRENT: _Recurrent}
 
 
 class _ShippedController(LearnedController):

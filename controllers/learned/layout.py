@@ -7,7 +7,9 @@ Internal: `bench` may use the names in `__all__`.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 from flockopt.controllers.learned.deep_set import View
@@ -15,20 +17,24 @@ from flockopt.errors import InputError, PairingError
 from flockopt.observation import map_keys
 from flockopt.team import Team
 
-__all__ = ["ACTION_REPEAT", "Layout"]
+__all__ = ["ACTION_REPEAT", "HAZARDS", "INBOX_HEADER", "SHARED_TARGETS", "Layout"]
 
 ACTION_REPEAT = 6
 HAZARDS = 4
 HAZARD_SIZE = 10  # two vectors and four numbers
+INBOX_SLOTS = 4
+INBOX_HEADER = 7  # before each message: two vectors and a number
+TRACK_SIZE = 9  # two vectors and three numbers
 CANDIDATES = 3  # of the targets that belong to nobody
 SHARED_TARGETS = ("watch", "assignment")
+_LISTS = ("hazards", "inbox", "tracks")
 _REACH = 1.0  # m
 _LEFT_OUT = {*map_keys(1), "link_loss"}  # keys of built-in sensors whose sizes change with the scenario
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A row is `vectors`, then `numbers`, then the values of `keys`, then the nearest `HAZARDS`."""
+    """A row is `vectors`, then `numbers`, then the values of `keys`, the nearest hazards, the inbox and the tracks."""
 
     problem: str | None
     period: float
@@ -47,6 +53,14 @@ class Layout:
     """The keys that the task and the sensors add, with their shapes."""
     relays: bool = False
     """Whether the drones pass on each other's positions, and order the targets by those."""
+    message: int = 0
+    """How many numbers an action sends to the graph neighbours."""
+    place: float = 0.0
+    """If the action names a place: how many metres away that is, along an axis, at 1. Zero if it is a velocity."""
+    is_equivariant: bool = False
+    """Whether the policy itself turns with the world's axes, and so needs no frame and no `position`."""
+    tracks: int = 0
+    """In `watch` and `assign`: room for so many targets in the order of their ids, in place of the three candidates."""
 
     @classmethod
     def of(cls, teams: Sequence[Team], action_repeat: int = ACTION_REPEAT, relays: bool = False) -> Self:
@@ -69,33 +83,58 @@ class Layout:
             relays=relays,
         )
 
+    def to_dict(self) -> dict[str, Any]:
+        """Without the fields that have their defaults, which earlier formats lack."""
+        return {each.name: value for each in fields(self) if (value := getattr(self, each.name)) != each.default}
+
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> Self:
         return replace(cls(**stored), keys=tuple((name, tuple(shape)) for name, shape in stored["keys"]))
+
+    @property
+    def has_candidates(self) -> bool:
+        return self.problem in SHARED_TARGETS and not self.tracks
+
+    @property
+    def actions(self) -> int:
+        """How many numbers an action has."""
+        return 3 + self.message
 
     @property
     def vectors(self) -> tuple[str, ...]:
         names = ["way", "near_way", "velocity", "drift"]
         if self.links:
             names += ["links_way", "links_velocity", "links_drift", "bend", "disagreement", "integral"]
-        if self.problem in SHARED_TARGETS:
+        if self.has_candidates:
             names += [f"way_{k}" for k in range(1, CANDIDATES)]
-        if self.world_axes or self.problem == "watch":
+        if self.problem == "watch" or (self.world_axes and not self.is_equivariant):
             names.append("position")
         return tuple(names)
 
     @property
     def numbers(self) -> int:
-        return 2 * CANDIDATES if self.problem in SHARED_TARGETS else 1
+        return 2 * CANDIDATES if self.has_candidates else 1
 
     @property
     def own_size(self) -> int:
         """How many entries come before the hazards."""
         return 3 * len(self.vectors) + self.numbers + sum(math.prod(shape) for _, shape in self.keys)
 
+    @cached_property
+    def indices(self) -> dict[str, slice]:
+        """Where each part lies in a row: the vectors and keys by their names, `numbers`, `hazards` and `inbox`."""
+        sizes = dict.fromkeys(self.vectors, 3) | {"numbers": self.numbers}
+        sizes |= {f"key_{name}" if name in (*sizes, *_LISTS) else name: math.prod(shape) for name, shape in self.keys}
+        inbox = INBOX_SLOTS * (INBOX_HEADER + self.message) if self.message else 0
+        sizes |= zip(_LISTS, (HAZARDS * HAZARD_SIZE, inbox, self.tracks * TRACK_SIZE), strict=True)
+        return {
+            name: slice(end - size, end)
+            for (name, size), end in zip(sizes.items(), accumulate(sizes.values()), strict=True)
+        }
+
     @property
     def size(self) -> int:
-        return self.own_size + HAZARDS * HAZARD_SIZE
+        return self.indices["tracks"].stop
 
     def view(self, xp: Any, rows: Any) -> View:
         """Rows taken apart for the deep set. `xp` is numpy or torch.
@@ -105,13 +144,13 @@ class Layout:
         """
         lead = rows.shape[:-1]
         vectors = rows[..., : 3 * len(self.vectors)].reshape(*lead, -1, 3)
-        extra = _left(xp, vectors[..., 1:2, :])
+        extra = left_of(xp, vectors[..., 1:2, :])
         if "position" in self.vectors:
             extra = xp.zeros_like(vectors[..., :3, :]) + xp.eye(3, dtype=rows.dtype)
-        hazards = rows[..., self.own_size :].reshape(*lead, HAZARDS, HAZARD_SIZE)
+        hazards = rows[..., self.indices["hazards"]].reshape(*lead, HAZARDS, HAZARD_SIZE)
         toward = hazards[..., :3]
         closing = hazards[..., 3:6]
-        left = _left(xp, toward)
+        left = left_of(xp, toward)
         along = xp.stack([(closing * toward).sum(axis=-1), (closing * left).sum(axis=-1)], axis=-1)
         return View(
             own_vectors=xp.concatenate([vectors, extra], axis=-2),
@@ -131,7 +170,8 @@ class Layout:
                 raise PairingError(f"it was trained on the key {name!r} of shape {shape}, which these drones lack")
 
 
-def _left(xp: Any, vectors: Any) -> Any:
+def left_of(xp: Any, vectors: Any) -> Any:
+    """Level vectors, a quarter turn to the left of these."""
     return xp.stack([-vectors[..., 1], vectors[..., 0], xp.zeros_like(vectors[..., 0])], axis=-1)
 
 

@@ -1,9 +1,4 @@
-"""The compact observation: one drone's row of the observation, in that drone's own frame of reference.
-
-The same code serves in training and in flight.
-
-Internal: `bench` may use the names in `__all__`.
-"""
+"""The compact observation: one drone's row of the observation, in that drone's own frame of reference."""
 
 import math
 from typing import NamedTuple
@@ -19,8 +14,6 @@ from flockopt.controllers.learned.teammates import Teammates
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.kernel import Vec, by_address, dot, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import FLOOR_LEVEL, Team
-
-__all__ = ["Observer"]
 
 _LONGEST = 2.5  # every vector but `position` is cut to this length
 _NEAR = 0.4  # m; `near_way` has length 1 from here on
@@ -74,14 +67,14 @@ class Observer:
     def __init__(self, channel: Channel, layout: Layout, obs: Observation) -> None:
         team = channel.team
         rows = len(obs["time"])
-        self.teammates = Teammates(channel, layout.period, obs) if layout.relays else None
+        self._teammates = Teammates(channel, layout.period, obs) if layout.relays else None
         self._team = team
         self._layout = layout
         self._space = Space.of(team)
         self._integral = np.zeros((rows, 3))
         self._drift_rate = _Rate(rows, layout.period)
         self._links_target_rate = _Rate(rows, layout.period)
-        self._candidates = Candidates(team, rows) if layout.problem in SHARED_TARGETS else None
+        self._candidates = Candidates(team, rows) if layout.has_candidates else None
         self.reads_links = layout.links and (layout.problem != "coupled" or team.cohesion > 0)
         lengths = {"near_way": 1.0, "position": math.inf}
         self._drones = _Drones(
@@ -101,14 +94,14 @@ class Observer:
         self._links_target_rate.restart(rows)
         if self._candidates:
             self._candidates.restart(rows)
-        if self.teammates:
-            self.teammates.restart(rows)
+        if self._teammates:
+            self._teammates.restart(rows)
 
-    def observe(self, obs: Observation, due: Array) -> Array:
-        """(M, size) float32. What a drone remembers moves on by one period in the rows that are `due`."""
+    def observe(self, obs: Observation, due: Array, place: Array) -> Array:
+        """Each row up to its hazards. `place` is where it is bound, if the policy picks its own targets."""
         layout = self._layout
         drones = self._drones
-        vectors, numbers = self._targets(obs, due)
+        vectors, numbers = self._targets(obs, due, place)
         vectors["near_way"] = vectors["way"] / _NEAR
         vectors["velocity"] = obs["velocity"]
         center = (obs["area_low"] + obs["area_high"]) / 2 if layout.problem == "watch" else 0.0
@@ -119,33 +112,43 @@ class Observer:
         for k, name in enumerate(layout.vectors):
             drones.vectors[:, k] = vectors.get(name, 0.0)
         drones.vectors[..., self._team.dim :] = 0.0
-        rows = np.zeros((len(due), layout.size), np.float32)
+        rows = np.zeros((len(due), layout.indices["hazards"].stop), np.float32)
         keys = [np.arcsinh(obs[name].reshape(len(due), -1), dtype=np.float32) for name, _ in layout.keys]
         rows[:, 3 * len(layout.vectors) : layout.own_size] = np.hstack([numbers, *keys])
         _describe(self._space, drones, Neighbors.of(obs), Obstacles.of(obs), rows)
         return rows
 
-    def velocity(self, action: Array) -> Array:
-        """World-frame velocities in m/s, for actions (M, 3) that answer the last observation."""
-        x, y, z = self._layout.speed * np.clip(np.asarray(action, float), -1.0, 1.0).T
+    def to_world(self, vectors: Array) -> Array:
+        """(M, 3), from the frames of the last observation."""
+        x, y, z = vectors.T
         cos, sin = self._drones.heading.T
         return np.column_stack([cos * x - sin * y, sin * x + cos * y, z])
+
+    def to_frame(self, vectors: Array) -> Array:
+        """(M, K, 3), into the frames of the last observation."""
+        if not self._drones.turns:
+            return vectors
+        x, y, z = np.moveaxis(vectors, -1, 0)
+        cos, sin = self._drones.heading.T[..., None]
+        return np.dstack([cos * x + sin * y, cos * y - sin * x, z])
 
     def aim(self) -> tuple[Array, Array]:
         """Where each drone's `way` led in the last observation, and that place's velocity."""
         drones = self._drones
         return drones.position + drones.vectors[:, _WAY], drones.vectors[:, _DRIFT].copy()
 
-    def _targets(self, obs: Observation, due: Array) -> tuple[dict[str, Array], Array]:
+    def _targets(self, obs: Observation, due: Array, place: Array) -> tuple[dict[str, Array], Array]:
         """The vectors and the numbers that tell where each drone would go if it were alone."""
         problem = self._layout.problem
         if self._candidates:
-            relayed = self.teammates.update(obs) if self.teammates else None
+            relayed = self._teammates.update(obs) if self._teammates else None
             self._candidates.update(obs, due, self._layout.period, relayed)
             shown = self._candidates.shown(obs)
             others = {f"way_{k}": shown.way[:, k] for k in range(1, CANDIDATES)}
             return {"way": shown.way[:, 0], "drift": shown.drift, **others}, shown.numbers
         seeing = (obs["target_count"] > 0)[:, None]
+        if problem in SHARED_TARGETS:
+            return {"way": place - obs["position"]}, seeing
         if problem == "allocation":
             return {"way": obs["demand"] - obs["position"], "drift": obs["demand_velocity"]}, seeing
         place = obs["target_center"] + obs["offset"] if problem == "consensus" else obs["target_center"]

@@ -15,15 +15,16 @@ from flockopt.arrays import Array
 from flockopt.controllers.learned import features, format_1, memory
 from flockopt.controllers.learned.deep_set import deep_set, layer
 from flockopt.controllers.learned.layout import Layout
+from flockopt.controllers.learned.recurrent import RecurrentActor
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
 from flockopt.team import TASKS
 
-__all__ = ["COMPACT", "FORMAT", "PERCEPTRON", "WITH_MEMORY", "Policy"]
+__all__ = ["COMPACT", "FORMAT", "PERCEPTRON", "RECURRENT", "WITH_MEMORY", "Policy"]
 
 
-PERCEPTRON, WITH_MEMORY, COMPACT = 1, 2, 3  # the formats, each of which has its own features
-FORMAT = COMPACT
+PERCEPTRON, WITH_MEMORY, COMPACT, RECURRENT = 1, 2, 3, 4  # the formats, each of which has its own features
+FORMAT = RECURRENT
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,18 @@ class Policy:
         return policy
 
     def _check(self) -> None:
-        if self.format == COMPACT:
-            size = self.layout.size
-        else:
-            size = format_1.SIZE if self.format == PERCEPTRON else features.SIZE
-        probe = self(np.ones((1, size), np.float32)) * self.record["speed"]
-        if self.format == WITH_MEMORY:
-            probe = probe + self.memory_weights(np.ones(memory.CONTEXT)).sum()
-        if probe.shape != (1, 3) or not np.isfinite(probe).all():
+        if not np.isfinite(probe := self._probe()).all() or probe.shape != (1, 3):
             raise ValueError("its layers do not give a finite velocity")
-        if self.record["task"] not in TASKS and self.format != COMPACT:
+        if self.record["task"] not in TASKS and self.format < COMPACT:
             raise ValueError(f"it names the unknown task {self.record['task']!r}")
+
+    def _probe(self) -> Array:
+        """A velocity to which every layer has contributed."""
+        size = {PERCEPTRON: format_1.SIZE, WITH_MEMORY: features.SIZE}.get(self.format) or self.layout.size
+        rows = np.ones((1, size), np.float32)
+        if self.format == RECURRENT:
+            actor = RecurrentActor(self.arrays, self.layout, 1)
+            action, kept = actor(rows, np.zeros((1, actor.memory_size), np.float32))
+            return action[:, :3] + action.sum() + kept.sum()
+        probe = self(rows) * self.record["speed"]
+        return probe + self.memory_weights(np.ones(memory.CONTEXT)).sum() if self.format == WITH_MEMORY else probe

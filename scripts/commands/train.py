@@ -13,7 +13,7 @@ _DEFAULT_SCENARIOS = ["open", "forest", "airspace", "lab"]
 
 def train(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the policy, checkpoint and learning curve.")],
-    algo: Annotated[str, typer.Option(metavar="ppo|sac|ippo")] = "ppo",
+    algo: Annotated[str, typer.Option(metavar="ppo|sac|ippo|mappo")] = "ppo",
     scenario: Annotated[
         list[str] | None,
         typer.Option(
@@ -32,6 +32,9 @@ def train(
         str | None, typer.Option(metavar="FILE.py:FUNCTION", help="Your own reward, in place of the built-in one.")
     ] = None,
     task: common.Task = None,
+    safety: Annotated[
+        bool, typer.Option("--safety", help="Train on whole episodes, behind the planner and the filter.")
+    ] = False,
 ) -> None:
     """Train one policy for all drones on the fast engine."""
     from flockopt.envs import load_scenario
@@ -47,12 +50,14 @@ def train(
         raise missing_extra("training", "rl") from error
     labels = " ".join(Path(name).name for name in names)
     command = f"flockopt train --algo {algo} --scenario {labels} --steps {steps} --seed {seed}"
-    command += " --vary" * vary + (f" --reward {Path(reward).name}" if reward else "")
+    command += " --vary" * vary + " --safety" * safety + (f" --reward {Path(reward).name}" if reward else "")
     overrides = "".join(f" --set {pair}" for pair in settings or [])
     command += (f" --task {Path(task).name}" if task else "") + overrides
     overrides = (f" --task {task}" if task else "") + overrides
     fixed = list(given) if vary else None
-    training = Training(algo.lower(), scenarios, steps, out, seed, resume, command, vary=fixed, reward=reward)
+    training = Training(
+        algo.lower(), scenarios, steps, out, seed, resume, command, vary=fixed, reward=reward, safety=safety
+    )
     try:
         with common.progress(f"training {algo}", 1.0) as advance:
             policy = training.run(advance)

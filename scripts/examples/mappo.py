@@ -51,7 +51,7 @@ def flights(network: torch.nn.Module, count: int = FLIGHTS, **keys: Any) -> list
 
 def train(steps: int = 2_000_000, seed: int = 0) -> torch.nn.Module:
     torch.manual_seed(seed)
-    env: Any = flockopt.drone_vec_env("swap", WORLDS, seed=seed, num_drones=DRONES, duration=8)
+    env: Any = flockopt.drone_vec_env("swap", WORLDS, seed=seed, num_drones=DRONES, duration=8, stagger=True)
     size = env.observation_space.shape[0]
     network = MLP(size, 3, num_cells=[64, 64])  # one for all drones
     spread = [("drone", "loc"), ("drone", "scale")]

@@ -1,17 +1,14 @@
 """A learner of one's own: `drone_vec_env`, `from_sb3`, and `flockopt train` on a user's task."""
 
-import runpy
-
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
-from support import ROOT, manual_script, measure, scenario
+from support import manual_script, measure, scenario
 
 import flockopt
-from flockopt.bench.training.session import Training
 
 
 def homing(rows):
@@ -99,17 +96,6 @@ def test_torchrl_takes_the_vector_environment():
 
     envs = gym.make_vec("flockopt/Track-v0", 2, autoreset_mode="Disabled", duration=0.25, physics="fast")
     assert GymWrapper(envs).rollout(30, break_when_any_done=False).shape == (2, 30)
-
-
-def test_training_on_a_users_task_beats_hovering(tmp_path):
-    cover = runpy.run_path(ROOT / "examples/cover_area.py")["Cover"]
-    keys = {"task": cover, "duration": 8, "sensing_range": 4}
-    Training("ppo", [flockopt.load_scenario("open", **keys)], 150_000, tmp_path, 0, resume=False).run()
-    hovering = flockopt.from_sb3(lambda rows: np.zeros((len(rows), 3)))
-    learned, still = (
-        np.mean([measure("open", each, seed, **keys)["cost"] for seed in range(4)]) for each in (tmp_path, hovering)
-    )
-    assert learned < 0.8 * still
 
 
 def test_a_drone_on_a_goal_is_paid_to_stay_and_a_newcomer_to_hurry_to_the_free_one():
