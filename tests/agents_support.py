@@ -60,7 +60,7 @@ def fly_agents(scenario, controller, air=None, seed=0, links=False, meddle=None,
             if agent:
                 velocity[drone], packet = agent.step(row_of(obs, drone, links), arrived)
                 air.send(step, packet, count)
-        obs, _, _, _, info = env.step(velocity / env.team.max_speed)
+        obs, _, _, _, info = env.step(velocity / env.team.drones.max_speed[:, None])
         positions.append(env.state.position)
         errors.append(info.get("slot_error", np.nan))
     return Flown(np.array(positions), np.array(errors), info["is_success"], info["collisions"], agents)

@@ -15,7 +15,7 @@ from flockopt.bench.flights.planner_log import PlannerLog, insight_of
 from flockopt.bench.flights.recording import Recording
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller
-from flockopt.controllers.assembly.registry import ControllerLike
+from flockopt.controllers.assembly.mixed import Controllers
 from flockopt.envs import FlockEnv
 from flockopt.envs.rendering.layers import Insight
 from flockopt.envs.scenarios.loading import ScenarioLike
@@ -30,7 +30,7 @@ class Flight:
     def __init__(
         self,
         scenario: ScenarioLike,
-        controller: ControllerLike | None,
+        controller: Controllers | None,
         *,
         seed: int,
         physics: str,
@@ -140,7 +140,7 @@ def _names_of_code(settings: dict[str, Any], pairing: Pairing) -> dict[str, Any]
 
 def fly(
     scenario: ScenarioLike = "lab",
-    controller: ControllerLike | None = None,
+    controller: Controllers | None = None,
     *,
     seed: int = 0,
     physics: str = "pybullet",
@@ -150,9 +150,10 @@ def fly(
 ) -> Rollout:
     """Fly one episode and record it.
 
-    `scenario` is a name, a path or a `Scenario`, and `controller` defaults to the scenario's. `seed`
-    draws the layout, the noise and the lost messages, and `physics` names the engine. `safety` adds
-    the filter and `planner` the routing; with None, the planner is on whenever the filter is.
+    `scenario` is a name, a path or a `Scenario`, and `controller` defaults to the scenario's.
+    A list of controllers is repeated along the team. `seed` draws the layout, the noise and the lost messages, and
+    `physics` names the engine. `safety` adds the filter and `planner` the routing; with None, the planner is on
+    whenever the filter is.
     Further keywords are those of `make_env`, such as `sensors`, `reward`, `task` and the scenario's settings, or
     failing that the task's own settings or the controller's gains. A `reward` is summed into the metric `return`.
     `safety.<gain>` and `planner.<gain>` go to those two.

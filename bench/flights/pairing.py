@@ -11,6 +11,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from flockopt.controllers import Controller, make_controller
+from flockopt.controllers.assembly.mixed import Controllers, members_of
 from flockopt.controllers.assembly.registry import ControllerLike, find_controller, flown_classes, portable
 from flockopt.controllers.base.contract import UnknownGainError
 from flockopt.envs import FlockEnv, FlockVectorEnv, Scenario, load_scenario
@@ -25,21 +26,28 @@ def default_controller(scenario: Scenario) -> str:
     return scenario.controller or scenario.task.default_controller
 
 
-def controller_name(controller: ControllerLike) -> str:
+def controller_name(controller: Controllers) -> str:
     """What reports call it. An `Algorithm` instance is its class, with the gains that it changes."""
+    return "+".join(map(_name_of, members_of(controller)))
+
+
+def _name_of(controller: ControllerLike) -> str:
     if isinstance(controller, str | os.PathLike | type):
         return getattr(controller, "__name__", str(controller))
     gains = ", ".join(f"{name}={value}" for name, value in portable(controller)[1].items())
     return type(controller).__name__ + (f"({gains})" if gains else "")
 
 
-def has_planner(controller: ControllerLike, safety: bool, planner: bool | None) -> bool:
+def has_planner(controller: Controllers, safety: bool, planner: bool | None) -> bool:
     """Unless it is asked for or refused, a planner comes with the filter, or with a controller that has its own."""
-    return bool((safety or find_controller(controller)[0].navigates) if planner is None else planner)
+    if planner is not None:
+        return bool(planner)
+    return bool(safety) or any(find_controller(member)[0].navigates for member in members_of(controller))
 
 
-def classes_in_flight(controller: ControllerLike, settings: Mapping[str, Any]) -> list[type[Controller]]:
-    return flown_classes(controller, settings.get("controller.optimizer", settings.get("optimizer")))
+def classes_in_flight(controller: Controllers, settings: Mapping[str, Any]) -> list[type[Controller]]:
+    optimizer = settings.get("controller.optimizer", settings.get("optimizer"))
+    return [kind for member in members_of(controller) for kind in flown_classes(member, optimizer)]
 
 
 def is_env_option(key: str, value: Any) -> bool:
@@ -73,7 +81,7 @@ class Pairing:
     def __init__(
         self,
         scenario: ScenarioLike,
-        controller: ControllerLike | None,
+        controller: Controllers | None,
         safety: bool,
         planner: bool | None,
         settings: dict[str, Any],
@@ -98,7 +106,7 @@ class Pairing:
         own = self.scenario.task.prototype.setting_types()
         if of_task := [key for key in settings if key in self._gains["controller"] and key in own]:
             self.scenario = load_scenario(self.scenario, **{key: self._gains["controller"].pop(key) for key in of_task})
-        self.controller = controller or default_controller(self.scenario)
+        self.controller = default_controller(self.scenario) if controller in (None, "") else controller
         self._safety = safety
         self._planner = planner
         self._settings = settings

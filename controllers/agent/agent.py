@@ -2,7 +2,7 @@
 
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -12,10 +12,11 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.agent.beacons import LinkTable
 from flockopt.controllers.agent.channels import Channels
 from flockopt.controllers.agent.mailbox import Mailbox, PacketCounts
+from flockopt.controllers.agent.packets import layer_checksum
 from flockopt.controllers.assembly.factory import make_controller
-from flockopt.controllers.assembly.registry import ControllerLike
+from flockopt.controllers.assembly.mixed import Controllers
 from flockopt.controllers.base.checking import ObservationChecker
-from flockopt.controllers.base.contract import Controller, action_of, command_of
+from flockopt.controllers.base.contract import Controller, action_of, command_of, layers_of
 from flockopt.controllers.base.links import OneDrone
 from flockopt.controllers.base.rows import Rows
 from flockopt.errors import InputError, PairingError
@@ -54,12 +55,13 @@ class Agent:
         facts = {field.name: getattr(self.team, field.name) for field in fields(Team)}
         own_team = OneDrone(**facts, index=self.index, transport=self._channels)
         self.controller = build(own_team)
-        if central := [part for part in _layers(self.controller) if not part.distributed]:
+        if central := [part for part in layers_of(self.controller) if not part.distributed]:
             raise PairingError(
                 f"{type(central[-1]).__name__} reads every drone's row, so it cannot run as an agent; "
                 "choose a distributed controller"
             )
-        self._mailbox.fingerprint = _fingerprint(self.team, self.controller)
+        self._mailbox.fingerprint = _fingerprint(self.team)
+        self._mailbox.layers = tuple(layer_checksum(type(layer).__name__) for layer in layers_of(self.controller))
         self._checker = ObservationChecker(own_team)
         self._links = LinkTable(self.team, self.index, self._mailbox, self._graph, team.max_links)
         self._seed = 0
@@ -146,7 +148,7 @@ class Agent:
 
 
 def make_agent(
-    name: ControllerLike,
+    name: Controllers,
     team: Any,
     index: int,
     safety: bool | dict[str, float] = True,
@@ -156,8 +158,8 @@ def make_agent(
 ) -> Agent:
     """A distributed controller, with its planner and filter, for drone `index` alone.
 
-    `team` is a `Team`, or an environment that has one. The other arguments are those of `make_controller`,
-    and must be the same for every drone.
+    `team` is a `Team`, or an environment that has one. The other arguments are those of `make_controller`.
+    Agents with different controllers hear each other's beacons, and the messages of the layers that they share.
     """
     given = team if isinstance(team, Team) else getattr(getattr(team, "unwrapped", team), "team", None)
     if not isinstance(given, Team):
@@ -165,19 +167,12 @@ def make_agent(
     return Agent(given, index, lambda own: make_controller(name, own, safety, planner=planner, **gains))
 
 
-def _layers(controller: Controller) -> Iterator[Controller]:
-    yield controller
-    for part in controller.parts:
-        yield from _layers(part)
-
-
-def _fingerprint(team: Team, controller: Controller) -> int:
-    """A checksum of what must be equal on two drones for their messages to mean the same."""
+def _fingerprint(team: Team) -> int:
+    """A checksum of what must be equal on two drones for their beacons to mean the same."""
     edges = sorted(
         {(int(i), int(j)) if team.directed else (int(min(i, j)), int(max(i, j))) for i, j in team.edges or ()}
     )
-    layers = [type(layer).__name__ for layer in _layers(controller)]
-    return zlib.crc32(f"{team.task} {team.num_drones} {team.dim} {team.dt:.6f} {edges} {layers}".encode())
+    return zlib.crc32(f"{team.task} {team.num_drones} {team.dim} {team.dt:.6f} {edges}".encode())
 
 
 def _checked_packets(packets: Iterable[bytes]) -> list[bytes]:

@@ -8,7 +8,7 @@ from flockopt.observation import BOUND
 from flockopt.optim.network.links import patience
 from flockopt.team import Team
 
-BEACON, NEAREST = 255, 254  # channels; a controller's links count up from 0
+BEACON, NEAREST = 0, 1  # channels; those of a controller's links are checksums
 _COLUMNS: dict[str, slice | int] = {
     "link_position": slice(0, 3),
     "link_velocity": slice(3, 6),

@@ -1,11 +1,14 @@
 """The two kinds of link that controllers use, for one drone and carried by its mailbox. Each has a channel."""
 
+import zlib
+from collections import Counter
+from typing import Any
+
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers.agent.beacons import NEAREST
 from flockopt.controllers.agent.mailbox import Mailbox
-from flockopt.errors import InputError
+from flockopt.controllers.agent.packets import layer_checksum
 from flockopt.optim.network.coding import FLOAT_BYTES, quantize
 from flockopt.optim.network.links import Network
 from flockopt.optim.network.packets import PacketLinks
@@ -26,32 +29,29 @@ class Channels:
         self.index = index
         self.mailbox = mailbox
         self.listeners = len({receiver for sender, receiver in team.edges or () if sender == index})
-        self._opened: list[Network | PacketLinks] = []
+        self._openings: Counter[tuple[str, str]] = Counter()
 
     def close_all(self) -> None:
-        self._opened.clear()
+        self._openings.clear()
 
-    def open_network(self, slots: int, rounds: float, delay: int, threshold: float) -> Network:
-        network = MailedNetwork(self, self._next_channel(), slots, rounds, delay, threshold)
-        self._opened.append(network)
-        return network
+    def open_network(self, name: tuple[str, str], slots: int, rounds: float, delay: int, threshold: float) -> Network:
+        return MailedNetwork(self, self._address(name), slots, rounds, delay, threshold)
 
-    def open_packet_links(self, slots: int, width: int) -> PacketLinks:
-        links = MailedPacketLinks(self, self._next_channel(), slots, width)
-        self._opened.append(links)
-        return links
+    def open_packet_links(self, name: tuple[str, str], slots: int, width: int) -> PacketLinks:
+        return MailedPacketLinks(self, self._address(name), slots, width)
 
-    def _next_channel(self) -> int:
-        if len(self._opened) == NEAREST:
-            raise InputError(f"an agent's controller may open at most {NEAREST} links in one flight")
-        return len(self._opened)
+    def _address(self, name: tuple[str, str]) -> tuple[int, int]:
+        """The layer's checksum and the channel's. Both are the same on every drone that runs that layer."""
+        self._openings[name] += 1
+        layer, channel = name
+        return layer_checksum(layer), zlib.crc32(f"{layer} {channel} {self._openings[name]}".encode())
 
 
 class MailedNetwork(Network):
     """A `Network` with one row. Its numbers travel as float64, so that an agent computes what a batch does."""
 
     def __init__(
-        self, channels: Channels, channel: int, slots: int, rounds: float, delay: int, threshold: float
+        self, channels: Channels, address: tuple[int, int], slots: int, rounds: float, delay: int, threshold: float
     ) -> None:
         team = channels.team
         delay = max(delay, 1)  # no packet arrives in the round in which it was sent
@@ -61,8 +61,11 @@ class MailedNetwork(Network):
         self.inbox.agent[:] = channels.index
         self.skip(channels.mailbox.first_step)
         self._channels = channels
-        self._channel = channel
+        self._layer, self._channel = address
         self._up_since = np.zeros(slots, np.int64)
+
+    def connect(self, senders: Array, *arguments: Any, **keywords: Any) -> None:
+        super().connect(self._channels.mailbox.running(self._layer, senders), *arguments, **keywords)
 
     def _wire(self) -> None:
         source = self._wiring.source
@@ -111,10 +114,10 @@ class MailedNetwork(Network):
 class MailedPacketLinks(PacketLinks):
     """`PacketLinks` with one row."""
 
-    def __init__(self, channels: Channels, channel: int, slots: int, width: int) -> None:
+    def __init__(self, channels: Channels, address: tuple[int, int], slots: int, width: int) -> None:
         super().__init__(1, slots, width, _NO_KEY, 0, 0.0, quantization=channels.team.quantization)
         self._mailbox = channels.mailbox
-        self._channel = channel
+        _, self._channel = address
         self._senders = np.full(slots, -1)
         self._first = np.zeros(slots, np.int64)  # of the steps whose messages count, on each link
 

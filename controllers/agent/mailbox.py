@@ -5,6 +5,8 @@ Time is counted in control steps of the clock that the team shares.
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from flockopt.arrays import Array
 from flockopt.controllers.agent import packets
 from flockopt.controllers.agent.packets import EVERYONE, Packet, Section
@@ -29,7 +31,7 @@ class PacketCounts:
     damaged: int = 0
     """Cut short, altered, or no packet at all."""
     foreign: int = 0
-    """From another team, controller, version or clock."""
+    """From another team, version or clock."""
     unlinked: int = 0
     """Its own, or from a drone that the graph does not let it hear."""
     late: int = 0
@@ -48,6 +50,8 @@ class Peer:
     first_step: int
     newest: int = -1
     """The highest sequence number."""
+    layers: tuple[int, ...] = ()
+    """Of its controller, as in `Packet`."""
     seen: set[int] = field(default_factory=set)
     waiting: dict[int, dict[int, Array]] = field(default_factory=dict)
     """Messages by channel, then by sequence number."""
@@ -65,6 +69,7 @@ class Mailbox:
 
     Attributes:
         fingerprint: what the packets of this flight carry, and no other's.
+        layers: those of this drone's controller, as in `Packet`.
         now: the present step, which is also the sequence number of the next packet.
         first_step: the step at which this agent last started.
         delay: the steps for which a message is held after it was sent. That also puts early ones back in order.
@@ -75,6 +80,7 @@ class Mailbox:
         self.counts = PacketCounts()
         self.peers: dict[int, Peer] = {}
         self.fingerprint = 0
+        self.layers: tuple[int, ...] = ()
         self.now = 0
         self.first_step = 0
         self.delay = round(team.delay / team.dt)
@@ -126,12 +132,18 @@ class Mailbox:
         self.counts.accepted += 1
         self.counts.reordered += packet.sequence < peer.newest
         peer.newest = max(peer.newest, packet.sequence)
+        peer.layers = packet.layers
         peer.seen.add(packet.sequence)
         for channel, receiver, numbers in packet.sections:
             if receiver in (EVERYONE, self._index) and packet.sequence > peer.taken.get(channel, -1):
                 peer.waiting.setdefault(channel, {})[packet.sequence] = numbers
         if len(peer.seen) > 4 * self._oldest:
             peer.forget_before(peer.newest - 2 * self._oldest)
+
+    def running(self, layer: int, senders: Array) -> Array:
+        """`senders`, (1, D), with -1 for each drone whose packets say that it does not run this layer."""
+        others = [drone for drone, peer in self.peers.items() if layer not in peer.layers]
+        return np.where(np.isin(senders, others), -1, senders).astype(senders.dtype) if others else senders
 
     def take(self, sender: int, channel: int, first: int, last: int) -> Array | None:
         """The newest message that `sender` sent in the steps from `first` to `last`, if it has not been taken."""
@@ -156,7 +168,7 @@ class Mailbox:
             return b""
         sections = tuple(Section(channel, receiver, numbers) for (channel, receiver), numbers in self._outgoing.items())
         self._outgoing.clear()
-        data = packets.encode(Packet(self.fingerprint, self._index, self.first_step, self.now, sections))
+        data = packets.encode(Packet(self.fingerprint, self._index, self.first_step, self.now, sections, self.layers))
         self.counts.sent += 1
         self.counts.sent_bytes += len(data)
         return data

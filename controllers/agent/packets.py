@@ -1,6 +1,6 @@
 """The bytes that agents exchange. docs/agents.md gives the layout.
 
-A packet is a header, any number of sections, and a CRC-32 of everything before it. All is little-endian.
+A packet is a header, the sender's layers, sections, and a CRC-32 of everything before it. All is little-endian.
 """
 
 import struct
@@ -12,12 +12,15 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.errors import InputError
 
-VERSION = 1
+VERSION = 2
 EVERYONE = 0xFFFF  # the receiver of a section that is meant for all who hear it
 MAX_BYTES = 65_507  # what a UDP datagram holds
 _MAGIC = b"FO"
-_HEADER = struct.Struct("<2sBIHII")  # magic, version, fingerprint, sender, first step, sequence number
-_SECTION = struct.Struct("<BHBH")  # channel, receiver, bytes in a number, count of numbers
+_HEADER = struct.Struct(
+    "<2sBIHIIB"
+)  # magic, version, fingerprint, sender, first step, sequence number, count of layers
+_LAYER = struct.Struct("<H")
+_SECTION = struct.Struct("<IHBH")  # channel, receiver, bytes in a number, count of numbers
 _CHECKSUM = struct.Struct("<I")
 _TYPES: dict[int, np.dtype] = {4: np.dtype("<f4"), 8: np.dtype("<f8")}
 
@@ -42,10 +45,11 @@ class Packet(NamedTuple):
     """All that one drone says in one control step.
 
     Attributes:
-        fingerprint: of the team and the controller, to tell flights apart.
+        fingerprint: of the team, to tell flights apart.
         sender: the drone's number.
         first_step: the step of the team's clock at which the sender last started.
         sequence: the step at which it sent this packet.
+        layers: a checksum of the name of each layer of the sender's controller.
     """
 
     fingerprint: int
@@ -53,13 +57,16 @@ class Packet(NamedTuple):
     first_step: int
     sequence: int
     sections: tuple[Section, ...]
+    layers: tuple[int, ...] = ()
 
 
 def encode(packet: Packet) -> bytes:
-    size = _HEADER.size + sum(_SECTION.size + section.numbers.nbytes for section in packet.sections) + _CHECKSUM.size
+    size = _HEADER.size + _LAYER.size * len(packet.layers) + _CHECKSUM.size
+    size += sum(_SECTION.size + section.numbers.nbytes for section in packet.sections)
     if size > MAX_BYTES:
         raise InputError(f"this controller's messages take {size} bytes in one step, and a packet holds {MAX_BYTES}")
-    parts = [_HEADER.pack(_MAGIC, VERSION, packet.fingerprint, packet.sender, packet.first_step, packet.sequence)]
+    header = (packet.fingerprint, packet.sender, packet.first_step, packet.sequence, len(packet.layers))
+    parts = [_HEADER.pack(_MAGIC, VERSION, *header), *map(_LAYER.pack, packet.layers)]
     for channel, receiver, numbers in packet.sections:
         parts.append(_SECTION.pack(channel, receiver, numbers.itemsize, len(numbers)))
         parts.append(numbers.astype(_TYPES[numbers.itemsize], copy=False).tobytes())
@@ -72,19 +79,26 @@ def decode(data: bytes) -> Packet:
     if not _HEADER.size + _CHECKSUM.size <= len(data) <= MAX_BYTES:
         raise DamagedPacketError(f"no packet has {len(data)} bytes")
     body = data[: -_CHECKSUM.size]
-    magic, version, fingerprint, sender, first_step, sequence = _HEADER.unpack_from(body)
+    magic, version, fingerprint, sender, first_step, sequence, count = _HEADER.unpack_from(body)
     if magic != _MAGIC or _CHECKSUM.unpack_from(data, len(body))[0] != zlib.crc32(body):
         raise DamagedPacketError("its checksum is wrong")
     if version != VERSION:
         raise OtherVersionError(f"it has version {version}, not {VERSION}")
     if first_step > sequence:
         raise DamagedPacketError("it was sent before its sender started")
-    return Packet(fingerprint, sender, first_step, sequence, _sections(body))
+    end = _HEADER.size + _LAYER.size * count
+    if end > len(body):
+        raise DamagedPacketError("it ends within its list of layers")
+    layers = tuple(layer for (layer,) in _LAYER.iter_unpack(body[_HEADER.size : end]))
+    return Packet(fingerprint, sender, first_step, sequence, _sections(body, end), layers)
 
 
-def _sections(body: bytes) -> tuple[Section, ...]:
+def layer_checksum(name: str) -> int:
+    return zlib.crc32(name.encode()) & 0xFFFF
+
+
+def _sections(body: bytes, at: int) -> tuple[Section, ...]:
     sections = []
-    at = _HEADER.size
     while at < len(body):
         if at + _SECTION.size > len(body):
             raise DamagedPacketError("it ends within a section's header")

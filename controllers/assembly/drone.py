@@ -67,6 +67,13 @@ class DroneController(Capabilities, ABC):
         return None
 
 
+class _Absent(DroneController):
+    """Takes the row of a drone that flies another controller."""
+
+    def command(self, obs: Observation) -> ArrayLike:
+        return np.zeros(len(ACTIONS[self.team.action]))
+
+
 class _Drones(Algorithm):
     """The users' objects as an algorithm, so that the one runner carries their messages."""
 
@@ -84,7 +91,8 @@ class _Drones(Algorithm):
         return State(x=x, drones=drones, spoke=np.full(len(x), not self.rounds(1)))
 
     def send(self, state: State, step: Step) -> Array:
-        messages = [drone.send(obs) for drone, obs in zip(state.drones, step.local, strict=True)]
+        present = [row for row, drone in enumerate(state.drones) if not isinstance(drone, _Absent)]
+        messages = [state.drones[row].send(step.local[row]) for row in present]
         try:
             table = np.array([np.ravel(message) for message in messages], float)
         except (TypeError, ValueError):
@@ -95,7 +103,9 @@ class _Drones(Algorithm):
             )
         self._width = table.shape[1]
         state.spoke[:] = True
-        return table
+        padded = np.zeros((len(state.drones), self._width))
+        padded[present] = table
+        return padded
 
     def receive(self, state: State, step: Step) -> None:
         inbox = step.inbox
@@ -126,7 +136,7 @@ class _Swarm(Controller):
         return gains if callable(self.law.goal) else gains | {"goal": self.law.goal}
 
     def _make(self, row: int, obs: Observation) -> DroneController:
-        drone = self.law()
+        drone = self.law() if self._peers is None or self._peers[self._indices[row]] else _Absent()
         vars(drone).update(self.gains)
         drone.team = self.team
         drone.index = int(self._indices[row])
@@ -165,7 +175,7 @@ class _Swarm(Controller):
             return None
         goals = np.zeros((2, len(obs["time"]), 3))
         for row, (drone, own) in enumerate(zip(self._runner.state.drones, _split(obs), strict=True)):
-            if (goal := self.law.goal(drone, own)) is None:
+            if (goal := own["position"] if isinstance(drone, _Absent) else self.law.goal(drone, own)) is None:
                 return None
             if np.shape(goal) not in ((3,), (2, 3)):
                 raise InputError(f"{self.law.__name__}.goal must return a place of shape (3,), or it and its velocity")

@@ -5,7 +5,7 @@ Internal: `bench` may use the names in `__all__`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
@@ -111,6 +111,8 @@ class Controller(Capabilities, ABC):
     _checked_layout: Hashable = None
     _planner_map: Callable[[], Observation] | None = None
     _own_radio: Radio | None = None
+    _peers: Array | None = None
+    """In a team with several controllers, the drones that run a layer of this kind, (N,)."""
     _last_checked: Observation
     _reads_beacons = False
     _commanded_yaw_rate: Array | None = None
@@ -320,7 +322,7 @@ class Controller(Capabilities, ABC):
         """A named channel of this layer's radio, to open in `start` or later. Its traffic is counted."""
         if self._own_radio is None:
             seeds = np.array([seed % 2**40 for seed in self._world_seeds()], np.int64)
-            self._own_radio = Radio(self.team, seeds, self._bandwidth())
+            self._own_radio = Radio(self.team, seeds, self._bandwidth(), type(self).__name__, self._peers)
         return self._own_radio.channel(name, share)
 
     def _bandwidth(self) -> float | None:
@@ -328,7 +330,7 @@ class Controller(Capabilities, ABC):
         return self.team.controller_bandwidth
 
     def _open_links(self) -> list[Links]:
-        return self._own_radio.links if self._own_radio else []
+        return [*self._own_radio.opened.values()] if self._own_radio else []
 
     def _world_seeds(self) -> list[int]:
         worlds = count_worlds(self.team, self._rows)
@@ -344,6 +346,13 @@ class Controller(Capabilities, ABC):
         for name in names:
             if self.gains[name] <= 0:
                 raise InputError(f"the gain {name} must be positive, not {self.gains[name]}")
+
+
+def layers_of(controller: Controller) -> Iterator[Controller]:
+    """The controller and all that it wraps, from the outside in."""
+    yield controller
+    for part in controller.parts:
+        yield from layers_of(part)
 
 
 def reads_ground_truth(controller: Controller) -> bool:

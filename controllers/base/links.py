@@ -5,7 +5,7 @@ row, and the links carry packets. A controller that asks here, and its radio, ne
 """
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,11 +18,13 @@ Links = Network | PacketLinks
 
 
 class Transport(Protocol):
-    """Opens an agent's links. Every drone's controller must open them in the same order."""
+    """Opens an agent's links. Each is named by the layer that opens it and its channel."""
 
-    def open_network(self, slots: int, rounds: float, delay: int, threshold: float) -> Network: ...
+    def open_network(
+        self, name: tuple[str, str], slots: int, rounds: float, delay: int, threshold: float
+    ) -> Network: ...
 
-    def open_packet_links(self, slots: int, width: int) -> PacketLinks: ...
+    def open_packet_links(self, name: tuple[str, str], slots: int, width: int) -> PacketLinks: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,30 @@ class OneDrone(Team):
 
     index: int
     transport: Transport = field(compare=False, repr=False)
+
+
+def among(peers: Array, senders: Array) -> Array:
+    """`senders`, (M, D), with only the links between two drones that are marked in `peers`, (N,)."""
+    return np.where(peers[senders] & np.resize(peers, len(senders))[:, None], senders, -1).astype(senders.dtype)
+
+
+class PeerNetwork(Network):
+    """The links among the drones that run one layer, in a team where others do not."""
+
+    peers: Array
+
+    def connect(self, senders: Array, *arguments: Any, **keywords: Any) -> None:
+        super().connect(among(self.peers, senders), *arguments, **keywords)
+
+
+class PeerPacketLinks(PacketLinks):
+    """Likewise."""
+
+    peers: Array
+
+    def exchange(self, senders: Array, link_loss: Array | None = None) -> bool:
+        self.out_length[~np.resize(self.peers, len(senders))] = 0
+        return super().exchange(among(self.peers, senders), link_loss)
 
 
 def count_worlds(team: Team, rows: int) -> int:

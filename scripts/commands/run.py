@@ -19,7 +19,7 @@ def run(
     scenario: Annotated[str, typer.Option(metavar="NAME|FILE")] = "lab",
     controller: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="A name, file.py:Class or a trained policy. Default: the scenario's."),
+        typer.Option(metavar="NAME", help="A name, file.py:Class, a policy, or a+b. Default: the scenario's."),
     ] = None,
     task: common.Task = None,
     physics: common.Physics = "pybullet",

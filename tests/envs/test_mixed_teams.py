@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import scenario
+from support import hold, scenario
+from test_airframes import HEAVY
 
 import flockopt
 
@@ -49,3 +50,15 @@ def test_a_drone_senses_its_neighbours_sizes():
     assert obs in env.observation_space
     np.testing.assert_allclose(obs["neighbor_radius"][1, :2], [0.07, 0.2])
     assert "neighbor_radius" not in flockopt.make_env(scenario(ROW), physics="fast").reset(seed=0)[0]
+
+
+@pytest.mark.parametrize("physics", ["fast", "pybullet"])
+def test_each_drone_flies_as_it_would_in_a_team_of_its_own_kind(physics):
+    def flown(**keys):
+        env = flockopt.make_env(scenario([[0, 0, 9], [0, 5, 9], [0, 10, 9]]), physics=physics, planar=False, **keys)
+        env.reset(seed=0)
+        return hold(env, [0.6, 0, 0.3], 48)[0]["position"]
+
+    mixed = flown(airframe=["cf21", HEAVY], max_speed=[1, 2], drag=True)
+    np.testing.assert_allclose(mixed[::2], flown(airframe="cf21", max_speed=1, drag=True)[::2], atol=1e-6)
+    np.testing.assert_allclose(mixed[1], flown(airframe=HEAVY, max_speed=2, drag=True)[1], atol=1e-6)

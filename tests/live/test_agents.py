@@ -141,17 +141,16 @@ def test_packets_that_are_of_no_use_change_nothing_and_are_counted():
     (clean, *_), row, history = lockstep(4)
     (pestered, *_), _, _ = lockstep(4)
     good = history[-1]
-    other_controller = lockstep(4, "barrier")[2][-1][1]
     other_team = lockstep(3)[2][-1][1]
     flipped = bytearray(good[1])
     flipped[30] ^= 4
     before = pestered.counts
-    bad = [good[1], history[-2][3], other_controller, other_team, good[1][:-1], bytes(flipped), b"hello", b""]
+    bad = [good[1], history[-2][3], other_team, good[1][:-1], bytes(flipped), b"hello", b""]
     assert same(pestered.step(row(0, 10), [*good, *bad]), clean.step(row(0, 10), good))
     for step in range(11, 50):
         assert same(pestered.step(row(0, step), [history[0][1]] * (step == 49)), clean.step(row(0, step)))
     counts = pestered.counts
-    assert (counts.repeated, counts.foreign, counts.damaged, counts.late) == (2, 2, 3, 1)
+    assert (counts.repeated, counts.foreign, counts.damaged, counts.late) == (2, 1, 3, 1)
     assert (counts.accepted - before.accepted, counts.unlinked - before.unlinked) == (2, 2)
 
 

@@ -17,13 +17,15 @@ def sealed(body):
 
 
 def test_the_layout_is_the_manuals():
-    data = packets.encode(Packet(0xDEADBEEF, 3, 7, 9, (Section(1, 2, np.array([0.5, -2.0])),)))
-    by_hand = b"FO\x01\xef\xbe\xad\xde\x03\x00\x07\x00\x00\x00\x09\x00\x00\x00" + b"\x01\x02\x00\x08\x02\x00"
+    data = packets.encode(Packet(0xDEADBEEF, 3, 7, 9, (Section(1, 2, np.array([0.5, -2.0])),), (5,)))
+    by_hand = b"FO\x02\xef\xbe\xad\xde\x03\x00\x07\x00\x00\x00\x09\x00\x00\x00\x01\x05\x00"
+    by_hand += b"\x01\x00\x00\x00\x02\x00\x08\x02\x00"
     assert data == sealed(by_hand + struct.pack("<dd", 0.5, -2.0))
-    *header, (section,) = packets.decode(data)
+    *header, (section,), layers = packets.decode(data)
+    assert layers == (5,)
     assert header == [0xDEADBEEF, 3, 7, 9] and section[:2] == (1, 2) and section.numbers.tolist() == [0.5, -2.0]
     with pytest.raises(packets.OtherVersionError):
-        packets.decode(sealed(b"FO\x02" + data[3:-4]))
+        packets.decode(sealed(b"FO\x01" + data[3:-4]))
 
 
 def test_every_flipped_bit_and_every_cut_is_noticed():

@@ -3,7 +3,7 @@
 import statistics
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from flockopt.envs.contract.registry import TaskName, find_task, listed_task
 from flockopt.envs.scenarios.schema.conditions import Conditions
@@ -30,8 +30,13 @@ from flockopt.team import MAX_DRONES
 GUIDES = ("demand", "bounds", "constraints")
 
 
+def _joined(names: Any) -> Any:
+    """A list of controllers is kept as `"dmpc+orca"`."""
+    return "+".join(map(str, names)) if isinstance(names, list | tuple) else names
+
+
 def _check_controller(name: str) -> str:
-    if not name.replace("-", "").isalnum():
+    if not all(part.replace("-", "").isalnum() for part in name.split("+")):
         raise ValueError("must be a listed name, since a scenario may not load code; pass a file with --controller")
     return name
 
@@ -49,7 +54,7 @@ class Settings(Table):
     format: Annotated[Whole, Field(ge=1)] = FORMAT
     description: str = ""
     task: Annotated[TaskName, PlainValidator(_check_task), PlainSerializer(str)]
-    controller: Annotated[str, Name, AfterValidator(_check_controller)] | None = None
+    controller: Annotated[str, Name, BeforeValidator(_joined), AfterValidator(_check_controller)] | None = None
     duration: Annotated[Real, number(0, MAX_DURATION, above=True)] = 30.0
     tolerance: Length = 0.1
     on_collision: Annotated[Literal["terminate", "continue"], Name] = "terminate"
