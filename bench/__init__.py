@@ -2,6 +2,7 @@
 
 from flockopt.bench.comparison.benchmark import benchmark
 from flockopt.bench.comparison.results import Results
+from flockopt.bench.comparison.tuning import tune
 from flockopt.bench.flights.checks import assert_collision_free_tracking, check_controller
 from flockopt.bench.flights.export import export_crazyswarm, export_csv
 from flockopt.bench.flights.flight import fly
@@ -27,4 +28,5 @@ __all__ = [
     "save_html",
     "save_plot",
     "save_video",
+    "tune",
 ]

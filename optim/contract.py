@@ -4,7 +4,7 @@ Internal: `controllers` may use the names in `__all__`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from types import SimpleNamespace
@@ -68,6 +68,8 @@ class Algorithm(Extensible, ABC):
     """State variables that `solve` records beside `x`."""
     synchronous: ClassVar[bool] = False
     """Whether `receive` needs every neighbour's latest message. On bad links it then waits for them."""
+    gain_ranges: ClassVar[Mapping[str, Any]] = {}
+    """What `tune` searches for each gain: within a factor of its default, a pair of bounds, or a list of choices."""
 
     @property
     def name(self) -> str:

@@ -21,6 +21,7 @@ from flockopt.scripts.commands import (
     run,
     speed,
     train,
+    tune,
 )
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -30,6 +31,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "reproduce": reproduce.reproduce,
     "train": train.train,
     "bench": bench.bench,
+    "tune": tune.tune,
     "speed": speed.speed,
     "replay": replay.replay,
     "export": export.export,
@@ -51,7 +53,17 @@ def _options(version: Annotated[bool, typer.Option("--version", help="Print the 
 
 def _one_value_each(arguments: list[str]) -> list[str]:
     """Rewrite `--set a b` as `--set a --set b`, for the options that take several values."""
-    several = {"--set", "--sweep", "--scenarios", "--controllers", "--uris", "--addresses", "--fault", "--limit"}
+    several = {
+        "--set",
+        "--sweep",
+        "--range",
+        "--scenarios",
+        "--controllers",
+        "--uris",
+        "--addresses",
+        "--fault",
+        "--limit",
+    }
     if arguments[:1] == ["train"]:
         several.add("--scenario")
     rewritten: list[str] = []

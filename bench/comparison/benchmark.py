@@ -15,6 +15,7 @@ from flockopt.bench.comparison.report import load_libraries, write_report
 from flockopt.bench.comparison.results import Results, errors_note
 from flockopt.bench.comparison.statistics import summarize
 from flockopt.bench.comparison.store import Store
+from flockopt.bench.comparison.tuned_gains import TunedGains
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.files import write_text
 
@@ -37,6 +38,7 @@ def benchmark(
     scheduler: str | None = None,
     progress: Callable[[float], None] = lambda share: None,
     planner: bool | None = None,
+    gains: str | Path | None = None,
     **keywords: Any,
 ) -> Results:
     """Fly every combination, and write the episodes, tables and report into `out`.
@@ -45,7 +47,7 @@ def benchmark(
     point of the `sweep` (settings with a list of values), on `seeds` seeds from `first_seed` on.
     `controllers` may be a dict, whose keys are then their labels.
     `physics`, `planner` and `settings` are as for `fly`, and further keywords join the `settings`.
-    On the fast engine the seeds fly in batches.
+    `gains` is the folder or the file that `tune` has written. On the fast engine the seeds fly in batches.
     `scheduler` is a Dask address; without it, `workers` local processes fly (by default one a core).
     `progress` is told the share that is done. Calling it again with the same settings keeps the finished
     episodes, with a warning, and flies the rest. Episodes that raise an error are reported in a warning too.
@@ -55,7 +57,8 @@ def benchmark(
     if settings.pop("render_mode", None):
         warnings.warn("render_mode is ignored: a benchmark's report has pictures of its own", stacklevel=2)
     seed_range = range(first_seed, first_seed + seeds)
-    plan = make_plan(scenarios, controllers, seed_range, physics, safety, planner, settings, sweep or {})
+    tuned = None if gains is None else TunedGains(gains, seed_range)
+    plan = make_plan(scenarios, controllers, seed_range, physics, safety, planner, settings, sweep or {}, tuned)
     with closing(Store(Path(out), plan)) as store:
         reused = len(store.outcomes if store.older_release else store.finished())
         if reused < store.size:

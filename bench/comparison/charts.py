@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from flockopt.bench.comparison.statistics import Row, summarized_metrics
-from flockopt.bench.comparison.tables import has_values, sweep_label, traffic_metric
+from flockopt.bench.comparison.tables import controller_label, has_values, sweep_label, traffic_metric
 from flockopt.bench.flights.figures import Picture, plain, png
 from flockopt.bench.flights.units import for_display, quantity, scores
 
@@ -89,7 +89,7 @@ def overview(entries: Sequence[Row], order: Sequence[str] | None = None) -> Figu
     """Success, and the slot error or the task's metrics, of each controller. `order` lists those that have colours."""
     entries = list(map(for_display, entries))
     order = order or controllers_of(entries)
-    labels = [f"{entry['controller']} {sweep_label(entry['sweep'])}".strip() for entry in entries]
+    labels = [f"{controller_label(entry)} {sweep_label(entry['sweep'])}".strip() for entry in entries]
     places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
     metrics = ["success_rate", *_measures(entries)[:-1]][:_MOST_PANELS]
     figure = Picture(10, min(1.3 + 0.3 * len(places), 60))
@@ -120,7 +120,11 @@ def against(entries: Sequence[Row], key: str, metric: str = "slot_error", order:
     lines = _lines(entries, key, metric)
     variants = list(dict.fromkeys(others for _, others in lines))
     for (controller, others), line in lines.items():
-        style = {"label": plain(f"{controller} {others}".strip()), "linewidth": 1, **_style(controller, order)}
+        style = {
+            "label": plain(f"{controller_label(line[0])} {others}".strip()),
+            "linewidth": 1,
+            **_style(controller, order),
+        }
         style["linestyle"] = _LINES[variants.index(others) % len(_LINES)]
         if key not in _TRAFFIC and key not in line[0]["sweep"]:  # the setting does not change this controller
             axes.axhline(_bars(line, metric)[0][0], **style | {"marker": ""})

@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 
 from flockopt.bench.comparison.jobs import Job, Reference
 from flockopt.bench.comparison.packing import Serializer, labelled, references_in, unused_label
+from flockopt.bench.comparison.tuned_gains import TunedGains
 from flockopt.bench.flights.flight import Flight
-from flockopt.bench.flights.pairing import UnknownSettingError, classes_in_flight, controller_name, has_planner
+from flockopt.bench.flights.pairing import Pairing, UnknownSettingError, classes_in_flight, controller_name, has_planner
+from flockopt.controllers import Controller
 from flockopt.controllers.assembly.registry import ControllerLike
-from flockopt.envs import FlockEnv, Scenario, list_scenarios, load_scenario
+from flockopt.envs import Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError, plain_name
+from flockopt.team import Team
 
 MAX_EPISODES = 1_000_000
 # A batch beyond these gains no speed, and a kill would cost more of it.
@@ -33,9 +36,17 @@ class BenchmarkCell(NamedTuple):
     label: dict[str, Any]
     """What its episodes' rows say of them."""
     job: Job
-    drones: int
+    team: Team
     batch: int
     """The most seeds that fly at once."""
+
+    def fixed_gains(self) -> set[str]:
+        """The names of its settings, as a controller would know them."""
+        return {key.removeprefix("controller.") for key in self.job.settings}
+
+    def with_gains(self, gains: Mapping[str, Any]) -> "BenchmarkCell":
+        settings = self.job.settings | {f"controller.{name}": value for name, value in gains.items()}
+        return self._replace(job=replace(self.job, settings=settings))
 
 
 @dataclass
@@ -52,6 +63,13 @@ class Plan:
     def labels(self) -> list[dict[str, Any]]:
         return [cell.label | {"seed": seed} for cell in self.cells for seed in self.seeds]
 
+    def bare_controller(self, cell: BenchmarkCell) -> Controller:
+        """With neither filter nor planner."""
+        job = cell.job
+        own = {key: value for key, value in job.settings.items() if not key.startswith(("safety.", "planner."))}
+        keys, controller, settings = self.serializer.value([job.scenario, job.controller, own])
+        return Pairing(Scenario.from_dict(keys), controller, False, False, settings).policy(cell.team)
+
     def episodes_of(self, cell: int) -> range:
         return range(cell * len(self.seeds), (cell + 1) * len(self.seeds))
 
@@ -65,7 +83,7 @@ class Plan:
         ]
         jobs = {}
         for cell, run in runs:
-            shared = min(math.ceil(workers / len(runs)), len(run) * cell.drones // _LEAST_BATCH_DRONES)
+            shared = min(math.ceil(workers / len(runs)), len(run) * cell.team.num_drones // _LEAST_BATCH_DRONES)
             size = math.ceil(len(run) / max(math.ceil(len(run) / cell.batch), shared))
             for at in range(0, len(run), size):
                 seed = self.seeds[run[at] % len(self.seeds)]
@@ -86,6 +104,7 @@ def make_plan(
     planner: bool | None,
     settings: Mapping[str, Any],
     sweep: Mapping[str, Sequence[Any]],
+    tuned: TunedGains | None = None,
 ) -> Plan:
     _check_sizes({"scenarios": scenarios, "controllers": controllers, "safety": safety, **sweep}, seeds)
     serializer = Serializer()
@@ -103,6 +122,7 @@ def make_plan(
         "planner": planner,
         "settings": labelled(settings),
         "sweep": labelled(sweep),
+        "gains": None,
     }
     plan = Plan(identity, seeds, serializer)
     lacked: dict[str, dict[str, UnknownSettingError]] = {label: {} for label in candidates}
@@ -122,6 +142,8 @@ def make_plan(
             reason = str(error).replace(controller_name(serializer.value(job.controller)), label, 1)
             plan.refused.append(f"{name}: {reason}")
     plan.cells = list({json.dumps(cell.label): cell for cell in plan.cells}.values())
+    if tuned:
+        _use_gains(plan, tuned)
     plan.refused = list(dict.fromkeys(plan.refused))
     in_settings = (
         reference for cell in plan.cells for reference in references_in(cell.job) if reference != cell.job.controller
@@ -131,6 +153,17 @@ def make_plan(
         raise PairingError(plan.refused[0])
     _report_gains(lacked, list(dict.fromkeys(cell.label["controller"] for cell in plan.cells)))
     return plan
+
+
+def _use_gains(plan: Plan, tuned: TunedGains) -> None:
+    """Settings and sweeps win over tuned gains."""
+    pairs = dict.fromkeys((cell.label["scenario"], cell.label["controller"]) for cell in plan.cells)
+    gains = {pair: tuned.of(*pair) for pair in pairs}
+    plan.identity["gains"] = [[*pair, own] for pair, own in gains.items()]
+    for k, cell in enumerate(plan.cells):
+        own = gains[cell.label["scenario"], cell.label["controller"]]
+        plan.cells[k] = cell.with_gains({name: own[name] for name in own if name not in cell.fixed_gains()})
+        plan.bare_controller(plan.cells[k])  # refuses a wrong gain now, and not in every episode
 
 
 def _check_sizes(lists: Mapping[str, Any], seeds: range) -> None:
@@ -169,8 +202,9 @@ def _cells(
     names: dict[str, Any], job: Job, scenario: Scenario, plan: Plan, lacked: dict[str, UnknownSettingError]
 ) -> list[BenchmarkCell]:
     """One for each filter setting. Its label has only the swept keys that change its flights."""
-    env = _try_out(scenario, job, plan.serializer, lacked)
-    env.close()
+    flight = _try_out(scenario, job, plan.serializer, lacked)
+    (env := flight.env).close()
+    names = names | ({"hybrid": True} if _is_hybrid(flight.policy) else {})
     controller = plan.serializer.value(job.controller)
     drones = env.team.num_drones
     batch = 1
@@ -183,15 +217,17 @@ def _cells(
         off = tuple(f"{layer}." for layer, on in layers.items() if not on)
         used = {key: value for key, value in job.settings.items() if not key.startswith(off)}
         point = {key: value for key, value in names["sweep"].items() if key in used}
-        cells.append(
-            BenchmarkCell(
-                names | {"sweep": point} | layers, replace(job, safety=filtered, settings=used), drones, batch
-            )
-        )
+        label = names | {"sweep": point} | layers
+        cells.append(BenchmarkCell(label, replace(job, safety=filtered, settings=used), env.team, batch))
     return cells
 
 
-def _try_out(scenario: Scenario, job: Job, serializer: Serializer, lacked: dict[str, UnknownSettingError]) -> FlockEnv:
+def _is_hybrid(controller: Controller) -> bool:
+    """Whether it is a learned policy that rests on imitation, or wraps one."""
+    return getattr(controller, "rests_on_imitation", False) or any(map(_is_hybrid, controller.parts))
+
+
+def _try_out(scenario: Scenario, job: Job, serializer: Serializer, lacked: dict[str, UnknownSettingError]) -> Flight:
     """Check that a job can fly. The gains that its controller lacks move from its settings into `lacked`."""
     while True:
         try:
@@ -204,7 +240,7 @@ def _try_out(scenario: Scenario, job: Job, serializer: Serializer, lacked: dict[
                 planner=job.planner,
                 settings=serializer.value(job.settings),
                 record=False,
-            ).env
+            )
         except UnknownSettingError as error:
             lacked[error.name] = error
             del job.settings[error.name]

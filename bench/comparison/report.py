@@ -45,6 +45,7 @@ def write_report(folder: Folder, plan: Plan, results: Results) -> None:
         settings=folder.settings,
         note=folder.older_release.note if folder.older_release else "",
         episodes=len(results.episodes),
+        hybrids=any("hybrid" in entry for entry in summary),
         sections=sections,
         refused=results.refused,
         failures=results.errors,
@@ -106,7 +107,11 @@ def _flights(folder: Folder, plan: Plan, rows: list[Row]) -> dict[str, list[dict
             }
             for episode, kind in dict(zip(chosen, ("Typical", "Worst"), strict=True)).items()
         ]
-        parts = (label["controller"], tables.sweep_label(label["sweep"]), f"filter {tables.layers_label(label)}")
+        parts = (
+            tables.controller_label(label),
+            tables.sweep_label(label["sweep"]),
+            f"filter {tables.layers_label(label)}",
+        )
         found.setdefault(name, []).append({"title": ", ".join(filter(None, parts)), "episodes": drawn})
     return found
 

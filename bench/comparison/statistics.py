@@ -26,7 +26,7 @@ MEANS = (
 LABELS = ("scenario", "sweep", "controller", "safety", "planner")
 RESERVED = {
     *LABELS,
-    *("seed", "error", "format", "episode", "sketch"),
+    *("seed", "error", "format", "episode", "sketch", "hybrid"),
     *("episodes", "failures", "errors", "success_rate", "collision_rate", "intervals", "comparison"),
 }
 """Keys of the journal, the rows and the summary, which a task's metric must not replace."""
@@ -99,7 +99,7 @@ def _failure(row: Row) -> str:
     return row.get("failure") or ("contact" if row.get("collisions") else "not arrived")
 
 
-def _value(row: Row, metric: str) -> float | None:
+def counted_value(row: Row, metric: str) -> float | None:
     """None if it adds to no mean."""
     counts = metric not in _OF_COMPLETED or metric in row.get(AS_GIVEN, ()) or _completed(row)
     return row.get(metric) if counts else None
@@ -108,12 +108,12 @@ def _value(row: Row, metric: str) -> float | None:
 def _entry(episodes: list[Row], own: list[str]) -> Row:
     successes = sum(bool(row.get("success")) for row in episodes)
     crashes = sum(bool(row.get("collisions")) for row in episodes)
-    values = {name: [v for row in episodes if (v := _value(row, name)) is not None] for name in (*MEANS, *own)}
+    values = {name: [v for row in episodes if (v := counted_value(row, name)) is not None] for name in (*MEANS, *own)}
     counted = [name for name in CONTACTS if any(name in row for row in episodes)]
     return {
         **{key: episodes[0][key] for key in ("scenario", "sweep", "controller", "safety")},
         "planner": episodes[0].get("planner", False),
-        **{key: row[key] for row in episodes for key in row.keys() & {AS_GIVEN}},
+        **{key: row[key] for row in episodes for key in sorted(row.keys() & {AS_GIVEN, "hybrid"})},
         "episodes": len(episodes),
         "completed": sum(map(_completed, episodes)),
         "failures": dict(Counter(_failure(row) for row in episodes if not row.get("success")).most_common()),
@@ -155,7 +155,7 @@ def _paired_difference(pairs: list[tuple[Row, Row]], metric: str) -> Row:
     """Over the seeds on which both have a value: the mean difference, and Wilcoxon's signed-rank test of it."""
     from scipy import stats
 
-    values = [(_value(own, metric), _value(other, metric)) for own, other in pairs]
+    values = [(counted_value(own, metric), counted_value(other, metric)) for own, other in pairs]
     gaps = [own - other for own, other in values if own is not None and other is not None]
     if not gaps:
         return {"seeds": 0, "difference": None, "interval": None, "p_value": None}

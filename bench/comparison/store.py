@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -100,12 +101,7 @@ class Store(Folder):
     """A folder that this process has locked for the benchmark `plan`."""
 
     def __init__(self, path: Path, plan: Plan) -> None:
-        check_writable(path / "episodes.jsonl")
-        self._lock = FileLock(path / ".lock")
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"another benchmark is writing to {path}; wait for it, or choose another folder") from None
+        self._lock = lock_folder(path)
         try:
             asked = _settings_of(plan)
             super().__init__(path, _stored_or_new(path, asked))
@@ -124,7 +120,7 @@ class Store(Folder):
         self._keep(outcomes)
 
     def close(self) -> None:
-        self._lock.release()
+        self._lock.close()
 
     def check_can_fly(self, plan: Plan) -> None:
         asked = _settings_of(plan)
@@ -170,6 +166,17 @@ class Store(Folder):
             if used.intersection(edited) and not finished.isdisjoint(plan.episodes_of(c)):
                 return False
         return True
+
+
+def lock_folder(path: Path) -> ExitStack:
+    """Holds the folder until it is closed."""
+    check_writable(path / "episodes.jsonl")
+    held = ExitStack()
+    try:
+        held.enter_context(FileLock(path / ".lock", timeout=0))
+    except Timeout:
+        raise InputError(f"another benchmark is writing to {path}; wait for it, or choose another folder") from None
+    return held
 
 
 def _settings_of(plan: Plan) -> dict[str, Any]:

@@ -66,7 +66,11 @@ def sweep_label(point: dict[str, Any]) -> str:
 
 def _names(entry: Row) -> list[str]:
     scenario = entry["scenario"] + (f" ({sweep_label(entry['sweep'])})" if entry["sweep"] else "")
-    return [scenario, entry["controller"], layers_label(entry)]
+    return [scenario, controller_label(entry), layers_label(entry)]
+
+
+def controller_label(entry: Row) -> str:
+    return entry["controller"] + " (hybrid)" * ("hybrid" in entry)
 
 
 def layers_label(entry: Row) -> str:

@@ -1,8 +1,9 @@
 """Relaxed consensus ADMM."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class ADMM(Algorithm):
 
     solves = ("ConsensusProblem", "AllocationProblem")
     handles = ("inequalities", "equalities")
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"penalty": 20, "relaxation": (0.3, 0.99)}
 
     def __post_init__(self) -> None:
         self.validate("penalty relaxation", fractions="relaxation")

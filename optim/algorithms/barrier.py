@@ -1,6 +1,7 @@
 """Sun, Xu and Ren (IEEE TAC, 2023): algorithms (6) and (39)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -67,6 +68,7 @@ class Barrier(Algorithm):
     handles: ClassVar[tuple[str, ...]] = ("inequalities",)
     reported: ClassVar[tuple[str, ...]] = ("gradient",)
     _own_gains: ClassVar[tuple[str, ...]] = ("rho", "rho_growth", "rho_max", "slack", "slack_decay")
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"beta": 10, "rate": 10, "rho": 4, "precondition": [False, True]}
 
     def __post_init__(self) -> None:
         for name in self._own_gains:
@@ -231,6 +233,7 @@ class AdaptiveBarrier(Barrier):
     reported = ("gradient", "gain")
     handles = ("inequalities", "equalities")
     _own_gains = (*Barrier._own_gains, "kappa")
+    gain_ranges: ClassVar[Mapping[str, Any]] = {**Barrier.gain_ranges, "kappa": 10, "growth": 10}
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,6 +1,7 @@
 """Shi, Wen and Yu: the centralized flow (10)/(14), consensus (18)/(19) and allocation (30)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -153,6 +154,7 @@ class FiniteTime(_Settles):
     precondition: bool | None = None
     extrapolate: bool | None = None
     settling_time: float | None = None
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"alpha": 10, "delta": (0.0, 1.0), "precondition": [False, True]}
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,8 +1,9 @@
 """Liu (Drones, 2025): algorithms 1 and 2."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class GradientTracking(Mixing):
     momentum: float = 0.1
 
     reported = ("tracker", "gradient")
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"alpha": 10, "beta": 4, "momentum": (0.0, 0.6)}
 
     def __post_init__(self) -> None:
         super().__post_init__()

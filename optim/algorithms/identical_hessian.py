@@ -1,8 +1,9 @@
 """Rahili and Ren's protocol, with which Shi, Wen and Yu compare."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class IdenticalHessian(Algorithm):
 
     forms = ("implicit", "printed")
     reported = ("gains",)
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"beta": 10}
 
     def __post_init__(self) -> None:
         self.validate("beta")

@@ -1,8 +1,9 @@
 """Santilli, Furchi, Oliva and Gasparri: algorithm (7)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -47,6 +48,7 @@ class KKTFlow(Algorithm):
     forms = ("saturated", "printed", "sliding")
     reported = ("multipliers",)
     synchronous = True
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"alpha": 10, "step": 4, "momentum": (0.0, 0.95)}
 
     def __post_init__(self) -> None:
         self.validate("alpha step dual_step saturation", fractions="momentum")

@@ -1,7 +1,8 @@
 """Linear consensus with a pull towards each agent's own cost: the plain baseline."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class LinearConsensus(Algorithm):
     coupling: float | None = None
 
     handles = ("inequalities", "equalities")
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"coupling": 10}
 
     def __post_init__(self) -> None:
         self.validate(nonnegative="coupling")

@@ -1,8 +1,9 @@
 """What the methods that average with a mixing matrix have in common."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Mixing(Algorithm):
 
     handles = ("region",)
     synchronous = True
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"alpha": 10}
 
     def __post_init__(self) -> None:
         self.validate("alpha")

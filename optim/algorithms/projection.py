@@ -1,8 +1,9 @@
 """Wen and Qin (2021): algorithm (17)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Projection(Algorithm):
 
     forms = ("implicit", "printed")
     handles = ("inequalities", "equalities")
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"rate": (0.5, 48.0), "coupling": 10, "power": (0.2, 0.95)}
 
     def __post_init__(self) -> None:
         self.validate("sigma coupling power rate", fractions="power")

@@ -1,7 +1,8 @@
 """Push-pull gradient tracking, for directed graphs that switch."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class PushPull(Mixing):
     relaxation: float | None = None
 
     reported = ("tracker", "gradient")
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"alpha": 10, "relaxation": (0.2, 1.0)}
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,7 +1,7 @@
 """`flockopt bench`"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -27,8 +27,9 @@ def bench(
     sweep: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B,...", help="Repeat for each value of a setting.")
     ] = None,
-    workers: Annotated[int | None, typer.Option(help="Local processes. Default: one a core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fly on this Dask cluster.")] = None,
+    gains: Annotated[Path | None, typer.Option(metavar="DIR|FILE", help="Fly the gains from `flockopt tune`.")] = None,
+    workers: common.Workers = None,
+    scheduler: common.Scheduler = None,
     json: common.Json = False,
 ) -> None:
     """Compare controllers on the same seeds, with 95% intervals and a report."""
@@ -48,11 +49,12 @@ def bench(
                 physics=physics,
                 safety=(True, False) if safety is None else (safety,),
                 settings=common.parse_settings(settings, task),
-                sweep=_parse_sweep(sweep or []),
+                sweep=common.parse_lists(sweep),
                 workers=workers,
                 scheduler=scheduler,
                 progress=advance,
                 planner=planner,
+                gains=gains,
             )
     except KeyboardInterrupt:
         common.err.print(f"Interrupted. Finished episodes are in {out}; the same command resumes.")
@@ -64,11 +66,3 @@ def bench(
     for reason in results.refused:
         common.err.print(f"Left out of {reason}")
     common.err.print(f"The report is {out / 'report.html'}")
-
-
-def _parse_sweep(pairs: list[str]) -> dict[str, list[Any]]:
-    swept = {}
-    for key, text in map(common.split_pair, pairs):
-        values = common.parse_value(f"[{text}]")
-        swept[key] = values if isinstance(values, list) else [common.parse_value(part) for part in common.names([text])]
-    return swept

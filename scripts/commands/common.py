@@ -36,6 +36,8 @@ Settings = Annotated[
         "--set", metavar="KEY=VALUE", help="A scenario setting (loss=0.3) or a gain (beta=20, safety.margin=0.05)."
     ),
 ]
+Workers = Annotated[int | None, typer.Option(help="Local processes. Default: one a core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Fly on this Dask cluster.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Paths, errors and clearance: .png, .pdf or .svg.")]
 RolloutFile = Annotated[Path, typer.Argument(metavar="FILE.npz", help="From `flockopt run --save`.")]
 
@@ -78,6 +80,15 @@ def parse_settings(pairs: list[str] | None, task: str | None = None) -> dict[str
     if settings.get("task", task) != task:
         raise InputError(f"--task {task} and --set task={settings['task']} disagree; give one of them")
     return {"task": task} | settings
+
+
+def parse_lists(pairs: list[str] | None) -> dict[str, list[Any]]:
+    """The values of an option written KEY=A,B,..."""
+    lists = {}
+    for key, text in map(split_pair, pairs or []):
+        values = parse_value(f"[{text}]")
+        lists[key] = values if isinstance(values, list) else [parse_value(part) for part in names([text])]
+    return lists
 
 
 def names(values: Iterable[str]) -> list[str]:
