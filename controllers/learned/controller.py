@@ -74,6 +74,8 @@ class _Pilot(Controller):
 class _DeepSet(_Pilot):
     """It acts once a tick, and sends its memory to its neighbours."""
 
+    rests_on_imitation = True
+
     def __init__(self, team: Team, policy: Policy) -> None:
         super().__init__(team, policy)
         self._gossip = Gossip(team)
@@ -142,7 +144,7 @@ class _ShippedController(LearnedController):
 
 
 class PPOController(_ShippedController):
-    """Learned with PPO. Where the drones must agree on a place, it rests on an estimator trained by imitation.
+    """Learned with PPO. Where the drones must agree on a place, a hybrid with an estimator trained by imitation.
 
     In `assign` it rests on a greedy matching of the positions that the drones relay.
     """
@@ -151,7 +153,7 @@ class PPOController(_ShippedController):
 
 
 class SACController(_ShippedController):
-    """Learned with SAC, on top of an estimator that was trained by imitation."""
+    """A hybrid: learned with SAC, on top of an estimator that was trained by imitation."""
 
     algo = "sac"
     problems = ("consensus", "coupled", "allocation")

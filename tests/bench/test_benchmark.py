@@ -16,6 +16,7 @@ from support import ROOT, measure, start_cli, wait_for
 
 import flockopt
 from flockopt import bench, optim
+from flockopt.bench.comparison import tables
 from flockopt.bench.comparison.plan import make_plan
 from flockopt.bench.comparison.statistics import mean_interval, rate_interval, summarize
 from flockopt.bench.flights.batch import fly_batch
@@ -320,6 +321,12 @@ def test_a_sweep_flies_only_the_cells_that_differ(tmp_path):
     ]
     assert [entry["comparison"]["baseline"] for entry in results.summary[1:]] == ["direct"] * 4
     assert len(results.charts()["open/alpha"].legends[0].texts) == 4
+
+
+def test_a_policy_is_labelled_a_hybrid_where_it_rests_on_imitation():
+    plan = make_plan(["open", "matching"], ["ppo", "ippo"], range(1), "fast", [True], None, {}, {})
+    header, rows = tables.headline_table(summarize([label | {"success": True} for label in plan.labels()]))
+    assert [row[header.index("controller")] for row in rows] == ["ppo (hybrid)", "ippo", "ppo", "ippo"]
 
 
 def test_a_controller_with_its_own_planner_is_listed_with_it():
