@@ -24,7 +24,7 @@ class Job:
     """Seeds of one cell, which fly as one batch."""
 
     scenario: dict[str, Any]
-    controller: str | Reference
+    controller: str | Reference | list[str | Reference]
     physics: str
     safety: bool
     planner: bool | None

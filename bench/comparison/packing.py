@@ -11,9 +11,11 @@ import numpy as np
 from flockopt.bench.comparison import parcels
 from flockopt.bench.comparison.jobs import Job, Reference
 from flockopt.bench.comparison.parcels import Serialized
+from flockopt.controllers.assembly.mixed import Controllers, members_of
 from flockopt.controllers.assembly.registry import ControllerLike, find_controller, portable, registered
 from flockopt.envs import Scenario
 from flockopt.envs.contract.registry import find_task
+from flockopt.errors import InputError
 
 
 class Serializer:
@@ -23,7 +25,16 @@ class Serializer:
         self._labels: dict[str, Reference] = {}
         self._objects: dict[int, tuple[Any, Reference]] = {}  # serialized once, since trying one out may change it
 
-    def controller(self, controller: ControllerLike) -> tuple[str | Reference, dict[str, Any]]:
+    def controller(self, given: Controllers) -> tuple[Any, dict[str, Any]]:
+        """As `_one_controller`, or a list of such names and references for a mixed team."""
+        members = list(map(self._one_controller, members_of(given)))
+        if len(members) == 1:
+            return members[0]
+        if any(gains for _, gains in members):
+            raise InputError("in a benchmark, a list of controllers takes names and classes; give gains as settings")
+        return [member for member, _ in members], {}
+
+    def _one_controller(self, controller: ControllerLike) -> tuple[str | Reference, dict[str, Any]]:
         """A built-in name or a reference, and the settings that hold the gains of an `Algorithm` instance."""
         controller = parcels.from_running_script(controller)
         preset = find_controller(controller)[1]

@@ -14,7 +14,8 @@ from flockopt.bench.comparison.tuned_gains import TunedGains
 from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import Pairing, UnknownSettingError, classes_in_flight, controller_name, has_planner
 from flockopt.controllers import Controller
-from flockopt.controllers.assembly.registry import ControllerLike
+from flockopt.controllers.assembly.mixed import Controllers
+from flockopt.controllers.base.contract import layers_of
 from flockopt.envs import Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError, plain_name
@@ -27,7 +28,7 @@ _BATCH_DRONES = 2560
 _BATCH_STEPS = 2_000_000
 _LEAST_BATCH_DRONES = 40  # a smaller batch takes about as long, so it is not worth splitting for an idle worker
 
-Controllers = Sequence[ControllerLike] | Mapping[str, ControllerLike]
+Candidates = Sequence[Controllers] | Mapping[str, Controllers]
 
 
 class BenchmarkCell(NamedTuple):
@@ -97,7 +98,7 @@ def sweep_points(sweep: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, Any]]
 
 def make_plan(
     scenarios: Sequence[ScenarioLike],
-    controllers: Controllers,
+    controllers: Candidates,
     seeds: range,
     physics: str,
     safety: Sequence[bool],
@@ -178,7 +179,7 @@ def _check_sizes(lists: Mapping[str, Any], seeds: range) -> None:
 
 
 class _Candidate(NamedTuple):
-    controller: str | Reference
+    controller: str | Reference | list[str | Reference]
     gains: dict[str, Any]
     """Those of an `Algorithm` instance, as settings."""
 
@@ -188,7 +189,7 @@ class _Candidate(NamedTuple):
         return code + (json.dumps(gains) if gains else "")
 
 
-def _candidates(controllers: Controllers, serializer: Serializer) -> dict[str, _Candidate]:
+def _candidates(controllers: Candidates, serializer: Serializer) -> dict[str, _Candidate]:
     """By label. A controller that is listed twice flies once, and different ones of one name are numbered."""
     named = controllers.items() if isinstance(controllers, Mapping) else ((None, each) for each in controllers)
     candidates: dict[str, _Candidate] = {}
@@ -204,7 +205,8 @@ def _cells(
     """One for each filter setting. Its label has only the swept keys that change its flights."""
     flight = _try_out(scenario, job, plan.serializer, lacked)
     (env := flight.env).close()
-    names = names | ({"hybrid": True} if _is_hybrid(flight.policy) else {})
+    if any(getattr(layer, "rests_on_imitation", False) for layer in layers_of(flight.policy)):
+        names = names | {"hybrid": True}
     controller = plan.serializer.value(job.controller)
     drones = env.team.num_drones
     batch = 1
@@ -220,11 +222,6 @@ def _cells(
         label = names | {"sweep": point} | layers
         cells.append(BenchmarkCell(label, replace(job, safety=filtered, settings=used), env.team, batch))
     return cells
-
-
-def _is_hybrid(controller: Controller) -> bool:
-    """Whether it is a learned policy that rests on imitation, or wraps one."""
-    return getattr(controller, "rests_on_imitation", False) or any(map(_is_hybrid, controller.parts))
 
 
 def _try_out(scenario: Scenario, job: Job, serializer: Serializer, lacked: dict[str, UnknownSettingError]) -> Flight:

@@ -15,7 +15,14 @@ def instruction(scenario: str, job: Job, seed: int, objects: dict[Reference, Ser
     if not all(objects[reference].argument for reference in references_in(job)):
         return _python(scenario, job, seed, objects)
     controller, settings = replaced([job.controller, _settings(job)], lambda reference: objects[reference].argument)
-    words = ["flockopt", "run", "--scenario", scenario, "--controller", controller]
+    words = [
+        "flockopt",
+        "run",
+        "--scenario",
+        scenario,
+        "--controller",
+        controller if isinstance(controller, str) else "+".join(controller),
+    ]
     words += ["--physics", job.physics, "--seed", str(seed)]
     if not job.safety:
         words.append("--no-safety")

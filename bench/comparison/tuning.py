@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from flockopt.bench._versions import versions
 from flockopt.bench.comparison.executors import DaskExecutor, LocalExecutor, check_workers, executor
-from flockopt.bench.comparison.plan import BenchmarkCell, Controllers, Plan, make_plan
+from flockopt.bench.comparison.plan import BenchmarkCell, Candidates, Plan, make_plan
 from flockopt.bench.comparison.statistics import Row, counted_value
 from flockopt.bench.comparison.store import lock_folder
 from flockopt.bench.comparison.tuned_gains import FILE_NAME, FORMAT, read_tuning
@@ -63,7 +63,7 @@ class _Study:
 
 def tune(
     scenarios: Sequence[ScenarioLike],
-    controllers: Controllers,
+    controllers: Candidates,
     out: str | Path,
     *,
     trials: int = 33,

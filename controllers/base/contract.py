@@ -5,7 +5,7 @@ Internal: `bench` may use the names in `__all__`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
@@ -33,7 +33,7 @@ from flockopt.team import (
     Team,
 )
 
-__all__ = ["UnknownGainError", "reads_ground_truth"]
+__all__ = ["UnknownGainError", "layers_of", "reads_ground_truth"]
 
 Seed = int | Sequence[int] | Array | None
 
@@ -68,6 +68,8 @@ class Capabilities(Extensible):
     """The kinds of problem that it flies, as in `Task.problem`."""
     tasks: ClassVar[tuple[str, ...]] = TASKS
     """The names of tasks that it flies. It also flies every other task that poses one of `problems`."""
+    gain_ranges: ClassVar[Mapping[str, Any]] = {}
+    """What `tune` searches for each gain: within a factor of its default, a pair of bounds, or a list of choices."""
     action_kinds: ClassVar[tuple[str, ...]] = VELOCITY_ACTIONS
     """The kinds of action that it can give. Under `attitude` or `rotors`, `command` returns the action itself."""
 
