@@ -28,7 +28,9 @@ Controllers = ControllerLike | Sequence[ControllerLike]
 def members_of(given: Controllers) -> list[ControllerLike]:
     """The entries of a list, or the one controller."""
     if isinstance(given, str):
-        is_one = plain_name(given) in list_controllers() or any(map(os.path.exists, (given, given.rpartition(":")[0])))
+        file, _, attribute = given.rpartition(":")
+        paths = [given] if "+" in attribute else [given, file]
+        is_one = plain_name(given) in list_controllers() or any(map(os.path.exists, paths))
         return [given] if is_one else [part.strip() for part in given.split("+")]
     if not isinstance(given, Sequence):
         return [given]

@@ -135,8 +135,8 @@ def test_a_class_flies_as_it_is_in_memory_and_namesakes_stay_apart(tmp_path, mon
 
 def test_a_mixed_team_is_benchmarked(tmp_path):
     (row,) = bench.benchmark(["swap"], [[Toward, "direct"]], tmp_path, **ONE).episodes
-    assert row["slot_error"] == measure("swap", [Toward, "direct"], 1000, safety=False, duration=0.5)["slot_error"]
-    assert "[Toward, &#39;direct&#39;]" in (tmp_path / "report.html").read_text()
+    listed = re.search(r"--controller (\S+)", (tmp_path / "report.html").read_text())[1]
+    assert row["slot_error"] == measure("swap", listed, 1000, safety=False, duration=0.5)["slot_error"]
 
 
 def test_a_digest_follows_code_and_data_and_nothing_else():
