@@ -11,7 +11,8 @@ from flockopt.errors import InputError
 
 def written_out(scenario: Scenario) -> dict[str, Any]:
     """A scenario's keys with its airframe named, since the default has changed and may again."""
-    return load_scenario(scenario, airframe=scenario.drones.airframe).to_dict()
+    named = "airframe" in scenario.drones.model_fields_set
+    return (scenario if named else load_scenario(scenario, airframe=scenario.drones.airframe)).to_dict()
 
 
 def _on_stored_airframe(scenario: Scenario, stored: dict[str, Any]) -> Scenario:

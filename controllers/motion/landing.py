@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.motion.stopping import stopping_lag
 from flockopt.kernel import Vec, inlined, limit, norm
 from flockopt.team import FLOOR_LEVEL, LANDING_SPEED, Team
@@ -44,14 +45,15 @@ class TakeOff:
 
     def __init__(self, team: Team) -> None:
         self._planar = team.planar
-        self._height = Floor.of(team).resting_height
+        self._team = team
+        self._resting_gap = Floor.of(team).resting_height - team.radius
         self._idle = _IDLE + 5 * team.velocity_noise
         self._push = _PUSH + 2 * team.velocity_noise
         self._pushed = np.zeros(0, bool)
 
     def lift(self, obs: Observation, nominal: Array) -> Array:
         """The commands `nominal`, (M, 3), with that climb."""
-        if self._planar or not (low := obs["position"][:, 2] < self._height).any():
+        if self._planar or not (low := _under_hull(self._team, obs["position"]) < self._resting_gap).any():
             return nominal
         sideways = np.hypot(nominal[:, 0], nominal[:, 1])
         pushed = self._pushed & (obs["time"] > 0) if len(self._pushed) == len(nominal) else False
@@ -67,12 +69,18 @@ class TakeOff:
             self._pushed = np.hypot(command[:, 0], command[:, 1]) > np.hypot(nominal[:, 0], nominal[:, 1]) + self._push
 
 
+def _under_hull(team: Team, places: Array) -> Array:
+    """The gap to the floor of each row's drone, if it were at its place."""
+    radius = team.drones.radius[drone_indices(team, len(places))] if team.per_drone else team.radius
+    return places[:, 2] - radius
+
+
 def distances_to_pads(team: Team, obs: Observation) -> Array:
     """How far each drone is, sideways, from its goal on the floor. Infinite where the goal is in the air."""
     if team.planar:
         return np.full(len(obs["time"]), np.inf)
     center = obs["target_center"] + obs["offset"] if team.problem == "consensus" else obs["target_center"]
-    landing = (center[:, 2] < team.radius + FLOOR_LEVEL + 3 * team.target_noise) & (obs["target_count"] > 0)
+    landing = (_under_hull(team, center) < FLOOR_LEVEL + 3 * team.target_noise) & (obs["target_count"] > 0)
     # In the other tasks a drone's place depends on the whole team, so it may land wherever it comes to a stop.
     own_goal = team.problem == "coupled" and not team.cohesion
     distance = np.hypot(*(center - obs["position"])[:, :2].T.astype(float)) if own_goal else 0.0
@@ -83,7 +91,7 @@ def is_over_pad(team: Team, obs: Observation, goal: Array) -> Array:
     """For each row, whether it is coming to a stop over its `goal`, and that lies on the floor."""
     miss = np.hypot(*(goal - obs["position"])[:, :2].T)
     speed = np.hypot(*obs["velocity"][:, :2].T)
-    return (goal[:, 2] < team.radius + FLOOR_LEVEL) & (miss + team.lag * speed < _PAD_RADIUS)
+    return (_under_hull(team, goal) < FLOOR_LEVEL) & (miss + team.lag * speed < _PAD_RADIUS)
 
 
 @inlined

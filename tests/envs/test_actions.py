@@ -1,9 +1,11 @@
 """The actions `velocity-yaw`, `attitude` and `rotors`, and the controllers that give or refuse them."""
 
+import runpy
+
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support import hold, scenario
+from support import ROOT, hold, scenario
 
 import flockopt
 from flockopt.envs import FlockVectorEnv
@@ -130,3 +132,9 @@ def test_a_controller_refuses_an_action_that_it_cannot_give():
     with pytest.raises(flockopt.PairingError, match="safety=False"):
         flockopt.fly(source, Climber, physics="fast")
     assert flockopt.fly(source, Climber, physics="fast", safety=False)["position"][-1, 0, 2] > 1.2
+
+
+def test_the_example_flies_a_circle_with_gym_pybullet_drones_pid():
+    pytest.importorskip("gym_pybullet_drones.control.DSLPIDControl")
+    names = runpy.run_path(ROOT / "examples/own_pid.py")
+    assert max(names["errors"][144:]) < 0.05 and not names["info"]["collisions"]
