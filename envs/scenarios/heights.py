@@ -51,8 +51,9 @@ def _differences(scenario: Settings) -> Iterator[Climb]:
         if target.waypoints and len(target.waypoints[0]) == 4:
             places = np.array(target.waypoints)[:, 1:]
             yield Climb(f"targets[{k}].waypoints", _farthest(places[:, 2], own), layout.on_ground(scenario, places))
-        elif target.pattern in ("opposite", "shuffle"):
+        elif target.pattern in ("opposite", "shuffle", "across"):
             yield Climb("drones.start", float(np.ptp(start)))
+            yield Climb(f"targets[{k}].climb", target.climb if target.pattern == "across" else 0.0)
         else:
             yield Climb(f"targets[{k}].climb", target.climb)
             yield Climb("drones.altitude" if drones.altitude else "drones.formation", _farthest(implied, own))

@@ -103,6 +103,17 @@ def knot_times(duration: float) -> Array:
     return np.arange(math.ceil(duration) + 3.0)
 
 
+def walking_times(duration: float, speed: float) -> Array:
+    """Often enough that a walk does not cut its corners: at least once a second, and every 0.2 m."""
+    rate = max(math.ceil(speed / 0.2), 1)
+    return knot_times(duration * rate) / rate
+
+
+def free_pattern(scenario: Settings) -> str:
+    """The default in a world's free space: goals for a task that has them, or else walking targets."""
+    return "across" if scenario.task.problem in ("coupled", "assignment") else "stroll"
+
+
 def geofence(scenario: Settings) -> Array | None:
     """The lowest and highest corner, (2, 3)."""
     if fence := scenario.conditions.geofence:
@@ -113,12 +124,15 @@ def geofence(scenario: Settings) -> Array | None:
 def listed_starts(scenario: Settings) -> Array:
     """The listed starts, with those on the floor as they will rest there."""
     start = points(scenario.drones.start or (), scenario.altitude)
-    start[:, 2] = np.maximum(start[:, 2], scenario.drones.radius + START_GAP)
+    start[:, 2] = np.maximum(start[:, 2], scenario.drones.each("radius", len(start)) + START_GAP)
     return start
 
 
 def start_gaps(scenario: Settings, obstacles: Sequence[Body], start: Array) -> tuple[Array, Array]:
-    """For each start, the free space to the nearest obstacle or the geofence, and which it is (-1 for the fence)."""
+    """For each start, the free space to the nearest obstacle or the geofence, and which it is (-1 for the fence).
+
+    With one start for each drone, each has its own radius. Any other number of places is for the largest.
+    """
     gaps = np.full(len(start), np.inf)
     nearest = np.full(len(start), -1)
     if (fence := geofence(scenario)) is not None:
@@ -127,7 +141,8 @@ def start_gaps(scenario: Settings, obstacles: Sequence[Body], start: Array) -> t
         own, _, numbers = scene_of(obstacles).nearest(start)
         nearest = np.where(own < gaps, numbers, -1)
         gaps = np.minimum(gaps, own)
-    return gaps - scenario.drones.radius, nearest
+    drones = scenario.drones
+    return gaps - (drones.each("radius", len(start)) if len(start) == scenario.num_drones else drones.radius), nearest
 
 
 def on_ground(scenario: Settings, places: Array) -> bool:
@@ -161,13 +176,17 @@ def listed_path(entry: schema.PathKeys, altitude: float) -> Paths:
 
 
 def listed_obstacles(scenario: Settings) -> list[Body]:
-    """The obstacles that have a `center` or `waypoints`."""
+    """The obstacles that are not scattered by `count`."""
     altitude = scenario.altitude
     bodies = []
     for obstacle in scenario.obstacles:
         if obstacle.count is None:
             level = obstacle.level(altitude)
-            path = listed_path(obstacle, level) if obstacle.waypoints else still(points([obstacle.center], level))
+            path = (
+                listed_path(obstacle, level)
+                if obstacle.waypoints
+                else still(points([obstacle.center or (0, 0)], level))
+            )
             bodies.append(Body(obstacle.solid(altitude), path, obstacle.vanish))
     return bodies
 
@@ -176,7 +195,7 @@ def target_bodies(scenario: Settings) -> dict[int, Solid]:
     """By the number of each target that has one. It stands on the floor under the target."""
     entries = list(scenario.targets)
     if scenario.pattern:
-        entries *= getattr(entries[0], "count", None) or scenario.num_drones
+        entries *= entries[0].count or scenario.num_drones
     return {k: solid for k, entry in enumerate(entries) if (solid := entry.solid())}
 
 

@@ -10,7 +10,10 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios import heights, layout, passages
 from flockopt.envs.scenarios.schema import Obstacle, PathKeys, Settings
+from flockopt.envs.scenarios.schema.drones import PER_DRONE_NUMBERS
 
+_UNITLESS = (".obj", ".stl", ".ply", ".pcd")
+_LARGEST_ROOM = 200.0  # m; a larger model from a file with no units is probably not in metres
 _BELOW_FLOOR = -0.05  # m; a recording of something on the floor may dip a little under it
 
 
@@ -48,10 +51,34 @@ def _findings(scenario: Settings) -> list[_Finding]:
     return [
         *_ignored_heights(scenario),
         *_idle_keys(scenario),
+        *_long_lists(scenario),
         *_drawn_targets(scenario),
         *_listed_paths(scenario),
         *_narrow_passages(scenario),
+        *_units_and_axes(scenario),
     ]
+
+
+def _units_and_axes(scenario: Settings) -> Iterator[_Finding]:
+    """Of the files that state neither, where the scenario does not either."""
+    for k, obstacle in enumerate(scenario.obstacles):
+        if not (obstacle.file or "").lower().endswith(_UNITLESS):
+            continue
+        low, high = obstacle.solid(0.0).bounds()
+        if (size := np.max(high - low)) > _LARGEST_ROOM and "scale" not in obstacle.model_fields_set:
+            advice = "give scale = 0.001 for millimetres, 0.01 for centimetres, or 1"
+            yield _Finding(
+                "units",
+                f"obstacles[{k}]",
+                f"{obstacle.file} is taken as metres, and so is {size:,.0f} m across; {advice}",
+            )
+        elif -low[2] > (high[2] - low[2]) / 4 and not (obstacle.rotation or obstacle.center or obstacle.waypoints):
+            yield _Finding(
+                "axes",
+                f"obstacles[{k}]",
+                f"{obstacle.file} reaches {-low[2]:.3g} m below the floor. z points up here; if the file's y does, "
+                f"give rotation = [90, 0, 0], or else raise it with center = [0, 0, {-low[2]:.3g}]",
+            )
 
 
 def _narrow_passages(scenario: Settings) -> Iterator[_Finding]:
@@ -99,6 +126,13 @@ def _idle_keys(scenario: Settings) -> Iterator[_Finding]:
         yield _Finding("formation", "drones.formation", f"moves no drone's place in {scenario.task} without cohesion")
 
 
+def _long_lists(scenario: Settings) -> Iterator[_Finding]:
+    size = scenario.num_drones
+    for key in sorted(scenario.drones.model_fields_set & {"airframe", *PER_DRONE_NUMBERS}):
+        if (count := len(scenario.drones.listed(key))) > size:
+            yield _Finding("list", f"drones.{key}", f"lists {count} values for {size} drones, so the rest are ignored")
+
+
 def _ignored_heights(scenario: Settings) -> Iterator[_Finding]:
     chosen = "planar" in scenario.drones.model_fields_set
     for key, metres, to_ground in heights.climbs(scenario):
@@ -123,8 +157,8 @@ def _too_fast(scenario: Settings) -> str:
 
 
 def _drawn_targets(scenario: Settings) -> Iterator[_Finding]:
-    pace = scenario.targets[0].speed if scenario.pattern in ("flock", "ring") else 0.0
-    if scenario.course and scenario.course.kind in ("pursuit", "hall") and not scenario.targets:
+    pace = scenario.targets[0].speed if scenario.pattern in ("flock", "ring", "stroll") else 0.0
+    if scenario.course and scenario.course.kind in ("pursuit", "hall", "house") and not scenario.targets:
         pace = scenario.course.speed
     if pace > scenario.drones.max_speed:
         key = "course.speed" if scenario.course else "targets[0].speed"

@@ -15,7 +15,8 @@ from flockopt import assets
 from flockopt.envs.contract.registry import find_task
 from flockopt.envs.scenarios import schema
 from flockopt.envs.scenarios.lint import warn_of_doubts
-from flockopt.envs.scenarios.map_formats import refuse_map
+from flockopt.envs.scenarios.map_formats import refuse_map, refuse_model
+from flockopt.envs.scenarios.model_files import with_models
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema import plain_key
 from flockopt.envs.scenarios.text import read_text
@@ -88,7 +89,7 @@ def as_first_released(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 def _bears_on_files(key: str) -> bool:
     parts = [plain_key(part) for part in key.split(".")]
-    return parts == ["duration"] or bool({"columns", "id"} & set(parts[1:]))
+    return parts == ["duration"] or bool({"columns", "id", "scale"} & set(parts[1:]))
 
 
 def _overridden(scenario: Scenario, overrides: dict[str, Any]) -> Scenario:
@@ -97,7 +98,7 @@ def _overridden(scenario: Scenario, overrides: dict[str, Any]) -> Scenario:
     keys = scenario.to_dict() | {"task": scenario.task}
     for key, value in sorted(overrides.items(), key=lambda item: item[0] not in ("task", "num_drones", "count")):
         _override(keys, scenario.num_drones, key, value)
-    return Scenario._checked(with_files(keys, Path()))
+    return Scenario._checked(with_files(with_models(keys, Path()), Path()))
 
 
 def _find(name: object) -> Path | Scenario:
@@ -112,6 +113,7 @@ def _find(name: object) -> Path | Scenario:
 
 
 def _read(path: Path, overrides: dict[str, Any], task: Any = None) -> Scenario:
+    refuse_model(path)
     try:
         text = read_text(path)
     except ScenarioError:
@@ -132,7 +134,7 @@ def _read(path: Path, overrides: dict[str, Any], task: Any = None) -> Scenario:
     for key, value in overrides.items():
         _override(keys, None, key, value)
     try:
-        return Scenario._checked(with_files(keys, path.parent))
+        return Scenario._checked(with_files(with_models(keys, path.parent), path.parent))
     except ScenarioError as error:
         raise ScenarioError(f"{path}: {error}") from None
 
@@ -149,7 +151,7 @@ def _tidy(text: str) -> str:
     """Mend what people type that TOML forbids or misreads: spaces in keys, True, and backslashes in file names."""
     text = re.sub(r"(?m)^[ \t]*[A-Za-z]+( +[A-Za-z]+)+(?= *=)", lambda key: "_".join(key[0].split()), text)
     text = re.sub(r"(?mi)^[ \t]*\w+ *= *(true|false)\b", lambda line: line[0].lower(), text)
-    return re.sub(r'(?i)waypoints *= *"[^"\n]*"', lambda entry: entry[0].replace("\\", "/"), text)
+    return re.sub(r'(?i)(waypoints|file) *= *"[^"\n]*"', lambda entry: entry[0].replace("\\", "/"), text)
 
 
 def _replace_task(keys: dict[str, Any], task: Any) -> None:

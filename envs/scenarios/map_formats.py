@@ -1,8 +1,9 @@
-"""Telling which tool a file comes from. It imports no reader, so loading a scenario stays quick."""
+"""Telling which tool a file comes from. It imports no reader's library, so loading a scenario stays quick."""
 
 import re
 from pathlib import Path
 
+from flockopt.envs.scenarios.models.reading import is_model
 from flockopt.errors import ScenarioError
 
 IMAGES = (".pgm", ".png", ".bmp")
@@ -35,6 +36,14 @@ def format_of(path: Path, text: str = "") -> str | None:
     """A key of `FORMATS`, from the file's content or else its suffix."""
     found = (name for name, pattern in _BY_CONTENT.items() if re.search(pattern, text, re.MULTILINE))
     return next(found, _BY_SUFFIX.get(path.suffix.lower()))
+
+
+def refuse_model(path: Path) -> None:
+    if is_model(path):
+        raise ScenarioError(
+            f"{path}: is a world or a model, not a scenario. Make one of it with "
+            f"`flockopt convert {path} --out {path.stem}.toml`"
+        )
 
 
 def refuse_map(path: Path, text: str = "") -> None:

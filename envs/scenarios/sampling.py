@@ -14,6 +14,7 @@ from flockopt.envs.scenarios.layout import (
     Layout,
     Paths,
     center_of,
+    free_pattern,
     knot_times,
     listed_obstacles,
     listed_path,
@@ -23,12 +24,16 @@ from flockopt.envs.scenarios.layout import (
     start_gaps,
     start_spacing,
     still,
+    target_bodies,
 )
+from flockopt.envs.scenarios.roaming import Site, draw_roaming, listed_site
 from flockopt.envs.scenarios.scattering import scatter_obstacles
 from flockopt.envs.scenarios.schema import START_GAP, Settings
+from flockopt.envs.scenarios.schema.paths import Target
 from flockopt.errors import ScenarioError
 from flockopt.team import DRONE_RADIUS, WAKE_RADIUS
 
+_INDOORS = 1.2  # m; this near to the origin, every place is within a house, however it is turned
 _SLOT_SPACING = 0.35  # m; between the places of the default formation
 
 
@@ -59,6 +64,10 @@ def _followed(scenario: Settings, entries: Sequence[schema.PathKeys], offset: Ar
 def _open_air(
     scenario: Settings, offset: Array, targets: list[Paths], rng: np.random.Generator
 ) -> tuple[Array, list[Paths], list[Body]]:
+    if scenario.pattern in ("across", "stroll"):
+        site = listed_site(scenario)
+        start, drawn = draw_roaming(scenario, site, scenario.targets[0], _kept_together(scenario, offset), rng)
+        return start, [drawn], list(site.obstacles)
     if scenario.pattern in ("flock", "ring"):
         targets = [_tour(scenario, rng)]
     center = center_of(targets, 0.0) if targets else np.zeros(3)
@@ -66,7 +75,7 @@ def _open_air(
     if scenario.drones.arrange == "formation" and not scenario.drones.start:
         start = _in_formation(scenario, obstacles, center, offset)
     else:
-        start = _starts(scenario, obstacles, center, rng)
+        start = _starts(scenario, obstacles + _standing_targets(scenario, targets), center, rng)
     if scenario.pattern == "opposite":
         targets = [still(2 * start.mean(axis=0) - start)]
     elif scenario.pattern == "shuffle":
@@ -74,11 +83,30 @@ def _open_air(
     return start, targets, obstacles
 
 
+def _standing_targets(scenario: Settings, targets: list[Paths]) -> list[Body]:
+    """The bodies of those targets that have one, where they are at first."""
+    if not (solids := target_bodies(scenario)) or not targets:
+        return []
+    paths = [own._replace(points=own.points[:, [k]]) for own in targets for k in range(own.points.shape[1])]
+    return [
+        Body(solid, still(paths[k].at(0.0)[None] * (1, 1, 0) + (0, 0, solid.half_size[2])))
+        for k, solid in solids.items()
+    ]
+
+
 def _course(
     scenario: Settings, offset: Array, targets: list[Paths], rng: np.random.Generator
 ) -> tuple[Array, list[Paths], list[Body]]:
     """Starts and targets that the scenario lists take the place of the course's own."""
-    start, drawn, walls = draw_course(scenario, offset, rng)
+    walls, start, drawn = draw_course(scenario, offset, rng)
+    if start is None or drawn is None:
+        start, drawn = draw_roaming(
+            scenario,
+            Site(scenario, walls, anchors=_ring(8, 0.0, _INDOORS) + np.array([0.0, 0.0, scenario.altitude])),
+            _course_targets(scenario),
+            _kept_together(scenario, offset),
+            rng,
+        )
     if scenario.drones.start:
         start = points(scenario.drones.start, scenario.altitude)
         gaps, nearest = start_gaps(scenario, walls, listed_starts(scenario))
@@ -88,6 +116,23 @@ def _course(
                 "draws; move it, or let the course draw the starts"
             )
     return start, targets or [drawn], walls
+
+
+def _course_targets(scenario: Settings) -> Target:
+    assert scenario.course is not None
+    given = scenario.course.model_fields_set
+    walks = scenario.course.speed > 0 if "speed" in given else free_pattern(scenario) == "stroll"
+    keys = {"pattern": "stroll", "speed": scenario.course.speed} if walks else {"pattern": "across"}
+    return Target.model_validate(keys | {"count": scenario.course.targets})
+
+
+def _kept_together(scenario: Settings, offset: Array) -> Array | None:
+    """Where targets lie around their centre, if the team follows that centre, which must then stay in free space."""
+    if scenario.task.in_formation:
+        return offset
+    if scenario.task.problem == "allocation":
+        return _ring(scenario.num_drones, start_spacing(scenario.drones.radius))
+    return None
 
 
 def _unit(angle: Array | float) -> Array:
@@ -199,6 +244,9 @@ def _starts(scenario: Settings, obstacles: list[Body], center: Array, rng: np.ra
             ) * rng.uniform(-1, 1, len(cells))
         cells += center
         free = cells[start_gaps(scenario, obstacles, cells)[0] > 0.15]
+        if any(obstacle.file for obstacle in scenario.obstacles):  # a mesh is hollow, and may have closed rooms
+            near = tuple((center.round() if scenario.pattern else center).tolist())
+            free = free[listed_site(scenario, near, anchored=not scenario.pattern).flown_space().reaches(free)]
         if len(free) >= size:
             return rng.permutation(free[: 3 * size])[:size] if drones.arrange == "scatter" else free[:size]
     raise ScenarioError(

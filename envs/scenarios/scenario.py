@@ -15,6 +15,8 @@ from flockopt.envs.contract.task import BatchTask
 from flockopt.envs.scenarios import heights, layout, schema
 from flockopt.envs.scenarios.courses import check_course
 from flockopt.envs.scenarios.lint import warn_of_doubts
+from flockopt.envs.scenarios.model_files import with_models
+from flockopt.envs.scenarios.schema.paths import Target
 from flockopt.envs.scenarios.tracks.files import with_files
 from flockopt.errors import ScenarioError
 from flockopt.optim import Graph
@@ -36,7 +38,7 @@ class Scenario(schema.Settings):
     def __init__(self, /, **keys: Any) -> None:
         if ".py:" in str(keys.get("task")):
             keys["task"] = find_task(keys["task"])
-        self._fill(with_files(keys, Path()))
+        self._fill(with_files(with_models(keys, Path()), Path()))
         warn_of_doubts(self)
 
     @classmethod
@@ -88,6 +90,7 @@ class Scenario(schema.Settings):
     @model_validator(mode="after")
     def _check(self) -> Self:
         for check in (
+            _settle_targets,
             _check_counts,
             check_course,
             _check_limits,
@@ -115,6 +118,12 @@ def _describe(error: ValidationError) -> str:
     return f"{key}: {complaint}" if key else complaint
 
 
+def _settle_targets(scenario: Scenario) -> None:
+    """A world from a file needs none to be given. They still count as not given, so another task settles them anew."""
+    if not scenario.targets and any(obstacle.file for obstacle in scenario.obstacles):
+        vars(scenario)["targets"] = (Target.model_validate({"pattern": layout.free_pattern(scenario)}),)
+
+
 def _check_counts(scenario: Scenario) -> None:
     if not scenario.targets and not scenario.course:
         raise ValueError("targets: is required; add at least one [[targets]] entry, or a [course]")
@@ -124,6 +133,11 @@ def _check_counts(scenario: Scenario) -> None:
             raise ValueError(f"drones.{key}: has {len(listed)} points for {scenario.num_drones} drones; give one each")
     if len(scenario.targets) > 1 and any(target.pattern for target in scenario.targets):
         raise ValueError("targets: a pattern makes one target per drone, so it must be the only [[targets]] entry")
+    count = scenario.targets[0].count if scenario.pattern else None
+    if scenario.course and scenario.course.kind == "house":
+        count = scenario.course.targets
+    if count and (scenario.task.in_formation or scenario.task.problem in ("coupled", "allocation")):
+        raise ValueError(f"targets: {scenario.task} has one for each drone; remove the count")
 
 
 def _check_limits(scenario: Scenario) -> None:
@@ -144,6 +158,8 @@ def _check_limits(scenario: Scenario) -> None:
     given = sum(len(t.waypoints or ()) for t in scenario.targets) + sum(
         len(o.waypoints or ()) for o in scenario.obstacles
     )
+    for walkers in (target for target in scenario.targets if target.pattern == "stroll"):
+        given += (walkers.count or scenario.num_drones) * len(layout.walking_times(scenario.duration, walkers.speed))
     if given + drawn * len(layout.knot_times(scenario.duration)) > schema.MAX_WAYPOINTS:
         raise ValueError(
             f"the paths need more than the limit of {schema.MAX_WAYPOINTS:,} waypoints; "
@@ -214,32 +230,35 @@ def _settle_planar(scenario: Scenario) -> None:
         vars(scenario)["drones"] = drones
 
 
-def _closest_pair(points: Array) -> tuple[int, int, float]:
-    closest = 0, 0, np.inf
+def _closest_pair(points: Array, radii: Array) -> tuple[int, int, float, float]:
+    """The two drones whose hulls come nearest, how far apart they are, and how far they must be."""
+    closest = 0, 0, np.inf, 0.0
     for i in range(len(points) - 1):
         distance = np.linalg.norm(points[i + 1 :] - points[i], axis=1)
-        if distance.min() < closest[2]:
-            closest = i, i + 1 + int(distance.argmin()), float(distance.min())
+        width = radii[i + 1 :] + radii[i] + schema.START_GAP
+        k = int((distance - width).argmin())
+        if distance[k] - width[k] < closest[2] - closest[3]:
+            closest = i, i + 1 + k, float(distance[k]), float(width[k])
     return closest
 
 
 def _check_geometry(scenario: Scenario) -> None:
-    width = 2 * scenario.drones.radius + schema.START_GAP
+    radii = scenario.drones.each("radius", scenario.num_drones)
     for i, height in enumerate(layout.points(scenario.drones.start or (), scenario.altitude)[:, 2]):
         if not 0 <= height <= schema.MAX_ALTITUDE:
             raise ValueError(
                 f"drones.start[{i}]: height {height:g} is in the floor or too high; "
                 f"start between 0 and {schema.MAX_ALTITUDE:g} m"
             )
-        if scenario.planar and height < scenario.drones.radius + schema.START_GAP:
+        if scenario.planar and height < radii[i] + schema.START_GAP:
             raise ValueError(
                 f"drones.start[{i}]: is on the floor, which a drone could never leave with drones.planar = true; "
-                f"remove that key, or start above {scenario.drones.radius + schema.START_GAP:g} m"
+                f"remove that key, or start above {radii[i] + schema.START_GAP:g} m"
             )
     if scenario.altitude < scenario.drones.radius + schema.START_GAP:
         raise ValueError(f"drones.altitude: puts drones of radius {scenario.drones.radius:g} in the floor; raise it")
     start = layout.listed_starts(scenario)
-    i, j, distance = _closest_pair(start)
+    i, j, distance, width = _closest_pair(start, radii)
     if distance < width:
         raise ValueError(
             f"drones.start: drones {i} and {j} overlap, {distance:.3f} m apart; start them at least {width:g} m apart"
@@ -254,10 +273,10 @@ def _check_geometry(scenario: Scenario) -> None:
     slots = layout.points(scenario.drones.formation or (), 0.0)
     if scenario.planar and len(slots):
         slots[:, 2] = start[:, 2] if len(start) else 0.0
-    i, j, distance = _closest_pair(slots)
+    i, j, distance, width = _closest_pair(slots, radii)
     if distance < width and scenario.task.in_formation:
-        stacked = _closest_pair(layout.points(scenario.drones.formation or (), 0.0))[2] >= width
-        flattened = ", or let their heights count with drones.planar = false" if stacked else ""
+        *_, apart, needed = _closest_pair(layout.points(scenario.drones.formation or (), 0.0), radii)
+        flattened = ", or let their heights count with drones.planar = false" if apart >= needed else ""
         raise ValueError(
             f"drones.formation: slots {i} and {j} are {distance:.3f} m apart, tighter than the drones; "
             f"spread them at least {width:g} m apart{flattened}"

@@ -13,7 +13,9 @@ def convert(
     map_file: Annotated[
         Path,
         typer.Argument(
-            metavar="MAP", help="MovingAI .map, ROS, db-CBS or libMultiRobotPlanning .yaml, RotorPy .json, LSC-DR .csv."
+            metavar="MAP",
+            help="A mesh, point cloud, URDF or Gazebo world; MovingAI .map; ROS, db-CBS or libMultiRobotPlanning "
+            ".yaml; RotorPy .json; LSC-DR .csv.",
         ),
     ],
     agents_file: Annotated[
@@ -36,6 +38,9 @@ def convert(
     region: Annotated[
         str | None, typer.Option(metavar="XMIN,YMIN,XMAX,YMAX", help="Convert only this part, in metres.")
     ] = None,
+    scale: Annotated[
+        float | None, typer.Option(metavar="FACTOR", help="Resizes a mesh, a point cloud or a world: 0.001 for mm.")
+    ] = None,
 ) -> None:
     """Write another tool's map, with its starts and goals, as a scenario file."""
     from flockopt.envs.scenarios.maps.convert import convert_map, to_toml
@@ -50,13 +55,13 @@ def convert(
     if out.suffix.lower() != ".toml":
         raise InputError(f"cannot write {out}: a scenario file's name ends in .toml")
     options: dict[str, Any] = {"drones": drones, "cell": cell, "seed": seed, "region": region}
-    if radius is not None:
-        options["radius"] = radius
+    options |= {key: value for key, value in (("radius", radius), ("scale", scale)) if value is not None}
     scenario = convert_map(map_file, agents_file, **options | common.parse_settings(settings))
-    write_text(out, to_toml(scenario))
+    write_text(out, to_toml(scenario, out.parent))
     low, high = scenario.conditions.geofence or ((0, 0), (0, 0))
+    held = map_file.name if any(own.file for own in scenario.obstacles) else f"{len(scenario.obstacles)} boxes"
     common.out.print(
-        f"Wrote {out}: {scenario.num_drones} drones and {len(scenario.obstacles)} boxes in a room of "
+        f"Wrote {out}: {scenario.num_drones} drones and {held} in a room of "
         f"{high[0] - low[0]:.4g} x {high[1] - low[1]:.4g} m, with {scenario.duration:g} s to fly.\n"
         f"Fly it with: flockopt run --scenario {out}",
         soft_wrap=True,

@@ -33,7 +33,7 @@ def world(folder, body):
 
 
 def centers(path):
-    return np.array([part.center for part in read_model(path)[0].primitives])
+    return np.array([center for _, center in read_model(path)[0].primitives])
 
 
 def volume(model):

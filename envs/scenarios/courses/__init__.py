@@ -1,13 +1,15 @@
 """Walled courses that are drawn anew from each seed, and can always be finished."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.courses import hall, maze, patrol, pockets, rooms, thicket
+from flockopt.envs.scenarios.courses import hall, house, maze, patrol, pockets, rooms, thicket
 from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, enclosure
 from flockopt.envs.scenarios.layout import Body, Paths, still
 from flockopt.envs.scenarios.schema import Settings
-from flockopt.geometry.solids import Solid
+from flockopt.geometry.solids import Solid, turned
 
 _KINDS = {
     "doorway": rooms.doorway,
@@ -18,8 +20,15 @@ _KINDS = {
     "patrol": patrol.patrol,
     "thicket": thicket.thicket,
     "hall": hall.hall,
+    "house": house.house,
 }
 _SPARE_WIDTH = 0.08  # m; what an opening must leave beside a drone
+
+
+class DrawnCourse(NamedTuple):
+    obstacles: list[Body]
+    start: Array | None  # None if the course leaves starts and targets to be drawn in its free space
+    targets: Paths | None
 
 
 def check_course(scenario: Settings) -> None:
@@ -29,8 +38,8 @@ def check_course(scenario: Settings) -> None:
     if scenario.obstacles or scenario.pattern:
         key = "obstacles" if scenario.obstacles else "targets"
         raise ValueError(f"{key}: the course draws its own; remove one of the two, or edit env.resolved_scenario()")
-    # `watch`, `assign` and a user's own task take any course, and the hall takes any task.
-    fixed = scenario.task.built_in and scenario.task.prototype.hands_out_targets and course.kind != "hall"
+    # `watch`, `assign` and a user's own task take any course, and the hall and the house take any task.
+    fixed = scenario.task.built_in and scenario.task.prototype.hands_out_targets and not course.takes_any_task
     if fixed and scenario.task != course.task:
         raise ValueError(f'course: a {course.kind} is flown with task = "{course.task}", not "{scenario.task}"')
     if course.opening < (least := round(2 * scenario.drones.radius + _SPARE_WIDTH, 6)):
@@ -42,29 +51,52 @@ def check_course(scenario: Settings) -> None:
         maze.cells_across(course, scenario.num_drones)
 
 
-def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> tuple[Array, Paths, list[Body]]:
-    """The starts, targets and obstacles of one episode, for a team with the given formation offsets (N, 3)."""
-    assert scenario.course is not None
+def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> DrawnCourse:
+    """One episode's, for a team with the given formation offsets (N, 3)."""
+    course = scenario.course
+    assert course is not None
+    radius = scenario.drones.radius
     reach = float(np.linalg.norm(offset[:, :2], axis=1).max())
-    brief = Brief(scenario.course, scenario.num_drones, scenario.drones.radius, reach, scenario.duration)
-    plan = _KINDS[scenario.course.kind](brief, rng)
+    least = house.HEIGHT if course.kind == "house" else 0.0
+    top = max(2 * scenario.altitude, scenario.altitude + offset[:, 2].max() + radius + 0.5, least)
+    plan = _KINDS[course.kind](Brief(course, scenario.num_drones, radius, reach, scenario.duration, top), rng)
     shift = rng.uniform(-0.5, 0.5, 2) - (plan.low + plan.high) / 2  # so that no wall lies on a grid's pitch
-    top = max(2 * scenario.altitude, scenario.altitude + offset[:, 2].max() + scenario.drones.radius + 0.5)
 
     def lifted(points: Array, height: float) -> Array:
         return np.concatenate([points + shift, np.full((*points.shape[:-1], 1), height)], axis=-1)
 
-    def box(low: Array, high: Array, bottom: float, height: float) -> Body:
+    def block(low: Array, high: Array, bottom: float, height: float) -> Body:
         center = lifted((low + high) / 2, bottom + height / 2)
         return Body(Solid.box((*(high - low), height)), still(center[None]))
 
     walls = np.reshape([*enclosure(plan.low, plan.high), *plan.walls], (-1, 2, 2))
-    obstacles = [box(low, high, 0.0, top) for low, high in walls]
-    for x, y, radius in plan.pillars:
-        obstacles.append(Body(Solid.cylinder(radius), still(lifted(np.array([[x, y]]), scenario.altitude))))
-    for radius, path in plan.people:
-        obstacles.append(Body(Solid.cylinder(radius), path._replace(points=lifted(path.points, scenario.altitude))))
+    obstacles = [block(low, high, 0.0, top) for low, high in walls]
+    obstacles += [Body(solid, still(path.points[0] + (*shift, 0.0))) for solid, path, _ in plan.bodies]
+    for x, y, girth in plan.pillars:
+        obstacles.append(Body(Solid.cylinder(girth), still(lifted(np.array([[x, y]]), scenario.altitude))))
+    for girth, path in plan.people:
+        obstacles.append(Body(Solid.cylinder(girth), path._replace(points=lifted(path.points, scenario.altitude))))
     if not scenario.planar:
-        obstacles.append(box(plan.low - WALL, plan.high + WALL, top, WALL))
-    targets = Paths(plan.targets.times, lifted(plan.targets.points, scenario.altitude))
-    return lifted(plan.start, scenario.altitude), targets, obstacles
+        obstacles.append(block(plan.low - WALL, plan.high + WALL, top, WALL))
+    drawn = DrawnCourse(
+        obstacles,
+        None if plan.start is None else lifted(plan.start, scenario.altitude),
+        plan.targets and Paths(plan.targets.times, lifted(plan.targets.points, scenario.altitude)),
+    )
+    return _turned(drawn, course.yaw) if course.yaw else drawn
+
+
+def _turned(course: DrawnCourse, degrees: float) -> DrawnCourse:
+    """About the vertical through the origin."""
+    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    turn = np.array([[cosine, sine, 0.0], [-sine, cosine, 0.0], [0.0, 0.0, 1.0]])
+    rotation = turned(degrees)
+
+    def moved(paths: Paths) -> Paths:
+        return paths._replace(points=paths.points @ turn)
+
+    return DrawnCourse(
+        [Body(body.solid.rotated(rotation), moved(body.path)) for body in course.obstacles],
+        None if course.start is None else course.start @ turn,
+        course.targets and moved(course.targets),
+    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.layout import Paths, start_spacing
+from flockopt.envs.scenarios.layout import Body, Paths, start_spacing
 from flockopt.envs.scenarios.schema import Course
 
 WALL = 0.1  # m; thickness
@@ -21,6 +21,7 @@ class Brief(NamedTuple):
     radius: float  # of a drone
     reach: float  # from the formation's centre to its farthest offset
     duration: float
+    height: float  # of the walls
 
     @property
     def spacing(self) -> float:
@@ -42,11 +43,12 @@ class Person(NamedTuple):
 class FloorPlan(NamedTuple):
     low: Array  # (2,) the inner corners of the enclosing walls
     high: Array
-    start: Array  # (N, 2)
-    targets: Paths  # with points (S, N, 2)
+    start: Array | None = None  # (N, 2); without it, starts and targets are drawn in the free space
+    targets: Paths | None = None  # with points (S, N, 2)
     walls: Sequence[Wall] = ()
     pillars: Sequence[Array] = ()  # x, y, radius
     people: Sequence[Person] = ()
+    bodies: Sequence[Body] = ()  # whatever has a height and a heading of its own
 
 
 def enclosure(low: Array, high: Array) -> list[Wall]:

@@ -25,7 +25,7 @@ def cells_across(course: Course, drones: int) -> int:
 def maze(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     across = cells_across(brief.course, brief.drones)
     lane = brief.course.opening
-    walls = walls_between(across, lane, _spanning_tree(all_cells(across), rng))
+    walls = walls_between(across, lane, spanning_tree(all_cells(across), rng))
     start, goal = opposite_ends(brief, across, rng)
     return FloorPlan(np.zeros(2), np.full(2, across * (lane + WALL) - WALL), start, still(goal), walls)
 
@@ -60,7 +60,7 @@ def opposite_ends(brief: Brief, across: int, rng: np.random.Generator) -> tuple[
     return start, goal
 
 
-def _spanning_tree(cells: list[Cell], rng: np.random.Generator) -> set[tuple[Cell, Cell]]:
+def spanning_tree(cells: list[Cell], rng: np.random.Generator) -> set[tuple[Cell, Cell]]:
     """The pairs of cells that a random depth-first walk joins, the lower first. It makes long, winding lanes."""
     trail = [cells[rng.integers(len(cells))]]
     unvisited = set(cells) - set(trail)

@@ -21,10 +21,13 @@ from flockopt.envs.scenarios.map_formats import FORMATS, IMAGES, format_of
 from flockopt.envs.scenarios.maps import regions
 from flockopt.envs.scenarios.maps.boxes import DIGITS
 from flockopt.envs.scenarios.maps.instance import CELL, Instance
+from flockopt.envs.scenarios.maps.models import convert_model
+from flockopt.envs.scenarios.models.reading import SUFFIXES, is_model
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema.fields import MAX_DURATION
 from flockopt.envs.scenarios.text import read_text
 from flockopt.errors import ScenarioError
+from flockopt.geometry.solids import Solid
 
 __all__ = ["convert_map", "to_toml"]
 
@@ -52,6 +55,7 @@ def convert_map(
 ) -> Scenario:
     """A `navigate` scenario from a MovingAI, ROS, libMultiRobotPlanning, db-CBS, RotorPy or LSC-DR `map_file`.
 
+    It may also be a mesh, a point cloud, a URDF or a Gazebo world, which the keyword `scale` resizes.
     `agents_file` is the .scen file of a MovingAI map, or the mission of an LSC-DR world.
     `drones` takes the first so many of the listed agents; if none are listed, that many starts and goals
     are drawn from `seed`. `cell` is the side of a grid cell in metres. `region` is xmin, ymin, xmax and ymax of
@@ -64,6 +68,10 @@ def convert_map(
     _check_options(drones, cell, seed)
     corners = None if region is None else regions.parse_region(region)
     paths = [Path(file) for file in (map_file, agents_file) if file is not None]
+    if is_model(paths[0]):
+        if agents_file or cell:
+            warnings.warn(f"{agents_file or 'the cell size'} is ignored, since {paths[0]} is no grid", stacklevel=2)
+        return convert_model(paths[0], drones, seed, corners, overrides)
     instance, kind = _read(paths, cell, corners)
     if corners is not None:
         instance = regions.within(instance, corners, paths[0])
@@ -91,7 +99,7 @@ def convert_map(
         "conditions": {"geofence": _plain(instance.room)},
         "targets": [{"waypoints": [[0.0, *_plain(trip.goal)]]} for trip in instance.trips],
         "obstacles": [
-            {"shape": "box", "center": _plain((low + high) / 2), "size": _plain(high - low)}
+            Solid.box(_plain(high - low)).scenario_keys() | {"center": _plain((low + high) / 2)}
             for low, high in instance.boxes
         ],
     }
@@ -139,7 +147,8 @@ def _identify(path: Path) -> _File:
     if not (kind := format_of(path, text)):
         raise ScenarioError(
             f"{path}: is {'in an unknown format' if text.strip() else 'empty'}. The known formats are MovingAI "
-            "(.map, .scen), ROS, libMultiRobotPlanning and db-CBS (.yaml), RotorPy (.json), and LSC-DR (.csv, .json)"
+            "(.map, .scen), ROS, libMultiRobotPlanning and db-CBS (.yaml), RotorPy (.json), LSC-DR (.csv, .json), "
+            f"and meshes, point clouds and worlds ({', '.join(SUFFIXES)})"
         )
     return _File(kind, path, text)
 
@@ -187,9 +196,15 @@ def _read_boxes(file: _File, mission: _File | None) -> Instance:
     return worlds.read_mission(mission.path, mission.text, instance.boxes) if mission else instance
 
 
-def to_toml(scenario: Scenario) -> str:
-    """The text of a scenario file, with one line for each start, target and obstacle."""
+def to_toml(scenario: Scenario, folder: Path | None = None) -> str:
+    """The text of a scenario file, with one line for each start, target and obstacle.
+
+    Given the `folder` that it is written to, it names the obstacles' files from there, and leaves out their geometry.
+    """
     keys = scenario.to_dict()
+    for entry in keys.get("obstacles", ()) if folder else ():
+        if entry.pop("geometry", None):
+            entry["file"] = _from_folder(Path(entry["file"]).expanduser().resolve(), Path(folder or "").resolve())
     tables = {name: keys.pop(name) for name in list(keys) if isinstance(keys[name], dict)}
     lists = {name: keys.pop(name) for name in ("targets", "obstacles") if name in keys}
     lines = [_assignment(*item) for item in keys.items()]
@@ -198,6 +213,12 @@ def to_toml(scenario: Scenario) -> str:
     for heading, table in tables.items():
         lines += ["", f"[{heading}]", *(_assignment(*item) for item in table.items())]
     return "\n".join(lines) + "\n"
+
+
+def _from_folder(file: Path, folder: Path) -> str:
+    """Relative, unless the two have nothing but the root in common."""
+    near = file.parts[:2] == folder.parts[:2]
+    return Path(os.path.relpath(file, folder) if near else file).as_posix()
 
 
 def _assignment(key: str, value: Any) -> str:

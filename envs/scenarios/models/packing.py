@@ -8,14 +8,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from flockopt.envs.scenarios.models.model import MAX_POINTS, MAX_TRIANGLES, Model, Primitive
+from flockopt.envs.scenarios.models.model import MAX_POINTS, MAX_TRIANGLES, Model
+from flockopt.geometry.solids import Compound, Solid
 
 _MOST_BYTES = 48 * MAX_TRIANGLES + 12 * MAX_POINTS + 2**22
 
 
 def pack(model: Model, file: str) -> str:
     """Base64 of an `.npz` archive. `file` is the name under which the model was read."""
-    rows = [[*p.half_size, *p.center, *p.rotation.ravel()] for p in model.primitives]
+    rows = [[*solid.half_size, *solid.rotation, *center] for solid, center in model.primitives]
     archive = io.BytesIO()
     np.savez_compressed(
         archive,
@@ -24,8 +25,8 @@ def pack(model: Model, file: str) -> str:
         faces=model.faces.astype("<i4"),
         points=model.points.astype("<f4"),
         point_radius=model.point_radius,
-        shapes=np.array([p.shape for p in model.primitives], str),
-        primitives=np.reshape(rows, (-1, 15)),
+        shapes=np.array([solid.scenario_keys()["shape"] for solid, _ in model.primitives], str),
+        primitives=np.reshape(rows, (-1, 10)),
     )
     return base64.b64encode(archive.getvalue()).decode()
 
@@ -33,6 +34,13 @@ def pack(model: Model, file: str) -> str:
 def unpack(text: str) -> Model:
     """The same text gives the same object. Raises `ValueError` if it is damaged."""
     return _opened(text)[0]
+
+
+@lru_cache(maxsize=64)
+def compound_of(text: str, scale: float, point_radius: float | None) -> Compound:
+    """All obstacles, worlds and episodes with this geometry share the one object, and so its hierarchy."""
+    model = unpack(text).scaled(scale)
+    return Compound(model.vertices[model.faces], model.points, point_radius or model.point_radius, model.primitives)
 
 
 def packed_file(text: str) -> str:
@@ -49,13 +57,13 @@ def _opened(text: str) -> tuple[Model, str]:
         arrays = dict(np.load(archive))
         vertices, points = (arrays[key].astype(float).reshape(-1, 3) for key in ("vertices", "points"))
         faces = arrays["faces"].astype(np.int32).reshape(-1, 3)
-        rows = arrays["primitives"].astype(float).reshape(-1, 5, 3)
+        rows = arrays["primitives"].astype(float).reshape(-1, 10)
         shapes = arrays["shapes"].tolist()
-        primitives = tuple(Primitive(s, row[0], row[1], row[2:]) for s, row in zip(shapes, rows, strict=True))
+        primitives = tuple((Solid.named(s, row[:3], row[3:7]), row[7:]) for s, row in zip(shapes, rows, strict=True))
         model = Model(vertices, faces, points, primitives, float(arrays["point_radius"]))
         finite = all(np.isfinite(array).all() for array in (vertices, points, rows, model.point_radius))
         if not (model and finite and ((faces >= 0) & (faces < len(vertices))).all()):
             raise ValueError("its numbers are wrong")
         return model, str(arrays["name"])
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except (ValueError, KeyError, TypeError, EOFError, ZeroDivisionError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"is damaged ({error}); remove it, and the file is read again") from None

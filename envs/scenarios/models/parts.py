@@ -9,8 +9,9 @@ from flockopt.arrays import Array
 from flockopt.envs.scenarios.models.document import Element
 from flockopt.envs.scenarios.models.locating import locate, where_to_put
 from flockopt.envs.scenarios.models.meshes import SUFFIXES, MeshFile, check_triangles, read_mesh
-from flockopt.envs.scenarios.models.model import MAX_PRIMITIVES, Model, joined, primitive, revolved, sides_for
+from flockopt.envs.scenarios.models.model import MAX_PRIMITIVES, Model, joined, primitive
 from flockopt.errors import ScenarioError
+from flockopt.geometry.solids import Solid
 
 _MOST_ELEMENTS = 5 * MAX_PRIMITIVES
 
@@ -96,10 +97,10 @@ class Parts:
 
 def _simple(shape: Element) -> Model | None:
     if shape.tag == "box":
-        return primitive("box", shape.numbers("size", 1, 1, 1, positive=True) / 2)
+        return primitive(Solid.box(shape.numbers("size", 1, 1, 1, positive=True)))
     if shape.tag == "ellipsoid":
         radii = shape.numbers("radii", 1, 1, 1, positive=True)
-        return primitive("sphere", np.full(3, radii.max())).scaled(radii / max(radii.max(), 1e-9))
+        return primitive(Solid.sphere(radii.max())).scaled(radii / max(radii.max(), 1e-9))
     if shape.tag == "plane":
         return _rectangle(shape)
     if shape.tag not in ("sphere", "cylinder", "capsule", "cone"):
@@ -107,11 +108,15 @@ def _simple(shape: Element) -> Model | None:
     radius = float(shape.numbers("radius", 1, positive=True)[0])
     half = float(shape.numbers("length", 1, positive=True)[0]) / 2
     if shape.tag == "sphere":
-        return primitive("sphere", [radius] * 3)
+        return primitive(Solid.sphere(radius))
+    cylinder = primitive(Solid.cylinder(radius, 2 * half))
     if shape.tag == "cone":
-        return revolved(np.array([[0.0, -half], [radius, -half], [0.0, half]]), sides_for(radius))
-    caps = [primitive("sphere", [radius] * 3, end) for end in (-half, half) if shape.tag == "capsule"]
-    return joined([primitive("cylinder", [radius, radius, half]), *caps])
+        vertices, faces = cylinder.triangles()
+        vertices[vertices[:, 2] > 0, :2] = 0.0
+        return Model(vertices, faces[(vertices[faces, 2] > 0).sum(axis=1) < 2])
+    return joined(
+        [cylinder, *(primitive(Solid.sphere(radius), end) for end in (-half, half) if shape.tag == "capsule")]
+    )
 
 
 def _is_floor(plane: Element, pose: Array) -> bool:

@@ -1,5 +1,6 @@
 """Reading any file of geometry, by its suffix."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,13 +28,14 @@ _SAMPLED = 2_000  # points whose neighbours give a cloud's spacing
 
 def is_model(path: Path) -> bool:
     """Whether it is such a file, or the folder of a Gazebo model."""
-    return path.suffix.lower() in (*SUFFIXES, ".xacro", ".config") or (path.is_dir() and model_file(path).is_file())
+    is_folder = os.path.isdir(path)  # noqa: PTH112 - never raises
+    return model_file(path).is_file() if is_folder else path.suffix.lower() in (*SUFFIXES, ".xacro", ".config")
 
 
 def read_model(path: Path) -> tuple[Model, list[str]]:
     """The file's geometry, and notes of what was left out or changed."""
     if not is_model(path):
-        cause = "is no Gazebo model" if path.is_dir() else "has an unknown type" if path.exists() else "does not exist"
+        cause = "has an unknown type" if os.path.exists(path) else "does not exist"  # noqa: PTH110 - never raises
         raise ScenarioError(f"{path}: {cause}. The known files are {', '.join(SUFFIXES)}, and a model's folder")
     if path.is_dir() or path.suffix.lower() == ".config":
         path = model_file(path if path.is_dir() else path.parent)

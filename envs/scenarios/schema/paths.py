@@ -4,8 +4,9 @@ import math
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
+from flockopt.envs.scenarios.models.packing import compound_of, unpack
 from flockopt.envs.scenarios.schema.fields import (
     MAX_COORDINATE,
     MAX_OBSTACLES,
@@ -21,6 +22,7 @@ from flockopt.envs.scenarios.schema.fields import (
     number,
 )
 from flockopt.geometry.solids import Solid, turned
+from flockopt.team import MAX_DRONES
 
 BODY_KEYS = ("radius", "height")
 _Angle = Annotated[Real, number(-720, 720)]
@@ -74,8 +76,12 @@ class PathKeys(Table):
         return self
 
 
+_FREE_KEYS = {"across": ("count", "climb"), "stroll": ("count", "climb", "speed")}
+
+
 class Target(PathKeys):
-    pattern: Annotated[Literal["flock", "ring", "opposite", "shuffle"], Name] | None = None
+    pattern: Annotated[Literal["flock", "ring", "opposite", "shuffle", "across", "stroll"], Name] | None = None
+    count: Annotated[Whole, number(1, MAX_DRONES)] | None = None
     speed: Annotated[Real, number(0, 5)] = 0.25
     spread: Annotated[Real, number(0, 100)] = 1.0
     heading: Real | None = None
@@ -92,6 +98,11 @@ class Target(PathKeys):
             extra := sorted(self.model_fields_set - {"pattern", *BODY_KEYS, *PathKeys.model_fields})
         ):
             raise ValueError(f"{extra[0]} goes with pattern, not with waypoints; remove it")
+        if self.pattern in _FREE_KEYS:
+            if extra := self.model_fields_set - {"pattern", *BODY_KEYS, *_FREE_KEYS[self.pattern]}:
+                raise ValueError(f"{self.pattern} takes {' and '.join(_FREE_KEYS[self.pattern])}, but no {min(extra)}")
+        elif self.count:
+            raise ValueError("count goes with the patterns across and stroll; the others draw a target for each drone")
         if self.height and not self.radius:
             raise ValueError("height is that of the target's body, so it goes with radius; add that, or remove it")
         return self
@@ -101,8 +112,17 @@ class Target(PathKeys):
         return Solid.cylinder(self.radius, self.height) if self.radius else None
 
 
+def _check_geometry(text: str) -> str:
+    unpack(text)
+    return text
+
+
 class Obstacle(PathKeys):
-    shape: Annotated[Literal["cylinder", "sphere", "box"], Name]
+    shape: Annotated[Literal["cylinder", "sphere", "box"], Name] | None = None
+    file: str | None = None
+    geometry: Annotated[str, AfterValidator(_check_geometry)] | None = Field(None, repr=False)
+    """What was read from `file`."""
+    scale: Annotated[Real, number(1e-6, 1e6)] = 1.0
     center: Point | None = None
     count: Annotated[Whole, number(0, MAX_OBSTACLES)] | None = None
     radius: Length | None = None
@@ -116,15 +136,43 @@ class Obstacle(PathKeys):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self._exactly_one("center", "waypoints", "count")
-        needed, other = ("size", "radius") if self.shape == "box" else ("radius", "size")
-        if getattr(self, needed) is None or getattr(self, other) is not None:
-            raise ValueError(f"a {self.shape} needs {needed}, and takes no {other}")
+        if self.file is not None:
+            self._check_file()
+        else:
+            self._check_shape()
         if self.count is None and (extra := self.model_fields_set & {"scatter", "speed"}):
             raise ValueError(f"{min(extra)} goes with count; to move one obstacle, give it waypoints")
         if self.vanish and not self.waypoints:
             raise ValueError("vanish goes with waypoints, from the first to the last of which it is there; remove it")
         return self
+
+    def _check_shape(self) -> None:
+        if self.shape is None:
+            raise ValueError("needs a shape (cylinder, sphere or box), or a file")
+        if extra := self.model_fields_set & {"scale", "geometry"}:
+            raise ValueError(f"{min(extra)} goes with file; remove it")
+        self._exactly_one("center", "waypoints", "count")
+        needed, other = ("size", "radius") if self.shape == "box" else ("radius", "size")
+        if getattr(self, needed) is None or getattr(self, other) is not None:
+            raise ValueError(f"a {self.shape} needs {needed}, and takes no {other}")
+
+    def _check_file(self) -> None:
+        if extra := self.model_fields_set & {"shape", "size", "height", "count"}:
+            raise ValueError(f"a file takes no {min(extra)}; place it with center, yaw or rotation, and scale")
+        if self.center and self.waypoints:
+            raise ValueError("give either center or waypoints")
+        if self.geometry is None:
+            raise ValueError(
+                f"lacks the geometry of {self.file}; make the scenario with Scenario(...) or from its file"
+            )
+        model = unpack(self.geometry)
+        if self.radius and not len(model.points):
+            raise ValueError(f"radius is that of a cloud's points, and {self.file} has none; to resize it, give scale")
+        if (reach := self.scale * np.abs(model.bounds()).max()) > MAX_COORDINATE:
+            raise ValueError(
+                f"{self.file} reaches {reach:,.0f} m from its origin, over the limit of {MAX_COORDINATE:g}; "
+                "if it is in millimetres, give scale = 0.001"
+            )
 
     @model_validator(mode="after")
     def _check_pose(self) -> Self:
@@ -140,6 +188,8 @@ class Obstacle(PathKeys):
         """A box with no height of its own reaches from the floor to twice `altitude`."""
         angles = self.rotation or self.yaw
         rotation = turned(angles) if angles else None
+        if self.geometry:
+            return Solid.of(compound_of(self.geometry, self.scale, self.radius), rotation)
         if self.size:
             return Solid.box((*self.size, 2 * altitude)[:3], rotation)
         assert self.radius
@@ -149,6 +199,8 @@ class Obstacle(PathKeys):
 
     def level(self, altitude: float) -> float:
         """The height of a `center` or a waypoint that has none. A finite cylinder stands on the floor."""
+        if self.file:
+            return 0.0
         return -float(self.solid(altitude).bounds()[0, 2]) if self.height else altitude
 
 
