@@ -37,7 +37,7 @@ class Extensible:
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         if any(_near_misses(cls)):  # other classes keep the signature and the speed of their constructor
-            cls.__new__ = staticmethod(_checked_new)  # type: ignore[assignment]
+            cls.__new__ = staticmethod(_checked_new)  # type: ignore[method-assign]
 
 
 def _checked_new(cls: type, *arguments: Any, **keywords: Any) -> Any:
@@ -64,11 +64,12 @@ def _near_misses(cls: type) -> Iterator[str]:
         for name, value in vars(base).items()
         if not name.startswith("_")
     }
+    optional = {name for base in cls.__mro__ if _is_built_in(base) for name in inspect.get_annotations(base)}
     for name, value in own.items():
         if name in hooks:
             if _is_method(hooks[name]) and not _is_method(value) and not is_read(cls, name):
                 yield f"{cls.__name__}.{name} must be a method"
-        elif not name.startswith("_"):
+        elif not name.startswith("_") and name not in optional:
             fitting = {_letters(hook): hook for hook in hooks.keys() - own.keys() if _stands_in(value, hooks[hook])}
             close = difflib.get_close_matches(_letters(name), fitting, 1, _NEAR)
             if close and abs(len(close[0]) - len(_letters(name))) <= 3 and not is_read(cls, name):

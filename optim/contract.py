@@ -62,6 +62,8 @@ class Algorithm(Extensible, ABC):
     """The names of the kinds of problem that it takes."""
     handles: ClassVar[tuple[str, ...]] = ()
     """The constraints that it heeds: `"inequalities"`, `"equalities"`, or `"region"` for one set that all know."""
+    form: str
+    """Which version of its law it runs, if it has several."""
     forms: ClassVar[tuple[str, ...]] = ()
     """The values that its `form` may take, if it has one."""
     reported: ClassVar[tuple[str, ...]] = ()

@@ -140,7 +140,7 @@ def test_comparisons_are_paired_by_seed():
     assert comparison["metrics"]["slot_error"]["p_value"] == pytest.approx(2 / 2**6)  # all six have the same sign
 
 
-def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path):
+def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no_report):
     arguments = (["lossy", "forest"], ["barrier", "ppo"])
     local = bench.benchmark(*arguments, tmp_path / "local", seeds=3, **QUICK)
     with distributed.Client(cluster) as client:
@@ -167,6 +167,8 @@ def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, req
     (tmp_path / "law.py").write_text(law)
     scheduler = request.getfixturevalue("cluster").scheduler_address if where == "dask" else None
     options = {"seeds": 5, "safety": [True], "scheduler": scheduler, **QUICK}
+    if law is FAULTY_DRONE:
+        request.getfixturevalue("no_report")
     with pytest.warns(UserWarning, match="2 of 5 episodes raised an error"):
         results = bench.benchmark(["open"], [f"{tmp_path}/law.py:Faulty"], tmp_path / "out", **options)
     assert [row.get("error", "")[:16] for row in results.episodes] == [
@@ -177,10 +179,10 @@ def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, req
         "",
     ]
     assert (results.summary[0]["episodes"], results.summary[0]["errors"]) == (5, 2)
-    assert "&lt;b&gt;bad" in (tmp_path / "out/report.html").read_text()
+    assert law is FAULTY_DRONE or "&lt;b&gt;bad" in (tmp_path / "out/report.html").read_text()
 
 
-def test_a_cluster_flies_a_task_and_a_controller_that_exist_only_here(cluster, tmp_path):
+def test_a_cluster_flies_a_task_and_a_controller_that_exist_only_here(cluster, tmp_path, no_report):
     class Eastward(flockopt.Task):
         def metrics(self, state):
             return {"east": state.position[:, 0].mean()}
@@ -286,7 +288,7 @@ def test_every_controller_keeps_the_worlds_of_a_batch_apart(controller):
     assert untimed([episodes[2].metrics]) == untimed([measure(scenario, controller, 7, **settings)])
 
 
-def test_algorithm_instances_are_benchmarked_with_their_gains(tmp_path):
+def test_algorithm_instances_are_benchmarked_with_their_gains(tmp_path, flown):
     instances = [optim.ADMM(relaxation=0.5), optim.ADMM]
     rows = bench.benchmark(["open"], instances, tmp_path, seeds=1, safety=[True], workers=1, **QUICK).episodes
     assert [row["controller"] for row in rows] == ["ADMM(relaxation=0.5)", "ADMM"]
@@ -307,7 +309,7 @@ def test_a_gain_is_swept_beside_a_baseline_that_lacks_it():
         plan("ratte")
 
 
-def test_a_sweep_flies_only_the_cells_that_differ(tmp_path):
+def test_a_sweep_flies_only_the_cells_that_differ(tmp_path, flown):
     sweep = {"alpha": [0.02, 0.2], "penalty": [0.5, 2], "safety.margin": [0.02, 0.05]}
     options = {"seeds": 1, "physics": "fast", "safety": [False], "workers": 1, "duration": 0.2}
     with pytest.warns(UserWarning, match="is ignored"):

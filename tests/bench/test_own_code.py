@@ -17,7 +17,6 @@ from support import measure
 
 import flockopt
 from flockopt import bench
-from flockopt.bench.comparison import benchmark as benchmark_module
 from flockopt.bench.comparison.own_modules import snapshot
 from flockopt.bench.comparison.parcels import pack_object
 from flockopt.bench.comparison.plan import make_plan
@@ -59,12 +58,6 @@ class Toward(flockopt.DroneController):
 @pytest.fixture(scope="module")
 def expected():
     return measure("open", Toward, 1000, safety=False, duration=0.5)["slot_error"]
-
-
-@pytest.fixture
-def no_report(monkeypatch):
-    """Drawing the charts takes longer than these flights."""
-    monkeypatch.setattr(benchmark_module, "write_report", lambda *_: None)
 
 
 @pytest.fixture

@@ -8,9 +8,6 @@ from support import scenario
 
 import flockopt
 from flockopt import bench, optim
-from flockopt.bench.comparison import benchmark as benchmark_module
-from flockopt.bench.comparison import tuning, worker
-from flockopt.bench.comparison.jobs import Payload
 from flockopt.bench.comparison.plan import make_plan
 from flockopt.bench.comparison.search_space import SearchSpace
 
@@ -27,31 +24,6 @@ class Bowl(flockopt.DroneController):
 
     def command(self, obs):
         return [0.1 * math.log(self.gain / 0.2), 0.1 * (self.mode == "a"), 0]
-
-
-@pytest.fixture
-def flown(monkeypatch):
-    """The jobs, which fly in this process."""
-    jobs_flown = []
-
-    class InProcess:
-        workers = 1
-
-        def __init__(self, objects, *_):
-            monkeypatch.setattr(worker, "_set_up", lambda _: (Payload(objects, {}, []), []))
-
-        def fly(self, jobs):
-            for key, job in reversed(jobs.items()):
-                jobs_flown.append(job)
-                yield key, worker.fly(job, b"")
-
-        def close(self):
-            pass
-
-    for module in (tuning, benchmark_module):
-        monkeypatch.setattr(module, "executor", InProcess)
-    monkeypatch.setattr(benchmark_module, "write_report", lambda *_: None)
-    return jobs_flown
 
 
 def test_it_finds_the_minimum_and_a_benchmark_flies_it_on_other_seeds(flown, tmp_path):

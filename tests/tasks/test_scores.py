@@ -89,6 +89,7 @@ class Innocent(flockopt.Task):
 
 def test_helpers_and_settings_keep_their_names():
     assert Innocent().stats(None) == 3
+    assert type("Law", (optim.Algorithm,), {"form": "printed", "start": anything, "send": anything})().printed
     assert [measure("open", task=Innocent, duration=0.1, active=on)["cost"] for on in (True, False)] == [2, 0]
 
 

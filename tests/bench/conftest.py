@@ -1,0 +1,35 @@
+import pytest
+
+from flockopt.bench.comparison import benchmark as benchmark_module
+from flockopt.bench.comparison import tuning, worker
+from flockopt.bench.comparison.jobs import Payload
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing the charts takes longer than these flights."""
+    monkeypatch.setattr(benchmark_module, "write_report", lambda *_: None)
+
+
+@pytest.fixture
+def flown(monkeypatch, no_report):
+    """The jobs, which fly in this process: starting another takes seconds."""
+    jobs_flown = []
+
+    class InProcess:
+        workers = 1
+
+        def __init__(self, objects, *_):
+            monkeypatch.setattr(worker, "_set_up", lambda _: (Payload(objects, {}, []), []))
+
+        def fly(self, jobs):
+            for key, job in reversed(jobs.items()):
+                jobs_flown.append(job)
+                yield key, worker.fly(job, b"")
+
+        def close(self):
+            pass
+
+    for module in (tuning, benchmark_module):
+        monkeypatch.setattr(module, "executor", InProcess)
+    return jobs_flown
