@@ -22,6 +22,8 @@ from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 from flockopt.errors import InputError, unknown
+from flockopt.geometry.scene import Scene
+from flockopt.geometry.solids import Solid
 from flockopt.team import CONTROL_RATE, Team
 
 if TYPE_CHECKING:
@@ -85,6 +87,21 @@ class FlockEnv(gym.Env[Observation, Array]):
         state = self._worlds.state(0)
         marks = self._worlds.marks(0)
         return state if marks is None else replace(state, marks=marks)
+
+    @property
+    def scene(self) -> Scene:
+        """All that a drone can hit but the floor and the others, where it is now: ask it for distances and rays."""
+        return self._worlds.scene(0)
+
+    @property
+    def pybullet_client(self) -> int:
+        """The `physicsClientId` of the `pybullet` engine. Bodies that you add are sensed, hit, and outlast resets."""
+        return self._worlds.client(0)
+
+    @property
+    def bodies(self) -> list[Solid]:
+        """The links of the bodies that were added to PyBullet, each in the frame of its row of `state.body_pose`."""
+        return self._worlds.bodies(0)
 
     def is_success(self) -> bool:
         """Whether the episode would be a success if it ended now."""
@@ -155,8 +172,7 @@ class FlockEnv(gym.Env[Observation, Array]):
             self._viewer.close()
 
     def _info(self, success: bool | None = None) -> Info:
-        info: dict[str, Any] = {name: float(values[0]) for name, values in self._worlds.scores().items()}
-        info["reward_terms"] = {name: float(term[0]) for name, term in self._worlds.reward_terms().items()}
+        info = self._worlds.single_scores()
         info["collisions"] = int(self._worlds.sim.collisions[0])
         if info["collisions"]:
             info["first_contact"] = str(self.contacts[0])

@@ -91,6 +91,7 @@ class Parameters(NamedTuple):
     variation: float
     radius: float  # of the largest hull
     planar: bool
+    listed_solids: int  # the obstacles and the targets' bodies, after which the scene has those added to PyBullet
     tells: int  # what the `obstacle_` keys hold
     search_range: float  # how far from its hull a drone's near lists reach
     view_range: float  # the farthest that any drone sees a target

@@ -28,3 +28,4 @@ class State:
     target_present: Array | None = None  # (K,) False before a target comes and after it has gone
     marks: Array | None = None  # (L, 8) what the task draws, a `Mark` in each row
     action: Array | None = None  # (N, A) as it was sent in the last step; zero after a reset
+    body_pose: Array | None = None  # (B, 7) position and quaternion of each link added to PyBullet; NaN once removed

@@ -17,6 +17,7 @@ from flockopt.geometry.queries import (
     MOTION,
     MOVES,
     POSITION,
+    SINCE,
     SOLID,
     TREE,
     SceneArrays,
@@ -27,7 +28,7 @@ from flockopt.geometry.queries import (
     present_slots,
     solids_between,
 )
-from flockopt.geometry.shapes import PIECE
+from flockopt.geometry.shapes import PIECE, ROTATION
 from flockopt.geometry.solids import Compound, Solid
 from flockopt.kernel import ZERO, kernel, load, store, sub, vector_kernel
 
@@ -62,6 +63,18 @@ def allocate(solids: Sequence[Solid], worlds: int) -> SceneArrays:
     reshape(scene, slice(None), solids)
     scene.solids[..., TREE] = [roots[solid.compound] if solid.compound else 0 for solid in solids]
     return scene
+
+
+def extended(scene: SceneArrays, kept: int, solids: Sequence[Sequence[Solid]]) -> SceneArrays:
+    """Its first `kept` solids as they stand, and after them the rest of each world's `solids`, not yet there."""
+    roots, *trees = _joined(tuple(dict.fromkeys(solid.compound for own in solids for solid in own if solid.compound)))
+    table = np.zeros((len(solids), max(scene.solids.shape[1], *map(len, solids)), SOLID))
+    table[:, :kept] = scene.solids[:, :kept]
+    for rows, own in zip(table, solids, strict=True):
+        rows[kept : len(own), :TREE] = np.reshape(list(map(row_of, own[kept:])), (-1, TREE))
+        rows[: len(own), TREE] = [roots[solid.compound] if solid.compound else 0 for solid in own]
+    table[:, kept:, SINCE] = math.inf
+    return SceneArrays(table, np.pad(scene.present, ((0, 0), (0, table.shape[1] - scene.solids.shape[1]))), *trees)
 
 
 def reshape(scene: SceneArrays, w: int | slice, solids: Sequence[Solid]) -> None:
@@ -114,14 +127,18 @@ class Scene:
         rows[:, MOVES] = rows[:, MOTION : MOTION + 3].any(axis=1)
 
     def placed(self) -> list[tuple[Solid, Array]]:
-        """Each solid that is there, with its centre."""
-        centers = self.centers.copy()
-        return [(self.solids[k], centers[k]) for k in self.present]
+        """Each solid that is there, as it is turned now, with its centre."""
+        rows = self.arrays.solids[self.w].copy()
+        turns = map(tuple, rows[self.present, ROTATION:POSITION].tolist())
+        return [
+            (self.solids[k]._replace(rotation=turn), rows[k, POSITION:MOTION])
+            for k, turn in zip(self.present.tolist(), turns, strict=True)
+        ]
 
     def only(self, kept: Array) -> "Scene":
         """A copy in which only those solids are there that are `kept`, (M,). All keep their numbers."""
         numbers = [k for k in self.present if kept[k]]
-        present = np.zeros((1, 1 + len(self.solids)), np.int32)
+        present = np.zeros_like(self.arrays.present[:1])
         present[0, : 1 + len(numbers)] = [len(numbers), *numbers]
         return Scene(self.solids, self.arrays._replace(solids=self.arrays.solids[[self.w]], present=present))
 

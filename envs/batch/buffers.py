@@ -54,6 +54,7 @@ def _parameters(scenario: Scenario, sample: Layout) -> Parameters:
         variation=drones.variation,
         radius=drones.radius,
         planar=scenario.planar,
+        listed_solids=len(sample.obstacles) + len(layouts.target_bodies(scenario)),
         tells=NOTHING if drones.range_sensor else NEAREST_SHAPES if is_plain(scenario, sample) else SURFACE_POINTS,
         search_range=float(drones.each("sensing_range", scenario.num_drones).max(initial=1.0)) + drones.radius,
         view_range=max(drones.listed("target_range" if drones.target_range else "sensing_range")),

@@ -3,7 +3,7 @@
 Internal: `bench` may use the names in `__all__`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ from flockopt.arrays import Array, Observation
 from flockopt.envs import records
 from flockopt.envs.batch import buffers, path_table
 from flockopt.envs.batch.assembly import assemble
-from flockopt.envs.batch.commands import STAGES
+from flockopt.envs.batch.commands import STAGES, Commanded
 from flockopt.envs.batch.resources import available_cores, require_memory
 from flockopt.envs.batch.reward import Outcome, OwnReward, RewardLike
-from flockopt.envs.batch.scoring import score
+from flockopt.envs.batch.scoring import Scored, score
 from flockopt.envs.batch.stepping import perceive
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.contract.batch import Batch
@@ -32,7 +32,7 @@ from flockopt.envs.sensing.observation import ObservationArrays, ObservationForm
 from flockopt.envs.sensing.surfaces import sense_surfaces
 from flockopt.envs.state import State
 from flockopt.errors import InputError, ScenarioError
-from flockopt.geometry.scene import Scene
+from flockopt.geometry.scene import Scene, extended
 from flockopt.geometry.solids import Solid
 from flockopt.team import ACTIONS, CONTROL_RATE
 from flockopt.threads import Threads
@@ -101,7 +101,7 @@ class Worlds:
         """By the task."""
         bodies = target_bodies(scenario)
         self._target_solids = list(bodies.values())
-        self._solids = [self._solids_of(self.layouts[0])] * count
+        self._solids = [self._solids_of(self.layouts[0]) for _ in range(count)]
         self._partners = [("obstacle", k) for k in range(len(self.layouts[0].obstacles))] + [
             ("target", k) for k in bodies
         ]
@@ -134,15 +134,16 @@ class Worlds:
         self._require_open()
         # Drawn first, so that a refusal leaves every world as it was.
         drawn = {w: sampling.draw(scenarios[w] if scenarios else self.scenario, rng) for w, rng in generators.items()}
+        self._take_in_bodies(generators, lasting=True)
         for w, rng in generators.items():
             self.episode = path_table.write_paths(self.episode, w, drawn[w].paths())
             self.layouts[w] = drawn[w]
-            self._solids[w] = self._solids_of(drawn[w])
+            self._solids[w][: self.sim.params.listed_solids] = self._solids_of(drawn[w])
             buffers.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
             self.action[w] = self.terminated[w] = 0
-        self._observe(obs, self._parts[0][1], np.array(sorted(generators), np.int64), 0)
+        self._start(obs, self._parts[0][1], np.array(sorted(generators), np.int64))
+        self._take_in_bodies(generators, lasting=False)
         for w in generators:
-            self.engine.reset(w, self.scene(w))
             self._started[w] = True
             for sums in self._metric_sums.values():
                 sums[w] = 0.0
@@ -156,15 +157,19 @@ class Worlds:
             action = self._from_velocities(action)
         take_action = STAGES[self.team.action]
         obs = self.format.empty()
+        self._take_in_bodies(range(self.count), lasting=True)
 
         def fly(worlds: Array, grid: Grid) -> None:
             self.task.move_batch(self.batch(obs, worlds))
             self.action[worlds] = action[worlds]
-            take_action(self.sim, self.episode, action, worlds)
+            take_action(Commanded.of(self.sim, self.episode), action, worlds)
             self.engine.advance(worlds)
-            self._observe(obs, grid, worlds, 1)
+            self._follow_bodies(range(self.count), stepped=True)
+            perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, 1)
+            self._observe(self.batch(obs, worlds))
 
         self._pool.run(fly, self._parts)
+        self._take_in_bodies(range(self.count), lasting=False)
         self._add_up_metrics()
         if self._reward:
             terms = dict(zip(self.reward_names, np.moveaxis(self.episode.terms.copy(), -1, 0), strict=True))
@@ -188,6 +193,15 @@ class Worlds:
         scores = dict(zip(self.score_names, self.episode.scores[:, first : len(records.SCORES)].T.copy(), strict=True))
         return scores | {name: values.copy() for name, values in self.task.batch_metrics(self.batch()).items()}
 
+    def single_scores(self) -> dict[str, Any]:
+        """`scores` and `reward_terms` of the first world, as plain numbers."""
+        row = self.episode.scores[0].tolist()
+        count = len(records.SCORES)
+        scores: dict[str, Any] = dict(zip(self.score_names, row[count - len(self.score_names) : count], strict=True))
+        scores |= {name: float(values[0]) for name, values in self.task.batch_metrics(self.batch()).items()}
+        scores["reward_terms"] = dict(zip(self.reward_names, row[count:], strict=True))
+        return scores if self.earned is None else scores | {"reward_terms": {"own": float(self.earned[0].mean())}}
+
     def task_metrics(self, w: int) -> dict[str, float | None]:
         """The task's own metrics of world `w`'s episode so far: the means over its steps, and the final ones."""
         means = {name: float(sums[w] / max(self.sim.step[w], 1)) for name, sums in self._metric_sums.items()}
@@ -209,7 +223,10 @@ class Worlds:
         return batch
 
     def state(self, w: int | slice) -> State:
-        return self.batch().state(w)
+        state = self.batch().state(w)
+        if not isinstance(w, slice):
+            vars(state)["body_pose"] = self.engine.added[w].poses() if w in self.engine.added else np.zeros((0, 7))
+        return state
 
     def scene(self, w: int) -> Scene:
         return Scene(self._solids[w], self.sim.scene, w)
@@ -221,7 +238,17 @@ class Worlds:
         return Scenario.from_dict(resolving.resolve(self.scenario.to_dict(), self.layouts[w], int(self.sim.key[w])))
 
     def contacts(self, w: int) -> tuple[Contact, ...]:
-        return logged_contacts(self.sim, w, self._partners)
+        links = self.engine.added[w].links if w in self.engine.added else []
+        return logged_contacts(self.sim, w, self._partners + [("body", link.body) for link in links])
+
+    def client(self, w: int) -> int:
+        """The id of a world's PyBullet client, to which the user may add bodies."""
+        self._require_open()
+        return self.engine.open(w)
+
+    def bodies(self, w: int) -> list[Solid]:
+        """The links that were added to PyBullet, each in the frame of its `State.body_pose`."""
+        return self._solids[w][self.sim.params.listed_solids :]
 
     def close(self) -> None:
         self._closed = True
@@ -242,26 +269,56 @@ class Worlds:
     def _solids_of(self, layout: Layout) -> list[Solid]:
         return [body.solid for body in layout.obstacles] + self._target_solids
 
-    def _observe(self, obs: Observation, grid: Grid, worlds: Array, steps_flown: int) -> None:
-        perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, steps_flown)
+    def _take_in_bodies(self, worlds: Iterable[int], lasting: bool) -> None:
+        """What is added between calls of the environment is `lasting`. What a task adds is gone at the next reset."""
+        if self.engine.added and sum(self.engine.added[w].refresh(lasting) for w in worlds if w in self.engine.added):
+            self._make_room_for_bodies()
+
+    def _make_room_for_bodies(self) -> None:
+        params = self.sim.params
+        for w, added in self.engine.added.items():
+            self._solids[w][params.listed_solids :] = [link.solid for link in added.links]
+        if params.tells == records.NEAREST_SHAPES:
+            params = params._replace(tells=records.SURFACE_POINTS)
+        self.sim = self.sim._replace(scene=extended(self.sim.scene, params.listed_solids, self._solids), params=params)
+        self.engine.use(self.sim)
+        self._follow_bodies(range(self.count), stepped=False)
+
+    def _follow_bodies(self, worlds: Iterable[int], stepped: bool) -> None:
+        for w in worlds if self.engine.added else ():
+            if w in self.engine.added:
+                self.engine.added[w].follow(self.sim.scene.solids[w, self.sim.params.listed_solids :], stepped)
+                self.episode.next_change[w] = 0.0
+
+    def _start(self, obs: Observation, grid: Grid, worlds: Array) -> None:
+        """The first observation shows the worlds as the task has set them up."""
+        perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, 0)
         batch = self.batch(obs, worlds)
-        if not steps_flown:
-            if not self.task.has_optimum:
-                self.episode.places[worlds] = np.nan
-            offset = self.episode.offset[worlds]
-            self.task.start_batch(batch)
-            changed = (self.episode.offset[worlds] != offset).any(axis=(1, 2)) | ~batch.enabled[worlds].all(axis=1)
-            changed |= (~batch.target_present[worlds] & (self.episode.solid_of >= 0)).any(axis=1)
-            if changed.any():  # the first observation shows the team as the task has set it up
-                self.episode.estimate[worlds[changed]] = 0
-                self.sim.clearance[worlds[changed]] = np.inf
-                perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds[changed], 0)
+        if not self.task.has_optimum:
+            self.episode.places[worlds] = np.nan
+        offset = self.episode.offset[worlds]
+        self.task.start_batch(batch)
+        changed = (self.episode.offset[worlds] != offset).any(axis=(1, 2)) | ~batch.enabled[worlds].all(axis=1)
+        if self._target_solids:
+            changed |= ~batch.target_present[worlds].all(axis=1)
+        for w in worlds.tolist():
+            self.engine.reset(w, self.scene(w))
+        if any(self.engine.added[w].links or self.bodies(w) for w in self.engine.added):
+            self._make_room_for_bodies()
+            changed[:] = True
+        if changed.any():
+            self.episode.estimate[worlds[changed]] = 0
+            self.sim.clearance[worlds[changed]] = np.inf
+            perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds[changed], 0)
+        self._observe(self.batch(obs, worlds))
+
+    def _observe(self, batch: Batch) -> None:
         if self.sim.params.tells == records.SURFACE_POINTS:
             sense_surfaces(batch)
         for sensor in self._sensors:
             sensor.sense_batch(batch)
         self.task.update_batch(batch)
-        score(self.sim, self.episode, self.task.has_optimum, self.task.own_reward, worlds)
+        score(Scored.of(self.sim, self.episode), self.task.has_optimum, self.task.own_reward, batch.worlds)
 
     def _add_up_metrics(self) -> None:
         for name, values in self.task.batch_metrics(self.batch()).items():

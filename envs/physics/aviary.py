@@ -93,7 +93,7 @@ class AviaryEngine(Engine):
             self._worlds.pop(w)[0].close()
         aviary = make_aviary(self.sim.body[w, :, :3].copy())
         aviary.SPEED_LIMIT = 1.0
-        obstacles = Scenery(scene, aviary.CLIENT)
+        obstacles = Scenery(scene, len(scene.solids), aviary.CLIENT)
         obstacles.add(list(range(len(scene.solids))))
         apply_rotors = aviary._physics
         substeps = itertools.cycle(range(SUBSTEPS))

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.envs.physics.added_bodies import AddedBodies
 from flockopt.envs.physics.client import URDF, Client, pybullet
-from flockopt.envs.physics.contacts import detect, push_out
+from flockopt.envs.physics.contacts import TOUCH, detect, note_reported, push_out
 from flockopt.envs.physics.engine import Engine
 from flockopt.envs.physics.forces import actuate
 from flockopt.envs.physics.rigid import step_bodies
@@ -25,6 +26,7 @@ from flockopt.envs.records import (
     SimState,
     load_airframe,
 )
+from flockopt.errors import InputError
 from flockopt.geometry.scene import Scene
 from flockopt.kernel import kernel, load, store
 from flockopt.team import DRONE_RADIUS
@@ -50,6 +52,8 @@ class BulletEngine(Engine):
         self._loads = np.zeros((SUBSTEPS, sim.body.shape[1], 3, 3))
 
     def __getstate__(self) -> dict[str, Any]:
+        if any(added.ids() - added.own for added in self.added.values()):
+            raise InputError("an environment with bodies that were added to PyBullet cannot be copied or pickled")
         return {"sim": self.sim, "scenes": {w: scenery.scene for w, scenery in self.scenery.items()}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -59,9 +63,15 @@ class BulletEngine(Engine):
             self.reset(w, scene)
 
     def reset(self, w: int, scene: Scene) -> None:
-        # Rebuilding the world is what clears Bullet's contact caches and frees its shapes.
         client = self.clients[w].id
-        pybullet.resetSimulation(physicsClientId=client)
+        added = self.added.get(w)
+        if added and added.lasting:
+            for body in sorted(added.ids() - added.lasting):
+                pybullet.removeBody(body, client)
+            if w in self.scenery:
+                self.scenery[w].free_shapes()
+        else:  # rebuilding the world is what clears Bullet's contact caches
+            pybullet.resetSimulation(physicsClientId=client)
         pybullet.setGravity(0, 0, -GRAVITY, client)
         pybullet.setPhysicsEngineParameter(
             fixedTimeStep=PHYSICS_DT, deterministicOverlappingPairs=1, physicsClientId=client
@@ -69,8 +79,31 @@ class BulletEngine(Engine):
         floor = pybullet.createCollisionShape(pybullet.GEOM_PLANE, physicsClientId=client)
         pybullet.createMultiBody(0, floor, useMaximalCoordinates=True, physicsClientId=client)
         self.drones[w] = [self._add_drone(client, w, i) for i in range(self.sim.body.shape[1])]
-        self.scenery[w] = scenery = Scenery(scene, client)
+        self.scenery[w] = scenery = Scenery(scene, self.sim.params.listed_solids, client)
         scenery.add(scenery.lasting_plain_solids())
+        if added:
+            added.end_episode()
+            self._complete(w, added.lasting)
+
+    def open(self, w: int) -> int:
+        """The id of a world's client. From now on it holds every solid, and is watched for added bodies."""
+        if w not in self.added:
+            self.added[w] = AddedBodies(self.clients[w].id)
+            if w in self.scenery:
+                self._complete(w, set())
+        return self.clients[w].id
+
+    def use(self, sim: SimState) -> None:
+        super().use(sim)
+        for scenery in self.scenery.values():
+            scenery.scene.arrays = sim.scene
+
+    def _complete(self, w: int, users: set[int]) -> None:
+        """So that the user's bodies and rays meet the solids that Bullet does not need for the drones."""
+        scenery = self.scenery[w]
+        scenery.add(np.flatnonzero(~scenery.held).tolist(), passing=self.drones[w])
+        scenery.begin_step()
+        self.added[w].own = self.added[w].ids() - users
 
     def _add_drone(self, client: int, w: int, i: int) -> int:
         body = self.sim.body[w, i].tolist()
@@ -101,7 +134,8 @@ class BulletEngine(Engine):
         loads = self._loads
         for w in worlds.tolist():
             self.scenery[w].begin_step()
-            if sim.calm[w]:
+            added = self.added[w] if w in self.added and self.added[w].links else None
+            if sim.calm[w] and not added:
                 # Nothing can touch, so the onboard loops can foresee the states between two control steps.
                 # That saves asking Bullet for them, which costs more than its step.
                 _find_loads(sim, w, 0, SUBSTEPS, loads, self.firmware)
@@ -112,6 +146,9 @@ class BulletEngine(Engine):
                 self.scenery[w].move(substep)
                 self._push(w, loads[:1])
                 self._push_out(w, substep + 1)
+                if added:
+                    pairs = np.reshape(sorted(added.touched(self.drones[w], TOUCH)), (-1, 2)).astype(np.int64)
+                    note_reported(sim, w, substep + 1, pairs + np.array([0, sim.params.listed_solids]))
             _find_loads(sim, w, SUBSTEPS, 0, loads, self.firmware)
 
     def integrate(self, w: int) -> None:
@@ -149,7 +186,7 @@ def _push_out(sim: SimState, w: int, elapsed: float, held: Array) -> bool:
     for i in range(sim.body.shape[1]):
         for slot in range(NEIGHBOR_SLOTS, sim.near.shape[2]):
             k = int(sim.near[w, i, slot])
-            if k >= 0 and not held[k]:
+            if 0 <= k < len(held) and not held[k]:
                 pushed |= push_out(sim, w, i, k, elapsed)
     return pushed
 

@@ -17,12 +17,13 @@ from flockopt.envs.records import (
     SimState,
 )
 from flockopt.geometry.queries import MOTION, nearest, present_slots
-from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, norm, scale, store, sub, subroutine
 
 FLOOR = -2
 FENCE = -3
-_TOUCH = 1e-4  # m; a solver stops bodies a hair apart, so a gap below this is a contact
+TOUCH = 1e-4  # m; a solver stops bodies a hair apart, so a gap below this is a contact
 _RELEASE = 5e-3  # m; the same pair can collide again once it has been this far apart
+_RELEASE_ADDED = 0.03  # m; the same for an added body, whose shape is known less well
 _SURGE = 0.02  # m; more than two drones can gain in one control step by accelerating
 _REACH = 0.85  # m; no gap closes by more in one control step, at the scenario's speed limits
 
@@ -108,7 +109,7 @@ def _note(sim: SimState, w: int, i: int, partner: int, gap: float, time: float) 
             return
         if touching[slot] == -1:
             free = slot
-    if gap < _TOUCH:
+    if gap < TOUCH:
         touching[free] = partner
         sim.hits[w, i] += 1
         if 0 <= partner < sim.body.shape[1]:
@@ -134,11 +135,11 @@ def detect(sim: SimState, w: int, substeps_done: int) -> None:
         near = sim.near[w, i]
         touching = sim.touching[w, i]
         untouched = touching[0] == touching[1] == touching[2] == touching[3] == -1
-        watch = _TOUCH if untouched else math.inf  # a contact in progress is watched until it ends
+        watch = TOUCH if untouched else math.inf  # a contact in progress is watched until it ends
         least = position[2] - sim.radius[i]
         if least < watch:
             _note(sim, w, i, FLOOR, least, time)
-        if sim.may_land[w, i] and least >= _TOUCH:
+        if sim.may_land[w, i] and least >= TOUCH:
             least = math.inf
         inside = fence_gap(sim, i, position)
         if inside < watch:
@@ -157,9 +158,24 @@ def detect(sim: SimState, w: int, substeps_done: int) -> None:
                 break
             gap = obstacle_gap(sim, w, i, int(k), elapsed)[0]
             least = min(least, gap)
-            if gap < watch:
+            if gap < watch and k < sim.params.listed_solids:  # Bullet reports contacts with the rest
                 _note(sim, w, i, len(body) + k, gap, time)
         sim.clearance[w, i] = min(sim.clearance[w, i], least)
+
+
+@kernel
+def note_reported(sim: SimState, w: int, substeps_done: int, pairs: Array) -> None:
+    """Count the contacts with added bodies that begin: rows of a drone and a solid. One ends as any other does."""
+    size = sim.body.shape[1]
+    elapsed = substeps_done * PHYSICS_DT
+    for i in range(size):
+        for slot in range(sim.touching.shape[2]):
+            k = sim.touching[w, i, slot] - size
+            if k >= sim.params.listed_solids and obstacle_gap(sim, w, i, k, elapsed)[0] > _RELEASE_ADDED:
+                sim.touching[w, i, slot] = -1
+    for pair in pairs:
+        _note(sim, w, pair[0], size + pair[1], 0.0, sim.step[w] * CONTROL_DT + elapsed)
+        sim.clearance[w, pair[0]] = min(sim.clearance[w, pair[0]], 0.0)
 
 
 @subroutine

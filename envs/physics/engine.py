@@ -5,7 +5,7 @@ Internal: `scripts` may use the names in `__all__`.
 
 import importlib
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from flockopt.arrays import Array
 from flockopt.envs.airframe import response
@@ -35,6 +35,8 @@ class Engine(ABC):
 
     def __init__(self, sim: SimState) -> None:
         self.sim = sim
+        self.added: dict[int, Any] = {}
+        """The `AddedBodies` of each world whose PyBullet client has been handed out."""
         self.firmware = sim.params.firmware or None
         """True for the firmware's cascade. None has a type of its own, so a kernel is compiled with one autopilot."""
 
@@ -48,6 +50,14 @@ class Engine(ABC):
 
     def reset(self, w: int, scene: Scene) -> None:  # noqa: B027
         """Take over the bodies that `sim` now holds for world `w`, and its `scene`."""
+
+    def open(self, w: int) -> int:
+        """The id of world `w`'s PyBullet client."""
+        raise InputError("pybullet_client and Task.build need physics='pybullet'")
+
+    def use(self, sim: SimState) -> None:
+        """Go on with the successor of `sim`, whose scene has grown."""
+        self.sim = sim
 
     @abstractmethod
     def advance(self, worlds: Array) -> None:

@@ -51,7 +51,7 @@ def test_both_engines_find_the_same_first_contact_and_stop_the_drone(obstacle, x
         assert (env.contacts[0].kind, env.contacts[0].other) == ("obstacle", 0)
         times.append(env.contacts[0].time)
         push(env, 20)
-        assert env._worlds.scene(0).distance(env.state.position)[0] == pytest.approx(RADIUS, abs=0.002)
+        assert env.scene.distance(env.state.position)[0] == pytest.approx(RADIUS, abs=0.002)
     assert times[0] == pytest.approx(times[1], abs=1e-9)
 
 
@@ -76,7 +76,7 @@ def test_a_turned_wall_is_told_as_its_nearest_point_and_in_an_ideal_scan():
     obs = push(env, 5, (0, 0, 0))
     points = env.team.range_sensor.points(obs["scan"][0], obs["scan_position"][0], obs["scan_orientation"][0])
     assert len(points) > 30
-    assert np.abs(env._worlds.scene(0).distance(points)).max() < 1e-5  # and none on the other drone
+    assert np.abs(env.scene.distance(points)).max() < 1e-5  # and none on the other drone
 
 
 def test_released_shapes_add_no_keys():
@@ -110,8 +110,8 @@ def test_known_map_and_the_resolved_scenario_hold_the_same_solids():
     again = flockopt.make_env(env.resolved_scenario(), physics="fast").unwrapped
     again.reset(seed=1)
     points = np.random.default_rng(0).uniform(-3, 4, (200, 3))
-    for scene in (known_scene(env.team, obs, 0), again._worlds.scene(0), copy.deepcopy(env)._worlds.scene(0)):
-        assert scene.distance(points) == pytest.approx(env._worlds.scene(0).distance(points), abs=1e-5)
+    for scene in (known_scene(env.team, obs, 0), again.scene, copy.deepcopy(env).scene):
+        assert scene.distance(points) == pytest.approx(env.scene.distance(points), abs=1e-5)
 
 
 def test_a_turned_wall_hides_and_weakens_links_only_where_it_stands():
