@@ -7,7 +7,7 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.optimizers.costs import CURVATURE
-from flockopt.controllers.optimizers.formulations import Formulation, Readings
+from flockopt.controllers.optimizers.formulations import Formulation, Readings, violation_of
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.kernel import kernel
 from flockopt.optim.problems.closed_forms import allocate_places, navigate_places, track_places
@@ -31,18 +31,24 @@ class Solved(Formulation):
         self._solver = team.objective and StatedOptimum(team.objective, team.num_drones, team.dim, team.cohesion)
 
     def _costs(self, now: Readings) -> QuadraticLocal:
-        dim = self.team.dim
         self._optimum[now.fresh] = now.obs["position"][now.fresh]
-        last = self._optimum[:, :dim].copy()
-        if self._solver:
-            self._optimum[:, :dim] = self._solver.places(now.obs, last)
-        else:
-            goal = now.obs["position"].astype(float)
-            goal[:, :dim] = now.target
-            self._solve_built_in(now, goal, now.obs["active"] > 0)
-        optimum = self._optimum[:, :dim].copy()
+        last = self._optimum[:, : self.team.dim].copy()
+        optimum = self._optimum[:, : self.team.dim] = self._solve(now)
         velocity = (optimum - last) / self.team.dt * ~now.fresh[:, None]
         return QuadraticLocal(now.time, np.full(len(optimum), CURVATURE), optimum, velocity)
+
+    def _solve(self, now: Readings) -> Array:
+        """The optimal places, (M, dim)."""
+        dim = self.team.dim
+        if self._solver:
+            return self._solver.places(now.obs, self._optimum[:, :dim])
+        goal = now.obs["position"].astype(float)
+        goal[:, :dim] = now.target
+        self._solve_built_in(now, goal, now.obs["active"] > 0)
+        return self._optimum[:, :dim].copy()
+
+    def violation(self, obs: Observation) -> Array:
+        return violation_of(*self._solver.last) if self._solver else super().violation(obs)
 
     def shared(self, obs: Observation) -> Array | None:
         return np.zeros((len(self.places), 1))
@@ -95,9 +101,6 @@ class CentralController(Optimizer):
 
     def _check_graph(self, graph: optim.Graph) -> None:
         """It uses no links."""
-
-    def _bad_links(self) -> bool:
-        return False
 
 
 @kernel

@@ -20,6 +20,14 @@ _CRUISE = 0.3  # m; the height of the way to a goal on the floor
 _GLIDE_SLOPE = 2.0  # of the descent to it
 _PAD = 0.015  # m; how near it the descent aims
 _STAND_IN_LEAK = 0.3  # 1/s
+_BANDWIDTH = 8.0  # rad/s; with exact data and perfect links
+_HALVING_AGE = 0.2  # s; of messages
+
+
+def message_age(team: Team) -> float:
+    """How old a neighbour's last message is on average, in s, at one try a step."""
+    loss = min(1 - (1 - team.loss) * (1 - team.wall_loss), 0.99)
+    return team.delay + team.dt * loss / (1 - loss)
 
 
 class StandIn(NamedTuple):
@@ -88,7 +96,8 @@ class Follower(Controller):
 
     The algorithm runs on the reference and never on the drone, so the drone's inertia cannot make
     it chatter, and a drone that is held back winds nothing up. The reference's derivatives come
-    from a cubic fading-memory filter whose `bandwidth` (rad/s) drops when the data are noisy.
+    from a cubic fading-memory filter whose `bandwidth` (rad/s) falls smoothly with the noise and with the age of
+    messages. It is the same for every method.
     """
 
     batched = takes_seed_lists = thread_safe = True
@@ -102,14 +111,13 @@ class Follower(Controller):
 
     def default_gains(self) -> dict[str, Any]:
         team = self.team
-        noise = max(team.target_noise, team.position_noise / 10, 0.01 if self._bad_links() else 0.0)
+        noise = max(team.target_noise, team.position_noise / 10)
+        sharpest = _BANDWIDTH * (1.75 if team.fences else 1.0)  # the optimum turns a corner wherever a fence binds
+        slowing = max(math.sqrt(noise / 0.002), message_age(team) / _HALVING_AGE)
         return {
             "position_gain": 3.0 / (1 + 2 * team.latency / team.lag),
-            "bandwidth": max(8.0 / (1 + math.sqrt(noise / 0.002)), 1.0),
+            "bandwidth": max(_BANDWIDTH / (_BANDWIDTH / sharpest + slowing), 1.0),
         }
-
-    def _bad_links(self) -> bool:
-        return False
 
     @abstractmethod
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:

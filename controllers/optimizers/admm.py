@@ -6,6 +6,8 @@ from typing import Any
 from flockopt import optim
 from flockopt.controllers.optimizers.costs import CURVATURE
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
+from flockopt.optim.problems.placement import shared_variables
+from flockopt.team import BYTES_PER_FLOAT, Team
 
 
 class ADMMController(Optimizer):
@@ -17,6 +19,13 @@ class ADMMController(Optimizer):
     method = optim.ADMM
     problems = ("consensus", "coupled", "allocation")
     tasks = ("track", "allocate")
+
+    @staticmethod
+    def bytes_per_second(team: Team, copies: int) -> float:
+        """What a drone sends with no limit on its bandwidth, in a message of so many `copies` of the variables."""
+        shared = team.dim * team.num_drones if team.problem == "coupled" else shared_variables(team.objective)
+        edges = len(tuning_graph(team).edges) * (1 if team.directed else 2)
+        return (shared or team.dim) * copies * BYTES_PER_FLOAT * max(edges / team.num_drones, 1) * team.rounds / team.dt
 
     def _message_floats(self) -> int:
         return self._width * self.team.max_links

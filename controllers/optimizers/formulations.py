@@ -149,11 +149,7 @@ class Formulation:
         """How far each drone's solution lies outside its own constraints, whether or not the method heeds them."""
         point = self._cost_argument(obs)
         local = self.stated.exact if self.stated else QuadraticLocal.observed(obs, obs["time"], CURVATURE, point)
-        values, normals = local.inequalities(point)
-        if equalities := local.equalities():
-            values = np.hstack([values, np.abs(apply(equalities[0], point) - equalities[1])])
-            normals = np.hstack([normals, equalities[0]])
-        return (values / np.maximum(np.linalg.norm(normals, axis=2), 1e-9)).max(axis=1, initial=0.0)
+        return violation_of(local, point)
 
     def _cost_argument(self, obs: Observation) -> Array:
         return self.places - self._flat(obs, "offset") if self.in_formation else self.places
@@ -236,7 +232,15 @@ class SharedVector(Formulation):
         return self.x
 
 
-class OwnPlaces(_LessOffset):
+class OwnBoundedPlace(Formulation):
+    """A coupled problem as a drone states it: over its own place, which must also keep within the bounds."""
+
+    def violation(self, obs: Observation) -> Array:
+        normals, limits = bounds_planes(obs, self.team.dim)
+        return np.maximum(super().violation(obs), (apply(normals, self.places) - limits).max(axis=1))
+
+
+class OwnPlaces(_LessOffset, OwnBoundedPlace):
     """A coupled problem, in which each drone solves for its own place. The method sees to the cohesion and bounds."""
 
     best_controller = "graph-qp"
@@ -277,6 +281,15 @@ class SharedDemand(Formulation):
 
     def _built_in(self, now: Readings) -> QuadraticLocal:
         return QuadraticLocal(now.time, CURVATURE * now.obs["weight"].astype(float), now.target, now.target_velocity)
+
+
+def violation_of(local: Local, x: Array) -> Array:
+    """How far each row of `x` lies beyond the tangent of its farthest constraint, (M,)."""
+    values, normals = local.inequalities(x)
+    if equalities := local.equalities():
+        values = np.hstack([values, np.abs(apply(equalities[0], x) - equalities[1])])
+        normals = np.hstack([normals, equalities[0]])
+    return (values / np.maximum(np.linalg.norm(normals, axis=2), 1e-9)).max(axis=1, initial=0.0)
 
 
 def bounds_planes(obs: Observation, dim: int) -> tuple[Array, Array]:

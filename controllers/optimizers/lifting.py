@@ -7,7 +7,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.optimizers.costs import CURVATURE, Sample
-from flockopt.controllers.optimizers.formulations import Formulation, Readings, bounds_planes
+from flockopt.controllers.optimizers.formulations import OwnBoundedPlace, Readings, bounds_planes
 from flockopt.errors import PairingError
 from flockopt.optim.problems.local import Local, apply
 from flockopt.optim.problems.pairs import pair_planes
@@ -20,7 +20,7 @@ _ANCHOR_RATE = 1.0  # 1/s
 _FACES = 4  # of a polygon at a time
 
 
-class AllPlaces(Formulation):
+class AllPlaces(OwnBoundedPlace):
     """A drone's cost is its own on its own place, and half the cohesion of its links.
 
     It keeps its own constraints and those of its pairs. Newton flows need curvature in every direction, so each other
@@ -129,6 +129,10 @@ class AllPlaces(Formulation):
 
     def place(self, x: Array, obs: Observation) -> Array:
         return apply(self._picks, x)
+
+    def shared(self, obs: Observation) -> Array | None:
+        """Scaled, so that the disagreement is that about one place."""
+        return None if self.x is None else self.x / np.sqrt(self.team.num_drones)
 
     def curved_rise(self) -> Array | None:
         return None

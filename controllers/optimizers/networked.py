@@ -22,8 +22,9 @@ from flockopt.controllers.optimizers.formulations import (
 )
 from flockopt.controllers.optimizers.lifting import AllPlaces
 from flockopt.controllers.optimizers.motion import side_by_side, velocity_problem
-from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds
+from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds, unreliability
 from flockopt.controllers.optimizers.prediction import Predicting
+from flockopt.controllers.optimizers.solutions import Solution
 from flockopt.controllers.optimizers.steering import StraightSteering
 from flockopt.errors import InputError, PairingError, ProblemError
 from flockopt.optim import Algorithm, Graph
@@ -34,6 +35,7 @@ from flockopt.team import Team
 
 LARGEST_TUNED_GRAPH = 256
 _WIDEST_SPREAD = 10.0  # m
+_REACTIVE_GAIN = 0.8  # of the follower's, since a reference that jumps must not be overshot
 FORMULATIONS: dict[str | None, type[Formulation]] = {
     "consensus": SharedPoint,
     "coupled": AllPlaces,
@@ -110,12 +112,11 @@ class Optimizer(Follower):
         return self._common_gains() | own | self._flight_gains()
 
     def _common_gains(self) -> dict[str, Any]:
-        team = self.team
-        gains = Follower.default_gains(self) | {"predict": not self._why_not_predict(), "send_threshold": 0.0}
+        gains = Follower.default_gains(self) | {"predict": self._predicts_by_default(), "send_threshold": 0.0}
+        if self._reacts:
+            gains["position_gain"] *= _REACTIVE_GAIN
         if self._may_penalize(self.formulation):
             gains["constraint_penalty"] = self.default_penalty * self.formulation.penalizes
-        if team.fences and not (self._bad_links() or team.position_noise or team.target_noise):
-            gains["bandwidth"] *= 1.75  # the optimum turns a corner whenever a fence begins or ceases to bind
         return gains
 
     def _flight_gains(self) -> dict[str, Any]:
@@ -140,7 +141,10 @@ class Optimizer(Follower):
     @cached_property
     def _predicts(self) -> bool:
         """The gain `predict`, which the defaults of other gains depend on."""
-        return bool(self._given.get("predict", not self._why_not_predict()))
+        return bool(self._given.get("predict", self._predicts_by_default()))
+
+    def _predicts_by_default(self) -> bool:
+        return not (self._why_not_predict() or self._reacts)
 
     @cached_property
     def formulation(self) -> Formulation:
@@ -185,15 +189,19 @@ class Optimizer(Follower):
     def _likeness(self, graph: Graph) -> Any:
         return self.formulation.likeness(graph.size)
 
+    def _news_times(self) -> tuple[float, float]:
+        """The seconds that news takes to cross a link, and to spread evenly through the team."""
+        team = self.team
+        hop = (team.dt / self.rounds + team.delay) / max(1 - team.loss, 0.01)
+        if team.edges is None:  # a team that is linked by range is like a square grid
+            return hop, 1.6 * team.num_drones * hop
+        graph = tuning_graph(team)
+        return hop, 4 * hop * max(graph.adjacency().sum(axis=1).max(), 1.0) / max(graph.connectivity(), 1e-9)
+
     def _stable_stand_in(self) -> StandIn:
         """A stand-in feeds a drone's answer back into its cost. That is stable only if it is slower than the news."""
-        team = self.team
         usual = StandIn()
-        hop = (team.dt / self.rounds + team.delay) / max(1 - team.loss, 0.01)  # s, for news to cross a link
-        spread = 1.6 * team.num_drones * hop  # and the team; one that is linked by range is like a square grid
-        if team.edges is not None:
-            graph = tuning_graph(team)
-            spread = 4 * hop * max(graph.adjacency().sum(axis=1).max(), 1.0) / graph.connectivity()
+        hop, spread = self._news_times()
         position_gain = float(min(usual.position_gain, 0.5 / hop, 1 / spread if self._extrapolates() else np.inf))
         return StandIn(position_gain, float(min(usual.velocity_gain, 0.5 * position_gain / spread)))
 
@@ -315,17 +323,22 @@ class Optimizer(Follower):
         self._starting = True
         if rows is None:
             self._steering: StraightSteering | None = None
-            if self._states_obstacles:
+            if self._reacts:
                 self._steering = StraightSteering(self.team, len(self._fresh), self._following.position_gain)
             self._runner = None
             self._predicting: Predicting | None = None
             self._before: QuadraticLocal | None = None
             self.formulation.start(len(self._fresh), self.heeded, self.takes_any_cost)
 
-    @property
-    def _states_obstacles(self) -> bool:
-        """Whether it flies bare in a task with `variables` whose constraints may keep the drones off obstacles."""
-        return bool(shared_variables(self.team.objective)) and not self.filtered
+    @cached_property
+    def _reacts(self) -> bool:
+        """Whether it flies a task with `variables` and private inequalities, such as planes for sensed obstacles.
+
+        Those turn and jump as the drones move, so the solution's derivatives foretell nothing.
+        """
+        kinds = self._sample.constraints
+        is_bounded = bool(self.formulation.softness) or ("inequalities" in kinds and "region" not in kinds)
+        return is_bounded and bool(shared_variables(self.team.objective))
 
     def command(self, obs: Observation) -> Array:
         if not self._steering:
@@ -337,6 +350,15 @@ class Optimizer(Follower):
         self._motion[:, POSITION, : self.team.dim] = places
         self._motion[:, VELOCITY] = self._steering.drift
         return velocity
+
+    def last_solution(self) -> Solution | None:
+        """What the algorithm has computed in the last step."""
+        if not self._rows or self.formulation.x is None:
+            return None
+        obs = self._last_checked
+        formulation = self.formulation
+        surplus = formulation.places - self._flat(obs, "demand") if "demand" in obs else None
+        return Solution(formulation.places, formulation.shared(obs), formulation.violation(obs), surplus)
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         local = self._local(obs, target, target_velocity)
@@ -408,15 +430,16 @@ class SignFlow(Optimizer):
     takes_any_cost: ClassVar[bool] = False
 
     def _sign_gains(self) -> dict[str, Any]:
-        """The gains of a Newton flow's implicit sign. A fitted cost is stiffer than the true one, and would ring."""
-        return {"precondition": self._preconditions(), "extrapolate": not self._sample.fitted}
+        """The gains of a Newton flow's implicit sign. Fitted costs and planes that come and go would ring."""
+        rings = self._sample.fitted or self._reacts or isinstance(self.formulation, AllPlaces)
+        return {"precondition": self._preconditions(), "extrapolate": not rings}
 
     def _spread(self) -> float:
         """The spread of the targets for which the sign is sized. Only a printed form pays for a generous one."""
         return self._weights()[2] * max(self.team.target_spread, 0.0 if self._printed else _WIDEST_SPREAD)
 
     def _extrapolates(self) -> bool:
-        return not self._bad_links()
+        return unreliability(self.team) < 1
 
     def _preconditions(self) -> bool:
         """Whether its messages carry a matrix, which pays where costs are steeper in some directions."""

@@ -13,6 +13,8 @@ from flockopt.optim.network.links import patience
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
+_HEAVY_LOSS = 0.05
+
 
 def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
     """The mean number of rounds a step for a drone that sends `floats` numbers in each; it may be below one."""
@@ -23,6 +25,11 @@ def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
 
 def ideal_links(team: Team) -> bool:
     return not (team.delay or team.loss or team.wall_loss)
+
+
+def unreliability(team: Team) -> float:
+    """From 0 on ideal links to 1 on those that are a round late, or lose one message in twenty."""
+    return min(team.delay / team.dt * team.rounds + (team.loss + team.wall_loss) / _HEAVY_LOSS, 1.0)
 
 
 def delay_in_rounds(team: Team, rounds: float) -> int:
@@ -60,6 +67,7 @@ def make_runner(
         inbox = network.inbox
         if limited:  # a message's size must not depend on the rounds
             inbox.reliable = ideal_links(team)
+        inbox.unreliability = unreliability(team)
         inbox.steady = inbox.reliable and rounds >= 1 and not team.outages and team.edges is not None
         network.connect(senders)
         return Runner(algorithm, network, x, local, team.dt / substeps)

@@ -10,7 +10,7 @@ from flockopt.controllers.optimizers.avoiding import Avoiding
 from flockopt.controllers.optimizers.blocks import QPOptimizer
 from flockopt.controllers.optimizers.motion import widened
 from flockopt.controllers.optimizers.networked import tuning_graph
-from flockopt.controllers.optimizers.pacing import iteration_time
+from flockopt.controllers.optimizers.pacing import iteration_time, unreliability
 from flockopt.errors import InputError
 from flockopt.team import Team
 
@@ -81,7 +81,7 @@ class GraphQPController(Avoiding, QPOptimizer):
 
     def _fast_links(self) -> bool:
         team = self.team
-        return team.silent or (not self._bad_links() and team.rounds_per_step(4 * self._width) == team.rounds)
+        return team.silent or (unreliability(team) < 1 and team.rounds_per_step(4 * self._width) == team.rounds)
 
     def _message_floats(self) -> int:
         return self._width * (2 * self.team.max_links if self.team.fences or self._pairs else 1)

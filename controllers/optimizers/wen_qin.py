@@ -1,5 +1,6 @@
 """The `projection` controller."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,9 @@ from flockopt.controllers.optimizers.costs import CURVATURE
 from flockopt.controllers.optimizers.networked import SignFlow
 
 _STEEPEST_STEP = 0.8  # of the way to the minimum of the steepest cost; a longer step ripples at a kink
+_FASTEST = 36.0  # 1/s
+_RATE_PER_ROUND = 10.0  # 1/s, for each round in a step
+_KINKED = 10.0  # 1/s; for a cost that may have kinks
 
 
 class ProjectionController(SignFlow):
@@ -21,9 +25,10 @@ class ProjectionController(SignFlow):
 
     def _flight_gains(self) -> dict[str, Any]:
         team = self.team
-        rate = 2.0 if self._bad_links() else min(self.rounds, 10.0)
         _, typical, most = self._weights()
-        rate = min(rate, _STEEPEST_STEP * typical / (most * team.dt))
+        # The flow must not outrun the agreement, or the drones swing about each other.
+        rate = min(_RATE_PER_ROUND * self.rounds, _FASTEST / (1 + math.sqrt(self._news_times()[1])))
+        rate = min(rate, _STEEPEST_STEP * typical / (most * team.dt), _KINKED if self._sample.fitted else rate)
         force = team.num_drones * self._spread() / typical
         return {"rate": rate, "coupling": rate * force / 2, "sigma": rate * force}
 

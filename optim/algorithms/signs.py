@@ -36,6 +36,11 @@ def sign_remedy(algorithm: Any, gain: str, value: float | None) -> str:
     return f"raise {gain} (now {value:g}), or {other}"
 
 
+def _staleness(inbox: Any) -> float:
+    """From 0 to 1. Whoever opens the links may say that they are only a little `unreliable`."""
+    return 0.0 if inbox.reliable else float(getattr(inbox, "unreliability", 1.0))
+
+
 def joined(*messages: Array) -> Array:
     """Several messages as one."""
     slots = max(message.shape[1] for message in messages)
@@ -59,6 +64,7 @@ class _Heard(NamedTuple):
     fresh: Array
     column: int
     reliable: bool
+    share: float  # of a step, which is shortened as messages grow stale
     resolution: float
 
 
@@ -106,9 +112,9 @@ class ImplicitSign:
         """
         self.bound = bound
         inbox = step.inbox
-        trend = 0.0
-        if predict and inbox.reliable:
-            trend = math.exp(-_TREND_DAMPING * step.dt) if decay == 1 and not inbox.steady else 1.0
+        trend = predict * (1 - _staleness(inbox))
+        if decay == 1 and not inbox.steady:
+            trend *= math.exp(-_TREND_DAMPING * step.dt * (1.0 if inbox.reliable else _staleness(inbox)))
         fade = min(decay, math.exp(-RELEASE * step.dt))
         _open(self._links(), inbox.changed, decay, trend, fade, math.exp(-leak * step.dt), self._ball)
         return self.sum
@@ -126,7 +132,8 @@ class ImplicitSign:
         scratch = np.empty((self._dim + 1, self._dim))
         # The compiler knows a tuple's length, and unrolls the loops over a flight's position, and velocity.
         axes = tuple(range(self._dim)) if self._dim in (2, 3, 4, 6) else np.arange(self._dim)
-        heard = _Heard(inbox.said, inbox.values, inbox.fresh, column, inbox.reliable, float(inbox.resolution))
+        share = 1 - _staleness(inbox) / 2
+        heard = _Heard(inbox.said, inbox.values, inbox.fresh, column, inbox.reliable, share, float(inbox.resolution))
         _sweep(heard, self._ball, axes, self._links(), self.metric, self.trial, scratch)
 
     def load(self) -> Array:
@@ -240,7 +247,7 @@ def _ascend(
     """Move one link's total towards the value at which its ends' points are equal."""
     dim = len(total)
     pull = scratch[dim]
-    share = 1.0 if heard.reliable else 0.5
+    share = heard.share
     if not heard.reliable:
         for a in range(dim):
             total[a] = (total[a] - theirs[width + a]) / 2

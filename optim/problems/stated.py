@@ -289,13 +289,18 @@ class StatedOptimum:
     Newton steps on all worlds at once start from the last answer. A world in which they do not settle, as at a kink
     or far from the optimum, goes to the reference solver. Where no point meets every constraint, the answer is the
     one that violates them least.
+
+    Attributes:
+        last: the costs and constraints of the last `solve`, and its answer.
     """
+
+    last: tuple[Local, Array]
 
     def __init__(self, objective: Objective, size: int, dim: int, cohesion: float = 0.0) -> None:
         variables = shared_variables(objective)
         self._placement = Placement(objective, dim, list(range(size))) if variables else None
         self._pairs = pair_planes(objective, size, dim)
-        self._last: dict[int, Array] = {}
+        self._vectors: dict[int, Array] = {}
         self._dim = variables or dim
         self._statement = Statement(objective, self._dim, range(size))
         self._problem = objective.problem
@@ -311,9 +316,9 @@ class StatedOptimum:
             worlds = range(len(guess) // self._size) if worlds is None else worlds
             blank = np.zeros(self._dim)
             times = rows["time"][:: self._size]
-            start = [self._last.get(w, blank) if time else blank for w, time in zip(worlds, times, strict=True)]
+            start = [self._vectors.get(w, blank) if time else blank for w, time in zip(worlds, times, strict=True)]
             y = self.solve(rows, np.repeat(start, self._size, axis=0))
-            self._last.update(zip(worlds, y[:: self._size], strict=True))
+            self._vectors.update(zip(worlds, y[:: self._size], strict=True))
             return self._placement.places(y, rows)
         offset = rows["offset"][:, : self._dim].astype(float) if self._problem == "consensus" else 0.0
         start = np.array(guess, float) - offset
@@ -323,11 +328,17 @@ class StatedOptimum:
 
     def solve(self, rows: Observation, start: Array) -> Array:
         """The optimal argument of each row's cost."""
-        x, settled = self._newton(self._statement.local(rows), rows, start)
+        local = self._statement.local(rows)
+        x, settled = self._newton(local, rows, start)
         for world in np.flatnonzero(~settled):
             own = slice(world * self._size, (world + 1) * self._size)
             x[own] = self._reference({key: array[own] for key, array in rows.items()}, start[own])
+        self.last = local, x
         return x
+
+    def minimize(self, local: QuadraticLocal, rows: Observation, start: Array) -> Array:
+        """`solve` for costs that are given. A world in which they have no minimum stays at `start`."""
+        return self._newton(local, rows, start)[0]
 
     def _by_world(self, array: Array) -> Array:
         return array.reshape(-1, self._size, *array.shape[1:])
