@@ -5,6 +5,7 @@ Internal: shared by flockopt's packages.
 
 import hashlib
 import importlib.util
+import io
 import os
 import sys
 import tempfile
@@ -75,13 +76,15 @@ def check_format(path: str | Path, found: object, newest: int) -> None:
         raise InputError(f"{path} has format {found}, but this flockopt reads up to {newest}: upgrade flockopt")
 
 
-def read_arrays(path: str | Path, kind: str, newest: int, required: tuple[str, ...]) -> dict[str, Array]:
-    """Read a versioned `.npz` file. Pickles are refused."""
+def read_arrays(
+    path: str | Path, kind: str, newest: int, required: tuple[str, ...], content: bytes | None = None
+) -> dict[str, Array]:
+    """Read a versioned `.npz` file, from `content` if that is given. Pickles are refused."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(path if content is None else io.BytesIO(content)) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_ARCHIVE_BYTES:
                 raise ValueError(f"it unpacks to more than the limit of {MAX_ARCHIVE_BYTES // 2**30} GiB")
-        with np.load(path, allow_pickle=False) as stored:
+        with np.load(path if content is None else io.BytesIO(content), allow_pickle=False) as stored:
             arrays = {name: np.asarray(stored[name]) for name in stored.files}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error

@@ -5,10 +5,12 @@ Internal: `live` and `scripts` may use the names in `__all__`.
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from flockopt.arrays import Array
 from flockopt.bench.flights.meter import SAMPLE_STEPS, Ending, Meter
 from flockopt.bench.flights.pairing import Pairing, controller_name, has_planner
 from flockopt.bench.flights.planner_log import PlannerLog, insight_of
@@ -115,11 +117,31 @@ class Flight:
         """What a picture can show of the last step, beside the state."""
         return insight_of(self.policy, self._info["coverage"])
 
-    def rollout(self) -> Rollout:
+    def so_far(self) -> Rollout:
+        """The recorded steps, with those metrics that need no user's code and no search. Any thread may ask."""
+        env, info = self.env, self._info
+        rollout = Rollout(env.resolved_scenario(), self._rows(), {}, env.contacts, self.settings)
+        ending = Ending(
+            state=rollout.state(-1),
+            success=bool(info.get("is_success", False)),
+            collisions=int(info["collisions"]),
+            contacts=rollout.contacts,
+            traffic=self.policy.traffic,
+            task_metrics={},
+            resolve=None,
+            judged="is_success" in info,
+        )
+        return replace(rollout, metrics=self._meter.metrics(0, self.policy, ending))
+
+    def _rows(self) -> dict[str, Array]:
+        steps = self.steps
         arrays = dict(zip(SERIES, self._meter.series[..., 0].T, strict=True))
         if self._recording:
             arrays = self._recording.arrays | arrays
-        arrays = {key: array[: self.steps] for key, array in arrays.items()}
+        return {key: array[:steps] for key, array in arrays.items()}
+
+    def rollout(self) -> Rollout:
+        arrays = self._rows()
         arrays |= self._planner_log.arrays(self.steps)
         return Rollout(self.env.resolved_scenario(), arrays, self.metrics(), self.env.contacts, self.settings)
 

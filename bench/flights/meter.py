@@ -33,8 +33,8 @@ class Ending(NamedTuple):
     contacts: tuple[Contact, ...]
     traffic: Traffic
     task_metrics: dict[str, float | None]
-    resolve: Callable[[], Scenario]
-    """Gives its resolved scenario."""
+    resolve: Callable[[], Scenario] | None
+    """Gives its resolved scenario. With None, no shortest paths are sought."""
     judged: bool = False
     """Whether the episode has ended by itself."""
 
@@ -167,7 +167,7 @@ class Meter:
 
     def _path_ratio(self, w: int, ending: Ending) -> float | None:
         state = ending.state
-        if not np.array_equal(state.target_position, self._first_targets[w]):
+        if ending.resolve is None or not np.array_equal(state.target_position, self._first_targets[w]):
             return None  # as `path_ratio` would say, but writing moving paths out takes a tenth of a batched flight
         flown = self._length[w] + np.linalg.norm(state.position - self._sampled[w], axis=1)
         return path_ratio(ending.resolve(), self._start[w], state.position, state.optimal_position, flown)

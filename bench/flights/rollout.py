@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.bench.flights.journal import as_archive, is_journal
 from flockopt.bench.flights.notebook import html_image, html_paragraph, html_table
 from flockopt.bench.flights.recording import yaw_of
 from flockopt.bench.flights.units import flight_rows, flight_title
@@ -112,19 +113,28 @@ class Rollout:
         """Write a plain `.npz` file, with no pickles."""
         if taken := [name for name in ("format", *_TEXTS) if name in self]:
             raise InputError(f"cannot write {path}: the file keeps its own {taken[0]!r}, so rename that array")
+        write_arrays(path, self._entries())
+
+    def _entries(self, with_scenario: bool = True) -> dict[str, Any]:
+        """What its file holds."""
         texts = {
-            "scenario": self.scenario.to_dict(),
+            **({"scenario": self.scenario.to_dict()} if with_scenario else {}),
             "metrics": self.metrics,
             "contacts": [vars(contact) for contact in self.contacts],
             "settings": self.settings,
         }
         encoded = {key: json.dumps(value, default=_plain) for key, value in texts.items()}
-        write_arrays(path, {"format": FORMAT, **encoded, **self.arrays})
+        return {"format": FORMAT, **encoded, **self.arrays}
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """Read a file that `save` wrote. One from flockopt 0.1.0 says how it was flown: on `ideal`, with no planner."""
-        arrays = read_arrays(path, "rollout", FORMAT, (*_TEXTS, *_REQUIRED))
+        """Read a file that `save` wrote, or the journal of a live flight that was cut off.
+
+        One from flockopt 0.1.0 says how it was flown: on `ideal`, with no planner.
+        """
+        arrays = read_arrays(
+            path, "rollout", FORMAT, (*_TEXTS, *_REQUIRED), as_archive(path) if is_journal(path) else None
+        )
         try:
             keys, metrics, contacts, settings = (json.loads(str(arrays.pop(key))) for key in _TEXTS)
             if "min_clearance" not in metrics or "first_contact" not in metrics or "controller" not in settings:
