@@ -3,9 +3,10 @@
 from flockopt.live.clock import Clock, LockstepClock
 from flockopt.live.crazyflies import Crazyflies
 from flockopt.live.flight import LiveFlight
-from flockopt.live.stand_in import Fault, StandIns
+from flockopt.live.limits import Limits
+from flockopt.live.onboard import Fault
+from flockopt.live.stand_in import StandIns
 from flockopt.live.station import PreflightError
-from flockopt.live.supervisor import Limits
 from flockopt.live.udp import UdpLink
 
 __all__ = [

@@ -9,7 +9,7 @@ class Clock(Extensible):
     """Real time, in seconds."""
 
     waits_for_restarts = False
-    """Whether it stands still while an agent's process is replaced."""
+    """Whether it stands still while an agent's process is replaced, or a hook runs."""
 
     def now(self) -> float:
         """Seconds since some fixed moment."""

@@ -8,17 +8,28 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from enum import IntFlag
 from typing import ClassVar, Protocol
 
 PROTOCOL_VERSION = 12
 PID, MELLINGER = 1, 2  # values of `stabilizer.controller`
+KALMAN = 2  # of `stabilizer.estimator`
+DRAG = 0.39  # 1/s; a Crazyflie's, fitted to real flights, for `kalman.dragB_x` and `_y`
+LINK_TIMEOUT = 1.0  # s of silence, after which the firmware deletes its log blocks (radiolink.c, log.c)
 LOG_VARIABLES = (
     *(f"stateEstimate.{name}" for name in ("x", "y", "z", "vx", "vy", "vz", "qx", "qy", "qz", "qw")),
-    *(f"kalman.varP{axis}" for axis in "XYZ"),
+    *(f"kalman.var{name}" for name in ("X", "Y", "Z", "PX", "PY", "PZ")),
     "pm.vbat",
+    "supervisor.info",
 )
+PARAMETER_TYPES = {
+    **dict.fromkeys(("stabilizer.controller", "stabilizer.estimator", "kalman.resetEstimation"), "B"),
+    **dict.fromkeys(("kalman.initialYaw", "kalman.dragB_x", "kalman.dragB_y", "pm.lowVoltage"), "f"),
+    "deck.bcLighthouse4": "B",
+}
 _IDENTITY = b"Bitcraze Crazyflie"
-_LOG_FLOAT, _LOG_HALF, _PARAMETER_BYTE = 7, 8, 8  # type codes, in the tables of logs and of parameters
+_LOG_TYPES = {"H": 2, "f": 7, "e": 8}  # the codes of these `struct` formats in the table of logs
+_PARAMETER_CODES = {"B": 8, "f": 6}  # and in that of parameters
 _TABLE_ITEM = 2
 _TABLE_SIZE = 3
 _DELETE_BLOCK = 2
@@ -27,7 +38,9 @@ _STOP_BLOCK = 4
 _RESET_BLOCKS = 5
 _CREATE_BLOCK = 6
 _BLOCK_BYTES = 26
+_LARGEST_PARAMETER = 10  # none has a use for more, and the simulation must stay finite
 _STOP_SETPOINT = 0
+_OLD_VELOCITY_SETPOINT = 1
 _VELOCITY_SETPOINT = 8
 _HIGH_LEVEL_STOP = 3
 _HIGH_LEVEL_LAND = 8
@@ -35,33 +48,46 @@ _ARM = 1
 _EMERGENCY_STOP = 3
 _STATE_BITS = 12
 _ANSWER = 0x80
-_CAN_BE_ARMED = 1 << 0
-_IS_ARMED = 1 << 1
-_CAN_FLY = 1 << 3
-_IS_LOCKED = 1 << 6
+_EXTERNAL_POSE = 8
 _LOG_DATA = (5, 2)
+
+
+class Status(IntFlag):
+    """The bits of `supervisor.info` (supervisor.c)."""
+
+    CAN_BE_ARMED = 1 << 0
+    ARMED = 1 << 1
+    CAN_FLY = 1 << 3
+    TUMBLED = 1 << 5
+    LOCKED = 1 << 6
+    CRASHED = 1 << 7
+    WRECKED = TUMBLED | LOCKED | CRASHED
 
 
 class Firmware(Protocol):
     """What the packets act on."""
 
-    parameters: dict[str, int]
+    parameters: dict[str, float]
+    protocol_version: int
     armed: bool
-    locked: bool
+
+    @property
+    def status(self) -> Status: ...
 
     def arm(self, armed: bool) -> None: ...
 
-    def set_velocity(self, velocity: tuple[float, float, float]) -> None: ...
+    def set_velocity(self, setpoint: tuple[float, ...] | None) -> None:
+        """In m/s, and a yaw rate in degrees a second. None is the setpoint that stops the motors."""
 
     def end_streaming(self) -> None: ...
 
-    def land(self) -> None: ...
+    def land(self, height: float, duration: float) -> None: ...
 
-    def stop(self) -> None: ...
+    def end_plan(self) -> None: ...
 
     def emergency_stop(self) -> None: ...
 
-    def set_external_position(self, position: tuple[float, float, float]) -> None: ...
+    def set_external_position(self, position: tuple[float, ...], has_heading: bool) -> None: ...
 
 
 @dataclass
@@ -70,6 +96,10 @@ class _Block:
     layout: struct.Struct
     period: float = 0.0  # s; zero while it is stopped
     due: float = 0.0
+
+    def pack(self, values: Mapping[str, float]) -> bytes:
+        kinds = zip(self.names, self.layout.format[1:], strict=True)
+        return self.layout.pack(*(int(values[name]) % 2**16 if kind == "H" else values[name] for name, kind in kinds))
 
 
 def _packet(port: int, channel: int, payload: bytes) -> bytes:
@@ -101,7 +131,10 @@ class Responder:
             if block.period and time >= block.due:
                 block.due = max(block.due + block.period, time)
                 stamp = (round(1000 * time) % 2**24).to_bytes(3, "little")
-                yield _packet(*_LOG_DATA, bytes([number]) + stamp + block.layout.pack(*map(values.get, block.names)))
+                yield _packet(*_LOG_DATA, bytes([number]) + stamp + block.pack(values))
+
+    def delete_blocks(self) -> None:
+        self._blocks.clear()
 
     def _echo(self, payload: bytes) -> bytes:
         return payload
@@ -110,26 +143,27 @@ class Responder:
         return _IDENTITY
 
     def _version(self, payload: bytes) -> bytes | None:
-        return bytes([0, PROTOCOL_VERSION]) if payload[0] == 0 else None
+        return bytes([0, self._firmware.protocol_version]) if payload[0] == 0 else None
 
     def _memories(self, payload: bytes) -> bytes:
         return bytes([payload[0], 0])
 
     def _parameter_table(self, payload: bytes) -> bytes | None:
-        return _table(payload, tuple(self._firmware.parameters), _PARAMETER_BYTE)
+        return _table(payload, {name: _PARAMETER_CODES[kind] for name, kind in PARAMETER_TYPES.items()})
 
     def _read_parameter(self, payload: bytes) -> bytes:
-        (number,) = struct.unpack("<H", payload)
-        return payload + bytes([0, list(self._firmware.parameters.values())[number]])
+        name, kind = list(PARAMETER_TYPES.items())[struct.unpack("<H", payload)[0]]
+        return payload + struct.pack(f"<B{kind}", 0, self._firmware.parameters[name])
 
     def _write_parameter(self, payload: bytes) -> bytes:
-        number, value = struct.unpack("<HB", payload)
-        parameters = self._firmware.parameters
-        parameters[list(parameters)[number]] = value
+        name, kind = list(PARAMETER_TYPES.items())[struct.unpack("<H", payload[:2])[0]]
+        (value,) = struct.unpack(f"<{kind}", payload[2:])
+        if abs(value) < _LARGEST_PARAMETER:
+            self._firmware.parameters[name] = value
         return payload
 
     def _log_table(self, payload: bytes) -> bytes | None:
-        return _table(payload, LOG_VARIABLES, _LOG_FLOAT)
+        return _table(payload, dict.fromkeys(LOG_VARIABLES, _LOG_TYPES["f"]) | {"supervisor.info": _LOG_TYPES["H"]})
 
     def _log_control(self, payload: bytes) -> bytes:
         command = payload[0]
@@ -151,8 +185,11 @@ class Responder:
         return bytes([command, number, status])
 
     def _create_block(self, number: int, entries: bytes) -> int:
+        if number in self._blocks:
+            return errno.EEXIST
         variables = list(struct.iter_unpack("<BH", entries))
-        codes = [{_LOG_FLOAT: "f", _LOG_HALF: "e"}.get(kind & 15, "") for kind, _ in variables]
+        formats = {code: letter for letter, code in _LOG_TYPES.items()}
+        codes = [formats.get(kind & 15, "") for kind, _ in variables]
         if not all(codes) or any(index >= len(LOG_VARIABLES) for _, index in variables):
             return errno.ENOENT
         layout = struct.Struct("<" + "".join(codes))
@@ -163,31 +200,36 @@ class Responder:
 
     def _attitude_setpoint(self, payload: bytes) -> None:
         if struct.unpack("<fffH", payload)[-1] == 0:  # no thrust, which a client sends as it disconnects
-            self._firmware.stop()
+            self._firmware.set_velocity(None)
 
     def _setpoint(self, payload: bytes) -> None:
         if payload[0] == _STOP_SETPOINT:
-            self._firmware.stop()
+            self._firmware.set_velocity(None)
         elif payload[0] == _VELOCITY_SETPOINT:
-            x, y, z, _ = struct.unpack("<ffff", payload[1:])
-            self._firmware.set_velocity((x, y, z))
+            self._firmware.set_velocity(struct.unpack("<ffff", payload[1:]))
+        elif payload[0] == _OLD_VELOCITY_SETPOINT:  # from a client that is reconnecting, and has yet to ask the version
+            x, y, z, clockwise = struct.unpack("<ffff", payload[1:])
+            self._firmware.set_velocity((x, y, z, -clockwise))
 
     def _end_of_setpoints(self, payload: bytes) -> None:
         self._firmware.end_streaming()
 
     def _high_level(self, payload: bytes) -> None:
         if payload[0] == _HIGH_LEVEL_LAND:
-            self._firmware.land()
+            _, height, _, _, duration = struct.unpack("<Bff?f", payload[1:])
+            self._firmware.land(height, duration)
         elif payload[0] == _HIGH_LEVEL_STOP:
-            self._firmware.stop()
+            self._firmware.end_plan()
 
     def _external_position(self, payload: bytes) -> None:
-        self._firmware.set_external_position(struct.unpack("<fff", payload))
+        self._firmware.set_external_position(struct.unpack("<fff", payload), has_heading=False)
+
+    def _localization(self, payload: bytes) -> None:
+        if payload[0] == _EXTERNAL_POSE:
+            self._firmware.set_external_position(struct.unpack("<7f", payload[1:])[:3], has_heading=True)
 
     def _state(self, payload: bytes) -> bytes | None:
-        firmware = self._firmware
-        bits = _IS_LOCKED if firmware.locked else _IS_ARMED | _CAN_FLY if firmware.armed else _CAN_BE_ARMED
-        return struct.pack("<BH", _STATE_BITS | _ANSWER, bits) if payload[0] == _STATE_BITS else None
+        return struct.pack("<BH", _STATE_BITS | _ANSWER, self._firmware.status) if payload[0] == _STATE_BITS else None
 
     def _supervisor(self, payload: bytes) -> bytes | None:
         firmware = self._firmware
@@ -207,6 +249,7 @@ class Responder:
         (5, 0): _log_table,
         (5, 1): _log_control,
         (6, 0): _external_position,
+        (6, 1): _localization,
         (7, 0): _setpoint,
         (7, 1): _end_of_setpoints,
         (8, 0): _high_level,
@@ -218,11 +261,11 @@ class Responder:
     }
 
 
-def _table(request: bytes, names: tuple[str, ...], kind: int) -> bytes | None:
+def _table(request: bytes, kinds: dict[str, int]) -> bytes | None:
     """The answer to a request for a table's size and checksum, or for one of its entries."""
     if request[0] == _TABLE_SIZE:
-        return struct.pack("<BHI", _TABLE_SIZE, len(names), zlib.crc32(" ".join(names).encode()))
+        return struct.pack("<BHI", _TABLE_SIZE, len(kinds), zlib.crc32(" ".join(kinds).encode()))
     if request[0] != _TABLE_ITEM:
         return None
-    (number,) = struct.unpack("<H", request[1:])
-    return request + bytes([kind]) + names[number].replace(".", "\0").encode() + b"\0"
+    name, kind = list(kinds.items())[struct.unpack("<H", request[1:])[0]]
+    return request + bytes([kind]) + name.replace(".", "\0").encode() + b"\0"

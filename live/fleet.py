@@ -1,5 +1,6 @@
 """The agents' processes, seen from the ground station as one controller. It restarts those that die or hang."""
 
+import array
 import math
 import multiprocessing
 import socket
@@ -15,11 +16,12 @@ from flockopt.arrays import Array, Observation
 from flockopt.bench.comparison.parcels import pack_object
 from flockopt.controllers import Controller
 from flockopt.errors import UnavailableError
-from flockopt.live import udp, worker
+from flockopt.live import signals, udp, worker
 from flockopt.live.clock import Clock
 from flockopt.live.supervisor import Event
 from flockopt.live.worker import Failure, Ready, Recipe, Reply
 from flockopt.observation import BEACON_KEYS
+from flockopt.team import ACTIONS
 
 MOST_RESTARTS = 2  # of one drone's process in a flight
 HANG_TIME = 2.0  # s without an answer, after which a process is replaced
@@ -68,7 +70,8 @@ class AgentProcess:
         context = _context()
         self.connection, theirs = context.Pipe()
         self.process = context.Process(target=worker.serve, args=(theirs, *self._arguments), daemon=True)
-        self.process.start()
+        with signals.blocked(signals.FROM_TERMINAL):  # they are for the station, which lands the drones
+            self.process.start()
         theirs.close()
 
     def ask(self, row: bytes, now: float) -> None:
@@ -115,7 +118,7 @@ class Fleet(Controller):
         self.agents: list[AgentProcess] = []
         self.events: list[Event] = []
         self.given_up: str | None = None
-        self.step_seconds: list[float] = []
+        self.step_seconds = array.array("d")
         self._recipe = recipe
         self._addresses = addresses
         self._clock = clock
@@ -152,11 +155,14 @@ class Fleet(Controller):
         deadline = now + _REPLY_SHARE * self.team.dt
         self._await([agent for _, agent in idle], deadline)
         self.infeasible = np.array([agent.reply.infeasible for agent in self.agents])
-        return np.array([agent.reply.velocity for agent in self.agents])
+        commands = [agent.reply.velocity for agent in self.agents]
+        width = len(ACTIONS[self.team.action])
+        return np.array([np.pad(each, (0, width - len(each))) for each in commands])
 
-    def command_ages(self, now: float) -> Array:
-        """The seconds since the row that each drone's last command answers."""
-        return now - np.array([agent.answered for agent in self.agents])
+    @property
+    def answered(self) -> Array:
+        """When the row was sent that each drone's last command answers."""
+        return np.array([agent.answered for agent in self.agents])
 
     def hand_over(self, now: float) -> None:
         """Count the commands' ages from now."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.live.backend import Telemetry
-from flockopt.live.supervisor import Limits
+from flockopt.live.limits import Limits, is_tracked
 from flockopt.team import Team
 
 _FRESH = 0.1  # s; the age of a report that came in time
@@ -19,13 +19,13 @@ _HIGHEST_FLOOR = 0.1  # m between the hull and z = 0
 def problems(team: Team, start: Array, limits: Limits, samples: Sequence[Telemetry]) -> list[str]:
     """What must be put right before the team may fly. `start` is (N, 3)."""
     silence = np.array([sample.silence for sample in samples])
-    tracked = np.array([sample.tracked for sample in samples])
+    tracked = np.array([is_tracked(limits, sample) for sample in samples])
     position = np.array([sample.bodies.position for sample in samples])
     battery = samples[-1].battery
     found = []
     for drone in range(team.num_drones):
         problem = _reporting_problem(silence[:, drone], tracked[:, drone])
-        problem = problem or _placing_problem(team, limits, position[:, drone], start[drone])
+        problem = problem or _placing_problem(team.like(drone), limits, position[:, drone], start[drone])
         if problem:
             found.append(f"drone {drone} {problem}")
         if battery[drone] < limits.battery_to_arm:

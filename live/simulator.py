@@ -1,31 +1,30 @@
-"""Simulated drones that take orders, and the back end that is made of them."""
+"""The back end whose drones are the simulator's."""
 
 import numpy as np
 
-from flockopt.envs import FlockEnv
+from flockopt.envs import Contact, FlockEnv
 from flockopt.envs.external import FreeFlight
-from flockopt.live.backend import DESCENT_SPEED, Backend, Order, Orders, Telemetry
+from flockopt.live.backend import Backend, Order, Orders, Telemetry
 
 FULL_BATTERY = 4.1  # V
+_DESCENT_SPEED = 0.3  # m/s
 _TOUCHDOWN = 0.002  # m between the hull and the floor
 
 
 class SimulatedDrones:
-    """The drones of `env`, as in `FreeFlight`. Each follows its last `order` and `velocity` until they are changed."""
+    """The drones of `env`, as in `FreeFlight`, under orders. One that has come down under `Order.LAND` stays off."""
 
     def __init__(self, env: FlockEnv, grounded: bool) -> None:
         self.flight = FreeFlight(env, grounded)
-        self.order = np.full(env.team.num_drones, Order.OFF if grounded else Order.FLY)
-        self.velocity = np.zeros((env.team.num_drones, 3))
-        self._radius = env.team.radius
+        self.stopped = np.zeros(env.team.num_drones, bool)
+        self._radius = env.team.drones.radius
 
-    def step(self) -> None:
-        """Fly one control step. A drone that has come down under `Order.LAND` stops its motors."""
-        on_floor = self.flight.bodies.position[:, 2] < self._radius + _TOUCHDOWN
-        self.order[(self.order == Order.LAND) & on_floor] = Order.OFF
-        velocity = np.where((self.order == Order.FLY)[:, None], self.velocity, 0.0)
-        velocity[self.order == Order.LAND, 2] = -DESCENT_SPEED
-        self.flight.step(velocity, self.order != Order.OFF)
+    def step(self, orders: Orders) -> None:
+        self.stopped |= orders.order == Order.STOP
+        lands = (orders.order == Order.LAND) & (self.flight.bodies.position[:, 2] > self._radius + _TOUCHDOWN)
+        flies = orders.order == Order.FLY
+        velocity = np.where(flies[:, None], orders.velocity, [0.0, 0.0, -_DESCENT_SPEED])
+        self.flight.step(velocity, orders.yaw_rate, (flies | lands) & ~self.stopped, orders.time)
 
 
 class Simulator(Backend):
@@ -38,16 +37,17 @@ class Simulator(Backend):
         self.drones = SimulatedDrones(env, grounded=False)
 
     def send(self, orders: Orders) -> None:
-        self.drones.order[:] = orders.order
-        self.drones.velocity[:] = orders.velocity
-        self.drones.step()
+        self.drones.step(orders)
 
     def read(self) -> Telemetry:
-        count = len(self.drones.order)
+        count = len(self.drones.stopped)
         return Telemetry(self.drones.flight.bodies, np.zeros(count), np.ones(count, bool), np.full(count, FULL_BATTERY))
 
     def stop_motors(self) -> None:
-        self.drones.order[:] = Order.OFF
+        self.drones.stopped[:] = True
+
+    def contacts(self) -> list[Contact]:
+        return self.drones.flight.contacts
 
     def close(self) -> None:
         self.drones.flight.close()

@@ -20,10 +20,13 @@ from flockopt.files import atomic, check_writable
 from flockopt.geometry.scene import Scene
 from flockopt.team import CONTROL_RATE, FLOOR_LEVEL
 
-__all__ = ["real_radius"]
+__all__ = ["real_radii"]
 
 CSV_FORMAT = 1
 MAX_DEVIATION = 0.05  # m
+MAX_YAW_DEVIATION = 10.0  # degrees
+_YAW_ARM = 0.125  # m; the yaw is fitted as the arc of this radius. A power of two, so that no rounding comes of it
+_YAW_COLUMNS = slice(25, 33)  # of a piece
 _CRAZYFLIE_ARM = 0.046  # m from the centre to a rotor's axis
 _OVERSPEED = 1.05  # a fit may be this much faster than the flight or its max_speed, whichever is the faster
 _VECTORS = {"position": "", "velocity": "v", "action": "action_", "optimal_position": "optimal_"}
@@ -35,6 +38,7 @@ class _Gap(NamedTuple):
     size: float  # m
     step: int
     partners: str
+    drone: int
 
 
 def export_csv(rollout: Rollout, path: str | Path) -> None:
@@ -55,8 +59,8 @@ def export_crazyswarm(
 ) -> dict[str, float]:
     """Write `drone_<i>.csv` into `folder` for each drone: its flight from `start` to `end` (s), in absolute positions.
 
-    A trajectory begins and ends in the position, velocity and acceleration that were flown. Nothing
-    is written, and `InputError` says why, if the pieces that fit the onboard memory stray over 5 cm
+    A trajectory begins and ends in the position, velocity and acceleration that were flown, and has their yaw.
+    Nothing is written, and `InputError` says why, if the pieces that fit the onboard memory stray 5 cm or 10 degrees
     from the flown path, would bring the real rotor tips to touch anything, or need more speed, thrust or tilt
     than the airframe has.
 
@@ -69,8 +73,8 @@ def export_crazyswarm(
     obstacles = np.concatenate([rollout["obstacle_position"][:1], rollout["obstacle_position"]])[window]
     time = time[window]
     motion = _motion(rollout)[window]
-    flown = motion[:, :, 0]
-    limits = [_limits(rollout, own) for own in motion.swapaxes(0, 1)]
+    flown = motion[:, :, 0, :3]
+    limits = [_limits(rollout, drone, own[..., :3]) for drone, own in enumerate(motion.swapaxes(0, 1))]
     pieces = [
         polynomials.fit(time - time[0], own[:, 0], own[[0, -1]], limit)
         for own, limit in zip(motion.swapaxes(0, 1), limits, strict=True)
@@ -78,6 +82,8 @@ def export_crazyswarm(
     planned, velocity, acceleration = (
         np.stack([polynomials.evaluate(own, time - time[0], k) for own in pieces], axis=1) for k in range(3)
     )
+    _check_yaw(time, planned[..., 3:], motion[:, :, 0, 3:])
+    planned, velocity, acceleration = planned[..., :3], velocity[..., :3], acceleration[..., :3]
     deviation = _checked_deviation(time, planned, flown)
     peaks = _checked_demands(time, polynomials.demands(velocity, acceleration), limits)
     _check_rotor_tips(rollout, time, flown, obstacles)
@@ -85,18 +91,26 @@ def export_crazyswarm(
     if closest.size <= 0:
         raise _poor_fit(f"{closest.partners} would touch", time[closest.step])
     for path, own in zip(paths, pieces, strict=True):
-        _write_table(path, np.pad(own, ((0, 0), (0, 8))), _PIECE_HEADER)
+        own[:, _YAW_COLUMNS] /= _YAW_ARM
+        _write_table(path, np.pad(own, ((0, 0), (0, _YAW_COLUMNS.stop - own.shape[1]))), _PIECE_HEADER)
     return {"pieces": max(map(len, pieces)), "deviation": deviation, "clearance": closest.size, **peaks}
 
 
-def real_radius(scenario: Scenario) -> float:
-    """The radius that holds the rotor tips of the real drones, or the scenario's `radius` if that is larger.
+def real_radii(scenario: Scenario) -> Array:
+    """For each drone, the radius that holds the real one's rotor tips, or the scenario's `radius` if that is larger.
 
     `cf21` and `ideal` are simulated with shorter arms than a Crazyflie has.
     """
     drones = scenario.drones
-    arm = _CRAZYFLIE_ARM if drones.airframe in ("cf21", "ideal") else math.sqrt(2) * drones.quadrotor.lever
-    return max(drones.radius, round(arm + drones.quadrotor.rotor_radius, 4))
+    tips = [
+        (_CRAZYFLIE_ARM if given in ("cf21", "ideal") else math.sqrt(2) * airframe.lever) + airframe.rotor_radius
+        for given, airframe in zip(drones.listed("airframe"), drones.quadrotors, strict=True)
+    ]
+    return np.maximum(_radii(scenario), np.resize(np.round(tips, 4), scenario.num_drones))
+
+
+def _radii(scenario: Scenario) -> Array:
+    return scenario.drones.each("radius", scenario.num_drones)
 
 
 def _window(rollout: Rollout, time: Array, start: float, end: float | None) -> Array:
@@ -130,6 +144,12 @@ def _checked_deviation(time: Array, planned: Array, flown: Array) -> float:
     return float(deviation.max())
 
 
+def _check_yaw(time: Array, planned: Array, flown: Array) -> None:
+    deviation = np.degrees(np.abs(planned - flown) / _YAW_ARM)
+    for step, drone, _ in np.argwhere(deviation > MAX_YAW_DEVIATION):
+        raise _poor_fit(f"drone {drone} faces over {MAX_YAW_DEVIATION:g} degrees from where it did", float(time[step]))
+
+
 def _checked_demands(time: Array, asked: polynomials.Limits, limits: list[polynomials.Limits]) -> dict[str, float]:
     """The greatest speed, thrust and tilt, in the units of `_UNITS`."""
     peaks = {}
@@ -149,34 +169,42 @@ def _checked_demands(time: Array, asked: polynomials.Limits, limits: list[polyno
 
 def _check_rotor_tips(rollout: Rollout, time: Array, flown: Array, obstacles: Array) -> None:
     """Refuse a flight that was clear only because the simulated hulls are smaller than the real drones."""
-    radius = real_radius(rollout.scenario)
+    radii = real_radii(rollout.scenario)
     closest = min(_gaps(rollout, flown, flown, obstacles))
-    if closest.size <= 0 and radius > rollout.scenario.drones.radius:
+    if closest.size <= 0 and (radii > _radii(rollout.scenario)).any():
+        setting = str(radii.tolist()).replace(" ", "") if np.ptp(radii) else f"{radii[0]:g}"
         raise InputError(
             f"{closest.partners} would touch at t = {time[closest.step]:.1f} s, because the real rotor tips reach "
-            f"{1000 * radius:.0f} mm from a drone's centre; fly it again with --set radius={radius:g}"
+            f"{1000 * radii[closest.drone]:.0f} mm from a drone's centre; fly it again with --set radius={setting}"
         )
 
 
 def _motion(rollout: Rollout) -> Array:
-    """Each drone's position, velocity and acceleration, (T + 1, N, 3, 3), from its start at rest."""
+    """Each drone's position, velocity and acceleration, (T + 1, N, 3, 3), from its start at rest.
+
+    Where the drones can turn, a fourth coordinate is the arc of their yaw, without jumps.
+    """
     start = np.array([rollout.scenario.drones.start])
-    resting = start[0, :, 2] < rollout.scenario.drones.radius  # a start on the floor is given as z = 0
+    resting = start[0, :, 2] < _radii(rollout.scenario)  # a start on the floor is given as z = 0
     start[0, resting, 2] = rollout["position"][0, resting, 2]
     position = np.concatenate([start, rollout["position"]])
     velocity = np.concatenate([np.zeros_like(start), rollout["velocity"]])
+    if rollout.scenario.drones.action != "velocity":
+        yaw = _YAW_ARM * np.unwrap(np.concatenate([rollout["yaw"][:1], rollout["yaw"]]), axis=0)
+        position = np.dstack([position, yaw])
+        velocity = np.dstack([velocity, np.gradient(yaw, 1 / CONTROL_RATE, axis=0)])
     acceleration = np.gradient(velocity, 1 / CONTROL_RATE, axis=0, edge_order=2 if len(rollout) > 1 else 1)
     acceleration[0] = 0.0
     return np.stack([position, velocity, acceleration], axis=2)
 
 
-def _limits(rollout: Rollout, motion: Array) -> polynomials.Limits:
+def _limits(rollout: Rollout, drone: int, motion: Array) -> polynomials.Limits:
     """The airframe's, unless the flown state at an end, which the trajectory must match, overshoots them."""
     drones = rollout.scenario.drones
-    airframe = drones.quadrotor
+    airframe = drones.quadrotors[drone % len(drones.quadrotors)]
     flown = polynomials.demands(motion[:, 1], motion[:, 2])
     return polynomials.Limits(
-        speed=_OVERSPEED * max(drones.max_speed, flown.speed.max()),
+        speed=_OVERSPEED * max(drones.each("max_speed", drone + 1)[drone], flown.speed.max()),
         thrust=max(4 * airframe.max_thrust / airframe.mass, *flown.thrust[[0, -1]]),
         tilt=max(math.atan(airframe.max_slope), *(1.1 * flown.tilt[[0, -1]])),
     )
@@ -184,18 +212,19 @@ def _limits(rollout: Rollout, motion: Array) -> polynomials.Limits:
 
 def _gaps(rollout: Rollout, planned: Array, flown: Array, obstacles: Array) -> Iterator[_Gap]:
     """The least gap from each drone's hull to the floor, and from its real rotor tips to all else."""
-    hull = rollout.scenario.drones.radius
-    tips = real_radius(rollout.scenario)
-    for drone, path in enumerate(planned.swapaxes(0, 1)):
+    tips = real_radii(rollout.scenario)
+    for drone, (path, hull) in enumerate(zip(planned.swapaxes(0, 1), _radii(rollout.scenario), strict=True)):
         resting = flown[:, drone, 2] < hull + FLOOR_LEVEL  # there the fit may dip a hair under the resting height
         series = {"the floor": path[:, 2] + FLOOR_LEVEL * resting - hull}
-        series |= {name: distance - tips for name, distance in _distances(rollout.scenario, path, obstacles).items()}
+        series |= {
+            name: distance - tips[drone] for name, distance in _distances(rollout.scenario, path, obstacles).items()
+        }
         if drone + 1 < planned.shape[1]:
-            apart = np.linalg.norm(planned[:, drone + 1 :] - path[:, None], axis=2)
+            apart = np.linalg.norm(planned[:, drone + 1 :] - path[:, None], axis=2) - tips[drone + 1 :]
             nearest = int(apart.min(axis=0).argmin())
-            series[f"drone {drone + 1 + nearest}"] = apart[:, nearest] - 2 * tips
+            series[f"drone {drone + 1 + nearest}"] = apart[:, nearest] - tips[drone]
         for name, gaps in series.items():
-            yield _Gap(float(gaps.min()), int(gaps.argmin()), f"drone {drone} and {name}")
+            yield _Gap(float(gaps.min()), int(gaps.argmin()), f"drone {drone} and {name}", drone)
 
 
 def _distances(scenario: Scenario, path: Array, obstacles: Array) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """Fitting a path with the degree-7 pieces that a Crazyflie stores.
 
-A piece is a row: its duration, then 8 coefficients for each of x, y and z, constant term first.
+A piece is a row: its duration, then 8 coefficients for each of x, y and z, constant term first. A path may have
+further coordinates, which are fitted alike and have no limits.
 """
 
 import math
@@ -86,7 +87,9 @@ def _even_out(fitted: "_Fit", time: Array, path: Array, ends: Array) -> "_Fit":
 def evaluate(pieces: Array, time: Array, derivative: int = 0) -> Array:
     starts = np.concatenate([[0.0], np.cumsum(pieces[:-1, 0])])
     index = np.searchsorted(starts, time, side="right") - 1
-    coefficients = np.polynomial.polynomial.polyder(pieces[:, 1:].reshape(-1, 3, _DEGREE + 1), derivative, axis=2)
+    coefficients = np.polynomial.polynomial.polyder(
+        pieces[:, 1:].reshape(len(pieces), -1, _DEGREE + 1), derivative, axis=2
+    )
     powers = (time - starts[index])[:, None] ** np.arange(_DEGREE + 1 - derivative)
     return np.einsum("tak,tk->ta", coefficients[index], powers)
 
@@ -104,7 +107,7 @@ class _Fit:
         self._normal = (values.T @ values).toarray()
         self._moment = values.T @ path
         self._basis = BSpline(self._knots, np.eye(values.shape[1]), _DEGREE)
-        self._pinned = np.zeros((values.shape[1], 3))
+        self._pinned = np.zeros((values.shape[1], path.shape[1]))
         for end, own in ((0, slice(None, 3)), (-1, slice(-3, None))):
             self._pinned[own] = np.linalg.solve([self._basis(time[end], k)[own] for k in range(3)], ends[end])
         self._spline = self._solve(self._normal, self._moment)
@@ -118,14 +121,15 @@ class _Fit:
         for _ in range(40):
             velocity = spline(time, 1)
             acceleration = spline(time, 2)
-            asked = demands(velocity, acceleration)
+            asked = demands(velocity[:, :3], acceleration[:, :3])
             beyond = np.array([asked.speed > limits.speed, (asked.thrust > limits.thrust) | (asked.tilt > limits.tilt)])
             if not beyond.any():
                 break
             weights[beyond] = 2 * weights[beyond] + 1e-4
             normal = self._normal.copy()
             moment = self._moment.copy()
-            for order, allowed in enumerate(_allowed(velocity, acceleration, asked, limits), 1):
+            velocity[:, :3], acceleration[:, :3] = _allowed(velocity[:, :3], acceleration[:, :3], asked, limits)
+            for order, allowed in enumerate((velocity, acceleration), 1):
                 rows = np.flatnonzero(weights[order - 1])
                 basis = self._basis(time[rows], order)
                 normal += (basis.T * weights[order - 1, rows]) @ basis

@@ -1,10 +1,15 @@
-"""Keeping every step of a flight."""
+"""Keeping every step of a flight.
+
+Internal: `live` may use the names in `__all__`.
+"""
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs import FlockEnv, Mark, State
 from flockopt.errors import InputError
+
+__all__ = ["yaw_of"]
 
 MAX_RECORDED_BYTES = 4 * 2**30
 

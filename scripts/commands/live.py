@@ -1,11 +1,10 @@
 """`flockopt live` and `flockopt stand-in`"""
 
 import copy
-import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
     from flockopt.live import Crazyflies, Limits, LiveFlight
 
 BACKENDS = ("sim", "cflib")
-LANDED_EARLY = 1  # the exit status
+WENT_WRONG = 1  # the exit status of a flight that was cut short, or had a crash
 
 Scenario = Annotated[str, typer.Option(metavar="NAME|FILE")]
 Faults = Annotated[
@@ -30,7 +29,8 @@ Faults = Annotated[
     typer.Option(
         "--fault",
         metavar="KIND:DRONE:START",
-        help="For stand-ins: battery, tracking, radio or telemetry, in seconds after arming; add :END if it ends.",
+        help="For stand-ins: battery, tracking, radio, telemetry or late, in seconds after arming; "
+        "add :END if it ends. Or turned:DRONE:DEGREES.",
     ),
 ]
 
@@ -49,7 +49,7 @@ def live(
     stand_ins: Annotated[bool, typer.Option("--stand-ins", help="For cflib: rehearse on stand-in drones.")] = False,
     faults: Faults = None,
     tracker: Annotated[
-        str | None, typer.Option(metavar="FILE.py:FUNCTION", help="For cflib: returns the motion-capture positions.")
+        str | None, typer.Option(metavar="FILE.py:FUNCTION", help="For cflib: returns the motion-capture poses.")
     ] = None,
     arm: Annotated[bool, typer.Option("--arm", help="For cflib: fly. Without it, only the checks are run.")] = False,
     addresses: Annotated[
@@ -106,10 +106,12 @@ def live(
         common.print_json(report)
     else:
         _print(report, rollout)
-    if flight.steps:
-        common.err.print(f"Wrote {', '.join(str(path) for path in (save, simulation, plot) if path)}")
-    if interrupted or flight.steps < flight.max_steps:
-        raise typer.Exit(common.INTERRUPTED if interrupted else LANDED_EARLY)
+    if rollout and (simulation or plot):
+        common.err.print(f"Wrote {', '.join(str(path) for path in (simulation, plot) if path)}")
+    if interrupted:
+        raise typer.Exit(common.INTERRUPTED)
+    if not (rollout and rollout.metrics["completed"]) or report["live"]["crashes"]:
+        raise typer.Exit(WENT_WRONG)
 
 
 def stand_in(
@@ -123,12 +125,13 @@ def stand_in(
     from flockopt.envs import FlockEnv, load_scenario
     from flockopt.live import Fault, StandIns
     from flockopt.live.flight import live_settings
+    from flockopt.live.signals import handled
 
     loaded = load_scenario(scenario, **common.parse_settings(settings))
     env = FlockEnv(load_scenario(loaded, **live_settings(loaded)), physics="fast")
     env.reset(seed=seed)
     stopped = threading.Event()
-    with StandIns(env, port, map(Fault.parse, faults or [])) as drones, _on_interrupt(stopped.set):
+    with StandIns(env, port, map(Fault.parse, faults or [])) as drones, handled(lambda _: stopped.set()):
         common.out.print(" ".join(drones.uris), soft_wrap=True)
         common.out.file.flush()
         common.err.print("The stand-ins are on the floor under their starts. Ctrl-C switches them off.")
@@ -202,42 +205,38 @@ def _tracker(name: str) -> Callable[[], Any]:
     return functions[attribute]
 
 
-@contextmanager
-def _on_interrupt(action: Callable[[], None]) -> Iterator[None]:
-    """Call `action` on Ctrl-C, and when the process is told to end or loses its terminal."""
-    signals = [each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")]
-    before = {each: signal.signal(each, lambda *_: action()) for each in signals}
-    try:
-        yield
-    finally:
-        for each, handler in before.items():
-            signal.signal(each, handler)
-
-
 def _fly(flight: "LiveFlight", save: Path) -> bool:
     """Returns whether it was interrupted. Whatever ends the flight, what was flown is kept."""
-    interrupted = threading.Event()
-    told = 0
+    from flockopt.live.signals import handled
 
-    def interrupt() -> None:
-        interrupted.set()
-        flight.interrupt()
-
-    def tell() -> None:
-        nonlocal told
-        events = flight.events
-        for moment, text in events[told:]:
-            common.err.print(f"{moment:6.1f} s  {text}")
-        told = len(events)
-
+    signals: list[int] = []
+    over = threading.Event()
+    teller = threading.Thread(target=_tell, args=(flight, over), daemon=True)
     common.err.print("Starting the agents. Ctrl-C lands the drones, and a second Ctrl-C stops their motors.")
-    with _on_interrupt(interrupt):
-        try:
-            flight.run(tell)
-        finally:
-            if flight.steps:
-                flight.rollout().save(save)
-    return interrupted.is_set()
+    teller.start()
+    try:
+        with handled(signals.append):
+            flight.run(save=save)
+    finally:
+        over.set()
+        teller.join()
+        if flight.saved:
+            with suppress(OSError):
+                common.err.print(f"Wrote {flight.saved}")
+    return bool(signals)
+
+
+def _tell(flight: "LiveFlight", over: threading.Event) -> None:
+    """Print the flight's events. A terminal that is paused or closed holds up this thread alone."""
+    told: set[Any] = set()
+    is_last = False
+    with suppress(OSError):
+        while not is_last:
+            is_last = over.wait(0.05)
+            for event in flight.events:
+                if event not in told:
+                    told.add(event)
+                    common.err.print(f"{event.time:6.1f} s  {event.text}")
 
 
 def _results(flight: "LiveFlight", rollout: "Rollout", simulation: Path | None, plot: Path | None) -> dict[str, Any]:
@@ -262,11 +261,18 @@ def _print_checked(flight: "LiveFlight", json: bool) -> None:
         common.out.print(f"All {flight.team.num_drones} drones passed the checks. None was armed: add --arm to fly.")
 
 
+def _part(figures: dict[str, float | None]) -> str:
+    forms = {"duration": "{:.1f} s", "min_clearance": "least gap {:.3f} m", "touchdown_speed": "down at {:.2f} m/s"}
+    return ", ".join(form.format(figures[name]) for name, form in forms.items() if figures[name] is not None)
+
+
 def _print(report: dict[str, Any], rollout: "Rollout | None") -> None:
     from flockopt.bench.flights.units import flight_rows
 
     live = report["live"]
     rows = [["ending", live["ending"]], ["drones", ", ".join(live["drones"])]]
+    rows += [["crash", crash] for crash in live["crashes"]] or [["crashes", "none"]]
+    rows += [[name.replace("_", "-"), _part(live[name])] for name in ("take_off", "landing") if live[name]]
     if rollout:
         packets = ", ".join(f"{count} {name}" for name, count in live["packets"].items() if count and "_" not in name)
         rows += [

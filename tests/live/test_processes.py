@@ -1,18 +1,26 @@
 """Live flights in the simulator, with real processes and sockets, on a clock that waits for them."""
 
+import errno
+import itertools
 import json
 import os
 import signal
+import tempfile
+import threading
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import psutil
 import pytest
-from support import scenario, start_cli
+from support import scenario, start_cli, wait_for
 
 import flockopt
 from flockopt import live
-from flockopt.live import udp
+from flockopt.bench.flights import journal
+from flockopt.live import recorder, signals, udp
+from flockopt.live.supervisor import Phase, Supervisor
 
 PAIR = scenario([[0, 0, 0.4], [1, 0, 0.4]], [[0, 2, 0.4], [1, 2, 0.4]], duration=4.0)
 
@@ -24,7 +32,7 @@ def flight_of(source=PAIR, controller="direct", patience=300, **keywords):
 def assert_landed_and_saved(flight, tmp_path, ending):
     flight.rollout().save(tmp_path / "live.npz")
     report = flockopt.Rollout.load(tmp_path / "live.npz").settings["live"]
-    assert ending in report["ending"] and set(report["drones"]) == {"landed"}
+    assert ending in report["ending"] and set(report["drones"]) == {"landed"} and not report["crashes"]
     drones = flight.backend.drones.flight
     assert drones.bodies.position[:, 2].max() < flight.team.radius + 0.01 and not drones.crashes
     assert not any(psutil.pid_exists(pid) for pid in flight.agent_pids)
@@ -101,6 +109,119 @@ def test_an_exception_in_the_station_lands_the_team_first(error, tmp_path):
     assert_landed_and_saved(flight, tmp_path, "Ctrl-C" if error is KeyboardInterrupt else "an error: broken")
 
 
+def test_a_hook_that_hangs_is_flown_without_and_the_file_is_written_meanwhile(tmp_path, monkeypatch):
+    monkeypatch.setattr(recorder, "PERIOD", 0.01)
+    path = tmp_path / "flight.npz"
+    flight = flight_of(limits=live.Limits(longest_hold=1))
+    seen = []
+
+    def is_written():
+        with suppress(flockopt.InputError):  # until its first part is whole
+            seen[:] = [flockopt.Rollout.load(path)]
+        return seen and seen[0].settings["live"]["drones"] == ["landed"] * 2
+
+    def hang():
+        if flight.steps == 40 and not seen:
+            vars(flight._clock).update(waits_for_restarts=False, patience=0.0)  # time runs on without this thread
+            flight._station._posts.put(None)
+            wait_for(lambda: flight._station.phase is Phase.DOWN and is_written())
+
+    flight.run(hang, save=path)
+    report = assert_landed_and_saved(flight, tmp_path, "drone 0 has had no command for 1 s")
+    assert "drone 1 holds its position: its command is stale" in [event["text"] for event in report["events"]]
+    whole = flockopt.Rollout.load(path)
+    assert len(whole) == 40 and whole.arrays.keys() == seen[0].arrays.keys() and not journal.is_journal(path)
+    for name, array in whole.arrays.items():
+        np.testing.assert_array_equal(seen[0][name], array)
+
+
+def test_a_journal_that_is_cut_off_anywhere_keeps_its_whole_parts(tmp_path):
+    path = tmp_path / "cut.npz"
+    rollout = flockopt.fly(PAIR, "direct", physics="fast", duration=1.0)
+    writer, sizes = journal.Journal(path), []
+    for steps, marks in ((10, 1), (30, 2), (48, 2)):
+        arrays = {name: array[:steps] for name, array in rollout.arrays.items() if name not in ("route", "route_step")}
+        writer.write(replace(rollout, arrays=arrays | {"marks": np.ones((steps, marks, 8))})._entries())
+        sizes.append(path.stat().st_size)
+    content = path.read_bytes()
+    for size, steps in ((sizes[2], 48), (sizes[2] - 1, 30), (sizes[1] + 3, 30), (sizes[1] - 500, 10)):
+        path.write_bytes(content[:size])
+        loaded = flockopt.Rollout.load(path)
+        np.testing.assert_array_equal(loaded["position"], rollout["position"][:steps])
+        assert loaded["marks"].sum() == 8 * (2 * steps - 10)
+    path.write_bytes(content[:100])
+    with pytest.raises(flockopt.InputError, match="is not a flockopt rollout"):
+        flockopt.Rollout.load(path)
+
+
+class Unscorable(flockopt.Task):
+    def metrics(self, state):
+        assert threading.current_thread().name != "supervisor"
+        return {}
+
+    def final_metrics(self, state):
+        return {"score": 1 / 0}
+
+
+def test_a_failed_write_lands_the_team_and_neither_it_nor_a_failing_metric_loses_the_flight(tmp_path, monkeypatch):
+    monkeypatch.setattr(recorder, "PERIOD", 0.01)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    path = tmp_path / "flight.npz"
+    flight = flight_of(task=Unscorable)
+
+    def full_disk(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def spoil():
+        if flight.steps == 20:
+            monkeypatch.setattr(os, "fsync", full_disk)
+            monkeypatch.setattr(
+                flockopt.Rollout,
+                "save",
+                lambda self, to, save=flockopt.Rollout.save: save(self, tmp_path if to == path else to),
+            )
+            wait_for(lambda: flight._station._reason)
+
+    with pytest.warns(UserWarning, match="The flight is in .* instead"), pytest.warns(UserWarning, match="own metrics"):
+        flight.run(spoil, save=path)
+    saved = flockopt.Rollout.load(flight.saved)
+    assert len(saved) == 21 and saved.settings["live"]["drones"] == ["landed"] * 2
+    assert saved.settings["live"]["ending"] == f"cannot write {path}: No space left on device"
+
+
+def test_the_drones_land_by_themselves_if_the_supervisor_fails(monkeypatch):
+    flight = flight_of()
+    with pytest.raises(ZeroDivisionError):
+        flight.run(lambda: flight.steps == 20 and monkeypatch.setattr(Supervisor, "update", lambda *_: 1 / 0))
+    drones = flight.backend.drones.flight
+    assert drones.bodies.position[:, 2].max() < flight.team.radius + 0.01 and not drones.crashes
+
+
+def test_every_signal_but_ctrl_c_only_lands_however_often_it_comes():
+    flight, passed_on = flight_of(), []
+    sent = [signal.SIGHUP, signal.SIGHUP, signal.SIGTERM, signal.SIGINT, signal.SIGTSTP, signal.SIGQUIT, signal.SIGUSR1]
+    flight._station.signals = signals.Signals(flight._clock.now)
+    steps = itertools.count()
+
+    def send():
+        if flight.steps >= 10 and next(steps) % 13 == 0 and sent:
+            signal.raise_signal(sent.pop(0))
+
+    with signals.handled(passed_on.append):
+        flight.run(send)
+    report = flight.report()
+    assert (report["ending"], report["drones"]) == ("the signal SIGHUP", ["landed"] * 2)
+    assert passed_on == [signal.SIGHUP] and not sent
+
+
+@pytest.mark.parametrize(("times", "presses"), [([0, 0.001, 0.03], 1), ([0, 0.3], 2), ([0, 0.15, 0.3], 2)])
+def test_only_a_separate_ctrl_c_counts_as_a_second(times, presses):
+    heard = signals.Signals(iter(times).__next__)
+    for _ in times:
+        heard.note(signal.SIGINT)
+    assert (heard.presses, heard.reason) == (presses, "Ctrl-C")
+
+
 def test_a_contact_ends_the_flight_and_the_scenarios_loss_is_imposed():
     flight = flight_of(safety=False, loss=0.5, obstacles=[{"shape": "cylinder", "center": [0, 1], "radius": 0.2}])
     flight.run()
@@ -161,6 +282,7 @@ def test_bad_flights_are_refused_before_any_process_starts():
     for keywords, message in [
         ({"addresses": ["127.0.0.1:5000"]}, "give 2 different addresses"),
         ({"source": "crowd", "num_drones": 100}, "at most 64"),
+        ({"action": "rotors"}, "cannot take the action 'rotors'"),
         ({"no_such_gain": 1}, "unknown setting or gain"),
     ]:
         with pytest.raises(flockopt.InputError, match=message):

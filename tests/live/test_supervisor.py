@@ -4,12 +4,15 @@ import copy
 
 import numpy as np
 import pytest
+from scipy.optimize import lsq_linear
 from support import scenario
 
 from flockopt import InputError
 from flockopt.envs import FlockEnv
-from flockopt.live import Limits, preflight
-from flockopt.live.backend import Order
+from flockopt.envs.room import Room
+from flockopt.live import Limits, preflight, routes, scoring
+from flockopt.live.backend import Order, Telemetry
+from flockopt.live.monitors import BatteryMonitor
 from flockopt.live.simulator import SimulatedDrones, Simulator
 from flockopt.live.supervisor import Phase, Supervisor
 
@@ -20,11 +23,13 @@ class Rig:
     def __init__(self, starts=PAIR, grounded=False, **keys):
         env = FlockEnv(scenario(starts, **keys), physics="fast")
         env.reset(seed=0)
-        self.team, self.start, self.now = env.team, env.state.position, 0.0
+        self.team, self.start, self.room, self.now = env.team, env.state.position, Room(env), 0.0
         self.backend = Simulator(copy.deepcopy(env))
         if grounded:
             self.backend.drones = SimulatedDrones(env, grounded=True)
-        self.supervisor = Supervisor(self.team, self.start, Limits(longest_hold=5), 0.0, airborne=not grounded)
+        first = self.backend.read()
+        self.supervisor = Supervisor(self.team, self.room, self.start, Limits(longest_hold=5), 0.0, first, grounded)
+        self.samples = []
 
     @property
     def position(self):
@@ -32,16 +37,28 @@ class Rig:
 
     def run(self, seconds, command=(0, 0, 0), age=0.0, **faults):
         shape = self.start.shape
+        commands, ages = (
+            np.pad(np.broadcast_to(command, shape) * 1.0, ((0, 0), (0, 1))),
+            np.broadcast_to(age, shape[:1]),
+        )
         for _ in range(round(48 * seconds)):
-            telemetry = self.backend.read()._replace(**{key: np.array(value) for key, value in faults.items()})
-            commands, ages = np.broadcast_to(np.array(command, float), shape), np.broadcast_to(age, shape[:1])
-            self.orders = self.supervisor.update(self.now, telemetry, commands, ages)
-            self.backend.send(self.orders)
-            self.now += 1 / 48
+            if self.supervisor.phase is not Phase.DOWN:
+                telemetry = self.backend.read()._replace(**{key: np.array(value) for key, value in faults.items()})
+                self.orders = self.supervisor.update(self.now, self.now, telemetry, commands, ages)
+                self.samples.append(scoring.Sample(self.now, *telemetry.bodies[::2], telemetry.silence < 1))
+                self.backend.send(self.orders)
+                self.now += 1 / 48
+
+    def land(self):
+        """Returns the landing's score."""
+        self.supervisor.land(self.now, "the test says so")
+        self.run(20)
+        self.assert_landed("the test says so")
+        return scoring.score(self.team, self.room, self.supervisor.rest, self.samples)
 
     def assert_landed(self, reason):
         assert reason in self.supervisor.reason and self.supervisor.phase is Phase.DOWN
-        assert (self.position[:, 2] < self.team.radius + 0.002).all() and (self.orders.order == Order.OFF).all()
+        assert (self.position[:, 2] < self.team.drones.radius + 0.005).all() and (self.orders.order == Order.OFF).all()
         assert not self.backend.drones.flight.crashes
 
 
@@ -63,25 +80,46 @@ def test_a_drone_with_no_fresh_command_holds_and_then_goes_on(stale):
     ("fault", "reason"),
     [
         ({"tracked": [True, False]}, "drone 1 lost tracking"),
+        ({"variance": [6e-4, 2e-5]}, "drone 0 lost tracking"),
         ({"silence": [0.4, 0]}, "drone 0 lost its link"),
-        ({"battery": [4, 3.1]}, "drone 1 has a low battery"),
+        ({"battery": [4, 2.9]}, "drone 1 has a low battery"),
         ({"age": [0, 6]}, "drone 1 has had no command for 5 s"),
     ],
 )
 def test_a_fault_of_one_drone_lands_all(fault, reason):
     rig = Rig()
     rig.run(1, (1, 0, 0))
-    rig.run(9, (1, 0, 0), **fault)
+    rig.run(12, (1, 0, 0), **fault)
     rig.assert_landed(reason)
-    assert rig.supervisor.status.tolist() == ["lost" if "silence" in fault else "landed", "landed"]
+    assert rig.supervisor.status.tolist() == ["landed", "landed"]
 
 
-def test_a_dip_of_the_voltage_is_no_fault():
-    rig = Rig()
-    for _ in range(3):
-        rig.run(0.8, battery=[3.0, 3.0])
-        rig.run(0.1)
-    assert rig.supervisor.phase is Phase.FLYING
+def low_at(times, volts, powered, low_voltage=3.2):
+    """When the monitor first calls a battery low, if ever."""
+    monitor = BatteryMonitor(Limits(), volts[:1], 0.0)
+    for step in range(len(times)):
+        telemetry = Telemetry(None, None, None, volts[step, None], low_voltage=low_voltage)
+        if monitor.is_low(times[step], times[1], telemetry, powered[step, None]):
+            return times[step]
+    return None
+
+
+@pytest.mark.parametrize(
+    ("resting", "sag", "drain", "low_voltage", "expected"),
+    [
+        (4.14, 1.04, 0.0, 3.2, None),
+        (3.86, 0.75, 0.0, 3.2, None),
+        (4.1, 0.3, 0.01, 3.2, 62),  # 3.2 V, and two seconds
+        (4.1, 0.3, 0.01, 3.35, 47),
+        (4.1, 0.55, 0.01, 3.2, 50),  # 0.13 V lower, by its sag after three seconds
+        (4.1, 0.9, 0.01, 3.2, 22),  # never below 3 V
+    ],
+)
+def test_a_battery_that_sags_is_told_from_one_that_is_empty(resting, sag, drain, low_voltage, expected):
+    times = np.arange(700) / 10
+    dips = 0.3 * (expected is None) * (times % 5 > 4)
+    found = low_at(times, resting - sag * (times > 0) - drain * times - dips, times > 0, low_voltage)
+    assert found == (expected and pytest.approx(expected, abs=0.3))
 
 
 def test_the_geofence_lands_them():
@@ -91,19 +129,57 @@ def test_the_geofence_lands_them():
     assert rig.position[1, 0] < 2 + rig.team.stopping_distance(0.5)
 
 
-def test_stacked_drones_land_side_by_side():
-    rig = Rig([[0, 0, 0.5], [0.02, 0, 1], [0, 0, 1.5]], drones={"planar": False})
-    rig.supervisor.land(0.0, "the test says so")
-    rig.run(10)
-    rig.assert_landed("the test says so")
-    assert np.abs(rig.position[0, :2]).max() < 0.01
+def test_stacked_drones_of_two_sizes_land_side_by_side():
+    rig = Rig([[0, 0, 0.5], [0.02, 0, 1], [0, 0, 1.5]], drones={"planar": False, "radius": [0.07, 0.15]})
+    figures, contacts = rig.land()
+    assert np.abs(rig.position[0, :2]).max() < 0.01 and figures["min_clearance"] > 0.05 and not contacts
 
 
-def test_it_takes_off_to_the_starts_and_ignores_the_agents_until_then():
-    rig = Rig([[0, 0, 1], [1, 0, 0.5], [2, 0, 0]], grounded=True, drones={"planar": False})
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"obstacles": [{"shape": "sphere", "center": [0.05, 0, 0.5], "radius": 0.3}]},
+        {"obstacles": [{"shape": "box", "center": [0, 0, 0.02], "size": [1, 1, 0.04], "yaw": 30}]},
+        {
+            "obstacles": [{"shape": "box", "center": [-0.5, 0, 0.5], "size": [2, 3, 0.05]}],
+            "conditions": {"geofence": [[-3, -3, 0], [0.55, 3, 2]]},
+        },
+        {"obstacles": [{"shape": "sphere", "radius": 0.3, "waypoints": [[0, -2, 0, 0.3], [4, 2, 0, 0.3]]}]},
+        {"targets": [{"radius": 0.25, "height": 0.7, "waypoints": [[0, -2, 0, 1], [4, 2, 0, 1]]}]},
+    ],
+)
+def test_a_drone_lands_beside_what_is_below_it_or_will_be(keys):
+    rig = Rig([[0, 0, 1]], **keys)
+    down = [
+        scoring.Sample(t, np.array([[0, 0, max(1 - 0.4 * t, 0)]]), np.zeros((1, 3)), [True]) for t in np.arange(40) / 10
+    ]
+    assert scoring.score(rig.team, rig.room, rig.supervisor.rest, down).contacts[0].kind in ("obstacle", "target")
+    figures, contacts = rig.land()
+    assert figures["min_clearance"] > 0.04 and figures["touchdown_speed"] < 0.25 and not contacts
+    assert routes.fence_gaps(rig.team, rig.position).min() > rig.team.radius
+
+
+def test_the_motors_stop_on_a_floor_that_is_higher_than_expected():
+    rig = Rig()
+    rig.supervisor.rest = rig.supervisor.rest - 0.05
+    assert rig.land().figures["duration"] < 4
+
+
+def test_the_distance_between_segments_is_that_of_a_solver():
+    ends = np.random.default_rng(0).integers(-2, 3, (300, 4, 3)) * 1.0  # many are parallel, or points
+    ends[::9, 1] = ends[::7, 3] = 0
+    solved = [lsq_linear(np.column_stack([u, -v]), b - a, (0, 1), method="bvls").fun for a, u, b, v in ends]
+    np.testing.assert_allclose(
+        routes.segment_distances(*ends.swapaxes(0, 1)), np.linalg.norm(solved, axis=1), atol=1e-6
+    )
+
+
+def test_it_takes_off_in_wind_to_the_starts_and_ignores_the_agents_until_then():
+    windy = {"preset": "crazyflie", "conditions": {"wind": [1.5, 0, 0]}}
+    rig = Rig([[0, 0, 1], [1, 0, 0.5], [2, 0, 0]], grounded=True, drones={"planar": False}, **windy)
     while rig.supervisor.phase is Phase.TAKING_OFF:
         rig.run(1 / 48, (1, 1, 1))
-    assert rig.supervisor.phase is Phase.FLYING and np.abs(rig.position - rig.start).max() < 0.03
+    assert rig.supervisor.phase is Phase.FLYING and np.abs(rig.position - rig.start).max() < 0.04
     assert rig.orders.order.tolist() == [Order.FLY, Order.FLY, Order.OFF]
 
 
@@ -115,7 +191,7 @@ def test_a_take_off_that_fails_is_given_up(shift, reason):
     bodies = rig.backend.read().bodies
     rig.run(0.1)
     stuck = rig.backend.read()._replace(bodies=bodies._replace(position=bodies.position + shift))
-    rig.supervisor.update(20.0, stuck, np.zeros((2, 3)), np.zeros(2))
+    rig.supervisor.update(20.0, 0.0, stuck, np.zeros((2, 4)), np.zeros(2))
     assert reason in rig.supervisor.reason
 
 
