@@ -44,6 +44,8 @@ MORE = [
     ("pocket", None, {"duration": 3.0, "known_map": True}),
     ("hall", "central", {"duration": 1.0}),
     ("hall", "direct", {"duration": 1.0}),
+    ("swap", "dmpc+orca", {"duration": 1.0, "airframe": ["cf21", "cf21-brushless"], "action": "velocity-yaw"}),
+    ("open", "barrier", {"duration": 1.0, "preset": "crazyflie", "estimator_ignores_drag": True}),
     ("matching", "cbaa", {"duration": 1.0}),
     ("matching", "admm", {"duration": 1.0}),
     *(

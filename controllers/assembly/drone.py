@@ -136,7 +136,7 @@ class _Swarm(Controller):
         return gains if callable(self.law.goal) else gains | {"goal": self.law.goal}
 
     def _make(self, row: int, obs: Observation) -> DroneController:
-        drone = self.law() if self._peers is None or self._peers[self._indices[row]] else _Absent()
+        drone = self.law() if self._layer_peers is None or self._layer_peers[self._indices[row]] else _Absent()
         vars(drone).update(self.gains)
         drone.team = self.team
         drone.index = int(self._indices[row])

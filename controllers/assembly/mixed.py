@@ -65,7 +65,7 @@ class Mixed(Controller):
                 kinds[f"{type(layer).__name__} {layer.gains.get('weights')}"].append((k, layer))
         for layers in kinds.values():
             for _, layer in layers:
-                layer._peers = np.isin(choice, [k for k, _ in layers])
+                layer._layer_peers = np.isin(choice, [k for k, _ in layers])
         self._shared = [layers for layers in kinds.values() if len(layers) > 1]
         is_joint = self.team.problem not in ("coupled", None) or self.team.cohesion
         if is_joint and len({type([*layers_of(member)][-1]) for member in members}) > 1:

@@ -113,7 +113,7 @@ class Controller(Capabilities, ABC):
     _checked_layout: Hashable = None
     _planner_map: Callable[[], Observation] | None = None
     _own_radio: Radio | None = None
-    _peers: Array | None = None
+    _layer_peers: Array | None = None
     """In a team with several controllers, the drones that run a layer of this kind, (N,)."""
     _last_checked: Observation
     _reads_beacons = False
@@ -324,7 +324,7 @@ class Controller(Capabilities, ABC):
         """A named channel of this layer's radio, to open in `start` or later. Its traffic is counted."""
         if self._own_radio is None:
             seeds = np.array([seed % 2**40 for seed in self._world_seeds()], np.int64)
-            self._own_radio = Radio(self.team, seeds, self._bandwidth(), type(self).__name__, self._peers)
+            self._own_radio = Radio(self.team, seeds, self._bandwidth(), type(self).__name__, self._layer_peers)
         return self._own_radio.channel(name, share)
 
     def _bandwidth(self) -> float | None:

@@ -80,3 +80,14 @@ def test_a_gain_goes_to_the_controllers_that_have_it():
     ]:
         with pytest.raises(flockopt.InputError, match=complaint):
             flockopt.make_controller(names, env, **gains)
+
+
+def test_small_drones_take_a_door_that_large_ones_go_round():
+    wall = [{"shape": "box", "center": [0, side * 0.85, 1], "size": [0.1, 1.3, 4]} for side in (-1, 1)]
+    rows = (-0.3, 0.3, -0.9, 0.9)
+    drones = {"radius": [0.063, 0.063, 0.25, 0.25], "max_speed": [1.2, 0.8, 0.8, 1.2]}
+    source = scenario([[-1.5, y, 1] for y in rows], [[1.5, y, 1] for y in rows], drones=drones, obstacles=wall)
+    flight = flockopt.fly(source, ["dmpc", "orca"], physics="fast", duration=16)
+    crossing = flight["position"][np.abs(flight["position"][..., 0]).argmin(axis=0), np.arange(4), 1]
+    assert flight.metrics["success"]
+    assert (np.abs(crossing[:2]) < 0.2).all() and (np.abs(crossing[2:]) > 1.5).all()

@@ -62,3 +62,11 @@ def test_each_drone_flies_as_it_would_in_a_team_of_its_own_kind(physics):
     mixed = flown(airframe=["cf21", HEAVY], max_speed=[1, 2], drag=True)
     np.testing.assert_allclose(mixed[::2], flown(airframe="cf21", max_speed=1, drag=True)[::2], atol=1e-6)
     np.testing.assert_allclose(mixed[1], flown(airframe=HEAVY, max_speed=2, drag=True)[1], atol=1e-6)
+
+
+def test_drones_of_two_sizes_rest_on_the_floor_take_off_and_land():
+    pads = [[0, 0, 0], [0, 2, 0]]
+    source = scenario(pads, np.add(pads, [1.5, 0, 0]).tolist(), drones={"airframe": ["cf21", HEAVY]}, duration=9)
+    flight = flockopt.fly(source, physics="fast", sensing_range=2)
+    assert flight.metrics["success"]
+    np.testing.assert_allclose(flight["position"][[0, -1], :, 2], [[0.063, 0.396]] * 2, atol=2e-3)
