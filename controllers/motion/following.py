@@ -2,12 +2,14 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller
+from flockopt.controllers.motion.stopping import for_each_row
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import FLOOR_LEVEL, Team
 
@@ -130,6 +132,8 @@ class Follower(Controller):
             self._stand_in = np.zeros((count, 2, 3))
             self._clock = np.zeros(count)
             self._trailing = np.zeros((count, 3))
+            law = partial(FollowingLaw.of, position_gain=self._following.position_gain)
+            self._row_laws = for_each_row(self.team, count, law, own_response=True)
         chosen = slice(None) if rows is None else rows
         self._motion[chosen] = self._stand_in[chosen] = self._trailing[chosen] = 0.0
         self._clock[chosen] = obs["time"][chosen]  # a drone that restarts in mid-flight shares the others' clock
@@ -150,7 +154,7 @@ class Follower(Controller):
         velocity = np.empty((len(reference), 3))
         measured = (obs["position"], obs["velocity"])
         memory = (self._motion, self._trailing)
-        _follow(self._smoother, self._following, reference, *measured, *memory, velocity)
+        _follow(self._smoother, self._row_laws, self._following.straight, reference, *measured, *memory, velocity)
         return velocity
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
@@ -231,7 +235,8 @@ def _towards(velocity: Vec, gap: Vec) -> Vec:
 @kernel
 def _follow(
     smoother: Smoother,
-    law: FollowingLaw,
+    laws: Array,
+    straight: bool,
     reference: Array,
     positions: Array,
     velocities: Array,
@@ -240,6 +245,7 @@ def _follow(
     command: Array,
 ) -> None:
     for i in range(len(reference)):
+        law = laws[i]
         height = reference[i, 2] if reference.shape[1] > 2 else motion[i, POSITION, 2]
         wanted = (reference[i, 0], reference[i, 1], height)
         if not abs(wanted[0]) + abs(wanted[1]) + abs(wanted[2]) < 1e9:  # a diverged algorithm: hover
@@ -248,7 +254,7 @@ def _follow(
         velocity = load(motion[i, VELOCITY])
         acceleration = load(motion[i, ACCELERATION])
         jerk = load(motion[i, JERK])
-        if law.straight:
+        if straight:
             velocity = _towards(velocity, sub(load(motion[i, POSITION]), load(positions[i])))
         slower = sub(velocity, load(velocities[i]))
         slowing = scale(sub(slower, load(trailing[i])), 1 / (_DIFFERENCE_TIME + law.dt))

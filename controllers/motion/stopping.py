@@ -67,14 +67,15 @@ def room_corners(team: Team) -> tuple[Vec, Vec]:
     return (x, y, max(z, 0.0)), high
 
 
-def for_each_row(team: Team, rows: int, build: Callable[[Team], Any]) -> Array:
+def for_each_row(team: Team, rows: int, build: Callable[[Team], Any], own_response: bool = False) -> Array:
     """The named tuple `build(team)` as a record for each row, with that drone's own radius and top speed.
 
-    The response stays the team's slowest, so that two drones work out the same stopping distances for each other.
+    Without `own_response` the response stays the team's slowest, so that two drones work out the same stopping
+    distances for each other.
     """
 
     def record(own: Team) -> Array:
-        values = build(replace(team, per_drone={}, radius=own.radius, max_speed=own.max_speed))
+        values = build(own if own_response else replace(team, per_drone={}, radius=own.radius, max_speed=own.max_speed))
         formats = [(name, np.asarray(value).dtype, np.shape(value)) for name, value in values._asdict().items()]
         return np.array(tuple(values), np.dtype(formats, align=True))
 

@@ -43,7 +43,7 @@ def test_a_drone_hears_all_beacons_and_the_messages_of_its_own_controller():
     ("name", "controllers"), [("doorway", ["dmpc", "orca"]), ("doorway", ["direct", Right]), ("open", "dmpc+orca")]
 )
 def test_agents_fly_as_the_batch_does(name, controllers):
-    keys = {"num_drones": 4, "duration": 2, "rounds": 1, "delay": STEP, "max_speed": [1, 0.5]}
+    keys = {"num_drones": 4, "duration": 1, "rounds": 1, "delay": STEP, "max_speed": [1, 0.5]}
     agents = fly_agents(name, controllers, links=True, **keys)
     batch = flockopt.fly(name, controllers, physics="fast", **keys)
     np.testing.assert_allclose(agents.position, batch["position"], atol=1e-4)

@@ -70,3 +70,12 @@ def test_drones_of_two_sizes_rest_on_the_floor_take_off_and_land():
     flight = flockopt.fly(source, physics="fast", sensing_range=2)
     assert flight.metrics["success"]
     np.testing.assert_allclose(flight["position"][[0, -1], :, 2], [[0.063, 0.396]] * 2, atol=2e-3)
+
+
+def test_each_drone_follows_its_reference_by_its_own_response():
+    path = [{"waypoints": [[t, np.sin(t / 2), y + np.cos(t / 3), 3] for t in range(16)]} for y in (0, 4)]
+    source = scenario([[0, 1, 3], [0, 5, 3]], targets=path, duration=12)
+    flight = flockopt.fly(
+        source, "graph-qp", physics="fast", airframe=["ideal", HEAVY | {"motor_lag": 0.25}], safety=False
+    )
+    assert np.abs(flight["position"] - flight["optimal_position"])[-96:, 0].max() < 1e-3
