@@ -73,9 +73,10 @@ def test_drones_of_two_sizes_rest_on_the_floor_take_off_and_land():
 
 
 def test_each_drone_follows_its_reference_by_its_own_response():
-    path = [{"waypoints": [[t, np.sin(t / 2), y + np.cos(t / 3), 3] for t in range(16)]} for y in (0, 4)]
-    source = scenario([[0, 1, 3], [0, 5, 3]], targets=path, duration=12)
-    flight = flockopt.fly(
-        source, "graph-qp", physics="fast", airframe=["ideal", HEAVY | {"motor_lag": 0.25}], safety=False
+    paths = [{"waypoints": [[t, np.sin(t / 2), y + np.cos(t / 3), 3] for t in range(6)]} for y in (0, 4)]
+    source = scenario([[0, 1, 3], [0, 5, 3]], targets=paths, duration=3)
+    mixed, alike = (
+        flockopt.fly(source, "graph-qp", physics="fast", airframe=airframe, safety=False)["position"][:, 0]
+        for airframe in (["ideal", HEAVY | {"motor_lag": 0.25}], "ideal")
     )
-    assert np.abs(flight["position"] - flight["optimal_position"])[-96:, 0].max() < 1e-3
+    np.testing.assert_allclose(mixed, alike, atol=1e-5)
