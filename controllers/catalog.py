@@ -1,14 +1,18 @@
 """The built-in controllers, by name."""
 
-from flockopt.controllers.assembly.registry import add_built_in
-from flockopt.controllers.assign import cbaa, prices, ways
+from flockopt.controllers.aggregative import stated
+from flockopt.controllers.assembly.registry import add_built_in, add_leaderless
+from flockopt.controllers.assign import cbaa, local, ways
 from flockopt.controllers.assign import controller as assign
+from flockopt.controllers.assign.leaderless import LeaderlessAssignController
 from flockopt.controllers.baselines import central, consensus, direct, orca
 from flockopt.controllers.learned import controller as learned
 from flockopt.controllers.optimizers import admm, first_order, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
 from flockopt.controllers.predictive import dmpc
 from flockopt.controllers.watch import baselines as watch_baselines
 from flockopt.controllers.watch import controller as watch
+from flockopt.controllers.watch import silent
+from flockopt.controllers.watch.leaderless import LeaderlessWatchController
 
 
 def add_built_ins() -> None:
@@ -38,6 +42,14 @@ def add_built_ins() -> None:
     add_built_in("central", watch_baselines.AllSeeingController)
     add_built_in("assign", assign.AssignController)
     add_built_in("cbaa", cbaa.CBAAController)
-    add_built_in("admm", prices.PricesController)
     add_built_in("direct", ways.NearestGoalController)
     add_built_in("central", assign.CentralAssignController)
+    add_built_in("flood", watch.FloodWatchController)
+    add_built_in("flood", assign.FloodAssignController)
+    add_built_in("local", silent.LocalWatchController)
+    add_built_in("local", local.LocalAssignController)
+    add_built_in("cmommt", silent.CMOMMTController)
+    add_built_in("central", stated.CentralAggregativeController)
+    add_leaderless(stated.AggregativeController)
+    add_leaderless(LeaderlessWatchController)
+    add_leaderless(LeaderlessAssignController)

@@ -34,7 +34,7 @@ TASK_PROBLEMS = {
 }
 """The kind of problem that each built-in task poses."""
 TASKS = tuple(TASK_PROBLEMS)
-PROBLEMS = (*TASK_PROBLEMS.values(), None)
+PROBLEMS = (*TASK_PROBLEMS.values(), "aggregative", None)
 MAX_DRONES = 10_000
 SHAPES = ("cylinder", "sphere", "box")
 CYLINDER, SPHERE, BOX = range(3)  # as in the observation's `obstacle_shape`

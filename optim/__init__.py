@@ -4,6 +4,7 @@ docs/algorithms.md is its manual. Nothing here knows about drones.
 """
 
 from flockopt.optim._solve import Result, solve
+from flockopt.optim.aggregative.problem import AggregativeProblem
 from flockopt.optim.algorithms.admm import ADMM
 from flockopt.optim.algorithms.barrier import AdaptiveBarrier, Barrier
 from flockopt.optim.algorithms.distributed_gain import distributed_gain
@@ -33,6 +34,7 @@ __all__ = [
     "NIDS",
     "AdaptiveBarrier",
     "Affine",
+    "AggregativeProblem",
     "Algorithm",
     "Allocation",
     "AllocationProblem",

@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim._verdict import Run, judge
+from flockopt.optim.aggregative.problem import AggregativeProblem
+from flockopt.optim.aggregative.tracking import Pace, SumTracking, prepared_for_averaging, settling_time
 from flockopt.optim.contract import Algorithm
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Network, patience
@@ -110,7 +112,7 @@ def solve(
     """Run a distributed algorithm on a problem. A run that breaks down or does not converge warns.
 
     Args:
-        problem: a `ConsensusProblem`, an `AllocationProblem` or a `GraphQP`.
+        problem: a `ConsensusProblem`, an `AllocationProblem`, an `AggregativeProblem` or a `GraphQP`.
         graph: a `Graph`, a networkx graph or a list of undirected edges. For links that switch, a function
             of time that returns one of those, or a list of graphs that take a step each in turn.
         algorithm: an `Algorithm`, or its class for the default gains.
@@ -144,7 +146,8 @@ def solve(
     if schedule.switches and (window := schedule.window()) > 1:
         schedule.mean.window = window * rounds / period
     x = _starts(problem, start)
-    prepared = _prepare(method, problem, schedule.mean, x)
+    iteration = dt / max(rounds, 1) * period
+    prepared = _prepare(method, problem, schedule.mean, x, Pace(dt, max(rounds, 1), iteration))
 
     senders, weights = schedule.links(0)
     keys = np.array([seed])
@@ -161,7 +164,7 @@ def solve(
         schedule.mean,
         prepared,
         dt,
-        iteration=dt / max(rounds, 1) * period,
+        iteration=iteration,
         time=np.array(record.times),
         x=variables.pop("x"),
         optimum=problem._optima(record.times, x) if reference else None,
@@ -173,7 +176,11 @@ def solve(
     return result
 
 
-def _prepare(method: Algorithm, problem: Problem, graph: Graph, x: Array) -> Algorithm:
+def _prepare(method: Algorithm, problem: Problem, graph: Graph, x: Array, pace: Pace) -> Algorithm:
+    if isinstance(problem, AggregativeProblem):
+        method.check_graph(graph)
+        tracker = prepared_for_averaging(method, graph, pace, problem._term_size(x))
+        return SumTracking(tracker, settling_time(tracker, graph, pace.iteration))
     method.check_problem(problem)
     method.check_graph(graph)
     if not isinstance(prepared := method.prepare(problem, graph, x), Algorithm):

@@ -107,6 +107,10 @@ class Algorithm(Extensible, ABC):
         """The algorithm to run, with the gains that were left at None filled in, as from `problem.scales(start)`."""
         return self
 
+    def _for_jumps(self, dt: float, rounds: float, iteration: float) -> Self:
+        """With any gains that `prepare` would set too low to follow unit quadratics whose minima jump."""
+        return self
+
     @abstractmethod
     def start(self, x: Array, step: Step) -> State:
         """The state at time 0, from the agents' starting points `x`, (M, d)."""

@@ -14,6 +14,7 @@ from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import FlockoptError
 from flockopt.extensible import MisspeltHookError
 from flockopt.optim import Function
+from flockopt.optim.aggregative.stated import AggregativeStatement
 
 _STEPS = 24
 _PROBES = 4  # points at which each cost is tried
@@ -33,7 +34,10 @@ def check_task(task: TaskLike, scenario: ScenarioLike | None = None, **settings:
     make = partial(env_for_check, scenario, name, {"physics": "fast", "on_collision": "continue"} | settings)
     with _as_assertion("bad hook"), closing(make()) as env, closing(make()) as twin:
         objective: Any = env.team.objective
-        rows = _rows(env.reset(seed=0)[0]) if objective and objective.problem else []
+        problem = objective and objective.problem
+        if problem == "aggregative":
+            _check_aggregative(objective, env)
+        rows = _rows(env.reset(seed=0)[0]) if problem and problem != "aggregative" else []
         before = [_sample(objective, row) for row in rows]
         flight = list(_fly(env, 0))
         list(_fly(env, 1))
@@ -50,6 +54,19 @@ def check_task(task: TaskLike, scenario: ScenarioLike | None = None, **settings:
         for drone, row in enumerate(rows):
             for label, function in _functions(objective, row):
                 _check_derivatives(function, row, objective.team.dim, f"the {label} of drone {drone}")
+
+
+def _check_aggregative(task: Task, env: FlockEnv) -> None:
+    obs = {key: rows.copy() for key, rows in env.reset(seed=0)[0].items()}
+    drones = np.arange(task.team.num_drones)
+    statement = AggregativeStatement(task, task.team.dim, drones.tolist())
+    before = statement.sample(obs, drones)
+    list(_fly(env, 1))
+    if not np.array_equal(before, statement.sample(obs, drones)):
+        raise AssertionError("not local: the same row gives other values later, so a hook reads more than its row")
+    alone = [statement.sample(obs, drones[i : i + 1]) for i in drones]
+    if task.vectorized and not np.allclose(before, np.hstack(alone)):
+        raise AssertionError("not local: a drone's values change when the hooks are given the other drones' rows too")
 
 
 def env_for_check(scenario: ScenarioLike | None, task: TaskLike | None, keywords: dict[str, Any]) -> FlockEnv:

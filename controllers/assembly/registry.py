@@ -29,6 +29,7 @@ _REGISTRY: dict[str, ControllerClass] = {}
 _BUILT_IN: set[str] = set()
 _BY_PROBLEM: dict[tuple[str, str | None], type[Controller]] = {}
 _BY_METHOD: dict[type, str] = {}
+_LEADERLESS: dict[str | None, type[Controller]] = {}
 
 
 def add_built_in(name: str, kind: type[Controller]) -> None:
@@ -40,6 +41,11 @@ def add_built_in(name: str, kind: type[Controller]) -> None:
     _BUILT_IN.add(name)
     if issubclass(kind, Optimizer):
         _BY_METHOD.setdefault(kind.method, name)
+
+
+def add_leaderless(kind: type[Controller]) -> None:
+    """List the class through which every consensus method flies the problems that it declares."""
+    _LEADERLESS.update(dict.fromkeys(kind.problems, kind))
 
 
 def tasks_of(name: str) -> list[str]:
@@ -80,6 +86,17 @@ def registered(name: str) -> ControllerClass | None:
 
 def find_controller(name: ControllerLike, problem: str | None = None) -> tuple[type[Controller], dict[str, Any]]:
     """The class that flies this kind of problem under that name, and the gains that the name itself sets."""
+    kind, preset = _named(name, problem)
+    if problem in _LEADERLESS and is_consensus_method(kind):
+        return _LEADERLESS[problem], {"method": kind} | preset
+    return kind, preset
+
+
+def is_consensus_method(kind: type[Controller]) -> bool:
+    return issubclass(kind, Optimizer) and kind.distributed and "ConsensusProblem" in kind.method.solves
+
+
+def _named(name: ControllerLike, problem: str | None) -> tuple[type[Controller], dict[str, Any]]:
     if not isinstance(name, str | os.PathLike):
         return _resolved(name, repr(name), problem)
     name = str(name)
@@ -118,7 +135,7 @@ def _resolved(found: Any, label: str, problem: str | None) -> tuple[type[Control
             f"{label} must be a subclass of flockopt.DroneController or flockopt.Controller, or an optim.Algorithm"
         )
     if law in _BY_METHOD:
-        return find_controller(_BY_METHOD[law], problem)[0], {} if found is law else adapter.chosen_gains(found)
+        return _named(_BY_METHOD[law], problem)[0], {} if found is law else adapter.chosen_gains(found)
     return (adapter.for_algorithm_class(law) if found is law else adapter.for_algorithm(found)), {}
 
 

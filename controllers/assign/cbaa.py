@@ -9,6 +9,7 @@ from flockopt.controllers.assign.ways import Assigner
 from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
+from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.team import Team
 
 _BID, _WINNER = 1, 2  # in a goal's record, whose stamp is the number of the auction
@@ -49,8 +50,10 @@ class CBAAController(Assigner):
     def _choose(self, obs: Observation, now: Array) -> Array:
         auction = (now - 1) * self.team.dt // self.gains["auction_time"] + 1
         if len(opening := np.flatnonzero(auction != self._auction)):
-            worth = 1 / (1 + self._own_costs(obs, opening, obs["position"].astype(float)))
-            self._worth[opening] = worth * obs["goal_mask"][opening]
+            known = KnownMap.of(self.known_obstacles(obs))
+            for row in opening.tolist():
+                lengths = self._way_lengths(obs, known, row, obs["position"][row, None].astype(float))[0]
+                self._worth[row] = self._open_goals(obs, row) / (1 + lengths**2)
         self._auction = auction
         self._bids.spread(obs, now, hops_for(self.team, _HOPS))
         records = self._bids.table.records

@@ -1,4 +1,4 @@
-"""The `assign` controller, and `central` in that task."""
+"""The `assign` controller, and `flood` and `central` in that task."""
 
 from typing import Any
 
@@ -15,7 +15,6 @@ from flockopt.errors import InputError
 from flockopt.team import Team
 
 _SLACK = 0.25  # m^2; a smaller gain is never worth a new matching
-_OCCUPIED = 0.1  # m; between the hull of a drone that has dropped out and that of one on a goal
 
 
 class LeaderAssigner(Assigner):
@@ -56,10 +55,8 @@ class LeaderAssigner(Assigner):
         view = self._roster.view(row)
         if not view.complete:
             return
-        cost = self._costs(obs, known, row, view.positions)
-        apart = (view.last_positions[:, None] - obs["goal_position"][row])[..., : self.team.dim]
-        occupied = (np.linalg.norm(apart, axis=2) < 2 * self.team.radius + _OCCUPIED).any(axis=0)
-        free = np.flatnonzero((obs["goal_mask"][row] > 0) & ~occupied)
+        cost = self._way_lengths(obs, known, row, view.positions) ** 2
+        free = np.flatnonzero(self._open_goals(obs, row, view.last_positions))
         best = np.full(len(view.drones), -1)
         drones, goals = scipy.optimize.linear_sum_assignment(cost[:, free])
         best[drones] = free[goals]
@@ -84,6 +81,13 @@ class AssignController(LeaderAssigner):
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         refuse_silence(team)
+
+
+class FloodAssignController(AssignController):
+    """Baseline: every drone floods its position and its choice, and finds the whole matching by itself."""
+
+    def _make_roster(self, obs: Observation) -> Roster:
+        return Roster(self._channel("roster"), obs, all_lead=True)
 
 
 class CentralAssignController(LeaderAssigner):

@@ -13,7 +13,8 @@ from flockopt.errors import PairingError
 from flockopt.team import Team
 
 _PLAN_RATE = 4.0  # Hz
-_NO_WAY = 1e3  # m; added to the straight line where the known walls leave no way
+_NO_WAY = 1.0  # m
+_OCCUPIED = 0.1  # m; between the hull of a drone that has dropped out and that of one on a goal
 
 
 class Assigner(Follower):
@@ -55,20 +56,33 @@ class Assigner(Follower):
     def _is_time_to_plan(self, now: Array) -> Array:
         return (now - 1) % self._period == 0
 
-    def _costs(self, obs: Observation, known: KnownMap, row: int, starts: Array) -> Array:
-        """From each of `starts` to each goal, as far as `row` knows. A goal that is not there costs most of all."""
+    def _way_lengths(self, obs: Observation, known: KnownMap, row: int, starts: Array) -> Array:
+        """From each of `starts` to each goal, as far as `row` knows.
+
+        Where it knows of no level way, the goal counts as farther than all others, but not as out of reach: there may
+        be a way over the wall.
+        """
         dim = self.team.dim
         starts = starts[:, :dim]
         goals = obs["goal_position"][row, :, :dim].astype(float)
-        lengths = np.linalg.norm(starts[:, None] - goals, axis=2)
         ways = self._ways.between(known, row, starts, goals, float(obs["position"][row, 2]))
-        lengths = np.where(np.isfinite(ways), ways, lengths + _NO_WAY)
-        return np.where(obs["goal_mask"][row] > 0, lengths, 2 * _NO_WAY) ** 2
+        if (found := np.isfinite(ways)).all():
+            return ways
+        lengths = np.where(found, ways, np.linalg.norm(starts[:, None] - goals, axis=2))
+        return lengths + ~found * (lengths.max(axis=1, keepdims=True) + _NO_WAY)
 
-    def _own_costs(self, obs: Observation, rows: Array, starts: Array) -> Array:
-        """Each of these rows' costs from its own row of `starts`."""
-        known = KnownMap.of(self.known_obstacles(obs))
-        return np.array([self._costs(obs, known, row, starts[row : row + 1])[0] for row in rows])
+    def _open_goals(self, obs: Observation, row: int, stranded: Array | None = None) -> Array:
+        """Which goals are there, inside the geofence, and not under the position of a `stranded` drone."""
+        team = self.team
+        goals = obs["goal_position"][row, :, : team.dim]
+        is_open = obs["goal_mask"][row] > 0
+        if team.geofence:
+            low, high = np.array(team.geofence, np.float32)[:, : team.dim]
+            is_open &= ((low <= goals) & (goals <= high)).all(axis=1)
+        if stranded is not None and len(stranded):
+            apart = np.linalg.norm(stranded[:, None, : team.dim] - goals, axis=2)
+            is_open &= (apart >= 2 * team.radius + _OCCUPIED).all(axis=0)
+        return is_open
 
 
 class NearestGoalController(Assigner):

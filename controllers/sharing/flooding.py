@@ -6,7 +6,7 @@ its record. A drone passes on what was news to it, several times on lossy links,
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -32,6 +32,18 @@ class Table(NamedTuple):
     credit: Array  # (M,) floats that the bandwidth allows now
     repeats: int
 
+    @classmethod
+    def empty(cls, rows: int, slots: int, floats: int, repeats: int) -> Self:
+        return cls(
+            records=np.zeros((rows, slots, floats), np.float32),
+            arrived=np.zeros((rows, slots), np.float32),
+            pending=np.zeros((rows, slots), np.int8),
+            waiting=np.zeros(rows, bool),
+            cursor=np.zeros(rows, np.int64),
+            credit=np.zeros(rows),
+            repeats=repeats,
+        )
+
 
 def stamps(team: Team, obs: Observation) -> Array:
     return np.round(obs["time"].astype(float) / team.dt) + 1
@@ -56,15 +68,7 @@ class Flood:
         self._team = channel.team
         self._allowance = channel.allowance
         self.links = channel.open_packet_links(links, min(slots, _MOST_RECORDS) * (1 + floats))
-        self.table = Table(
-            records=np.zeros((rows, slots, floats), np.float32),
-            arrived=np.zeros((rows, slots), np.float32),
-            pending=np.zeros((rows, slots), np.int8),
-            waiting=np.zeros(rows, bool),
-            cursor=np.zeros(rows, np.int64),
-            credit=np.zeros(rows),
-            repeats=math.ceil(_repeats(channel.team, _MISS)),
-        )
+        self.table = Table.empty(rows, slots, floats, math.ceil(_repeats(channel.team, _MISS)))
 
     def period_for(self, records: float, hops: int) -> int:
         """The steps that the links need to carry so many records through the team, with the repeats that they need."""

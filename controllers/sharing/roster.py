@@ -37,9 +37,10 @@ class Members(NamedTuple):
     leads: Array  # (M,)
     timeout: float  # steps of silence after which a drone has dropped out
     grace: float  # steps for which a drone that has not been heard yet is waited for
+    all_lead: bool  # whether every drone plans, and gives an order to itself alone
 
 
-class View(NamedTuple):
+class RosterView(NamedTuple):
     """The team as one drone knows it."""
 
     drones: Array  # those that it hears
@@ -49,10 +50,10 @@ class View(NamedTuple):
 
 
 class Roster:
-    def __init__(self, channel: Channel, obs: Observation) -> None:
+    def __init__(self, channel: Channel, obs: Observation, all_lead: bool = False) -> None:
         team = channel.team
         rows = len(obs["time"])
-        size = team.num_drones
+        size = self.size = team.num_drones
         self._team = team
         self._hops = hops_for(team, _HOPS)
         self.flood = Flood(channel, obs, (2 * size, _FLOATS))
@@ -67,6 +68,7 @@ class Roster:
             leads=np.zeros(rows, bool),
             timeout=timeout,
             grace=timeout + size * hop,
+            all_lead=all_lead,
         )
 
     def restart(self, obs: Observation, rows: Array) -> None:
@@ -94,7 +96,7 @@ class Roster:
         records = members.table.records[np.arange(len(members.drone)), self._team.num_drones + members.drone]
         return records[:, STAMP] > 0, records[:, 1:]
 
-    def view(self, row: int) -> View:
+    def view(self, row: int) -> RosterView:
         members = self.members
         size = self._team.num_drones
         beats = members.table.records[row, :size]
@@ -103,7 +105,7 @@ class Roster:
         places = beats[:, PLACE:].astype(float)
         heard = known & (silence <= members.timeout)
         complete = known.all() or members.now[row] - members.joined[row] > members.grace
-        return View(np.flatnonzero(heard), places[heard], places[known & ~heard], bool(complete))
+        return RosterView(np.flatnonzero(heard), places[heard], places[known & ~heard], bool(complete))
 
     def orders(self, row: int) -> Array:
         """Each drone's record of its order, as a row knows them."""
@@ -128,6 +130,31 @@ class CentralRoster(Roster):
         arrived[:] = np.take_along_axis(arrived, newest, axis=1)
 
 
+class SensedRoster(Roster):
+    """For a controller that sends nothing: each drone is number 0 in a team of itself and the drones that it senses."""
+
+    def __init__(self, team: Team, obs: Observation) -> None:
+        rows, sensed = obs["neighbor_mask"].shape
+        self._team = team
+        self.size = 1 + sensed
+        table = Table.empty(rows, 2 * self.size, _FLOATS, repeats=1)
+        self.members = Members(
+            table, np.zeros(rows, np.int64), *np.zeros((2, rows)), np.ones(rows, bool), 0.0, 0.0, True
+        )
+
+    def restart(self, obs: Observation, rows: Array) -> None:
+        self.members.table.records[rows] = 0
+
+    def update(self, obs: Observation) -> None:
+        table = self.members.table
+        now = self.members.now[:] = stamps(self._team, obs)
+        table.arrived[:] = now[:, None]
+        table.records[:, 0, STAMP] = now
+        table.records[:, 0, PLACE:] = obs["position"]
+        table.records[:, 1 : self.size, STAMP] = now[:, None] * obs["neighbor_mask"]
+        table.records[:, 1 : self.size, PLACE:] = obs["neighbor_position"]
+
+
 @inlined
 def is_heard(members: Members, row: int, drone: int) -> bool:
     table = members.table
@@ -137,6 +164,8 @@ def is_heard(members: Members, row: int, drone: int) -> bool:
 @inlined
 def give_order(members: Members, row: int, drone: int, order: tuple[float, float, float]) -> None:
     """Flood a drone's order, if it has changed, or is so old that it may have been lost on the way."""
+    if members.all_lead and drone != members.drone[row]:
+        return
     slot = members.table.records.shape[1] // 2 + drone
     record = members.table.records[row, slot]
     before = load(record, 1)
@@ -169,7 +198,7 @@ def _elect(members: Members, active: Array) -> None:
     for row, own in enumerate(members.drone):
         waiting = members.now[row] - members.joined[row] <= members.grace
         members.leads[row] = active[row] > 0
-        for drone in range(own):
+        for drone in range(0 if members.all_lead else own):
             if is_heard(members, row, drone) or (waiting and members.table.records[row, drone, STAMP] == 0):
                 members.leads[row] = False
                 break

@@ -8,10 +8,10 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.sharing.roster import CentralRoster, Roster
 from flockopt.controllers.watch.orders import nearest_in_sight
-from flockopt.controllers.watch.posts import Camera
 from flockopt.controllers.watch.pursuit import Pursuer
 from flockopt.controllers.watch.team import TeamWatcher
-from flockopt.controllers.watch.tracks import TRACK_FLOATS, Estimates, fuse
+from flockopt.controllers.watch.tracks import Estimates, use_own_tracks
+from flockopt.controllers.watch.viewpoints import Sight
 from flockopt.errors import PairingError
 from flockopt.kernel import ZERO, kernel, load, store
 
@@ -20,17 +20,15 @@ class ChaseController(Pursuer):
     """Baseline: each drone chases the nearest target that it sees, and sends nothing."""
 
     def _choose_goals(self, obs: Observation, now: Array) -> None:
-        rows = len(now)
-        nothing_shared = np.zeros((rows, 0, TRACK_FLOATS), np.float32)
-        fuse(self._model, self._own_tracks, nothing_shared, np.zeros(rows, np.int64), now, self._estimates)
-        _chase(self._camera, self._estimates, obs["position"], self._goal, self._drift)
+        use_own_tracks(self._model, self._own_tracks, now, self._estimates)
+        _chase(self._sight, self._estimates, obs["position"], self._goal, self._drift)
 
 
 @kernel
-def _chase(camera: Camera, estimates: Estimates, position: Array, goal: Array, drift: Array) -> None:
+def _chase(sight: Sight, estimates: Estimates, position: Array, goal: Array, drift: Array) -> None:
     """A drone that sees none flies on to where it last saw one."""
     for row in range(len(goal)):
-        k = nearest_in_sight(camera, estimates, row, position[row])
+        k = nearest_in_sight(sight, estimates, row, position[row])
         store(drift[row], ZERO)
         if k >= 0:
             store(goal[row], load(estimates.position[row, k]))

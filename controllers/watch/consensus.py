@@ -13,14 +13,13 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.assembly.registry import find_controller
+from flockopt.controllers.assembly.registry import find_controller, is_consensus_method
 from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import make_runner
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
-from flockopt.controllers.watch.division import FRESH
 from flockopt.controllers.watch.team import TeamWatcher
-from flockopt.controllers.watch.tracks import COVARIANCE, HORIZON, POSITION, VELOCITY
+from flockopt.controllers.watch.tracks import COVARIANCE, FRESH, HORIZON, POSITION, VELOCITY
 from flockopt.errors import PairingError, ProblemError
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
@@ -141,7 +140,7 @@ def _news_of(tracks: Array) -> Array:
 def _prepared(team: Team, optimizer: Any) -> optim.Algorithm:
     """The algorithm, with gains for a problem like the team's: one drone sees the target, and the others do not."""
     kind, gains = find_controller(optimizer)
-    if not (issubclass(kind, Optimizer) and kind.distributed and "ConsensusProblem" in kind.method.solves):
+    if not (issubclass(kind, Optimizer) and is_consensus_method(kind)):
         raise PairingError(
             f"the gain optimizer must be a distributed consensus method, such as 'admm', not {optimizer!r}"
         )

@@ -10,10 +10,17 @@ from flockopt.arrays import Array
 from flockopt.controllers.sharing.flooding import STAMP
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import PLACE, Members, give_order, is_heard
-from flockopt.controllers.watch.division import FRESH, Division, Leader, divide, weigh_targets
-from flockopt.controllers.watch.posts import GROUP, Camera, distance
-from flockopt.controllers.watch.search import Grid, cell_center, choose_cell, mark_seen, weigh_cells
-from flockopt.controllers.watch.tracks import Estimates
+from flockopt.controllers.watch.search import (
+    SearchGrid,
+    cell_center,
+    choose_cell,
+    mark_seen,
+    weigh_cells,
+    weigh_targets,
+)
+from flockopt.controllers.watch.set_cover import SetCover, divide
+from flockopt.controllers.watch.tracks import FRESH, Estimates
+from flockopt.controllers.watch.viewpoints import GROUP, Sight, Viewer, distance
 from flockopt.kernel import ZERO, by_address, inlined, kernel, load, store
 
 SEARCH = -1
@@ -26,14 +33,14 @@ class Knowledge(NamedTuple):
     members: Members
     estimates: Estimates
     belief: Array  # (M, K) see `weigh_targets`
-    grid: Grid
-    camera: Camera
+    grid: SearchGrid
+    sight: Sight
     speed: float
     dt: float
 
 
 @inlined
-def _gather_drones(members: Members, row: int, work: Division) -> int:
+def _gather_drones(members: Members, row: int, work: SetCover) -> int:
     records = members.table.records[row]
     size = len(work.names)
     count = 0
@@ -49,29 +56,29 @@ def _gather_drones(members: Members, row: int, work: Division) -> int:
 
 
 @inlined
-def _send_searchers(leader: Leader, knowledge: Knowledge, known: KnownMap, work: Division) -> None:
+def _send_searchers(viewer: Viewer, knowledge: Knowledge, known: KnownMap, work: SetCover) -> None:
     members = knowledge.members
-    row = leader.row
-    for i in range(leader.drones):
+    row = viewer.row
+    for i in range(viewer.drones):
         if work.matcher.column_of[i] < 0:
             order = members.table.records[row, len(work.names) + work.names[i]]
             present = int(order[2]) if order[1] == SEARCH else -1
-            cell = choose_cell(leader, known, knowledge.grid, load(work.drones[i]), present)
+            cell = choose_cell(viewer, known, knowledge.grid, load(work.drones[i]), present)
             give_order(members, row, work.names[i], (float(SEARCH), float(cell), 0.0))
 
 
 @kernel
-def plan(knowledge: Knowledge, known: KnownMap, work: Division, missing: Array, leaders: Array) -> None:
+def plan(knowledge: Knowledge, known: KnownMap, work: SetCover, weight: Array, leaders: Array) -> None:
     """Each of the leading rows gives an order to every drone that it hears."""
     members = knowledge.members
     for row in leaders:
-        leader = Leader(row, _gather_drones(members, row, work), knowledge.camera, knowledge.speed)
-        count = weigh_targets(leader, known, knowledge.estimates, knowledge.belief[row], work)
-        for k in range(len(missing)):
-            missing[k] = work.weight[k] == 0
-        divide(leader, known, work, count)
+        viewer = Viewer(row, _gather_drones(members, row, work), knowledge.sight, knowledge.speed, FRESH)
+        count = weigh_targets(viewer, known, knowledge.estimates, work.drones, knowledge.belief[row], work.weight)
+        for k in range(len(weight)):  # the set cover uses up its own copy
+            weight[k] = work.weight[k]
+        divide(viewer, known, knowledge.estimates, work, count)
         spare = False
-        for i in range(leader.drones):
+        for i in range(viewer.drones):
             job = work.matcher.column_of[i]
             spare |= job < 0
             if job >= 0:
@@ -80,19 +87,19 @@ def plan(knowledge: Knowledge, known: KnownMap, work: Division, missing: Array, 
                 give_order(members, row, work.names[i], (float(SEARCH), -1.0, 0.0))
         if count:
             time = members.now[row] * knowledge.dt
-            mark_seen(leader, known, work, knowledge.grid, time)
+            mark_seen(viewer, known, work.drones, knowledge.grid, time)
             if spare:
-                weigh_cells(leader, knowledge.estimates, missing, knowledge.grid, time)
-                _send_searchers(leader, knowledge, known, work)
+                weigh_cells(viewer, knowledge.estimates, weight, knowledge.grid, time)
+                _send_searchers(viewer, knowledge, known, work)
 
 
 @inlined
-def nearest_in_sight(camera: Camera, estimates: Estimates, row: int, position: Array) -> int:
+def nearest_in_sight(sight: Sight, estimates: Estimates, row: int, position: Array) -> int:
     nearest = -1
     least = math.inf
     for k in range(estimates.age.shape[1]):
         if estimates.age[row, k] < FRESH:
-            apart = distance(camera, load(position), load(estimates.position[row, k]))
+            apart = distance(sight, load(position), load(estimates.position[row, k]))
             if apart < least:
                 nearest = k
                 least = apart
@@ -110,7 +117,7 @@ def read_orders(knowledge: Knowledge, position: Array, groups: Array, goal: Arra
         groups[row, :] = -1
         store(drift[row], ZERO)
         if not order[STAMP]:
-            groups[row, 0] = nearest_in_sight(knowledge.camera, estimates, row, position[row])
+            groups[row, 0] = nearest_in_sight(knowledge.sight, estimates, row, position[row])
         elif order[1] != SEARCH:
             for k in order[1:]:
                 if 0 <= k < estimates.age.shape[1] and estimates.age[row, int(k)] < math.inf:

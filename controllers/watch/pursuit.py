@@ -8,8 +8,8 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.sharing.flooding import stamps
-from flockopt.controllers.watch.posts import Camera
-from flockopt.controllers.watch.tracks import TRACK_FLOATS, Estimates, Model, filter_sightings
+from flockopt.controllers.watch.tracks import TRACK_FLOATS, Estimates, MotionModel, filter_sightings
+from flockopt.controllers.watch.viewpoints import Sight
 from flockopt.errors import PairingError
 from flockopt.kernel import add, kernel, limit, load, store, sub
 from flockopt.team import Team
@@ -32,8 +32,8 @@ class Pursuer(Controller):
         if not (team.target_range and team.num_targets):
             raise PairingError("it needs a Team with a target_range and num_targets")
         noise = max(team.target_noise, _LEAST_NOISE) ** 2 + team.quantization**2 / 12
-        self._model = Model(team.dt, float(self.gains["target_acceleration"]), noise)
-        self._camera = Camera(_USABLE_RANGE * team.target_range, team.planar, team.occlusion)
+        self._model = MotionModel(team.dt, float(self.gains["target_acceleration"]), noise)
+        self._sight = Sight(_USABLE_RANGE * team.target_range, team.planar, team.occlusion)
 
     def default_gains(self) -> dict[str, Any]:
         return {"position_gain": 2.5 / (1 + 2 * self.team.latency / self.team.lag), "target_acceleration": 0.1}

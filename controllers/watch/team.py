@@ -1,4 +1,4 @@
-"""Watching as a team: the roster, the leader's plan, and flying to one's post."""
+"""Watching as a team: the roster, the leader's plan, and flying to one's viewpoint."""
 
 import math
 from abc import abstractmethod
@@ -8,13 +8,13 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster
-from flockopt.controllers.watch.division import Division
 from flockopt.controllers.watch.orders import Knowledge, plan, read_orders
-from flockopt.controllers.watch.posts import GROUP, choose_sidesteps, follow_groups
 from flockopt.controllers.watch.pursuit import Pursuer
-from flockopt.controllers.watch.search import Grid
+from flockopt.controllers.watch.search import SearchGrid
+from flockopt.controllers.watch.set_cover import SetCover
+from flockopt.controllers.watch.viewpoints import GROUP, choose_sidesteps, follow_groups
 
-_PLAN_RATE = 4.0  # Hz
+PLAN_RATE = 4.0  # Hz
 ROSTER_SHARE = 0.3  # of a limited bandwidth
 
 
@@ -31,8 +31,8 @@ class TeamWatcher(Pursuer):
                 members=self._roster.members,
                 estimates=self._estimates,
                 belief=np.zeros((count, targets)),
-                grid=Grid.unseen(count, team.num_drones),
-                camera=self._camera,
+                grid=SearchGrid.unseen(team, count),
+                sight=self._sight,
                 speed=float(team.max_speed),
                 dt=team.dt,
             )
@@ -54,23 +54,22 @@ class TeamWatcher(Pursuer):
         self._estimate(obs, now)
         self._roster.update(obs)
         knowledge = self._knowledge
-        period = max(round(1 / (_PLAN_RATE * self.team.dt)), 1)
+        period = max(round(1 / (PLAN_RATE * self.team.dt)), 1)
         deciding = (now - 1) % period == 0
         if deciding.any():
             known = KnownMap.of(self.known_obstacles(obs))
-            knowledge.grid.low[:] = obs["area_low"]
-            knowledge.grid.high[:] = obs["area_high"]
+            knowledge.grid.cover(self.team, obs)
             self._plan(known, self._roster.due(period))
         read_orders(knowledge, obs["position"], self._groups, self._goal, self._drift)
         if deciding.any():
             choose_sidesteps(
-                self._camera, known, self._estimates, self._groups, self._sidesteps, np.flatnonzero(deciding)
+                self._sight, known, self._estimates, self._groups, self._sidesteps, np.flatnonzero(deciding)
             )
-        follow_groups(self._camera, self._estimates, self._groups, self._sidesteps, self._goal, self._drift)
+        follow_groups(self._sight, self._estimates, self._groups, self._sidesteps, self._goal, self._drift)
 
     def _plan(self, known: KnownMap, leaders: Array) -> None:
         """The scratch space holds a cost for each pair of drones, so only a leader has it, and only while it plans."""
         if len(leaders):
             targets = self._knowledge.belief.shape[1]
-            work = Division.empty(self.team.num_drones, targets)
-            plan(self._knowledge, known, work, np.empty(targets, bool), leaders)
+            work = SetCover.empty(self._roster.size, targets)
+            plan(self._knowledge, known, work, np.empty(targets), leaders)

@@ -12,19 +12,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flockopt.arrays import Array
-from flockopt.controllers.sharing.flooding import STAMP, Table, publish
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.base.radio import Channel
+from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, hops_for, publish
 from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, scale, store, sub
 
 POSITION, VELOCITY, COVARIANCE, NOISE_PART = 1, 4, 7, 10  # in a track, after its stamp
 TRACK_FLOATS = 13
 MOST_TRACKS = 8  # tracks that are kept of each target; drone i writes the i-th, wrapping round
 _FIRST_SPEED = 1.0  # m/s; the standard deviation of a new track's velocity
+FRESH = 0.5  # s; a target that was seen no longer ago is in sight
 HORIZON = 4.0  # s; the longest that a target is taken to fly straight on
+_HOPS = 5
 _LEAST_VARIANCE = 1e-12
 
 
-class Model(NamedTuple):
+class MotionModel(NamedTuple):
     dt: float
     acceleration: float  # spectral density, m^2/s^3
     noise: float  # variance of a measured coordinate, m^2
@@ -66,7 +70,7 @@ def _corrected(covariance: Vec, gain: float, velocity_gain: float, noise: float)
 
 
 @inlined
-def _correct(model: Model, track: Array, measured: Vec, time: float) -> None:
+def _correct(model: MotionModel, track: Array, measured: Vec, time: float) -> None:
     covariance = _propagated(load(track, COVARIANCE), time, model.acceleration)
     noise_part = _propagated(load(track, NOISE_PART), time, 0.0)
     gain = covariance[0] / (covariance[0] + model.noise)
@@ -80,7 +84,7 @@ def _correct(model: Model, track: Array, measured: Vec, time: float) -> None:
 
 
 @kernel
-def filter_sightings(model: Model, own: Array, seen: Array, measured: Array, now: Array) -> None:
+def filter_sightings(model: MotionModel, own: Array, seen: Array, measured: Array, now: Array) -> None:
     """Fold this step's sightings into each row's `own` tracks, (M, K, TRACK_FLOATS)."""
     for row in range(len(own)):
         for k in range(own.shape[1]):
@@ -99,7 +103,7 @@ def filter_sightings(model: Model, own: Array, seen: Array, measured: Array, now
 
 
 @kernel
-def share_tracks(table: Table, own: Array, index: Array, now: Array, period: int) -> None:
+def _share(table: Table, own: Array, index: Array, now: Array, period: int) -> None:
     """Once in `period` steps, flood those of the `own` tracks that are newer than the team's."""
     kept = table.records.shape[1] // own.shape[1]
     for row in range(len(own)):
@@ -124,7 +128,7 @@ class _Sums(NamedTuple):
 
 
 @inlined
-def _added(sums: _Sums, model: Model, track: Array, now: float) -> _Sums:
+def _added(sums: _Sums, model: MotionModel, track: Array, now: float) -> _Sums:
     """A weight of 1 / variance^2 favours fresh tracks, since stale ones all miss the same manoeuvre."""
     age = max(now - track[STAMP], 0.0) * model.dt
     variance = max(_propagated(load(track, COVARIANCE), age, model.acceleration)[0], _LEAST_VARIANCE)
@@ -143,7 +147,7 @@ def _added(sums: _Sums, model: Model, track: Array, now: float) -> _Sums:
 
 
 @kernel
-def fuse(model: Model, own: Array, shared: Array, index: Array, now: Array, estimates: Estimates) -> None:
+def _fuse(model: MotionModel, own: Array, shared: Array, index: Array, now: Array, estimates: Estimates) -> None:
     """Estimate every target from a row's `own` track and the `shared` ones, of which there may be none."""
     kept = shared.shape[1] // own.shape[1]
     for row in range(len(own)):
@@ -166,3 +170,34 @@ def fuse(model: Model, own: Array, shared: Array, index: Array, now: Array, esti
                 store(estimates.position[row, k], scale(sums.position, 1 / sums.weight))
                 store(estimates.velocity[row, k], scale(sums.velocity, 1 / sums.weight))
                 estimates.variance[row, k] = (sums.independent + sums.correlated**2) / sums.weight**2
+
+
+def use_own_tracks(model: MotionModel, own: Array, now: Array, estimates: Estimates) -> None:
+    """Estimate every target from a row's `own` track alone."""
+    _fuse(model, own, np.zeros((len(now), 0, TRACK_FLOATS), np.float32), np.zeros(len(now), np.int64), now, estimates)
+
+
+class SharedTracks:
+    """Floods each drone's tracks `rate` times a second, or as the channel allows. It keeps `kept` for each target."""
+
+    def __init__(self, channel: Channel, obs: Observation, kept: int, rate: float) -> None:
+        team = channel.team
+        rows, targets = obs["sighting_mask"].shape
+        self._flood = Flood(channel, obs, (targets * kept, TRACK_FLOATS))
+        self._drone = drone_indices(team, rows)
+        self._hops = hops_for(team, _HOPS)
+        in_sight = min(targets, 3 * team.num_drones)
+        needed = self._flood.period_for(min(kept, 1.5) * in_sight, self._hops)  # some are seen twice
+        self._period = max(round(1 / (rate * team.dt)), needed)
+        self.late = 1.5 * self._period * team.dt
+        """About how many seconds it may take to hear of another drone's sighting."""
+
+    def restart(self, rows: Array) -> None:
+        self._flood.restart(rows)
+
+    def update(self, obs: Observation, now: Array, model: MotionModel, own: Array, estimates: Estimates) -> None:
+        """Send and relay, and fuse what has arrived with the `own` tracks."""
+        table = self._flood.table
+        _share(table, own, self._drone, now, self._period)
+        self._flood.spread(obs, now, self._hops)
+        _fuse(model, own, table.records, self._drone, now, estimates)

@@ -20,8 +20,9 @@ from flockopt.team import PROBLEMS, TASKS
 __all__ = ["TaskLike", "TaskName", "find_task"]
 
 TaskLike = str | type[Task] | Task
-_STATED = ("consensus", "coupled", "allocation")
-_DEFAULT_CONTROLLERS = dict(zip(_STATED, ("admm", "graph-qp", "allocation"), strict=True))
+_STATED = ("consensus", "coupled", "allocation", "aggregative")
+_AGGREGATIVE_HOOKS = ("contribution", "shared_cost", "options", "capacity")
+_DEFAULT_CONTROLLERS = dict(zip(_STATED, ("admm", "graph-qp", "allocation", "admm"), strict=True))
 _HOOKS_OF_ONE_WORLD = [
     name for name, hook in inspect.getmembers(Task, inspect.isfunction) if "state" in inspect.signature(hook).parameters
 ]
@@ -166,6 +167,9 @@ def _checked(found: Any, label: str) -> Task:
         raise InputError(f"{label}.problem: {unknown('problem', task.problem, filter(None, valid))}; or None")
     if task.problem is None and (defines(task, "cost") or defines(task, "constraints")):
         raise InputError(f'{label} states a cost or constraints but no problem, such as "consensus"')
+    for hook in () if task.problem == "aggregative" else _AGGREGATIVE_HOOKS:
+        if defines(task, hook) and not is_read(type(task), hook):
+            raise InputError(f'{label}.{hook} is never used: it belongs to problem = "aggregative"')
     if isinstance(task, BatchTask):
         for hook in _HOOKS_OF_ONE_WORLD:
             if defines(task, hook) and not is_read(type(task), hook):

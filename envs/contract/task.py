@@ -3,7 +3,7 @@
 Internal: `bench` may use the names in `__all__`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, cast
 
@@ -38,7 +38,10 @@ class Task(Extensible):
 
     problem: ClassVar[str | None] = None
     """`"consensus"`: one shared point, and each drone flies at it plus its offset. `"coupled"`: a place for each
-    drone, as in `navigate`. `"allocation"`: places whose mean meets the demand. None: no optimum is known."""
+    drone, as in `navigate`. `"allocation"`: places whose mean meets the demand. `"aggregative"`: a place for each
+    drone, whose cost depends on a sum over the team. None: no optimum is known."""
+    vectorized: ClassVar[bool] = False
+    """True if an aggregative task's hooks take the rows of many drones, and its functions points with leading axes."""
     default_scenario: ClassVar[str] = "open"
     default_controller: ClassVar[str | None] = None
     """By default, an optimizer for its `problem`."""
@@ -67,13 +70,16 @@ class Task(Extensible):
     def cost(self, row: Observation) -> Any:
         """One drone's private cost, from its row: anything that `optim.ConsensusProblem` takes.
 
+        In an aggregative problem it may also be a function `f(x, total)` of the sum over the team.
         By default it is the squared distance from the centre of the drone's targets, or with none from where it is.
         """
         here = row["position"] - row["offset"] * (self.problem == "consensus")
         target = np.where(row["target_count"][..., None] > 0, row["target_center"], here)
         center = target[..., : self.team.dim].astype(float)
-        if self.problem == "consensus" and self.variables not in (None, self.team.dim):
+        if self.problem in ("consensus", "aggregative") and self.variables not in (None, self.team.dim):
             raise InputError(f"a task with {self.variables} variables must define cost(row), over as many numbers")
+        if self.problem == "aggregative":
+            return lambda x: np.square(x - center).sum(axis=-1)
         return Quadratic(2.0, -2.0 * center)
 
     def constraints(self, row: Observation) -> Sequence[Any]:
@@ -82,12 +88,15 @@ class Task(Extensible):
 
     @cached_property
     def variables(self) -> int | None:
-        """How many numbers a consensus agrees on, if not on one point. `cost` and `constraints` take as many."""
+        """How many numbers a consensus agrees on, or a drone chooses in an aggregative problem, if not one point.
+
+        `cost` and `constraints` take as many.
+        """
         return self.team.dim if defines(self, "place") else None
 
     def place(self, y: Array, row: Observation) -> ArrayLike:
-        """Where one drone belongs if the team agrees on `y`. By default at y's first coordinates plus its offset."""
-        return y[..., : self.team.dim] + row["offset"][..., : self.team.dim]
+        """Where one drone belongs given `y`. By default at y's first coordinates, plus its offset in a consensus."""
+        return y[..., : self.team.dim] + row["offset"][..., : self.team.dim] * (self.problem != "aggregative")
 
     def shared_region(self, row: Observation) -> Any:
         """A set, such as an `optim.Box`, that bounds the solution and that all drones state alike. None for none."""
@@ -99,6 +108,22 @@ class Task(Extensible):
         All drones know them before take-off. An `optim.Ball` stands for the polytope inside it.
         """
         return {}
+
+    def contribution(self, row: Observation) -> Callable[..., Any] | None:
+        """In an aggregative problem, the function of a drone's x that gives its term of the sum. By default x."""
+        return None
+
+    def shared_cost(self, row: Observation) -> Callable[..., Any] | None:
+        """In an aggregative problem, a function of the sum that all drones state alike. It counts once."""
+        return None
+
+    def options(self, row: Observation) -> ArrayLike | None:
+        """In an aggregative problem, the only values that a drone's x may take, (C, d). Infinite cost forbids one."""
+        return None
+
+    def capacity(self, row: Observation) -> ArrayLike | None:
+        """With `options`, what each number of the sum must not exceed. Contributions must then be whole numbers."""
+        return None
 
     def start(self, state: State) -> None:
         """Set up the state of a new episode."""

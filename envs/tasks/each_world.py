@@ -17,6 +17,7 @@ from flockopt.envs.tasks.allocate import fill_demand
 from flockopt.envs.tasks.navigate import fill_bounds
 from flockopt.errors import InputError
 from flockopt.observation import BOUND, Keys
+from flockopt.optim.aggregative.stated import AggregativeOptimum
 from flockopt.optim.problems.stated import StatedOptimum
 
 _TASK_STREAM = 0
@@ -25,10 +26,12 @@ _TASK_STREAM = 0
 class EachWorld(BatchTask):
     """Calls only the hooks that the task defines, so a task that just states costs needs no loop over worlds."""
 
+    _solver: StatedOptimum | AggregativeOptimum
+
     def __init__(self, task: Task) -> None:
         self._task = task
         self.scenario = task.scenario
-        self.has_optimum = task.problem is not None
+        self.has_optimum = task.problem is not None and not (task.problem == "aggregative" and defines(task, "options"))
         self.own_reward = defines(task, "reward") or not self.has_optimum
         self._metrics: dict[str, Array] | None = None
         self._hooks = {name for name, hook in vars(Task).items() if callable(hook) and defines(task, name)}
@@ -40,7 +43,9 @@ class EachWorld(BatchTask):
         self._keys = self.keys()
         self._copies = [self._task] * len(batch.key)
         team = self.team
-        if self.has_optimum:
+        if self.has_optimum and self._task.problem == "aggregative":
+            self._solver = AggregativeOptimum(self._task, team.num_drones, team.dim)
+        elif self.has_optimum:
             self._solver = StatedOptimum(self._task, team.num_drones, team.dim, team.cohesion)
 
     def start_batch(self, batch: Batch) -> None:

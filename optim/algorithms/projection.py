@@ -65,6 +65,10 @@ class Projection(Algorithm):
         rate = 1.0 if self.printed else min(max((0.9 if curved else 0.2) / scales.least, 1.0), 10 / scales.most)
         return replace(self, sigma=self.sigma or sigma, coupling=self.coupling or force, rate=self.rate or rate)
 
+    def _for_jumps(self, dt: float, rounds: float, iteration: float) -> Self:
+        """The flow must be slower than the links: than the sweeps of a step, and than a message's delay."""
+        return replace(self, rate=self.rate or min(min(0.15 * rounds, 0.8) / dt, 1.2 / iteration))
+
     def lag(self, scales: Scales, graph: Graph, iteration: float) -> float:
         return 1 / ((self.rate or 1.0) * scales.least) + super().lag(scales, graph, iteration)
 

@@ -120,6 +120,7 @@ class Network:
         wall_loss: the extra loss to expect of a link in `connect`. Repeats are sized for it.
 
     Attributes:
+        rounds: as given.
         sent: (2, M) messages and floats so far, counted for each link and booked on the receiver's row.
         aired: (M,) the bytes that each row has put on the air. A broadcast counts once, if anyone is linked to it.
         repeats: in how many rounds in a row news is sent under a `threshold`, where it may be lost.
@@ -158,7 +159,7 @@ class Network:
         self.round = 0
         self.sent = np.zeros((2, rows), np.int64)
         self.aired = np.zeros(rows, np.int64)
-        self._rounds = rounds
+        self.rounds = rounds
         self._steps = 0
         self._loss = float(loss)
         self._lossy = bool(loss or wall_loss)
@@ -248,12 +249,12 @@ class Network:
     def skip(self, steps: int) -> None:
         """Begin as if `steps` steps had passed, for an agent that joins a team under way."""
         self._steps = steps
-        self.round = math.ceil(steps * self._rounds)
+        self.round = math.ceil(steps * self.rounds)
 
     def pace(self) -> int:
         """Begin a step, and return its number of rounds. The first step has one, if any step has."""
         self._steps += 1
-        self.inbox.rounds = math.ceil(self._steps * self._rounds) - math.ceil((self._steps - 1) * self._rounds)
+        self.inbox.rounds = math.ceil(self._steps * self.rounds) - math.ceil((self._steps - 1) * self.rounds)
         return self.inbox.rounds
 
     def exchange(self, message: Array) -> None:

@@ -12,10 +12,12 @@ from flockopt.errors import ProblemError, hook_failed
 
 __all__ = ["Placement", "shared_variables"]
 
+_PROBLEMS = ("consensus", "aggregative")
+
 
 def shared_variables(objective: Any) -> int | None:
-    """The size of the vector that a consensus objective states with `variables`. None where it agrees on a point."""
-    size = getattr(objective, "variables", None) if objective and objective.problem == "consensus" else None
+    """The size of the vector that an objective states with `variables`. None where that is a point."""
+    size = getattr(objective, "variables", None) if objective and objective.problem in _PROBLEMS else None
     if size is not None and (not isinstance(size, int | np.integer) or size < 1):
         raise ProblemError(f"{type(objective).__name__}.variables must be a whole number of 1 or more, not {size!r}")
     return size

@@ -4,6 +4,7 @@ import pytest
 from support import PAPER_CONTROLLERS, measure, scenario
 
 import flockopt
+from flockopt.controllers.assembly.registry import tasks_of
 
 LAB = flockopt.load_scenario("lab")
 
@@ -109,14 +110,17 @@ def test_the_linear_baseline_allocates_roughly():
 
 
 def scenario_of(controller, tracked):
-    return {"watch": "hall", "assign": "matching", "cbaa": "matching"}.get(controller, tracked)
+    if "track" in tasks_of(controller):
+        return tracked
+    return {"watch": "hall", "assign": "matching"}.get(tasks_of(controller)[0], tracked)
 
 
 @pytest.mark.parametrize("name", flockopt.list_controllers())
 def test_bad_links_leave_every_controller_finite_and_clear(name):
     metrics = measure(scenario_of(name, "lossy"), name, loss=0.3, delay=0.1, duration=12)
     assert metrics["collisions"] == 0
-    assert (metrics["slot_error"] or metrics["estimate_error"]) < {"admm": 0.05, "assign": 3, "cbaa": 3}.get(name, 2)
+    bound = {"admm": 0.05, "assign": 3, "cbaa": 3, "local": 4, "cmommt": 4}.get(name, 2)
+    assert (metrics["slot_error"] or metrics["estimate_error"]) < bound
 
 
 @pytest.mark.parametrize("name", ["barrier", "finite-time", "allocation", "admm", "central"])

@@ -1,0 +1,1 @@
+"""Flying aggregative problems, in which a consensus method tracks a sum over the team and each drone decides."""

@@ -1,0 +1,79 @@
+"""`assign` with no leader, as an aggregative problem with a capacity: each goal has room for one drone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.aggregative.leaderless import Leaderless
+from flockopt.controllers.assign.ways import Assigner
+from flockopt.controllers.sharing.known_map import KnownMap
+
+_UNCHANGED = 1e-3  # m
+
+
+class Matching:
+    """The problem, in the hooks of an aggregative `Task`.
+
+    A drone's variable is the number of its goal, or the number of goals if it stays idle. Its row also has
+    `way_length`, which is infinite for a goal that is not to be had.
+    """
+
+    vectorized = True
+
+    def options(self, row: Observation) -> Array:
+        return np.arange(row["way_length"].shape[1] + 1.0)
+
+    def contribution(self, row: Observation) -> Callable[[Array], Array]:
+        return lambda x: x == self.options(row)
+
+    def capacity(self, row: Observation) -> Array:
+        """As many may stay idle as there are drones to spare."""
+        return np.column_stack([np.ones(row["way_length"].shape), self._spare(row)])
+
+    def cost(self, row: Observation) -> Callable[[Array], Array]:
+        costs = np.column_stack([row["way_length"] ** 2, np.where(self._spare(row) > 0, 0.0, np.inf)])
+        return lambda x: costs[np.arange(len(costs)), x[..., 0].astype(int)]
+
+    def _spare(self, row: Observation) -> Array:
+        return np.maximum(row["group_size"] - np.isfinite(row["way_length"]).sum(axis=1), 0)
+
+
+class LeaderlessAssignController(Leaderless, Assigner):
+    """Each drone picks its own goal, from its estimates of the goals' prices and of how many drones want each.
+
+    Ways count from where a drone was when the goals, its map or its group last changed, so that the problem stands
+    still while the drones solve it.
+    """
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        if rows is None:
+            self._origin = np.zeros(obs["position"].shape)
+            self._lengths = np.zeros(obs["goal_mask"].shape)
+            self._group_size = np.zeros(len(self._origin), int)
+        self._group_size[slice(None) if rows is None else rows] = 0
+
+    def _objective(self) -> Any:
+        return Matching()
+
+    def _first_choice(self, obs: Observation) -> Array:
+        return np.full((len(obs["time"]), 1), float(obs["goal_mask"].shape[1]))
+
+    def _perceive(self, obs: Observation, rows: Array) -> Observation:
+        known = KnownMap.of(self.known_obstacles(obs))
+        size = self._headcount.size
+        for row in (rows[self._starting[rows]] if self._starting.any() else rows).tolist():
+            starts = np.array([self._origin[row], obs["position"][row]])
+            lengths = self._way_lengths(obs, known, row, starts)
+            lengths[:, ~self._open_goals(obs, row, self._headcount.silent_positions(row))] = np.inf
+            if size[row] != self._group_size[row] or not np.allclose(lengths[0], self._lengths[row], 0, _UNCHANGED):
+                self._origin[row] = starts[1]
+                self._lengths[row] = lengths[1]
+                self._group_size[row] = size[row]
+        return {"way_length": self._lengths[rows]}
+
+    def _choose(self, obs: Observation, now: Array) -> Array:
+        chosen = self._choices(obs)[:, 0].astype(int)
+        return np.where(chosen < obs["goal_mask"].shape[1], chosen, -1)

@@ -1,0 +1,70 @@
+"""The baselines `local` and `cmommt`, which send nothing. They have the filter and the search of `watch`."""
+
+from typing import Any
+
+import numpy as np
+
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.sharing.known_map import KnownMap
+from flockopt.controllers.sharing.roster import Roster, SensedRoster
+from flockopt.controllers.watch.pursuit import Pursuer
+from flockopt.controllers.watch.search import Search
+from flockopt.controllers.watch.team import PLAN_RATE, TeamWatcher
+from flockopt.controllers.watch.tracks import use_own_tracks
+
+
+class LocalWatchController(TeamWatcher):
+    """Baseline: each drone divides the targets that it tracks among itself and the drones that it senses.
+
+    It divides them as the leader of `watch` does, and flies its own part.
+    """
+
+    def _make_roster(self, obs: Observation) -> Roster:
+        return SensedRoster(self.team, obs)
+
+    def _estimate(self, obs: Observation, now: Array) -> None:
+        use_own_tracks(self._model, self._own_tracks, now, self._estimates)
+
+
+class CMOMMTController(Pursuer):
+    """Baseline: weighted force vectors, after Parker's A-CMOMMT. Targets attract a drone, and other drones repel it.
+
+    A target pulls harder towards the edge of the view, and on for a while after it has left. Its pull is scaled by
+    `shared_weight` if a sensed drone is nearer to it. `repulsion` scales the push of a drone. With no pull, the
+    drone searches.
+    """
+
+    def default_gains(self) -> dict[str, Any]:
+        return super().default_gains() | {"shared_weight": 0.0, "repulsion": 0.3}
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        if rows is None:
+            self._search = Search(self.team, self._sight, *obs["sighting_mask"].shape)
+        else:
+            self._search.restart(rows)
+
+    def _choose_goals(self, obs: Observation, now: Array) -> None:
+        estimates = self._estimates
+        use_own_tracks(self._model, self._own_tracks, now, estimates)
+        others = np.where(obs["neighbor_mask"][..., None] > 0, obs["neighbor_position"], np.nan)
+        if len(rows := np.flatnonzero((now - 1) % max(round(1 / (PLAN_RATE * self.team.dt)), 1) == 0)):
+            self._search.update(obs, KnownMap.of(self.known_obstacles(obs)), estimates, rows, others[rows])
+        reach = self._sight.range
+        free = np.arange(3) < self.team.dim
+        own = obs["position"][:, None]
+        towards = (estimates.position - own) * free
+        distance = np.linalg.norm(towards, axis=2)
+        theirs = np.linalg.norm((estimates.position[:, :, None] - others[:, None]) * free, axis=3)
+        shared = (theirs < np.minimum(distance, reach)[..., None]).any(axis=2)
+        weight = self._search.weight * np.where(shared, self.gains["shared_weight"], 1.0)
+        strength = np.interp(distance / reach, [0.0, 0.9, 1.1, 3.0], [0.0, 1.0, 1.0, 0.0])
+        pull = (weight * strength / np.maximum(distance, 1e-9))[..., None] * towards
+        away = np.nan_to_num(own - others) * free
+        gap = np.linalg.norm(away, axis=2, keepdims=True)
+        push = self.gains["repulsion"] * np.clip(1 - gap / reach, 0.0, 1.0) * away / np.maximum(gap, 1e-9)
+        weight = weight * (distance < 3 * reach)
+        total = weight.sum(axis=1, keepdims=True)
+        force = (pull.sum(axis=1) + push.sum(axis=1)) / np.maximum(total, 1.0)
+        self._goal[:] = np.where(total > 0, obs["position"] + reach * force, self._search.place)
+        self._drift[:] = (weight[..., None] * estimates.velocity).sum(axis=1) / np.maximum(total, 1.0)
