@@ -40,6 +40,7 @@ PATH_ACCELERATION, AGE = 6, 9  # of `EpisodeState.estimate`
 BEACON_VELOCITY, TO_TARGET, SENDER = 3, 6, 9  # of `EpisodeState.beacons` and `heard`
 OUTAGE_DRONE, OUTAGE_PEER, OUTAGE_START, OUTAGE_END = range(4)  # of `EpisodeState.outages`
 NOTHING, NEAREST_SHAPES, SURFACE_POINTS = range(3)  # of `Parameters.tells`
+NEXT_CHANGE, TOP_SPEED = range(2)  # of `EpisodeState.upkeep`
 REWARD_TERMS = ("tracking", "proximity", "effort", "collision")
 TRACKING, PROXIMITY, EFFORT, COLLISION = range(len(REWARD_TERMS))
 SCORES = ("center_error", "slot_error", "max_slot_error", "clearance", "coverage")
@@ -166,7 +167,7 @@ class EpisodeState(NamedTuple):
     moved_at: Array  # (W, K) the step in which it was last moved; -1 while it follows its path
     present: Array  # (W, K)
     solid_of: Array  # (K,) the number of each target's body among the scene's solids, or -1
-    next_change: Array  # (W,) the time at which a solid may next come or go
+    upkeep: Array  # (W, 2) when a solid may next come or go; the top speed of those present, or -1 if none may move
     estimate: Array  # (W, K, 10) a target's estimated position, velocity and acceleration, and the steps tracked
     estimator_gains: Array  # (A, 4) by steps tracked: three Kalman gains and a gate; empty if velocities are exact
     pending: Array  # (W, L, N, 4) the commands of the last steps; L is 0 without latency

@@ -17,6 +17,7 @@ from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.learned.layout import ACTION_REPEAT
 from flockopt.envs import FlockVectorEnv, Scenario, Task, load_scenario
 from flockopt.errors import UnavailableError
+from flockopt.geometry.solids import Solid
 from flockopt.optim import Quadratic
 from flockopt.team import CONTROL_RATE
 
@@ -91,7 +92,7 @@ def _two_floors() -> Scenario:
         known_map=True,
         drones={"start": [[1, 1, 1]]},
         targets=[{"waypoints": [[0, 1, 2, 3]]}],
-        obstacles=[{"shape": "box", "center": center, "size": size} for center, size in slabs],
+        obstacles=[Solid.box(size).scenario_keys() | {"center": center} for center, size in slabs],
         conditions={"geofence": [[0, 0, 0], [30, 30, 4]]},
     )
 

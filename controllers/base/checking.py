@@ -10,9 +10,10 @@ from flockopt.arrays import Array
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.base.rows import Rows
 from flockopt.errors import InputError
+from flockopt.geometry.shapes import KINDS, PLAIN_KINDS
 from flockopt.kernel import vector_kernel
 from flockopt.observation import Key, Keys, map_keys
-from flockopt.team import SHAPES, Team
+from flockopt.team import Team
 
 _LARGEST = 1e9  # of any number; beyond it, squares and grid indices overflow
 _LARGEST_BITS = int(np.float32(_LARGEST).view(np.int32))
@@ -36,8 +37,8 @@ class ObservationChecker:
         self._groups: list[list[str]] = []
         self._ranges = {
             "link_id": (-1, team.num_drones - 1),
-            "obstacle_shape": (0, len(SHAPES) - 1),
-            "map_shape": (0, len(SHAPES) - 1),
+            "obstacle_shape": (0, PLAIN_KINDS - 1),
+            "map_shape": (0, (KINDS if team.range_sensor else PLAIN_KINDS) - 1),
             "target_count": (0, 2**31 - 1),
         }
 

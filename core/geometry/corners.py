@@ -79,8 +79,10 @@ def in_plane(scene: Scene, clearance: float, height: float, exact: bool) -> Arra
             places = center[None]
         else:
             half_size = np.zeros(3)
-            rounding = radius = clearance + (solid.compound.point_radius if solid.compound else _BULGE)
-            places = center + _section(solid, height - center[2], rounding, _BULGE if exact else clearance / 4)
+            pitch = _BULGE / 2 if exact else clearance / 8  # a point that is left out lies within a diagonal of another
+            rounding = clearance + 1.5 * pitch + (solid.compound.point_radius if solid.compound else _BULGE)
+            radius = rounding
+            places = center + _section(solid, height - center[2], rounding, pitch)
         offset, normal, slack = _ring(
             half_size[:2], rounding, _sides(rounding, _BULGE) if exact else 8 if radius else 4
         )

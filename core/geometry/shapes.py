@@ -13,6 +13,7 @@ from flockopt.kernel import Quad, Vec, add, clamp, cross, dot, inlined, load, lo
 
 CYLINDER, SPHERE, BOX = range(3)  # as in the observation's `obstacle_shape`; this cylinder is upright and endless
 FINITE_CYLINDER, TRIANGLE, COMPOUND = range(3, 6)
+PLAIN_KINDS, KINDS = 3, 6
 KIND, HALF_SIZE, ROTATION, CENTER, PIECE = 0, 1, 4, 8, 11  # the columns at which quantities begin, and their number
 CORNERS = 1  # of a triangle
 _CLOSE_ENOUGH = 1e-6  # m
@@ -82,6 +83,12 @@ def surface(shape: int, half_size: Vec, point: Vec) -> tuple[float, Vec]:
     length = norm(away)
     away = (math.copysign(away[0], point[0]), math.copysign(away[1], point[1]), math.copysign(away[2], point[2]))
     return length if deepest > 0 else deepest, scale(away, 1.0 / length)
+
+
+@inlined
+def plain_distance(piece: Array, point: Vec) -> float:
+    """What `piece_surface` gives first, for a piece that `is_plain`. It saves two calls and the normal."""
+    return surface(int(piece[KIND]), load(piece, HALF_SIZE), sub(point, load(piece, CENTER)))[0]
 
 
 @inlined

@@ -150,7 +150,7 @@ def allocate(scenario: Scenario, sample: Layout, worlds: int) -> tuple[SimState,
         moved_at=zeros(targets, dtype=np.int64),
         present=zeros(targets, dtype=bool),
         solid_of=solid_of,
-        next_change=zeros(),
+        upkeep=zeros(2),
         estimate=zeros(targets * estimated, AGE + 1),
         estimator_gains=estimator_gains(conditions.target_noise) if estimated else np.zeros((0, 4)),
         pending=zeros(int(conditions.latency * CONTROL_RATE) + 2 if conditions.latency else 0, n, 4),
@@ -195,5 +195,5 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
     trim(sim, w)
     sim.clearance[w] = math.inf
     place_obstacles(sim.scene, w, layout.obstacles)
-    episode.next_change[w] = 0.0
+    episode.upkeep[w] = 0.0
     episode.offset[w] = layout.offset

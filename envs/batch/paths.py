@@ -7,7 +7,7 @@ from flockopt.envs.records import PATH_VELOCITY, EpisodeState
 from flockopt.kernel import inlined, subroutine
 
 
-@inlined
+@subroutine
 def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
     """Copy the piece that holds `time` into `episode.current`, where reading it takes no search and no far memory."""
     knots = episode.knots[w]
@@ -28,7 +28,7 @@ def _fetch(episode: EpisodeState, w: int, path: int, time: float) -> None:
             piece.cubic[power, axis] = episode.pieces[w, low, power, axis]
 
 
-@subroutine
+@inlined
 def evaluate(episode: EpisodeState, w: int, path: int, time: float, out: Array, at: int) -> None:
     """Write the position and velocity of one path into the six columns of `out` from `at` on."""
     piece = episode.current[path, w]

@@ -7,17 +7,20 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
-from flockopt.envs.records import CONTROL_DT, PATH_VELOCITY, EpisodeState
+from flockopt.envs.contract.task import defines
+from flockopt.envs.records import CONTROL_DT, NEXT_CHANGE, PATH_VELOCITY, TOP_SPEED, EpisodeState
 from flockopt.envs.scenarios.layout import Body, Layout, target_bodies
 from flockopt.envs.scenarios.schema import Settings
 from flockopt.geometry import scene as scenes
 from flockopt.geometry.queries import MOTION, MOVES, POSITION, SINCE, UNTIL, SceneArrays, list_present, present_slots
-from flockopt.kernel import inlined, load, scale, store, sub, subroutine
+from flockopt.kernel import inlined, load, norm, scale, store, sub, subroutine
 from flockopt.team import CONTROL_RATE
 
 
 def is_plain(scenario: Settings, sample: Layout) -> bool:
     """Whether the observation can name the shape of every solid."""
+    if defines(scenario.task.prototype, "build"):
+        return False
     return all(solid.plain for solid in [*(body.solid for body in sample.obstacles), *target_bodies(scenario).values()])
 
 
@@ -51,24 +54,34 @@ def _follow_targets(scene: SceneArrays, episode: EpisodeState, w: int) -> None:
                 solid[MOTION + axis] = episode.target[w, k, PATH_VELOCITY + axis]
             if episode.present[w, k] != (solid[SINCE] < math.inf):
                 solid[SINCE] = -math.inf if episode.present[w, k] else math.inf
-                episode.next_change[w] = 0.0
+                episode.upkeep[w, NEXT_CHANGE] = 0.0
+
+
+@subroutine
+def _read_path(scene: SceneArrays, episode: EpisodeState, w: int, k: int, time: float) -> None:
+    evaluate(episode, w, episode.target.shape[1] + k, time, scene.solids[w, k], POSITION)
 
 
 @subroutine
 def move_solids(scene: SceneArrays, episode: EpisodeState, w: int, time: float) -> None:
-    """Once the targets have moved. After the first step, a solid that is not there costs nothing."""
+    """Once the targets have moved. After the first step, a solid that is still or is not there costs nothing."""
     _follow_targets(scene, episode, w)
-    targets = episode.target.shape[1]
-    obstacles = len(episode.first) - targets - 2
+    obstacles = len(episode.first) - episode.target.shape[1] - 2
+    upkeep = episode.upkeep[w]
     for k in range(obstacles if time == 0 else 0):
-        evaluate(episode, w, targets + k, time, scene.solids[w, k], POSITION)
-    if time >= episode.next_change[w]:
-        episode.next_change[w] = list_present(scene, w, time)
+        _read_path(scene, episode, w, k, time)
+    if time >= upkeep[NEXT_CHANGE]:
+        upkeep[NEXT_CHANGE] = list_present(scene, w, time)
+    elif upkeep[TOP_SPEED] < 0:
+        return
+    upkeep[TOP_SPEED] = -1.0
     for slot in present_slots(scene, w):
         k = int(scene.present[w, slot])
         solid = scene.solids[w, k]
         if solid[MOVES] and k < obstacles:
-            evaluate(episode, w, targets + k, time + CONTROL_DT, solid, POSITION)
+            _read_path(scene, episode, w, k, time + CONTROL_DT)
             ahead = load(solid, POSITION)
-            evaluate(episode, w, targets + k, time, solid, POSITION)
+            _read_path(scene, episode, w, k, time)
             store(solid, scale(sub(ahead, load(solid, POSITION)), CONTROL_RATE), MOTION)
+        if solid[MOVES]:
+            upkeep[TOP_SPEED] = max(upkeep[TOP_SPEED], norm(load(solid, MOTION)))

@@ -4,7 +4,7 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
 from flockopt.envs.batch.solids import move_solids
 from flockopt.envs.physics.contacts import is_calm
-from flockopt.envs.records import PATH_VELOCITY, EpisodeState, SimState
+from flockopt.envs.records import PATH_VELOCITY, TOP_SPEED, EpisodeState, SimState
 from flockopt.envs.sensing import beacons, links, near, neighbors, own_state, targets
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
@@ -48,7 +48,7 @@ def _perceive_block(
     for w in worlds:
         neighbors.index(grid, sim.body[w])
         neighbors.find_near(sim, grid, w)
-        sim.calm[w] = is_calm(sim, w)
+        sim.calm[w] = is_calm(sim, w, max(episode.upkeep[w, TOP_SPEED], 0.0))
         links.find_links(sim, episode, grid, w, sim.step[w] / CONTROL_RATE)
     run = len(worlds) if (worlds[-1] - worlds[0] + 1 == len(worlds)) else 1  # worlds come in rising order
     for k in range(0, len(worlds), run):

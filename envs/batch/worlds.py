@@ -21,6 +21,7 @@ from flockopt.envs.batch.team import make_team
 from flockopt.envs.contract.batch import Batch
 from flockopt.envs.contract.registry import TaskLike, find_task
 from flockopt.envs.contract.sensor import Sensor
+from flockopt.envs.contract.task import defines
 from flockopt.envs.physics.contacts import Contact, logged_contacts
 from flockopt.envs.physics.engine import engine_class
 from flockopt.envs.scenarios import resolving, sampling
@@ -106,6 +107,10 @@ class Worlds:
             ("target", k) for k in bodies
         ]
         self.engine = engine(self.sim)
+        self._builds = defines(scenario.task.prototype, "build")
+        if self._builds:
+            for w in range(count):
+                self.client(w)
         link_slots = self.episode.graph.shape[1]
         team = make_team(scenario, self.layouts[0], engine, link_slots)
         self.team, self.task, self._sensors = assemble(scenario, team, len(self.layouts[0].obstacles), count, sensors)
@@ -121,7 +126,7 @@ class Worlds:
         self._parts = [(part, Grid.empty(size, link_slots, records.TARGET_SLOTS)) for part in parts]
         self.threads = len(parts)
         self._pool = Threads()
-        self._started = np.zeros(count, bool)
+        self._unstarted = set(range(count))
         self._closed = False
 
     def reset(
@@ -144,7 +149,7 @@ class Worlds:
         self._start(obs, self._parts[0][1], np.array(sorted(generators), np.int64))
         self._take_in_bodies(generators, lasting=False)
         for w in generators:
-            self._started[w] = True
+            self._unstarted.discard(w)
             for sums in self._metric_sums.values():
                 sums[w] = 0.0
             if self.earned is not None:
@@ -161,7 +166,8 @@ class Worlds:
 
         def fly(worlds: Array, grid: Grid) -> None:
             self.task.move_batch(self.batch(obs, worlds))
-            self.action[worlds] = action[worlds]
+            share = slice(worlds[0], worlds[-1] + 1)
+            self.action[share] = action[share]
             take_action(Commanded.of(self.sim, self.episode), action, worlds)
             self.engine.advance(worlds)
             self._follow_bodies(range(self.count), stepped=True)
@@ -232,7 +238,7 @@ class Worlds:
         return Scene(self._solids[w], self.sim.scene, w)
 
     def marks(self, w: int) -> Array | None:
-        return self.task.world_marks(self.batch(), w) if self._started[w] else None
+        return self.task.world_marks(self.batch(), w) if w not in self._unstarted else None
 
     def resolved_scenario(self, w: int) -> Scenario:
         return Scenario.from_dict(resolving.resolve(self.scenario.to_dict(), self.layouts[w], int(self.sim.key[w])))
@@ -257,7 +263,7 @@ class Worlds:
 
     def require_flying(self, method: str) -> None:
         self._require_open()
-        if not self._started.all():
+        if self._unstarted:
             raise InputError(f"call reset() before {method}()")
 
     def _from_velocities(self, action: Array) -> Array:
@@ -288,7 +294,7 @@ class Worlds:
         for w in worlds if self.engine.added else ():
             if w in self.engine.added:
                 self.engine.added[w].follow(self.sim.scene.solids[w, self.sim.params.listed_solids :], stepped)
-                self.episode.next_change[w] = 0.0
+                self.episode.upkeep[w] = 0.0
 
     def _start(self, obs: Observation, grid: Grid, worlds: Array) -> None:
         """The first observation shows the worlds as the task has set them up."""
@@ -303,6 +309,9 @@ class Worlds:
             changed |= ~batch.target_present[worlds].all(axis=1)
         for w in worlds.tolist():
             self.engine.reset(w, self.scene(w))
+            if self._builds:
+                self.task.build_world(w, self.client(w))
+                self.engine.added[w].refresh(lasting=False)
         if any(self.engine.added[w].links or self.bodies(w) for w in self.engine.added):
             self._make_room_for_bodies()
             changed[:] = True

@@ -128,6 +128,13 @@ class Task(Extensible):
     def start(self, state: State) -> None:
         """Set up the state of a new episode."""
 
+    def build(self, client: int) -> Sequence[int] | None:
+        """Add bodies to the PyBullet client of this id, after `start`, and return their ids. A reset removes them.
+
+        They are sensed, hit and drawn, and move as Bullet simulates them or as your other hooks put them.
+        """
+        return None
+
     def keys(self) -> Mapping[str, tuple[int, ...] | Key]:
         """The observation keys that `observe` adds, each with the shape of one drone's row."""
         return {}
@@ -201,6 +208,10 @@ class BatchTask(Task):
 
     def start_batch(self, batch: Batch) -> None:
         """Begin new episodes in `batch.worlds`."""
+
+    def build_world(self, w: int, client: int) -> None:
+        """`build` for world `w`."""
+        self.build(client)
 
     def move_batch(self, batch: Batch) -> None:
         """Move targets, before the drones fly a step. `batch.obs` is not filled in yet."""

@@ -1,4 +1,7 @@
-"""A quiet PyBullet connection that closes exactly once."""
+"""A quiet PyBullet connection that closes exactly once.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import ctypes
 import os
@@ -11,6 +14,8 @@ from pathlib import Path
 
 from flockopt import assets
 from flockopt.errors import InputError
+
+__all__ = ["pybullet"]
 
 
 def _for_c(path: Path) -> str:

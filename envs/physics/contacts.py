@@ -16,7 +16,7 @@ from flockopt.envs.records import (
     VELOCITY,
     SimState,
 )
-from flockopt.geometry.queries import MOTION, nearest, present_slots
+from flockopt.geometry.queries import MOTION, nearest
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, kernel, load, norm, scale, store, sub, subroutine
 
 FLOOR = -2
@@ -82,19 +82,15 @@ def fence_gap(sim: SimState, i: int, position: Vec) -> float:
 
 
 @inlined
-def is_calm(sim: SimState, w: int) -> bool:
+def is_calm(sim: SimState, w: int, obstacle_speed: float) -> bool:
     """Whether every gap in `sim.clearance` is too wide to close in one control step."""
     gap = math.inf
     drone_speed = 0.0
-    obstacle_speed = 0.0
     for i in range(sim.body.shape[1]):
         body = sim.body[w, i]
         gap = min(gap, sim.clearance[w, i], body[2] - sim.radius[i], fence_gap(sim, i, load(body)))
         drone_speed = max(drone_speed, dot(load(body, VELOCITY), load(body, VELOCITY)))
-    for slot in present_slots(sim.scene, w):
-        velocity = load(sim.scene.solids[w, sim.scene.present[w, slot]], MOTION)
-        obstacle_speed = max(obstacle_speed, dot(velocity, velocity))
-    return gap > (2 * math.sqrt(drone_speed) + math.sqrt(obstacle_speed)) * CONTROL_DT + _SURGE
+    return gap > (2 * math.sqrt(drone_speed) + obstacle_speed) * CONTROL_DT + _SURGE
 
 
 @subroutine

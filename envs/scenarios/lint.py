@@ -55,6 +55,7 @@ def _findings(scenario: Settings) -> list[_Finding]:
         *_drawn_targets(scenario),
         *_listed_paths(scenario),
         *_narrow_passages(scenario),
+        *_ways_that_climb(scenario),
         *_units_and_axes(scenario),
     ]
 
@@ -90,6 +91,16 @@ def _narrow_passages(scenario: Settings) -> Iterator[_Finding]:
             key,
             f"leaves a passage of {width:.3g} m, too narrow for the margin that the drones keep under {cause}, "
             f"so they may not get through; make it at least {passages.needed_width(scenario):g} m wide",
+        )
+
+
+def _ways_that_climb(scenario: Settings) -> Iterator[_Finding]:
+    if "planar" not in scenario.drones.model_fields_set and (drone := passages.must_climb(scenario)) is not None:
+        yield _Finding(
+            "climb",
+            f"drones.start[{drone}]",
+            "has no level way to its target, and the drones hold their heights since no key asks for another; "
+            "set drones.planar = false to let them fly over and under the obstacles",
         )
 
 
@@ -176,7 +187,7 @@ def _listed_paths(scenario: Settings) -> Iterator[_Finding]:
         table = np.array(entry.waypoints)
         comes_and_goes = name in followed and scenario.task.problem == "watch"
         yield from _path_times(scenario, key, table, comes_and_goes)
-        if not (isinstance(entry, Obstacle) and entry.shape == "cylinder"):
+        if not (isinstance(entry, Obstacle) and entry.solid(1.0).endless):
             yield from _path_heights(scenario, key, table[:, 1:], name in followed)
         if name in followed and entry.interpolation != "hold":
             yield from _path_speed(scenario, key, table)

@@ -1,11 +1,11 @@
-"""Finding passages that drones could fly with exact sensing, but not with the margin that their sensing needs."""
+"""Finding ways that are closed to the drones: by the margin that their sensing needs, or by their holding a height."""
 
 import math
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios import layout
+from flockopt.envs.scenarios import layout, schema
 from flockopt.envs.scenarios.schema import Settings
 from flockopt.geometry.roadmap import Roadmap
 from flockopt.geometry.scene import Scene
@@ -16,6 +16,8 @@ _STOPPING_LAG = 0.35  # s; of a Crazyflie. Another airframe's changes the margin
 _PLAY = 0.02  # m; what a passage must leave beside the hull and the margins
 _PITCH = 0.01  # m; between the places on a way at which its width is measured
 _TRIED = 100  # pairs of a start and a goal
+_FEW, _MANY = 100, 500  # obstacles; among more, ways are found roughly, or not at all, so that loading stays quick
+_FEW_WAYS = 3
 
 
 def needed_width(scenario: Settings) -> float:
@@ -41,11 +43,38 @@ def closed_passage(scenario: Settings) -> tuple[str, float] | None:
     goals = layout.points([target.waypoints[-1][1:] for target in scenario.targets if target.waypoints], height)
     if not keys:
         return None
-    wide, narrow = (Roadmap(scene, width / 2, height, exact=True) for width in (needed, least))
+    wide, narrow = (Roadmap(scene, width / 2, height, exact=len(keys) <= _FEW) for width in (needed, least))
+    if not wide.searchable:
+        return None
     shut = np.argwhere(np.isinf(wide.distances(starts, goals)))
     for way in narrow.ways(starts[shut[:, 0]][:_TRIED], goals[shut[:, 1]][:_TRIED]):
         if way is not None and (passage := _narrowest(scene, way, needed)):
             return keys[passage[0]], passage[1]
+    return None
+
+
+def must_climb(scenario: Settings) -> int | None:
+    """A listed start with no level way to its own target, if the obstacles may leave a way at another height."""
+    goals = [target.waypoints[-1][1:] for target in scenario.targets if target.waypoints]
+    listed = scenario.drones.start and goals and 0 < len(scenario.obstacles) <= _MANY
+    if not (listed and scenario.planar and scenario.task.prototype.hands_out_targets):
+        return None
+    starts = layout.listed_starts(scenario)[: min(len(goals), _TRIED)]
+    ends = layout.points(goals, 0.0)[: len(starts)]
+    ends[:, 2] = starts[:, 2]
+    scene = _still_obstacles(scenario)[1]
+    radius = min(scenario.drones.listed("radius"))
+    fence = layout.geofence(scenario)
+    ceiling = schema.MAX_ALTITUDE if fence is None else fence[1, 2]
+    for i in np.flatnonzero(scene.blocked(starts, ends) & (scene.distance(ends, radius) >= radius))[
+        :_FEW_WAYS
+    ].tolist():
+        level = Roadmap(scene, radius, starts[i, 2], exact=len(scene.solids) <= _FEW)
+        if level.way(starts[i], ends[i]) is None and level.searchable:
+            room = np.array([[-math.inf, -math.inf, radius], [math.inf, math.inf, ceiling - radius]])
+            free = Roadmap(scene, radius, None, room=room)
+            if free.way(starts[i], ends[i]) is not None or not free.searchable:
+                return i
     return None
 
 

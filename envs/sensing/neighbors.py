@@ -6,14 +6,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.physics.contacts import drone_gap, obstacle_gap
+from flockopt.envs.physics.contacts import obstacle_gap
 from flockopt.envs.records import (
     NEIGHBOR_SLOTS,
     OBSTACLE_SLOTS,
     SimState,
 )
 from flockopt.geometry.queries import is_beyond, present_slots
-from flockopt.kernel import Vec, add, by_address, dot, inlined, load, scale, sub, subroutine
+from flockopt.geometry.shapes import is_plain, plain_distance
+from flockopt.kernel import Vec, add, by_address, dot, inlined, load, norm, scale, sub, subroutine
 
 
 @by_address
@@ -132,13 +133,15 @@ def _empty(near: Array, gaps: Array, first: int, slots: int, reach: float) -> No
 @inlined
 def _list_all_drones(sim: SimState, grid: Grid, w: int, i: int) -> None:
     """For a team that fits in the list. Counting each drone's rank takes no branch that is hard to foresee."""
-    size = sim.body.shape[1]
+    body, radius = sim.body[w], sim.radius
+    size = len(body)
     near = sim.near[w, i]
     gaps = sim.near_gap[w, i]
     apart = grid.squared
     reach = sim.params.search_range
+    position = load(body[i])
     for j in range(size):
-        apart[j] = drone_gap(sim, w, i, j)
+        apart[j] = norm(sub(load(body[j]), position)) - (radius[i] + radius[j])
     apart[i] = math.inf
     _empty(near, gaps, 0, NEIGHBOR_SLOTS, reach)
     for j in range(size - 1, -1, -1):
@@ -183,9 +186,16 @@ def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
     for slot in present_slots(sim.scene, w):
         k = int(sim.scene.present[w, slot])
         solid = sim.scene.solids[w, k]
-        for i in range(0 if is_beyond(solid, middle, whole) else len(body)):
+        if is_beyond(solid, middle, whole):
+            continue
+        plain = is_plain(solid)
+        for i in range(len(body)):
             if not is_beyond(solid, load(body[i]), own):
-                gap = obstacle_gap(sim, w, i, k, 0.0)[0]
+                gap = (
+                    plain_distance(solid, load(body[i])) - sim.radius[i]
+                    if plain
+                    else obstacle_gap(sim, w, i, k, 0.0)[0]
+                )
                 if gap < reach:
                     near = sim.near[w, i, NEIGHBOR_SLOTS:]
                     gaps = sim.near_gap[w, i, NEIGHBOR_SLOTS:]

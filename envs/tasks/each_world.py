@@ -57,6 +57,12 @@ class EachWorld(BatchTask):
             hooks.call(task, "start", state)
         self._change_team(batch, starting=True)
 
+    def build_world(self, w: int, client: int) -> None:
+        task = self._copies[w]
+        ids = task.build(client)
+        if ids is not None and (np.asarray(ids).dtype.kind not in "iu" or np.min(ids) < 0) and np.size(ids):
+            raise InputError(f"{type(task).__name__}.build must return the ids of the bodies it adds, not {ids!r}")
+
     def move_batch(self, batch: Batch) -> None:
         for w, task, state in self._each(batch, "move_targets"):
             if (given := hooks.call(task, "move_targets", state)) is not None:

@@ -1,5 +1,6 @@
 """`flockopt speed`"""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -16,6 +17,12 @@ def speed(
         bool, typer.Option("--solvers", help="Time the optimization methods instead, beside tvopt where installed.")
     ] = False,
     tasks: Annotated[bool, typer.Option("--tasks", help="Time watch, assign and a user's task instead.")] = False,
+    scene: Annotated[
+        bool, typer.Option("--scene", help="Time meshes and rays instead, beside Embree if there.")
+    ] = False,
+    world: Annotated[
+        str | None, typer.Option(help="The mesh or Gazebo file that --scene times, which it implies.")
+    ] = None,
 ) -> None:
     """Measure the engines and controllers, beside gym-pybullet-drones and crazyflow where installed."""
     from flockopt.bench.comparison.tables import number
@@ -23,8 +30,11 @@ def speed(
 
     if solvers:
         return _solvers(json)
-    if tasks:
-        return _tasks(json)
+    if tasks or scene or world:
+        from flockopt.bench.speed.scene import scene_speeds
+        from flockopt.bench.speed.tasks import task_speeds
+
+        return _ratios(task_speeds if tasks else lambda: scene_speeds(world, seconds / 3), json)
     with common.progress("timing", 1.0) as advance:
         report = SpeedBenchmark(seconds).run(advance)
     if json:
@@ -45,12 +55,11 @@ def speed(
         common.err.print(reason)
 
 
-def _tasks(json: bool) -> None:
+def _ratios(measure: Callable[[], dict[str, float]], json: bool) -> None:
     from flockopt.bench.comparison.tables import number
-    from flockopt.bench.speed.tasks import task_speeds
 
     with common.progress("timing", None):
-        ratios = task_speeds()
+        ratios = measure()
     if json:
         common.print_json(ratios)
     else:

@@ -3,6 +3,7 @@
 import copy
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pybullet
 import pybullet_data
@@ -78,6 +79,36 @@ def test_any_body_is_scanned_as_bullets_own_rays_find_it(name, tmp_path):
     assert met.sum() > 20
     assert np.mean(np.abs(scan - expected)[met] < 0.01) > 0.9
     assert np.mean(np.abs(scan - expected)[~met] < 0.01) > 0.95
+
+
+class Bowling(flockopt.Task):
+    def build(self, client):
+        self._client = client
+        self._ball = add(client, [1.5 + self.rng.uniform(0, 0.5), 0, 1], pybullet.GEOM_SPHERE, radius=0.2)
+        return [self._ball]
+
+    def metrics(self, state):
+        position, turn = pybullet.getBasePositionAndOrientation(self._ball, self._client)
+        pybullet.resetBasePositionAndOrientation(self._ball, np.subtract(position, [1 / 48, 0, 0]), turn, self._client)
+        return {}
+
+
+def test_a_task_builds_and_moves_bodies_in_every_world():
+    scenario = flockopt.Scenario(task=Bowling, drones={"start": [[0, 0, 1]]}, targets=[{"waypoints": [[0, 0, 0, 1]]}])
+    envs = gymnasium.make_vec("flockopt/Task-v0", 2, scenario=scenario, physics="pybullet")
+    envs.reset(seed=0)
+    times, speeds = {}, []
+    while len(times) < 2:
+        obs, _, terminated, _, _ = envs.step(np.zeros((2, 1, 3)))
+        speeds += obs["obstacle_velocity"][obs["obstacle_mask"] > 0][:, 0].tolist()
+        times |= {w: envs.contacts[w][0].time for w in np.flatnonzero(terminated)}
+    assert speeds == pytest.approx([-1] * len(speeds)) and len(speeds) > 50
+    assert times[0] != times[1]
+    assert all(1.2 < time < 1.8 for time in times.values())
+    envs.reset(seed=0)
+    assert len(envs._worlds.bodies(0)) == 1
+    with pytest.raises(flockopt.InputError, match="need physics='pybullet'"):
+        flockopt.make_env(scenario, physics="fast")
 
 
 def test_added_bodies_meet_the_scenarios_own_solids():

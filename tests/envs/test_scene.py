@@ -1,6 +1,7 @@
 """Flights among turned shapes, meshes, people with bodies and obstacles that come and go."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -183,3 +184,50 @@ def test_a_targets_body_can_be_hit_while_the_target_is_there(physics):
 def test_bad_obstacles_are_refused(keys, complaint):
     with pytest.raises(flockopt.ScenarioError, match=complaint):
         make([keys])
+
+
+def wall_with_a_hole(bottom, top, width):
+    """Across the whole geofence of `FENCED`, with the hole at y = 0."""
+    slabs = [([1, 0, bottom / 2], [0.1, 4, bottom]), ([1, 0, (top + 3) / 2], [0.1, 4, 3 - top])]
+    slabs += [([1, side * (1 + width / 2), 1.5], [0.1, 2, 3]) for side in (-1, 1)]
+    return [{"shape": "box", "center": center, "size": size} for center, size in slabs]
+
+
+FENCED = {"conditions": {"geofence": [[-2, -2, 0], [4, 2, 3]]}}
+
+
+def test_a_way_that_needs_another_height_is_warned_of():
+    with pytest.warns(UserWarning, match=r"start\[0\]: has no level way.*planar = false"):
+        make(wall_with_a_hole(1.4, 1.9, 0.5), **FENCED)
+    with warnings.catch_warnings(action="error"):
+        make(wall_with_a_hole(1.4, 1.9, 0.5), drones={"planar": False}, **FENCED)
+        make(wall_with_a_hole(1.4, 1.45, 0.5), **FENCED)  # no height would help
+        make(wall_with_a_hole(0.5, 1.9, 0.5), start=((0, 1, 1),), **FENCED)
+
+
+def test_a_door_that_the_margin_closes_is_warned_of():
+    with pytest.warns(UserWarning, match=r"obstacles\[2\]: leaves a passage of 0.25 m"):
+        make(wall_with_a_hole(0.2, 2.5, 0.25), preset="lighthouse", **FENCED)
+    with warnings.catch_warnings(action="error"):
+        make(wall_with_a_hole(0.2, 2.5, 0.6), preset="lighthouse", **FENCED)
+        make(wall_with_a_hole(0.2, 2.5, 0.25), preset="lighthouse")  # there is a way round
+
+
+@pytest.mark.filterwarnings("error:drones.start")
+@pytest.mark.parametrize("kind", ["obj", "ply"])
+def test_both_engines_stop_a_drone_at_a_mesh_and_at_a_cloud(kind, tmp_path):
+    wall = trimesh.creation.box([0.001, 2, 2]).subdivide_to_size(0.1)
+    (wall if kind == "obj" else trimesh.PointCloud(wall.vertices)).export(tmp_path / f"wall.{kind}")
+    obstacle = {"file": str(tmp_path / f"wall.{kind}"), "center": [0.7, 0, 1], "yaw": 10}
+    contacts = []
+    for physics in ENGINES:
+        env, obs = make([obstacle], physics, on_collision="continue", known_map=True)
+        push(env, 80)
+        assert env.scene.distance(env.state.position)[0] == pytest.approx(RADIUS, abs=0.002)
+        assert env.state.position[0, 0] < 0.7
+        contacts.append(env.contacts[0])
+    assert contacts[0] == contacts[1]
+    assert known_scene(env.team, obs, 0).distance([0, 0, 1]) == pytest.approx(env.scene.distance([0, 0, 1]))
+    flockopt.make_controller("direct", env, safety=False, planner=False)(obs)  # its check takes the map's keys
+    envs = flockopt.envs.FlockVectorEnv(3, env.scenario)
+    assert envs._worlds.sim.scene.pieces is env.scene.arrays.pieces

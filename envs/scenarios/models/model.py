@@ -1,4 +1,7 @@
-"""The geometry of a file, in metres with z up."""
+"""The geometry of a file, in metres with z up.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,6 +10,8 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.geometry.solids import Solid
+
+__all__ = ["Model"]
 
 MAX_TRIANGLES = 1_000_000
 MAX_POINTS = 1_000_000

@@ -1,4 +1,7 @@
-"""A model as text, so that a scenario carries its geometry into rollouts and to other processes."""
+"""A model as text, so that a scenario carries its geometry into rollouts and to other processes.
+
+Internal: `bench` may use the names in `__all__`.
+"""
 
 import base64
 import io
@@ -10,6 +13,8 @@ import numpy as np
 
 from flockopt.envs.scenarios.models.model import MAX_POINTS, MAX_TRIANGLES, Model
 from flockopt.geometry.solids import Compound, Solid
+
+__all__ = ["pack"]
 
 _MOST_BYTES = 48 * MAX_TRIANGLES + 12 * MAX_POINTS + 2**22
 
