@@ -110,7 +110,7 @@ class Worlds:
         self._builds = defines(scenario.task.prototype, "build")
         if self._builds:
             for w in range(count):
-                self.client(w)
+                self.engine.open(w)
         link_slots = self.episode.graph.shape[1]
         team = make_team(scenario, self.layouts[0], engine, link_slots)
         self.team, self.task, self._sensors = assemble(scenario, team, len(self.layouts[0].obstacles), count, sensors)
