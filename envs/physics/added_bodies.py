@@ -68,7 +68,7 @@ class AddedBodies:
         self._poses = np.zeros((0, 7))
 
     def poses(self) -> Array:
-        """Each link's position and quaternion as they were last followed, (B, 7); NaN once it is gone."""
+        """Each link's position and quaternion after the last control step, (B, 7); NaN once it is gone."""
         return self._poses.copy()
 
     def follow(self, rows: Array, stepped: bool) -> None:
@@ -80,7 +80,7 @@ class AddedBodies:
             if k in self.gone:
                 continue
             state = self._state(link.body, link.index)
-            self._poses[k] = state[:7]
+            self._poses[k] = state[:7] if stepped or k >= len(before) else before[k]
             velocity, spin = state[7:10], state[10:]
             if stepped and k < len(before) and not velocity.any():  # it may be moved by being put in place
                 shift = (state[:3] - before[k, :3]) / CONTROL_DT
