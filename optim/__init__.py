@@ -3,6 +3,7 @@
 docs/algorithms.md is its manual. Nothing here knows about drones.
 """
 
+from flockopt.optim._plot import plot
 from flockopt.optim._solve import Result, solve
 from flockopt.optim.aggregative.problem import AggregativeProblem
 from flockopt.optim.algorithms.admm import ADMM
@@ -69,5 +70,6 @@ __all__ = [
     "Step",
     "TwoHopKKTFlow",
     "distributed_gain",
+    "plot",
     "solve",
 ]
