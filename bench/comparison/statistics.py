@@ -22,6 +22,10 @@ MEANS = (
     "compute_ms",
     "path_ratio",
     "bytes_per_second",
+    "reference_error",
+    "disagreement",
+    "violation",
+    "connected",
 )
 LABELS = ("scenario", "sweep", "controller", "safety", "planner")
 RESERVED = {

@@ -29,6 +29,8 @@ class Episode(NamedTuple):
     end: State
     hit: int | None
     """The drone of the first contact."""
+    curves: dict[str, Array]
+    """Its errors over time."""
 
 
 def fly_batch(pairing: Pairing, seeds: range, physics: str) -> list[Episode]:
@@ -120,7 +122,7 @@ def _finish(
         )
         metrics = meter.metrics(w, policy, ending)
         trail = np.array([*(positions[w] for positions in trails), state.position[:_TRAIL_DRONES]], np.float32)
-        episodes[w] = Episode(metrics, trail, state, contacts[w][0].drone if contacts[w] else None)
+        episodes[w] = Episode(metrics, trail, state, contacts[w][0].drone if contacts[w] else None, meter.curves(w))
     return episodes
 
 

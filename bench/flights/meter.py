@@ -9,14 +9,14 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.bench.flights.rollout import SERIES
 from flockopt.bench.flights.shortest_path import path_ratio
+from flockopt.bench.flights.solver_meter import SAMPLE_STEPS, SolverMeter
 from flockopt.bench.flights.units import AS_GIVEN, QUANTITIES
 from flockopt.controllers import Controller, Traffic
 from flockopt.envs import Contact, Scenario, State
 from flockopt.errors import InputError
 from flockopt.team import VELOCITY_ACTIONS, Team
 
-SAMPLE_STEPS = 4  # between two samples of the drones' positions
-_ESTIMATE_STEPS = 12  # and of their estimates
+_ESTIMATE_STEPS = 12  # between two samples of the drones' estimates
 _STUCK_SECONDS = 5.0  # a drone is stuck if it ends with so long at a crawl
 _STUCK_SHARE = 0.05  # of its top speed: a crawl
 _ERRORS = ("center_error", "slot_error", "final_error", "arrived", "settling_time", "path_ratio")
@@ -42,7 +42,8 @@ class Ending(NamedTuple):
 class Meter:
     """Collects what the metrics need, step by step. docs/benchmarks.md defines each metric."""
 
-    def __init__(self, team: Team, scenario: Scenario, worlds: int, max_steps: int) -> None:
+    def __init__(self, team: Team, scenario: Scenario, worlds: int, max_steps: int, period: int = SAMPLE_STEPS) -> None:
+        self.solver = SolverMeter(team, worlds, max_steps, period)
         self.team = team
         self.max_steps = max_steps
         self.steps = 0
@@ -65,9 +66,20 @@ class Meter:
         self._first_targets = state.target_position.reshape(self._shape[0], -1, 3)
 
     def wants_estimates(self) -> bool:
-        return self.team.problem == "watch" and self.steps % _ESTIMATE_STEPS == 0
+        return self.steps % self.solver.period == 0
 
     def add_estimates(self, policy: Controller, state: State) -> None:
+        """The state that the policy has just observed and acted on, before the step is flown."""
+        self.solver.add(self.steps, policy, state)
+        if self.team.problem == "watch" and self.steps % _ESTIMATE_STEPS == 0:
+            self._add_estimates(policy, state)
+
+    def curves(self, w: int) -> dict[str, Array]:
+        """The errors of world `w` over time, each with an entry for every step."""
+        slot_error = self.series[: self.steps, SERIES.index("slot_error"), w]
+        return self.solver.curves(w, self.steps) | {"slot_error": slot_error}
+
+    def _add_estimates(self, policy: Controller, state: State) -> None:
         """Compare the policy's estimates with the `state` that it has just observed, over present targets."""
         if (estimates := policy.target_estimates()) is None:
             return
@@ -124,6 +136,7 @@ class Meter:
             "first_contact": str(ending.contacts[0]) if kinds else None,
             "min_clearance": float(series["clearance"].min()),
             **self._errors(w, series, away, ending),
+            **self.solver.metrics(w, steps),
             "unreachable": int(unreachable.sum()),
             "coverage": float(series["coverage"].mean()),
             "control_effort": effort if team.action in VELOCITY_ACTIONS else None,
