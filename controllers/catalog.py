@@ -5,7 +5,7 @@ from flockopt.controllers.assembly.registry import add_built_in, add_leaderless
 from flockopt.controllers.assign import cbaa, local, ways
 from flockopt.controllers.assign import controller as assign
 from flockopt.controllers.assign.leaderless import LeaderlessAssignController
-from flockopt.controllers.baselines import central, consensus, direct, orca
+from flockopt.controllers.baselines import central, consensus, direct, flood, leash, orca
 from flockopt.controllers.learned import controller as learned
 from flockopt.controllers.optimizers import admm, first_order, liu, santilli, shi_wen_yu, sun_xu_ren, wen_qin
 from flockopt.controllers.predictive import dmpc
@@ -33,6 +33,8 @@ def add_built_ins() -> None:
     add_built_in("dmpc", dmpc.DMPCController)
     add_built_in("consensus", consensus.ConsensusController)
     add_built_in("direct", direct.DirectController)
+    add_built_in("leash", leash.LeashController)
+    add_built_in("flood", flood.FloodController)
     add_built_in("orca", orca.ORCAController)
     add_built_in("ppo", learned.PPOController)
     add_built_in("sac", learned.SACController)

@@ -1,7 +1,7 @@
 """The costs of a user's task, as an optimizer in flight reads them."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.optimizers.motion import constraint_rise
 from flockopt.optim.problems.general import GeneralLocal
-from flockopt.optim.problems.local import Local, apply, newton_direction
+from flockopt.optim.problems.local import Local, Penalty, apply, newton_direction
 from flockopt.optim.problems.model import CostModel
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.problems.stated import Statement, linearized, measure_curvature
@@ -59,6 +59,9 @@ def sample_costs(team: Team, width: int) -> Sample:
         with np.errstate(all="ignore"):
             local = Statement(team.objective, width, range(count)).local(rows)
             least, typical, most = measure_curvature(local, origin, steepest)
+            rows["position"] += targets  # a weight may depend on where the drone is
+            arrived = Statement(team.objective, width, range(count)).local(rows)
+            most = max(most, measure_curvature(arrived, origin, steepest)[2])
     except Exception as error:  # a task may need readings that no made-up row has; in flight it says so itself
         message = f"the task's cost cannot be read before take-off ({error}), so default gains assume |x - T|^2"
         warnings.warn(message, stacklevel=2)
@@ -155,6 +158,20 @@ class StatedCosts:
         self._drift = self._drift + self._smoothing * (measured.clip(-fastest, fastest) - self._drift)
         self._drift[fresh] = 0.0
         return self._drift
+
+
+class Majorized(QuadraticLocal):
+    """Gives a Newton flow the inverse Hessian without the planes, which bounds the true one wherever they bind.
+
+    A link's step is sized by it. One that was sized for a plane that then lets go would throw the iterate far off.
+    """
+
+    @classmethod
+    def of(cls, local: QuadraticLocal) -> "Majorized":
+        return cls(**{field.name: getattr(local, field.name) for field in fields(local) if field.init})
+
+    def minimize(self, linear: Array, guess: Array, penalty: Penalty | None = None) -> tuple[Array, Array]:
+        return super().minimize(linear, guess, penalty)[0], self._free(linear, None)[1]
 
 
 def translated(local: QuadraticLocal, offset: Array) -> QuadraticLocal:

@@ -12,7 +12,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.motion.following import POSITION, VELOCITY, Follower, StandIn
-from flockopt.controllers.optimizers.costs import CURVATURE, Sample
+from flockopt.controllers.optimizers.costs import CURVATURE, Majorized, Sample
 from flockopt.controllers.optimizers.formulations import (
     OBJECTIVE_KEYS,
     Formulation,
@@ -22,7 +22,7 @@ from flockopt.controllers.optimizers.formulations import (
 )
 from flockopt.controllers.optimizers.lifting import AllPlaces
 from flockopt.controllers.optimizers.motion import side_by_side, velocity_problem
-from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, paced_rounds, unreliability
+from flockopt.controllers.optimizers.pacing import ideal_links, make_runner, nearly_ideal_links, paced_rounds
 from flockopt.controllers.optimizers.prediction import Predicting
 from flockopt.controllers.optimizers.solutions import Solution
 from flockopt.controllers.optimizers.steering import StraightSteering
@@ -434,12 +434,15 @@ class SignFlow(Optimizer):
         rings = self._sample.fitted or self._reacts or isinstance(self.formulation, AllPlaces)
         return {"precondition": self._preconditions(), "extrapolate": not rings}
 
+    def _data(self, obs: Observation, local: Any) -> Any:
+        return Majorized.of(local) if isinstance(self.formulation, AllPlaces) else local
+
     def _spread(self) -> float:
         """The spread of the targets for which the sign is sized. Only a printed form pays for a generous one."""
         return self._weights()[2] * max(self.team.target_spread, 0.0 if self._printed else _WIDEST_SPREAD)
 
     def _extrapolates(self) -> bool:
-        return unreliability(self.team) < 1
+        return nearly_ideal_links(self.team)
 
     def _preconditions(self) -> bool:
         """Whether its messages carry a matrix, which pays where costs are steeper in some directions."""

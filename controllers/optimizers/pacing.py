@@ -9,11 +9,9 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.base.radio import Channel
 from flockopt.optim.contract import Algorithm, Step
-from flockopt.optim.network.links import patience
+from flockopt.optim.network.links import patience, unreliability
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
-
-_HEAVY_LOSS = 0.05
 
 
 def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
@@ -27,9 +25,8 @@ def ideal_links(team: Team) -> bool:
     return not (team.delay or team.loss or team.wall_loss)
 
 
-def unreliability(team: Team) -> float:
-    """From 0 on ideal links to 1 on those that are a round late, or lose one message in twenty."""
-    return min(team.delay / team.dt * team.rounds + (team.loss + team.wall_loss) / _HEAVY_LOSS, 1.0)
+def nearly_ideal_links(team: Team) -> bool:
+    return unreliability(team.delay / team.dt * team.rounds, team.loss + team.wall_loss) < 1
 
 
 def delay_in_rounds(team: Team, rounds: float) -> int:
@@ -67,7 +64,6 @@ def make_runner(
         inbox = network.inbox
         if limited:  # a message's size must not depend on the rounds
             inbox.reliable = ideal_links(team)
-        inbox.unreliability = unreliability(team)
         inbox.steady = inbox.reliable and rounds >= 1 and not team.outages and team.edges is not None
         network.connect(senders)
         return Runner(algorithm, network, x, local, team.dt / substeps)

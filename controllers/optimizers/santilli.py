@@ -1,7 +1,7 @@
 """The `graph-qp` controller."""
 
 import math
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from flockopt import optim
@@ -10,14 +10,15 @@ from flockopt.controllers.optimizers.avoiding import Avoiding
 from flockopt.controllers.optimizers.blocks import QPOptimizer
 from flockopt.controllers.optimizers.motion import widened
 from flockopt.controllers.optimizers.networked import tuning_graph
-from flockopt.controllers.optimizers.pacing import iteration_time, unreliability
+from flockopt.controllers.optimizers.pacing import iteration_time, nearly_ideal_links
 from flockopt.errors import InputError
 from flockopt.team import Team
 
 _STRETCH = 0.04  # m; what `track` may leave of the largest possible spread of the targets
 _TRAIL = 0.5  # s; the most that stiffness may slow the reference down
 _OBSTACLE_ROWS = 3
-_PAIR_GIVE = 1.0  # the norm of A Q^-1 A' for which the multipliers of pairs' rows are sized
+_PAIR_STEP = 0.04  # of the multipliers of pairs' rows, several of which are nearly parallel
+_PAIR_LEAD = 5.0  # steps
 _MILD = 6.0  # the largest condition number that the saturated form follows closely
 
 
@@ -67,7 +68,7 @@ class GraphQPController(Avoiding, QPOptimizer):
             if team.fences:  # each drone of a neighbourhood takes its share, and a few fences may bind at once
                 self.algorithm = self.algorithm.coupled(min(3 * max(team.fences / 3, 1) / team.num_drones, team.fences))
             elif self._pairs:
-                self.algorithm = self.algorithm.coupled(_PAIR_GIVE)
+                self.algorithm = replace(self.algorithm, dual_step=algorithm.dual_step or _PAIR_STEP)
         else:
             rows = math.sqrt(1 + 2 * team.rail + team.fences / team.num_drones + planes)
             self.algorithm = algorithm.tuned(0.0, 2 * condition / (1 + condition), rows)
@@ -81,7 +82,7 @@ class GraphQPController(Avoiding, QPOptimizer):
 
     def _fast_links(self) -> bool:
         team = self.team
-        return team.silent or (unreliability(team) < 1 and team.rounds_per_step(4 * self._width) == team.rounds)
+        return team.silent or (nearly_ideal_links(team) and team.rounds_per_step(4 * self._width) == team.rounds)
 
     def _message_floats(self) -> int:
         return self._width * (2 * self.team.max_links if self.team.fences or self._pairs else 1)
@@ -92,7 +93,7 @@ class GraphQPController(Avoiding, QPOptimizer):
         if self.formulation.agrees and team.num_drones > 1:
             stiffest = (_TRAIL / iteration_time(team, self.rounds)) ** 2 / (2 * team.max_links)
             cohesion = float(min(team.target_spread / (_STRETCH * tuning_graph(team).connectivity()), stiffest))
-        return {"cohesion": cohesion, "alpha": 2.0 * team.max_speed}
+        return {"cohesion": cohesion, "alpha": 2.0 * team.max_speed, "dual_lead": _PAIR_LEAD * bool(self._pairs)}
 
     def _check_graph(self, graph: optim.Graph) -> None:
         if self.formulation.agrees:

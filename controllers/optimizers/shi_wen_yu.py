@@ -11,7 +11,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.optimizers.costs import CURVATURE
 from flockopt.controllers.optimizers.formulations import Formulation, Readings
 from flockopt.controllers.optimizers.networked import FORMULATIONS, SignFlow
-from flockopt.controllers.optimizers.pacing import unreliability
+from flockopt.controllers.optimizers.pacing import nearly_ideal_links
 from flockopt.errors import PairingError
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
@@ -100,7 +100,7 @@ class IdenticalHessianController(SignFlow):
             width = self.formulation.variables
             last[:, :width] += team.dt * last[:, width:] * (self._runner is not None)
         drift = np.where(self._fresh[:, None], 0.0, center - last) / team.dt
-        if unreliability(team) == 1:  # a stand-in's motion is the drone's own, which would then feed on itself
+        if not nearly_ideal_links(team):  # a stand-in's motion is the drone's own, which would then feed on itself
             drift[obs["target_count"] == 0] = 0.0
         self._last_center = center
         return replace(local, center_velocity=drift)

@@ -72,7 +72,7 @@ class BarrierController(_BarrierFlow):
             local = with_planes(local, *self._sense_workspace(obs))
         if self._starting and local.limits is not None:
             local = self._admitting_start(local)
-        return local
+        return super()._data(obs, local)
 
     def _admitting_start(self, local: QuadraticLocal) -> QuadraticLocal:
         """A drone may start on the wrong side of a plane, where the barrier is undefined. Move that plane for once."""

@@ -33,6 +33,7 @@ class KKTFlow(Algorithm):
     - `"sliding"`: for a stiff Q. Once (7) has reached h = 0 it moves with the optimum; this form
       computes that motion by projected heavy-ball steps, one a round. A row that couples agents
       has a multiplier instead, which its owner raises by `dual_step` times the row's violation.
+      It pushes as it would `dual_lead` such steps later, which damps it where the cost is flat.
 
     Gains left at None follow from the matrices and the start.
     """
@@ -43,6 +44,7 @@ class KKTFlow(Algorithm):
     momentum: float | None = None
     dual_step: float | None = None
     saturation: float | None = None
+    dual_lead: float = 0.0
 
     solves = ("GraphQP",)
     forms = ("saturated", "printed", "sliding")
@@ -51,7 +53,7 @@ class KKTFlow(Algorithm):
     gain_ranges: ClassVar[Mapping[str, Any]] = {"alpha": 10, "step": 4, "momentum": (0.0, 0.95)}
 
     def __post_init__(self) -> None:
-        self.validate("alpha step dual_step saturation", fractions="momentum")
+        self.validate("alpha step dual_step saturation", "dual_lead", fractions="momentum")
 
     @staticmethod
     def singular_value_bound(problem: GraphQP) -> float:
@@ -165,7 +167,8 @@ class KKTFlow(Algorithm):
         size = float(self.step)
         momentum = float(self.momentum)
         if self.form == "sliding":
-            slide(step.local, inbox.values, inbox.heard, size, momentum, float(self.dual_step or 0.0), iterate)
+            dual = (float(self.dual_step or 0.0), float(self.dual_lead))
+            slide(step.local, inbox.values, inbox.heard, size, momentum, dual, iterate)
         elif self.printed:
             descend(step.local, inbox.values, inbox.heard, self.alpha * step.dt * 2 / inbox.rounds, 0.0, 0.0, iterate)
         else:

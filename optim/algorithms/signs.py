@@ -37,8 +37,7 @@ def sign_remedy(algorithm: Any, gain: str, value: float | None) -> str:
 
 
 def _staleness(inbox: Any) -> float:
-    """From 0 to 1. Whoever opens the links may say that they are only a little `unreliable`."""
-    return 0.0 if inbox.reliable else float(getattr(inbox, "unreliability", 1.0))
+    return 0.0 if inbox.reliable else inbox.unreliability
 
 
 def joined(*messages: Array) -> Array:

@@ -13,7 +13,7 @@ class Iterate(NamedTuple):
     """d variables and c multipliers for each agent."""
 
     message: Array
-    motion: Array  # (M, d + c) the last step
+    motion: Array  # (M, d + c) the last step; in the sliding form, after x's, each coupled row's push
     kept: Array  # (M, d + c) what is not sent: the slack rows' signals, or in the sliding form the multipliers
     scale: Array  # (M, d + c)
     phase: Array  # (M,) whether the coming round brings residuals
@@ -111,24 +111,27 @@ def _row_value(row: Array, link_rows: Array, k: int, x: Array, inbox: Array, hea
 
 @inlined
 def _raise_multipliers(
-    qp: Any, i: int, inbox: Array, heard: Array, size: float, dual_step: float, iterate: Iterate
+    qp: Any, i: int, inbox: Array, heard: Array, size: float, dual: tuple[float, float], iterate: Iterate
 ) -> None:
     """Agent i's rows that couple it with neighbours: feel their push, and write the next into the message."""
     dim = qp.linear.shape[1]
     message = iterate.message[i]
     multipliers = iterate.kept[i, dim:]
+    pushes = iterate.motion[i, dim:]
+    dual_step, lead = dual
     for k, row in enumerate(qp.own_rows[i]):
         reach = _squared(qp.link_rows[i], k)
         if reach == 0:
             continue
         for a in range(dim):  # the push that the neighbours feel in this round
-            iterate.motion[i, a] += size * multipliers[k] * row[a]
+            iterate.motion[i, a] += size * pushes[k] * row[a]
         value = _row_value(row, qp.link_rows[i], k, message[0, :dim], inbox, heard)
         rise = dual_step * (qp.bound[i, k] - value) / (reach + inner(row, row))
         multipliers[k] = max(multipliers[k] + rise, 0.0)
+        pushes[k] = max(multipliers[k] + lead * rise, 0.0)
         for slot in range(len(heard)):
             for a in range(dim):
-                message[slot, dim + a] += multipliers[k] * qp.link_rows[i, slot, k, a]
+                message[slot, dim + a] += pushes[k] * qp.link_rows[i, slot, k, a]
 
 
 @inlined
@@ -144,22 +147,22 @@ def _project(qp: Any, i: int, x: Array, size: float, move: Array, multipliers: A
 
 @kernel
 def slide(
-    qp: Any, values: Array, heard: Array, size: float, momentum: float, dual_step: float, iterate: Iterate
+    qp: Any, values: Array, heard: Array, size: float, momentum: float, dual: tuple[float, float], iterate: Iterate
 ) -> None:
-    """A projected heavy-ball step. With a `dual_step`, a message also carries the push of coupled rows."""
+    """A projected heavy-ball step. With a `dual` step and lead, a message also carries coupled rows' push."""
     dim = qp.linear.shape[1]
     for i, message in enumerate(iterate.message):
         x = message[0, :dim]
         move = iterate.motion[i, :dim]
         for a in range(dim):
             slope = _product(qp.own_cost[i], qp.link_cost[i], a, x, values[i], heard[i], 0) + qp.linear[i, a]
-            if dual_step:
+            if dual[0]:
                 for slot in range(heard.shape[1]):
                     if heard[i, slot]:
                         slope -= values[i, slot, dim + a]
                     message[slot, dim + a] = 0.0
             move[a] = momentum * move[a] - size * slope
-        _raise_multipliers(qp, i, values[i], heard[i], size, dual_step, iterate)
+        _raise_multipliers(qp, i, values[i], heard[i], size, dual, iterate)
         _project(qp, i, x, size, move, iterate.kept[i, dim:])
         for a in range(dim):
             moved = x[a] + move[a]

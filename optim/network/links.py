@@ -15,7 +15,7 @@ from flockopt.kernel import by_address, inlined, kernel, uniform
 from flockopt.optim.network.coding import FLOAT_BYTES
 from flockopt.optim.network.transmitter import Transmitter
 
-__all__ = ["Inbox", "Network", "patience"]
+__all__ = ["Inbox", "Network", "patience", "unreliability"]
 
 
 @dataclass
@@ -32,6 +32,7 @@ class Inbox:
         rounds: how many exchanges this step has. Under a bandwidth it varies, and may be 0.
         reliable: whether every message arrives in the round in which it was sent.
         steady: whether, besides, every step has a round and no neighbour ever leaves its entry.
+        unreliability: on links that are not `reliable`, from 0 for all but perfect ones to 1 for bad ones.
         resolution: how far a number in `said` may be from the one that `send` returned; 0 on plain links.
         listeners: (M,) how many agents hear this one, on links whose weight is not 0.
         said: (M, 1, F) or (M, D, F) the agent's own last message as its neighbours read it: rounded, or an earlier
@@ -51,6 +52,7 @@ class Inbox:
     reliable: bool = True
     steady: bool = True
     resolution: float = 0.0
+    unreliability: float = 1.0
     listeners: Array = field(init=False)
     said: Array = field(init=False)
     values: Array = field(init=False)
@@ -81,6 +83,11 @@ class Inbox:
     def disagreement(self, own: Array, column: int = 0) -> Array:
         """The weighted sum of `differences`, (M, d): the graph's Laplacian applied to the agents' values."""
         return self.total(self.differences(own, column))
+
+
+def unreliability(delay: float, loss: float) -> float:
+    """From 0 on perfect links to 1 on those that are a round late, or lose one message in twenty."""
+    return min(delay + loss / 0.05, 1.0)
 
 
 def patience(delay: int, loss: float) -> int:
@@ -151,6 +158,7 @@ class Network:
             reliable=reliable,
             steady=reliable,
             resolution=quantization / 2 + threshold,
+            unreliability=unreliability(delay, loss + wall_loss),
         )
         self.patience = max(patience(delay, loss), patience(delay, loss + (1 - loss) * wall_loss))
         self.quantization = float(quantization)

@@ -30,6 +30,7 @@ _SECANT = 0.1  # m
 _NEWTON_STEPS = 8
 _SETTLED = 1e-7  # m
 _FEASIBLE = 1e-6
+_CONFLICT = 0.01  # a penalized optimum that violates a constraint by more shows that none is feasible
 
 _Stated = tuple[Function, list[Any]]
 """One drone's cost and constraints."""
@@ -300,6 +301,7 @@ class StatedOptimum:
         variables = shared_variables(objective)
         self._placement = Placement(objective, dim, list(range(size))) if variables else None
         self._pairs = pair_planes(objective, size, dim)
+        self._was_infeasible = False
         self._vectors: dict[int, Array] = {}
         self._dim = variables or dim
         self._statement = Statement(objective, self._dim, range(size))
@@ -441,20 +443,34 @@ class StatedOptimum:
         active = np.flatnonzero(rows["active"] > 0)
         if not len(active):
             return guess
-        t = float(rows["time"][0])
         stated = [self._statement.read(rows, int(i)) for i in active]
+        if self._was_infeasible:  # the solver takes long to give up, so look first whether it still would
+            x, violation = self._least_violation(rows, active, stated, guess)
+            if violation > _CONFLICT:
+                return x
         try:
-            return self._exact_reference(rows, active, stated, guess)
+            x = self._exact_reference(rows, active, stated, guess)
         except InfeasibleError:
-            agents = [Agent.of(*each, self._dim) for each in stated]
-        penalized = [
+            self._was_infeasible = True
+            return self._least_violation(rows, active, stated, guess)[0]
+        self._was_infeasible = False
+        return x
+
+    def _least_violation(
+        self, rows: Observation, active: Array, stated: Sequence[_Stated], guess: Array
+    ) -> tuple[Array, float]:
+        """The optimum with the drones' constraints as steep penalties, and the largest of their inequalities there."""
+        t = float(rows["time"][0])
+        agents = {i: Agent.of(*each, self._dim) for i, each in zip(active, stated, strict=True)}
+        penalized: list[_Stated] = [
             (with_penalties(agent.cost, agent.inequalities, agent.equalities, t, guess[i]), [])
-            for i, agent in zip(active, agents, strict=True)
+            for i, agent in agents.items()
         ]
         try:
-            return self._exact_reference(rows, active, penalized, guess)
+            x = self._exact_reference(rows, active, penalized, guess)
         except InfeasibleError:  # the pairs' constraints conflict with each other, or with the bounds
-            return guess
+            x = guess
+        return x, max((g.value(x[i], t) for i, agent in agents.items() for g in agent.inequalities), default=0.0)
 
     def _exact_reference(self, rows: Observation, active: Array, stated: Sequence[_Stated], guess: Array) -> Array:
         t = float(rows["time"][0])

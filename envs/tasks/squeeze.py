@@ -1,0 +1,142 @@
+"""`squeeze`: a formation that deforms to pass. It is a plain `Task`, as a user would write it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from flockopt.arrays import Array, Observation
+from flockopt.envs.contract.marks import Mark
+from flockopt.envs.contract.task import Task
+from flockopt.envs.state import State
+from flockopt.optim import Polytope, Quadratic
+
+_Positive = Annotated[float, Field(gt=0)]
+
+_FUNNEL_SLOPE = 0.25  # a slender one, since a formation must stretch backwards to enter it
+_LOOK_AHEAD = 4.0  # s; a gap counts if the drone's target will be beyond it by then
+_SQUARE_ON = 0.02  # m; a drone that is so near to being abreast of a surface point faces a wall
+_PRESSED = 0.04  # m; beyond the clearance. Nearer than that, a drone is sliding round something
+_TWIST = 0.4  # rad; so that two drones that are pressed together slide past each other, all pairs in one sense
+_MOST_TURN = 1.2  # rad; under a right angle, so that a larger formation always meets the spacing
+
+
+class Squeeze(Task):
+    """The team agrees on a centre c and a level deformation B, and drone i flies at c + o_i + B o_i / `scale`.
+
+    Its cost is |c - T_i|^2 + `stiffness` |B|^2. Its constraints are planes that follow from what it senses now. They
+    keep its place off each surface, lead it into a narrow gap, and keep it and its graph neighbours apart.
+    """
+
+    problem = "consensus"
+    default_scenario = "squeeze"
+    failure = "target lost"
+
+    stiffness: _Positive = 0.3
+    scale: _Positive = 0.3  # m; about the formation's radius
+    clearance: _Positive = 0.06  # m; from a hull to an obstacle
+    spacing: _Positive = 0.12  # m; between two hulls
+
+    @property
+    def variables(self) -> int:  # type: ignore[override]
+        return self.team.dim + 4
+
+    def place(self, y: Array, row: Observation) -> Array:
+        dim = self.team.dim
+        place = y[..., :dim] + row["offset"][..., :dim]
+        deformation = y[..., dim:].reshape(*y.shape[:-1], 2, 2)
+        place[..., :2] += (deformation @ row["offset"][..., :2, None])[..., 0] / self.scale
+        return place
+
+    def cost(self, row: Observation) -> Quadratic:
+        dim = self.team.dim
+        target = np.where(row["target_count"][..., None] > 0, row["target_center"], row["position"] - row["offset"])
+        linear = np.concatenate([-2.0 * target[..., :dim], np.zeros((*target.shape[:-1], 4))], axis=-1)
+        return Quadratic(2.0 * np.repeat([1.0, self.stiffness], [dim, 4]), linear)
+
+    def constraints(self, row: Observation) -> Sequence[Any]:
+        outward = row["obstacle_normal"].astype(float) * row["obstacle_mask"][..., None]
+        points = row["position"][..., None, :] - row["obstacle_distance"][..., None] * outward
+        outward = np.concatenate([outward, self._funnel(row, points)], axis=-2)
+        points = np.concatenate([points, points[..., :2, :]], axis=-2)
+        return [self._in_front(row, points, outward), self._apart(row)]
+
+    def _in_front(self, row: Observation, points: Array, outward: Array) -> Polytope:
+        """The drone's place is clear of the plane through each of `points`, on its side `outward`."""
+        dim = self.team.dim
+        offset = row["offset"][..., None, :]
+        normals = np.concatenate([outward[..., :dim], self._on_deformation(outward, offset)], axis=-1)
+        at_zero = np.concatenate([offset[..., :dim], row["position"][..., None, dim:]], axis=-1)  # its place at y = 0
+        return Polytope(-normals, _dot(outward, at_zero - points) - self.team.radius - self.clearance)
+
+    def _funnel(self, row: Observation, points: Array) -> Array:
+        """The normals of a funnel through the two nearest surface points, if they are the sides of a narrow gap.
+
+        Without it the outer drones stop at the wall beside a gate, where nothing pulls them sideways. A drone that
+        faces that wall cannot see the gap's near edge, so its funnel slides inwards with it until it does.
+        """
+        level = np.array([1.0, 1.0, 0.0])
+        nearest = points[..., 0, :]
+        gap = (points[..., 1, :] - nearest) * level
+        width = np.sqrt(_dot(gap, gap))
+        across = _unit(gap)
+        away = (row["position"] - nearest) * level
+        inside = _dot(away, across)
+        back = _unit(away - inside[..., None] * across)
+        is_free = row["obstacle_distance"][..., 0] > self.team.radius + self.clearance + _PRESSED
+        faces_wall = (np.abs(inside) < _SQUARE_ON) & (width < 3 * self.scale) & is_free
+        faces_gap = (inside > 0) & (width < 2 * self.scale)
+        is_ahead = _dot(row["target_center"] + _LOOK_AHEAD * row["target_center_velocity"] - nearest, back) < 0
+        counts = (row["obstacle_mask"][..., 1] > 0) & (width > 2 * self.team.radius) & (faces_wall | faces_gap)
+        sides = np.stack([across, -across], axis=-2)
+        return _unit(sides + _FUNNEL_SLOPE * back[..., None, :]) * (counts & is_ahead)[..., None, None]
+
+    def _apart(self, row: Observation) -> Polytope:
+        """Each two among the drone and its graph neighbours keep their distance, along the line that joins them now."""
+        heard = row["link_position"] + self.team.delay * row["link_velocity"]
+        positions = np.concatenate([row["position"][..., None, :], heard], axis=-2)[..., :2].astype(float)
+        offsets = np.concatenate([row["offset"][..., None, :], row["link_offset"]], axis=-2)[..., :2].astype(float)
+        known = np.concatenate([np.ones_like(row["link_mask"][..., :1]), row["link_mask"]], axis=-1)
+        first, second = np.triu_indices(known.shape[-1], 1)
+        nominal = offsets[..., first, :] - offsets[..., second, :]
+        measured = positions[..., first, :] - positions[..., second, :]
+        along = _unit(nominal)
+        aside = along[..., ::-1] * [-1.0, 1.0]
+        turned = np.arcsin(np.clip(_dot(_unit(measured), aside), -1.0, 1.0))
+        angle = np.clip(turned + _TWIST, -_MOST_TURN, _MOST_TURN)[..., None]
+        direction = np.cos(angle) * along + np.sin(angle) * aside
+        direction *= (known[..., first] * known[..., second])[..., None]
+        on_center = np.zeros((*turned.shape, self.team.dim))
+        normals = np.concatenate([on_center, self._on_deformation(direction, nominal)], axis=-1)
+        least = 2 * self.team.radius + self.spacing
+        far = np.maximum(np.sqrt(_dot(measured, measured)) - 1.6 * least, 0.0)  # the plane fades out between those
+        return Polytope(-normals, _dot(direction, nominal) - np.cos(_TWIST) * least + 2 * far)
+
+    def _on_deformation(self, direction: Array, offset: Array) -> Array:
+        """How far each entry of B moves a point at `offset` along `direction`."""
+        return (direction[..., :2, None] * offset[..., None, :2]).reshape(*direction.shape[:-1], 4) / self.scale
+
+    def metrics(self, state: State) -> Mapping[str, float]:
+        """`shape_error` is the drones' RMS distance from the optimal shape, wherever that is centred."""
+        misses = (state.position - state.optimal_position)[state.active]
+        return {"shape_error": float(np.sqrt(misses.var(axis=0).sum())) if len(misses) else 0.0}
+
+    def success(self, state: State) -> bool:
+        """A formation that is stuck is at its optimum too, so it must also have kept up with its targets."""
+        behind = (state.optimal_position.mean(axis=0) - state.target_position.mean(axis=0))[: self.team.dim]
+        return super().success(state) and bool(np.linalg.norm(behind) < self.scenario.tolerance)
+
+    def marks(self, state: State) -> Sequence[Mark]:
+        """The optimal shape: its places, joined as the drones are linked."""
+        places = state.optimal_position
+        links = [Mark.line(places[i], places[j]) for i, heard in enumerate(state.links) for j in heard if j > i]
+        return [*links, *(Mark.point(place, i) for i, place in enumerate(places))]
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.einsum("...k,...k->...", a, b)
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.sqrt(_dot(vectors, vectors) + 1e-18)[..., None]
