@@ -10,7 +10,7 @@ from flockopt.controllers.base.contract import Controller, Seed, command_of
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.base.rows import Rows
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
-from flockopt.controllers.motion.stopping import default_margin, stopping_lag
+from flockopt.controllers.motion.stopping import default_margin, room_corners, stopping_lag
 from flockopt.controllers.navigation.mapping.movers import MOST_MOVERS, Mover
 from flockopt.controllers.navigation.mapping.nearby import Candidates, Flying, describe, slow_for_the_unknown
 from flockopt.controllers.navigation.mapping.scanner import scanner_of
@@ -18,10 +18,12 @@ from flockopt.controllers.navigation.mapping.scans import (
     Scans,
     Teammates,
     take_in_ideal_scans,
+    take_in_points,
     take_in_scans,
 )
 from flockopt.controllers.navigation.mapping.storage import Block, Contents, MapEntry, Maps, Point
 from flockopt.controllers.navigation.settings import maps_points
+from flockopt.geometry.known import known_scene
 from flockopt.patches import ALL_AXES, from_map_keys
 from flockopt.team import Team
 
@@ -99,6 +101,10 @@ class Mapper:
         )
 
     def load_known_map(self, obs: Observation, rows: Array) -> None:
+        if self._sensor:
+            for row in np.flatnonzero(rows).tolist():
+                self._load_surfaces(obs, row)
+            return
         given = obs["map_mask"][rows] > 0
         entries = MapEntry.zeros(*given.shape)
         entries["center"], entries["half_size"], entries["radius"] = (part[rows] for part in from_map_keys(obs))
@@ -107,6 +113,17 @@ class Mapper:
         order = np.argsort(~given, axis=1, kind="stable")
         self.maps.patches[rows, : given.shape[1]] = np.take_along_axis(entries, order, axis=1)
         self.maps.contents["patches"][rows] = self.maps.contents["given"][rows] = given.sum(axis=1)
+
+    def _load_surfaces(self, obs: Observation, row: int) -> None:
+        scene = known_scene(self._team, obs, row)
+        low, high = np.clip(scene.bounds(), *room_corners(self._team))
+        high[2] = min(high[2], _HIGHEST)
+        height = float(obs["position"][row, 2])
+        if self.maps.planar:
+            low[2], high[2] = height - self._team.radius, height + self._team.radius
+        points = np.ascontiguousarray(scene.surface_points(0.7 * self.maps.spacing, low, high), float)
+        self.reserve_points(len(points))
+        take_in_points(self.maps, row, points, height)
 
     def take_in_told_surfaces(self, obs: Observation) -> None:
         """Where still surfaces are told as an ideal scan."""
