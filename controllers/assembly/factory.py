@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from flockopt.controllers.assembly.guided import Guided
 from flockopt.controllers.assembly.mixed import Controllers, Mixed, members_of
 from flockopt.controllers.assembly.registry import ControllerLike, find_controller
 from flockopt.controllers.assembly.threaded import threaded
 from flockopt.controllers.base.contract import Controller, UnknownGainError, reads_ground_truth
 from flockopt.controllers.base.links import OneDrone
-from flockopt.controllers.navigation.planner import with_planner
+from flockopt.controllers.navigation.mapping.mapper import Perceiving
+from flockopt.controllers.navigation.planner import Planner, with_planner
 from flockopt.controllers.safety.filter import SafetyFilter
 from flockopt.errors import InputError, PairingError
 from flockopt.team import VELOCITY_ACTIONS, Team
@@ -74,7 +76,9 @@ def _stack(
             f"the planner and the safety filter work on velocities, so fly {team.action} with safety=False"
         )
     if safety is False or safety is None:
-        return with_planner(controller, controller.navigates if planner is None else planner)
+        bare = with_planner(controller, controller.navigates if planner is None else planner)
+        is_blind = not team.told and team.action in VELOCITY_ACTIONS and not isinstance(bare, Planner | Guided)
+        return Perceiving(bare) if is_blind else bare
     filter_gains = safety if isinstance(safety, dict) else {}
     return SafetyFilter(controller, planner=True if planner is None else planner, **filter_gains)
 

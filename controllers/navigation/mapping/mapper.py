@@ -170,7 +170,7 @@ class Mapper:
     def _flying(self, obs: Observation) -> Flying:
         team = self._team
         state = (obs["time"], obs["position"], obs["velocity"])
-        return Flying(*state, stopping_lag(team), float(team.braking), self._margin)
+        return Flying(*state, stopping_lag(team), float(team.braking), self._margin, float(team.radius))
 
     def _teammates(self, obs: Observation) -> Teammates:
         team = self._team
@@ -179,7 +179,9 @@ class Mapper:
         linked = Neighbors(obs["link_mask"], obs["link_position"], obs["link_velocity"], radii)
         age = team.delay + team.dt * (team.beacon_period / (1 - min(team.loss, 0.9)) - 1)
         hulls = np.empty((sensed.mask.shape[1] + linked.mask.shape[1], 4))
-        return Teammates(sensed, linked, age, float(team.sensing_range), team.edges is None, team.num_drones - 1, hulls)
+        others = team.num_drones - 1
+        are_nearest = team.edges is None and others <= team.max_links
+        return Teammates(sensed, linked, age, float(team.sensing_range), are_nearest, others, hulls)
 
 
 def _scans_of(obs: Observation) -> Scans:
@@ -194,6 +196,7 @@ class Perceiving(Controller):
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller.team)
         self.controller = controller
+        self.distributed = controller.distributed  # type: ignore[misc]
         self._mapper = Mapper(self.team, default_margin(self.team))
 
     @property

@@ -84,19 +84,20 @@ def _new_mover(movers: Array, origin: Vec, hit: Vec) -> int:
 
 @subroutine
 def take_if_moving(maps: Maps, row: int, movers: Array, origin: Vec, hit: Vec, sure: float) -> bool:
-    """Say whether a hit is to be kept off the map. Beyond `sure` metres it may be a teammate, and starts no disc."""
-    k = _mover_at(movers, hit)
+    """Say whether a hit is to be kept off the map. Beyond `sure` metres it may be a teammate's, and joins no disc."""
+    is_near = norm(sub(hit, origin)) < sure - _DEPTH
+    k = _mover_at(movers, hit) if is_near else -1
     if k < 0 and not _is_deep_in_free_space(maps, row, origin, hit):
         return False
     if maps.points[row, find_point(maps, row, hit, 1.5 * maps.spacing)].evidence >= ESTABLISHED:
         return False
-    apart = horizontal(sub(hit, origin))
-    if k < 0 and norm(apart) > sure:
+    if not is_near:
         return True
     k = k if k >= 0 else _new_mover(movers, origin, hit)
     if k < 0:
         return False
     mover = movers[k]
+    apart = horizontal(sub(hit, origin))
     aside = cross(unit(horizontal(sub(load(mover.center), origin))), apart)[2]
     mover.nearest = min(mover.nearest, norm(apart))
     mover.left = max(mover.left, aside)
@@ -107,10 +108,10 @@ def take_if_moving(maps: Maps, row: int, movers: Array, origin: Vec, hit: Vec, s
 @inlined
 def _correct(mover: Mover, origin: Vec, seconds: float) -> None:
     ahead = unit(horizontal(sub(load(mover.center), origin)))
-    radius = clamp(max((mover.left - mover.right) / 2, 0.97 * mover.radius), _SMALLEST, _LARGEST)
+    is_new = mover.scans == 1
+    radius = clamp(max((mover.left - mover.right) / 2, 0.0 if is_new else 0.97 * mover.radius), _SMALLEST, _LARGEST)
     seen = add(scale(ahead, mover.nearest + mover.radius), (-ahead[1], ahead[0], 0.0), (mover.left + mover.right) / 2)
     surprise = horizontal(sub(add(origin, seen), load(mover.center)))
-    is_new = mover.scans == 1
     center = add(load(mover.center), surprise, 1.0 if is_new else _POSITION_GAIN)
     if not is_new:  # a disc that grows sideways has come into view, and not moved
         growth = 1 - min(abs(radius - mover.radius) / _SMALLEST, 1.0)
@@ -136,6 +137,7 @@ def correct_movers(movers: Array, origin: Vec, seconds: float) -> None:
 
 
 @inlined
-def velocity_of(mover: Mover) -> Vec:
-    """Zero unless it surely moves."""
-    return load(mover.velocity) if mover.scans > _CONFIRMED and not mover.still_for else ZERO
+def velocity_of(mover: Mover, drone_radius: float) -> Vec:
+    """Zero unless it surely moves, and is too large to be a teammate."""
+    is_sure = mover.scans > _CONFIRMED and not mover.still_for and mover.radius > drone_radius + _SMALLEST
+    return load(mover.velocity) if is_sure else ZERO

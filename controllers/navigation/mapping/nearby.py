@@ -51,6 +51,7 @@ class Flying(NamedTuple):
     lag: float
     braking: float
     margin: float
+    largest: float  # radius in the team
 
 
 @by_address
@@ -161,7 +162,7 @@ def describe(maps: Maps, flying: Flying, movers: Array, near: Candidates, out: O
         for k in range(movers.shape[1]):
             mover = movers[i, k]
             if mover.scans:
-                velocity = velocity_of(mover)
+                velocity = velocity_of(mover, flying.largest)
                 center = add(load(mover.center), velocity, flying.time[i] - maps.contents[i].scan_time)
                 away = horizontal(sub(position, center))
                 _insert(out, i, norm(away) - mover.radius, unit(away), sub(position, away), velocity, True)

@@ -53,7 +53,7 @@ class Teammates(NamedTuple):
     linked: Neighbors
     beacon_age: float  # s
     sensing_range: float
-    links_are_nearest: bool  # links follow distance
+    links_are_nearest: bool  # links follow distance, and have a slot for every drone
     others: int  # drones in the team
     hulls: Array  # scratch: a centre and a radius for each
 
@@ -76,7 +76,7 @@ def _list_hulls(drones: Neighbors, i: int, age: float, origin: Vec, hulls: Array
 def list_teammates(team: Teammates, i: int, origin: Vec) -> tuple[int, float]:
     """Fill `team.hulls`. Returns their number, and the distance within which no teammate is left out."""
     sensed, farthest = _list_hulls(team.sensed, i, 0.0, origin, team.hulls, 0)
-    sure = farthest if team.sensed.mask[i, -1] else team.sensing_range
+    sure = farthest - team.sensed.radius[i, -1] if team.sensed.mask[i, -1] else team.sensing_range
     count, farthest = _list_hulls(team.linked, i, team.beacon_age, origin, team.hulls, sensed)
     if count - sensed >= team.others:
         return count, math.inf

@@ -1,0 +1,152 @@
+"""The map that a drone builds from its scans, and flying by it."""
+
+import numpy as np
+import pytest
+from support import measure, scenario
+
+import flockopt
+from flockopt.controllers.navigation.mapping.free_space import clearance
+from flockopt.controllers.navigation.mapping.storage import map_of
+from flockopt.kernel import kernel
+
+RADIUS, MARGIN = 0.063, 0.03
+
+
+def box(x, y, width, depth, **keys):
+    return {"shape": "box", "center": [x, y], "size": [width, depth], **keys}
+
+
+def pole(x, y, radius):
+    return {"shape": "cylinder", "center": [x, y], "radius": radius}
+
+
+def walker(*waypoints, **keys):
+    return {"shape": "cylinder", "radius": 0.25, "interpolation": "linear", "waypoints": list(waypoints), **keys}
+
+
+class Hover(flockopt.Controller):
+    """Keeps what it was last given."""
+
+    def command(self, obs):
+        self.seen = obs
+        return np.zeros((len(obs["time"]), 3))
+
+
+def fly(source, seconds, controller=Hover, sensor="lidar", **keys):
+    """The planner at the end, and the observation and action of each step."""
+    env = flockopt.make_env(source, physics="fast", range_sensor=sensor, duration=seconds + 1, **keys)
+    planner = flockopt.make_controller(controller, env, safety=False, planner=True)
+    observation, steps = env.reset(seed=0)[0], []
+    planner.reset(seed=0)
+    for _ in range(round(48 * seconds)):
+        steps.append((observation, planner(observation)))
+        observation = env.step(steps[-1][1])[0]
+    return planner, steps
+
+
+def near(points, x, y, reach):
+    return np.count_nonzero(np.hypot(points[:, 0] - x, points[:, 1] - y) < reach)
+
+
+def test_free_occupied_and_unknown_differ():
+    planner, _ = fly(scenario([[0, 0]], obstacles=[box(1.1, 0, 0.2, 2)]), 0.5)
+    occupied, free = planner.occupied(0), planner.free(0)
+    assert np.abs(occupied[:, 0] - 1).max() < 0.04
+    assert np.diff(np.sort(occupied[:, 1]), prepend=-1, append=1).max() < 0.08
+    assert near(free, 0.6, 0, 0.2) == pytest.approx(np.pi * 0.2**2 / 0.05**2, rel=0.1)
+    assert near(free, 1.5, 0, 0.45) == 0
+
+
+@kernel
+def _clearances(maps, segments, found):
+    for k in range(len(found)):
+        a, b = segments[k]
+        found[k] = clearance(map_of(maps, 0), (a[0], a[1], a[2]), (b[0], b[1], b[2]), 0.5)
+
+
+def test_the_room_along_a_segment_is_the_least_distance_to_any_point():
+    obstacles = [box(1, 0, 0.2, 2, yaw=30), pole(-1, -1, 0.3)]
+    planner, _ = fly(scenario([[0, 0, 1]], obstacles=obstacles), 0.3, sensor="lidar-3d", planar=False)
+    segments, found = np.random.default_rng(0).uniform([-2, -2, 0], [2, 2, 3], (100, 2, 3)), np.empty(100)
+    maps = planner._mapper.maps
+    _clearances(maps, segments, found)
+    apart, step = planner.occupied(0) - segments[:, :1], segments[:, 1:] - segments[:, :1]
+    along = np.clip((apart * step).sum(-1) / (step**2).sum(-1), 0, 1)
+    least = np.linalg.norm(apart - along[..., None] * step, axis=-1).min(axis=1) - maps.thickness
+    assert found == pytest.approx(np.minimum(least, 0.5), abs=1e-6)
+    assert 20 < np.count_nonzero(found < 0.5) < 90
+
+
+def test_what_has_left_is_cleared_and_memory_follows_the_space_seen():
+    source = scenario([[0, 0]], obstacles=[box(-1, 0, 0.2, 2), walker([0, 1, 0], [1, 1, 0], vanish=True)])
+    before, after, later = (fly(source, seconds)[0] for seconds in (0.9, 2, 5))
+    assert near(before.occupied(0), 1, 0, 0.4) > 10
+    assert near(after.occupied(0), 1, 0, 0.4) == 0 < near(after.free(0), 1, 0, 0.1)
+    assert later._mapper.maps.contents["points"] < 1.2 * after._mapper.maps.contents["points"]
+
+
+def test_a_teammate_is_not_mapped():
+    planner, steps = fly(scenario([[0, 0], [0.5, 0], [0, 2]]), 0.5)
+    assert np.count_nonzero((steps[-1][0]["scan"][0] > 0) & (steps[-1][0]["scan"][0] < 3)) > 15
+    assert len(planner.occupied(0)) == 0
+
+
+def test_a_person_is_followed_and_kept_off_the_map():
+    planner, _ = fly(scenario([[0, 0]], obstacles=[walker([0, -2.5, 1.0], [10, 2.5, 1.0])]), 5)
+    seen = planner.controller.seen
+    assert seen["obstacle_velocity"][0, 0] == pytest.approx([0.5, 0, 0], abs=0.12)
+    assert seen["obstacle_distance"][0, 0] == pytest.approx(0.75, abs=0.06)
+    assert near(planner.occupied(0), 0, 0, 1.8) == 0
+
+
+def test_a_map_reaches_a_teammate_within_the_planners_share_of_the_radio():
+    source = scenario([[0, 0], [-4, 0]], obstacles=[box(1.1, 0, 0.2, 2)])
+    planner, _ = fly(source, 3, bandwidth=8000)
+    assert len(planner.occupied(1)) > 0.5 * len(planner.occupied(0)) > 15
+    assert 0 < planner._aired().max() <= 3 * 0.2 * 8000
+    assert len(fly(source, 1, loss=1)[0].occupied(1)) == 0
+
+
+def test_moving_an_obstacle_that_no_ray_has_met_changes_no_command():
+    def commands(x):
+        source = scenario([[0, 0]], [[3, 0]], obstacles=[box(1, 0, 0.2, 4), pole(x, 0, 0.1)])
+        return np.array([action for _, action in fly(source, 1, "direct")[1]])
+
+    assert np.array_equal(commands(1.3), commands(1.6))
+    assert not np.array_equal(commands(1.3), commands(0.5))
+
+
+def test_a_bare_controller_is_given_the_planes_of_the_map():
+    source = scenario([[0, 0]], obstacles=[box(0.4, 0, 0.2, 3)])
+    env = flockopt.make_env(source, physics="fast", range_sensor="lidar")
+    policy, observation = flockopt.make_controller(Hover, env, safety=False), env.reset(seed=0)[0]
+    for _ in range(24):
+        observation = env.step(policy(observation))[0]
+    seen = policy.controller.seen
+    assert not observation["obstacle_mask"].any()
+    assert seen["obstacle_distance"][0, 0] == pytest.approx(0.3, abs=0.025)
+    assert seen["obstacle_normal"][0, 0] == pytest.approx([-1, 0, 0], abs=0.15)
+
+
+def test_a_drone_with_a_depth_camera_turns_to_look_before_it_flies():
+    source = scenario([[0, 0]], [[-3, 0]], obstacles=[pole(-0.3, 0, 0.05)], duration=8)
+    flight = flockopt.fly(source, "direct", physics="fast", range_sensor="depth")
+    looks_back = np.cos(flight["yaw"][:, 0]) < 0
+    assert np.linalg.norm(flight["velocity"][: looks_back.argmax(), 0], axis=1).max() < 0.15
+    assert flight.metrics["success"]
+
+
+def test_the_seventh_pillar_is_not_hit():
+    six = [pole(x, y, 0.25) for x in (1.5, 1.6, 1.7) for y in (-0.5, 0.5)]
+    assert measure(scenario([[-2, 0]], [[6, 0]], obstacles=[*six, pole(2, 0, 0.25)], duration=7))["collisions"] == 0
+
+
+@pytest.mark.parametrize("name", ["direct", "dmpc"])
+def test_a_small_drone_takes_a_door_that_a_large_one_goes_round(name):
+    walls = [box(0, side * 0.9, 0.1, 1.5) for side in (-1, 1)]
+    drones = {"radius": [0.063, 0.2], "max_speed": [1.0, 0.6]}
+    source = scenario([[-1, 0], [-2, 0]], [[2, 0], [1, 0]], obstacles=walls, drones=drones, duration=18)
+    flight = flockopt.fly(source, name, physics="fast", safety=name == "direct")
+    aside = np.abs(flight["position"][..., 1]).max(axis=0)
+    assert flight.metrics["success"]
+    assert aside[0] < 0.3 and aside[1] > 1.65 + 0.2
