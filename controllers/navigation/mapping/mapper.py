@@ -146,9 +146,9 @@ class Mapper:
 
     def keep_in_sight(self, obs: Observation, commands: Array) -> Array:
         """With a range sensor: slow `commands` for the unknown, and choose where to look."""
-        if self._scans:
+        if self._scans and self._sensor:
             self._yaw_rate = self._turn_to_look(obs, commands)
-            slow_for_the_unknown(self.maps, self._flying(obs), commands)
+            slow_for_the_unknown(self.maps, self._flying(obs), self._sensor.beam > 0, commands)
         return commands
 
     def looking(self, command: Command) -> Command:

@@ -9,6 +9,7 @@ import math
 from flockopt.arrays import Array
 from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.motion.vectors import along_axis, horizontal, unit
+from flockopt.controllers.navigation.mapping.scanner import Scan, Scanner, seen_beyond
 from flockopt.controllers.navigation.mapping.storage import ESTABLISHED, Maps, find_point, is_seen_free
 from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, load, norm, scale, store, sub, subroutine
 
@@ -83,15 +84,17 @@ def _new_mover(movers: Array, origin: Vec, hit: Vec) -> int:
 
 
 @subroutine
-def take_if_moving(maps: Maps, row: int, movers: Array, origin: Vec, hit: Vec, sure: float) -> bool:
+def take_if_moving(maps: Maps, row: int, movers: Array, scanner: Scanner, scan: Scan, hit: Vec, sure: float) -> bool:
     """Say whether a hit is to be kept off the map. Beyond `sure` metres it may be a teammate's, and joins no disc."""
-    is_near = norm(sub(hit, origin)) < sure - _DEPTH
-    k = _mover_at(movers, hit) if is_near else -1
-    if k < 0 and not _is_deep_in_free_space(maps, row, origin, hit):
+    origin = scan.origin
+    if not _is_deep_in_free_space(maps, row, origin, hit):
         return False
     if maps.points[row, find_point(maps, row, hit, 1.5 * maps.spacing)].evidence >= ESTABLISHED:
         return False
-    if not is_near:
+    k = _mover_at(movers, hit)
+    if k < 0 and seen_beyond(scanner, scan, hit)[1] > _DEPTH:  # so thin that earlier rays may have passed it by
+        return False
+    if norm(sub(hit, origin)) > sure - _DEPTH:
         return True
     k = k if k >= 0 else _new_mover(movers, origin, hit)
     if k < 0:

@@ -168,9 +168,20 @@ def describe(maps: Maps, flying: Flying, movers: Array, near: Candidates, out: O
                 _insert(out, i, norm(away) - mover.radius, unit(away), sub(position, away), velocity, True)
 
 
+@inlined
+def _is_free_across(maps: Maps, i: int, center: Vec, aside: Vec) -> bool:
+    is_free = is_seen_free(maps, i, center)
+    if is_free and aside != ZERO:
+        return is_seen_free(maps, i, add(center, aside)) and is_seen_free(maps, i, sub(center, aside))
+    return is_free
+
+
 @kernel
-def slow_for_the_unknown(maps: Maps, flying: Flying, commands: Array) -> None:
-    """Shorten each command until the drone could stop within the space ahead that it has seen to be free."""
+def slow_for_the_unknown(maps: Maps, flying: Flying, is_coarse: bool, commands: Array) -> None:
+    """Shorten each command until the drone could stop within the space ahead that it has seen to be free.
+
+    The planes keep the hull from the edges of that space, unless the sensor `is_coarse` and cannot place them.
+    """
     for i in range(len(commands)):
         command = load(commands[i])
         heading = unit(command)
@@ -178,8 +189,9 @@ def slow_for_the_unknown(maps: Maps, flying: Flying, commands: Array) -> None:
         hull = maps.contents[i].clearance - flying.margin
         stop = stopping_distance(max(dot(load(flying.velocity[i]), heading), 0.0), flying.lag, flying.braking)
         enough = max(stop + norm(command) / _RATE, stopping_distance(norm(command), flying.lag, flying.braking))
+        aside = scale((-heading[1], heading[0], 0.0), maps.contents[i].clearance * is_coarse)
         free = 0.0
-        while free < enough and is_seen_free(maps, i, add(position, heading, hull + free + _STEP)):
+        while free < enough and _is_free_across(maps, i, add(position, heading, hull + free + _STEP), aside):
             free += _STEP
         speed = min(_RATE * (free - stop), stopping_speed(free, flying.lag, flying.braking))
         store(commands[i], limit(command, max(speed, _CRAWL)))

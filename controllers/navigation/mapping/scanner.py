@@ -88,17 +88,17 @@ def noise_at(scanner: Scanner, distance: float) -> float:
 
 
 @subroutine
-def seen_beyond(scanner: Scanner, scan: Scan, point: Vec) -> float:
-    """How far past a point all the rays round it went. Negative if one ended sooner, or none looked there."""
+def seen_beyond(scanner: Scanner, scan: Scan, point: Vec) -> tuple[float, float]:
+    """How far past a point the shortest and the longest of the rays round it went. Minus infinity if none looked."""
     x, y, z = rotated(scan.orientation, sub(point, scan.origin), -1.0)
     distance = max(norm((x, y, z)), 1e-9)
     rows, columns, _ = scanner.around.shape
     row = min(max(int((z / distance + 1) / 2 * rows), 0), rows - 1)
     rays = scanner.around[row, int((math.atan2(y, x) / math.tau + 0.5) * columns) % columns]
-    if rays[0] < 0 or (scanner.is_flat and abs(z) > _SLAB):
-        return -math.inf
     least = math.inf
-    for k in range(4):
+    most = -math.inf
+    for k in range(0 if rays[0] < 0 or (scanner.is_flat and abs(z) > _SLAB) else 4):
         if scan.ranges[rays[k]] > 0:
             least = min(least, scan.ranges[rays[k]])
-    return least - distance if least < math.inf else -math.inf
+            most = max(most, scan.ranges[rays[k]])
+    return min(least, most) - distance, most - distance

@@ -105,13 +105,13 @@ def _add_arc(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array, r
     distance = scan.ranges[ray] * 1.0
     axis = rotated(scan.orientation, load(scanner.directions[ray]), 1.0)
     left = unit(cross((0.0, 0.0, 1.0), axis))
-    steps = int(0.8 * scanner.beam * distance / maps.spacing)
+    steps = math.ceil(scanner.beam * distance / maps.spacing)
     if is_on_teammate(hulls, add(scan.origin, axis, distance), scanner.beam * distance):
         return
     found = False
     for attempt in range(2):
         for step in range(-steps, steps + 1):
-            direction = unit(add(axis, left, step * maps.spacing / distance))
+            direction = unit(add(axis, left, math.tan(scanner.beam) * step / steps))
             hit = add(scan.origin, direction, distance)
             is_open = attempt > 0 or not is_seen_free(maps, row, add(hit, direction, _TOLERANCE))
             if is_open and _matters(maps, row, scanner, scan.origin, hit):
@@ -136,7 +136,7 @@ def _add_hits(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array, 
             continue
         if maps.planar and scanner.is_flat:
             hit = (hit[0], hit[1], scan.origin[2])
-        if not take_if_moving(maps, row, movers, scan.origin, hit, sure):
+        if not take_if_moving(maps, row, movers, scanner, scan, hit, sure):
             add_hit(maps, row, hit, 1)
 
 
@@ -152,7 +152,7 @@ def _clear_points(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Arr
         if not point.evidence or point.scan == contents.scans or dot(apart, apart) > reach * reach:
             continue
         tolerance = 3 * noise_at(scanner, norm(apart)) + (0.0 if scanner.beam else _TOLERANCE)
-        if seen_beyond(scanner, scan, place) > tolerance:
+        if seen_beyond(scanner, scan, place)[0] > tolerance:
             add_miss(point, CERTAIN if scanner.beam else 1)  # nothing hides within a cone
         elif is_on_teammate(hulls, place, 0.0) and norm(apart) > _NEAR / 2:
             add_miss(point, 1)
@@ -164,7 +164,7 @@ def _free_block(maps: Maps, row: int, scanner: Scanner, scan: Scan, cell: Cell) 
     for voxel in range(VOXELS if maps.blocks[row, k].free_count < VOXELS else 0):
         if maps.blocks[row, k].is_free[voxel]:
             continue
-        if seen_beyond(scanner, scan, voxel_center(maps, cell, voxel, scan.origin[2])) > scanner.noise:
+        if seen_beyond(scanner, scan, voxel_center(maps, cell, voxel, scan.origin[2]))[0] > scanner.noise:
             k = k or make_block(maps, row, cell)
             maps.blocks[row, k].is_free[voxel] = k > 0
             maps.blocks[row, k].free_count += k > 0
