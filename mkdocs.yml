@@ -61,6 +61,7 @@ nav:
       - tasks.md
       - targets.md
       - scenarios.md
+      - sensors.md
       - airframes.md
       - controllers.md
       - navigation.md
