@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from flockopt.bench.comparison import curves
 from flockopt.bench.comparison.statistics import Row, summarized_metrics
 from flockopt.bench.comparison.tables import controller_label, has_values, sweep_label, traffic_metric
 from flockopt.bench.flights.figures import Picture, plain, png
@@ -17,6 +18,7 @@ from flockopt.bench.flights.units import for_display, quantity, scores
 __all__ = ["against", "overview", "png", "scenario_charts"]
 
 _LEAST_ERROR = 1e-5  # m; where the logarithmic axes end
+_LEAST_CURVE = 1e-7  # m; the rounding of a position in an observation
 _LOGARITHMIC = ("slot_error", "estimate_error")
 _TRAFFIC = ("bytes_per_second", "floats_per_second")
 _MARKERS = "osD^vP*"  # seven, so that with ten colours no two of 70 controllers look alike
@@ -35,13 +37,17 @@ def controllers_of(entries: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(entry["controller"] for entry in entries))
 
 
-def scenario_charts(summary: Sequence[Row], scenario: str) -> list[Chart]:
+def scenario_charts(summary: Sequence[Row], scenario: str, episodes: Sequence[Row] = ()) -> list[Chart]:
     """The charts of one scenario. A controller has the same colour and marker in those of every scenario."""
     order = controllers_of(summary)
     entries = [for_display(entry) for entry in summary if entry["scenario"] == scenario]
     filtered = any(entry["safety"] for entry in entries)
     chosen = [entry for entry in entries if entry["safety"] == filtered]
     charts = [Chart("overview", "Each controller, with and without the filter", overview(entries, order))]
+    flown = [row for row in episodes if (row["scenario"], row["safety"]) == (scenario, filtered) and curves.KEY in row]
+    if flown:
+        caption = f"Errors against time, filter {'on' if filtered else 'off'}: medians and quartiles over the seeds"
+        charts.append(Chart("time", caption, against_time(flown, order)))
     metric = _measures(chosen)[0]
     swept = {key: key for entry in chosen for key in entry["sweep"]}
     for key, name in (*swept.items(), (traffic_metric(entries), "traffic")):
@@ -144,6 +150,29 @@ def against(entries: Sequence[Row], key: str, metric: str = "slot_error", order:
     axes.grid(alpha=0.3)
     if lines:
         figure.legend(loc="outside right upper", frameon=False, fontsize="small")
+    return figure
+
+
+def against_time(episodes: Sequence[Row], order: Sequence[str]) -> Figure:
+    """A panel for each error that some controller has, with a line for each cell."""
+    cells: dict[tuple[str, str], list[Row]] = {}
+    for row in episodes:
+        cells.setdefault((row["controller"], sweep_label(row["sweep"])), []).append(row)
+    names = [name for name in curves.CHARTED if any(name in row[curves.KEY] for row in episodes)]
+    figure = Picture(4 + 3 * len(names), 4.2)
+    legend = {}
+    for axes, name in zip(figure.subplots(1, len(names), sharey=True, squeeze=False)[0], names, strict=True):
+        for (controller, point), rows in cells.items():
+            if found := curves.quartiles(rows, name):
+                time, (low, median, high) = found[0], quantity(name).factor * found[1].clip(_LEAST_CURVE)
+                variant = [other for own, other in cells if own == controller].index(point)
+                style = _style(controller, order) | {"linestyle": _LINES[variant % len(_LINES)]}
+                label = plain(f"{controller_label(rows[0])} {point}".strip())
+                (legend[label],) = axes.plot(time, median, linewidth=1, markersize=4, markevery=0.2, **style)
+                axes.fill_between(time, low, high, color=style["color"], alpha=0.15, linewidth=0)
+        axes.set(xlabel="time (s)", title=plain(quantity(name).heading), yscale="log")
+        axes.grid(alpha=0.3)
+    figure.legend(legend.values(), legend, loc="outside right upper", frameon=False, fontsize="small")
     return figure
 
 

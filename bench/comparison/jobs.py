@@ -30,7 +30,7 @@ class Job:
     planner: bool | None
     settings: dict[str, Any]
     seeds: range = range(0)
-    sketches: bool = True
+    for_report: bool = True
     """Whether to keep what the report draws."""
 
 

@@ -37,7 +37,7 @@ def write_report(folder: Folder, plan: Plan, results: Results) -> None:
     write_text(folder.path / "tables.tex", "\n".join(map(tables.latex, printed)))
     flights = _flights(folder, plan, results.episodes)
     sections = [
-        _section(folder.path, summary, name, stem) | {"flights": flights.get(name, [])}
+        _section(folder.path, results, name, stem) | {"flights": flights.get(name, [])}
         for name, stem in _file_stems([entry["scenario"] for entry in summary]).items()
     ]
     template = jinja2.Template((assets.ROOT / "report.html.jinja").read_text(encoding="utf-8"), autoescape=True)
@@ -64,13 +64,13 @@ def _file_stems(names: list[str]) -> dict[str, str]:
     return stems
 
 
-def _section(folder: Path, summary: list[Row], scenario: str, stem: str) -> dict[str, Any]:
+def _section(folder: Path, results: Results, scenario: str, stem: str) -> dict[str, Any]:
     """What the page shows of a scenario. Its charts are also written as PDF."""
     from flockopt.bench.comparison.charts import scenario_charts
     from flockopt.bench.flights.figures import data_url
 
-    entries = [entry for entry in summary if entry["scenario"] == scenario]
-    charts = scenario_charts(summary, scenario)
+    entries = [entry for entry in results.summary if entry["scenario"] == scenario]
+    charts = scenario_charts(results.summary, scenario, results.episodes)
     images = {}
     for chart, name in zip(charts, _file_stems([chart.name for chart in charts]).values(), strict=False):
         images[chart.caption] = data_url(chart.figure)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from flockopt.bench.comparison import tables
+from flockopt.bench.comparison import curves, tables
 from flockopt.bench.comparison.statistics import LABELS, Row, summarize
 from flockopt.bench.comparison.store import read_folder
 from flockopt.bench.flights.notebook import html_image, html_paragraph, html_table
@@ -68,7 +68,7 @@ class Results:
         return {
             f"{scenario}/{chart.name}": chart.figure
             for scenario in self._scenarios()
-            for chart in scenario_charts(self.summary, scenario)
+            for chart in scenario_charts(self.summary, scenario, self.episodes)
         }
 
     def __repr__(self) -> str:
@@ -112,5 +112,9 @@ def _flat_entry(entry: Row) -> Row:
 def _with_swept_keys(row: Row) -> dict[str, Any]:
     swept = row["sweep"]
     rest = {key: row[key] for key in (*LABELS, *(["seed"] if "seed" in row else []))} | row
-    renamed = {f"{key}_measured" if key in swept else key: value for key, value in rest.items() if key != "sweep"}
+    renamed = {
+        f"{key}_measured" if key in swept else key: value
+        for key, value in rest.items()
+        if key not in ("sweep", curves.KEY)
+    }
     return {"scenario": row["scenario"], **swept, **renamed}

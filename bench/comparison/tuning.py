@@ -143,7 +143,7 @@ def _fly(
     pool: LocalExecutor | DaskExecutor, plan: Plan, trials: list[tuple[BenchmarkCell, dict[str, Any]]]
 ) -> Iterator[tuple[int, list[Row]]]:
     """Each trial's place in the list and its episodes, as they finish."""
-    cells = [cell._replace(job=replace(cell.job, sketches=False)).with_gains(gains) for cell, gains in trials]
+    cells = [cell._replace(job=replace(cell.job, for_report=False)).with_gains(gains) for cell, gains in trials]
     flown: dict[int, dict[int, Row]] = defaultdict(dict)
     for first, result in pool.fly(replace(plan, cells=cells).batches((), pool.workers)):
         episodes = flown[k := first // len(plan.seeds)]

@@ -17,12 +17,13 @@ import numpy as np
 import psutil
 
 from flockopt.bench._versions import versions
+from flockopt.bench.comparison import curves
 from flockopt.bench.comparison.jobs import Job, JobResult, Payload, Reference
 from flockopt.bench.comparison.own_modules import SnapshotFinder
 from flockopt.bench.comparison.packing import replaced
 from flockopt.bench.comparison.sketches import sketch, typical_and_worst
 from flockopt.bench.comparison.statistics import RESERVED
-from flockopt.bench.flights.batch import fly_batch
+from flockopt.bench.flights.batch import Episode, fly_batch
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.envs import Scenario
 from flockopt.errors import UnavailableError
@@ -44,11 +45,18 @@ def fly(job: Job, pickled_payload: bytes) -> JobResult:
             with warnings.catch_warnings(record=True) as caught:
                 episodes = fly_batch(pairing, job.seeds, job.physics)
                 outcomes = [_storable(episode.metrics) for episode in episodes]
-            for k in set(typical_and_worst(outcomes)) if job.sketches else ():
-                outcomes[k]["sketch"] = sketch(episodes[k], pairing.scenario, job.seeds[k])
+            if job.for_report:
+                _add_pictures(outcomes, episodes, pairing.scenario, job.seeds)
         except (Exception, SystemExit) as error:
             return JobResult([{"error": f"{type(error).__name__}: {error}"}], [])
     return JobResult(outcomes, list(dict.fromkeys(notes + [str(each.message) for each in caught])))
+
+
+def _add_pictures(outcomes: list[dict[str, Any]], episodes: list[Episode], scenario: Scenario, seeds: range) -> None:
+    for outcome, episode in zip(outcomes, episodes, strict=True):
+        outcome |= curves.thinned(episode.curves, scenario.duration)
+    for k in set(typical_and_worst(outcomes)):
+        outcomes[k]["sketch"] = sketch(episodes[k], scenario, seeds[k])
 
 
 @cache

@@ -104,10 +104,12 @@ def test_the_command_sweeps_pairs_and_reports(cli, tmp_path):
     assert (entry["episodes"], entry["success_rate"], entry["collisions"]) == (3, 0, 0)
     assert json.loads((tmp_path / "out/settings.json").read_text())["versions"]["flockopt"] == flockopt.__version__
     report = (tmp_path / "out/report.html").read_text()
-    assert report.count("data:image/png") == 6
+    assert report.count("data:image/png") == 8
     assert "://" not in report
     assert {file.name: file.read_bytes()[:4] for file in (tmp_path / "out/charts").iterdir()} == {
-        f"{scenario}-{chart}.pdf": b"%PDF" for scenario in ("open", "swap") for chart in ("overview", "loss", "traffic")
+        f"{scenario}-{chart}.pdf": b"%PDF"
+        for scenario in ("open", "swap")
+        for chart in ("overview", "time", "loss", "traffic")
     }
 
 
@@ -323,6 +325,17 @@ def test_a_sweep_flies_only_the_cells_that_differ(tmp_path, flown):
     ]
     assert [entry["comparison"]["baseline"] for entry in results.summary[1:]] == ["direct"] * 4
     assert len(results.charts()["open/alpha"].legends[0].texts) == 4
+
+
+def test_the_chart_against_time_shows_the_errors_of_the_flight(tmp_path, flown):
+    keys = {"physics": "fast", "duration": 2.5, "rounds": 1}
+    results = bench.benchmark(["open"], ["admm", "direct"], tmp_path, seeds=1, safety=[False], **keys)
+    flight = flockopt.fly("open", "admm", seed=1000, safety=False, **keys)
+    reference, *_, slot = results.charts()["open/time"].axes
+    assert (len(reference.lines), len(slot.lines)) == (1, 2)
+    expected = 1e3 * np.sqrt(np.square(flight["slot_error"]).reshape(60, 2).mean(axis=1))
+    assert slot.lines[0].get_ydata() == pytest.approx(expected, rel=0.01)
+    assert reference.lines[0].get_ydata()[-1] < reference.lines[0].get_ydata()[0] / 10
 
 
 def test_a_policy_is_labelled_a_hybrid_where_it_rests_on_imitation():
