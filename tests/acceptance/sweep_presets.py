@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import flockopt
+from flockopt.bench.flights.pairing import default_controller
 
 CONDITIONS = {"mocap": {"preset": "mocap"}, "lighthouse": {"preset": "lighthouse"}, "late": {"latency": 0.125}}
 SEEDS, BATCH = 1000, 100
@@ -46,7 +47,7 @@ def test_no_contact_in_a_thousand_seeds(name, condition):
 @pytest.mark.parametrize("name", ["forest", "swap", "doorway"])
 def test_no_contact_in_a_thousand_seeds_under_the_firmware(name):
     scenario = flockopt.load_scenario(name, preset="crazyflie")
-    batches = [fly_batch(scenario, scenario.controller, 5000 + seed) for seed in range(0, SEEDS, BATCH)]
+    batches = [fly_batch(scenario, default_controller(scenario), 5000 + seed) for seed in range(0, SEEDS, BATCH)]
     contacts, clearance, arrived, _ = np.concatenate(batches, axis=1)
     print(f"{name}, crazyflie: least gap {1e3 * clearance.min():.0f} mm, {arrived.mean():.1%} end in place")
     assert not np.flatnonzero(contacts).tolist()
