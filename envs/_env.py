@@ -18,6 +18,7 @@ from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.options import checked_options, episode_scenario, set_target
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.rendering.display import has_display, require_display
+from flockopt.envs.rendering.layers import Insight
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
@@ -164,7 +165,9 @@ class FlockEnv(gym.Env[Observation, Array]):
 
             self._viewer = Viewer(gui=self.render_mode == "human")
         speed = self.metadata["render_fps"] / CONTROL_RATE
-        return self._viewer.show(self.resolved_scenario(), self.state, speed, self.contacts)
+        return self._viewer.show(
+            self.resolved_scenario(), self.state, speed, self.contacts, Insight(bodies=self.bodies)
+        )
 
     def close(self) -> None:
         self._worlds.close()

@@ -1,21 +1,27 @@
 """Episodes seen from above: as the few numbers that the journal keeps, and as the report shows them."""
 
 import base64
+import io
 import zlib
 from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
 import numpy as np
+from PIL import Image, ImageDraw
 
+from flockopt.arrays import Array
 from flockopt.bench.comparison.statistics import Row
 from flockopt.bench.flights.batch import Episode
 from flockopt.envs import FlockEnv, Scenario
 from flockopt.envs.rendering.colors import drone_color
 from flockopt.envs.rendering.layers import present_targets
+from flockopt.envs.rendering.scenery import PlanView, plan_view
 
 Sketch = dict[str, Any]
 _MOST_TARGETS = 256
+_PLAN_PIXELS = 480
+_PLAN_TONES = (255, 255, 255, 221, 214, 202, 169, 176, 186)  # free; under the drones; in their way
 _MARGIN = 0.05  # of the picture's size
 
 
@@ -41,22 +47,19 @@ def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
     """Lengths are whole centimetres."""
     with closing(FlockEnv(scenario, physics="fast")) as env:  # the seed draws the same obstacles again
         env.reset(seed=seed)
-        obstacles = env.resolved_scenario().obstacles
+        resolved = env.resolved_scenario()
     end = episode.end
-    sizes = [np.divide(o.size[:2], 2) if o.size else (o.radius, 0.0) for o in obstacles]  # a disc has no second size
-    top = episode.trails[..., 2].max() + scenario.drones.radius
-    # A ceiling would hide everything under it.
-    shown = [not o.size or z - o.size[2] / 2 < top for o, z in zip(obstacles, end.obstacle_position[:, 2], strict=True)]
-    outlines = np.column_stack([end.obstacle_position[:, :2], np.array(sizes).reshape(-1, 2)])[np.array(shown, bool)]
     moves = np.diff(_centimetres(episode.trails[..., :2].swapaxes(0, 1)), axis=1, prepend=0)
     places = end.optimal_position[: len(moves)]
     if np.isnan(places).any():  # no optimum is known, so the targets are shown
         places = end.target_position[present_targets(end)][:_MOST_TARGETS]
+    square = _square(moves.cumsum(axis=1), _centimetres(places[:, :2]))
     return {
         "drones": len(moves),
         "trails": base64.b64encode(zlib.compress(moves.astype("<i4").tobytes())).decode(),
         "places": _centimetres(places[:, :2]).tolist(),
-        "obstacles": _centimetres(outlines).tolist(),
+        "obstacles": [],  # boxes and discs, which earlier versions stored in place of the plan
+        "plan": _picture(plan_view(resolved, end, episode.trails), *square),
         "contact": None if episode.hit is None else _centimetres(end.position[episode.hit, :2]).tolist(),
     }
 
@@ -67,12 +70,11 @@ def drawing(stored: Sketch) -> dict[str, Any]:
     drones = stored.get("drones", len(places))  # format 2 has a place for each
     moves = np.frombuffer(zlib.decompress(base64.b64decode(stored["trails"])), "<i4").reshape(drones, -1, 2)
     trails = moves.cumsum(axis=1)
-    points = np.concatenate([trails.reshape(-1, 2), places])
-    low = points.min(axis=0)
-    high = points.max(axis=0)
-    size = float(max((high - low).max(), 100) * (1 + 2 * _MARGIN) + 60)
+    left, bottom, size = _square(trails, places)
     return {
-        "view": f"{(low[0] + high[0] - size) / 2:.0f} {-(low[1] + high[1] + size) / 2:.0f} {size:.0f} {size:.0f}",
+        "view": f"{left:.0f} {-bottom - size:.0f} {size:.0f} {size:.0f}",
+        "plan": stored.get("plan")
+        and {"png": stored["plan"], "x": round(left), "y": round(bottom), "size": round(size)},
         "metres": size / 100,
         "dot": round(size / 90, 1),
         "trails": [
@@ -84,6 +86,32 @@ def drawing(stored: Sketch) -> dict[str, Any]:
         "obstacles": np.array(stored["obstacles"], int).tolist(),
         "contact": stored["contact"] and np.array(stored["contact"], int).tolist(),
     }
+
+
+def _square(trails: Array, places: Array) -> tuple[float, float, float]:
+    """The left, the bottom and the side of what is shown."""
+    points = np.concatenate([trails.reshape(-1, 2), places])
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    size = float(max((high - low).max(), 100) * (1 + 2 * _MARGIN) + 60)
+    return (low[0] + high[0] - size) / 2, (low[1] + high[1] - size) / 2, size
+
+
+def _picture(plan: PlanView, left: float, bottom: float, size: float) -> str:
+    """The obstacles as a PNG image in base64, with its first row at the bottom."""
+    image = Image.new("P", (_PLAN_PIXELS, _PLAN_PIXELS))
+    image.putpalette(_PLAN_TONES)
+    pen = ImageDraw.Draw(image)
+    rest, section, points = (
+        (100 * part - (left, bottom)) * _PLAN_PIXELS / size - 0.5 for part in (plan.rest, plan.section, plan.points)
+    )
+    for tone, triangles in ((1, rest), (2, section)):
+        for corners in triangles.reshape(-1, 6).round().tolist():
+            pen.polygon(corners, tone)
+    pen.point(points.ravel().tolist(), 2)
+    png = io.BytesIO()
+    image.save(png, "png", transparency=0)
+    return base64.b64encode(png.getvalue()).decode()
 
 
 def _centimetres(metres: Any) -> Any:

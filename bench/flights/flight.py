@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.arrays import Array
+from flockopt.arrays import Array, Observation
 from flockopt.bench.flights.meter import SAMPLE_STEPS, Ending, Meter
 from flockopt.bench.flights.pairing import Pairing, controller_name, has_planner
 from flockopt.bench.flights.planner_log import PlannerLog, insight_of
-from flockopt.bench.flights.recording import Recording
+from flockopt.bench.flights.recording import Recording, body_arrays
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller
 from flockopt.controllers.assembly.mixed import Controllers
@@ -64,6 +64,7 @@ class Flight:
         self._meter = Meter(self.env.team, self.env.scenario, 1, self.env.max_steps)
         self._planner_log = PlannerLog(self.policy)
         self._info: dict[str, Any] = {}
+        self._observation: Observation = {}
 
     @property
     def steps(self) -> int:
@@ -87,9 +88,10 @@ class Flight:
                 if meter.wants_estimates():
                     meter.add_estimates(policy, env.state)
                 observation, _, _, _, self._info = env.step(action)
+                self._observation = observation
                 if self._recording:
                     self._recording.add(meter.steps, env.state, policy.last_goal())
-                    self._planner_log.add(meter.steps)
+                    self._planner_log.add(meter.steps, observation)
                 meter.add(policy, action, seconds, self._info)
                 if meter.steps % SAMPLE_STEPS == 0:
                     meter.sample(env.state.position)
@@ -115,7 +117,7 @@ class Flight:
 
     def insight(self) -> Insight:
         """What a picture can show of the last step, beside the state."""
-        return insight_of(self.policy, self._info["coverage"])
+        return insight_of(self.policy, self._observation, self._info["coverage"], self.env.bodies)
 
     def so_far(self) -> Rollout:
         """The recorded steps, with those metrics that need no user's code and no search. Any thread may ask."""
@@ -142,7 +144,7 @@ class Flight:
 
     def rollout(self) -> Rollout:
         arrays = self._rows()
-        arrays |= self._planner_log.arrays(self.steps)
+        arrays |= self._planner_log.arrays(self.steps) | body_arrays(self.env.bodies)
         return Rollout(self.env.resolved_scenario(), arrays, self.metrics(), self.env.contacts, self.settings)
 
 

@@ -6,25 +6,31 @@ from typing import Any
 
 import numpy as np
 from matplotlib import patheffects
-from matplotlib.collections import EllipseCollection, LineCollection, PatchCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Circle, Rectangle
+from matplotlib.patches import PathPatch, Rectangle
+from matplotlib.path import Path as Outline
 
 from flockopt.arrays import Array
 from flockopt.bench.flights.figures import Picture
 from flockopt.envs import Contact, Scenario
 from flockopt.envs.rendering.colors import TARGET, drone_colors
-from flockopt.envs.rendering.layers import Moment, overlay, target_colors, targets_are_owned
+from flockopt.envs.rendering.drone_model import FRAME_COLOR, drone_model, drone_radii, magnified, placed
+from flockopt.envs.rendering.layers import Moment, dots, overlay, target_colors, targets_are_owned
+from flockopt.envs.rendering.scenery import PlanView
 
 Arrays = Mapping[str, Array]
 _MOST_POINTS = 3000  # of one path
 _OBSTACLE = "#7b8494"
+_LOW_OBSTACLE = "#ddd6ca"
+_MOST_VECTORS = 20_000  # triangles; more are drawn as pixels, even in a PDF
+_MOST_MODELS = 64  # drones; a larger team is drawn as dots
 _ABOVE: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderaxespad": 0}
 
 
 def flight_figure(
-    arrays: Arrays, end: Moment, layers: set[str], contacts: Sequence[Contact], controller: str
+    arrays: Arrays, end: Moment, plan: PlanView, layers: set[str], contacts: Sequence[Contact], controller: str
 ) -> Figure:
     """`layers` are drawn as they are at the `end`."""
     panels = ["error"] if np.isfinite(arrays["slot_error"]).any() else []
@@ -35,6 +41,7 @@ def flight_figure(
         panels.append("height")
     figure = Picture(11.5, 5.6)
     axes = figure.subplot_mosaic([["above", name] for name in panels], width_ratios=(1.15, 1))
+    _draw_obstacles(axes["above"], arrays, end.scenario, plan)
     _draw_from_above(axes["above"], arrays, end, layers, contacts)
     for name in panels:
         _PANELS[name](axes[name], arrays)
@@ -85,14 +92,14 @@ def _steps(arrays: Arrays) -> list[int]:
 
 def _draw_from_above(axes: Any, arrays: Arrays, end: Moment, layers: set[str], contacts: Sequence[Contact]) -> None:
     scenario = end.scenario
-    size = scenario.num_drones
-    dot = 36 if size <= 8 else 22 if size <= 64 else 5
-    _draw_obstacles(axes, arrays, scenario)
+    dot = 36 if scenario.num_drones <= 8 else 22 if scenario.num_drones <= _MOST_MODELS else 5
     legend = _draw_drones(axes, arrays, scenario, layers, dot) + _draw_targets(axes, arrays, scenario, dot)
     extent = np.ptp(arrays["position"][..., :2], axis=(0, 1)).max()
     for strokes in overlay(end._replace(dot=max(extent, 1.0) / 150), layers - {"heights"}).values():
         style: dict[str, Any] = {"linewidths": 0.8 * strokes.width, "alpha": strokes.opacity, "zorder": 3.5}
         axes.add_collection(LineCollection(list(strokes.segments[..., :2]), colors=strokes.colors, **style))
+    for points, colors, size in dots(end.insight, layers, arrays["position"][..., 2].max() + 0.1).values():
+        axes.scatter(*points[:, :2].T, size**2 / 2, colors, linewidths=0, zorder=1.5, rasterized=True)
     if contacts:
         steps = np.searchsorted(arrays["time"], [contact.time for contact in contacts]).clip(0, len(arrays["time"]) - 1)
         places = arrays["position"][steps, [contact.drone for contact in contacts], :2]
@@ -111,19 +118,30 @@ def _draw_drones(axes: Any, arrays: Arrays, scenario: Scenario, layers: set[str]
         width = np.sqrt(dot) / 5
         axes.add_collection(LineCollection(list(paths.swapaxes(0, 1)), colors=colors, linewidths=width, alpha=0.8))
     axes.scatter(*paths[0].T, dot, "white", edgecolors=colors, linewidths=1.1, zorder=3)
-    hull = 2 * scenario.drones.radius
-    hulls = {"units": "xy", "offsets": paths[-1], "offset_transform": axes.transData}
-    axes.add_collection(EllipseCollection(hull, hull, 0, facecolors=colors, alpha=0.35, **hulls))
-    axes.scatter(*paths[-1].T, 0.6 * dot, color=colors, edgecolors="0.1", linewidths=0.5, zorder=5)
+    if len(colors) <= _MOST_MODELS:
+        _draw_models(axes, arrays, scenario, colors)
+    else:
+        axes.scatter(*paths[-1].T, 0.6 * dot, color=colors, edgecolors="0.1", linewidths=0.5, zorder=5)
     if "numbers" in layers:
         halo = [patheffects.withStroke(linewidth=2, foreground="white")]
         style = {"textcoords": "offset points", "fontsize": 9, "zorder": 7, "path_effects": halo}
         for k, (place, color) in enumerate(zip(paths[-1], colors, strict=True)):
-            axes.annotate(str(k), place, (4, 4), color=0.8 * color, **style)
+            axes.annotate(str(k), place, (7, 7), color=0.8 * color, **style)
     return [
         Line2D([], [], linestyle="", marker="o", color="0.3", markerfacecolor="white", label="start"),
-        Line2D([], [], linestyle="", marker="o", color="0.3", markersize=4, label="end"),
+        Line2D([], [], linestyle="", marker="X", color="0.3", markersize=6, label="end"),
     ]
+
+
+def _draw_models(axes: Any, arrays: Arrays, scenario: Scenario, colors: Array) -> None:
+    """The drones as they ended, at their own size unless that is too small to see."""
+    extent = max(*axes.dataLim.size.clip(0), *np.ptp(arrays["position"][..., :2], axis=(0, 1)), 1.0)
+    radii = magnified(drone_radii(scenario), extent / 55)
+    for part, own in zip(drone_model()[::-1], (colors, np.tile(FRAME_COLOR, (len(colors), 1))), strict=True):
+        copies = placed(part, arrays["position"][-1], arrays["orientation"][-1], radii)[..., :2]
+        ink = np.repeat(own, len(part), axis=0)
+        style: dict[str, Any] = {"facecolors": ink, "edgecolors": ink, "linewidths": 0.1, "zorder": 5}
+        axes.add_collection(PolyCollection(list(copies.reshape(-1, 3, 2)), **style))
 
 
 def _draw_targets(axes: Any, arrays: Arrays, scenario: Scenario, dot: float) -> list[Any]:
@@ -149,27 +167,17 @@ def _draw_targets(axes: Any, arrays: Arrays, scenario: Scenario, dot: float) -> 
     return legend
 
 
-def _draw_obstacles(axes: Any, arrays: Arrays, scenario: Scenario) -> None:
-    """Where they end. Those wholly above or below the drones' heights are only outlined."""
-    centers = arrays["obstacle_position"]
-    low = arrays["position"][..., 2].min() - scenario.drones.radius
-    high = arrays["position"][..., 2].max() + scenario.drones.radius
-    solid: list[Any] = []
-    outlined: list[Any] = []
-    for obstacle, (x, y, z) in zip(scenario.obstacles, centers[-1], strict=True):
-        radius = obstacle.radius or 0.0
-        length, width, height = obstacle.size or (0.0, 0.0, np.inf if obstacle.shape == "cylinder" else 2 * radius)
-        shape = Rectangle((x - length / 2, y - width / 2), length, width) if obstacle.size else Circle((x, y), radius)
-        if low < z + height / 2 and z - height / 2 < high:
-            solid.append(shape)
-        else:
-            outlined.append(shape)
+def _draw_obstacles(axes: Any, arrays: Arrays, scenario: Scenario, plan: PlanView) -> None:
+    """Where they end. Each tone is one path, so that no seams show between its triangles."""
+    for triangles, color in ((plan.rest, _LOW_OBSTACLE), (plan.section, _OBSTACLE)):
+        if len(triangles):
+            outline = Outline.make_compound_path_from_polys(triangles)
+            axes.add_artist(PathPatch(outline, color=color, linewidth=0.3, rasterized=len(triangles) > _MOST_VECTORS))
+            axes.update_datalim(triangles.reshape(-1, 2))
+    axes.scatter(*plan.points.T, 1.5, _OBSTACLE, linewidths=0, rasterized=True)
     if fence := scenario.conditions.geofence:
-        left, bottom = fence[0][:2]
-        right, top = fence[1][:2]
-        outlined.append(Rectangle((left, bottom), right - left, top - bottom))
-    # An edge of the same colour closes the seams between neighbouring boxes.
-    axes.add_collection(PatchCollection(solid, facecolors=_OBSTACLE, edgecolors=_OBSTACLE, linewidths=0.4))
-    axes.add_collection(PatchCollection(outlined, facecolors="none", edgecolors=_OBSTACLE, linestyles="--"))
+        (left, bottom), (right, top) = (corner[:2] for corner in fence)
+        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, color=_OBSTACLE, ls="--"))
+    centers = arrays["obstacle_position"]
     paths = centers[_steps(arrays)][:, np.ptp(centers, axis=0).any(axis=1), :2].swapaxes(0, 1)
     axes.add_collection(LineCollection(list(paths), colors=_OBSTACLE, linestyles=":"))

@@ -3,15 +3,19 @@
 Internal: `live` may use the names in `__all__`.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs import FlockEnv, Mark, State
+from flockopt.envs import FlockEnv, State
 from flockopt.errors import InputError
+from flockopt.geometry.solids import Solid
 
 __all__ = ["yaw_of"]
 
 MAX_RECORDED_BYTES = 4 * 2**30
+_GROWING = {"marks": 0.0, "body_pose": np.nan}  # fields with any number of rows, and what fills an empty row
 
 
 def yaw_of(orientation: Array) -> Array:
@@ -27,7 +31,7 @@ class Recording:
         self._steps = env.max_steps
         sample = vars(env.state) | {"action": np.zeros(env.action_space.shape or (), np.float32)}
         sample["yaw"] = np.zeros(env.team.num_drones)
-        rows = {name: np.asarray(row) for name, row in sample.items() if name != "marks"}
+        rows = {name: np.asarray(row) for name, row in sample.items() if name not in _GROWING}
         size = self._steps * sum(row.nbytes for row in rows.values())
         if size > MAX_RECORDED_BYTES:
             raise InputError(
@@ -38,19 +42,28 @@ class Recording:
 
     def add(self, step: int, state: State, goal: Array | None) -> None:
         for name, row in vars(state).items():
-            if name != "marks":
+            if name not in _GROWING:
                 self.arrays[name][step] = row
         self.arrays["yaw"][step] = yaw_of(state.orientation)
-        if state.marks is not None and len(state.marks):
-            self._room_for_marks(len(state.marks))[step, : len(state.marks)] = state.marks
+        for name in _GROWING:
+            if (rows := getattr(state, name)) is not None and len(rows):
+                self._room_for(name, rows)[step, : len(rows)] = rows
         if goal is not None:
             if "goal" not in self.arrays:
                 self.arrays["goal"] = np.full((self._steps, *goal.shape), np.nan, np.float32)
             self.arrays["goal"][step] = goal
 
-    def _room_for_marks(self, count: int) -> Array:
-        if "marks" not in self.arrays:
-            self.arrays["marks"] = np.zeros((self._steps, count, len(Mark._fields)), np.float32)
-        if (room := self.arrays["marks"].shape[1]) < count:
-            self.arrays["marks"] = np.pad(self.arrays["marks"], ((0, 0), (0, count - room + room // 4), (0, 0)))
-        return self.arrays["marks"]
+    def _room_for(self, name: str, rows: Array) -> Array:
+        if name not in self.arrays:
+            self.arrays[name] = np.full((self._steps, *rows.shape), _GROWING[name], np.float32)
+        if (room := self.arrays[name].shape[1]) < len(rows):
+            more = ((0, 0), (0, len(rows) - room + room // 4), (0, 0))
+            self.arrays[name] = np.pad(self.arrays[name], more, constant_values=_GROWING[name])
+        return self.arrays[name]
+
+
+def body_arrays(bodies: Sequence[Solid]) -> dict[str, Array]:
+    """What a rollout keeps of the shapes of the links that were added to PyBullet."""
+    triangles = [vertices[faces].reshape(-1, 9) for vertices, faces in (solid.mesh() for solid in bodies)]
+    rows = [np.column_stack([np.full(len(own), k), own]) for k, own in enumerate(triangles)]
+    return {"body_triangles": np.vstack(rows, dtype=np.float32)} if rows else {}

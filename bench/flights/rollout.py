@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import MISSING, dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,10 +14,11 @@ from flockopt.bench.flights.notebook import html_image, html_paragraph, html_tab
 from flockopt.bench.flights.recording import yaw_of
 from flockopt.bench.flights.units import flight_rows, flight_title
 from flockopt.envs import Contact, Scenario, State
-from flockopt.envs.rendering.layers import Insight, Layers, Moment, check_layers, chosen_layers
+from flockopt.envs.rendering.layers import Insight, Layers, Moment, by_drone, check_layers, chosen_layers
 from flockopt.envs.scenarios.loading import as_first_released
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
+from flockopt.geometry.solids import Compound, Solid
 from flockopt.team import ACTIONS
 
 if TYPE_CHECKING:
@@ -38,8 +40,9 @@ _SHAPES: dict[str, tuple[str | int, ...]] = {  # after the time axis; a name sta
     "links": ("drones", "links"),
     "obstacle_position": ("obstacles", 3),
     "marks": ("marks", 8),
+    "body_pose": ("bodies", 7),
 }
-_MAY_BE_NAN = ("optimal_position", "center_error", "slot_error", "max_slot_error", "coverage", "goal")
+_MAY_BE_NAN = ("optimal_position", "center_error", "slot_error", "max_slot_error", "coverage", "goal", "body_pose")
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,19 +74,31 @@ class Rollout:
         return State(**{part.name: self.arrays[part.name][step] for part in fields(State) if part.name in self})
 
     def insight(self, step: int) -> Insight:
-        """What the pictures show beside the state: the drones' goals, their routes and their map after that step."""
+        """What the pictures show beside the state: the drones' goals, routes, scans and maps after that step."""
         step %= len(self)
-        routes = mapped = None
-        if "route" in self:
-            routes = self["route"][max(int(np.searchsorted(self["route_step"], step, side="right")) - 1, 0)]
-        if "mapped" in self:
-            mapped = self["mapped"][(self["mapped"][:, 0] <= step) & (step < self["mapped"][:, 1]), 2:]
+        scans = self._sample("scan_points", "scan_step", step)
         return Insight(
             goal=self["goal"][step] if "goal" in self else None,
-            routes=routes,
-            mapped=mapped,
+            routes=self._sample("route", "route_step", step),
+            mapped=self._held("mapped", step),
             coverage=float(self["coverage"][step]) if self.scenario.task.problem == "watch" else None,
+            occupied=self._held("occupied", step),
+            scans=None if scans is None else by_drone(scans),
+            bodies=self._bodies,
         )
+
+    def _sample(self, key: str, steps: str, step: int) -> Array | None:
+        """The latest of an array that is sampled at the listed steps."""
+        return self[key][max(int(np.searchsorted(self[steps], step, side="right")) - 1, 0)] if key in self else None
+
+    def _held(self, key: str, step: int) -> Array | None:
+        """The rest of those rows whose first two columns are a span of steps that holds this one."""
+        return self[key][(self[key][:, 0] <= step) & (step < self[key][:, 1]), 2:] if key in self else None
+
+    @cached_property
+    def _bodies(self) -> list[Solid]:
+        rows = self.arrays.get("body_triangles", np.zeros((0, 10)))
+        return [Solid.of(Compound(rows[rows[:, 0] == k, 1:])) for k in np.unique(rows[:, 0])]
 
     def plot(self, layers: Layers = ()) -> "Figure":
         """A matplotlib figure: the paths from above, and the errors, clearance and heights over time.
@@ -91,11 +106,13 @@ class Rollout:
         `layers` names what else to draw as it was at the end, such as `["slots", "map"]`. docs/rollouts.md lists them.
         """
         from flockopt.bench.flights.flight_figure import flight_figure
+        from flockopt.envs.rendering.scenery import plan_view
 
         check_layers(layers, self.arrays)
         end = Moment(self.scenario, self.state(-1), self.insight(-1), dot=0.0)
         chosen = chosen_layers(layers, self.scenario, links=False)
-        return flight_figure(self.arrays, end, chosen, self.contacts, self.settings["controller"])
+        plan = plan_view(self.scenario, end.state, self["position"], self._bodies)
+        return flight_figure(self.arrays, end, plan, chosen, self.contacts, self.settings["controller"])
 
     def __repr__(self) -> str:
         outcome = "success" if self.metrics["success"] else f"no success ({self.metrics.get('failure')})"
@@ -157,16 +174,15 @@ def _plain(value: Any) -> Any:
 
 
 def _check_plans(arrays: dict[str, Array], drones: int) -> None:
-    if "route" in arrays:
-        samples = len(arrays.get("route_step", ()))
-        if (
-            not samples
-            or arrays["route"].ndim != 4
-            or np.delete(arrays["route"].shape, 2).tolist() != [samples, drones, 3]
-        ):
-            raise ValueError("route does not fit the scenario and route_step")
-    if "mapped" in arrays and arrays["mapped"].shape[1:] != (9,):
-        raise ValueError("mapped does not have nine columns")
+    for name, steps in (("route", "route_step"), ("scan_points", "scan_step")):
+        if name in arrays:
+            samples = len(arrays.get(steps, ()))
+            shape = arrays[name].shape
+            if not samples or len(shape) != 4 or (*shape[:2], shape[3]) != (samples, drones, 3):
+                raise ValueError(f"{name} does not fit the scenario and {steps}")
+    for name, columns in (("mapped", 9), ("occupied", 6), ("body_triangles", 10)):
+        if name in arrays and arrays[name].shape[1:] != (columns,):
+            raise ValueError(f"{name} does not have {columns} columns")
 
 
 def _check_arrays(arrays: dict[str, Array], scenario: Scenario) -> None:

@@ -105,7 +105,7 @@ def _frames(
 ) -> Iterator[Array]:
     from flockopt.envs.rendering.viewer import Viewer
 
-    with closing(Viewer(gui=False, size=size, layers=layers)) as viewer:
+    with closing(Viewer(gui=False, size=size, layers=layers, flown=rollout["position"])) as viewer:
         for done, step in enumerate(steps, 1):
             frame = viewer.show(rollout.scenario, rollout.state(step), 1.0, rollout.contacts, rollout.insight(step))
             assert frame is not None
@@ -120,7 +120,7 @@ def play(rollout: Rollout, speed: float = 1.0, size: Size | None = None, layers:
     if not 0 < speed < math.inf:
         raise InputError(f"the speed must be positive, not {speed}")
     check_layers(layers, rollout.arrays)
-    with closing(Viewer(gui=True, size=size, layers=layers)) as viewer:
+    with closing(Viewer(gui=True, size=size, layers=layers, flown=rollout["position"])) as viewer:
         try:
             for step in _steps(rollout, len(rollout), math.ceil(speed)):
                 viewer.show(rollout.scenario, rollout.state(step), speed, rollout.contacts, rollout.insight(step))

@@ -4,8 +4,9 @@ Internal: `bench` and `scripts` may use the names in `__all__`.
 """
 
 import warnings
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +14,25 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.contract.marks import CIRCLE, LINE, POINT
 from flockopt.envs.rendering.colors import LINK, MAPPED, TARGET, drone_colors
+from flockopt.envs.rendering.cutting import clip
+from flockopt.envs.rendering.drone_model import drone_radii
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 from flockopt.errors import InputError, plain_name, unknown
-from flockopt.team import BOX, SPHERE
+from flockopt.geometry.solids import Solid
 
 __all__ = [
     "LAYERS",
+    "Dots",
     "Insight",
     "Layers",
     "Moment",
     "Strokes",
+    "by_drone",
     "caption",
     "check_layers",
     "chosen_layers",
+    "dots",
     "overlay",
     "polylines",
     "present_targets",
@@ -35,25 +41,30 @@ __all__ = [
 ]
 
 Layers = str | Collection[str]
-LAYERS = ("slots", "goals", "routes", "ranges", "map", "marks", "links", "trails", "numbers", "heights")
-_NEEDS = {  # the array of a rollout that a layer shows, and why it may lack it
+LAYERS = ("slots", "goals", "routes", "ranges", "map", "marks", "links", "trails", "numbers", "heights", "scans")
+_NEEDS = {  # the arrays of a rollout that a layer shows, and why it may lack them
     "slots": ("optimal_position", "the task has no known optimum"),
     "goals": ("goal", "this flight recorded no goals"),
     "routes": ("route", "this flight recorded no planner's routes"),
-    "map": ("mapped", "this flight recorded no planner's map of obstacles"),
+    "map": ("mapped occupied", "this flight recorded no planner's map of obstacles"),
     "marks": ("marks", "the task drew none"),
+    "scans": ("scan_points", "the drones have no range sensor"),
 }
+FLOOR_HEIGHT = 0.06  # m; what lies wholly under it is a floor, and every picture has its own
 _MOST_NUMBERS = 40  # drones; more numbers hide the flight
 
 
 @dataclass(frozen=True)
 class Insight:
-    """What the ground truth does not hold: the team's intentions and its map. Each may be unknown."""
+    """What the ground truth does not hold: the team's intentions, what it senses, and added bodies' shapes."""
 
     goal: Array | None = None  # (N, 3)
     routes: Array | None = None  # (N, P, 3) the corners ahead of each drone, padded with NaN
     mapped: Array | None = None  # (E, 7) shape, centre and half size of each obstacle in some drone's map
     coverage: float | None = None
+    occupied: Array | None = None  # (P, 4) a drone, and a surface point in its map; the oldest first
+    scans: Array | None = None  # (P, 4) a drone, and a point of its latest scan
+    bodies: Sequence[Solid] = ()  # those that were added to PyBullet, each in the frame of its `state.body_pose`
 
 
 class Moment(NamedTuple):
@@ -69,6 +80,12 @@ class Strokes(NamedTuple):
     colors: Array  # (L, 3) in [0, 1]
     width: float = 1.0  # pixels, in a picture 480 high
     opacity: float = 1.0
+
+
+class Dots(NamedTuple):
+    points: Array  # (P, 3)
+    colors: Array  # (P, 3) in [0, 1]
+    size: float = 1.0  # pixels, in a picture 480 high
 
 
 def targets_are_owned(scenario: Scenario) -> bool:
@@ -94,6 +111,8 @@ def chosen_layers(layers: Layers, scenario: Scenario, links: bool) -> set[str]:
         "links": links,
         "numbers": scenario.num_drones <= _MOST_NUMBERS,
         "heights": not scenario.planar,
+        "scans": bool(scenario.drones.range_sensor),
+        "map": bool(scenario.drones.range_sensor),
         "goals": scenario.task.problem in ("watch", "assignment"),
     }
     chosen = {name for name, on in usual.items() if on}
@@ -108,8 +127,8 @@ def check_layers(layers: Layers, recorded: Mapping[str, Array] | None = None) ->
     """Refuse unknown names, and warn of each layer for which the `recorded` arrays of a flight hold nothing."""
     for word in _words(layers):
         if recorded is not None and word in _NEEDS:
-            array, reason = _NEEDS[word]
-            if array not in recorded or np.isnan(recorded[array]).all():
+            arrays, reason = _NEEDS[word]
+            if all(name not in recorded or np.isnan(recorded[name]).all() for name in arrays.split()):
                 warnings.warn(f"the layer {word} stays empty, because {reason}", stacklevel=3)
 
 
@@ -137,6 +156,32 @@ def overlay(moment: Moment, layers: set[str]) -> dict[str, Strokes]:
     """Those of `layers` that consist of lines, the lowest first. One with nothing to show has no segments."""
     drawn = {name: draw(moment) for name, draw in _DRAW.items() if name in layers}
     return {name: _finite(strokes) for name, strokes in drawn.items()}
+
+
+def by_drone(points: Array) -> Array:
+    """Rows of a drone and a point, from points (N, K, 3) that are padded with NaN."""
+    drone, k = np.nonzero(np.isfinite(points).all(axis=2))
+    return np.column_stack([drone, points[drone, k]])
+
+
+def dots(insight: Insight, layers: set[str], top: float = np.inf) -> dict[str, Dots]:
+    """Those of `layers` that consist of points, the lowest first, each in its drone's colour.
+
+    A point that several drones have mapped shows in the colour of the first. Points on the floor and above `top` would
+    only veil the flight, and are left out.
+    """
+
+    def shown(rows: Array) -> Array:
+        return rows[(rows[:, 3] > FLOOR_HEIGHT) & (rows[:, 3] < top)]
+
+    drawn = {}
+    if "map" in layers and insight.occupied is not None:
+        rows = shown(insight.occupied)[::-1]
+        drawn["map"] = Dots(rows[:, 1:], 1 - 0.6 * (1 - drone_colors(rows[:, 0])), 1.5)
+    if "scans" in layers and insight.scans is not None:
+        rows = shown(insight.scans)
+        drawn["scans"] = Dots(rows[:, 1:], 0.9 * drone_colors(rows[:, 0]), 2.0)
+    return drawn
 
 
 def _finite(strokes: Strokes) -> Strokes:
@@ -179,7 +224,7 @@ def _slots(moment: Moment) -> Strokes:
     """A diamond at each drone's optimal place, and a line to it."""
     state = moment.state
     colors = _own_colors(state)
-    size = max(1.8 * moment.scenario.drones.radius, 2.4 * moment.dot)
+    size = np.maximum(1.8 * drone_radii(moment.scenario), 2.4 * moment.dot)
     diamonds = circles(state.optimal_position, size, colors, sides=4)
     return _joined(diamonds, _lines(_flying(state), state.optimal_position, colors), width=1.5)
 
@@ -207,24 +252,31 @@ def _routes(moment: Moment) -> Strokes:
 
 def _ranges(moment: Moment) -> Strokes:
     """How far each drone senses others and obstacles, and how far it sees targets."""
-    drones = moment.scenario.drones
-    radii = {drones.sensing_range, drones.target_range or drones.sensing_range}
-    return _joined(*(circles(_flying(moment.state), r, _own_colors(moment.state)) for r in sorted(radii)), opacity=0.55)
+    scenario = moment.scenario
+    sensing, seeing = (scenario.drones.each(key, scenario.num_drones) for key in ("sensing_range", "target_range"))
+    radii = (sensing, np.where((seeing > 0) & (seeing != sensing), seeing, np.nan))
+    return _joined(*(circles(_flying(moment.state), r, _own_colors(moment.state)) for r in radii), opacity=0.55)
 
 
 def _map(moment: Moment) -> Strokes:
     """The outline of each mapped obstacle, as near to the team's height as the obstacle reaches."""
-    if moment.insight.mapped is None:
+    if moment.insight.mapped is None or (moment.insight.occupied is not None and len(moment.insight.occupied)):
         return _joined()
-    shape, center, half = np.split(moment.insight.mapped.astype(float), [1, 4], axis=1)
-    box = shape[:, 0] == BOX
-    reach = np.where(box, half[:, 2], np.where(shape[:, 0] == SPHERE, 0.0, np.inf))
     above = moment.state.position[:, 2].max() + moment.scenario.drones.radius
-    center[:, 2] = np.clip(above, center[:, 2] - reach, center[:, 2] + reach)
-    corners = np.array([[-1, -1, 0], [1, -1, 0], [1, 1, 0], [-1, 1, 0], [-1, -1, 0]])
-    colors = np.tile(MAPPED, (len(box), 1))
-    boxes = polylines(center[box, None] + corners * np.nan_to_num(half[box, None], posinf=0), colors[box])
-    return _joined(boxes, circles(center[~box], half[~box, 0], colors[~box], sides=20), width=2.0)
+    outlines = [np.zeros((0, 2, 3))]
+    for kind, x, y, z, *half_size in moment.insight.mapped.tolist():
+        outline, reach = _outline(int(kind), *half_size)
+        outlines.append(outline + np.array([x, y, min(max(above, z - reach), z + reach)]))
+    segments = np.concatenate(outlines)
+    return Strokes(segments, np.tile(MAPPED, (len(segments), 1)), width=2.0)
+
+
+@lru_cache(maxsize=4096)
+def _outline(kind: int, x: float, y: float, z: float) -> tuple[Array, float]:
+    """The level section through a solid's centre, and how far the solid reaches above that."""
+    solid = Solid(kind, (x, y, min(max(z, 0.01), 1e3)))
+    vertices, faces = solid.mesh()
+    return clip(vertices[faces], vertices[faces, 2] - 1e-6).edges, solid.extent[2]
 
 
 def _marks(moment: Moment) -> Strokes:
@@ -253,7 +305,7 @@ def _heights(moment: Moment) -> Strokes:
     position = moment.state.position
     colors = _own_colors(moment.state)
     feet = position * (1, 1, 0) + (0, 0, 0.003)
-    size = max(0.6 * moment.scenario.drones.radius, moment.dot)
+    size = np.maximum(0.6 * drone_radii(moment.scenario), moment.dot)
     return _joined(_lines(position, feet, colors), circles(feet, size, colors, sides=12), opacity=0.7)
 
 

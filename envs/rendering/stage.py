@@ -1,116 +1,96 @@
-"""The bodies that stand for a flight's drones, targets and obstacles in a PyBullet client. It simulates nothing."""
+"""The bodies that stand for a flight's drones, targets and obstacles in PyBullet's GUI. It simulates nothing."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pybullet_data
 
 from flockopt.arrays import Array
-from flockopt.envs.physics.client import URDF, Client, pybullet
-from flockopt.envs.rendering.colors import OBSTACLE, WALL, drone_colors
+from flockopt.envs.physics.client import Client, pybullet
+from flockopt.envs.rendering.colors import SHADOW, drone_colors
+from flockopt.envs.rendering.cutting import normals
+from flockopt.envs.rendering.drone_model import FRAME_COLOR, drone_model, target_model
 from flockopt.envs.rendering.layers import present_targets, target_colors
+from flockopt.envs.rendering.scenery import Scenery, Surface, ground, shadow, tiles
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
-from flockopt.team import DRONE_RADIUS
 
 HIDDEN = (0, 0, -1000)
-_MAP_FLOOR = (1.0, 1.0, 0.98)
 _UPRIGHT = (0, 0, 0, 1)
+_MOST_TRIANGLES = 20_000  # of one shape; PyBullet takes 131,072 vertices at a time
+_SUNK = 0.02  # m; the floor's layers are this far apart, since the GUI tells near depths apart only so well
 
 
 class Stage:
-    def __init__(self, client: Client, scenario: Scenario, state: State, plain_floor: bool) -> None:
-        """`plain_floor` lays a map on white; the chequered floor shows a following camera's motion."""
+    def __init__(
+        self, client: Client, scenario: Scenario, state: State, scenery: Scenery, radii: Array, whole_map: bool
+    ) -> None:
+        """The drones are drawn with these `radii`. A map lies on a plain floor, and a followed team over tiles."""
         self._client = client
-        scale = scenario.drones.radius / DRONE_RADIUS
+        self._props = scenery.props
+        self.top = scenery.top
         self.call("resetSimulation")
         self.call("removeAllUserDebugItems")
-        if plain_floor:  # just under a planar flight, so that the walls of a maze are low and its lanes open
-            flown = np.vstack([state.position, state.target_position[present_targets(state)]])
-            lowest = flown[:, 2].min() - scenario.drones.radius
-            level = max(lowest - 0.2, 0.0) if scenario.planar else 0.0
-            self.add(
-                _MAP_FLOOR, pybullet.GEOM_BOX, (*state.position[0, :2], level - 0.01), halfExtents=(300, 300, 0.01)
-            )
-        else:
-            self.call("loadURDF", f"{pybullet_data.getDataPath()}/plane.urdf")
-        self.drones = [self.call("loadURDF", URDF, globalScaling=scale) for _ in state.position]
-        for body, color in zip(self.drones, drone_colors(np.arange(len(self.drones))).tolist(), strict=True):
-            self.call("changeVisualShape", body, -1, rgbaColor=(*color, 1.0))
-        colors = target_colors(scenario, len(state.target_position)).tolist()
-        self.targets = [self.add(color, pybullet.GEOM_SPHERE, HIDDEN, radius=0.03 * scale) for color in colors]
-        # Pillars and walls are drawn to just above the flight, so that they hide little of it.
-        heights = [row[3] for target in scenario.targets for row in target.waypoints or () if not scenario.planar]
-        top = max([state.position[:, 2].max(), *heights]) + scenario.drones.radius + 0.09
-        self._heights = np.full(len(scenario.obstacles), np.nan)  # where a body's middle is not its obstacle's
-        self._obstacles = [
-            self._obstacle(k, obstacle, state.obstacle_position[k], top, scenario.planar, plain_floor)
-            for k, obstacle in enumerate(scenario.obstacles)
-        ]
-        self._placed = np.full(state.obstacle_position.shape, np.nan)
+        floor = scenery.map_floor if whole_map else 0.0
+        self._add_surface(ground(state.position[0], floor - 2 * _SUNK))
+        self._tiles = [] if whole_map else self._add_surface(tiles(np.zeros(2), 16.0, -_SUNK))
+        for surface in (*scenery.still, *scenery.cloud_surfaces()):
+            self._add_surface(surface)
+        for surface in scenery.still:
+            self._add_surface(Surface(shadow(surface.triangles, floor), SHADOW))
+        self._prop_bodies = [[k for own in prop.surfaces for k in self._add_surface(own)] for prop in scenery.props]
+        frame, colored = drone_model()
+        self._frames = self._add_copies(frame, radii, np.tile(FRAME_COLOR, (len(radii), 1)))
+        self.drones = self._add_copies(colored, radii, drone_colors(np.arange(len(radii))))
+        colors = target_colors(scenario, len(state.target_position))
+        self._targets = self._add_copies(target_model(), np.full(len(colors), 0.5 * radii.min()), colors)
 
     def call(self, name: str, *arguments: Any, **keywords: Any) -> Any:
         return getattr(pybullet, name)(*arguments, physicsClientId=self._client.id, **keywords)
 
-    def add(self, color: Sequence[float], shape: int, position: Any = (0, 0, 0), **size: Any) -> int:
-        visual = self.call("createVisualShape", shape, rgbaColor=(*color, 1.0)[:4], specularColor=(0, 0, 0), **size)
-        return self.call("createMultiBody", 0, -1, visual, position)
+    def add_ball(self, color: Sequence[float], position: Any, radius: float) -> int:
+        """`color` may have an opacity."""
+        return self.call("createMultiBody", 0, -1, self._shape(radius * target_model(), color), position)
 
     def place(self, body: int, position: Any, orientation: Any = _UPRIGHT) -> None:
         self.call("resetBasePositionAndOrientation", body, position, orientation)
 
     def move(self, state: State) -> None:
-        for body, position, turn in zip(self.drones, state.position.tolist(), state.orientation.tolist(), strict=True):
-            self.place(body, position, turn)
+        for k, (position, turn) in enumerate(zip(state.position.tolist(), state.orientation.tolist(), strict=True)):
+            self.place(self.drones[k], position, turn)
+            self.place(self._frames[k], position, turn)
         targets = np.where(present_targets(state)[:, None], state.target_position, HIDDEN)
-        for body, position in zip(self.targets, targets.tolist(), strict=True):
+        for body, position in zip(self._targets, targets.tolist(), strict=True):
             self.place(body, position)
-        self.move_obstacles(state)
+        for prop, bodies in zip(self._props, self._prop_bodies, strict=True):
+            pose = [*HIDDEN, *_UPRIGHT] if (pose_now := prop.pose(state)) is None else pose_now.tolist()
+            for body in bodies:
+                self.place(body, pose[:3], pose[3:])
+        for body in self._tiles:
+            self.place(body, [*2 * np.rint(state.position[:, :2].mean(axis=0) / 2), 0.0])
 
-    def move_obstacles(self, state: State) -> bool:
-        """Returns whether any has moved."""
-        moved = np.flatnonzero((state.obstacle_position != self._placed).any(axis=1)).tolist()
-        self._placed = state.obstacle_position.copy()
-        for k in moved:
-            x, y, z = self._placed[k].tolist()
-            if self._obstacles[k] >= 0:
-                position = (x, y, z if np.isnan(self._heights[k]) else self._heights[k])
-                self.place(self._obstacles[k], position)
-        return bool(moved)
+    def _shape(self, triangles: Array, color: Sequence[float]) -> int:
+        """With both sides of each triangle, since a mesh need not be closed."""
+        triangles = np.concatenate([triangles, triangles[:, ::-1]])
+        return self.call(
+            "createVisualShape",
+            pybullet.GEOM_MESH,
+            vertices=triangles.reshape(-1, 3).tolist(),
+            indices=list(range(3 * len(triangles))),
+            normals=np.repeat(normals(triangles), 3, axis=0).tolist(),
+            rgbaColor=(*color, 1.0)[:4],
+            specularColor=(0, 0, 0),
+        )
 
-    def hide_team(self) -> None:
-        for body in (*self.drones, *self.targets):
-            self.place(body, HIDDEN)
+    def _add_surface(self, surface: Surface) -> list[int]:
+        """Triangles with no area are left out, since the GUI draws them black."""
+        triangles, color = surface
+        triangles = triangles[np.cross(*np.diff(triangles, axis=1).swapaxes(0, 1)).round(8).any(axis=1)]
+        parts = [triangles[k : k + _MOST_TRIANGLES] for k in range(0, len(triangles), _MOST_TRIANGLES)]
+        return [self.call("createMultiBody", 0, -1, self._shape(part, color)) for part in parts]
 
-    def _obstacle(self, k: int, obstacle: Any, center: Array, top: float, planar: bool, from_above: bool) -> int:
-        """Its body, or -1 for a ceiling over a map."""
-        if obstacle.shape == "sphere":
-            return self.add(OBSTACLE, pybullet.GEOM_SPHERE, radius=obstacle.radius)
-        if obstacle.shape == "cylinder":
-            self._heights[k] = top / 2
-            return self.add(WALL if from_above else OBSTACLE, pybullet.GEOM_MESH, **_pillar(obstacle.radius, top))
-        half = [length / 2 for length in obstacle.size]
-        bottom = center[2] - half[2]
-        if from_above and not obstacle.waypoints and bottom >= top:
-            return -1
-        if planar and not obstacle.waypoints and bottom < top < center[2] + half[2]:
-            half[2] = (top - bottom) / 2
-            self._heights[k] = (top + bottom) / 2
-        color = WALL if from_above and planar else (*(WALL if from_above else OBSTACLE), 0.7)
-        return self.add(color, pybullet.GEOM_BOX, halfExtents=half)
-
-
-def _pillar(radius: float, height: float, sides: int = 48) -> dict[str, list]:
-    """A cylinder's side and top as a mesh. PyBullet's own cylinder looks like a boulder at this size."""
-    angle = np.linspace(0, 2 * np.pi, sides + 1)
-    up = np.array([0.0, 0.0, 1.0])
-    rim = np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
-    vertices = np.vstack([radius * rim + sign * height / 2 * up for sign in (-1, 1, 1)])
-    low, high, top = np.arange(len(vertices)).reshape(3, -1)
-    faces = [
-        (low[k], low[k + 1], high[k + 1], low[k], high[k + 1], high[k], top[0], top[k], top[k + 1])
-        for k in range(sides)
-    ]
-    normals = np.vstack([rim, rim, np.tile(up, (len(rim), 1))])
-    return {"vertices": vertices.tolist(), "indices": np.ravel(faces).tolist(), "normals": normals.tolist()}
+    def _add_copies(self, triangles: Array, scales: Array, colors: Array) -> list[int]:
+        """Those of one size and colour share a shape."""
+        looks = [(scale, *color) for scale, color in zip(scales.tolist(), colors.tolist(), strict=True)]
+        shapes = {look: self._shape(look[0] * triangles, look[1:]) for look in dict.fromkeys(looks)}
+        return [self.call("createMultiBody", 0, -1, shapes[look], HIDDEN) for look in looks]

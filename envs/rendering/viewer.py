@@ -4,6 +4,7 @@ Internal: `bench` and `scripts` may use the names in `__all__`.
 """
 
 import weakref
+from contextlib import nullcontext
 from typing import ClassVar
 
 from flockopt.arrays import Array
@@ -12,8 +13,10 @@ from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.rendering import frames, window
 from flockopt.envs.rendering.camera import Camera, targets_are_still
 from flockopt.envs.rendering.display import require_display
+from flockopt.envs.rendering.drone_model import drone_radii, magnified
 from flockopt.envs.rendering.history import History
 from flockopt.envs.rendering.layers import Insight, Layers, chosen_layers
+from flockopt.envs.rendering.scenery import Scenery
 from flockopt.envs.rendering.stage import Stage
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
@@ -22,7 +25,12 @@ from flockopt.errors import UnavailableError
 __all__ = ["Viewer", "WindowClosedError"]
 
 
-_UNUSED = (pybullet.COV_ENABLE_GUI, pybullet.COV_ENABLE_MOUSE_PICKING, pybullet.COV_ENABLE_KEYBOARD_SHORTCUTS)
+_UNUSED = (
+    pybullet.COV_ENABLE_SHADOWS,
+    pybullet.COV_ENABLE_GUI,
+    pybullet.COV_ENABLE_MOUSE_PICKING,
+    pybullet.COV_ENABLE_KEYBOARD_SHORTCUTS,
+)
 
 
 class WindowClosedError(UnavailableError):
@@ -30,21 +38,29 @@ class WindowClosedError(UnavailableError):
 
 
 class Viewer:
-    """A PyBullet client of its own that mirrors a flight, whichever engine flies it. `size` is in pixels."""
+    """Mirrors a flight, whichever engine flies it. The GUI is a PyBullet client of its own.
+
+    `size` is in pixels, and `flown` is as in `Scenery`.
+    """
 
     _windows: ClassVar[weakref.WeakSet["Viewer"]] = weakref.WeakSet()
 
-    def __init__(self, gui: bool, size: tuple[int, int] | None = None, layers: Layers = ()) -> None:
+    def __init__(
+        self, gui: bool, size: tuple[int, int] | None = None, layers: Layers = (), flown: Array | None = None
+    ) -> None:
         self._gui = gui
         self._size = size or ((1024, 768) if gui else (640, 480))
         self._asked_layers = layers
+        self._flown = flown
         self._scenario: Scenario | None = None
+        self._bodies = 0
+        self._window: window.Window
         if gui:
             require_display()
             if self._windows:
                 raise UnavailableError("PyBullet allows one GUI in a process; close the other environment first")
             self._windows.add(self)
-        self._client = Client("--width={} --height={}".format(*self._size) if gui else None)
+            self._client = Client("--width={} --height={}".format(*self._size))
 
     def show(
         self,
@@ -58,14 +74,16 @@ class Viewer:
 
         Those of the episode's `contacts` that have happened by then are marked.
         """
+        insight = insight or Insight()
         try:
-            if scenario is not self._scenario:
-                with silenced():
-                    self._build(scenario, state)
+            if scenario is not self._scenario or len(insight.bodies) != self._bodies:
+                self._bodies = len(insight.bodies)
+                with silenced() if self._gui else nullcontext():  # the window prints as it draws its first frame
+                    self._build(scenario, state, Scenery(scenario, state, insight.bodies, self._flown))
             self._history.update(state, contacts)
             if not self._gui:
-                return self._frames.draw(state, insight or Insight(), self._layers)
-            self._window.draw(state, insight or Insight(), self._layers, speed)
+                return self._frames.draw(state, insight, self._layers)
+            self._window.draw(state, insight, self._layers, speed)
         except pybullet.error as error:
             if self._gui and not pybullet.isConnected(self._client.id):
                 raise WindowClosedError("the GUI window was closed") from error
@@ -74,21 +92,24 @@ class Viewer:
 
     def close(self) -> None:
         self._windows.discard(self)
-        self._client.close()
+        if self._gui:
+            self._client.close()
 
-    def _build(self, scenario: Scenario, state: State) -> None:
-        for feature in (*_UNUSED, pybullet.COV_ENABLE_RENDERING):
-            pybullet.configureDebugVisualizer(feature, 0, physicsClientId=self._client.id)
+    def _build(self, scenario: Scenario, state: State, scenery: Scenery) -> None:
         width, height = self._size
-        camera = Camera(scenario, state, (window if self._gui else frames).LENSES, width / height)
-        stage = Stage(self._client, scenario, state, plain_floor=camera.whole_map)
+        camera = Camera(scenario, state, scenery, (window if self._gui else frames).LENSES, width / height)
+        if self._gui and self._scenario is not None:
+            self._window.clear()
         if self._scenario is None:  # what the user's keys have chosen lasts into the next episode
             self._layers = chosen_layers(self._asked_layers, scenario, links=not camera.whole_map)
         self._scenario = scenario
         self._history = History(len(state.position), camera.whole_map and targets_are_still(scenario))
-        if self._gui:
-            self._window = window.Window(stage, camera, self._history, scenario, height)
-            stage.call("configureDebugVisualizer", pybullet.COV_ENABLE_SHADOWS, not camera.whole_map)
-            stage.call("configureDebugVisualizer", pybullet.COV_ENABLE_RENDERING, 1)
-        else:
-            self._frames = frames.Frames(stage, camera, self._history, scenario, self._size)
+        if not self._gui:
+            self._frames = frames.Frames(scenery, camera, self._history, scenario, self._size)
+            return
+        radii = magnified(drone_radii(scenario), window.LEAST_DRONE * 2 * camera.view(state).distance / height)
+        for feature in (*_UNUSED, pybullet.COV_ENABLE_RENDERING):
+            pybullet.configureDebugVisualizer(feature, 0, physicsClientId=self._client.id)
+        stage = Stage(self._client, scenario, state, scenery, radii, camera.whole_map)
+        self._window = window.Window(stage, camera, self._history, scenario, height)
+        stage.call("configureDebugVisualizer", pybullet.COV_ENABLE_RENDERING, 1)

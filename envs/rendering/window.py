@@ -16,6 +16,7 @@ from flockopt.envs.rendering.layers import (
     Strokes,
     caption,
     circles,
+    dots,
     overlay,
     polylines,
     present_targets,
@@ -26,8 +27,9 @@ from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 
 LENSES = (90.0, 90.0)  # degrees; PyBullet's own
-_LAYER_KEYS = dict(zip(map(ord, "1234567890"), LAYERS, strict=True))
-_MOST_DOTS = 12_000
+_LAYER_KEYS = dict(zip(map(ord, "1234567890s"), LAYERS, strict=True))
+_MOST_DOTS = 12_000  # of the lines, and as many of the scans and maps
+LEAST_DRONE = 10.0  # pixels; a drone of a smaller radius is magnified
 _LATE = 0.05  # s
 _LONGEST_SKIP = 0.2  # s
 _LONGEST_CATCH_UP = 2.0  # s
@@ -50,7 +52,7 @@ class Window:
         self._dots = -1  # this and the next two are PyBullet's ids of debug items
         self._caption = -1
         self._numbers: list[int] = []
-        self._caption_body = stage.add((0, 0, 0, 0), pybullet.GEOM_SPHERE, HIDDEN, radius=1e-5)
+        self._caption_body = stage.add_ball((0, 0, 0, 0), HIDDEN, 1e-5)
         self._caption_time = -np.inf
         self._marked = 0
         self._drawn_at = -np.inf
@@ -71,6 +73,11 @@ class Window:
         hold = _LAST_LOOK if contact and self._scenario.on_collision == "terminate" else 0.0
         if hold or self._paused:
             self._hold(state, insight, layers, time.monotonic() + hold)
+
+    def clear(self) -> None:
+        """PyBullet's `removeAllUserDebugItems` leaves points behind."""
+        if self._dots >= 0:
+            self._stage.call("removeUserDebugItem", self._dots)
 
     def _wait_for(self, flight_time: float, speed: float) -> bool:
         """Sleep until this moment is due. False if it is late, so that a slow display skips frames, not time."""
@@ -126,13 +133,16 @@ class Window:
         parts = list(overlay(moment, layers).values())
         if "trails" in layers:
             parts.append(polylines(self._history.trails(state), self._colors))
-        points, colors = _dotted(parts, 2 * pixel)
-        if self._camera.whole_map:  # from that far, a drone's model is a few pixels
+        if self._camera.whole_map:
             present = present_targets(state)
             own = target_colors(self._scenario, len(present))[present]
-            team = [circles(state.target_position[present], 8 * pixel, own, sides=12)]
-            team += [circles(state.position, radius * pixel, self._colors, sides=8) for radius in (1, 2.7, 4.4)]
-            points, colors = map(np.vstack, zip((points, colors), _dotted(team, 1.5 * pixel), strict=True))
+            parts.append(circles(state.target_position[present], 1.35 * LEAST_DRONE * pixel, own, sides=16))
+        points, colors = _dotted(parts, 2 * pixel)
+        for cloud in dots(moment.insight, layers, self._stage.top).values():
+            stride = 2 * len(cloud.points) // _MOST_DOTS + 1
+            nearer = cloud.points[::stride] - 4 * pixel * self._camera.axes()[2]  # than the surfaces that they lie on
+            points = np.vstack([points, nearer])
+            colors = np.vstack([colors, cloud.colors[::stride]])
         if not len(points):
             points = np.array([HIDDEN])
             colors = np.zeros((1, 3))
@@ -143,7 +153,7 @@ class Window:
     def _show_numbers(self, shown: bool, pixel: float) -> None:
         """Each is tied to its drone's body, and moves with it."""
         if shown and not self._numbers:
-            gap = max(self._scenario.drones.radius, 6 * pixel)
+            gap = max(self._scenario.drones.radius, LEAST_DRONE * pixel)
             self._numbers = [
                 self._stage.call(
                     "addUserDebugText", str(k), (gap, gap, 0), (0.7 * color).tolist(), 1.3, parentObjectUniqueId=body
@@ -163,7 +173,7 @@ class Window:
         contacts = self._history.contacts
         radius = max(1.6 * self._scenario.drones.radius, 0.02 * view.distance)
         for contact, position in contacts[self._marked :]:
-            self._stage.add((*CONTACT, 0.55), pybullet.GEOM_SPHERE, position.tolist(), radius=radius)
+            self._stage.add_ball((*CONTACT, 0.55), position.tolist(), radius)
             if contact is contacts[0][0]:
                 above = position + np.array([0, 0, 2 * radius])
                 self._stage.call("addUserDebugText", str(contact), above.tolist(), CONTACT, 1.2)

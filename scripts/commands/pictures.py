@@ -22,7 +22,7 @@ Size = Annotated[str | None, typer.Option(metavar="WIDTHxHEIGHT", help="Of the v
 Layers = Annotated[
     list[str] | None,
     typer.Option(
-        metavar="A,B,...", help="Also draw slots, goals, routes, ranges, map, links or all; no-trails leaves one out."
+        metavar="A,B,...", help="Also draw slots, goals, routes, ranges, map, scans, links or all; no-trails drops one."
     ),
 ]
 

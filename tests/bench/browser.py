@@ -20,6 +20,14 @@ FLAGS = [
     *("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server"),
     *("--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--remote-debugging-port=0"),
 ]
+# Left alone, a page redraws without end, and in software that starves the browser's own answers on a busy machine.
+FRAMES_ON_REQUEST = """
+const waiting = new Map();
+let last = 0;
+window.requestAnimationFrame = callback => (waiting.set(++last, callback), last);
+window.cancelAnimationFrame = id => waiting.delete(id);
+window.drawFrame = () => [...waiting].forEach(([id, callback]) => waiting.delete(id) && callback(performance.now()));
+"""
 
 
 class Tab:
@@ -47,6 +55,7 @@ class Tab:
             self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button="left", clickCount=1)
 
     def pixels(self):
+        self.evaluate("drawFrame()")
         data = base64.b64decode(self.call("Page.captureScreenshot")["data"])
         return np.array(Image.open(io.BytesIO(data)).convert("RGB"))
 
@@ -67,11 +76,12 @@ def opened(page, profile, width=640, height=480):
             open_timeout=120,
         ) as socket:
             tab = Tab(socket)
-            for domain in ("Network", "Runtime"):
+            for domain in ("Network", "Runtime", "Page"):
                 tab.call(f"{domain}.enable")
             tab.call(
                 "Emulation.setDeviceMetricsOverride", width=width, height=height, deviceScaleFactor=1, mobile=False
             )
+            tab.call("Page.addScriptToEvaluateOnNewDocument", source=FRAMES_ON_REQUEST)
             tab.call("Page.navigate", url=page.as_uri())
             yield tab
     finally:

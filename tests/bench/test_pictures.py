@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 from jupyter_client import KernelManager
 from nbclient import NotebookClient
-from PIL import Image
+from PIL import Image, ImageSequence
 from support import ROOT, scenario, wait_for
 
 import flockopt
 from flockopt import bench
-from flockopt.envs.rendering.layers import Insight, Moment, caption, chosen_layers, overlay
+from flockopt.bench.flights.flight import Flight
+from flockopt.envs.physics.client import pybullet
+from flockopt.envs.rendering.layers import Insight, Moment, caption, chosen_layers, dots, overlay
 
 WALL = {"shape": "box", "center": [1.5, 0], "size": [0.2, 2]}
 
@@ -105,28 +107,57 @@ def test_a_plot_returns_its_figure_with_heights_in_3d_and_without_absent_targets
     assert figure.axes[2].collections[0].get_segments()[0][-1] == pytest.approx([1, climb["position"][-1, 0, 2]])
 
 
-@pytest.mark.skipif(not browser.CHROMIUM, reason="needs Chromium")
-def test_the_page_plays_offline_and_its_slider_moves_the_drone(round_a_wall, cli, tmp_path):
-    round_a_wall.save(tmp_path / "r.npz")
-    done = cli("replay", "r.npz", "--html", "r.html", "--layers", "no-trails,no-numbers")
-    assert not done.stdout
+def test_scans_and_maps_are_recorded_on_the_surfaces_and_drawn_as_they_grow(tmp_path):
+    source = scenario([[0, 0]], [[3, 0]], obstacles=[WALL], duration=6, drones={"range_sensor": "lidar"})
+    flockopt.fly(source, physics="fast").save(tmp_path / "r.npz")
+    rollout = flockopt.Rollout.load(tmp_path / "r.npz")
+    early, late = (dots(rollout.insight(step), chosen_layers((), source, links=False)) for step in (30, -1))
+    near_side, far_side = (np.median(own["scans"].points[own["scans"].points[:, 2] > 0.2, 0]) for own in (early, late))
+    assert (near_side, far_side) == pytest.approx((1.4, 1.6), abs=0.02)
+    assert 0 < len(early["map"].points) < len(late["map"].points)
+    wall = late["map"].points[late["map"].points[:, 2] > 0.2]
+    assert np.abs(wall[:, :2] - [1.5, 0]).max(axis=0) == pytest.approx([0.1, 1.0], abs=0.12)
+    bench.save_html(rollout, tmp_path / "r.html")
 
-    def drone_column(tab):
+
+def test_a_body_that_is_added_in_flight_is_replayed_where_it_was(tmp_path):
+    def add_a_crate():
+        if flight.steps == 2:
+            client = {"physicsClientId": flight.env.pybullet_client}
+            shape = pybullet.createCollisionShape(pybullet.GEOM_BOX, halfExtents=[0.5, 0.2, 1], **client)
+            pybullet.createMultiBody(0, shape, -1, [1, 0.5, 1], [0, 0, 0.5**0.5, 0.5**0.5], **client)
+
+    flight = Flight(scenario([[0, 0]], duration=0.1), "direct", seed=0, physics="pybullet", safety=False, settings={})
+    flight.run(add_a_crate)
+    flight.rollout().save(tmp_path / "r.npz")
+    rollout = flockopt.Rollout.load(tmp_path / "r.npz")
+    corners = rollout.plot().axes[0].patches[0].get_path().get_extents().get_points()
+    assert corners == pytest.approx(np.array([[0.8, 0], [1.2, 1]]), abs=0.01)
+    bench.save_video(rollout, tmp_path / "v.gif")
+    frames = np.array([frame.convert("RGB") for frame in ImageSequence.Iterator(Image.open(tmp_path / "v.gif"))], int)
+    green = ((frames[..., 1] > frames[..., 0] + 12) & (frames[..., 1] > frames[..., 2] + 8)).sum(axis=(1, 2))
+    assert green[0] < 100 and green[-1] > 2000
+
+
+@pytest.mark.skipif(not browser.CHROMIUM, reason="needs Chromium")
+def test_the_page_plays_offline_and_its_slider_moves_the_drone(round_a_wall, tmp_path):
+    bench.save_html(round_a_wall, tmp_path / "r.html", layers="no-trails,no-numbers")
+    slider = "document.querySelector('.mantine-Slider-root')"
+
+    def drone_column(tab, share):
+        """Each look clicks again, so it does not matter when the page begins to listen. A click also pauses."""
         tab.evaluate("document.querySelector('.mantine-Notification-closeButton')?.click()")  # about software WebGL
+        tab.click(
+            *tab.evaluate(f"(r => [r.x + {share} * r.width, r.y + r.height / 2])({slider}.getBoundingClientRect())")
+        )
         red, green, blue = np.moveaxis(tab.pixels()[:-50].astype(int), 2, 0)
         columns = np.nonzero((blue > red + 60) & (blue > green + 20))[1]
         return np.median(columns) if len(columns) else np.nan
 
     with browser.opened(tmp_path / "r.html", tmp_path / "profile", 480, 320) as tab:
-        slider = "document.querySelector('.mantine-Slider-root')"
-        wait_for(lambda: tab.evaluate(f"!!{slider}"))
-        left, right, middle = tab.evaluate(
-            f"(r => [r.left, r.right, r.y + r.height / 2])({slider}.getBoundingClientRect())"
-        )
-        tab.click(right - 8, middle)  # which also pauses
-        wait_for(lambda: drone_column(tab) > 300)
-        tab.click(left + 8, middle)
-        wait_for(lambda: drone_column(tab) < 180)
+        wait_for(lambda: tab.evaluate(f"window.drawFrame?.(), !!{slider}"))
+        wait_for(lambda: drone_column(tab, 0.95) > 300)
+        wait_for(lambda: drone_column(tab, 0.05) < 180)
     requests = [event["params"]["request"]["url"] for event in tab.events if event["method"].endswith("WillBeSent")]
     assert {url.partition(":")[0] for url in requests} <= {"file", "data", "blob"}
     assert not [event for event in tab.events if event["method"] == "Runtime.exceptionThrown"]

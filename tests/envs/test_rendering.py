@@ -5,9 +5,12 @@ import sys
 
 import numpy as np
 import pytest
+import trimesh
 from support import hold, scenario
 
 import flockopt
+from flockopt.envs.rendering.cutting import cap, clip, connected_parts
+from flockopt.envs.rendering.raster import Canvas, Lens
 
 WATCH = """
 import time, flockopt
@@ -113,7 +116,7 @@ def test_a_team_that_scatters_stays_in_the_picture():
     assert 540 < np.flatnonzero(orange_pixels(frame).any(axis=0))[-1] < 639  # drone 1
 
 
-@pytest.mark.parametrize("radius", [0.063, 0.25])
+@pytest.mark.parametrize("radius", [0.15, 0.3])
 def test_a_map_is_framed_whole_and_drones_and_contacts_have_their_size(radius):
     walls = [
         {"shape": "box", "center": [x, y], "size": [6, 0.1] if y else [0.1, 6]}
@@ -126,11 +129,78 @@ def test_a_map_is_framed_whole_and_drones_and_contacts_have_their_size(radius):
     assert min(edge.min() for edge in (frame[0], frame[-1], frame[:, 0], frame[:, -1])) > 230
     wall = np.flatnonzero(frame[240].max(axis=1) < 150)
     metre = (wall[-1] - wall[0]) / 6.1
-    assert blue_pixels(frame[:, 320:]).sum(axis=1).max() == pytest.approx(2 * radius * metre, abs=2.5)
+    two_rotors = 1.6 * radius * metre
+    assert blue_pixels(frame[:, 320:]).sum(axis=1).max() == pytest.approx(two_rotors, rel=0.2)
     assert not contact_pixels(frame).any()
     assert hold(env, [1, 0, 0], 200)[1]["collisions"]
     marked = np.flatnonzero(contact_pixels(env.render()[100:]).any(axis=0))
     assert marked.mean() == pytest.approx(320 + (2.95 - radius) * metre, abs=5)
+
+
+def first_frame(source, **keys):
+    env = flockopt.make_env(source, physics="fast", render_mode="rgb_array", **keys)
+    env.reset(seed=0)
+    return env.render()
+
+
+def test_drones_have_their_own_sizes_and_their_noses_point_along_their_yaw():
+    wall = {"shape": "box", "center": [0, 2], "size": [4, 0.1]}
+    drones = {"radius": [0.25, 0.5], "action": "velocity-yaw"}
+    source = scenario([[-1, 0], [1, 0]], [[-1, 1.3], [1, 1.3]], drones=drones, obstacles=[wall])
+    env = flockopt.make_env(source, physics="fast", render_mode="rgb_array")
+    env.reset(seed=0)
+
+    def nose():
+        frame = env.render()[240:, 320:]
+        rotors, dark = (np.argwhere(pixels) for pixels in (orange_pixels(frame), frame.max(axis=2) < 70))
+        down, right = dark.mean(axis=0) - rotors.mean(axis=0)
+        return np.array([right, -down])
+
+    frame = env.render()[240:]
+    assert orange_pixels(frame).sum(axis=1).max() / blue_pixels(frame).sum(axis=1).max() == pytest.approx(2, rel=0.15)
+    east = nose()
+    hold(env, [0, 0, 0, 0.5], 48)
+    yaw = 2 * np.arctan2(*env.unwrapped.state.orientation[1, 2:])
+    assert yaw > 1 and np.arctan2(*(nose() - east)[::-1]) == pytest.approx((np.pi + yaw) / 2, abs=0.4)
+
+
+def test_a_roof_is_cut_away_and_what_stands_under_it_shows(tmp_path):
+    parts = [[[-3, -3, 1.5], [3, 3, 1.6]], [[-1, -1, 0], [1, 1, 0.5]], [[2, -3, 0], [2.5, 3, 1.5]]]
+    hut = trimesh.util.concatenate([trimesh.creation.box(bounds=part) for part in parts])
+    hut.export(tmp_path / "hut.stl")
+    trimesh.PointCloud(trimesh.sample.sample_surface(hut, 30_000, seed=0)[0]).export(tmp_path / "hut.ply")
+    for name in ("hut.stl", "hut.ply"):
+        source = scenario([[-2, -2]], [[-2, 2]], drones={"planar": False}, obstacles=[{"file": tmp_path / name}])
+        assert 0.6 < np.mean(first_frame(source).min(axis=2) > 245) < 0.9
+
+
+def area(triangles):
+    return np.linalg.norm(np.cross(*np.diff(triangles, axis=1).swapaxes(0, 1)), axis=1).sum() / 2
+
+
+def test_a_cut_solid_is_closed_and_a_sheet_or_a_room_is_only_outlined():
+    def capped(mesh, open_at=()):
+        corners = mesh.triangles.reshape(-1, 3)
+        cut = clip(mesh.triangles, mesh.triangles[..., 2] - 0.25)
+        part = connected_parts(corners, np.arange(len(corners)).reshape(-1, 3))[cut.edge_source]
+        return area(cut.triangles), area(cap(cut.edges, part, np.reshape(open_at, (-1, 3)), 0.01))
+
+    assert capped(trimesh.creation.annulus(1, 2, 1, sections=200))[1] == pytest.approx(3 * np.pi, rel=1e-3)
+    box = trimesh.creation.box((2, 3, 1))
+    assert capped(box) == pytest.approx((6 + 10 * 0.75, 6))
+    assert capped(box, [0.3, 0.2, 0])[1] == pytest.approx(10 * 0.01)
+    box.update_faces(box.face_normals[:, 0] < 0.5)
+    assert capped(box)[1] == pytest.approx(7 * 0.01)
+
+
+def test_the_nearer_triangle_is_painted_and_one_that_reaches_behind_the_eye_is_cut():
+    canvas = Canvas.blank(Lens(np.zeros(3), np.eye(3), 50.0, np.array([100, 100])))
+    square = np.array([[(0, 0), (1, 0), (1, 1)], [(0, 0), (1, 1), (0, 1)]])
+    canvas.paint(np.dstack([square, np.full((2, 3), 2.0)]), (1, 0, 0))
+    canvas.paint(np.dstack([4 * square, np.full((2, 3), 5.0)]), (0, 1, 0))
+    canvas.paint(np.array([[(-1e3, -1.0, -1), (1e3, -1.0, -1), (0, -1.0, 1e4)]]), (0, 0, 1))
+    counts = [np.all(canvas.image == 255 * color, axis=2).sum() for color in np.eye(3)]
+    assert counts == [25**2, 40**2 - 25**2, 50 * 100]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
