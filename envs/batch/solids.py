@@ -64,7 +64,7 @@ def _read_path(scene: SceneArrays, episode: EpisodeState, w: int, k: int, time: 
 
 @subroutine
 def move_solids(scene: SceneArrays, episode: EpisodeState, w: int, time: float) -> None:
-    """Once the targets have moved. After the first step, a solid that is still or is not there costs nothing."""
+    """Once the targets have moved. After the first step, a solid that is not there costs nothing."""
     _follow_targets(scene, episode, w)
     obstacles = len(episode.first) - episode.target.shape[1] - 2
     upkeep = episode.upkeep[w]
@@ -72,9 +72,7 @@ def move_solids(scene: SceneArrays, episode: EpisodeState, w: int, time: float) 
         _read_path(scene, episode, w, k, time)
     if time >= upkeep[NEXT_CHANGE]:
         upkeep[NEXT_CHANGE] = list_present(scene, w, time)
-    elif upkeep[TOP_SPEED] < 0:
-        return
-    upkeep[TOP_SPEED] = -1.0
+    upkeep[TOP_SPEED] = 0.0 if scene.solids.shape[1] > obstacles else -1.0  # a target may arrive at any time
     for slot in present_slots(scene, w):
         k = int(scene.present[w, slot])
         solid = scene.solids[w, k]

@@ -4,7 +4,7 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
 from flockopt.envs.batch.solids import move_solids
 from flockopt.envs.physics.contacts import is_calm
-from flockopt.envs.records import PATH_VELOCITY, TOP_SPEED, EpisodeState, SimState
+from flockopt.envs.records import NEXT_CHANGE, PATH_VELOCITY, TOP_SPEED, EpisodeState, SimState
 from flockopt.envs.sensing import beacons, links, near, neighbors, own_state, targets
 from flockopt.envs.sensing.neighbors import Grid
 from flockopt.envs.sensing.observation import ObservationArrays
@@ -23,7 +23,8 @@ def _follow_paths(sim: SimState, episode: EpisodeState, w: int, time: float) -> 
         evaluate(episode, w, k, time, target[k] if moved_at < 0 else episode.target_path[w, k], 0)
         if 0 <= moved_at < sim.step[w] - 1:
             store(target[k], ZERO, PATH_VELOCITY)
-    move_solids(sim.scene, episode, w, time)
+    if time >= episode.upkeep[w, NEXT_CHANGE] or episode.upkeep[w, TOP_SPEED] >= 0:
+        move_solids(sim.scene, episode, w, time)
     if time == 0 or first[-1] - first[-2] > 1:  # a path of one waypoint stays where it was read at take-off
         evaluate(episode, w, len(first) - 2, time, episode.guide[w], 0)
 

@@ -11,7 +11,7 @@ from flockopt.envs.records import NEAREST_SHAPES, NEIGHBOR_SLOTS, OBSTACLE_SLOTS
 from flockopt.envs.sensing.observation import ObservationArrays
 from flockopt.envs.sensing.sight import obstacles_between
 from flockopt.geometry.nearby import is_hidden
-from flockopt.geometry.queries import velocity_at
+from flockopt.geometry.queries import MOTION, velocity_at
 from flockopt.geometry.shapes import describe, is_plain
 from flockopt.kernel import ZERO, Vec, add, gaussian, inlined, load, scale, store, subroutine
 
@@ -76,7 +76,7 @@ def _sense_drones(sim: SimState, obs: ObservationArrays, w: int, i: int) -> None
         slot += 1
 
 
-@subroutine
+@inlined
 def report_obstacle(
     sim: SimState, obs: ObservationArrays, w: int, i: int, k: int, slot: int, distance: float, normal: Vec
 ) -> None:
@@ -84,7 +84,7 @@ def report_obstacle(
     params = sim.params
     solid = sim.scene.solids[w, k]
     point = add(load(sim.body[w, i]), normal, -distance)
-    velocity = velocity_at(solid, point)
+    velocity = load(solid, MOTION) if is_plain(solid) else velocity_at(solid, point)
     shift = ZERO
     if params.velocity_noise > 0 and velocity != ZERO:
         velocity = add(velocity, gaussian(sim.key[w], sim.step[w], _OBSTACLES, k), params.velocity_noise)

@@ -12,7 +12,7 @@ from flockopt.envs.records import (
     OBSTACLE_SLOTS,
     SimState,
 )
-from flockopt.geometry.queries import is_beyond, present_slots
+from flockopt.geometry.queries import EXTENT, POSITION, is_beyond, present_slots
 from flockopt.geometry.shapes import is_plain, plain_distance
 from flockopt.kernel import Vec, add, by_address, dot, inlined, load, norm, scale, sub, subroutine
 
@@ -186,7 +186,8 @@ def _list_obstacles(sim: SimState, counts: Array, w: int) -> None:
     for slot in present_slots(sim.scene, w):
         k = int(sim.scene.present[w, slot])
         solid = sim.scene.solids[w, k]
-        if is_beyond(solid, middle, whole):
+        x, y, _ = sub(middle, load(solid, POSITION))
+        if max(abs(x) - solid[EXTENT] - whole[0], abs(y) - solid[EXTENT + 1] - whole[1]) > 0:
             continue
         plain = is_plain(solid)
         for i in range(len(body)):
@@ -212,7 +213,8 @@ def find_near(sim: SimState, grid: Grid, w: int) -> None:
             _list_all_drones(sim, grid, w, i)
         else:
             _list_nearest_drones(sim, grid, w, i)
-    _list_obstacles(sim, grid.found, w)
+    if sim.scene.present[w, 0]:
+        _list_obstacles(sim, grid.found, w)
     for i in range(len(body)):
         gaps = sim.near_gap[w, i]
         floor = math.inf if sim.may_land[w, i] else body[i, 2] - sim.radius[i]
