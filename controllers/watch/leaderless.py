@@ -12,10 +12,11 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.aggregative.leaderless import HEADCOUNT_SHARE, Leaderless
+from flockopt.controllers.sharing.flooding import STAMP
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.watch.pursuit import Pursuer
 from flockopt.controllers.watch.search import Search
-from flockopt.controllers.watch.tracks import SharedTracks
+from flockopt.controllers.watch.tracks import FRESH, SharedTracks
 from flockopt.controllers.watch.viewpoints import (
     GROUP,
     LOOKAHEAD,
@@ -38,6 +39,7 @@ _EDGE = 0.1  # of the range; how sharply v falls at the edge of the view
 _HORIZON = 15.0  # s; v is less by the share of this that the flight to the viewpoint takes
 _TRAVEL = 0.02  # targets, for each second of that flight
 _SEARCH_WORTH = 0.3  # targets, while any is missing
+_OUT_OF_REACH = 0.25  # the weight of a target whose watcher has left the radio's range
 _HYSTERESIS = 0.05  # targets
 
 
@@ -118,9 +120,12 @@ class LeaderlessWatchController(Leaderless, Pursuer):
             self._search = Search(self.team, self._sight, count, targets, self._tracks.late)
             self._groups = np.full((count, GROUP), SEARCH)
             self._sidesteps = np.zeros((count, 3))
+            self._group_size = np.zeros(count, int)
+            self._parted_at = np.zeros((count, targets))
         else:
             self._tracks.restart(rows)
             self._search.restart(rows)
+            self._group_size[rows] = self._parted_at[rows] = 0
 
     def _objective(self) -> Any:
         return Watching(self._sight, float(self.team.max_speed))
@@ -137,14 +142,26 @@ class LeaderlessWatchController(Leaderless, Pursuer):
         self._reviewed = rows
         return {key: array[rows] for key, array in known.items()} | {
             "track_ahead": estimates.position[rows] + LOOKAHEAD * estimates.velocity[rows],
-            "track_weight": search.weight[rows],
+            "track_weight": search.weight[rows] * np.where(self._is_left_to_others(obs, rows), _OUT_OF_REACH, 1.0),
             "missing": search.missing[rows],
         }
+
+    def _is_left_to_others(self, obs: Observation, rows: Array) -> Array:
+        """Whether there has been no news of each target since a drone that saw it went out of range, (R, K)."""
+        return obs["time"][rows, None] - self._estimates.age[rows] < self._parted_at[rows]
+
+    def _note_partings(self, obs: Observation, now: Array) -> None:
+        if self.team.edges is None and len(rows := np.flatnonzero(self._headcount.size < self._group_size)):
+            unseen_here = (now[rows, None] - self._own_tracks[rows, :, STAMP]) * self.team.dt > FRESH
+            watched = unseen_here & (self._estimates.age[rows] < FRESH + self._tracks.late)
+            self._parted_at[rows] = np.where(watched, obs["time"][rows, None], self._parted_at[rows])
+        self._group_size = self._headcount.size.copy()
 
     def _choose_goals(self, obs: Observation, now: Array) -> None:
         self._tracks.update(obs, now, self._model, self._own_tracks, self._estimates)
         self._reviewed = np.zeros(0, np.int64)
         self._groups[:, :2] = self._choices(obs)
+        self._note_partings(obs, now)
         if len(self._reviewed):
             known = KnownMap.of(self.known_obstacles(obs))
             choose_sidesteps(self._sight, known, self._estimates, self._groups, self._sidesteps, self._reviewed)
