@@ -12,6 +12,8 @@ from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.optimizers.adapter import gains_of
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import delay_in_rounds, iteration_time, make_runner
+from flockopt.controllers.optimizers.solutions import Solution
+from flockopt.controllers.sharing.footprint import method_bytes
 from flockopt.controllers.sharing.headcount import Headcount
 from flockopt.errors import InputError, PairingError, ProblemError
 from flockopt.optim.aggregative.stated import AggregativeStatement
@@ -87,6 +89,10 @@ class Leaderless(Controller):
         """Further keys for the hooks, for the rows that are about to decide."""
         return {}
 
+    def _tracking_bytes(self, terms: int) -> float:
+        """What a row needs for the head count, and to track so many terms."""
+        return 32 * self.team.num_drones + method_bytes(self.team, self.algorithm, terms)
+
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
         count = len(obs["time"])
@@ -129,6 +135,16 @@ class Leaderless(Controller):
             tracking.settling = self._settling
             self._is_open = True
         self._starting = np.zeros_like(self._starting)
+
+    def last_solution(self) -> Solution | None:
+        """What the drones should agree on is the sum. They never choose outside their constraints' tangent planes."""
+        if (goal := self.last_goal()) is None:
+            return None
+        return Solution(self._places(goal), self.totals, np.zeros(len(goal)))
+
+    def _places(self, goal: Array) -> Array:
+        """Where the last choices put the rows, before any smoothing towards the `goal`."""
+        return goal[:, : self.team.dim]
 
     @property
     def totals(self) -> Array:

@@ -27,7 +27,11 @@ class AggregativeController(Leaderless, Follower):
         return self._statement.first_choice(obs)
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
-        return self._statement.places(self._choices(obs), obs)
+        self._last_places = self._statement.places(self._choices(obs), obs)
+        return self._last_places
+
+    def _places(self, goal: Array) -> Array:
+        return self._last_places
 
 
 class _ExactMean(optim.Algorithm):

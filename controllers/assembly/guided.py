@@ -46,6 +46,7 @@ class Guided(Controller):
             "allocation": "allocation",
             "watch": "watch",
             "assignment": "assign",
+            "aggregative": "admm",
         }.get(team.problem or "", "direct")
         return {"optimizer": optimizer, "margin": default_margin(team)}
 

@@ -1,6 +1,7 @@
 """The `cbaa` baseline: the consensus-based auction algorithm of Choi, Brunet and How (2009)."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class CBAAController(Assigner):
     `auction_time` seconds, so that it heeds goals that move and drones that drop out.
     """
 
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"auction_time": 4}
     _bids: Flood
     _auction: Array
 
@@ -50,7 +52,7 @@ class CBAAController(Assigner):
     def _choose(self, obs: Observation, now: Array) -> Array:
         auction = (now - 1) * self.team.dt // self.gains["auction_time"] + 1
         if len(opening := np.flatnonzero(auction != self._auction)):
-            known = KnownMap.of(self.known_obstacles(obs))
+            known = KnownMap.of(self.team, self.known_obstacles(obs))
             for row in opening.tolist():
                 lengths = self._way_lengths(obs, known, row, obs["position"][row, None].astype(float))[0]
                 self._worth[row] = self._open_goals(obs, row) / (1 + lengths**2)

@@ -1,6 +1,7 @@
 """The `assign` controller, and `flood` and `central` in that task."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy  # which loads its parts on first use
@@ -24,6 +25,9 @@ class LeaderAssigner(Assigner):
     become incomplete, or the drones that would trade goals would save more than the share `hysteresis` of their cost.
     """
 
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"hysteresis": (0.0, 1.0)}
+    _roster_bytes = Roster.BYTES
+
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         if not 0 <= self.gains["hysteresis"] <= 1:
@@ -31,6 +35,9 @@ class LeaderAssigner(Assigner):
 
     def default_gains(self) -> dict[str, Any]:
         return super().default_gains() | {"hysteresis": 0.4}
+
+    def _bytes_per_row(self) -> float:
+        return super()._bytes_per_row() + self._roster_bytes * self.team.num_drones
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
@@ -45,7 +52,7 @@ class LeaderAssigner(Assigner):
     def _choose(self, obs: Observation, now: Array) -> Array:
         self._roster.update(obs)
         if len(leaders := self._roster.due(self._period)):
-            known = KnownMap.of(self.known_obstacles(obs))
+            known = KnownMap.of(self.team, self.known_obstacles(obs))
             for row in leaders.tolist():
                 self._plan(obs, known, row)
         given, orders = self._roster.own_orders()
@@ -94,6 +101,7 @@ class CentralAssignController(LeaderAssigner):
     """The reference: the cheapest matching, with no links to wait for."""
 
     distributed = False
+    _roster_bytes = CentralRoster.BYTES
 
     def _make_roster(self, obs: Observation) -> Roster:
         return CentralRoster(self.team, obs)

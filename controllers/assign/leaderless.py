@@ -47,6 +47,11 @@ class LeaderlessAssignController(Leaderless, Assigner):
     still while the drones solve it.
     """
 
+    def _bytes_per_row(self) -> float:
+        """With the contributions of all options, which the first step holds several times over."""
+        options = self.team.num_targets + 1
+        return super()._bytes_per_row() + self._tracking_bytes(3 * options + 1) + 48 * options**2
+
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
         if rows is None:
@@ -62,17 +67,21 @@ class LeaderlessAssignController(Leaderless, Assigner):
         return np.full((len(obs["time"]), 1), float(obs["goal_mask"].shape[1]))
 
     def _perceive(self, obs: Observation, rows: Array) -> Observation:
-        known = KnownMap.of(self.known_obstacles(obs))
+        known = KnownMap.of(self.team, self.known_obstacles(obs))
         size = self._headcount.size
         for row in (rows[self._starting[rows]] if self._starting.any() else rows).tolist():
-            starts = np.array([self._origin[row], obs["position"][row]])
-            lengths = self._way_lengths(obs, known, row, starts)
-            lengths[:, ~self._open_goals(obs, row, self._headcount.silent_positions(row))] = np.inf
-            if size[row] != self._group_size[row] or not np.allclose(lengths[0], self._lengths[row], 0, _UNCHANGED):
-                self._origin[row] = starts[1]
-                self._lengths[row] = lengths[1]
-                self._group_size[row] = size[row]
+            is_open = self._open_goals(obs, row, self._headcount.silent_positions(row))
+            if size[row] == self._group_size[row]:
+                lengths = self._lengths_from_origin(obs, known, row, is_open)
+                if np.allclose(lengths, self._lengths[row], rtol=0.0, atol=_UNCHANGED):
+                    continue
+            self._origin[row] = obs["position"][row]
+            self._lengths[row] = self._lengths_from_origin(obs, known, row, is_open)
+            self._group_size[row] = size[row]
         return {"way_length": self._lengths[rows]}
+
+    def _lengths_from_origin(self, obs: Observation, known: KnownMap, row: int, is_open: Array) -> Array:
+        return np.where(is_open, self._way_lengths(obs, known, row, self._origin[row, None])[0], np.inf)
 
     def _choose(self, obs: Observation, now: Array) -> Array:
         chosen = self._choices(obs)[:, 0].astype(int)

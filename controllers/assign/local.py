@@ -26,7 +26,7 @@ class LocalAssignController(Assigner):
     def _choose(self, obs: Observation, now: Array) -> Array:
         goals = self.goals.copy()
         if len(rows := np.flatnonzero(self._is_time_to_plan(now))):
-            known = KnownMap.of(self.known_obstacles(obs))
+            known = KnownMap.of(self.team, self.known_obstacles(obs))
             goals[rows] = [self._match(obs, known, row) for row in rows.tolist()]
         return goals
 

@@ -8,6 +8,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.motion.following import Follower
 from flockopt.controllers.sharing.flooding import stamps
+from flockopt.controllers.sharing.footprint import require_room
 from flockopt.controllers.sharing.known_map import KnownMap, WayLengths
 from flockopt.errors import PairingError
 from flockopt.team import Team
@@ -31,9 +32,14 @@ class Assigner(Follower):
         self.goals = np.zeros(0, int)
         """The goal that each row is flying to, or -1."""
 
+    def _bytes_per_row(self) -> float:
+        """For the distances to all goals, and what it keeps of each."""
+        return 64 * self.team.num_targets
+
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
         if rows is None:
+            require_room(self.team, len(obs["time"]), self._bytes_per_row())
             self.goals = np.full(len(obs["time"]), -1)
             self._resting = obs["position"].astype(float)
             self._ways = WayLengths(self.team)

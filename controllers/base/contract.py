@@ -205,7 +205,7 @@ class Controller(Capabilities, ABC):
     def known_obstacles(self, obs: Observation) -> Observation:
         """The still obstacles that each row knows, as the `map_` keys: the planner's map, or else the `known_map`."""
         if "map_mask" in obs:
-            return {name: obs[name] for name in map_keys(1)}
+            return {name: obs[name] for name in (*map_keys(1), "map_rotation") if name in obs}
         return self._planner_map() if self._planner_map else blank_rows(map_keys(1), len(obs["time"]))
 
     def target_estimates(self) -> Array | None:

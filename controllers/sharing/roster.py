@@ -50,6 +50,9 @@ class RosterView(NamedTuple):
 
 
 class Roster:
+    BYTES = 56
+    """What a row needs for each drone of the team: two records, and its part of the leader's matrix of costs."""
+
     def __init__(self, channel: Channel, obs: Observation, all_lead: bool = False) -> None:
         team = channel.team
         rows = len(obs["time"])
@@ -114,6 +117,8 @@ class Roster:
 
 class CentralRoster(Roster):
     """For a central controller: every drone has the newest of each record at once, and nothing is sent."""
+
+    BYTES = 80
 
     def __init__(self, team: Team, obs: Observation) -> None:
         ideal = replace(team, bandwidth=None, silent=False, loss=0.0, delay=0.0)

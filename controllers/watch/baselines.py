@@ -40,6 +40,7 @@ class AllSeeingController(TeamWatcher):
 
     distributed = thread_safe = False
     reads_ground_truth = True
+    _roster_bytes = CentralRoster.BYTES
     _truth: Callable[[], Any] | None = None
 
     def adopt_ground_truth(self, state: Callable[[], Any]) -> None:

@@ -18,6 +18,7 @@ from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import make_runner
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
+from flockopt.controllers.sharing.footprint import method_bytes
 from flockopt.controllers.watch.team import TeamWatcher
 from flockopt.controllers.watch.tracks import COVARIANCE, FRESH, HORIZON, POSITION, VELOCITY
 from flockopt.errors import PairingError, ProblemError
@@ -69,6 +70,11 @@ class ConsensusWatchController(TeamWatcher):
 
     def default_gains(self) -> dict[str, Any]:
         return super().default_gains() | {"optimizer": "admm"}
+
+    def _bytes_per_row(self) -> float:
+        return super()._bytes_per_row() + method_bytes(
+            self.team, self.algorithm, 2 * self.team.dim * self.team.num_targets
+        )
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)

@@ -1,13 +1,14 @@
 """The `watch` controller, and `flood` in that task."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, refuse_silence
 from flockopt.controllers.sharing.roster import Roster
 from flockopt.controllers.watch.consensus import ConsensusWatchController
 from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher
-from flockopt.controllers.watch.tracks import MOST_TRACKS, SharedTracks
+from flockopt.controllers.watch.tracks import MOST_TRACKS, SHARED_BYTES, SharedTracks
 from flockopt.team import Team
 
 
@@ -18,6 +19,8 @@ class WatchController(TeamWatcher):
     hears. `optimizer` names a consensus method, or is your own `optim.Algorithm`, that does the fusing instead.
     `target_acceleration` (m^2/s^3) is the spectral density of the targets' unknown acceleration.
     """
+
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"target_acceleration": 10, "share_rate": 2}
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
@@ -30,6 +33,9 @@ class WatchController(TeamWatcher):
 
     def default_gains(self) -> dict[str, Any]:
         return super().default_gains() | {"optimizer": None, "share_rate": 24.0}
+
+    def _bytes_per_row(self) -> float:
+        return super()._bytes_per_row() + SHARED_BYTES * MOST_TRACKS * self.team.num_targets
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)

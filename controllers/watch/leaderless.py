@@ -15,17 +15,17 @@ from flockopt.controllers.aggregative.leaderless import HEADCOUNT_SHARE, Leaderl
 from flockopt.controllers.sharing.flooding import STAMP
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.watch.pursuit import Pursuer
-from flockopt.controllers.watch.search import Search
+from flockopt.controllers.watch.search import Search, grid_bytes
 from flockopt.controllers.watch.tracks import FRESH, SharedTracks
 from flockopt.controllers.watch.viewpoints import (
     GROUP,
-    LOOKAHEAD,
     Sight,
     choose_sidesteps,
     follow_groups,
     sight_distances,
     viewpoints_of_pairs,
 )
+from flockopt.team import Team
 
 SEARCH = -1
 _TRACK_SHARE = 0.25  # of a limited bandwidth
@@ -35,12 +35,13 @@ _PAIRED = 12  # the nearest targets, each of which is one together with
 _PARTNERS = 3  # so many of those nearest to it
 _SURE = 0.9  # v of a target in the middle of the view
 _MIDDLE = 1.0
+_LOOKAHEAD = 0.7
 _EDGE = 0.1  # of the range; how sharply v falls at the edge of the view
 _HORIZON = 15.0  # s; v is less by the share of this that the flight to the viewpoint takes
 _TRAVEL = 0.02  # targets, for each second of that flight
 _SEARCH_WORTH = 0.3  # targets, while any is missing
 _OUT_OF_REACH = 0.25  # the weight of a target whose watcher has left the radio's range
-_HYSTERESIS = 0.05  # targets
+_HYSTERESIS = 0.08  # targets
 
 
 class Watching:
@@ -52,9 +53,9 @@ class Watching:
 
     vectorized = True
 
-    def __init__(self, sight: Sight, speed: float) -> None:
+    def __init__(self, team: Team, sight: Sight) -> None:
+        self.team = team
         self._sight = sight
-        self._speed = speed
 
     def options(self, row: Observation) -> Array:
         """Its present choice, searching, each target alone, and neighbouring targets in pairs."""
@@ -73,7 +74,9 @@ class Watching:
         def seen(x: Array) -> Array:
             places = self._viewpoints(row, x)
             reach = self._sight.range
-            distances = sight_distances(self._sight, KnownMap.of(row), places, row["track_ahead"], 1.5 * reach)
+            distances = sight_distances(
+                self._sight, KnownMap.of(self.team, row), places, row["track_ahead"], 1.5 * reach
+            )
             quality = _SURE / (1 + np.exp((distances / reach - _MIDDLE) / _EDGE))
             arrival = np.maximum(1 - self._flight_time(row, places) / _HORIZON, 0.3) * (x[..., 0] != SEARCH)
             return -np.log1p(-quality * arrival[..., None] * (row["track_weight"] > 0))
@@ -94,10 +97,12 @@ class Watching:
         return flight
 
     def _viewpoints(self, row: Observation, x: Array) -> Array:
-        return viewpoints_of_pairs(self._sight, KnownMap.of(row), row["track_ahead"], x.astype(np.int64).clip(0))
+        return viewpoints_of_pairs(
+            self._sight, KnownMap.of(self.team, row), row["track_ahead"], x.astype(np.int64).clip(0)
+        )
 
     def _flight_time(self, row: Observation, places: Array) -> Array:
-        return self._distance(row["position"], places) / self._speed
+        return self._distance(row["position"], places) / self.team.max_speed
 
     def _distance(self, a: Array, b: Array) -> Array:
         return np.linalg.norm((a - b)[..., : 2 if self._sight.planar else 3], axis=-1)
@@ -111,6 +116,12 @@ class LeaderlessWatchController(Leaderless, Pursuer):
 
     _share = 1 - HEADCOUNT_SHARE - _TRACK_SHARE
     _term_size = -np.log1p(-_SURE)
+
+    def _bytes_per_row(self) -> float:
+        """A twelfth of the rows weigh all their options at once, and in the first step all list them."""
+        targets = self.team.num_targets
+        options = (60 * _PAIRED + 5 * (_SINGLES + _PAIRED * _PARTNERS)) * targets
+        return super()._bytes_per_row() + self._tracking_bytes(targets) + options + grid_bytes(self.team)
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
@@ -128,7 +139,7 @@ class LeaderlessWatchController(Leaderless, Pursuer):
             self._group_size[rows] = self._parted_at[rows] = 0
 
     def _objective(self) -> Any:
-        return Watching(self._sight, float(self.team.max_speed))
+        return Watching(self.team, self._sight)
 
     def _first_choice(self, obs: Observation) -> Array:
         return np.full((len(obs["time"]), 2), float(SEARCH))
@@ -138,10 +149,10 @@ class LeaderlessWatchController(Leaderless, Pursuer):
         search = self._search
         estimates = self._estimates
         flying = rows[~self._starting[rows]]  # rows that start are read along with all others, which must not notice
-        search.update(obs, KnownMap.of(known), estimates, flying, self._headcount.positions(flying))
+        search.update(obs, KnownMap.of(self.team, known), estimates, flying, self._headcount.positions(flying))
         self._reviewed = rows
         return {key: array[rows] for key, array in known.items()} | {
-            "track_ahead": estimates.position[rows] + LOOKAHEAD * estimates.velocity[rows],
+            "track_ahead": estimates.position[rows] + _LOOKAHEAD * estimates.velocity[rows],
             "track_weight": search.weight[rows] * np.where(self._is_left_to_others(obs, rows), _OUT_OF_REACH, 1.0),
             "missing": search.missing[rows],
         }
@@ -163,7 +174,7 @@ class LeaderlessWatchController(Leaderless, Pursuer):
         self._groups[:, :2] = self._choices(obs)
         self._note_partings(obs, now)
         if len(self._reviewed):
-            known = KnownMap.of(self.known_obstacles(obs))
+            known = KnownMap.of(self.team, self.known_obstacles(obs))
             choose_sidesteps(self._sight, known, self._estimates, self._groups, self._sidesteps, self._reviewed)
         searching = self._search.missing > 0
         self._goal[searching] = self._search.place[searching]

@@ -8,6 +8,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.sharing.flooding import stamps
+from flockopt.controllers.sharing.footprint import require_room
 from flockopt.controllers.watch.tracks import TRACK_FLOATS, Estimates, MotionModel, filter_sightings
 from flockopt.controllers.watch.viewpoints import Sight
 from flockopt.errors import PairingError
@@ -38,9 +39,14 @@ class Pursuer(Controller):
     def default_gains(self) -> dict[str, Any]:
         return {"position_gain": 2.5 / (1 + 2 * self.team.latency / self.team.lag), "target_acceleration": 0.1}
 
+    def _bytes_per_row(self) -> float:
+        """For its tracks and its estimates, with the copies that a flight's meter makes."""
+        return 300 * self.team.num_targets
+
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
             count, targets = obs["sighting_mask"].shape
+            require_room(self.team, count, self._bytes_per_row())
             self._own_tracks = np.zeros((count, targets, TRACK_FLOATS))
             self._estimates = Estimates.unknown(count, targets)
             self._goal, self._drift = np.zeros((2, count, 3))

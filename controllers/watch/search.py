@@ -40,11 +40,15 @@ def _heights(team: Team) -> tuple[float, float]:
     return (low, high) if high - low <= _HEADROOM else (0.0, 0.0)
 
 
-def grid_shape(team: Team) -> tuple[int, int, int]:
+def _grid_shape(team: Team) -> tuple[int, int, int]:
     """It follows the team's size and not the area's, so that it is the same for all worlds of a batch."""
     side = min(max(_LEAST_SIDE, math.ceil(4 * math.sqrt(team.num_drones))), _MOST_SIDE)
     low, high = _heights(team)
     return side, side, min(max(math.ceil(2 * (high - low) / (team.target_range or math.inf)), 1), _MOST_LAYERS)
+
+
+def grid_bytes(team: Team) -> int:
+    return 4 * math.prod(_grid_shape(team))
 
 
 @by_address
@@ -56,7 +60,7 @@ class SearchGrid(NamedTuple):
 
     @classmethod
     def unseen(cls, team: Team, rows: int) -> Self:
-        shape = grid_shape(team)
+        shape = _grid_shape(team)
         return cls(np.full((rows, *shape), -math.inf, np.float32), np.zeros(shape), *np.zeros((2, rows, 3)))
 
     def cover(self, team: Team, obs: Observation) -> None:

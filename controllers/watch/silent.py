@@ -1,6 +1,7 @@
 """The baselines `local` and `cmommt`, which send nothing. They have the filter and the search of `watch`."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster, SensedRoster
 from flockopt.controllers.watch.pursuit import Pursuer
-from flockopt.controllers.watch.search import Search
+from flockopt.controllers.watch.search import Search, grid_bytes
 from flockopt.controllers.watch.team import PLAN_RATE, TeamWatcher
 from flockopt.controllers.watch.tracks import use_own_tracks
 
@@ -18,6 +19,9 @@ class LocalWatchController(TeamWatcher):
 
     It divides them as the leader of `watch` does, and flies its own part.
     """
+
+    gain_ranges: ClassVar[Mapping[str, Any]] = {"target_acceleration": 10}
+    _roster_bytes = 0
 
     def _make_roster(self, obs: Observation) -> Roster:
         return SensedRoster(self.team, obs)
@@ -34,8 +38,18 @@ class CMOMMTController(Pursuer):
     drone searches.
     """
 
+    gain_ranges: ClassVar[Mapping[str, Any]] = {
+        "shared_weight": (0.0, 1.0),
+        "repulsion": (0.0, 2.0),
+        "target_acceleration": 10,
+    }
+
     def default_gains(self) -> dict[str, Any]:
         return super().default_gains() | {"shared_weight": 0.0, "repulsion": 0.3}
+
+    def _bytes_per_row(self) -> float:
+        """With the distances from every target to every sensed drone."""
+        return super()._bytes_per_row() + 600 * self.team.num_targets + grid_bytes(self.team)
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
@@ -49,7 +63,7 @@ class CMOMMTController(Pursuer):
         use_own_tracks(self._model, self._own_tracks, now, estimates)
         others = np.where(obs["neighbor_mask"][..., None] > 0, obs["neighbor_position"], np.nan)
         if len(rows := np.flatnonzero((now - 1) % max(round(1 / (PLAN_RATE * self.team.dt)), 1) == 0)):
-            self._search.update(obs, KnownMap.of(self.known_obstacles(obs)), estimates, rows, others[rows])
+            self._search.update(obs, KnownMap.of(self.team, self.known_obstacles(obs)), estimates, rows, others[rows])
         reach = self._sight.range
         free = np.arange(3) < self.team.dim
         own = obs["position"][:, None]

@@ -10,7 +10,7 @@ from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster
 from flockopt.controllers.watch.orders import Knowledge, plan, read_orders
 from flockopt.controllers.watch.pursuit import Pursuer
-from flockopt.controllers.watch.search import SearchGrid
+from flockopt.controllers.watch.search import SearchGrid, grid_bytes
 from flockopt.controllers.watch.set_cover import SetCover
 from flockopt.controllers.watch.viewpoints import GROUP, choose_sidesteps, follow_groups
 
@@ -20,6 +20,11 @@ ROSTER_SHARE = 0.3  # of a limited bandwidth
 
 class TeamWatcher(Pursuer):
     """Divides the targets and searches for missing ones, on whatever estimates a subclass has."""
+
+    _roster_bytes = Roster.BYTES
+
+    def _bytes_per_row(self) -> float:
+        return super()._bytes_per_row() + self._roster_bytes * self.team.num_drones + grid_bytes(self.team)
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
@@ -57,7 +62,7 @@ class TeamWatcher(Pursuer):
         period = max(round(1 / (PLAN_RATE * self.team.dt)), 1)
         deciding = (now - 1) % period == 0
         if deciding.any():
-            known = KnownMap.of(self.known_obstacles(obs))
+            known = KnownMap.of(self.team, self.known_obstacles(obs))
             knowledge.grid.cover(self.team, obs)
             self._plan(known, self._roster.due(period))
         read_orders(knowledge, obs["position"], self._groups, self._goal, self._drift)

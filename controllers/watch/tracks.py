@@ -20,6 +20,7 @@ from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, s
 
 POSITION, VELOCITY, COVARIANCE, NOISE_PART = 1, 4, 7, 10  # in a track, after its stamp
 TRACK_FLOATS = 13
+SHARED_BYTES = 4 * TRACK_FLOATS + 5  # for a track in a flooded table
 MOST_TRACKS = 8  # tracks that are kept of each target; drone i writes the i-th, wrapping round
 _FIRST_SPEED = 1.0  # m/s; the standard deviation of a new track's velocity
 FRESH = 0.5  # s; a target that was seen no longer ago is in sight

@@ -12,7 +12,6 @@ from flockopt.optim.aggregative.rule import Rule, first_terms
 from flockopt.optim.contract import State, Step
 
 REVIEW = 0.25  # s; between an agent's looks at its options
-_WAIT = 0.8  # of the settling time
 _SMALL_CHANGE = 0.3  # of an agent's largest contribution; it disturbs the estimates too little to wait for
 _SURE = 0.9  # the largest chance that a review is the agent's turn
 
@@ -39,7 +38,8 @@ class BestResponse(Rule):
     """
 
     remedy = "best responses stop where no agent can gain alone, so try another start if they have come to rest"
-    _turns = 2.0  # in a settling time
+    _turns = 4.0  # in a settling time
+    _wait = 0.4  # of the settling time
 
     def start(self, x: Array, local: AggregativeLocal, agents: Evaluator) -> State:
         options = options_of(agents)
@@ -68,7 +68,7 @@ class BestResponse(Rule):
             costs += (parts * others[:, self.width : 2 * self.width]).sum(axis=2)
         if np.isnan(costs).any():
             raise ProblemError("the cost of an option is NaN; give infinity for one that is not allowed")
-        settled = local.time[rows] - state.changed_at[rows] >= _WAIT * settling
+        settled = local.time[rows] - state.changed_at[rows] >= self._wait * settling
         has_turn = (size == 1) | (settled & (draws[rows] < min(self._turns * REVIEW / settling, _SURE)))
         review = Review(rows, agents, costs, parts, others, _nearest(options, state.x[rows]), has_turn)
         chosen = _choose(review, self._scores(state, step, review, settling))

@@ -36,6 +36,7 @@ class Pricing(BestResponse):
     """
 
     _turns = 6.0
+    _wait = 0.8
 
     def __init__(self, width: int) -> None:
         super().__init__(width)
