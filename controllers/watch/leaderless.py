@@ -19,6 +19,7 @@ from flockopt.controllers.watch.search import Search, grid_bytes
 from flockopt.controllers.watch.tracks import FRESH, SharedTracks
 from flockopt.controllers.watch.viewpoints import (
     GROUP,
+    LOOKAHEAD,
     Sight,
     choose_sidesteps,
     follow_groups,
@@ -34,8 +35,6 @@ _SINGLES = 64  # the nearest targets, each of which is an option
 _PAIRED = 12  # the nearest targets, each of which is one together with
 _PARTNERS = 3  # so many of those nearest to it
 _SURE = 0.9  # v of a target in the middle of the view
-_MIDDLE = 1.0
-_LOOKAHEAD = 0.7
 _EDGE = 0.1  # of the range; how sharply v falls at the edge of the view
 _HORIZON = 15.0  # s; v is less by the share of this that the flight to the viewpoint takes
 _TRAVEL = 0.02  # targets, for each second of that flight
@@ -77,7 +76,7 @@ class Watching:
             distances = sight_distances(
                 self._sight, KnownMap.of(self.team, row), places, row["track_ahead"], 1.5 * reach
             )
-            quality = _SURE / (1 + np.exp((distances / reach - _MIDDLE) / _EDGE))
+            quality = _SURE / (1 + np.exp((distances / reach - 1) / _EDGE))
             arrival = np.maximum(1 - self._flight_time(row, places) / _HORIZON, 0.3) * (x[..., 0] != SEARCH)
             return -np.log1p(-quality * arrival[..., None] * (row["track_weight"] > 0))
 
@@ -152,7 +151,7 @@ class LeaderlessWatchController(Leaderless, Pursuer):
         search.update(obs, KnownMap.of(self.team, known), estimates, flying, self._headcount.positions(flying))
         self._reviewed = rows
         return {key: array[rows] for key, array in known.items()} | {
-            "track_ahead": estimates.position[rows] + _LOOKAHEAD * estimates.velocity[rows],
+            "track_ahead": estimates.position[rows] + LOOKAHEAD * estimates.velocity[rows],
             "track_weight": search.weight[rows] * np.where(self._is_left_to_others(obs, rows), _OUT_OF_REACH, 1.0),
             "missing": search.missing[rows],
         }
