@@ -12,7 +12,6 @@ import scipy  # which loads its parts on first use
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.scenario import Scenario
-from flockopt.geometry.solids import Solid, turned
 
 __all__ = ["FRAME_COLOR", "drone_model", "drone_radii", "magnified", "placed", "target_model"]
 
@@ -33,25 +32,37 @@ class DroneModel(NamedTuple):
 @cache
 def drone_model() -> DroneModel:
     hubs = _ARM / math.sqrt(2) * np.array([(1, 1), (-1, 1), (-1, -1), (1, -1)])
-    frame = [_triangles(Solid.box((2 * _ARM, 0.11, 0.07), turned(yaw)), (0, 0, 0)) for yaw in (45, -45)]
-    frame += [_triangles(Solid.cylinder(0.07, 0.26), (x, y, 0.05)) for x, y in hubs]
-    frame.append(_triangles(Solid.box((0.55, 0.3, 0.2)), (-0.03, 0, 0)))
+    frame = [
+        _prism(np.outer([1, 1, -1, -1], hub) + np.outer([-1, 1, 1, -1], hub[::-1] * (-0.09, 0.09)), -0.03, 0.03)
+        for hub in hubs[:2]
+    ]
+    frame += [_prism(hub + 0.07 * _circle(8), -0.08, 0.18) for hub in hubs]
+    frame.append(_prism(_circle(8) * (0.32, 0.17), -0.1, 0.1))
     tip, left, right, top = (0.98, 0, 0.16), (0.1, 0.2, 0.16), (0.1, -0.2, 0.16), (0.1, 0, 0.26)
     frame.append(np.array([(tip, left, top), (tip, top, right), (tip, right, left), (left, right, top)]))
-    colored = [_triangles(Solid.cylinder(_ROTOR, 0.02), (x, y, 0.13)) for x, y in hubs]
-    colored.append(_triangles(Solid.box((0.34, 0.22, 0.1)), (-0.08, 0, 0.14)))
+    colored = [_prism(hub + _ROTOR * _circle(16), 0.12, 0.14) for hub in hubs]
+    colored.append(_prism(_circle(8) * (0.18, 0.12) - (0.08, 0.0), 0.1, 0.19))
     return DroneModel(np.concatenate(frame), np.concatenate(colored))
 
 
 @cache
 def target_model() -> Array:
     """A ball of radius 1."""
-    return _triangles(Solid.sphere(1.0), (0, 0, 0))
+    rings = [np.column_stack([r * _circle(12), np.full(12, z)]) for r, z in _circle(12)[np.r_[-2:3]]]
+    return _hull(np.vstack([*rings, (0, 0, 1), (0, 0, -1)]))
 
 
-def _triangles(solid: Solid, center: tuple[float, float, float]) -> Array:
-    vertices, faces = solid.mesh(tolerance=0.02)
-    return vertices[faces] + center
+def _circle(corners: int) -> Array:
+    angle = math.tau * np.arange(corners) / corners
+    return np.column_stack([np.cos(angle), np.sin(angle)])
+
+
+def _prism(outline: Array, bottom: float, top: float) -> Array:
+    return _hull(np.array([(x, y, z) for x, y in outline for z in (bottom, top)]))
+
+
+def _hull(points: Array) -> Array:
+    return points[scipy.spatial.ConvexHull(points).simplices]
 
 
 def drone_radii(scenario: Scenario) -> Array:

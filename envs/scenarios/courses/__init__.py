@@ -6,10 +6,10 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.courses import hall, house, maze, patrol, pockets, rooms, thicket
-from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, enclosure
+from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, block, enclosure, post
 from flockopt.envs.scenarios.layout import Body, Paths, still
 from flockopt.envs.scenarios.schema import Settings
-from flockopt.geometry.solids import Solid, turned
+from flockopt.geometry.solids import turned
 
 _KINDS = {
     "doorway": rooms.doorway,
@@ -65,19 +65,19 @@ def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> 
     def lifted(points: Array, height: float) -> Array:
         return np.concatenate([points + shift, np.full((*points.shape[:-1], 1), height)], axis=-1)
 
-    def block(low: Array, high: Array, bottom: float, height: float) -> Body:
+    def wall(low: Array, high: Array, bottom: float, height: float) -> Body:
         center = lifted((low + high) / 2, bottom + height / 2)
-        return Body(Solid.box((*(high - low), height)), still(center[None]))
+        return Body(block((*(high - low), height)).solid, still(center[None]))
 
     walls = np.reshape([*enclosure(plan.low, plan.high), *plan.walls], (-1, 2, 2))
-    obstacles = [block(low, high, 0.0, top) for low, high in walls]
+    obstacles = [wall(low, high, 0.0, top) for low, high in walls]
     obstacles += [Body(solid, still(path.points[0] + (*shift, 0.0))) for solid, path, _ in plan.bodies]
     for x, y, girth in plan.pillars:
-        obstacles.append(Body(Solid.cylinder(girth), still(lifted(np.array([[x, y]]), scenario.altitude))))
+        obstacles.append(Body(post(girth).solid, still(lifted(np.array([[x, y]]), scenario.altitude))))
     for girth, path in plan.people:
-        obstacles.append(Body(Solid.cylinder(girth), path._replace(points=lifted(path.points, scenario.altitude))))
+        obstacles.append(Body(post(girth).solid, path._replace(points=lifted(path.points, scenario.altitude))))
     if not scenario.planar:
-        obstacles.append(block(plan.low - WALL, plan.high + WALL, top, WALL))
+        obstacles.append(wall(plan.low - WALL, plan.high + WALL, top, WALL))
     drawn = DrawnCourse(
         obstacles,
         None if plan.start is None else lifted(plan.start, scenario.altitude),

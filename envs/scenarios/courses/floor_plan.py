@@ -9,6 +9,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs.scenarios.layout import Body, Paths, start_spacing
 from flockopt.envs.scenarios.schema import Course
+from flockopt.geometry.solids import Solid
 
 WALL = 0.1  # m; thickness
 
@@ -33,6 +34,26 @@ class Wall(NamedTuple):
     south: float
     east: float
     north: float
+
+
+class Part(NamedTuple):
+    """A piece of a course, and its centre."""
+
+    solid: Solid
+    center: tuple[float, float, float]
+
+
+def block(size: tuple[float, float, float], x: float = 0.0, y: float = 0.0, bottom: float = 0.0) -> Part:
+    return Part(Solid.box(size), (x, y, bottom + size[2] / 2))
+
+
+def post(radius: float, height: float | None = None, x: float = 0.0, y: float = 0.0) -> Part:
+    """It stands on the floor, and is endless unless it has a height."""
+    return Part(Solid.cylinder(radius, height), (x, y, (height or 0.0) / 2))
+
+
+def ball(radius: float, height: float) -> Part:
+    return Part(Solid.sphere(radius), (0.0, 0.0, height))
 
 
 class Person(NamedTuple):

@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, FloorPlan, Wall
+from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, FloorPlan, Wall, block
 from flockopt.envs.scenarios.layout import Paths, knot_times, still
 from flockopt.errors import ScenarioError
 from flockopt.geometry.roadmap import Roadmap
 from flockopt.geometry.scene import Scene
-from flockopt.geometry.solids import Solid
 
 _SIDE = 12.0  # m
 _AREA_PER_WALL = 14.4  # m^2
@@ -30,7 +29,8 @@ def hall(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     walls = _walls(side, count, 2 * berth + 0.1, rng)
     corners = np.pad(np.reshape(walls, (-1, 2, 2)), ((0, 0), (0, 0), (0, 1)))
     sizes = corners[:, 1] - corners[:, 0] + [0.0, 0.0, 2.0]
-    roadmap = Roadmap(Scene.of(zip(map(Solid.box, sizes), corners.mean(axis=1), strict=True)), berth, 0.0)
+    solids = [block(size).solid for size in sizes]
+    roadmap = Roadmap(Scene.of(zip(solids, corners.mean(axis=1), strict=True)), berth, 0.0)
     axis = np.arange(berth + 0.1, side - berth, brief.spacing)
     spots = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
     spots = spots[roadmap.gaps(spots) > berth + 0.1] + rng.uniform(-0.05, 0.05, 2)

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, FloorPlan
+from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, FloorPlan, Part, ball, block, post
 from flockopt.envs.scenarios.courses.maze import spanning_tree
 from flockopt.envs.scenarios.layout import Body, still
-from flockopt.geometry.solids import Solid, turned
+from flockopt.geometry.solids import turned
 
 HEIGHT = 2.5  # m; at least
 _ROOM = 4.0  # m; the side of a room, before its corners are moved
@@ -21,11 +20,6 @@ _NO_OPENING = (2.0, 2.0)
 _JAMB = 0.5  # m; the least wall beside an opening
 _KEPT_CLEAR = 0.7  # m; from an opening's middle to any furniture
 _TRIES = 100
-
-
-class _Part(NamedTuple):
-    solid: Solid
-    center: tuple[float, float, float]
 
 
 def house(brief: Brief, rng: np.random.Generator) -> FloorPlan:
@@ -61,12 +55,12 @@ def _wall(
     left = rng.uniform(_JAMB, length - _JAMB - width)
     right = left + width
     spans = [(0, left, 0, height), (right, length, 0, height), (left, right, 0, gap[0]), (left, right, gap[1], height)]
-    parts = [_block((b - a, WALL, high - low), (a + b) / 2, 0.0, low) for a, b, low, high in spans]
+    parts = [block((b - a, WALL, high - low), (a + b) / 2, 0.0, low) for a, b, low, high in spans]
     heading = math.atan2(*(end - start)[::-1])
     return _placed(parts, start, heading), start + (end - start) * (left + right) / 2 / length
 
 
-def _placed(parts: list[_Part], origin: Array, heading: float) -> list[Body]:
+def _placed(parts: list[Part], origin: Array, heading: float) -> list[Body]:
     turn = np.array([[math.cos(heading), -math.sin(heading)], [math.sin(heading), math.cos(heading)]])
     rotation = turned(math.degrees(heading))
     return [
@@ -75,7 +69,7 @@ def _placed(parts: list[_Part], origin: Array, heading: float) -> list[Body]:
     ]
 
 
-def _furnish(parts: list[_Part], by_a_wall: bool, outline: Array, taken: list, rng: np.random.Generator) -> list[Body]:
+def _furnish(parts: list[Part], by_a_wall: bool, outline: Array, taken: list, rng: np.random.Generator) -> list[Body]:
     """The piece at the first of some random places that is clear, or else at the clearest. Its back is its -y."""
     bounds = np.vstack([solid.bounds() + center for solid, center in parts])[:, :2]
     radius = float(np.linalg.norm(bounds, axis=1).max())
@@ -98,36 +92,28 @@ def _furnish(parts: list[_Part], by_a_wall: bool, outline: Array, taken: list, r
     return _placed(parts, places[best], headings[best])
 
 
-def _block(size: tuple[float, float, float], x: float = 0.0, y: float = 0.0, bottom: float = 0.0) -> _Part:
-    return _Part(Solid.box(size), (x, y, bottom + size[2] / 2))
+def _cupboard(rng: np.random.Generator) -> list[Part]:
+    return [block((rng.uniform(0.8, 1.3), rng.uniform(0.35, 0.6), rng.uniform(1.4, 2.1)))]
 
 
-def _post(radius: float, height: float, x: float = 0.0, y: float = 0.0) -> _Part:
-    return _Part(Solid.cylinder(radius, height), (x, y, height / 2))
-
-
-def _cupboard(rng: np.random.Generator) -> list[_Part]:
-    return [_block((rng.uniform(0.8, 1.3), rng.uniform(0.35, 0.6), rng.uniform(1.4, 2.1)))]
-
-
-def _sofa(rng: np.random.Generator) -> list[_Part]:
+def _sofa(rng: np.random.Generator) -> list[Part]:
     length = rng.uniform(1.0, 1.7)
-    return [_block((length, 0.55, 0.45), y=0.1), _block((length, 0.2, 0.85), y=-0.275)]
+    return [block((length, 0.55, 0.45), y=0.1), block((length, 0.2, 0.85), y=-0.275)]
 
 
-def _table(rng: np.random.Generator) -> list[_Part]:
+def _table(rng: np.random.Generator) -> list[Part]:
     length = rng.uniform(0.9, 1.4)
     width = rng.uniform(0.6, 0.8)
-    legs = [_post(0.03, 0.71, x * (length / 2 - 0.06), y * (width / 2 - 0.06)) for x in (-1, 1) for y in (-1, 1)]
-    return [_block((length, width, 0.04), bottom=0.71), *legs]
+    legs = [post(0.03, 0.71, x * (length / 2 - 0.06), y * (width / 2 - 0.06)) for x in (-1, 1) for y in (-1, 1)]
+    return [block((length, width, 0.04), bottom=0.71), *legs]
 
 
-def _floor_lamp(rng: np.random.Generator) -> list[_Part]:
+def _floor_lamp(rng: np.random.Generator) -> list[Part]:
     height = rng.uniform(1.3, 1.7)
-    return [_post(0.02, height), _Part(Solid.sphere(0.16), (0.0, 0.0, height))]
+    return [post(0.02, height), ball(0.16, height)]
 
 
-_FURNITURE: tuple[tuple[Callable[[np.random.Generator], list[_Part]], bool], ...] = (
+_FURNITURE: tuple[tuple[Callable[[np.random.Generator], list[Part]], bool], ...] = (
     (_cupboard, True),
     (_sofa, True),
     (_table, False),

@@ -27,7 +27,6 @@ from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema.fields import MAX_DURATION
 from flockopt.envs.scenarios.text import read_text
 from flockopt.errors import ScenarioError
-from flockopt.geometry.solids import Solid
 
 __all__ = ["convert_map", "to_toml"]
 
@@ -63,6 +62,7 @@ def convert_map(
     `load_scenario`. docs/maps.md describes each format.
     """
     from flockopt.envs.scenarios.maps import trips
+    from flockopt.envs.scenarios.maps.worlds import box_entry
 
     drones = overrides.pop("num_drones", overrides.pop("count", drones))
     _check_options(drones, cell, seed)
@@ -98,10 +98,7 @@ def convert_map(
         "network": {"range": max(_LINK_RANGE, 3 * (instance.cell or 0.0))},
         "conditions": {"geofence": _plain(instance.room)},
         "targets": [{"waypoints": [[0.0, *_plain(trip.goal)]]} for trip in instance.trips],
-        "obstacles": [
-            Solid.box(_plain(high - low)).scenario_keys() | {"center": _plain((low + high) / 2)}
-            for low, high in instance.boxes
-        ],
+        "obstacles": [box_entry(_plain((low + high) / 2), _plain(high - low)) for low, high in instance.boxes],
     }
     try:
         return load_scenario(Scenario(**keys), **settings)

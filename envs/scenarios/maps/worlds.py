@@ -15,6 +15,11 @@ _MISSION_TIME = 120.0  # s; LSC-DR's limit
 _MISSION_LINKS = 16  # its radio reaches every drone in range; this many are kept
 
 
+def box_entry(center: list[float], size: list[float]) -> dict[str, object]:
+    """A box of any map, as one of a scenario's obstacles."""
+    return {"shape": "box", "center": center, "size": size}
+
+
 def read_rotorpy(path: Path, text: str) -> Instance:
     document = Entry.parse(path, text, as_json=True)
     names = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
