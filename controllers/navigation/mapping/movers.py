@@ -15,6 +15,7 @@ from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, load, no
 
 MOST_MOVERS = 4
 _DEPTH = 0.1  # m; how far inside free space a hit must lie
+_TALL = 0.2  # m; how far above and below a hit its surface must go on
 _GATE = 0.2  # m; beyond a disc, within which a hit belongs to it
 _SMALLEST, _LARGEST = 0.03, 0.5  # m; of a disc's radius
 _POSITION_GAIN, _VELOCITY_GAIN = 0.7, 0.3
@@ -61,6 +62,16 @@ def _is_deep_in_free_space(maps: Maps, row: int, origin: Vec, hit: Vec) -> bool:
 
 
 @inlined
+def _is_bulky(scanner: Scanner, scan: Scan, hit: Vec) -> bool:
+    """Whether the hit is on a broad upright surface. Earlier rays may have passed a pole or a shelf on both sides."""
+    for level in range(1 if scanner.is_flat else 3):
+        least, most = seen_beyond(scanner, scan, add(hit, (0.0, 0.0, _TALL), (0.0, 1.0, -1.0)[level]))
+        if least < -2 * _DEPTH or most > 1.5 * _DEPTH:
+            return False
+    return True
+
+
+@inlined
 def _mover_at(movers: Array, hit: Vec) -> int:
     for k in range(len(movers)):
         if movers[k].scans and norm(horizontal(sub(hit, load(movers[k].center)))) < movers[k].radius + _GATE:
@@ -92,7 +103,7 @@ def take_if_moving(maps: Maps, row: int, movers: Array, scanner: Scanner, scan: 
     if maps.points[row, find_point(maps, row, hit, 1.5 * maps.spacing)].evidence >= ESTABLISHED:
         return False
     k = _mover_at(movers, hit)
-    if k < 0 and seen_beyond(scanner, scan, hit)[1] > _DEPTH:  # so thin that earlier rays may have passed it by
+    if k < 0 and not _is_bulky(scanner, scan, hit):
         return False
     if norm(sub(hit, origin)) > sure - _DEPTH:
         return True
