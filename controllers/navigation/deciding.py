@@ -5,10 +5,10 @@ from flockopt.controllers.navigation.coordination.progress import has_blocker_dr
 from flockopt.controllers.navigation.coordination.right_of_way import settle_right_of_way
 from flockopt.controllers.navigation.mapping.storage import map_of
 from flockopt.controllers.navigation.mapping.told import mark_stale
-from flockopt.controllers.navigation.people.prediction import claim_for_movers
+from flockopt.controllers.navigation.people.open_space import reserve_for_movers
 from flockopt.controllers.navigation.people.tracking import mark_dropout
 from flockopt.controllers.navigation.records import ARRIVED, PlannerState, is_deciding
-from flockopt.controllers.navigation.routing.lattice import Scene, Workspace
+from flockopt.controllers.navigation.routing.lattice import Context, Workspace
 from flockopt.controllers.navigation.routing.routes import choose_aim, update_route
 from flockopt.kernel import inlined, kernel, load, store
 
@@ -18,11 +18,11 @@ _RECHECK_ALL = 30.0  # s; the same for walls, which may be doors; it doubles eac
 
 
 @inlined
-def look_again(scene: Scene) -> None:
+def look_again(context: Context) -> None:
     """Let the map of a drone that has no way fade, so that it tries again what was blocked."""
-    settings = scene.settings
-    drone = scene.drone
-    maps, row, _ = scene.obstacles
+    settings = context.settings
+    drone = context.drone
+    maps, row, _ = context.obstacles
     routing = drone.routing
     if not routing.no_way:
         if drone.progress.remaining < ARRIVED:
@@ -55,18 +55,18 @@ def decide(state: PlannerState, neighbors: Neighbors, space: Workspace) -> int:
     for i in range(len(state.drones)):
         settings = state.settings[i]
         drone = state.drones[i]
-        scene = Scene(settings, drone, map_of(state.maps, i), space, state.doors[i, : drone.door_count])
+        context = Context(settings, drone, map_of(state.maps, i), space, state.doors[i, : drone.door_count])
         decides = is_deciding(settings, drone) or drone.step == 0
         if decides or load(drone.aim) != load(drone.goal):
-            store(drone.aim, choose_aim(scene))
+            store(drone.aim, choose_aim(context))
         if decides:
             others = neighbors.position[i, : _count_sensed(neighbors, i)]
-            update_route(scene, state.routes[i])
-            claim_for_movers(scene, state.tracks[i])
-            settle_right_of_way(scene, state.routes[i], state.claims[i], others)
-            if has_blocker_dropped_out(settings, drone, state.claims[i]):
+            update_route(context, state.routes[i])
+            reserve_for_movers(context, state.tracks[i])
+            settle_right_of_way(context, state.routes[i], state.reservations[i], others)
+            if has_blocker_dropped_out(settings, drone, state.reservations[i]):
                 mark_dropout(settings, drone, state.tracks[i], load(drone.progress.blocker))
                 drone.progress.next_dropout = drone.time + _DROPOUT_PAUSE
-            look_again(scene)
+            look_again(context)
         searching += drone.routing.searching
     return searching

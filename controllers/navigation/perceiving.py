@@ -22,7 +22,7 @@ from flockopt.controllers.navigation.people.tracking import (
     update_track,
 )
 from flockopt.controllers.navigation.records import Drone, PlannerState, is_deciding
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, add, by_address, inlined, kernel, load, norm, store, sub
 from flockopt.patches import measured_axes
 
@@ -39,7 +39,7 @@ class PlannerInput(NamedTuple):
 
 
 @inlined
-def _begin_step(settings: Settings, drone: Drone, now: PlannerInput, i: int) -> None:
+def _begin_step(settings: PlannerSettings, drone: Drone, now: PlannerInput, i: int) -> None:
     """The aim moves with the goal."""
     goal = load(now.goal[i])
     drone.time = now.time[i]

@@ -15,9 +15,9 @@ from flockopt.controllers.motion.stopping import (
     default_margin,
     for_each_row,
 )
-from flockopt.controllers.navigation import radio
+from flockopt.controllers.navigation import messages
 from flockopt.controllers.navigation.avoidance.steering import steer
-from flockopt.controllers.navigation.coordination.traffic import LARGE_TEAM, MOST_DOORS, Traffic
+from flockopt.controllers.navigation.coordination.traffic import LARGE_TEAM, MOST_DOORS, DoorTraffic
 from flockopt.controllers.navigation.deciding import decide
 from flockopt.controllers.navigation.goals import infer_goal
 from flockopt.controllers.navigation.mapping.export import free_voxels, map_keys_of, surface_points
@@ -29,19 +29,19 @@ from flockopt.controllers.navigation.records import (
     ASIDE,
     DIRECT,
     MAIN,
-    MOST_CLAIMS,
+    MOST_RESERVATIONS,
     MOST_TRACKS,
-    WAITING,
-    Claim,
+    ROUTED,
     Door,
     Drone,
     PlannerState,
+    Reservation,
     Route,
     Track,
 )
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.routing.long_searches import LongSearches
-from flockopt.controllers.navigation.settings import Settings, make_settings, maps_points
+from flockopt.controllers.navigation.settings import PlannerSettings, make_settings, maps_points
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
 
@@ -55,9 +55,9 @@ def _floats_per_second(team: Team) -> float:
     return math.inf if team.planner_bandwidth is None else share * team.planner_bandwidth / BYTES_PER_FLOAT
 
 
-def _make_radio(team: Team) -> radio.Radio:
+def _make_protocol(team: Team) -> messages.Protocol:
     relays = 3 if team.loss > 0 else 1
-    return radio.Radio(0 if team.edges is None else relays, True, _floats_per_second(team) * team.dt)
+    return messages.Protocol(0 if team.edges is None else relays, True, _floats_per_second(team) * team.dt)
 
 
 class Planner(Controller):
@@ -79,7 +79,7 @@ class Planner(Controller):
         self.detouring = np.zeros(0, bool)
         """For each row, whether the last command was changed."""
         team = self.team
-        self._radio = _make_radio(team)
+        self._protocol = _make_protocol(team)
         self._mapper = Mapper(team, float(self.gains["margin"]))
         self._links: PacketLinks | None = None
         controller.adopt_map(self.mapped)
@@ -139,7 +139,7 @@ class Planner(Controller):
             self._allocate(obs)
         else:
             self._links.restart(rows)
-            self._state.drones[rows] = self._state.routes[rows] = self._state.claims[rows] = 0
+            self._state.drones[rows] = self._state.routes[rows] = self._state.reservations[rows] = 0
             if self._points:
                 self._points.restart(rows)
         self._state.drones["index"] = drone_indices(self.team, self._rows)
@@ -147,12 +147,12 @@ class Planner(Controller):
         if "map_mask" in obs:
             self._mapper.load_known_map(obs, rows)
             self._largest_map = int(self._mapper.maps.contents["patches"].max())
-            self._radio = self._radio._replace(share_map=False)
+            self._protocol = self._protocol._replace(share_map=False)
 
     def _allocate(self, obs: Observation) -> None:
         team = self.team
         count, links = obs["link_id"].shape
-        self._links = self._channel("main").open_packet_links(links, radio.PACKET_FLOATS)
+        self._links = self._channel("main").open_packet_links(links, messages.PACKET_FLOATS)
         self._points = PointSharing(self._channel("map", _MAP_SHARE), obs) if maps_points(team) else None
         self._state = PlannerState(
             settings=for_each_row(team, count, self._settings_of),
@@ -160,18 +160,18 @@ class Planner(Controller):
             maps=self._mapper.maps,
             tracks=Track.zeros(count, MOST_TRACKS),
             routes=Route.zeros(count, 4),
-            claims=Claim.zeros(count, min(team.num_drones + 1, MOST_CLAIMS)),
+            reservations=Reservation.zeros(count, min(team.num_drones + 1, MOST_RESERVATIONS)),
             doors=Door.zeros(count, 0),
         )
         self._lowest = np.full((count, 3), -math.inf)  # where a drone rests on a goal on the floor
         self._lowest[:, 2] = team.drones.radius[drone_indices(team, count)]
         self._long_searches = LongSearches()
         self._schedules: Schedules | None = None
-        self._traffic: Traffic | None = None
+        self._traffic: DoorTraffic | None = None
         self._largest_map = 0
 
-    def _settings_of(self, own: Team) -> Settings:
-        packet_time = radio.PACKET_FLOATS / max(_floats_per_second(self.team), 1e-9)
+    def _settings_of(self, own: Team) -> PlannerSettings:
+        packet_time = messages.PACKET_FLOATS / max(_floats_per_second(self.team), 1e-9)
         return make_settings(own, float(self.gains["margin"]), self.team.radius, packet_time)
 
     def command(self, obs: Observation) -> Array:
@@ -184,11 +184,11 @@ class Planner(Controller):
         wanted = command_of(self.controller, obs)
         commands = wanted.velocity.copy()
         has_heard = links.exchange(obs["link_id"], obs.get("link_loss"))
-        state = self._reserve(obstacles.mask.shape[1] + MOST_TRACKS + has_heard * radio.PACKET_ENTRIES)
-        floats = radio.Floats.of(state)
+        state = self._reserve(obstacles.mask.shape[1] + MOST_TRACKS + has_heard * messages.PACKET_ENTRIES)
+        floats = messages.Floats.of(state)
         begin_step(state, self._input(obs, wanted))
         if has_heard:
-            radio.receive(self._radio, state, floats, links.inbox, links.in_length)
+            messages.receive(self._protocol, state, floats, links.inbox, links.in_length)
         is_still = np.empty(obstacles.mask.shape, bool)
         self._largest_map = perceive(state, neighbors, obstacles, is_still)
         if self._points:
@@ -198,7 +198,7 @@ class Planner(Controller):
         self._coordinate(obs, neighbors)
         self.detouring = np.empty(len(commands), bool)
         steer(state, neighbors, obstacles, commands, self.detouring)
-        radio.send(self._radio, state, floats, links.outbox, links.out_length)
+        messages.send(self._protocol, state, floats, links.outbox, links.out_length)
         state.drones["step"] += 1
         return self._mapper.keep_in_sight(obs, commands) if is_outermost else commands
 
@@ -210,7 +210,7 @@ class Planner(Controller):
             trace_sightings(state, obstacles, is_still, self.team.range_sensor is None)
         drones = state.drones
         has_turn = (drones["step"] + drones["index"]) % state.settings["tick"] == 0
-        sharing.step(state.maps, obs, has_turn, (drones["mode"] != DIRECT) & self._radio.share_map)
+        sharing.step(state.maps, obs, has_turn, (drones["mode"] != DIRECT) & self._protocol.share_map)
 
     @property
     def parts(self) -> tuple[Controller, ...]:
@@ -233,7 +233,7 @@ class Planner(Controller):
         """
         team = self.team
         if self._traffic is None and team.num_drones >= LARGE_TEAM and self._has_mapped():
-            self._traffic = Traffic(self._channel("traffic", 0.5), obs)
+            self._traffic = DoorTraffic(self._channel("traffic", 0.5), obs)
             self._state = self._state._replace(doors=Door.zeros(len(obs["time"]), MOST_DOORS))
         if self._schedules is None and np.count_nonzero(self._state.drones["among_people"]):
             slowest = replace(team, per_drone={}, max_speed=float(team.drones.max_speed.min()))
@@ -245,7 +245,7 @@ class Planner(Controller):
 
     def _flown_routes(self) -> Array:
         modes = self._state.drones["mode"]
-        return self._state.routes[np.arange(len(modes)), np.where(modes >= WAITING, ASIDE, MAIN)]
+        return self._state.routes[np.arange(len(modes)), np.where((modes == DIRECT) | (modes == ROUTED), MAIN, ASIDE)]
 
     def _input(self, obs: Observation, wanted: Command) -> PlannerInput:
         goal, drift = np.empty((2, *wanted.velocity.shape))

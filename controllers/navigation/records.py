@@ -1,6 +1,6 @@
 """What a drone's planner holds. Metres and seconds, in the world frame.
 
-Claims are float32 throughout, because they are sent as they are stored.
+Reservations are float32 throughout, because they are sent as they are stored.
 """
 
 from typing import Annotated, NamedTuple
@@ -8,16 +8,16 @@ from typing import Annotated, NamedTuple
 from flockopt.arrays import Array
 from flockopt.controllers.base.records import Float32, Record, Vector, Vector32
 from flockopt.controllers.navigation.mapping.storage import Maps
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import by_address, inlined
 
 ROUTE_POINTS = 24
-CLAIM_POINTS = 10
-MOST_CLAIMS = 32
+RESERVATION_POINTS = 10
+MOST_RESERVATIONS = 32
 MOST_TRACKS = 8
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
-MOVER = -1  # stands in for a drone's number, as the leader of an obstacle's claim
+MOVER = -1  # stands in for a drone's number, as the leader of an obstacle's reservation
 # A drone flies straight at its goal, follows a route, yields in one of three ways, or keeps to a schedule.
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING, SCHEDULED = range(6)
 # A drone's routes: the one to its goal, the one that it flies while it yields, one that it is weighing,
@@ -31,16 +31,16 @@ class Route(Record):
     points: Annotated[Array, ("f8", (ROUTE_POINTS, 3))]  # the first begins the leg that the drone is on
 
 
-class Claim(Record):
+class Reservation(Record):
     """The stretch of its route that a drone asks the others to keep off, and the priority with which it asks."""
 
     heard: Float32  # when it arrived
     sends_left: Float32
-    widening: Float32  # of an obstacle's claim, beyond that of a drone's
+    widening: Float32  # of an obstacle's reservation, beyond that of a drone's
     pace: Float32  # an obstacle's speed; zero for a drone
     notice: Float32  # if not zero, the distance along the points beyond which nobody need leave yet
     # Only what follows is sent.
-    count: Float32  # of points: the first is the drone's position, and with that alone it claims nothing
+    count: Float32  # of points: the first is the drone's position, and with that alone it reserves nothing
     drone: Float32
     stamp: Float32
     leader: Float32  # the drone whose priority it carries: itself, or the one that it has inherited from
@@ -48,10 +48,10 @@ class Claim(Record):
     since: Float32  # when the leader was last at its goal: earlier goes first
     remaining: Float32  # the leader's way to go: among equals, shorter goes first
     chain: Float32  # how far ahead of the leader it is being pushed
-    begin: Float32  # the distance along the points at which the claim begins
-    final: Float32  # it ends at the claimant's goal
+    begin: Float32  # the distance along the points at which the reservation begins
+    final: Float32  # it ends at the holder's goal
     strict: Float32  # it is stuck, so even those who go its way must leave
-    points: Annotated[Array, ("f4", (CLAIM_POINTS, 3))]
+    points: Annotated[Array, ("f4", (RESERVATION_POINTS, 3))]
 
 
 class Track(Record):
@@ -92,7 +92,7 @@ class Routing(Record):
     idle_for: float  # at the end of a route that is cut off
     rechecks: int  # how often it has doubted its map since it last got through
     next_search: float
-    is_due: bool  # the tolls have changed, so the route is to be searched again
+    is_due: bool  # the penalties have changed, so the route is to be searched again
     is_untold: bool  # the others are still to hear of it
     next_detour: float
     detour_until: float  # it keeps to its route even if the straight way is free
@@ -106,9 +106,9 @@ class Progress(Record):
     since: float  # when it was last at its goal
     head_start: float  # s; in a large team, taken off `since` for the way that it has to go
     stalled_for: float
-    insist_until: float  # its claim is strict
-    claimed_to: float  # its way to go from the end of its last claim on a narrow stretch
-    claim_until: float
+    insist_until: float  # its reservation is strict
+    reserved_to: float  # its way to go from the end of its last reservation on a narrow stretch
+    reservation_until: float
     in_dead_end: bool  # its goal is, and it is heading in
     beyond_goal: float  # how far that goes on
     next_dead_end: float  # when to look again
@@ -118,7 +118,7 @@ class Progress(Record):
 
 
 class Escape(Record):
-    cornered_for: float  # on a claim, with no way off it but past the claimant
+    cornered_for: float  # on a reservation, with no way off it but past the holder
     until: float
     linger: float  # for how long it will stay where it escapes to
 
@@ -146,8 +146,8 @@ class WallFollowing(Record):
 
 
 class Speaking(Record):
-    has_news: bool  # some claim of those that it holds is still to be sent
-    until: float  # it sends its own claim, even an empty one
+    has_news: bool  # some reservation of those that it holds is still to be sent
+    until: float  # it sends its own reservation, even an empty one
     allowance: float  # floats that it may send now
     cursor: int  # the next entry of its map to repeat
 
@@ -165,7 +165,7 @@ class Drone(Record):
     unreachable: bool
     track_count: int
     door_count: int
-    mover_claim_count: int
+    mover_reservation_count: int
     among_people_until: float
     among_people: bool  # it has lately known of a person who walks in a lane
     is_scheduled: bool  # and has found a schedule
@@ -187,16 +187,16 @@ class PlannerState(NamedTuple):
     maps: Maps
     tracks: Array
     routes: Array  # MAIN, ASIDE, TRIAL and BACK
-    claims: Array  # its own, then those that it has heard
+    reservations: Array  # its own, then those that it has heard
     doors: Array
 
 
 @inlined
-def is_deciding(settings: Settings, drone: Drone) -> bool:
+def is_deciding(settings: PlannerSettings, drone: Drone) -> bool:
     """Whether this step is one of the drone's decisions. The drones take turns, which spreads the work."""
     return (drone.step + drone.index) % settings.tick == 0 or drone.is_alerted
 
 
 @inlined
 def is_yielding(drone: Drone) -> bool:
-    return drone.mode >= WAITING
+    return drone.mode not in (DIRECT, ROUTED)

@@ -10,7 +10,7 @@ from flockopt.team import Team
 _DECISION_RATE = 8.0  # Hz
 
 
-class Settings(NamedTuple):
+class PlannerSettings(NamedTuple):
     dt: float
     tick: int  # control steps between a drone's decisions
     planar: bool
@@ -25,12 +25,12 @@ class Settings(NamedTuple):
     clearance: float  # the least distance from a drone's centre to an obstacle
     comfort: float  # the distance that routes keep where there is room
     wide: float  # half the width of a passage in which drones pass each other unasked
-    approach: float  # how far a claim reaches beyond each end of a narrow stretch
+    approach: float  # how far a reservation reaches beyond each end of a narrow stretch
     detour: float  # the longest that a drone flies rather than wait
     spacing: float  # the least distance from its centre to that of the largest drone
     wake: float  # with downwash, the height within which `spacing` must be kept sideways; otherwise zero
     pitch: float  # of the search lattice
-    claim_life: float  # how long a claim holds without being repeated
+    reservation_life: float  # how long a reservation holds without being repeated
     fenced: bool
     low: Vec  # the corners of the geofence
     high: Vec
@@ -40,13 +40,13 @@ def maps_points(team: Team) -> bool:
     return bool(team.occlusion or team.obstacle_noise or team.range_sensor)
 
 
-def make_settings(team: Team, margin: float, largest: float, packet_time: float) -> Settings:
+def make_settings(team: Team, margin: float, largest: float, packet_time: float) -> PlannerSettings:
     """`largest` is the greatest radius in the team, and `packet_time` the seconds that a full packet takes."""
     clearance = team.radius + margin
     spacing = max(least_spacing(team, margin), clearance + largest)
     low, high = fence_corners(team)
     sensor = team.range_sensor
-    return Settings(
+    return PlannerSettings(
         dt=team.dt,
         tick=max(round(1 / (_DECISION_RATE * team.dt)), 1),
         planar=team.planar,
@@ -66,7 +66,7 @@ def make_settings(team: Team, margin: float, largest: float, packet_time: float)
         spacing=spacing,
         wake=team.wake[1] + WAKE_MARGIN if team.wake else 0.0,
         pitch=clearance * (1.4 if team.planar else 2.0),
-        claim_life=0.5 + 2 * team.loss + min(2 * packet_time, 5.0),
+        reservation_life=0.5 + 2 * team.loss + min(2 * packet_time, 5.0),
         fenced=team.geofence is not None,
         low=(low[0], low[1], low[2] if low[2] > 0 else -math.inf),  # a goal on the floor is a landing
         high=high,

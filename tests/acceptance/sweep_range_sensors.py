@@ -1,7 +1,4 @@
-"""Flights by range sensors, with nothing told of any obstacle: the figures of docs/navigation.md.
-
-FLOCKOPT_WORLDS names a folder with the `aws-warehouse` and `turtlebot3` worlds; by default it is ../shared/worlds.
-"""
+"""Flights by range sensors, with nothing told of any obstacle: the figures of docs/navigation.md."""
 
 import numpy as np
 import pytest

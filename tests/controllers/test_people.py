@@ -7,7 +7,7 @@ from support import measure, scenario
 import flockopt
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
-from flockopt.controllers.navigation.people.walks import Walk
+from flockopt.controllers.navigation.people.prediction import Walk
 
 FLYERS = [("direct", True), ("dmpc", False)]
 PERSON = 0.25  # m; its radius

@@ -9,8 +9,8 @@ from support import scenario
 import flockopt
 from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.navigation.people import schedules
-from flockopt.controllers.navigation.people.people import People
-from flockopt.controllers.navigation.people.space_time import STEPS, Disc
+from flockopt.controllers.navigation.people.prediction import People
+from flockopt.controllers.navigation.people.space_time import STEPS, PredictedObstacle
 from flockopt.controllers.navigation.records import Drone, Track
 from flockopt.controllers.navigation.settings import make_settings
 from flockopt.patches import ENDLESS
@@ -97,5 +97,5 @@ def test_a_drone_replans_at_once_when_the_one_beside_it_cannot_make_way(pair):
 
 @pytest.mark.parametrize(("aside", "is_firm"), [(0.05, True), (0.2, False)])
 def test_a_schedule_that_runs_into_another_is_announced_as_firm(aside, is_firm):
-    other = Disc(np.zeros((STEPS, 2)), np.ones(STEPS), SETTINGS.spacing, 0.1, 0.5, False)
+    other = PredictedObstacle(np.zeros((STEPS, 2)), np.ones(STEPS), SETTINGS.spacing, 0.1, 0.5, False)
     assert schedules._meets(np.column_stack([TIMES - 10, np.full(STEPS, aside)]), other) == is_firm

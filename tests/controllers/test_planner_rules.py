@@ -12,11 +12,11 @@ from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surround
 from flockopt.controllers.navigation.avoidance import passing, steering
 from flockopt.controllers.navigation.coordination import narrows, progress, right_of_way, traffic
 from flockopt.controllers.navigation.mapping.storage import map_of
-from flockopt.controllers.navigation.records import BACK, MAIN, WAITING, Claim, Door
-from flockopt.controllers.navigation.routing import claims, routes
-from flockopt.controllers.navigation.routing.lattice import Scene, workspace
+from flockopt.controllers.navigation.records import BACK, MAIN, WAITING, Door, Reservation
+from flockopt.controllers.navigation.routing import reservations, routes
+from flockopt.controllers.navigation.routing.lattice import Context, workspace
 from flockopt.controllers.navigation.routing.polylines import length_of, make_straight
-from flockopt.controllers.navigation.routing.search import toll_between
+from flockopt.controllers.navigation.routing.search import penalty_between
 
 ZERO = (0.0, 0.0, 0.0)
 readable = make_kernel(lambda value: value, False)  # its records' fields become attributes
@@ -35,22 +35,22 @@ class Plans:
         self.planner = flockopt.make_controller("direct", env, safety=False, planner=True)
         self.observation = env.reset(seed=0)[0]
         self.planner(self.observation)
-        settings, self.drones, self.maps, _, self.routes, self.claims, self.doors = readable(self.planner._state)
+        settings, self.drones, self.maps, _, self.routes, self.reservations, self.doors = readable(self.planner._state)
         self.settings = settings[0]
 
-    def scene(self, row=0):
+    def context(self, row=0):
         drone = self.drones[row]
         space = readable(workspace(self.maps.patches.shape[1]))
-        return Scene(self.settings, drone, map_of(self.maps, row), space, self.doors[row])
+        return Context(self.settings, drone, map_of(self.maps, row), space, self.doors[row])
 
     def around(self, row=0):
         return Surroundings(Neighbors.of(self.observation, 0.063), Obstacles.of(self.observation), row)
 
     def goes_first(self):
-        """The drone whose claim outranks the other's."""
-        for drone, held in zip(self.drones, self.claims, strict=True):
-            right_of_way.renew_claim(drone, held[0], False)
-        return 0 if claims.outranks(self.claims[0, 0], self.claims[1, 0]) else 1
+        """The drone whose reservation outranks the other's."""
+        for drone, held in zip(self.drones, self.reservations, strict=True):
+            right_of_way.renew_reservation(drone, held[0], False)
+        return 0 if reservations.outranks(self.reservations[0, 0], self.reservations[1, 0]) else 1
 
 
 DOOR = [box(0, 2.16, 0.1, 4), box(0, -2.16, 0.1, 4)]
@@ -84,22 +84,22 @@ def test_a_drone_keeps_right_of_a_pillar_although_left_is_a_little_shorter(drone
     pillar = {"shape": "cylinder", "center": [0, -0.1], "radius": 0.6}
     plans = Plans([[-2, 0], [0, 9]][:drones], [[2, 0], [0, 9]][:drones], [pillar], task=task)
     plans.drones[0].aim[:] = [2, 0, 1]
-    routes._search_anew(plans.scene(), plans.routes[0])
+    routes._search_anew(plans.context(), plans.routes[0])
     route = plans.routes[0, MAIN]
     assert np.sign(route.points[1 : route.count - 1, 1].mean()) == side
 
 
-def test_a_claim_on_a_door_reaches_past_those_who_wait_and_lasts_until_the_drone_has_passed_them():
+def test_a_reservation_on_a_door_reaches_past_those_who_wait_and_lasts_until_the_drone_has_passed_them():
     plans = Plans([[-1, 0]], [[4, 0]], DOOR)
-    scene, route = plans.scene(), plans.routes[0, MAIN]
+    context, route = plans.context(), plans.routes[0, MAIN]
     waiting_at = plans.settings.approach + plans.settings.spacing
-    assert narrows.stretch_to_claim(scene, route)[1] > 1 + waiting_at + 0.2
+    assert narrows.stretch_to_reserve(context, route)[1] > 1 + waiting_at + 0.2
     make_straight(route, (0.5, 0, 1), (4, 0, 1))
-    scene.drone.progress.remaining = 3.5
-    assert narrows.narrow_stretch(scene, route)[1] == 0
-    assert narrows.stretch_to_claim(scene, route)[1] > 0.5
-    scene.drone.time += 3.5
-    assert narrows.stretch_to_claim(scene, route)[1] == 0
+    context.drone.progress.remaining = 3.5
+    assert narrows.narrow_stretch(context, route)[1] == 0
+    assert narrows.stretch_to_reserve(context, route)[1] > 0.5
+    context.drone.time += 3.5
+    assert narrows.stretch_to_reserve(context, route)[1] == 0
 
 
 @pytest.mark.parametrize(
@@ -125,13 +125,13 @@ def test_a_drone_that_is_bound_for_a_dead_end_goes_before_one_that_is_not():
     assert plans.goes_first() == 1
 
 
-@pytest.mark.parametrize(("claimant", "may_go"), [(-3.0, False), (-0.5, True)], ids=["behind", "ahead"])
-def test_a_drone_does_not_settle_in_a_lane_ahead_of_one_that_must_get_past(claimant, may_go):
+@pytest.mark.parametrize(("holder", "may_go"), [(-3.0, False), (-0.5, True)], ids=["behind", "ahead"])
+def test_a_drone_does_not_settle_in_a_lane_ahead_of_one_that_must_get_past(holder, may_go):
     plans = Plans([[-2, 0]], [[0, 0]], LANE)
-    claim = readable(Claim.zeros(1))
-    claim[0].count = 2
-    claim[0].points[:2] = [[claimant, 0, 1], [3, 0, 1]]
-    assert (claims.last_free_stop(plans.settings, claim, plans.routes[0, MAIN]) == math.inf) == may_go
+    reservation = readable(Reservation.zeros(1))
+    reservation[0].count = 2
+    reservation[0].points[:2] = [[holder, 0, 1], [3, 0, 1]]
+    assert (reservations.last_free_stop(plans.settings, reservation, plans.routes[0, MAIN]) == math.inf) == may_go
 
 
 @pytest.mark.parametrize("came_in", [True, False])
@@ -140,13 +140,13 @@ def test_a_drone_that_seems_walled_in_leaves_by_the_way_that_it_came(came_in):
     pen = [box(0.5, 0, 0.1, 1.1), box(0, 0.5, 1, 0.1), box(0, -0.5, 1, 0.1)]
     pen += [box(-0.5, side * (gap + 0.25), 0.1, 0.5) for side in (-1, 1)]
     plans = Plans([[0, 0]], [[2, 0]], pen)
-    scene = plans.scene()
-    assert scene.drone.routing.no_way
+    context = plans.context()
+    assert context.drone.routing.no_way
     plans.routes[0, BACK].count = 0
     for x in np.arange(-1.2, 0, 0.02) if came_in else ():
         routes.extend_trail(plans.settings, plans.routes[0, BACK], (x, 0.0, 1.0))
-    routes._search_anew(scene, plans.routes[0])
-    assert scene.drone.routing.no_way != came_in
+    routes._search_anew(context, plans.routes[0])
+    assert context.drone.routing.no_way != came_in
     assert (length_of(plans.routes[0, MAIN]) > 1) == came_in
 
 
@@ -182,13 +182,13 @@ def test_a_drone_would_rather_pass_behind_a_crossing_obstacle_than_run_before_it
 def test_a_door_costs_most_against_a_drone_that_comes_at_the_same_time(start, share):
     plans = Plans([[-1, 0], [start, 0]], [[2, 0], [-2, 0]], DOOR)
     record, doors = np.zeros(60), readable(Door.zeros(4))
-    traffic.list_passages(plans.scene(1), plans.routes[1, MAIN], record)
-    traffic.add_tolls(plans.settings, plans.drones[0], doors, record)
+    traffic.list_passages(plans.context(1), plans.routes[1, MAIN], record)
+    traffic.add_penalties(plans.settings, plans.drones[0], doors, record)
     assert plans.drones[0].door_count == 1
     west, east = (-0.2, 0.0, 1.0), (0.2, 0.0, 1.0)
-    assert toll_between(doors[:1], west, east) == pytest.approx(3 * share, rel=0.03)
-    assert toll_between(doors[:1], east, west) == pytest.approx(0.3 * share, rel=0.03)
-    assert toll_between(doors[:1], (-1.0, 0.0, 1.0), west) == 0
+    assert penalty_between(doors[:1], west, east) == pytest.approx(3 * share, rel=0.03)
+    assert penalty_between(doors[:1], east, west) == pytest.approx(0.3 * share, rel=0.03)
+    assert penalty_between(doors[:1], (-1.0, 0.0, 1.0), west) == 0
 
 
 @pytest.mark.parametrize(("doors", "first"), [(True, 1), (False, 0)])
@@ -196,7 +196,7 @@ def test_in_traffic_the_drone_with_far_to_go_is_first(doors, first):
     plans = Plans([[-1, 0], [1, 0]], [[2, 0], [-9, 0]], DOOR)
     records = np.zeros((2, 60))
     for row in (0, 1) if doors else ():
-        traffic.list_passages(plans.scene(row), plans.routes[row, MAIN], records[row])
+        traffic.list_passages(plans.context(row), plans.routes[row, MAIN], records[row])
     for drone in plans.drones:
-        traffic.renew_tolls(plans.settings, drone, readable(Door.zeros(4)), records, 1.0)
+        traffic.renew_penalties(plans.settings, drone, readable(Door.zeros(4)), records, 1.0)
     assert plans.goes_first() == first

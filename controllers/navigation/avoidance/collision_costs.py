@@ -6,13 +6,13 @@ from flockopt.controllers.motion.obstacles import Surroundings, moves
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.avoidance.formations import holds_place
 from flockopt.controllers.navigation.records import Drone
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import Vec, add, dot, inlined, load, norm, scale, sub, subroutine
 
 DRONE_HORIZON = 1.2  # s
 WALL_HORIZON = 0.5  # s
 _MOVER_HORIZON = 1.5  # s
-_BERTH = 0.015  # m; added to the least spacing
+_BUFFER = 0.015  # m; added to the least spacing
 
 
 @inlined
@@ -21,7 +21,7 @@ def time_to_collision(apart: Vec, closing: Vec, radius: float) -> float:
     approach = dot(apart, closing)
     if approach <= 1e-9:
         return math.inf
-    grace = _BERTH * norm(apart) / approach  # so that where it is already there, the slower it closes the better
+    grace = _BUFFER * norm(apart) / approach  # so that where it is already there, the slower it closes the better
     outside = dot(apart, apart) - radius * radius
     if outside <= 0:
         return grace
@@ -31,14 +31,14 @@ def time_to_collision(apart: Vec, closing: Vec, radius: float) -> float:
 
 
 @inlined
-def _time_to_wake(settings: Settings, apart: Vec, closing: Vec) -> float:
+def _time_to_wake(settings: PlannerSettings, apart: Vec, closing: Vec) -> float:
     """The same for a drone with downwash, which is an upright cylinder."""
     rise = closing[2] * math.copysign(1.0, apart[2])
     height = abs(apart[2]) - settings.wake
     until_level = 0.0
     if height >= 0:
         until_level = height / rise if rise > 0 else math.inf
-    radius = settings.spacing + _BERTH
+    radius = settings.spacing + _BUFFER
     later = add(horizontal(apart), horizontal(closing), -min(until_level, DRONE_HORIZON))
     if until_level > 0 and norm(later) < radius:
         return until_level
@@ -51,26 +51,26 @@ def _urgency(time: float, horizon: float) -> float:
 
 
 @inlined
-def _drone_cost(settings: Settings, apart: Vec, closing: Vec, radius: float, horizon: float) -> float:
+def _drone_cost(settings: PlannerSettings, apart: Vec, closing: Vec, radius: float, horizon: float) -> float:
     if settings.wake:
         return _urgency(_time_to_wake(settings, apart, closing), horizon)
-    return _urgency(time_to_collision(apart, closing, settings.clearance + radius + _BERTH), horizon)
+    return _urgency(time_to_collision(apart, closing, settings.clearance + radius + _BUFFER), horizon)
 
 
 @inlined
-def _mover_cost(settings: Settings, drone: Drone, around: Surroundings, k: int, velocity: Vec) -> float:
+def _mover_cost(settings: PlannerSettings, drone: Drone, around: Surroundings, k: int, velocity: Vec) -> float:
     """The obstacle is taken for a ball under its nearest point, as deep as its centre lies."""
     _, obstacles, i = around
     normal = load(obstacles.normal[i, k])
     depth = dot(sub(load(drone.position), load(obstacles.center[i, k])), normal)
-    radius = depth - obstacles.distance[i, k] + settings.clearance + 2 * _BERTH
+    radius = depth - obstacles.distance[i, k] + settings.clearance + 2 * _BUFFER
     closing = sub(velocity, load(obstacles.velocity[i, k]))
     return _urgency(time_to_collision(scale(normal, -depth), closing, radius), _MOVER_HORIZON)
 
 
 @subroutine
 def collision_cost(
-    settings: Settings, drone: Drone, around: Surroundings, velocity: Vec, horizon: float, cuts_through: bool
+    settings: PlannerSettings, drone: Drone, around: Surroundings, velocity: Vec, horizon: float, cuts_through: bool
 ) -> float:
     """How urgently `velocity` leads into a drone within `horizon` seconds, or into a moving obstacle.
 
@@ -91,7 +91,7 @@ def collision_cost(
 
 
 @inlined
-def wall_cost(settings: Settings, around: Surroundings, velocity: Vec, nominal: Vec) -> float:
+def wall_cost(settings: PlannerSettings, around: Surroundings, velocity: Vec, nominal: Vec) -> float:
     """How urgently `velocity` leads into a still obstacle, where `nominal` does so less."""
     _, obstacles, i = around
     worst = 0.0
@@ -99,6 +99,6 @@ def wall_cost(settings: Settings, around: Surroundings, velocity: Vec, nominal: 
         normal = load(obstacles.normal[i, k])
         approach = -dot(velocity, normal) - max(-dot(nominal, normal), 0.0)
         if obstacles.mask[i, k] and approach > 0:
-            spare = max(obstacles.distance[i, k] - settings.clearance, 0.0) + _BERTH
+            spare = max(obstacles.distance[i, k] - settings.clearance, 0.0) + _BUFFER
             worst = max(worst, _urgency(spare / approach, WALL_HORIZON))
     return worst

@@ -2,7 +2,7 @@
 
 from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.navigation.records import MOVING, Drone
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, limit, load, norm, sub, subroutine
 
 _IN_STEP = 0.2  # m/s; a drone whose velocity is this near to the formation's is holding its place
@@ -32,7 +32,7 @@ def holds_place(drone: Drone, around: Surroundings, k: int) -> bool:
 
 
 @subroutine
-def in_loose_formation(settings: Settings, drone: Drone, around: Surroundings) -> bool:
+def in_loose_formation(settings: PlannerSettings, drone: Drone, around: Surroundings) -> bool:
     """Whether the drone follows a goal past obstacles, and those that move with it have room to let another through."""
     if settings.wake or drone.time >= drone.passing.scattered_until or norm(load(drone.goal_velocity)) < MOVING:
         return False
@@ -47,7 +47,7 @@ def in_loose_formation(settings: Settings, drone: Drone, around: Surroundings) -
 
 
 @inlined
-def _room_for_passers(settings: Settings, drone: Drone, around: Surroundings) -> Vec:
+def _room_for_passers(settings: PlannerSettings, drone: Drone, around: Surroundings) -> Vec:
     """The velocity that widens the way of those that are about to pass the drone."""
     neighbors, _, i = around
     change = ZERO
@@ -65,7 +65,7 @@ def _room_for_passers(settings: Settings, drone: Drone, around: Surroundings) ->
 
 
 @subroutine
-def step_aside(settings: Settings, drone: Drone, around: Surroundings) -> Vec:
+def step_aside(settings: PlannerSettings, drone: Drone, around: Surroundings) -> Vec:
     """What a drone in its place adds to its velocity to let others through."""
     change = _room_for_passers(settings, drone, around)
     if norm(change) > 0 and drone.time > drone.passing.firm_until and in_loose_formation(settings, drone, around):
@@ -74,7 +74,7 @@ def step_aside(settings: Settings, drone: Drone, around: Surroundings) -> Vec:
 
 
 @inlined
-def update_obliging(settings: Settings, drone: Drone, steps_aside: bool) -> None:
+def update_obliging(settings: PlannerSettings, drone: Drone, steps_aside: bool) -> None:
     passing = drone.passing
     passing.obliged_for = max(passing.obliged_for + settings.dt * (1.0 if steps_aside else -_FORGETTING), 0.0)
     if passing.obliged_for > _OBLIGING:

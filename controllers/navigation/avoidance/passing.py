@@ -18,7 +18,7 @@ from flockopt.controllers.navigation.avoidance.collision_costs import (
 )
 from flockopt.controllers.navigation.avoidance.formations import in_loose_formation, note_obstacles
 from flockopt.controllers.navigation.records import MOVING, Drone, Passing
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, limit, load, norm, scale, store, sub, subroutine
 
 _DIRECTIONS = 16  # in each ring of the fan
@@ -60,7 +60,7 @@ class Fan(NamedTuple):
 
 @inlined
 def _nominal_cost(
-    settings: Settings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float, cuts_through: bool
+    settings: PlannerSettings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float, cuts_through: bool
 ) -> float:
     """A drone that is clear as it flies now looks less far: the one ahead may be setting off as well."""
     cost = collision_cost(settings, drone, around, nominal, horizon, cuts_through)
@@ -72,7 +72,7 @@ def _nominal_cost(
 
 
 @inlined
-def classify(settings: Settings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float) -> Situation:
+def classify(settings: PlannerSettings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float) -> Situation:
     neighbors, obstacles, i = around
     is_patient = horizon > 0 and drone.passing.slowed_for < _PATIENCE and not drone.passing.side
     cuts_through = is_patient and in_loose_formation(settings, drone, around)
@@ -98,7 +98,7 @@ def _impatience(passing: Passing, situation: Situation) -> float:
 
 
 @inlined
-def _update_patience(settings: Settings, passing: Passing, situation: Situation) -> None:
+def _update_patience(settings: PlannerSettings, passing: Passing, situation: Situation) -> None:
     rate = -1.0
     if situation.is_slowed:
         rate = _TRUST if situation.cuts_through else 1.0
@@ -113,7 +113,7 @@ def _update_patience(settings: Settings, passing: Passing, situation: Situation)
 
 
 @inlined
-def _fan(settings: Settings, situation: Situation) -> Fan:
+def _fan(settings: PlannerSettings, situation: Situation) -> Fan:
     own = sub(situation.nominal, situation.frame)
     ahead = scale(own, 1 / norm(own)) if norm(own) > 1e-6 else (1.0, 0.0, 0.0)
     right = cross(ahead, (1.0, 0.0, 0.0) if abs(ahead[2]) > 0.95 else (0.0, 0.0, 1.0))
@@ -140,7 +140,7 @@ def _oncoming_direction(around: Surroundings) -> Vec:
 
 @inlined
 def preference_cost(
-    settings: Settings, passing: Passing, situation: Situation, right: Vec, oncoming: Vec, velocity: Vec
+    settings: PlannerSettings, passing: Passing, situation: Situation, right: Vec, oncoming: Vec, velocity: Vec
 ) -> float:
     """What a sampled velocity costs, collisions apart."""
     change = sub(velocity, situation.nominal)
@@ -154,7 +154,9 @@ def preference_cost(
 
 
 @inlined
-def _best_change(settings: Settings, drone: Drone, around: Surroundings, situation: Situation, least: float) -> Vec:
+def _best_change(
+    settings: PlannerSettings, drone: Drone, around: Surroundings, situation: Situation, least: float
+) -> Vec:
     """The change to the best velocity of the fan, or zero if none costs less than `least`."""
     fan = _fan(settings, situation)
     oncoming = _oncoming_direction(around)
@@ -178,7 +180,7 @@ def _best_change(settings: Settings, drone: Drone, around: Surroundings, situati
 
 
 @inlined
-def _remember_choice(settings: Settings, passing: Passing, situation: Situation, change: Vec) -> None:
+def _remember_choice(settings: PlannerSettings, passing: Passing, situation: Situation, change: Vec) -> None:
     if norm(change) > 0 and _impatience(passing, situation) > 0:
         passing.side = passing.side or math.copysign(1.0, dot(change, _fan(settings, situation).right))
         passing.side_locked_for = _SIDE_LOCK
@@ -189,7 +191,7 @@ def _remember_choice(settings: Settings, passing: Passing, situation: Situation,
 
 
 @subroutine
-def pass_others(settings: Settings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float) -> Vec:
+def pass_others(settings: PlannerSettings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float) -> Vec:
     """What to add to the velocity `nominal`, which the drone would keep for `horizon` seconds. Zero if it is free."""
     note_obstacles(drone, around)
     situation = classify(settings, drone, around, nominal, min(horizon, DRONE_HORIZON))

@@ -19,7 +19,7 @@ from flockopt.controllers.navigation.records import (
     is_yielding,
 )
 from flockopt.controllers.navigation.routing.polylines import LOOKAHEAD, cut_start, length_of, point_at, progress_of
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, clamp, inlined, kernel, limit, load, norm, store, sub, subroutine
 
 _DISPLACED = 0.02  # m; an aim farther than this from the goal is not the goal
@@ -37,7 +37,7 @@ class Course(NamedTuple):
 
 
 @subroutine
-def follow(settings: Settings, drone: Drone, route: Route, speed: float, end_velocity: Vec) -> Vec:
+def follow(settings: PlannerSettings, drone: Drone, route: Route, speed: float, end_velocity: Vec) -> Vec:
     """Pure pursuit of a route. It steers the point where the drone would stop, which obeys at once."""
     position = load(drone.position)
     stop = add(position, sub(load(drone.velocity), end_velocity), settings.lag)
@@ -53,7 +53,7 @@ def _is_displaced(drone: Drone) -> bool:
 
 
 @inlined
-def _along_route(settings: Settings, drone: Drone, routes: Array, nominal: Vec) -> Course:
+def _along_route(settings: PlannerSettings, drone: Drone, routes: Array, nominal: Vec) -> Course:
     """Move the route's ends with the drone and its aim, and follow it."""
     route = routes[ASIDE if is_yielding(drone) else MAIN]
     ends_short = is_yielding(drone) or drone.routing.cut_off
@@ -71,7 +71,7 @@ def _along_route(settings: Settings, drone: Drone, routes: Array, nominal: Vec) 
 
 
 @inlined
-def _avoidance(settings: Settings, drone: Drone, around: Surroundings, course: Course) -> Vec:
+def _avoidance(settings: PlannerSettings, drone: Drone, around: Surroundings, course: Course) -> Vec:
     """What to add to the course's velocity for the sake of what is near."""
     horizon = 0.0
     if course.remaining > ARRIVED:

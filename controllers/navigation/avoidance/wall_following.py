@@ -7,7 +7,7 @@ would creep. It flies on along the wall instead, for as long as the wall keeps g
 from flockopt.controllers.motion.vectors import flyable, unit
 from flockopt.controllers.navigation.records import Drone, Route
 from flockopt.controllers.navigation.routing.polylines import point_at
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import Vec, add, dot, inlined, limit, load, norm, scale, store, sub
 
 _PAUSE = 0.15  # s; a wall that has not grown for this long has ended
@@ -32,7 +32,7 @@ def note_growth(drone: Drone, normal: Vec, distance: float) -> None:
 
 
 @inlined
-def along_wall(settings: Settings, drone: Drone, route: Route, speed: float, pursuit: Vec) -> Vec:
+def along_wall(settings: PlannerSettings, drone: Drone, route: Route, speed: float, pursuit: Vec) -> Vec:
     """The velocity along a growing wall that the route is about to turn round. Otherwise `pursuit`."""
     wall = drone.wall
     normal = load(wall.normal)

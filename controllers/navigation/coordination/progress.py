@@ -3,9 +3,9 @@
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.mapping.free_space import nearest_on_segment
 from flockopt.controllers.navigation.records import ARRIVED, MOVING, Drone, Route, is_yielding
-from flockopt.controllers.navigation.routing.claims import SLACK
 from flockopt.controllers.navigation.routing.polylines import length_of, point_at
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.routing.reservations import SLACK
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import clamp, inlined, load, norm, store, sub
 
 PATIENCE = 0.75  # s; without progress, before a drone insists
@@ -13,14 +13,14 @@ _INSIST = 1.5  # s; for which it then does
 _SILENCE = 2.0  # s; of insisting on a drone that neither moves nor speaks, after which it has dropped out
 _HEADWAY = 0.1  # m; nearer to the goal than ever, which counts as progress
 _SETBACK = 1.0  # m; farther from it, after which progress is counted anew
-# Whoever stops for a claim falls behind a moving goal, and in a crowd claims would stop everyone.
+# Whoever stops for a reservation falls behind a moving goal, and in a crowd reservations would stop everyone.
 # So there a drone has this many times the patience.
 _FOLLOWING_PATIENCE = 3
 _CROWD_PATIENCE = 10
 
 
 @inlined
-def find_blocker(settings: Settings, drone: Drone, route: Route, others: Array) -> int:
+def find_blocker(settings: PlannerSettings, drone: Drone, route: Route, others: Array) -> int:
     """The nearest of the sensed drones `others` that stands on the next part of the route, or -1."""
     ahead = point_at(route, settings.spacing)[0]
     for k in range(len(others)):
@@ -33,7 +33,7 @@ def find_blocker(settings: Settings, drone: Drone, route: Route, others: Array) 
 
 
 @inlined
-def update_progress(settings: Settings, drone: Drone, route: Route, is_hindered: bool) -> None:
+def update_progress(settings: PlannerSettings, drone: Drone, route: Route, is_hindered: bool) -> None:
     progress = drone.progress
     remaining = length_of(route) + norm(sub(load(route.points[0]), load(drone.position)))
     progress.remaining = remaining
@@ -62,7 +62,7 @@ def update_progress(settings: Settings, drone: Drone, route: Route, is_hindered:
 
 
 @inlined
-def watch_blocker(settings: Settings, drone: Drone, others: Array, blocker: int) -> None:
+def watch_blocker(settings: PlannerSettings, drone: Drone, others: Array, blocker: int) -> None:
     """Note for how long the drone that this one insists on passing has stood still."""
     progress = drone.progress
     if blocker < 0 or drone.time > progress.insist_until:
@@ -73,12 +73,12 @@ def watch_blocker(settings: Settings, drone: Drone, others: Array, blocker: int)
 
 
 @inlined
-def has_blocker_dropped_out(settings: Settings, drone: Drone, claims: Array) -> bool:
+def has_blocker_dropped_out(settings: PlannerSettings, drone: Drone, reservations: Array) -> bool:
     progress = drone.progress
     if drone.time < max(progress.blocker_since + _SILENCE, progress.next_dropout):
         return False
-    for k in range(1, len(claims)):
-        is_recent = claims[k].count > 0 and drone.time < claims[k].heard + _SILENCE
-        if is_recent and norm(sub(load(claims[k].points[0]), load(progress.blocker))) < settings.spacing / 2:
+    for k in range(1, len(reservations)):
+        is_recent = reservations[k].count > 0 and drone.time < reservations[k].heard + _SILENCE
+        if is_recent and norm(sub(load(reservations[k].points[0]), load(progress.blocker))) < settings.spacing / 2:
             return False
     return True

@@ -1,13 +1,13 @@
-"""Who goes first: priority inheritance, as one drone decides it from the claims that it has heard.
+"""Who goes first: priority inheritance, as one drone decides it from the reservations that it has heard.
 
-A drone claims its route through a narrow place, or the next part of it when it is stuck. Towards claims of higher
-priority it does the first of these that it can:
+A drone reserves its route through a narrow place, or the next part of it when it is stuck. Towards reservations of
+higher priority it does the first of these that it can:
 
-1. follow, or cross well ahead (`claims.last_free_stop`);
+1. follow, or cross well ahead (`reservations.last_free_stop`);
 2. take a detour (`_take_detour`);
-3. wait short of the claim (`_wait`);
-4. back off it, with the claimant's priority, so that those behind make way too (`_back_off`);
-5. come out of a dead end with a higher priority than the claimant's (`_come_out`).
+3. wait short of the reservation (`_wait`);
+4. back off it, with the holder's priority, so that those behind make way too (`_back_off`);
+5. come out of a dead end with a higher priority than the holder's (`_come_out`).
 
 A drone that is stuck and seems not to be heard steps out of the lane by itself (`_give_up`).
 None of this bears on safety: where views differ, the filter holds.
@@ -16,27 +16,29 @@ None of this bears on safety: where views differ, the filter holds.
 import math
 
 from flockopt.arrays import Array
-from flockopt.controllers.navigation.coordination.narrows import stretch_to_claim, watch_dead_end
+from flockopt.controllers.navigation.coordination.narrows import stretch_to_reserve, watch_dead_end
 from flockopt.controllers.navigation.coordination.progress import PATIENCE, find_blocker, update_progress, watch_blocker
 from flockopt.controllers.navigation.coordination.refuges import find_escape, find_refuge, mark_goals
 from flockopt.controllers.navigation.records import (
     ARRIVED,
     ASIDE,
-    CLAIM_POINTS,
     DIRECT,
     ESCAPING,
     MAIN,
     MOVER,
+    RESERVATION_POINTS,
     RETREATING,
     ROUTED,
     TRIAL,
     WAITING,
-    Claim,
     Drone,
+    Reservation,
     Route,
     is_yielding,
 )
-from flockopt.controllers.navigation.routing.claims import (
+from flockopt.controllers.navigation.routing.lattice import Context
+from flockopt.controllers.navigation.routing.polylines import cut_end, length_of
+from flockopt.controllers.navigation.routing.reservations import (
     HORIZON,
     collect_higher,
     covering,
@@ -45,10 +47,8 @@ from flockopt.controllers.navigation.routing.claims import (
     last_free_stop,
     locate,
     mark,
-    write_claim,
+    write_reservation,
 )
-from flockopt.controllers.navigation.routing.lattice import Scene
-from flockopt.controllers.navigation.routing.polylines import cut_end, length_of
 from flockopt.controllers.navigation.routing.search import goal_query, search
 from flockopt.kernel import ZERO, Vec, inlined, load, store, subroutine, uniform
 
@@ -62,29 +62,29 @@ _HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that 
 
 
 @inlined
-def _luck(drone: Drone) -> float:
+def _random_backoff(drone: Drone) -> float:
     """A number in (0, 1) that differs between drones and changes every second. It breaks ties in waiting."""
     return uniform(0, int(drone.time), drone.index, 0)
 
 
 @inlined
 def _seniority(drone: Drone) -> float:
-    """A claim's `since`. A dead end must be filled from the far end, so those bound for one go first, in that order."""
+    """A reservation's `since`. A dead end is filled from the far end: those bound for one go first, in order."""
     progress = drone.progress
     return _LONG_AGO + progress.beyond_goal / HORIZON if progress.in_dead_end else progress.since - progress.head_start
 
 
 @inlined
-def _lead(drone: Drone, own: Claim) -> None:
-    """Let the drone's claim carry its own priority."""
+def _lead(drone: Drone, own: Reservation) -> None:
+    """Let the drone's reservation carry its own priority."""
     own.leader = drone.index
     own.leader_stamp = drone.time
     own.chain = 0.0
 
 
 @inlined
-def renew_claim(drone: Drone, own: Claim, keeps_priority: bool) -> None:
-    """Begin this decision's claim."""
+def renew_reservation(drone: Drone, own: Reservation, keeps_priority: bool) -> None:
+    """Begin this decision's reservation."""
     own.drone = drone.index
     own.stamp = drone.time
     store(own.points[0], load(drone.position))
@@ -95,13 +95,13 @@ def renew_claim(drone: Drone, own: Claim, keeps_priority: bool) -> None:
 
 
 @inlined
-def _take_detour(scene: Scene, routes: Array, higher: Array, stop: float) -> bool:
-    """Replace the route by one that is not much longer and crosses no claim, if there is one.
+def _take_detour(context: Context, routes: Array, higher: Array, stop: float) -> bool:
+    """Replace the route by one that is not much longer and crosses no reservation, if there is one.
 
     On its present route the drone has to stop after `stop` metres.
     """
-    settings = scene.settings
-    drone = scene.drone
+    settings = context.settings
+    drone = context.drone
     routing = drone.routing
     if (
         drone.time <= routing.next_detour
@@ -112,10 +112,12 @@ def _take_detour(scene: Scene, routes: Array, higher: Array, stop: float) -> boo
         return False
     routing.next_detour = drone.time + _DETOUR_PERIOD
     detour = routes[TRIAL]
-    if not search(scene, goal_query(load(drone.position), ZERO, load(drone.aim), higher, scene.space.nobody), detour):
+    if not search(
+        context, goal_query(load(drone.position), ZERO, load(drone.aim), higher, context.space.nobody), detour
+    ):
         return False
     is_short = length_of(detour) < length_of(routes[MAIN]) + settings.detour
-    wanted = max(stop, 0.0) + _DETOUR_GAIN if drone.mover_claim_count else math.inf
+    wanted = max(stop, 0.0) + _DETOUR_GAIN if drone.mover_reservation_count else math.inf
     if not is_short or last_free_stop(settings, higher, detour) < wanted:
         return False
     routes[MAIN] = detour
@@ -126,13 +128,13 @@ def _take_detour(scene: Scene, routes: Array, higher: Array, stop: float) -> boo
 
 
 @inlined
-def _stop_insisting(drone: Drone, own: Claim) -> None:
+def _stop_insisting(drone: Drone, own: Reservation) -> None:
     drone.progress.insist_until = 0.0
     own.strict = False
 
 
 @inlined
-def _wait(drone: Drone, routes: Array, own: Claim, stop: float) -> None:
+def _wait(drone: Drone, routes: Array, own: Reservation, stop: float) -> None:
     """Fly only the first `stop` metres of the route."""
     drone.mode = WAITING
     _stop_insisting(drone, own)
@@ -141,129 +143,140 @@ def _wait(drone: Drone, routes: Array, own: Claim, stop: float) -> None:
 
 
 @inlined
-def _begin_escape(scene: Scene, aside: Route, linger: float) -> None:
-    drone = scene.drone
+def _begin_escape(context: Context, aside: Route, linger: float) -> None:
+    drone = context.drone
     drone.mode = ESCAPING
     drone.progress.since = drone.time
     drone.escape.cornered_for = 0.0
     drone.escape.linger = linger
-    drone.escape.until = drone.time + linger + 2.0 + 3 * length_of(aside) / scene.settings.speed
+    drone.escape.until = drone.time + linger + 2.0 + 3 * length_of(aside) / context.settings.speed
 
 
 @inlined
-def _come_out(scene: Scene, aside: Route, own: Claim) -> None:
-    """Claim the way `aside` with a priority just above the one that the drone has inherited."""
-    _begin_escape(scene, aside, _LINGER)
-    _lead(scene.drone, own)
+def _come_out(context: Context, aside: Route, own: Reservation) -> None:
+    """Reserve the way `aside` with a priority just above the one that the drone has inherited."""
+    _begin_escape(context, aside, _LINGER)
+    _lead(context.drone, own)
     own.since -= 1.0
-    write_claim(own, aside, 0.0, length_of(aside))
+    write_reservation(own, aside, 0.0, length_of(aside))
 
 
 @inlined
-def _back_off(scene: Scene, routes: Array, claims: Array, others: Array, claim: Claim, must_leave: bool) -> None:
-    """Get off `claim` with its priority: along the route if that has a free place, and otherwise to a refuge."""
-    settings = scene.settings
-    drone = scene.drone
-    space = scene.space
-    own = claims[0]
+def _back_off(
+    context: Context, routes: Array, reservations: Array, others: Array, reservation: Reservation, must_leave: bool
+) -> bool:
+    """Get off `reservation` with its priority: along the route if that has a free place, and otherwise to a refuge.
+
+    Says whether the drone is cornered.
+    """
+    settings = context.settings
+    drone = context.drone
+    space = context.space
+    own = reservations[0]
     aside = routes[ASIDE]
-    claimant = load(claim.points[0])
-    inherit_priority(own, claim, locate(claim, load(drone.position))[1])
-    higher = space.claims[: collect_higher(settings, drone, claims, space.mover_claims, space.claims)]
+    holder = load(reservation.points[0])
+    inherit_priority(own, reservation, locate(reservation, load(drone.position))[1])
+    higher = space.reservations[
+        : collect_higher(settings, drone, reservations, space.mover_reservations, space.reservations)
+    ]
+    is_cornered = False
     if must_leave:
         drone.mode = RETREATING
-        marked = space.claims[: mark_goals(scene, higher, routes[MAIN])]
-        if not find_refuge(scene, marked, others, aside):
+        marked = space.reservations[: mark_goals(context, higher, routes[MAIN])]
+        is_cornered = not find_refuge(context, marked, others, aside)
+        if is_cornered:
             drone.escape.cornered_for += settings.tick * settings.dt
-            if own.leader == MOVER or drone.escape.cornered_for < PATIENCE * (0.3 + _luck(drone)):
+            if own.leader == MOVER or drone.escape.cornered_for < PATIENCE * (0.3 + _random_backoff(drone)):
                 cut_end(aside, 0.0)
-            elif find_escape(scene, marked, others, claimant, aside):
-                _come_out(scene, aside, own)
-                return
-            else:  # there is no way past behind the claimant, so it will have to find one ahead
-                find_refuge(scene, higher, others, aside)
-    # Claiming only as far as the first free point asks those in a niche to move up, and no more.
-    write_claim(own, aside, 0.0, first_free_point(settings, higher, aside))
+            elif find_escape(context, marked, others, holder, aside):
+                _come_out(context, aside, own)
+                return False
+            else:  # there is no way past behind the holder, so it will have to find one ahead
+                find_refuge(context, higher, others, aside)
+    # Reserving only as far as the first free point asks those in a niche to move up, and no more.
+    write_reservation(own, aside, 0.0, first_free_point(settings, higher, aside))
+    return is_cornered
 
 
 @inlined
-def _give_up(scene: Scene, aside: Route, own: Claim, others: Array, blocker: Vec) -> None:
+def _give_up(context: Context, aside: Route, own: Reservation, others: Array, blocker: Vec) -> None:
     """Make way for the drone at `blocker` as if it had asked."""
-    drone = scene.drone
+    drone = context.drone
     position = load(drone.position)
-    unheard = scene.space.claims[0]
+    unheard = context.space.reservations[0]
     mark(unheard, blocker)
     store(unheard.points[1], position)
     unheard.count = 2
     own.count = 1
     _stop_insisting(drone, own)
-    find_escape(scene, scene.space.claims[:1], others, position, aside)
-    _begin_escape(scene, aside, _LINGER + 4 * _luck(drone))
+    find_escape(context, context.space.reservations[:1], others, position, aside)
+    _begin_escape(context, aside, _LINGER + 4 * _random_backoff(drone))
 
 
 @inlined
-def _claim_route(scene: Scene, route: Route, own: Claim, stop: float) -> None:
-    """Claim the next narrow stretch, and the next part of the route too if the drone insists; nothing near `stop`."""
-    spacing = scene.settings.spacing
-    begin, end = stretch_to_claim(scene, route)
+def _reserve_route(context: Context, route: Route, own: Reservation, stop: float) -> None:
+    """Reserve the next narrow stretch, and the next part of the route too if the drone insists; nothing near `stop`."""
+    spacing = context.settings.spacing
+    begin, end = stretch_to_reserve(context, route)
     if own.strict:
         end = max(end if begin < 1.0 else 0.0, 4 * spacing)
         begin = 0.0
-    end = min(end, stop - 2 * spacing) if scene.drone.progress.remaining > ARRIVED else 0.0
-    write_claim(own, route, begin, end)
-    own.final = end >= length_of(route) and route.count <= CLAIM_POINTS
+    end = min(end, stop - 2 * spacing) if context.drone.progress.remaining > ARRIVED else 0.0
+    write_reservation(own, route, begin, end)
+    own.final = end >= length_of(route) and route.count <= RESERVATION_POINTS
 
 
 @inlined
-def _give_way(scene: Scene, routes: Array, claims: Array, higher: Array, others: Array, blocker: int) -> None:
-    """Apply the rules to the claims `higher`, which outrank the drone's own."""
-    settings = scene.settings
-    drone = scene.drone
-    own = claims[0]
+def _give_way(context: Context, routes: Array, reservations: Array, higher: Array, others: Array, blocker: int) -> bool:
+    """Apply the rules to the reservations `higher`, which outrank the drone's own. Says if it is cornered."""
+    settings = context.settings
+    drone = context.drone
+    own = reservations[0]
     own.since = _seniority(drone)
     own.strict = drone.time < drone.progress.insist_until
     stop = last_free_stop(settings, higher, routes[MAIN])
-    if stop < _DETOUR_REACH and _take_detour(scene, routes, higher, stop):
+    if stop < _DETOUR_REACH and _take_detour(context, routes, higher, stop):
         stop = last_free_stop(settings, higher, routes[MAIN])
     drone.mode = ROUTED if drone.routing.blocked else DIRECT
     if stop < math.inf:
         _wait(drone, routes, own, stop)
     on = covering(settings, higher, load(drone.position), 0.0)
     if stop < math.inf and on >= 0:
-        _back_off(scene, routes, claims, others, higher[on], stop < 0)
-    elif blocker >= 0 and drone.progress.stalled_for > _GIVE_UP * (1 + _luck(drone)):
-        _give_up(scene, routes[ASIDE], own, others, load(others[blocker]))
+        return _back_off(context, routes, reservations, others, higher[on], stop < 0)
+    if blocker >= 0 and drone.progress.stalled_for > _GIVE_UP * (1 + _random_backoff(drone)):
+        _give_up(context, routes[ASIDE], own, others, load(others[blocker]))
     else:
-        _claim_route(scene, routes[MAIN], own, stop)
+        _reserve_route(context, routes[MAIN], own, stop)
+    return False
 
 
 @subroutine
-def settle_right_of_way(scene: Scene, routes: Array, claims: Array, others: Array) -> None:
-    """Set the drone's mode, its own claim `claims[0]` and, if it yields, its route ASIDE.
+def settle_right_of_way(context: Context, routes: Array, reservations: Array, others: Array) -> None:
+    """Set the drone's mode, its own reservation `reservations[0]` and, if it yields, its route ASIDE.
 
-    The rest of `claims` are those that it has heard, and `others` are the positions of the drones that it senses.
+    The rest of `reservations` are those that it has heard, and `others` are the positions of the drones that it senses.
     """
-    settings = scene.settings
-    drone = scene.drone
-    space = scene.space
+    settings = context.settings
+    drone = context.drone
+    space = context.space
     blocker = find_blocker(settings, drone, routes[MAIN], others)
     update_progress(settings, drone, routes[MAIN], blocker >= 0)
-    watch_dead_end(scene, routes)
+    watch_dead_end(context, routes)
     watch_blocker(settings, drone, others, blocker)
     way_aside = length_of(routes[ASIDE])
     if drone.mode == ESCAPING and way_aside < ARRIVED:
         drone.escape.until = min(drone.escape.until, drone.time + drone.escape.linger)
-    if drone.is_scheduled:  # which takes the place of claims
-        renew_claim(drone, claims[0], False)
-        claims[0].count = 1
+    if drone.is_scheduled:  # which takes the place of reservations
+        renew_reservation(drone, reservations[0], False)
+        reservations[0].count = 1
         return
     is_escaping = drone.mode == ESCAPING and drone.time < drone.escape.until
-    renew_claim(drone, claims[0], is_escaping and way_aside >= ARRIVED)
-    higher = space.claims[: collect_higher(settings, drone, claims, space.mover_claims, space.claims)]
+    renew_reservation(drone, reservations[0], is_escaping and way_aside >= ARRIVED)
+    higher = space.reservations[
+        : collect_higher(settings, drone, reservations, space.mover_reservations, space.reservations)
+    ]
     if is_escaping and last_free_stop(settings, higher, routes[ASIDE]) == math.inf:
-        write_claim(claims[0], routes[ASIDE], 0.0, way_aside if way_aside > ARRIVED else 0.0)
+        write_reservation(reservations[0], routes[ASIDE], 0.0, way_aside if way_aside > ARRIVED else 0.0)
         return
-    cornered_for = drone.escape.cornered_for
-    _give_way(scene, routes, claims, higher, others, blocker)
-    if drone.escape.cornered_for == cornered_for:  # it was not cornered this time
+    if not _give_way(context, routes, reservations, higher, others, blocker):
         drone.escape.cornered_for = 0.0

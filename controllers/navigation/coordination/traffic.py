@@ -1,6 +1,6 @@
 """Spreading a large team over the doors, after the traffic flow optimisation of Chen et al. (2024).
 
-Each drone floods the narrow places on its route. The others' searches pay a toll there, most of all against its
+Each drone floods the narrow places on its route. The others' searches pay a penalty there, most of all against its
 direction, and the drones take turns to search again. So streams that go opposite ways come to use different doors.
 """
 
@@ -14,14 +14,14 @@ from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.coordination.narrows import is_narrow
 from flockopt.controllers.navigation.mapping.storage import map_of
 from flockopt.controllers.navigation.records import MAIN, Drone, PlannerState, Route
-from flockopt.controllers.navigation.routing.lattice import Scene, Workspace, workspace
+from flockopt.controllers.navigation.routing.lattice import Context, Workspace, workspace
 from flockopt.controllers.navigation.routing.polylines import length_of, point_at
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, publish, stamps
 from flockopt.kernel import Vec, dot, inlined, kernel, load, norm, store, sub
 
 LARGE_TEAM = 20  # drones; fewer seldom meet in a door
-MOST_DOORS = 96  # that a drone keeps tolls for
+MOST_DOORS = 96  # that a drone keeps penalties for
 _MOST_TELLERS = 256  # in a larger team, the routes of so many drones stand for all
 _PASSAGES = 10  # in a record
 _COUNT, _FIRST_PASSAGE = 1, 2  # in a record, after its stamp
@@ -29,14 +29,14 @@ _BEARING, _WAY, _PASSAGE_FLOATS = 3, 4, 5  # in a passage, after its place
 _PERIOD = 2.0  # s; from a drone's turn to its next
 _LIFE = 5.0  # s; of a record that is not renewed
 _LONGEST = 2.0  # m; a longer narrow stretch counts as several passages
-_AGAINST = 3.0  # m; the toll for each drone that comes the other way at the same time
+_AGAINST = 3.0  # m; the penalty for each drone that comes the other way at the same time
 _WITH = 0.3  # m; and for each that goes the same way
 _URGENT = 2.0  # m; each so much of its way to go raises a drone's priority, since the team waits for its last
 _WINDING = 1.3  # a route's length over the straight distance
 _SPREAD = 6.0  # m; two drones whose ways to a door differ by this are unlikely to meet there
 
 
-class Traffic:
+class DoorTraffic:
     """That of the rows which have mapped an obstacle."""
 
     def __init__(self, channel: Channel, obs: Observation) -> None:
@@ -67,14 +67,14 @@ def _write_passage(record: Array, route: Route, way: float) -> None:
 
 
 @inlined
-def list_passages(scene: Scene, route: Route, record: Array) -> None:
+def list_passages(context: Context, route: Route, record: Array) -> None:
     """Write the middle of each narrow stretch of a route into `record`."""
-    pitch = scene.settings.pitch
+    pitch = context.settings.pitch
     length = length_of(route) - route.beyond
     record[_COUNT] = 0
     way = narrow_for = 0.0
     while way < length and record[_COUNT] < _PASSAGES:
-        if narrow_for < _LONGEST and is_narrow(scene, point_at(route, way)[0]):
+        if narrow_for < _LONGEST and is_narrow(context, point_at(route, way)[0]):
             narrow_for += pitch
         elif narrow_for:
             _write_passage(record, route, way - (narrow_for + pitch) / 2)
@@ -83,7 +83,7 @@ def list_passages(scene: Scene, route: Route, record: Array) -> None:
 
 
 @inlined
-def _door_at(settings: Settings, drone: Drone, doors: Array, point: Vec, heading: Vec) -> int:
+def _door_at(settings: PlannerSettings, drone: Drone, doors: Array, point: Vec, heading: Vec) -> int:
     """The number of the door at `point`, which is added if it is new. -1 if there is no room for it."""
     for k in range(drone.door_count):
         if norm(sub(load(doors[k].point), point)) < settings.wide:
@@ -99,7 +99,7 @@ def _door_at(settings: Settings, drone: Drone, doors: Array, point: Vec, heading
 
 
 @inlined
-def add_tolls(settings: Settings, drone: Drone, doors: Array, record: Array) -> None:
+def add_penalties(settings: PlannerSettings, drone: Drone, doors: Array, record: Array) -> None:
     """Charge for the passages of another drone's record."""
     for passage in range(min(max(round(record[_COUNT]), 0), _PASSAGES)):
         at = _FIRST_PASSAGE + passage * _PASSAGE_FLOATS
@@ -115,18 +115,18 @@ def add_tolls(settings: Settings, drone: Drone, doors: Array, record: Array) -> 
 
 
 @inlined
-def renew_tolls(settings: Settings, drone: Drone, doors: Array, records: Array, now: float) -> None:
+def renew_penalties(settings: PlannerSettings, drone: Drone, doors: Array, records: Array, now: float) -> None:
     drone.door_count = 0
     for other in range(len(records)):
         if other != drone.index and (now - records[other, STAMP]) * settings.dt < _LIFE:
-            add_tolls(settings, drone, doors, records[other])
+            add_penalties(settings, drone, doors, records[other])
     drone.routing.is_due = drone.door_count > 0 and drone.progress.remaining > 2 * settings.approach
     drone.progress.head_start = drone.progress.remaining // _URGENT if drone.door_count else 0.0
 
 
 @kernel
 def _take_turns(state: PlannerState, space: Workspace, table: Table, now: Array, is_active: Array) -> None:
-    """In its turn a drone renews its tolls, which makes a search due. It tells its route once that is done."""
+    """In its turn a drone renews its penalties, which makes a search due. It tells its route once that is done."""
     for i in range(len(now)):
         settings = state.settings[i]
         period = round(_PERIOD / settings.dt)
@@ -135,13 +135,13 @@ def _take_turns(state: PlannerState, space: Workspace, table: Table, now: Array,
         if not is_active[i]:
             continue
         if (drone.step + drone.index * (settings.tick + 1)) % period == 0:
-            renew_tolls(settings, drone, state.doors[i], table.records[i], now[i])
+            renew_penalties(settings, drone, state.doors[i], table.records[i], now[i])
             routing.is_untold = drone.index < table.records.shape[1]
         elif routing.is_untold and not (routing.is_due or routing.searching):
             routing.is_untold = False
             record = table.records[i, drone.index]
             had_passages = record[_COUNT] > 0
-            scene = Scene(settings, drone, map_of(state.maps, i), space, state.doors[i])
-            list_passages(scene, state.routes[i, MAIN], record)
+            context = Context(settings, drone, map_of(state.maps, i), space, state.doors[i])
+            list_passages(context, state.routes[i, MAIN], record)
             if had_passages or record[_COUNT]:
                 publish(table, i, drone.index, now[i])

@@ -14,7 +14,7 @@ from flockopt.controllers.navigation.mapping.storage import (
     patch_of,
     write_patch,
 )
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, limit, load, norm, scale, sub, subroutine
 from flockopt.patches import ALL_AXES, Patch, distance_from, nearest_along
 
@@ -158,7 +158,7 @@ def may_be_unseen_wall(obstacles: Array, point: Vec, reach: float) -> bool:
 
 
 @inlined
-def _fence_face(settings: Settings, face: int, point: Vec) -> tuple[float, Vec]:
+def _fence_face(settings: PlannerSettings, face: int, point: Vec) -> tuple[float, Vec]:
     axis = face // 2
     if settings.planar and axis == 2:
         return math.inf, ZERO
@@ -168,7 +168,7 @@ def _fence_face(settings: Settings, face: int, point: Vec) -> tuple[float, Vec]:
 
 
 @inlined
-def _way_out(settings: Settings, obstacles: Array, k: int, point: Vec) -> tuple[float, Vec]:
+def _way_out(settings: PlannerSettings, obstacles: Array, k: int, point: Vec) -> tuple[float, Vec]:
     """The distance to obstacle k, or for a negative k to a face of the geofence, and the way out that can be flown."""
     if k < 0:
         return _fence_face(settings, k + _FENCE_FACES, point)
@@ -185,7 +185,9 @@ def _way_out(settings: Settings, obstacles: Array, k: int, point: Vec) -> tuple[
 
 
 @subroutine
-def make_room(settings: Settings, obstacles: Array, start: Vec, wanted: float, reach: float) -> tuple[Vec, float]:
+def make_room(
+    settings: PlannerSettings, obstacles: Array, start: Vec, wanted: float, reach: float
+) -> tuple[Vec, float]:
     """Move a point by at most `reach` until it is `wanted` from everything, or midway between things.
 
     Returns the point and its distance from the nearest obstacle or face of the geofence, up to `wanted`.

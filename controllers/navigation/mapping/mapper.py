@@ -33,6 +33,8 @@ _SPARE_BLOCKS = 320
 _HIGHEST = 10.0  # m; of the surfaces that are taken from a known map
 _YAW_GAIN = 5.0  # 1/s
 _SWEEP = 0.7  # of the top yaw rate; a sensor with a few cones turns all the time, to look everywhere
+_CRAWL = 0.1  # m/s; allowed into the unknown, or a drone could never climb out of its sensor's view
+_FACING = 0.4  # rad; a drone that must turn by more to look where it goes waits until it has
 _IDLE = 0.05  # m/s; a slower command shows no direction
 
 
@@ -147,8 +149,12 @@ class Mapper:
     def keep_in_sight(self, obs: Observation, commands: Array) -> Array:
         """With a range sensor: slow `commands` for the unknown, and choose where to look."""
         if self._scans and self._sensor:
-            self._yaw_rate = self._turn_to_look(obs, commands)
-            slow_for_the_unknown(self.maps, self._flying(obs), self._sensor.beam > 0, commands)
+            crawl = np.full(len(commands), _CRAWL)
+            is_narrow = not self._sensor.all_round
+            self._yaw_rate = None
+            if is_narrow and "yaw" in obs:
+                self._yaw_rate = self._turn_to_look(obs, commands, crawl)
+            slow_for_the_unknown(self.maps, self._flying(obs), is_narrow, crawl, commands)
         return commands
 
     def looking(self, command: Command) -> Command:
@@ -158,14 +164,15 @@ class Mapper:
         given = 0.0 if command.yaw_rate is None else command.yaw_rate
         return command._replace(yaw_rate=np.where(np.isnan(self._yaw_rate), given, self._yaw_rate))
 
-    def _turn_to_look(self, obs: Observation, commands: Array) -> Array | None:
+    def _turn_to_look(self, obs: Observation, commands: Array, crawl: Array) -> Array:
+        """Each row's yaw rate, NaN where it need not turn. Takes away the `crawl` of those that face elsewhere."""
         most = self._team.max_yaw_rate
-        if self._sensor is None or self._sensor.all_round or "yaw" not in obs:
-            return None
-        if self._sensor.beam:
+        if self._sensor and self._sensor.beam:
             return np.full(len(commands), _SWEEP * most)
         turn = (np.arctan2(commands[:, 1], commands[:, 0]) - obs["yaw"] + math.pi) % math.tau - math.pi
-        return np.where(np.hypot(*commands[:, :2].T) > _IDLE, np.clip(_YAW_GAIN * turn, -most, most), np.nan)
+        turn[np.hypot(*commands[:, :2].T) < _IDLE] = np.nan
+        crawl[np.abs(turn) > _FACING] = 0.0
+        return np.clip(_YAW_GAIN * turn, -most, most)
 
     def _flying(self, obs: Observation) -> Flying:
         team = self._team

@@ -53,7 +53,7 @@ def predict_movers(movers: Array, seconds: float) -> None:
 
 @inlined
 def _is_deep_in_free_space(maps: Maps, row: int, origin: Vec, hit: Vec) -> bool:
-    if not is_seen_free(maps, row, add(hit, unit(sub(hit, origin)), _DEPTH)):
+    if not (is_seen_free(maps, row, add(hit, unit(sub(hit, origin)), _DEPTH)) and is_seen_free(maps, row, hit)):
         return False
     for side in range(4 if maps.planar else 6):
         if not is_seen_free(maps, row, add(hit, along_axis(side // 2, _DEPTH if side % 2 else -_DEPTH))):

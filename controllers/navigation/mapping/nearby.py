@@ -38,7 +38,6 @@ _FACING = 0.7  # the least cosine between their directions and the nearest one's
 _ROUGHNESS = 0.15  # a point counts as behind a plane if it stands out by less than this of its distance along it
 _RATE = 3.0  # 1/s; at which the free way ahead may be used up
 _STEP = 0.04  # m
-_CRAWL = 0.1  # m/s; allowed into the unknown, or a drone could never climb out of its sensor's view
 
 
 @by_address
@@ -177,10 +176,11 @@ def _is_free_across(maps: Maps, i: int, center: Vec, aside: Vec) -> bool:
 
 
 @kernel
-def slow_for_the_unknown(maps: Maps, flying: Flying, is_coarse: bool, commands: Array) -> None:
+def slow_for_the_unknown(maps: Maps, flying: Flying, is_narrow: bool, crawl: Array, commands: Array) -> None:
     """Shorten each command until the drone could stop within the space ahead that it has seen to be free.
 
-    The planes keep the hull from the edges of that space, unless the sensor `is_coarse` and cannot place them.
+    The planes keep the hull from the edges of that space, unless the sensor `is_narrow` and may not have seen them.
+    A row may always fly at its `crawl`.
     """
     for i in range(len(commands)):
         command = load(commands[i])
@@ -189,9 +189,9 @@ def slow_for_the_unknown(maps: Maps, flying: Flying, is_coarse: bool, commands: 
         hull = maps.contents[i].clearance - flying.margin
         stop = stopping_distance(max(dot(load(flying.velocity[i]), heading), 0.0), flying.lag, flying.braking)
         enough = max(stop + norm(command) / _RATE, stopping_distance(norm(command), flying.lag, flying.braking))
-        aside = scale((-heading[1], heading[0], 0.0), maps.contents[i].clearance * is_coarse)
+        aside = scale((-heading[1], heading[0], 0.0), maps.contents[i].clearance * is_narrow)
         free = 0.0
         while free < enough and _is_free_across(maps, i, add(position, heading, hull + free + _STEP), aside):
             free += _STEP
         speed = min(_RATE * (free - stop), stopping_speed(free, flying.lag, flying.braking))
-        store(commands[i], limit(command, max(speed, _CRAWL)))
+        store(commands[i], limit(command, max(speed, crawl[i])))

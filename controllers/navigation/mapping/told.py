@@ -23,7 +23,7 @@ from flockopt.controllers.navigation.mapping.storage import (
     patch_of,
     write_patch,
 )
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import Vec, add, cross, dot, inlined, load, norm, sub, subroutine
 from flockopt.patches import Patch, distance_from, is_upright
 
@@ -137,14 +137,14 @@ def trace_outline(maps: Maps, row: int, patch: Patch, nearest: Vec, normal: Vec,
 
 
 @inlined
-def sure_range(settings: Settings, obstacles: Obstacles, i: int) -> float:
+def sure_range(settings: PlannerSettings, obstacles: Obstacles, i: int) -> float:
     """Within this, a drone's list leaves out no obstacle but hidden ones."""
     reach = obstacles.distance[i, -1] if obstacles.mask[i, -1] else settings.sensing_range
     return reach - 0.05 - 2 * settings.noise - 4 * settings.obstacle_noise
 
 
 @inlined
-def is_seen_empty(settings: Settings, position: Vec, obstacles: Obstacles, i: int, point: Vec) -> bool:
+def is_seen_empty(settings: PlannerSettings, position: Vec, obstacles: Obstacles, i: int, point: Vec) -> bool:
     """Whether a point in range lies clearly before every sensed obstacle, where nothing can hide."""
     tolerance = settings.clearance / 2 + settings.noise + 4 * settings.obstacle_noise
     for k in range(obstacles.mask.shape[1]):
@@ -155,7 +155,7 @@ def is_seen_empty(settings: Settings, position: Vec, obstacles: Obstacles, i: in
 
 
 @inlined
-def _is_missing(settings: Settings, position: Vec, obstacles: Obstacles, i: int, entry: MapEntry) -> bool:
+def _is_missing(settings: PlannerSettings, position: Vec, obstacles: Obstacles, i: int, entry: MapEntry) -> bool:
     """Whether the drone would sense the obstacle if it were still there, and does not."""
     reach = sure_range(settings, obstacles, i)
     if not may_be_within(entry, position, position, reach) or distance_from(patch_of(entry), position)[0] >= reach:
@@ -167,14 +167,16 @@ def _is_missing(settings: Settings, position: Vec, obstacles: Obstacles, i: int,
 
 
 @inlined
-def drop_missing(settings: Settings, maps: Maps, position: Vec, obstacles: Obstacles, i: int, time: float) -> None:
+def drop_missing(
+    settings: PlannerSettings, maps: Maps, position: Vec, obstacles: Obstacles, i: int, time: float
+) -> None:
     for k in range(maps.contents[i].given, maps.contents[i].patches):
         if _is_missing(settings, position, obstacles, i, maps.patches[i, k]):
             _set_presence(maps.patches[i, k], GONE, time)
 
 
 @inlined
-def clear_points(settings: Settings, maps: Maps, position: Vec, obstacles: Obstacles, i: int) -> None:
+def clear_points(settings: PlannerSettings, maps: Maps, position: Vec, obstacles: Obstacles, i: int) -> None:
     """`drop_missing` for the surface points."""
     reach = sure_range(settings, obstacles, i)
     for k in range(1, maps.contents[i].points + 1):

@@ -9,9 +9,9 @@ from flockopt.arrays import Array
 from flockopt.controllers.navigation.mapping.free_space import clearance, gather, local_map, make_room
 from flockopt.controllers.navigation.mapping.storage import Map
 from flockopt.controllers.navigation.records import Route
-from flockopt.controllers.navigation.routing.lattice import Scene
+from flockopt.controllers.navigation.routing.lattice import Context
 from flockopt.controllers.navigation.routing.polylines import length_of, point_at
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import Vec, by_address, inlined, load, norm, store, sub, subroutine
 
 SIDE = 48  # cells
@@ -22,7 +22,7 @@ _LEAD = SIDE // 6  # cells by which the roadmap may be shifted towards the aim
 
 
 @by_address
-class Roadmap(NamedTuple):
+class LocalGraph(NamedTuple):
     corner: Array  # (2,) the cell of the first node
     points: Array  # (NODES, 3)
     room: Array  # (NODES,) the distance from the nearest obstacle; zero where no drone can be
@@ -45,7 +45,9 @@ class Roadmap(NamedTuple):
 
 
 @inlined
-def cells_near(settings: Settings, roadmap: Roadmap, axis: int, place: float, reach: float) -> tuple[int, int]:
+def cells_near(
+    settings: PlannerSettings, roadmap: LocalGraph, axis: int, place: float, reach: float
+) -> tuple[int, int]:
     """The range of cells along an axis whose nodes may be within `reach` of a place."""
     at = place / settings.pitch - roadmap.corner[axis]
     cells = reach / settings.pitch + 0.75
@@ -53,7 +55,7 @@ def cells_near(settings: Settings, roadmap: Roadmap, axis: int, place: float, re
 
 
 @inlined
-def _join(roadmap: Roadmap, obstacles: Map, a: int, b: int, needed: float) -> None:
+def _join(roadmap: LocalGraph, obstacles: Map, a: int, b: int, needed: float) -> None:
     start = load(roadmap.points[a])
     end = load(roadmap.points[b])
     if roadmap.room[b] and roadmap.degree[a] < MOST_EDGES and clearance(obstacles, start, end, needed) >= needed:
@@ -64,17 +66,17 @@ def _join(roadmap: Roadmap, obstacles: Map, a: int, b: int, needed: float) -> No
 
 
 @inlined
-def _lay_nodes(scene: Scene, roadmap: Roadmap) -> None:
+def _lay_nodes(context: Context, roadmap: LocalGraph) -> None:
     """Each node is moved to where there is most room, and joined to those that were laid before it."""
-    settings = scene.settings
-    space = scene.space
+    settings = context.settings
+    space = context.space
     pitch = settings.pitch
-    height = scene.drone.position[2]
+    height = context.drone.position[2]
     for row in range(SIDE):
         for column in range(SIDE):
             k = row * SIDE + column
             center = ((roadmap.corner[0] + column) * pitch, (roadmap.corner[1] + row) * pitch, height)
-            local = local_map(scene.obstacles, center, 3 * pitch + settings.comfort, space.patches)
+            local = local_map(context.obstacles, center, 3 * pitch + settings.comfort, space.patches)
             nearby = space.nearby[: gather(local, center, settings.comfort + 0.75 * pitch, space.nearby)]
             point, room = make_room(settings, nearby, center, settings.comfort, 0.75 * pitch)
             store(roadmap.points[k], (point[0], point[1], center[2]))
@@ -86,21 +88,21 @@ def _lay_nodes(scene: Scene, roadmap: Roadmap) -> None:
 
 
 @inlined
-def _is_inside(settings: Settings, roadmap: Roadmap, point: Vec) -> bool:
+def _is_inside(settings: PlannerSettings, roadmap: LocalGraph, point: Vec) -> bool:
     column = point[0] / settings.pitch - roadmap.corner[0]
     row = point[1] / settings.pitch - roadmap.corner[1]
     return 1 < column < SIDE - 2 and 1 < row < SIDE - 2
 
 
 @inlined
-def _lay_end(scene: Scene, roadmap: Roadmap, route: Route) -> None:
-    settings = scene.settings
-    obstacles = scene.obstacles
+def _lay_end(context: Context, roadmap: LocalGraph, route: Route) -> None:
+    settings = context.settings
+    obstacles = context.obstacles
     way = length_of(route) - route.beyond
     while way > 0 and not _is_inside(settings, roadmap, point_at(route, way)[0]):
         way -= settings.pitch
     x, y, _ = point_at(route, max(way, 0.0))[0]
-    end = (x, y, scene.drone.position[2])
+    end = (x, y, context.drone.position[2])
     store(roadmap.points[END], end)
     roadmap.room[END] = settings.comfort
     roadmap.degree[END] = 0
@@ -112,7 +114,7 @@ def _lay_end(scene: Scene, roadmap: Roadmap, route: Route) -> None:
 
 
 @inlined
-def _measure_ways(roadmap: Roadmap) -> None:
+def _measure_ways(roadmap: LocalGraph) -> None:
     """Bellman and Ford's method, sweeping forwards and backwards in turn."""
     for k in range(END):
         roadmap.to_go[k] = math.inf
@@ -130,13 +132,13 @@ def _measure_ways(roadmap: Roadmap) -> None:
 
 
 @subroutine
-def build(scene: Scene, roadmap: Roadmap, route: Route) -> None:
+def build(context: Context, roadmap: LocalGraph, route: Route) -> None:
     """Lay the roadmap round the drone, whose way to its aim is `route`."""
-    drone = scene.drone
+    drone = context.drone
     for axis in range(2):
-        here = round(drone.position[axis] / scene.settings.pitch)
-        toward = round((drone.aim[axis] - drone.position[axis]) / scene.settings.pitch / 2)
+        here = round(drone.position[axis] / context.settings.pitch)
+        toward = round((drone.aim[axis] - drone.position[axis]) / context.settings.pitch / 2)
         roadmap.corner[axis] = here + min(max(toward, -_LEAD), _LEAD) - SIDE // 2
-    _lay_nodes(scene, roadmap)
-    _lay_end(scene, roadmap, route)
+    _lay_nodes(context, roadmap)
+    _lay_end(context, roadmap, route)
     _measure_ways(roadmap)

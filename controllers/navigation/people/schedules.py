@@ -15,15 +15,20 @@ from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.avoidance.steering import ARRIVAL_GAIN
-from flockopt.controllers.navigation.people import lanes
-from flockopt.controllers.navigation.people.people import People
-from flockopt.controllers.navigation.people.roadmaps import Roadmap
-from flockopt.controllers.navigation.people.space_time import STEPS, Disc, Grid, Movers, plan, step_time
-from flockopt.controllers.navigation.people.walks import points_at
+from flockopt.controllers.navigation.people.prediction import People, follow_lane, points_at
+from flockopt.controllers.navigation.people.roadmaps import LocalGraph
+from flockopt.controllers.navigation.people.space_time import (
+    STEPS,
+    PredictedObstacle,
+    Predictions,
+    TimeExpandedGraph,
+    plan,
+    step_time,
+)
 from flockopt.controllers.navigation.records import ASIDE, DIRECT, SCHEDULED, PlannerState
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.routing.polylines import make_straight
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.controllers.sharing.flooding import STAMP, Flood, stamps
 from flockopt.kernel import Vec, add, inlined, kernel, load, norm, sub
 
@@ -35,7 +40,7 @@ _MEETING = 60.0  # for each second too near to a drone that is flying, or cannot
 _PUSHING = 2.0  # the same for one that is waiting, and has the time to make way
 _NOTICE = 1.5  # s; that time
 _UNHEARD = 2.0  # s; for which a drone with no schedule is taken to fly straight on
-_BERTH = 0.1  # m
+_BUFFER = 0.1  # m
 _SLACK = 0.5  # s
 _SETTLED = 0.12  # m; from its aim, within which a drone that is to stay there is left to its controller
 
@@ -45,7 +50,7 @@ _local = threading.local()
 class Schedules:
     """Those of the rows whose `among_people` is set. All plan with the `settings` of the largest and slowest drone."""
 
-    def __init__(self, channel: Channel, settings: Settings, obs: Observation) -> None:
+    def __init__(self, channel: Channel, settings: PlannerSettings, obs: Observation) -> None:
         self._team = team = channel.team
         self._settings = settings
         self._period = _DECISIONS * settings.tick
@@ -90,11 +95,11 @@ class Schedules:
         times = drone["time"] + self._ahead
         space = workspace(state.maps.patches.shape[1])
         others = self._others(drone, row, times, neighbors)
-        people = self._rows[row].discs(partial(lanes.way_on, state, row, space), times)
+        people = self._rows[row].discs(partial(follow_lane, state, row, space), times)
         if not vars(_local):
-            _local.roadmap = Roadmap.empty()
-            _local.grid = Grid.empty()
-        found = plan(settings, state, row, space, _local.roadmap, _local.grid, Movers.of(people + others), path)
+            _local.roadmap = LocalGraph.empty()
+            _local.grid = TimeExpandedGraph.empty()
+        found = plan(settings, state, row, space, _local.roadmap, _local.grid, Predictions.of(people + others), path)
         self._planned_at[row] = drone["time"]
         drone["is_scheduled"] = found
         if found:
@@ -102,7 +107,7 @@ class Schedules:
             record = np.concatenate([[stamp, is_firm], _knots(path).ravel()])
             self.flood.write(np.array([row]), drone["index"], record)
 
-    def _others(self, drone: Any, row: int, times: Array, neighbors: Neighbors) -> list[Disc]:
+    def _others(self, drone: Any, row: int, times: Array, neighbors: Neighbors) -> list[PredictedObstacle]:
         """The drones whose schedules have been heard, and those that are only sensed."""
         spacing = self._settings.spacing
         records = self.flood.table.records[row]
@@ -115,19 +120,21 @@ class Schedules:
             centers = points_at(knots[:, 1:], knots[:, 0], np.arange(STEPS) + age / step_time(self._settings))
             is_waiting = np.hypot(*np.gradient(centers, axis=0).T) < 0.05 * self._settings.pitch
             may_yield = is_waiting & (self._ahead > _NOTICE) & (not record[_FIRM])
-            discs.append(Disc(centers, np.where(may_yield, _PUSHING, _MEETING), spacing, _BERTH, _SLACK, False))
+            discs.append(
+                PredictedObstacle(centers, np.where(may_yield, _PUSHING, _MEETING), spacing, _BUFFER, _SLACK, False)
+            )
         heard = np.array([disc.centers[0] for disc in discs]).reshape(-1, 2)
         sensed = neighbors.mask[row] > 0
         for position, velocity in zip(neighbors.position[row][sensed], neighbors.velocity[row][sensed], strict=True):
             centers = position[:2] + np.minimum(self._ahead, _UNHEARD)[:, None] * velocity[:2]
             if np.hypot(*(heard - centers[0]).T).min(initial=np.inf) > spacing:
                 costs = np.where(self._ahead < _UNHEARD, _MEETING, _PUSHING)
-                discs.append(Disc(centers, costs, spacing, _BERTH, _SLACK, False))
+                discs.append(PredictedObstacle(centers, costs, spacing, _BUFFER, _SLACK, False))
         return discs
 
 
 @inlined
-def _place(settings: Settings, path: Array, seconds: float, height: float) -> Vec:
+def _place(settings: PlannerSettings, path: Array, seconds: float, height: float) -> Vec:
     """Where a path is so long after its first step."""
     steps = min(seconds / step_time(settings), STEPS - 1.001)
     k = int(steps)
@@ -136,7 +143,7 @@ def _place(settings: Settings, path: Array, seconds: float, height: float) -> Ve
 
 
 @kernel
-def _keep_to(settings: Settings, state: PlannerState, paths: Array, planned_at: Array) -> None:
+def _keep_to(settings: PlannerSettings, state: PlannerState, paths: Array, planned_at: Array) -> None:
     """Put the route ASIDE so far ahead on the schedule that a drone which makes for it is on time."""
     for i in range(len(paths)):
         drone = state.drones[i]
@@ -153,7 +160,7 @@ def _keep_to(settings: Settings, state: PlannerState, paths: Array, planned_at: 
         make_straight(state.routes[i, ASIDE], place, place)
 
 
-def _meets(path: Array, disc: Disc) -> bool:
+def _meets(path: Array, disc: PredictedObstacle) -> bool:
     return bool(np.hypot(*(path - disc.centers).T).min() < 0.8 * disc.radius)
 
 

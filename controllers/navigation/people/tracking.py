@@ -13,7 +13,7 @@ from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.mapping.storage import Maps, write_patch
 from flockopt.controllers.navigation.mapping.told import is_seen_empty, sure_range
 from flockopt.controllers.navigation.records import Drone, Track
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, inlined, load, norm, store, sub, subroutine
 from flockopt.patches import ALL_AXES, ENDLESS, Patch
 
@@ -59,7 +59,7 @@ def _apart(track: Track, a: Vec, b: Vec) -> float:
 
 
 @subroutine
-def find_track(settings: Settings, drone: Drone, tracks: Array, seen: Sighting) -> int:
+def find_track(settings: PlannerSettings, drone: Drone, tracks: Array, seen: Sighting) -> int:
     """The track of a sighted obstacle, or -1."""
     found = -1
     least = math.inf
@@ -138,7 +138,7 @@ def update_track(drone: Drone, tracks: Array, k: int, seen: Sighting) -> None:
 
 
 @inlined
-def mark_dropout(settings: Settings, drone: Drone, tracks: Array, place: Vec) -> None:
+def mark_dropout(settings: PlannerSettings, drone: Drone, tracks: Array, place: Vec) -> None:
     """Take the drone at `place` for an obstacle."""
     radius = settings.spacing - settings.clearance
     seen = Sighting(Patch(place, (0.0, 0.0, ENDLESS if settings.wake else 0.0), radius), ZERO, drone.time)
@@ -148,7 +148,7 @@ def mark_dropout(settings: Settings, drone: Drone, tracks: Array, place: Vec) ->
 
 
 @inlined
-def _has_ended(settings: Settings, drone: Drone, around: Surroundings, track: Track) -> bool:
+def _has_ended(settings: PlannerSettings, drone: Drone, around: Surroundings, track: Track) -> bool:
     _, obstacles, i = around
     age = drone.time - track.stamp
     if age < _UNSEEN:
@@ -162,7 +162,7 @@ def _has_ended(settings: Settings, drone: Drone, around: Surroundings, track: Tr
 
 
 @inlined
-def _dropout_has_ended(settings: Settings, drone: Drone, around: Surroundings, track: Track) -> bool:
+def _dropout_has_ended(settings: PlannerSettings, drone: Drone, around: Surroundings, track: Track) -> bool:
     """It has when the other drone has moved, and when there is no way round it."""
     neighbors, _, i = around
     place = load(track.center)
@@ -174,7 +174,7 @@ def _dropout_has_ended(settings: Settings, drone: Drone, around: Surroundings, t
 
 
 @inlined
-def end_tracks(settings: Settings, drone: Drone, tracks: Array, around: Surroundings) -> None:
+def end_tracks(settings: PlannerSettings, drone: Drone, tracks: Array, around: Surroundings) -> None:
     for k in range(drone.track_count - 1, -1, -1):
         if tracks[k].is_drone:
             has_ended = _dropout_has_ended(settings, drone, around, tracks[k])

@@ -14,8 +14,8 @@ from flockopt.arrays import Array
 from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.navigation.mapping.free_space import gather, make_room
 from flockopt.controllers.navigation.mapping.storage import Map, MapEntry
-from flockopt.controllers.navigation.records import MOST_CLAIMS, MOST_TRACKS, Claim, Door, Drone
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.records import MOST_RESERVATIONS, MOST_TRACKS, Door, Drone, Reservation
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import by_address, inlined, store
 
 _NODES_IN_A_STEP = 50_000
@@ -65,8 +65,8 @@ class Workspace(NamedTuple):
     patches: Array  # those near the node that is being expanded
     nearby: Array  # patches and surface points
     nearby_doors: Array
-    claims: Array
-    mover_claims: Array
+    reservations: Array
+    mover_reservations: Array
     nobody: Array  # an empty list of drones' positions
 
     @classmethod
@@ -80,8 +80,8 @@ class Workspace(NamedTuple):
             patches=MapEntry.zeros(0),
             nearby=MapEntry.zeros(0),
             nearby_doors=Door.zeros(_NEARBY_DOORS),
-            claims=Claim.zeros(2 * (MOST_CLAIMS + MOST_TRACKS)),
-            mover_claims=Claim.zeros(MOST_TRACKS),
+            reservations=Reservation.zeros(2 * (MOST_RESERVATIONS + MOST_TRACKS)),
+            mover_reservations=Reservation.zeros(MOST_TRACKS),
             nobody=np.zeros((0, 3), np.float32),
         )
 
@@ -92,10 +92,10 @@ class Workspace(NamedTuple):
         return self._replace(patches=MapEntry.zeros(entries), nearby=MapEntry.zeros(entries + _NEARBY_POINTS))
 
 
-class Scene(NamedTuple):
+class Context(NamedTuple):
     """What one drone plans with."""
 
-    settings: Settings
+    settings: PlannerSettings
     drone: Drone
     obstacles: Map
     space: Workspace
@@ -150,7 +150,7 @@ def pop(space: Workspace) -> int:
 
 
 @inlined
-def node_of(settings: Settings, space: Workspace, local: Map, cell: Cell) -> int:
+def node_of(settings: PlannerSettings, space: Workspace, local: Map, cell: Cell) -> int:
     """The number of a cell's node, which is made if it is new. Node 0 is the start, and belongs to no cell."""
     nodes = space.nodes
     x, y, z = cell

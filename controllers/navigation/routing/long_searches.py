@@ -7,7 +7,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.controllers.navigation.mapping.storage import map_of
 from flockopt.controllers.navigation.records import MAIN, PlannerState
-from flockopt.controllers.navigation.routing.lattice import Scene, Workspace
+from flockopt.controllers.navigation.routing.lattice import Context, Workspace
 from flockopt.controllers.navigation.routing.routes import adopt_search, resumed_query
 from flockopt.controllers.navigation.routing.search import FOUND, NO_WAY, UNFINISHED, advance, begin, finish
 from flockopt.kernel import kernel
@@ -58,12 +58,12 @@ def _start(attempt: int) -> _Search:
 def _resume(settings: Array, state: PlannerState, row: int, space: Workspace, is_usual: bool, is_last: bool) -> int:
     """Do a step's share of a row's search. The drone takes over the result unless another attempt should follow."""
     drone = state.drones[row]
-    scene = Scene(settings[0], drone, map_of(state.maps, row), space, state.doors[row, : drone.door_count])
-    query = resumed_query(scene)
+    context = Context(settings[0], drone, map_of(state.maps, row), space, state.doors[row, : drone.door_count])
+    query = resumed_query(context)
     if not space.frontier[0].nodes:
-        begin(scene, query)
-    outcome = advance(scene, query)
+        begin(context, query)
+    outcome = advance(context, query)
     if outcome == FOUND or (outcome == NO_WAY and is_usual) or (outcome != UNFINISHED and is_last):
-        finish(scene, query, outcome, state.routes[row, MAIN])
-        adopt_search(scene, outcome)
+        finish(context, query, outcome, state.routes[row, MAIN])
+        adopt_search(context, outcome)
     return outcome

@@ -5,9 +5,9 @@ A gap that a drone has just squeezed through may be too tight for the search, wh
 
 from flockopt.controllers.navigation.mapping.free_space import clearance
 from flockopt.controllers.navigation.records import ROUTE_POINTS, Route
-from flockopt.controllers.navigation.routing.lattice import Scene
+from flockopt.controllers.navigation.routing.lattice import Context
 from flockopt.controllers.navigation.routing.search import NO_WAY, explore, goal_query
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, inlined, load, norm, store, sub
 
 _POCKET = 500  # lattice points; a drone that can reach no more than these is walled in
@@ -15,7 +15,7 @@ _SQUEEZE = 0.03  # m; by which the way that it came may seem to cut into the mar
 
 
 @inlined
-def extend_trail(settings: Settings, trail: Route, position: Vec) -> None:
+def extend_trail(settings: PlannerSettings, trail: Route, position: Vec) -> None:
     """Keep the drone's last places, the newest first and without loops."""
     for k in range(trail.count - 1, -1, -1):
         if norm(sub(load(trail.points[k]), position)) < settings.pitch:
@@ -30,14 +30,17 @@ def extend_trail(settings: Settings, trail: Route, position: Vec) -> None:
 
 
 @inlined
-def leads_out(scene: Scene, trail: Route) -> bool:
+def leads_out(context: Context, trail: Route) -> bool:
     """After a search that found no way: whether the trail is still free, and goes back to where there may be one."""
-    space = scene.space
+    space = context.space
     if space.frontier[0].nodes > _POCKET or trail.count < 2:
         return False
-    needed = scene.settings.clearance - _SQUEEZE
+    needed = context.settings.clearance - _SQUEEZE
     for k in range(trail.count - 1):
-        if clearance(scene.obstacles, load(trail.points[k]), load(trail.points[k + 1]), needed) < needed:
+        if clearance(context.obstacles, load(trail.points[k]), load(trail.points[k + 1]), needed) < needed:
             return False
     start = load(trail.points[trail.count - 1])
-    return explore(scene, goal_query(start, ZERO, load(scene.drone.aim), space.claims[:0], space.nobody)) != NO_WAY
+    return (
+        explore(context, goal_query(start, ZERO, load(context.drone.aim), space.reservations[:0], space.nobody))
+        != NO_WAY
+    )

@@ -6,7 +6,7 @@ from flockopt.arrays import Array
 from flockopt.controllers.navigation.mapping.free_space import clearance, gather, make_room
 from flockopt.controllers.navigation.mapping.storage import Map
 from flockopt.controllers.navigation.records import BACK, MAIN, MOVING, ROUTE_POINTS, Drone, Route, is_yielding
-from flockopt.controllers.navigation.routing.lattice import Scene
+from flockopt.controllers.navigation.routing.lattice import Context
 from flockopt.controllers.navigation.routing.polylines import LOOKAHEAD, cut_start, make_straight, progress_of
 from flockopt.controllers.navigation.routing.retracing import extend_trail, leads_out
 from flockopt.controllers.navigation.routing.search import FOUND, NO_WAY, Query, explore, finish, goal_query
@@ -22,32 +22,32 @@ _SECONDS_PER_NODE = 5e-5  # of flight, between searches: a long one is not repea
 
 
 @subroutine
-def _nearest_free(scene: Scene, goal: Vec) -> Vec:
+def _nearest_free(context: Context, goal: Vec) -> Vec:
     """The free point nearest to `goal`, or `goal` if none is found close by."""
     aim = goal
-    room = wanted = scene.settings.clearance
+    room = wanted = context.settings.clearance
     for _ in range(3):
         before = aim
-        nearby = scene.space.nearby[: gather(scene.obstacles, aim, 2 * wanted, scene.space.nearby)]
-        aim, room = make_room(scene.settings, nearby, aim, wanted, math.inf)
+        nearby = context.space.nearby[: gather(context.obstacles, aim, 2 * wanted, context.space.nearby)]
+        aim, room = make_room(context.settings, nearby, aim, wanted, math.inf)
         if norm(sub(aim, before)) < wanted:
             break
     return aim if room > wanted - _GRAZE else goal
 
 
 @subroutine
-def choose_aim(scene: Scene) -> Vec:
+def choose_aim(context: Context) -> Vec:
     """The goal, moved out of the obstacles and into the geofence by the shortest way.
 
     A goal that moves through an obstacle is led, so that the drone goes round it and does not wait before it.
     """
-    goal = load(scene.drone.goal)
-    drift = load(scene.drone.goal_velocity)
-    aim = _nearest_free(scene, goal)
+    goal = load(context.drone.goal)
+    drift = load(context.drone.goal_velocity)
+    aim = _nearest_free(context, goal)
     if norm(drift) > MOVING and aim != goal:
-        return _nearest_free(scene, add(goal, drift, 4 * max(dot(sub(goal, aim), drift), 0.0) / dot(drift, drift)))
-    if norm(sub(aim, goal)) > scene.settings.clearance:
-        return _nearest_free(scene, add(goal, limit(sub(load(scene.drone.position), goal), _BIAS)))
+        return _nearest_free(context, add(goal, drift, 4 * max(dot(sub(goal, aim), drift), 0.0) / dot(drift, drift)))
+    if norm(sub(aim, goal)) > context.settings.clearance:
+        return _nearest_free(context, add(goal, limit(sub(load(context.drone.position), goal), _BIAS)))
     return aim
 
 
@@ -59,11 +59,11 @@ def _is_clear(obstacles: Map, a: Vec, b: Vec, needed: float) -> bool:
 
 
 @inlined
-def is_blocked(scene: Scene) -> bool:
+def is_blocked(context: Context) -> bool:
     """Whether the straight way is. Going back to it takes more room than staying on it, so a drone does not dither."""
-    settings = scene.settings
-    drone = scene.drone
-    obstacles = scene.obstacles
+    settings = context.settings
+    drone = context.drone
+    obstacles = context.obstacles
     aim = load(drone.aim)
     needed = settings.clearance
     if drone.routing.blocked:
@@ -72,19 +72,19 @@ def is_blocked(scene: Scene) -> bool:
 
 
 @inlined
-def _has_aim_moved(scene: Scene) -> bool:
-    routing = scene.drone.routing
-    moved = norm(sub(load(scene.drone.aim), load(routing.planned_aim)))
+def _has_aim_moved(context: Context) -> bool:
+    routing = context.drone.routing
+    moved = norm(sub(load(context.drone.aim), load(routing.planned_aim)))
     return moved > (_CUT_OFF_DRIFT if routing.cut_off else _DRIFT)
 
 
 @inlined
-def _shorten(scene: Scene, route: Route) -> None:
+def _shorten(context: Context, route: Route) -> None:
     """Head straight for the second corner of the route or else the first, where that leaves room."""
-    position = load(scene.drone.position)
-    comfort = scene.settings.comfort
+    position = load(context.drone.position)
+    comfort = context.settings.comfort
     for corner in range(min(route.count - 1, 2), 0, -1):
-        if clearance(scene.obstacles, position, load(route.points[corner]), comfort) >= comfort:
+        if clearance(context.obstacles, position, load(route.points[corner]), comfort) >= comfort:
             store(route.points[corner - 1], position)
             if corner == 2:
                 store(route.points[0], position)
@@ -93,11 +93,11 @@ def _shorten(scene: Scene, route: Route) -> None:
 
 
 @subroutine
-def _is_usable(scene: Scene, route: Route) -> bool:
+def _is_usable(context: Context, route: Route) -> bool:
     """Whether the drone is near its route, knows enough of it, and has mapped nothing across it."""
-    settings = scene.settings
-    obstacles = scene.obstacles
-    position = load(scene.drone.position)
+    settings = context.settings
+    obstacles = context.obstacles
+    position = load(context.drone.position)
     start = load(route.points[0])
     if norm(sub(position, start)) > 2 * settings.spacing or (route.beyond > 0 and route.count < ROUTE_POINTS // 2):
         return False
@@ -109,9 +109,9 @@ def _is_usable(scene: Scene, route: Route) -> bool:
 
 
 @inlined
-def _keep(scene: Scene, route: Route) -> bool:
+def _keep(context: Context, route: Route) -> bool:
     """Bring a route that was searched earlier up to date, and say whether it will still do."""
-    drone = scene.drone
+    drone = context.drone
     routing = drone.routing
     cut_start(route, progress_of(route, load(drone.position), LOOKAHEAD))
     if not routing.cut_off and route.beyond == 0:
@@ -122,44 +122,50 @@ def _keep(scene: Scene, route: Route) -> bool:
         return True
     # An obstacle that cut it off may have gone, and a route that gets it nowhere may double back on itself.
     is_in_doubt = routing.cut_off or drone.progress.stalled_for > _RETRY
-    if (is_in_doubt and drone.time > routing.next_search + _RETRY) or _has_aim_moved(scene):
+    if (is_in_doubt and drone.time > routing.next_search + _RETRY) or _has_aim_moved(context):
         return False
-    _shorten(scene, route)
-    return _is_usable(scene, route)
+    _shorten(context, route)
+    return _is_usable(context, route)
 
 
 @inlined
-def resumed_query(scene: Scene) -> Query:
+def resumed_query(context: Context) -> Query:
     """That of the drone's long search."""
-    routing = scene.drone.routing
+    routing = context.drone.routing
     return goal_query(
-        load(routing.search_start), ZERO, load(routing.planned_aim), scene.space.claims[:0], scene.space.nobody
+        load(routing.search_start),
+        ZERO,
+        load(routing.planned_aim),
+        context.space.reservations[:0],
+        context.space.nobody,
     )
 
 
 @inlined
-def adopt_search(scene: Scene, outcome: int) -> None:
+def adopt_search(context: Context, outcome: int) -> None:
     """Note how the search for the route to the aim has ended."""
-    routing = scene.drone.routing
+    routing = context.drone.routing
     routing.searching = False
     routing.cut_off = outcome != FOUND
     routing.no_way = outcome == NO_WAY
-    routing.next_search = scene.drone.time + _SECONDS_PER_NODE * scene.space.frontier[0].nodes
+    routing.next_search = context.drone.time + _SECONDS_PER_NODE * context.space.frontier[0].nodes
 
 
 @inlined
-def _search_anew(scene: Scene, routes: Array) -> None:
+def _search_anew(context: Context, routes: Array) -> None:
     """Replace the route, or begin a long search if one step is not enough."""
-    drone = scene.drone
+    drone = context.drone
     routing = drone.routing
-    momentum = ZERO if is_yielding(drone) else scale(load(drone.velocity), 1 / scene.settings.speed)
-    query = goal_query(load(drone.position), momentum, load(drone.aim), scene.space.claims[:0], scene.space.nobody)
+    momentum = ZERO if is_yielding(drone) else scale(load(drone.velocity), 1 / context.settings.speed)
+    query = goal_query(
+        load(drone.position), momentum, load(drone.aim), context.space.reservations[:0], context.space.nobody
+    )
     store(routing.planned_aim, query.goal)
-    outcome = explore(scene, query)
+    outcome = explore(context, query)
     if outcome in (FOUND, NO_WAY):
-        finish(scene, query, outcome, routes[MAIN])
-        adopt_search(scene, outcome)
-        if outcome == NO_WAY and leads_out(scene, routes[BACK]):
+        finish(context, query, outcome, routes[MAIN])
+        adopt_search(context, outcome)
+        if outcome == NO_WAY and leads_out(context, routes[BACK]):
             routes[MAIN] = routes[BACK]
             routing.no_way = False
     else:
@@ -177,20 +183,20 @@ def _await_search(drone: Drone, route: Route) -> None:
 
 
 @subroutine
-def update_route(scene: Scene, routes: Array) -> None:
+def update_route(context: Context, routes: Array) -> None:
     """Make the route MAIN the straight way if that is free, and otherwise keep it or search for a new one."""
-    drone = scene.drone
+    drone = context.drone
     routing = drone.routing
     route = routes[MAIN]
-    extend_trail(scene.settings, routes[BACK], load(drone.position))
+    extend_trail(context.settings, routes[BACK], load(drone.position))
     was_blocked = routing.blocked
-    routing.blocked = drone.time < routing.detour_until or is_blocked(scene)
+    routing.blocked = drone.time < routing.detour_until or is_blocked(context)
     if not (was_blocked and routing.blocked):
         make_straight(route, load(drone.position), load(drone.aim))
     if not routing.blocked:
         routing.cut_off = routing.no_way = routing.searching = False
     elif routing.searching:
         _await_search(drone, route)
-    elif not (was_blocked and _keep(scene, route)):
-        _search_anew(scene, routes)
+    elif not (was_blocked and _keep(context, route)):
+        _search_anew(context, routes)
     routing.is_due = False

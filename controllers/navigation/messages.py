@@ -1,8 +1,8 @@
-"""What planners say to each other: their claims, their tracks, and news of the map's patches.
+"""What planners say to each other: their reservations, their tracks, and news of the map's patches.
 
-A packet is the number of claims and the claims, the same for tracks, then map entries. It is sent only when there
-is something to say. Links may round its numbers, and a real network may deliver anything, so a packet is read
-only as far as it makes sense.
+A packet is the number of reservations and the reservations, the same for tracks, then map entries. It is sent
+only when there is something to say. Links may round its numbers, and a real network may deliver anything, so a packet
+is read only as far as it makes sense.
 """
 
 import math
@@ -15,8 +15,15 @@ from flockopt.controllers.base.records import Record
 from flockopt.controllers.navigation.mapping.storage import DOUBTED, MapEntry, Maps
 from flockopt.controllers.navigation.mapping.told import Report, merge
 from flockopt.controllers.navigation.people.tracking import Sighting, find_track, update_track
-from flockopt.controllers.navigation.records import CLAIM_POINTS, DIRECT, Claim, Drone, PlannerState, is_deciding
-from flockopt.controllers.navigation.settings import Settings
+from flockopt.controllers.navigation.records import (
+    DIRECT,
+    RESERVATION_POINTS,
+    Drone,
+    PlannerState,
+    Reservation,
+    is_deciding,
+)
+from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import by_address, inlined, kernel, load, store
 from flockopt.patches import ALL_AXES, Patch
 
@@ -26,9 +33,9 @@ def _places(record: type[Record], *fields: str) -> list[int]:
     return [record.dtype().fields[field][1] // 4 for field in fields]  # type: ignore[index]
 
 
-_FIRST_SENT, _POINTS = _places(Claim, "count", "points")
-_CLAIM_HEAD = _POINTS - _FIRST_SENT  # the floats that are sent of a claim before its points
-_DRONE, _STAMP = (place - _FIRST_SENT for place in _places(Claim, "drone", "stamp"))
+_FIRST_SENT, _POINTS = _places(Reservation, "count", "points")
+_RESERVATION_HEAD = _POINTS - _FIRST_SENT  # the floats that are sent of a reservation before its points
+_DRONE, _STAMP = (place - _FIRST_SENT for place in _places(Reservation, "drone", "stamp"))
 _CENTER, _HALF_SIZE, _RADIUS, _MEASURED = _places(MapEntry, "center", "half_size", "radius", "measured")
 _FOUND, _GONE, _ENTRY_FLOATS = _places(MapEntry, "stamp", "gone", "sends_left")
 _TRACK_RADIUS = 0
@@ -42,22 +49,22 @@ PACKET_FLOATS = 128
 PACKET_ENTRIES = PACKET_FLOATS // _ENTRY_FLOATS
 
 
-class Radio(NamedTuple):
-    relays: int  # how often a drone passes on another's claim: never where links follow distance
+class Protocol(NamedTuple):
+    relays: int  # how often a drone passes on another's reservation: never where links follow distance
     share_map: bool
     allowance: float  # floats a control step
 
 
 @by_address
 class Floats(NamedTuple):
-    """The memory of the maps and the claims, as plain floats."""
+    """The memory of the maps and the reservations, as plain floats."""
 
     maps: Array
-    claims: Array
+    reservations: Array
 
     @classmethod
     def of(cls, state: PlannerState) -> Self:
-        return cls(state.maps.patches[..., None].view(np.float32), state.claims[..., None].view(np.float32))
+        return cls(state.maps.patches[..., None].view(np.float32), state.reservations[..., None].view(np.float32))
 
 
 @inlined
@@ -67,13 +74,16 @@ def _copy(source: Array, begin: int, target: Array, at: int, count: int) -> None
 
 
 @inlined
-def _place_for(drone: Drone, claims: Array, sender: float, stamp: float) -> int:
-    """Where to keep a claim: over its sender's last or over the stalest. Zero if it is no news."""
+def _place_for(drone: Drone, reservations: Array, sender: float, stamp: float) -> int:
+    """Where to keep a reservation: over its sender's last or over the stalest. Zero if it is no news."""
     stalest = 1
-    for k in range(1, len(claims)):
-        if claims[k].count and claims[k].drone == sender:
-            return k if stamp > claims[k].stamp else 0
-        if (claims[k].count > 0, claims[k].heard) < (claims[stalest].count > 0, claims[stalest].heard):
+    for k in range(1, len(reservations)):
+        if reservations[k].count and reservations[k].drone == sender:
+            return k if stamp > reservations[k].stamp else 0
+        if (reservations[k].count > 0, reservations[k].heard) < (
+            reservations[stalest].count > 0,
+            reservations[stalest].heard,
+        ):
             stalest = k
     return stalest if sender != drone.index else 0
 
@@ -87,31 +97,31 @@ def _is_finite(packet: Array) -> bool:
 
 
 @inlined
-def _read_claims(radio: Radio, drone: Drone, claims: Array, floats: Array, packet: Array) -> int:
-    """Keep the packet's claims, and return the place after them."""
+def _read_reservations(protocol: Protocol, drone: Drone, reservations: Array, floats: Array, packet: Array) -> int:
+    """Keep the packet's reservations, and return the place after them."""
     at = 1
     for _ in range(round(packet[0])):
         count = round(packet[at]) if at < len(packet) else 0
-        size = _CLAIM_HEAD + 3 * count
-        if not 0 < count <= CLAIM_POINTS or at + size > len(packet):
+        size = _RESERVATION_HEAD + 3 * count
+        if not 0 < count <= RESERVATION_POINTS or at + size > len(packet):
             return len(packet)
         sender = round(packet[at + _DRONE])
-        k = _place_for(drone, claims, sender, packet[at + _STAMP])
+        k = _place_for(drone, reservations, sender, packet[at + _STAMP])
         if k:
-            claim = claims[k]
+            reservation = reservations[k]
             _copy(packet, at, floats[k], _FIRST_SENT, size)
-            claim.count = count
-            claim.drone = sender
-            claim.leader = round(claim.leader)
-            claim.heard = drone.time
-            claim.sends_left = radio.relays
+            reservation.count = count
+            reservation.drone = sender
+            reservation.leader = round(reservation.leader)
+            reservation.heard = drone.time
+            reservation.sends_left = protocol.relays
             drone.speaking.has_news = True
         at += size
     return at
 
 
 @inlined
-def _read_tracks(settings: Settings, drone: Drone, tracks: Array, packet: Array, at: int) -> int:
+def _read_tracks(settings: PlannerSettings, drone: Drone, tracks: Array, packet: Array, at: int) -> int:
     """Take in the packet's tracks, and return the place after them."""
     count = round(packet[at]) if at < len(packet) else 0
     at += 1
@@ -138,40 +148,40 @@ def _read_entries(maps: Maps, row: int, time: float, packet: Array, first: int) 
 
 
 @kernel
-def receive(radio: Radio, state: PlannerState, floats: Floats, inbox: Array, lengths: Array) -> None:
+def receive(protocol: Protocol, state: PlannerState, floats: Floats, inbox: Array, lengths: Array) -> None:
     for i in range(len(state.drones)):
         drone = state.drones[i]
         for link in range(lengths.shape[1]):
             packet = inbox[i, link, : lengths[i, link]]
             if len(packet) and _is_finite(packet):
-                at = _read_claims(radio, drone, state.claims[i], floats.claims[i], packet)
+                at = _read_reservations(protocol, drone, state.reservations[i], floats.reservations[i], packet)
                 at = _read_tracks(state.settings[i], drone, state.tracks[i], packet, at)
                 _read_entries(state.maps, i, drone.time, packet, at)
 
 
 @inlined
-def _queue_own_claim(settings: Settings, drone: Drone, own: Claim) -> None:
-    """A drone speaks while it claims or finds its way, and for a while after, to say that it claims nothing."""
+def _queue_own_reservation(settings: PlannerSettings, drone: Drone, own: Reservation) -> None:
+    """A drone speaks while it reserves or finds its way, and for a while after, to withdraw that."""
     if own.count > 1 or (drone.mode != DIRECT and drone.progress.remaining > 0.5):
-        drone.speaking.until = drone.time + settings.claim_life / 2
+        drone.speaking.until = drone.time + settings.reservation_life / 2
     own.sends_left = drone.time < drone.speaking.until
 
 
 @inlined
-def _write_claims(drone: Drone, claims: Array, floats: Array, packet: Array) -> int:
-    """Write the drone's own claim, then those to pass on, in turns. Returns the place after them."""
+def _write_reservations(drone: Drone, reservations: Array, floats: Array, packet: Array) -> int:
+    """Write the drone's own reservation, then those to pass on, in turns. Returns the place after them."""
     at = 1
     packet[0] = 0
     drone.speaking.has_news = False
-    for turn in range(len(claims)):
-        k = 1 + (turn + drone.step) % (len(claims) - 1) if turn else 0
-        size = _CLAIM_HEAD + 3 * int(claims[k].count)
-        if claims[k].sends_left and at + size + 1 <= drone.speaking.allowance:
+    for turn in range(len(reservations)):
+        k = 1 + (turn + drone.step) % (len(reservations) - 1) if turn else 0
+        size = _RESERVATION_HEAD + 3 * int(reservations[k].count)
+        if reservations[k].sends_left and at + size + 1 <= drone.speaking.allowance:
             _copy(floats[k], _FIRST_SENT, packet, at, size)
             packet[0] += 1
             at += size
-            claims[k].sends_left -= 1
-        if claims[k].sends_left:
+            reservations[k].sends_left -= 1
+        if reservations[k].sends_left:
             drone.speaking.has_news = True
     return at
 
@@ -195,9 +205,9 @@ def _write_tracks(drone: Drone, tracks: Array, packet: Array, first: int) -> int
 
 
 @inlined
-def _is_anyone_routing(drone: Drone, claims: Array) -> bool:
-    for k in range(1, len(claims)):
-        if claims[k].count > 0 and drone.time < claims[k].heard + 1.0:
+def _is_anyone_routing(drone: Drone, reservations: Array) -> bool:
+    for k in range(1, len(reservations)):
+        if reservations[k].count > 0 and drone.time < reservations[k].heard + 1.0:
             return True
     return drone.mode != DIRECT
 
@@ -224,22 +234,22 @@ def _write_entries(drone: Drone, entries: Array, floats: Array, packet: Array, a
 
 
 @kernel
-def send(radio: Radio, state: PlannerState, floats: Floats, outbox: Array, lengths: Array) -> None:
+def send(protocol: Protocol, state: PlannerState, floats: Floats, outbox: Array, lengths: Array) -> None:
     for i in range(len(state.drones)):
         drone = state.drones[i]
         settings = state.settings[i]
-        claims = state.claims[i]
+        reservations = state.reservations[i]
         entries = state.maps.patches[i, : state.maps.contents[i].patches]
-        drone.speaking.allowance = min(drone.speaking.allowance + radio.allowance, PACKET_FLOATS)
+        drone.speaking.allowance = min(drone.speaking.allowance + protocol.allowance, PACKET_FLOATS)
         decides = is_deciding(settings, drone)
         if decides:
-            _queue_own_claim(settings, drone, claims[0])
-        elif not (radio.relays and drone.speaking.has_news):
+            _queue_own_reservation(settings, drone, reservations[0])
+        elif not (protocol.relays and drone.speaking.has_news):
             continue
-        length = _write_claims(drone, claims, floats.claims[i], outbox[i])
+        length = _write_reservations(drone, reservations, floats.reservations[i], outbox[i])
         length = _write_tracks(drone, state.tracks[i], outbox[i], length)
         if decides:
-            if radio.share_map and _is_anyone_routing(drone, claims):
+            if protocol.share_map and _is_anyone_routing(drone, reservations):
                 _queue_reminders(drone, entries)
             length = _write_entries(drone, entries, floats.maps[i], outbox[i], length)
         if length > 2:  # more than the two numbers
