@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from support import arrivals, scenario
+from support import arrivals, measure, scenario
 from sweep_navigation import KINDS, LSC_DR, instances, report
+from sweep_worlds import FILES, crossing, needs_worlds
 
 import flockopt
 
@@ -32,6 +33,21 @@ def test_the_lsc_dr_instances_by_lidar():
 def test_the_house(sensor, least):
     flights = arrivals(flockopt.load_scenario("house", range_sensor=sensor), None, 50, FIRST_SEED)
     assert report(f"house by {sensor}", *flights) >= least
+
+
+@needs_worlds
+@pytest.mark.filterwarnings("ignore:.*nothing is downloaded")
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize(("sensor", "least"), [("lidar-3d", 47), ("depth", 45)])
+def test_a_public_world(sensor, least, name):
+    flights = arrivals(flockopt.load_scenario(crossing(name), range_sensor=sensor), None, 50, FIRST_SEED)
+    assert report(f"{name} by {sensor}", *flights) >= least
+
+
+def test_watching_the_hall_by_lidar():
+    coverage = [measure("hall", seed=FIRST_SEED + seed, range_sensor="lidar")["coverage"] for seed in range(20)]
+    print(f"hall by lidar: coverage {np.mean(coverage):.3f}")
+    assert np.mean(coverage) >= 0.95
 
 
 @pytest.mark.parametrize("name", ["doorway", "pocket"])
