@@ -35,7 +35,10 @@ RESERVED = {
 }
 """Keys of the journal, the rows and the summary, which a task's metric must not replace."""
 # Over a flight that a contact cut short, these say nothing.
-_OF_COMPLETED = ("center_error", "slot_error", "estimate_error", "longest_gap", "assignment_ratio")
+_OF_COMPLETED = (
+    *("center_error", "slot_error", "estimate_error", "longest_gap", "assignment_ratio"),
+    *("reference_error", "disagreement", "violation"),
+)
 
 
 def mean_interval(values: Sequence[float]) -> list[float] | None:

@@ -148,7 +148,7 @@ def _fly(
     for first, result in pool.fly(replace(plan, cells=cells).batches((), pool.workers)):
         episodes = flown[k := first // len(plan.seeds)]
         episodes.update(enumerate(result.outcomes, first))
-        for message in result.warnings:
+        for message in () if trials[k][1] else result.warnings:  # gains on trial may well diverge
             warnings.warn(message, stacklevel=3)
         if len(episodes) == len(plan.seeds):
             yield k, [episodes[number] for number in sorted(episodes)]

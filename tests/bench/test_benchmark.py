@@ -378,7 +378,8 @@ def test_errors_are_means_over_completed_flights():
         cell | {"seed": 1, "success": False, "completed": True, "slot_error": 3.0, "failure": "stuck"},
         cell | {"seed": 2, "success": False, "completed": False, "slot_error": 50.0, "failure": "contact"},
     ]
-    (entry,) = summarize(rows)
+    (entry,) = summarize([row | {"reference_error": row["slot_error"]} for row in rows])
+    assert entry["reference_error"] == 2.0
     assert (entry["slot_error"], entry["completed"], entry["success_rate"]) == (2.0, 2, pytest.approx(1 / 3))
     assert entry["failures"] == {"stuck": 1, "contact": 1}
 
