@@ -23,10 +23,13 @@ def reproduce(
             "That takes some minutes."
         ),
     ] = "implicit",
+    claims: Annotated[bool, typer.Option("--claims", help="Fly each paper's own claim instead.")] = False,
 ) -> None:
     """Run the papers' numerical examples, draw their figures, and print error against tolerance."""
     from flockopt.bench.papers import EXAMPLES, select
 
+    if claims:
+        return _fly_claims(name, json)
     if plain_name(form) not in _FORMS:
         raise InputError(unknown("form", form, _FORMS))
     printed = plain_name(form) == "printed"
@@ -57,6 +60,20 @@ def reproduce(
         rows = [_row(r, ("error", "tolerance", "distance_to_optimum")) for r in results]
         common.print_table("Largest error once settled", headings, rows)
     common.err.print(f"Figures are in {out}")
+    return None
+
+
+def _fly_claims(name: str | None, json: bool) -> None:
+    from flockopt.bench.papers.claims import CLAIMS
+
+    if name is not None and plain_name(name) not in CLAIMS:
+        raise InputError(unknown("paper", name, CLAIMS))
+    figures = {paper: claim() for paper, claim in CLAIMS.items() if name is None or plain_name(name) == paper}
+    if json:
+        common.print_json(figures)
+    else:
+        rows = [[paper, label, f"{value:.3g}"] for paper, own in figures.items() for label, value in own.items()]
+        common.print_table("The papers' claims in flight", ["paper", "measure", "value"], rows)
 
 
 def _row(summary: dict[str, Any], numbers: tuple[str, ...]) -> list[str]:
