@@ -35,8 +35,9 @@ $(STAMP)-dev: pyproject.toml | $(BIN)/python
 	@rm -f .venv/installed-* && touch $(STAMP) $@
 
 demo: install
-	$(BIN)/flockopt run --scenario hall --plot out/hall.png --video out/hall.gif --save out/hall.npz
+	$(BIN)/flockopt run --scenario outnumbered --controller finite-time --plot out/outnumbered.png --video out/outnumbered.gif --save out/outnumbered.npz
 	$(BIN)/flockopt run --scenario lab --plot out/lab.png --video out/lab.gif --save out/lab.npz
+	$(BIN)/flockopt run --scenario squeeze --controller barrier --no-safety --plot out/squeeze.png --video out/squeeze.gif
 
 quick: dev
 	$(BIN)/ruff check .

@@ -50,6 +50,7 @@ nav:
       - solving.md
       - own-algorithm.md
       - own-task.md
+      - aggregative.md
       - tracks.md
       - maps.md
       - training.md
@@ -69,6 +70,7 @@ nav:
       - dmpc.md
       - algorithms.md
       - objectives.md
+      - deciding.md
       - papers.md
       - results.md
       - speed.md
