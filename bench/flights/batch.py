@@ -61,8 +61,8 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
             began = time.perf_counter()
             action = policy(observation)
             seconds = time.perf_counter() - began
-            if meter.wants_estimates():
-                meter.add_estimates(policy, envs.state)
+            if meter.wants_state():
+                meter.add_state(policy, envs.state)
             observation, *_, info = envs.step(action)
             meter.add(policy, action, seconds, info)
             if meter.steps == 1:

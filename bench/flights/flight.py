@@ -61,7 +61,7 @@ class Flight:
             "planner": has_planner(pairing.controller, safety, planner),
             "settings": settings | _names_of_code(settings, pairing),
         }
-        self._meter = Meter(self.env.team, self.env.scenario, 1, self.env.max_steps)
+        self._meter = Meter(self.env.team, self.env.scenario, 1, self.env.max_steps, 1 if record else SAMPLE_STEPS)
         self._planner_log = PlannerLog(self.policy)
         self._info: dict[str, Any] = {}
         self._observation: Observation = {}
@@ -85,8 +85,8 @@ class Flight:
                 began = time.perf_counter()
                 action = policy(observation)
                 seconds = time.perf_counter() - began
-                if meter.wants_estimates():
-                    meter.add_estimates(policy, env.state)
+                if meter.wants_state():
+                    meter.add_state(policy, env.state)
                 observation, _, _, _, self._info = env.step(action)
                 self._observation = observation
                 if self._recording:
@@ -138,6 +138,7 @@ class Flight:
     def _rows(self) -> dict[str, Array]:
         steps = self.steps
         arrays = dict(zip(SERIES, self._meter.series[..., 0].T, strict=True))
+        arrays |= self._meter.solver.curves(0, self.steps)
         if self._recording:
             arrays = self._recording.arrays | arrays
         return {key: array[:steps] for key, array in arrays.items()}

@@ -65,10 +65,10 @@ class Meter:
         self._start = self._sampled = self._late = state.position.reshape(*self._shape, 3)
         self._first_targets = state.target_position.reshape(self._shape[0], -1, 3)
 
-    def wants_estimates(self) -> bool:
+    def wants_state(self) -> bool:
         return self.steps % self.solver.period == 0
 
-    def add_estimates(self, policy: Controller, state: State) -> None:
+    def add_state(self, policy: Controller, state: State) -> None:
         """The state that the policy has just observed and acted on, before the step is flown."""
         self.solver.add(self.steps, policy, state)
         if self.team.problem == "watch" and self.steps % _ESTIMATE_STEPS == 0:

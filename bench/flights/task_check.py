@@ -15,6 +15,7 @@ from flockopt.errors import FlockoptError
 from flockopt.extensible import MisspeltHookError
 from flockopt.optim import Function
 from flockopt.optim.aggregative.stated import AggregativeStatement
+from flockopt.optim.problems.placement import shared_variables
 
 _STEPS = 24
 _PROBES = 4  # points at which each cost is tried
@@ -53,7 +54,7 @@ def check_task(task: TaskLike, scenario: ScenarioLike | None = None, **settings:
                     )
         for drone, row in enumerate(rows):
             for label, function in _functions(objective, row):
-                _check_derivatives(function, row, objective.team.dim, f"the {label} of drone {drone}")
+                _check_derivatives(function, row, _width(objective), f"the {label} of drone {drone}")
 
 
 def _check_aggregative(task: Task, env: FlockEnv) -> None:
@@ -114,12 +115,17 @@ def _functions(task: Task, row: Observation) -> Iterator[tuple[str, Function]]:
             yield label, each if isinstance(each, Function) else Function(each)
 
 
+def _width(task: Task) -> int:
+    """How many numbers its cost takes."""
+    return shared_variables(task) or task.team.dim
+
+
 def _probes(row: Observation, dim: int) -> Array:
-    return row["position"][:dim] + np.random.default_rng(0).normal(0.0, 0.5, (_PROBES, dim))
+    return np.append(row["position"], np.zeros(dim))[:dim] + np.random.default_rng(0).normal(0.0, 0.5, (_PROBES, dim))
 
 
 def _sample(task: Task, row: Observation) -> list[float]:
-    points = _probes(row, task.team.dim)
+    points = _probes(row, _width(task))
     return [function.value(x, float(row["time"])) for _, function in _functions(task, row) for x in points]
 
 

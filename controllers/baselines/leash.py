@@ -3,9 +3,9 @@
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.baselines.direct import DirectController
-from flockopt.errors import PairingError
 from flockopt.optim.problems.active_set import nearest_behind
 from flockopt.optim.problems.pairs import pair_planes
 from flockopt.team import Team
@@ -19,12 +19,18 @@ class LeashController(DirectController):
     """
 
     problems = ("coupled",)
-    tasks = ()
+
+    @classmethod
+    def build(cls, team: Team, **gains: float) -> Controller:
+        """Without a range to keep, it is `direct`."""
+        if team.problem == "coupled" and not pair_planes(team.objective, team.num_drones, team.dim):
+            return DirectController(team, **gains)
+        return cls(team, **gains)
 
     def __init__(self, team: Team, **gains: float) -> None:
-        if not (planes := pair_planes(team.objective, team.num_drones, team.dim)):
-            raise PairingError("it needs a task with pair_constraints, such as tether. Use 'direct'")
         super().__init__(team, **gains)
+        planes = pair_planes(team.objective, team.num_drones, team.dim)
+        assert planes
         self._planes = planes.of_each(team.num_drones)
         self._following = self._following._replace(lead=0.0, jerk_lead=0.0, vertical_jerk_lead=0.0)
 

@@ -8,9 +8,10 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.optimizers.formulations import OwnPlaces, SharedPoint
 from flockopt.controllers.optimizers.networked import Optimizer
-from flockopt.controllers.optimizers.steering import cut_lead, workspace
+from flockopt.controllers.optimizers.steering import workspace
 from flockopt.controllers.optimizers.voronoi import Cell, keep_in_cell
 from flockopt.errors import InputError
+from flockopt.kernel import kernel
 
 _JUMP_MEMORY = 0.5  # s
 _HALVING_JUMPS = 4.0  # top speeds; a place that outruns the drone by so much halves its speed
@@ -71,7 +72,7 @@ class Avoiding(Optimizer):
             law = self._following
             offset = self._flat(obs, "offset")
             resting = self._flat(obs, "position") + law.coasting * self._flat(obs, "velocity") - offset
-            cut_lead(*self._workspace, self.formulation.places - offset, resting, law.position_gain, velocity)
+            _cut_lead(*self._workspace, self.formulation.places - offset, resting, law.position_gain, velocity)
             if before is not None:
                 near = flying & obs["obstacle_mask"].any(axis=1)
                 velocity = self._slowed(velocity, near * np.linalg.norm(self.formulation.places - before, axis=1))
@@ -93,3 +94,29 @@ class Avoiding(Optimizer):
         self._outrunning += (excess - self._outrunning) * team.dt / _JUMP_MEMORY
         saturation = np.maximum(np.linalg.norm(velocity, axis=1) / team.max_speed, 1.0)
         return velocity / (saturation * (1 + (self._outrunning / _HALVING_JUMPS) ** 2))[:, None]
+
+
+@kernel
+def _cut_lead(normals: Array, limits: Array, places: Array, resting: Array, gain: float, velocity: Array) -> None:
+    """Keep the follower's lead from steering a drone out of the workspace in which its place lies.
+
+    A plane turns as the drone goes round an obstacle, so a place that slides along it seems to move into the obstacle.
+    The command steers at `resting`, where the drone would stop, plus velocity / gain. A place that is itself
+    beyond a plane is followed there, so whatever is avoided is avoided by the algorithm.
+    """
+    dim = places.shape[1]
+    for i in range(len(places)):
+        for k in range(normals.shape[1]):
+            place = 0.0
+            rest = 0.0
+            closing = 0.0
+            length = 0.0
+            for a in range(dim):
+                place += normals[i, k, a] * places[i, a]
+                rest += normals[i, k, a] * resting[i, a]
+                closing += normals[i, k, a] * velocity[i, a]
+                length += normals[i, k, a] ** 2
+            excess = closing - gain * (max(limits[i, k], place) - rest)
+            if length > 0 and excess > 0:
+                for a in range(dim):
+                    velocity[i, a] -= excess / length * normals[i, k, a]

@@ -431,11 +431,16 @@ class SignFlow(Optimizer):
 
     def _sign_gains(self) -> dict[str, Any]:
         """The gains of a Newton flow's implicit sign. Fitted costs and planes that come and go would ring."""
-        rings = self._sample.fitted or self._reacts or isinstance(self.formulation, AllPlaces)
+        rings = self._sample.fitted or self._planes_switch
         return {"precondition": self._preconditions(), "extrapolate": not rings}
 
     def _data(self, obs: Observation, local: Any) -> Any:
-        return Majorized.of(local) if isinstance(self.formulation, AllPlaces) else local
+        return Majorized.of(local) if self._planes_switch and isinstance(local, QuadraticLocal) else local
+
+    @property
+    def _planes_switch(self) -> bool:
+        """Whether planes keep beginning and ceasing to bind."""
+        return self._reacts or isinstance(self.formulation, AllPlaces)
 
     def _spread(self) -> float:
         """The spread of the targets for which the sign is sized. Only a printed form pays for a generous one."""

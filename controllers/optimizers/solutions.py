@@ -32,7 +32,9 @@ class SolutionErrors:
 
     def __init__(self, team: Team, controller: Controller) -> None:
         solvers: list[Any] = [layer for layer in layers_of(controller) if hasattr(layer, "last_solution")]
-        self.solver = solvers[0] if len(solvers) == 1 else None
+        peers = solvers[0]._layer_peers if solvers else None  # in a list of controllers, the drones that run it
+        is_everyones = len(solvers) == 1 if peers is None else peers.all()
+        self.solver = solvers[0] if is_everyones else None
         self._team = team
         self._pairs = pair_planes(team.objective, team.num_drones, team.dim)
 

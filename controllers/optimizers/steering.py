@@ -3,17 +3,18 @@
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.motion.stopping import stopping_lag
-from flockopt.controllers.optimizers.voronoi import Cell, keep_in_cell
-from flockopt.kernel import kernel
+from flockopt.controllers.optimizers.voronoi import Cell
+from flockopt.optim.problems.active_set import nearest_behind
 from flockopt.optim.problems.local import apply
 from flockopt.team import Team
 
 _OVERHEAD = 0.95  # of a normal; from a surface that is so level there is no way out in planar flight
 _DRIFT_TIME = 0.6  # s; over which a place's velocity is averaged
 _FASTEST_DRIFT = 0.35  # of the top speed; a place that moves faster has jumped
-_CRUISE = 0.8  # of the top speed
+_BRAKING_GAP = 0.03  # m; more between drones, since the one ahead may have to stop for an obstacle
+_TRUST = 0.7  # of the speed at which the drone ahead makes way
+_CRUISE = 0.7  # of the top speed
 _LEAD_GAP = 0.05  # m; from the hull to an obstacle, into which the lead must not steer
 
 
@@ -42,7 +43,8 @@ class StraightSteering:
     def __init__(self, team: Team, rows: int, gain: float) -> None:
         self._team = team
         self._gain = gain
-        self._cell = Cell.of(team, gain)
+        self._lag = stopping_lag(team)
+        self._spacing = Cell.of(team, gain).spacing + _BRAKING_GAP
         self._place = np.zeros((rows, team.dim))
         self.drift = np.zeros((rows, 3))
 
@@ -61,39 +63,32 @@ class StraightSteering:
         coasting = team.lag + team.latency
         command = np.zeros_like(self.drift)
         wanted = drift + self._gain * (place - position + coasting * (drift - velocity))
-        command[:, :dim] = _limited(wanted, _CRUISE * team.max_speed)
-        keep_in_cell(self._cell, obs["position"], obs["velocity"], Neighbors.of(obs), command)
-        offset = obs["offset"][:, :dim]
-        resting = position + stopping_lag(team) * velocity - offset
-        cut_lead(*workspace(obs, team.radius + _LEAD_GAP, dim), place - offset, resting, self._gain, command)
+        sides = (self._obstacle_limits(obs, place, position, velocity), self._drone_limits(obs, velocity))
+        normals, limits = (np.hstack(both) for both in zip(*sides, strict=True))
+        command[:, :dim] = nearest_behind(normals, limits, _limited(wanted, _CRUISE * team.max_speed))
         return command
+
+    def _obstacle_limits(self, obs: Observation, place: Array, position: Array, velocity: Array) -> tuple[Array, Array]:
+        """Planes on the command that keep the drone from overshooting its place towards a surface.
+
+        A place that is itself beyond a surface is followed there, so whatever is avoided is avoided by the algorithm.
+        """
+        offset = obs["offset"][:, : self._team.dim]
+        normals, limits = workspace(obs, self._team.radius + _LEAD_GAP, self._team.dim)
+        farthest = np.maximum(limits, apply(normals, place - offset))
+        return normals, self._gain * (farthest - apply(normals, position + self._lag * velocity - offset))
+
+    def _drone_limits(self, obs: Observation, velocity: Array) -> tuple[Array, Array]:
+        """Planes on the command that keep the drone in its buffered Voronoi cell, whose faces move with the drones."""
+        dim = self._team.dim
+        apart = obs["neighbor_position"] - obs["position"][:, None].astype(float)
+        toward = apart[..., :dim] * obs["neighbor_mask"][..., None]
+        toward /= np.linalg.norm(toward, axis=2, keepdims=True) + 1e-9
+        own = apply(toward, velocity)
+        face = (own + np.sum(toward * obs["neighbor_velocity"][..., :dim], axis=2)) / 2
+        room = (np.linalg.norm(apart, axis=2) - self._spacing) / 2 - self._lag * (own - face)
+        return toward, np.minimum(face, _TRUST * face) + self._gain * room
 
 
 def _limited(vectors: Array, length: float) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True) / length, 1.0)
-
-
-@kernel
-def cut_lead(normals: Array, limits: Array, places: Array, resting: Array, gain: float, velocity: Array) -> None:
-    """Keep the follower's lead from steering a drone out of the workspace in which its place lies.
-
-    A plane turns as the drone goes round an obstacle, so a place that slides along it seems to move into the obstacle.
-    The command steers at `resting`, where the drone would stop, plus velocity / gain. A place that is itself
-    beyond a plane is followed there, so whatever is avoided is avoided by the algorithm.
-    """
-    dim = places.shape[1]
-    for i in range(len(places)):
-        for k in range(normals.shape[1]):
-            place = 0.0
-            rest = 0.0
-            closing = 0.0
-            length = 0.0
-            for a in range(dim):
-                place += normals[i, k, a] * places[i, a]
-                rest += normals[i, k, a] * resting[i, a]
-                closing += normals[i, k, a] * velocity[i, a]
-                length += normals[i, k, a] ** 2
-            excess = closing - gain * (max(limits[i, k], place) - rest)
-            if length > 0 and excess > 0:
-                for a in range(dim):
-                    velocity[i, a] -= excess / length * normals[i, k, a]

@@ -17,6 +17,7 @@ from flockopt.controllers.optimizers.motion import with_planes
 from flockopt.controllers.optimizers.networked import SignFlow
 from flockopt.controllers.optimizers.pacing import ideal_links
 from flockopt.controllers.optimizers.sensed import SensedSign
+from flockopt.optim.problems.placement import shared_variables
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
@@ -62,7 +63,8 @@ class BarrierController(_BarrierFlow):
 
     @classmethod
     def build(cls, team: Team, **gains: Any) -> Controller:
-        return SensedBarrierController(team, **gains) if team.silent else cls(team, **gains)
+        on_a_point = team.problem == "consensus" and not shared_variables(team.objective)  # which drones can sense
+        return SensedBarrierController(team, **gains) if team.silent and on_a_point else cls(team, **gains)
 
     def computation(self, obstacles: bool) -> Hashable:
         return self._dual_ascent(obstacles and self._avoids_alone)

@@ -17,7 +17,7 @@ _Positive = Annotated[float, Field(gt=0)]
 _FUNNEL_SLOPE = 0.25  # a slender one, since a formation must stretch backwards to enter it
 _LOOK_AHEAD = 4.0  # s; a gap counts if the drone's target will be beyond it by then
 _SQUARE_ON = 0.02  # m; a drone that is so near to being abreast of a surface point faces a wall
-_PRESSED = 0.04  # m; beyond the clearance. Nearer than that, a drone is sliding round something
+_PRESSED = 0.04  # m; beyond the clearance. A drone that is nearer may be sliding round a pillar
 _TWIST = 0.4  # rad; so that two drones that are pressed together slide past each other, all pairs in one sense
 _MOST_TURN = 1.2  # rad; under a right angle, so that a larger formation always meets the spacing
 
@@ -85,7 +85,8 @@ class Squeeze(Task):
         inside = _dot(away, across)
         back = _unit(away - inside[..., None] * across)
         is_free = row["obstacle_distance"][..., 0] > self.team.radius + self.clearance + _PRESSED
-        faces_wall = (np.abs(inside) < _SQUARE_ON) & (width < 3 * self.scale) & is_free
+        square_on = np.where(is_free, _SQUARE_ON, _SQUARE_ON / 8) + 3 * self.team.obstacle_noise
+        faces_wall = (np.abs(inside) < square_on) & (width < 3 * self.scale)
         faces_gap = (inside > 0) & (width < 2 * self.scale)
         is_ahead = _dot(row["target_center"] + _LOOK_AHEAD * row["target_center_velocity"] - nearest, back) < 0
         counts = (row["obstacle_mask"][..., 1] > 0) & (width > 2 * self.team.radius) & (faces_wall | faces_gap)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from agents_support import fly_agents
 from scipy import optimize
 
 import flockopt
@@ -90,6 +91,27 @@ def test_a_bare_formation_squeezes_through_a_gate_of_half_its_width():
     assert np.ptp(flight["position"][:, :, 1], axis=1).min() < 0.3 < np.ptp(flight["position"][-1, :, 1])
     assert 0.005 < flight.metrics["shape_error"] < 0.2
     assert flight["marks"].shape[1] == 10
+
+
+@pytest.mark.parametrize(
+    ("scenario", "name"), [("squeeze", "barrier"), ("tether", "admm"), ("tether", "graph-qp"), ("tether", "flood")]
+)
+def test_agents_fly_as_the_batch_does(scenario, name):
+    settings = {"duration": 0.25, "rounds": 1, "delay": 1 / 48}
+    batch = flockopt.fly(scenario, name, physics="fast", seed=3, **settings)
+    assert fly_agents(scenario, name, seed=3, links=True, **settings).position == pytest.approx(batch["position"])
+
+
+@pytest.mark.parametrize("task", ["squeeze", "tether"])
+def test_the_tasks_fly_in_three_dimensions_and_refuse_silence(task):
+    flight = flockopt.fly(task, "admm", physics="fast", duration=0.75, planar=False)
+    assert flight.metrics["reference_error"] < 0.1
+    with pytest.raises(flockopt.PairingError, match="silent"):
+        flockopt.fly(task, "barrier", physics="fast", silent=True)
+
+
+def test_a_task_with_variables_passes_its_check():
+    flockopt.check_task(Breathing)
 
 
 def chain_optimum():
