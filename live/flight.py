@@ -4,6 +4,7 @@ Internal: `scripts` may use the names in `__all__`.
 """
 
 import copy
+import gc
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -174,6 +175,8 @@ class LiveFlight:
                 return
             if path:
                 stack.callback(self._save, Recorder(path, self._so_far, station.land))
+            gc.freeze()  # or a collection would hold up every thread while it looks through all that has been imported
+            stack.callback(gc.unfreeze)
             self._began = self._clock.now()
             station.take_off()
             try:

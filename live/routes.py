@@ -110,7 +110,7 @@ def landing_problems(team: Team, room: Room, places: Array) -> list[str]:
         if not is_clear and np.min(_narrow(team, room, drone, route, others)) < 0:
             x, y, z = places[drone]
             problems.append(
-                f"drone {drone} could not land from its goal at ({x:.2f}, {y:.2f}, {z:.2f}): no straight way at that "
+                f"drone {drone} could not land from ({x:.2f}, {y:.2f}, {z:.2f}): no straight way at that "
                 f"height leads to a clear floor within {_RINGS[-1]:g} m"
             )
     return problems

@@ -1,5 +1,7 @@
 """The back end whose drones are the simulator's."""
 
+import copy
+
 import numpy as np
 
 from flockopt.envs import Contact, FlockEnv
@@ -35,6 +37,13 @@ class Simulator(Backend):
 
     def __init__(self, env: FlockEnv) -> None:
         self.drones = SimulatedDrones(env, grounded=False)
+
+    def connect(self) -> None:
+        """Load the physics' kernels, which would otherwise hold up the first step."""
+        count = len(self.drones.stopped)
+        spare = copy.deepcopy(self.drones.flight)
+        spare.step(np.zeros((count, 3)), np.zeros(count), np.ones(count, bool))
+        spare.close()
 
     def send(self, orders: Orders) -> None:
         self.drones.step(orders)

@@ -237,7 +237,7 @@ def test_the_estimator_is_reset_and_nothing_is_armed_by_the_checks():
             scenario(
                 [[7, 0, 0.6]], [[0, 0, 0.6]], obstacles=[TABLE | {"center": [0, 0, 0.15], "size": [12, 12, 0.04]}]
             ),
-            "drone 0 could not land from its goal",
+            "drone 0 could not land from .0.00, 0.00, 0.60.",
         ),
     ],
 )

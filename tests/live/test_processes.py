@@ -19,7 +19,7 @@ from support import scenario, start_cli, wait_for
 import flockopt
 from flockopt import live
 from flockopt.bench.flights import journal
-from flockopt.live import recorder, signals, udp
+from flockopt.live import recorder, routes, signals, udp
 from flockopt.live.supervisor import Phase, Supervisor
 
 PAIR = scenario([[0, 0, 0.4], [1, 0, 0.4]], [[0, 2, 0.4], [1, 2, 0.4]], duration=4.0)
@@ -220,6 +220,19 @@ def test_only_a_separate_ctrl_c_counts_as_a_second(times, presses):
     for _ in times:
         heard.note(signal.SIGINT)
     assert (heard.presses, heard.reason) == (presses, "Ctrl-C")
+
+
+def test_a_crash_in_the_landing_fails_a_flight_that_had_succeeded(monkeypatch):
+    shelf = {"shape": "box", "center": [0, 0, 0.15], "size": [12, 12, 0.04]}
+    monkeypatch.setattr(routes, "landing_problems", lambda *_: [])  # as if it had not been known to end there
+    flight = flight_of(scenario([[0, 0, 0.4]], obstacles=[shelf], duration=0.5))
+    flight.run()
+    report, metrics = flight.report(), flight.rollout().metrics
+    assert "drone 0 has no clear way down, and takes the widest" in [event["text"] for event in report["events"]]
+    assert report["crashes"][0].startswith("drone 0 hit obstacle 0") and report["landing"]["min_clearance"] < 0.001
+    assert (
+        metrics["arrived"] == 1 and not metrics["success"] and metrics["collisions"] and metrics["failure"] == "contact"
+    )
 
 
 def test_a_contact_ends_the_flight_and_the_scenarios_loss_is_imposed():
