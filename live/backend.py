@@ -11,7 +11,7 @@ from flockopt.envs.external import Bodies
 _LANDING_PEAK = 0.45  # m/s, which is gentle wherever the floor turns out to be
 _PEAK_OVER_MEAN = 35 / 16  # of the speed along the firmware's polynomial of degree 7 (planner.c)
 _SHORTEST_LANDING = 2.5  # s
-LANDING_DEPTH = 0.1  # m; how far below the floor a drone aims that lands by itself, since its estimate drifts
+LANDING_DEPTH = 0.3  # m; how far below the floor a drone aims that lands by itself, since its estimate drifts
 LANDING_REPEATS = 2.0  # s for which that order is repeated. By then it has come through, or the motors have stopped
 
 

@@ -45,4 +45,5 @@ class Estimator:
     def correct(self, fix: Array) -> None:
         gain = self._covariance[0] / (self._covariance[0, 0] + _FIX_VARIANCE)
         self._state += np.outer(gain, fix - self.position)
+        self.tilt[2] = 0.0  # a small tilt does not change the vertical acceleration
         self._covariance = self._covariance - np.outer(gain, self._covariance[0])

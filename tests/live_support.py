@@ -39,7 +39,7 @@ class Lab(live.LockstepClock):
         self.faults = [live.Fault.parse(fault) for fault in faults]
         self.tracker = tracker
         self.waits_for_tracker = True
-        self.path = []
+        self.path, self.powered = [], []
         self._echoes = {}
 
     def backend(self, env):
@@ -55,6 +55,7 @@ class Lab(live.LockstepClock):
         super().sleep_until(moment)
         self.stand_ins.step()
         self.path.append(self.stand_ins.positions)
+        self.powered.append(self.stand_ins.drones[0].is_powered)
         for drone, firmware in zip(self.crazyflies.drones, self.stand_ins.drones, strict=True):
             if firmware.is_heard and drone._cf.link:
                 self._echo(drone._cf)

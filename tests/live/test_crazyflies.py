@@ -73,7 +73,7 @@ def test_lost_tracking_is_noticed_within_a_second_and_the_blind_landing_stays_ne
         assert 0.5 < bench.since_arming("landing") - FAULT_TIME < 1.0
         after = round(48 * (bench.since_arming("down") - bench.since_arming("drone 0 lands by itself")))
         assert math.dist(bench.path[-after][0, :2], bench.path[-1][0, :2]) < 0.3
-        assert bench.stand_ins.drones[0].idling < 1.2, "no repeated order starts the motors again"
+        assert np.diff(bench.powered).sum() == 2, "no repeated order starts the motors again"
 
 
 @pytest.mark.parametrize("seconds", [0.5, 1.3])
