@@ -12,7 +12,6 @@ from flockopt.team import Team
 _OVERHEAD = 0.95  # of a normal; from a surface that is so level there is no way out in planar flight
 _DRIFT_TIME = 0.6  # s; over which a place's velocity is averaged
 _FASTEST_DRIFT = 0.35  # of the top speed; a place that moves faster has jumped
-_BRAKING_GAP = 0.03  # m; more between drones, since the one ahead may have to stop for an obstacle
 _TRUST = 0.7  # of the speed at which the drone ahead makes way
 _CRUISE = 0.7  # of the top speed
 _LEAD_GAP = 0.05  # m; from the hull to an obstacle, into which the lead must not steer
@@ -44,7 +43,7 @@ class StraightSteering:
         self._team = team
         self._gain = gain
         self._lag = stopping_lag(team)
-        self._spacing = Cell.of(team, gain).spacing + _BRAKING_GAP
+        self._spacing = Cell.of(team, gain).spacing
         self._place = np.zeros((rows, team.dim))
         self.drift = np.zeros((rows, 3))
 

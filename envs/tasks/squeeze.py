@@ -14,7 +14,7 @@ from flockopt.optim import Polytope, Quadratic
 
 _Positive = Annotated[float, Field(gt=0)]
 
-_FUNNEL_SLOPE = 0.25  # a slender one, since a formation must stretch backwards to enter it
+_FUNNEL_SLOPE = 0.14  # a slender one, since a formation must stretch backwards to enter it
 _LOOK_AHEAD = 4.0  # s; a gap counts if the drone's target will be beyond it by then
 _SQUARE_ON = 0.02  # m; a drone that is so near to being abreast of a surface point faces a wall
 _PRESSED = 0.04  # m; beyond the clearance. A drone that is nearer may be sliding round a pillar
