@@ -42,6 +42,7 @@ MORE = [
     ("lossy", "projection", {"duration": 1.0}),
     ("moving-obstacles", None, {"duration": 2.0, "occlusion": True, "obstacle_noise": 0.02}),
     ("pocket", None, {"duration": 3.0, "known_map": True}),
+    ("house", None, {"duration": 0.25}),
     ("hall", "central", {"duration": 1.0}),
     ("hall", "direct", {"duration": 1.0}),
     ("swap", "dmpc+orca", {"duration": 1.0, "airframe": ["cf21", "cf21-brushless"], "action": "velocity-yaw"}),

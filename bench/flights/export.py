@@ -14,7 +14,7 @@ from flockopt.arrays import Array
 from flockopt.bench.flights import polynomials
 from flockopt.bench.flights.rollout import Rollout
 from flockopt.envs import Scenario
-from flockopt.envs.scenarios.layout import listed_obstacles
+from flockopt.envs.scenarios.layout import listed_obstacles, target_bodies
 from flockopt.errors import InputError
 from flockopt.files import atomic, check_writable
 from flockopt.geometry.scene import Scene
@@ -25,6 +25,7 @@ __all__ = ["real_radii"]
 CSV_FORMAT = 1
 MAX_DEVIATION = 0.05  # m
 MAX_YAW_DEVIATION = 10.0  # degrees
+_FAR_AWAY = 1e6  # m
 _YAW_ARM = 0.125  # m; the yaw is fitted as the arc of this radius. A power of two, so that no rounding comes of it
 _YAW_COLUMNS = slice(25, 33)  # of a piece
 _CRAZYFLIE_ARM = 0.046  # m from the centre to a rotor's axis
@@ -70,7 +71,7 @@ def export_crazyswarm(
     time = np.concatenate([[0.0], rollout["time"]])
     window = _window(rollout, time, start, end)
     paths = [check_writable(Path(folder) / f"drone_{i}.csv") for i in range(rollout.scenario.num_drones)]
-    obstacles = np.concatenate([rollout["obstacle_position"][:1], rollout["obstacle_position"]])[window]
+    obstacles = _solid_centers(rollout, time)[window]
     time = time[window]
     motion = _motion(rollout)[window]
     flown = motion[:, :, 0, :3]
@@ -227,16 +228,32 @@ def _gaps(rollout: Rollout, planned: Array, flown: Array, obstacles: Array) -> I
             yield _Gap(float(gaps.min()), int(gaps.argmin()), f"drone {drone} and {name}", drone)
 
 
+def _solid_centers(rollout: Rollout, time: Array) -> Array:
+    """Of the obstacles and then the targets' bodies, from take-off on, (T, M, 3). One that is not there is far away."""
+    bodies = target_bodies(rollout.scenario)
+    targets = rollout["target_position"][:, list(bodies)]
+    targets[..., 2] = [solid.half_size[2] for solid in bodies.values()]
+    if bodies:
+        targets[~rollout["target_present"][:, list(bodies)].astype(bool)] = _FAR_AWAY
+    centers = np.concatenate([rollout["obstacle_position"], targets], axis=1)
+    centers = np.concatenate([centers[:1], centers])
+    for k, body in enumerate(listed_obstacles(rollout.scenario)):
+        centers[(time < body.stay[0]) | (time > body.stay[1]), k] = _FAR_AWAY
+    return centers
+
+
 def _distances(scenario: Scenario, path: Array, obstacles: Array) -> dict[str, Array]:
-    """From each point of `path` to the geofence and to each obstacle, whose centres are `obstacles`, (T, M, 3)."""
+    """From each point of `path` to the geofence and to each solid, whose `_solid_centers` are `obstacles`."""
     series = {}
     if scenario.conditions.geofence:
         low, high = scenario.conditions.geofence
         if len(low) == 3 and low[2] <= 0:  # that side is the floor
             low = low[:2]
         series["the geofence"] = np.hstack([path[:, : len(low)] - low, high - path[:, : len(high)]]).min(axis=1)
-    for k, body in enumerate(listed_obstacles(scenario)):
-        series[f"obstacle {k}"] = Scene.of([(body.solid, (0, 0, 0))]).distance(path - obstacles[:, k])
+    solids = {f"obstacle {k}": body.solid for k, body in enumerate(listed_obstacles(scenario))}
+    solids |= {f"target {k}": solid for k, solid in target_bodies(scenario).items()}
+    for k, (name, solid) in enumerate(solids.items()):
+        series[name] = Scene.of([(solid, (0, 0, 0))]).distance(path - obstacles[:, k])
     return series
 
 

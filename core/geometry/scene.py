@@ -159,14 +159,14 @@ class Scene:
 
     def segment_distance(self, starts: ArrayLike, ends: ArrayLike, reach: float = math.inf) -> tuple[Array, Array]:
         """For each segment: its least distance, at most `reach`, and the number of the solid that it passes so near."""
-        starts, ends = map(_points, np.broadcast_arrays(starts, ends))
+        starts, ends = (_points(view.copy()) for view in np.broadcast_arrays(starts, ends))
         found = np.empty(len(starts)), np.empty(len(starts), np.int64)
         _segment_distances(self.arrays, self.w, starts, ends, float(reach), *found)
         return found
 
     def blocked(self, starts: ArrayLike, ends: ArrayLike) -> Array:
         """Whether each segment meets a solid."""
-        starts, ends = map(_points, np.broadcast_arrays(starts, ends))
+        starts, ends = (_points(view.copy()) for view in np.broadcast_arrays(starts, ends))
         blocked = np.empty(len(starts), bool)
         _mark_blocked(self.arrays, self.w, starts, ends, blocked)
         return blocked

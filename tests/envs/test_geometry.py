@@ -136,6 +136,7 @@ def test_a_point_cloud_is_its_spheres():
     assert scene.cast(origin, directions, 5)[0] == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("error")
 def test_no_ray_slips_through_the_seams_of_a_mesh():
     room = trimesh.creation.box([2, 2, 2]).subdivide().subdivide()
     scene = Scene.of([(Solid.of(Compound(room.triangles)), (0, 0, 0))])
@@ -143,6 +144,7 @@ def test_no_ray_slips_through_the_seams_of_a_mesh():
     lengths = np.linalg.norm(seams, axis=1)
     assert scene.cast((0, 0, 0), seams / lengths[:, None])[0] == pytest.approx(lengths)
     assert scene.blocked((0, 0, 0), 1.1 * seams).all()
+    assert not scene.blocked((0, 0, 0), 0.9 * seams[:1]).any()
 
 
 def test_surface_points_cover_the_surfaces_and_lie_on_them():

@@ -231,3 +231,12 @@ def test_both_engines_stop_a_drone_at_a_mesh_and_at_a_cloud(kind, tmp_path):
     flockopt.make_controller("direct", env, safety=False, planner=False)(obs)  # its check takes the map's keys
     envs = flockopt.envs.FlockVectorEnv(3, env.scenario)
     assert envs._worlds.sim.scene.pieces is env.scene.arrays.pieces
+
+
+def test_an_export_may_pass_where_an_obstacle_has_vanished(tmp_path):
+    person = {"shape": "cylinder", "radius": 0.25, "waypoints": [[0, 1, 0], [0.2, 1, 0.01]], "vanish": True}
+    scenario = make([person], duration=2.5)[0].scenario
+    flight = flockopt.fly(scenario, "direct", physics="fast", safety=False, planner=False)
+    assert flight["position"][-1, 0, 0] > 1.5
+    flockopt.bench.export_crazyswarm(flight, tmp_path)
+    assert (tmp_path / "drone_0.csv").exists()
