@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.geometry.shapes import BOX, CYLINDER, SPHERE
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, norm, scale, sub, subroutine
-from flockopt.team import BOX, CYLINDER, SPHERE
 
 ENDLESS = 1e4  # m
 ALL_AXES = 7

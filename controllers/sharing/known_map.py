@@ -9,13 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.geometry import crosses, surface
 from flockopt.geometry.known import known_scene
 from flockopt.geometry.queries import SceneArrays, is_crossed, nearest
 from flockopt.geometry.roadmap import Roadmap
 from flockopt.geometry.scene import allocate
-from flockopt.geometry.shapes import COMPOUND, rotate
-from flockopt.geometry.solids import UPRIGHT, Solid
+from flockopt.geometry.shapes import crosses, rotate, surface
+from flockopt.geometry.solids import Solid
 from flockopt.kernel import Vec, by_address, inlined, load, load4, sub, subroutine
 from flockopt.team import Team
 
@@ -49,7 +48,7 @@ def _files(compounds: tuple[tuple[int, Any], ...]) -> tuple[SceneArrays, Array]:
     numbers = [number for number, _ in compounds]
     file_of = np.full(max(numbers, default=-1) + 1, -1)
     file_of[numbers] = np.arange(len(numbers))
-    return allocate([Solid(COMPOUND, (0.0, 0.0, 0.0), UPRIGHT, compound) for _, compound in compounds], 1), file_of
+    return allocate([Solid.of(compound) for _, compound in compounds], 1), file_of
 
 
 @inlined

@@ -60,7 +60,7 @@ def local_point(piece: Array, point: Vec) -> Vec:
 
 
 @inlined
-def round_surface(shape: int, radius: float, point: Vec) -> tuple[float, Vec]:
+def _round_surface(shape: int, radius: float, point: Vec) -> tuple[float, Vec]:
     """`surface` for a sphere or an endless cylinder."""
     away = (point[0], point[1], point[2] if shape == SPHERE else 0.0)
     length = norm(away)
@@ -71,7 +71,7 @@ def round_surface(shape: int, radius: float, point: Vec) -> tuple[float, Vec]:
 def surface(shape: int, half_size: Vec, point: Vec) -> tuple[float, Vec]:
     """Signed distance from `point`, relative to the centre of a plain shape, and the outward normal."""
     if shape != BOX:
-        return round_surface(shape, half_size[0], point)
+        return _round_surface(shape, half_size[0], point)
     x = abs(point[0]) - half_size[0]
     y = abs(point[1]) - half_size[1]
     z = abs(point[2]) - half_size[2]

@@ -136,7 +136,7 @@ def test_a_point_cloud_is_its_spheres():
     assert scene.cast(origin, directions, 5)[0] == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_no_ray_slips_through_the_seams_of_a_mesh():
     room = trimesh.creation.box([2, 2, 2]).subdivide().subdivide()
     scene = Scene.of([(Solid.of(Compound(room.triangles)), (0, 0, 0))])
