@@ -1,4 +1,7 @@
-"""What the methods that average with a mixing matrix have in common."""
+"""What the methods that average with a mixing matrix have in common.
+
+Internal: `controllers` may use the names in `__all__`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +17,8 @@ from flockopt.optim.kernels import tracking as kernels
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Inbox
 from flockopt.optim.problems.scales import Scales
+
+__all__ = ["safe_step"]
 
 RETURNED = 0.02  # of what a lost link had brought, an iteration
 _SUM = 1e-9  # how far a row or column may be from summing to one
@@ -120,7 +125,7 @@ def close_lost_links(flows: Array, remainder: Array, inbox: Inbox) -> None:
         flows[inbox.changed] = 0.0
 
 
-def safe_step(weights: Array, momentum: float) -> float:
+def safe_step(weights: Array, momentum: float, largest: float = 0.15) -> float:
     """Gradient tracking's alpha times the curvature: the spectral gap, where the rate peaks, or less if a mode rings.
 
     A mode of the weights with eigenvalue w evolves by the roots of
@@ -128,7 +133,7 @@ def safe_step(weights: Array, momentum: float) -> float:
     """
     symmetric = np.array_equal(weights, weights.T)
     modes = np.array(sorted(np.linalg.eigvalsh(weights) if symmetric else np.linalg.eigvals(weights), key=abs)[:-1])
-    steps = min(1 - np.abs(modes).max(initial=0.0), 0.15) / 1.5 ** np.arange(12)
+    steps = min(1 - np.abs(modes).max(initial=0.0), largest) / 1.5 ** np.arange(12)
     w = modes[-8:]
     companions = np.zeros((len(steps), len(w), 3, 3), complex)
     companions[..., 0, 0] = 2 * w + momentum - steps[:, None]

@@ -1,6 +1,6 @@
 """The vector on which a consensus task agrees, and how a drone's place follows from it.
 
-Internal: `controllers` and `envs` may use the names in `__all__`.
+Internal: `controllers`, `envs` and `bench` may use the names in `__all__`.
 """
 
 from typing import Any
