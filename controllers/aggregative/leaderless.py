@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller, refuse_silence
+from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.optimizers.adapter import gains_of
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
@@ -27,7 +27,7 @@ _AUTHORITY = 20.0  # 1/s; how often one link can carry the whole team's terms
 
 
 class Leaderless(Controller):
-    """Each drone takes its own decision, and the consensus method of the class `method` tracks the team's sum.
+    """Each drone takes its own decision, and the consensus method of the class `_method` tracks the team's sum.
 
     Its gains are the method's. With a `send_threshold`, a drone sends a message only when one of its numbers has
     changed by more than that.
@@ -39,10 +39,11 @@ class Leaderless(Controller):
     """About the largest number that is averaged, which the gains of sign couplings must be able to carry."""
     _runner: Runner
 
-    def __init__(self, team: Team, *, method: type[Optimizer], **gains: Any) -> None:
-        self._method = method
+    def __init__(self, team: Team, *, _method: type[Optimizer], **gains: Any) -> None:
+        method = self._method = _method  # the underscore keeps it apart from the gains
         super().__init__(team, **gains)
-        refuse_silence(team)
+        if team.silent:
+            raise PairingError("it needs messages, and the drones are silent. Use 'central' or a baseline")
         if self.gains["send_threshold"] < 0:
             raise InputError(f"the gain send_threshold must be zero or more, not {self.gains['send_threshold']}")
         self.thread_safe = self.thread_safe and method.thread_safe  # type: ignore[misc]
@@ -137,14 +138,10 @@ class Leaderless(Controller):
         self._starting = np.zeros_like(self._starting)
 
     def last_solution(self) -> Solution | None:
-        """What the drones should agree on is the sum. They never choose outside their constraints' tangent planes."""
+        """What the drones should agree on is the sum."""
         if (goal := self.last_goal()) is None:
             return None
-        return Solution(self._places(goal), self.totals, np.zeros(len(goal)))
-
-    def _places(self, goal: Array) -> Array:
-        """Where the last choices put the rows, before any smoothing towards the `goal`."""
-        return goal[:, : self.team.dim]
+        return Solution(goal[:, : self.team.dim], self.totals, np.zeros(len(goal)))
 
     @property
     def totals(self) -> Array:

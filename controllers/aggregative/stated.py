@@ -8,6 +8,7 @@ from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.aggregative.leaderless import Leaderless
 from flockopt.controllers.motion.following import Follower
+from flockopt.controllers.optimizers.solutions import Solution
 from flockopt.optim.aggregative.stated import AggregativeStatement
 from flockopt.optim.aggregative.tracking import SumTracking
 from flockopt.optim.network.links import Network
@@ -27,11 +28,16 @@ class AggregativeController(Leaderless, Follower):
         return self._statement.first_choice(obs)
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
-        self._last_places = self._statement.places(self._choices(obs), obs)
-        return self._last_places
+        return self._statement.places(self._choices(obs), obs)
 
-    def _places(self, goal: Array) -> Array:
-        return self._last_places
+    def last_solution(self) -> Solution | None:
+        if not self._rows:
+            return None
+        obs = self._last_checked
+        x = self._runner.state.x
+        constraints = self._local(obs, x).constraints()
+        outside = np.zeros(len(x)) if constraints is None else constraints.inequalities(x)[0].max(axis=1, initial=0.0)
+        return Solution(self._statement.places(x, obs), self.totals, outside)
 
 
 class _ExactMean(optim.Algorithm):

@@ -16,7 +16,7 @@ from flockopt.controllers.optimizers import adapter
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.errors import FlockoptError, InputError, plain_name, unknown
 from flockopt.files import run_module
-from flockopt.optim import Algorithm
+from flockopt.optim import Algorithm, Central
 from flockopt.team import TASK_PROBLEMS
 
 __all__ = ["ControllerLike", "find_controller", "flown_classes", "plugins", "portable", "registered", "tasks_of"]
@@ -88,12 +88,14 @@ def find_controller(name: ControllerLike, problem: str | None = None) -> tuple[t
     """The class that flies this kind of problem under that name, and the gains that the name itself sets."""
     kind, preset = _named(name, problem)
     if problem in _LEADERLESS and is_consensus_method(kind):
-        return _LEADERLESS[problem], {"method": kind} | preset
+        return _LEADERLESS[problem], {"_method": kind} | preset
     return kind, preset
 
 
 def is_consensus_method(kind: type[Controller]) -> bool:
-    return issubclass(kind, Optimizer) and kind.distributed and "ConsensusProblem" in kind.method.solves
+    if not (issubclass(kind, Optimizer) and kind.distributed):
+        return False
+    return "ConsensusProblem" in kind.method.solves and kind.method is not Central
 
 
 def _named(name: ControllerLike, problem: str | None) -> tuple[type[Controller], dict[str, Any]]:

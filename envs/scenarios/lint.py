@@ -133,7 +133,8 @@ def _idle_keys(scenario: Settings) -> Iterator[_Finding]:
     aloft = all(len(row) == 3 and row[2] > drones.radius + 0.03 and row[2] != drones.altitude for row in rows)
     if drones.altitude and aloft and not (scenario.obstacles or scenario.course or scenario.guide):
         yield _Finding("altitude", "drones.altitude", "is ignored, because every start and target has its own z")
-    if any(map(any, drones.formation or ())) and not (scenario.task.in_formation or scenario.cohesion):
+    reads_offsets = scenario.task.in_formation or scenario.cohesion or scenario.task.problem == "aggregative"
+    if any(map(any, drones.formation or ())) and not reads_offsets:
         yield _Finding("formation", "drones.formation", f"moves no drone's place in {scenario.task} without cohesion")
 
 

@@ -12,6 +12,7 @@ from gymnasium import spaces
 
 from flockopt.arrays import Array, Observation
 from flockopt.kernel import by_address
+from flockopt.memory import require_free
 from flockopt.observation import BOUND, Key, Keys, common_keys
 from flockopt.team import MAX_DRONES
 
@@ -63,7 +64,11 @@ class ObservationFormat:
     """Shapes and types of one scenario's observation. `extra` holds the keys beyond those of every task."""
 
     def __init__(self, worlds: int, drones: int, link_slots: int, extra: Keys) -> None:
-        boxes = {name: _box(name, key, drones) for name, key in sorted((common_keys(link_slots) | extra).items())}
+        keys = common_keys(link_slots) | extra
+        one_world = drones * sum(math.prod(key.shape) * np.dtype(key.dtype).itemsize for key in keys.values())
+        what = f"the observation of {worlds * drones:,} drones"  # with the space's bounds, and the copies in a step
+        require_free((3 + 4 * worlds) * one_world, what, "use fewer drones, targets or worlds")
+        boxes = {name: _box(name, key, drones) for name, key in sorted(keys.items())}
         self.space: Any = spaces.Dict(boxes)
         self._arrays: list[tuple[str, tuple[int, ...], type, int]] = []  # key, shape, type, byte offset
         self._bytes = 0

@@ -1,10 +1,11 @@
 """Aggregative tasks, and `watch` and `assign` with no leader."""
 
 import dataclasses
+import runpy
 
 import numpy as np
 import pytest
-from support import measure, scenario
+from support import ROOT, measure, scenario
 
 import flockopt
 from flockopt import memory, optim
@@ -71,6 +72,13 @@ def test_a_task_shares_out_options_that_all_drones_want_alike(controller):
     assert measure("open", controller, task=Perches, duration=7, rounds=3)["success"]
 
 
+def test_the_example_follows_its_optimum_and_stands_in_the_manual():
+    path = ROOT / "examples/escort.py"
+    assert path.read_text(encoding="utf-8") in (ROOT / "docs/aggregative.md").read_text(encoding="utf-8")
+    task = runpy.run_path(str(path))["Escort"]
+    assert measure("open", "finite-time", task=task, duration=1.5)["reference_error"] < 0.03
+
+
 class Apart(flockopt.Task):
     """The variable is a distance along x. The drones' sum is wanted at 6, and none may pass 2."""
 
@@ -97,6 +105,7 @@ def test_the_flown_and_the_scored_optimum_are_the_closed_forms():
     best = np.array([[1.0, 0], [2.0, 1], [2.0, 2]])  # x_i = i + (6 - total), up to 2
     assert flight["optimal_position"][-1, :, :2] == pytest.approx(best, abs=1e-4)
     assert flight["position"][-1, :, :2] == pytest.approx(best, abs=0.03)
+    assert max(flight.metrics[name] for name in ("reference_error", "disagreement", "violation")) < 0.01
 
 
 def test_check_task_finds_a_vectorized_hook_that_mixes_rows():
@@ -197,6 +206,12 @@ def test_a_team_that_would_not_fit_into_memory_is_refused_at_once(task, controll
     team = flockopt.Team(task=task, num_drones=2000, num_targets=100, target_range=1.5, edges=None)
     with pytest.raises(flockopt.InputError, match=r"2,000 drones and 100 targets, needs about [\d.]+ GiB"):
         flockopt.make_controller(controller, team, safety=False)(team.blank_observation())
+
+
+def test_so_is_an_observation_that_would_not(monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 2**27)
+    with pytest.raises(flockopt.InputError, match=r"observation of 1,000 drones needs about [\d.]+ GiB"):
+        flockopt.make_env("open", task="assign", physics="fast", num_drones=1000)
 
 
 @pytest.mark.parametrize("gains", [{"rate": 0}, {"send_threshold": -1}, {"penalty": 1}], ids=str)
