@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from flockopt.camera import Camera
 from flockopt.errors import (
     FlockoptError,
     HookError,
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "Camera",
     "Controller",
     "DroneController",
     "FlattenTeam",

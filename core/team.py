@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.camera import Camera
 from flockopt.errors import InputError, unknown
 from flockopt.observation import (
     ATTITUDE_KEYS,
@@ -198,7 +199,8 @@ class Team:
     quantization: float = 0.0
     """The step to which the numbers in a controller's messages are rounded; zero for none."""
     num_targets: int = 0
-    """In `watch` and `assign`, how many targets there are over the whole flight. A target's id is its number."""
+    """In `watch` and `assign`, how many targets there are over the whole flight. A target's id is its number.
+    Zero if the team is `anonymous`."""
     target_range: float | None = None
     """How far a drone sees a target; None for any distance."""
     detection: float = 1.0
@@ -211,6 +213,10 @@ class Team:
     """What differs between drones, as in `{"radius": [0.06, 0.15]}`. Each list is repeated along the team."""
     range_sensor: RangeSensor | None = None
     """What fills the observation's `scan` keys, if it has them."""
+    camera: Camera | None = None
+    """Every drone's forward camera, if they have one."""
+    standoff: float = 0.0
+    """In `watch`, the distance to keep from a target's centre."""
     compounds: tuple[tuple[int, Any], ...] = field(default=(), compare=False, repr=False)
     """Under `known_map`, the number and the geometry of each still obstacle that was read from a file."""
     keys: tuple[tuple[str, Key], ...] = field(default=(), compare=False, repr=False)
@@ -258,11 +264,20 @@ class Team:
         """Whether the `obstacle_` keys tell the drones what is near. If not, they have only their scans."""
         return self.range_sensor is None or self.range_sensor.ideal
 
+    @property
+    def anonymous(self) -> bool:
+        """Whether the drones know neither which target they have detected, nor how many there are."""
+        return bool(self.camera and self.camera.anonymous)
+
     def observation_keys(self) -> Keys:
         """Every key of this team's observation, with the shape and type of one drone's row."""
         keys = common_keys(self.max_links) | problem_keys(self.problem, self.max_links, self.num_targets)
         if self.range_sensor:
             keys |= self.range_sensor.keys()
+        if self.camera:
+            keys |= self.camera.keys(detects=self.task == "watch")
+        if self.anonymous:
+            keys = {name: key for name, key in keys.items() if not name.startswith("sighting_")}
         if self.wall_loss:
             keys["link_loss"] = Key((self.max_links,))
         if "radius" in self.per_drone:

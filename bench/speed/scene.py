@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.bench.speed.cameras import camera_speed
 from flockopt.bench.speed.timing import side_by_side
 from flockopt.controllers import make_controller
 from flockopt.envs import FlockVectorEnv, Scenario, make_env
@@ -49,6 +50,7 @@ def scene_speeds(world: str | None = None, seconds: float = 0.1) -> dict[str, fl
         )
         figures |= _steps(cleanup, coarse, fine)
         figures |= _rays(triangles, env.state.position, seconds)
+        figures |= camera_speed(coarse, triangles, seconds)
         return figures | _resets(cleanup, seconds)
 
 

@@ -103,6 +103,8 @@ class Controller(Capabilities, ABC):
     """True if instances share nothing, so that each may fly a part of a large batch on its own thread."""
     reads_ground_truth: ClassVar[bool] = False
     """True for a reference that is also told the environment's `state`, through `adopt_ground_truth`."""
+    needs_target_ids: ClassVar[bool] = False
+    """True if it must know which target it has seen, and so cannot fly an `anonymous` team."""
     row_results: ClassVar[tuple[str, ...]] = ()
     """The names of further attributes that hold a row for each drone. They are gathered from all threads."""
     infeasible: Any = None
@@ -124,6 +126,8 @@ class Controller(Capabilities, ABC):
             raise PairingError(f"it flies {' and '.join(self.tasks)}, not {team.task}{self._why_not(team.problem)}")
         if team.action not in self.action_kinds:
             raise PairingError(f"it gives the action {' or '.join(self.action_kinds)}, not {team.action}")
+        if team.anonymous and self.needs_target_ids:
+            raise PairingError("it needs each target's id, and the camera's detections are anonymous")
         self.team = team
         self.gains = self.default_gains()
         for name, value in gains.items():
@@ -209,7 +213,10 @@ class Controller(Capabilities, ABC):
         return self._planner_map() if self._planner_map else blank_rows(map_keys(1), len(obs["time"]))
 
     def target_estimates(self) -> Array | None:
-        """Where each row believes each target to be, (M, K, 3), NaN for no belief. None if it keeps no estimates."""
+        """Where each row believes each target to be, (M, K, 3), NaN for no belief. None if it keeps no estimates.
+
+        In an `anonymous` team they are the row's tracks, in any number and order.
+        """
         return next((found for part in self.parts if (found := part.target_estimates()) is not None), None)
 
     def __call__(self, observation: Observation) -> Array:

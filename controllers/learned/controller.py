@@ -24,7 +24,7 @@ class LearnedController(Controller):
     """One policy, shared by all drones. The gain `weights` is a policy file or a training folder."""
 
     algo: ClassVar[str] = ""
-    batched = takes_seed_lists = thread_safe = True
+    batched = takes_seed_lists = thread_safe = needs_target_ids = True
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)

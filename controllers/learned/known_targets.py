@@ -6,6 +6,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.learned.layout import TRACK_SIZE, Layout
 from flockopt.controllers.learned.messages import Broadcast
+from flockopt.errors import PairingError
 
 _OLDEST = 60.0  # s; an older sighting counts as this old
 _FADING = 4.0  # s; in which the freshness of a sighting falls to 1 / e
@@ -16,6 +17,8 @@ class KnownTargets:
 
     def __init__(self, channel: Channel, layout: Layout, obs: Observation) -> None:
         team = channel.team
+        if team.anonymous:
+            raise PairingError("the policy's inputs need each target's id, and the camera's detections are anonymous")
         self._dim = team.dim
         self._slots = layout.tracks
         self._sightings = np.zeros((len(obs["time"]), team.num_targets, 1 + team.dim), np.float32)

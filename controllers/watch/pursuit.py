@@ -24,7 +24,7 @@ class Pursuer(Controller):
     """The gain `target_acceleration` (m^2/s^3) is the spectral density of the targets' unknown acceleration."""
 
     problems = ("watch",)
-    batched = takes_seed_lists = thread_safe = True
+    batched = takes_seed_lists = thread_safe = needs_target_ids = True
     row_results = ("variances",)
 
     def __init__(self, team: Team, **gains: Any) -> None:

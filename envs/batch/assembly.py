@@ -10,6 +10,7 @@ from flockopt.envs.contract.hooks import declared_keys
 from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.contract.task import BatchTask
 from flockopt.envs.scenarios.scenario import Scenario
+from flockopt.envs.sensing.images import Imager
 from flockopt.envs.sensing.known_map import KnownMap
 from flockopt.envs.sensing.lidar import Lidar
 from flockopt.envs.sensing.link_loss import LinkLoss
@@ -35,12 +36,15 @@ def assemble(scenario: Scenario, team: Team, obstacles: int, worlds: int, own_se
     sensors = [*_scenario_sensors(scenario, obstacles), *map(_own_copy, [*task.sensors, *own_sensors])]
     if team.range_sensor:
         sensors.insert(0, Scanner(team.range_sensor, worlds, team.num_drones))
+    if team.camera:
+        sensors.insert(0, Imager(team.camera, worlds, team.num_drones))
     hosted = task if isinstance(task, BatchTask) else EachWorld(task)
     team = replace(team, objective=None if scenario.task.built_in else task)
     parts: list[Any] = [task, hosted, *sensors]
     for part in parts:
         part.team = team
     fixed = common_keys(team.max_links) | (team.range_sensor.keys() if team.range_sensor else {})
+    fixed |= team.camera.keys(detects=team.task == "watch") if team.camera else {}
     of_problem = problem_keys(team.problem, team.max_links, team.num_targets)
     keys: Keys = {}
     for part in [task, *sensors]:

@@ -23,6 +23,7 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
     spread = 0.0 if hidden else np.linalg.norm(targets - targets.mean(axis=0), axis=-1).max()
     sensor = scenario.sensor
     constraints = scenario.constraints
+    camera = scenario.camera.device() if scenario.camera else None
     return Team(
         task=str(scenario.task),
         num_drones=scenario.num_drones,
@@ -51,13 +52,15 @@ def make_team(scenario: Scenario, sample: layouts.Layout, engine: type[Engine], 
         obstacle_noise=scenario.conditions.obstacle_noise,
         quantization=network.quantization,
         wall_loss=network.wall_loss,
-        num_targets=len(targets),
+        num_targets=0 if camera and camera.anonymous else len(targets),
         detection=scenario.conditions.detection,
         silent=network.silent,
         target_weights=sensor.weights if sensor else None,
         fences=len(constraints.fences) if constraints else 0,
         rail=bool(constraints and constraints.rail is not None),
         range_sensor=_range_sensor(scenario, sample),
+        camera=camera,
+        standoff=scenario.task_settings.get("standoff", 0.0) if scenario.task == "watch" else 0.0,
         compounds=tuple(
             (k, body.solid.compound)
             for k, body in enumerate(sample.obstacles)
@@ -77,4 +80,6 @@ def _per_drone(scenario: Scenario, engine: type[Engine]) -> dict[str, Sequence[f
     drones = scenario.drones
     responses = engine.responses(drones, scenario.planar)
     given = {key: drones.listed(key) for key in PER_DRONE_NUMBERS if getattr(drones, key) is not None}
+    if scenario.camera and scenario.task == "watch":
+        given["target_range"] = (scenario.camera.range,)
     return given | {name: [response[name] for response in responses] for name in responses[0]}

@@ -254,6 +254,8 @@ def _ranges(moment: Moment) -> Strokes:
     """How far each drone senses others and obstacles, and how far it sees targets."""
     scenario = moment.scenario
     sensing, seeing = (scenario.drones.each(key, scenario.num_drones) for key in ("sensing_range", "target_range"))
+    if scenario.camera and scenario.task == "watch":  # its marks show the cones
+        seeing = sensing
     radii = (sensing, np.where((seeing > 0) & (seeing != sensing), seeing, np.nan))
     return _joined(*(circles(_flying(moment.state), r, _own_colors(moment.state)) for r in radii), opacity=0.55)
 

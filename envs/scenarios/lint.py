@@ -51,6 +51,7 @@ def _findings(scenario: Settings) -> list[_Finding]:
     return [
         *_ignored_heights(scenario),
         *_idle_keys(scenario),
+        *_idle_camera_keys(scenario),
         *_long_lists(scenario),
         *_drawn_targets(scenario),
         *_listed_paths(scenario),
@@ -102,6 +103,14 @@ def _ways_that_climb(scenario: Settings) -> Iterator[_Finding]:
             "has no level way to its target, and the drones hold their heights since no key asks for another; "
             "set drones.planar = false to let them fly over and under the obstacles",
         )
+
+
+def _idle_camera_keys(scenario: Settings) -> Iterator[_Finding]:
+    camera = scenario.camera
+    if camera and scenario.task == "watch" and scenario.drones.listed("target_range") != (camera.range,):
+        yield _Finding("camera", "drones.target_range", f"is ignored, because the camera sees {camera.range:g} m far")
+    if camera and scenario.task != "watch" and not camera.images:
+        yield _Finding("camera", "camera", "gives nothing, because it detects targets only in watch; list its images")
 
 
 def _idle_keys(scenario: Settings) -> Iterator[_Finding]:

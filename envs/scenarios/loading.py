@@ -30,6 +30,7 @@ ScenarioLike = str | os.PathLike[str] | Scenario
 
 _REGISTRY: dict[str, Path | Scenario] = {p.stem: p for p in sorted((assets.ROOT / "scenarios").glob("*.toml"))}
 _TABLES: dict[str, Any] = {"drones": schema.Drones, "network": schema.Network, "conditions": schema.Conditions}
+_MERGED = (*_TABLES, "camera", "course", "task_settings")  # an override keeps the keys that it leaves out
 SETTINGS = {
     **{key: (key,) for key in Scenario.model_fields if key != "format"},
     **{key: (table, key) for table, model in _TABLES.items() for key in model.model_fields},
@@ -183,6 +184,8 @@ def _override(keys: dict[str, Any], num_drones: int | None, key: str, value: Any
         return _set_for_task(keys, key, value)
     *parents, name = list(SETTINGS[head]) + rest
     table: Any = keys
+    if head == "camera" and (rest or value is not None):
+        _add_camera(keys)
     try:
         for parent in parents:
             table = table[int(parent)] if isinstance(table, list) else table.setdefault(parent, {})
@@ -192,7 +195,7 @@ def _override(keys: dict[str, Any], num_drones: int | None, key: str, value: Any
             _forget(table, "count")
         elif parents == ["network"] and name in ("graph", "edges", "range"):
             _forget(table, "graph", "edges", "range")
-        if isinstance(value, Mapping) and not parents and name in (*_TABLES, "course", "task_settings"):
+        if isinstance(value, Mapping) and not parents and name in _MERGED:
             for inner, item in value.items():
                 _override(keys, num_drones, f"{name}.{inner}", item)
         else:
@@ -201,6 +204,13 @@ def _override(keys: dict[str, Any], num_drones: int | None, key: str, value: Any
         raise ScenarioError(
             f"{key}: the scenario has no such entry; number list entries from 0, as in targets.0.speed"
         ) from None
+
+
+def _add_camera(keys: dict[str, Any]) -> None:
+    """In `watch`, its range takes the place of the drones' own."""
+    if "camera" not in keys and keys.get("task") == "watch":
+        _forget(keys.get("drones", {}), "target_range")
+    keys.setdefault("camera", {})
 
 
 def _forget(table: dict[str, Any], *keys: str) -> None:

@@ -96,6 +96,7 @@ class Scenario(schema.Settings):
             _check_limits,
             _check_network,
             _check_task,
+            _check_camera,
             _check_autopilot,
             _settle_planar,
             _check_geometry,
@@ -207,6 +208,14 @@ def _check_task(scenario: Scenario) -> None:
             raise ValueError(f"{key}: belongs to the {owner} task, not to {scenario.task}; remove it")
     if scenario.cohesion and (scenario.network.directed or scenario.network.graph == "unbalanced"):
         raise ValueError("cohesion: needs an undirected graph")
+
+
+def _check_camera(scenario: Scenario) -> None:
+    camera = scenario.camera
+    if camera and scenario.task != "watch":
+        for key in ("anonymous", "false_alarms"):
+            if getattr(camera, key):
+                raise ValueError(f"camera.{key}: a camera detects targets only in watch, not in {scenario.task}")
 
 
 def _check_autopilot(scenario: Scenario) -> None:

@@ -97,4 +97,4 @@ def _box(name: str, key: Key, drones: int) -> Any:
     if name in ("link_id", "target_count", "obstacle_shape", "map_shape"):
         return spaces.Box(-1, MAX_DRONES, shape, key.dtype)
     largest = min(np.iinfo(dtype).max, int(BOUND))
-    return spaces.Box(-largest, largest, shape, key.dtype)
+    return spaces.Box(0 if dtype.kind == "u" else -largest, largest, shape, key.dtype)

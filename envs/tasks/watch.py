@@ -10,6 +10,7 @@ from flockopt.arrays import Array
 from flockopt.envs.contract.batch import Batch
 from flockopt.envs.contract.marks import line_marks
 from flockopt.envs.contract.task import BatchTask
+from flockopt.envs.sensing.detections import Detector
 from flockopt.envs.sensing.sightings import sense_sightings
 from flockopt.envs.tasks.area import area_of
 from flockopt.envs.tasks.fleeing import Fear, flee
@@ -51,10 +52,13 @@ class Watch(BatchTask):
     """In m/s. With more than zero, targets run from drones."""
     flee_range: Annotated[float, Field(gt=0, le=100)] = 1.0
     """In metres: how near a drone must be for that."""
+    standoff: Annotated[float, Field(ge=0, le=100)] = 0.0
+    """In metres: the distance to keep from a target's centre. In planar flight, heights do not count."""
 
     def allocate(self, batch: Batch) -> None:
         worlds, targets = batch.target_present.shape
         self._in_view = np.zeros((worlds, self.team.num_drones, targets), bool)
+        self._detector = Detector(self.team.camera, worlds, self.team.num_drones) if self.team.camera else None
         self._stay = np.zeros((worlds, targets, 2))
         self._area = np.zeros((worlds, 2, 3), np.float32)
         self._tally = _Tally(*np.zeros((len(_Tally._fields), worlds, targets), np.int64))
@@ -79,8 +83,16 @@ class Watch(BatchTask):
         time = batch.time
         _mark_present(self._stay, time, batch.target_present, worlds)
         _tell_area(self._area, batch.obs["area_low"], batch.obs["area_high"], worlds)
-        sense_sightings(batch, self._in_view)
+        sense = self._detector.sense if self._detector else sense_sightings
+        sense(batch, self._in_view)
         _score(self._in_view, batch.target_present, time, self._tally, batch.coverage, batch.reward, worlds)
+
+    def batch_metrics(self, batch: Batch) -> Mapping[str, Array]:
+        if not self.standoff:
+            return {}
+        apart = batch.position[:, :, None, : self.team.dim] - batch.targets[:, None, :, : self.team.dim]
+        inside = ((np.square(apart).sum(axis=3) < self.standoff**2) & batch.target_present[:, None]).any(axis=2)
+        return {"inside_standoff": (inside & batch.active).sum(axis=1) / np.maximum(batch.active.sum(axis=1), 1)}
 
     def world_final_metrics(self, batch: Batch, w: int) -> Mapping[str, float | None]:
         tally = self._tally
@@ -98,7 +110,8 @@ class Watch(BatchTask):
 
     def world_marks(self, batch: Batch, w: int) -> Array:
         drones, targets = np.nonzero(self._in_view[w])
-        return line_marks(batch.position[w, drones], batch.targets[w, targets, :3], drones)
+        lines = line_marks(batch.position[w, drones], batch.targets[w, targets, :3], drones)
+        return np.concatenate([lines, self._detector.marks(batch, w)]) if self._detector else lines
 
     def _coverage(self, w: int) -> float:
         """The share of target-time in sight. Where targets come and go, it is not the mean of the steps' shares."""

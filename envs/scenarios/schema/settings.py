@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from flockopt.envs.contract.registry import TaskName, find_task, listed_task
+from flockopt.envs.scenarios.schema.camera import CameraKeys
 from flockopt.envs.scenarios.schema.conditions import Conditions
 from flockopt.envs.scenarios.schema.course import Course
 from flockopt.envs.scenarios.schema.drones import Drones
@@ -62,6 +63,7 @@ class Settings(Table):
     drones: Drones = Field(default_factory=Drones)
     network: Network = Field(default_factory=Network)
     conditions: Conditions = Field(default_factory=Conditions)
+    camera: CameraKeys | None = None
     targets: tuple[Target, ...] = Field((), max_length=MAX_DRONES)
     obstacles: tuple[Obstacle, ...] = Field((), max_length=MAX_OBSTACLES)
     demand: Demand | None = None
@@ -77,6 +79,10 @@ class Settings(Table):
     def _lay_preset_under(self) -> Self:
         lay_under(self, self.task.prototype.defaults)
         lay_under(self, PRESETS.get(self.preset or "", {}))
+        if self.camera:
+            lay_under(self, {"drones": {"action": "velocity-yaw"}})
+        if self.camera and self.task == "watch":
+            lay_under(self, {"drones": {"target_range": self.camera.range}})
         vars(self)["task_settings"] = self.task.checked_settings(self.task_settings)
         return self
 
