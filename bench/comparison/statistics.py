@@ -37,7 +37,7 @@ RESERVED = {
 # Over a flight that a contact cut short, these say nothing.
 _OF_COMPLETED = (
     *("center_error", "slot_error", "estimate_error", "longest_gap", "assignment_ratio"),
-    *("reference_error", "disagreement", "violation"),
+    *("reference_error", "disagreement", "violation", "gospa", "inside_standoff"),
 )
 
 

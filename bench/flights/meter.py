@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.bench.flights.estimate_meter import EstimateMeter
 from flockopt.bench.flights.rollout import SERIES
 from flockopt.bench.flights.shortest_path import path_ratio
 from flockopt.bench.flights.solver_meter import SAMPLE_STEPS, SolverMeter
@@ -57,7 +58,7 @@ class Meter:
         self._earned: Array | None = None
         self._infeasible = np.zeros(self._shape, np.int64)
         self._length = np.zeros(self._shape)
-        self._estimate_squares, self._estimate_count = np.zeros((2, worlds))
+        self._estimates = EstimateMeter(team, worlds)
         window = min(round(_STUCK_SECONDS / team.dt), max_steps // 3)
         self._late_step = (max_steps - max(window, 1)) // SAMPLE_STEPS * SAMPLE_STEPS
 
@@ -71,26 +72,14 @@ class Meter:
     def add_state(self, policy: Controller, state: State) -> None:
         """The state that the policy has just observed and acted on, before the step is flown."""
         self.solver.add(self.steps, policy, state)
-        if self.team.problem == "watch" and self.steps % _ESTIMATE_STEPS == 0:
-            self._add_estimates(policy, state)
+        is_due = self.team.problem == "watch" and self.steps % _ESTIMATE_STEPS == 0
+        if is_due and (estimates := policy.target_estimates()) is not None:
+            self._estimates.add(estimates, state)
 
     def curves(self, w: int) -> dict[str, Array]:
         """The errors of world `w` over time, each with an entry for every step."""
         slot_error = self.series[: self.steps, SERIES.index("slot_error"), w]
         return self.solver.curves(w, self.steps) | {"slot_error": slot_error}
-
-    def _add_estimates(self, policy: Controller, state: State) -> None:
-        """Compare the policy's estimates with the `state` that it has just observed, over present targets."""
-        if (estimates := policy.target_estimates()) is None:
-            return
-        worlds = self._shape[0]
-        dim = self.team.dim
-        misses = estimates.reshape(*self._shape, -1, 3) - state.target_position.reshape(worlds, 1, -1, 3)
-        squares = np.square(misses[..., :dim]).sum(axis=-1)
-        counted = np.reshape(state.target_present, (worlds, 1, -1)) & state.active.reshape(worlds, -1, 1)  # type: ignore[arg-type]
-        counted &= np.isfinite(squares)
-        self._estimate_squares += np.where(counted, squares, 0.0).sum(axis=(1, 2))
-        self._estimate_count += counted.sum(axis=(1, 2))
 
     def add(self, policy: Controller, action: Array, seconds: float, info: dict[str, Any]) -> None:
         """One control step: the action, how long the policy took to find it, and the info that followed."""
@@ -148,8 +137,7 @@ class Meter:
             "compute_ms": 1e3 * self._seconds / max(steps - 1, 1) / len(self._effort),
         }
         if team.problem == "watch":
-            count = self._estimate_count[w]
-            metrics["estimate_error"] = math.sqrt(self._estimate_squares[w] / count) if count else None
+            metrics |= self._estimates.metrics(w)
         if self._earned is not None and "return" not in ending.task_metrics:
             metrics["return"] = float(self._earned[w])
         if taken := metrics.keys() & ending.task_metrics.keys() - self._refined:

@@ -36,6 +36,8 @@ QUANTITIES = {
     "coverage": Quantity("coverage", "%", 100),
     "longest_gap": Quantity("longest gap", "s"),
     "estimate_error": Quantity("estimate error", "mm", 1e3),
+    "gospa": Quantity("GOSPA for each target", "mm", 1e3),
+    "inside_standoff": Quantity("inside the standoff", "%", 100),
     "found": Quantity("targets found", "%", 100),
     "time_to_find": Quantity("time to find all", "s"),
     "assignment_ratio": Quantity("matching's cost over the best", "ratio"),
@@ -53,7 +55,16 @@ AS_GIVEN = "as_given"
 _OWN = "task."
 _NESTED = ("intervals", "comparison", "metrics")  # a summary's tables by metric
 CONTACTS = {"drone_contacts": "drone", "obstacle_contacts": "obstacle", "other_contacts": "other"}
-_OF_BUILT_IN_TASKS = ("longest_gap", "estimate_error", "found", "time_to_find", "assignment_ratio", "throughput")
+_OF_BUILT_IN_TASKS = (
+    "longest_gap",
+    "estimate_error",
+    "found",
+    "time_to_find",
+    "assignment_ratio",
+    "throughput",
+    "gospa",
+    "inside_standoff",
+)
 _OF_EVERY_FLIGHT = {
     *QUANTITIES,
     *CONTACTS,
