@@ -42,6 +42,7 @@ from flockopt.controllers.navigation.records import (
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.routing.long_searches import LongSearches
 from flockopt.controllers.navigation.settings import PlannerSettings, make_settings, maps_points
+from flockopt.observation import blank_rows, map_keys
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
 
@@ -109,8 +110,10 @@ class Planner(Controller):
         return [route["points"][: route["count"]].copy() for route in self._flown_routes()] if self._links else []
 
     def mapped(self) -> Observation:
-        """The still obstacles in each row's map, under the keys and in the form of a known map."""
-        if not (self._links and self._points):
+        """The still obstacles in each row's map, as the keys of a known map. Boxes hold the surface points."""
+        if not self._links:
+            return blank_rows(map_keys(1), 0)
+        if not self._points:
             return map_keys_of(self._mapper.maps)
         drones = self._state.drones
         is_due = drones["step"] >= self._exported_at + round(_EXPORT_PERIOD / self.team.dt)

@@ -136,6 +136,17 @@ def test_a_drone_with_a_depth_camera_turns_to_look_before_it_flies():
     assert flight.metrics["success"]
 
 
+@pytest.mark.parametrize("planar", [True, False])
+def test_a_known_map_of_a_turned_wall_becomes_points_and_boxes_that_hold_them(planar):
+    source = scenario([[0, 0, 1]], obstacles=[box(3, 0, 0.2, 2, yaw=30)], known_map=True)
+    planner, _ = fly(source, 0.05, sensor=None, planar=planar)
+    points, boxes = planner.occupied(0), planner.mapped()
+    across = (points[:, :2] - [3, 0]) @ [np.cos(np.pi / 6), np.sin(np.pi / 6)]
+    assert np.abs(across).max() == pytest.approx(0.1, abs=0.005)
+    assert np.ptp(points[:, 1]) > 1.7
+    assert (np.abs(points[:, None] - boxes["map_center"]) <= boxes["map_half_size"]).all(-1).any(-1).all()
+
+
 def test_the_seventh_pillar_is_not_hit():
     six = [pole(x, y, 0.25) for x in (1.5, 1.6, 1.7) for y in (-0.5, 0.5)]
     assert measure(scenario([[-2, 0]], [[6, 0]], obstacles=[*six, pole(2, 0, 0.25)], duration=7))["collisions"] == 0

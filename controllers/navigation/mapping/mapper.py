@@ -30,7 +30,8 @@ from flockopt.team import Team
 _MOST_CANDIDATES = 4096
 _SPARE_POINTS = 1536
 _SPARE_BLOCKS = 320
-_HIGHEST = 10.0  # m; of the surfaces that are taken from a known map
+_BEYOND = 0.2  # m; outside the geofence, of the surfaces that are taken from a known map
+_HIGHEST = 10.0  # m; of those surfaces
 _YAW_GAIN = 5.0  # 1/s
 _SWEEP = 0.7  # of the top yaw rate; a sensor with a few cones turns all the time, to look everywhere
 _CRAWL = 0.1  # m/s; allowed into the unknown, or a drone could never climb out of its sensor's view
@@ -93,10 +94,10 @@ class Mapper:
             new[:, : old.shape[1]] = old
             self.maps = self.maps._replace(**{field: new})
 
-    def reserve_points(self, more: int = 0) -> None:
-        """Make room for all that a step can add, and for so many `more` points."""
+    def reserve_points(self) -> None:
+        """Make room for all that a step can add."""
         contents = self.maps.contents
-        more += self._sensor.count if self._sensor else 0
+        more = self._sensor.count if self._sensor else 0
         self.reserve("points", int(contents["points"].max()) + _SPARE_POINTS + more)
         self.reserve(
             "blocks", int(contents["blocks"].max()) + _SPARE_BLOCKS * (1 if self.maps.planar else 4) + more // 4
@@ -104,8 +105,7 @@ class Mapper:
 
     def load_known_map(self, obs: Observation, rows: Array) -> None:
         if self._sensor:
-            for row in np.flatnonzero(rows).tolist():
-                self._load_surfaces(obs, row)
+            self._load_surfaces(obs, rows)
             return
         given = obs["map_mask"][rows] > 0
         entries = MapEntry.zeros(*given.shape)
@@ -116,16 +116,29 @@ class Mapper:
         self.maps.patches[rows, : given.shape[1]] = np.take_along_axis(entries, order, axis=1)
         self.maps.contents["patches"][rows] = self.maps.contents["given"][rows] = given.sum(axis=1)
 
-    def _load_surfaces(self, obs: Observation, row: int) -> None:
+    def _load_surfaces(self, obs: Observation, rows: Array) -> None:
+        """The rows of one world share their points, if they fly in 3-D."""
+        last_given = None
+        for row in np.flatnonzero(rows).tolist():
+            height = float(obs["position"][row, 2])
+            given = (row // self._team.num_drones, round(height, 2) if self.maps.planar else None)
+            if given != last_given:
+                points = self._known_points(obs, row, height)
+                last_given = given
+            self.reserve("points", len(points) + 1)
+            self.reserve("blocks", len(points) // 4 + _SPARE_BLOCKS)
+            take_in_points(self.maps, row, points, height)
+
+    def _known_points(self, obs: Observation, row: int, height: float) -> Array:
         scene = known_scene(self._team, obs, row)
-        low, high = np.clip(scene.bounds(), *room_corners(self._team))
+        lowest, highest = room_corners(self._team)
+        low, high = np.clip(scene.bounds(), np.subtract(lowest, _BEYOND), np.add(highest, _BEYOND))
         high[2] = min(high[2], _HIGHEST)
-        height = float(obs["position"][row, 2])
         if self.maps.planar:
             low[2], high[2] = height - self._team.radius, height + self._team.radius
-        points = np.ascontiguousarray(scene.surface_points(0.7 * self.maps.spacing, low, high), float)
-        self.reserve_points(len(points))
-        take_in_points(self.maps, row, points, height)
+        if not (np.isfinite([low, high]).all() and (low <= high).all()):
+            return np.zeros((0, 3))
+        return np.ascontiguousarray(scene.surface_points(0.9 * self.maps.spacing, low, high), float)
 
     def take_in_told_surfaces(self, obs: Observation) -> None:
         """Where still surfaces are told as an ideal scan."""

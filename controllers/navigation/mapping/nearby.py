@@ -33,6 +33,7 @@ from flockopt.kernel import (
 from flockopt.patches import sighting_code
 
 _REACH = 0.55  # m; beyond the drone's clearance, from its way to a stop
+_LONGEST_WAY = 4.0  # m; nothing is mapped farther ahead
 _SMOOTHING = 1.5  # spacings; the points this much farther than the nearest set the normal with it
 _FACING = 0.7  # the least cosine between their directions and the nearest one's
 _ROUGHNESS = 0.15  # a point counts as behind a plane if it stands out by less than this of its distance along it
@@ -130,7 +131,7 @@ def _add_planes(maps: Maps, flying: Flying, i: int, near: Candidates, out: Obsta
     position = load(flying.position[i])
     velocity = flyable(maps.planar, load(flying.velocity[i]))
     heading = unit(velocity)
-    length = stopping_distance(norm(velocity), flying.lag, flying.braking)
+    length = min(stopping_distance(norm(velocity), flying.lag, flying.braking), _LONGEST_WAY)
     clearance = maps.contents[i].clearance
     count = gather_points(maps, i, add(position, heading, length / 2), clearance + _REACH + length / 2, near.entries, 0)
     hull = clearance + maps.thickness - flying.margin / 2
