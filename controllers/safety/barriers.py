@@ -28,7 +28,7 @@ def speed_in_clutter(params: FilterParams, own: Motion, around: Surroundings) ->
     neighbors, obstacles, i = around
     speed = params.top_speed
     if obstacles.mask[i, -1]:
-        room = obstacles.distance[i, -1] - params.radius - params.margin
+        room = obstacles.distance[i, -1] - params.radius - params.margin / 2
         safe = stopping_speed(room, params.lag, params.braking)
         speed = min(speed, max(safe - _OVERSPEED * max(norm(own.velocity) - safe, 0.0), params.margin / params.lag))
     if neighbors.mask[i, -1]:
