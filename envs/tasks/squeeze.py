@@ -14,7 +14,8 @@ from flockopt.optim import Polytope, Quadratic
 
 _Positive = Annotated[float, Field(gt=0)]
 
-_FUNNEL_SLOPE = 0.14  # a slender one, since a formation must stretch backwards to enter it
+_HALVING_DELAY = 0.1  # s; on slow links the funnel is longer, since the team takes longer to agree on a file
+_FUNNEL_SLOPE = 0.28  # a slender one, since a formation must stretch backwards to enter it
 _LOOK_AHEAD = 4.0  # s; a gap counts if the drone's target will be beyond it by then
 _SQUARE_ON = 0.02  # m; a drone that is so near to being abreast of a surface point faces a wall
 _PRESSED = 0.04  # m; beyond the clearance. A drone that is nearer may be sliding round a pillar
@@ -91,7 +92,8 @@ class Squeeze(Task):
         is_ahead = _dot(row["target_center"] + _LOOK_AHEAD * row["target_center_velocity"] - nearest, back) < 0
         counts = (row["obstacle_mask"][..., 1] > 0) & (width > 2 * self.team.radius) & (faces_wall | faces_gap)
         sides = np.stack([across, -across], axis=-2)
-        return _unit(sides + _FUNNEL_SLOPE * back[..., None, :]) * (counts & is_ahead)[..., None, None]
+        slope = _FUNNEL_SLOPE / (1 + self.team.delay / _HALVING_DELAY)
+        return _unit(sides + slope * back[..., None, :]) * (counts & is_ahead)[..., None, None]
 
     def _apart(self, row: Observation) -> Polytope:
         """Each two among the drone and its graph neighbours keep their distance, along the line that joins them now."""
