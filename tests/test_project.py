@@ -46,6 +46,15 @@ def test_imports_point_one_way(layer):
             assert package not in ("torch", "stable_baselines3") or path.parent.name in ("training", "examples"), path
 
 
+def test_few_files_name_a_shape():
+    """The rest ask the geometry. Those outside it read or write a format that has shapes."""
+    name = re.compile(r"\b(BOX|SPHERE|(FINITE_)?CYLINDER|TRIANGLE|COMPOUND|SHAPES)\b|\"(box|sphere|cylinder)\"")
+    sources = [path for layer in MAY_IMPORT for path in (ROOT / layer).rglob("*.py")]
+    naming = [path.relative_to(ROOT) for path in sources if name.search(path.read_text(encoding="utf-8"))]
+    assert 0 < len(naming) <= 8, naming
+    assert not [path for path in naming if path.parts[0] == "controllers"]
+
+
 def module_imports():
     """Each source file, with those of the project that it imports anywhere: in functions and for types too."""
     files = {path for layer in MAY_IMPORT for path in (ROOT / layer).rglob("*.py")} - {ROOT / "core/__init__.py"}
