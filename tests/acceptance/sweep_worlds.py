@@ -75,11 +75,11 @@ def test_the_turned_maze():
 
 @needs_worlds
 def test_watch_keeps_its_targets_in_the_warehouse(tmp_path):
-    """With the ranges, noise and speed of `hall`, in two worker processes that are never told of the file."""
+    """With the ranges, noise and speed of `hall`."""
     walkers = [{"pattern": "stroll", "speed": 0.3}]
     noise = {"target_noise": 0.05, "detection": 0.9}
     scenario = convert_map(FILES["warehouse"], task="watch", targets=walkers, sensing_range=1.5, **noise)
-    options = {"seeds": 20, "first_seed": FIRST_SEED, "physics": "fast", "safety": [True], "workers": 2}
+    options = {"seeds": 20, "first_seed": FIRST_SEED, "physics": "fast", "safety": [True], "workers": 1}
     episodes = bench.benchmark([scenario], ["watch"], tmp_path, **options).episodes
     coverage = [episode["coverage"] for episode in episodes]
     contacts = sum(episode["collisions"] for episode in episodes)

@@ -67,7 +67,7 @@ def draw_course(scenario: Settings, offset: Array, rng: np.random.Generator) -> 
 
     def wall(low: Array, high: Array, bottom: float, height: float) -> Body:
         center = lifted((low + high) / 2, bottom + height / 2)
-        return Body(block((*(high - low), height)).solid, still(center[None]))
+        return Body(block((high[0] - low[0], high[1] - low[1], height)).solid, still(center[None]))
 
     walls = np.reshape([*enclosure(plan.low, plan.high), *plan.walls], (-1, 2, 2))
     obstacles = [wall(low, high, 0.0, top) for low, high in walls]

@@ -27,7 +27,7 @@ def house(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     columns = brief.course.cells or 3
     rows = max(columns - 1, 1)
     side = max(_ROOM, 2 * (brief.course.opening + 2 * _JAMB))
-    corners = side * np.stack(np.mgrid[: columns + 1, : rows + 1], axis=-1).astype(float)
+    corners = side * np.indices((columns + 1, rows + 1), float).transpose(1, 2, 0)
     corners[1:-1, :, 0] += side * rng.uniform(-_SKEW, _SKEW, (columns - 1, rows + 1))
     corners[:, 1:-1, 1] += side * rng.uniform(-_SKEW, _SKEW, (columns + 1, rows - 1))
     rooms = [(i, j) for i in range(columns) for j in range(rows)]

@@ -99,7 +99,7 @@ class Target(PathKeys):
         ):
             raise ValueError(f"{extra[0]} goes with pattern, not with waypoints; remove it")
         if self.pattern in _FREE_KEYS:
-            if extra := self.model_fields_set - {"pattern", *BODY_KEYS, *_FREE_KEYS[self.pattern]}:
+            if extra := sorted(self.model_fields_set - {"pattern", *BODY_KEYS, *_FREE_KEYS[self.pattern]}):
                 raise ValueError(f"{self.pattern} takes {' and '.join(_FREE_KEYS[self.pattern])}, but no {min(extra)}")
         elif self.count:
             raise ValueError("count goes with the patterns across and stroll; the others draw a target for each drone")
