@@ -57,7 +57,7 @@ if TYPE_CHECKING:
         register_task,
     )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Camera",
     "Controller",
