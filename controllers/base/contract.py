@@ -127,7 +127,7 @@ class Controller(Capabilities, ABC):
         if team.action not in self.action_kinds:
             raise PairingError(f"it gives the action {' or '.join(self.action_kinds)}, not {team.action}")
         if team.anonymous and self.needs_target_ids:
-            raise PairingError("it needs each target's id, and the camera's detections are anonymous")
+            raise PairingError("it needs each target's id, and the camera's detections are anonymous. Use 'watch'")
         self.team = team
         self.gains = self.default_gains()
         for name, value in gains.items():

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller, refuse_silence
+from flockopt.controllers.cameras.controller import CameraWatcher
 from flockopt.controllers.sharing.roster import Roster
 from flockopt.controllers.watch.consensus import ConsensusWatchController
 from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher
@@ -29,7 +30,10 @@ class WatchController(TeamWatcher):
 
     @classmethod
     def build(cls, team: Team, **gains: Any) -> Controller:
-        return cls(team, **gains) if gains.get("optimizer") is None else ConsensusWatchController(team, **gains)
+        if gains.get("optimizer") is not None:
+            return ConsensusWatchController(team, **gains)
+        gains.pop("optimizer", None)
+        return (CameraWatcher if team.anonymous else cls)(team, **gains)
 
     def default_gains(self) -> dict[str, Any]:
         return super().default_gains() | {"optimizer": None, "share_rate": 24.0}

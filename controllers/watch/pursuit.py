@@ -7,9 +7,10 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.contract import Controller
+from flockopt.controllers.cameras.poses import kept_off, yaw_rate
 from flockopt.controllers.sharing.flooding import stamps
 from flockopt.controllers.sharing.footprint import require_room
-from flockopt.controllers.watch.tracks import TRACK_FLOATS, Estimates, MotionModel, filter_sightings
+from flockopt.controllers.watch.tracks import HORIZON, TRACK_FLOATS, Estimates, MotionModel, filter_sightings
 from flockopt.controllers.watch.viewpoints import Sight
 from flockopt.errors import PairingError
 from flockopt.kernel import add, kernel, limit, load, store, sub
@@ -18,6 +19,8 @@ from flockopt.team import Team
 _LEAST_NOISE = 1e-3  # m
 _LEAST_HEIGHT = 0.3  # m; under the hull, above a target on the floor
 _USABLE_RANGE = 0.97
+_MARGIN = 0.25  # m; kept beyond the standoff
+_CAMERA_DISTANCE = 0.35  # of a camera's range; from nearer, a target soon leaves the cone
 
 
 class Pursuer(Controller):
@@ -64,6 +67,7 @@ class Pursuer(Controller):
         now = stamps(self.team, obs)
         filter_sightings(self._model, self._own_tracks, obs["sighting_mask"], obs["sighting_position"], now)
         self._choose_goals(obs, now)
+        focus = self._stand_off(obs) if team.standoff or team.camera else None
         if team.planar:
             self._goal[:, 2] = obs["position"][:, 2]
             self._drift[:, 2] = 0.0
@@ -72,7 +76,26 @@ class Pursuer(Controller):
         velocity = np.empty_like(self._goal)
         law = (float(self.gains["position_gain"]), team.lag + team.latency, float(team.max_speed))
         _pursue(law, self._goal, self._drift, obs["position"], obs["velocity"], velocity)
-        return velocity
+        if team.standoff:
+            estimates = self._estimates
+            velocity = kept_off(team, obs, velocity, estimates.position, estimates.velocity, estimates.age < HORIZON)
+        if focus is None or not (team.camera and team.action == "velocity-yaw"):
+            return velocity
+        return np.column_stack([velocity, yaw_rate(team, obs, focus)])
+
+    def _stand_off(self, obs: Observation) -> Array:
+        """Move each goal back from the target that is nearest to it. Returns that target, or NaN if none is near."""
+        team, estimates = self.team, self._estimates
+        keep = max(team.standoff + _MARGIN, _CAMERA_DISTANCE * team.camera.range if team.camera else 0.0)
+        distance = np.linalg.norm((estimates.position - self._goal[:, None])[..., : team.dim], axis=2)
+        distance[estimates.age >= HORIZON] = np.inf
+        target = estimates.position[np.arange(len(distance)), distance.argmin(axis=1)]
+        x, y, _ = (obs["position"] - target).T
+        bearing = np.arctan2(y, x)
+        back = target + keep * np.column_stack([np.cos(bearing), np.sin(bearing), np.zeros_like(x)])
+        nearest = distance.min(axis=1, keepdims=True)
+        self._goal[:] = np.where(nearest < keep, back, self._goal)
+        return np.where(nearest < self._sight.range, target, np.nan)
 
     def goal(self, obs: Observation) -> tuple[Array, Array]:
         return self._goal, self._drift

@@ -6,12 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.contract import Controller
+from flockopt.controllers.cameras.controller import LocalCameraWatcher
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster, SensedRoster
 from flockopt.controllers.watch.pursuit import Pursuer
 from flockopt.controllers.watch.search import Search, grid_bytes
 from flockopt.controllers.watch.team import PLAN_RATE, TeamWatcher
 from flockopt.controllers.watch.tracks import use_own_tracks
+from flockopt.team import Team
 
 
 class LocalWatchController(TeamWatcher):
@@ -22,6 +25,10 @@ class LocalWatchController(TeamWatcher):
 
     gain_ranges: ClassVar[Mapping[str, Any]] = {"target_acceleration": 10}
     _roster_bytes = 0
+
+    @classmethod
+    def build(cls, team: Team, **gains: Any) -> Controller:
+        return (LocalCameraWatcher if team.anonymous else cls)(team, **gains)
 
     def _make_roster(self, obs: Observation) -> Roster:
         return SensedRoster(self.team, obs)

@@ -1,0 +1,1 @@
+"""Watching through forward cameras whose detections may carry no ids."""
