@@ -133,8 +133,8 @@ def response(airframe: Airframe, variation: float, planar: bool, firmware: bool 
     figures = {"mass": airframe.mass, "max_thrust": airframe.max_thrust}
     if not firmware:
         return figures | _response(airframe, variation, planar)
-    body = {"mass": airframe.mass, "max_thrust": airframe.max_thrust, "motor_lag": airframe.motor_lag}
-    stock = _response(AIRFRAMES["cf21"]._replace(**body), variation, planar)
+    body = AIRFRAMES["cf21"]._replace(mass=airframe.mass, max_thrust=airframe.max_thrust, motor_lag=airframe.motor_lag)
+    stock = _response(body, variation, planar)
     return figures | stock | {"reaction": _FIRMWARE_REACTION, "braking": min(stock["braking"], _FIRMWARE_BRAKING)}
 
 

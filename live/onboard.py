@@ -252,7 +252,9 @@ class StandIn:
     def _estimate(self, dt: float, body: Body) -> None:
         if self.parameters["kalman.resetEstimation"]:
             self.parameters["kalman.resetEstimation"] = 0
-            self.estimator = Estimator(self.turned + yaw_of(body.orientation) - self.parameters["kalman.initialYaw"])
+            self.estimator = Estimator(
+                self.turned + float(yaw_of(body.orientation)) - self.parameters["kalman.initialYaw"]
+            )
         acceleration = (body.velocity - self._body.velocity) / dt
         is_flying = not body.is_standing
         acceleration[:2] += is_flying * crtp.DRAG * (body.velocity + self._body.velocity)[:2] / 2  # the thrust alone

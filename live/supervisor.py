@@ -134,7 +134,7 @@ class Supervisor:
             "has a low battery": self._battery.is_low(now, dt, telemetry, powered),
         }
         if self.phase is Phase.FLYING:
-            faults["reached the geofence"] = (self._fence_gaps(telemetry) <= 0).any(axis=1)
+            faults["reached the geofence"] = np.asarray((self._fence_gaps(telemetry) <= 0).any(axis=1))
             faults[f"has had no command for {limits.longest_hold:g} s"] = age > limits.longest_hold
         if self.phase is Phase.TAKING_OFF:
             faults |= self._take_off.faults(now, telemetry)

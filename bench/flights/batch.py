@@ -46,7 +46,7 @@ def _fly_together(pairing: Pairing, seeds: list[int], physics: str) -> dict[int,
 
     A controller cannot give up rows in mid-flight, so a world that has ended starts again, unmeasured.
     """
-    options = pairing.env_options | {"render_mode": None}
+    options: dict[str, Any] = pairing.env_options | {"render_mode": None}
     with closing(FlockVectorEnv(len(seeds), pairing.scenario, physics=physics, threads=1, **options)) as envs:
         policy = pairing.policy(envs)
         meter = Meter(envs.team, pairing.scenario, len(seeds), envs.max_steps)

@@ -31,7 +31,7 @@ class EstimateMeter:
             counted = present[:, None] & active[..., None] & np.isfinite(squares)
             self._squares += np.where(counted, squares, 0.0).sum(axis=(1, 2))
             self._estimated += counted.sum(axis=(1, 2))
-        held = np.isfinite(tracks).all(axis=-1)
+        held = np.asarray(np.isfinite(tracks).all(axis=-1))
         for w in range(worlds):
             there = targets[w, present[w]]
             for i in np.roll(np.flatnonzero(active[w]), -self._samples * _MOST_JUDGED)[:_MOST_JUDGED]:

@@ -45,7 +45,8 @@ class Flight:
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"the seed must be a whole number of zero or more, not {seed!r}")
         pairing = Pairing(scenario, controller, safety, planner, settings)
-        self.env = FlockEnv(pairing.scenario, physics=physics, **{"render_mode": render_mode} | pairing.env_options)
+        options: dict[str, Any] = {"render_mode": render_mode} | pairing.env_options
+        self.env = FlockEnv(pairing.scenario, physics=physics, **options)
         self._step_limit = pairing.step_limit
         try:
             self.policy: Controller = pairing.policy(self.env)

@@ -114,7 +114,7 @@ class Meter:
         kinds = [contact.kind for contact in ending.contacts]
         crashed = bool(kinds) and self._scenario.on_collision == "terminate"
         effort = float(self._effort[w]) / (steps * team.num_drones)
-        metrics = {
+        metrics: dict[str, Any] = {
             "success": ending.success,
             "failure": None if ending.success else self._failure(w, ending, away, unreachable),
             "completed": steps == self.max_steps or (ending.judged and not crashed),

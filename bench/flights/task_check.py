@@ -87,7 +87,7 @@ def _as_assertion(fault: str, kind: type[Exception] = FlockoptError) -> Iterator
 def _fly(env: FlockEnv, seed: int) -> Iterator[tuple[str, Array]]:
     """Everything that the task has a say in, through a short flight under random actions."""
     env.reset(seed=seed)
-    actions = np.random.default_rng(seed).uniform(-0.5, 0.5, (_STEPS, *np.shape(env.state.action)))
+    actions = np.random.default_rng(seed).uniform(-0.5, 0.5, (_STEPS, *np.asarray(env.state.action).shape))
     for action in actions:
         obs, reward, terminated, *_ = env.step(action)
         state = env.state

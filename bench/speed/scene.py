@@ -91,7 +91,7 @@ def _replay(cleanup: ExitStack, scenario: Scenario | str) -> tuple[Callable[[], 
     """The start of a flight with the default controller, and that of the environment alone under the same actions."""
     env = cleanup.enter_context(make_env(scenario, physics="fast", on_collision="continue")).unwrapped
     policy = make_controller("direct", env)
-    actions = []
+    actions: list[Any] = []
 
     def flight() -> None:
         observation = env.reset(seed=0)[0]

@@ -112,7 +112,9 @@ class Leaderless(Controller):
         """Take a step, and return each row's variable."""
         self._headcount.update(obs)
         slots = max(self.team.num_drones - 1, 1)  # a message for each link need leave no room for more
-        links = {key: np.ascontiguousarray(obs[key][:, :slots]) for key in ("link_id", "link_loss") if key in obs}
+        links: Observation = {
+            key: np.ascontiguousarray(obs[key][:, :slots]) for key in ("link_id", "link_loss") if key in obs
+        }
         if self._starting.any():
             self._start_rows(obs, links)
         self._runner.connect(links["link_id"], link_loss=links.get("link_loss"))

@@ -87,7 +87,7 @@ class CentralController(Optimizer):
     """The reference: sees every drone's data, and runs Shi, Wen and Yu (10) towards the exact optimum."""
 
     method = optim.Central
-    problems = ("consensus", "coupled", "allocation")
+    problems: ClassVar[tuple[str | None, ...]] = ("consensus", "coupled", "allocation")
     formulations: ClassVar[dict[str | None, type[Formulation]]] = {
         "consensus": _SolvedConsensus,
         "coupled": _SolvedCoupled,

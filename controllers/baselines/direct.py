@@ -1,5 +1,7 @@
 """The `direct` baseline."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from flockopt.arrays import Array, Observation
@@ -16,7 +18,7 @@ def within_bounds(team: Team, obs: Observation, places: Array) -> Array:
 class DirectController(Follower):
     """Baseline: each drone flies straight at its own target, and sends nothing."""
 
-    problems = ("consensus", "coupled", "allocation", "aggregative", None)
+    problems: ClassVar[tuple[str | None, ...]] = ("consensus", "coupled", "allocation", "aggregative", None)
 
     def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
         places = target + self._flat(obs, "offset") if self.team.problem == "consensus" else target

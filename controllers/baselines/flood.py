@@ -103,8 +103,10 @@ class Flooded(Solved):
         team = self.team
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes.values()])
         columns = zip(self._shapes.items(), np.split(records[:, 1:], ends[:-1], axis=1), strict=True)
-        parts = {name: np.ascontiguousarray(part).reshape(-1, *shape) for (name, shape), part in columns}
-        rows = {name: parts.pop(name) for name in ("offset", "link_id") if name in parts}
+        parts: dict[str, Any] = {
+            name: np.ascontiguousarray(part).reshape(-1, *shape) for (name, shape), part in columns
+        }
+        rows: Observation = {name: parts.pop(name) for name in ("offset", "link_id") if name in parts}
         age = (stamp - records[:, 0]) * team.dt
         longest = _SILENCE + team.num_drones * (team.delay + self._period * team.dt)
         # A coupled drone that is out of range still counts, or its partners would never come back for it.

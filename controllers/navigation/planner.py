@@ -71,6 +71,7 @@ class Planner(Controller):
 
     navigates = thread_safe = True
     row_results = ("detouring", "waypoints")
+    _exported_at: Array
 
     def __init__(self, controller: Controller, **gains: Any) -> None:
         super().__init__(controller.team, **gains)

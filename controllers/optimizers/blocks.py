@@ -119,7 +119,7 @@ class QPOptimizer(Optimizer):
             link_rows = np.concatenate([link_rows, shared[..., None, None] * planes[:, None]], axis=2)
             own_rows = np.hstack([own_rows, planes])
             bound = np.hstack([bound, -local.limits])
-        rows = (own_rows, link_rows, np.zeros_like(link_rows), bound)
+        rows: tuple[Array, ...] = (own_rows, link_rows, np.zeros_like(link_rows), bound)
         if self._pairs:
             pairs = self._pair_rows.rows(obs, self._fresh)
             rows = tuple(np.concatenate(both, axis) for *both, axis in zip(pairs, rows, (1, 2, 2, 1), strict=True))

@@ -151,7 +151,7 @@ class Optimizer(Follower):
         formulation = self.formulations[self.team.problem].of(self.team)
         if self._may_penalize(formulation):
             penalty = self._given.get("constraint_penalty", self.default_penalty * formulation.penalizes)
-            if not (isinstance(penalty, Real) and 0 <= penalty < math.inf):
+            if not (isinstance(penalty, Real) and 0 <= float(penalty) < math.inf):
                 raise InputError(f"the gain constraint_penalty must be zero or more, not {penalty!r}")
             if penalty:
                 formulation.soften(float(penalty))

@@ -111,7 +111,7 @@ class WayLengths:
         """From each start to each goal, (A, B), in level flight at `height`. Infinite where `row` knows of no way."""
         if not (mask := known.mask[row] > 0).any():
             return np.linalg.norm(starts[:, None] - goals, axis=2)
-        keys = {f"map_{field}": array for field, array in zip(_FIELDS, known, strict=False) if len(array)}
+        keys = {f"map_{field}": array for field in _FIELDS if len(array := getattr(known, field))}
         height = round(2 * height) / 2  # so that hovering does not make a new roadmap
         key = b"".join(array[row, mask].tobytes() for array in keys.values()) + np.array(height).tobytes()
         question = (hash(key), starts.tobytes(), goals.tobytes())

@@ -144,7 +144,7 @@ class SensedRoster(Roster):
         self.size = 1 + sensed
         table = Table.empty(rows, 2 * self.size, _FLOATS, repeats=1)
         self.members = Members(
-            table, np.zeros(rows, np.int64), *np.zeros((2, rows)), np.ones(rows, bool), 0.0, 0.0, True
+            table, np.zeros(rows, np.int64), np.zeros(rows), np.zeros(rows), np.ones(rows, bool), 0.0, 0.0, True
         )
 
     def restart(self, obs: Observation, rows: Array) -> None:

@@ -24,7 +24,7 @@ def obstacle_rows(scene: Scene, positions: Array, reach: Array) -> Observation:
         arrays.solids[..., MOVES] = 1
     table = np.zeros((len(positions), OBSTACLE_SLOTS, 12))
     _list_obstacles(arrays, scene.w, positions, reach, empty_planes(OBSTACLE_SLOTS), table)
-    columns = {
+    columns: dict[str, int | slice] = {
         "mask": 0,
         "shape": 1,
         "distance": 2,

@@ -73,7 +73,7 @@ class Roadmap:
         if len(blocked) and self._corners is None:
             straight = np.linalg.norm(first[:, None, :NORMAL] - last[:, :NORMAL], axis=2)
             lengths = np.where(np.isinf(lengths), self._give_up(straight), lengths)
-        elif len(blocked):
+        elif len(blocked) and self._corners is not None:
             own = lengths[blocked]
             _relax(self._search(first[blocked])[0], self._lines(self._corners, last), own)
             lengths[blocked] = own

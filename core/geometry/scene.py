@@ -204,7 +204,7 @@ class Scene:
 
 
 def _points(points: ArrayLike) -> Array:
-    return np.require(points, float, "CW").reshape(-1, 3)
+    return np.require(points, float, ["C", "W"]).reshape(-1, 3)
 
 
 @kernel

@@ -142,7 +142,7 @@ class Solid(NamedTuple):
     @property
     def matrix(self) -> Array:
         """Of its rotation: the columns are its own axes."""
-        return np.array([rotate(self.rotation, axis) for axis in np.eye(3).tolist()]).T
+        return np.array([rotate(self.rotation, (x, y, z)) for x, y, z in np.eye(3).tolist()]).T
 
     @property
     def extent(self) -> Vec:

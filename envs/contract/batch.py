@@ -131,7 +131,7 @@ class Batch:
     @property
     def obstacle_still(self) -> Array:
         """Whether each obstacle stays where it is, (M,)."""
-        return ~self._obstacles[..., MOVES].any(axis=0)
+        return np.logical_not(self._obstacles[..., MOVES].any(axis=0))
 
     @property
     def _obstacles(self) -> Array:

@@ -110,7 +110,7 @@ def register_task(name: str, task: type[Task] | Task) -> None:
     _REGISTRY[plain_name(name)] = task
 
 
-def add_built_in(name: str, task: type[BatchTask]) -> None:
+def add_built_in(name: str, task: type[Task] | type[BatchTask]) -> None:
     _REGISTRY[name] = task
 
 

@@ -20,7 +20,7 @@ _AT_REST = 1e-3  # m/s and rad/s
 
 class Link(NamedTuple):
     body: int
-    index: int  # -1 for the base
+    number: int  # -1 for the base
     solid: Solid
 
 
@@ -79,7 +79,7 @@ class AddedBodies:
         for k, link in enumerate(self.links):
             if k in self.gone:
                 continue
-            state = self._state(link.body, link.index)
+            state = self._state(link.body, link.number)
             self._poses[k] = state[:7] if stepped or k >= len(before) else before[k]
             velocity, spin = state[7:10], state[10:]
             if stepped and k < len(before) and not velocity.any():  # it may be moved by being put in place

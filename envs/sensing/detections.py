@@ -57,7 +57,7 @@ class _Frames(NamedTuple):
     noise_growth: float
     false_alarms: float
     found: Array  # (W, N, S, 5), nearest first
-    count: Array  # (W, N)
+    length: Array  # (W, N)
 
 
 class Detector:
@@ -77,7 +77,7 @@ class Detector:
         nearest = np.empty(TARGET_SLOTS)
         _detect(batch.sim, batch.episode, ObservationArrays.of(obs), frames, in_view, due, nearest, worlds)
         found = frames.found[worlds]
-        listed = np.arange(found.shape[2]) < (frames.count[worlds] * due[worlds, None])[..., None]
+        listed = np.arange(found.shape[2]) < (frames.length[worlds] * due[worlds, None])[..., None]
         obs["detection_mask"][worlds] = listed
         obs["detection_position"][worlds] = np.where(listed[..., None], found[..., :3], 0.0)
         if not self._camera.anonymous:
@@ -98,7 +98,7 @@ class Detector:
         turned = outline + 2 * np.cross(axis, np.cross(axis, outline) + real * outline)
         corners = body[..., :3] + camera.range * turned
         cones = line_marks(corners[:, :-1].reshape(-1, 3), corners[:, 1:].reshape(-1, 3), drones.repeat(_ARC + 2))
-        drone, slot = np.nonzero(np.arange(camera.max_detections) < frames.count[w, :, None])
+        drone, slot = np.nonzero(np.arange(camera.max_detections) < frames.length[w, :, None])
         dots = [np.full(len(drone), POINT), drone, frames.found[w, drone, slot, :3], np.zeros((len(drone), 3))]
         return np.concatenate([cones, np.column_stack(dots)])
 
@@ -128,8 +128,8 @@ def _report(sim: SimState, frames: _Frames, w: int, i: int, point: Vec, draw: in
     apart = add(apart, gaussian(sim.key[w], sim.step[w], i, _NOISE + draw), spread)
     distance = norm(apart)
     found = frames.found[w, i]
-    at = frames.count[w, i]
-    frames.count[w, i] = min(at + 1, len(found))
+    at = frames.length[w, i]
+    frames.length[w, i] = min(at + 1, len(found))
     while at > 0 and found[at - 1, _DISTANCE] > distance:
         for column in range(_ID + 1 if at < len(found) else 0):
             found[at, column] = found[at - 1, column]
@@ -204,10 +204,10 @@ def _detect(
             _look(sim, episode, frames, w, i, in_view[w, i])
             if not due[w]:
                 continue
-            frames.count[w, i] = 0
+            frames.length[w, i] = 0
             if episode.active[w, i]:
                 _take_frame(sim, episode, frames, w, i, in_view[w, i])
-            for slot in range(frames.count[w, i]):
+            for slot in range(frames.length[w, i]):
                 seen = bounded(add(load(obs.position[w, i]), load(frames.found[w, i, slot])))
                 store(frames.found[w, i, slot], seen)
                 see_target(obs, nearest, w, i, seen, ZERO)

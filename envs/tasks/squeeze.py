@@ -40,7 +40,7 @@ class Squeeze(Task):
     spacing: _Positive = 0.12  # m; between two hulls
 
     @property
-    def variables(self) -> int:  # type: ignore[override]
+    def variables(self) -> int:
         return self.team.dim + 4
 
     def place(self, y: Array, row: Observation) -> Array:

@@ -107,7 +107,7 @@ class AggregativeProblem(Problem):
 
     def _ties(self, x: Array, best: Array, t: float) -> bool:
         """Whether `x` is a choice of options that is as good as the `best`."""
-        is_choice = (self._options == x).all(axis=2).any(axis=0).all() and not self._apart(x, t).any()
+        is_choice = np.asarray(self._options == x).all(axis=2).any(axis=0).all() and not self._apart(x, t).any()
         return bool(is_choice and np.isclose(self.cost(x, t), self.cost(best, t), rtol=1e-12))
 
     def _term_size(self, x: Array) -> float:

@@ -116,7 +116,8 @@ class AggregativeStatement:
     def _functions(self, row: _SomeRows, caller: HookCaller) -> AgentFunctions:
         hooks = {name: getattr(self._objective, name, None) for name in _HOOKS}
         functions = AgentFunctions.of(*(hook and caller.call(name, hook, row) for name, hook in hooks.items()))
-        return functions._replace(**{name: partial(caller.call, name, getattr(functions, name)) for name in _FUNCTIONS})
+        named: dict[str, Any] = {name: partial(caller.call, name, getattr(functions, name)) for name in _FUNCTIONS}
+        return functions._replace(**named)
 
     def _constraints(self, obs: Observation, rows: Array, keys: Observation) -> list[list[ConvexSet | Function]]:
         stated = []

@@ -93,7 +93,7 @@ class SumTracking(Algorithm):
     def begin(self, state: State, step: Step) -> Any:
         self._rule.update(state, step, self._estimate(state, step), self.settling)
         self._averaging = self._averaging_step(state, step)
-        return _lost(self.method.begin(state.tracker, self._averaging), state)
+        return _lost(self.method.begin(state.tracker, self._averaging), state)  # type: ignore[func-returns-value]
 
     def send(self, state: State, step: Step) -> Array:
         return self.method.send(state.tracker, self._averaging)

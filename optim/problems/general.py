@@ -201,9 +201,8 @@ class GeneralLocal(Local):
 
     def project(self, x: Array) -> Array:
         if self.in_region:
-            return np.array(
-                [agent.constraints[0].project(own, self._t) for agent, own in zip(self._agents, x, strict=True)]
-            )  # type: ignore[union-attr]
+            regions: list[Any] = [agent.constraints[0] for agent in self._agents]
+            return np.array([region.project(own, self._t) for region, own in zip(regions, x, strict=True)])
         return x if self._region is None else self._region.project(x, self._t)
 
     def proximal(self, linear: Array, ridge: Array, guess: Array) -> Array:

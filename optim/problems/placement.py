@@ -20,7 +20,7 @@ def shared_variables(objective: Any) -> int | None:
     size = getattr(objective, "variables", None) if objective and objective.problem in _PROBLEMS else None
     if size is not None and (not isinstance(size, int | np.integer) or size < 1):
         raise ProblemError(f"{type(objective).__name__}.variables must be a whole number of 1 or more, not {size!r}")
-    return size
+    return None if size is None else int(size)
 
 
 class Placement:

@@ -113,7 +113,7 @@ class QuadraticLocal(Local):
             x, inverse = self._free(linear, ridge)
             self._last_inverse = None if self.rails is not None else (ridge.copy(), inverse)
         self._keep_to_rails(x, inverse, math.inf)
-        if self.normals is not None:
+        if self.normals is not None and self.limits is not None:
             move_all_behind(self.normals, self.limits, self.softness, inverse, x, ActiveSet.of(*self.normals.shape[1:]))
         return x
 
@@ -121,7 +121,7 @@ class QuadraticLocal(Local):
         x, inverse = self._free(linear, None)
         if penalty:
             self._keep_to_rails(x, inverse, penalty.kappa)
-        if self.normals is None:
+        if self.normals is None or self.limits is None:
             return x, inverse
         if self.softness:
             _apply_soft_planes(

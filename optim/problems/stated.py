@@ -323,10 +323,10 @@ class StatedOptimum:
             self._vectors.update(zip(worlds, y[:: self._size], strict=True))
             return self._placement.places(y, rows)
         offset = rows["offset"][:, : self._dim].astype(float) if self._problem == "consensus" else 0.0
-        start = np.array(guess, float) - offset
+        first = np.array(guess, float) - offset
         if self._problem == "consensus":
-            start = np.repeat(self._by_world(start).mean(axis=1), self._size, axis=0)
-        return self.solve(rows, start) + offset
+            first = np.repeat(self._by_world(first).mean(axis=1), self._size, axis=0)
+        return self.solve(rows, first) + offset
 
     def solve(self, rows: Observation, start: Array) -> Array:
         """The optimal argument of each row's cost."""
@@ -395,7 +395,7 @@ class StatedOptimum:
         if model.rails is not None and model.levels is not None:
             whole.rails, whole.levels = self._whole_rows(model.rails, model.levels, active, padding=0.0)
         if self._pairs:
-            both = self._by_world(active)[:, self._pairs.pairs].all(axis=2)[..., None]
+            both = np.expand_dims(self._by_world(active)[:, self._pairs.pairs].all(axis=2), -1)
             normals = (self._pairs.rows(self._size) * both[..., None]).reshape(len(both), -1, whole.center.shape[1])
             whole.add_planes(normals, np.where(both, self._pairs.limits, 1.0).reshape(len(both), -1))
         if self._problem == "allocation":

@@ -45,7 +45,7 @@ def collect(env: Any, actor: TensorDictModule, rows: Any) -> tuple[TensorDict, A
 
 def flights(network: torch.nn.Module, count: int = FLIGHTS, **keys: Any) -> list[dict[str, Any]]:
     """The metrics of flights with neither planner nor filter."""
-    keys = {"physics": "fast", "safety": False, "num_drones": DRONES, "duration": 12} | keys
+    keys = {"physics": "fast", "safety": False, "num_drones": DRONES, "duration": 12, **keys}
     return [flockopt.fly("swap", flockopt.from_sb3(network), seed=seed, **keys).metrics for seed in range(count)]
 
 

@@ -1,6 +1,7 @@
 """The owner of each drone's map. The outermost layer of a controller takes in the scans, and the rest share its map."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -90,7 +91,7 @@ class Mapper:
         """Make room for `count` patches, blocks or points in every map."""
         old = getattr(self.maps, field)
         if count > old.shape[1]:
-            new = np.zeros((len(old), count + count // 2), old.dtype)
+            new: Any = np.zeros((len(old), count + count // 2), old.dtype)
             new[:, : old.shape[1]] = old
             self.maps = self.maps._replace(**{field: new})
 

@@ -118,7 +118,7 @@ def split(text: str, columns: Any = None) -> LogTable:
     """
     heads = {delimiter: list(islice(rows_of(text, delimiter), _PREAMBLE)) for delimiter in DELIMITERS}
     has_data = any(is_data(row) for head in heads.values() for row in head)
-    tests = (partial(names_the_chosen, columns), headings.name_a_path)
+    tests: tuple[Any, ...] = (partial(names_the_chosen, columns), headings.name_a_path)
     for is_header, (delimiter, head) in product(tests, heads.items()):
         if not (named := [k for k, row in enumerate(head) if is_header(_uncommented(row).cells)]):
             continue
