@@ -10,8 +10,8 @@ from flockopt.controllers.agent.rows import ObservationBuilder
 from flockopt.controllers.assembly.drone import DroneController
 from flockopt.controllers.assembly.factory import make_controller
 from flockopt.controllers.assembly.registry import list_controllers, register_controller
-from flockopt.controllers.base.contract import Controller, Traffic
 from flockopt.controllers.catalog import add_built_ins
+from flockopt.controllers.contract import Controller, Traffic
 from flockopt.controllers.navigation.planner import Planner
 from flockopt.controllers.safety.filter import SafetyFilter
 

@@ -50,7 +50,7 @@ class Descent(Algorithm):
 """,
     "controllers/baselines/eastward.py": """
 import numpy as np
-from flockopt.controllers.base.contract import Controller
+from flockopt.controllers.contract import Controller
 
 class Eastward(Controller):
     def command(self, obs):

@@ -15,7 +15,7 @@ from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import Pairing, UnknownSettingError, classes_in_flight, controller_name, has_planner
 from flockopt.controllers import Controller
 from flockopt.controllers.assembly.mixed import Controllers
-from flockopt.controllers.base.contract import layers_of
+from flockopt.controllers.contract import layers_of
 from flockopt.envs import Scenario, list_scenarios, load_scenario
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, PairingError, plain_name

@@ -13,7 +13,7 @@ from flockopt.bench.flights.pairing import is_env_option
 from flockopt.bench.flights.task_check import env_for_check
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.assembly.registry import ControllerLike
-from flockopt.controllers.base.contract import UnknownGainError, reads_ground_truth
+from flockopt.controllers.contract import UnknownGainError, reads_ground_truth
 from flockopt.envs import FlockEnv
 from flockopt.envs.contract.registry import TaskLike
 from flockopt.envs.scenarios.loading import ScenarioLike, is_setting

@@ -13,7 +13,7 @@ from typing import Any
 from flockopt.controllers import Controller, make_controller
 from flockopt.controllers.assembly.mixed import Controllers, members_of
 from flockopt.controllers.assembly.registry import ControllerLike, find_controller, flown_classes, portable
-from flockopt.controllers.base.contract import UnknownGainError
+from flockopt.controllers.contract import UnknownGainError
 from flockopt.envs import FlockEnv, FlockVectorEnv, Scenario, load_scenario
 from flockopt.envs.scenarios.loading import SETTINGS, ScenarioLike, is_setting
 from flockopt.errors import InputError, unknown

@@ -16,9 +16,9 @@ from flockopt.controllers.agent.packets import layer_checksum
 from flockopt.controllers.assembly.factory import make_controller
 from flockopt.controllers.assembly.mixed import Controllers
 from flockopt.controllers.base.checking import ObservationChecker
-from flockopt.controllers.base.contract import Controller, action_of, command_of, layers_of
 from flockopt.controllers.base.links import OneDrone
 from flockopt.controllers.base.rows import Rows
+from flockopt.controllers.contract import Controller, action_of, command_of, layers_of
 from flockopt.errors import InputError, PairingError
 from flockopt.team import ACTIONS, VELOCITY_ACTIONS, Team
 

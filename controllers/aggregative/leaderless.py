@@ -7,8 +7,8 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.optimizers.adapter import gains_of
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import delay_in_rounds, iteration_time, make_runner

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Capabilities, Controller
 from flockopt.controllers.base.gains import attribute_gains
 from flockopt.controllers.base.links import count_worlds, drone_indices
 from flockopt.controllers.base.rows import Rows
+from flockopt.controllers.contract import Capabilities, Controller
 from flockopt.controllers.optimizers.pacing import make_runner, paced_rounds
 from flockopt.errors import InputError
 from flockopt.optim.contract import Algorithm, State, Step

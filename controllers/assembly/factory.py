@@ -11,8 +11,8 @@ from flockopt.controllers.assembly.guided import Guided
 from flockopt.controllers.assembly.mixed import Controllers, Mixed, members_of
 from flockopt.controllers.assembly.registry import ControllerLike, find_controller
 from flockopt.controllers.assembly.threaded import threaded
-from flockopt.controllers.base.contract import Controller, UnknownGainError, reads_ground_truth
 from flockopt.controllers.base.links import OneDrone
+from flockopt.controllers.contract import Controller, UnknownGainError, reads_ground_truth
 from flockopt.controllers.navigation.mapping.mapper import Perceiving
 from flockopt.controllers.navigation.planner import Planner, with_planner
 from flockopt.controllers.safety.filter import SafetyFilter

@@ -7,7 +7,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.registry import find_controller
 from flockopt.controllers.base.command import Command
-from flockopt.controllers.base.contract import Controller, Seed
+from flockopt.controllers.contract import Controller, Seed
 from flockopt.controllers.motion.landing import TakeOff, is_over_pad
 from flockopt.controllers.motion.stopping import default_margin
 from flockopt.controllers.navigation.mapping.mapper import Mapper

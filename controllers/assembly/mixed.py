@@ -14,7 +14,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.registry import ControllerLike, list_controllers
 from flockopt.controllers.base.command import Command
-from flockopt.controllers.base.contract import Controller, Seed, layers_of
+from flockopt.controllers.contract import Controller, Seed, layers_of
 from flockopt.errors import InputError, plain_name
 from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import ACTIONS

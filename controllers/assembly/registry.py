@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from flockopt.controllers.assembly.drone import DroneController, for_team
-from flockopt.controllers.base.contract import Controller
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.learned import controller as learned
 from flockopt.controllers.optimizers import adapter
 from flockopt.controllers.optimizers.networked import Optimizer

@@ -9,8 +9,8 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.command import MOVER_MARGIN, Command
-from flockopt.controllers.base.contract import Controller, Seed
 from flockopt.controllers.base.rows import Rows
+from flockopt.controllers.contract import Controller, Seed
 from flockopt.threads import Threads
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
-from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.contract import refuse_silence
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.team import Team

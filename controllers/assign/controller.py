@@ -8,7 +8,7 @@ import scipy  # which loads its parts on first use
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assign.ways import Assigner
-from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.contract import refuse_silence
 from flockopt.controllers.sharing.flooding import STAMP
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import ORDER_FLOATS, CentralRoster, Roster, give_orders

@@ -1,1 +1,1 @@
-"""What every controller stands on: the contract, the checked observation and the radio."""
+"""What every controller stands on: the checked observation, the typed command and the radio."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.baselines.direct import DirectController
+from flockopt.controllers.contract import Controller
 from flockopt.optim.problems.active_set import nearest_behind
 from flockopt.optim.problems.pairs import pair_planes
 from flockopt.team import Team

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller, refuse_silence
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.cameras.poses import Optics, best_pose, kept_off, sight_lines, views, yaw_rate
 from flockopt.controllers.cameras.tracker import STAMP, TRACK_FLOATS, OwnTracks, fuse
+from flockopt.controllers.contract import Controller, refuse_silence
 from flockopt.controllers.sharing.flooding import Flood, hops_for, stamps
 from flockopt.controllers.sharing.footprint import require_room
 from flockopt.controllers.sharing.known_map import KnownMap

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller, refuse_silence
+from flockopt.controllers.contract import Controller, refuse_silence
 from flockopt.controllers.learned.decisions import Decisions
 from flockopt.controllers.learned.layout import Layout
 from flockopt.errors import InputError, PairingError

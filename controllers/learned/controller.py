@@ -8,8 +8,8 @@ import numpy as np
 
 from flockopt import assets
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller, Seed, refuse_silence
 from flockopt.controllers.base.links import count_worlds
+from flockopt.controllers.contract import Controller, Seed, refuse_silence
 from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.compact import CompactController, Memoryless
 from flockopt.controllers.learned.features import Senses

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.motion.stopping import for_each_row
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import FLOOR_LEVEL, Team

@@ -8,8 +8,8 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.command import MOVER_MARGIN, Command
-from flockopt.controllers.base.contract import Controller, Seed, command_of
 from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import (
     default_margin,

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt import optim
-from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.base.gains import attribute_gains
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.optimizers.blocks import FixedRowsOptimizer
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.errors import InputError

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.contract import refuse_silence
 from flockopt.controllers.motion.following import POSITION, VELOCITY, Follower, StandIn
 from flockopt.controllers.optimizers.costs import CURVATURE, Majorized, Sample
 from flockopt.controllers.optimizers.formulations import (

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import refuse_silence
 from flockopt.controllers.base.radio import Channel
+from flockopt.controllers.contract import refuse_silence
 from flockopt.optim.contract import Algorithm, Step
 from flockopt.optim.network.links import patience, unreliability
 from flockopt.optim.runner import Runner

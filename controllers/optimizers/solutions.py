@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers.base.contract import Controller, layers_of
+from flockopt.controllers.contract import Controller, layers_of
 from flockopt.optim.problems.pairs import pair_planes
 from flockopt.team import Team
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from flockopt import optim
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.motion.following import POSITION
 from flockopt.controllers.optimizers.avoiding import Avoiding
 from flockopt.controllers.optimizers.costs import CURVATURE

@@ -9,7 +9,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.guided import Guided
-from flockopt.controllers.base.contract import Seed, command_of
+from flockopt.controllers.contract import Seed, command_of
 from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import for_each_row, room_corners, stopping_lag, top_speed

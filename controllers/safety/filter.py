@@ -6,7 +6,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.command import MOVER_MARGIN, Command
-from flockopt.controllers.base.contract import Controller, Seed, command_of
+from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.landing import Floor, TakeOff, distances_to_pads
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles

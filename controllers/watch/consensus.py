@@ -14,7 +14,7 @@ import numpy as np
 from flockopt import optim
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.registry import find_controller, is_consensus_method
-from flockopt.controllers.base.contract import refuse_silence
+from flockopt.controllers.contract import refuse_silence
 from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import make_runner
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for

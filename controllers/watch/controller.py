@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller, refuse_silence
 from flockopt.controllers.cameras.controller import CameraWatcher
+from flockopt.controllers.contract import Controller, refuse_silence
 from flockopt.controllers.sharing.roster import Roster
 from flockopt.controllers.watch.consensus import ConsensusWatchController
 from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher

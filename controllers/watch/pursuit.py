@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.cameras.poses import kept_off, yaw_rate
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.sharing.flooding import stamps
 from flockopt.controllers.sharing.footprint import require_room
 from flockopt.controllers.watch.tracks import HORIZON, TRACK_FLOATS, Estimates, MotionModel, filter_sightings

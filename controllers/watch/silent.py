@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.contract import Controller
 from flockopt.controllers.cameras.controller import LocalCameraWatcher
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster, SensedRoster
 from flockopt.controllers.watch.pursuit import Pursuer

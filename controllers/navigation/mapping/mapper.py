@@ -7,9 +7,9 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.command import Command
-from flockopt.controllers.base.contract import Controller, Seed, command_of
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.base.rows import Rows
+from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import default_margin, room_corners, stopping_lag
 from flockopt.controllers.navigation.mapping.movers import MOST_MOVERS, Mover
