@@ -104,7 +104,7 @@ def test_the_command_sweeps_pairs_and_reports(cli, tmp_path):
     assert (entry["episodes"], entry["success_rate"], entry["collisions"]) == (3, 0, 0)
     assert json.loads((tmp_path / "out/settings.json").read_text())["versions"]["flockopt"] == flockopt.__version__
     report = (tmp_path / "out/report.html").read_text()
-    assert report.count("data:image/png") == 8
+    assert (report.count("<img "), report.count("<image ")) == (8, len(summary) * 2)
     assert "://" not in report
     assert {file.name: file.read_bytes()[:4] for file in (tmp_path / "out/charts").iterdir()} == {
         f"{scenario}-{chart}.pdf": b"%PDF"
