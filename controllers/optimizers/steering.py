@@ -9,7 +9,7 @@ from flockopt.optim.problems.active_set import nearest_behind
 from flockopt.optim.problems.local import apply
 from flockopt.team import Team
 
-_OVERHEAD = 0.95  # of a normal; from a surface that is so level there is no way out in planar flight
+OVERHEAD = 0.95  # of a normal; from a surface that is so level there is no way out in planar flight
 _DRIFT_TIME = 0.6  # s; over which a place's velocity is averaged
 _FASTEST_DRIFT = 0.35  # of the top speed; a place that moves faster has jumped
 _TRUST = 0.7  # of the speed at which the drone ahead makes way
@@ -26,7 +26,7 @@ def workspace(obs: Observation, hull: float | Array, dim: int) -> tuple[Array, A
     outward = obs["obstacle_normal"].astype(float)
     sensed = obs["obstacle_mask"] > 0
     if dim == 2:
-        sensed &= np.abs(outward[..., 2]) < _OVERHEAD
+        sensed &= np.abs(outward[..., 2]) < OVERHEAD
     normals = -outward[..., :dim] * sensed[..., None]
     here = obs["position"][:, :dim].astype(float) - obs["offset"][:, :dim]
     return normals, np.where(sensed, obs["obstacle_distance"] - hull + apply(normals, here), 1.0)

@@ -1,6 +1,5 @@
 """The `barrier` and `adaptive-barrier` controllers."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -13,10 +12,12 @@ from flockopt.controllers.contract import Controller
 from flockopt.controllers.motion.following import POSITION
 from flockopt.controllers.optimizers.avoiding import Avoiding
 from flockopt.controllers.optimizers.costs import CURVATURE
+from flockopt.controllers.optimizers.formulations import SharedPoint
 from flockopt.controllers.optimizers.motion import with_planes
 from flockopt.controllers.optimizers.networked import SignFlow
 from flockopt.controllers.optimizers.pacing import ideal_links
 from flockopt.controllers.optimizers.sensed import SensedSign
+from flockopt.controllers.optimizers.tangent_planes import YieldingPlanes
 from flockopt.optim.problems.placement import shared_variables
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
@@ -33,11 +34,6 @@ class _BarrierFlow(Avoiding, SignFlow):
 
     method: ClassVar[Any] = optim.Barrier
     _rate: ClassVar[float] = 2.0  # 1/s
-
-    def _check_gains(self) -> None:
-        super()._check_gains()
-        if "patience" in self._given:
-            warnings.warn("the gain patience is ignored: a planner or a filter sees to all obstacles", stacklevel=2)
 
     def _flight_gains(self) -> dict[str, Any]:
         team = self.team
@@ -57,23 +53,52 @@ class BarrierController(_BarrierFlow):
     """Sun, Xu and Ren (6): sign consensus with a log barrier for each sensed obstacle.
 
     Bare, each drone keeps its own place inside the paper's workspace (52), so the whole formation makes the
-    detour. Under the planner or the filter it leaves obstacles to them. With `form="printed"` it takes an Euler
+    detour. Under the planner or the filter it has `YieldingPlanes` instead. With `form="printed"` it takes an Euler
     step of (14) in each round, with the paper's gains. Silent drones fly `SensedBarrierController`.
     """
+
+    _yielding: YieldingPlanes | None = None
 
     @classmethod
     def build(cls, team: Team, **gains: Any) -> Controller:
         on_a_point = team.problem == "consensus" and not shared_variables(team.objective)  # which drones can sense
         return SensedBarrierController(team, **gains) if team.silent and on_a_point else cls(team, **gains)
 
+    def adopt_filter(self) -> None:
+        super().adopt_filter()
+        if self.gains["avoid"] and isinstance(self.formulation, SharedPoint):
+            self._yielding = YieldingPlanes(self.team, self._hull, float(self.gains["patience"]))
+
+    def obstacle_note(self) -> str:
+        if self._yielding:
+            return "has a barrier only at round obstacles wider than the formation"
+        return super().obstacle_note()
+
     def computation(self, obstacles: bool) -> Hashable:
-        return self._dual_ascent(obstacles and self._avoids_alone)
+        return self._dual_ascent(obstacles and (self._avoids_alone or self._yielding is not None))
+
+    def start(self, obs: Observation, rows: Array | None) -> None:
+        super().start(obs, rows)
+        if self._yielding:
+            self._yielding.start(len(obs["time"]), rows)
+
+    def reference(self, obs: Observation, target: Array, target_velocity: Array) -> Array:
+        places = super().reference(obs, target, target_velocity)
+        if self._yielding and self._runner:
+            state = self._runner.state
+            force = (state.gradient - self._bounded.gradient(state.x))[:, : self.team.dim]
+            displacement = np.linalg.norm(force, axis=1) / (CURVATURE * self._weights()[1] * self.team.num_drones)
+            self._yielding.watch(obs, self._motion[:, POSITION], displacement)
+        return places
 
     def _data(self, obs: Observation, local: QuadraticLocal) -> QuadraticLocal:
-        if self._avoids_alone:
+        if self._yielding:
+            local = with_planes(local, *self._yielding.planes(obs, self._motion[:, POSITION]))
+        elif self._avoids_alone:
             local = with_planes(local, *self._sense_workspace(obs))
         if self._starting and local.limits is not None:
             local = self._admitting_start(local)
+        self._bounded = local
         return super()._data(obs, local)
 
     def _admitting_start(self, local: QuadraticLocal) -> QuadraticLocal:
