@@ -172,9 +172,9 @@ class SpeedBenchmark:
         }
 
     def _controllers(self, cleanup: ExitStack) -> None:
-        """Time each controller in the first of three scenarios that it flies."""
+        """Time each controller in the first of four scenarios that it flies."""
         calls = dict[str, peers.Call]()
-        for scenario in ("forest", "hall", "matching"):
+        for scenario in ("forest", "hall", "matching", "tether"):
             env = cleanup.enter_context(make_env(scenario, physics="fast", num_drones=5))
             env.reset(seed=0)
             observation = env.step(np.zeros((5, 3), np.float32))[0]
