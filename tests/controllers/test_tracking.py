@@ -112,7 +112,7 @@ def test_the_linear_baseline_allocates_roughly():
 def scenario_of(controller, tracked):
     if "track" in tasks_of(controller):
         return tracked
-    return {"watch": "hall", "assign": "matching"}.get(tasks_of(controller)[0], tracked)
+    return {"navigate": "tether", "watch": "hall", "assign": "matching"}.get(tasks_of(controller)[0], tracked)
 
 
 @pytest.mark.parametrize("name", flockopt.list_controllers())
