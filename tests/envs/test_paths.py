@@ -212,7 +212,7 @@ def test_noise_is_not_taken_for_speed():
 
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_built_in_scenarios_load_without_a_warning(name):
-    assert flockopt.load_scenario(name, duration=2).planar == (name != "airspace")
+    assert flockopt.load_scenario(name, duration=2).planar == (name not in ("airspace", "house"))
 
 
 def test_keys_stored_by_the_first_release_keep_their_meaning():

@@ -72,7 +72,9 @@ def test_random_scenarios_stay_finite_and_inside_their_spaces(seed):
             action = policy(observation)
             assert action in env.action_space
             observation, reward, _, truncated, info = env.step(action)
-            assert np.isfinite([reward, info["slot_error"], info["center_error"], info["clearance"]]).all()
+            assert np.isfinite([reward, info["clearance"]]).all()
+            anybody = observation["active"].any()  # a team that has wholly dropped out has no error
+            assert (np.isfinite([info["slot_error"], info["center_error"]]) == anybody).all()
         assert observation in env.observation_space
         if (flown := flown + 1) == 4:
             break
