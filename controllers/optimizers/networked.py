@@ -31,7 +31,7 @@ from flockopt.optim import Algorithm, Graph
 from flockopt.optim.problems.placement import shared_variables
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.optim.runner import Runner
-from flockopt.team import Team
+from flockopt.team import TASK_PROBLEMS, Team
 
 LARGEST_TUNED_GRAPH = 256
 _WIDEST_SPREAD = 10.0  # m
@@ -80,7 +80,7 @@ class Optimizer(Follower):
 
     def __init__(self, team: Team, **gains: Any) -> None:
         self._given = gains
-        if not team.objective and team.task not in self.tasks:
+        if not team.objective and team.problem not in map(TASK_PROBLEMS.get, self.tasks):
             raise PairingError(f"it flies {' and '.join(self.tasks)}, not {team.task}{self._why_not(team.problem)}")
         super().__init__(team, **gains)
         self._check_gains()
