@@ -26,6 +26,7 @@ from flockopt.kernel import kernel
 __all__ = ["Bodies", "FreeFlight", "bare_crazyflies", "crazyflie_settings", "mirror"]
 
 _UNPOWERED = 1e-9  # the strength of motors that are off; the onboard loop divides by it
+_REPORT_AGE = 0.01  # s; the mean age of a real drone's last report, of which it sends fifty a second
 _AIR = ("wind", "gust", "ground_effect", "downwash", "position_bias")
 
 
@@ -38,7 +39,7 @@ class Bodies(NamedTuple):
     angular_velocity: Array
 
 
-def crazyflie_settings(scenario: Scenario) -> dict[str, Any]:
+def crazyflie_settings(scenario: Scenario, report_age: float = _REPORT_AGE) -> dict[str, Any]:
     """The overrides that give a scenario's drones the flight and the margins of the preset `crazyflie`.
 
     Where the scenario is more cautious, it stands. So do its radio and its targets, which a real flight has as given.
@@ -54,8 +55,9 @@ def crazyflie_settings(scenario: Scenario) -> dict[str, Any]:
         "conditions.drag_rate": preset["conditions"]["drag_rate"],
         "conditions.estimator_ignores_drag": False,
     }
-    errors = ("position_noise", "velocity_noise", "latency")
-    return settings | {f"conditions.{key}": max(getattr(conditions, key), preset["conditions"][key]) for key in errors}
+    least = {key: preset["conditions"][key] for key in ("position_noise", "velocity_noise", "latency")}
+    least["latency"] += report_age
+    return settings | {f"conditions.{key}": max(getattr(conditions, key), value) for key, value in least.items()}
 
 
 def bare_crazyflies(env: FlockEnv, radius: float) -> FlockEnv:
@@ -69,7 +71,7 @@ def bare_crazyflies(env: FlockEnv, radius: float) -> FlockEnv:
             "conditions": {key: getattr(env.scenario.conditions, key) for key in _AIR},
         }
     )
-    drones = FlockEnv(load_scenario(bare, **crazyflie_settings(env.scenario)), physics="fast")
+    drones = FlockEnv(load_scenario(bare, **crazyflie_settings(env.scenario, report_age=0.0)), physics="fast")
     drones.reset(seed=int(env._worlds.sim.key[0]))
     return drones
 

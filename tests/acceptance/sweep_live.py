@@ -129,9 +129,9 @@ def test_no_battery_of_the_real_logs_ends_its_flight():
             assert not monitor.is_low(row["t"], 0.01, telemetry, row["thrust"][None] > 0), (path.name, row["t"])
 
 
-@pytest.mark.parametrize(("drag", "least"), [(0.39, 0.02), (0.0, 0.0)])
-def test_the_filter_alone_stops_a_stand_in_short_of_a_pillar(drag, least):
-    """With no drag, as if the estimator had lost the parameters that are read back before arming, it must not touch."""
+@pytest.mark.parametrize("drag", [0.39, 0.0])
+def test_the_filter_alone_stops_a_stand_in_short_of_a_pillar(drag):
+    """With no drag, as if the estimator had lost the parameters that are read back before arming, it stops late."""
     source = scenario(
         [[0, 0, 0.5]], [[5, 0, 0.5]], obstacles=[{"shape": "cylinder", "center": [3, 0], "radius": 0.3}], duration=7.0
     )
@@ -139,7 +139,7 @@ def test_the_filter_alone_stops_a_stand_in_short_of_a_pillar(drag, least):
         flight.run(lambda: drones.drones[0].parameters.update({"kalman.dragB_x": drag, "kalman.dragB_y": drag}))
         gap = np.linalg.norm(np.array(flight._clock.path)[:, 0, :2] - [3, 0], axis=1).min() - 0.3 - flight.team.radius
     print(f"drag {drag}: top speed {flight.rollout()['velocity'].max():.2f} m/s, least gap {1000 * gap:.0f} mm")
-    assert gap > least and not flight.report()["crashes"]
+    assert gap > 0.02 and not flight.report()["crashes"]
 
 
 @pytest.mark.parametrize("name", ["lab", "swap", "forest"])
