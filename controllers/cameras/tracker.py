@@ -70,7 +70,7 @@ class OwnTracks:
         if not len(rows := np.flatnonzero(obs["detection_mask"].any(axis=1))):
             return
         ahead = predicted(self.tracks[rows], age[rows], self._acceleration)
-        for row, tracks in zip(rows, ahead, strict=True):
+        for row, tracks in zip(rows.tolist(), ahead, strict=True):
             points = obs["detection_position"][row, obs["detection_mask"][row] > 0].astype(float)
             growth = self._camera.noise_growth * np.square(points - obs["position"][row]).sum(axis=1)
             noise = np.maximum(team.target_noise + growth, _LEAST_NOISE) ** 2 + team.position_noise**2
@@ -91,9 +91,9 @@ class OwnTracks:
                 self.tracks[row, slot] = _corrected(tracks[slot], points[point], noise[point], now)
                 hits[slot] += 1
                 left[point] = False
-        for slot, point in zip(np.flatnonzero(hits == 0), np.flatnonzero(left), strict=False):
-            self.tracks[row, slot] = (now, *points[point], 0, 0, 0, noise[point], 0, _FIRST_SPEED**2)
-            hits[slot] = 1
+        for empty, new in zip(np.flatnonzero(hits == 0), np.flatnonzero(left), strict=False):
+            self.tracks[row, empty] = (now, *points[new], 0, 0, 0, noise[new], 0, _FIRST_SPEED**2)
+            hits[empty] = 1
 
 
 def _associate(tracks: Array, points: Array, noise: Array) -> tuple[Array, Array]:
