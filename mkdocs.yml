@@ -63,6 +63,7 @@ nav:
       - targets.md
       - scenarios.md
       - sensors.md
+      - cameras.md
       - airframes.md
       - controllers.md
       - navigation.md

@@ -12,6 +12,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.envs._spec import plain_data
 from flockopt.envs.batch.worlds import Worlds
+from flockopt.envs.scenarios.layout import target_bodies
 from flockopt.envs.scenarios.loading import load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.scenarios.schema import MAX_COORDINATE, MAX_PATH_SPEED
@@ -53,7 +54,10 @@ def episode_scenario(worlds: Worlds, options: dict[str, Any]) -> Scenario:
                 f"options['targets'] must hold a point [x, y, z] or rows [t, x, y, z] for each of the {count} "
                 "targets, or a list of one for all of them"
             )
-        overrides["targets"] = [_target_table(target) for target in targets] * (count // len(targets))
+        tables = [_target_table(target) for target in targets] * (count // len(targets))
+        for k, solid in target_bodies(scenario).items():
+            tables[k] = {key: value for key, value in solid.scenario_keys().items() if key != "shape"} | tables[k]
+        overrides["targets"] = tables
     try:
         return load_scenario(scenario, **overrides)
     except ScenarioError as error:

@@ -46,7 +46,8 @@ def measure(source, controller=None, seed=0, physics="fast", safety=True, planne
 
 def hold(env, velocity, steps):
     """Send one command for `steps` steps or until the episode ends. Returns the last observation and info."""
-    action = np.broadcast_to(np.array(velocity, np.float32), env.action_space.shape)
+    action = np.zeros(env.action_space.shape, np.float32)
+    action[..., : np.shape(velocity)[-1] if np.ndim(velocity) else None] = velocity
     for _ in range(steps):
         observation, _, terminated, truncated, info = env.step(action)
         if terminated or truncated:

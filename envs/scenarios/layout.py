@@ -196,6 +196,8 @@ def target_bodies(scenario: Settings) -> dict[int, Solid]:
     entries = list(scenario.targets)
     if scenario.pattern:
         entries *= entries[0].count or scenario.num_drones
+    if (course := scenario.course) and course.radius and not entries:
+        return dict.fromkeys(range(course.targets or scenario.num_drones), Solid.cylinder(course.radius, None))
     return {k: solid for k, entry in enumerate(entries) if (solid := entry.solid())}
 
 

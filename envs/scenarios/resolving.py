@@ -15,7 +15,7 @@ def resolve(scenario: dict[str, Any], layout: Layout, episode_key: int) -> dict[
     listed = [entry for entry in scenario.get("obstacles", ()) if "count" not in entry]
     obstacles = [listed[k] if body.solid.compound else _obstacle(body) for k, body in enumerate(layout.obstacles)]
     targets = [entry for paths in layout.targets for entry in _entries(paths)]
-    for target, given in zip(targets, cycle(scenario.get("targets", ())), strict=False):
+    for target, given in zip(targets, cycle(scenario.get("targets") or [scenario.get("course", {})]), strict=False):
         target |= {key: given[key] for key in BODY_KEYS if key in given}
     keys = dict(scenario)
     keys.pop("course", None)

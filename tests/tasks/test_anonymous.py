@@ -95,3 +95,14 @@ def test_neither_renumbering_nor_a_batch_changes_a_command():
     assert np.abs(first[..., :2]).max() > 0.2
     assert np.array_equal(first, actions(WALKERS[::-1], [3]))
     assert first == pytest.approx(actions(WALKERS, [2, 3]), abs=1e-5)
+
+
+def test_the_people_of_a_hall_start_clear_of_the_drones_and_keep_their_bodies():
+    env = flockopt.make_env("lookout", physics="fast").unwrapped
+    env.reset(seed=1)
+    start, people = env.state.position, env.state.target_position
+    assert np.linalg.norm(start[:, None] - people, axis=2).min() > 1.1
+    assert env.scene.distance(people) == pytest.approx([-0.25] * 5)
+    env.reset(seed=1, options={"targets": people[::-1]})
+    assert env.scene.distance(people) == pytest.approx([-0.25] * 5)
+    assert [target.radius for target in env.resolved_scenario().targets] == [0.25] * 5

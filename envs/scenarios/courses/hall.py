@@ -18,6 +18,7 @@ _WALL_LENGTHS = (1.5, 3.0)  # m
 _BERTH = 0.35  # m; how far targets keep from walls
 _NEAR = 1.2  # m; from the nearest drone to a target's start
 _FAR = 3.0
+_ROOM = 0.9  # m; from a target's body to the drones, at the start
 _TRIES = 200
 
 
@@ -25,7 +26,7 @@ def hall(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     course = brief.course
     side = course.length or _SIDE * max(math.sqrt(brief.drones / 20), 1.0)
     count = min(round(side**2 / _AREA_PER_WALL), _MOST_WALLS) if course.walls is None else course.walls
-    berth = max(_BERTH, brief.radius + 0.2)
+    berth = max(_BERTH, brief.radius + 0.2, (course.radius or 0.0) + 0.1)
     walls = _walls(side, count, 2 * berth + 0.1, rng)
     corners = np.pad(np.reshape(walls, (-1, 2, 2)), ((0, 0), (0, 0), (0, 1)))
     sizes = corners[:, 1] - corners[:, 0] + [0.0, 0.0, 2.0]
@@ -69,8 +70,9 @@ def _first_places(
     if brief.course.start == "far":
         places = spots[apart > _FAR]
     else:
-        places = spots[apart < _NEAR]
-        places = places[roadmap.distances(places, start).min(axis=1, initial=np.inf) < _NEAR]
+        least = brief.course.radius + _ROOM if brief.course.radius else 0.0
+        places = spots[(least <= apart) & (apart < least + _NEAR)]
+        places = places[roadmap.distances(places, start).min(axis=1, initial=np.inf) < least + _NEAR]
     if len(start) < brief.drones or len(places) < (count if brief.course.start == "far" else 1):
         raise ScenarioError(f"course.length: {side:g} m leaves no room for the drones and the targets; raise it")
     return start, rng.choice(places, count, replace=len(places) < count)

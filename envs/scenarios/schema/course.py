@@ -15,7 +15,7 @@ _KEYS = {
     "patrol": ("width", "cells", "people", "speed"),
     "thicket": ("pillars",),
     "pursuit": ("width", "length", "speed"),
-    "hall": ("length", "walls", "targets", "speed", "start"),
+    "hall": ("length", "walls", "targets", "speed", "start", "radius"),
     "house": ("width", "cells", "targets", "speed"),
 }
 _WIDTHS = {"doorway": 0.45, "corridor": 0.3, "pocket": 2.0, "maze": 0.9, "patrol": 0.7, "pursuit": 2.0, "house": 0.9}
@@ -39,6 +39,7 @@ class Course(Table):
     walls: Annotated[Whole, number(0, MAX_HALL_WALLS)] | None = None
     targets: Annotated[Whole, number(1, MAX_DRONES)] | None = None
     start: Annotated[Literal["near", "far"], Name] = "near"
+    radius: Annotated[Real, number(0, 1, above=True)] | None = None
     yaw: Annotated[Real, number(-360, 360)] = 0.0
 
     @model_validator(mode="after")
