@@ -156,4 +156,5 @@ def test_the_resolved_scenario_gives_the_same_world_under_any_seed(name):
     for each in (env, again):
         hold(each, [0.1, 0, 0], 50)
     for key, value in vars(env.state).items():
-        assert np.allclose(value, getattr(again.state, key), equal_nan=True), key
+        is_noisy = key == "marks" and env.team.camera  # they show detections
+        assert is_noisy or np.allclose(value, getattr(again.state, key), equal_nan=True), key

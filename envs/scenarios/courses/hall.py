@@ -15,7 +15,7 @@ _SIDE = 12.0  # m
 _AREA_PER_WALL = 14.4  # m^2
 _MOST_WALLS = 200  # unless more are asked for
 _WALL_LENGTHS = (1.5, 3.0)  # m
-_BERTH = 0.35  # m; how far targets keep from walls
+_CLEARANCE = 0.35  # m; how far targets keep from walls
 _NEAR = 1.2  # m; from the nearest drone to a target's start
 _FAR = 3.0
 _ROOM = 0.9  # m; from a target's body to the drones, at the start
@@ -26,15 +26,15 @@ def hall(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     course = brief.course
     side = course.length or _SIDE * max(math.sqrt(brief.drones / 20), 1.0)
     count = min(round(side**2 / _AREA_PER_WALL), _MOST_WALLS) if course.walls is None else course.walls
-    berth = max(_BERTH, brief.radius + 0.2, (course.radius or 0.0) + 0.1)
-    walls = _walls(side, count, 2 * berth + 0.1, rng)
+    clearance = max(_CLEARANCE, brief.radius + 0.2, (course.radius or 0.0) + 0.1)
+    walls = _walls(side, count, 2 * clearance + 0.1, rng)
     corners = np.pad(np.reshape(walls, (-1, 2, 2)), ((0, 0), (0, 0), (0, 1)))
     sizes = corners[:, 1] - corners[:, 0] + [0.0, 0.0, 2.0]
     solids = [block(size).solid for size in sizes]
-    roadmap = Roadmap(Scene.of(zip(solids, corners.mean(axis=1), strict=True)), berth, 0.0)
-    axis = np.arange(berth + 0.1, side - berth, brief.spacing)
+    roadmap = Roadmap(Scene.of(zip(solids, corners.mean(axis=1), strict=True)), clearance, 0.0)
+    axis = np.arange(clearance + 0.1, side - clearance, brief.spacing)
     spots = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    spots = spots[roadmap.gaps(spots) > berth + 0.1] + rng.uniform(-0.05, 0.05, 2)
+    spots = spots[roadmap.gaps(spots) > clearance + 0.1] + rng.uniform(-0.05, 0.05, 2)
     start, first = _first_places(brief, roadmap, spots, side, rng)
     targets = still(first)
     if course.speed:
