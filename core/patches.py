@@ -6,13 +6,12 @@ radius it is a surface point. Controllers ask it for distances, and so need not 
 Internal: shared by flockopt's packages.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.geometry.shapes import BOX, CYLINDER, SPHERE
+from flockopt.geometry.shapes import BOX, CYLINDER, SPHERE, surface
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, norm, scale, sub, subroutine
 
 ENDLESS = 1e4  # m
@@ -52,17 +51,7 @@ def distance_from(patch: Patch, point: Vec) -> tuple[float, Vec]:
     offset = sub(point, patch.center)
     if _is_round(patch):
         return _from_axis(patch, offset)
-    x = abs(offset[0]) - patch.half_size[0]
-    y = abs(offset[1]) - patch.half_size[1]
-    z = abs(offset[2]) - patch.half_size[2]
-    deepest = max(x, y, z)
-    if deepest > 0:
-        away = (max(x, 0.0), max(y, 0.0), max(z, 0.0))
-    else:
-        away = (1.0, 0.0, 0.0) if x == deepest else (0.0, 1.0, 0.0) if y == deepest else (0.0, 0.0, 1.0)
-    length = norm(away)
-    away = (math.copysign(away[0], offset[0]), math.copysign(away[1], offset[1]), math.copysign(away[2], offset[2]))
-    return length if deepest > 0 else deepest, scale(away, 1.0 / length)
+    return surface(BOX, patch.half_size, offset)
 
 
 @inlined

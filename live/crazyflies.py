@@ -25,9 +25,8 @@ from flockopt.live.udp import LOOPBACK, parse_address
 _EXTRAPOLATION = 0.05  # s; the most by which a report is carried forward to the present
 _HEALTH_GRACE = 0.3  # s by which the slower report of a drone's health may be older
 _RADIO_CAPACITY = 350  # packets a second that one Crazyradio is tested to pass
-_REPORT_RATE = sum(
-    1000 / period for period in LOG_PERIODS.values()
-)  # each rides on an acknowledgement (radiodriver.py)
+# Each report rides on an acknowledgement (radiodriver.py).
+_REPORT_RATE = sum(1000 / period for period in LOG_PERIODS.values())
 # The library closes a radio link after so many packets in a row go unacknowledged (radiodriver.py). Its own 100 take
 # about 0.1 s, which is right for finding that a drone is switched off, and would drop one that flies.
 _RETRIES_TO_CONNECT, _RETRIES_IN_FLIGHT = 100, 1_000_000

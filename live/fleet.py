@@ -19,7 +19,7 @@ from flockopt.errors import UnavailableError
 from flockopt.live import signals, udp, worker
 from flockopt.live.clock import Clock
 from flockopt.live.supervisor import Event
-from flockopt.live.worker import Failure, Ready, Recipe, Reply
+from flockopt.live.worker import AgentSpec, Failure, Ready, Reply
 from flockopt.observation import BEACON_KEYS
 from flockopt.team import ACTIONS
 
@@ -113,7 +113,7 @@ class Fleet(Controller):
         step_seconds: the CPU time of every agent's every step.
     """
 
-    def __init__(self, recipe: Recipe, addresses: list[udp.Address], clock: Clock) -> None:
+    def __init__(self, recipe: AgentSpec, addresses: list[udp.Address], clock: Clock) -> None:
         super().__init__(recipe.team)
         self.agents: list[AgentProcess] = []
         self.events: list[Event] = []

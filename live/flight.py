@@ -39,7 +39,7 @@ from flockopt.live.recorder import Recorder
 from flockopt.live.simulator import Simulator
 from flockopt.live.station import Commands, Station, refuse
 from flockopt.live.supervisor import Event, Phase
-from flockopt.live.worker import Recipe
+from flockopt.live.worker import AgentSpec
 from flockopt.team import CONTROL_RATE
 
 __all__ = ["live_settings"]
@@ -112,7 +112,7 @@ class LiveFlight:
             for each in members_of(pairing.controller)
         ]
         pairing.controller = members if len(members) > 1 else members[0]
-        recipe = Recipe(self.team, pairing.policy, seed)
+        recipe = AgentSpec(self.team, pairing.policy, seed)
         self._fleet = self._flight.policy = Fleet(recipe, listed, self._clock)
         self._room = Room(env)
         self._goals = _still_goals(env, self._room)

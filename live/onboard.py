@@ -71,7 +71,7 @@ class Fault:
         return cls(kind, drone, angle=numbers[0]) if kind == "turned" else cls(kind, drone, *numbers)
 
 
-class Body(NamedTuple):
+class TrueState(NamedTuple):
     """What a stand-in's sensors are made from."""
 
     fix: Array
@@ -107,7 +107,7 @@ class StandIn:
         idling: the seconds for which its motors have run while it stood.
     """
 
-    def __init__(self, body: Body, faults: list[Fault], is_brushless: bool) -> None:
+    def __init__(self, body: TrueState, faults: list[Fault], is_brushless: bool) -> None:
         self.parameters: dict[str, float] = dict.fromkeys(crtp.PARAMETER_TYPES, 0)
         self.parameters |= {"stabilizer.controller": crtp.MELLINGER, "stabilizer.estimator": 1}
         self.parameters["pm.lowVoltage"] = 3.35 if is_brushless else 3.2  # platform_defaults_cf21bl.h and _cf2.h
@@ -215,7 +215,7 @@ class StandIn:
         push = complex(*(error - estimator.tilt / _VELOCITY_GAIN)[:2]) * cmath.rect(1.0, estimator.heading_error)
         return np.append(self._body.velocity + np.array([push.real, push.imag, error[2]]), math.radians(wanted[3]))
 
-    def tick(self, dt: float, body: Body) -> None:
+    def tick(self, dt: float, body: TrueState) -> None:
         """Let a control step pass, at whose end the simulated drone is `body`."""
         self._estimate(dt, body)
         self._body = body
@@ -249,7 +249,7 @@ class StandIn:
         ]
         return dict(zip(crtp.LOG_VARIABLES, values, strict=True))
 
-    def _estimate(self, dt: float, body: Body) -> None:
+    def _estimate(self, dt: float, body: TrueState) -> None:
         if self.parameters["kalman.resetEstimation"]:
             self.parameters["kalman.resetEstimation"] = 0
             self.estimator = Estimator(

@@ -15,7 +15,7 @@ _TOUCHING = 0.02  # m over the resting height
 _FALL = 0.1  # m; a drone that loses its motors higher up has crashed
 
 
-class Sample(NamedTuple):
+class StepReports(NamedTuple):
     """One step's reports. `time` is the scenario's, and `heard` says which of them are fresh."""
 
     time: float
@@ -29,7 +29,7 @@ class Score(NamedTuple):
     contacts: list[Contact]
 
 
-def score(team: Team, room: Room, rest: Array, samples: Sequence[Sample]) -> Score:
+def score(team: Team, room: Room, rest: Array, samples: Sequence[StepReports]) -> Score:
     """Of a take-off or a landing. `rest` is the height at which each drone stands, (N,)."""
     times, position, velocity, heard = map(np.array, zip(*samples, strict=True))
     radius = team.drones.radius

@@ -18,7 +18,7 @@ from flockopt.envs.external import FreeFlight, bare_crazyflies
 from flockopt.envs.room import Room
 from flockopt.errors import InputError
 from flockopt.live import crtp, udp
-from flockopt.live.onboard import Body, Fault, StandIn, turned
+from flockopt.live.onboard import Fault, StandIn, TrueState, turned
 
 REST_HEIGHT = 0.015  # m; of a Crazyflie's centre when it stands
 _ON_FLOOR = 0.002  # m
@@ -166,10 +166,10 @@ class StandIns:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _bodies(self) -> list[Body]:
+    def _bodies(self) -> list[TrueState]:
         bodies = self._flight.bodies
         standing = (bodies.position[:, 2] < REST_HEIGHT + _ON_FLOOR).tolist()
-        return list(map(Body, self._flight.sensed.position, bodies.velocity, bodies.orientation, standing))
+        return list(map(TrueState, self._flight.sensed.position, bodies.velocity, bodies.orientation, standing))
 
     def _find_crashes(self) -> None:
         """The simulated hulls are only as large as the legs are long, so the true ones are tested here."""

@@ -21,7 +21,7 @@ from flockopt.live import preflight, routes
 from flockopt.live.backend import LANDING_REPEATS, Backend, Order, Orders, Telemetry, landing_time
 from flockopt.live.clock import Clock
 from flockopt.live.limits import Limits, is_silent
-from flockopt.live.scoring import Sample
+from flockopt.live.scoring import StepReports
 from flockopt.live.signals import Signals
 from flockopt.live.supervisor import Phase, Supervisor
 from flockopt.team import Team
@@ -64,7 +64,7 @@ class Station:
         self.interrupts = 0
         self.late_steps = 0
         self.supervisor: Supervisor | None = None
-        self.samples: dict[Phase, list[Sample]] = {Phase.TAKING_OFF: [], Phase.LANDING: []}
+        self.samples: dict[Phase, list[StepReports]] = {Phase.TAKING_OFF: [], Phase.LANDING: []}
         self.error: Exception | None = None
         self._team = team
         self._room = room
@@ -207,7 +207,7 @@ class Station:
         orders = supervisor.update(now, moment, telemetry, values, now - asked)
         if phase in self.samples:
             heard = ~is_silent(self._limits, telemetry)
-            self.samples[phase].append(Sample(moment, telemetry.bodies.position, telemetry.bodies.velocity, heard))
+            self.samples[phase].append(StepReports(moment, telemetry.bodies.position, telemetry.bodies.velocity, heard))
         self._scenario_steps += phase is Phase.LANDING
         return orders
 

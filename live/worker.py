@@ -22,7 +22,7 @@ from flockopt.team import Team
 _WARM_UP_STEPS = 16
 
 
-class Recipe(NamedTuple):
+class AgentSpec(NamedTuple):
     """What every process needs to make its agent. `build` makes the controller for a team."""
 
     team: Team
@@ -66,7 +66,7 @@ def _as_row(records: Array, index: int) -> Observation:
     return {key: records[key][index] for key in records.dtype.names or ()}
 
 
-def warm_up(recipe: Recipe, index: int, records: Array) -> None:
+def warm_up(recipe: AgentSpec, index: int, records: Array) -> None:
     """Let throwaway agents for drone `index` and a neighbour talk, so that their kernels are loaded before take-off."""
     drones = [index, *[int(drone) for drone in records["link_id"][index] if drone >= 0][:1]]
     agents = [Agent(recipe.team, drone, recipe.build) for drone in drones]
@@ -79,7 +79,7 @@ def warm_up(recipe: Recipe, index: int, records: Array) -> None:
 def serve(
     station: Connection, packed: bytes, index: int, records: Array, addresses: list[str], own: socket.socket
 ) -> None:
-    """Answer rows until the station closes the connection. `packed` is a pickled `Recipe`.
+    """Answer rows until the station closes the connection. `packed` is a pickled `AgentSpec`.
 
     `station` is a private pipe to the parent process. Nothing that comes from the network is ever unpickled.
     `records` are rows to warm up on, and `own` is this drone's socket, bound to its entry of `addresses`.
@@ -114,7 +114,7 @@ def _failure(error: Exception) -> Failure:
 class _Pilot:
     """An agent with its end of the network, on which the scenario's graph and loss are imposed."""
 
-    def __init__(self, recipe: Recipe, index: int, link: UdpLink) -> None:
+    def __init__(self, recipe: AgentSpec, index: int, link: UdpLink) -> None:
         team = self._team = recipe.team
         self._agent = Agent(team, index, recipe.build)
         self._agent.reset(recipe.seed)

@@ -51,9 +51,9 @@ def judge(run: Run, tolerance: float) -> Verdict:
     if _misfit(run, allowed) or (np.abs(x - answers[-1]) > allowed).any():
         allowed = allowed + _trail(run, size)
     complaint = _misfit(run, allowed)
-    doubt = np.full(x.shape, np.nan)
+    uncertainty = np.full(x.shape, np.nan)
     if run.optimum is not None:
-        doubt = accuracy.optimum_error(problem, run.optimum[-1], t, size)
+        uncertainty = accuracy.optimum_error(problem, run.optimum[-1], t, size)
         if complaint is None or complaint.of_constraint:
             allowed = allowed + _offset(run, run.optimum[-1], allowed, size)
             complaint = _misfit(run, allowed)
@@ -64,8 +64,8 @@ def judge(run: Run, tolerance: float) -> Verdict:
     elif run.optimum is None:
         text = ""
     else:
-        text, doubt = _against_reference(run, run.optimum[-1], allowed, doubt, tolerance)
-    return Verdict(text, float(doubt.max()))
+        text, uncertainty = _against_reference(run, run.optimum[-1], allowed, uncertainty, tolerance)
+    return Verdict(text, float(uncertainty.max()))
 
 
 class _Misfit(NamedTuple):
@@ -85,38 +85,41 @@ def _misfit(run: Run, allowed: Array) -> _Misfit | None:
         return _Misfit(f"the agents still disagree by {apart[beyond].max():.3g}", of_constraint=False)
     if problem._breach(x, t, allowed) > 1:
         distance = problem._breach(x, t, np.ones(x.shape))
-        doubt = ", and perhaps no point meets them all" if run.optimum is None else ""
-        return _Misfit(f"the agents end {distance:.3g} outside a constraint{doubt}", of_constraint=True)
+        hint = ", and perhaps no point meets them all" if run.optimum is None else ""
+        return _Misfit(f"the agents end {distance:.3g} outside a constraint{hint}", of_constraint=True)
     return None
 
 
-def _against_reference(run: Run, optimum: Array, allowed: Array, doubt: Array, tolerance: float) -> tuple[str, Array]:
+def _against_reference(
+    run: Run, optimum: Array, allowed: Array, uncertainty: Array, tolerance: float
+) -> tuple[str, Array]:
     """The complaint against points that fit together, and the reference's error in the light of them."""
     problem = run.problem
     t = run.end
     x = run.x[-1]
-    if (np.abs(x - optimum) > allowed).any() and not (doubt > allowed).any():
+    if (np.abs(x - optimum) > allowed).any() and not (uncertainty > allowed).any():
         rival = accuracy.rival(problem, optimum, t, x, allowed)
         if rival.better:
-            doubt = np.maximum(doubt, np.abs(rival.x - optimum))
+            uncertainty = np.maximum(uncertainty, np.abs(rival.x - optimum))
         elif rival.tied:
             along = np.clip(rival.x, x - allowed / 2, x + allowed / 2)  # the solver may have wandered along the tie
             optimum = along if accuracy.trades_evenly(problem, rival.x, along, t) else rival.x
-    if (doubt > allowed).any():
+    if (uncertainty > allowed).any():
+        worst = uncertainty[uncertainty > allowed].max()
         return (
-            f"it cannot be judged, since the reference optimum may itself be {doubt[doubt > allowed].max():.3g} off; "
+            f"it cannot be judged, since the reference optimum may itself be {worst:.3g} off; "
             "check that the costs are convex, give their gradients, and leave out large constants"
-        ), doubt
+        ), uncertainty
     error = np.abs(x - optimum)
     if not (error > allowed).any():
-        return "", doubt
+        return "", uncertainty
     worst = np.unravel_index((error / allowed).argmax(), error.shape)
     prices = np.zeros((1, 1)) if run.prices is None else run.prices[-1]
     haggling = bool(np.ptp(prices, axis=0).max() > tolerance * np.abs(prices).max())
     return (
         f"the agents end {error[worst]:.3g} from the optimum in coordinate {worst[1]}, "
         f"where {allowed[worst]:.3g} is forgiven; {run.algorithm.remedy(haggling)}"
-    ), doubt
+    ), uncertainty
 
 
 def _offset(run: Run, optimum: Array, allowed: Array, size: Array) -> Array | float:

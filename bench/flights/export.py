@@ -151,7 +151,7 @@ def _check_yaw(time: Array, planned: Array, flown: Array) -> None:
         raise _poor_fit(f"drone {drone} faces over {MAX_YAW_DEVIATION:g} degrees from where it did", float(time[step]))
 
 
-def _checked_demands(time: Array, asked: polynomials.Limits, limits: list[polynomials.Limits]) -> dict[str, float]:
+def _checked_demands(time: Array, asked: polynomials.Envelope, limits: list[polynomials.Envelope]) -> dict[str, float]:
     """The greatest speed, thrust and tilt, in the units of `_UNITS`."""
     peaks = {}
     for name, values, allowed in zip(asked._fields, asked, np.transpose(limits), strict=True):
@@ -199,12 +199,12 @@ def _motion(rollout: Rollout) -> Array:
     return np.stack([position, velocity, acceleration], axis=2)
 
 
-def _limits(rollout: Rollout, drone: int, motion: Array) -> polynomials.Limits:
+def _limits(rollout: Rollout, drone: int, motion: Array) -> polynomials.Envelope:
     """The airframe's, unless the flown state at an end, which the trajectory must match, overshoots them."""
     drones = rollout.scenario.drones
     airframe = drones.quadrotors[drone % len(drones.quadrotors)]
     flown = polynomials.demands(motion[:, 1], motion[:, 2])
-    return polynomials.Limits(
+    return polynomials.Envelope(
         speed=_OVERSPEED * max(drones.each("max_speed", drone + 1)[drone], flown.speed.max()),
         thrust=max(4 * airframe.max_thrust / airframe.mass, *flown.thrust[[0, -1]]),
         tilt=max(math.atan(airframe.max_slope), *(1.1 * flown.tilt[[0, -1]])),

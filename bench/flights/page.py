@@ -33,7 +33,7 @@ from flockopt.envs.rendering.layers import (
     present_targets,
     target_colors,
 )
-from flockopt.envs.rendering.scenery import Scenery, Surface, shadow
+from flockopt.envs.rendering.scenery import DrawnScenery, Surface, shadow
 from flockopt.errors import InputError, missing_extra
 from flockopt.files import check_writable, write_text
 from flockopt.team import CONTROL_RATE
@@ -111,7 +111,7 @@ class _Page:
         self._lines: dict[str, Any] = {}
         self._most_scanned = _MOST_DOTS // frames
         self._mapped_until = -1
-        self._scenery = Scenery(rollout.scenario, rollout.state(0), rollout.insight(0).bodies, rollout["position"])
+        self._scenery = DrawnScenery(rollout.scenario, rollout.state(0), rollout.insight(0).bodies, rollout["position"])
         self._marked = 0
         low, high = _bounds(rollout, self._scenery)
         extent = max(float((high - low).max()), 2.0)
@@ -248,7 +248,7 @@ class _Page:
         self._lines[name] = self._scene.add_line_segments(f"/{name}", points, colors, **style)
 
 
-def _bounds(rollout: Rollout, scenery: Scenery) -> tuple[Array, Array]:
+def _bounds(rollout: Rollout, scenery: DrawnScenery) -> tuple[Array, Array]:
     """Of the flight, and of as much of the scenery as leaves the flight a good part of the picture."""
     targets = rollout["target_position"]
     if "target_present" in rollout:

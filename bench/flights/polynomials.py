@@ -20,7 +20,7 @@ _LEAST_SAMPLES = 10  # in a piece; with fewer, it could swing between them
 _SPARE = 0.98  # the share of a limit at which the fit aims
 
 
-class Limits(NamedTuple):
+class Envelope(NamedTuple):
     """What a trajectory may ask of a drone, or what it does ask."""
 
     speed: Any  # m/s
@@ -28,14 +28,14 @@ class Limits(NamedTuple):
     tilt: Any  # rad
 
 
-def demands(velocity: Array, acceleration: Array) -> Limits:
+def demands(velocity: Array, acceleration: Array) -> Envelope:
     """What it takes to fly each sample, in still air."""
     thrust = acceleration + GRAVITY
     tilt = np.arctan2(np.linalg.norm(thrust[..., :2], axis=-1), thrust[..., 2])
-    return Limits(np.linalg.norm(velocity, axis=-1), np.linalg.norm(thrust, axis=-1), tilt)
+    return Envelope(np.linalg.norm(velocity, axis=-1), np.linalg.norm(thrust, axis=-1), tilt)
 
 
-def fit(time: Array, path: Array, ends: Array, limits: Limits) -> Array:
+def fit(time: Array, path: Array, ends: Array, limits: Envelope) -> Array:
     """Least squares, splitting the worst piece until the fit is close or the memory is full.
 
     `ends` (2, 3, 3) is the position, velocity and acceleration in which it must begin and end. Where
@@ -113,7 +113,7 @@ class _Fit:
         self._spline = self._solve(self._normal, self._moment)
         self.errors = np.maximum.reduceat(np.linalg.norm(self._spline(time) - path, axis=1), breaks[:-1])
 
-    def within(self, limits: Limits) -> Any:
+    def within(self, limits: Envelope) -> Any:
         """The spline, with a growing penalty on the samples at which it has been beyond `limits`."""
         spline = self._spline
         time = self._time
@@ -146,7 +146,7 @@ class _Fit:
         return BSpline(self._knots, coefficients, _DEGREE)
 
 
-def _allowed(velocity: Array, acceleration: Array, asked: Limits, limits: Limits) -> tuple[Array, Array]:
+def _allowed(velocity: Array, acceleration: Array, asked: Envelope, limits: Envelope) -> tuple[Array, Array]:
     """A nearby velocity and acceleration that are just inside the limits."""
     speed, thrust, tilt = (np.minimum(value, _SPARE * limit) for value, limit in zip(asked, limits, strict=True))
     heading = np.arctan2(acceleration[:, 1], acceleration[:, 0])

@@ -15,7 +15,7 @@ from flockopt.errors import InputError, plain_name, unknown
 __all__ = ["EXAMPLES", "select"]
 
 
-class Outcome(Protocol):
+class FinishedExample(Protocol):
     """A finished example."""
 
     clock: str
@@ -25,7 +25,7 @@ class Outcome(Protocol):
     def draw(self, path: Path, beside: Any = None) -> None: ...
 
 
-EXAMPLES: dict[str, Callable[..., Outcome]] = {
+EXAMPLES: dict[str, Callable[..., FinishedExample]] = {
     **sun.EXAMPLES,
     **crazyflies.EXAMPLES,
     **shi.EXAMPLES,

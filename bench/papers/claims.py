@@ -107,7 +107,7 @@ def santilli() -> dict[str, float]:
     return {f"{label}: reference_error (m)": metrics["reference_error"] for label, metrics in flights.items()}
 
 
-class Window(Task):
+class SlidingWindow(Task):
     """The team agrees on the targets' centre at the last five steps, inside a square, and flies at the newest."""
 
     problem = "consensus"
@@ -131,12 +131,12 @@ class Window(Task):
 
 def liu() -> dict[str, float]:
     """Algorithm 2 on the paper's unbalanced graph. The targets leave the region, and the team stays in it."""
-    flight = _fly("directed", "directed-tracking", task=Window, duration=6)
+    flight = _fly("directed", "directed-tracking", task=SlidingWindow, duration=6)
     return {
         "directed-tracking: reference_error (m)": flight.metrics["reference_error"],
         "directed-tracking: violation (m)": flight.metrics["violation"],
         "the targets' centre ends outside by (m)": float(
-            np.abs(flight["target_position"][-1, :, :2].mean(axis=0)).max() - Window.half_width
+            np.abs(flight["target_position"][-1, :, :2].mean(axis=0)).max() - SlidingWindow.half_width
         ),
     }
 

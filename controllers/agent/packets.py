@@ -1,6 +1,11 @@
-"""The bytes that agents exchange. docs/agents.md gives the layout.
+"""The bytes that agents exchange. All is little-endian, and each field's size in bytes is given in brackets.
 
-A packet is a header, the sender's layers, sections, and a CRC-32 of everything before it. All is little-endian.
+- The header: `FO` (2), the version (1), a fingerprint of the team (4), the sender (2), the step at which it started
+  (4), a sequence number (4) and a count of layers (1).
+- For each layer of the sender's controller, a checksum of its class's name (2).
+- For each section, a checksum of its layer and channel, or 0 and 1 for beacons (4), the receiver or 0xFFFF for all (2),
+  the size of a number, 4 or 8 (1), their count (2), and the floats.
+- The CRC-32 of all before it (4).
 """
 
 import struct
@@ -16,11 +21,9 @@ VERSION = 2
 EVERYONE = 0xFFFF  # the receiver of a section that is meant for all who hear it
 MAX_BYTES = 65_507  # what a UDP datagram holds
 _MAGIC = b"FO"
-_HEADER = struct.Struct(
-    "<2sBIHIIB"
-)  # magic, version, fingerprint, sender, first step, sequence number, count of layers
+_HEADER = struct.Struct("<2sBIHIIB")
 _LAYER = struct.Struct("<H")
-_SECTION = struct.Struct("<IHBH")  # channel, receiver, bytes in a number, count of numbers
+_SECTION = struct.Struct("<IHBH")
 _CHECKSUM = struct.Struct("<I")
 _TYPES: dict[int, np.dtype] = {4: np.dtype("<f4"), 8: np.dtype("<f8")}
 

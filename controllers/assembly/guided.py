@@ -8,7 +8,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.registry import find_controller
 from flockopt.controllers.base.command import Command
 from flockopt.controllers.contract import Controller, Seed
-from flockopt.controllers.motion.landing import TakeOff, is_over_pad
+from flockopt.controllers.motion.landing import LiftOff, is_over_pad
 from flockopt.controllers.motion.stopping import default_margin
 from flockopt.controllers.navigation.mapping.mapper import Mapper
 from flockopt.controllers.navigation.planner import Planner
@@ -34,7 +34,7 @@ class Guided(Controller):
         self.optimizer.adopt_filter()
         self.distributed = self.optimizer.distributed  # type: ignore[misc]
         self.planner: Planner | None = None
-        self._take_off = TakeOff(team)
+        self._take_off = LiftOff(team)
         self._mapper = Mapper(team, float(self.gains["margin"]))
         self.adopt_planner({} if self.navigates else None)
 

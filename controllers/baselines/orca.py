@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.assembly.guided import Guided
-from flockopt.controllers.baselines.velocity_obstacles import Halfspaces, Rows, Rules, choose_velocities
+from flockopt.controllers.baselines.velocity_obstacles import OrcaConstraints, OrcaRows, Rules, choose_velocities
 from flockopt.controllers.contract import Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import for_each_row, room_corners, stopping_lag
@@ -62,7 +62,7 @@ class ORCAController(Guided):
         if rows is None:
             self._rules = for_each_row(self.team, self._rows, self._rules_of)
         count = obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
-        self._halfspaces = Halfspaces(np.zeros((count, 3)), np.zeros(count), np.zeros(count))
+        self._halfspaces = OrcaConstraints(np.zeros((count, 3)), np.zeros(count), np.zeros(count))
 
     def command(self, obs: Observation) -> Array:
         obs = self._mapper.observe(obs)
@@ -70,7 +70,7 @@ class ORCAController(Guided):
         commands = preferred.copy()
         self.infeasible = np.empty(len(commands), bool)
         landing = self._landing(obs)
-        rows = Rows(self._rules, obs["position"], obs["velocity"], landing, commands, self.infeasible)
+        rows = OrcaRows(self._rules, obs["position"], obs["velocity"], landing, commands, self.infeasible)
         neighbors = Neighbors.of(obs, self.team.radius)
         choose_velocities(rows, neighbors, Obstacles.of(obs).denoised(self.team), self._halfspaces)
         self._take_off.watch(preferred, commands)

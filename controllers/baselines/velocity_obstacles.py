@@ -41,7 +41,7 @@ class Rules(NamedTuple):
 
 
 @by_address
-class Rows(NamedTuple):
+class OrcaRows(NamedTuple):
     """A row for each drone."""
 
     rules: Array
@@ -53,7 +53,7 @@ class Rows(NamedTuple):
 
 
 @by_address
-class Halfspaces(NamedTuple):
+class OrcaConstraints(NamedTuple):
     """One drone's limits, normal . velocity <= bound, and room for a loosened copy of the bounds."""
 
     normal: Array
@@ -86,7 +86,7 @@ def _way_out(apart: Vec, closing: Vec, radius: float, horizon: float, dt: float)
 
 
 @inlined
-def _forbid(rules: Rules, halfspaces: Halfspaces, count: int, outward: Vec, least: float) -> int:
+def _forbid(rules: Rules, halfspaces: OrcaConstraints, count: int, outward: Vec, least: float) -> int:
     """Require outward . velocity >= least."""
     outward = flyable(rules.planar, outward)
     length = norm(outward)
@@ -99,7 +99,7 @@ def _forbid(rules: Rules, halfspaces: Halfspaces, count: int, outward: Vec, leas
 
 @subroutine
 def _loosened(
-    halfspaces: Halfspaces, first: int, count: int, slack: float, preferred: Vec, speed: float
+    halfspaces: OrcaConstraints, first: int, count: int, slack: float, preferred: Vec, speed: float
 ) -> tuple[bool, Vec]:
     for k in range(count):
         halfspaces.loosened[k] = halfspaces.bound[k] + (slack if k >= first else 0.0)
@@ -107,7 +107,7 @@ def _loosened(
 
 
 @inlined
-def _least_intrusion(halfspaces: Halfspaces, fixed: int, count: int, preferred: Vec, speed: float) -> Vec:
+def _least_intrusion(halfspaces: OrcaConstraints, fixed: int, count: int, preferred: Vec, speed: float) -> Vec:
     """Loosen all half-spaces after the first `fixed` alike, as little as will do; those too if they conflict."""
     if not _loosened(halfspaces, fixed, fixed, 0.0, preferred, speed)[0]:
         fixed = 0
@@ -124,7 +124,7 @@ def _least_intrusion(halfspaces: Halfspaces, fixed: int, count: int, preferred: 
 
 
 @kernel
-def choose_velocities(rows: Rows, neighbors: Neighbors, obstacles: Obstacles, halfspaces: Halfspaces) -> None:
+def choose_velocities(rows: OrcaRows, neighbors: Neighbors, obstacles: Obstacles, halfspaces: OrcaConstraints) -> None:
     """Replace each preferred velocity by the one that ORCA allows."""
     for i in range(len(rows.command)):
         rules = rows.rules[i]

@@ -32,7 +32,7 @@ def message_age(team: Team) -> float:
     return team.delay + team.dt * loss / (1 - loss)
 
 
-class StandIn(NamedTuple):
+class StandInGains(NamedTuple):
     """How the stand-in for a missing target follows a drone's reference."""
 
     position_gain: float = 6.0  # 1/s
@@ -109,7 +109,7 @@ class Follower(Controller):
         self._require_positive("position_gain", "bandwidth")
         self._smoother = Smoother.of(team, self.gains["bandwidth"])
         self._following = FollowingLaw.of(team, float(self.gains["position_gain"]))
-        self._stand_in_gains = StandIn()
+        self._stand_in_gains = StandInGains()
 
     def default_gains(self) -> dict[str, Any]:
         team = self.team
@@ -172,7 +172,7 @@ def _targets(
     count: Array,
     offset: Array,
     tracking: bool,
-    law: StandIn,
+    law: StandInGains,
     dt: float,
     motion: Array,
     stand_in: Array,

@@ -40,7 +40,7 @@ class Floor(NamedTuple):
         return cls(team.radius + FLOOR_LEVEL + error, speed, float(team.radius), stopping_lag(team))
 
 
-class TakeOff:
+class LiftOff:
     """A drone on the floor cannot slide. One that wants to move sideways, or has to, is made to climb."""
 
     def __init__(self, team: Team) -> None:

@@ -23,9 +23,3 @@ def flyable(planar: bool, a: Vec) -> Vec:
 def unit(a: Vec) -> Vec:
     """`a` at length one, or zero."""
     return scale(a, 1 / max(norm(a), 1e-9))
-
-
-@inlined
-def with_axis(a: Vec, axis: int, value: float) -> Vec:
-    """`a` with one component replaced."""
-    return (value if axis == 0 else a[0], value if axis == 1 else a[1], value if axis == 2 else a[2])

@@ -13,7 +13,7 @@ from flockopt.controllers.optimizers.costs import CURVATURE
 from flockopt.controllers.optimizers.formulations import Formulation, OwnPlaces, SharedPoint, bounds_planes
 from flockopt.controllers.optimizers.networked import Optimizer
 from flockopt.optim.problems.pairs import PairPlanes, pair_planes
-from flockopt.optim.problems.qp import QPLocal
+from flockopt.optim.problems.qp import QPBlocks
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
@@ -57,11 +57,11 @@ class PairRows:
 
 
 class QPOptimizer(Optimizer):
-    """Its algorithm reads a `QPLocal`: the costs over their typical curvature, the cohesion, and the planes."""
+    """Its algorithm reads a `QPBlocks`: the costs over their typical curvature, the cohesion, and the planes."""
 
     formulations: ClassVar[dict[str | None, type[Formulation]]] = {"consensus": SharedPoint, "coupled": OwnPlaces}
     takes_any_cost = False
-    _qp: QPLocal
+    _qp: QPBlocks
 
     def _handles(self) -> set[str]:
         return {"inequalities", "equalities"}
@@ -105,7 +105,7 @@ class QPOptimizer(Optimizer):
         """Whether a drone's plane bounds the mean of its own point and its neighbours'."""
         return False
 
-    def _data(self, obs: Observation, local: QuadraticLocal) -> QPLocal:
+    def _data(self, obs: Observation, local: QuadraticLocal) -> QPBlocks:
         linked = obs["link_mask"].astype(float)
         width = local.center.shape[1]
         own_rows, bound = self._further_rows(obs, width)
@@ -129,14 +129,14 @@ class QPOptimizer(Optimizer):
         self._linear_rate = local.shifted(1.0).gradient(local.center) / unit
         own_cost = local.hessian(local.center) / unit + springs.sum(axis=1)[:, None, None] * eye
         linear = local.gradient(np.zeros_like(local.center)) / unit
-        self._qp = QPLocal(own_cost, -springs[..., None, None] * eye, linear, *rows)
+        self._qp = QPBlocks(own_cost, -springs[..., None, None] * eye, linear, *rows)
         return self._qp
 
-    def _earlier(self, data: QPLocal, seconds: float) -> QPLocal:
+    def _earlier(self, data: QPBlocks, seconds: float) -> QPBlocks:
         return data._replace(linear=data.linear - seconds * self._linear_rate)
 
-    def _probe_data(self, center: Array) -> QPLocal:
-        blank = QPLocal(*(np.zeros((len(center), *part.shape[1:])) for part in self._qp))
+    def _probe_data(self, center: Array) -> QPBlocks:
+        blank = QPBlocks(*(np.zeros((len(center), *part.shape[1:])) for part in self._qp))
         return blank._replace(own_cost=blank.own_cost + np.eye(center.shape[1]), linear=-center, bound=blank.bound - 1)
 
 

@@ -254,19 +254,6 @@ class SharedDemand(Formulation):
 
     best_controller = "allocation"
 
-    @property
-    def _cost_width(self) -> int:
-        """How many numbers a user's cost takes."""
-        return self.team.dim
-
-    def soften(self, penalty: float) -> None:
-        """Make each inequality a quadratic penalty, `penalty` times as steep as the typical cost."""
-        least, typical, most = self.sample.weights
-        self.softness = 1 / (penalty * CURVATURE * typical)
-        steepest = most + _STEEPEST_PENALTIES * penalty * typical
-        constraints = self.sample.constraints - {"inequalities", "region"}
-        self.sample = self.sample._replace(weights=(least, typical, steepest), constraints=constraints)
-
     def likeness(self, size: int) -> Any:
         costs, targets = self._made_up_costs(size)
         return optim.AllocationProblem(costs, list(targets[::-1]), self.variables)

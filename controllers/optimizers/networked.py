@@ -11,7 +11,7 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.contract import refuse_silence
-from flockopt.controllers.motion.following import POSITION, VELOCITY, Follower, StandIn
+from flockopt.controllers.motion.following import POSITION, VELOCITY, Follower, StandInGains
 from flockopt.controllers.optimizers.costs import CURVATURE, Majorized, Sample
 from flockopt.controllers.optimizers.formulations import (
     OBJECTIVE_KEYS,
@@ -198,12 +198,12 @@ class Optimizer(Follower):
         graph = tuning_graph(team)
         return hop, 4 * hop * max(graph.adjacency().sum(axis=1).max(), 1.0) / max(graph.connectivity(), 1e-9)
 
-    def _stable_stand_in(self) -> StandIn:
+    def _stable_stand_in(self) -> StandInGains:
         """A stand-in feeds a drone's answer back into its cost. That is stable only if it is slower than the news."""
-        usual = StandIn()
+        usual = StandInGains()
         hop, spread = self._news_times()
         position_gain = float(min(usual.position_gain, 0.5 / hop, 1 / spread if self._extrapolates() else np.inf))
-        return StandIn(position_gain, float(min(usual.velocity_gain, 0.5 * position_gain / spread)))
+        return StandInGains(position_gain, float(min(usual.velocity_gain, 0.5 * position_gain / spread)))
 
     def _extrapolates(self) -> bool:
         """Whether the algorithm repeats its last step as a first guess, which leaves less room for feedback."""

@@ -11,8 +11,8 @@ from flockopt.arrays import Array
 from flockopt.controllers.motion.landing import DMPC_TOUCHDOWN
 from flockopt.controllers.motion.obstacles import Obstacles, Surroundings, sighted
 from flockopt.controllers.motion.vectors import along_axis, flyable, unit
-from flockopt.controllers.predictive.model import Model, State, obey, tick, times
-from flockopt.controllers.predictive.records import Memory, Settings, spacing_from
+from flockopt.controllers.predictive.model import PredictedState, ResponseModel, obey, tick, times
+from flockopt.controllers.predictive.records import PlanMemory, PlanSettings, spacing_from
 from flockopt.controllers.predictive.solver import FIRM, require
 from flockopt.kernel import (
     ZERO,
@@ -42,13 +42,13 @@ _SHARED = 10 * FIRM
 class Stop(NamedTuple):
     """A drone's own way to a stop."""
 
-    state: State  # in which the next command will find it
+    state: PredictedState  # in which the next command will find it
     path: Array  # its positions, a control step apart
     command: Vec  # that begins to brake
 
 
 @inlined
-def catch_up(model: Model, state: State, commands: Array, path: Array) -> State:
+def catch_up(model: ResponseModel, state: PredictedState, commands: Array, path: Array) -> PredictedState:
     """The state in which the next command will find the drone. `path` gets the positions until then."""
     for k in range(1, len(commands)):
         store(path[k - 1], state.position)
@@ -57,7 +57,7 @@ def catch_up(model: Model, state: State, commands: Array, path: Array) -> State:
 
 
 @subroutine
-def brake(model: Model, state: State, command: Vec, path: Array) -> None:
+def brake(model: ResponseModel, state: PredictedState, command: Vec, path: Array) -> None:
     """Fill `path` with the positions, a control step apart, of a drone that settles at the velocity `command`."""
     for k in range(len(path)):
         store(path[k], state.position)
@@ -65,11 +65,13 @@ def brake(model: Model, state: State, command: Vec, path: Array) -> None:
 
 
 @inlined
-def _seen_braking(model: Model, memory: Memory, i: int, slot: int, path: Array) -> None:
+def _seen_braking(model: ResponseModel, memory: PlanMemory, i: int, slot: int, path: Array) -> None:
     """The braking path of a tracked drone, whose commands on their way are taken to keep its acceleration."""
     tracks = memory.tracks
     waiting = memory.commands.shape[1] - 1
-    state = State(load(tracks.position[i, slot]), load(tracks.velocity[i, slot]), load(tracks.acceleration[i, slot]))
+    state = PredictedState(
+        load(tracks.position[i, slot]), load(tracks.velocity[i, slot]), load(tracks.acceleration[i, slot])
+    )
     for k in range(waiting):
         store(path[k], state.position)
         state = tick(model, state, scale(state.acceleration, model.lag))
@@ -101,7 +103,7 @@ def _facing(patch: Patch, velocity: Vec, path: Array, dt: float, clearance: floa
 
 @inlined
 def _limit(
-    settings: Settings, constraints: Array, count: int, toward: Vec, braking: Vec, spare: float, softness: float
+    settings: PlanSettings, constraints: Array, count: int, toward: Vec, braking: Vec, spare: float, softness: float
 ) -> int:
     """The first command may differ from the `braking` one by what uses up `spare` metres in the holding time."""
     toward = flyable(settings.planar, toward)
@@ -113,12 +115,12 @@ def _limit(
 
 
 @inlined
-def _braking_command(model: Model, velocity: Vec, final: Vec) -> Vec:
+def _braking_command(model: ResponseModel, velocity: Vec, final: Vec) -> Vec:
     return add(velocity, limit(sub(final, velocity), model.braking_effort))
 
 
 @inlined
-def room_in_sight(settings: Settings, memory: Memory, obstacles: Obstacles, i: int) -> float:
+def room_in_sight(settings: PlanSettings, memory: PlanMemory, obstacles: Obstacles, i: int) -> float:
     """How far the drone may fly on. When its slots are full, something unseen may lie just beyond the last."""
     room = norm(sub(load(memory.tracks.position[i, -1]), load(memory.tracks.position[i, 0]))) / 2
     if obstacles.mask[i, -1]:
@@ -127,7 +129,7 @@ def room_in_sight(settings: Settings, memory: Memory, obstacles: Obstacles, i: i
 
 
 @inlined
-def _within_room(settings: Settings, stop: Stop, landing: bool, constraints: Array, count: int) -> int:
+def _within_room(settings: PlanSettings, stop: Stop, landing: bool, constraints: Array, count: int) -> int:
     """The floor and the geofence."""
     for axis in range(3):
         lowest = math.inf
@@ -145,7 +147,7 @@ def _within_room(settings: Settings, stop: Stop, landing: bool, constraints: Arr
 
 
 @inlined
-def _brake_to(model: Model, velocity: Vec, stop: Stop, waiting: int, path: Array) -> None:
+def _brake_to(model: ResponseModel, velocity: Vec, stop: Stop, waiting: int, path: Array) -> None:
     """The `path` of a drone that settles at `velocity`, after the `waiting` commands that are on their way."""
     for step in range(waiting):
         store(path[step], load(stop.path[step]))
@@ -153,7 +155,9 @@ def _brake_to(model: Model, velocity: Vec, stop: Stop, waiting: int, path: Array
 
 
 @inlined
-def _share_of_gap(settings: Settings, model: Model, paths: Array, velocities: Vec, spacing: float) -> tuple[Vec, float]:
+def _share_of_gap(
+    settings: PlanSettings, model: ResponseModel, paths: Array, velocities: Vec, spacing: float
+) -> tuple[Vec, float]:
     """The normal of the plane between two braking paths, and this drone's share of the gap.
 
     `velocities` is the sum of the two drones'. `paths[OTHER]` becomes the difference of their paths.
@@ -178,11 +182,11 @@ def _share_of_gap(settings: Settings, model: Model, paths: Array, velocities: Ve
 
 @subroutine
 def keep_stoppable(
-    settings: Settings,
-    model: Model,
-    memory: Memory,
+    settings: PlanSettings,
+    model: ResponseModel,
+    memory: PlanMemory,
     around: Surroundings,
-    state: State,
+    state: PredictedState,
     landing: bool,
     paths: Array,
     constraints: Array,

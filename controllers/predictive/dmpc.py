@@ -15,7 +15,7 @@ from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import for_each_row, room_corners, stopping_lag, top_speed
 from flockopt.controllers.predictive import braking, replanning, separation
 from flockopt.controllers.predictive.model import COMMAND, EFFORT, make_model
-from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings, Tracks
+from flockopt.controllers.predictive.records import Own, PlanMemory, Plans, PlanSettings, Tracks
 from flockopt.controllers.predictive.sidestepping import sidestep
 from flockopt.controllers.predictive.solver import FIRM, make_programme
 from flockopt.errors import InputError, PairingError
@@ -146,7 +146,7 @@ class DMPCController(Guided):
             landing=self._landing(obs),
         )
 
-    def _settings_of(self, own: Team) -> Settings:
+    def _settings_of(self, own: Team) -> PlanSettings:
         team = self.team
         gain = self.gains
         margin = float(gain["margin"])
@@ -154,7 +154,7 @@ class DMPCController(Guided):
         renewal = max(round(1 / (min(gain["plan_rate"], 1 / team.dt) * team.dt)), 1)
         wake_radius, wake_depth = team.wake or (0.0, 0.0)
         spacing = max(2 * team.radius + margin, wake_radius)
-        return Settings(
+        return PlanSettings(
             planar=team.planar,
             top_speed=top_speed(own, margin),
             response=stopping_lag(team) + team.dt,
@@ -197,7 +197,7 @@ class DMPCController(Guided):
         self._links = self._channel("plans").open_packet_links(links, floats)
         self._each = for_each_row(team, count, self._settings_of)
         self._dynamics = for_each_row(team, count, lambda own: Dynamics.of(own, float(self.gains["margin"])))
-        self._memory = Memory(
+        self._memory = PlanMemory(
             Plans(np.zeros((count, 1 + links, 1 + steps, 3)), np.zeros((count, 1 + links))),
             Tracks(*np.zeros((3, count, 1 + neighbors, 3))),
             np.zeros((count, 3)),

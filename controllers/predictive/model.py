@@ -14,14 +14,14 @@ from flockopt.team import Team
 COMMAND, POSITION, EFFORT = range(3)  # during the step; at its end; the command less the velocity at its start
 
 
-class State(NamedTuple):
+class PredictedState(NamedTuple):
     position: Vec
     velocity: Vec
     acceleration: Vec
 
 
 @by_address
-class Model(NamedTuple):
+class ResponseModel(NamedTuple):
     """With the command u, the drone wants the acceleration (u - v) / lag and reaches it with a lag for each axis."""
 
     dt: float
@@ -36,7 +36,7 @@ class Model(NamedTuple):
     compliance: Array  # (outputs, outputs, 3 axes) how far a unit force on one output moves another
 
 
-def make_model(team: Team, steps: int, step: float, discount: float, position_weight: float) -> Model:
+def make_model(team: Team, steps: int, step: float, discount: float, position_weight: float) -> ResponseModel:
     """The plan's cost is the sum over k of discount^k (|command change|^2 + position_weight |position change|^2)."""
     turn_lag = (team.tilt_lag, team.tilt_lag, team.motor_lag)
     transitions = []
@@ -61,7 +61,7 @@ def make_model(team: Team, steps: int, step: float, discount: float, position_we
     compliance[..., 2] *= not team.planar
     x, y, z = (math.exp(-team.dt / turn) for turn in turn_lag)
     efforts = (team.lag * team.max_acceleration, team.lag * min(1.25 * team.braking, team.max_acceleration))
-    return Model(
+    return ResponseModel(
         team.dt, team.lag, turn_lag, (x, y, z), *efforts, float(team.latency), step, np.array(transitions), compliance
     )
 
@@ -72,23 +72,23 @@ def times(a: Vec, b: Vec) -> Vec:
 
 
 @inlined
-def tick(model: Model, state: State, effort: Vec) -> State:
+def tick(model: ResponseModel, state: PredictedState, effort: Vec) -> PredictedState:
     """The state a control step later, when the command exceeds the velocity by `effort`."""
     wanted = scale(effort, 1 / model.lag)
     acceleration = add(wanted, times(model.turn_decay, sub(state.acceleration, wanted)))
     velocity = add(add(state.velocity, wanted, model.dt), times(model.turn_lag, sub(state.acceleration, acceleration)))
-    return State(add(state.position, add(state.velocity, velocity), model.dt / 2), velocity, acceleration)
+    return PredictedState(add(state.position, add(state.velocity, velocity), model.dt / 2), velocity, acceleration)
 
 
 @inlined
-def obey(model: Model, state: State, command: Vec, most: float) -> State:
+def obey(model: ResponseModel, state: PredictedState, command: Vec, most: float) -> PredictedState:
     """The state after a control step of `command`, with the effort held to `most`."""
     midway = add(state.velocity, state.acceleration, model.dt / 2)
     return tick(model, state, limit(sub(command, midway), most))
 
 
 @inlined
-def _row(model: Model, row: int, state: State, command: Vec) -> Vec:
+def _row(model: ResponseModel, row: int, state: PredictedState, command: Vec) -> Vec:
     result = (0.0, 0.0, 0.0)
     for column, value in enumerate((state.position, state.velocity, state.acceleration, command)):
         result = add(result, times(load(model.transition[:, row, column]), value))
@@ -96,12 +96,14 @@ def _row(model: Model, row: int, state: State, command: Vec) -> Vec:
 
 
 @inlined
-def stride(model: Model, state: State, command: Vec) -> State:
+def stride(model: ResponseModel, state: PredictedState, command: Vec) -> PredictedState:
     """The state one step of a plan later."""
-    return State(_row(model, 0, state, command), _row(model, 1, state, command), _row(model, 2, state, command))
+    return PredictedState(
+        _row(model, 0, state, command), _row(model, 1, state, command), _row(model, 2, state, command)
+    )
 
 
 @inlined
-def resting_place(model: Model, state: State) -> Vec:
+def resting_place(model: ResponseModel, state: PredictedState) -> Vec:
     """Where the drone would come to rest under a zero command. It moves exactly at the commanded velocity."""
     return add(state.position, add(state.velocity, times(model.turn_lag, state.acceleration)), model.lag)

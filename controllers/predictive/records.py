@@ -6,7 +6,7 @@ from flockopt.arrays import Array
 from flockopt.kernel import by_address, inlined
 
 
-class Settings(NamedTuple):
+class PlanSettings(NamedTuple):
     planar: bool
     top_speed: float
     response: float  # s; a slow drone's stopping distance over its speed
@@ -56,7 +56,7 @@ class Tracks(NamedTuple):
 
 
 @by_address
-class Memory(NamedTuple):
+class PlanMemory(NamedTuple):
     plans: Plans
     tracks: Tracks
     acceleration: Array  # (M, 3) its own, from its commands and measured velocities
@@ -64,6 +64,6 @@ class Memory(NamedTuple):
 
 
 @inlined
-def spacing_from(settings: Settings, radius: float) -> float:
+def spacing_from(settings: PlanSettings, radius: float) -> float:
     """How far to keep from the centre of a drone of this radius."""
     return max(settings.clearance + radius, settings.wake_radius)

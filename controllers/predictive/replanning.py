@@ -11,15 +11,15 @@ from flockopt.controllers.predictive.model import (
     COMMAND,
     EFFORT,
     POSITION,
-    Model,
-    State,
+    PredictedState,
+    ResponseModel,
     obey,
     resting_place,
     stride,
 )
-from flockopt.controllers.predictive.records import Memory, Own, Plans, Settings
+from flockopt.controllers.predictive.records import Own, PlanMemory, Plans, PlanSettings
 from flockopt.controllers.predictive.separation import keep_apart
-from flockopt.controllers.predictive.solver import Programme, solve
+from flockopt.controllers.predictive.solver import QuadraticProgram, solve
 from flockopt.kernel import ZERO, Vec, add, by_address, dot, inlined, kernel, limit, load, norm, scale, store, sub
 
 _BEGIN, _FIRST_POINT, _LATER_POINTS = 0, 1, 4  # where they lie in a packet
@@ -31,27 +31,27 @@ _EXCUSED = 0.1  # m/s; a firm constraint that is broken by less is no emergency
 
 @by_address
 class Scratch(NamedTuple):
-    programme: Programme
+    programme: QuadraticProgram
     paths: Array
     sketches: Array
     accelerations: Array
 
 
 @inlined
-def _estimate(settings: Settings, model: Model, memory: Memory, own: Own, i: int) -> State:
+def _estimate(settings: PlanSettings, model: ResponseModel, memory: PlanMemory, own: Own, i: int) -> PredictedState:
     """The drone's own state. Its acceleration is the model's, corrected by the measured velocity."""
     velocity = flyable(settings.planar, load(own.velocity[i]))
     acceleration = ZERO
     if memory.tracks.position[i, 0, 0] < math.inf:
-        before = State(ZERO, load(memory.tracks.velocity[i, 0]), load(memory.acceleration[i]))
+        before = PredictedState(ZERO, load(memory.tracks.velocity[i, 0]), load(memory.acceleration[i]))
         expected = obey(model, before, load(memory.commands[i, 0]), model.max_effort)
         acceleration = add(expected.acceleration, sub(velocity, expected.velocity), settings.smoothing / 2 / model.dt)
     store(memory.acceleration[i], acceleration)
-    return State(load(own.position[i]), velocity, acceleration)
+    return PredictedState(load(own.position[i]), velocity, acceleration)
 
 
 @inlined
-def _sighting(settings: Settings, own: Own, neighbors: Neighbors, i: int, slot: int) -> tuple[Vec, Vec]:
+def _sighting(settings: PlanSettings, own: Own, neighbors: Neighbors, i: int, slot: int) -> tuple[Vec, Vec]:
     if slot == 0:
         return load(own.position[i]), flyable(settings.planar, load(own.velocity[i]))
     if neighbors.mask[i, slot - 1]:
@@ -61,7 +61,13 @@ def _sighting(settings: Settings, own: Own, neighbors: Neighbors, i: int, slot: 
 
 @inlined
 def _track(
-    settings: Settings, model: Model, memory: Memory, own: Own, neighbors: Neighbors, i: int, accelerations: Array
+    settings: PlanSettings,
+    model: ResponseModel,
+    memory: PlanMemory,
+    own: Own,
+    neighbors: Neighbors,
+    i: int,
+    accelerations: Array,
 ) -> None:
     """Follow the sensed drones from the last step to this one, to estimate their accelerations."""
     tracks = memory.tracks
@@ -88,7 +94,9 @@ def _track(
 
 
 @inlined
-def _reference(settings: Settings, model: Model, own: Own, i: int, state: State, most: float, free: Array) -> None:
+def _reference(
+    settings: PlanSettings, model: ResponseModel, own: Own, i: int, state: PredictedState, most: float, free: Array
+) -> None:
     """The plan that nothing constrains: it begins with the preferred velocity, and goes on along the route."""
     steps = len(free) // 3
     waypoints = own.waypoints[i]
@@ -121,8 +129,8 @@ def _reference(settings: Settings, model: Model, own: Own, i: int, state: State,
 @kernel
 def replan(
     each: Array,
-    model: Model,
-    memory: Memory,
+    model: ResponseModel,
+    memory: PlanMemory,
     own: Own,
     neighbors: Neighbors,
     obstacles: Obstacles,
@@ -130,7 +138,7 @@ def replan(
     commands: Array,
     infeasible: Array,
 ) -> None:
-    """Fill in each row's command, and whether it failed to meet its firm constraints. `each` has its `Settings`."""
+    """Fill in each row's command, and whether it failed to meet its firm constraints. `each` has its `PlanSettings`."""
     programme = scratch.programme
     constraints = scratch.programme.constraints
     steps = len(scratch.programme.free) // 3
@@ -174,7 +182,7 @@ def packet_floats(steps: int, planar: bool) -> int:
 
 
 @kernel
-def send(settings: Settings, dt: float, time: Array, plans: Plans, packets: Array, lengths: Array) -> None:
+def send(settings: PlanSettings, dt: float, time: Array, plans: Plans, packets: Array, lengths: Array) -> None:
     axes = 2 if settings.planar else 3
     for i in range(len(time)):
         if settings.broadcast and round(time[i] / dt) % settings.broadcast == 0:
@@ -187,7 +195,7 @@ def send(settings: Settings, dt: float, time: Array, plans: Plans, packets: Arra
 
 
 @kernel
-def receive(settings: Settings, packets: Array, lengths: Array, plans: Plans) -> None:
+def receive(settings: PlanSettings, packets: Array, lengths: Array, plans: Plans) -> None:
     axes = 2 if settings.planar else 3
     for i in range(len(packets)):
         for slot in range(packets.shape[1]):

@@ -5,8 +5,8 @@ import math
 from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Surroundings, sighted
 from flockopt.controllers.motion.vectors import along_axis
-from flockopt.controllers.predictive.model import POSITION, Model, times
-from flockopt.controllers.predictive.records import Memory, Plans, Settings, spacing_from
+from flockopt.controllers.predictive.model import POSITION, ResponseModel, times
+from flockopt.controllers.predictive.records import PlanMemory, Plans, PlanSettings, spacing_from
 from flockopt.controllers.predictive.solver import require
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
 from flockopt.patches import ENDLESS, Patch, distance_from
@@ -18,7 +18,7 @@ _MISMATCH = 0.1  # m; a drone that is farther than this from a plan is not flyin
 
 
 @inlined
-def planned(model: Model, plans: Plans, i: int, slot: int, time: float) -> Vec:
+def planned(model: ResponseModel, plans: Plans, i: int, slot: int, time: float) -> Vec:
     """Where a plan is at `time`. It goes straight on beyond its ends."""
     points = plans.points[i, slot]
     steps = (time - plans.begin[i, slot]) / model.step
@@ -28,7 +28,7 @@ def planned(model: Model, plans: Plans, i: int, slot: int, time: float) -> Vec:
 
 @subroutine
 def _separate(
-    settings: Settings,
+    settings: PlanSettings,
     patch: Patch,
     sketches: Array,
     squash: float,
@@ -68,7 +68,9 @@ def _separate(
 
 
 @inlined
-def _plan_flown_by(settings: Settings, model: Model, plans: Plans, i: int, time: float, position: Vec) -> int:
+def _plan_flown_by(
+    settings: PlanSettings, model: ResponseModel, plans: Plans, i: int, time: float, position: Vec
+) -> int:
     """The slot of the live plan that passes through `position` now, or 0. Sensing does not name a drone."""
     found = 0
     least = min(_MISMATCH + settings.clearance - settings.radius, settings.spacing)
@@ -82,7 +84,7 @@ def _plan_flown_by(settings: Settings, model: Model, plans: Plans, i: int, time:
 
 
 @inlined
-def _within_room(settings: Settings, steps: int, landing: bool, constraints: Array, count: int) -> int:
+def _within_room(settings: PlanSettings, steps: int, landing: bool, constraints: Array, count: int) -> int:
     for axis in range(2 if settings.planar else 3):
         for output in range(POSITION * steps, (POSITION + 1) * steps):
             if settings.high[axis] < math.inf:
@@ -95,27 +97,27 @@ def _within_room(settings: Settings, steps: int, landing: bool, constraints: Arr
 
 
 @inlined
-def _sketch_plan(model: Model, plans: Plans, i: int, slot: int, time: float, shift: Vec, sketch: Array) -> None:
+def _sketch_plan(model: ResponseModel, plans: Plans, i: int, slot: int, time: float, shift: Vec, sketch: Array) -> None:
     for k in range(len(sketch)):
         store(sketch[k], add(planned(model, plans, i, slot, time + model.latency + k * model.step), shift))
 
 
 @inlined
-def _sketch_straight(model: Model, place: Vec, velocity: Vec, sketch: Array) -> None:
+def _sketch_straight(model: ResponseModel, place: Vec, velocity: Vec, sketch: Array) -> None:
     for k in range(len(sketch)):
         store(sketch[k], add(place, velocity, model.latency + k * model.step))
 
 
 @inlined
-def _separate_drones(settings: Settings, spacing: float, sketches: Array, constraints: Array, count: int) -> int:
+def _separate_drones(settings: PlanSettings, spacing: float, sketches: Array, constraints: Array, count: int) -> int:
     return _separate(settings, Patch(ZERO, ZERO, 0.0), sketches, settings.squash, spacing, 0.5, constraints, count)
 
 
 @subroutine
 def keep_apart(
-    settings: Settings,
-    model: Model,
-    memory: Memory,
+    settings: PlanSettings,
+    model: ResponseModel,
+    memory: PlanMemory,
     around: Surroundings,
     time: float,
     landing: bool,

@@ -23,7 +23,7 @@ _MOST_ITERATIONS = 150
 
 
 @by_address
-class Programme(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """One drone's programme, and the solver's scratch space."""
 
     free: Array  # (outputs, 3) with no constraint
@@ -36,9 +36,9 @@ class Programme(NamedTuple):
     forces: Array
 
 
-def make_programme(radius: Array, radius_softness: Array, constraints: int) -> Programme:
+def make_programme(radius: Array, radius_softness: Array, constraints: int) -> QuadraticProgram:
     """Room for so many `constraints`, on outputs whose lengths are bounded by `radius`."""
-    return Programme(
+    return QuadraticProgram(
         np.zeros((len(radius), 3)),
         np.zeros((len(radius), 3)),
         radius,
@@ -63,7 +63,7 @@ def require(constraints: Array, count: int, output: int, normal: Vec, bound: flo
 
 
 @inlined
-def _most_broken(programme: Programme, count: int) -> tuple[int, int]:
+def _most_broken(programme: QuadraticProgram, count: int) -> tuple[int, int]:
     """The constraint to add, or -1, and the number of constraints: a broken ball adds its tangent plane."""
     worst = 0.0
     chosen = -1
@@ -88,7 +88,7 @@ def _most_broken(programme: Programme, count: int) -> tuple[int, int]:
 
 
 @inlined
-def _has_tangent(programme: Programme, count: int, output: int) -> bool:
+def _has_tangent(programme: QuadraticProgram, count: int, output: int) -> bool:
     value = load(programme.outputs[output])
     for k in range(count):
         constraint = programme.constraints[k]
@@ -99,7 +99,7 @@ def _has_tangent(programme: Programme, count: int, output: int) -> bool:
 
 
 @inlined
-def _factor_row(compliance: Array, programme: Programme, i: int) -> None:
+def _factor_row(compliance: Array, programme: QuadraticProgram, i: int) -> None:
     """Row i of the Cholesky factor of the active constraints."""
     factor = programme.factor
     row = programme.constraints[programme.active[i]]
@@ -114,7 +114,7 @@ def _factor_row(compliance: Array, programme: Programme, i: int) -> None:
 
 
 @inlined
-def _balance(compliance: Array, programme: Programme, first: int, size: int) -> None:
+def _balance(compliance: Array, programme: QuadraticProgram, first: int, size: int) -> None:
     """The forces with which the active constraints hold exactly. Their Cholesky factor is right before `first`."""
     factor = programme.factor
     forces = programme.forces
@@ -133,7 +133,7 @@ def _balance(compliance: Array, programme: Programme, first: int, size: int) -> 
 
 
 @inlined
-def _push(compliance: Array, programme: Programme, size: int) -> None:
+def _push(compliance: Array, programme: QuadraticProgram, size: int) -> None:
     for k in range(len(programme.outputs)):
         store(programme.outputs[k], load(programme.free[k]))
     for i in range(size):
@@ -146,7 +146,7 @@ def _push(compliance: Array, programme: Programme, size: int) -> None:
 
 
 @subroutine
-def solve(compliance: Array, programme: Programme, count: int) -> bool:
+def solve(compliance: Array, programme: QuadraticProgram, count: int) -> bool:
     """Fill in `programme.outputs` under the first `count` constraints. False if it ran out of iterations."""
     size = 0
     for _ in range(_MOST_ITERATIONS):

@@ -8,7 +8,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.command import MOVER_MARGIN, Command
 from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.dodging import Dynamics
-from flockopt.controllers.motion.landing import Floor, TakeOff, distances_to_pads
+from flockopt.controllers.motion.landing import Floor, LiftOff, distances_to_pads
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import default_margin, for_each_row, least_spacing, top_speed
 from flockopt.controllers.navigation.mapping.mapper import Mapper
@@ -46,7 +46,7 @@ class SafetyFilter(Controller):
                 f"the hull plus its margin{', or the width of a wake' if team.wake else ''}"
             )
         self._mapper = Mapper(team, margin)
-        self._take_off = TakeOff(team)
+        self._take_off = LiftOff(team)
         self._guided = with_planner(controller, planner, margin=margin)
 
     def default_gains(self) -> dict[str, Any]:

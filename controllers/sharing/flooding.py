@@ -23,7 +23,7 @@ _REMINDER_STEPS = 12
 
 
 @by_address
-class Table(NamedTuple):
+class FloodTable(NamedTuple):
     records: Array  # (M, S, F); a stamp of zero marks an empty slot
     arrived: Array  # (M, S) the stamp of the step in which each record was last renewed here
     pending: Array  # (M, S) how often each is still to be sent
@@ -60,7 +60,7 @@ def hops_for(team: Team, most: int) -> int:
 
 
 class Flood:
-    """A `Table` of so many slots and floats for each row, carried by a channel within its allowance."""
+    """A `FloodTable` of so many slots and floats for each row, carried by a channel within its allowance."""
 
     def __init__(self, channel: Channel, obs: Observation, shape: tuple[int, int]) -> None:
         (rows, links) = obs["link_id"].shape
@@ -68,7 +68,7 @@ class Flood:
         self._team = channel.team
         self._allowance = channel.allowance
         self.links = channel.open_packet_links(links, min(slots, _MOST_RECORDS) * (1 + floats))
-        self.table = Table.empty(rows, slots, floats, math.ceil(_repeats(channel.team, _MISS)))
+        self.table = FloodTable.empty(rows, slots, floats, math.ceil(_repeats(channel.team, _MISS)))
 
     def period_for(self, records: float, hops: int) -> int:
         """The steps that the links need to carry so many records through the team, with the repeats that they need."""
@@ -98,21 +98,21 @@ class Flood:
 
 
 @inlined
-def publish(table: Table, row: int, slot: int, now: float) -> None:
+def publish(table: FloodTable, row: int, slot: int, now: float) -> None:
     """Send on a record that has just been written, as the newest of its slot."""
     table.records[row, slot, STAMP] = max(now, table.records[row, slot, STAMP] + 1)
     _renewed(table, row, slot, now)
 
 
 @inlined
-def _renewed(table: Table, row: int, slot: int, now: float) -> None:
+def _renewed(table: FloodTable, row: int, slot: int, now: float) -> None:
     table.arrived[row, slot] = now
     table.pending[row, slot] = table.repeats
     table.waiting[row] = True
 
 
 @kernel
-def _begin_step(table: Table, now: Array, allowance: float, most: float) -> None:
+def _begin_step(table: FloodTable, now: Array, allowance: float, most: float) -> None:
     for row in range(len(now)):
         table.credit[row] = min(table.credit[row] + allowance, most)
         turn, rest = divmod(int(now[row]), _REMINDER_STEPS)
@@ -123,7 +123,7 @@ def _begin_step(table: Table, now: Array, allowance: float, most: float) -> None
 
 
 @kernel
-def _send(table: Table, outbox: Array, lengths: Array) -> None:
+def _send(table: FloodTable, outbox: Array, lengths: Array) -> None:
     """News goes before repeats, and within each the slots take turns."""
     slots, floats = table.records.shape[1:]
     for row in range(len(outbox)):
@@ -169,7 +169,7 @@ def _is_newer(packet: Array, at: int, record: Array) -> bool:
 
 
 @kernel
-def _receive(table: Table, inbox: Array, lengths: Array, now: Array) -> None:
+def _receive(table: FloodTable, inbox: Array, lengths: Array, now: Array) -> None:
     slots, floats = table.records.shape[1:]
     for row in range(len(inbox)):
         for link in range(lengths.shape[1]):

@@ -14,7 +14,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import count_worlds, drone_indices
 from flockopt.controllers.base.radio import Channel, Radio
-from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, hops_for, publish, stamps
+from flockopt.controllers.sharing.flooding import STAMP, Flood, FloodTable, hops_for, publish, stamps
 from flockopt.kernel import by_address, inlined, kernel, load, store
 from flockopt.team import Team
 
@@ -30,7 +30,7 @@ _HOPS = 2
 class Members(NamedTuple):
     """A drone's view of the team. Slot j of `table` is drone j's heartbeat, and slot N + j its order."""
 
-    table: Table
+    table: FloodTable
     drone: Array  # (M,) the row's own drone
     now: Array  # (M,) the stamp of this step
     joined: Array  # (M,) and of the step since which it has been listening
@@ -142,7 +142,7 @@ class SensedRoster(Roster):
         rows, sensed = obs["neighbor_mask"].shape
         self._team = team
         self.size = 1 + sensed
-        table = Table.empty(rows, 2 * self.size, _FLOATS, repeats=1)
+        table = FloodTable.empty(rows, 2 * self.size, _FLOATS, repeats=1)
         self.members = Members(
             table, np.zeros(rows, np.int64), np.zeros(rows), np.zeros(rows), np.ones(rows, bool), 0.0, 0.0, True
         )

@@ -15,7 +15,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.base.radio import Channel
-from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, hops_for, publish
+from flockopt.controllers.sharing.flooding import STAMP, Flood, FloodTable, hops_for, publish
 from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, scale, store, sub
 
 POSITION, VELOCITY, COVARIANCE, NOISE_PART = 1, 4, 7, 10  # in a track, after its stamp
@@ -104,7 +104,7 @@ def filter_sightings(model: MotionModel, own: Array, seen: Array, measured: Arra
 
 
 @kernel
-def _share(table: Table, own: Array, index: Array, now: Array, period: int) -> None:
+def _share(table: FloodTable, own: Array, index: Array, now: Array, period: int) -> None:
     """Once in `period` steps, flood those of the `own` tracks that are newer than the team's."""
     kept = table.records.shape[1] // own.shape[1]
     for row in range(len(own)):

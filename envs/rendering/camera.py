@@ -7,7 +7,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.rendering.layers import present_targets
-from flockopt.envs.rendering.scenery import Scenery
+from flockopt.envs.rendering.scenery import DrawnScenery
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 
@@ -22,21 +22,21 @@ _CAPTION_SHARE = 0.06  # of half the picture's height
 _WALLS = 4  # so many still, oblong obstacles make a map, even when the targets move
 
 
-class View(NamedTuple):
+class CameraPose(NamedTuple):
     focus: tuple[float, float, float]
     distance: float
     yaw: float
     pitch: float
 
 
-class Camera:
+class ChaseCamera:
     """Keeps every drone in view.
 
     `lenses` gives the degrees from top to bottom, when following and over a map. `aspect` is width over height.
     """
 
     def __init__(
-        self, scenario: Scenario, state: State, scenery: Scenery, lenses: tuple[float, float], aspect: float
+        self, scenario: Scenario, state: State, scenery: DrawnScenery, lenses: tuple[float, float], aspect: float
     ) -> None:
         self._lenses = lenses
         self._aspect = aspect
@@ -70,7 +70,7 @@ class Camera:
         self._distance = 0.0
         self._time = 0.0
 
-    def view(self, state: State) -> View:
+    def view(self, state: State) -> CameraPose:
         drones = state.position
         targets = state.target_position[present_targets(state)]
         room = self._radius + _ROOM
@@ -85,9 +85,9 @@ class Camera:
             distance += max(self._distance - distance, 0.0) * math.exp(-_CLOSING * abs(state.time - self._time))
         self._distance = distance
         self._time = state.time
-        return View(tuple(focus.tolist()), self.zoom * distance, self.yaw, self.pitch)
+        return CameraPose(tuple(focus.tolist()), self.zoom * distance, self.yaw, self.pitch)
 
-    def corner(self, view: View) -> Array:
+    def corner(self, view: CameraPose) -> Array:
         """A point just inside the upper left corner of the picture, in front of the scene."""
         right, up, ahead = self.axes()
         depth = view.distance / 4
@@ -114,7 +114,7 @@ def targets_are_still(scenario: Scenario) -> bool:
     return all(len({row[1:] for row in target.waypoints or ()}) == 1 for target in scenario.targets)
 
 
-def _map_corners(scenario: Scenario, state: State, scenery: Scenery) -> Array:
+def _map_corners(scenario: Scenario, state: State, scenery: DrawnScenery) -> Array:
     """The corners (8, 3) of the box that holds the starts, the targets' paths and the obstacles' outlines."""
     paths = [np.array(target.waypoints)[:, 1:] for target in scenario.targets if target.waypoints]
     flown = np.vstack([state.position, *paths])

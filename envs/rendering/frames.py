@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from flockopt.arrays import Array
-from flockopt.envs.rendering.camera import Camera, View
+from flockopt.envs.rendering.camera import CameraPose, ChaseCamera
 from flockopt.envs.rendering.colors import CONTACT, DROPPED_OUT, SHADOW, drone_colors
 from flockopt.envs.rendering.drone_model import FRAME_COLOR, drone_model, drone_radii, magnified, placed, target_model
 from flockopt.envs.rendering.history import History
@@ -22,7 +22,7 @@ from flockopt.envs.rendering.layers import (
     target_colors,
 )
 from flockopt.envs.rendering.raster import NEAR, Canvas, Lens
-from flockopt.envs.rendering.scenery import Scenery, Surface, ground, shaded, shadow, tiles
+from flockopt.envs.rendering.scenery import DrawnScenery, Surface, ground, shaded, shadow, tiles
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 
@@ -37,7 +37,7 @@ class Frames:
     """What stands still is painted once for each place of the camera. Over a map, no wall hides a drone."""
 
     def __init__(
-        self, scenery: Scenery, camera: Camera, history: History, scenario: Scenario, size: tuple[int, int]
+        self, scenery: DrawnScenery, camera: ChaseCamera, history: History, scenario: Scenario, size: tuple[int, int]
     ) -> None:
         self._scenery = scenery
         self._camera = camera
@@ -54,7 +54,7 @@ class Frames:
         self._radii = drone_radii(scenario)
         self._floor = scenery.map_floor if camera.whole_map else 0.0
         self._still = scenery.still + scenery.cloud_surfaces()
-        self._view: View | None = None
+        self._view: CameraPose | None = None
 
     def draw(self, state: State, insight: Insight, layers: set[str]) -> Array:
         """(height, width, 3) uint8."""
@@ -75,7 +75,7 @@ class Frames:
         self._write(ImageDraw.Draw(image), state, insight, layers, radii)
         return np.array(image)
 
-    def _look(self, view: View) -> None:
+    def _look(self, view: CameraPose) -> None:
         axes = np.array(self._camera.axes())
         size = _FINENESS * self._size
         focal_length = size[1] / 2 / math.tan(math.radians(self._camera.field_of_view / 2))

@@ -18,7 +18,7 @@ from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 from flockopt.geometry.solids import UPRIGHT, Solid
 
-__all__ = ["PlanView", "Scenery", "Surface", "plan_view", "shaded", "shadow"]
+__all__ = ["DrawnScenery", "PlanView", "Surface", "plan_view", "shaded", "shadow"]
 
 _TOLERANCE = 0.002  # m; of round surfaces
 _HEADROOM = (0.6, 0.09)  # m; from the highest hull to the cut, in 3-D and in the plane
@@ -37,7 +37,7 @@ class Surface(NamedTuple):
     color: tuple[float, float, float]
 
 
-class Prop(NamedTuple):
+class MovingPart(NamedTuple):
     """Something that moves, or comes and goes."""
 
     surfaces: list[Surface]
@@ -45,7 +45,7 @@ class Prop(NamedTuple):
     """Its position and quaternion, (7,), or None while it is away."""
 
 
-class Scenery:
+class DrawnScenery:
     """`bodies` are as in `Insight`.
 
     `flown` holds the places (..., 3) that the drones will reach. By default the targets' paths stand for them.
@@ -246,16 +246,16 @@ def _standing(solid: Solid, center: Array) -> Array:
     return np.array([*center[:2], 0.0 if solid.endless else center[2], *UPRIGHT])
 
 
-def _moving(body: layout.Body, k: int, top: float) -> Prop:
-    return Prop(
+def _moving(body: layout.Body, k: int, top: float) -> MovingPart:
+    return MovingPart(
         _whole(body.solid, top, colors.MOVER),
         lambda state: _standing(body.solid, state.obstacle_position[k]) if body.is_present(float(state.time)) else None,
     )
 
 
-def _target(solid: Solid, k: int, top: float) -> Prop:
+def _target(solid: Solid, k: int, top: float) -> MovingPart:
     """It stands on the floor under the target."""
-    return Prop(
+    return MovingPart(
         _whole(solid, top, colors.TARGET_BODY),
         lambda state: (
             _standing(solid, np.append(state.target_position[k, :2], solid.half_size[2]))
@@ -265,8 +265,8 @@ def _target(solid: Solid, k: int, top: float) -> Prop:
     )
 
 
-def _added(solid: Solid, k: int) -> Prop:
-    return Prop(_whole(solid, 0.0, colors.ADDED), lambda state: _body_pose(state, k))
+def _added(solid: Solid, k: int) -> MovingPart:
+    return MovingPart(_whole(solid, 0.0, colors.ADDED), lambda state: _body_pose(state, k))
 
 
 def _body_pose(state: State, k: int) -> Array | None:

@@ -11,7 +11,7 @@ from flockopt.envs.rendering.colors import SHADOW, drone_colors
 from flockopt.envs.rendering.cutting import normals
 from flockopt.envs.rendering.drone_model import FRAME_COLOR, drone_model, target_model
 from flockopt.envs.rendering.layers import present_targets, target_colors
-from flockopt.envs.rendering.scenery import Scenery, Surface, ground, shadow, tiles
+from flockopt.envs.rendering.scenery import DrawnScenery, Surface, ground, shadow, tiles
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 
@@ -23,7 +23,7 @@ _SUNK = 0.02  # m; the floor's layers are this far apart, since the GUI tells ne
 
 class Stage:
     def __init__(
-        self, client: Client, scenario: Scenario, state: State, scenery: Scenery, radii: Array, whole_map: bool
+        self, client: Client, scenario: Scenario, state: State, scenery: DrawnScenery, radii: Array, whole_map: bool
     ) -> None:
         """The drones are drawn with these `radii`. A map lies on a plain floor, and a followed team over tiles."""
         self._client = client

@@ -11,12 +11,12 @@ from flockopt.arrays import Array
 from flockopt.envs.physics.client import Client, pybullet, silenced
 from flockopt.envs.physics.contacts import Contact
 from flockopt.envs.rendering import frames, window
-from flockopt.envs.rendering.camera import Camera, targets_are_still
+from flockopt.envs.rendering.camera import ChaseCamera, targets_are_still
 from flockopt.envs.rendering.display import require_display
 from flockopt.envs.rendering.drone_model import drone_radii, magnified
 from flockopt.envs.rendering.history import History
 from flockopt.envs.rendering.layers import Insight, Layers, chosen_layers
-from flockopt.envs.rendering.scenery import Scenery
+from flockopt.envs.rendering.scenery import DrawnScenery
 from flockopt.envs.rendering.stage import Stage
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
@@ -40,7 +40,7 @@ class WindowClosedError(UnavailableError):
 class Viewer:
     """Mirrors a flight, whichever engine flies it. The GUI is a PyBullet client of its own.
 
-    `size` is in pixels, and `flown` is as in `Scenery`.
+    `size` is in pixels, and `flown` is as in `DrawnScenery`.
     """
 
     _windows: ClassVar[weakref.WeakSet["Viewer"]] = weakref.WeakSet()
@@ -79,7 +79,7 @@ class Viewer:
             if scenario is not self._scenario or len(insight.bodies) != self._bodies:
                 self._bodies = len(insight.bodies)
                 with silenced() if self._gui else nullcontext():  # the window prints as it draws its first frame
-                    self._build(scenario, state, Scenery(scenario, state, insight.bodies, self._flown))
+                    self._build(scenario, state, DrawnScenery(scenario, state, insight.bodies, self._flown))
             self._history.update(state, contacts)
             if not self._gui:
                 return self._frames.draw(state, insight, self._layers)
@@ -95,9 +95,9 @@ class Viewer:
         if self._gui:
             self._client.close()
 
-    def _build(self, scenario: Scenario, state: State, scenery: Scenery) -> None:
+    def _build(self, scenario: Scenario, state: State, scenery: DrawnScenery) -> None:
         width, height = self._size
-        camera = Camera(scenario, state, scenery, (window if self._gui else frames).LENSES, width / height)
+        camera = ChaseCamera(scenario, state, scenery, (window if self._gui else frames).LENSES, width / height)
         if self._gui and self._scenario is not None:
             self._window.clear()
         if self._scenario is None:  # what the user's keys have chosen lasts into the next episode

@@ -6,7 +6,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.envs.physics.client import pybullet
-from flockopt.envs.rendering.camera import Camera, View
+from flockopt.envs.rendering.camera import CameraPose, ChaseCamera
 from flockopt.envs.rendering.colors import CONTACT, drone_colors
 from flockopt.envs.rendering.history import History
 from flockopt.envs.rendering.layers import (
@@ -42,7 +42,7 @@ _ZOOM = 1.2
 class Window:
     """PyBullet reports the GUI's camera only to a process's first client, so keys steer it, or `f` frees it."""
 
-    def __init__(self, stage: Stage, camera: Camera, history: History, scenario: Scenario, height: int) -> None:
+    def __init__(self, stage: Stage, camera: ChaseCamera, history: History, scenario: Scenario, height: int) -> None:
         self._stage = stage
         self._camera = camera
         self._history = history
@@ -56,7 +56,7 @@ class Window:
         self._caption_time = -np.inf
         self._marked = 0
         self._drawn_at = -np.inf
-        self._view: View | None = None
+        self._view: CameraPose | None = None
         self._paused = False
         self._free = False
         self._due: tuple[float, float] | None = None
@@ -169,7 +169,7 @@ class Window:
         self._caption = self._stage.call("addUserDebugText", text, (0, 0, 0), (0, 0, 0), 1.4, **placed)
         self._caption_time = state.time
 
-    def _mark_contacts(self, view: View) -> None:
+    def _mark_contacts(self, view: CameraPose) -> None:
         contacts = self._history.contacts
         radius = max(1.6 * self._scenario.drones.radius, 0.02 * view.distance)
         for contact, position in contacts[self._marked :]:
@@ -180,7 +180,7 @@ class Window:
         self._marked = len(contacts)
 
 
-def _steer(camera: Camera, key: int) -> None:
+def _steer(camera: ChaseCamera, key: int) -> None:
     if key == ord("m"):
         camera.frame(not camera.whole_map)
     camera.yaw += {pybullet.B3G_RIGHT_ARROW: _TURN, pybullet.B3G_LEFT_ARROW: -_TURN}.get(key, 0.0)

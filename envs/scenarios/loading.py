@@ -29,7 +29,7 @@ __all__ = ["SETTINGS", "ScenarioLike", "as_first_released", "is_setting"]
 ScenarioLike = str | os.PathLike[str] | Scenario
 
 _REGISTRY: dict[str, Path | Scenario] = {p.stem: p for p in sorted((assets.ROOT / "scenarios").glob("*.toml"))}
-_TABLES: dict[str, Any] = {"drones": schema.Drones, "network": schema.Network, "conditions": schema.Conditions}
+_TABLES: dict[str, Any] = {"drones": schema.Drones, "network": schema.NetworkKeys, "conditions": schema.Conditions}
 _MERGED = (*_TABLES, "camera", "course", "task_settings")  # an override keeps the keys that it leaves out
 SETTINGS = {
     **{key: (key,) for key in Scenario.model_fields if key != "format"},

@@ -16,7 +16,7 @@ _BERTH = 0.3  # m; kept from obstacles
 _BERTH_GAIN = 2.0  # 1/s
 
 
-class Fear(NamedTuple):
+class FleeingGains(NamedTuple):
     speed: float
     range: float
 
@@ -30,7 +30,7 @@ class _Surroundings(NamedTuple):
     paths: Array
 
 
-def flee(fear: Fear, batch: Batch) -> None:
+def flee(fear: FleeingGains, batch: Batch) -> None:
     """Move each target for one step: away from the drones near it, or else back to its path, and along walls."""
     worlds = batch.worlds[batch.time[batch.worlds] > 0]  # no time has passed in a world that was just reset
     moved = np.empty((len(worlds), *batch.targets.shape[1:]))
@@ -46,7 +46,7 @@ def _level(a: Vec) -> Vec:
 
 
 @inlined
-def _wanted_velocity(fear: Fear, scene: _Surroundings, w: int, k: int) -> Vec:
+def _wanted_velocity(fear: FleeingGains, scene: _Surroundings, w: int, k: int) -> Vec:
     position = load(scene.targets[w, k])
     away = ZERO
     for drone in scene.drones[w]:
@@ -73,7 +73,7 @@ def _along_walls(scene: _Surroundings, w: int, k: int, position: Vec, velocity: 
 
 
 @kernel
-def _flee(fear: Fear, scene: _Surroundings, present: Array, worlds: Array, moved: Array) -> None:
+def _flee(fear: FleeingGains, scene: _Surroundings, present: Array, worlds: Array, moved: Array) -> None:
     for row, w in enumerate(worlds):
         for k in range(scene.targets.shape[1]):
             position = load(scene.targets[w, k])

@@ -13,7 +13,7 @@ from flockopt.envs.contract.task import BatchTask
 from flockopt.envs.sensing.detections import Detector
 from flockopt.envs.sensing.sightings import sense_sightings
 from flockopt.envs.tasks.area import area_of
-from flockopt.envs.tasks.fleeing import Fear, flee
+from flockopt.envs.tasks.fleeing import FleeingGains, flee
 from flockopt.kernel import by_address, inlined, kernel
 
 _NEVER = -1
@@ -76,7 +76,7 @@ class Watch(BatchTask):
 
     def move_batch(self, batch: Batch) -> None:
         if self.flee_speed:
-            flee(Fear(self.flee_speed, self.flee_range), batch)
+            flee(FleeingGains(self.flee_speed, self.flee_range), batch)
 
     def update_batch(self, batch: Batch) -> None:
         worlds = batch.worlds

@@ -12,7 +12,7 @@ from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.aggregative.functions import Evaluator, slopes, slopes_by_total
 from flockopt.optim.problems.functions import Function
-from flockopt.optim.problems.general import Agent
+from flockopt.optim.problems.general import AgentData
 from flockopt.optim.problems.kinds import ConsensusProblem
 from flockopt.optim.problems.sets import Affine
 
@@ -50,7 +50,7 @@ def stacked(agents: Evaluator, constraints: Sequence[Sequence[Any]], dim: int, t
     )
     limits: list[Any] = []
     for own, picks in zip(constraints, np.split(np.eye(size * dim), size), strict=True):
-        agent = Agent.of(cost, list(own), dim)
+        agent = AgentData.of(cost, list(own), dim)
         limits += [_of_part(inequality, picks, t) for inequality in agent.inequalities]
         limits += [Affine(each.at(t)[0] @ picks, each.at(t)[1]) for each in agent.equalities]
     return ConsensusProblem([cost], size * dim, [limits])

@@ -14,7 +14,7 @@ from flockopt.errors import ProblemError
 from flockopt.optim.aggregative import central
 from flockopt.optim.aggregative.functions import AgentFunctions, AggregativeLocal, AllAtOnce, Evaluator, OneByOne
 from flockopt.optim.problems.functions import Function, Quadratic
-from flockopt.optim.problems.general import Agent, GeneralLocal
+from flockopt.optim.problems.general import AgentData, GeneralLocal
 from flockopt.optim.problems.placement import Placement, shared_variables
 from flockopt.optim.problems.sets import ConvexSet
 from flockopt.optim.problems.stated import HookCaller
@@ -79,7 +79,7 @@ class AggregativeStatement:
 
         def constraints() -> GeneralLocal | None:
             stated = self._constraints(obs, np.arange(len(x)), {"choice": x, "group_size": group_size})
-            agents = [Agent.of(Quadratic(1.0), own, x.shape[1]) for own in stated]
+            agents = [AgentData.of(Quadratic(1.0), own, x.shape[1]) for own in stated]
             return GeneralLocal(agents, x.shape[1], obs["time"].astype(float)) if any(stated) else None
 
         return AggregativeLocal(obs["time"].astype(float), group_size, read, constraints)

@@ -13,7 +13,7 @@ from flockopt.optim.contract import Algorithm, State, Step
 from flockopt.optim.kernels.kkt import Iterate, descend, slide
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems.kinds import Problem
-from flockopt.optim.problems.qp import GraphQP, QPLocal
+from flockopt.optim.problems.qp import GraphQP, QPBlocks
 from flockopt.optim.problems.scales import Scales
 
 
@@ -183,7 +183,7 @@ class KKTFlow(Algorithm):
         state.multipliers = source[:, dim : state.motion.shape[1]].copy()
 
 
-def _scales(local: QPLocal) -> tuple[Array, Array]:
+def _scales(local: QPBlocks) -> tuple[Array, Array]:
     """Factors that give Q a unit diagonal and A rows of about unit length, from an agent's own blocks."""
     variables = np.diagonal(local.own_cost, axis1=1, axis2=2) ** -0.5
     squares = np.einsum("mcd,md->mc", local.own_rows**2 + (local.link_rows**2).sum(axis=1), variables**2)

@@ -11,14 +11,14 @@ from flockopt.optim.kernels.kkt import Iterate, descend
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.network.links import Inbox
 from flockopt.optim.problems.kinds import Problem
-from flockopt.optim.problems.qp import GraphQP, QPLocal
+from flockopt.optim.problems.qp import GraphQP, QPBlocks
 from flockopt.optim.problems.scales import Scales
 
 
 class _Constants(NamedTuple):
     """What neighbours tell each other once, before the start. An agent reads its neighbours' rows alone."""
 
-    blocks: QPLocal
+    blocks: QPBlocks
     senders: Array  # (N, D)
 
 
@@ -108,7 +108,7 @@ class TwoHopKKTFlow(Algorithm):
         """What each neighbour would send in `KKTFlow`: its state and the signs of its residuals, (M, D, 2 w)."""
         assert self._constants
         neighbours = inbox.sender.ravel()
-        blocks = QPLocal(*(block[neighbours] for block in self._constants.blocks))
+        blocks = QPBlocks(*(block[neighbours] for block in self._constants.blocks))
         linear, bound = np.split(signals.reshape(len(neighbours), -1), [blocks.linear.shape[1]], axis=1)
         blocks = blocks._replace(linear=linear.copy(), bound=bound.copy())
         iterate = _iterate(states.reshape(len(neighbours), -1))

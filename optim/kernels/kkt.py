@@ -82,7 +82,7 @@ def _move(qp: Any, i: int, inbox: Array, heard: Array, size: float, momentum: fl
 def descend(
     qp: Any, values: Array, heard: Array, size: float, momentum: float, saturation: float, iterate: Iterate
 ) -> None:
-    """`qp` is a `QPLocal`. A `saturation` of zero means the plain sign."""
+    """`qp` is a `QPBlocks`. A `saturation` of zero means the plain sign."""
     for i in range(len(iterate.message)):
         if iterate.phase[i]:
             _move(qp, i, values[i], heard[i], size, momentum, iterate)

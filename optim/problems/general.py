@@ -20,7 +20,7 @@ __all__ = ["GeneralLocal"]
 
 
 @dataclass
-class Agent:
+class AgentData:
     """What one agent alone knows. `constraints` are as the user gave them, and the other two lists follow from them."""
 
     cost: Function
@@ -47,7 +47,7 @@ class Agent:
         return is_quadratic(self.cost) and all(isinstance(c, ConvexSet) and c.flat for c in self.constraints)
 
 
-def _later(agent: Agent, seconds: float, dim: int) -> Agent:
+def _later(agent: AgentData, seconds: float, dim: int) -> AgentData:
     def delayed(call: Callable[..., Any]) -> Callable[..., Any]:
         return lambda x, t: call(x, t + seconds)
 
@@ -64,7 +64,7 @@ def _later(agent: Agent, seconds: float, dim: int) -> Agent:
         assert is_dataclass(old) and not isinstance(old, type)
         return replace(old, **{field.name: signal(getattr(old, field.name)) for field in fields(old)})
 
-    return Agent.of(total(map(function, agent.cost.terms)), [constraint(each) for each in agent.constraints], dim)
+    return AgentData.of(total(map(function, agent.cost.terms)), [constraint(each) for each in agent.constraints], dim)
 
 
 class GeneralLocal(Local):
@@ -77,7 +77,7 @@ class GeneralLocal(Local):
     forgiving = False
     """Whether an agent whose constraints conflict violates them least, where it would else raise."""
 
-    def __init__(self, agents: list[Agent], dim: int, t: float | Array, region: ConvexSet | None = None) -> None:
+    def __init__(self, agents: list[AgentData], dim: int, t: float | Array, region: ConvexSet | None = None) -> None:
         times = np.broadcast_to(t, len(agents))
         t = float(times[0])
         self._ahead = times - t
@@ -104,7 +104,7 @@ class GeneralLocal(Local):
         self.demand = self._stack_demand()
         self._stack_sets()
 
-    def _clips(self, agent: Agent) -> bool:
+    def _clips(self, agent: AgentData) -> bool:
         """Whether the agent's constrained minimiser is its free one, clipped."""
         if not (agent.constraints and all(isinstance(constraint, Box) for constraint in agent.constraints)):
             return False

@@ -13,7 +13,7 @@ from flockopt.errors import ProblemError
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems import nonsmooth, reference
 from flockopt.optim.problems.functions import Function, Quadratic, Signal, as_function, at_time, is_quadratic, total
-from flockopt.optim.problems.general import Agent, GeneralLocal
+from flockopt.optim.problems.general import AgentData, GeneralLocal
 from flockopt.optim.problems.local import Penalty
 from flockopt.optim.problems.scales import Scales, measure
 from flockopt.optim.problems.sets import Affine, ConvexSet, require_full_rank
@@ -111,7 +111,7 @@ class _FunctionProblem(Problem):
         self.size = len(costs)
         self.dim = dim
         self.region = region
-        self._agents = [Agent(as_function(cost)) for cost in costs]
+        self._agents = [AgentData(as_function(cost)) for cost in costs]
         if any(isinstance(term, Quadratic) and term.stacked for agent in self._agents for term in agent.cost.terms):
             raise ProblemError("an agent's Quadratic needs a vector for its linear term, not a matrix")
         self._quadratic = all(is_quadratic(agent.cost) for agent in self._agents)

@@ -8,7 +8,7 @@ from flockopt.arrays import Array
 from flockopt.optim.problems.local import BreakdownError, Local, Penalty, apply
 
 
-class Solution(NamedTuple):
+class NewtonResult(NamedTuple):
     x: Array  # (M, d)
     inverse: Array  # (M, d, d) of the Hessian
     residual: Array  # (M,) the gradient's last residual; infinite where the method failed
@@ -57,7 +57,7 @@ class Newton:
         self._sigma = sigma[:, None]
         self._unit = np.ones(len(linear))  # of the cost, in the merit function
 
-    def solve(self, guess: Array, patient: bool) -> Solution:
+    def solve(self, guess: Array, patient: bool) -> NewtonResult:
         """Unless `patient`, it gives up soon, as it should at a kink."""
         rows, dim = guess.shape
         point = self._start(guess)
@@ -75,7 +75,7 @@ class Newton:
             length = moving / np.maximum(shrink / 0.995, 1.0)  # slacks and multipliers stay positive
             settled = (np.abs(direction.x) < 1e-7 * (1 + np.abs(point.x))).all(axis=1) & (shrink < 1e-3)
             if (settled | ~moving).all():
-                return Solution(point.moved(direction, length).x, inverse, _largest(residuals.dual, stuck))
+                return NewtonResult(point.moved(direction, length).x, inverse, _largest(residuals.dual, stuck))
             merit = self._merit(point, residuals)
             for _ in range(30 if patient else 8):
                 trial = point.moved(direction, length)
@@ -88,7 +88,7 @@ class Newton:
             if not patient:
                 stuck |= worse
             moving &= ~settled & ~stuck
-        return Solution(point.x, inverse, _largest(residuals.dual, moving | stuck))
+        return NewtonResult(point.x, inverse, _largest(residuals.dual, moving | stuck))
 
     def _inequalities(self, x: Array) -> tuple[Array, Array]:
         return self._local.inequalities(x) if self._penalized else Local.inequalities(self._local, x)

@@ -19,10 +19,10 @@ from flockopt.optim.problems.kinds import Problem
 from flockopt.optim.problems.scales import Scales
 from flockopt.optim.problems.sets import require_full_rank
 
-__all__ = ["QPLocal"]
+__all__ = ["QPBlocks"]
 
 
-class QPLocal(NamedTuple):
+class QPBlocks(NamedTuple):
     """Each agent's blocks of the QP: d variables, c constraints (zero rows pad), D link slots."""
 
     own_cost: Array  # (M, d, d) Q_ii
@@ -143,7 +143,7 @@ class GraphQP(Problem):
         """`linear` and `bound` at time `t`."""
         return at_time(self._linear, t).ravel(), at_time(self._bound, t).ravel()
 
-    def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> QPLocal:
+    def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> QPBlocks:
         graph = graph or self.graph()
         if self._blocks is None or self._blocks[0] is not graph:
             self._blocks = graph, self._split(graph)
@@ -151,7 +151,7 @@ class GraphQP(Problem):
         linear, bounds = self.signals(t)
         bound = np.full(own_rows.shape[:2], -1.0)
         bound[self.owners, self.places] = bounds
-        return QPLocal(
+        return QPBlocks(
             own_cost=own_cost[agents],
             link_cost=link_cost[agents],
             linear=linear.reshape(self.size, self.dim)[agents],

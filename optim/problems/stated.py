@@ -12,7 +12,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.errors import HookError, ProblemError, hook_failed
 from flockopt.optim.problems.functions import Function, Quadratic, as_function, at_time, is_quadratic, total
-from flockopt.optim.problems.general import Agent, GeneralLocal
+from flockopt.optim.problems.general import AgentData, GeneralLocal
 from flockopt.optim.problems.kinds import AllocationProblem, ConsensusProblem
 from flockopt.optim.problems.local import Local, apply
 from flockopt.optim.problems.pairs import pair_planes
@@ -166,7 +166,7 @@ class _Guarded(Function):
 
 
 def _as_general(stated: list[_Stated], time: Array, dim: int) -> GeneralLocal:
-    local = GeneralLocal([Agent.of(*each, dim) for each in stated], dim, time)
+    local = GeneralLocal([AgentData.of(*each, dim) for each in stated], dim, time)
     local.forgiving = True
     return local
 
@@ -461,7 +461,7 @@ class StatedOptimum:
     ) -> tuple[Array, float]:
         """The optimum with the drones' constraints as steep penalties, and the largest of their inequalities there."""
         t = float(rows["time"][0])
-        agents = {i: Agent.of(*each, self._dim) for i, each in zip(active, stated, strict=True)}
+        agents = {i: AgentData.of(*each, self._dim) for i, each in zip(active, stated, strict=True)}
         penalized: list[_Stated] = [
             (with_penalties(agent.cost, agent.inequalities, agent.equalities, t, guess[i]), [])
             for i, agent in agents.items()
@@ -496,7 +496,7 @@ class StatedOptimum:
         terms: list[Function] = [Quadratic(springs, -springs @ rows["offset"][active, :dim].ravel())]
         limits: list[Any] = [Box(rows["bounds_low"][active, :dim].ravel(), rows["bounds_high"][active, :dim].ravel())]
         for cost, own, picks in zip(costs, constraints, np.split(np.eye(len(springs)), len(active)), strict=True):
-            agent = Agent.of(cost, own, dim)
+            agent = AgentData.of(cost, own, dim)
             terms.append(_of_part(cost, picks))
             limits += [_of_part(inequality, picks) for inequality in agent.inequalities]
             limits += [Affine(at_time(each.matrix, t) @ picks, each.at(t)[1]) for each in agent.equalities]

@@ -45,7 +45,7 @@ class Rig:
             if self.supervisor.phase is not Phase.DOWN:
                 telemetry = self.backend.read()._replace(**{key: np.array(value) for key, value in faults.items()})
                 self.orders = self.supervisor.update(self.now, self.now, telemetry, commands, ages)
-                self.samples.append(scoring.Sample(self.now, *telemetry.bodies[::2], telemetry.silence < 1))
+                self.samples.append(scoring.StepReports(self.now, *telemetry.bodies[::2], telemetry.silence < 1))
                 self.backend.send(self.orders)
                 self.now += 1 / 48
 
@@ -151,7 +151,8 @@ def test_stacked_drones_of_two_sizes_land_side_by_side():
 def test_a_drone_lands_beside_what_is_below_it_or_will_be(keys):
     rig = Rig([[0, 0, 1]], **keys)
     down = [
-        scoring.Sample(t, np.array([[0, 0, max(1 - 0.4 * t, 0)]]), np.zeros((1, 3)), [True]) for t in np.arange(40) / 10
+        scoring.StepReports(t, np.array([[0, 0, max(1 - 0.4 * t, 0)]]), np.zeros((1, 3)), [True])
+        for t in np.arange(40) / 10
     ]
     assert scoring.score(rig.team, rig.room, rig.supervisor.rest, down).contacts[0].kind in ("obstacle", "target")
     figures, contacts = rig.land()

@@ -4,7 +4,7 @@ import pytest
 
 from flockopt import ProblemError, optim
 from flockopt.optim.network.links import Network
-from flockopt.optim.problems.general import Agent, GeneralLocal
+from flockopt.optim.problems.general import AgentData, GeneralLocal
 from flockopt.optim.problems.local import Penalty
 from flockopt.optim.problems.quadratic import QuadraticLocal
 
@@ -44,7 +44,7 @@ def test_the_closed_form_barrier_step_matches_the_general_one(seed):
         rng.uniform(0, 1, (1, 4)),
     )
     planes = [optim.HalfSpace(n, b).inequalities(3)[0] for n, b in zip(normals[0], limits[0], strict=True)]
-    general = GeneralLocal([Agent(optim.Function(lambda x: np.sum((x - center) ** 2)), planes)], 3, 0.0)
+    general = GeneralLocal([AgentData(optim.Function(lambda x: np.sum((x - center) ** 2)), planes)], 3, 0.0)
     closed = QuadraticLocal(np.zeros(1), np.full(1, 2.0), center, normals=normals, limits=limits)
     arguments = (linear, center, Penalty(np.full(1, 50.0), np.full(1, 0.1), 0.0))
     for ours, theirs in zip(closed.minimize(*arguments), general.minimize(*arguments), strict=True):

@@ -17,7 +17,7 @@ from flockopt.controllers.navigation.records import MAIN, Drone, PlannerState, R
 from flockopt.controllers.navigation.routing.lattice import Context, Workspace, workspace
 from flockopt.controllers.navigation.routing.polylines import length_of, point_at
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.controllers.sharing.flooding import STAMP, Flood, Table, publish, stamps
+from flockopt.controllers.sharing.flooding import STAMP, Flood, FloodTable, publish, stamps
 from flockopt.kernel import Vec, dot, inlined, kernel, load, norm, store, sub
 
 LARGE_TEAM = 20  # drones; fewer seldom meet in a door
@@ -125,7 +125,7 @@ def renew_penalties(settings: PlannerSettings, drone: Drone, doors: Array, recor
 
 
 @kernel
-def _take_turns(state: PlannerState, space: Workspace, table: Table, now: Array, is_active: Array) -> None:
+def _take_turns(state: PlannerState, space: Workspace, table: FloodTable, now: Array, is_active: Array) -> None:
     """In its turn a drone renews its penalties, which makes a search due. It tells its route once that is done."""
     for i in range(len(now)):
         settings = state.settings[i]

@@ -84,7 +84,7 @@ def enclosure(low: Array, high: Array) -> list[Wall]:
     ]
 
 
-class Apron(NamedTuple):
+class StartGrid(NamedTuple):
     """A grid of places for drones to start or end on, with its margins. It runs east from x = 0, centred on y = 0."""
 
     rows: int
@@ -92,7 +92,7 @@ class Apron(NamedTuple):
     spacing: float
 
     @classmethod
-    def holding(cls, drones: int, spacing: float, least_breadth: float) -> "Apron":
+    def holding(cls, drones: int, spacing: float, least_breadth: float) -> "StartGrid":
         """An apron with two places for each drone, and at least this broad."""
         columns = max(math.ceil(least_breadth / spacing) - 1, math.ceil(math.sqrt(2 * drones)))
         return cls(max(math.ceil(2 * drones / columns), 2), columns, spacing)
@@ -112,7 +112,7 @@ class Apron(NamedTuple):
         return places + rng.uniform(-0.05, 0.05, places.shape)
 
 
-def trade_sides(apron: Apron, drones: int, length: float, rng: np.random.Generator) -> tuple[Array, Array]:
+def trade_sides(apron: StartGrid, drones: int, length: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Starts and goals on aprons west of x = 0 and east of x = `length`. Every other drone flies east."""
     west = apron.draw(drones, rng) * (-1, 1)
     east = apron.draw(drones, rng) + np.array([length, 0.0])

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from flockopt.envs.scenarios.courses.floor_plan import WALL, Apron, Brief, FloorPlan, Wall
+from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, FloorPlan, StartGrid, Wall
 from flockopt.envs.scenarios.layout import Paths, knot_times, still
 
 _LOOP = 0.8  # m; radius of the circle on which the pursued targets end up
@@ -42,7 +42,7 @@ def pursuit(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     return FloorPlan(low, high, start, Paths(times, targets), walls)
 
 
-def _dead_end(brief: Brief, rng: np.random.Generator) -> tuple[list[Wall], Apron, float]:
+def _dead_end(brief: Brief, rng: np.random.Generator) -> tuple[list[Wall], StartGrid, float]:
     """The walls of a pocket that opens to the west at x = 0, back wall first; an apron; half the room's breadth."""
     width = brief.course.opening
     depth = (brief.course.length or 2.5) * rng.uniform(1.0, 1.1)
@@ -53,5 +53,5 @@ def _dead_end(brief: Brief, rng: np.random.Generator) -> tuple[list[Wall], Apron
         Wall(0.0, south - WALL, depth, south),
         Wall(0.0, north, depth, north + WALL),
     ]
-    apron = Apron.holding(brief.drones, brief.spacing, width)
+    apron = StartGrid.holding(brief.drones, brief.spacing, width)
     return walls, apron, max(apron.breadth / 2, 0.6 * width + WALL + brief.spacing * rng.uniform(1.6, 2.4))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flockopt.envs.scenarios.courses.floor_plan import WALL, Apron, Brief, FloorPlan, Wall, trade_sides
+from flockopt.envs.scenarios.courses.floor_plan import WALL, Brief, FloorPlan, StartGrid, Wall, trade_sides
 from flockopt.envs.scenarios.layout import still
 
 
@@ -16,7 +16,7 @@ def corridor(brief: Brief, rng: np.random.Generator) -> FloorPlan:
 
 def _two_rooms(brief: Brief, length: float, rng: np.random.Generator) -> FloorPlan:
     width = brief.course.opening
-    room = Apron.holding(brief.drones, brief.spacing, max(3.0, width + 2 * brief.spacing))
+    room = StartGrid.holding(brief.drones, brief.spacing, max(3.0, width + 2 * brief.spacing))
     side = room.breadth / 2
     middle = rng.uniform(-1, 1) * (side - width / 2 - brief.spacing / 2)
     start, goal = trade_sides(room, brief.drones, length, rng)

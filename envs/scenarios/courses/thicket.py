@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.courses.floor_plan import Apron, Brief, FloorPlan, trade_sides
+from flockopt.envs.scenarios.courses.floor_plan import Brief, FloorPlan, StartGrid, trade_sides
 from flockopt.envs.scenarios.layout import still
 
 _AREA = 3.0  # for each pillar, in squares of the drones' spacing
@@ -15,7 +15,7 @@ _SPARE_WIDTH = 0.2  # m; what the way through leaves beside a drone
 
 def thicket(brief: Brief, rng: np.random.Generator) -> FloorPlan:
     area = _AREA * brief.spacing**2 * brief.course.pillars
-    apron = Apron.holding(brief.drones, brief.spacing, max(math.sqrt(area), 5 * brief.spacing))
+    apron = StartGrid.holding(brief.drones, brief.spacing, max(math.sqrt(area), 5 * brief.spacing))
     length = max(area / apron.breadth, 3 * brief.spacing)
     side = apron.breadth / 2
     start, goal = trade_sides(apron, brief.drones, length, rng)

@@ -18,7 +18,7 @@ _ELBOW_ROOM = 0.1  # m; kept free around the hull at drawn starts and goals, and
 _SAMPLED = 16  # trips whose routes set the duration
 
 
-class FloorPlan:
+class OpenCells:
     """The cells at flying height whose centres keep `clearance` from boxes and walls, and which are connected."""
 
     def __init__(self, instance: Instance, clearance: float) -> None:
@@ -59,7 +59,7 @@ class FloorPlan:
 
 def draw_trips(instance: Instance, count: int, radius: float, seed: int) -> list[Trip]:
     """Starts and goals, each well apart, in the largest connected part of the free space."""
-    plan = FloorPlan(instance, radius if instance.cell else radius + _ELBOW_ROOM)
+    plan = OpenCells(instance, radius if instance.cell else radius + _ELBOW_ROOM)
     rng = np.random.default_rng(seed)
     sizes = np.bincount(plan.region.ravel(), plan.region.ravel() > 0)
     places = plan.centers(np.argwhere((plan.region == sizes.argmax()) & (plan.region > 0)))
@@ -115,7 +115,7 @@ def time_needed(instance: Instance, radius: float, speed: float) -> float:
     """Seconds that allow for exploring and for giving way. Warns of goals that are walled off."""
     starts, goals = np.array([trip[:2] for trip in instance.trips]).swapaxes(0, 1)
     lengths = np.abs(goals - starts).sum(axis=1)
-    plan = FloorPlan(instance, radius)
+    plan = OpenCells(instance, radius)
     if plan.region.any():
         first = plan.nearest_free(starts)
         last = plan.nearest_free(goals)

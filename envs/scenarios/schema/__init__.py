@@ -17,7 +17,7 @@ from flockopt.envs.scenarios.schema.fields import (
     START_GAP,
     plain_key,
 )
-from flockopt.envs.scenarios.schema.network import Network
+from flockopt.envs.scenarios.schema.network import NetworkKeys
 from flockopt.envs.scenarios.schema.paths import Demand, Obstacle, PathKeys
 from flockopt.envs.scenarios.schema.settings import GUIDES, Settings
 from flockopt.team import MAX_DRONES
@@ -40,7 +40,7 @@ __all__ = [
     "Course",
     "Demand",
     "Drones",
-    "Network",
+    "NetworkKeys",
     "Obstacle",
     "PathKeys",
     "Settings",

@@ -31,7 +31,7 @@ class Outage(Table):
         return self
 
 
-class Network(Table):
+class NetworkKeys(Table):
     graph: Annotated[Literal["ring", "line", "complete", "random", "unbalanced"], Name] | None = None
     graph_seed: Annotated[Whole, Field(ge=0)] = 0
     edges: tuple[Edge, ...] | None = None

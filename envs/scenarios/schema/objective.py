@@ -12,7 +12,7 @@ _Weight = Annotated[Real, number(1e-2, 1e2)]
 _Turn = Annotated[Real, number(-2, 2)]
 
 
-class Sensor(Table):
+class SensorKeys(Table):
     """Each drone weighs the distance to its targets by a matrix of its own."""
 
     bearing: _Weight = 1.0

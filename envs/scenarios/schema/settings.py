@@ -22,8 +22,8 @@ from flockopt.envs.scenarios.schema.fields import (
     Whole,
     number,
 )
-from flockopt.envs.scenarios.schema.network import Network
-from flockopt.envs.scenarios.schema.objective import Constraints, Sensor
+from flockopt.envs.scenarios.schema.network import NetworkKeys
+from flockopt.envs.scenarios.schema.objective import Constraints, SensorKeys
 from flockopt.envs.scenarios.schema.paths import Bounds, Demand, Obstacle, Target
 from flockopt.envs.scenarios.schema.presets import PRESETS, check_preset, lay_under
 from flockopt.team import MAX_DRONES
@@ -61,7 +61,7 @@ class Settings(Table):
     on_collision: Annotated[Literal["terminate", "continue"], Name] = "terminate"
     cohesion: Annotated[Real, number(0, 100)] = 0.0
     drones: Drones = Field(default_factory=Drones)
-    network: Network = Field(default_factory=Network)
+    network: NetworkKeys = Field(default_factory=NetworkKeys)
     conditions: Conditions = Field(default_factory=Conditions)
     camera: CameraKeys | None = None
     targets: tuple[Target, ...] = Field((), max_length=MAX_DRONES)
@@ -70,7 +70,7 @@ class Settings(Table):
     bounds: Bounds | None = None
     known_map: bool = False
     course: Course | None = None
-    sensor: Sensor | None = None
+    sensor: SensorKeys | None = None
     constraints: Constraints | None = None
     preset: Annotated[str, Name, AfterValidator(check_preset)] | None = None
     task_settings: dict[str, Any] = Field(default_factory=dict)
