@@ -15,6 +15,8 @@ from flockopt.optim.problems.pairs import pair_planes
 from flockopt.optim.problems.quadratic import QuadraticLocal
 from flockopt.team import Team
 
+_TURN_TIME = 1.0  # s; sets how much a lag weighs against a disagreement
+
 
 class Shortfall(SharedDemand):
     """An allocation as an average: of the drones' shortfalls, and of the inverse weights that share them out."""
@@ -69,7 +71,11 @@ class ConsensusController(Optimizer):
     def _flight_gains(self) -> dict[str, Any]:
         if isinstance(self.formulation, ClippedPlaces):
             return {"coupling": CURVATURE * self.team.cohesion}
-        return {"coupling": CURVATURE * self.rounds * (self._weights()[1] if self.formulation.agrees else 1.0)}
+        if not self.formulation.agrees:
+            return {"coupling": CURVATURE * self.rounds}
+        # The disagreement falls as 1 / coupling. The lag that prediction leaves grows as (coupling * hop)^2.
+        stiffness = (_TURN_TIME / self._news_times()[0]) ** (2 / 3) if self._predicts else self.rounds
+        return {"coupling": CURVATURE * stiffness * self._weights()[1]}
 
     def _handles(self) -> set[str]:
         return set() if self.team.problem == "allocation" else super()._handles()

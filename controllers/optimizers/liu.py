@@ -6,15 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt import optim
-from flockopt.controllers.optimizers.costs import CURVATURE
+from flockopt.arrays import Array
 from flockopt.controllers.optimizers.first_order import GradientMethod
 from flockopt.controllers.optimizers.networked import LARGEST_TUNED_GRAPH, tuning_graph
-from flockopt.controllers.optimizers.pacing import nearly_ideal_links
 from flockopt.errors import PairingError
 from flockopt.optim.algorithms.mixing import safe_step
 
-_MOMENTUM = 0.3
-_LARGEST_STEP = 0.28  # times the curvature
+_MOMENTUM = 0.4
+_LARGEST_STEP = 0.33  # times the curvature
 
 
 class GradientTrackingController(GradientMethod):
@@ -22,14 +21,9 @@ class GradientTrackingController(GradientMethod):
 
     method: ClassVar[Any] = optim.GradientTracking
 
-    def _flight_gains(self) -> dict[str, Any]:
-        """Iterations are scarce on bad links. Where all costs are alike, no margin need be kept for unequal ones."""
-        gains = super()._flight_gains()
-        least, _, most = self._weights()
-        if self.method is optim.GradientTracking and least == most and not nearly_ideal_links(self.team):
-            weights = tuning_graph(self.team).metropolis_weights()
-            gains |= {"alpha": safe_step(weights, _MOMENTUM, _LARGEST_STEP) / (CURVATURE * most), "momentum": _MOMENTUM}
-        return gains
+    def _without_margin(self, tuned: Any, mixing: Array) -> dict[str, Any]:
+        factor = safe_step(mixing, _MOMENTUM, _LARGEST_STEP) / safe_step(mixing, tuned.momentum)
+        return {"alpha": factor * tuned.alpha, "momentum": _MOMENTUM}
 
     def _message_floats(self) -> int:
         return 2 * self._width + 1

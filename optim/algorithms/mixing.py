@@ -125,19 +125,21 @@ def close_lost_links(flows: Array, remainder: Array, inbox: Inbox) -> None:
         flows[inbox.changed] = 0.0
 
 
-def safe_step(weights: Array, momentum: float, largest: float = 0.15) -> float:
+def safe_step(weights: Array, momentum: float, largest: float = 0.15, mixes_last: bool = False) -> float:
     """Gradient tracking's alpha times the curvature: the spectral gap, where the rate peaks, or less if a mode rings.
 
     A mode of the weights with eigenvalue w evolves by the roots of
     (z^2 - (w + momentum) z + momentum)(z - w) + step z (z - 1). One-way cycles need small steps.
+    A method that `mixes_last`, after its gradient step, has w times the step there.
     """
     symmetric = np.array_equal(weights, weights.T)
     modes = np.array(sorted(np.linalg.eigvalsh(weights) if symmetric else np.linalg.eigvals(weights), key=abs)[:-1])
     steps = min(1 - np.abs(modes).max(initial=0.0), largest) / 1.5 ** np.arange(12)
     w = modes[-8:]
     companions = np.zeros((len(steps), len(w), 3, 3), complex)
-    companions[..., 0, 0] = 2 * w + momentum - steps[:, None]
-    companions[..., 0, 1] = steps[:, None] - momentum - w * (w + momentum)
+    taken = steps[:, None] * (w if mixes_last else 1.0)
+    companions[..., 0, 0] = 2 * w + momentum - taken
+    companions[..., 0, 1] = taken - momentum - w * (w + momentum)
     companions[..., 0, 2] = momentum * w
     companions[..., 1, 0] = companions[..., 2, 1] = 1.0
     radii = np.abs(np.linalg.eigvals(companions)).max(axis=(1, 2), initial=0.0)

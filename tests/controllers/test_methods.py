@@ -246,3 +246,17 @@ def test_nothing_piles_up_behind_fences_and_a_rail(name, variable, most):
     for _ in range(90 * 48):
         observation = env.step(policy(observation))[0]
     assert np.abs(getattr(policy._runner.state, variable)).max() < most
+
+
+@pytest.mark.parametrize(
+    ("scenario", "name", "tuned"),
+    [
+        ("lossy", "directed-tracking", {"alpha": 0.04, "momentum": 0.5}),
+        ("lossy", "push-pull", {"alpha": 0.33}),
+        ("lossy", "projection", {"rate": 20}),
+        ("open", "consensus", {"coupling": 137}),
+    ],
+)
+def test_defaults_are_within_three_times_of_tuned_gains(scenario, name, tuned):
+    default, best = (error(scenario, name, arrange="formation", **gains) for gains in ({}, tuned))
+    assert default < 3 * best
