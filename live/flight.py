@@ -193,7 +193,20 @@ class LiveFlight:
                 raise station.error
 
     def report(self) -> dict[str, Any]:
-        """How the flight went as a live one. docs/live.md describes each entry."""
+        """How the flight went as a live one.
+
+        - `backend`, `ending`: what was flown, and why the flight ended.
+        - `drones`: each one's last state: `landed`, `stopped`, `crashed` or `lost`. In a journal it may also be
+          `flying`, `holding` or `landing`.
+        - `crashes`: every contact, fall or unseen landing, from take-off to touchdown. Any makes the flight a failure.
+        - `take_off`, `landing`: each one's `duration`, `min_clearance` and `touchdown_speed`, from the drones' reports.
+        - `events`, `restarts`: what the supervisor did and when, and how often an agent was restarted.
+        - `speed`: flown seconds for each real second. `late_steps`: those that began late.
+        - `missed_commands`: those that did not come within their step.
+        - `agent_ms`, `agent_ms_99`, `station_ms`: the mean CPU time of an agent's step, its 99th percentile, and the
+          mean for the supervisor's process.
+        - `packets`: the sums of the agents' `PacketCounts`, and those `refused` for their address.
+        """
         station = self._station
         fleet = self._fleet
         supervisor = station.supervisor

@@ -102,7 +102,7 @@ class _PointLog:
 
 
 class PlannerLog:
-    """docs/rollouts.md describes the arrays."""
+    """`Rollout` describes the arrays."""
 
     def __init__(self, policy: Controller) -> None:
         self._policy = policy

@@ -47,12 +47,32 @@ _MAY_BE_NAN = ("optimal_position", "center_error", "slot_error", "max_slot_error
 
 @dataclass(frozen=True, repr=False)
 class Rollout:
-    """One row a control step: the action that was sent, and the state at the end of that step."""
+    """One row a control step: the action that was sent, and the state at the end of that step.
+
+    Its file is an `.npz` with `format`, the other fields as JSON text, and `arrays`, to which you may add your own.
+    Over T steps, with N drones, K targets and M obstacles, these are:
+
+    - `time`, `center_error`, `slot_error`, `max_slot_error`, `clearance`, `coverage`: (T,). The errors and
+      `optimal_position` are NaN where the task has no known optimum.
+    - `reference_error`, `disagreement`, `violation`: (T,), if an optimizer flew, of the iterate behind that action.
+    - `position`, `velocity`, `angular_velocity`, `optimal_position`, and the controller's `goal`: (T, N, 3).
+    - `action`: (T, N, 3 or 4). `orientation`: (T, N, 4), xyzw. `yaw`: (T, N), in radians from the x axis.
+    - `active`: (T, N). `links`: (T, N, D).
+    - `target_position`, `target_velocity`: (T, K, 3). `target_present`: (T, K). `obstacle_position`: (T, M, 3).
+    - `marks`: (T, L, 8), if the task draws any.
+    - `route`, `scan_points`: (S, N, P, 3), padded with NaN: the corners ahead on each planner's route, and where some
+      rays of each scan ended. They are kept at every sixth step, which `route_step` and `scan_step` list.
+    - `mapped`: (E, 9), an obstacle in some drone's map, to 2 cm and checked twice a second: the step from which, the
+      step before which, its shape, centre and half size.
+    - `occupied`: (P, 6), likewise a surface point in the map of one of the first 12 drones, one in each 0.1 m cube:
+      the two steps, the drone, x, y and z.
+    - `body_pose`: (T, B, 7), the position and quaternion of each link that was added to PyBullet, NaN while it is
+      absent. `body_triangles`: (F, 10), a link's number and a triangle in its frame.
+    """
 
     scenario: Scenario
     """With everything that was drawn at random written out."""
     arrays: dict[str, Array]
-    """`action`, `yaw`, the fields of `State`, the errors, clearance and coverage, and whatever else was recorded."""
     metrics: dict[str, Any]
     """As docs/benchmarks.md defines them, in metres and seconds."""
     contacts: tuple[Contact, ...] = ()

@@ -67,7 +67,8 @@ RING = [[0.4 + 0.8 * np.cos(angle), 0.3 + 0.8 * np.sin(angle), 1.0] for angle in
 def test_the_examples_are_short_succeed_and_stand_in_the_manual(name, capsys):
     text = (EXAMPLES / f"{name}.py").read_text(encoding="utf-8")
     assert len(text.splitlines()) <= 40
-    assert text in (ROOT / "docs/own-task.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/own-task.md").read_text(encoding="utf-8")
+    assert f"```py\n{text}```" in page or f"(../examples/{name}.py)" in page
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert capsys.readouterr().out.startswith("True")
 
