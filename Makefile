@@ -12,7 +12,8 @@ INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --config-setti
 BYTECODE := $(BIN)/python -m compileall -q build/__editable__*
 # BenchMARL needs an older TorchRL than `mappo` does, so one test runs with this folder first on its path.
 BENCHMARL := $(BIN)/pip install --quiet --disable-pip-version-check --no-deps --upgrade --target .venv/benchmarl 'benchmarl==1.5.2' 'torchrl==0.11.1' 'tensordict==0.11.0' tqdm
-PYTEST := pytest -n auto --maxprocesses 4
+# Each process takes whole stretches of files, so that they do not compile, import and set up the same things.
+PYTEST := pytest -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: install dev demo quick test lint docs coverage compilers dist wheel lowest platforms acceptance results
 
@@ -83,6 +84,7 @@ platforms: dev
 	$(BIN)/python .ci/requirements.py platforms
 
 acceptance: dev
+	$(BIN)/$(PYTEST) --all-cases -m 'thinned or long'
 	$(BIN)/pytest -n auto tests/acceptance -o python_files='sweep_*.py' -rP
 
 results: install

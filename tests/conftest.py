@@ -1,6 +1,11 @@
+import gc
+import io
 import os
 import subprocess
 import sys
+import warnings
+from collections import defaultdict
+from contextlib import chdir, redirect_stderr, redirect_stdout
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -12,23 +17,74 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # imports and the compiler leave millions of objects, which each collection looks through
 
 
-def pytest_collection_modifyitems(items):
-    """The manual's tests are the longest. If they came last, one process would run them while the others stood idle."""
-    items.sort(key=lambda item: item.path.name != "test_manual.py")
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="also run `long` tests, and every case of `thinned` ones")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--all-cases"):
+        return
+    left_out = {item for item in items if item.get_closest_marker("long")}
+    thinned = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("thinned"):
+            thinned[item.path, item.originalname].append(item)
+    for cases in thinned.values():
+        left_out |= set(cases) - diagonal(cases, **cases[0].get_closest_marker("thinned").kwargs)
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
+
+
+def diagonal(cases, every=1):
+    """Of a test's crossed parameters, the fewest cases in which each value of each occurs; or `every` so many."""
+    axes = []
+    for mark in cases[0].iter_markers("parametrize"):
+        names = mark.args[0].replace(",", " ").split() if isinstance(mark.args[0], str) else mark.args[0]
+        seen = {}
+        axes.append([seen.setdefault(tuple(id(case.callspec.params[n]) for n in names), len(seen)) for case in cases])
+    sizes = [max(axis) + 1 for axis in axes]
+    wanted = {tuple(k % size for size in sizes) for k in range(0, max(sizes), every)}
+    return {case for case, place in zip(cases, zip(*axes, strict=True), strict=True) if place in wanted}
 
 
 @pytest.fixture
 def cli(tmp_path):
-    """Run the flockopt command in a scratch folder, with no display."""
+    """Run the flockopt command in a scratch folder, with no display. With an `env` it gets a process of its own."""
 
-    def run(*arguments, status=0, env=None, timeout=600):
-        environment = {key: value for key, value in os.environ.items() if key != "DISPLAY"} | (env or {})
-        command = [sys.executable, "-P", "-m", "flockopt.scripts.main", *map(str, arguments)]
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=timeout)
+    def run(*arguments, status=0, env=None):
+        command = ["flockopt.scripts.main", *map(str, arguments)]
+        if env is None:
+            done = run_here(command, tmp_path)
+        else:
+            environment = {key: value for key, value in os.environ.items() if key != "DISPLAY"} | env
+            command = [sys.executable, "-P", "-m", *command]
+            done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=600)
         assert done.returncode == status, done.stderr
         assert "Traceback" not in done.stderr
         return done
 
     return run
+
+
+def run_here(command, folder):
+    """A new process would spend seconds on imports and on loading kernels."""
+    from flockopt.scripts import main
+
+    out, err = io.StringIO(), io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, chdir(folder), redirect_stdout(out), redirect_stderr(err):
+        patch.setattr(sys, "argv", command)
+        patch.setattr(main.common.out, "file", out)
+        patch.delenv("DISPLAY", raising=False)
+        with warnings.catch_warnings(action="default", category=UserWarning), pytest.raises(SystemExit) as ended:
+            main.main()
+    return subprocess.CompletedProcess(command, ended.value.code, out.getvalue(), err.getvalue())
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing a benchmark's charts takes longer than a test's flights."""
+    monkeypatch.setattr("flockopt.bench.comparison.benchmark.write_report", lambda *_: None)

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,34 @@ def measure(source, controller=None, seed=0, physics="fast", safety=True, planne
     )
     flight.run()
     return flight.metrics()
+
+
+def succeeds(source, controller=None, seed=0, physics="fast", safety=True, planner=None, **settings):
+    """Whether a flight succeeds. In a world that stands still, it ends once all drones have been at their goals 2 s."""
+    flight = Flight(
+        source, controller, seed=seed, physics=physics, safety=safety, planner=planner, settings=settings, record=False
+    )
+    last_away = 0
+
+    def has_arrived():
+        nonlocal last_away
+        if not flight._info.get("max_slot_error", np.inf) < flight.env.scenario.tolerance:
+            last_away = flight.steps
+        return flight.steps - last_away == 96 and stands_still(flight.env.resolved_scenario())
+
+    flight.run(has_arrived)
+    return flight._info.get("is_success", not flight._info["collisions"])
+
+
+def stands_still(source):
+    paths = [part.waypoints for part in (*source.targets, *source.obstacles, source.bounds) if part and part.waypoints]
+    return source.task == "navigate" and not source.network.outages and all(len(path) == 1 for path in paths)
+
+
+@cache
+def lab_flight():
+    """The experiment with five Crazyflies, which is long. Tests share it, and must not change it."""
+    return flockopt.fly("lab", "barrier")
 
 
 def hold(env, velocity, steps):

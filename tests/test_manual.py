@@ -2,13 +2,13 @@
 
 import pkgutil
 import re
+import runpy
 import subprocess
 import sys
 
 import pytest
-from support import ROOT
+from support import ROOT, succeeds
 
-import flockopt
 from flockopt.scripts import examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,11 +17,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
 )
-def test_the_manuals_code_runs(page, tmp_path):
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     calls = [f"{name}()\n" for name in re.findall(r"^def (test_\w+)", "".join(blocks), re.MULTILINE)]
     (tmp_path / "page.py").write_text("\n".join(blocks + calls), encoding="utf-8")
-    subprocess.run([sys.executable, "-P", "page.py"], cwd=tmp_path, check=True)
+    if re.search(r"register_|benchmark\(|tune\(", "".join(blocks)):  # these leave traces, or read the script
+        subprocess.run([sys.executable, "-P", "page.py"], cwd=tmp_path, check=True)
+    else:
+        monkeypatch.chdir(tmp_path)
+        runpy.run_path("page.py", run_name="__main__")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -29,7 +33,7 @@ def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
     text = page.read_text(encoding="utf-8")
     for block in re.findall(r"```toml\n(format.*?)```", text, re.DOTALL):
         (tmp_path / "page.toml").write_text(block, encoding="utf-8")
-        assert flockopt.fly(tmp_path / "page.toml", physics="fast").metrics["success"]
+        assert succeeds(tmp_path / "page.toml")
     for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 
@@ -37,9 +41,10 @@ def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
 @pytest.mark.parametrize(
     "name", [module.name for module in pkgutil.iter_modules(examples.__path__) if module.name != "mappo"]
 )
-def test_examples_run(name):
-    command = [sys.executable, "-P", "-m", f"{examples.__name__}.{name}", "64"]
-    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout
+def test_examples_run(name, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, "64"])
+    runpy.run_path(f"{examples.__path__[0]}/{name}.py", run_name="__main__")
+    assert capsys.readouterr().out
 
 
 def test_mappo_begins_to_learn():

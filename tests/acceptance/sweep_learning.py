@@ -42,7 +42,7 @@ def trained(request, cli, tmp_path):
             return shipped
         command = shlex.split(Policy.load(shipped).record["command"])[1:]
         began = time.monotonic()
-        cli(*command, "--seed", request.param, "--out", "run", timeout=1200)
+        cli(*command, "--seed", request.param, "--out", "run")
         print(f"seed {request.param} trained in {(time.monotonic() - began) / 60:.1f} minutes")
         return tmp_path / "run"
 

@@ -6,13 +6,12 @@ from flockopt.bench.comparison.jobs import Payload
 
 
 @pytest.fixture
-def no_report(monkeypatch):
-    """Drawing the charts takes longer than these flights."""
-    monkeypatch.setattr(benchmark_module, "write_report", lambda *_: None)
+def flown(no_workers, no_report):
+    return no_workers
 
 
 @pytest.fixture
-def flown(monkeypatch, no_report):
+def no_workers(monkeypatch):
     """The jobs, which fly in this process: starting another takes seconds."""
     jobs_flown = []
 

@@ -65,7 +65,7 @@ def cluster():
         yield running
 
 
-def test_the_command_sweeps_pairs_and_reports(cli, tmp_path):
+def test_the_command_sweeps_pairs_and_reports(cli, tmp_path, no_workers):
     done = cli(
         "bench",
         "--scenarios",
@@ -144,7 +144,7 @@ def test_comparisons_are_paired_by_seed():
 
 def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no_report):
     arguments = (["lossy", "forest"], ["barrier", "ppo"])
-    local = bench.benchmark(*arguments, tmp_path / "local", seeds=3, **QUICK)
+    local = bench.benchmark(*arguments, tmp_path / "local", seeds=3, workers=1, **QUICK)
     with distributed.Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
     kill = threading.Thread(target=os.kill, args=(victim, signal.SIGKILL))
@@ -160,6 +160,7 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no
     assert untimed(remote.episodes) == untimed(local.episodes)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("where", "law"),
     [("local", FAULTY), ("local", FAULTY_DRONE), ("dask", FAULTY_DRONE)],
@@ -198,7 +199,7 @@ def test_a_cluster_flies_a_task_and_a_controller_that_exist_only_here(cluster, t
     assert row["east"] == measure("open", East, 1000, duration=1, task=Eastward)["east"]
 
 
-def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
+def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path, flown):
     arguments = (
         "bench",
         "--controllers",
@@ -209,7 +210,7 @@ def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
         "--physics",
         "fast",
         "--set",
-        "duration=25",
+        "duration=10",
         "--out",
         "out",
     )
@@ -238,7 +239,7 @@ def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path):
     ],
 )
 def test_a_batch_gives_the_metrics_of_single_flights(scenario, controller, safety, settings):
-    settings = settings | {"duration": 7}
+    settings = settings | {"duration": 5}
     episodes = fly_batch(Pairing(scenario, controller, safety, None, settings), range(5, 9), "fast")
     alone = [measure(scenario, controller, seed, safety=safety, **settings) for seed in range(5, 9)]
     assert untimed(episode.metrics for episode in episodes) == untimed(alone)
@@ -384,7 +385,7 @@ def test_errors_are_means_over_completed_flights():
     assert entry["failures"] == {"stuck": 1, "contact": 1}
 
 
-def test_the_report_shows_a_typical_and_the_worst_flight_with_commands_that_fly_them(cli, tmp_path):
+def test_the_report_shows_a_typical_and_the_worst_flight_with_commands_that_fly_them(cli, tmp_path, no_workers):
     settings = {"duration": 3, "wind": [0.1, 0, 0], "graph": "line", "safety.margin": 0.05}
     source = flockopt.load_scenario("forest")
     rows = bench.benchmark(

@@ -37,6 +37,7 @@ def test_run_prints_one_json_value_and_writes_its_files(cli, tmp_path):
         "v.gif",
         "--save",
         "r.npz",
+        env={},
     )
     report = json.loads(done.stdout)
     with np.load(tmp_path / "r.npz", allow_pickle=False) as saved:

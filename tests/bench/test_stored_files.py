@@ -5,18 +5,13 @@ import os
 
 import numpy as np
 import pytest
-from support import ROOT, scenario
+from support import ROOT, lab_flight, scenario
 
 import flockopt
 from flockopt import bench
 from flockopt.controllers.learned.policy import Policy
 
 FORMAT_1 = ROOT / "tests/data/format-1"
-
-
-@pytest.fixture(scope="module")
-def lab():
-    return flockopt.fly("lab", physics="fast")
 
 
 def test_a_rollout_comes_back_whole(tmp_path):
@@ -112,7 +107,8 @@ def test_pickled_newer_and_damaged_files_are_refused(load, name, tmp_path, monke
     assert not (tmp_path / "sprung").exists()
 
 
-def test_csv_has_a_row_for_each_drone_and_step(lab, tmp_path):
+def test_csv_has_a_row_for_each_drone_and_step(tmp_path):
+    lab = lab_flight()
     bench.export_csv(lab, tmp_path / "lab.csv")
     rows = list(csv.DictReader((tmp_path / "lab.csv").read_text().splitlines()))
     assert len(rows) == 4800 * 5
@@ -141,7 +137,7 @@ def fly_pieces(path, times, derivative=0):
 
 @pytest.mark.parametrize("source", ["lab", "gate", "swap", "airspace", scenario([[0, 0], [1, 0]], duration=0.2)])
 def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
-    rollout = flockopt.fly(source, physics="fast")
+    rollout = lab_flight() if source == "lab" else flockopt.fly(source, physics="fast")
     bench.export_crazyswarm(rollout, tmp_path)
     size = rollout.scenario.num_drones
     planned = np.stack([fly_pieces(tmp_path / f"drone_{i}.csv", rollout["time"]) for i in range(size)], axis=1)
@@ -149,6 +145,7 @@ def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
     assert (np.linalg.norm(planned[:, None] - planned[:, :, None], axis=3) + np.eye(size)).min() > 0.126
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(("start", "end"), [(0, 12), (0.5, 3)])
 @pytest.mark.parametrize(("airframe", "most_thrust", "most_tilt"), [("cf21", 1.69, 20), ("ideal", 2.25, 60)])
 def test_trajectories_begin_and_end_as_flown_and_stay_within_the_airframe(

@@ -135,7 +135,7 @@ def test_extra_is_solved_over_bad_links_flown_and_checked():
         optim.solve(optim.ConsensusProblem([optim.Quadratic(1)] * 2, 1, region=optim.Box(1, 2)), [(0, 1)], Extra)
 
 
-def test_extra_enters_a_benchmark_from_its_file(cli):
+def test_extra_enters_a_benchmark_from_its_file(cli, no_report):
     name = f"{extra.__file__}:Extra"
     done = cli("bench", "--controllers", name, "--seeds", 1, "--safety", "--set", "duration=15", "--out", "o", "--json")
     assert json.loads(done.stdout)[0]["success_rate"] == 1

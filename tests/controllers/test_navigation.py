@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import arrivals, measure, scenario
+from support import arrivals, measure, scenario, succeeds
 
 import flockopt
 from flockopt.controllers import Planner
@@ -65,7 +65,7 @@ def test_a_filter_put_together_by_hand_finds_the_way_too():
 
 def test_a_drone_under_a_table_goes_round_its_edge():
     table = {"shape": "box", "center": [0, 0, 1], "size": [1, 1, 0.1]}
-    assert measure(scenario([[0, 0, 0.5]], [[0, 0, 2]], obstacles=[table], duration=10), planar=False)["success"]
+    assert succeeds(scenario([[0, 0, 0.5]], [[0, 0, 2]], obstacles=[table], duration=10), planar=False)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -73,7 +73,7 @@ def test_a_door_is_found_wherever_it_lies(seed):
     y, half = np.random.default_rng(seed).uniform(-1, 1), RADIUS + MARGIN + 0.025
     walls = [box(0, y + side * (half + 2), 0.1, 4) for side in (-1, 1)]
     source = scenario([[-1, 0]], [[1, 0]], obstacles=walls, duration=15, known_map=seed % 2 == 0)
-    assert measure(source, "direct", geofence=[[-2, -2], [2, 2]])["success"]
+    assert succeeds(source, "direct", geofence=[[-2, -2], [2, 2]])
 
 
 def test_two_boxes_with_one_centre_are_not_taken_for_one():
@@ -82,6 +82,7 @@ def test_two_boxes_with_one_centre_are_not_taken_for_one():
     assert metrics["success"]
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(
     ("picture", "starts", "goals"),
     [
@@ -95,12 +96,12 @@ def test_two_boxes_with_one_centre_are_not_taken_for_one():
 )
 @pytest.mark.parametrize("links", [{}, {"loss": 0.3, "delay": 0.1}], ids=["good links", "bad links"])
 def test_right_of_way_is_settled_in_one_lane(picture, starts, goals, links):
-    assert measure(rooms(picture, starts, goals, duration=70), **links)["success"]
+    assert succeeds(rooms(picture, starts, goals, duration=70), **links)
 
 
 @pytest.mark.parametrize("links", [{"graph": "line"}, {"loss": 1}, {"bandwidth": 6000}])
 def test_a_doorway_is_shared_over_relays_a_narrow_radio_or_none(links):
-    assert measure("doorway", "direct", num_drones=6, **links)["success"]
+    assert succeeds("doorway", "direct", num_drones=6, **links)
 
 
 @pytest.mark.parametrize("links", [{}, {"loss": 0.3, "delay": 0.1}], ids=["good links", "bad links"])
@@ -138,7 +139,7 @@ def test_a_landed_drone_makes_way_in_a_tunnel_along_the_floor():
     blocks = [([0, y, 1.5], [1, 1.85, 3]) for y in (-1.075, 1.075)] + [([0, 0, 1.65], [1, 0.3, 2.7])]
     walls = [{"shape": "box", "center": center, "size": size} for center, size in blocks]
     source = scenario([[-1.5, 0, 0], [0, 0, 0]], [[1.5, 0, 0], [0, 0, 0]], obstacles=walls, duration=15)
-    assert measure(source, geofence=[[-2, -2, 0], [2, 2, 3]])["success"]
+    assert succeeds(source, geofence=[[-2, -2, 0], [2, 2, 3]])
 
 
 def test_a_walled_in_goal_is_waited_for_at_the_nearest_point():
@@ -158,7 +159,7 @@ def test_an_obstacle_that_has_left_is_taken_off_the_map():
         "interpolation": "linear",
     }
     source = scenario([[0, 0]], [[2.5, 0]], obstacles=[*PEN[:2], door, PEN[3]], duration=35)
-    assert measure(source, "direct")["success"]
+    assert succeeds(source, "direct")
 
 
 def test_what_one_drone_has_mapped_spares_another_the_dead_end():
@@ -234,12 +235,12 @@ class Beeline(flockopt.DroneController):
 
 @pytest.mark.parametrize("task", ["navigate", "track"])
 def test_a_controller_that_names_no_goal_is_routed_too(task):
-    assert measure(scenario([[-2, 0.1]], [[2, 0.1]], task=task, obstacles=WALL, duration=25), Beeline)["success"]
+    assert succeeds(scenario([[-2, 0.1]], [[2, 0.1]], task=task, obstacles=WALL, duration=25), Beeline)
 
 
 @pytest.mark.parametrize("name", ["barrier", "admm"])
 def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
-    assert measure("pursuit", name, 3)["success"]
+    assert succeeds("pursuit", name, 3)
 
 
 def test_a_drone_whose_slot_is_across_the_formation_gets_there():

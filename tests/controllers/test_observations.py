@@ -70,6 +70,7 @@ def spoiled(key, index, value):
     return change
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from support import measure, scenario
+from support import measure, scenario, succeeds
 
 import flockopt
 from flockopt.controllers.safety.halfspaces import nearest
@@ -39,6 +39,7 @@ def test_the_nearest_point_matches_scipy(seed):
     assert not found or point == pytest.approx(best, abs=1e-4)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("planar", [True, False])
 @pytest.mark.parametrize(("max_speed", "sensing_range"), [(1, 1), (1, 0.3), (3, 1), (3, 4)])
 def test_reckless_commands_cause_no_contact(planar, max_speed, sensing_range):
@@ -76,6 +77,7 @@ def test_a_dead_end_is_seen_in_time_when_side_walls_fill_the_slots():
     assert observation["position"][0, 0] > 3.3
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("keys", [{}, {"preset": "mocap"}, {"preset": "lighthouse"}, {"latency": 0.125}], ids=str)
 @pytest.mark.parametrize(("task", "name"), [("navigate", "graph-qp"), ("track", "barrier")])
 def test_a_team_takes_off_and_lands_elsewhere(task, name, keys):
@@ -88,6 +90,7 @@ def test_a_team_takes_off_and_lands_elsewhere(task, name, keys):
     assert rollout["position"][-48:, :, 2] == pytest.approx(0.063, abs=1e-3)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(
     ("name", "safety", "planner"), [("direct", True, True), ("direct", True, False), ("dmpc", False, True)]
 )
@@ -103,11 +106,11 @@ def test_a_landed_drone_takes_off_before_it_is_run_over(speed, name, safety, pla
 
 @pytest.mark.parametrize("name", ["dmpc", "orca"])
 def test_a_drone_takes_off_for_a_far_goal_on_the_floor(name):
-    assert measure(scenario([[0, 0, 0]], [[20, 0, 0]], duration=25), name, safety=False)["success"]
+    assert succeeds(scenario([[0, 0, 0]], [[20, 0, 0]], duration=25), name, safety=False)
 
 
 def test_the_default_formation_leaves_room_for_the_wakes_of_larger_drones():
-    assert measure("open", radius=0.12, planar=False, downwash=True, sensing_range=2, duration=15)["success"]
+    assert succeeds("open", radius=0.12, planar=False, downwash=True, sensing_range=2, duration=15)
 
 
 class Skimming(flockopt.Controller):
@@ -170,7 +173,7 @@ def test_a_safe_command_passes_unchanged():
 
 
 def test_32_drones_swap_across_a_circle_with_obstacles_inside():
-    assert measure("swap", num_drones=32, physics="pybullet")["success"]
+    assert succeeds("swap", num_drones=32, physics="pybullet")
 
 
 def test_a_drone_in_a_crowd_is_slow_enough_to_stop_for_one_that_it_cannot_sense():
@@ -200,9 +203,10 @@ def test_a_crowd_arrives_without_contact():
 )
 def test_perfectly_symmetric_swaps_do_not_deadlock(starts, planar):
     goals = np.roll(starts, len(starts) // 2, axis=0).tolist()
-    assert measure(scenario(starts, goals, duration=20), "direct", planar=planar)["success"]
+    assert succeeds(scenario(starts, goals, duration=20), "direct", planar=planar)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(
     "obstacles",
     [
@@ -216,7 +220,7 @@ def test_perfectly_symmetric_swaps_do_not_deadlock(starts, planar):
 )
 @pytest.mark.parametrize(("task", "name"), [("navigate", "direct"), ("track", "barrier")])
 def test_an_obstacle_dead_ahead_is_passed(obstacles, task, name):
-    assert measure(scenario([[0, 0]], [[4, 0]], task=task, obstacles=obstacles, duration=20), name)["success"]
+    assert succeeds(scenario([[0, 0]], [[4, 0]], task=task, obstacles=obstacles, duration=20), name)
 
 
 def test_a_goal_inside_a_pillar_is_not_orbited():

@@ -174,6 +174,7 @@ def test_a_constraint_that_appears_in_flight_is_not_ignored():
     assert miss(late, "admm") < 0.02
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("problem", SCENARIOS)
 @pytest.mark.parametrize(("shape", "limits"), [(oval, left_of_target), (robust, lambda row: []), (robust, near_target)])
 def test_the_central_optimum_is_scipys_from_any_guess(problem, shape, limits):

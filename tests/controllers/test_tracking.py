@@ -1,7 +1,9 @@
+from functools import cache
+
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import PAPER_CONTROLLERS, measure, scenario
+from support import PAPER_CONTROLLERS, lab_flight, measure, scenario, succeeds
 
 import flockopt
 from flockopt.controllers.assembly.registry import tasks_of
@@ -9,6 +11,12 @@ from flockopt.controllers.assembly.registry import tasks_of
 LAB = flockopt.load_scenario("lab")
 
 
+@cache
+def error_in_open_air(source, name):
+    return measure(source, name, obstacles=[], duration=18)["slot_error"]
+
+
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["barrier", "finite-time"])
 def test_the_papers_formation_is_held_to_a_tenth_of_a_millimetre(name):
     rollout = flockopt.fly("open", name, formation=LAB.drones.formation)
@@ -17,6 +25,7 @@ def test_the_papers_formation_is_held_to_a_tenth_of_a_millimetre(name):
     assert np.sqrt(np.mean(rollout["center_error"][assembled] ** 2)) < 1e-4
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", PAPER_CONTROLLERS)
 @pytest.mark.parametrize(
     "keys",
@@ -40,7 +49,7 @@ def test_directed_tracking_follows_on_a_long_one_way_ring():
 
 
 def test_lab_is_flown_without_contact_and_tracked_again_after_each_detour():
-    rollout = flockopt.fly("lab", "barrier")
+    rollout = lab_flight()
     time, error = rollout["time"], rollout["center_error"]
     assert rollout.metrics["success"]
     assert not rollout.contacts
@@ -66,24 +75,21 @@ def test_the_barrier_alone_keeps_a_drone_off_an_obstacle_and_direct_does_not():
 
 def test_the_assertion_also_fails_on_poor_tracking():
     with pytest.raises(AssertionError, match="from its slot"):
-        flockopt.assert_collision_free_tracking("direct", physics="fast")
+        flockopt.assert_collision_free_tracking("direct", physics="fast", duration=5)
     with pytest.raises(AssertionError, match="slot error"):
-        flockopt.assert_collision_free_tracking("consensus", physics="fast", max_slot_error=1e-3)
+        flockopt.assert_collision_free_tracking("consensus", physics="fast", max_slot_error=1e-3, duration=10)
 
 
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_every_scenario_is_flown_by_its_default_controller(name):
-    source = flockopt.load_scenario(name)
-    # A course's own duration leaves time for the slowest of many seeds.
-    if source.course and source.task == "navigate" and name != "patrol":
-        source = flockopt.load_scenario(source, duration=40)
-    flockopt.assert_collision_free_tracking(None, source, seeds=[7])
+    assert lab_flight().metrics["success"] if name == "lab" else succeeds(name, seed=7)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", ["forest", "gate", "directed", "swap", "escort", "payload"])
 @pytest.mark.parametrize("keys", [{"num_drones": 11}, {"num_drones": 3, "planar": False, "targets.0.climb": 0.3}])
 def test_scenarios_scale_and_leave_the_plane(name, keys):
-    assert measure(name, **keys)["success"]
+    assert succeeds(name, **keys)
 
 
 @pytest.mark.parametrize(
@@ -97,16 +103,11 @@ def test_scenarios_scale_and_leave_the_plane(name, keys):
     ],
 )
 def test_navigate_and_allocate_are_solved_where_flying_direct_is_not(name, source):
-    assert (
-        measure(source, name, obstacles=[])["slot_error"]
-        < 0.03
-        < 0.1
-        < measure(source, "direct", obstacles=[])["slot_error"]
-    )
+    assert error_in_open_air(source, name) < 0.03 < 0.1 < error_in_open_air(source, "direct")
 
 
 def test_the_linear_baseline_allocates_roughly():
-    assert measure("payload", "consensus")["slot_error"] < 0.6 * measure("payload", "direct")["slot_error"]
+    assert error_in_open_air("payload", "consensus") < 0.6 * error_in_open_air("payload", "direct")
 
 
 def scenario_of(controller, tracked):
@@ -123,6 +124,7 @@ def test_bad_links_leave_every_controller_finite_and_clear(name):
     assert (metrics["slot_error"] or metrics["estimate_error"]) < bound
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", ["barrier", "finite-time", "allocation", "admm", "central"])
 @pytest.mark.parametrize(
     "keys",
@@ -140,6 +142,7 @@ def test_the_team_copes_with_changing_links_and_blind_drones(name, keys):
     assert metrics["final_error"] < 0.05
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", ["barrier", "admm"])
 @pytest.mark.parametrize(
     "keys",

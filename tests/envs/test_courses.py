@@ -57,6 +57,7 @@ def test_every_seed_draws_another_closed_course_with_a_way_through(name):
         assert gaps(scenario, *straight.T).min() < scenario.drones.radius
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", COURSES)
 @pytest.mark.parametrize("keys", [{"num_drones": 1}, {"num_drones": 40}, {"radius": 0.2}], ids=str)
 def test_courses_fit_the_team(name, keys):

@@ -36,6 +36,7 @@ def test_a_seed_draws_what_it_always_did(name):
     assert sum(np.sum(part) for part in parts) == pytest.approx(RELEASED[name], abs=1e-8)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("name", ["forest", "swap", "crowd", "escort", "airspace"])
 @pytest.mark.parametrize(("size", "radius"), [(6, 0.15), (20, 0.5)])
 def test_drawn_layouts_leave_room_for_a_larger_hull(name, size, radius):

@@ -88,5 +88,6 @@ def test_tracking_under_mocap_is_within_three_millimetres(name):
     assert measure("open", name, preset="mocap")["slot_error"] <= 0.003
 
 
+@pytest.mark.long
 def test_lab_is_flown_without_contact_under_mocap():
     assert measure("lab", preset="mocap")["success"]

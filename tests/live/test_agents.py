@@ -109,6 +109,7 @@ def test_courses_are_flown_under_loss_and_reordering(scenario, controller, secon
     assert flown.success and not flown.collisions
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("controller", ["admm", "gradient-tracking"])
 @pytest.mark.parametrize("dead_steps", [0, 48])
 def test_an_agent_that_restarts_in_mid_flight_rejoins(controller, dead_steps):

@@ -33,6 +33,7 @@ def gradients(problem, result):
     )
 
 
+@pytest.mark.thinned
 @SEEDS
 @pytest.mark.parametrize(("name", "gains"), [*VARIANTS, ("Central", {})])
 def test_agrees_with_the_centralized_solver(name, gains, seed):
@@ -48,6 +49,7 @@ def test_linear_consensus_error_falls_with_its_coupling():
     assert 5 < weak / strong < 11
 
 
+@pytest.mark.thinned(every=2)
 @SEEDS
 def test_the_barrier_keeps_its_domain_and_its_gradient_sum_decays_exactly(seed):
     problem, algorithm, result = run("Barrier", seed, {"dt": 0.25, "rounds": 1}, rho_growth=1.0)
@@ -61,6 +63,7 @@ def test_the_barrier_keeps_its_domain_and_its_gradient_sum_decays_exactly(seed):
     assert sums == pytest.approx(sums[0] * np.exp(-3 * result.time)[:, None], abs=1e-3)
 
 
+@pytest.mark.thinned
 @SEEDS
 @pytest.mark.parametrize("rho", [0.0, 2.0])
 def test_finite_time_estimates_sum_to_the_gradient_and_vanish_on_time(seed, rho):
@@ -70,6 +73,7 @@ def test_finite_time_estimates_sum_to_the_gradient_and_vanish_on_time(seed, rho)
     assert np.abs(z[result.time > algorithm.phi.settling_time(np.abs(z[0]).max()) + 0.1]).max() < 1e-9
 
 
+@pytest.mark.thinned(every=2)
 @SEEDS
 def test_allocation_meets_the_demand_exactly_even_with_one_round(seed):
     result = run("Allocation", seed, {"rounds": 1})[2]
@@ -84,6 +88,7 @@ def test_a_sign_gain_above_the_bound_tracks_and_a_tiny_one_does_not():
     assert errors[0] < 1e-6 < 0.5 < errors[1]
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("form", ["implicit", "printed"])
 @pytest.mark.parametrize("distance", [0.5, 1e3])
 def test_projection_enters_the_equality_set_in_fixed_time(form, distance):
@@ -181,6 +186,7 @@ def solve_one_by_one(problem, graph, algorithm, start, steps, dt, rounds):
     return np.concatenate([state.x for state in states])
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
     ("name", "gains"), [*VARIANTS, ("LinearConsensus", {}), *((name, {"form": "printed"}) for name in SIGN_LAWS)]

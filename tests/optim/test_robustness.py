@@ -50,12 +50,14 @@ def honest(name, drawn, graph=RING, gains=None, **options):
     return result.converged
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("scale", [1e-6, 1e-3, 1e3, 1e6])
 @pytest.mark.parametrize("name", EVERY)
 def test_default_gains_follow_the_scale_of_the_costs(name, scale):
     assert honest(name, draw(name, round(np.log10(scale)) + 6, scale)) == (name in EXACT)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("condition", [1e2, 1e4, 1e6])
 @pytest.mark.parametrize("name", EVERY)
 def test_ill_conditioned_costs(name, condition):
@@ -63,6 +65,7 @@ def test_ill_conditioned_costs(name, condition):
     assert converged or name not in ("Barrier", "AdaptiveBarrier", "FiniteTime", "Allocation")
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(("seed", "delay", "loss"), [(0, 0.02, 0.0), (1, 0.01, 0.3)])
 @pytest.mark.parametrize(
     ("name", "gains"), [*((name, {}) for name in EVERY), ("FiniteTime", {"rho": 2}), ("Allocation", {"rho": 2})]
@@ -72,6 +75,7 @@ def test_late_and_lost_messages(name, gains, seed, delay, loss):
     assert converged or name not in ("Barrier", "AdaptiveBarrier", "FiniteTime", "Allocation", "ADMM")
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(("back", "delay"), [(14.0, 0.0), (14.0, 0.01), (np.inf, 0.01)])
 @pytest.mark.parametrize("name", EVERY)
 def test_a_link_drops_late_in_a_run_while_the_data_change(name, back, delay):
@@ -82,6 +86,7 @@ def test_a_link_drops_late_in_a_run_while_the_data_change(name, back, delay):
     assert converged or name not in EXACT or (name == "KKTFlow" and delay)
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize("rounds", [1, 5])
 @pytest.mark.parametrize("name", EVERY)
 def test_graphs_that_are_connected_only_over_time(name, rounds):
