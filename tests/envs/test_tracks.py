@@ -442,6 +442,7 @@ def test_drones_can_start_on_their_own_paths(load):
         ("t,x,y\n0,0,0\n1,0,0\n1.01,5,0\n1.02,0,0.1\n2,0,0.1\n3,0,0.1\n", "", "row 4: is a jump"),
         ("t,x,y\n0,0,0\n1,250,0\n2,500,0\n", "", "not in seconds and metres"),
         ("t,x,y\n0,0,0\n1,0,0\n1,1,0\n", "", "row 4: time 1 is repeated at another place"),
+        ("t,x,y\n04/03/2026 10:00:00,0,0\n04/03/2026 10:00:01,1,0\n", "", "row 2: t is '04/03.*such as 2024-05-31T"),
         (SEVERAL + "Total,2,1,4,6", "", "row 6: is a spreadsheet's total"),
         (SEVERAL, "id = 3", "no rows with the id 3; its ids are 1, 2"),
         (SEVERAL, '[bounds]\nsize = [1, 1]\nwaypoints = "log.csv"', "bounds: .*holds several paths"),

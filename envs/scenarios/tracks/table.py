@@ -58,12 +58,13 @@ class LogTable:
     def numbers(self, column: int, name: str) -> Array:
         """A column's values, with NaN for a blank. `name` is what an error calls it; the times of "t" may be dates."""
         cells = self.cells(column)
+        stamp = "a time such as 2024-05-31T14:00:00.5Z"
         if name == "t" and self.holds_dates(column):
             values = np.array(list(map(_seconds, cells)))
-            example = "a time such as 2024-05-31T14:00:00.5Z"
+            example = stamp
         else:
             values = np.array([float(cell.replace(",", ".")) if is_number(cell) else math.nan for cell in cells])
-            example = "a finite number such as 1.5"
+            example = "a finite number such as 1.5" + (f", or in every row {stamp}" if name == "t" else "")
         for k in np.flatnonzero(~np.isfinite(values)):
             if cells[k].lower() not in _BLANKS:
                 raise ValueError(f"row {self.rows[k].line}: {name} is {cells[k][:40]!r}; write {example}")
