@@ -13,6 +13,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, config, lowering, typed_passes, types
+from numba.core import ir as numba_ir
 from numba.core.compiler_machinery import register_pass
 from numba.np.arrayobj import load_item, store_item
 
@@ -21,7 +22,61 @@ _BYTES = ir.IntType(8).as_pointer()
 _EXIT = ir.FunctionType(ir.VoidType(), [ir.IntType(32)])
 
 
+def _declare_inlined(context: Any, module: Any, description: Any) -> Any:
+    """An inlined helper takes each array or tuple whole, where numba would take it apart and put it together again."""
+    result_and_error = context.call_conv.get_function_type(description.restype, ())
+    arguments = (*result_and_error.args, *map(context.get_value_type, description.argtypes))
+    kind = ir.FunctionType(result_and_error.return_type, arguments)
+    return cgutils.get_or_insert_function(module, kind, description.mangled_name)
+
+
+def call_helper(context: Any, builder: Any, helper: Any, values: Any) -> Any:
+    """Call a translated helper. If it fails, its result is zero."""
+    if not helper.fndesc.inline:
+        return context.call_internal_no_propagate(builder, helper.fndesc, helper.signature, values)[1]
+    function = _declare_inlined(context, builder.module, helper.fndesc)
+    result, error = (cgutils.alloca_once(builder, place.type.pointee) for place in function.args[:2])
+    builder.call(function, [result, error, *values])
+    return context.get_returned_value(builder, helper.signature.return_type, builder.load(result))
+
+
 class _Lower(lowering.Lower):
+    def setup_function(self, description: Any) -> None:
+        if not description.inline:
+            return super().setup_function(description)
+        self.function = _declare_inlined(self.context, self.module, description)
+        self.function.attributes.add("alwaysinline")
+        self.entry_block = self.function.append_basic_block("entry")
+        self.builder = ir.IRBuilder(self.entry_block)
+        self.call_helper = self.call_conv.init_call_helper(self.builder)
+
+    def extract_function_arguments(self) -> Any:
+        self.fnargs = self.function.args[2:] if self.fndesc.inline else super().extract_function_arguments()
+        return self.fnargs
+
+    def alloca_lltype(self, name: str, kind: Any, datamodel: Any = None) -> Any:
+        """Without working out the size, which only a debugger would need."""
+        return cgutils.alloca_once(self.builder, kind)
+
+    def lower_inst(self, statement: Any) -> None:
+        if isinstance(statement, numba_ir.Assign):  # numba would first put it into words
+            self.storevar(self.lower_assign(self.typeof(statement.target.name), statement), statement.target.name)
+        elif isinstance(statement, numba_ir.StaticSetItem) and self._is_numbered(statement.target, statement):
+            self.lower_setitem(statement.target, statement.index_var, statement.value, self.fndesc.calltypes[statement])
+        else:
+            super().lower_inst(statement)
+
+    def lower_expr(self, result: Any, expression: Any) -> Any:
+        if expression.op == "static_getitem" and self._is_numbered(expression.value, expression):
+            signature = self.fndesc.calltypes[expression]
+            return self.lower_getitem(result, expression, expression.value, expression.index_var, signature)
+        return super().lower_expr(result, expression)
+
+    def _is_numbered(self, array: Any, access: Any) -> bool:
+        """Whether a constant index is not the name of a field. numba finds that out by failing, twice."""
+        is_array = isinstance(self.typeof(array.name), types.Array)
+        return is_array and access.index_var is not None and not isinstance(access.index, str)
+
     def pre_lower(self) -> None:
         super().pre_lower()
         if self.library.never_inline:  # set here, since some releases of llvmlite abort if it is added after parsing

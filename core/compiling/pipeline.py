@@ -20,14 +20,26 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin
 
-from flockopt.compiling.lowering import Lowering
+from flockopt.compiling.lowering import Lowering, call_helper
 
 # Reference counting is off, because threads that share an array would contend for its count.
 # So compiled code cannot allocate: callers pass it scratch space.
 OPTIONS: dict[str, Any] = {"nopython": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-# These serve closures, expressions on whole arrays and reference counts, none of which a kernel has.
-# Leaving them out compiles the environment's kernels in 17 s instead of 21.
-_NEEDLESS_PASSES = (untyped_passes.InlineClosureLikes, typed_passes.NopythonRewrites, typed_passes.IRLegalization)
+# These serve closures, `with`, literal arguments, expressions on whole arrays and reference counts, none of which a
+# kernel has. Leaving them out takes a fifth off the compiler's time.
+_NEEDLESS_PASSES = (
+    untyped_passes.WithLifting,
+    untyped_passes.InlineClosureLikes,
+    untyped_passes.MakeFunctionToJitFunction,
+    untyped_passes.InlineInlinables,
+    untyped_passes.FindLiterallyCalls,
+    untyped_passes.LiteralUnroll,
+    untyped_passes.LiteralPropagationSubPipelinePass,
+    typed_passes.NopythonRewrites,
+    typed_passes.NoPythonSupportedFeatureValidation,
+    typed_passes.IRLegalization,
+    typed_passes.DumpParforDiagnostics,
+)
 
 
 class _Part(JITCodeLibrary):
@@ -103,6 +115,15 @@ class _Remembering:
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
         return _call_type(function, tuple(arguments), tuple(dict(keywords).items()))
 
+    def resolve_value_type(self, value: Any) -> Any:
+        resolve = _function_type if callable(value) else cpu_target.typing_context.resolve_value_type
+        return resolve(value)
+
+
+@cache
+def _function_type(function: Any) -> Any:
+    return cpu_target.typing_context.resolve_value_type(function)
+
 
 @cache
 def _call_type(function: Any, arguments: tuple[Any, ...], keywords: tuple[Any, ...]) -> Any:
@@ -158,7 +179,9 @@ def register_helper(function: Callable[..., Any], inline: bool) -> None:
         library = _Part(target.codegen(), function.__qualname__)
         library.never_inline = not inline
         pipeline = Pipeline(cpu_target.typing_context, target, library, arguments, None, flags, {})
-        return pipeline.compile_extra(function)
+        result = pipeline.compile_extra(function)
+        result.fndesc.typemap = result.fndesc.calltypes = None  # or every collection of garbage looks through them
+        return result._replace(type_annotation=None, metadata=None)
 
     class Typing(AbstractTemplate):
         key = function
@@ -173,4 +196,4 @@ def register_helper(function: Callable[..., Any], inline: bool) -> None:
     def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         result = translated(signature.args)
         context.add_linking_libs([result.library])
-        return context.call_internal_no_propagate(builder, result.fndesc, result.signature, values)[1]
+        return call_helper(context, builder, result, values)
