@@ -46,9 +46,11 @@ def subroutine(function: _F) -> _F:
 
 
 def by_address(kind: _T) -> _T:
-    """For a large named tuple that Python makes, and of which kernels only read fields by name."""
-    compiler.register_record(kind)
-    return kind
+    """For a large named tuple that Python makes, and of which kernels only read fields by name.
+
+    Its type is worked out once, so do not assign to the `shape`, `dtype` or `flags` of an array in it.
+    """
+    return cast(_T, compiler.register_record(kind))
 
 
 @inlined

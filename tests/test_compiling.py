@@ -1,6 +1,8 @@
 """Each compiler gives what the same function gives in plain Python, and the right one is chosen."""
 
+import copy
 import os
+import pickle
 import subprocess
 import sys
 from typing import NamedTuple
@@ -57,7 +59,7 @@ def test_indexing_arithmetic_and_records(view):
     assert np.array_equal(*results)
 
 
-def corner(held, scale=1):
+def corner(held: Inner, scale=1):
     return scale * held.corner[0][-1, 1] + held.gain
 
 
@@ -71,6 +73,17 @@ def test_one_kernel_tells_types_of_numbers_and_layouts_of_arrays_apart():
         assert compiled(held, 2) == corner(held, 2)
     assert compiled(cases[0]) == corner(cases[0])
     assert compiled(cases[0], scale=3) == corner(cases[0], 3)
+    assert compiled(cases[0], np.float32(0.5)) == corner(cases[0], 0.5)
+
+
+def test_a_changed_or_copied_record_does_not_keep_the_type_of_the_first():
+    table = np.arange(12.0).reshape(3, 4)
+    compiled, first = kernel(corner), Inner(True, 0.5, (table,))
+    assert compiled(first, 2) == 18.5
+    assert compiled(first._replace(corner=(table.astype("i8"),)), 2) == 18.5
+    for copied in (copy.deepcopy(first), pickle.loads(pickle.dumps(first))):
+        assert type(copied) is Inner and not getattr(copied, "__dict__", None)
+        assert compiled(copied, 2) == 18.5
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from numba.core.registry import cpu_target
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, lower_getattr_generic, models, register_model, typeof_impl, unbox
 
+from flockopt.compiling.entry_points import Fingerprinted
+
 _ADDRESS = ir.IntType(8).as_pointer()
 
 
@@ -101,5 +103,8 @@ def _unbox(kind: _Address, record: Any, c: Any) -> Any:
     return NativeValue(block, is_error=_fill(kind, record, block, c))
 
 
-def register_record(kind: type) -> None:
+def register_record(plain: type) -> type:
+    names = {name: getattr(plain, name) for name in ("__module__", "__qualname__", "__doc__")}
+    kind = type(plain.__name__, (plain, Fingerprinted), names)
     typeof_impl.register(kind)(lambda record, _: _Address(kind, {k: typeof(v) for k, v in record._asdict().items()}))
+    return kind

@@ -10,6 +10,7 @@ from numba.core.caching import FunctionCache
 
 from flockopt.compiling.by_address import register_record
 from flockopt.compiling.cache import cached_jit
+from flockopt.compiling.entry_points import with_entry_points
 from flockopt.compiling.pipeline import OPTIONS, Pipeline, VectorPipeline, register_helper
 
 __all__ = ["make_kernel", "register_helper", "register_record"]
@@ -29,4 +30,4 @@ def make_kernel(function: Callable[..., Any], vectorize: bool) -> Callable[..., 
     compiled = cached_jit(function, __file__, **OPTIONS, pipeline_class=VectorPipeline if vectorize else Pipeline)
     if isinstance(compiled._cache, FunctionCache):
         compiled._cache = _QuickCache(function)
-    return compiled
+    return with_entry_points(compiled)

@@ -49,5 +49,6 @@ def register_helper(function: Callable[..., Any], inline: bool) -> None:
     """A helper is a plain function."""
 
 
-def register_record(kind: type) -> None:
+def register_record(kind: type) -> type:
     """A named tuple is adapted when it is passed."""
+    return kind

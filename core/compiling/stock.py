@@ -29,5 +29,6 @@ def register_helper(function: Callable[..., Any], inline: bool) -> None:
     register_jitable(**_OPTIONS)(function)
 
 
-def register_record(kind: type) -> None:
+def register_record(kind: type) -> type:
     """numba takes a named tuple as it is."""
+    return kind

@@ -11,7 +11,7 @@ from flockopt.envs.contract.sensor import Sensor
 from flockopt.envs.contract.task import BatchTask
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.images import Imager
-from flockopt.envs.sensing.known_map import KnownMap
+from flockopt.envs.sensing.known_map import MapSensor
 from flockopt.envs.sensing.lidar import Lidar
 from flockopt.envs.sensing.link_loss import LinkLoss
 from flockopt.envs.sensing.scans import Scanner
@@ -63,7 +63,7 @@ def _scenario_sensors(scenario: Scenario, obstacles: int) -> list[Sensor]:
     if scenario.drones.action != "velocity":
         sensors.append(Attitude())
     if scenario.known_map:
-        sensors.append(KnownMap(obstacles))
+        sensors.append(MapSensor(obstacles))
     if scenario.drones.lidar:
         sensors.append(Lidar(scenario.drones.lidar))
     if scenario.network.wall_loss:

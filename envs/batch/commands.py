@@ -1,7 +1,6 @@
 """Turning a step's action into what each drone's autopilot is told. docs/tasks.md describes the actions."""
 
 import math
-from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,7 +25,6 @@ from flockopt.kernel import (
     ZERO,
     Quad,
     Vec,
-    by_address,
     clamp,
     inlined,
     kernel,
@@ -45,35 +43,6 @@ _YAW_ACCELERATION = 20.0  # rad/s^2; a quicker change of the yaw rate would satu
 _HEADING_LEAD = 1.0  # rad; how far the wanted heading may run ahead of a drone that cannot turn
 
 
-@by_address
-class Commanded(NamedTuple):
-    """What a stage needs of `SimState` and `EpisodeState`. Each field adds 0.15 us to a call."""
-
-    airframe: Array
-    body: Array
-    clearance: Array
-    command: Array
-    hits: Array
-    max_speed: Array
-    onboard: Array
-    step: Array
-    active: Array
-    anchor: Array
-    enabled: Array
-    pending: Array
-    start: Array
-    latency: float
-    planar: bool
-
-    @classmethod
-    def of(cls, sim: SimState, episode: EpisodeState) -> Self:
-        return cls(
-            sim.airframe, sim.body, sim.clearance, sim.command, sim.hits, sim.max_speed, sim.onboard, sim.step,
-            episode.active, episode.anchor, episode.enabled, episode.pending, episode.start,
-            sim.params.latency, sim.params.planar,
-        )  # fmt: skip
-
-
 @inlined
 def _delayed(pending: Array, step: int, latency: float, i: int, command: Quad) -> Quad:
     """The command that takes effect now. Where that changes within the step, the mean of the two."""
@@ -89,23 +58,23 @@ def _delayed(pending: Array, step: int, latency: float, i: int, command: Quad) -
 
 
 @inlined
-def _obeys(team: Commanded, w: int, i: int) -> bool:
-    return team.active[w, i] and team.enabled[w, i]
+def _obeys(episode: EpisodeState, w: int, i: int) -> bool:
+    return episode.active[w, i] and episode.enabled[w, i]
 
 
 @inlined
-def _begin_step(team: Commanded, w: int, i: int, velocity: Vec) -> None:
+def _begin_step(sim: SimState, episode: EpisodeState, w: int, i: int, velocity: Vec) -> None:
     """Hand `velocity` to the velocity loop. A drone that has dropped out holds its position instead."""
-    position = load(team.body[w, i])
-    if _obeys(team, w, i):
-        store(team.anchor[w, i], position)
+    position = load(sim.body[w, i])
+    if _obeys(episode, w, i):
+        store(episode.anchor[w, i], position)
     else:
-        velocity = limit(scale(sub(load(team.anchor[w, i]), position), _HOLD_GAIN), team.max_speed[i])
-    if team.planar:
-        velocity = (velocity[0], velocity[1], _HOLD_GAIN * (team.start[w, i, 2] - position[2]))
-    store(team.command[w, i], velocity)
-    team.hits[w, i] = 0
-    team.clearance[w, i] = np.inf
+        velocity = limit(scale(sub(load(episode.anchor[w, i]), position), _HOLD_GAIN), sim.max_speed[i])
+    if sim.params.planar:
+        velocity = (velocity[0], velocity[1], _HOLD_GAIN * (episode.start[w, i, 2] - position[2]))
+    store(sim.command[w, i], velocity)
+    sim.hits[w, i] = 0
+    sim.clearance[w, i] = np.inf
 
 
 @inlined
@@ -125,71 +94,71 @@ def _turn(onboard: Array, yaw: float, rate: float) -> None:
 
 
 @inlined
-def _velocity(team: Commanded, w: int, i: int, action: Array, yaw_rate: float) -> float:
+def _velocity(sim: SimState, episode: EpisodeState, w: int, i: int, action: Array, yaw_rate: float) -> float:
     """Take the first three columns as a velocity. Returns the yaw rate that takes effect with it."""
     x, y, z = load(action)
-    z = 0.0 if team.planar else clamp(z, -1e9, 1e9)
-    x, y, z = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), team.max_speed[i])
-    x, y, z, yaw_rate = _delayed(team.pending[w], team.step[w], team.latency, i, (x, y, z, yaw_rate))
-    _begin_step(team, w, i, (x, y, z))
-    return yaw_rate if _obeys(team, w, i) else 0.0
+    z = 0.0 if sim.params.planar else clamp(z, -1e9, 1e9)
+    x, y, z = scale(limit((clamp(x, -1e9, 1e9), clamp(y, -1e9, 1e9), z), 1.0), sim.max_speed[i])
+    x, y, z, yaw_rate = _delayed(episode.pending[w], sim.step[w], sim.params.latency, i, (x, y, z, yaw_rate))
+    _begin_step(sim, episode, w, i, (x, y, z))
+    return yaw_rate if _obeys(episode, w, i) else 0.0
 
 
 @inlined
-def _below_velocity(team: Commanded, w: int, i: int, action: Array, entry: int) -> Quad:
+def _below_velocity(sim: SimState, episode: EpisodeState, w: int, i: int, action: Array, entry: int) -> Quad:
     """The columns that take effect now. The velocity loop flies until the first arrive, and after a drop-out."""
     a, b, c, d = load4(action)
     columns = (clamp(a, -1.0, 1.0), clamp(b, -1.0, 1.0), clamp(c, -1.0, 1.0), clamp(d, -1.0, 1.0))
-    columns = _delayed(team.pending[w], team.step[w], team.latency, i, columns)
-    _begin_step(team, w, i, ZERO)
-    is_obeyed = _obeys(team, w, i) and team.step[w] >= team.latency
-    team.onboard[w, i, ENTRY] = entry if is_obeyed else VELOCITY_LOOP
+    columns = _delayed(episode.pending[w], sim.step[w], sim.params.latency, i, columns)
+    _begin_step(sim, episode, w, i, ZERO)
+    is_obeyed = _obeys(episode, w, i) and sim.step[w] >= sim.params.latency
+    sim.onboard[w, i, ENTRY] = entry if is_obeyed else VELOCITY_LOOP
     return columns if is_obeyed else (0.0, 0.0, 0.0, 0.0)
 
 
 @kernel
-def _take_velocity(team: Commanded, action: Array, worlds: Array) -> None:
+def _take_velocity(sim: SimState, episode: EpisodeState, action: Array, worlds: Array) -> None:
     for w in worlds:
         for i in range(action.shape[1]):
-            _velocity(team, w, i, action[w, i], 0.0)
+            _velocity(sim, episode, w, i, action[w, i], 0.0)
 
 
 @kernel
-def _take_velocity_yaw(team: Commanded, action: Array, worlds: Array) -> None:
+def _take_velocity_yaw(sim: SimState, episode: EpisodeState, action: Array, worlds: Array) -> None:
     for w in worlds:
         for i in range(action.shape[1]):
-            rate = _velocity(team, w, i, action[w, i], MAX_YAW_RATE * clamp(action[w, i, 3], -1.0, 1.0))
-            _turn(team.onboard[w, i], _yaw(team.body[w, i]), rate)
+            rate = _velocity(sim, episode, w, i, action[w, i], MAX_YAW_RATE * clamp(action[w, i, 3], -1.0, 1.0))
+            _turn(sim.onboard[w, i], _yaw(sim.body[w, i]), rate)
 
 
 @kernel
-def _take_attitude(team: Commanded, action: Array, worlds: Array) -> None:
+def _take_attitude(sim: SimState, episode: EpisodeState, action: Array, worlds: Array) -> None:
     for w in worlds:
         for i in range(action.shape[1]):
-            roll, pitch, rate, thrust = _below_velocity(team, w, i, action[w, i], ATTITUDE_LOOP)
-            yaw = _yaw(team.body[w, i])
-            _turn(team.onboard[w, i], yaw, MAX_YAW_RATE * rate)
+            roll, pitch, rate, thrust = _below_velocity(sim, episode, w, i, action[w, i], ATTITUDE_LOOP)
+            yaw = _yaw(sim.body[w, i])
+            _turn(sim.onboard[w, i], yaw, MAX_YAW_RATE * rate)
             forward = math.sin(MAX_TILT * pitch) * math.cos(MAX_TILT * roll)
             left = -math.sin(MAX_TILT * roll)
             setpoint = (
                 forward * math.cos(yaw) - left * math.sin(yaw),
                 forward * math.sin(yaw) + left * math.cos(yaw),
                 math.cos(MAX_TILT * pitch) * math.cos(MAX_TILT * roll),
-                2 * load_airframe(team.airframe[i]).max_thrust * (1 + thrust),
+                2 * load_airframe(sim.airframe[i]).max_thrust * (1 + thrust),
             )
-            store4(team.onboard[w, i], setpoint, SETPOINT)
+            store4(sim.onboard[w, i], setpoint, SETPOINT)
 
 
 @kernel
-def _take_rotors(team: Commanded, action: Array, worlds: Array) -> None:
+def _take_rotors(sim: SimState, episode: EpisodeState, action: Array, worlds: Array) -> None:
     for w in worlds:
         for i in range(action.shape[1]):
-            a, b, c, d = _below_velocity(team, w, i, action[w, i], MOTORS)
-            half = load_airframe(team.airframe[i]).max_thrust / 2
-            onboard = team.onboard[w, i]
+            a, b, c, d = _below_velocity(sim, episode, w, i, action[w, i], MOTORS)
+            half = load_airframe(sim.airframe[i]).max_thrust / 2
+            onboard = sim.onboard[w, i]
             store4(onboard, (half * (1 + a), half * (1 + b), half * (1 + c), half * (1 + d)), SETPOINT)
             if onboard[ENTRY] == MOTORS:  # a drone that drops out keeps the heading that it then has
-                onboard[YAW] = _yaw(team.body[w, i])
+                onboard[YAW] = _yaw(sim.body[w, i])
                 _turn(onboard, onboard[YAW], 0.0)
 
 

@@ -1,7 +1,6 @@
 """The errors against a task's optimum, and the reward."""
 
 import math
-from typing import NamedTuple, Self
 
 from flockopt.arrays import Array
 from flockopt.envs.records import (
@@ -20,7 +19,7 @@ from flockopt.envs.records import (
     EpisodeState,
     SimState,
 )
-from flockopt.kernel import ZERO, add, by_address, dot, inlined, kernel, load, norm, store, sub
+from flockopt.kernel import ZERO, add, dot, inlined, kernel, load, norm, store, sub
 from flockopt.team import FLOOR_LEVEL
 
 _TRACKING_SCALE = 0.2  # m; the slot error at which half the tracking reward is left
@@ -32,60 +31,29 @@ _FIRST_TERM = len(SCORES)
 _TERMS = len(REWARD_TERMS)
 
 
-@by_address
-class Scored(NamedTuple):
-    """What `score` needs of `SimState` and `EpisodeState`. Each field adds 0.15 us to a call."""
-
-    body: Array
-    clearance: Array
-    command: Array
-    hits: Array
-    max_speed: Array
-    may_land: Array
-    radius: Array
-    active: Array
-    places: Array
-    scores: Array
-    slot_error: Array
-    start: Array
-    task_reward: Array
-    terms: Array
-    commands_velocity: bool
-    planar: bool
-
-    @classmethod
-    def of(cls, sim: SimState, episode: EpisodeState) -> Self:
-        return cls(
-            sim.body, sim.clearance, sim.command, sim.hits, sim.max_speed, sim.may_land, sim.radius,
-            episode.active, episode.places, episode.scores,
-            episode.slot_error, episode.start, episode.task_reward, episode.terms,
-            sim.params.commands_velocity, sim.params.planar,
-        )  # fmt: skip
-
-
 @kernel
-def score(team: Scored, has_optimum: bool, own_reward: bool, worlds: Array) -> None:
+def score(sim: SimState, episode: EpisodeState, has_optimum: bool, own_reward: bool, worlds: Array) -> None:
     """Fill in `slot_error`, `terms` and `scores`, once the task has set `places`, and say who may land."""
     for w in worlds:
-        for i in range(team.body.shape[1]):
-            radius = team.radius[i]
+        for i in range(sim.body.shape[1]):
+            radius = sim.radius[i]
             if not has_optimum:
-                store(team.places[w, i], (math.nan, math.nan, math.nan))
-                team.may_land[w, i] &= team.body[w, i, 2] <= radius + _COMFORT
-            elif team.planar:
-                team.places[w, i, 2] = team.start[w, i, 2]
-            elif team.places[w, i, 2] < radius + FLOOR_LEVEL:
-                team.places[w, i, 2] = radius + LEG_LENGTH
-                team.may_land[w, i] = True
-            elif team.body[w, i, 2] > radius + _COMFORT:
-                team.may_land[w, i] = False
-        _score_world(team, has_optimum, own_reward, w)
+                store(episode.places[w, i], (math.nan, math.nan, math.nan))
+                sim.may_land[w, i] &= sim.body[w, i, 2] <= radius + _COMFORT
+            elif sim.params.planar:
+                episode.places[w, i, 2] = episode.start[w, i, 2]
+            elif episode.places[w, i, 2] < radius + FLOOR_LEVEL:
+                episode.places[w, i, 2] = radius + LEG_LENGTH
+                sim.may_land[w, i] = True
+            elif sim.body[w, i, 2] > radius + _COMFORT:
+                sim.may_land[w, i] = False
+        _score_world(sim, episode, has_optimum, own_reward, w)
 
 
 @inlined
-def _score_world(team: Scored, has_optimum: bool, own_reward: bool, w: int) -> None:
-    scores = team.scores[w]
-    size = team.body.shape[1]
+def _score_world(sim: SimState, episode: EpisodeState, has_optimum: bool, own_reward: bool, w: int) -> None:
+    scores = episode.scores[w]
+    size = sim.body.shape[1]
     for term in range(_TERMS):
         scores[_FIRST_TERM + term] = 0.0
     drift = ZERO
@@ -95,22 +63,22 @@ def _score_world(team: Scored, has_optimum: bool, own_reward: bool, w: int) -> N
     count = 0
     for i in range(size):
         miss = ZERO
-        terms = team.terms[w, i]
+        terms = episode.terms[w, i]
         terms[TRACKING] = terms[PROXIMITY] = terms[EFFORT] = terms[COLLISION] = 0.0
-        if team.active[w, i]:
-            miss = sub(load(team.body[w, i]), load(team.places[w, i]))
-            effort = load(team.command[w, i]) if team.commands_velocity else load(team.body[w, i], VELOCITY)
+        if episode.active[w, i]:
+            miss = sub(load(sim.body[w, i]), load(episode.places[w, i]))
+            effort = load(sim.command[w, i]) if sim.params.commands_velocity else load(sim.body[w, i], VELOCITY)
             count += 1
             closeness = _TRACKING_SCALE / (_TRACKING_SCALE + norm(miss))
-            terms[TRACKING] = team.task_reward[w, i] if own_reward else closeness
-            terms[PROXIMITY] = -_PROXIMITY_WEIGHT * min(max(1 - team.clearance[w, i] / _COMFORT, 0.0), 1.0)
-            terms[EFFORT] = -_EFFORT_WEIGHT * dot(effort, effort) / team.max_speed[i] ** 2
-            terms[COLLISION] = -_COLLISION_WEIGHT * team.hits[w, i]
-        error = team.slot_error[w, i] = norm(miss)
+            terms[TRACKING] = episode.task_reward[w, i] if own_reward else closeness
+            terms[PROXIMITY] = -_PROXIMITY_WEIGHT * min(max(1 - sim.clearance[w, i] / _COMFORT, 0.0), 1.0)
+            terms[EFFORT] = -_EFFORT_WEIGHT * dot(effort, effort) / sim.max_speed[i] ** 2
+            terms[COLLISION] = -_COLLISION_WEIGHT * sim.hits[w, i]
+        error = episode.slot_error[w, i] = norm(miss)
         drift = add(drift, miss)
         squares = squares + error * error
         worst = max(worst, error)
-        clearance = min(clearance, team.clearance[w, i])
+        clearance = min(clearance, sim.clearance[w, i])
         for term in range(_TERMS):
             scores[_FIRST_TERM + term] += terms[term] * (1 / size)
     scores[CENTER_ERROR] = norm(drift) / max(count, 1)

@@ -12,10 +12,10 @@ from flockopt.arrays import Array, Observation
 from flockopt.envs import records
 from flockopt.envs.batch import buffers, path_table
 from flockopt.envs.batch.assembly import assemble
-from flockopt.envs.batch.commands import STAGES, Commanded
+from flockopt.envs.batch.commands import STAGES
 from flockopt.envs.batch.resources import available_cores, require_memory
 from flockopt.envs.batch.reward import Outcome, OwnReward, RewardLike
-from flockopt.envs.batch.scoring import Scored, score
+from flockopt.envs.batch.scoring import score
 from flockopt.envs.batch.stepping import perceive
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.contract.batch import Batch
@@ -168,7 +168,7 @@ class Worlds:
             self.task.move_batch(self.batch(obs, worlds))
             share = slice(worlds[0], worlds[-1] + 1)
             self.action[share] = action[share]
-            take_action(Commanded.of(self.sim, self.episode), action, worlds)
+            take_action(self.sim, self.episode, action, worlds)
             self.engine.advance(worlds)
             self._follow_bodies(range(self.count), stepped=True)
             perceive(self.sim, self.episode, ObservationArrays.of(obs), grid, worlds, 1)
@@ -191,7 +191,7 @@ class Worlds:
 
     def drone_rewards(self) -> Array:
         """What each drone has earned in the last step, (W, N)."""
-        return self.episode.terms.sum(axis=2) if self.earned is None else self.earned.copy()
+        return sum(self.episode.terms.transpose(2, 0, 1)) if self.earned is None else self.earned.copy()
 
     def scores(self) -> dict[str, Array]:
         """The last step's errors, clearance, coverage and the task's own metrics, each (W,)."""
@@ -327,7 +327,7 @@ class Worlds:
         for sensor in self._sensors:
             sensor.sense_batch(batch)
         self.task.update_batch(batch)
-        score(Scored.of(self.sim, self.episode), self.task.has_optimum, self.task.own_reward, batch.worlds)
+        score(self.sim, self.episode, self.task.has_optimum, self.task.own_reward, batch.worlds)
 
     def _add_up_metrics(self) -> None:
         for name, values in self.task.batch_metrics(self.batch()).items():
@@ -348,7 +348,7 @@ def checked_action(action: Any, shape: tuple[int, ...], kind: str) -> Array:
     if array.shape != shape:
         wanted = "a velocity" if kind == "velocity" else ", ".join(ACTIONS[kind])
         raise InputError(f"the action has shape {array.shape}, but must have shape {shape}: {wanted} for each drone")
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         *world, drone, _ = np.argwhere(~np.isfinite(array))[0]
         where = f"drone {drone}" + "".join(f" of world {w}" for w in world)
         raise InputError(f"the action for {where} is NaN or infinite; every entry must be finite")

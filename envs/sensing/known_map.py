@@ -6,7 +6,7 @@ from flockopt.geometry.known import map_rows
 from flockopt.observation import Key, Keys, map_keys
 
 
-class KnownMap(Sensor):
+class MapSensor(Sensor):
     thread_safe = True
 
     def __init__(self, obstacles: int) -> None:

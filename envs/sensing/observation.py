@@ -57,6 +57,7 @@ class ObservationArrays(NamedTuple):
 
 
 _common_keys = itemgetter(*ObservationArrays._fields[:-1])
+_SMALL = 2**16  # bytes; for less, separate arrays take 6% off a step
 _ABSENT = np.zeros((0, 0, 0), np.float32)
 
 
@@ -78,6 +79,8 @@ class ObservationFormat:
 
     def empty(self) -> Observation:
         """Every key, with leading axes (W, N)."""
+        if self._bytes < _SMALL:
+            return {key: np.empty(shape, dtype) for key, shape, dtype, _ in self._arrays}
         # One block, which the allocator recycles; many large ones would be mapped afresh at every step.
         block = np.empty(self._bytes, np.uint8)
         return {key: np.ndarray(shape, dtype, block, offset) for key, shape, dtype, offset in self._arrays}
