@@ -13,14 +13,12 @@ from flockopt.envs.records import (
     AGE,
     CONTROL_DT,
     FIRMWARE_END,
-    LEG_LENGTH,
     LOGGED_CONTACTS,
     NEAREST_SHAPES,
     NEIGHBOR_SLOTS,
     NOTHING,
     OBSTACLE_SLOTS,
     PIECE,
-    QUATERNION,
     REWARD_TERMS,
     SCORES,
     SENDER,
@@ -187,12 +185,9 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
     episode.moved_at[w] = -1
     episode.present[w] = episode.enabled[w] = True
     episode.estimate[w] = 0
-    start = layout.start.copy()
-    resting = sim.may_land[w] = start[:, 2] < sim.radius + layouts.START_GAP - 1e-9
-    start[resting, 2] = sim.radius[resting] + LEG_LENGTH
-    sim.body[w, :, :3] = episode.start[w] = episode.anchor[w] = episode.places[w] = start
-    sim.body[w, :, QUATERNION + 3] = 1.0
-    trim(sim, w)
+    sim.body[w, :, :3] = layout.start
+    trim(sim, w, layouts.START_GAP - 1e-9)
+    episode.start[w] = episode.anchor[w] = episode.places[w] = sim.body[w, :, :3]
     sim.clearance[w] = math.inf
     place_obstacles(sim.scene, w, layout.obstacles)
     episode.upkeep[w] = 0.0

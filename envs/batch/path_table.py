@@ -26,7 +26,7 @@ def write_paths(episode: EpisodeState, w: int, paths: list[Paths]) -> EpisodeSta
     """Give world `w` these paths. Returns `episode`, or its successor if the table had to grow."""
     first, knots, pieces = splines.pack(paths)
     episode.current[:, w] = 0
-    if np.array_equal(first, episode.first):
+    if first.tobytes() == episode.first.tobytes():
         episode.knots[w] = knots
         episode.pieces[w] = pieces
         return episode

@@ -32,10 +32,12 @@ class Paths(NamedTuple):
 
     def at(self, time: float | Array) -> Array:
         """A rough (piecewise linear) position of the paths' centre."""
-        k = self.times[:-1].searchsorted(time)
-        if (self.times[k] == time).all():  # at waypoints, which is the usual question and the quicker one
-            return self.points[k].sum(axis=-2) / self.points.shape[1]
-        center = self.points.sum(axis=1) / self.points.shape[1]
+        count = self.points.shape[1]
+        if isinstance(time, float) and self.times[k := self.times[:-1].searchsorted(time)] == time:
+            return np.add.reduce(self.points[k]) / count  # at a waypoint, which is the usual question
+        center = np.einsum("spa->sa", self.points) / count
+        if time is self.times:
+            return center
         return np.array([np.interp(time, self.times, axis) for axis in center.T]).T
 
 
@@ -86,6 +88,8 @@ class Layout:
 
 
 def center_of(groups: Sequence[Paths], time: float | Array) -> Array:
+    if len(groups) == 1:
+        return np.ascontiguousarray(groups[0].at(time))
     return np.ascontiguousarray(reduce(np.add, [paths.at(time) for paths in groups]) / len(groups))
 
 
@@ -177,17 +181,13 @@ def listed_path(entry: schema.PathKeys, altitude: float) -> Paths:
 
 def listed_obstacles(scenario: Settings) -> list[Body]:
     """The obstacles that are not scattered by `count`."""
-    altitude = scenario.altitude
+    listed = [obstacle for obstacle in scenario.obstacles if obstacle.count is None]
+    altitude = scenario.altitude if listed else 0.0
     bodies = []
-    for obstacle in scenario.obstacles:
-        if obstacle.count is None:
-            level = obstacle.level(altitude)
-            path = (
-                listed_path(obstacle, level)
-                if obstacle.waypoints
-                else still(points([obstacle.center or (0, 0)], level))
-            )
-            bodies.append(Body(obstacle.solid(altitude), path, obstacle.vanish))
+    for obstacle in listed:
+        level = obstacle.level(altitude)
+        path = listed_path(obstacle, level) if obstacle.waypoints else still(points([obstacle.center or (0, 0)], level))
+        bodies.append(Body(obstacle.solid(altitude), path, obstacle.vanish))
     return bodies
 
 

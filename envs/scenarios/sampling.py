@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,10 +32,32 @@ from flockopt.envs.scenarios.scattering import scatter_obstacles
 from flockopt.envs.scenarios.schema import START_GAP, Settings
 from flockopt.envs.scenarios.schema.paths import Target
 from flockopt.errors import ScenarioError
+from flockopt.kernel import ZERO, Vec, add, inlined, kernel, load, store, sub
 from flockopt.team import DRONE_RADIUS, WAKE_RADIUS
 
 _INDOORS = 1.2  # m; this near to the origin, every place is within a house, however it is turned
 _SLOT_SPACING = 0.35  # m; between the places of the default formation
+
+
+class _Curve(NamedTuple):
+    """The way of the targets' centre. A wave is an amplitude, a frequency in rad/s and a phase."""
+
+    speed: float
+    heading: float
+    turn: float  # rad/s
+    wander: Vec  # a wave, of the heading
+    altitude: float
+    climb: Vec  # a wave, of the height
+
+
+class _Orbits(NamedTuple):
+    """Each target's circle round that centre, along which it bobs once."""
+
+    radius: Array
+    spin: Array  # rad/s
+    phase: Array
+    bob: float  # m
+    bob_phase: Array
 
 
 def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
@@ -53,7 +76,9 @@ def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
 
 def _followed(scenario: Settings, entries: Sequence[schema.PathKeys], offset: Array) -> list[Paths]:
     """Listed paths. In a flight that is 3-D for other reasons, those on the ground are raised to `altitude`."""
-    altitude = scenario.altitude if entries else 0.0
+    if not entries:
+        return []
+    altitude = scenario.altitude
     paths = [listed_path(entry, altitude) for entry in entries]
     for own in paths:
         if raised(scenario, own.points[:, 0]):
@@ -142,8 +167,9 @@ def _unit(angle: Array | float) -> Array:
     return unit
 
 
-def _signs(rng: np.random.Generator, size: int | None = None) -> Array:
-    return 2 * rng.integers(2, size=size) - 1
+def _signs(rng: np.random.Generator, size: int | None = None) -> Any:
+    """The same draws as `rng.integers(2, size=size)` makes, in a quarter of the time."""
+    return 2.0 * (rng.random(size, np.float32) >= 0.5) - 1.0
 
 
 def _ring(size: int, spacing: float, least_radius: float = 0.0, phase: Array | float = 0.0) -> Array:
@@ -185,24 +211,52 @@ def _tour(scenario: Settings, rng: np.random.Generator) -> Paths:
     target = scenario.targets[0]
     size = scenario.num_drones
     times = knot_times(scenario.duration)
-    heading = rng.uniform(0, math.tau) if target.heading is None else target.heading
-    middle = times[1:] - 0.5
-    turning = target.turn * middle * _signs(rng)
-    wander = target.wander * np.sin(rng.uniform(0.2, 0.3) * middle + rng.uniform(0, math.tau))
-    center = np.zeros((len(times), 3))
-    np.cumsum(target.speed * _unit(heading + turning + wander), axis=0, out=center[1:])
-    center[:, 2] = scenario.altitude + target.climb * np.sin(0.25 * times + rng.uniform(0, math.tau))
+    heading = math.tau * rng.random() if target.heading is None else target.heading
+    turn = target.turn * _signs(rng)
+    pace, wander_phase, climb_phase = rng.random(3).tolist()
+    wander = (target.wander, 0.2 + (0.3 - 0.2) * pace, math.tau * wander_phase)
+    curve = _Curve(target.speed, heading, turn, wander, scenario.altitude, (target.climb, 0.25, math.tau * climb_phase))
     if target.pattern == "ring":
-        spacing = start_spacing(scenario.drones.radius)
-        reach = _ring(size, spacing, target.spread)[0, 0]
-        spin = 0.1 / max(reach, 0.5) * _signs(rng)
-        around = _ring(size, spacing, target.spread, rng.uniform(0, math.tau) + spin * times[:, None])
+        reach = _ring(size, start_spacing(scenario.drones.radius), target.spread)[0, 0]
+        spin = np.full(size, 0.1 / max(reach, 0.5) * _signs(rng))
+        phase = math.tau * rng.random() + math.tau * np.arange(size) / size
+        orbits = _Orbits(np.full(size, reach), spin, phase, 0.0, phase)
     else:
-        spin = rng.uniform(0.05, 0.2, size) * _signs(rng, size)
-        angle = rng.uniform(0, math.tau, size) + spin * times[:, None]
-        around = target.spread * rng.uniform(0.5, 1, (size, 1)) * _unit(angle)
-        around[..., 2] = 0.5 * target.climb * np.sin(angle + rng.uniform(0, math.tau, size))
-    return Paths(times, center[:, None] + around - around.mean(axis=1, keepdims=True))
+        spin = (0.05 + (0.2 - 0.05) * rng.random(size)) * _signs(rng, size)
+        phase, share, bob_phase = rng.random((3, size))
+        radius = target.spread * (0.5 + 0.5 * share)
+        orbits = _Orbits(radius, spin, math.tau * phase, 0.5 * target.climb, math.tau * bob_phase)
+    places = np.empty((len(times), size, 3))
+    _trace(curve, orbits, places)
+    return Paths(times, places)
+
+
+@inlined
+def _wave(wave: Vec, time: float) -> float:
+    amplitude, frequency, phase = wave
+    return amplitude * math.sin(frequency * time + phase) if amplitude else 0.0
+
+
+@kernel
+def _trace(curve: _Curve, orbits: _Orbits, places: Array) -> None:
+    """Where the targets are at each whole second. As array operations this would take a sixth of a reset."""
+    size = places.shape[1]
+    x = y = 0.0
+    for second in range(len(places)):
+        total = ZERO
+        for k in range(size):
+            angle = orbits.phase[k] + orbits.spin[k] * second
+            height = _wave((orbits.bob, 1.0, orbits.bob_phase[k]), angle)
+            around = (orbits.radius[k] * math.cos(angle), orbits.radius[k] * math.sin(angle), height)
+            store(places[second, k], around)
+            total = add(total, around)
+        center = (x, y, curve.altitude + _wave(curve.climb, float(second)))
+        mean = (total[0] / size, total[1] / size, total[2] / size)
+        for k in range(size):
+            store(places[second, k], sub(add(center, load(places[second, k])), mean))
+        heading = curve.heading + curve.turn * (second + 0.5) + _wave(curve.wander, second + 0.5)
+        x += curve.speed * math.cos(heading)
+        y += curve.speed * math.sin(heading)
 
 
 def _in_formation(scenario: Settings, obstacles: list[Body], center: Array, offset: Array) -> Array:
@@ -229,6 +283,7 @@ def _starts(scenario: Settings, obstacles: list[Body], center: Array, rng: np.ra
     if drones.start:
         return points(drones.start, scenario.altitude)
     center = np.array([center[0], center[1], scenario.altitude])
+    is_open = not (obstacles or scenario.conditions.geofence)
     for attempt in range(6):
         if drones.arrange == "circle":
             cells = _ring(size, spacing, 2.0 + attempt, rng.uniform(0, math.tau))
@@ -237,18 +292,20 @@ def _starts(scenario: Settings, obstacles: list[Body], center: Array, rng: np.ra
             cells = _grid(math.ceil(math.sqrt(size * 2**attempt)), spacing).copy()
         else:
             cells = _grid(math.ceil(math.sqrt(3 * size * 3**attempt)), spacing).copy()
-            cells[:, :2] += rng.uniform(-0.1, 0.1, (len(cells), 2))
+            cells[:, :2] += 0.2 * rng.random((len(cells), 2)) - 0.1
         if not scenario.planar:
             cells[:, 2] = min(
                 0.3, scenario.altitude / 3, max(scenario.altitude - drones.radius - START_GAP, 0)
             ) * rng.uniform(-1, 1, len(cells))
         cells += center
-        free = cells[start_gaps(scenario, obstacles, cells)[0] > 0.15]
+        free = cells if is_open else cells[start_gaps(scenario, obstacles, cells)[0] > 0.15]
         if any(obstacle.file for obstacle in scenario.obstacles):  # a mesh is hollow, and may have closed rooms
             near = tuple((center.round() if scenario.pattern else center).tolist())
             free = free[listed_site(scenario, near, anchored=not scenario.pattern).flown_space().reaches(free)]
         if len(free) >= size:
-            return rng.permutation(free[: 3 * size])[:size] if drones.arrange == "scatter" else free[:size]
+            return (
+                free[rng.permutation(min(len(free), 3 * size))[:size]] if drones.arrange == "scatter" else free[:size]
+            )
     raise ScenarioError(
         f"drones.count: found no room for {size} starts near the targets, clear of the obstacles and "
         "inside the geofence; list them under drones.start"

@@ -39,51 +39,58 @@ def pack(groups: list[Paths]) -> tuple[Array, Array, Array]:
 
     Coefficients run from the highest power down. The last piece of a path is its final point, held for ever.
     """
-    lengths = [0]
-    kinds = []
-    times = []
-    points = []
-    for group in groups:
-        count = group.points.shape[1]
-        lengths += [len(group.times)] * count
-        kinds += [_INTERPOLATIONS.index(group.interpolation)] * count
-        times += [group.times] * count
-        points.append(group.points.swapaxes(0, 1).reshape(-1, 3))
-    first = np.cumsum(lengths)
-    knots = np.concatenate(times, dtype=float)
-    size = len(knots)
-    places = np.ascontiguousarray(np.concatenate(points), float)
+    counts = [group.points.shape[1] for group in groups]
+    kinds = [_INTERPOLATIONS.index(group.interpolation) for group in groups]
+    table = np.array([[len(group.times) for group in groups], counts, kinds])
+    times = np.concatenate([group.times for group in groups], dtype=float)
+    points = np.concatenate([group.points for group in groups], axis=None, dtype=float)
+    size = len(points) // 3
+    first = np.zeros(sum(counts) + 1, np.int64)
+    curve = _Curve(np.empty(size), np.empty((size, 3)), np.zeros((size, 3)), np.zeros(size, bool), np.zeros(size))
     pieces = np.zeros((size, 4, 3))
-    _fit(
-        _Curve(knots, places, np.zeros((size, 3)), np.zeros(size, bool), np.zeros(size)), first, np.array(kinds), pieces
-    )
-    return first, knots, pieces
+    _fit_groups(table, times, points, curve, first, pieces)
+    return first, curve.times, pieces
 
 
 @kernel
-def _fit(curve: _Curve, first: Array, kinds: Array, pieces: Array) -> None:
-    for path, kind in enumerate(kinds):
-        begin = first[path]
-        last = first[path + 1] - 1
-        for _ in range(_SOLVES if last > begin and kind in (_SMOOTH, _SPLINE) else 0):
-            _solve(curve, begin, last)
-            if kind == _SPLINE or not _pin_strays(curve, begin, last):
-                break
-        for k in range(begin, last + 1):
-            store(pieces[k, 3], load(curve.points[k]))
-            if kind == _HOLD:
-                curve.times[k] -= _INSTANT
-            elif k < last:
-                width = curve.times[k + 1] - curve.times[k]
-                chord = _chord(curve, k)
-                leaving = load(curve.velocity[k])
-                arriving = load(curve.velocity[k + 1])
-                if kind == _LINEAR or (kind == _SMOOTH and _too_fast(leaving, chord, arriving)):
-                    leaving = arriving = chord
-                twist = scale(add(add(leaving, arriving), chord, -2.0), 1 / width)
-                store(pieces[k, 0], scale(twist, 1 / width))
-                store(pieces[k, 1], sub(scale(sub(chord, leaving), 1 / width), twist))
-                store(pieces[k, 2], leaving)
+def _fit_groups(table: Array, times: Array, points: Array, curve: _Curve, first: Array, pieces: Array) -> None:
+    """`table` has a column for each group: its numbers of waypoints and of paths, and its kind."""
+    path = earlier_times = 0
+    for group in range(table.shape[1]):
+        length, count, kind = table[0, group], table[1, group], table[2, group]
+        earlier_points = first[path]
+        for member in range(count):
+            begin = first[path]
+            for k in range(length):
+                curve.times[begin + k] = times[earlier_times + k]
+                store(curve.points[begin + k], load(points, 3 * (earlier_points + k * count + member)))
+            path += 1
+            first[path] = begin + length
+            _fit(curve, begin, begin + length - 1, kind, pieces)
+        earlier_times += length
+
+
+@inlined
+def _fit(curve: _Curve, begin: int, last: int, kind: int, pieces: Array) -> None:
+    for _ in range(_SOLVES if last > begin and kind in (_SMOOTH, _SPLINE) else 0):
+        _solve(curve, begin, last)
+        if kind == _SPLINE or not _pin_strays(curve, begin, last):
+            break
+    for k in range(begin, last + 1):
+        store(pieces[k, 3], load(curve.points[k]))
+        if kind == _HOLD:
+            curve.times[k] -= _INSTANT
+        elif k < last:
+            width = curve.times[k + 1] - curve.times[k]
+            chord = _chord(curve, k)
+            leaving = load(curve.velocity[k])
+            arriving = load(curve.velocity[k + 1])
+            if kind == _LINEAR or (kind == _SMOOTH and _too_fast(leaving, chord, arriving)):
+                leaving = arriving = chord
+            twist = scale(add(add(leaving, arriving), chord, -2.0), 1 / width)
+            store(pieces[k, 0], scale(twist, 1 / width))
+            store(pieces[k, 1], sub(scale(sub(chord, leaving), 1 / width), twist))
+            store(pieces[k, 2], leaving)
 
 
 @inlined
