@@ -27,7 +27,11 @@ def on_cores(count: int) -> Iterator[None]:
 def side_by_side(
     calls: Mapping[str, Callable[[], object]], seconds: float, cores: dict[str, int] | None = None
 ) -> dict[str, float]:
-    """Seconds a call: the median over passes, in each of which every call takes its turn for `seconds`."""
+    """Seconds a call: the median over passes, in each of which every call takes its turn for `seconds`.
+
+    They are seconds of the processor, which other programs do not add to, unless `cores` shares calls among several.
+    """
+    clock = time.process_time if sys.platform == "linux" and not cores else time.perf_counter  # coarse on Windows
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(PASSES):
         for name, call in calls.items():
@@ -35,9 +39,10 @@ def side_by_side(
                 if not samples[name]:
                     call()  # compiles, and starts any threads
                 count = 0
-                began = time.perf_counter()
-                while (elapsed := time.perf_counter() - began) < seconds or not count:
+                began = clock()
+                end = time.perf_counter() + seconds
+                while time.perf_counter() < end or not count:
                     call()
                     count += 1
-                samples[name].append(elapsed / count)
+                samples[name].append((clock() - began) / count)
     return {name: statistics.median(values) for name, values in samples.items()}
