@@ -103,23 +103,53 @@ def start_cli(*arguments, cwd):
     )
 
 
-def arrivals(source, controller=None, seeds=1, first_seed=0):
+def arrivals(source, controller=None, seeds=1, first_seed=0, worlds=None):
     """For each seed, the time from which all drones stay within tolerance (NaN for never); and the contacts in all.
 
-    A flight to still goals ends once every drone has rested on its own for two seconds.
+    A flight to still goals ends once every drone has rested on its own for two seconds. The next seed then takes its
+    place among the `worlds` that fly at once, so that one long flight does not keep all the others in the air.
     """
-    envs = FlockVectorEnv(seeds, source, threads=1, on_collision="continue")
-    policy = flockopt.make_controller(controller or default_controller(source), envs)
-    observation, settled = envs.reset(seed=first_seed)[0], np.zeros(seeds)
-    policy.reset(seed=first_seed)
-    for step in range(1, envs.max_steps + 1):
-        observation, _, _, _, info = envs.step(policy(observation))
-        away, now = info["max_slot_error"] >= source.tolerance, step * envs.team.dt
-        settled[away] = now
-        if source.task == "navigate" and now > settled.max() + 2 and not observation["target_center_velocity"].any():
-            break
+    return _arrivals([source] * seeds, controller, list(range(first_seed, first_seed + seeds)), worlds or seeds)
+
+
+def arrivals_in(sources, controller=None, worlds=10):
+    """`arrivals` for one flight of each of several scenarios that differ only in obstacles, starts and goals."""
+    most = max(len(source.obstacles) for source in sources)
+    far = [{"shape": "cylinder", "center": [200, 0], "radius": 0.1}]  # a batch has as many in every world
+    keys = [source.to_dict() for source in sources]
+    padded = [flockopt.Scenario.from_dict(own | {"obstacles": (own["obstacles"] + far * most)[:most]}) for own in keys]
+    assert all(own.conditions == padded[0].conditions and own.duration == padded[0].duration for own in padded)
+    return _arrivals(padded, controller, [0] * len(padded), worlds)
+
+
+def _arrivals(sources, controller, seeds, worlds):
+    count, worlds = len(seeds), min(worlds, len(seeds))
+    envs = FlockVectorEnv(worlds, sources[0], threads=1, on_collision="continue")
+    policy = flockopt.make_controller(controller or default_controller(sources[0]), envs)
+    observation = envs.reset(seed=seeds[:worlds])[0]
+    policy.reset(seed=seeds[0])
+    times, contacts = np.full(count, np.nan), 0
+    flight, settled, due = np.arange(worlds), np.zeros(worlds), range(worlds)
+    while flight.min() < count:
+        for world in due:
+            if sources[flight[world]] is not sources[flight[world] - 1]:
+                envs._worlds.scenario = flockopt.load_scenario(sources[flight[world]], on_collision="continue")
+            only = {"reset_mask": np.arange(worlds) == world}
+            observation = envs.reset(seed=[seeds[flight[world]]] * worlds, options=only)[0]
+        observation, _, terminated, truncated, info = envs.step(policy(observation))
+        away, now = info["max_slot_error"] >= sources[0].tolerance, observation["time"][:, 0]
+        settled[away] = now[away]
+        ended = terminated | truncated
+        if sources[0].task == "navigate":
+            ended |= (now > settled + 2) & ~observation["target_center_velocity"].any(axis=(1, 2))
+        due = []
+        for world in np.flatnonzero(ended & (flight < count)):
+            times[flight[world]] = np.nan if away[world] else settled[world]
+            contacts += int(info["collisions"][world])
+            flight[world], settled[world] = flight.max() + 1, 0.0
+            due += [world] * int(flight[world] < count)
     envs.close()
-    return np.where(away, np.nan, settled), int(info["collisions"].sum())
+    return times, contacts
 
 
 def manual_script(page):

@@ -6,11 +6,12 @@ is read only as far as it makes sense.
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from flockopt.arrays import Array
+from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.base.records import Record
 from flockopt.controllers.navigation.mapping.storage import DOUBTED, MapEntry, Maps
 from flockopt.controllers.navigation.mapping.told import Report, merge
@@ -49,22 +50,49 @@ PACKET_FLOATS = 128
 PACKET_ENTRIES = PACKET_FLOATS // _ENTRY_FLOATS
 
 
-class Protocol(NamedTuple):
-    relays: int  # how often a drone passes on another's reservation: never where links follow distance
-    share_map: bool
-    allowance: float  # floats a control step
+class Transmitter(Record):
+    has_news: bool  # some reservation of those that it holds is still to be sent
+    until: float  # it sends its own reservation, even an empty one
+    allowance: float  # floats that it may send now
+    cursor: int  # the next entry of its map to repeat
 
 
 @by_address
-class Floats(NamedTuple):
-    """The memory of the maps and the reservations, as plain floats."""
-
-    maps: Array
+class _Post(NamedTuple):
+    transmitter: Array
     reservations: Array
+    floats: Array  # the memory of the reservations
+    relays: int  # how often a drone passes on another's reservation: never where links follow distance
+    shares_map: bool
+    allowance: float  # floats a control step
 
-    @classmethod
-    def of(cls, state: PlannerState) -> Self:
-        return cls(state.maps.patches[..., None].view(np.float32), state.reservations[..., None].view(np.float32))
+
+class Messenger:
+    """Writes and reads each row's packets, within `floats_per_second`. It keeps what it hears in `reservations`."""
+
+    def __init__(self, channel: Channel, obs: Observation, reservations: Array, floats_per_second: float) -> None:
+        team = channel.team
+        rows, slots = obs["link_id"].shape
+        self._links = channel.open_packet_links(slots, PACKET_FLOATS)
+        relays = 0 if team.edges is None else 3 if team.loss > 0 else 1
+        protocol = (relays, "map_mask" not in obs, floats_per_second * team.dt)
+        self._post = _Post(Transmitter.zeros(rows), reservations, _as_floats(reservations), *protocol)
+
+    def restart(self, rows: Array) -> None:
+        self._links.restart(rows)
+        self._post.transmitter[rows] = 0
+
+    def receive(self, state: PlannerState, obs: Observation) -> None:
+        """Each map must have room for `PACKET_ENTRIES` more patches."""
+        if self._links.exchange(obs["link_id"], obs.get("link_loss")):
+            _receive(self._post, state, self._links.inbox, self._links.in_length)
+
+    def send(self, state: PlannerState) -> None:
+        _send(self._post, state, _as_floats(state.maps.patches), self._links.outbox, self._links.out_length)
+
+
+def _as_floats(records: Array) -> Array:
+    return records[..., None].view(np.float32)
 
 
 @inlined
@@ -97,8 +125,9 @@ def _is_finite(packet: Array) -> bool:
 
 
 @inlined
-def _read_reservations(protocol: Protocol, drone: Drone, reservations: Array, floats: Array, packet: Array) -> int:
+def _read_reservations(post: _Post, i: int, drone: Drone, packet: Array) -> int:
     """Keep the packet's reservations, and return the place after them."""
+    reservations = post.reservations[i]
     at = 1
     for _ in range(round(packet[0])):
         count = round(packet[at]) if at < len(packet) else 0
@@ -109,13 +138,13 @@ def _read_reservations(protocol: Protocol, drone: Drone, reservations: Array, fl
         k = _place_for(drone, reservations, sender, packet[at + _STAMP])
         if k:
             reservation = reservations[k]
-            _copy(packet, at, floats[k], _FIRST_SENT, size)
+            _copy(packet, at, post.floats[i, k], _FIRST_SENT, size)
             reservation.count = count
             reservation.drone = sender
             reservation.leader = round(reservation.leader)
             reservation.heard = drone.time
-            reservation.sends_left = protocol.relays
-            drone.speaking.has_news = True
+            reservation.sends_left = post.relays
+            post.transmitter[i].has_news = True
         at += size
     return at
 
@@ -148,51 +177,53 @@ def _read_entries(maps: Maps, row: int, time: float, packet: Array, first: int) 
 
 
 @kernel
-def receive(protocol: Protocol, state: PlannerState, floats: Floats, inbox: Array, lengths: Array) -> None:
+def _receive(post: _Post, state: PlannerState, inbox: Array, lengths: Array) -> None:
     for i in range(len(state.drones)):
         drone = state.drones[i]
         for link in range(lengths.shape[1]):
             packet = inbox[i, link, : lengths[i, link]]
             if len(packet) and _is_finite(packet):
-                at = _read_reservations(protocol, drone, state.reservations[i], floats.reservations[i], packet)
+                at = _read_reservations(post, i, drone, packet)
                 at = _read_tracks(state.settings[i], drone, state.tracks[i], packet, at)
                 _read_entries(state.maps, i, drone.time, packet, at)
 
 
 @inlined
-def _queue_own_reservation(settings: PlannerSettings, drone: Drone, own: Reservation) -> None:
+def _queue_own_reservation(settings: PlannerSettings, drone: Drone, transmitter: Transmitter, own: Reservation) -> None:
     """A drone speaks while it reserves or finds its way, and for a while after, to withdraw that."""
-    if own.count > 1 or (drone.mode != DIRECT and drone.progress.remaining > 0.5):
-        drone.speaking.until = drone.time + settings.reservation_life / 2
-    own.sends_left = drone.time < drone.speaking.until
+    if own.count > 1 or (drone.mode != DIRECT and drone.remaining > 0.5):
+        transmitter.until = drone.time + settings.reservation_life / 2
+    own.sends_left = drone.time < transmitter.until
 
 
 @inlined
-def _write_reservations(drone: Drone, reservations: Array, floats: Array, packet: Array) -> int:
+def _write_reservations(
+    drone: Drone, transmitter: Transmitter, reservations: Array, floats: Array, packet: Array
+) -> int:
     """Write the drone's own reservation, then those to pass on, in turns. Returns the place after them."""
     at = 1
     packet[0] = 0
-    drone.speaking.has_news = False
+    transmitter.has_news = False
     for turn in range(len(reservations)):
         k = 1 + (turn + drone.step) % (len(reservations) - 1) if turn else 0
         size = _RESERVATION_HEAD + 3 * int(reservations[k].count)
-        if reservations[k].sends_left and at + size + 1 <= drone.speaking.allowance:
+        if reservations[k].sends_left and at + size + 1 <= transmitter.allowance:
             _copy(floats[k], _FIRST_SENT, packet, at, size)
             packet[0] += 1
             at += size
             reservations[k].sends_left -= 1
         if reservations[k].sends_left:
-            drone.speaking.has_news = True
+            transmitter.has_news = True
     return at
 
 
 @inlined
-def _write_tracks(drone: Drone, tracks: Array, packet: Array, first: int) -> int:
+def _write_tracks(drone: Drone, transmitter: Transmitter, tracks: Array, packet: Array, first: int) -> int:
     at = first + 1
     packet[first] = 0
     for k in range(drone.track_count):
         track = tracks[k]
-        if track.sends_left and at + _TRACK_FLOATS <= drone.speaking.allowance:
+        if track.sends_left and at + _TRACK_FLOATS <= transmitter.allowance:
             packet[at + _TRACK_RADIUS] = track.radius
             packet[at + _TRACK_STAMP] = track.stamp
             store(packet, load(track.half_size), at + _TRACK_HALF_SIZE)
@@ -213,20 +244,19 @@ def _is_anyone_routing(drone: Drone, reservations: Array) -> bool:
 
 
 @inlined
-def _queue_reminders(drone: Drone, entries: Array) -> None:
-    speaking = drone.speaking
+def _queue_reminders(transmitter: Transmitter, entries: Array) -> None:
     for _ in range(min(_REMINDERS, len(entries))):
-        speaking.cursor = (speaking.cursor + 1) % len(entries)
-        entry = entries[speaking.cursor]
+        transmitter.cursor = (transmitter.cursor + 1) % len(entries)
+        entry = entries[transmitter.cursor]
         if entry.gone != DOUBTED:
             entry.sends_left = max(entry.sends_left, 1)
 
 
 @inlined
-def _write_entries(drone: Drone, entries: Array, floats: Array, packet: Array, at: int) -> int:
+def _write_entries(transmitter: Transmitter, entries: Array, floats: Array, packet: Array, at: int) -> int:
     for turn in range(len(entries)):
-        k = (drone.speaking.cursor - turn) % len(entries)
-        if entries[k].sends_left and at + _ENTRY_FLOATS <= drone.speaking.allowance:
+        k = (transmitter.cursor - turn) % len(entries)
+        if entries[k].sends_left and at + _ENTRY_FLOATS <= transmitter.allowance:
             _copy(floats[k], 0, packet, at, _ENTRY_FLOATS)
             at += _ENTRY_FLOATS
             entries[k].sends_left -= 1
@@ -234,24 +264,25 @@ def _write_entries(drone: Drone, entries: Array, floats: Array, packet: Array, a
 
 
 @kernel
-def send(protocol: Protocol, state: PlannerState, floats: Floats, outbox: Array, lengths: Array) -> None:
+def _send(post: _Post, state: PlannerState, patch_floats: Array, outbox: Array, lengths: Array) -> None:
     for i in range(len(state.drones)):
         drone = state.drones[i]
         settings = state.settings[i]
-        reservations = state.reservations[i]
+        transmitter = post.transmitter[i]
+        reservations = post.reservations[i]
         entries = state.maps.patches[i, : state.maps.contents[i].patches]
-        drone.speaking.allowance = min(drone.speaking.allowance + protocol.allowance, PACKET_FLOATS)
+        transmitter.allowance = min(transmitter.allowance + post.allowance, PACKET_FLOATS)
         decides = is_deciding(settings, drone)
         if decides:
-            _queue_own_reservation(settings, drone, reservations[0])
-        elif not (protocol.relays and drone.speaking.has_news):
+            _queue_own_reservation(settings, drone, transmitter, reservations[0])
+        elif not (post.relays and transmitter.has_news):
             continue
-        length = _write_reservations(drone, reservations, floats.reservations[i], outbox[i])
-        length = _write_tracks(drone, state.tracks[i], outbox[i], length)
+        length = _write_reservations(drone, transmitter, reservations, post.floats[i], outbox[i])
+        length = _write_tracks(drone, transmitter, state.tracks[i], outbox[i], length)
         if decides:
-            if protocol.share_map and _is_anyone_routing(drone, reservations):
-                _queue_reminders(drone, entries)
-            length = _write_entries(drone, entries, floats.maps[i], outbox[i], length)
+            if post.shares_map and _is_anyone_routing(drone, reservations):
+                _queue_reminders(transmitter, entries)
+            length = _write_entries(transmitter, entries, patch_floats[i], outbox[i], length)
         if length > 2:  # more than the two numbers
             lengths[i] = length
-            drone.speaking.allowance -= length
+            transmitter.allowance -= length

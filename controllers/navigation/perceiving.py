@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, sighted, surface_point
-from flockopt.controllers.navigation.avoidance.wall_following import note_growth
 from flockopt.controllers.navigation.mapping.told import (
     Report,
     add_told_point,
@@ -43,7 +42,7 @@ def _begin_step(settings: PlannerSettings, drone: Drone, now: PlannerInput, i: i
     """The aim moves with the goal."""
     goal = load(now.goal[i])
     drone.time = now.time[i]
-    drone.is_alerted = False
+    drone.is_alerted = drone.wall_has_grown = False
     store(drone.position, load(now.position[i]))
     store(drone.velocity, load(now.velocity[i]))
     store(drone.aim, add(load(drone.aim), sub(goal, load(drone.goal))))
@@ -82,7 +81,7 @@ def _take_in(state: PlannerState, around: Surroundings, is_still: Array) -> None
             normal = load(obstacles.normal[i, k])
             report = Report(patch, measured_axes(obstacles.shape[i, k], normal), drone.time, False)
             if merge(state.maps, i, report, drone.time) and k == 0:
-                note_growth(drone, normal, obstacles.distance[i, k])
+                drone.wall_has_grown = True
     if is_deciding(settings, drone):
         drop_missing(settings, state.maps, load(drone.position), obstacles, i, drone.time)
         end_tracks(settings, drone, tracks, around)
@@ -116,6 +115,6 @@ def trace_sightings(state: PlannerState, obstacles: Obstacles, is_still: Array, 
             nearest = surface_point(obstacles, i, k, position)
             normal = load(obstacles.normal[i, k])
             if add_told_point(maps, i, nearest, position[2]) and k == 0:
-                note_growth(drone, normal, obstacles.distance[i, k])
+                drone.wall_has_grown = True
             if decides:
                 trace_outline(maps, i, sighted(obstacles, i, k, position, 0.0), nearest, normal, position[2])

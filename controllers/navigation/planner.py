@@ -15,35 +15,31 @@ from flockopt.controllers.motion.stopping import (
     default_margin,
     for_each_row,
 )
-from flockopt.controllers.navigation import messages
-from flockopt.controllers.navigation.avoidance.steering import steer
-from flockopt.controllers.navigation.coordination.traffic import LARGE_TEAM, MOST_DOORS, DoorTraffic
+from flockopt.controllers.navigation.avoidance.steering import Avoider
+from flockopt.controllers.navigation.coordination.coordinator import Coordinator
 from flockopt.controllers.navigation.deciding import decide
 from flockopt.controllers.navigation.goals import infer_goal
+from flockopt.controllers.navigation.map_sharing import PointSharing
 from flockopt.controllers.navigation.mapping.export import free_voxels, map_keys_of, surface_points
 from flockopt.controllers.navigation.mapping.mapper import MappedRows, Mapper
-from flockopt.controllers.navigation.mapping.sharing import PointSharing
+from flockopt.controllers.navigation.messages import PACKET_ENTRIES, PACKET_FLOATS, Messenger
 from flockopt.controllers.navigation.people.schedules import Schedules
 from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive, trace_sightings
 from flockopt.controllers.navigation.records import (
     ASIDE,
     DIRECT,
     MAIN,
-    MOST_RESERVATIONS,
     MOST_TRACKS,
     ROUTED,
-    Door,
     Drone,
     PlannerState,
-    Reservation,
     Route,
     Track,
 )
 from flockopt.controllers.navigation.routing.lattice import workspace
-from flockopt.controllers.navigation.routing.long_searches import LongSearches
+from flockopt.controllers.navigation.routing.router import Router
 from flockopt.controllers.navigation.settings import PlannerSettings, make_settings, maps_points
 from flockopt.observation import blank_rows, map_keys
-from flockopt.optim.network.packets import PacketLinks
 from flockopt.team import BYTES_PER_FLOAT, Team
 
 _WAYPOINTS = 4
@@ -54,11 +50,6 @@ _EXPORT_PERIOD = 0.5  # s; for which `mapped` gives the same boxes round the sur
 def _floats_per_second(team: Team) -> float:
     share = 1 - _MAP_SHARE * maps_points(team)
     return math.inf if team.planner_bandwidth is None else share * team.planner_bandwidth / BYTES_PER_FLOAT
-
-
-def _make_protocol(team: Team) -> messages.Protocol:
-    relays = 3 if team.loss > 0 else 1
-    return messages.Protocol(0 if team.edges is None else relays, True, _floats_per_second(team) * team.dt)
 
 
 class Planner(Controller):
@@ -81,9 +72,8 @@ class Planner(Controller):
         self.detouring = np.zeros(0, bool)
         """For each row, whether the last command was changed."""
         team = self.team
-        self._protocol = _make_protocol(team)
         self._mapper = Mapper(team, float(self.gains["margin"]))
-        self._links: PacketLinks | None = None
+        self._is_started = False
         controller.adopt_map(self.mapped)
 
     def default_gains(self) -> dict[str, Any]:
@@ -92,11 +82,11 @@ class Planner(Controller):
     def reset(self, seed: Seed = None) -> None:
         super().reset(seed)
         self.controller.reset(seed)
-        self._links = None
+        self._is_started = False
 
     @property
     def unreachable(self) -> Array:
-        return self._state.drones["unreachable"].copy() if self._links else np.zeros(0, bool)
+        return self._state.drones["unreachable"].copy() if self._is_started else np.zeros(0, bool)
 
     @property
     def waypoints(self) -> Array:
@@ -108,11 +98,11 @@ class Planner(Controller):
     @property
     def routes(self) -> list[Array]:
         """For each row, the corners of the way that it is flying, (K, 3). The first is where its present leg begins."""
-        return [route["points"][: route["count"]].copy() for route in self._flown_routes()] if self._links else []
+        return [route["points"][: route["count"]].copy() for route in self._flown_routes()] if self._is_started else []
 
     def mapped(self) -> Observation:
         """The still obstacles in each row's map, as the keys of a known map. Boxes hold the surface points."""
-        if not self._links:
+        if not self._is_started:
             return blank_rows(map_keys(1), 0)
         if not self._points:
             return map_keys_of(self._mapper.maps)
@@ -125,11 +115,11 @@ class Planner(Controller):
 
     def occupied(self, row: int) -> Array:
         """The surface points in a row's map, (P, 3). Obstacles that are told exactly are in `mapped` alone."""
-        return surface_points(self._mapper.maps, row) if self._links else np.zeros((0, 3), np.float32)
+        return surface_points(self._mapper.maps, row) if self._is_started else np.zeros((0, 3), np.float32)
 
     def free(self, row: int) -> Array:
         """The centres of the voxels that a row's range sensor has seen to be free, (F, 3)."""
-        if not self._links:
+        if not self._is_started:
             return np.zeros((0, 3), np.float32)
         return free_voxels(self._mapper.maps, row, float(self._state.drones["position"][row, 2]))
 
@@ -137,26 +127,30 @@ class Planner(Controller):
         return self._state.drones["goal"].copy(), self._state.drones["goal_velocity"].copy()
 
     def start(self, obs: Observation, rows: Array | None) -> None:
-        self._mapper = self._mapper.start(obs, None if self._links is None else rows)
-        if rows is None or self._links is None:
+        self._mapper = self._mapper.start(obs, rows if self._is_started else None)
+        if rows is None or not self._is_started:
             rows = np.ones(self._rows, bool)
             self._allocate(obs)
         else:
-            self._links.restart(rows)
-            self._state.drones[rows] = self._state.routes[rows] = self._state.reservations[rows] = 0
-            if self._points:
-                self._points.restart(rows)
+            self._state.drones[rows] = self._state.routes[rows] = 0
+            for part in (self._router, self._coordinator, self._avoider, self._messenger, self._points):
+                if part:
+                    part.restart(rows)
         self._state.drones["index"] = drone_indices(self.team, self._rows)
         self._exported_at = np.full(self._rows, -math.inf)
         if "map_mask" in obs:
             self._mapper.load_known_map(obs, rows)
             self._largest_map = int(self._mapper.maps.contents["patches"].max())
-            self._protocol = self._protocol._replace(share_map=False)
 
     def _allocate(self, obs: Observation) -> None:
         team = self.team
-        count, links = obs["link_id"].shape
-        self._links = self._channel("main").open_packet_links(links, messages.PACKET_FLOATS)
+        count = len(obs["time"])
+        self._is_started = True
+        self._router = Router(count)
+        self._coordinator = Coordinator(team, count)
+        self._avoider = Avoider(count)
+        reservations = self._coordinator.reservations
+        self._messenger = Messenger(self._channel("main"), obs, reservations, _floats_per_second(team))
         self._points = PointSharing(self._channel("map", _MAP_SHARE), obs) if maps_points(team) else None
         self._state = PlannerState(
             settings=for_each_row(team, count, self._settings_of),
@@ -164,45 +158,37 @@ class Planner(Controller):
             maps=self._mapper.maps,
             tracks=Track.zeros(count, MOST_TRACKS),
             routes=Route.zeros(count, 4),
-            reservations=Reservation.zeros(count, min(team.num_drones + 1, MOST_RESERVATIONS)),
-            doors=Door.zeros(count, 0),
+            doors=self._coordinator.doors,
         )
         self._lowest = np.full((count, 3), -math.inf)  # where a drone rests on a goal on the floor
         self._lowest[:, 2] = team.drones.radius[drone_indices(team, count)]
-        self._long_searches = LongSearches()
         self._schedules: Schedules | None = None
-        self._traffic: DoorTraffic | None = None
         self._largest_map = 0
 
     def _settings_of(self, own: Team) -> PlannerSettings:
-        packet_time = messages.PACKET_FLOATS / max(_floats_per_second(self.team), 1e-9)
+        packet_time = PACKET_FLOATS / max(_floats_per_second(self.team), 1e-9)
         return make_settings(own, float(self.gains["margin"]), self.team.radius, packet_time)
 
     def command(self, obs: Observation) -> Array:
-        assert self._links is not None
-        links = self._links
         is_outermost = not isinstance(obs, MappedRows)
         obs = self._mapper.observe(obs)
         obstacles = Obstacles.of(obs).denoised(self.team)
         neighbors = Neighbors.of(obs, self.team.radius)
         wanted = command_of(self.controller, obs)
         commands = wanted.velocity.copy()
-        has_heard = links.exchange(obs["link_id"], obs.get("link_loss"))
-        state = self._reserve(obstacles.mask.shape[1] + MOST_TRACKS + has_heard * messages.PACKET_ENTRIES)
-        floats = messages.Floats.of(state)
+        state = self._reserve(obstacles.mask.shape[1] + MOST_TRACKS + PACKET_ENTRIES)
         begin_step(state, self._input(obs, wanted))
-        if has_heard:
-            messages.receive(self._protocol, state, floats, links.inbox, links.in_length)
+        self._messenger.receive(state, obs)
         is_still = np.empty(obstacles.mask.shape, bool)
         self._largest_map = perceive(state, neighbors, obstacles, is_still)
         if self._points:
             self._map_points(obs, self._points, obstacles, is_still)
-        searching = decide(state, neighbors, workspace(state.maps.patches.shape[1]))
-        self._long_searches.advance(state, searching)
+        memory = (self._router.routings, self._coordinator.progress, self._coordinator.reservations)
+        searching = decide(state, *memory, neighbors, workspace(state.maps.patches.shape[1]))
+        self._router.search_on(state, searching)
         self._coordinate(obs, neighbors)
-        self.detouring = np.empty(len(commands), bool)
-        steer(state, neighbors, obstacles, commands, self.detouring)
-        messages.send(self._protocol, state, floats, links.outbox, links.out_length)
+        self.detouring = self._avoider.steer(state, neighbors, obstacles, commands)
+        self._messenger.send(state)
         state.drones["step"] += 1
         return self._mapper.keep_in_sight(obs, commands) if is_outermost else commands
 
@@ -212,9 +198,7 @@ class Planner(Controller):
         if self.team.told:
             self._mapper.take_in_told_surfaces(obs)
             trace_sightings(state, obstacles, is_still, self.team.range_sensor is None)
-        drones = state.drones
-        has_turn = (drones["step"] + drones["index"]) % state.settings["tick"] == 0
-        sharing.step(state.maps, obs, has_turn, (drones["mode"] != DIRECT) & self._protocol.share_map)
+        sharing.step(state, obs)
 
     @property
     def parts(self) -> tuple[Controller, ...]:
@@ -226,7 +210,7 @@ class Planner(Controller):
     def _hand_down(self, command: Command) -> Command:
         """A margin would drive a drone back along a lane in which it has planned to pass a person."""
         command = self._mapper.looking(super()._hand_down(command))
-        if not (self._links and self._schedules):
+        if not (self._is_started and self._schedules):
             return command
         return command._replace(mover_margin=np.where(self._state.drones["is_scheduled"], 0.0, MOVER_MARGIN))
 
@@ -236,14 +220,10 @@ class Planner(Controller):
         Agents must open links in the same order. They do, since a lane in which to meet people is in the map first.
         """
         team = self.team
-        if self._traffic is None and team.num_drones >= LARGE_TEAM and self._has_mapped():
-            self._traffic = DoorTraffic(self._channel("traffic", 0.5), obs)
-            self._state = self._state._replace(doors=Door.zeros(len(obs["time"]), MOST_DOORS))
+        self._coordinator.share_traffic(self._state, obs, self._channel)
         if self._schedules is None and np.count_nonzero(self._state.drones["among_people"]):
             slowest = replace(team, per_drone={}, max_speed=float(team.drones.max_speed.min()))
             self._schedules = Schedules(self._channel("schedules", 0.5), self._settings_of(slowest), obs)
-        if self._traffic:
-            self._traffic.step(self._state, obs)
         if self._schedules:
             self._schedules.step(self._state, obs, neighbors)
 
@@ -258,9 +238,6 @@ class Planner(Controller):
         else:
             goal[:], drift[:] = wanted.goal, wanted.goal_velocity
         return PlannerInput(obs["time"], obs["position"], obs["velocity"], np.maximum(goal, self._lowest), drift)
-
-    def _has_mapped(self) -> bool:
-        return bool(self._largest_map or (self._points and self._state.maps.contents["points"].any()))
 
     def _reserve(self, patches: int) -> PlannerState:
         """The state, with room in every map for so many more patches, and for the points that a step can add."""

@@ -1,6 +1,6 @@
-"""What a drone's planner holds. Metres and seconds, in the world frame.
+"""What the parts of a drone's planner tell each other. Metres and seconds, in the world frame.
 
-Reservations are float32 throughout, because they are sent as they are stored.
+What a part remembers for itself is in its own folder.
 """
 
 from typing import Annotated, NamedTuple
@@ -9,7 +9,7 @@ from flockopt.arrays import Array
 from flockopt.controllers.base.records import Float32, Record, Vector, Vector32
 from flockopt.controllers.navigation.mapping.storage import Maps
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.kernel import by_address, inlined
+from flockopt.kernel import by_address, inlined, load, norm, sub
 
 ROUTE_POINTS = 24
 RESERVATION_POINTS = 10
@@ -17,6 +17,7 @@ MOST_RESERVATIONS = 32
 MOST_TRACKS = 8
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
+_DISPLACED = 0.02  # m
 MOVER = -1  # stands in for a drone's number, as the leader of an obstacle's reservation
 # A drone flies straight at its goal, follows a route, yields in one of three ways, or keeps to a schedule.
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING, SCHEDULED = range(6)
@@ -32,7 +33,10 @@ class Route(Record):
 
 
 class Reservation(Record):
-    """The stretch of its route that a drone asks the others to keep off, and the priority with which it asks."""
+    """The stretch of its route that a drone asks the others to keep off, and the priority with which it asks.
+
+    It is float32 throughout, because it is sent as it is stored.
+    """
 
     heard: Float32  # when it arrived
     sends_left: Float32
@@ -79,80 +83,10 @@ class Door(Record):
     backward: Float32
 
 
-class Routing(Record):
-    """The state of a drone's route to its goal."""
-
-    planned_aim: Vector  # the aim when the route was searched
-    blocked: bool  # the straight way is
-    cut_off: bool  # its route does not reach the aim
-    no_way: bool  # a search has shown that none does
-    searching: bool  # a long search is under way
-    search_start: Vector
-    search_began: float
-    idle_for: float  # at the end of a route that is cut off
-    rechecks: int  # how often it has doubted its map since it last got through
-    next_search: float
-    is_due: bool  # the penalties have changed, so the route is to be searched again
-    is_untold: bool  # the others are still to hear of it
-    next_detour: float
-    detour_until: float  # it keeps to its route even if the straight way is free
-
-
-class Progress(Record):
-    """How a drone is getting on, which sets its priority."""
-
-    remaining: float  # its way to go
-    least_remaining: float
-    since: float  # when it was last at its goal
-    head_start: float  # s; in a large team, taken off `since` for the way that it has to go
-    stalled_for: float
-    insist_until: float  # its reservation is strict
-    reserved_to: float  # its way to go from the end of its last reservation on a narrow stretch
-    reservation_until: float
-    in_dead_end: bool  # its goal is, and it is heading in
-    beyond_goal: float  # how far that goes on
-    next_dead_end: float  # when to look again
-    blocker: Vector  # where the drone that is in its way has stood
-    blocker_since: float
-    next_dropout: float  # the earliest time to take another for one that has dropped out
-
-
-class Escape(Record):
-    cornered_for: float  # on a reservation, with no way off it but past the holder
-    until: float
-    linger: float  # for how long it will stay where it escapes to
-
-
-class Passing(Record):
-    """What a drone remembers of passing others."""
-
-    last_change: Vector  # to its command
-    side: float  # on which it is going round: 1 right, -1 left, 0 neither
-    side_locked_for: float
-    slowed_for: float  # others have held it to a crawl
-    in_a_crowd: bool
-    scattered_until: float  # its formation may still be out of order from obstacles
-    obliged_for: float  # it has stepped aside of late
-    firm_until: float  # it does not step aside
-
-
-class WallFollowing(Record):
-    """The wall that the drone is flying along beyond its mapped end."""
-
-    normal: Vector
-    distance: float
-    since: float
-    last_grown: float
-
-
-class Speaking(Record):
-    has_news: bool  # some reservation of those that it holds is still to be sent
-    until: float  # it sends its own reservation, even an empty one
-    allowance: float  # floats that it may send now
-    cursor: int  # the next entry of its map to repeat
-
-
 class Drone(Record):
+    """Every part reads this, and writes only the fields under its own name."""
+
+    # Perceiving:
     index: int
     step: int
     time: float
@@ -160,22 +94,31 @@ class Drone(Record):
     velocity: Vector
     goal: Vector  # the place that the controller wants
     goal_velocity: Vector
+    wall_has_grown: bool  # the nearest obstacle has turned out larger than it was mapped
+    # Routing:
     aim: Vector  # the free point nearest to the goal
+    blocked: bool  # the straight way is
+    cut_off: bool  # its route does not reach the aim
+    no_way: bool  # a search has shown that none does
+    searching: bool  # a long search is under way
+    route_step: int  # in which the route was last brought up to date
+    unreachable: bool  # it has come as near to such a goal as it can
+    # Coordination:
     mode: int
-    unreachable: bool
-    track_count: int
+    remaining: float  # its way to go
+    stalled_for: float
+    detour_until: float  # it keeps to its route even if the straight way is free
     door_count: int
+    reroute_step: int  # the penalties changed in this step, so an older route is to be searched again
+    # Avoidance:
+    in_a_crowd: bool
+    # People:
+    track_count: int
     mover_reservation_count: int
     among_people_until: float
     among_people: bool  # it has lately known of a person who walks in a lane
     is_scheduled: bool  # and has found a schedule
     is_alerted: bool  # an obstacle has appeared or turned, so the drone decides out of turn
-    routing: Routing
-    progress: Progress
-    escape: Escape
-    passing: Passing
-    wall: WallFollowing
-    speaking: Speaking
 
 
 @by_address
@@ -187,7 +130,6 @@ class PlannerState(NamedTuple):
     maps: Maps
     tracks: Array
     routes: Array  # MAIN, ASIDE, TRIAL and BACK
-    reservations: Array  # its own, then those that it has heard
     doors: Array
 
 
@@ -200,3 +142,9 @@ def is_deciding(settings: PlannerSettings, drone: Drone) -> bool:
 @inlined
 def is_yielding(drone: Drone) -> bool:
     return drone.mode not in (DIRECT, ROUTED)
+
+
+@inlined
+def is_displaced(drone: Drone) -> bool:
+    """Whether the drone's aim is not its goal."""
+    return norm(sub(load(drone.aim), load(drone.goal))) > _DISPLACED

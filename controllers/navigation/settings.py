@@ -14,7 +14,6 @@ class PlannerSettings(NamedTuple):
     dt: float
     tick: int  # control steps between a drone's decisions
     planar: bool
-    keeps_right: bool  # of the straight way, where it has to go round something
     speed: float  # the top speed
     lag: float  # a drone comes to rest this many seconds of its velocity ahead
     sensing_range: float
@@ -50,7 +49,6 @@ def make_settings(team: Team, margin: float, largest: float, packet_time: float)
         dt=team.dt,
         tick=max(round(1 / (_DECISION_RATE * team.dt)), 1),
         planar=team.planar,
-        keeps_right=team.planar and team.num_drones > 1 and team.problem != "consensus",  # a formation flies one way
         speed=top_speed(team, margin) or float(team.max_speed),
         lag=stopping_lag(team),
         sensing_range=float(team.sensing_range),

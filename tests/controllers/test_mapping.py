@@ -102,7 +102,7 @@ def test_a_person_is_followed_and_kept_off_the_map():
 def test_a_map_reaches_a_teammate_within_the_planners_share_of_the_radio():
     source = scenario([[0, 0], [-4, 0]], obstacles=[box(1.1, 0, 0.2, 2)])
     planner, _ = fly(source, 3, bandwidth=8000)
-    assert len(planner.occupied(1)) > 0.5 * len(planner.occupied(0)) > 15
+    assert np.diff(np.sort(planner.occupied(1)[:, 1]), prepend=-1, append=1).max() < 2 * RADIUS  # no hull fits through
     assert 0 < planner._aired().max() <= 3 * 0.2 * 8000
     assert len(fly(source, 1, loss=1)[0].occupied(1)) == 0
 

@@ -1,10 +1,12 @@
 """The planner's rules, one at a time. Its kernels' helpers are plain functions, so they are called as such."""
 
+import ast
 import math
+import re
 
 import numpy as np
 import pytest
-from support import scenario
+from support import ROOT, scenario
 
 import flockopt
 from flockopt.compiling.python import make_kernel
@@ -35,21 +37,25 @@ class Plans:
         self.planner = flockopt.make_controller("direct", env, safety=False, planner=True)
         self.observation = env.reset(seed=0)[0]
         self.planner(self.observation)
-        settings, self.drones, self.maps, _, self.routes, self.reservations, self.doors = readable(self.planner._state)
-        self.settings = settings[0]
+        state = readable(self.planner._state)
+        self.settings, self.drones, self.maps, self.routes = state.settings[0], state.drones, state.maps, state.routes
+        self.routings = readable(self.planner._router.routings)
+        self.progress = readable(self.planner._coordinator.progress)
+        self.reservations = readable(self.planner._coordinator.reservations)
+        self.passings = readable(self.planner._avoider.passings)
 
     def context(self, row=0):
         drone = self.drones[row]
         space = readable(workspace(self.maps.patches.shape[1]))
-        return Context(self.settings, drone, map_of(self.maps, row), space, self.doors[row])
+        return Context(self.settings, drone, map_of(self.maps, row), space, readable(Door.zeros(0)))
 
     def around(self, row=0):
         return Surroundings(Neighbors.of(self.observation, 0.063), Obstacles.of(self.observation), row)
 
     def goes_first(self):
         """The drone whose reservation outranks the other's."""
-        for drone, held in zip(self.drones, self.reservations, strict=True):
-            right_of_way.renew_reservation(drone, held[0], False)
+        for drone, own, held in zip(self.drones, self.progress, self.reservations, strict=True):
+            right_of_way.renew_reservation(drone, own, held[0], False)
         return 0 if reservations.outranks(self.reservations[0, 0], self.reservations[1, 0]) else 1
 
 
@@ -70,36 +76,22 @@ def test_only_whole_seconds_away_from_the_goal_give_priority(left_at, first):
     drone = plans.drones[0]
     drone.time = left_at
     make_straight(plans.routes[0, BACK], drone.position, drone.position)
-    progress.update_progress(plans.settings, drone, plans.routes[0, BACK], False)
-    progress.update_progress(plans.settings, drone, plans.routes[0, MAIN], False)
+    progress.update_progress(plans.settings, drone, plans.progress[0], plans.routes[0, BACK], False)
+    progress.update_progress(plans.settings, drone, plans.progress[0], plans.routes[0, MAIN], False)
     assert plans.goes_first() == first
-
-
-@pytest.mark.parametrize(
-    ("drones", "task", "side"),
-    [(2, "navigate", -1), (1, "navigate", 1), (2, "track", 1)],
-    ids=["in a team", "not alone", "nor in formation"],
-)
-def test_a_drone_keeps_right_of_a_pillar_although_left_is_a_little_shorter(drones, task, side):
-    pillar = {"shape": "cylinder", "center": [0, -0.1], "radius": 0.6}
-    plans = Plans([[-2, 0], [0, 9]][:drones], [[2, 0], [0, 9]][:drones], [pillar], task=task)
-    plans.drones[0].aim[:] = [2, 0, 1]
-    routes._search_anew(plans.context(), plans.routes[0])
-    route = plans.routes[0, MAIN]
-    assert np.sign(route.points[1 : route.count - 1, 1].mean()) == side
 
 
 def test_a_reservation_on_a_door_reaches_past_those_who_wait_and_lasts_until_the_drone_has_passed_them():
     plans = Plans([[-1, 0]], [[4, 0]], DOOR)
     context, route = plans.context(), plans.routes[0, MAIN]
     waiting_at = plans.settings.approach + plans.settings.spacing
-    assert narrows.stretch_to_reserve(context, route)[1] > 1 + waiting_at + 0.2
+    assert narrows.stretch_to_reserve(context, plans.progress[0], route)[1] > 1 + waiting_at + 0.2
     make_straight(route, (0.5, 0, 1), (4, 0, 1))
-    context.drone.progress.remaining = 3.5
+    context.drone.remaining = 3.5
     assert narrows.narrow_stretch(context, route)[1] == 0
-    assert narrows.stretch_to_reserve(context, route)[1] > 0.5
+    assert narrows.stretch_to_reserve(context, plans.progress[0], route)[1] > 0.5
     context.drone.time += 3.5
-    assert narrows.stretch_to_reserve(context, route)[1] == 0
+    assert narrows.stretch_to_reserve(context, plans.progress[0], route)[1] == 0
 
 
 @pytest.mark.parametrize(
@@ -108,9 +100,10 @@ def test_a_reservation_on_a_door_reaches_past_those_who_wait_and_lasts_until_the
 def test_a_drone_closes_up_on_the_one_ahead_where_there_is_little_room_to_overtake(walls, closes_up):
     plans = Plans([[-1, 0], [-0.5, 0]], [[5, 0], [6, 0]], walls)
     plans.drones[0].velocity[:] = [1.0, 0, 0]
-    plans.drones[0].passing.last_change[:] = 0
-    course = steering.Course((1.0, 0.0, 0.0), 6.0, ZERO)
-    assert (steering._avoidance(plans.settings, plans.drones[0], plans.around(), course) == ZERO) == closes_up
+    plans.passings[0].last_change[:] = 0
+    course = steering.PreferredMotion((1.0, 0.0, 0.0), 6.0, ZERO)
+    change = steering._avoidance(plans.settings, plans.drones[0], plans.passings[0], plans.around(), course)
+    assert (change == ZERO) == closes_up
 
 
 def test_a_dead_end_is_filled_from_its_far_end():
@@ -141,19 +134,19 @@ def test_a_drone_that_seems_walled_in_leaves_by_the_way_that_it_came(came_in):
     pen += [box(-0.5, side * (gap + 0.25), 0.1, 0.5) for side in (-1, 1)]
     plans = Plans([[0, 0]], [[2, 0]], pen)
     context = plans.context()
-    assert context.drone.routing.no_way
+    assert context.drone.no_way
     plans.routes[0, BACK].count = 0
     for x in np.arange(-1.2, 0, 0.02) if came_in else ():
         routes.extend_trail(plans.settings, plans.routes[0, BACK], (x, 0.0, 1.0))
-    routes._search_anew(context, plans.routes[0])
-    assert context.drone.routing.no_way != came_in
+    routes._search_anew(context, plans.routings[0], plans.routes[0])
+    assert context.drone.no_way != came_in
     assert (length_of(plans.routes[0, MAIN]) > 1) == came_in
 
 
 def preference(velocity, in_a_crowd=False, oncoming=ZERO, last_change=ZERO, side=0.0):
     """What a velocity costs a drone that wants to fly along x, to the right of which y is negative."""
     plans = Plans([[0, 0]], [[5, 0]])
-    memory = plans.drones[0].passing
+    memory = plans.passings[0]
     memory.last_change[:] = last_change
     memory.side = side
     situation = passing.Situation((1.0, 0.0, 0.0), 1.0, ZERO, False, 1.0, False, True, in_a_crowd)
@@ -197,6 +190,22 @@ def test_in_traffic_the_drone_with_far_to_go_is_first(doors, first):
     records = np.zeros((2, 60))
     for row in (0, 1) if doors else ():
         traffic.list_passages(plans.context(row), plans.routes[row, MAIN], records[row])
-    for drone in plans.drones:
-        traffic.renew_penalties(plans.settings, drone, readable(Door.zeros(4)), records, 1.0)
+    for drone, own in zip(plans.drones, plans.progress, strict=True):
+        traffic.renew_penalties(plans.settings, drone, own, readable(Door.zeros(4)), records, 1.0)
     assert plans.goes_first() == first
+
+
+def test_each_part_of_the_planner_writes_only_its_own_fields_of_the_shared_record():
+    folder = ROOT / "controllers/navigation"
+    body = (folder / "records.py").read_text(encoding="utf-8").split("class Drone(")[1].split("\n\n\n")[0]
+    parts = re.split(r"^    # (\w+):\n", body, flags=re.MULTILINE)[1:]
+    fields = dict(zip(parts[::2], parts[1::2], strict=True))
+    for part in ("Routing", "Coordination", "Avoidance"):
+        written = {
+            node.attr
+            for path in (folder / part.lower()).glob("*.py")
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+            if ast.unparse(node.value).endswith("drone")
+        }
+        assert written and written <= set(re.findall(r"^    (\w+):", fields[part], re.MULTILINE))

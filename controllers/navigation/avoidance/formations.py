@@ -1,5 +1,6 @@
 """A loose formation that obstacles have scattered is not gone round but flown through: the others step aside."""
 
+from flockopt.controllers.base.records import Record
 from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.navigation.records import MOVING, Drone
 from flockopt.controllers.navigation.settings import PlannerSettings
@@ -18,10 +19,18 @@ _ASIDE_GAIN = 4.0  # 1/s
 _ASIDE_SPEED = 0.4  # m/s
 
 
+class Obliging(Record):
+    """What a drone remembers of stepping aside."""
+
+    scattered_until: float  # its formation may still be out of order from obstacles
+    obliged_for: float  # it has stepped aside of late
+    firm_until: float  # it does not step aside
+
+
 @inlined
-def note_obstacles(drone: Drone, around: Surroundings) -> None:
+def note_obstacles(drone: Drone, obliging: Obliging, around: Surroundings) -> None:
     if around.obstacles.mask[around.row, 0]:
-        drone.passing.scattered_until = drone.time + _REGROUPING
+        obliging.scattered_until = drone.time + _REGROUPING
 
 
 @inlined
@@ -32,9 +41,9 @@ def holds_place(drone: Drone, around: Surroundings, k: int) -> bool:
 
 
 @subroutine
-def in_loose_formation(settings: PlannerSettings, drone: Drone, around: Surroundings) -> bool:
+def in_loose_formation(settings: PlannerSettings, drone: Drone, obliging: Obliging, around: Surroundings) -> bool:
     """Whether the drone follows a goal past obstacles, and those that move with it have room to let another through."""
-    if settings.wake or drone.time >= drone.passing.scattered_until or norm(load(drone.goal_velocity)) < MOVING:
+    if settings.wake or drone.time >= obliging.scattered_until or norm(load(drone.goal_velocity)) < MOVING:
         return False
     places = around.neighbors.position[around.row]
     for k in range(len(places)):
@@ -65,18 +74,17 @@ def _room_for_passers(settings: PlannerSettings, drone: Drone, around: Surroundi
 
 
 @subroutine
-def step_aside(settings: PlannerSettings, drone: Drone, around: Surroundings) -> Vec:
+def step_aside(settings: PlannerSettings, drone: Drone, obliging: Obliging, around: Surroundings) -> Vec:
     """What a drone in its place adds to its velocity to let others through."""
     change = _room_for_passers(settings, drone, around)
-    if norm(change) > 0 and drone.time > drone.passing.firm_until and in_loose_formation(settings, drone, around):
+    if norm(change) > 0 and drone.time > obliging.firm_until and in_loose_formation(settings, drone, obliging, around):
         return limit(change, _ASIDE_SPEED)
     return ZERO
 
 
 @inlined
-def update_obliging(settings: PlannerSettings, drone: Drone, steps_aside: bool) -> None:
-    passing = drone.passing
-    passing.obliged_for = max(passing.obliged_for + settings.dt * (1.0 if steps_aside else -_FORGETTING), 0.0)
-    if passing.obliged_for > _OBLIGING:
-        passing.obliged_for = 0.0
-        passing.firm_until = drone.time + _FIRMNESS
+def update_obliging(settings: PlannerSettings, drone: Drone, obliging: Obliging, steps_aside: bool) -> None:
+    obliging.obliged_for = max(obliging.obliged_for + settings.dt * (1.0 if steps_aside else -_FORGETTING), 0.0)
+    if obliging.obliged_for > _OBLIGING:
+        obliging.obliged_for = 0.0
+        obliging.firm_until = drone.time + _FIRMNESS

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.navigation.avoidance.collision_costs import (
     DRONE_HORIZON,
@@ -16,8 +17,8 @@ from flockopt.controllers.navigation.avoidance.collision_costs import (
     collision_cost,
     wall_cost,
 )
-from flockopt.controllers.navigation.avoidance.formations import in_loose_formation, note_obstacles
-from flockopt.controllers.navigation.records import MOVING, Drone, Passing
+from flockopt.controllers.navigation.avoidance.formations import Obliging, in_loose_formation, note_obstacles
+from flockopt.controllers.navigation.records import MOVING, Drone
 from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, limit, load, norm, scale, store, sub, subroutine
 
@@ -40,6 +41,16 @@ _TRUST = 0.1  # the rate at which crawling counts while the others may yet step 
 _SIDE_LOCK = 1.5  # s; for which a drone keeps to the side that it has taken
 
 
+class Passing(Record):
+    """What a drone remembers of passing others."""
+
+    last_change: Vector  # to its command
+    side: float  # on which it is going round: 1 right, -1 left, 0 neither
+    side_locked_for: float
+    slowed_for: float  # others have held it to a crawl
+    obliging: Obliging
+
+
 class Situation(NamedTuple):
     nominal: Vec
     horizon: float  # s; for which the drone would keep that velocity
@@ -51,7 +62,7 @@ class Situation(NamedTuple):
     in_a_crowd: bool  # in the open, on its way to a still goal, it senses as many drones as it can
 
 
-class Fan(NamedTuple):
+class VelocitySamples(NamedTuple):
     ahead: Vec
     right: Vec
     up: Vec
@@ -60,11 +71,17 @@ class Fan(NamedTuple):
 
 @inlined
 def _nominal_cost(
-    settings: PlannerSettings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float, cuts_through: bool
+    settings: PlannerSettings,
+    drone: Drone,
+    passing: Passing,
+    around: Surroundings,
+    nominal: Vec,
+    horizon: float,
+    cuts_through: bool,
 ) -> float:
     """A drone that is clear as it flies now looks less far: the one ahead may be setting off as well."""
     cost = collision_cost(settings, drone, around, nominal, horizon, cuts_through)
-    if not cost or norm(load(drone.passing.last_change)):
+    if not cost or norm(load(passing.last_change)):
         return cost
     if collision_cost(settings, drone, around, load(drone.velocity), horizon, cuts_through):
         return cost
@@ -72,11 +89,13 @@ def _nominal_cost(
 
 
 @inlined
-def classify(settings: PlannerSettings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float) -> Situation:
+def classify(
+    settings: PlannerSettings, drone: Drone, passing: Passing, around: Surroundings, nominal: Vec, horizon: float
+) -> Situation:
     neighbors, obstacles, i = around
-    is_patient = horizon > 0 and drone.passing.slowed_for < _PATIENCE and not drone.passing.side
-    cuts_through = is_patient and in_loose_formation(settings, drone, around)
-    cost = _nominal_cost(settings, drone, around, nominal, horizon, cuts_through)
+    is_patient = horizon > 0 and passing.slowed_for < _PATIENCE and not passing.side
+    cuts_through = is_patient and in_loose_formation(settings, drone, passing.obliging, around)
+    cost = _nominal_cost(settings, drone, passing, around, nominal, horizon, cuts_through)
     frame = limit(load(drone.goal_velocity), settings.speed)
     room = obstacles.distance[i, 0] if obstacles.mask[i, 0] else math.inf
     crawl = (0.25 if cuts_through else 0.5) * norm(sub(nominal, frame))
@@ -103,7 +122,6 @@ def _update_patience(settings: PlannerSettings, passing: Passing, situation: Sit
     if situation.is_slowed:
         rate = _TRUST if situation.cuts_through else 1.0
     passing.slowed_for = clamp(passing.slowed_for + rate * settings.dt, 0.0, 9 * _PATIENCE)
-    passing.in_a_crowd = situation.in_a_crowd
     if situation.in_a_crowd or not situation.in_the_open:  # among obstacles the better side changes
         passing.side = 0.0
     if passing.side and passing.slowed_for > 6 * _PATIENCE:  # that side is getting it nowhere, so it chooses afresh
@@ -113,16 +131,16 @@ def _update_patience(settings: PlannerSettings, passing: Passing, situation: Sit
 
 
 @inlined
-def _fan(settings: PlannerSettings, situation: Situation) -> Fan:
+def _fan(settings: PlannerSettings, situation: Situation) -> VelocitySamples:
     own = sub(situation.nominal, situation.frame)
     ahead = scale(own, 1 / norm(own)) if norm(own) > 1e-6 else (1.0, 0.0, 0.0)
     right = cross(ahead, (1.0, 0.0, 0.0) if abs(ahead[2]) > 0.95 else (0.0, 0.0, 1.0))
     right = scale(right, 1 / norm(right))
-    return Fan(ahead, right, cross(right, ahead), max(norm(own), 0.5 * settings.speed))
+    return VelocitySamples(ahead, right, cross(right, ahead), max(norm(own), 0.5 * settings.speed))
 
 
 @inlined
-def _sample(fan: Fan, ring: int, k: int) -> Vec:
+def _sample(fan: VelocitySamples, ring: int, k: int) -> Vec:
     direction = add(scale(fan.ahead, _COSINES[k]), fan.up if ring == _UPRIGHT else fan.right, _SINES[k])
     return scale(direction, fan.speed * _RING_SPEEDS[ring])
 
@@ -155,18 +173,18 @@ def preference_cost(
 
 @inlined
 def _best_change(
-    settings: PlannerSettings, drone: Drone, around: Surroundings, situation: Situation, least: float
+    settings: PlannerSettings, drone: Drone, passing: Passing, around: Surroundings, situation: Situation, least: float
 ) -> Vec:
     """The change to the best velocity of the fan, or zero if none costs less than `least`."""
     fan = _fan(settings, situation)
     oncoming = _oncoming_direction(around)
-    impatience = _impatience(drone.passing, situation)
+    impatience = _impatience(passing, situation)
     least += impatience
     best = ZERO
     for ring in range(_UPRIGHT if settings.planar else _UPRIGHT + 1):
         for k in range(_DIRECTIONS):
             velocity = limit(add(situation.frame, _sample(fan, ring, k)), settings.speed)
-            cost = preference_cost(settings, drone.passing, situation, fan.right, oncoming, velocity)
+            cost = preference_cost(settings, passing, situation, fan.right, oncoming, velocity)
             if _RING_SPEEDS[ring] < 1:
                 cost += impatience
             if cost >= least:
@@ -191,12 +209,15 @@ def _remember_choice(settings: PlannerSettings, passing: Passing, situation: Sit
 
 
 @subroutine
-def pass_others(settings: PlannerSettings, drone: Drone, around: Surroundings, nominal: Vec, horizon: float) -> Vec:
+def pass_others(
+    settings: PlannerSettings, drone: Drone, passing: Passing, around: Surroundings, nominal: Vec, horizon: float
+) -> Vec:
     """What to add to the velocity `nominal`, which the drone would keep for `horizon` seconds. Zero if it is free."""
-    note_obstacles(drone, around)
-    situation = classify(settings, drone, around, nominal, min(horizon, DRONE_HORIZON))
-    unchanged = _CAUTION * situation.cost + _HABIT * norm(load(drone.passing.last_change)) / settings.speed
-    _update_patience(settings, drone.passing, situation)
-    change = _best_change(settings, drone, around, situation, unchanged) if situation.cost > 0 else ZERO
-    _remember_choice(settings, drone.passing, situation, change)
+    note_obstacles(drone, passing.obliging, around)
+    situation = classify(settings, drone, passing, around, nominal, min(horizon, DRONE_HORIZON))
+    drone.in_a_crowd = situation.in_a_crowd
+    unchanged = _CAUTION * situation.cost + _HABIT * norm(load(passing.last_change)) / settings.speed
+    _update_patience(settings, passing, situation)
+    change = _best_change(settings, drone, passing, around, situation, unchanged) if situation.cost > 0 else ZERO
+    _remember_choice(settings, passing, situation, change)
     return change

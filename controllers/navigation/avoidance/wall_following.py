@@ -4,6 +4,8 @@ Such a wall ends in the map right beside the drone, so the route always turns ro
 would creep. It flies on along the wall instead, for as long as the wall keeps growing.
 """
 
+from flockopt.controllers.base.records import Record, Vector
+from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.motion.vectors import flyable, unit
 from flockopt.controllers.navigation.records import Drone, Route
 from flockopt.controllers.navigation.routing.polylines import point_at
@@ -17,24 +19,34 @@ _HOLD_GAIN = 2.0  # 1/s; on the distance from the wall
 _SLIDING = 0.03  # m/s
 
 
+class WallFollowing(Record):
+    """The wall that the drone is flying along beyond its mapped end."""
+
+    normal: Vector
+    distance: float
+    since: float
+    last_grown: float
+
+
 @inlined
-def note_growth(drone: Drone, normal: Vec, distance: float) -> None:
-    """The nearest obstacle has turned out larger than it was mapped."""
-    wall = drone.wall
+def note_growth(drone: Drone, wall: WallFollowing, around: Surroundings) -> None:
+    """Call this when the drone's `wall_has_grown`."""
+    normal = load(around.obstacles.normal[around.row, 0])
     if max(abs(normal[0]), abs(normal[1]), abs(normal[2])) < _SQUARE:
         wall.last_grown = drone.time - _PAUSE
         return
     if drone.time > wall.last_grown + _PAUSE or dot(normal, load(wall.normal)) < _SQUARE:
         wall.since = drone.time
     store(wall.normal, normal)
-    wall.distance = distance
+    wall.distance = around.obstacles.distance[around.row, 0]
     wall.last_grown = drone.time
 
 
 @inlined
-def along_wall(settings: PlannerSettings, drone: Drone, route: Route, speed: float, pursuit: Vec) -> Vec:
+def along_wall(
+    settings: PlannerSettings, drone: Drone, wall: WallFollowing, route: Route, speed: float, pursuit: Vec
+) -> Vec:
     """The velocity along a growing wall that the route is about to turn round. Otherwise `pursuit`."""
-    wall = drone.wall
     normal = load(wall.normal)
     velocity = load(drone.velocity)
     sliding = flyable(settings.planar, add(velocity, normal, -dot(velocity, normal)))

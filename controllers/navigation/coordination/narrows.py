@@ -3,6 +3,7 @@
 import math
 
 from flockopt.arrays import Array
+from flockopt.controllers.navigation.coordination.progress import Progress
 from flockopt.controllers.navigation.mapping.free_space import gather, make_room
 from flockopt.controllers.navigation.records import MAIN, TRIAL, Route
 from flockopt.controllers.navigation.routing.lattice import Context
@@ -43,27 +44,25 @@ def narrow_stretch(context: Context, route: Route) -> tuple[float, float]:
 
 
 @inlined
-def stretch_to_reserve(context: Context, route: Route) -> tuple[float, float]:
+def stretch_to_reserve(context: Context, progress: Progress, route: Route) -> tuple[float, float]:
     """The next narrow stretch, or what is left of the last reservation: a drone must get past those who waited."""
     drone = context.drone
-    progress = drone.progress
     begin, end = narrow_stretch(context, route)
     if end > 0:
-        progress.reserved_to = progress.remaining - end
+        progress.reserved_to = drone.remaining - end
         progress.reservation_until = drone.time + _RUN_OUT_TIME
     elif drone.time < progress.reservation_until:
-        return 0.0, min(progress.remaining - progress.reserved_to, context.settings.approach + _RUN_OUT) + _RUN_OUT
+        return 0.0, min(drone.remaining - progress.reserved_to, context.settings.approach + _RUN_OUT) + _RUN_OUT
     return begin, end
 
 
 @inlined
-def watch_dead_end(context: Context, routes: Array) -> None:
+def watch_dead_end(context: Context, progress: Progress, routes: Array) -> None:
     """Note whether the drone is heading into a dead end to stay, and how far that goes on beyond its goal."""
     drone = context.drone
     space = context.space
-    progress = drone.progress
     goal, heading, _ = point_at(routes[MAIN], math.inf)
-    if not (context.settings.spacing < progress.remaining < HORIZON and is_narrow(context, goal)):
+    if not (context.settings.spacing < drone.remaining < HORIZON and is_narrow(context, goal)):
         progress.in_dead_end = False
     elif drone.time >= progress.next_dead_end:
         progress.next_dead_end = drone.time + _DEAD_END_PERIOD

@@ -12,6 +12,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.coordination.narrows import is_narrow
+from flockopt.controllers.navigation.coordination.progress import Progress
 from flockopt.controllers.navigation.mapping.storage import map_of
 from flockopt.controllers.navigation.records import MAIN, Drone, PlannerState, Route
 from flockopt.controllers.navigation.routing.lattice import Context, Workspace, workspace
@@ -42,16 +43,19 @@ class DoorTraffic:
     def __init__(self, channel: Channel, obs: Observation) -> None:
         self._team = team = channel.team
         self._is_active = np.zeros(len(obs["time"]), bool)
+        self._is_untold = np.zeros(len(obs["time"]), bool)  # the others are still to hear of the row's new route
         shape = (min(team.num_drones, _MOST_TELLERS), _FIRST_PASSAGE + _PASSAGES * _PASSAGE_FLOATS)
         self.flood = Flood(channel, obs, shape)
 
-    def step(self, state: PlannerState, obs: Observation) -> None:
+    def step(self, state: PlannerState, progress: Array, obs: Observation) -> None:
         is_active = state.maps.contents["patches"] + state.maps.contents["points"] > 0
         if (is_active != self._is_active).any():
             self.flood.restart(np.flatnonzero(is_active != self._is_active))
         self._is_active = is_active
+        self._is_untold &= is_active
         now = stamps(self._team, obs)
-        _take_turns(state, workspace(state.maps.patches.shape[1]), self.flood.table, now, is_active)
+        space = workspace(state.maps.patches.shape[1])
+        _take_turns(state, progress, space, self.flood.table, now, is_active, self._is_untold)
         self.flood.table.waiting[~is_active] = False
         self.flood.spread(obs, now, 1)
 
@@ -115,30 +119,40 @@ def add_penalties(settings: PlannerSettings, drone: Drone, doors: Array, record:
 
 
 @inlined
-def renew_penalties(settings: PlannerSettings, drone: Drone, doors: Array, records: Array, now: float) -> None:
+def renew_penalties(
+    settings: PlannerSettings, drone: Drone, progress: Progress, doors: Array, records: Array, now: float
+) -> None:
     drone.door_count = 0
     for other in range(len(records)):
         if other != drone.index and (now - records[other, STAMP]) * settings.dt < _LIFE:
             add_penalties(settings, drone, doors, records[other])
-    drone.routing.is_due = drone.door_count > 0 and drone.progress.remaining > 2 * settings.approach
-    drone.progress.head_start = drone.progress.remaining // _URGENT if drone.door_count else 0.0
+    if drone.door_count and drone.remaining > 2 * settings.approach:
+        drone.reroute_step = drone.step
+    progress.head_start = drone.remaining // _URGENT if drone.door_count else 0.0
 
 
 @kernel
-def _take_turns(state: PlannerState, space: Workspace, table: FloodTable, now: Array, is_active: Array) -> None:
+def _take_turns(
+    state: PlannerState,
+    progress: Array,
+    space: Workspace,
+    table: FloodTable,
+    now: Array,
+    is_active: Array,
+    is_untold: Array,
+) -> None:
     """In its turn a drone renews its penalties, which makes a search due. It tells its route once that is done."""
     for i in range(len(now)):
         settings = state.settings[i]
         period = round(_PERIOD / settings.dt)
         drone = state.drones[i]
-        routing = drone.routing
         if not is_active[i]:
             continue
         if (drone.step + drone.index * (settings.tick + 1)) % period == 0:
-            renew_penalties(settings, drone, state.doors[i], table.records[i], now[i])
-            routing.is_untold = drone.index < table.records.shape[1]
-        elif routing.is_untold and not (routing.is_due or routing.searching):
-            routing.is_untold = False
+            renew_penalties(settings, drone, progress[i], state.doors[i], table.records[i], now[i])
+            is_untold[i] = drone.index < table.records.shape[1]
+        elif is_untold[i] and drone.route_step > drone.reroute_step and not drone.searching:
+            is_untold[i] = False
             record = table.records[i, drone.index]
             had_passages = record[_COUNT] > 0
             context = Context(settings, drone, map_of(state.maps, i), space, state.doors[i])

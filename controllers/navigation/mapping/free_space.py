@@ -19,7 +19,6 @@ from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, limit, load, no
 from flockopt.patches import ALL_AXES, Patch, distance_from, nearest_along
 
 _FENCE_FACES = 6
-_UNSEEN_LENGTH = 0.5  # m; how far a box is feared to go on, beyond an end that has not been seen
 _FARTHEST = 200.0  # m; of a segment, beyond which surface points are not looked for
 _MOVES = 3  # that `make_room` tries
 
@@ -141,20 +140,6 @@ def gather(known: Map, point: Vec, reach: float, scratch: Array) -> int:
     if maps.contents[row].points:
         count = gather_points(maps, row, point, reach + maps.thickness, scratch, count)
     return count
-
-
-@inlined
-def may_be_unseen_wall(obstacles: Array, point: Vec, reach: float) -> bool:
-    """Whether a point would be within `reach` of a box that went on beyond what has been seen of it."""
-    for k in range(len(obstacles)):
-        box = obstacles[k]
-        is_within = int(box.measured) != ALL_AXES
-        for axis in range(3):
-            unseen = 0.0 if int(box.measured) >> axis & 1 else _UNSEEN_LENGTH
-            is_within &= abs(point[axis] - box.center[axis]) < box.half_size[axis] + unseen + reach
-        if is_within:
-            return True
-    return False
 
 
 @inlined

@@ -1,7 +1,6 @@
 """The owner of each drone's map. The outermost layer of a controller takes in the scans, and the rest share its map."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,24 +12,24 @@ from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import default_margin, room_corners, stopping_lag
 from flockopt.controllers.navigation.mapping.movers import MOST_MOVERS, Mover
-from flockopt.controllers.navigation.mapping.nearby import Candidates, Flying, describe, slow_for_the_unknown
+from flockopt.controllers.navigation.mapping.nearby import Kinematics, NearbyPoints, describe, slow_for_the_unknown
 from flockopt.controllers.navigation.mapping.scanner import scanner_of
 from flockopt.controllers.navigation.mapping.scans import (
+    KnownDrones,
     Scans,
-    Teammates,
     take_in_ideal_scans,
     take_in_points,
     take_in_scans,
 )
-from flockopt.controllers.navigation.mapping.storage import Block, Contents, MapEntry, Maps, Point
+from flockopt.controllers.navigation.mapping.storage import RUN, Block, Contents, MapEntry, Maps, Point
 from flockopt.controllers.navigation.settings import maps_points
 from flockopt.geometry.known import known_scene
+from flockopt.kernel import kernel
 from flockopt.patches import ALL_AXES, from_map_keys
 from flockopt.team import Team
 
 _MOST_CANDIDATES = 4096
-_SPARE_POINTS = 1536
-_SPARE_BLOCKS = 320
+_SPARE_HITS = 1280  # in a step, besides those of a scan: outlines, what teammates tell, and free space
 _BEYOND = 0.2  # m; outside the geofence, of the surfaces that are taken from a known map
 _HIGHEST = 10.0  # m; of those surfaces
 _YAW_GAIN = 5.0  # 1/s
@@ -54,6 +53,7 @@ class Mapper:
         self._margin = margin
         self._sensor = team.range_sensor
         self._scans = self._sensor is not None and not self._sensor.ideal
+        self._scanner = scanner_of(self._sensor) if self._sensor else None
         self._yaw_rate: Array | None = None
         self.maps = self._empty(0)
 
@@ -67,7 +67,7 @@ class Mapper:
             self.maps = self._empty(count)
             self._movers = Mover.zeros(count, MOST_MOVERS * self._scans)
             size = _MOST_CANDIDATES * self._scans
-            self._candidates = Candidates(MapEntry.zeros(size), np.zeros(size), np.zeros((size, 3)))
+            self._candidates = NearbyPoints(MapEntry.zeros(size), np.zeros(size), np.zeros((size, 3)))
         else:
             self.maps.contents[rows] = self.maps.buckets[rows] = self._movers[rows] = 0
         self.maps.contents["clearance"] = team.drones.radius[drone_indices(team, count)] + self._margin
@@ -91,18 +91,20 @@ class Mapper:
         """Make room for `count` patches, blocks or points in every map."""
         old = getattr(self.maps, field)
         if count > old.shape[1]:
-            new: Any = np.zeros((len(old), count + count // 2), old.dtype)
-            new[:, : old.shape[1]] = old
+            new = np.zeros((len(old), count + count // 2), old.dtype)
+            new.view(np.uint8)[:, : old.shape[1] * old.itemsize] = old.view(np.uint8)  # NumPy copies records slowly
             self.maps = self.maps._replace(**{field: new})
 
     def reserve_points(self) -> None:
         """Make room for all that a step can add."""
-        contents = self.maps.contents
-        more = self._sensor.count if self._sensor else 0
-        self.reserve("points", int(contents["points"].max()) + _SPARE_POINTS + more)
-        self.reserve(
-            "blocks", int(contents["blocks"].max()) + _SPARE_BLOCKS * (1 if self.maps.planar else 4) + more // 4
-        )
+        points, blocks = _most_held(self.maps.contents)
+        rays = self._sensor.count if self._sensor else 0
+        self._reserve_for(points, blocks, rays + _SPARE_HITS * (1 if self.maps.planar else 3))
+
+    def _reserve_for(self, points: int, blocks: int, hits: int) -> None:
+        """Room for so many `hits` more, if a new block takes four of them on average."""
+        self.reserve("points", points + hits + RUN * (hits // 4))
+        self.reserve("blocks", blocks + hits // 4)
 
     def load_known_map(self, obs: Observation, rows: Array) -> None:
         if self._sensor:
@@ -126,8 +128,7 @@ class Mapper:
             if given != last_given:
                 points = self._known_points(obs, row, height)
                 last_given = given
-            self.reserve("points", len(points) + 1)
-            self.reserve("blocks", len(points) // 4 + _SPARE_BLOCKS)
+            self._reserve_for(0, 0, len(points) + _SPARE_HITS)
             take_in_points(self.maps, row, points, height)
 
     def _known_points(self, obs: Observation, row: int, height: float) -> Array:
@@ -143,18 +144,18 @@ class Mapper:
 
     def take_in_told_surfaces(self, obs: Observation) -> None:
         """Where still surfaces are told as an ideal scan."""
-        if self._sensor and self._sensor.ideal:
-            take_in_ideal_scans(self.maps, scanner_of(self._sensor), _scans_of(obs))
+        if self._scanner and not self._scans:
+            take_in_ideal_scans(self.maps, self._scanner, _scans_of(obs))
 
     def observe(self, obs: Observation) -> Observation:
         """With a range sensor: take in the scans, and return `obs` with its `obstacle_` keys filled in from the map."""
-        if not (self._scans and self._sensor) or isinstance(obs, MappedRows):
+        if not (self._scans and self._scanner) or isinstance(obs, MappedRows):
             return obs
         assert isinstance(obs, Rows)
         self.reserve_points()
-        take_in_scans(self.maps, scanner_of(self._sensor), _scans_of(obs), self._teammates(obs), self._movers)
+        take_in_scans(self.maps, self._scanner, _scans_of(obs), self._teammates(obs), self._movers)
         found = Obstacles._make(np.zeros_like(part) for part in Obstacles.of(obs))
-        describe(self.maps, self._flying(obs), self._movers, self._candidates, found)
+        describe(self.maps, self._kinematics(obs), self._movers, self._candidates, found)
         keys = {f"obstacle_{name}": part for name, part in found._asdict().items()}
         mapped = MappedRows({**obs, **keys}, obs.layout, obs.beacons_read)
         mapped.mapper = self
@@ -168,7 +169,7 @@ class Mapper:
             self._yaw_rate = None
             if is_narrow and "yaw" in obs:
                 self._yaw_rate = self._turn_to_look(obs, commands, crawl)
-            slow_for_the_unknown(self.maps, self._flying(obs), is_narrow, crawl, commands)
+            slow_for_the_unknown(self.maps, self._kinematics(obs), is_narrow, crawl, commands)
         return commands
 
     def looking(self, command: Command) -> Command:
@@ -188,12 +189,12 @@ class Mapper:
         crawl[np.abs(turn) > _FACING] = 0.0
         return np.clip(_YAW_GAIN * turn, -most, most)
 
-    def _flying(self, obs: Observation) -> Flying:
+    def _kinematics(self, obs: Observation) -> Kinematics:
         team = self._team
         state = (obs["time"], obs["position"], obs["velocity"])
-        return Flying(*state, stopping_lag(team), float(team.braking), self._margin, float(team.radius))
+        return Kinematics(*state, stopping_lag(team), float(team.braking), self._margin, float(team.radius))
 
-    def _teammates(self, obs: Observation) -> Teammates:
+    def _teammates(self, obs: Observation) -> KnownDrones:
         team = self._team
         sensed = Neighbors.of(obs, team.radius)
         radii = team.drones.radius[obs["link_id"]].astype(np.float32)
@@ -202,7 +203,17 @@ class Mapper:
         hulls = np.empty((sensed.mask.shape[1] + linked.mask.shape[1], 4))
         others = team.num_drones - 1
         are_nearest = team.edges is None and others <= team.max_links
-        return Teammates(sensed, linked, age, float(team.sensing_range), are_nearest, others, hulls)
+        return KnownDrones(sensed, linked, age, float(team.sensing_range), are_nearest, others, hulls)
+
+
+@kernel
+def _most_held(contents: Array) -> tuple[int, int]:
+    """The most points and blocks that a map has."""
+    points = blocks = 0
+    for i in range(len(contents)):
+        points = max(points, contents[i].points)
+        blocks = max(blocks, contents[i].blocks)
+    return points, blocks
 
 
 def _scans_of(obs: Observation) -> Scans:

@@ -9,7 +9,7 @@ import math
 from flockopt.arrays import Array
 from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.motion.vectors import along_axis, horizontal, unit
-from flockopt.controllers.navigation.mapping.scanner import Scan, Scanner, seen_beyond
+from flockopt.controllers.navigation.mapping.scanner import Scan, ScanModel, seen_beyond
 from flockopt.controllers.navigation.mapping.storage import ESTABLISHED, Maps, find_point, is_seen_free
 from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, load, norm, scale, store, sub, subroutine
 
@@ -62,7 +62,7 @@ def _is_deep_in_free_space(maps: Maps, row: int, origin: Vec, hit: Vec) -> bool:
 
 
 @inlined
-def _is_bulky(scanner: Scanner, scan: Scan, hit: Vec) -> bool:
+def _is_bulky(scanner: ScanModel, scan: Scan, hit: Vec) -> bool:
     """Whether the hit is on a broad upright surface. Earlier rays may have passed a pole or a shelf on both sides."""
     for level in range(1 if scanner.is_flat else 3):
         least, most = seen_beyond(scanner, scan, add(hit, (0.0, 0.0, _TALL), (0.0, 1.0, -1.0)[level]))
@@ -95,7 +95,7 @@ def _new_mover(movers: Array, origin: Vec, hit: Vec) -> int:
 
 
 @subroutine
-def take_if_moving(maps: Maps, row: int, movers: Array, scanner: Scanner, scan: Scan, hit: Vec, sure: float) -> bool:
+def take_if_moving(maps: Maps, row: int, movers: Array, scanner: ScanModel, scan: Scan, hit: Vec, sure: float) -> bool:
     """Say whether a hit is to be kept off the map. Beyond `sure` metres it may be a teammate's, and joins no disc."""
     origin = scan.origin
     if not _is_deep_in_free_space(maps, row, origin, hit):

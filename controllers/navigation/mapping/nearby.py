@@ -42,7 +42,7 @@ _STEP = 0.04  # m
 
 
 @by_address
-class Flying(NamedTuple):
+class Kinematics(NamedTuple):
     """Each row's state, and how the drones stop."""
 
     time: Array
@@ -55,7 +55,7 @@ class Flying(NamedTuple):
 
 
 @by_address
-class Candidates(NamedTuple):
+class NearbyPoints(NamedTuple):
     """Scratch space for the points near one drone."""
 
     entries: Array
@@ -99,7 +99,7 @@ def _free_part(entries: Array, position: Vec, way: Vec, hull: float) -> float:
 
 
 @inlined
-def _smooth_normal(near: Candidates, count: int, nearest: int, width: float) -> Vec:
+def _smooth_normal(near: NearbyPoints, count: int, nearest: int, width: float) -> Vec:
     """The way to one point tilts with where that lies on its surface. The mean over those about as near does not."""
     total = ZERO
     for k in range(count):
@@ -110,7 +110,7 @@ def _smooth_normal(near: Candidates, count: int, nearest: int, width: float) -> 
 
 
 @inlined
-def _drop_behind(near: Candidates, count: int, touching: Vec, normal: Vec, slack: float) -> int:
+def _drop_behind(near: NearbyPoints, count: int, touching: Vec, normal: Vec, slack: float) -> int:
     """Drop the points behind a plane, and return the nearest of the rest, or -1."""
     nearest = -1
     least = math.inf
@@ -127,14 +127,14 @@ def _drop_behind(near: Candidates, count: int, touching: Vec, normal: Vec, slack
 
 
 @inlined
-def _add_planes(maps: Maps, flying: Flying, i: int, near: Candidates, out: Obstacles) -> None:
-    position = load(flying.position[i])
-    velocity = flyable(maps.planar, load(flying.velocity[i]))
+def _add_planes(maps: Maps, motion: Kinematics, i: int, near: NearbyPoints, out: Obstacles) -> None:
+    position = load(motion.position[i])
+    velocity = flyable(maps.planar, load(motion.velocity[i]))
     heading = unit(velocity)
-    length = min(stopping_distance(norm(velocity), flying.lag, flying.braking), _LONGEST_WAY)
+    length = min(stopping_distance(norm(velocity), motion.lag, motion.braking), _LONGEST_WAY)
     clearance = maps.contents[i].clearance
     count = gather_points(maps, i, add(position, heading, length / 2), clearance + _REACH + length / 2, near.entries, 0)
-    hull = clearance + maps.thickness - flying.margin / 2
+    hull = clearance + maps.thickness - motion.margin / 2
     length = _free_part(near.entries[:count], position, scale(heading, length), hull)
     nearest = -1
     for k in range(count):
@@ -154,16 +154,16 @@ def _add_planes(maps: Maps, flying: Flying, i: int, near: Candidates, out: Obsta
 
 
 @kernel
-def describe(maps: Maps, flying: Flying, movers: Array, near: Candidates, out: Obstacles) -> None:
+def describe(maps: Maps, motion: Kinematics, movers: Array, near: NearbyPoints, out: Obstacles) -> None:
     """Fill the blank rows `out` with each drone's planes and the moving things that it follows."""
-    for i in range(len(flying.time)):
-        _add_planes(maps, flying, i, near, out)
-        position = load(flying.position[i])
+    for i in range(len(motion.time)):
+        _add_planes(maps, motion, i, near, out)
+        position = load(motion.position[i])
         for k in range(movers.shape[1]):
             mover = movers[i, k]
             if mover.scans:
-                velocity = velocity_of(mover, flying.largest)
-                center = add(load(mover.center), velocity, flying.time[i] - maps.contents[i].scan_time)
+                velocity = velocity_of(mover, motion.largest)
+                center = add(load(mover.center), velocity, motion.time[i] - maps.contents[i].scan_time)
                 away = horizontal(sub(position, center))
                 _insert(out, i, norm(away) - mover.radius, unit(away), sub(position, away), velocity, True)
 
@@ -177,7 +177,7 @@ def _is_free_across(maps: Maps, i: int, center: Vec, aside: Vec) -> bool:
 
 
 @kernel
-def slow_for_the_unknown(maps: Maps, flying: Flying, is_narrow: bool, crawl: Array, commands: Array) -> None:
+def slow_for_the_unknown(maps: Maps, motion: Kinematics, is_narrow: bool, crawl: Array, commands: Array) -> None:
     """Shorten each command until the drone could stop within the space ahead that it has seen to be free.
 
     The planes keep the hull from the edges of that space, unless the sensor `is_narrow` and may not have seen them.
@@ -186,13 +186,13 @@ def slow_for_the_unknown(maps: Maps, flying: Flying, is_narrow: bool, crawl: Arr
     for i in range(len(commands)):
         command = load(commands[i])
         heading = unit(command)
-        position = load(flying.position[i])
-        hull = maps.contents[i].clearance - flying.margin
-        stop = stopping_distance(max(dot(load(flying.velocity[i]), heading), 0.0), flying.lag, flying.braking)
-        enough = max(stop + norm(command) / _RATE, stopping_distance(norm(command), flying.lag, flying.braking))
+        position = load(motion.position[i])
+        hull = maps.contents[i].clearance - motion.margin
+        stop = stopping_distance(max(dot(load(motion.velocity[i]), heading), 0.0), motion.lag, motion.braking)
+        enough = max(stop + norm(command) / _RATE, stopping_distance(norm(command), motion.lag, motion.braking))
         aside = scale((-heading[1], heading[0], 0.0), maps.contents[i].clearance * is_narrow)
         free = 0.0
         while free < enough and _is_free_across(maps, i, add(position, heading, hull + free + _STEP), aside):
             free += _STEP
-        speed = min(_RATE * (free - stop), stopping_speed(free, flying.lag, flying.braking))
+        speed = min(_RATE * (free - stop), stopping_speed(free, motion.lag, motion.braking))
         store(commands[i], limit(command, max(speed, crawl[i])))

@@ -7,7 +7,7 @@ from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.motion.vectors import unit
 from flockopt.controllers.navigation.mapping.movers import correct_movers, predict_movers, take_if_moving
-from flockopt.controllers.navigation.mapping.scanner import Scan, Scanner, noise_at, rotated, seen_beyond
+from flockopt.controllers.navigation.mapping.scanner import Scan, ScanModel, may_see, noise_at, rotated, seen_beyond
 from flockopt.controllers.navigation.mapping.storage import (
     BLOCK,
     CERTAIN,
@@ -46,7 +46,7 @@ class Scans(NamedTuple):
 
 
 @by_address
-class Teammates(NamedTuple):
+class KnownDrones(NamedTuple):
     """Where each row knows other drones to be."""
 
     sensed: Neighbors
@@ -73,7 +73,7 @@ def _list_hulls(drones: Neighbors, i: int, age: float, origin: Vec, hulls: Array
 
 
 @inlined
-def list_teammates(team: Teammates, i: int, origin: Vec) -> tuple[int, float]:
+def list_teammates(team: KnownDrones, i: int, origin: Vec) -> tuple[int, float]:
     """Fill `team.hulls`. Returns their number, and the distance within which no teammate is left out."""
     sensed, farthest = _list_hulls(team.sensed, i, 0.0, origin, team.hulls, 0)
     sure = farthest - team.sensed.radius[i, -1] if team.sensed.mask[i, -1] else team.sensing_range
@@ -93,14 +93,14 @@ def is_on_teammate(hulls: Array, place: Vec, slack: float) -> bool:
 
 
 @inlined
-def _matters(maps: Maps, row: int, scanner: Scanner, origin: Vec, hit: Vec) -> bool:
+def _matters(maps: Maps, row: int, scanner: ScanModel, origin: Vec, hit: Vec) -> bool:
     """A flat scanner that tilts must take walls to be upright. With any other, a hit counts at its own height."""
     is_level = scanner.is_flat or abs(hit[2] - origin[2]) < maps.contents[row].clearance
     return hit[2] > _FLOOR + 3 * scanner.noise and (is_level or not maps.planar)
 
 
 @subroutine
-def _add_arc(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array, ray: int) -> None:
+def _add_arc(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Array, ray: int) -> None:
     """A cone's hit lies somewhere on an arc: map the part of it that is not known to be free, or else all of it."""
     distance = scan.ranges[ray] * 1.0
     axis = rotated(scan.orientation, load(scanner.directions[ray]), 1.0)
@@ -122,7 +122,8 @@ def _add_arc(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array, r
 
 
 @inlined
-def _add_hits(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array, movers: Array, sure: float) -> None:
+def _add_hits(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Array, movers: Array, sure: float) -> None:
+    last = (math.inf, 0.0, 0.0)
     for ray in range(len(scan.ranges)):
         distance = scan.ranges[ray] * 1.0
         if not 0 < distance < min(scanner.range, scanner.reach):
@@ -131,6 +132,9 @@ def _add_hits(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array, 
             _add_arc(maps, row, scanner, scan, hulls, ray)
             continue
         hit = add(scan.origin, rotated(scan.orientation, load(scanner.directions[ray]), 1.0), distance)
+        if norm(sub(hit, last)) < maps.spacing / 2:  # near a wall, rays are denser than the map
+            continue
+        last = hit
         noise = 3 * noise_at(scanner, distance)
         if not _matters(maps, row, scanner, scan.origin, hit) or is_on_teammate(hulls, hit, noise):
             continue
@@ -141,25 +145,25 @@ def _add_hits(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array, 
 
 
 @inlined
-def _clear_points(maps: Maps, row: int, scanner: Scanner, scan: Scan, hulls: Array) -> None:
+def _clear_block(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Array, cell: Cell, misses: int) -> None:
     """Count against the points that the scan saw through, and those that turn out to be on a teammate."""
-    contents = maps.contents[row]
-    reach = max(scanner.reach, SIGHT)
-    for k in range(1, contents.points + 1):
+    k = maps.blocks[row, find_block(maps, row, cell)].first
+    while k:
         point = maps.points[row, k]
-        place = load(point.position)
-        apart = sub(place, scan.origin)
-        if not point.evidence or point.scan == contents.scans or dot(apart, apart) > reach * reach:
+        k = point.next
+        if not point.evidence or point.scan == maps.contents[row].scans:
             continue
-        tolerance = 3 * noise_at(scanner, norm(apart)) + (0.0 if scanner.beam else _TOLERANCE)
+        place = load(point.position)
+        distance = norm(sub(place, scan.origin))
+        tolerance = 3 * noise_at(scanner, distance) + (0.0 if scanner.beam else _TOLERANCE)
         if seen_beyond(scanner, scan, place)[0] > tolerance:
-            add_miss(point, CERTAIN if scanner.beam else 1)  # nothing hides within a cone
-        elif is_on_teammate(hulls, place, 0.0) and norm(apart) > _NEAR / 2:
-            add_miss(point, 1)
+            add_miss(point, CERTAIN if scanner.beam else misses)  # nothing hides within a cone
+        elif distance > _NEAR / 2 and is_on_teammate(hulls, place, 0.0):
+            add_miss(point, misses)
 
 
 @inlined
-def _free_block(maps: Maps, row: int, scanner: Scanner, scan: Scan, cell: Cell) -> None:
+def _free_block(maps: Maps, row: int, scanner: ScanModel, scan: Scan, cell: Cell) -> None:
     k = find_block(maps, row, cell)
     for voxel in range(VOXELS if maps.blocks[row, k].free_count < VOXELS else 0):
         if maps.blocks[row, k].is_free[voxel]:
@@ -171,17 +175,23 @@ def _free_block(maps: Maps, row: int, scanner: Scanner, scan: Scan, cell: Cell) 
 
 
 @inlined
-def _mark_free(maps: Maps, row: int, scanner: Scanner, scan: Scan) -> None:
-    x0, y0, z0 = cell_of(maps, add(scan.origin, (-SIGHT, -SIGHT, -min(SIGHT, scan.origin[2]))))
-    x1, y1, z1 = cell_of(maps, add(scan.origin, (SIGHT, SIGHT, SIGHT)))
+def _see_through(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Array) -> None:
+    """Clear points and mark free voxels in the blocks in view. Far ones take turns, so a miss there counts more."""
+    reach = max(scanner.reach, SIGHT)
+    x0, y0, z0 = cell_of(maps, add(scan.origin, (-reach, -reach, -min(reach, scan.origin[2]))))
+    x1, y1, z1 = cell_of(maps, add(scan.origin, (reach, reach, reach)))
     scans = maps.contents[row].scans
     for z in range(z0, z1 + 1):
         for y in range(y0, y1 + 1):
             for x in range(x0, x1 + 1):
-                distance = norm(sub(block_center(maps, (x, y, z), scan.origin[2]), scan.origin))
-                is_due = scanner.beam > 0 or (x + y + z + scans) % _TURNS == 0
-                if distance < (SIGHT if is_due else _NEAR + BLOCK / 2):
-                    _free_block(maps, row, scanner, scan, (x, y, z))
+                center = block_center(maps, (x, y, z), scan.origin[2])
+                distance = norm(sub(center, scan.origin))
+                is_near = scanner.beam > 0 or distance < _NEAR + BLOCK / 2
+                is_due = is_near or (x + y + z + scans) % _TURNS == 0
+                if is_due and distance < reach and may_see(scanner, scan, center, BLOCK):
+                    _clear_block(maps, row, scanner, scan, hulls, (x, y, z), 1 if is_near else _TURNS)
+                    if distance < SIGHT:
+                        _free_block(maps, row, scanner, scan, (x, y, z))
 
 
 @inlined
@@ -197,7 +207,7 @@ def _new_scan(maps: Maps, scans: Scans, i: int) -> float:
 
 
 @kernel
-def take_in_scans(maps: Maps, scanner: Scanner, scans: Scans, team: Teammates, movers: Array) -> None:
+def take_in_scans(maps: Maps, scanner: ScanModel, scans: Scans, team: KnownDrones, movers: Array) -> None:
     for i in range(len(scans.time)):
         seconds = _new_scan(maps, scans, i)
         if not seconds:
@@ -207,12 +217,11 @@ def take_in_scans(maps: Maps, scanner: Scanner, scans: Scans, team: Teammates, m
         predict_movers(movers[i], seconds)
         _add_hits(maps, i, scanner, scan, team.hulls[:count], movers[i], sure)
         correct_movers(movers[i], scan.origin, seconds)
-        _clear_points(maps, i, scanner, scan, team.hulls[:count])
-        _mark_free(maps, i, scanner, scan)
+        _see_through(maps, i, scanner, scan, team.hulls[:count])
 
 
 @kernel
-def take_in_ideal_scans(maps: Maps, scanner: Scanner, scans: Scans) -> None:
+def take_in_ideal_scans(maps: Maps, scanner: ScanModel, scans: Scans) -> None:
     """These show only what stands still, without error."""
     for i in range(len(scans.time)):
         origin = load(scans.position[i])

@@ -19,6 +19,8 @@ CERTAIN = 5  # the most evidence: so many scans must see through a point to clea
 REPEATS = 2  # how often news is sent
 # A listed patch is there, was found to have left, or is to be looked at again.
 PRESENT, GONE, DOUBTED = range(3)
+RUN = 8  # a block is given places for its points so many at a time, so that they lie together in memory
+_PER_METRE = 1 / BLOCK
 _SHIFT = 0.34  # of a block, so that walls at round coordinates do not lie between two
 _MOST_SAMPLES = 16  # in the running mean of a point
 
@@ -60,12 +62,12 @@ class Block(Record):
 
 
 class Contents(Record):
-    """How much one row's map holds. Points and blocks are numbered from 1."""
+    """How much one row's map holds. Points and blocks are numbered from 1, and number 0 stays blank."""
 
     patches: int
     given: int  # the first so many were given before take-off
     obstacles: int  # the patches, and the tracks that block, which are laid after them
-    points: int
+    points: int  # the places given out; those not yet used have no evidence
     blocks: int
     low: Vector  # the corners of the box round the points
     high: Vector
@@ -123,8 +125,8 @@ def write_patch(entry: MapEntry, patch: Patch, measured: int) -> None:
 
 @inlined
 def cell_of(maps: Maps, point: Vec) -> Cell:
-    layer = 0 if maps.planar else math.floor(point[2] / BLOCK + _SHIFT)
-    return (math.floor(point[0] / BLOCK + _SHIFT), math.floor(point[1] / BLOCK + _SHIFT), layer)
+    layer = 0 if maps.planar else math.floor(point[2] * _PER_METRE + _SHIFT)
+    return (math.floor(point[0] * _PER_METRE + _SHIFT), math.floor(point[1] * _PER_METRE + _SHIFT), layer)
 
 
 @inlined
@@ -182,7 +184,7 @@ def is_seen_free(maps: Maps, row: int, point: Vec) -> bool:
     side = 8 if maps.planar else 4
     voxel = 0
     for axis in range(1 if maps.planar else 2, -1, -1):
-        voxel = voxel * side + math.floor((point[axis] / BLOCK + _SHIFT) * side) % side
+        voxel = voxel * side + (math.floor((point[axis] * _PER_METRE + _SHIFT) * side) & (side - 1))
     return maps.blocks[row, find_block(maps, row, cell_of(maps, point))].is_free[voxel] != 0
 
 
@@ -206,21 +208,24 @@ def find_point(maps: Maps, row: int, place: Vec, reach: float) -> int:
 def new_point(maps: Maps, row: int, place: Vec) -> int:
     """Add a point with no evidence, and return its number; or 0 if there is no room."""
     contents = maps.contents[row]
-    k = make_block(maps, row, cell_of(maps, place))
-    if not k or contents.points + 1 >= maps.points.shape[1]:
+    home = make_block(maps, row, cell_of(maps, place))
+    block = maps.blocks[row, home]
+    is_full = block.first % RUN == 0
+    if not home or (is_full and contents.points + RUN >= maps.points.shape[1]):
         return 0
     for axis in range(3):
         contents.low[axis] = min(contents.low[axis], place[axis]) if contents.points else place[axis]
         contents.high[axis] = max(contents.high[axis], place[axis]) if contents.points else place[axis]
-    contents.points += 1
-    point = maps.points[row, contents.points]
+    k = (contents.points if is_full else block.first) + 1
+    for unused in range(k, k + RUN * is_full):
+        maps.points[row, unused] = maps.points[row, 0]
+    contents.points += RUN * is_full
+    point = maps.points[row, k]
     store(point.position, place)
-    point.evidence = point.samples = point.sends_left = 0
-    point.is_shared = False
     point.scan = -1
-    point.next = maps.blocks[row, k].first
-    maps.blocks[row, k].first = contents.points
-    return contents.points
+    point.next = block.first
+    block.first = k
+    return k
 
 
 @subroutine

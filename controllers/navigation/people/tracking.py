@@ -170,7 +170,7 @@ def _dropout_has_ended(settings: PlannerSettings, drone: Drone, around: Surround
         if neighbors.mask[i, k] and norm(sub(load(neighbors.position[i, k]), place)) < settings.spacing / 2:
             track.stamp = drone.time
     is_near = norm(sub(place, load(drone.position))) < min(2 * settings.spacing, settings.sensing_range)
-    return drone.routing.no_way or drone.time - track.stamp > (_UNSEEN if is_near else _DROPOUT_LIFE)
+    return drone.no_way or drone.time - track.stamp > (_UNSEEN if is_near else _DROPOUT_LIFE)
 
 
 @inlined

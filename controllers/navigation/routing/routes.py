@@ -3,11 +3,29 @@
 import math
 
 from flockopt.arrays import Array
+from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.navigation.mapping.free_space import clearance, gather, make_room
 from flockopt.controllers.navigation.mapping.storage import Map
-from flockopt.controllers.navigation.records import BACK, MAIN, MOVING, ROUTE_POINTS, Drone, Route, is_yielding
+from flockopt.controllers.navigation.mapping.told import mark_stale
+from flockopt.controllers.navigation.records import (
+    ARRIVED,
+    BACK,
+    MAIN,
+    MOVING,
+    ROUTE_POINTS,
+    Drone,
+    Route,
+    is_displaced,
+    is_yielding,
+)
 from flockopt.controllers.navigation.routing.lattice import Context
-from flockopt.controllers.navigation.routing.polylines import LOOKAHEAD, cut_start, make_straight, progress_of
+from flockopt.controllers.navigation.routing.polylines import (
+    LOOKAHEAD,
+    cut_start,
+    length_of,
+    make_straight,
+    progress_of,
+)
 from flockopt.controllers.navigation.routing.retracing import extend_trail, leads_out
 from flockopt.controllers.navigation.routing.search import FOUND, NO_WAY, Query, explore, finish, goal_query
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, limit, load, norm, scale, store, sub, subroutine
@@ -19,6 +37,19 @@ _CUT_OFF_DRIFT = 0.1  # m; the same for an aim that no route reached
 _RETRY = 2.0  # s
 _COASTING = 0.25  # s; for which a drone flies on while a long search is under way
 _SECONDS_PER_NODE = 5e-5  # of flight, between searches: a long one is not repeated at once
+_RECHECK_ROUND = 5.0  # s; of waiting with no way, after which a drone doubts the round obstacles, which may be people
+_RECHECK_ALL = 30.0  # s; the same for walls, which may be doors; it doubles each time
+
+
+class Routing(Record):
+    """What a drone remembers of its searches."""
+
+    planned_aim: Vector  # the aim when the route was searched
+    search_start: Vector  # of a long search
+    search_began: float
+    next_search: float
+    idle_for: float  # at the end of a route that is cut off
+    rechecks: int  # how often it has doubted its map since it last got through
 
 
 @subroutine
@@ -66,16 +97,15 @@ def is_blocked(context: Context) -> bool:
     obstacles = context.obstacles
     aim = load(drone.aim)
     needed = settings.clearance
-    if drone.routing.blocked:
+    if drone.blocked:
         needed = max(clearance(obstacles, aim, aim, (settings.clearance + settings.comfort) / 2), needed)
     return not _is_clear(obstacles, load(drone.position), aim, needed)
 
 
 @inlined
-def _has_aim_moved(context: Context) -> bool:
-    routing = context.drone.routing
-    moved = norm(sub(load(context.drone.aim), load(routing.planned_aim)))
-    return moved > (_CUT_OFF_DRIFT if routing.cut_off else _DRIFT)
+def _has_aim_moved(drone: Drone, routing: Routing) -> bool:
+    moved = norm(sub(load(drone.aim), load(routing.planned_aim)))
+    return moved > (_CUT_OFF_DRIFT if drone.cut_off else _DRIFT)
 
 
 @inlined
@@ -109,29 +139,27 @@ def _is_usable(context: Context, route: Route) -> bool:
 
 
 @inlined
-def _keep(context: Context, route: Route) -> bool:
+def _keep(context: Context, routing: Routing, route: Route) -> bool:
     """Bring a route that was searched earlier up to date, and say whether it will still do."""
     drone = context.drone
-    routing = drone.routing
     cut_start(route, progress_of(route, load(drone.position), LOOKAHEAD))
-    if not routing.cut_off and route.beyond == 0:
+    if not drone.cut_off and route.beyond == 0:
         store(route.points[route.count - 1], load(drone.aim))
-    if routing.is_due:
+    if drone.reroute_step >= drone.route_step > 0:
         return False
     if drone.time < routing.next_search:
         return True
     # An obstacle that cut it off may have gone, and a route that gets it nowhere may double back on itself.
-    is_in_doubt = routing.cut_off or drone.progress.stalled_for > _RETRY
-    if (is_in_doubt and drone.time > routing.next_search + _RETRY) or _has_aim_moved(context):
+    is_in_doubt = drone.cut_off or drone.stalled_for > _RETRY
+    if (is_in_doubt and drone.time > routing.next_search + _RETRY) or _has_aim_moved(drone, routing):
         return False
     _shorten(context, route)
     return _is_usable(context, route)
 
 
 @inlined
-def resumed_query(context: Context) -> Query:
+def resumed_query(context: Context, routing: Routing) -> Query:
     """That of the drone's long search."""
-    routing = context.drone.routing
     return goal_query(
         load(routing.search_start),
         ZERO,
@@ -142,20 +170,19 @@ def resumed_query(context: Context) -> Query:
 
 
 @inlined
-def adopt_search(context: Context, outcome: int) -> None:
+def adopt_search(context: Context, routing: Routing, outcome: int) -> None:
     """Note how the search for the route to the aim has ended."""
-    routing = context.drone.routing
-    routing.searching = False
-    routing.cut_off = outcome != FOUND
-    routing.no_way = outcome == NO_WAY
-    routing.next_search = context.drone.time + _SECONDS_PER_NODE * context.space.frontier[0].nodes
+    drone = context.drone
+    drone.searching = False
+    drone.cut_off = outcome != FOUND
+    drone.no_way = outcome == NO_WAY
+    routing.next_search = drone.time + _SECONDS_PER_NODE * context.space.frontier[0].nodes
 
 
 @inlined
-def _search_anew(context: Context, routes: Array) -> None:
+def _search_anew(context: Context, routing: Routing, routes: Array) -> None:
     """Replace the route, or begin a long search if one step is not enough."""
     drone = context.drone
-    routing = drone.routing
     momentum = ZERO if is_yielding(drone) else scale(load(drone.velocity), 1 / context.settings.speed)
     query = goal_query(
         load(drone.position), momentum, load(drone.aim), context.space.reservations[:0], context.space.nobody
@@ -164,39 +191,65 @@ def _search_anew(context: Context, routes: Array) -> None:
     outcome = explore(context, query)
     if outcome in (FOUND, NO_WAY):
         finish(context, query, outcome, routes[MAIN])
-        adopt_search(context, outcome)
+        adopt_search(context, routing, outcome)
         if outcome == NO_WAY and leads_out(context, routes[BACK]):
             routes[MAIN] = routes[BACK]
-            routing.no_way = False
+            drone.no_way = False
     else:
-        routing.searching = True
+        drone.searching = True
         routing.search_began = drone.time
         store(routing.search_start, query.start)
 
 
 @inlined
-def _await_search(drone: Drone, route: Route) -> None:
+def _await_search(drone: Drone, routing: Routing, route: Route) -> None:
     """Stay where the route will begin."""
-    if drone.time > drone.routing.search_began + _COASTING:
-        make_straight(route, load(drone.position), load(drone.routing.search_start))
-        drone.routing.cut_off = True
+    if drone.time > routing.search_began + _COASTING:
+        make_straight(route, load(drone.position), load(routing.search_start))
+        drone.cut_off = True
+
+
+@inlined
+def _look_again(context: Context, routing: Routing) -> None:
+    """Let the map of a drone that has no way fade, so that it tries again what was blocked."""
+    settings = context.settings
+    drone = context.drone
+    maps, row, _ = context.obstacles
+    if not drone.no_way:
+        if drone.remaining < ARRIVED:
+            routing.idle_for = 0.0
+            routing.rechecks = 0
+        return
+    before = routing.idle_for
+    if drone.remaining < settings.spacing:
+        routing.idle_for += settings.tick * settings.dt
+    if routing.idle_for > _RECHECK_ALL * 2.0**routing.rechecks:
+        mark_stale(maps, row, load(drone.position), drone.time, True)
+        routing.idle_for = 0.0
+        routing.rechecks += 1
+    elif before <= _RECHECK_ROUND < routing.idle_for:
+        mark_stale(maps, row, load(drone.position), drone.time, False)
 
 
 @subroutine
-def update_route(context: Context, routes: Array) -> None:
+def update_route(context: Context, routing: Routing, routes: Array) -> None:
     """Make the route MAIN the straight way if that is free, and otherwise keep it or search for a new one."""
     drone = context.drone
-    routing = drone.routing
     route = routes[MAIN]
     extend_trail(context.settings, routes[BACK], load(drone.position))
-    was_blocked = routing.blocked
-    routing.blocked = drone.time < routing.detour_until or is_blocked(context)
-    if not (was_blocked and routing.blocked):
+    is_detouring = drone.time < drone.detour_until
+    if is_detouring:
+        store(routing.planned_aim, load(drone.aim))
+    was_blocked = is_detouring or drone.blocked
+    drone.blocked = is_detouring or is_blocked(context)
+    if not (was_blocked and drone.blocked):
         make_straight(route, load(drone.position), load(drone.aim))
-    if not routing.blocked:
-        routing.cut_off = routing.no_way = routing.searching = False
-    elif routing.searching:
-        _await_search(drone, route)
-    elif not (was_blocked and _keep(context, route)):
-        _search_anew(context, routes)
-    routing.is_due = False
+    if not drone.blocked:
+        drone.cut_off = drone.no_way = drone.searching = False
+    elif drone.searching:
+        _await_search(drone, routing, route)
+    elif not (was_blocked and _keep(context, routing, route)):
+        _search_anew(context, routing, routes)
+    drone.route_step = drone.step
+    drone.unreachable = (is_displaced(drone) or drone.no_way) and length_of(route) < 4 * context.settings.spacing
+    _look_again(context, routing)

@@ -11,7 +11,6 @@ from flockopt.controllers.motion.vectors import unit
 from flockopt.controllers.navigation.mapping.free_space import (
     clearance,
     local_map,
-    may_be_unseen_wall,
     nearest_on_segment,
 )
 from flockopt.controllers.navigation.mapping.storage import Map
@@ -19,7 +18,6 @@ from flockopt.controllers.navigation.records import ROUTE_POINTS, Route
 from flockopt.controllers.navigation.routing.lattice import Context, Node, forget_cells, has_room, node_of, pop, push
 from flockopt.controllers.navigation.routing.polylines import make_straight
 from flockopt.controllers.navigation.routing.reservations import (
-    HORIZON,
     SLACK,
     arrives_first,
     forbids,
@@ -27,7 +25,7 @@ from flockopt.controllers.navigation.routing.reservations import (
     width_of,
 )
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, load, norm, scale, store, sub, subroutine
+from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
 from flockopt.patches import ENDLESS
 
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
@@ -42,8 +40,7 @@ _BLIND_CLIMB = 4.0  # extra cost of a metre climbed or descended more steeply th
 _GREED = 1.25  # weight of the distance to go
 _INERTIA = 1.5  # extra cost of a metre flown backwards
 _INERTIA_REACH = 2.0  # m; from the start, within which that counts
-_KEEP_RIGHT = 0.25  # extra cost of a metre on the straight way; twice that a metre to its left, and none to its right
-_PENALTY = 6.0  # extra cost of a metre flown against a reservation, or to a refuge where a wall may be
+_PENALTY = 6.0  # extra cost of a metre flown against a reservation
 _FARTHEST_RETREAT = 15.0  # m
 
 
@@ -160,13 +157,6 @@ def _is_end(settings: PlannerSettings, query: Query, nearby: Map, node: Node) ->
 
 
 @inlined
-def _keep_right(query: Query, point: Vec) -> float:
-    """The extra cost of a metre at `point`. Drones that fly opposite ways then choose different gaps."""
-    to_the_left = cross(unit(sub(query.goal, query.start)), sub(point, query.start))[2]
-    return _KEEP_RIGHT * (1 + clamp(to_the_left, -1.0, 1.0))
-
-
-@inlined
 def _gather_doors(context: Context, point: Vec) -> int:
     """Copy those that an edge from `point` may pass into `space.nearby_doors`, and return their number."""
     space = context.space
@@ -191,7 +181,7 @@ def penalty_between(doors: Array, a: Vec, b: Vec) -> float:
 
 
 @inlined
-def _cost_through(context: Context, query: Query, nearby: Map, node: Node, successor: Node) -> float:
+def _cost_through(context: Context, query: Query, node: Node, successor: Node) -> float:
     """The cost of reaching `successor` from the start by way of `node`, penalties at doors apart."""
     settings = context.settings
     end = load(successor.point)
@@ -204,16 +194,8 @@ def _cost_through(context: Context, query: Query, nearby: Map, node: Node, succe
             cost += 2 * length
     if node.cost < _INERTIA_REACH:
         cost += max(-dot(step, query.momentum), 0.0) * _INERTIA
-    if query.kind == TO_GOAL and settings.keeps_right and node.cost < HORIZON and not len(context.doors):
-        cost += _keep_right(query, end) * length
     may_win = query.kind == TO_GOAL and cost < successor.cost
     if may_win and forbids(settings, query.reservations, end, unit(step), cost, SLACK):
-        cost += _PENALTY * length
-    if (
-        query.kind == TO_REFUGE
-        and cost < successor.cost
-        and may_be_unseen_wall(nearby.patches, end, settings.clearance)
-    ):
         cost += _PENALTY * length
     return cost
 
@@ -235,7 +217,7 @@ def _expand(context: Context, query: Query, nearby: Map, at: int) -> None:
         if successor.closed:
             continue
         end = load(successor.point)
-        cost = _cost_through(context, query, nearby, node, successor) + penalty_between(doors, point, end)
+        cost = _cost_through(context, query, node, successor) + penalty_between(doors, point, end)
         if cost >= successor.cost or clearance(nearby, point, end, needed) < needed:
             continue
         if query.kind != TO_GOAL and _opposes_reservations(settings, query, point, end, cost):

@@ -10,6 +10,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.base.records import Record
 from flockopt.controllers.navigation.mapping.storage import CERTAIN, Maps, add_miss, find_point, new_point
+from flockopt.controllers.navigation.records import DIRECT, PlannerState
 from flockopt.kernel import Vec, inlined, kernel, load, norm, store, sub
 
 PACKET_POINTS = 96
@@ -31,16 +32,17 @@ class PointSharing:
         self._links = channel.open_packet_links(slots, PACKET_POINTS * _POINT_FLOATS)
         self._allowance = channel.allowance
         self._senders = _Sender.zeros(rows)
+        self._repeats = "map_mask" not in obs
 
     def restart(self, rows: Array) -> None:
         self._links.restart(rows)
         self._senders[rows] = 0
 
-    def step(self, maps: Maps, obs: Observation, has_turn: Array, is_routing: Array) -> None:
+    def step(self, state: PlannerState, obs: Observation) -> None:
         links = self._links
         if links.exchange(obs["link_id"], obs.get("link_loss")):
-            _receive(maps, obs["position"], links.inbox, links.in_length)
-        _send(maps, self._senders, self._allowance, has_turn, is_routing, links.outbox, links.out_length)
+            _receive(state.maps, obs["position"], links.inbox, links.in_length)
+        _send(state, self._senders, self._allowance, self._repeats, links.outbox, links.out_length)
 
 
 @inlined
@@ -54,10 +56,11 @@ def _hear(maps: Maps, row: int, position: Vec, place: Vec, is_there: bool) -> No
         add_miss(maps.points[row, k], CERTAIN if maps.points[row, k].samples == 0 else 1)
     elif is_there and not k:
         k = new_point(maps, row, place)
-        point = maps.points[row, k]
-        point.evidence = 2 * (k > 0)
-        point.sends_left = k > 0
-        point.is_shared = True
+        if k:
+            point = maps.points[row, k]
+            point.evidence = 2
+            point.sends_left = 1
+            point.is_shared = True
 
 
 @kernel
@@ -70,17 +73,17 @@ def _receive(maps: Maps, positions: Array, inbox: Array, lengths: Array) -> None
 
 
 @kernel
-def _send(
-    maps: Maps, senders: Array, allowance: float, has_turn: Array, is_routing: Array, outbox: Array, lengths: Array
-) -> None:
+def _send(state: PlannerState, senders: Array, allowance: float, repeats: bool, outbox: Array, lengths: Array) -> None:
+    maps = state.maps
     for i in range(len(senders)):
+        drone = state.drones[i]
         sender = senders[i]
         sender.allowance = min(sender.allowance + allowance, outbox.shape[1])
         count = maps.contents[i].points
-        if not (has_turn[i] and count):
+        if (drone.step + drone.index) % state.settings[i].tick or not count:
             continue
         has_room = sender.allowance > outbox.shape[1] / 2  # so that reminders never crowd out news
-        for _ in range(_REMINDERS if is_routing[i] and has_room else 0):
+        for _ in range(_REMINDERS if repeats and drone.mode != DIRECT and has_room else 0):
             sender.reminder = sender.reminder % count + 1
             point = maps.points[i, sender.reminder]
             if point.is_shared and point.samples:
