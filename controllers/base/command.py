@@ -7,6 +7,14 @@ from flockopt.arrays import Array
 MOVER_MARGIN = 0.5  # s
 
 
+class Tracked(NamedTuple):
+    """The K targets that each of M rows believes in."""
+
+    position: Array  # (M, K, 3)
+    velocity: Array
+    is_there: Array  # (M, K)
+
+
 class Command(NamedTuple):
     """One step's command for M rows. A part that is None is left to the next layer.
 
@@ -16,6 +24,7 @@ class Command(NamedTuple):
         yaw_rate: (M,) in rad/s.
         mover_margin: (M,) in s. Where there is room, the gap to a moving obstacle is wider by this times its speed.
             The default is `MOVER_MARGIN`.
+        tracked: the targets from which the team's `standoff` is to be kept.
     """
 
     velocity: Array
@@ -23,3 +32,4 @@ class Command(NamedTuple):
     goal_velocity: Array | None = None
     yaw_rate: Array | None = None
     mover_margin: Array | None = None
+    tracked: Tracked | None = None

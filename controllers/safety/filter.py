@@ -15,6 +15,7 @@ from flockopt.controllers.navigation.mapping.mapper import Mapper
 from flockopt.controllers.navigation.planner import with_planner
 from flockopt.controllers.safety.projection import project
 from flockopt.controllers.safety.records import FilterParams, FilterRows, HalfSpaces
+from flockopt.controllers.safety.standoff import kept_off
 from flockopt.errors import InputError
 
 
@@ -79,7 +80,8 @@ class SafetyFilter(Controller):
     def command(self, obs: Observation) -> Array:
         obs = self._mapper.observe(obs)
         wanted = command_of(self._guided, obs)
-        nominal = self._take_off.lift(obs, wanted.velocity)
+        nominal = kept_off(self.team, obs, wanted.velocity, wanted.tracked) if wanted.tracked else wanted.velocity
+        nominal = self._take_off.lift(obs, nominal)
         rows = FilterRows(
             params=self._params,
             dynamics=self._dynamics,

@@ -115,15 +115,19 @@ class Roster:
         return self.members.table.records[row, self._team.num_drones :]
 
 
+def ideal_channel(team: Team, obs: Observation) -> Channel:
+    """For the tables of a central controller, which sends nothing."""
+    ideal = replace(team, bandwidth=None, silent=False, loss=0.0, delay=0.0)
+    return Radio(ideal, np.zeros(count_worlds(team, len(obs["time"])), np.int64)).channel("roster")
+
+
 class CentralRoster(Roster):
     """For a central controller: every drone has the newest of each record at once, and nothing is sent."""
 
     BYTES = 80
 
     def __init__(self, team: Team, obs: Observation) -> None:
-        ideal = replace(team, bandwidth=None, silent=False, loss=0.0, delay=0.0)
-        seeds = np.zeros(count_worlds(team, len(obs["time"])), np.int64)
-        super().__init__(Radio(ideal, seeds).channel("roster"), obs)
+        super().__init__(ideal_channel(team, obs), obs)
 
     def _spread(self, obs: Observation) -> None:
         table = self.members.table

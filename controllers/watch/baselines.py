@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.sharing.roster import CentralRoster, Roster
+from flockopt.controllers.sharing.roster import CentralRoster, Roster, ideal_channel
+from flockopt.controllers.tracking.sight import Sight
+from flockopt.controllers.tracking.tracker import Tracker
+from flockopt.controllers.tracking.tracks import Estimates
+from flockopt.controllers.watch.claims import CentralClaims, Claims
 from flockopt.controllers.watch.orders import nearest_in_sight
 from flockopt.controllers.watch.pursuit import Pursuer
 from flockopt.controllers.watch.team import TeamWatcher
-from flockopt.controllers.watch.tracks import Estimates, use_own_tracks
-from flockopt.controllers.watch.viewpoints import Sight
 from flockopt.errors import PairingError
 from flockopt.kernel import ZERO, kernel, load, store
 
@@ -20,7 +22,7 @@ class ChaseController(Pursuer):
     """Baseline: each drone chases the nearest target that it sees, and sends nothing."""
 
     def _choose_goals(self, obs: Observation, now: Array) -> None:
-        use_own_tracks(self._model, self._own_tracks, now, self._estimates)
+        self._tracker.fuse(obs, now)
         _chase(self._sight, self._estimates, obs["position"], self._goal, self._drift)
 
 
@@ -33,6 +35,16 @@ def _chase(sight: Sight, estimates: Estimates, position: Array, goal: Array, dri
         if k >= 0:
             store(goal[row], load(estimates.position[row, k]))
             store(drift[row], load(estimates.velocity[row, k]))
+
+
+class _Truth(Tracker):
+    """Holds estimates that are filled in from outside, and takes each target that is in view to be detected."""
+
+    def observe(self, obs: Observation, now: Array) -> None:
+        pass
+
+    def own_age(self, rows: Array | slice = slice(None)) -> Array:
+        return self.estimates.age[rows]
 
 
 class AllSeeingController(TeamWatcher):
@@ -49,10 +61,19 @@ class AllSeeingController(TeamWatcher):
     def _make_roster(self, obs: Observation) -> Roster:
         return CentralRoster(self.team, obs)
 
-    def _estimate(self, obs: Observation, now: Array) -> None:
+    def _make_claims(self, obs: Observation) -> Claims:
+        return CentralClaims(ideal_channel(self.team, obs), obs, self._period)
+
+    def _state(self) -> Any:
         if self._truth is None:
             raise PairingError("central sees every target, so make it for an environment and not for a Team")
-        state = self._truth()
+        return self._truth()
+
+    def _open_tracker(self, obs: Observation) -> Tracker:
+        return _Truth(self.team, obs, slots=self._state().target_position.shape[-2])
+
+    def _estimate(self, obs: Observation, now: Array) -> None:
+        state = self._state()
         size = self.team.num_drones
         estimates = self._estimates
         targets = estimates.age.shape[1]

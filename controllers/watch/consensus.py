@@ -19,8 +19,8 @@ from flockopt.controllers.optimizers.networked import Optimizer, tuning_graph
 from flockopt.controllers.optimizers.pacing import make_runner
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
 from flockopt.controllers.sharing.footprint import method_bytes
+from flockopt.controllers.tracking.tracks import COVARIANCE, FRESH, HORIZON, POSITION, VELOCITY
 from flockopt.controllers.watch.team import TeamWatcher
-from flockopt.controllers.watch.tracks import COVARIANCE, FRESH, HORIZON, POSITION, VELOCITY
 from flockopt.errors import PairingError, ProblemError
 from flockopt.optim.runner import Runner
 from flockopt.team import Team
@@ -60,6 +60,7 @@ class ConsensusWatchController(TeamWatcher):
     """`watch`, with the consensus method that the gain `optimizer` names doing the fusing."""
 
     thread_safe = False  # the algorithm may be a user's
+    needs_target_ids = True
     _newest: Flood
     _runner: Runner
 

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from flockopt.arrays import Array, Observation
-from flockopt.controllers.cameras.controller import CameraWatcher
+from flockopt.arrays import Observation
 from flockopt.controllers.contract import Controller, refuse_silence
 from flockopt.controllers.sharing.roster import Roster
+from flockopt.controllers.tracking.tracker import SHARE_RATE, Tracker, shared_bytes
 from flockopt.controllers.watch.consensus import ConsensusWatchController
 from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher
-from flockopt.controllers.watch.tracks import MOST_TRACKS, SHARED_BYTES, SharedTracks
 from flockopt.team import Team
 
 
@@ -33,24 +32,18 @@ class WatchController(TeamWatcher):
         if gains.get("optimizer") is not None:
             return ConsensusWatchController(team, **gains)
         gains.pop("optimizer", None)
-        return (CameraWatcher if team.anonymous else cls)(team, **gains)
+        return cls(team, **gains)
 
     def default_gains(self) -> dict[str, Any]:
-        return super().default_gains() | {"optimizer": None, "share_rate": 24.0}
+        return super().default_gains() | {"optimizer": None, "share_rate": SHARE_RATE}
 
     def _bytes_per_row(self) -> float:
-        return super()._bytes_per_row() + SHARED_BYTES * MOST_TRACKS * self.team.num_targets
+        return super()._bytes_per_row() + shared_bytes(self.team)
 
-    def start(self, obs: Observation, rows: Array | None) -> None:
-        super().start(obs, rows)
-        if rows is None:
-            channel = self._channel("tracks", 1 - ROSTER_SHARE)
-            self._tracks = SharedTracks(channel, obs, min(self.team.num_drones, MOST_TRACKS), self.gains["share_rate"])
-        else:
-            self._tracks.restart(rows)
-
-    def _estimate(self, obs: Observation, now: Array) -> None:
-        self._tracks.update(obs, now, self._model, self._own_tracks, self._estimates)
+    def _open_tracker(self, obs: Observation) -> Tracker:
+        tracker = super()._open_tracker(obs)
+        tracker.share(self._channel("tracks", 1 - ROSTER_SHARE), obs, self.gains["share_rate"])
+        return tracker
 
 
 class FloodWatchController(WatchController):

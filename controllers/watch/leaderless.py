@@ -12,15 +12,17 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.aggregative.leaderless import HEADCOUNT_SHARE, Leaderless
+from flockopt.controllers.contract import Controller
 from flockopt.controllers.sharing.flooding import STAMP
 from flockopt.controllers.sharing.known_map import KnownMap
+from flockopt.controllers.tracking.search import Search, grid_bytes
+from flockopt.controllers.tracking.sight import Sight
+from flockopt.controllers.tracking.tracks import FRESH, SharedTracks
+from flockopt.controllers.watch.leaderless_cameras import LeaderlessCameraController
 from flockopt.controllers.watch.pursuit import Pursuer
-from flockopt.controllers.watch.search import Search, grid_bytes
-from flockopt.controllers.watch.tracks import FRESH, SharedTracks
 from flockopt.controllers.watch.viewpoints import (
     GROUP,
     LOOKAHEAD,
-    Sight,
     choose_sidesteps,
     follow_groups,
     sight_distances,
@@ -115,6 +117,10 @@ class LeaderlessWatchController(Leaderless, Pursuer):
 
     _share = 1 - HEADCOUNT_SHARE - _TRACK_SHARE
     _term_size = -np.log1p(-_SURE)
+
+    @classmethod
+    def build(cls, team: Team, **gains: Any) -> Controller:
+        return (LeaderlessCameraController if team.camera else cls)(team, **gains)
 
     def _bytes_per_row(self) -> float:
         """A twelfth of the rows weigh all their options at once, and in the first step all list them."""

@@ -10,7 +10,7 @@ from flockopt.arrays import Array
 from flockopt.controllers.sharing.flooding import STAMP
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import PLACE, Members, give_order, is_heard
-from flockopt.controllers.watch.search import (
+from flockopt.controllers.tracking.search import (
     SearchGrid,
     cell_center,
     choose_cell,
@@ -18,9 +18,10 @@ from flockopt.controllers.watch.search import (
     weigh_cells,
     weigh_targets,
 )
+from flockopt.controllers.tracking.sight import PlanningRow, Sight, distance
+from flockopt.controllers.tracking.tracks import FRESH, Estimates
 from flockopt.controllers.watch.set_cover import SetCover, divide
-from flockopt.controllers.watch.tracks import FRESH, Estimates
-from flockopt.controllers.watch.viewpoints import GROUP, Sight, Viewer, distance
+from flockopt.controllers.watch.viewpoints import GROUP
 from flockopt.kernel import ZERO, by_address, inlined, kernel, load, store
 
 SEARCH = -1
@@ -56,14 +57,14 @@ def _gather_drones(members: Members, row: int, work: SetCover) -> int:
 
 
 @inlined
-def _send_searchers(viewer: Viewer, knowledge: Knowledge, known: KnownMap, work: SetCover) -> None:
+def _send_searchers(planning: PlanningRow, knowledge: Knowledge, known: KnownMap, work: SetCover) -> None:
     members = knowledge.members
-    row = viewer.row
-    for i in range(viewer.drones):
+    row = planning.row
+    for i in range(planning.drones):
         if work.matcher.column_of[i] < 0:
             order = members.table.records[row, len(work.names) + work.names[i]]
             present = int(order[2]) if order[1] == SEARCH else -1
-            cell = choose_cell(viewer, known, knowledge.grid, load(work.drones[i]), present)
+            cell = choose_cell(planning, known, knowledge.grid, load(work.drones[i]), present)
             give_order(members, row, work.names[i], (float(SEARCH), float(cell), 0.0))
 
 
@@ -72,13 +73,15 @@ def plan(knowledge: Knowledge, known: KnownMap, work: SetCover, weight: Array, l
     """Each of the leading rows gives an order to every drone that it hears."""
     members = knowledge.members
     for row in leaders:
-        viewer = Viewer(row, _gather_drones(members, row, work), knowledge.sight, knowledge.speed, FRESH)
-        count = weigh_targets(viewer, known, knowledge.estimates, work.drones, knowledge.belief[row], work.weight)
+        planning = PlanningRow(row, _gather_drones(members, row, work), knowledge.sight, knowledge.speed, FRESH)
+        count = weigh_targets(
+            planning, known, knowledge.estimates, knowledge.grid, work.drones, knowledge.belief[row], work.weight
+        )
         for k in range(len(weight)):  # the set cover uses up its own copy
             weight[k] = work.weight[k]
-        divide(viewer, known, knowledge.estimates, work, count)
+        divide(planning, known, knowledge.estimates, work, count)
         spare = False
-        for i in range(viewer.drones):
+        for i in range(planning.drones):
             job = work.matcher.column_of[i]
             spare |= job < 0
             if job >= 0:
@@ -87,10 +90,10 @@ def plan(knowledge: Knowledge, known: KnownMap, work: SetCover, weight: Array, l
                 give_order(members, row, work.names[i], (float(SEARCH), -1.0, 0.0))
         if count:
             time = members.now[row] * knowledge.dt
-            mark_seen(viewer, known, work.drones, knowledge.grid, time)
+            mark_seen(planning, known, work.drones, knowledge.grid, time)
             if spare:
-                weigh_cells(viewer, knowledge.estimates, weight, knowledge.grid, time)
-                _send_searchers(viewer, knowledge, known, work)
+                weigh_cells(planning, knowledge.estimates, weight, knowledge.grid, time)
+                _send_searchers(planning, knowledge, known, work)
 
 
 @inlined

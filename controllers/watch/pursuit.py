@@ -1,61 +1,68 @@
-"""What all controllers of `watch` share: a filter on the drone's own sightings, and flying after a moving goal."""
+"""What all controllers of `watch` share: a tracker, flying after a moving goal, and turning a camera."""
 
+import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.cameras.poses import kept_off, yaw_rate
+from flockopt.controllers.base.command import Command, Tracked
 from flockopt.controllers.contract import Controller
+from flockopt.controllers.safety.standoff import kept_off
 from flockopt.controllers.sharing.flooding import stamps
 from flockopt.controllers.sharing.footprint import require_room
-from flockopt.controllers.watch.tracks import HORIZON, TRACK_FLOATS, Estimates, MotionModel, filter_sightings
-from flockopt.controllers.watch.viewpoints import Sight
+from flockopt.controllers.tracking.sight import Sight, yaw_rates
+from flockopt.controllers.tracking.tracker import ACCELERATION, Tracker, track_slots
+from flockopt.controllers.tracking.tracks import HORIZON
 from flockopt.errors import PairingError
 from flockopt.kernel import add, kernel, limit, load, store, sub
 from flockopt.team import Team
 
-_LEAST_NOISE = 1e-3  # m
 _LEAST_HEIGHT = 0.3  # m; under the hull, above a target on the floor
-_USABLE_RANGE = 0.97
-_MARGIN = 0.25  # m; kept beyond the standoff
+_MARGIN = 0.3  # m; kept beyond the standoff
 _CAMERA_DISTANCE = 0.35  # of a camera's range; from nearer, a target soon leaves the cone
+_HEEDED = 2.0  # s; the standoff is kept from tracks that are no older
 
 
 class Pursuer(Controller):
     """The gain `target_acceleration` (m^2/s^3) is the spectral density of the targets' unknown acceleration."""
 
     problems = ("watch",)
-    batched = takes_seed_lists = thread_safe = needs_target_ids = True
+    batched = takes_seed_lists = thread_safe = True
     row_results = ("variances",)
+    _chooses_yaw: ClassVar[bool] = False
+    """True if, with cameras, `_choose_goals` heeds the standoff and sets `_yaw`."""
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
         self._require_positive("position_gain", "target_acceleration")
-        if not (team.target_range and team.num_targets):
+        if not (team.target_range and track_slots(team)):
             raise PairingError("it needs a Team with a target_range and num_targets")
-        noise = max(team.target_noise, _LEAST_NOISE) ** 2 + team.quantization**2 / 12
-        self._model = MotionModel(team.dt, float(self.gains["target_acceleration"]), noise)
-        self._sight = Sight(_USABLE_RANGE * team.target_range, team.planar, team.occlusion)
+        self._sight = Sight.of(team)
 
     def default_gains(self) -> dict[str, Any]:
-        return {"position_gain": 2.5 / (1 + 2 * self.team.latency / self.team.lag), "target_acceleration": 0.1}
+        gain = 2.5 / (1 + 2 * self.team.latency / self.team.lag)
+        return {"position_gain": gain, "target_acceleration": ACCELERATION}
 
     def _bytes_per_row(self) -> float:
         """For its tracks and its estimates, with the copies that a flight's meter makes."""
-        return 300 * self.team.num_targets
+        return 300 * track_slots(self.team)
+
+    def _open_tracker(self, obs: Observation) -> Tracker:
+        return Tracker(self.team, obs, self.gains["target_acceleration"])
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         if rows is None:
-            count, targets = obs["sighting_mask"].shape
+            count = len(obs["time"])
             require_room(self.team, count, self._bytes_per_row())
-            self._own_tracks = np.zeros((count, targets, TRACK_FLOATS))
-            self._estimates = Estimates.unknown(count, targets)
+            tracker = self._tracker = self._open_tracker(obs)
+            self._model, self._own_tracks, self._estimates = tracker.model, tracker.own, tracker.estimates
             self._goal, self._drift = np.zeros((2, count, 3))
+            self._yaw = np.full(count, math.nan)
+        else:
+            self._tracker.restart(rows)
         chosen = slice(None) if rows is None else rows
-        self._own_tracks[chosen] = 0.0
-        self._estimates.age[chosen] = self._estimates.variance[chosen] = np.inf
         self._goal[chosen] = obs["position"][chosen]
 
     @abstractmethod
@@ -65,9 +72,10 @@ class Pursuer(Controller):
     def command(self, obs: Observation) -> Array:
         team = self.team
         now = stamps(self.team, obs)
-        filter_sightings(self._model, self._own_tracks, obs["sighting_mask"], obs["sighting_position"], now)
+        self._tracker.observe(obs, now)
         self._choose_goals(obs, now)
-        focus = self._stand_off(obs) if team.standoff or team.camera else None
+        if not self._chooses_yaw if team.camera else team.standoff:
+            self._face_nearest(obs)
         if team.planar:
             self._goal[:, 2] = obs["position"][:, 2]
             self._drift[:, 2] = 0.0
@@ -78,13 +86,18 @@ class Pursuer(Controller):
         _pursue(law, self._goal, self._drift, obs["position"], obs["velocity"], velocity)
         if team.standoff:
             estimates = self._estimates
-            velocity = kept_off(team, obs, velocity, estimates.position, estimates.velocity, estimates.age < HORIZON)
-        if focus is None or not (team.camera and team.action == "velocity-yaw"):
+            self._tracked = Tracked(estimates.position, estimates.velocity, estimates.age < _HEEDED)
+            velocity = kept_off(team, obs, velocity, self._tracked)
+        if not (team.camera and team.action == "velocity-yaw"):
             return velocity
-        return np.column_stack([velocity, yaw_rate(team, obs, focus)])
+        return np.column_stack([velocity, yaw_rates(team, obs["yaw"], self._yaw)])
 
-    def _stand_off(self, obs: Observation) -> Array:
-        """Move each goal back from the target that is nearest to it. Returns that target, or NaN if none is near."""
+    def _hand_down(self, command: Command) -> Command:
+        command = super()._hand_down(command)
+        return command._replace(tracked=self._tracked) if self.team.standoff and self._rows else command
+
+    def _face_nearest(self, obs: Observation) -> None:
+        """Move each goal back from the target that is nearest to it, and turn to that target if it is near."""
         team, estimates = self.team, self._estimates
         keep = max(team.standoff + _MARGIN, _CAMERA_DISTANCE * team.camera.range if team.camera else 0.0)
         distance = np.linalg.norm((estimates.position - self._goal[:, None])[..., : team.dim], axis=2)
@@ -93,17 +106,15 @@ class Pursuer(Controller):
         x, y, _ = (obs["position"] - target).T
         bearing = np.arctan2(y, x)
         back = target + keep * np.column_stack([np.cos(bearing), np.sin(bearing), np.zeros_like(x)])
-        nearest = distance.min(axis=1, keepdims=True)
-        self._goal[:] = np.where(nearest < keep, back, self._goal)
-        return np.where(nearest < self._sight.range, target, np.nan)
+        nearest = distance.min(axis=1)
+        self._goal[:] = np.where(nearest[:, None] < keep, back, self._goal)
+        self._yaw[:] = np.where(nearest < self._sight.range, bearing + math.pi, math.nan)
 
     def goal(self, obs: Observation) -> tuple[Array, Array]:
         return self._goal, self._drift
 
     def target_estimates(self) -> Array | None:
-        if not self._rows:
-            return None
-        return np.where(np.isfinite(self._estimates.age)[..., None], self._estimates.position, np.nan)
+        return self._tracker.reported() if self._rows else None
 
     @property
     def variances(self) -> Array:

@@ -12,16 +12,9 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.controllers.sharing.known_map import KnownMap
-from flockopt.controllers.watch.tracks import Estimates
-from flockopt.controllers.watch.viewpoints import (
-    GROUP,
-    LOOKAHEAD,
-    Sight,
-    Viewer,
-    distance,
-    is_hidden,
-    viewpoint_between,
-)
+from flockopt.controllers.tracking.sight import PlanningRow, Sight, distance, is_hidden
+from flockopt.controllers.tracking.tracks import Estimates
+from flockopt.controllers.watch.viewpoints import GROUP, LOOKAHEAD, viewpoint_between
 from flockopt.kernel import Vec, add, by_address, inlined, load, store, subroutine
 from flockopt.matching import Matcher, match
 
@@ -66,8 +59,8 @@ class SetCover(NamedTuple):
 
 
 @inlined
-def _is_held(viewer: Viewer, work: SetCover, a: int, b: int) -> bool:
-    for i in range(viewer.drones):
+def _is_held(planning: PlanningRow, work: SetCover, a: int, b: int) -> bool:
+    for i in range(planning.drones):
         has_a = has_b = False
         for k in work.held[i]:
             has_a |= k == a
@@ -88,10 +81,10 @@ def _third_target(sight: Sight, work: SetCover, a: int, b: int, viewpoint: Vec, 
 
 
 @inlined
-def _propose(viewer: Viewer, work: SetCover, c: int, a: int, b: int, viewpoint: Vec) -> None:
+def _propose(planning: PlanningRow, work: SetCover, c: int, a: int, b: int, viewpoint: Vec) -> None:
     """Candidate `c` is the group of `a` and `b`, which may be the same, and of a third if one is between them."""
-    sight = viewer.sight
-    width = distance(viewer.sight, viewpoint, load(work.ahead[a]))
+    sight = planning.sight
+    width = distance(planning.sight, viewpoint, load(work.ahead[a]))
     work.members[c, 0] = a
     work.members[c, 1] = -1
     work.members[c, 2] = -1
@@ -99,30 +92,30 @@ def _propose(viewer: Viewer, work: SetCover, c: int, a: int, b: int, viewpoint: 
         work.members[c, 1] = b
         work.members[c, 2] = _third_target(sight, work, a, b, viewpoint, max(width, 0.8 * sight.range))
     nearest = math.inf
-    for i in range(viewer.drones):
+    for i in range(planning.drones):
         nearest = min(nearest, distance(sight, viewpoint, load(work.drones[i])))
     store(work.viewpoint[c], viewpoint)
     work.bonus[c] = (
-        _HYSTERESIS * _is_held(viewer, work, a, b) - _TRAVEL * nearest / viewer.speed - _WIDTH * width / sight.range
+        _HYSTERESIS * _is_held(planning, work, a, b) - _TRAVEL * nearest / planning.speed - _WIDTH * width / sight.range
     )
 
 
 @subroutine
-def _list_candidates(viewer: Viewer, known: KnownMap, work: SetCover, pairs: bool) -> int:
+def _list_candidates(planning: PlanningRow, known: KnownMap, work: SetCover, pairs: bool) -> int:
     count = 0
     for a in range(len(work.weight)):
         if not work.weight[a]:
             continue
-        _propose(viewer, work, count, a, a, load(work.ahead[a]))
+        _propose(planning, work, count, a, a, load(work.ahead[a]))
         count += 1
         last = count + (_PAIRS if pairs else 0)
         for b in range(a):
             if work.weight[b] and count < last:
                 clear, viewpoint = viewpoint_between(
-                    viewer.sight, known, viewer.row, load(work.ahead[a]), load(work.ahead[b])
+                    planning.sight, known, planning.row, load(work.ahead[a]), load(work.ahead[b])
                 )
                 if clear:
-                    _propose(viewer, work, count, a, b, viewpoint)
+                    _propose(planning, work, count, a, b, viewpoint)
                     count += 1
     return count
 
@@ -154,8 +147,8 @@ def _take(work: SetCover, c: int, job: int) -> None:
 
 
 @subroutine
-def _cover(viewer: Viewer, work: SetCover, candidates: int) -> int:
-    for job in range(viewer.drones):
+def _cover(planning: PlanningRow, work: SetCover, candidates: int) -> int:
+    for job in range(planning.drones):
         best = -1
         most = -math.inf
         for c in range(candidates):
@@ -166,11 +159,11 @@ def _cover(viewer: Viewer, work: SetCover, candidates: int) -> int:
         if best < 0:
             return job
         _take(work, best, job)
-    return viewer.drones
+    return planning.drones
 
 
 @inlined
-def _split_widest(viewer: Viewer, work: SetCover, jobs: int) -> bool:
+def _split_widest(planning: PlanningRow, work: SetCover, jobs: int) -> bool:
     """Give the target that is farthest from its group's viewpoint a job of its own, if any shares a group."""
     job = -1
     place = 0
@@ -178,7 +171,7 @@ def _split_widest(viewer: Viewer, work: SetCover, jobs: int) -> bool:
     for j in range(jobs):
         for p in range(1, GROUP):
             if work.jobs[j, p] >= 0:
-                width = distance(viewer.sight, load(work.job_viewpoint[j]), load(work.ahead[work.jobs[j, p]]))
+                width = distance(planning.sight, load(work.job_viewpoint[j]), load(work.ahead[work.jobs[j, p]]))
                 if width > widest:
                     job = j
                     place = p
@@ -193,22 +186,24 @@ def _split_widest(viewer: Viewer, work: SetCover, jobs: int) -> bool:
 
 
 @subroutine
-def divide(viewer: Viewer, known: KnownMap, estimates: Estimates, work: SetCover, missing: int) -> None:
+def divide(planning: PlanningRow, known: KnownMap, estimates: Estimates, work: SetCover, missing: int) -> None:
     """Fill in `jobs`, and match the drones to them: `matcher.column_of` is each drone's job, or -1."""
     for k in range(len(work.ahead)):
         store(
             work.ahead[k],
-            add(load(estimates.position[viewer.row, k]), load(estimates.velocity[viewer.row, k]), LOOKAHEAD),
+            add(load(estimates.position[planning.row, k]), load(estimates.velocity[planning.row, k]), LOOKAHEAD),
         )
-    enough = len(work.weight) <= viewer.drones and not missing
-    jobs = _cover(viewer, work, _list_candidates(viewer, known, work, not enough))
-    while jobs + missing < viewer.drones and _split_widest(viewer, work, jobs):
+    enough = len(work.weight) <= planning.drones and not missing
+    jobs = _cover(planning, work, _list_candidates(planning, known, work, not enough))
+    while jobs + missing < planning.drones and _split_widest(planning, work, jobs):
         jobs += 1
-    for i in range(viewer.drones):
+    for i in range(planning.drones):
         for job in range(jobs):
-            cost = distance(viewer.sight, load(work.drones[i]), load(work.job_viewpoint[job]))
-            cost += viewer.sight.range * is_hidden(
-                viewer.sight, known, viewer.row, load(work.drones[i]), load(work.job_viewpoint[job])
+            cost = distance(planning.sight, load(work.drones[i]), load(work.job_viewpoint[job]))
+            cost += planning.sight.range * is_hidden(
+                planning.sight, known, planning.row, load(work.drones[i]), load(work.job_viewpoint[job])
             )
-            work.matcher.cost[i, job] = cost**2 - 0.25 * viewer.sight.range**2 * (work.held[i, 0] == work.jobs[job, 0])
-    match(work.matcher, viewer.drones, jobs)
+            work.matcher.cost[i, job] = cost**2 - 0.25 * planning.sight.range**2 * (
+                work.held[i, 0] == work.jobs[job, 0]
+            )
+    match(work.matcher, planning.drones, jobs)

@@ -6,15 +6,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.cameras.controller import LocalCameraWatcher
-from flockopt.controllers.contract import Controller
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster, SensedRoster
+from flockopt.controllers.tracking.search import Search, grid_bytes
+from flockopt.controllers.tracking.tracker import track_slots
+from flockopt.controllers.watch.claims import Claims, SensedClaims
 from flockopt.controllers.watch.pursuit import Pursuer
-from flockopt.controllers.watch.search import Search, grid_bytes
 from flockopt.controllers.watch.team import PLAN_RATE, TeamWatcher
-from flockopt.controllers.watch.tracks import use_own_tracks
-from flockopt.team import Team
 
 
 class LocalWatchController(TeamWatcher):
@@ -26,15 +24,11 @@ class LocalWatchController(TeamWatcher):
     gain_ranges: ClassVar[Mapping[str, Any]] = {"target_acceleration": 10}
     _roster_bytes = 0
 
-    @classmethod
-    def build(cls, team: Team, **gains: Any) -> Controller:
-        return (LocalCameraWatcher if team.anonymous else cls)(team, **gains)
-
     def _make_roster(self, obs: Observation) -> Roster:
         return SensedRoster(self.team, obs)
 
-    def _estimate(self, obs: Observation, now: Array) -> None:
-        use_own_tracks(self._model, self._own_tracks, now, self._estimates)
+    def _make_claims(self, obs: Observation) -> Claims:
+        return SensedClaims(self.team, obs)
 
 
 class CMOMMTController(Pursuer):
@@ -56,18 +50,18 @@ class CMOMMTController(Pursuer):
 
     def _bytes_per_row(self) -> float:
         """With the distances from every target to every sensed drone."""
-        return super()._bytes_per_row() + 600 * self.team.num_targets + grid_bytes(self.team)
+        return super()._bytes_per_row() + 600 * track_slots(self.team) + grid_bytes(self.team)
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
         if rows is None:
-            self._search = Search(self.team, self._sight, *obs["sighting_mask"].shape)
+            self._search = Search(self.team, self._sight, *self._estimates.age.shape)
         else:
             self._search.restart(rows)
 
     def _choose_goals(self, obs: Observation, now: Array) -> None:
         estimates = self._estimates
-        use_own_tracks(self._model, self._own_tracks, now, estimates)
+        self._tracker.fuse(obs, now)
         others = np.where(obs["neighbor_mask"][..., None] > 0, obs["neighbor_position"], np.nan)
         if len(rows := np.flatnonzero((now - 1) % max(round(1 / (PLAN_RATE * self.team.dt)), 1) == 0)):
             self._search.update(obs, KnownMap.of(self.team, self.known_obstacles(obs)), estimates, rows, others[rows])

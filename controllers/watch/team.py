@@ -1,16 +1,18 @@
-"""Watching as a team: the roster, the leader's plan, and flying to one's viewpoint."""
+"""Watching as a team. With a view all round a leader divides the targets; with cameras drones choose in turns."""
 
 import math
-from abc import abstractmethod
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.sharing.roster import Roster
+from flockopt.controllers.tracking.search import SearchGrid, grid_bytes
+from flockopt.controllers.watch.claims import Claims
+from flockopt.controllers.watch.framing import SEARCHING, Framing, framing_bytes
 from flockopt.controllers.watch.orders import Knowledge, plan, read_orders
 from flockopt.controllers.watch.pursuit import Pursuer
-from flockopt.controllers.watch.search import SearchGrid, grid_bytes
 from flockopt.controllers.watch.set_cover import SetCover
 from flockopt.controllers.watch.viewpoints import GROUP, choose_sidesteps, follow_groups
 
@@ -22,14 +24,37 @@ class TeamWatcher(Pursuer):
     """Divides the targets and searches for missing ones, on whatever estimates a subclass has."""
 
     _roster_bytes = Roster.BYTES
+    _chooses_yaw = True
 
     def _bytes_per_row(self) -> float:
-        return super()._bytes_per_row() + self._roster_bytes * self.team.num_drones + grid_bytes(self.team)
+        team = self.team
+        if team.camera:
+            return super()._bytes_per_row() + Claims.BYTES * team.num_drones + framing_bytes(team)
+        return super()._bytes_per_row() + self._roster_bytes * team.num_drones + grid_bytes(team)
+
+    @property
+    def _period(self) -> int:
+        return max(round(1 / (PLAN_RATE * self.team.dt)), 1)
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         super().start(obs, rows)
+        (self._start_poses if self.team.camera else self._start_groups)(obs, rows)
+
+    def _start_poses(self, obs: Observation, rows: Array | None) -> None:
+        if rows is None:
+            count = len(obs["time"])
+            self._claims = self._make_claims(obs)
+            self._framing = Framing(self.team, self._tracker, self._claims.size)
+            self._choices = np.tile(SEARCHING, (count, 1))
+            self._turn = drone_indices(self.team, count) * self._period // min(self.team.num_drones, self._period)
+        else:
+            self._claims.restart(rows)
+            self._framing.restart(rows)
+            self._choices[rows] = SEARCHING
+
+    def _start_groups(self, obs: Observation, rows: Array | None) -> None:
         team = self.team
-        (count, targets) = obs["sighting_mask"].shape
+        (count, targets) = self._estimates.age.shape
         if rows is None:
             self._roster = self._make_roster(obs)
             self._knowledge = Knowledge(
@@ -51,15 +76,31 @@ class TeamWatcher(Pursuer):
     def _make_roster(self, obs: Observation) -> Roster:
         return Roster(self._channel("roster", ROSTER_SHARE), obs)
 
-    @abstractmethod
+    def _make_claims(self, obs: Observation) -> Claims:
+        return Claims(self._channel("roster", ROSTER_SHARE), obs, self._period)
+
     def _estimate(self, obs: Observation, now: Array) -> None:
         """Update `_estimates`."""
+        self._tracker.fuse(obs, now)
 
     def _choose_goals(self, obs: Observation, now: Array) -> None:
         self._estimate(obs, now)
+        (self._choose_poses if self.team.camera else self._choose_groups)(obs, now)
+
+    def _choose_poses(self, obs: Observation, now: Array) -> None:
+        """In turns, so that two drones do not leave a target to each other."""
+        if len(rows := np.flatnonzero((now - 1 - self._turn) % self._period == 0)):
+            others, terms = self._claims.read(obs, now, rows, self._estimates)
+            self._framing.review(obs, KnownMap.of(self.team, self.known_obstacles(obs)), rows, others, terms)
+            self._choices[rows], own = self._framing.best_response(self._choices[rows], terms)
+            self._claims.write(obs, now, rows, own)
+        self._claims.spread(obs, now)
+        self._framing.steer(obs, self._choices, self._goal, self._drift, self._yaw)
+
+    def _choose_groups(self, obs: Observation, now: Array) -> None:
         self._roster.update(obs)
         knowledge = self._knowledge
-        period = max(round(1 / (PLAN_RATE * self.team.dt)), 1)
+        period = self._period
         deciding = (now - 1) % period == 0
         if deciding.any():
             known = KnownMap.of(self.team, self.known_obstacles(obs))

@@ -1,13 +1,13 @@
 """Where a drone stands to see a group of targets."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.controllers.sharing.known_map import KnownMap, is_blocked, is_free
-from flockopt.controllers.watch.tracks import Estimates
+from flockopt.controllers.sharing.known_map import KnownMap, is_free
+from flockopt.controllers.tracking.sight import Sight, distance, is_hidden
+from flockopt.controllers.tracking.tracks import Estimates
 from flockopt.kernel import (
     ZERO,
     Vec,
@@ -26,33 +26,6 @@ from flockopt.kernel import (
 GROUP = 3  # the most targets that one drone is given
 LOOKAHEAD = 0.7  # s; groups are formed where the targets will be by then
 _SIDESTEPS = 4  # to either side, in the search for a clear view
-
-
-class Sight(NamedTuple):
-    range: float  # m
-    planar: bool
-    occluded: bool
-
-
-class Viewer(NamedTuple):
-    """A row that plans, for itself or as the leader."""
-
-    row: int
-    drones: int  # how many it knows the positions of, itself included
-    sight: Sight
-    speed: float  # of the drones
-    fresh: float  # s; a track that is no older is taken to be in someone's sight
-
-
-@inlined
-def distance(sight: Sight, a: Vec, b: Vec) -> float:
-    x, y, z = sub(a, b)
-    return math.sqrt(x * x + y * y + (0.0 if sight.planar else z * z))
-
-
-@inlined
-def is_hidden(sight: Sight, known: KnownMap, row: int, eye: Vec, target: Vec) -> bool:
-    return sight.occluded and is_blocked(known, row, eye, target)
 
 
 @subroutine

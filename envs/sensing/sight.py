@@ -1,8 +1,8 @@
 """Lines of sight among a world's obstacles."""
 
 from flockopt.envs.records import EpisodeState, SimState
-from flockopt.geometry.queries import solids_between
-from flockopt.kernel import inlined, load
+from flockopt.geometry.queries import MOVES, SceneArrays, is_crossed, misses, nearest, present_slots, solids_between
+from flockopt.kernel import Vec, inlined, load, sub, subroutine
 
 
 @inlined
@@ -11,9 +11,21 @@ def obstacles_between(sim: SimState, w: int, i: int, j: int, most: int) -> int:
     return solids_between(sim.scene, w, load(sim.body[w, i]), load(sim.body[w, j]), most, -1)
 
 
+@subroutine
+def _is_hidden(scene: SceneArrays, w: int, eye: Vec, target: Vec, body: int) -> bool:
+    step = sub(target, eye)
+    for slot in present_slots(scene, w):
+        solid = scene.solids[w, scene.present[w, slot]]
+        if misses(solid, eye, step, 0.0) or scene.present[w, slot] == body or not is_crossed(scene, solid, eye, step):
+            continue
+        if not solid[MOVES] or nearest(scene, solid, target, 1.0)[0] > 0:
+            return True
+    return False
+
+
 @inlined
 def in_line_of_sight(sim: SimState, episode: EpisodeState, w: int, i: int, k: int) -> bool:
-    """Whether nothing hides target `k` from drone `i`. Its own body does not."""
+    """Whether nothing hides target `k` from drone `i`. Its body does not, nor a moving one that holds its centre."""
     if not sim.params.occlusion:
         return True
-    return not solids_between(sim.scene, w, load(sim.body[w, i]), load(episode.target[w, k]), 1, episode.solid_of[k])
+    return not _is_hidden(sim.scene, w, load(sim.body[w, i]), load(episode.target[w, k]), episode.solid_of[k])

@@ -57,7 +57,7 @@ class Watch(BatchTask):
 
     def allocate(self, batch: Batch) -> None:
         worlds, targets = batch.target_present.shape
-        self._in_view = np.zeros((worlds, self.team.num_drones, targets), bool)
+        self.in_view = np.zeros((worlds, self.team.num_drones, targets), bool)
         self._detector = Detector(self.team.camera, worlds, self.team.num_drones) if self.team.camera else None
         self._stay = np.zeros((worlds, targets, 2))
         self._area = np.zeros((worlds, 2, 3), np.float32)
@@ -84,8 +84,8 @@ class Watch(BatchTask):
         _mark_present(self._stay, time, batch.target_present, worlds)
         _tell_area(self._area, batch.obs["area_low"], batch.obs["area_high"], worlds)
         sense = self._detector.sense if self._detector else sense_sightings
-        sense(batch, self._in_view)
-        _score(self._in_view, batch.target_present, time, self._tally, batch.coverage, batch.reward, worlds)
+        sense(batch, self.in_view)
+        _score(self.in_view, batch.target_present, time, self._tally, batch.coverage, batch.reward, worlds)
 
     def batch_metrics(self, batch: Batch) -> Mapping[str, Array]:
         if not self.standoff:
@@ -109,7 +109,7 @@ class Watch(BatchTask):
         return self._coverage(w) >= self.required_coverage
 
     def world_marks(self, batch: Batch, w: int) -> Array:
-        drones, targets = np.nonzero(self._in_view[w])
+        drones, targets = np.nonzero(self.in_view[w])
         lines = line_marks(batch.position[w, drones], batch.targets[w, targets, :3], drones)
         return np.concatenate([lines, self._detector.marks(batch, w)]) if self._detector else lines
 

@@ -204,9 +204,9 @@ def test_a_wrong_camera_is_refused(scenario, camera, complaint):
         flockopt.load_scenario(scenario, camera=camera)
 
 
-@pytest.mark.parametrize("name", ["direct", "central", "cmommt", "admm", "flood", "ppo"])
-def test_controllers_that_need_ids_are_refused(name):
+@pytest.mark.parametrize(("name", "gains"), [("watch", {"optimizer": "admm"}), ("ppo", {})])
+def test_controllers_that_need_ids_are_refused(name, gains):
     camera = flockopt.Camera(anonymous=True)
     team = flockopt.Team(task="watch", num_drones=2, edges=((0, 1),), target_range=3, camera=camera)
     with pytest.raises(flockopt.PairingError, match="anonymous"):
-        flockopt.make_controller(name, team)
+        flockopt.make_controller(name, team, **gains)

@@ -13,8 +13,8 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.sharing.known_map import KnownMap, is_free
-from flockopt.controllers.watch.tracks import FRESH, Estimates
-from flockopt.controllers.watch.viewpoints import Sight, Viewer, distance, is_hidden
+from flockopt.controllers.tracking.sight import PlanningRow, Sight, distance, is_facing, is_hidden
+from flockopt.controllers.tracking.tracks import FORGOTTEN, FRESH, Estimates
 from flockopt.kernel import Vec, by_address, inlined, kernel, load, store, subroutine
 from flockopt.team import Team
 
@@ -23,13 +23,23 @@ _MOST_SIDE = 48
 _MOST_LAYERS = 12
 _HEADROOM = 20.0  # m; a geofence that is taller than this is taken to have no ceiling
 _LEAST_WEIGHT = 0.2  # a target that is less likely to be at its estimate is searched for instead
-_MISSED = 0.6  # what is left of that likelihood each time that a drone looks there in vain
 _REFILL = 25.0  # s; about how long it takes for a cell to be as likely as before it was seen
 _WANDER = 0.4  # m/s; how fast a lost target is taken to stray from its estimate
-_FORGOTTEN = 30.0  # s; after which a lost target may be anywhere
+_UNKNOWN = 1.0  # the targets that are taken to be unseen at any time, where nobody knows how many there are
 _START_COST = 2.5  # s; added to every flight, so that the nearest cell does not always win
 _HYSTERESIS = 1.3  # how much better another cell must be than the one that a drone is flying to
 _NEARER_OTHER = 0.5  # what a cell is worth to a drone that searches by itself, if another drone is nearer to it
+
+
+class _Manner(NamedTuple):
+    missed: float  # what is left of the chance that a target is at its estimate, when a drone has looked there in vain
+    spread: float  # of the range; how far from that estimate a target may be that has just been lost
+    reach: float  # of the range; how far round a cell the likelihood is counted for it
+    returns: bool  # whether the cells round that estimate are taken to be unseen again, the sooner the newer the loss
+
+
+_ALL_ROUND = _Manner(0.6, 1.0, 0.75, False)
+_CAMERA = _Manner(0.88, 0.25, 0.4, True)  # it sees farther than the drone maps, so unknown walls hide much
 
 
 def _heights(team: Team) -> tuple[float, float]:
@@ -57,11 +67,19 @@ class SearchGrid(NamedTuple):
     density: Array  # (side, side, layers) scratch
     low: Array  # (M, 3) the corners of the area
     high: Array
+    anonymous: bool
+    manner: _Manner
 
     @classmethod
     def unseen(cls, team: Team, rows: int) -> Self:
         shape = _grid_shape(team)
-        return cls(np.full((rows, *shape), -math.inf, np.float32), np.zeros(shape), *np.zeros((2, rows, 3)))
+        return cls(
+            np.full((rows, *shape), -math.inf, np.float32),
+            np.zeros(shape),
+            *np.zeros((2, rows, 3)),
+            team.anonymous,
+            _CAMERA if team.camera else _ALL_ROUND,
+        )
 
     def cover(self, team: Team, obs: Observation) -> None:
         """Lay it over the area to search."""
@@ -75,7 +93,7 @@ class Search:
 
     Attributes:
         weight: (M, K) the chance that each target is at its estimate; zero for one that is missing.
-        missing: (M,) how many are.
+        missing: (M,) how many are. Without ids, only those count that were lost in the last half minute.
         place: (M, 3) where to look for them.
     """
 
@@ -96,9 +114,16 @@ class Search:
         self._cell[rows] = -1
 
     def update(self, obs: Observation, known: KnownMap, estimates: Estimates, rows: Array, others: Array) -> None:
-        """Call it four times a second for each row. `others`, (R, n, 3), are the drones that it knows, or NaN."""
+        """Call it four times a second for each row. `others`, (R, n, 3), are the drones that it knows, or NaN.
+
+        With cameras a fourth column may give their yaws.
+        """
         self._grid.cover(self._team, obs)
-        drones = np.concatenate([obs["position"][rows, None], others], axis=1, dtype=float)
+        drones = np.full((len(rows), 1 + others.shape[1], 4 if self._team.camera else 3), np.nan)
+        drones[:, 0, :3] = obs["position"][rows]
+        drones[:, 1:, : others.shape[2]] = others
+        if self._team.camera:
+            drones[:, 0, 3] = obs["yaw"][rows]
         absent = np.isnan(drones[..., 0])
         drones = np.take_along_axis(drones, np.argsort(absent, axis=1, kind="stable")[..., None], axis=1)
         viewers = (rows, (~absent).sum(axis=1), drones, obs["time"][rows].astype(float))
@@ -127,41 +152,51 @@ def _search_alone(
     place: Array,
 ) -> None:
     for r, row in enumerate(rows):
-        viewer = Viewer(row, counts[r], sight, speed, fresh)
+        planning = PlanningRow(row, counts[r], sight, speed, fresh)
         own = load(drones[r, 0])
-        missing[row] = weigh_targets(viewer, known, estimates, drones[r], belief[row], weight[row])
-        mark_seen(viewer, known, drones[r], grid, time[r])
-        if missing[row]:
-            weigh_cells(viewer, estimates, weight[row], grid, time[r])
-            _leave_to_nearer(viewer, drones[r], grid)
-            cell[row] = choose_cell(viewer, known, grid, own, cell[row])
-        store(place[row], cell_center(grid, row, cell[row], own[2]) if missing[row] and cell[row] >= 0 else own)
+        missing[row] = weigh_targets(planning, known, estimates, grid, drones[r], belief[row], weight[row])
+        for k in range(weight.shape[1] if grid.anonymous else 0):
+            missing[row] -= estimates.age[row, k] >= FORGOTTEN
+        mark_seen(planning, known, drones[r], grid, time[r])
+        searches = missing[row] > 0 or grid.anonymous
+        if searches:
+            weigh_cells(planning, estimates, weight[row], grid, time[r])
+            _leave_to_nearer(planning, drones[r], grid)
+            cell[row] = choose_cell(planning, known, grid, own, cell[row])
+        store(place[row], cell_center(grid, row, cell[row], own[2]) if searches and cell[row] >= 0 else own)
 
 
 @inlined
-def _is_looked_at(viewer: Viewer, known: KnownMap, drones: Array, point: Vec) -> bool:
-    sight = viewer.sight
-    for i in range(viewer.drones):
+def _is_looked_at(planning: PlanningRow, known: KnownMap, drones: Array, point: Vec) -> bool:
+    sight = planning.sight
+    for i in range(planning.drones):
         eye = load(drones[i])
-        if distance(sight, eye, point) < sight.range and not is_hidden(sight, known, viewer.row, eye, point):
+        in_cone = distance(sight, eye, point) < sight.range and is_facing(sight, drones[i], point)
+        if in_cone and not is_hidden(sight, known, planning.row, eye, point):
             return True
     return False
 
 
 @subroutine
 def weigh_targets(
-    viewer: Viewer, known: KnownMap, estimates: Estimates, drones: Array, belief: Array, weight: Array
+    planning: PlanningRow,
+    known: KnownMap,
+    estimates: Estimates,
+    grid: SearchGrid,
+    drones: Array,
+    belief: Array,
+    weight: Array,
 ) -> int:
     """Set the chance that each target is at its estimate, and count the missing. `belief` remembers looking in vain."""
     missing = 0
     for k in range(len(belief)):
-        age = estimates.age[viewer.row, k]
+        age = estimates.age[planning.row, k]
         chance = 0.0
-        if age < viewer.fresh:
+        if age < planning.fresh:
             belief[k] = chance = 1.0
         elif age < math.inf and belief[k] >= _LEAST_WEIGHT:
-            if _is_looked_at(viewer, known, drones, load(estimates.position[viewer.row, k])):
-                belief[k] *= _MISSED
+            if _is_looked_at(planning, known, drones, load(estimates.position[planning.row, k])):
+                belief[k] *= grid.manner.missed
             chance = belief[k] / (1 + 0.02 * age**2)
         weight[k] = chance if chance >= _LEAST_WEIGHT else 0.0
         missing += chance < _LEAST_WEIGHT
@@ -203,10 +238,10 @@ def _span(grid: SearchGrid, row: int, point: Vec, axis: int, reach: float) -> tu
 
 
 @subroutine
-def mark_seen(viewer: Viewer, known: KnownMap, drones: Array, grid: SearchGrid, time: float) -> None:
-    sight = viewer.sight
-    row = viewer.row
-    for i in range(viewer.drones):
+def mark_seen(planning: PlanningRow, known: KnownMap, drones: Array, grid: SearchGrid, time: float) -> None:
+    sight = planning.sight
+    row = planning.row
+    for i in range(planning.drones):
         eye = load(drones[i])
         (west, east) = _span(grid, row, eye, 0, sight.range)
         (south, north) = _span(grid, row, eye, 1, sight.range)
@@ -216,56 +251,58 @@ def mark_seen(viewer: Viewer, known: KnownMap, drones: Array, grid: SearchGrid, 
             for y in range(south, north):
                 for z in range(bottom, top):
                     center = _center(grid, row, x, y, z, eye[2])
-                    in_range = distance(sight, eye, center) < sight.range
+                    in_range = distance(sight, eye, center) < sight.range and is_facing(sight, drones[i], center)
                     if only_column or (in_range and not is_hidden(sight, known, row, eye, center)):
                         grid.seen_at[row, x, y, z] = time
 
 
 @subroutine
-def weigh_cells(viewer: Viewer, estimates: Estimates, weight: Array, grid: SearchGrid, time: float) -> None:
+def weigh_cells(planning: PlanningRow, estimates: Estimates, weight: Array, grid: SearchGrid, time: float) -> None:
     """Set the `density` of the missing targets, which are those with no `weight`."""
-    row = viewer.row
-    anywhere = 0
+    row = planning.row
+    anywhere = _UNKNOWN * grid.anonymous
     area = max((grid.high[row, 0] - grid.low[row, 0]) * (grid.high[row, 1] - grid.low[row, 1]), 1.0)
     grid.density[:] = 0.0
     for k in range(len(weight)):
         age = estimates.age[row, k]
-        if not weight[k] and age >= _FORGOTTEN:
-            anywhere += 1
+        if not weight[k] and age >= FORGOTTEN:
+            anywhere += not grid.anonymous
         elif not weight[k]:
-            spread = viewer.sight.range + _WANDER * age
+            spread = grid.manner.spread * planning.sight.range + _WANDER * age
+            haste = _REFILL / min(_REFILL, 1 + age) if grid.manner.returns else 1.0
             estimate = load(estimates.position[row, k])
             for cell in range(grid.density.size):
                 x, y, z = _index(grid, cell)
-                apart = distance(viewer.sight, _center(grid, row, x, y, z, estimate[2]), estimate) / spread
-                grid.density[x, y, z] += 1 / (spread * (1 + apart**2)) ** 2
+                apart = distance(planning.sight, _center(grid, row, x, y, z, estimate[2]), estimate) / spread
+                unseen = min(haste * (time - grid.seen_at[row, x, y, z]) / _REFILL, 1.0)
+                grid.density[x, y, z] += unseen / (spread * (1 + apart**2)) ** 2
     for cell in range(grid.density.size):
         x, y, z = _index(grid, cell)
         unseen = min((time - grid.seen_at[row, x, y, z]) / _REFILL, 1.0)
-        grid.density[x, y, z] = (grid.density[x, y, z] + anywhere / area) * unseen
+        grid.density[x, y, z] += anywhere / area * unseen
 
 
 @subroutine
-def _leave_to_nearer(viewer: Viewer, drones: Array, grid: SearchGrid) -> None:
+def _leave_to_nearer(planning: PlanningRow, drones: Array, grid: SearchGrid) -> None:
     """The first of the `drones` discounts the cells outside its Voronoi cell, so that searchers spread out."""
     for cell in range(grid.density.size):
         x, y, z = _index(grid, cell)
-        center = _center(grid, viewer.row, x, y, z, drones[0, 2])
-        own = distance(viewer.sight, load(drones[0]), center)
-        for i in range(1, viewer.drones):
-            if distance(viewer.sight, load(drones[i]), center) < own:
+        center = _center(grid, planning.row, x, y, z, drones[0, 2])
+        own = distance(planning.sight, load(drones[0]), center)
+        for i in range(1, planning.drones):
+            if distance(planning.sight, load(drones[i]), center) < own:
                 grid.density[x, y, z] *= _NEARER_OTHER
                 break
 
 
 @inlined
-def _in_view(viewer: Viewer, grid: SearchGrid, point: Vec, clear: bool) -> float:
+def _in_view(planning: PlanningRow, grid: SearchGrid, point: Vec, clear: bool) -> float:
     """The density in the cells round a point. With `clear`, none is left there."""
-    reach = 0.75 * viewer.sight.range
+    reach = grid.manner.reach * planning.sight.range
     total = 0.0
-    (west, east) = _span(grid, viewer.row, point, 0, reach)
-    (south, north) = _span(grid, viewer.row, point, 1, reach)
-    (bottom, top) = _span(grid, viewer.row, point, 2, reach)
+    (west, east) = _span(grid, planning.row, point, 0, reach)
+    (south, north) = _span(grid, planning.row, point, 1, reach)
+    (bottom, top) = _span(grid, planning.row, point, 2, reach)
     for x in range(west, east):
         for y in range(south, north):
             for z in range(bottom, top):
@@ -276,17 +313,17 @@ def _in_view(viewer: Viewer, grid: SearchGrid, point: Vec, clear: bool) -> float
 
 
 @subroutine
-def choose_cell(viewer: Viewer, known: KnownMap, grid: SearchGrid, drone: Vec, present: int) -> int:
+def choose_cell(planning: PlanningRow, known: KnownMap, grid: SearchGrid, drone: Vec, present: int) -> int:
     """The cell to search next for a drone that is flying to the cell `present`, or -1 if none is free."""
     best = -1
     most = -1.0
     for cell in range(grid.density.size):
-        center = cell_center(grid, viewer.row, cell, drone[2])
-        flight = _START_COST + distance(viewer.sight, drone, center) / viewer.speed
-        worth = _in_view(viewer, grid, center, False) / flight * (_HYSTERESIS if cell == present else 1.0)
-        if worth > most and is_free(known, viewer.row, center):
+        center = cell_center(grid, planning.row, cell, drone[2])
+        flight = _START_COST + distance(planning.sight, drone, center) / planning.speed
+        worth = _in_view(planning, grid, center, False) / flight * (_HYSTERESIS if cell == present else 1.0)
+        if worth > most and is_free(known, planning.row, center):
             best = cell
             most = worth
     if best >= 0:
-        _in_view(viewer, grid, cell_center(grid, viewer.row, best, drone[2]), True)
+        _in_view(planning, grid, cell_center(grid, planning.row, best, drone[2]), True)
     return best

@@ -16,7 +16,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.sharing.flooding import STAMP, Flood, FloodTable, hops_for, publish
-from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, scale, store, sub
+from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, norm, scale, store, sub
 
 POSITION, VELOCITY, COVARIANCE, NOISE_PART = 1, 4, 7, 10  # in a track, after its stamp
 TRACK_FLOATS = 13
@@ -25,6 +25,7 @@ MOST_TRACKS = 8  # tracks that are kept of each target; drone i writes the i-th,
 _FIRST_SPEED = 1.0  # m/s; the standard deviation of a new track's velocity
 FRESH = 0.5  # s; a target that was seen no longer ago is in sight
 HORIZON = 4.0  # s; the longest that a target is taken to fly straight on
+FORGOTTEN = 30.0  # s; after which a lost target may be anywhere
 _HOPS = 5
 _LEAST_VARIANCE = 1e-12
 
@@ -33,6 +34,7 @@ class MotionModel(NamedTuple):
     dt: float
     acceleration: float  # spectral density, m^2/s^3
     noise: float  # variance of a measured coordinate, m^2
+    gate: float  # m; how far from the newest track of a label another may be, to be fused with it
 
 
 @by_address
@@ -71,17 +73,49 @@ def _corrected(covariance: Vec, gain: float, velocity_gain: float, noise: float)
 
 
 @inlined
-def _correct(model: MotionModel, track: Array, measured: Vec, time: float) -> None:
+def predicted(model: MotionModel, track: Array, now: float) -> tuple[Vec, float]:
+    """The track's position at the stamp `now`, and the variance of each coordinate."""
+    age = max(now - track[STAMP], 0.0) * model.dt
+    variance = max(_propagated(load(track, COVARIANCE), age, model.acceleration)[0], _LEAST_VARIANCE)
+    return add(load(track, POSITION), load(track, VELOCITY), min(age, HORIZON)), variance
+
+
+@inlined
+def begin_track(track: Array, measured: Vec, noise: float, speed: float, now: float) -> None:
+    """`speed` is the standard deviation of its velocity."""
+    store(track, measured, POSITION)
+    store(track, ZERO, VELOCITY)
+    store(track, (noise, 0.0, speed**2), COVARIANCE)
+    store(track, (noise, 0.0, 0.0), NOISE_PART)
+    track[STAMP] = now
+
+
+@inlined
+def withdraw(track: Array, now: float) -> None:
+    """Make it the record that voids all tracks of its label that are no newer."""
+    track[STAMP] = now
+    track[COVARIANCE] = -1.0
+
+
+@inlined
+def is_withdrawal(track: Array) -> bool:
+    return track[COVARIANCE] < 0
+
+
+@inlined
+def correct(model: MotionModel, track: Array, measured: Vec, noise: float, now: float) -> None:
+    time = max(now - track[STAMP], 0.0) * model.dt
     covariance = _propagated(load(track, COVARIANCE), time, model.acceleration)
     noise_part = _propagated(load(track, NOISE_PART), time, 0.0)
-    gain = covariance[0] / (covariance[0] + model.noise)
-    velocity_gain = covariance[1] / (covariance[0] + model.noise)
-    predicted = add(load(track, POSITION), load(track, VELOCITY), time)
-    innovation = sub(measured, predicted)
-    store(track, add(predicted, innovation, gain), POSITION)
+    gain = covariance[0] / (covariance[0] + noise)
+    velocity_gain = covariance[1] / (covariance[0] + noise)
+    expected = add(load(track, POSITION), load(track, VELOCITY), time)
+    innovation = sub(measured, expected)
+    store(track, add(expected, innovation, gain), POSITION)
     store(track, add(load(track, VELOCITY), innovation, velocity_gain), VELOCITY)
-    store(track, _corrected(covariance, gain, velocity_gain, model.noise), COVARIANCE)
-    store(track, _corrected(noise_part, gain, velocity_gain, model.noise), NOISE_PART)
+    store(track, _corrected(covariance, gain, velocity_gain, noise), COVARIANCE)
+    store(track, _corrected(noise_part, gain, velocity_gain, noise), NOISE_PART)
+    track[STAMP] = now
 
 
 @kernel
@@ -92,15 +126,10 @@ def filter_sightings(model: MotionModel, own: Array, seen: Array, measured: Arra
             if not seen[row, k]:
                 continue
             track = own[row, k]
-            time = max(now[row] - track[STAMP], 0.0) * model.dt
-            if track[STAMP] and time < HORIZON:
-                _correct(model, track, load(measured[row, k]), time)
+            if track[STAMP] and (now[row] - track[STAMP]) * model.dt < HORIZON:
+                correct(model, track, load(measured[row, k]), model.noise, now[row])
             else:
-                store(track, load(measured[row, k]), POSITION)
-                store(track, ZERO, VELOCITY)
-                store(track, (model.noise, 0.0, _FIRST_SPEED**2), COVARIANCE)
-                store(track, (model.noise, 0.0, 0.0), NOISE_PART)
-            track[STAMP] = now[row]
+                begin_track(track, load(measured[row, k]), model.noise, _FIRST_SPEED, now[row])
 
 
 @kernel
@@ -128,15 +157,33 @@ class _Sums(NamedTuple):
     age: float
 
 
+class _Newest(NamedTuple):
+    """Of the tracks under one label."""
+
+    stamp: float
+    position: Vec
+    withdrawn: float  # the stamp of the newest withdrawal
+
+
 @inlined
-def _added(sums: _Sums, model: MotionModel, track: Array, now: float) -> _Sums:
+def _newer(newest: _Newest, model: MotionModel, track: Array, now: float) -> _Newest:
+    if is_withdrawal(track):
+        return _Newest(newest.stamp, newest.position, max(newest.withdrawn, np.float64(track[STAMP])))
+    if track[STAMP] > newest.stamp:
+        return _Newest(np.float64(track[STAMP]), predicted(model, track, now)[0], newest.withdrawn)
+    return newest
+
+
+@inlined
+def _added(sums: _Sums, model: MotionModel, track: Array, now: float, newest: _Newest) -> _Sums:
     """A weight of 1 / variance^2 favours fresh tracks, since stale ones all miss the same manoeuvre."""
     age = max(now - track[STAMP], 0.0) * model.dt
-    variance = max(_propagated(load(track, COVARIANCE), age, model.acceleration)[0], _LEAST_VARIANCE)
+    position, variance = predicted(model, track, now)
+    if track[STAMP] <= newest.withdrawn or norm(sub(position, newest.position)) > model.gate:
+        return sums
     noise_part = min(max(_propagated(load(track, NOISE_PART), age, 0.0)[0], 0.0), variance)
     weight = 1 / variance**2
     velocity = load(track, VELOCITY)
-    position = add(load(track, POSITION), velocity, min(age, HORIZON))
     return _Sums(
         sums.weight + weight,
         add(sums.position, position, weight),
@@ -154,6 +201,11 @@ def _fuse(model: MotionModel, own: Array, shared: Array, index: Array, now: Arra
     for row in range(len(own)):
         for k in range(own.shape[1]):
             sums = _Sums(0.0, ZERO, ZERO, 0.0, 0.0, math.inf)
+            newest = _Newest(0.0, ZERO, 0.0)
+            if model.gate < math.inf:
+                newest = _newer(newest, model, own[row, k], now[row])
+                for entry in range(kept):
+                    newest = _newer(newest, model, shared[row, k * kept + entry], now[row])
             use_own = own[row, k, STAMP] > 0
             for entry in range(kept):
                 track = shared[row, k * kept + entry]
@@ -163,9 +215,9 @@ def _fuse(model: MotionModel, own: Array, shared: Array, index: Array, now: Arra
                     counts = track[STAMP] > own[row, k, STAMP]
                     use_own &= not counts
                 if counts:
-                    sums = _added(sums, model, track, now[row])
+                    sums = _added(sums, model, track, now[row], newest)
             if use_own:
-                sums = _added(sums, model, own[row, k], now[row])
+                sums = _added(sums, model, own[row, k], now[row], newest)
             estimates.age[row, k] = sums.age
             if sums.weight > 0:
                 store(estimates.position[row, k], scale(sums.position, 1 / sums.weight))
@@ -181,13 +233,15 @@ def use_own_tracks(model: MotionModel, own: Array, now: Array, estimates: Estima
 class SharedTracks:
     """Floods each drone's tracks `rate` times a second, or as the channel allows. It keeps `kept` for each target."""
 
-    def __init__(self, channel: Channel, obs: Observation, kept: int, rate: float) -> None:
+    def __init__(self, channel: Channel, obs: Observation, kept: int, rate: float, labels: int = 0) -> None:
         team = channel.team
-        rows, targets = obs["sighting_mask"].shape
+        rows, targets = len(obs["time"]), labels or team.num_targets
         self._flood = Flood(channel, obs, (targets * kept, TRACK_FLOATS))
         self._drone = drone_indices(team, rows)
         self._hops = hops_for(team, _HOPS)
-        in_sight = min(targets, 3 * team.num_drones)
+        self._kept, self._dt = kept, team.dt
+        self.records = self._flood.table.records
+        in_sight = min(targets, (2 if team.anonymous else 3) * team.num_drones)
         needed = self._flood.period_for(min(kept, 1.5) * in_sight, self._hops)  # some are seen twice
         self._period = max(round(1 / (rate * team.dt)), needed)
         self.late = 1.5 * self._period * team.dt
@@ -195,6 +249,13 @@ class SharedTracks:
 
     def restart(self, rows: Array) -> None:
         self._flood.restart(rows)
+
+    def others_age(self, rows: Array, now: Array) -> Array:
+        """The seconds since another drone saw each target, as far as these rows have heard, (R, K)."""
+        stamps = self.records[rows, :, STAMP].reshape(len(rows), -1, self._kept)
+        stamps[np.arange(len(rows)), :, self._drone[rows] % self._kept] = 0
+        newest = stamps.max(axis=2)
+        return np.where(newest > 0, (now[rows, None] - newest) * self._dt, math.inf)
 
     def update(self, obs: Observation, now: Array, model: MotionModel, own: Array, estimates: Estimates) -> None:
         """Send and relay, and fuse what has arrived with the `own` tracks."""

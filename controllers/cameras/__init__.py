@@ -1,1 +1,0 @@
-"""Watching through forward cameras whose detections may carry no ids."""
