@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 
 import flockopt
+from flockopt.envs import FlockVectorEnv
 
 CELL, RADIUS, DURATION = 0.5, 0.2, 180
 ENDS = {"sparse": [((-0.5, 1), (6, 4)), ((6, 4.5), (-0.5, 1.5))], "one-lane": [((-0.5, 1), (4.5, 3))]}
@@ -36,30 +37,51 @@ def patrolled(maze, kind, speed):
 
 
 class Outcome(NamedTuple):
-    time: float  # when every drone was first at its goal; NaN for never
+    time: float  # by when the drones had arrived; NaN for never, and after a contact
     with_people: list  # contacts
     with_others: list
 
 
-def fly_among_people(source, controller="direct", safety=True, seed=0, watch=None):
-    """Fly until all drones are at their goals at once, or to the first contact.
+def _outcome(source, time, contacts):
+    people = [hit for hit in contacts if hit.kind == "obstacle" and source.obstacles[hit.other].waypoints]
+    return Outcome(np.nan if contacts else time, people, [hit for hit in contacts if hit not in people])
 
-    A patrol that walks through a goal lets nobody stay there. Only a drone that a person has hit can be knocked
-    into something else, so a flight ends at a contact, and counts every one of that control step.
+
+def fly_among_people(sources, controller="direct", safety=True, together=True, stay=False, worlds=5, watch=None):
+    """An `Outcome` for each of some scenarios that differ only in obstacles, starts and goals.
+
+    A flight ends at the first contact, since a drone that is hit can be knocked into something else. Unless they are
+    to `stay`, it also ends when the drones have been at their goals: `together`, or each at some time. A patrol that
+    walks through a goal lets nobody stay there. The next flight then takes its place among the `worlds`.
     """
-    env = flockopt.make_env(source, physics="fast")
-    policy = flockopt.make_controller(controller, env, safety=safety)
-    observation = env.reset(seed=seed)[0]
-    policy.reset(seed=seed)
-    has_arrived = has_ended = False
-    while not (has_arrived or has_ended):
-        observation, _, terminated, truncated, info = env.step(policy(observation))
-        has_arrived = info["max_slot_error"] < source.tolerance
-        has_ended = terminated or truncated
+    most = max(len(source.obstacles) for source in sources)
+    far = [{"shape": "cylinder", "center": [200, 0], "radius": 0.1}] * most  # a batch has as many in every world
+    keys = [source.to_dict() | {"on_collision": "continue"} for source in sources]
+    padded = [flockopt.Scenario.from_dict(own | {"obstacles": (own["obstacles"] + far)[:most]}) for own in keys]
+    worlds = min(worlds, len(sources))
+    envs = FlockVectorEnv(worlds, padded[0], threads=1)
+    policy = flockopt.make_controller(controller, envs, safety=safety)
+    envs.reset(seed=0)
+    policy.reset(seed=0)
+    outcomes, flights, due = {}, np.arange(worlds), range(worlds)
+    goals, reached = np.zeros((worlds, sources[0].num_drones, 2)), np.zeros((worlds, sources[0].num_drones), bool)
+    times = np.full(worlds, np.nan)
+    while len(outcomes) < len(sources):
+        for w in due:
+            envs._worlds.scenario = padded[flights[w]]
+            observation = envs.reset(seed=[0] * worlds, options={"reset_mask": np.arange(worlds) == w})[0]
+            goals[w], reached[w], times[w] = envs.state.target_position[w, :, :2], False, np.nan
+        observation, _, terminated, truncated, info = envs.step(policy(observation))
+        is_there = np.linalg.norm(observation["position"][..., :2] - goals, axis=2) < sources[0].tolerance
+        reached = is_there if together else reached | is_there
+        times = np.where(np.isnan(times) & reached.all(axis=1), observation["time"][:, 0], times)
+        ended = terminated | truncated | (info["collisions"] > 0) | (np.isfinite(times) & (not stay))
         if watch:
-            watch(env, policy, observation)
-    contacts = env.unwrapped.contacts
-    obstacles = env.unwrapped.resolved_scenario().obstacles if contacts else ()
-    people = [hit for hit in contacts if hit.kind == "obstacle" and obstacles[hit.other].waypoints]
-    time = float(observation["time"][0]) if has_arrived and not contacts else np.nan
-    return Outcome(time, people, [hit for hit in contacts if hit not in people])
+            watch(envs, flights)
+        due = []
+        for w in np.flatnonzero(ended & (flights < len(sources))):
+            outcomes[flights[w]] = _outcome(padded[flights[w]], times[w], envs.contacts[w])
+            flights[w] = flights.max() + 1
+            due += [w] * int(flights[w] < len(sources))
+    envs.close()
+    return [outcomes[k] for k in range(len(sources))]

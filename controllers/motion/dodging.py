@@ -14,7 +14,7 @@ from flockopt.kernel import ZERO, Vec, add, dot, inlined, limit, load, norm, sca
 from flockopt.patches import nearest_along
 from flockopt.team import Team
 
-_STEP = 0.05  # s; of the model
+MODEL_STEP = 0.05  # s; of the model
 _HORIZON = 1.6  # s
 _FAST = 0.6  # of the top speed; an obstacle faster than this is dodged, not kept at braking distance
 _BERTH = 0.04  # m; beyond the margin, what a dodge must leave for the model's errors
@@ -50,7 +50,7 @@ class Dynamics(NamedTuple):
             stopping_lag=stopping_lag(team),
             latency=float(team.latency),
             max_effort=team.lag * team.max_acceleration,
-            tilting=1 - math.exp(-_STEP / team.tilt_lag),
+            tilting=1 - math.exp(-MODEL_STEP / team.tilt_lag),
             low=low,
             high=high,
         )
@@ -119,20 +119,20 @@ def predicted_gap(dynamics: Dynamics, drone: Dodger, command: Vec) -> float:
     velocity = drone.velocity
     acceleration = ZERO
     least = math.inf
-    for step in range(round(_HORIZON / _STEP)):
-        time = step * _STEP
+    for step in range(round(_HORIZON / MODEL_STEP)):
+        time = step * MODEL_STEP
         if time >= dynamics.latency:
             allowed = _allowed(dynamics, drone, add(position, velocity, dynamics.stopping_lag), time, command)
             wanted = scale(limit(sub(allowed, velocity), dynamics.max_effort), 1 / dynamics.lag)
             acceleration = add(acceleration, sub(wanted, acceleration), dynamics.tilting)
-        velocity = add(velocity, acceleration, _STEP)
+        velocity = add(velocity, acceleration, MODEL_STEP)
         for k in range(obstacles.mask.shape[1]):
             if moves(obstacles, i, k):
                 theirs = load(obstacles.velocity[i, k])
                 patch = sighted(obstacles, i, k, drone.position, _UNSEEN_WIDTH)
-                way = scale(sub(velocity, theirs), _STEP)
+                way = scale(sub(velocity, theirs), MODEL_STEP)
                 least = min(least, nearest_along(patch, add(position, theirs, -time), way)[0])
-        position = add(position, velocity, _STEP)
+        position = add(position, velocity, MODEL_STEP)
     return least - dynamics.radius
 
 

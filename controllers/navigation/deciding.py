@@ -5,7 +5,6 @@ from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.navigation.coordination.progress import has_blocker_dropped_out
 from flockopt.controllers.navigation.coordination.right_of_way import settle_right_of_way
 from flockopt.controllers.navigation.mapping.storage import map_of
-from flockopt.controllers.navigation.people.open_space import reserve_for_movers
 from flockopt.controllers.navigation.people.tracking import mark_dropout
 from flockopt.controllers.navigation.records import PlannerState, is_deciding
 from flockopt.controllers.navigation.routing.lattice import Context, Workspace
@@ -37,7 +36,6 @@ def decide(
         if decides:
             others = neighbors.position[i, : _count_sensed(neighbors, i)]
             update_route(context, routings[i], state.routes[i])
-            reserve_for_movers(context, state.tracks[i])
             settle_right_of_way(context, progress[i], state.routes[i], reservations[i], others)
             if has_blocker_dropped_out(settings, drone, progress[i], reservations[i]):
                 mark_dropout(settings, drone, state.tracks[i], load(progress[i].blocker))

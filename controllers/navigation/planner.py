@@ -1,13 +1,12 @@
 """The planner around a controller. docs/navigation.md is its manual."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.base.command import MOVER_MARGIN, Command
+from flockopt.controllers.base.command import Command
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
@@ -23,18 +22,17 @@ from flockopt.controllers.navigation.map_sharing import PointSharing
 from flockopt.controllers.navigation.mapping.export import free_voxels, map_keys_of, surface_points
 from flockopt.controllers.navigation.mapping.mapper import MappedRows, Mapper
 from flockopt.controllers.navigation.messages import PACKET_ENTRIES, PACKET_FLOATS, Messenger
-from flockopt.controllers.navigation.people.schedules import Schedules
+from flockopt.controllers.navigation.people.avoider import PeopleAvoider
+from flockopt.controllers.navigation.people.tracking import MOST_TRACKS, ObstacleTrack
 from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive, trace_sightings
 from flockopt.controllers.navigation.records import (
     ASIDE,
     DIRECT,
     MAIN,
-    MOST_TRACKS,
     ROUTED,
     Drone,
     PlannerState,
     Route,
-    Track,
 )
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.routing.router import Router
@@ -133,7 +131,7 @@ class Planner(Controller):
             self._allocate(obs)
         else:
             self._state.drones[rows] = self._state.routes[rows] = 0
-            for part in (self._router, self._coordinator, self._avoider, self._messenger, self._points):
+            for part in (self._router, self._coordinator, self._avoider, self._people, self._messenger, self._points):
                 if part:
                     part.restart(rows)
         self._state.drones["index"] = drone_indices(self.team, self._rows)
@@ -156,13 +154,13 @@ class Planner(Controller):
             settings=for_each_row(team, count, self._settings_of),
             drones=Drone.zeros(count),
             maps=self._mapper.maps,
-            tracks=Track.zeros(count, MOST_TRACKS),
+            tracks=ObstacleTrack.zeros(count, MOST_TRACKS),
             routes=Route.zeros(count, 4),
             doors=self._coordinator.doors,
         )
         self._lowest = np.full((count, 3), -math.inf)  # where a drone rests on a goal on the floor
         self._lowest[:, 2] = team.drones.radius[drone_indices(team, count)]
-        self._schedules: Schedules | None = None
+        self._people = PeopleAvoider(team, obs, float(self.gains["margin"]), self._settings_of)
         self._largest_map = 0
 
     def _settings_of(self, own: Team) -> PlannerSettings:
@@ -186,8 +184,10 @@ class Planner(Controller):
         memory = (self._router.routings, self._coordinator.progress, self._coordinator.reservations)
         searching = decide(state, *memory, neighbors, workspace(state.maps.patches.shape[1]))
         self._router.search_on(state, searching)
-        self._coordinate(obs, neighbors)
+        self._coordinator.share_traffic(state, obs, self._channel)
+        self._people.schedule(state, obs, neighbors, obstacles, self._channel)
         self.detouring = self._avoider.steer(state, neighbors, obstacles, commands)
+        self._people.evade(state, neighbors, obstacles, commands, self.detouring)
         self._messenger.send(state)
         state.drones["step"] += 1
         return self._mapper.keep_in_sight(obs, commands) if is_outermost else commands
@@ -208,24 +208,9 @@ class Planner(Controller):
         return self.team.planner_bandwidth
 
     def _hand_down(self, command: Command) -> Command:
-        """A margin would drive a drone back along a lane in which it has planned to pass a person."""
+        """The planner keeps its own distance from people. A margin would drive a drone back along a lane."""
         command = self._mapper.looking(super()._hand_down(command))
-        if not (self._is_started and self._schedules):
-            return command
-        return command._replace(mover_margin=np.where(self._state.drones["is_scheduled"], 0.0, MOVER_MARGIN))
-
-    def _coordinate(self, obs: Observation, neighbors: Neighbors) -> None:
-        """Share traffic and schedules. Most flights need neither, so their links are opened at the first need.
-
-        Agents must open links in the same order. They do, since a lane in which to meet people is in the map first.
-        """
-        team = self.team
-        self._coordinator.share_traffic(self._state, obs, self._channel)
-        if self._schedules is None and np.count_nonzero(self._state.drones["among_people"]):
-            slowest = replace(team, per_drone={}, max_speed=float(team.drones.max_speed.min()))
-            self._schedules = Schedules(self._channel("schedules", 0.5), self._settings_of(slowest), obs)
-        if self._schedules:
-            self._schedules.step(self._state, obs, neighbors)
+        return command._replace(mover_margin=np.zeros(len(command.velocity)))
 
     def _flown_routes(self) -> Array:
         modes = self._state.drones["mode"]

@@ -14,11 +14,9 @@ from flockopt.kernel import by_address, inlined, load, norm, sub
 ROUTE_POINTS = 24
 RESERVATION_POINTS = 10
 MOST_RESERVATIONS = 32
-MOST_TRACKS = 8
 MOVING = 0.05  # m/s; a goal slower than this is as good as still
 ARRIVED = 0.05  # m
 _DISPLACED = 0.02  # m
-MOVER = -1  # stands in for a drone's number, as the leader of an obstacle's reservation
 # A drone flies straight at its goal, follows a route, yields in one of three ways, or keeps to a schedule.
 DIRECT, ROUTED, WAITING, RETREATING, ESCAPING, SCHEDULED = range(6)
 # A drone's routes: the one to its goal, the one that it flies while it yields, one that it is weighing,
@@ -40,9 +38,6 @@ class Reservation(Record):
 
     heard: Float32  # when it arrived
     sends_left: Float32
-    widening: Float32  # of an obstacle's reservation, beyond that of a drone's
-    pace: Float32  # an obstacle's speed; zero for a drone
-    notice: Float32  # if not zero, the distance along the points beyond which nobody need leave yet
     # Only what follows is sent.
     count: Float32  # of points: the first is the drone's position, and with that alone it reserves nothing
     drone: Float32
@@ -56,22 +51,6 @@ class Reservation(Record):
     final: Float32  # it ends at the holder's goal
     strict: Float32  # it is stuck, so even those who go its way must leave
     points: Annotated[Array, ("f4", (RESERVATION_POINTS, 3))]
-
-
-class Track(Record):
-    """An obstacle that moves or has moved, or a drone that has dropped out."""
-
-    half_size: Vector  # with `radius`, as in a `Patch`
-    radius: float
-    center: Vector  # at the last sighting
-    velocity: Vector
-    stamp: float
-    is_drone: bool
-    expected: Vector  # its centre now
-    sends_left: int
-    told_at: float  # the sighting that was last passed on
-    told_center: Vector
-    told_velocity: Vector
 
 
 class Door(Record):
@@ -114,10 +93,7 @@ class Drone(Record):
     in_a_crowd: bool
     # People:
     track_count: int
-    mover_reservation_count: int
-    among_people_until: float
-    among_people: bool  # it has lately known of a person who walks in a lane
-    is_scheduled: bool  # and has found a schedule
+    is_scheduled: bool  # it flies by a schedule, since a person walks in a lane
     is_alerted: bool  # an obstacle has appeared or turned, so the drone decides out of turn
 
 

@@ -7,7 +7,6 @@ from support import measure, scenario
 import flockopt
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
-from flockopt.controllers.navigation.people.prediction import Walk
 
 FLYERS = [("direct", True), ("dmpc", False)]
 PERSON = 0.25  # m; its radius
@@ -193,21 +192,20 @@ def test_a_drone_passes_a_person_in_a_lane_that_has_room_for_both():
     assert flight["position"][4 * 48 :, 0, 0].min() > -2  # it is not driven back out of the lane
 
 
-def test_a_walk_that_has_been_seen_to_both_ends_is_predicted_exactly():
-    corners, lengths = np.array([[0, 0], [2, 0], [2, 1.0]]), [0, 2, 3]
-
-    def place(time):
-        along = 3 - abs(3 - (1 + 0.5 * time) % 6)
-        return np.array([np.interp(along, lengths, corners[:, axis]) for axis in range(2)])
-
-    walk = Walk(0.2, 0.0, place(0), np.array([0.5, 0]), place(0)[None])
-    for time in np.arange(0.13, 14, 0.25):
-        walk.see(time, place(time), (place(time + 1e-3) - place(time)) / 1e-3)
-    assert walk.predict(way_on=None, length=8) == np.inf
-    assert max(np.linalg.norm(walk.expected(time) - place(time)) for time in np.arange(14, 24)) < 0.25
-
-
 def test_a_batch_among_people_flies_as_its_worlds_do_alone():
     pairing = Pairing("patrol", "direct", True, None, {"duration": 6, "loss": 0.2})
     together = [episode.metrics["slot_error"] for episode in fly_batch(pairing, [0, 1], "fast")]
     assert together == [next(iter(fly_batch(pairing, [seed], "fast"))).metrics["slot_error"] for seed in (0, 1)]
+
+
+def test_a_person_who_has_left_is_in_nobodys_way():
+    source = scenario([[0, 0]], [[3, 0]], obstacles=[person([0, 3, 1], [1, 3, 0]) | {"vanish": True}], duration=6)
+    assert measure(source)["success"]
+
+
+@pytest.mark.parametrize("angle", [-0.3, 0.0, 0.3])
+def test_a_person_who_is_faster_than_the_drone_and_turns_on_it_while_passing_misses_it(angle):
+    way = 1.4 * np.array([np.sin(angle), -np.cos(angle)])
+    turn = -way / 1.4 * 0.55  # without a buffer zone the drone is still at the origin then
+    walk = person([0, *(turn - [3.5, 0])], [2.5, *turn], [5, *(turn + 2.5 * way)])
+    assert not measure(scenario([[0, 0]], obstacles=[walk], drones={"sensing_range": 3}, duration=4))["collisions"]

@@ -1,101 +1,344 @@
-"""The rules by which people are predicted and schedules are kept, one at a time."""
+"""The rules by which people are predicted and avoided, one at a time. Kernels' helpers run here as plain Python."""
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
 from support import scenario
 
 import flockopt
-from flockopt.controllers.motion.obstacles import Neighbors
-from flockopt.controllers.navigation.people import schedules
-from flockopt.controllers.navigation.people.prediction import People
-from flockopt.controllers.navigation.people.space_time import STEPS, PredictedObstacle
-from flockopt.controllers.navigation.records import Drone, Track
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
+from flockopt.controllers.navigation.people import evasion, prediction, schedules, space_time, tracking, trails
+from flockopt.controllers.navigation.people.roadmaps import BLOCKED, NODES, OFFSETS, LocalGraph, lay_roadmap
+from flockopt.controllers.navigation.people.space_time import SLICES, STEPS, TimeExpandedGraph
+from flockopt.controllers.navigation.people.tracking import ObstacleTrack
+from flockopt.controllers.navigation.records import Drone
+from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.settings import make_settings
-from flockopt.patches import ENDLESS
+from flockopt.kernel import ZERO
+from flockopt.patches import ENDLESS, Patch
 
 TEAM = flockopt.Team(task="navigate", num_drones=2, edges=None, sensing_range=3.0)
 SETTINGS = make_settings(TEAM, 0.03, TEAM.radius, 0.0)
-TIMES = np.linspace(0, 20, STEPS)
+TIMES = np.array([space_time.slice_time(SETTINGS, k) for k in range(SLICES)])
 
 
-def straight_on(start, heading):
-    return start + np.outer(np.arange(1, 100) * 0.15, heading)
+def records(kind, count=1):
+    return kind.zeros(count).view(np.recarray)
 
 
-def show(people, time, x=None, speed=0.5, watcher=(0, 9, 1)):
-    """Let a drone at `watcher` see a person at `x` who walks along that axis, or nobody."""
-    drone, tracks = Drone.zeros(1)[0], Track.zeros(1)
-    drone["time"], drone["position"], drone["track_count"] = time, watcher, x is not None
-    tracks["center"], tracks["velocity"], tracks["stamp"] = (x or 0, 0, 1), (speed, 0, 0), time
-    tracks["radius"], tracks["half_size"] = 0.2, (0, 0, ENDLESS)
-    people.update(drone, tracks)
+def box(x, y, width, depth):
+    return {"shape": "box", "center": [x, y], "size": [width, depth]}
 
 
-def watched(start=0.0, begin=0.0, people=None):
-    """A person who has been seen to walk a metre along x, in two seconds."""
-    people = people or People(SETTINGS)
-    for time in np.arange(0, 2.01, 0.125):
-        show(people, begin + time, start + 0.5 * time)
-    return people
+def planner_at(starts, goals=None, **keys):
+    """A planner that has taken one step in a known map, with a scheduler that nobody has used yet."""
+    source = scenario(starts, goals, drones={"sensing_range": 3}, known_map="obstacles" in keys, **keys)
+    env = flockopt.make_env(source, physics="fast")
+    planner = flockopt.make_controller("direct", env, safety=False, planner=True)
+    observation = env.reset(seed=0)[0]
+    planner(observation)
+    state = planner._state
+    world = SimpleNamespace(state=state, space=workspace(state.maps.patches.shape[1]), roadmaps=LocalGraph.zeros(1))
+    world.around = Surroundings(Neighbors.of(observation), Obstacles.of(observation), 0)
+    world.table = schedules.PrioritizedPlanner(planner._channel("schedules"), SETTINGS, observation).flood.table
+    world.drone = state.drones.view(np.recarray)[0]
+    lay_roadmap(SETTINGS, state, 0, world.space, world.roadmaps)
+    return world
 
 
-def test_a_guess_fades_with_time_but_never_to_nothing():
-    costs = watched().discs(straight_on, 2 + TIMES)[0].costs
-    assert costs[-1] == pytest.approx(0.2 * costs[1], rel=0.1)
+@pytest.fixture(scope="module")
+def field():
+    return planner_at([[0, 0]])
 
 
-def test_a_person_may_turn_back_where_its_trail_ends():
-    discs = watched().discs(straight_on, 2 + TIMES)
-    in_a_second = np.searchsorted(TIMES, 1.0)
-    assert any(disc.costs[in_a_second] > 0 and disc.centers[in_a_second, 0] < 0.6 for disc in discs)
+def penalty_at(world, grid, place, seconds):
+    node = np.linalg.norm(world.roadmaps["points"][0] - place, axis=1)[world.roadmaps["to_go"][0] < BLOCKED]
+    k = np.flatnonzero(world.roadmaps["to_go"][0] < BLOCKED)[node.argmin()]
+    return grid.on_path[k] if seconds is None else grid.penalty[np.searchsorted(TIMES, seconds), k]
 
 
-@pytest.mark.parametrize(("distance", "is_expected"), [(0.8, False), (2.0, True)])
-def test_a_person_is_given_up_only_where_the_drone_would_surely_sense_it(distance, is_expected):
-    people = watched()
-    show(people, 4.0, watcher=(2, distance, 1))
-    assert bool(people.discs(straight_on, 4 + TIMES)) == is_expected
+class Watcher:
+    """What one drone makes of the sightings of people."""
+
+    def __init__(self, world):
+        self.world, self.people = world, records(trails.Person, 4)
+        self.person, self.time = self.people[0], 0.0
+
+    def follow(self, *rows, period=0.25):
+        """Watch a walk through rows of (t, x, y)."""
+        table = np.array(rows, float)
+        place = lambda time: np.array([np.interp(time, table[:, 0], axis) for axis in table.T[1:]] + [0])  # noqa: E731
+        track = records(ObstacleTrack)[0]
+        for time in np.arange(table[0, 0] + 0.01, table[-1, 0], period):
+            track.center, track.velocity = place(time), (place(time + 1e-3) - place(time)) / 1e-3
+            self.time = track.stamp = time
+            track.radius = 0.2
+            self.is_surprised = prediction._take_in(self.people, track)
+        return self
+
+    def guess(self):
+        self.people["guessed_at"] = -1e9
+        state, people = self.world.state, np.asarray(self.people).view(trails.Person.dtype())
+        prediction.guess_lanes(state, 0, self.world.space, people, state.settings[[0]])
+        return self
+
+    def expected(self, time):
+        return np.array(trails.expected(self.person, time)[:2])
+
+    def penalty(self, place, seconds=None):
+        """For being at a place so long after the last sighting; or with None, at any time."""
+        grid = TimeExpandedGraph.empty()
+        people = np.asarray(self.people).view(trails.Person.dtype())
+        prediction.charge_people(SETTINGS, self.time, people, self.world.roadmaps, 0, grid)
+        return penalty_at(self.world, grid, place, seconds)
 
 
-def test_a_person_who_comes_onto_an_old_trail_takes_it_over():
-    people = watched(start=-1.1, begin=10, people=watched())
-    assert len(people.walks) == 1
-    assert np.ptp(people.walks[0].trail[:, 0]) > 1.9
+# A lane along x from -2.5, which bends at x = 2 and opens at y = 2.5. It has a niche below x = 1.
+BEND = [box(-0.9, -0.5, 3.2, 0.2), box(1.95, -0.5, 1.3, 0.2), box(1, -1.1, 1, 0.2), box(0.6, -0.8, 0.2, 0.6)]
+BEND += [box(1.4, -0.8, 0.2, 0.6), box(2.5, 1, 0.2, 3), box(-0.45, 1.45, 4.1, 2.1)]
+
+
+@pytest.fixture(scope="module")
+def lane():
+    return planner_at([[0, 0]], obstacles=BEND)
+
+
+def test_a_walk_that_has_been_seen_to_both_ends_is_predicted_exactly(field):
+    lap = [[0, 0], [2, 0], [2, 1], [2, 0]]
+    rows = np.column_stack([np.cumsum([0] + [4, 2, 2, 4] * 2), lap * 2 + lap[:1]])
+    watcher = Watcher(field).follow(*rows[:6])
+    assert trails.known_way(watcher.person) > 1e6
+    for time in range(16, 24):
+        assert watcher.expected(time) == pytest.approx([np.interp(time, rows[:, 0], x) for x in rows.T[1:]], abs=0.3)
+
+
+def test_a_person_is_expected_to_follow_the_lane_beyond_both_ends_of_the_trail(lane):
+    watcher = Watcher(lane).follow([0, -1, 0], [2, 0, 0]).guess()
+    assert watcher.expected(2 + 6) == pytest.approx([2, 1], abs=0.3)
+    assert watcher.penalty([-2, 0]) == 1
+    assert watcher.penalty([1, -0.7]) == 0
+
+
+def test_a_person_who_keeps_to_one_wall_is_expected_to_go_on_so(lane):
+    watcher = Watcher(lane).follow([0, -2, 0.18], [2, -1, 0.18]).guess()
+    assert watcher.expected(2 + 3)[1] == pytest.approx(0.18, abs=0.05)
+
+
+def test_a_guess_counts_for_less_than_a_trail_and_fades_but_never_to_nothing(lane):
+    grid = TimeExpandedGraph.empty()
+    watcher = Watcher(lane).follow([0, -1, 0], [2, 0, 0]).guess()
+    prediction._write_expected(SETTINGS, watcher.person, 0.0, grid)
+    assert 0.15 * grid.costs[0] < grid.costs[-1] < 0.3 * grid.costs[0] < 0.1 * prediction._CONTACT
+
+
+def test_off_the_trail_a_person_may_go_straight_on(field):
+    assert Watcher(field).follow([0, -1, 0], [2, 0, 0]).penalty([1, 0], 2.0) > 20
+
+
+def test_a_person_may_turn_back_at_any_moment(lane):
+    watcher = Watcher(lane).follow([0, -2, 0], [4, 0, 0]).guess()
+    assert watcher.penalty([-1.1, 0], 2.0) > 3
+    assert watcher.penalty([-1.1, 0], 4.0) == 0
+
+
+def test_a_person_who_stops_is_expected_to_stand_and_may_set_off_either_way(lane):
+    watcher = Watcher(lane).follow([0, -2, 0], [4, 0, 0], [4.2, 0, 0]).guess()
+    assert watcher.is_surprised
+    assert watcher.expected(10) == pytest.approx([0, 0], abs=0.1)
+    assert min(watcher.penalty([x, 0], 2.0) for x in (-1, 1)) > 30
+
+
+def test_a_person_who_turns_in_mid_lane_is_not_taken_to_pace(lane):
+    steady = Watcher(lane).follow([0, 1, 0], [4, -1, 0]).guess()
+    watcher = Watcher(lane).follow([0, -1, 0], [2, 0, 0]).guess().follow([2, 0, 0], [4, -1, 0]).guess()
+    assert watcher.penalty([1.5, 0]) > 2 * steady.penalty([1.5, 0]) > 0
+    assert watcher.penalty([0.1, 0], 2.0) > 2 * steady.penalty([0.1, 0], 2.0)
+
+
+def test_even_the_trail_of_an_erratic_person_is_trusted_only_for_a_while(lane):
+    grid = TimeExpandedGraph.empty()
+    watcher = Watcher(lane).follow([0, 2, 0], [16, -2, 0], [17, -2, 0], [17.5, -1.9, 0])
+    watcher.person.surprises = 6
+    prediction._write_expected(SETTINGS, watcher.person, 0.0, grid)
+    assert grid.costs[0] == prediction._CONTACT > 5 * grid.costs[np.searchsorted(TIMES, 10)]
+
+
+def test_a_person_who_walks_past_an_old_turn_is_no_longer_expected_to_turn_there(field):
+    watcher = Watcher(field).follow([0, 0, 0], [2, 1, 0], [4, 0, 0], [5, 0.5, 0])
+    assert watcher.person.turns_ahead
+    assert not watcher.follow([5, 0.5, 0], [7.5, 1.75, 0]).person.turns_ahead
+
+
+def test_a_person_who_takes_another_way_leaves_the_old_trail(field):
+    watcher = Watcher(field).follow([0, 0, 0], [6, 3, 0], [9, 1.5, 0], [12, 1.5, 1.5])
+    assert watcher.penalty([1.5, 1]) and not watcher.penalty([0.3, 0])
+
+
+def test_a_person_is_known_again_on_the_guessed_way_which_then_counts_as_seen(lane):
+    watcher = Watcher(lane).follow([0, -2, 0], [2, -1, 0]).guess().follow([9, 2, 0.5], [10, 2, 1])
+    assert np.count_nonzero(watcher.people["count"]) == 1
+    assert (watcher.person.last - watcher.person.first) * trails.SPACING == pytest.approx(4.8, abs=0.4)
+
+
+def test_two_people_in_one_lane_are_kept_apart(lane):
+    watcher = Watcher(lane)
+    for time in np.arange(0, 2, 0.25):
+        for x in (-2, 0):
+            watcher.follow([time, x + time / 2, 0], [time + 0.2, x + time / 2 + 0.1, 0]).guess()
+    assert watcher.people["position"][:3, 0] == pytest.approx([-1.1, 0.9, 0], abs=0.05)
+
+
+@pytest.mark.parametrize(("distance", "is_expected"), [(2.0, False), (4.0, True)])
+def test_a_person_is_given_up_only_where_the_drone_would_sense_it(field, distance, is_expected):
+    watcher = Watcher(field).follow([0, 0, 0], [2, 1, 0])
+    drone = records(Drone)[0]
+    drone.time, drone.position = 4.0, (0.5, distance, 1)
+    prediction.watch_people(SETTINGS, drone, None, field.around, watcher.people)
+    assert (watcher.penalty([0.5, 0], 1.0) > 0) == is_expected
+    assert watcher.penalty([0.5, 0])  # the trail is shunned either way
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_who_stops_and_turns_at_random_is_never_where_a_drone_would_rest(lane, seed):
+    rng, rows = np.random.default_rng(seed), [[0, 0, 0]]
+    while rows[-1][0] < 30:
+        x = rows[-1][1] if len(rows) % 3 == 0 else rng.uniform(-2, 1.8)
+        rows.append([rows[-1][0] + (abs(x - rows[-1][1]) / rng.uniform(0.3, 0.8) or 2) + 0.3, x, 0])
+    watcher = Watcher(lane)
+    for start, end in itertools.pairwise(rows):
+        watcher.follow(start, end).guess()
+        assert np.count_nonzero(watcher.people["count"]) == 1
+        assert watcher.expected(watcher.time) == pytest.approx(watcher.person.position[:2], abs=0.1)
+    assert min(watcher.penalty([x, 0]) for x in (-2, 0, 1.8)) > 3
+
+
+def test_the_cost_to_go_is_that_of_dijkstra_on_the_same_graph(lane):
+    grid, last = TimeExpandedGraph.empty(), 12  # steps
+    grid.penalty[:] = np.random.default_rng(0).exponential(1, grid.penalty.shape)
+    space_time.solve(SETTINGS, lane.roadmaps, 0, grid)
+    lengths, first, edges = lane.roadmaps["lengths"][0], STEPS - 1 - last, []
+    free = np.flatnonzero(lane.roadmaps["to_go"][0] < BLOCKED)
+    sink = (last + 3) * NODES
+    for step in range(last):
+        cost = grid.stay + grid.penalty[(first + step) // 2]
+        edges.append((step * NODES + free, (step + 1) * NODES + free, cost[free]))
+        for length, offset, took in zip(lengths, OFFSETS, (2, 2, 3, 3), strict=True):
+            k = free[length[free] < BLOCKED]
+            flying = 2 * space_time._MOVING / SETTINGS.pitch * length[k]
+            for a, b in ((k, k - offset), (k - offset, k)):
+                edges.append((step * NODES + a, (step + took) * NODES + b, took * cost[a] + flying))
+    edges += [
+        (step * NODES + free, np.full_like(free, sink), grid.to_go[-1, free] + 1) for step in range(last, last + 3)
+    ]
+    starts, ends, costs = map(np.concatenate, zip(*edges, strict=True))
+    least = dijkstra(coo_array((costs, (ends, starts)), (sink + 1, sink + 1)).tocsr(), indices=sink)
+    assert grid.to_go[first, free] == pytest.approx(least[free] - 1, rel=1e-4)
+
+
+def test_a_roadmap_is_laid_anew_when_the_map_changes():
+    world = planner_at([[0, 0]], obstacles=[box(1, 0, 0.2, 0.2)])
+    free = np.count_nonzero(world.roadmaps["to_go"] < BLOCKED)
+    world.state.maps.patches["half_size"][0, 0, 1] = 1
+    lay_roadmap(SETTINGS, world.state, 0, world.space, world.roadmaps)
+    assert np.count_nonzero(world.roadmaps["to_go"] < BLOCKED) < free - 10
 
 
 @pytest.fixture
 def pair():
-    """The schedules of two drones that are close together, of which the second has announced that it will wait."""
-    env = flockopt.make_env(scenario([[0, 0], [0.3, 0]], network={"range": 3}), physics="fast")
-    planner = flockopt.make_controller("direct", env, safety=False, planner=True)
-    observation = env.reset(seed=0)[0]
-    planner(observation)
-    plans = schedules.Schedules(planner._channel("schedules"), SETTINGS, observation)
-    record = plans.flood.table.records[0, 1]
-    record[:] = [1, 0, *schedules._knots(np.tile([0.3, 0.0], (STEPS, 1))).ravel()]
-    plans.flood.table.arrived[0, 1] = 1
-    drone = planner._state.drones[0]
-    others = lambda: plans._others(drone, 0, TIMES, Neighbors.of(observation))  # noqa: E731
-    return SimpleNamespace(plans=plans, record=record, drone=drone, others=others)
+    """Two drones that are close together, of which the second has announced that it will wait."""
+    world = planner_at([[0, 0], [0.3, 0]], network={"range": 3})
+    world.record = world.table.records[0, 1]
+    world.record[0] = world.table.arrived[0, 1] = 1
+    schedules._write_knots(np.tile([0.3, 0.0], (STEPS, 1)), world.record)
+    return world
+
+
+def teammate_costs(world):
+    grid = TimeExpandedGraph.empty()
+    schedules._charge_drones(SETTINGS, world.state, 0, world.table, world.around.neighbors, world.roadmaps, grid)
+    return [penalty_at(world, grid, [0.3, 0], seconds) for seconds in (0.5, 10)]
 
 
 def test_a_waiting_drone_may_be_planned_through_unless_it_cannot_make_way(pair):
-    (waiting,) = pair.others()
+    soon, later = teammate_costs(pair)
     pair.record[schedules._FIRM] = 1
-    (firm,) = pair.others()
-    assert 0 < waiting.costs[-1] < 0.1 * waiting.costs[0]
-    assert firm.costs[-1] == waiting.costs[0]
+    assert 0 < later < 0.15 * soon
+    assert teammate_costs(pair) == [soon, soon]
+
+
+def test_a_drone_that_is_sensed_but_not_heard_counts_just_as_much(pair):
+    heard = teammate_costs(pair)
+    pair.record[:] = 0
+    assert teammate_costs(pair) == pytest.approx(heard)
 
 
 def test_a_drone_replans_at_once_when_the_one_beside_it_cannot_make_way(pair):
-    assert not pair.plans._is_pressed(pair.drone, 0)
+    assert not schedules._is_pressed(SETTINGS, pair.drone, 0.0, pair.table, 0)
     pair.record[schedules._FIRM] = 1
-    assert pair.plans._is_pressed(pair.drone, 0)
+    assert schedules._is_pressed(SETTINGS, pair.drone, 0.0, pair.table, 0)
 
 
 @pytest.mark.parametrize(("aside", "is_firm"), [(0.05, True), (0.2, False)])
-def test_a_schedule_that_runs_into_another_is_announced_as_firm(aside, is_firm):
-    other = PredictedObstacle(np.zeros((STEPS, 2)), np.ones(STEPS), SETTINGS.spacing, 0.1, 0.5, False)
-    assert schedules._meets(np.column_stack([TIMES - 10, np.full(STEPS, aside)]), other) == is_firm
+def test_a_schedule_that_runs_into_another_is_announced_as_firm(pair, aside, is_firm):
+    path = np.column_stack([np.linspace(-2, 2, STEPS), np.full(STEPS, aside)])
+    schedules._announce(SETTINGS, pair.state, 0, path, pair.table, 1.0, TimeExpandedGraph.empty())
+    assert pair.table.records[0, 0, schedules._FIRM] == is_firm
+
+
+def test_a_schedule_is_heard_as_it_was_planned(pair):
+    steps, grid = np.arange(STEPS), TimeExpandedGraph.empty()
+    path = np.column_stack([np.interp(steps, [0, 20, 50, 90], axis) for axis in ([0, 1, 1, 3], [0, 1, 1, -1])])
+    schedules._write_knots(path, pair.record)
+    schedules._write_announced(SETTINGS, pair.record, 0.0, grid)
+    assert grid.centers == pytest.approx((path[::2] + path[1::2]) / 2, abs=0.03)
+
+
+def zone_after(velocities):
+    """The buffer zone of a drone that has followed one person, who had each of these velocities for half a second."""
+    drone, tracks, evader = records(Drone)[0], records(ObstacleTrack), records(evasion.Evader)[0]
+    for k, velocity in enumerate(velocities):
+        seen = tracking.Sighting(Patch(ZERO, (0, 0, ENDLESS), 0.25), (*velocity, 0), k / 2)
+        tracking.update_track(drone, tracks, drone.track_count - 1, seen)
+        evasion._learn(SETTINGS, drone, tracks, evader)
+    return evasion.zone_width(evader)
+
+
+def test_the_buffer_zone_follows_how_fast_and_how_erratic_people_are():
+    straight, zigzag = np.tile([1.4, 0], (200, 1)), np.tile(np.repeat([[1.4, 0], [0, 1.4]], 2, axis=0), (50, 1))
+    assert zone_after(straight[:1]) == zone_after(zigzag) == pytest.approx(1.4, abs=0.01)
+    assert zone_after(straight) == pytest.approx(0.4 * 1.4, abs=0.01)
+    assert zone_after(zigzag / 4) == pytest.approx(0.35, abs=0.01)
+    assert zone_after([*zigzag[:4], *zigzag[:20] * 0]) > 0.6  # whoever stands may set off as fast again
+
+
+@pytest.mark.parametrize(("radius", "people"), [(0.25, 1), (0.15, 0)])
+def test_a_pillar_that_looks_like_a_person_who_was_seen_walking_is_taken_for_one(radius, people):
+    world = planner_at([[0, 0]], obstacles=[{"shape": "cylinder", "center": [1, 0], "radius": radius}])
+    evader, hazards = records(evasion.Evader)[0], records(evasion.Hazard, 4)
+    evader.pace, evader.radius = 1.0, 0.25
+    assert evasion._list_people(SETTINGS, world.drone, None, evader, world.around, hazards) == people
+
+
+def test_a_drone_that_flies_towards_a_person_needs_more_room_than_one_that_flies_away():
+    hazards = records(evasion.Hazard)
+    evasion._write(hazards[0], Patch((1.5, 0, 0), ZERO, 0.25), ZERO, 0.1, 1.0, 1)
+    assert evasion._risk(hazards, ZERO, (1, 0, 0), 0) > 0 == evasion._risk(hazards, ZERO, (-1, 0, 0), 0)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("barrier", ["wall", "teammate", "fence"])
+def test_a_drone_steps_aside_to_where_there_is_room(barrier, side):
+    starts = [[0, 0], [0, 0.45 * side]][: 1 + (barrier == "teammate")]
+    keys = {
+        "wall": {"obstacles": [box(0, 0.5 * side, 8, 0.2)]},
+        "fence": {"conditions": {"geofence": [[-9, 0.4 * side - 9 * (side > 0)], [9, 0.4 * side + 9 * (side < 0)]]}},
+    }.get(barrier, {})
+    coming = {"shape": "cylinder", "radius": 0.25, "waypoints": [[0, 2, -0.02 * side], [4, -2, -0.02 * side]]}
+    keys["obstacles"] = [*keys.get("obstacles", []), coming | {"interpolation": "linear"}]
+    env = flockopt.make_env(scenario(starts, drones={"sensing_range": 3}, **keys), physics="fast")
+    planner = flockopt.make_controller("direct", env, safety=False, planner=True)
+    assert planner(env.reset(seed=0)[0])[0, 1] * side < 0

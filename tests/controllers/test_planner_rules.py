@@ -143,14 +143,14 @@ def test_a_drone_that_seems_walled_in_leaves_by_the_way_that_it_came(came_in):
     assert (length_of(plans.routes[0, MAIN]) > 1) == came_in
 
 
-def preference(velocity, in_a_crowd=False, oncoming=ZERO, last_change=ZERO, side=0.0):
+def preference(velocity, in_a_crowd=False, last_change=ZERO, side=0.0):
     """What a velocity costs a drone that wants to fly along x, to the right of which y is negative."""
     plans = Plans([[0, 0]], [[5, 0]])
     memory = plans.passings[0]
     memory.last_change[:] = last_change
     memory.side = side
     situation = passing.Situation((1.0, 0.0, 0.0), 1.0, ZERO, False, 1.0, False, True, in_a_crowd)
-    return passing.preference_cost(plans.settings, memory, situation, (0.0, -1.0, 0.0), oncoming, velocity)
+    return passing.preference_cost(plans.settings, memory, situation, (0.0, -1.0, 0.0), velocity)
 
 
 SLIGHT_LEFT, SLIGHT_RIGHT, HARD_RIGHT = (1.0, 0.2, 0.0), (1.0, -0.2, 0.0), (1.0, -0.4, 0.0)
@@ -164,11 +164,6 @@ def test_drones_lean_right_and_in_a_crowd_well_to_the_right():
 @pytest.mark.parametrize("memory", [{"last_change": (0.0, 0.2, 0.0)}, {"side": -1.0}], ids=["habit", "side"])
 def test_a_drone_that_has_turned_left_keeps_to_that(memory):
     assert preference(SLIGHT_LEFT, **memory) < preference(SLIGHT_RIGHT, **memory)
-
-
-def test_a_drone_would_rather_pass_behind_a_crossing_obstacle_than_run_before_it():
-    to_the_right = (0.0, -1.0, 0.0)
-    assert preference(SLIGHT_LEFT, oncoming=to_the_right) < preference(SLIGHT_RIGHT, oncoming=to_the_right)
 
 
 @pytest.mark.parametrize(("start", "share"), [(1.3, 1.0), (7.3, math.exp(-0.5))], ids=["together", "6 m later"])

@@ -1,17 +1,16 @@
-"""Velocity obstacles as costs: how soon a velocity leads into a drone, a moving obstacle or a wall."""
+"""Velocity obstacles as costs: how soon a velocity leads into a drone or a wall."""
 
 import math
 
-from flockopt.controllers.motion.obstacles import Surroundings, moves
+from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.avoidance.formations import holds_place
 from flockopt.controllers.navigation.records import Drone
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.kernel import Vec, add, dot, inlined, load, norm, scale, sub, subroutine
+from flockopt.kernel import Vec, add, dot, inlined, load, norm, sub, subroutine
 
 DRONE_HORIZON = 1.2  # s
 WALL_HORIZON = 0.5  # s
-_MOVER_HORIZON = 1.5  # s
 _BUFFER = 0.015  # m; added to the least spacing
 
 
@@ -57,26 +56,15 @@ def _drone_cost(settings: PlannerSettings, apart: Vec, closing: Vec, radius: flo
     return _urgency(time_to_collision(apart, closing, settings.clearance + radius + _BUFFER), horizon)
 
 
-@inlined
-def _mover_cost(settings: PlannerSettings, drone: Drone, around: Surroundings, k: int, velocity: Vec) -> float:
-    """The obstacle is taken for a ball under its nearest point, as deep as its centre lies."""
-    _, obstacles, i = around
-    normal = load(obstacles.normal[i, k])
-    depth = dot(sub(load(drone.position), load(obstacles.center[i, k])), normal)
-    radius = depth - obstacles.distance[i, k] + settings.clearance + 2 * _BUFFER
-    closing = sub(velocity, load(obstacles.velocity[i, k]))
-    return _urgency(time_to_collision(scale(normal, -depth), closing, radius), _MOVER_HORIZON)
-
-
 @subroutine
 def collision_cost(
     settings: PlannerSettings, drone: Drone, around: Surroundings, velocity: Vec, horizon: float, cuts_through: bool
 ) -> float:
-    """How urgently `velocity` leads into a drone within `horizon` seconds, or into a moving obstacle.
+    """How urgently `velocity` leads into a drone within `horizon` seconds.
 
     A drone that `cuts_through` its formation counts on those that hold their places to step aside.
     """
-    neighbors, obstacles, i = around
+    neighbors, _, i = around
     worst = 0.0
     if horizon > 0:
         for k in range(neighbors.mask.shape[1]):
@@ -84,9 +72,6 @@ def collision_cost(
                 apart = sub(load(neighbors.position[i, k]), load(drone.position))
                 closing = sub(velocity, load(neighbors.velocity[i, k]))
                 worst = max(worst, _drone_cost(settings, apart, closing, neighbors.radius[i, k], horizon))
-    for k in range(obstacles.mask.shape[1]):
-        if moves(obstacles, i, k):
-            worst = max(worst, _mover_cost(settings, drone, around, k, velocity))
     return worst
 
 

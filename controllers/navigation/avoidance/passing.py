@@ -1,4 +1,4 @@
-"""Passing other drones and moving obstacles where there is room: sampled velocity obstacles, with no messages.
+"""Passing other drones where there is room: sampled velocity obstacles, with no messages.
 
 A drone whose velocity would soon bring it too near something takes the best of a fan of others: close to the
 nominal one, and long free of collisions. All lean to the right, so two that meet agree.
@@ -35,7 +35,6 @@ _CAUTION = 0.5  # of the collision cost
 _HABIT = 0.25  # of departing from the last choice
 _LEAN = 0.12  # of keeping right
 _CROWD_LEAN = 0.6  # a crowd that all keep well to the right turns like a roundabout
-_OUTRUN = 1.5  # of fleeing along a moving obstacle's way, which only puts off passing it
 _PATIENCE = 0.1  # s; of crawling, after which a drone would rather go round
 _TRUST = 0.1  # the rate at which crawling counts while the others may yet step aside
 _SIDE_LOCK = 1.5  # s; for which a drone keeps to the side that it has taken
@@ -146,26 +145,14 @@ def _sample(fan: VelocitySamples, ring: int, k: int) -> Vec:
 
 
 @inlined
-def _oncoming_direction(around: Surroundings) -> Vec:
-    """That of the nearest moving obstacle that is coming closer, or zero."""
-    _, obstacles, i = around
-    for k in range(obstacles.mask.shape[1]):
-        velocity = load(obstacles.velocity[i, k])
-        if obstacles.mask[i, k] and dot(velocity, load(obstacles.normal[i, k])) > 0:
-            return scale(velocity, 1 / norm(velocity))
-    return ZERO
-
-
-@inlined
 def preference_cost(
-    settings: PlannerSettings, passing: Passing, situation: Situation, right: Vec, oncoming: Vec, velocity: Vec
+    settings: PlannerSettings, passing: Passing, situation: Situation, right: Vec, velocity: Vec
 ) -> float:
     """What a sampled velocity costs, collisions apart."""
     change = sub(velocity, situation.nominal)
     lean = _CROWD_LEAN if situation.in_a_crowd else _LEAN
     departure = norm(sub(change, load(passing.last_change)))
     cost = (norm(change) + _HABIT * departure - lean * dot(change, right)) / settings.speed
-    cost += _OUTRUN * max(dot(sub(velocity, situation.frame), oncoming), 0.0) / settings.speed
     if dot(change, right) * passing.side < 0:
         cost += 1.0
     return cost
@@ -177,14 +164,13 @@ def _best_change(
 ) -> Vec:
     """The change to the best velocity of the fan, or zero if none costs less than `least`."""
     fan = _fan(settings, situation)
-    oncoming = _oncoming_direction(around)
     impatience = _impatience(passing, situation)
     least += impatience
     best = ZERO
     for ring in range(_UPRIGHT if settings.planar else _UPRIGHT + 1):
         for k in range(_DIRECTIONS):
             velocity = limit(add(situation.frame, _sample(fan, ring, k)), settings.speed)
-            cost = preference_cost(settings, passing, situation, fan.right, oncoming, velocity)
+            cost = preference_cost(settings, passing, situation, fan.right, velocity)
             if _RING_SPEEDS[ring] < 1:
                 cost += impatience
             if cost >= least:

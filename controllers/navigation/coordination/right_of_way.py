@@ -31,7 +31,6 @@ from flockopt.controllers.navigation.records import (
     DIRECT,
     ESCAPING,
     MAIN,
-    MOVER,
     RESERVATION_POINTS,
     RETREATING,
     ROUTED,
@@ -62,7 +61,6 @@ _LINGER = 0.75  # s; for which a drone that has got out of the way stays there u
 _GIVE_UP = 4.0  # s; insisting in vain for one to two times this, a drone takes itself to be unheard
 _DETOUR_REACH = 2.0  # m; a drone that would wait within this looks for a way round
 _DETOUR_PERIOD = 0.5  # s; this often
-_DETOUR_GAIN = 1.0  # m; among moving obstacles, a way round need only get a drone this much farther
 _LONG_AGO = -100.0  # s
 _HYSTERESIS = 0.5  # m; added to a yielding drone's remaining distance, so that priorities do not flip
 
@@ -100,11 +98,8 @@ def renew_reservation(drone: Drone, progress: Progress, own: Reservation, keeps_
 
 
 @inlined
-def _take_detour(context: Context, progress: Progress, routes: Array, higher: Array, stop: float) -> bool:
-    """Replace the route by one that is not much longer and crosses no reservation, if there is one.
-
-    On its present route the drone has to stop after `stop` metres.
-    """
+def _take_detour(context: Context, progress: Progress, routes: Array, higher: Array) -> bool:
+    """Replace the route by one that is not much longer and crosses no reservation, if there is one."""
     settings = context.settings
     drone = context.drone
     if drone.time <= progress.next_detour or drone.remaining <= _DETOUR_REACH or drone.cut_off or drone.searching:
@@ -116,8 +111,7 @@ def _take_detour(context: Context, progress: Progress, routes: Array, higher: Ar
     ):
         return False
     is_short = length_of(detour) < length_of(routes[MAIN]) + settings.detour
-    wanted = max(stop, 0.0) + _DETOUR_GAIN if drone.mover_reservation_count else math.inf
-    if not is_short or last_free_stop(settings, higher, detour) < wanted:
+    if not is_short or last_free_stop(settings, higher, detour) < math.inf:
         return False
     routes[MAIN] = detour
     drone.detour_until = drone.time + 2 * _DETOUR_PERIOD
@@ -179,9 +173,7 @@ def _back_off(
     aside = routes[ASIDE]
     holder = load(reservation.points[0])
     inherit_priority(own, reservation, locate(reservation, load(drone.position))[1])
-    higher = space.reservations[
-        : collect_higher(settings, drone, reservations, space.mover_reservations, space.reservations)
-    ]
+    higher = space.reservations[: collect_higher(settings, drone, reservations, space.reservations)]
     is_cornered = False
     if must_leave:
         drone.mode = RETREATING
@@ -189,7 +181,7 @@ def _back_off(
         is_cornered = not find_refuge(context, marked, others, aside)
         if is_cornered:
             progress.cornered_for += settings.tick * settings.dt
-            if own.leader == MOVER or progress.cornered_for < PATIENCE * (0.3 + _random_backoff(drone)):
+            if progress.cornered_for < PATIENCE * (0.3 + _random_backoff(drone)):
                 cut_end(aside, 0.0)
             elif find_escape(context, marked, others, holder, aside):
                 _come_out(context, progress, aside, own)
@@ -240,7 +232,7 @@ def _give_way(
     own.since = _seniority(drone, progress)
     own.strict = drone.time < progress.insist_until
     stop = last_free_stop(settings, higher, routes[MAIN])
-    if stop < _DETOUR_REACH and _take_detour(context, progress, routes, higher, stop):
+    if stop < _DETOUR_REACH and _take_detour(context, progress, routes, higher):
         stop = last_free_stop(settings, higher, routes[MAIN])
     drone.mode = ROUTED if drone.blocked or drone.time < drone.detour_until else DIRECT
     if stop < math.inf:
@@ -279,9 +271,7 @@ def settle_right_of_way(
         return
     is_escaping = drone.mode == ESCAPING and drone.time < progress.escape_until
     renew_reservation(drone, progress, reservations[0], is_escaping and way_aside >= ARRIVED)
-    higher = space.reservations[
-        : collect_higher(settings, drone, reservations, space.mover_reservations, space.reservations)
-    ]
+    higher = space.reservations[: collect_higher(settings, drone, reservations, space.reservations)]
     if is_escaping and last_free_stop(settings, higher, routes[ASIDE]) == math.inf:
         write_reservation(reservations[0], routes[ASIDE], 0.0, way_aside if way_aside > ARRIVED else 0.0)
         return

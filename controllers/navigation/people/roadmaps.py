@@ -1,144 +1,161 @@
 """The part of the search lattice around a drone, as a graph in the plane of its flight. Schedules are planned on it."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Annotated
 
 import numpy as np
 
 from flockopt.arrays import Array
+from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.navigation.mapping.free_space import clearance, gather, local_map, make_room
-from flockopt.controllers.navigation.mapping.storage import Map
-from flockopt.controllers.navigation.records import Route
-from flockopt.controllers.navigation.routing.lattice import Context
+from flockopt.controllers.navigation.mapping.storage import Map, map_of
+from flockopt.controllers.navigation.records import MAIN, PlannerState, Route
+from flockopt.controllers.navigation.routing.lattice import Context, Workspace
 from flockopt.controllers.navigation.routing.polylines import length_of, point_at
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.kernel import Vec, by_address, inlined, load, norm, store, sub, subroutine
+from flockopt.kernel import Vec, inlined, kernel, load, norm, store, sub
 
-SIDE = 48  # cells
-NODES = SIDE * SIDE + 1
-END = NODES - 1  # the node at the aim, or where the route to it leaves the roadmap
-MOST_EDGES = 12
-_LEAD = SIDE // 6  # cells by which the roadmap may be shifted towards the aim
+SIDE = 48  # cells, of which the outermost are never free
+NODES = SIDE * SIDE
+BLOCKED = 1e9  # stands for an infinite length or cost
+# An edge joins node k to node k - offset. The first two run along the axes.
+OFFSETS = np.array([1, SIDE, SIDE + 1, SIDE - 1])
+_LEAD = 8  # cells by which the roadmap may be shifted towards the aim
+_STRIDE = 6  # cells by which it moves with the drone
+_LIFE = 3.0  # s; after which it is laid anew, since surface points move and fade
 
 
-@by_address
-class LocalGraph(NamedTuple):
-    corner: Array  # (2,) the cell of the first node
-    points: Array  # (NODES, 3)
-    room: Array  # (NODES,) the distance from the nearest obstacle; zero where no drone can be
-    degree: Array  # (NODES,)
-    edges: Array  # (NODES, MOST_EDGES) the nodes that each leads to
-    lengths: Array  # (NODES, MOST_EDGES)
-    to_go: Array  # (NODES,) the length of the way to the aim
-
-    @classmethod
-    def empty(cls) -> Self:
-        return cls(
-            corner=np.zeros(2, np.int64),
-            points=np.zeros((NODES, 3)),
-            room=np.zeros(NODES),
-            degree=np.zeros(NODES, np.int64),
-            edges=np.zeros((NODES, MOST_EDGES), np.int32),
-            lengths=np.zeros((NODES, MOST_EDGES)),
-            to_go=np.zeros(NODES),
-        )
+class LocalGraph(Record):
+    corner: Annotated[Array, ("i8", 2)]  # the cell of the first node
+    end: Vector  # the aim, or where the route to it leaves the roadmap
+    goal: int  # the node there
+    checksum: float  # of the map
+    good_until: float
+    points: Annotated[Array, ("f4", (NODES, 2))]
+    lengths: Annotated[Array, ("f4", (len(OFFSETS), NODES))]  # of the edges
+    to_go: Annotated[Array, ("f4", NODES)]  # the length of the way to the end
 
 
 @inlined
-def cells_near(
-    settings: PlannerSettings, roadmap: LocalGraph, axis: int, place: float, reach: float
-) -> tuple[int, int]:
+def node_at(roadmap: LocalGraph, k: int) -> Vec:
+    return (roadmap.points[k, 0] * 1.0, roadmap.points[k, 1] * 1.0, roadmap.end[2])
+
+
+@inlined
+def cells_near(pitch: float, roadmap: LocalGraph, axis: int, place: float, reach: float) -> tuple[int, int]:
     """The range of cells along an axis whose nodes may be within `reach` of a place."""
-    at = place / settings.pitch - roadmap.corner[axis]
-    cells = reach / settings.pitch + 0.75
-    return max(math.ceil(at - cells), 0), min(math.floor(at + cells) + 1, SIDE)
+    at = place / pitch - roadmap.corner[axis]
+    cells = reach / pitch + 0.75
+    return max(math.ceil(at - cells), 1), min(math.floor(at + cells) + 1, SIDE - 1)
 
 
 @inlined
-def _join(roadmap: LocalGraph, obstacles: Map, a: int, b: int, needed: float) -> None:
-    start = load(roadmap.points[a])
-    end = load(roadmap.points[b])
-    if roadmap.room[b] and roadmap.degree[a] < MOST_EDGES and clearance(obstacles, start, end, needed) >= needed:
-        for one, other in ((a, b), (b, a)):
-            roadmap.edges[one, roadmap.degree[one]] = other
-            roadmap.lengths[one, roadmap.degree[one]] = norm(sub(end, start))
-            roadmap.degree[one] += 1
+def _join(roadmap: LocalGraph, obstacles: Map, k: int, needed: float, needed_at_goal: float) -> None:
+    """Join a node to the free ones that were laid before it."""
+    start = node_at(roadmap, k)
+    for edge in range(len(OFFSETS)):
+        other = k - OFFSETS[edge]
+        end = node_at(roadmap, other)
+        least = needed_at_goal if roadmap.goal in (k, other) else needed
+        if roadmap.to_go[other] == 0 and clearance(obstacles, start, end, least) >= least:
+            roadmap.lengths[edge, k] = norm(sub(end, start))
 
 
 @inlined
 def _lay_nodes(context: Context, roadmap: LocalGraph) -> None:
-    """Each node is moved to where there is most room, and joined to those that were laid before it."""
+    """Each node is moved to where there is most room. The free ones are marked by a `to_go` of zero."""
     settings = context.settings
     space = context.space
     pitch = settings.pitch
-    height = context.drone.position[2]
-    for row in range(SIDE):
-        for column in range(SIDE):
-            k = row * SIDE + column
-            center = ((roadmap.corner[0] + column) * pitch, (roadmap.corner[1] + row) * pitch, height)
-            local = local_map(context.obstacles, center, 3 * pitch + settings.comfort, space.patches)
-            nearby = space.nearby[: gather(local, center, settings.comfort + 0.75 * pitch, space.nearby)]
-            point, room = make_room(settings, nearby, center, settings.comfort, 0.75 * pitch)
-            store(roadmap.points[k], (point[0], point[1], center[2]))
-            roadmap.room[k] = room if room >= settings.clearance else 0.0
-            roadmap.degree[k] = 0
-            for down, left in ((0, 1), (1, 1), (1, 0), (1, -1)):
-                if roadmap.room[k] and row >= down and 0 <= column - left < SIDE:
-                    _join(roadmap, local, k, k - down * SIDE - left, settings.clearance)
-
-
-@inlined
-def _is_inside(settings: PlannerSettings, roadmap: LocalGraph, point: Vec) -> bool:
-    column = point[0] / settings.pitch - roadmap.corner[0]
-    row = point[1] / settings.pitch - roadmap.corner[1]
-    return 1 < column < SIDE - 2 and 1 < row < SIDE - 2
-
-
-@inlined
-def _lay_end(context: Context, roadmap: LocalGraph, route: Route) -> None:
-    settings = context.settings
-    obstacles = context.obstacles
-    way = length_of(route) - route.beyond
-    while way > 0 and not _is_inside(settings, roadmap, point_at(route, way)[0]):
-        way -= settings.pitch
-    x, y, _ = point_at(route, max(way, 0.0))[0]
-    end = (x, y, context.drone.position[2])
-    store(roadmap.points[END], end)
-    roadmap.room[END] = settings.comfort
-    roadmap.degree[END] = 0
-    roadmap.to_go[END] = length_of(route) - way
-    needed = clearance(obstacles, end, end, settings.clearance) - 0.01
-    for row in range(*cells_near(settings, roadmap, 1, y, 0.75 * settings.pitch)):
-        for column in range(*cells_near(settings, roadmap, 0, x, 0.75 * settings.pitch)):
-            _join(roadmap, obstacles, END, row * SIDE + column, needed)
+    end = load(roadmap.end)
+    needed_at_goal = clearance(context.obstacles, end, end, settings.clearance) - 0.01
+    for k in range(NODES):
+        row, column = divmod(k, SIDE)
+        roadmap.to_go[k] = BLOCKED
+        for edge in range(len(OFFSETS)):
+            roadmap.lengths[edge, k] = BLOCKED
+        if min(row, column) == 0 or max(row, column) == SIDE - 1:
+            continue
+        center = ((roadmap.corner[0] + column) * pitch, (roadmap.corner[1] + row) * pitch, end[2])
+        local = local_map(context.obstacles, center, 3 * pitch + settings.comfort, space.patches)
+        nearby = space.nearby[: gather(local, center, settings.comfort + 0.75 * pitch, space.nearby)]
+        point, room = make_room(settings, nearby, center, settings.comfort, 0.75 * pitch)
+        roadmap.points[k, 0], roadmap.points[k, 1], _ = end if k == roadmap.goal else point
+        if room >= settings.clearance or k == roadmap.goal:
+            roadmap.to_go[k] = 0.0
+            _join(roadmap, local, k, settings.clearance, needed_at_goal)
 
 
 @inlined
 def _measure_ways(roadmap: LocalGraph) -> None:
     """Bellman and Ford's method, sweeping forwards and backwards in turn."""
-    for k in range(END):
-        roadmap.to_go[k] = math.inf
+    to_go = roadmap.to_go
+    for k in range(NODES):
+        to_go[k] = BLOCKED * (k != roadmap.goal)
     for sweep in range(NODES):
         has_changed = False
-        for turn in range(END):
-            k = END - 1 - turn if sweep % 2 else turn
-            for edge in range(roadmap.degree[k]):
-                through = roadmap.to_go[roadmap.edges[k, edge]] + roadmap.lengths[k, edge]
-                if through < roadmap.to_go[k] - 1e-3:
-                    roadmap.to_go[k] = through
+        for turn in range(SIDE + 1, NODES - SIDE - 1):
+            k = NODES - 1 - turn if sweep % 2 else turn
+            for edge in range(len(OFFSETS)):
+                other = k + OFFSETS[edge] if sweep % 2 else k - OFFSETS[edge]
+                through = to_go[other] + roadmap.lengths[edge, max(k, other)]
+                if through < to_go[k] - 1e-3:
+                    to_go[k] = through
                     has_changed = True
-        if not has_changed:
+        if sweep and not has_changed:
             break
 
 
-@subroutine
-def build(context: Context, roadmap: LocalGraph, route: Route) -> None:
-    """Lay the roadmap round the drone, whose way to its aim is `route`."""
-    drone = context.drone
-    for axis in range(2):
-        here = round(drone.position[axis] / context.settings.pitch)
-        toward = round((drone.aim[axis] - drone.position[axis]) / context.settings.pitch / 2)
-        roadmap.corner[axis] = here + min(max(toward, -_LEAD), _LEAD) - SIDE // 2
+@inlined
+def _end_of(pitch: float, corner: tuple[int, int], route: Route) -> Vec:
+    way = length_of(route) - route.beyond
+    while True:
+        point = point_at(route, max(way, 0.0))[0]
+        column = point[0] / pitch - corner[0]
+        row = point[1] / pitch - corner[1]
+        if way <= 0 or (1 < column < SIDE - 2 and 1 < row < SIDE - 2):
+            return point
+        way -= pitch
+
+
+@inlined
+def _first_cell(pitch: float, place: float, aim: float) -> int:
+    lead = min(max((aim - place) / pitch / 2, -_LEAD), _LEAD)
+    return _STRIDE * round((place / pitch + lead) / _STRIDE) - SIDE // 2
+
+
+@inlined
+def _checksum(obstacles: Map) -> float:
+    total = 1.0 * obstacles.maps.contents[obstacles.row].points
+    for k in range(len(obstacles.patches)):
+        patch = obstacles.patches[k]
+        total += (patch.gone == 0) * (1.0 + patch.half_size[0] + patch.half_size[1] + patch.center[0] + patch.center[1])
+    return total
+
+
+@inlined
+def _cell_within(pitch: float, place: float, first: int) -> int:
+    return min(max(round(place / pitch) - first, 1), SIDE - 2)
+
+
+@kernel
+def lay_roadmap(settings: PlannerSettings, state: PlannerState, row: int, space: Workspace, roadmaps: Array) -> None:
+    """Lay a row's roadmap round the drone, unless the last one still holds. That halves the time of a schedule."""
+    drone = state.drones[row]
+    roadmap = roadmaps[row]
+    pitch = settings.pitch
+    context = Context(settings, drone, map_of(state.maps, row), space, state.doors[row, :0])
+    corner = (_first_cell(pitch, drone.position[0], drone.aim[0]), _first_cell(pitch, drone.position[1], drone.aim[1]))
+    x, y, _ = _end_of(pitch, corner, state.routes[row, MAIN])
+    end = (x, y, drone.position[2] * 1.0)
+    checksum = _checksum(context.obstacles)
+    is_in_place = corner == (roadmap.corner[0], roadmap.corner[1]) and norm(sub(end, load(roadmap.end))) < 0.02
+    if is_in_place and abs(checksum - roadmap.checksum) < 0.01 and drone.time < roadmap.good_until:
+        return
+    roadmap.corner[0], roadmap.corner[1] = corner
+    store(roadmap.end, end)
+    roadmap.goal = _cell_within(pitch, y, corner[1]) * SIDE + _cell_within(pitch, x, corner[0])
+    roadmap.checksum = checksum
+    roadmap.good_until = drone.time + _LIFE
     _lay_nodes(context, roadmap)
-    _lay_end(context, roadmap, route)
     _measure_ways(roadmap)

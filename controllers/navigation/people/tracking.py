@@ -5,18 +5,20 @@ sees that nothing is there.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from flockopt.arrays import Array
+from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.mapping.storage import Maps, write_patch
 from flockopt.controllers.navigation.mapping.told import is_seen_empty, sure_range
-from flockopt.controllers.navigation.records import Drone, Track
+from flockopt.controllers.navigation.records import Drone
 from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, inlined, load, norm, store, sub, subroutine
 from flockopt.patches import ALL_AXES, ENDLESS, Patch
 
+MOST_TRACKS = 12
 STILL = 1e-3  # m/s
 CREEPING = 0.1  # m/s; routes go round what is slower
 _GATE = 0.15  # m; how far from where it was expected an obstacle is known again, besides what it may have turned
@@ -29,6 +31,24 @@ _BLOCKING_LIFE = 25.0  # s; of one that stands or creeps
 _DROPOUT_LIFE = 60.0  # s
 
 
+class ObstacleTrack(Record):
+    """An obstacle that moves or has moved, or a drone that has dropped out."""
+
+    half_size: Vector  # with `radius`, as in a `Patch`
+    radius: float
+    center: Vector  # at the last sighting
+    velocity: Vector
+    stamp: float
+    is_drone: bool
+    expected: Vector  # its centre now
+    watched: float  # s; over which it has been followed since the drone last learnt from it
+    swerved: float  # the sum of the squared changes of its velocity in that time
+    sends_left: int
+    told_at: float  # the sighting that was last passed on
+    told_center: Vector
+    told_velocity: Vector
+
+
 class Sighting(NamedTuple):
     patch: Patch
     velocity: Vec
@@ -36,25 +56,24 @@ class Sighting(NamedTuple):
 
 
 @inlined
-def speed_of(track: Track) -> float:
+def speed_of(track: ObstacleTrack) -> float:
     return norm(load(track.velocity))
 
 
 @inlined
-def radius_of(track: Any) -> float:
-    """Seen from above. Python calls this too, so it reads the `Track` by its keys."""
-    width, depth, _ = load(track["half_size"])
-    return math.hypot(width, depth) + track["radius"]
+def radius_of(track: ObstacleTrack) -> float:
+    """Seen from above."""
+    return math.hypot(track.half_size[0], track.half_size[1]) + track.radius
 
 
 @inlined
-def is_at_height(track: Any, height: float, clearance: float) -> bool:
-    """Whether it is in the way of a drone that flies at `height`. Python calls this too."""
-    return abs(track["expected"][2] - height) < track["half_size"][2] + track["radius"] + clearance
+def is_at_height(track: ObstacleTrack, height: float, clearance: float) -> bool:
+    """Whether it is in the way of a drone that flies at `height`."""
+    return abs(track.expected[2] - height) < track.half_size[2] + track.radius + clearance
 
 
 @inlined
-def _apart(track: Track, a: Vec, b: Vec) -> float:
+def _apart(track: ObstacleTrack, a: Vec, b: Vec) -> float:
     return norm(horizontal(sub(a, b)) if track.half_size[2] >= ENDLESS else sub(a, b))
 
 
@@ -92,6 +111,7 @@ def _new_track(drone: Drone, tracks: Array, seen: Sighting) -> int:
     track = tracks[k]
     track.is_drone = False
     track.stamp = track.told_at = -math.inf
+    track.watched = track.swerved = 0.0
     track.sends_left = 0
     store(track.half_size, seen.patch.half_size)
     store(track.told_center, seen.patch.center)
@@ -100,7 +120,7 @@ def _new_track(drone: Drone, tracks: Array, seen: Sighting) -> int:
 
 
 @inlined
-def _set_sighting(track: Track, seen: Sighting) -> None:
+def _set_sighting(track: ObstacleTrack, seen: Sighting) -> None:
     track.stamp = seen.stamp
     track.radius = seen.patch.radius
     store(track.center, seen.patch.center)
@@ -111,7 +131,7 @@ def _set_sighting(track: Track, seen: Sighting) -> None:
 
 
 @inlined
-def _is_news(track: Track) -> bool:
+def _is_news(track: ObstacleTrack) -> bool:
     since = track.stamp - track.told_at
     if since >= _NEWS_PERIOD:
         return True
@@ -127,8 +147,11 @@ def update_track(drone: Drone, tracks: Array, k: int, seen: Sighting) -> None:
     track = tracks[k]
     if seen.stamp <= track.stamp:
         return
-    if norm(sub(seen.velocity, load(track.velocity))) > 2 * CREEPING or track.stamp == -math.inf:
-        drone.is_alerted = True
+    change = norm(sub(seen.velocity, load(track.velocity)))
+    drone.is_alerted |= change > 2 * CREEPING or track.stamp == -math.inf
+    if seen.stamp - track.stamp < 2 * _NEWS_PERIOD:
+        track.watched += seen.stamp - track.stamp
+        track.swerved += change**2
     _set_sighting(track, seen)
     if _is_news(track):
         track.sends_left = 1
@@ -148,21 +171,26 @@ def mark_dropout(settings: PlannerSettings, drone: Drone, tracks: Array, place: 
 
 
 @inlined
-def _has_ended(settings: PlannerSettings, drone: Drone, around: Surroundings, track: Track) -> bool:
+def is_missing(settings: PlannerSettings, drone: Drone, around: Surroundings, place: Vec) -> bool:
+    """Whether the drone would sense something that it does not know the whereabouts of, if that were at `place`."""
     _, obstacles, i = around
-    age = drone.time - track.stamp
-    if age < _UNSEEN:
-        return False
     position = load(drone.position)
-    expected = load(track.expected)
-    is_missing = _apart(track, expected, position) < sure_range(settings, obstacles, i)
-    if is_missing and settings.maps_points:
-        is_missing = is_seen_empty(settings, position, obstacles, i, expected)
-    return is_missing or age > (_BLOCKING_LIFE if speed_of(track) < CREEPING else _LIFE)
+    is_near = norm(sub(place, position)) < sure_range(settings, obstacles, i)
+    return is_near and (not settings.maps_points or is_seen_empty(settings, position, obstacles, i, place))
 
 
 @inlined
-def _dropout_has_ended(settings: PlannerSettings, drone: Drone, around: Surroundings, track: Track) -> bool:
+def _has_ended(settings: PlannerSettings, drone: Drone, around: Surroundings, track: ObstacleTrack) -> bool:
+    age = drone.time - track.stamp
+    if age < _UNSEEN:
+        return False
+    x, y, z = load(track.expected)
+    place = (x, y, drone.position[2] * 1.0 if track.half_size[2] >= ENDLESS else z)
+    return age > (_BLOCKING_LIFE if speed_of(track) < CREEPING else _LIFE) or is_missing(settings, drone, around, place)
+
+
+@inlined
+def _dropout_has_ended(settings: PlannerSettings, drone: Drone, around: Surroundings, track: ObstacleTrack) -> bool:
     """It has when the other drone has moved, and when there is no way round it."""
     neighbors, _, i = around
     place = load(track.center)
@@ -175,7 +203,9 @@ def _dropout_has_ended(settings: PlannerSettings, drone: Drone, around: Surround
 
 @inlined
 def end_tracks(settings: PlannerSettings, drone: Drone, tracks: Array, around: Surroundings) -> None:
+    """Move each track to where it is expected now, and drop those that have ended."""
     for k in range(drone.track_count - 1, -1, -1):
+        store(tracks[k].expected, add(load(tracks[k].center), load(tracks[k].velocity), drone.time - tracks[k].stamp))
         if tracks[k].is_drone:
             has_ended = _dropout_has_ended(settings, drone, around, tracks[k])
         else:

@@ -14,7 +14,7 @@ from flockopt.arrays import Array
 from flockopt.controllers.base.records import Record, Vector
 from flockopt.controllers.navigation.mapping.free_space import gather, make_room
 from flockopt.controllers.navigation.mapping.storage import Map, MapEntry
-from flockopt.controllers.navigation.records import MOST_RESERVATIONS, MOST_TRACKS, Door, Drone, Reservation
+from flockopt.controllers.navigation.records import MOST_RESERVATIONS, Door, Drone, Reservation
 from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import by_address, inlined, store
 
@@ -66,7 +66,6 @@ class Workspace(NamedTuple):
     nearby: Array  # patches and surface points
     nearby_doors: Array
     reservations: Array
-    mover_reservations: Array
     nobody: Array  # an empty list of drones' positions
 
     @classmethod
@@ -80,8 +79,7 @@ class Workspace(NamedTuple):
             patches=MapEntry.zeros(0),
             nearby=MapEntry.zeros(0),
             nearby_doors=Door.zeros(_NEARBY_DOORS),
-            reservations=Reservation.zeros(2 * (MOST_RESERVATIONS + MOST_TRACKS)),
-            mover_reservations=Reservation.zeros(MOST_TRACKS),
+            reservations=Reservation.zeros(2 * MOST_RESERVATIONS),
             nobody=np.zeros((0, 3), np.float32),
         )
 

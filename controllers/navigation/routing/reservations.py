@@ -11,7 +11,6 @@ from flockopt.kernel import ZERO, Vec, dot, inlined, load, norm, scale, store, s
 
 SLACK = 0.03  # m; what a reservation adds to the least spacing
 HORIZON = 8.0  # m; how far ahead a drone reserves and heeds reservations
-_CRUISE = 0.6  # of the top speed; what a drone counts on among walls when it races an obstacle
 _SAME_WAY = 0.3  # the cosine above which a drone goes with a reservation
 
 
@@ -33,7 +32,7 @@ def write_reservation(reservation: Reservation, route: Route, begin: float, end:
 def mark(reservation: Reservation, point: Vec) -> None:
     """Make `reservation` that of a drone which stands at `point`, so that no way to a refuge goes through there."""
     reservation.count = 1
-    reservation.begin = reservation.widening = reservation.pace = reservation.notice = 0.0
+    reservation.begin = 0.0
     store(reservation.points[0], point)
 
 
@@ -62,14 +61,12 @@ def inherit_priority(own: Reservation, reservation: Reservation, distance: float
 
 
 @subroutine
-def collect_higher(settings: PlannerSettings, drone: Drone, reservations: Array, movers: Array, scratch: Array) -> int:
+def collect_higher(settings: PlannerSettings, drone: Drone, reservations: Array, scratch: Array) -> int:
     """Copy the live reservations that outrank the drone's own, the first, into `scratch`, and return their number.
 
-    Those of moving obstacles, `movers`, come first, and the others by falling priority.
+    They are in order of falling priority.
     """
-    first = count = drone.mover_reservation_count
-    for k in range(first):
-        scratch[k] = movers[k]
+    count = 0
     for k in range(1, len(reservations)):
         reservation = reservations[k]
         is_live = reservation.count > 1 and drone.time - reservation.heard < settings.reservation_life
@@ -79,7 +76,7 @@ def collect_higher(settings: PlannerSettings, drone: Drone, reservations: Array,
         )
         if is_live and is_led and outranks(reservation, reservations[0]):
             at = count
-            while at > first and outranks(reservation, scratch[at - 1]):
+            while at > 0 and outranks(reservation, scratch[at - 1]):
                 scratch[at] = scratch[at - 1]
                 at -= 1
             scratch[at] = reservation
@@ -110,33 +107,16 @@ def locate(reservation: Reservation, point: Vec) -> tuple[float, float, Vec]:
 
 
 @inlined
-def width_of(settings: PlannerSettings, reservation: Reservation) -> float:
-    """How far from its line a reservation keeps the centres of drones, without slack."""
-    return settings.spacing + reservation.widening
-
-
-@inlined
-def _covers(settings: PlannerSettings, reservation: Reservation, distance: float, at: float, extra: float) -> bool:
-    return distance < width_of(settings, reservation) + SLACK + extra and not 0 < reservation.notice < at
-
-
-@inlined
-def arrives_first(settings: PlannerSettings, reservation: Reservation, way: float, at: float, lags: float) -> bool:
+def arrives_first(settings: PlannerSettings, way: float, at: float, lags: float) -> bool:
     """Whether a drone with `way` to fly is at a place some `lags` before a holder that is `at` from there."""
-    ahead = way + width_of(settings, reservation) + lags * settings.lag * settings.speed
-    if reservation.pace:
-        ahead = width_of(settings, reservation) + reservation.pace * (
-            way / (_CRUISE * settings.speed) + 2 * lags * settings.lag
-        )
-    return ahead < at
+    return way + settings.spacing + lags * settings.lag * settings.speed < at
 
 
 @subroutine
 def covering(settings: PlannerSettings, reservations: Array, point: Vec, extra: float) -> int:
     """The first of `reservations`, widened by `extra`, that covers a point, or -1."""
     for k in range(len(reservations)):
-        distance, at, _ = locate(reservations[k], point)
-        if _covers(settings, reservations[k], distance, at, extra):
+        if locate(reservations[k], point)[0] < settings.spacing + SLACK + extra:
             return k
     return -1
 
@@ -150,8 +130,8 @@ def forbids(settings: PlannerSettings, reservations: Array, point: Vec, heading:
     for k in range(len(reservations)):
         distance, at, theirs = locate(reservations[k], point)
         is_in_the_way = reservations[k].strict or dot(heading, theirs) < _SAME_WAY
-        is_late = not arrives_first(settings, reservations[k], way, at, 2.0)
-        if _covers(settings, reservations[k], distance, at, extra) and is_in_the_way and is_late:
+        is_late = not arrives_first(settings, way, at, 2.0)
+        if distance < settings.spacing + SLACK + extra and is_in_the_way and is_late:
             return True
     return False
 
@@ -161,7 +141,7 @@ def _have_passed(settings: PlannerSettings, reservations: Array, point: Vec, way
     """Whether all who reserve a point will have passed it before a drone that has `way` to fly gets there."""
     for k in range(len(reservations)):
         distance, at, _ = locate(reservations[k], point)
-        if _covers(settings, reservations[k], distance, at, 0.0) and at > way - settings.spacing:
+        if distance < settings.spacing + SLACK and at > way - settings.spacing:
             return False
     return True
 

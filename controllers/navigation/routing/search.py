@@ -22,7 +22,6 @@ from flockopt.controllers.navigation.routing.reservations import (
     arrives_first,
     forbids,
     locate,
-    width_of,
 )
 from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
@@ -110,26 +109,23 @@ def _opposes_reservations(settings: PlannerSettings, query: Query, a: Vec, b: Ve
     for k in range(len(query.reservations)):
         reservation = query.reservations[k]
         holder = load(reservation.points[0])
-        buffer = min(
-            width_of(settings, reservation) * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, holder)) - 1e-6
-        )
+        buffer = min(settings.spacing * (1.0 if query.manner == POLITE else 0.7), norm(sub(a, holder)) - 1e-6)
         if (query.manner != THROUGH or reservation.count == 1) and nearest_on_segment(a, b, holder)[0] < buffer:
             return True
         distance, at, heading = locate(reservation, b)
-        is_late = not arrives_first(settings, reservation, way, at, 1.0)
+        is_late = not arrives_first(settings, way, at, 1.0)
         is_against = dot(sub(b, a), heading) < -0.5 * norm(sub(b, a))
-        if query.manner == POLITE and distance < width_of(settings, reservation) and is_late and is_against:
+        if query.manner == POLITE and distance < settings.spacing and is_late and is_against:
             return True
     return False
 
 
 @subroutine
 def _is_refuge(settings: PlannerSettings, query: Query, point: Vec) -> bool:
-    level = (point[0], point[1], query.start[2])
+    level = (point[0], point[1], query.start[2] if settings.wake > 0 else point[2])  # above or below is in the wake
     for k in range(len(query.reservations)):
         reservation = query.reservations[k]
-        is_upright = settings.wake > 0 or reservation.pace > 0  # above or below is in the wake, or in the obstacle
-        if locate(reservation, level if is_upright else point)[0] < width_of(settings, reservation) + 2.5 * SLACK:
+        if locate(reservation, level)[0] < settings.spacing + 2.5 * SLACK:
             return False
     for k in range(len(query.others)):  # noqa: SIM110 - a kernel cannot hold a generator
         if norm(sub(load(query.others[k]), point)) < settings.spacing + SLACK:
