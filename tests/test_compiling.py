@@ -1,6 +1,7 @@
 """Each compiler gives what the same function gives in plain Python, and the right one is chosen."""
 
 import copy
+import itertools
 import os
 import pickle
 import subprocess
@@ -57,6 +58,20 @@ def test_indexing_arithmetic_and_records(view):
         function(outer, out := np.zeros((4, 3), np.float32))
         results.append(np.column_stack([out, outer.flags]))
     assert np.array_equal(*results)
+
+
+def visit(start, stop, step, out):
+    count = 0
+    for k in range(start, stop, step):
+        out[count] = k
+        count += 1
+    return count
+
+
+def test_a_compiled_loop_visits_what_range_does():
+    compiled, out = kernel(visit), np.zeros(9, int)
+    for bounds in itertools.product(range(-4, 5), range(-4, 5), (-3, -2, -1, 1, 2, 3)):
+        assert out[: compiled(*bounds, out)].tolist() == list(range(*bounds))
 
 
 def corner(held: Inner, scale=1):

@@ -17,6 +17,8 @@ from numba.core import ir as numba_ir
 from numba.core.compiler_machinery import register_pass
 from numba.np.arrayobj import load_item, store_item
 
+from flockopt.compiling.loops import advance_range, begin_range
+
 _COUNT, _ITEM_SIZE, _DATA, _SHAPE, _STRIDES = range(2, 7)  # the members of numba's array structure
 _BYTES = ir.IntType(8).as_pointer()
 _EXIT = ir.FunctionType(ir.VoidType(), [ir.IntType(32)])
@@ -70,7 +72,28 @@ class _Lower(lowering.Lower):
         if expression.op == "static_getitem" and self._is_numbered(expression.value, expression):
             signature = self.fndesc.calltypes[expression]
             return self.lower_getitem(result, expression, expression.value, expression.index_var, signature)
+        if expression.op in ("getiter", "iternext", "pair_first", "pair_second", "getattr"):
+            value = self._short_form(result, expression)
+            if value is not None:
+                return value
         return super().lower_expr(result, expression)
+
+    def _short_form(self, result: Any, expression: Any) -> Any:
+        """For the steps of a loop, and an array's shape. numba would read each through a copy on the stack."""
+        context, builder = self.context, self.builder
+        kind, operand = self.typeof(expression.value.name), self.loadvar(expression.value.name)
+        match expression.op, kind:
+            case "getiter", types.RangeType() if kind.dtype.signed and result == kind.iterator_type:
+                return begin_range(context, builder, kind, operand)
+            case "iternext", types.RangeIteratorType() if result == types.Pair(kind.yield_type, types.boolean):
+                return advance_range(context, builder, kind, operand, result)
+            case "pair_first", _ if result == kind.first_type:
+                return builder.extract_value(operand, 0)
+            case "pair_second", _:
+                return builder.extract_value(operand, 1)
+            case "getattr", types.Array() if expression.attr == "shape":
+                return builder.extract_value(operand, _SHAPE)
+        return None
 
     def _is_numbered(self, array: Any, access: Any) -> bool:
         """Whether a constant index is not the name of a field. numba finds that out by failing, twice."""
