@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,17 @@ from flockopt.team import Team
 
 _LARGEST = 1e9  # of any number; beyond it, squares and grid indices overflow
 _LARGEST_BITS = int(np.float32(_LARGEST).view(np.int32))
-_FEW_ROWS = 64  # up to so many, arrays are joined to be checked, which for five drones halves the time
+_UNSIGNED = 0x7FFFFFFF
+_FEW_ROWS = 64  # up to so many, arrays are joined to be checked, which for five drones takes a quarter of the time
 _LISTS = ("target", "neighbor", "obstacle", "link", "map", "fence")  # whose number of slots is the user's choice
+
+
+class _Joined(NamedTuple):
+    """Keys whose numbers have one size, and are read as this `dtype`."""
+
+    names: list[str]
+    dtype: np.dtype
+    bounds: Array  # for `_within`
 
 
 class ObservationChecker:
@@ -34,7 +43,7 @@ class ObservationChecker:
         self._keys: Keys = {}
         self._layout: tuple[Any, ...] = ()
         self._form: Any = None
-        self._groups: list[list[str]] = []
+        self._groups: tuple[list[_Joined], list[str]] = ([], [])
         self._ranges = {
             "link_id": (-1, team.num_drones - 1),
             "obstacle_shape": (0, PLAIN_KINDS - 1),
@@ -57,9 +66,8 @@ class ObservationChecker:
             form = _form(arrays, leading)
         if len(leading) > 1:
             arrays = {name: _as_rows(array, leading) for name, array in arrays.items()}
-        groups = self._groups if keys is self._keys else self._group(keys, rows)
-        for names in groups:
-            self._check_values(names, arrays)
+        groups = self._groups if keys is self._keys else self._join_small(keys, rows)
+        self._check_values(*groups, arrays)
         if keys is not self._keys:
             self._keys = keys
             self._groups = groups
@@ -95,30 +103,40 @@ class ObservationChecker:
                 keys[name] = keys[name]._replace(shape=(room, *keys[name].shape[1:]))
         return self._keys if keys == self._keys and under_way else keys
 
-    def _group(self, keys: Keys, rows: int) -> list[list[str]]:
-        """The keys whose values are checked in one call: those of one type and range, if the arrays are small."""
-        if rows > _FEW_ROWS:
-            return [[name] for name in keys]
-        groups: dict[Any, list[str]] = {}
-        for name, key in keys.items():
-            groups.setdefault((np.dtype(key.dtype), self._ranges.get(name)), []).append(name)
-        return list(groups.values())
+    def _join_small(self, keys: Keys, rows: int) -> tuple[list[_Joined], list[str]]:
+        """The keys whose values are checked end to end, those of four bytes and those of one, and the other keys."""
+        has_spare_links = "link_id" in keys and keys["link_id"].shape[0] > self._team.max_links
+        joined = []
+        for kinds in ((np.int32, np.float32), (np.int8,)) if rows <= _FEW_ROWS and not has_spare_links else ():
+            if names := [name for name, key in keys.items() if np.dtype(key.dtype) in kinds]:
+                bounds = [self._bounds(name, np.dtype(keys[name].dtype)) for name in names]
+                ends = np.cumsum([rows * math.prod(keys[name].shape) for name in names])
+                joined.append(_Joined(names, np.dtype(kinds[0]), np.column_stack([bounds, ends])))
+        return joined, [name for name in keys if not any(name in group.names for group in joined)]
 
-    def _check_values(self, names: list[str], rows: dict[str, Array]) -> None:
-        """Mend the arrays of one group, or refuse them."""
-        if len(names) > 1 and self._is_sound(names[0], _joined([rows[name] for name in names])):
-            return
-        for name in names:
+    def _check_values(self, joined: list[_Joined], others: list[str], rows: dict[str, Any]) -> None:
+        """Mend the arrays, or refuse them."""
+        for names, dtype, bounds in joined:  # joining bytes takes a fifth of `np.concatenate`'s time
+            if not _within(np.frombuffer(bytearray().join(map(rows.__getitem__, names)), dtype), bounds):
+                others = [*others, *names]
+        for name in others:
             if not self._is_sound(name, rows[name]):
                 rows[name] = self._mended(name, rows)
 
+    def _bounds(self, name: str, dtype: np.dtype) -> tuple[int, int, int]:
+        """The bits that count, and their range. Without its sign, a float's bits order it by size, with NaN last."""
+        if dtype == np.float32:
+            return _UNSIGNED, 0, _LARGEST_BITS
+        return -1, *self._ranges.get(name, (0, 1) if dtype == np.int8 else (-(2**31), 2**31 - 1))
+
     def _is_sound(self, name: str, array: Array) -> bool:
-        if array.dtype == np.float32:
-            return _largest_bits(array.reshape(-1).view(np.int32)) <= _LARGEST_BITS
-        low, high = self._ranges.get(name, (0, 1) if array.dtype == np.int8 else (-(2**31), 2**31 - 1))
+        bits, low, high = self._bounds(name, array.dtype)
         if name == "link_id" and array.shape[1] > self._team.max_links:
             self._check_degree(array)
-        return _within(array.reshape(-1), low, high)
+        values = array.reshape(-1).view(np.int32) if array.dtype == np.float32 else array.reshape(-1)
+        if values.dtype not in (np.int32, np.int8):  # a user's own key
+            return not values.size or bool(low <= values.min() and values.max() <= high)
+        return _within(values, np.array([(bits, low, high, len(values))]))
 
     def _check_degree(self, senders: Array) -> None:
         degree = (senders >= 0).sum(axis=1)
@@ -190,11 +208,6 @@ def _as_rows(value: Any, leading: tuple[int, ...]) -> Any:
     )
 
 
-def _joined(arrays: list[Any]) -> Array:
-    """Contiguous arrays of one type, end to end. For small ones this takes a fifth of `np.concatenate`'s time."""
-    return np.frombuffer(bytearray().join(arrays), arrays[0].dtype)
-
-
 def _fits(keys: Keys, arrays: dict[str, Any], leading: tuple[int, ...]) -> bool:
     return len(arrays) == len(keys) and all(
         name in arrays and arrays[name].shape == leading + key.shape for name, key in keys.items()
@@ -242,18 +255,15 @@ def _reshaped(name: str, array: Array, key: Key, leading: tuple[int, ...]) -> Ar
 
 
 @vector_kernel
-def _largest_bits(bits: Array) -> int:
-    """Without its sign, a float's bits order it by magnitude, with infinity and NaN last."""
-    largest = np.int32(0)
-    for k in range(len(bits)):
-        largest = max(largest, np.int32(bits[k] & 0x7FFFFFFF))
-    return int(largest)
-
-
-@vector_kernel
-def _within(values: Array, low: int, high: int) -> bool:
-    least = most = values[0]
-    for k in range(len(values)):
-        least = min(least, values[k])
-        most = max(most, values[k])
-    return least >= low and most <= high
+def _within(values: Array, bounds: Array) -> bool:
+    """Each row of `bounds` holds the bits that count, their least and greatest value, and where its values end."""
+    begin = 0
+    for row in range(len(bounds)):
+        bits, least, most = np.int32(bounds[row, 0]), np.int32(bounds[row, 1]), np.int32(bounds[row, 2])
+        for k in range(begin, bounds[row, 3]):
+            least = min(least, np.int32(values[k] & bits))
+            most = max(most, np.int32(values[k] & bits))
+        if least < bounds[row, 1] or most > bounds[row, 2]:
+            return False
+        begin = bounds[row, 3]
+    return True

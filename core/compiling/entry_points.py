@@ -6,9 +6,12 @@ fields, and numba is asked once for each combination of fingerprints. That takes
 
 from collections.abc import Callable
 from functools import wraps
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from numba._dispatcher import compute_fingerprint
+
+_FINGERPRINT = attrgetter("_fingerprint")
 
 
 class _OnFirstUse:
@@ -30,12 +33,22 @@ class Fingerprinted:
         """A copy's arrays may be laid out differently, so it finds its own fingerprint."""
 
 
+def _picker(places: list[int]) -> Callable[[tuple[Any, ...]], Any]:
+    """A function that gives the items at these places as a tuple, however few they are."""
+    if len(places) > 1:
+        return itemgetter(*places)
+    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
+
+
 def with_entry_points(compiled: Any) -> Callable[..., Any]:
     """A function that does what numba's dispatcher `compiled` does. Without records, that is quick as it is."""
     function = compiled.py_func
-    if not any(hasattr(kind, "_fingerprint") for kind in function.__annotations__.values()):
-        return compiled
     count = function.__code__.co_argcount
+    kinds = [function.__annotations__.get(name) for name in function.__code__.co_varnames[:count]]
+    if not any(is_record := [hasattr(kind, "_fingerprint") for kind in kinds]):
+        return compiled
+    records = _picker([k for k in range(count) if is_record[k]])
+    others = _picker([k for k in range(count) if not is_record[k]])
     entries: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     @wraps(function)
@@ -43,8 +56,8 @@ def with_entry_points(compiled: Any) -> Callable[..., Any]:
         if keywords or len(arguments) != count:
             return compiled(*arguments, **keywords)
         try:
-            key = tuple([a._fingerprint if isinstance(a, Fingerprinted) else compute_fingerprint(a) for a in arguments])
-        except NotImplementedError:  # a value that has no fingerprint
+            key = (compute_fingerprint(others(arguments)), *map(_FINGERPRINT, records(arguments)))
+        except (AttributeError, NotImplementedError):  # a value that has no fingerprint
             return compiled(*arguments)
         entry = entries.get(key)
         if entry is None:

@@ -4,6 +4,7 @@ Internal: `bench` may use the names in `__all__`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -191,7 +192,9 @@ class Worlds:
 
     def drone_rewards(self) -> Array:
         """What each drone has earned in the last step, (W, N)."""
-        return sum(self.episode.terms.transpose(2, 0, 1)) if self.earned is None else self.earned.copy()
+        if self.earned is not None:
+            return self.earned.copy()
+        return reduce(np.add, self.episode.terms.transpose(2, 0, 1))  # `sum(axis=2)` would add 4% to a batch's step
 
     def scores(self) -> dict[str, Array]:
         """The last step's errors, clearance, coverage and the task's own metrics, each (W,)."""
