@@ -14,6 +14,9 @@ _DRIFT_TIME = 0.6  # s; over which a place's velocity is averaged
 _FASTEST_DRIFT = 0.35  # of the top speed; a place that moves faster has jumped
 _TRUST = 0.7  # of the speed at which the drone ahead makes way
 _CRUISE = 0.7  # of the top speed
+_BLOCKED = 0.3  # of the speed at which a drone wants to close on its place; with less it is blocked
+_DETOUR_RATE = 2.0  # rad/s
+_WIDEST_DETOUR = 2.0  # rad
 _LEAD_GAP = 0.05  # m; from the hull to an obstacle, into which the lead must not steer
 
 
@@ -36,7 +39,8 @@ class StraightSteering:
     """Steers at the place, and feeds forward only its slow drift.
 
     A place that is bounded by planes which turn with the drone moves when the drone does. Its quicker derivatives would
-    feed the drone's own motion back to it.
+    feed the drone's own motion back to it. A drone that others block turns right, the usual way out of a deadlock
+    between buffered Voronoi cells.
     """
 
     def __init__(self, team: Team, rows: int, gain: float) -> None:
@@ -45,6 +49,7 @@ class StraightSteering:
         self._lag = stopping_lag(team)
         self._spacing = Cell.of(team, gain).spacing
         self._place = np.zeros((rows, team.dim))
+        self._detour = np.zeros(rows)
         self.drift = np.zeros((rows, 3))
 
     def command(self, obs: Observation, place: Array, fresh: Array) -> Array:
@@ -57,15 +62,26 @@ class StraightSteering:
         drift += (
             (_limited((place - self._place) / team.dt, _FASTEST_DRIFT * team.max_speed) - drift) * team.dt / _DRIFT_TIME
         )
-        drift[fresh] = 0.0
+        drift[fresh] = self._detour[fresh] = 0.0
         self._place = place
         coasting = team.lag + team.latency
         command = np.zeros_like(self.drift)
-        wanted = drift + self._gain * (place - position + coasting * (drift - velocity))
-        sides = (self._obstacle_limits(obs, place, position, velocity), self._drone_limits(obs, velocity))
+        cruise = _CRUISE * team.max_speed
+        closing = self._gain * (place - position + coasting * (drift - velocity))
+        cell = self._drone_limits(obs, velocity)
+        straight = _limited(drift + closing, cruise)
+        is_far = np.linalg.norm(place - position, axis=1) > self._spacing
+        self._turn_aside(straight - drift, nearest_behind(*cell, straight) - drift, is_far)
+        sides = (self._obstacle_limits(obs, place, position, velocity), cell)
         normals, limits = (np.hstack(both) for both in zip(*sides, strict=True))
-        command[:, :dim] = nearest_behind(normals, limits, _limited(wanted, _CRUISE * team.max_speed))
+        command[:, :dim] = nearest_behind(normals, limits, _limited(drift + _turned(closing, -self._detour), cruise))
         return command
+
+    def _turn_aside(self, wanted: Array, allowed: Array, is_far: Array) -> None:
+        """Widen the detour of each drone whose cell lets it make little way, and narrow those of the others."""
+        is_blocked = is_far & (np.sum(allowed * wanted, axis=1) < _BLOCKED * np.sum(wanted**2, axis=1))
+        change = np.where(is_blocked, _DETOUR_RATE, -_DETOUR_RATE) * self._team.dt
+        self._detour = np.clip(self._detour + change, 0.0, _WIDEST_DETOUR)
 
     def _obstacle_limits(self, obs: Observation, place: Array, position: Array, velocity: Array) -> tuple[Array, Array]:
         """Planes on the command that keep the drone from overshooting its place towards a surface.
@@ -87,6 +103,13 @@ class StraightSteering:
         face = (own + np.sum(toward * obs["neighbor_velocity"][..., :dim], axis=2)) / 2
         room = (np.linalg.norm(apart, axis=2) - self._spacing) / 2 - self._lag * (own - face)
         return toward, np.minimum(face, _TRUST * face) + self._gain * room
+
+
+def _turned(vectors: Array, angles: Array) -> Array:
+    """Turned to the left, about the vertical."""
+    cos, sin = np.cos(angles), np.sin(angles)
+    x, y = vectors[:, 0], vectors[:, 1]
+    return np.column_stack([cos * x - sin * y, sin * x + cos * y, vectors[:, 2:]])
 
 
 def _limited(vectors: Array, length: float) -> Array:

@@ -19,7 +19,8 @@ _FUNNEL_SLOPE = 0.28  # a slender one, since a formation must stretch backwards 
 _LOOK_AHEAD = 4.0  # s; a gap counts if the drone's target will be beyond it by then
 _SQUARE_ON = 0.02  # m; a drone that is so near to being abreast of a surface point faces a wall
 _PRESSED = 0.04  # m; beyond the clearance. A drone that is nearer may be sliding round a pillar
-_TWIST = 0.4  # rad; so that two drones that are pressed together slide past each other, all pairs in one sense
+_TWIST = 0.4  # rad; so that two drones that are pressed together slide past each other
+_ABREAST = 0.3  # rad; of two drones that are so near to abreast, the one on the right goes first
 _MOST_TURN = 1.2  # rad; under a right angle, so that a larger formation always meets the spacing
 
 
@@ -96,7 +97,11 @@ class Squeeze(Task):
         return _unit(sides + slope * back[..., None, :]) * (counts & is_ahead)[..., None, None]
 
     def _apart(self, row: Observation) -> Polytope:
-        """Each two among the drone and its graph neighbours keep their distance, along the line that joins them now."""
+        """Each two among the drone and its graph neighbours keep their distance, along the line that joins them now.
+
+        That line is turned a little towards the direction of travel, so a formation that is pressed forms a file. The
+        order in the file follows from the offsets, since not every order is an affine image of the formation.
+        """
         heard = row["link_position"] + self.team.delay * row["link_velocity"]
         positions = np.concatenate([row["position"][..., None, :], heard], axis=-2)[..., :2].astype(float)
         offsets = np.concatenate([row["offset"][..., None, :], row["link_offset"]], axis=-2)[..., :2].astype(float)
@@ -107,14 +112,18 @@ class Squeeze(Task):
         along = _unit(nominal)
         aside = along[..., ::-1] * [-1.0, 1.0]
         turned = np.arcsin(np.clip(_dot(_unit(measured), aside), -1.0, 1.0))
-        angle = np.clip(turned + _TWIST, -_MOST_TURN, _MOST_TURN)[..., None]
+        travel = row["target_center_velocity"][..., None, :2]
+        in_file = np.arctan2(_dot(travel, aside), _dot(travel, along))
+        in_file = (in_file + np.pi / 2 - _ABREAST) % np.pi - np.pi / 2 + _ABREAST
+        twist = np.clip(in_file - turned, -_TWIST, _TWIST)
+        angle = np.clip(turned + twist, -_MOST_TURN, _MOST_TURN)[..., None]
         direction = np.cos(angle) * along + np.sin(angle) * aside
         direction *= (known[..., first] * known[..., second])[..., None]
         on_center = np.zeros((*turned.shape, self.team.dim))
         normals = np.concatenate([on_center, self._on_deformation(direction, nominal)], axis=-1)
         least = 2 * self.team.radius + self.spacing
         far = np.maximum(np.sqrt(_dot(measured, measured)) - 1.6 * least, 0.0)  # the plane fades out between those
-        return Polytope(-normals, _dot(direction, nominal) - np.cos(_TWIST) * least + 2 * far)
+        return Polytope(-normals, _dot(direction, nominal) - np.cos(twist) * least + 2 * far)
 
     def _on_deformation(self, direction: Array, offset: Array) -> Array:
         """How far each entry of B moves a point at `offset` along `direction`."""
