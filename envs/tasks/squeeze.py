@@ -1,7 +1,7 @@
 """`squeeze`: a formation that deforms to pass. It is a plain `Task`, as a user would write it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -14,21 +14,29 @@ from flockopt.optim import Polytope, Quadratic
 
 _Positive = Annotated[float, Field(gt=0)]
 
-_HALVING_DELAY = 0.1  # s; on slow links the funnel is longer, since the team takes longer to agree on a file
-_FUNNEL_SLOPE = 0.28  # a slender one, since a formation must stretch backwards to enter it
+_HALVING_DELAY = 0.25  # s; on slow links the funnel is longer, since the team takes longer to agree on a file
+_FUNNEL_SLOPE = 0.2  # a slender one, since a formation must stretch backwards to enter it
 _LOOK_AHEAD = 4.0  # s; a gap counts if the drone's target will be beyond it by then
-_SQUARE_ON = 0.02  # m; a drone that is so near to being abreast of a surface point faces a wall
-_PRESSED = 0.04  # m; beyond the clearance. A drone that is nearer may be sliding round a pillar
+_OFF_THE_WALL = 0.005  # m; a drone that is nearer to being abreast of a surface point faces a wall
+_SQUARE_ON = 0.7  # the least cosine between the way through a gap and the way to the target
 _TWIST = 0.4  # rad; so that two drones that are pressed together slide past each other
 _ABREAST = 0.3  # rad; of two drones that are so near to abreast, the one on the right goes first
 _MOST_TURN = 1.2  # rad; under a right angle, so that a larger formation always meets the spacing
+
+
+class _Group(NamedTuple):
+    """A drone, and then its graph neighbours."""
+
+    positions: Array
+    offsets: Array
+    known: Array
 
 
 class Squeeze(Task):
     """The team agrees on a centre c and a level deformation B, and drone i flies at c + o_i + B o_i / `scale`.
 
     Its cost is |c - T_i|^2 + `stiffness` |B|^2. Its constraints are planes that follow from what it senses now. They
-    keep its place off each surface, lead it into a narrow gap, and keep it and its graph neighbours apart.
+    keep its place off each surface, lead it and its graph neighbours into a narrow gap, and keep them apart.
     """
 
     problem = "consensus"
@@ -60,52 +68,57 @@ class Squeeze(Task):
     def constraints(self, row: Observation) -> Sequence[Any]:
         outward = row["obstacle_normal"].astype(float) * row["obstacle_mask"][..., None]
         points = row["position"][..., None, :] - row["obstacle_distance"][..., None] * outward
-        outward = np.concatenate([outward, self._funnel(row, points)], axis=-2)
-        points = np.concatenate([points, points[..., :2, :]], axis=-2)
-        return [self._in_front(row, points, outward), self._apart(row)]
+        group = self._group(row)
+        clear = self._in_front(row, row["offset"][..., None, :], points, outward)
+        return [clear, self._funnel(row, group, points), self._apart(row, group)]
 
-    def _in_front(self, row: Observation, points: Array, outward: Array) -> Polytope:
-        """The drone's place is clear of the plane through each of `points`, on its side `outward`."""
+    def _group(self, row: Observation) -> _Group:
+        def joined(own: Array, links: Array) -> Array:
+            return np.concatenate([own[..., None, :], links], axis=-2, dtype=float)
+
+        return _Group(
+            joined(row["position"], row["link_position"] + self.team.delay * row["link_velocity"]),
+            joined(row["offset"], row["link_offset"]),
+            np.concatenate([np.ones_like(row["link_mask"][..., :1]), row["link_mask"]], axis=-1) > 0,
+        )
+
+    def _in_front(self, row: Observation, offset: Array, points: Array, outward: Array) -> Polytope:
+        """The place of the drone with each `offset` is clear of the plane through `points`, on its side `outward`."""
         dim = self.team.dim
-        offset = row["offset"][..., None, :]
         normals = np.concatenate([outward[..., :dim], self._on_deformation(outward, offset)], axis=-1)
-        at_zero = np.concatenate([offset[..., :dim], row["position"][..., None, dim:]], axis=-1)  # its place at y = 0
+        at_zero = np.where(np.arange(3) < dim, offset, row["position"][..., None, :])  # its place at y = 0
         return Polytope(-normals, _dot(outward, at_zero - points) - self.team.radius - self.clearance)
 
-    def _funnel(self, row: Observation, points: Array) -> Array:
-        """The normals of a funnel through the two nearest surface points, if they are the sides of a narrow gap.
+    def _funnel(self, row: Observation, group: _Group, points: Array) -> Polytope:
+        """If the two nearest surface points are the sides of a narrow gap, those who have yet to pass keep in a funnel.
 
-        Without it the outer drones stop at the wall beside a gate, where nothing pulls them sideways. A drone that
-        faces that wall cannot see the gap's near edge, so its funnel slides inwards with it until it does.
+        Without it the outer drones stop at the wall beside a gate, where they sense no gap.
         """
         level = np.array([1.0, 1.0, 0.0])
         nearest = points[..., 0, :]
         gap = (points[..., 1, :] - nearest) * level
         width = np.sqrt(_dot(gap, gap))
         across = _unit(gap)
-        away = (row["position"] - nearest) * level
-        inside = _dot(away, across)
-        back = _unit(away - inside[..., None] * across)
-        is_free = row["obstacle_distance"][..., 0] > self.team.radius + self.clearance + _PRESSED
-        square_on = np.where(is_free, _SQUARE_ON, _SQUARE_ON / 8) + 3 * self.team.obstacle_noise
-        faces_wall = (np.abs(inside) < square_on) & (width < 3 * self.scale)
-        faces_gap = (inside > 0) & (width < 2 * self.scale)
-        is_ahead = _dot(row["target_center"] + _LOOK_AHEAD * row["target_center_velocity"] - nearest, back) < 0
-        counts = (row["obstacle_mask"][..., 1] > 0) & (width > 2 * self.team.radius) & (faces_wall | faces_gap)
-        sides = np.stack([across, -across], axis=-2)
+        onward = _unit((row["target_center"] + _LOOK_AHEAD * row["target_center_velocity"] - nearest) * level)
+        through = onward - _dot(onward, across)[..., None] * across
+        is_narrow = (row["obstacle_mask"][..., 1] > 0) & (width > 2 * self.team.radius) & (width < 2 * self.scale)
+        faces_gap = _dot(row["position"] - nearest, across) > _OFF_THE_WALL + 3 * self.team.obstacle_noise
+        counts = is_narrow & faces_gap & (_dot(through, through) > _SQUARE_ON**2)
+        is_before = _dot(group.positions - nearest[..., None, :], through[..., None, :]) < 0
+        is_led = counts[..., None] & group.known & is_before
         slope = _FUNNEL_SLOPE / (1 + self.team.delay / _HALVING_DELAY)
-        return _unit(sides + slope * back[..., None, :]) * (counts & is_ahead)[..., None, None]
+        sides = _unit(np.stack([across, -across], axis=-2) - slope * _unit(through)[..., None, :])
+        drone, side = np.divmod(np.arange(2 * group.known.shape[-1]), 2)
+        outward = sides[..., side, :] * is_led[..., drone, None]
+        return self._in_front(row, group.offsets[..., drone, :], points[..., side, :], outward)
 
-    def _apart(self, row: Observation) -> Polytope:
+    def _apart(self, row: Observation, group: _Group) -> Polytope:
         """Each two among the drone and its graph neighbours keep their distance, along the line that joins them now.
 
         That line is turned a little towards the direction of travel, so a formation that is pressed forms a file. The
         order in the file follows from the offsets, since not every order is an affine image of the formation.
         """
-        heard = row["link_position"] + self.team.delay * row["link_velocity"]
-        positions = np.concatenate([row["position"][..., None, :], heard], axis=-2)[..., :2].astype(float)
-        offsets = np.concatenate([row["offset"][..., None, :], row["link_offset"]], axis=-2)[..., :2].astype(float)
-        known = np.concatenate([np.ones_like(row["link_mask"][..., :1]), row["link_mask"]], axis=-1)
+        positions, offsets, known = group.positions[..., :2], group.offsets[..., :2], group.known
         first, second = np.triu_indices(known.shape[-1], 1)
         nominal = offsets[..., first, :] - offsets[..., second, :]
         measured = positions[..., first, :] - positions[..., second, :]

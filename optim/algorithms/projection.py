@@ -119,7 +119,8 @@ class Projection(Algorithm):
         state.gradient = state.gradient + blend * (step.local.gradient(state.x) - state.gradient)
         if state.multipliers.shape[1]:
             values, normals = step.local.inequalities(state.x)
-            count = np.maximum(normals.any(axis=2).sum(axis=1, keepdims=True), 1)
+            is_active = (values > 0) | (state.multipliers > 0)  # only these multipliers move, so they share a step
+            count = np.maximum(is_active.sum(axis=1, keepdims=True), 1)
             state.normals = state.normals + blend * (normals - state.normals)
             squares = np.maximum(*(np.sum((n @ state.along) ** 2, axis=2) for n in (normals, state.normals)))
             reach = self._stride(step) * (squares + 1e-12)
