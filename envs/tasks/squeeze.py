@@ -14,9 +14,10 @@ from flockopt.optim import Polytope, Quadratic
 
 _Positive = Annotated[float, Field(gt=0)]
 
+_LEVEL = np.array([1.0, 1.0, 0.0])
 _HALVING_DELAY = 0.25  # s; on slow links the funnel is longer, since the team takes longer to agree on a file
 _FUNNEL_SLOPE = 0.2  # a slender one, since a formation must stretch backwards to enter it
-_LOOK_AHEAD = 4.0  # s; a gap counts if the drone's target will be beyond it by then
+_LOOK_AHEAD = 6.0  # s; a gap counts if the group's targets will be beyond it by then
 _OFF_THE_WALL = 0.005  # m; a drone that is nearer to being abreast of a surface point faces a wall
 _SQUARE_ON = 0.7  # the least cosine between the way through a gap and the way to the target
 _TWIST = 0.4  # rad; so that two drones that are pressed together slide past each other
@@ -28,6 +29,7 @@ class _Group(NamedTuple):
     """A drone, and then its graph neighbours."""
 
     positions: Array
+    targets: Array
     offsets: Array
     known: Array
 
@@ -70,7 +72,8 @@ class Squeeze(Task):
         points = row["position"][..., None, :] - row["obstacle_distance"][..., None] * outward
         group = self._group(row)
         clear = self._in_front(row, row["offset"][..., None, :], points, outward)
-        return [clear, self._funnel(row, group, points), self._apart(row, group)]
+        through = self._way_through(row, group, points)
+        return [clear, self._funnel(row, group, points, through), self._apart(group, through)]
 
     def _group(self, row: Observation) -> _Group:
         def joined(own: Array, links: Array) -> Array:
@@ -78,6 +81,7 @@ class Squeeze(Task):
 
         return _Group(
             joined(row["position"], row["link_position"] + self.team.delay * row["link_velocity"]),
+            joined(row["target_center"], row["link_position"] + row["link_to_target"]),
             joined(row["offset"], row["link_offset"]),
             np.concatenate([np.ones_like(row["link_mask"][..., :1]), row["link_mask"]], axis=-1) > 0,
         )
@@ -89,33 +93,36 @@ class Squeeze(Task):
         at_zero = np.where(np.arange(3) < dim, offset, row["position"][..., None, :])  # its place at y = 0
         return Polytope(-normals, _dot(outward, at_zero - points) - self.team.radius - self.clearance)
 
-    def _funnel(self, row: Observation, group: _Group, points: Array) -> Polytope:
-        """If the two nearest surface points are the sides of a narrow gap, those who have yet to pass keep in a funnel.
-
-        Without it the outer drones stop at the wall beside a gate, where they sense no gap.
-        """
-        level = np.array([1.0, 1.0, 0.0])
+    def _way_through(self, row: Observation, group: _Group, points: Array) -> Array:
+        """The unit way between the two nearest surface points, if they flank a narrow gap on the route; else zero."""
         nearest = points[..., 0, :]
-        gap = (points[..., 1, :] - nearest) * level
+        gap = (points[..., 1, :] - nearest) * _LEVEL
         width = np.sqrt(_dot(gap, gap))
         across = _unit(gap)
-        onward = _unit((row["target_center"] + _LOOK_AHEAD * row["target_center_velocity"] - nearest) * level)
+        target = np.mean(group.targets, axis=-2, where=group.known[..., None])
+        onward = _unit((target + _LOOK_AHEAD * row["target_center_velocity"] - nearest) * _LEVEL)
         through = onward - _dot(onward, across)[..., None] * across
         is_narrow = (row["obstacle_mask"][..., 1] > 0) & (width > 2 * self.team.radius) & (width < 2 * self.scale)
         faces_gap = _dot(row["position"] - nearest, across) > _OFF_THE_WALL + 3 * self.team.obstacle_noise
-        counts = is_narrow & faces_gap & (_dot(through, through) > _SQUARE_ON**2)
-        is_before = _dot(group.positions - nearest[..., None, :], through[..., None, :]) < 0
-        is_led = counts[..., None] & group.known & is_before
+        return _unit(through) * (is_narrow & faces_gap & (_dot(through, through) > _SQUARE_ON**2))[..., None]
+
+    def _funnel(self, row: Observation, group: _Group, points: Array, through: Array) -> Polytope:
+        """Those of the group who have yet to pass the gap keep inside a funnel that leads to it.
+
+        Without it the outer drones stop at the wall beside a gate, where they sense no gap.
+        """
+        across = _unit((points[..., 1, :] - points[..., 0, :]) * _LEVEL)
+        is_led = group.known & (_dot(group.positions - points[..., :1, :], through[..., None, :]) < 0)
         slope = _FUNNEL_SLOPE / (1 + self.team.delay / _HALVING_DELAY)
-        sides = _unit(np.stack([across, -across], axis=-2) - slope * _unit(through)[..., None, :])
+        sides = _unit(np.stack([across, -across], axis=-2) - slope * through[..., None, :])
         drone, side = np.divmod(np.arange(2 * group.known.shape[-1]), 2)
         outward = sides[..., side, :] * is_led[..., drone, None]
         return self._in_front(row, group.offsets[..., drone, :], points[..., side, :], outward)
 
-    def _apart(self, row: Observation, group: _Group) -> Polytope:
+    def _apart(self, group: _Group, through: Array) -> Polytope:
         """Each two among the drone and its graph neighbours keep their distance, along the line that joins them now.
 
-        That line is turned a little towards the direction of travel, so a formation that is pressed forms a file. The
+        At a gap that line is turned a little towards the way `through`, so that the formation shears into a file. The
         order in the file follows from the offsets, since not every order is an affine image of the formation.
         """
         positions, offsets, known = group.positions[..., :2], group.offsets[..., :2], group.known
@@ -125,10 +132,10 @@ class Squeeze(Task):
         along = _unit(nominal)
         aside = along[..., ::-1] * [-1.0, 1.0]
         turned = np.arcsin(np.clip(_dot(_unit(measured), aside), -1.0, 1.0))
-        travel = row["target_center_velocity"][..., None, :2]
+        travel = through[..., None, :2]
         in_file = np.arctan2(_dot(travel, aside), _dot(travel, along))
         in_file = (in_file + np.pi / 2 - _ABREAST) % np.pi - np.pi / 2 + _ABREAST
-        twist = np.clip(in_file - turned, -_TWIST, _TWIST)
+        twist = np.clip(in_file - turned, -_TWIST, _TWIST) * travel.any(axis=-1)
         angle = np.clip(turned + twist, -_MOST_TURN, _MOST_TURN)[..., None]
         direction = np.cos(angle) * along + np.sin(angle) * aside
         direction *= (known[..., first] * known[..., second])[..., None]

@@ -7,7 +7,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.kernel import kernel, uniform
-from flockopt.optim.aggregative.functions import AggregativeLocal, Evaluator, slopes_by_total
+from flockopt.optim.aggregative.functions import AggregativeData, Evaluator, slopes_by_total
 from flockopt.optim.aggregative.rule import Rule, first_terms
 from flockopt.optim.contract import State, Step
 
@@ -41,7 +41,7 @@ class BestResponse(Rule):
     _turns = 4.0  # in a settling time
     _wait = 0.4  # of the settling time
 
-    def start(self, x: Array, local: AggregativeLocal, agents: Evaluator) -> State:
+    def start(self, x: Array, local: AggregativeData, agents: Evaluator) -> State:
         options = options_of(agents)
         x = options[_nearest(options, x), np.arange(len(x))]
         return State(

@@ -4,7 +4,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
-from flockopt.optim.aggregative.functions import AggregativeLocal, Evaluator, difference_steps, slopes_by_total
+from flockopt.optim.aggregative.functions import AggregativeData, Evaluator, difference_steps, slopes_by_total
 from flockopt.optim.aggregative.rule import Rule, first_terms
 from flockopt.optim.contract import State, Step
 from flockopt.optim.problems.local import apply
@@ -19,7 +19,7 @@ class Descent(Rule):
     overshoots whatever the others do. A step is a share of Newton's, so that the estimates keep up.
     """
 
-    def start(self, x: Array, local: AggregativeLocal, agents: Evaluator) -> State:
+    def start(self, x: Array, local: AggregativeData, agents: Evaluator) -> State:
         return State(x=x, terms=first_terms(x, local, agents))
 
     def update(self, state: State, step: Step, mean: Array, settling: float) -> None:

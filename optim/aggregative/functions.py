@@ -17,7 +17,7 @@ from flockopt.errors import ProblemError
 from flockopt.optim.problems.functions import Function
 from flockopt.optim.problems.local import Local
 
-__all__ = ["AggregativeLocal"]
+__all__ = ["AggregativeData"]
 
 _DIFFERENCE = 1e-4  # of a number's size
 
@@ -190,7 +190,7 @@ def _limits(capacity: Array | None, shape: tuple[int, ...]) -> Array:
 
 
 @dataclass
-class AggregativeLocal:
+class AggregativeData:
     """The private data of M agents at one instant.
 
     Attributes:

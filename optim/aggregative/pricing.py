@@ -5,7 +5,7 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.aggregative.best_response import REVIEW, BestResponse, Review, options_of
-from flockopt.optim.aggregative.functions import AggregativeLocal, Evaluator
+from flockopt.optim.aggregative.functions import AggregativeData, Evaluator
 from flockopt.optim.contract import State, Step
 from flockopt.optim.problems.local import apply
 
@@ -43,7 +43,7 @@ class Pricing(BestResponse):
         self._ranked = slice(-1 - 2 * width, -1 - width)  # of the terms, which end with v and the spread
         self._prices = slice(-1 - width, -1)
 
-    def start(self, x: Array, local: AggregativeLocal, agents: Evaluator) -> State:
+    def start(self, x: Array, local: AggregativeData, agents: Evaluator) -> State:
         state = super().start(x, local, agents)
         options = options_of(agents)
         count, rows = options.shape[:2]

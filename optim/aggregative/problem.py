@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from flockopt.arrays import Array
 from flockopt.errors import ProblemError
 from flockopt.optim.aggregative import central
-from flockopt.optim.aggregative.functions import AgentFunctions, AggregativeLocal, OneByOne
+from flockopt.optim.aggregative.functions import AgentFunctions, AggregativeData, OneByOne
 from flockopt.optim.network.graph import Graph
 from flockopt.optim.problems.functions import Function, Quadratic, as_function
 from flockopt.optim.problems.kinds import ConsensusProblem, Problem
@@ -84,10 +84,10 @@ class AggregativeProblem(Problem):
         start = np.zeros((self.size, self.dim)) if guess is None else np.asarray(guess, float)
         return central.best_points(self._at(t), self._constraints, start, t)
 
-    def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> AggregativeLocal:
+    def local(self, t: float = 0.0, graph: Graph | None = None, agents: slice = slice(None)) -> AggregativeData:
         own = self._agents[agents]
         time = np.full(len(own), t)
-        return AggregativeLocal(
+        return AggregativeData(
             time,
             np.full(len(own), self.size),
             lambda rows, x: OneByOne([own[row] for row in rows], time[rows]),

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.optim.aggregative.functions import AggregativeLocal, Evaluator, slopes_by_total
+from flockopt.optim.aggregative.functions import AggregativeData, Evaluator, slopes_by_total
 from flockopt.optim.contract import State, Step
 
 
@@ -22,7 +22,7 @@ class Rule(ABC):
         self.width = width
 
     @abstractmethod
-    def start(self, x: Array, local: AggregativeLocal, agents: Evaluator) -> State:
+    def start(self, x: Array, local: AggregativeData, agents: Evaluator) -> State:
         """The state of all rows, whose functions `agents` has."""
 
     @abstractmethod
@@ -30,7 +30,7 @@ class Rule(ABC):
         """Decide from each agent's estimate of the `mean` of the terms, which takes `settling` seconds to settle."""
 
 
-def first_terms(x: Array, local: AggregativeLocal, agents: Evaluator) -> Array:
+def first_terms(x: Array, local: AggregativeData, agents: Evaluator) -> Array:
     """Until it hears of the others, an agent takes them to be like itself."""
     own = agents.contribution(x[None])[0]
     return np.hstack([own, slopes_by_total(agents, x, local.group_size[:, None] * own)])

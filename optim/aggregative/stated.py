@@ -12,7 +12,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.errors import ProblemError
 from flockopt.optim.aggregative import central
-from flockopt.optim.aggregative.functions import AgentFunctions, AggregativeLocal, AllAtOnce, Evaluator, OneByOne
+from flockopt.optim.aggregative.functions import AgentFunctions, AggregativeData, AllAtOnce, Evaluator, OneByOne
 from flockopt.optim.problems.functions import Function, Quadratic
 from flockopt.optim.problems.general import AgentData, GeneralLocal
 from flockopt.optim.problems.placement import Placement, shared_variables
@@ -70,7 +70,7 @@ class AggregativeStatement:
 
     def local(
         self, obs: Observation, group_size: Array, x: Array, further: Callable[[Array], Observation] | None = None
-    ) -> AggregativeLocal:
+    ) -> AggregativeData:
         """The private data of all rows, whose variables are `x`. `further(rows)` gives more keys for some of them."""
 
         def read(rows: Array, x: Array) -> Evaluator:
@@ -82,7 +82,7 @@ class AggregativeStatement:
             agents = [AgentData.of(Quadratic(1.0), own, x.shape[1]) for own in stated]
             return GeneralLocal(agents, x.shape[1], obs["time"].astype(float)) if any(stated) else None
 
-        return AggregativeLocal(obs["time"].astype(float), group_size, read, constraints)
+        return AggregativeData(obs["time"].astype(float), group_size, read, constraints)
 
     def read(self, obs: Observation, rows: Array, keys: Observation) -> Evaluator:
         time = obs["time"][rows].astype(float)

@@ -10,10 +10,8 @@ from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.bench.papers.claims import CLAIMS
 
-SEEDS = range(5100, 5200)
-GOOD_SEEDS = range(5200, 5300)  # of `squeeze` on good links
+SEEDS = range(6000, 6100)
 LINKS = {"good": {}, "bad": {"loss": 0.3, "delay": 0.1}}
-HALF_WIDTH_GATE = [{"shape": "box", "center": [2.5, side * 2.1725, 1], "size": [0.1, 4, 2]} for side in (1, -1)]
 SHOWN = ("success", "collisions", "shape_error", "connected", "coverage", "reference_error", "violation")
 
 
@@ -25,21 +23,30 @@ def means(scenario, name, safety, seeds=SEEDS, **settings):
     return found
 
 
+def squeezes_through(scenario, name, share, **settings):
+    found = means(scenario, name, False, task="squeeze", **settings)
+    return found["success"] >= share and not found["collisions"]
+
+
 @pytest.mark.parametrize(("links", "share"), [("good", 0.9), ("bad", 0.85)])
 @pytest.mark.parametrize("name", ["barrier", "finite-time", "projection", "admm"])
 def test_bare_methods_squeeze_through(name, links, share):
-    assert means("squeeze", name, False, GOOD_SEEDS if links == "good" else SEEDS, **LINKS[links])["success"] >= share
+    assert squeezes_through("squeeze", name, share, **LINKS[links])
 
 
 @pytest.mark.parametrize(("links", "share"), [("good", 0.9), ("bad", 0.85)])
 def test_the_best_also_passes_the_forest(links, share):
-    seeds = GOOD_SEEDS if links == "good" else SEEDS
-    assert means("forest", "admm", False, seeds, task="squeeze", **LINKS[links])["success"] >= share
+    assert squeezes_through("forest", "admm", share, **LINKS[links])
 
 
-@pytest.mark.xfail(reason="73 of 100 pass; the others stick in the gate or end late")
-def test_the_best_passes_a_gate_of_half_the_formations_width():
-    assert means("gate", "admm", False, GOOD_SEEDS, task="squeeze", obstacles=HALF_WIDTH_GATE)["success"] >= 0.9
+@pytest.mark.parametrize("degrees", [0, 30])
+def test_the_best_passes_a_gate_of_half_the_formations_width(degrees):
+    heading = np.radians(degrees)
+    ahead, left = np.array([np.cos(heading), np.sin(heading)]), np.array([-np.sin(heading), np.cos(heading)])
+    centers = [[*(2.5 * ahead + side * 2.1725 * left), 1] for side in (1, -1)]
+    walls = [{"shape": "box", "center": center, "size": [0.1, 4, 2], "yaw": degrees} for center in centers]
+    flock = [{"pattern": "flock", "speed": 0.2, "heading": heading, "wander": 0.1}]
+    assert squeezes_through("gate", "admm", 0.9, obstacles=walls, targets=flock)
 
 
 def test_the_method_does_the_avoiding():

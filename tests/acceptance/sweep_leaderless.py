@@ -38,11 +38,18 @@ def test_the_best_method_does_so_on_a_scarce_radio():
     assert best >= flown("scarce", "watch")["coverage"] - 0.02
 
 
-@pytest.mark.xfail(reason="docs/targets.md gives the smaller losses")
-@pytest.mark.parametrize(("method", "gain"), [("projection", "rate"), ("admm", "penalty")])
-def test_a_tenth_of_the_gain_loses_ten_points_on_a_scarce_radio(method, gain):
+def lost_with_a_tenth(method, gain):
     tenth = flockopt.make_controller(method, flockopt.make_env("scarce"), safety=False).gains[gain] / 10
-    assert flown("scarce", method, **{gain: tenth})["coverage"] <= flown("scarce", method)["coverage"] - 0.1
+    return flown("scarce", method)["coverage"] - flown("scarce", method, **{gain: tenth})["coverage"]
+
+
+def test_a_tenth_of_the_gain_loses_ten_points_on_a_scarce_radio():
+    assert lost_with_a_tenth("gradient-tracking", "alpha") >= 0.1
+
+
+@pytest.mark.parametrize(("method", "gain"), [("projection", "rate"), ("admm", "penalty")])
+def test_other_methods_lose_less_but_beyond_doubt(method, gain):
+    assert lost_with_a_tenth(method, gain) >= 0.03
 
 
 @pytest.mark.parametrize("name", ["outnumbered", "scarce"])

@@ -84,13 +84,42 @@ def test_a_badly_stated_vector_is_refused(change, complaint):
         flockopt.fly("open", "admm", task=type("Bad", (Breathing,), change), duration=0.1, **FAST)
 
 
-def test_a_bare_formation_squeezes_through_a_gate_of_half_its_width():
-    walls = [{"shape": "box", "center": [1.0, side * 1.1725, 1], "size": [0.1, 2, 2]} for side in (1, -1)]
-    flight = flockopt.fly("gate", "admm", task="squeeze", obstacles=walls, arrange="formation", duration=13, **FAST)
+@pytest.mark.parametrize("degrees", [0, 40])
+def test_a_bare_formation_squeezes_through_a_gate_of_half_its_width(degrees):
+    """A drone that faces a turned wall is told of no gap, so a neighbour must lead it in."""
+    heading = np.radians(degrees)
+    ahead, left = np.array([np.cos(heading), np.sin(heading)]), np.array([-np.sin(heading), np.cos(heading)])
+    centers = [[*(1.5 * ahead + side * 1.1725 * left), 1] for side in (1, -1)]
+    walls = [{"shape": "box", "center": center, "size": [0.1, 2, 2], "yaw": degrees} for center in centers]
+    flock = [{"pattern": "flock", "speed": 0.2, "heading": heading, "wander": 0}]
+    settings = {"obstacles": walls, "targets": flock, "arrange": "formation", "duration": 25}
+    flight = flockopt.fly("gate", "admm", task="squeeze", **settings, **FAST)
     assert flight.metrics["success"]
-    assert np.ptp(flight["position"][:, :, 1], axis=1).min() < 0.3 < np.ptp(flight["position"][-1, :, 1])
-    assert 0.005 < flight.metrics["shape_error"] < 0.2
+    width = np.ptp(flight["position"][..., :2] @ left, axis=1)
+    assert width.min() < 0.3 < width[-1]
+    assert 0.005 < flight.metrics["shape_error"] < 0.25
     assert flight["marks"].shape[1] == 10
+
+
+def test_a_drone_goes_round_two_that_stand_between_it_and_its_place():
+    posts = [[0.6, 0.0], [0.0, 0.15], [0.0, -0.15]]
+    scenario = {
+        "task": "squeeze",
+        "drones": {"start": [[-0.4, 0, 1], [0, 0.15, 1], [0, -0.15, 1]], "formation": posts},
+        "targets": [{"waypoints": [[0, 0.2, 0, 1]]}],
+        "duration": 6,
+    }
+    assert flockopt.fly(scenario, "admm", **FAST).metrics["success"]
+
+
+def test_planes_that_do_not_bind_do_not_slow_the_projection_flow():
+    def solved(idle):
+        fence = optim.Polytope([[1.0, 0.0]] + idle * [[0.0, 1.0]], [0.0] + idle * [50.0])
+        problem = optim.ConsensusProblem([optim.Quadratic(2.0, [-8.0, 0.0])] * 3, 2, constraints=[[fence], [], []])
+        method = optim.Projection(rate=10.0, sigma=100.0, coupling=50.0)
+        return optim.solve(problem, optim.Graph.ring(3), method, duration=0.1, dt=0.02, rounds=5, tolerance=10.0).x
+
+    assert solved(9) == pytest.approx(solved(0))
 
 
 @pytest.mark.parametrize(
