@@ -109,7 +109,7 @@ def test_a_drone_goes_round_two_that_stand_between_it_and_its_place():
         "targets": [{"waypoints": [[0, 0.2, 0, 1]]}],
         "duration": 6,
     }
-    assert flockopt.fly(scenario, "admm", **FAST).metrics["success"]
+    assert flockopt.fly(flockopt.Scenario(**scenario), "admm", **FAST).metrics["success"]
 
 
 def test_planes_that_do_not_bind_do_not_slow_the_projection_flow():
