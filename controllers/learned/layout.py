@@ -176,4 +176,7 @@ def left_of(xp: Any, vectors: Any) -> Any:
 
 
 def _own_keys(team: Team) -> tuple[tuple[str, tuple[int, ...]], ...]:
-    return tuple(sorted((name, tuple(key.shape)) for name, key in team.keys if name not in _LEFT_OUT))
+    keys = dict(team.keys)
+    if team.range_sensor and not team.told:
+        keys |= {name: team.range_sensor.keys()[name] for name in ("scan", "scan_orientation")}
+    return tuple(sorted((name, tuple(key.shape)) for name, key in keys.items() if name not in _LEFT_OUT))

@@ -9,7 +9,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.base.records import Record
-from flockopt.controllers.navigation.mapping.storage import CERTAIN, Maps, add_miss, find_point, new_point
+from flockopt.controllers.navigation.mapping.storage import CERTAIN, Maps, add_miss, find_point, is_guess, new_point
 from flockopt.controllers.navigation.records import DIRECT, PlannerState
 from flockopt.kernel import Vec, inlined, kernel, load, norm, store, sub
 
@@ -54,10 +54,11 @@ def _hear(maps: Maps, row: int, position: Vec, place: Vec, is_there: bool) -> No
     k = find_point(maps, row, place, 1.5 * maps.spacing)
     if k and not is_there and maps.points[row, k].evidence:
         add_miss(maps.points[row, k], CERTAIN if maps.points[row, k].samples == 0 else 1)
-    elif is_there and not k:
-        k = new_point(maps, row, place)
+    elif is_there and (not k or (maps.points[row, k].evidence > 0 and is_guess(maps.points[row, k]))):
+        k = k or new_point(maps, row, place)
         if k:
             point = maps.points[row, k]
+            store(point.position, place)
             point.evidence = 2
             point.sends_left = 1
             point.is_shared = True

@@ -188,6 +188,7 @@ class Planner(Controller):
         self._people.schedule(state, obs, neighbors, obstacles, self._channel)
         self.detouring = self._avoider.steer(state, neighbors, obstacles, commands)
         self._people.evade(state, neighbors, obstacles, commands, self.detouring)
+        self._mapper.climb_in_sight(obs, commands)
         self._messenger.send(state)
         state.drones["step"] += 1
         return self._mapper.keep_in_sight(obs, commands) if is_outermost else commands

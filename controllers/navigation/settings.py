@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from flockopt.controllers.motion.stopping import WAKE_MARGIN, fence_corners, least_spacing, stopping_lag, top_speed
 from flockopt.kernel import Vec
+from flockopt.range_sensor import RangeSensor
 from flockopt.team import Team
 
 _DECISION_RATE = 8.0  # Hz
@@ -39,6 +40,11 @@ def maps_points(team: Team) -> bool:
     return bool(team.occlusion or team.obstacle_noise or team.range_sensor)
 
 
+def steepest_seen(sensor: RangeSensor) -> float:
+    """The sine of the steepest climb that a sensor sees along."""
+    return 0.9 * math.sin(math.radians(sensor.fov[1] / 2))
+
+
 def make_settings(team: Team, margin: float, largest: float, packet_time: float) -> PlannerSettings:
     """`largest` is the greatest radius in the team, and `packet_time` the seconds that a full packet takes."""
     clearance = team.radius + margin
@@ -55,7 +61,7 @@ def make_settings(team: Team, margin: float, largest: float, packet_time: float)
         noise=4.0 * team.position_noise,
         obstacle_noise=float(team.obstacle_noise),
         maps_points=maps_points(team),
-        steepest=1.0 if sensor is None or sensor.ideal else 0.9 * math.sin(math.radians(sensor.fov[1] / 2)),
+        steepest=1.0 if sensor is None or sensor.ideal else steepest_seen(sensor),
         clearance=clearance,
         comfort=clearance + max(0.08, clearance / 2),
         wide=clearance + 0.9 * spacing,

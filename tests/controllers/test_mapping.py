@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from agents_support import row_of
 from support import measure, scenario
 
 import flockopt
@@ -70,7 +71,8 @@ def test_the_room_along_a_segment_is_the_least_distance_to_any_point():
     segments, found = np.random.default_rng(0).uniform([-2, -2, 0], [2, 2, 3], (100, 2, 3)), np.empty(100)
     maps = planner._mapper.maps
     _clearances(maps, segments, found)
-    apart, step = planner.occupied(0) - segments[:, :1], segments[:, 1:] - segments[:, :1]
+    points = maps.points[0]["position"][maps.points[0]["evidence"] > 0]
+    apart, step = points - segments[:, :1], segments[:, 1:] - segments[:, :1]
     along = np.clip((apart * step).sum(-1) / (step**2).sum(-1), 0, 1)
     least = np.linalg.norm(apart - along[..., None] * step, axis=-1).min(axis=1) - maps.thickness
     assert found == pytest.approx(np.minimum(least, 0.5), abs=1e-6)
@@ -161,3 +163,55 @@ def test_a_small_drone_takes_a_door_that_a_large_one_goes_round(name):
     aside = np.abs(flight["position"][..., 1]).max(axis=0)
     assert flight.metrics["success"]
     assert aside[0] < 0.3 and aside[1] > 1.65 + 0.2
+
+
+@pytest.mark.parametrize(("sensor", "planar"), [("lidar", True), ("depth", False)])
+def test_agents_in_lockstep_map_and_fly_by_their_scans_as_the_batch_does(sensor, planar):
+    source = scenario([[0, 0, 1], [-3, 0, 1]], [[3, 1, 1], [3, -1, 1]], obstacles=[box(1.1, 0, 0.2, 2)])
+    env = flockopt.make_env(source, physics="fast", range_sensor=sensor, planar=planar, delay=1 / 48).unwrapped
+    batch = flockopt.make_controller("direct", env)
+    agents = [flockopt.make_agent("direct", env, drone) for drone in range(2)]
+    observation, packets = env.reset(seed=0)[0], []
+    for _ in range(48):
+        action = batch(observation)
+        steps = [agent.step(row_of(observation, k, links=True), packets) for k, agent in enumerate(agents)]
+        velocities, packets = zip(*steps, strict=True)
+        assert np.array(velocities)[:, :3] / env.team.max_speed == pytest.approx(action[:, :3], abs=1e-5)
+        observation = env.step(action)[0]
+    assert batch.parts[0].detouring.all()  # the second has only heard of the wall
+
+
+def test_a_learner_is_given_the_scans():
+    source = scenario([[0, 0]], obstacles=[box(1.1, 0, 0.2, 2)])
+    streams = flockopt.drone_vec_env(source, 2, seed=0, range_sensor={"kind": "lidar", "rays": [1, 8], "dropout": 0})
+    streams.reset()
+    scans = np.sinh(streams.step(np.zeros((2, 3)))[0][:, streams.observation_space.layout.indices["scan"]])
+    assert scans[:, [0, 4]] == pytest.approx(np.array([[1, 12], [1, 12]]), abs=0.05)
+
+
+def slab(z, height):
+    return {"shape": "box", "center": [0, 0, z + height / 2], "size": [8, 8, height]}
+
+
+def test_a_depth_camera_reaches_a_goal_overhead_by_a_ramp_and_never_climbs_into_an_unseen_ceiling():
+    source = scenario([[0, 0, 0.6]], [[0, 0, 1.4]], duration=9)
+    assert measure(source, range_sensor="depth", planar=False)["success"]
+    source = scenario([[0, 0, 0.6]], [[0, 0, 1.4]], obstacles=[slab(0.8, 0.2)], duration=4)
+    assert measure(source, range_sensor="depth", planar=False)["collisions"] == 0
+
+
+@pytest.mark.parametrize(("height", "flies_over"), [(4.0, False), (1.0, True)])
+def test_a_wall_is_taken_to_go_on_upwards_unless_its_top_was_seen(height, flies_over):
+    wall = {"shape": "box", "center": [0.7, 0, height / 2], "size": [0.1, 5, height]}
+    source = scenario([[0, 0, 0.8]], [[2, 0, 0.8]], obstacles=[wall])
+    planner, steps = fly(source, 1.5, "direct", sensor="lidar-3d", planar=False)
+    assert (np.abs(planner.routes[0][:, 1]).max() < 1) == flies_over
+    assert planner.occupied(0)[:, 2].max() < min(height + 0.1, steps[-1][0]["position"][0, 2] + 2.7)
+
+
+def test_the_thin_walls_of_a_house_are_not_taken_for_people():
+    env = flockopt.make_env("house", physics="fast")
+    policy, observation = flockopt.make_controller("direct", env), env.reset(seed=6)[0]
+    for _ in range(4 * 48):
+        observation = env.step(policy(observation))[0]
+        assert not policy.parts[0]._state.drones["track_count"].any()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.controllers.navigation.mapping.storage import PRESENT, VOXELS, Maps, voxel_center
+from flockopt.controllers.navigation.mapping.storage import FREE, PRESENT, VOXELS, Maps, voxel_center
 from flockopt.kernel import kernel, store
 from flockopt.patches import to_map_keys
 
@@ -12,8 +12,9 @@ _UPRIGHT = 1.0  # m; half the height given to a box of a planar map
 
 
 def surface_points(maps: Maps, row: int) -> Array:
+    """Those that were seen or heard of, without the guesses."""
     points = maps.points[row, 1 : maps.contents["points"][row] + 1]
-    return points["position"][points["evidence"] > 0]
+    return points["position"][(points["evidence"] > 0) & ((points["samples"] > 0) | points["is_shared"])]
 
 
 def free_voxels(maps: Maps, row: int, height: float) -> Array:
@@ -87,6 +88,6 @@ def _list_free(maps: Maps, row: int, height: float, centers: Array) -> None:
     for k in range(1, maps.contents[row].blocks + 1):
         block = maps.blocks[row, k]
         for voxel in range(VOXELS):
-            if block.is_free[voxel]:
+            if block.voxels[voxel] == FREE:
                 store(centers[count], voxel_center(maps, (block.cell[0], block.cell[1], block.cell[2]), voxel, height))
                 count += 1

@@ -1,7 +1,5 @@
 """The owner of each drone's map. The outermost layer of a controller takes in the scans, and the rest share its map."""
 
-import math
-
 import numpy as np
 
 from flockopt.arrays import Array, Observation
@@ -12,7 +10,7 @@ from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import default_margin, room_corners, stopping_lag
 from flockopt.controllers.navigation.mapping.movers import MOST_MOVERS, Mover
-from flockopt.controllers.navigation.mapping.nearby import Kinematics, NearbyPoints, describe, slow_for_the_unknown
+from flockopt.controllers.navigation.mapping.nearby import Kinematics, NearbyPoints, describe
 from flockopt.controllers.navigation.mapping.scanner import scanner_of
 from flockopt.controllers.navigation.mapping.scans import (
     KnownDrones,
@@ -21,6 +19,7 @@ from flockopt.controllers.navigation.mapping.scans import (
     take_in_points,
     take_in_scans,
 )
+from flockopt.controllers.navigation.mapping.sight import FieldOfView, climb_in_sight, stay_in_sight
 from flockopt.controllers.navigation.mapping.storage import RUN, Block, Contents, MapEntry, Maps, Point
 from flockopt.controllers.navigation.settings import maps_points
 from flockopt.geometry.known import known_scene
@@ -32,11 +31,6 @@ _MOST_CANDIDATES = 4096
 _SPARE_HITS = 1280  # in a step, besides those of a scan: outlines, what teammates tell, and free space
 _BEYOND = 0.2  # m; outside the geofence, of the surfaces that are taken from a known map
 _HIGHEST = 10.0  # m; of those surfaces
-_YAW_GAIN = 5.0  # 1/s
-_SWEEP = 0.7  # of the top yaw rate; a sensor with a few cones turns all the time, to look everywhere
-_CRAWL = 0.1  # m/s; allowed into the unknown, or a drone could never climb out of its sensor's view
-_FACING = 0.4  # rad; a drone that must turn by more to look where it goes waits until it has
-_IDLE = 0.05  # m/s; a slower command shows no direction
 
 
 class MappedRows(Rows):
@@ -54,6 +48,7 @@ class Mapper:
         self._sensor = team.range_sensor
         self._scans = self._sensor is not None and not self._sensor.ideal
         self._scanner = scanner_of(self._sensor) if self._sensor else None
+        self._view = FieldOfView.of(team, self._sensor) if self._sensor and self._scans else None
         self._yaw_rate: Array | None = None
         self.maps = self._empty(0)
 
@@ -66,10 +61,11 @@ class Mapper:
         if rows is None or len(self.maps.contents) != count:
             self.maps = self._empty(count)
             self._movers = Mover.zeros(count, MOST_MOVERS * self._scans)
+            self._ramp_until = np.zeros(count)
             size = _MOST_CANDIDATES * self._scans
             self._candidates = NearbyPoints(MapEntry.zeros(size), np.zeros(size), np.zeros((size, 3)))
         else:
-            self.maps.contents[rows] = self.maps.buckets[rows] = self._movers[rows] = 0
+            self.maps.contents[rows] = self.maps.buckets[rows] = self._movers[rows] = self._ramp_until[rows] = 0
         self.maps.contents["clearance"] = team.drones.radius[drone_indices(team, count)] + self._margin
         return self
 
@@ -161,15 +157,17 @@ class Mapper:
         mapped.mapper = self
         return mapped
 
+    def climb_in_sight(self, obs: Observation, commands: Array) -> None:
+        """With a range sensor that is blind above and below: climb only where it has looked."""
+        if self._view and self._view.steepest:
+            climb_in_sight(self.maps, self._kinematics(obs), self._view, _yaw_of(obs), self._ramp_until, commands)
+
     def keep_in_sight(self, obs: Observation, commands: Array) -> Array:
         """With a range sensor: slow `commands` for the unknown, and choose where to look."""
-        if self._scans and self._sensor:
-            crawl = np.full(len(commands), _CRAWL)
-            is_narrow = not self._sensor.all_round
-            self._yaw_rate = None
-            if is_narrow and "yaw" in obs:
-                self._yaw_rate = self._turn_to_look(obs, commands, crawl)
-            slow_for_the_unknown(self.maps, self._kinematics(obs), is_narrow, crawl, commands)
+        if self._view:
+            yaw_rate = np.empty(len(commands))
+            stay_in_sight(self.maps, self._kinematics(obs), self._view, _yaw_of(obs), commands, yaw_rate)
+            self._yaw_rate = yaw_rate if self._view.is_narrow and "yaw" in obs else None
         return commands
 
     def looking(self, command: Command) -> Command:
@@ -178,16 +176,6 @@ class Mapper:
             return command
         given = 0.0 if command.yaw_rate is None else command.yaw_rate
         return command._replace(yaw_rate=np.where(np.isnan(self._yaw_rate), given, self._yaw_rate))
-
-    def _turn_to_look(self, obs: Observation, commands: Array, crawl: Array) -> Array:
-        """Each row's yaw rate, NaN where it need not turn. Takes away the `crawl` of those that face elsewhere."""
-        most = self._team.max_yaw_rate
-        if self._sensor and self._sensor.beam:
-            return np.full(len(commands), _SWEEP * most)
-        turn = (np.arctan2(commands[:, 1], commands[:, 0]) - obs["yaw"] + math.pi) % math.tau - math.pi
-        turn[np.hypot(*commands[:, :2].T) < _IDLE] = np.nan
-        crawl[np.abs(turn) > _FACING] = 0.0
-        return np.clip(_YAW_GAIN * turn, -most, most)
 
     def _kinematics(self, obs: Observation) -> Kinematics:
         team = self._team
@@ -214,6 +202,11 @@ def _most_held(contents: Array) -> tuple[int, int]:
         points = max(points, contents[i].points)
         blocks = max(blocks, contents[i].blocks)
     return points, blocks
+
+
+def _yaw_of(obs: Observation) -> Array:
+    """NaN for drones that cannot turn."""
+    return obs["yaw"] if "yaw" in obs else np.full(len(obs["time"]), np.nan, np.float32)
 
 
 def _scans_of(obs: Observation) -> Scans:

@@ -2,6 +2,9 @@
 
 A hit well inside space that was seen free is of something that has moved there. Such hits are kept off the map. They
 are gathered into upright discs, whose velocities come from an alpha-beta filter. One that stands a while is mapped.
+
+Earlier rays may have passed a thin wall on both sides, so a few of its hits seem to be in free space too. A disc is
+therefore dropped unless most of the hits on it are of that kind.
 """
 
 import math
@@ -16,9 +19,11 @@ from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, load, no
 MOST_MOVERS = 4
 _DEPTH = 0.1  # m; how far inside free space a hit must lie
 _TALL = 0.2  # m; how far above and below a hit its surface must go on
+_LEVEL = 0.6  # m; above and below the sensor, within which other hits count against a disc
 _GATE = 0.2  # m; beyond a disc, within which a hit belongs to it
 _SMALLEST, _LARGEST = 0.03, 0.5  # m; of a disc's radius
 _POSITION_GAIN, _VELOCITY_GAIN = 0.7, 0.3
+_FEWEST_HITS = 3  # in a scan
 _CONFIRMED = 3  # scans, after which its velocity is believed
 _STANDING = 0.12  # m/s
 _SETTLING = 1.0  # s; of standing, after which it is mapped
@@ -36,12 +41,15 @@ class Mover(Record):
     nearest: float
     left: float
     right: float
+    intruding: int  # those in free space
+    others: int
 
 
 @inlined
 def _begin_scan(mover: Mover) -> None:
     mover.nearest = mover.right = math.inf
     mover.left = -math.inf
+    mover.intruding = mover.others = 0
 
 
 @inlined
@@ -98,11 +106,12 @@ def _new_mover(movers: Array, origin: Vec, hit: Vec) -> int:
 def take_if_moving(maps: Maps, row: int, movers: Array, scanner: ScanModel, scan: Scan, hit: Vec, sure: float) -> bool:
     """Say whether a hit is to be kept off the map. Beyond `sure` metres it may be a teammate's, and joins no disc."""
     origin = scan.origin
-    if not _is_deep_in_free_space(maps, row, origin, hit):
-        return False
-    if maps.points[row, find_point(maps, row, hit, 1.5 * maps.spacing)].evidence >= ESTABLISHED:
-        return False
     k = _mover_at(movers, hit)
+    is_intruding = _is_deep_in_free_space(maps, row, origin, hit)
+    if not is_intruding or maps.points[row, find_point(maps, row, hit, 1.5 * maps.spacing)].evidence >= ESTABLISHED:
+        if k >= 0 and abs(hit[2] - origin[2]) < _LEVEL:
+            movers[k].others += norm(horizontal(sub(hit, load(movers[k].center)))) < movers[k].radius + _SMALLEST
+        return False
     if k < 0 and not _is_bulky(scanner, scan, hit):
         return False
     if norm(sub(hit, origin)) > sure - _DEPTH:
@@ -113,6 +122,7 @@ def take_if_moving(maps: Maps, row: int, movers: Array, scanner: ScanModel, scan
     mover = movers[k]
     apart = horizontal(sub(hit, origin))
     aside = cross(unit(horizontal(sub(load(mover.center), origin))), apart)[2]
+    mover.intruding += 1
     mover.nearest = min(mover.nearest, norm(apart))
     mover.left = max(mover.left, aside)
     mover.right = min(mover.right, aside)
@@ -143,11 +153,11 @@ def correct_movers(movers: Array, origin: Vec, seconds: float) -> None:
     """After a scan, which came so many `seconds` after the last."""
     for k in range(len(movers)):
         mover = movers[k]
-        if mover.scans and mover.nearest < math.inf:
+        if mover.scans and mover.intruding >= max(mover.others, _FEWEST_HITS):
             _correct(mover, origin, seconds)
         elif mover.scans:
             mover.unseen_for += seconds
-            mover.scans *= mover.unseen_for < _LIFE
+            mover.scans *= mover.unseen_for < _LIFE and mover.scans > _CONFIRMED
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""What the filter and the controllers are given of a scanned map: a few planes, and a speed.
+"""What the filter and the controllers are given of a scanned map: a few planes.
 
 The planes bound a convex region round the drone's way to a stop, as in a safe flight corridor. The first touches the
 surface point nearest to that way. Those behind it are dropped, and the next touches the nearest that is left.
@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Obstacles
-from flockopt.controllers.motion.stopping import stopping_distance, stopping_speed
+from flockopt.controllers.motion.stopping import stopping_distance
 from flockopt.controllers.motion.vectors import flyable, horizontal, unit
 from flockopt.controllers.navigation.mapping.free_space import gather_points
 from flockopt.controllers.navigation.mapping.movers import velocity_of
-from flockopt.controllers.navigation.mapping.storage import Maps, is_seen_free
+from flockopt.controllers.navigation.mapping.storage import Maps
 from flockopt.kernel import (
     ZERO,
     Vec,
@@ -23,7 +23,6 @@ from flockopt.kernel import (
     dot,
     inlined,
     kernel,
-    limit,
     load,
     norm,
     scale,
@@ -37,8 +36,6 @@ _LONGEST_WAY = 4.0  # m; nothing is mapped farther ahead
 _SMOOTHING = 1.5  # spacings; the points this much farther than the nearest set the normal with it
 _FACING = 0.7  # the least cosine between their directions and the nearest one's
 _ROUGHNESS = 0.15  # a point counts as behind a plane if it stands out by less than this of its distance along it
-_RATE = 3.0  # 1/s; at which the free way ahead may be used up
-_STEP = 0.04  # m
 
 
 @by_address
@@ -166,33 +163,3 @@ def describe(maps: Maps, motion: Kinematics, movers: Array, near: NearbyPoints, 
                 center = add(load(mover.center), velocity, motion.time[i] - maps.contents[i].scan_time)
                 away = horizontal(sub(position, center))
                 _insert(out, i, norm(away) - mover.radius, unit(away), sub(position, away), velocity, True)
-
-
-@inlined
-def _is_free_across(maps: Maps, i: int, center: Vec, aside: Vec) -> bool:
-    is_free = is_seen_free(maps, i, center)
-    if is_free and aside != ZERO:
-        return is_seen_free(maps, i, add(center, aside)) and is_seen_free(maps, i, sub(center, aside))
-    return is_free
-
-
-@kernel
-def slow_for_the_unknown(maps: Maps, motion: Kinematics, is_narrow: bool, crawl: Array, commands: Array) -> None:
-    """Shorten each command until the drone could stop within the space ahead that it has seen to be free.
-
-    The planes keep the hull from the edges of that space, unless the sensor `is_narrow` and may not have seen them.
-    A row may always fly at its `crawl`.
-    """
-    for i in range(len(commands)):
-        command = load(commands[i])
-        heading = unit(command)
-        position = load(motion.position[i])
-        hull = maps.contents[i].clearance - motion.margin
-        stop = stopping_distance(max(dot(load(motion.velocity[i]), heading), 0.0), motion.lag, motion.braking)
-        enough = max(stop + norm(command) / _RATE, stopping_distance(norm(command), motion.lag, motion.braking))
-        aside = scale((-heading[1], heading[0], 0.0), maps.contents[i].clearance * is_narrow)
-        free = 0.0
-        while free < enough and _is_free_across(maps, i, add(position, heading, hull + free + _STEP), aside):
-            free += _STEP
-        speed = min(_RATE * (free - stop), stopping_speed(free, motion.lag, motion.braking))
-        store(commands[i], limit(command, max(speed, crawl[i])))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # which loads its parts on first use
 
 from flockopt.arrays import Array
-from flockopt.kernel import Quad, Vec, add, by_address, cross, dot, inlined, norm, scale, sub, subroutine
+from flockopt.kernel import Quad, Vec, add, by_address, cross, dot, inlined, load, norm, scale, sub, subroutine
 from flockopt.range_sensor import RangeSensor
 
 _MOST_NOISE = 0.025  # m; readings from farther than the sensor is this good are not mapped
@@ -23,6 +23,7 @@ _WIDEST_GAP = math.radians(20)
 class ScanModel(NamedTuple):
     directions: Array  # (rays, 3) in the body's frame
     around: Array  # (elevations, azimuths, 4) the rays that surround each direction; -1 outside the field of view
+    columns: int  # of its grid of rays; zero unless that has several rows
     range: float
     reach: float  # within which hits are mapped
     noise: float
@@ -51,6 +52,7 @@ def scanner_of(sensor: RangeSensor) -> ScanModel:
     return ScanModel(
         directions=np.ascontiguousarray(sensor.directions),
         around=np.full((1, 1, 4), -1, np.int32) if sensor.ideal else _rays_around(sensor, is_flat),
+        columns=sensor.shape[1] if sensor.shape[0] > 1 and not sensor.beam else 0,
         range=float(np.float32(sensor.range)),
         reach=min(_CONE_REACH if sensor.beam > 10 else _REACH, precise),
         noise=float(sensor.noise),
@@ -88,6 +90,11 @@ def rotated(orientation: Quad, a: Vec, sign: float) -> Vec:
     axis = scale((orientation[0] * 1.0, orientation[1] * 1.0, orientation[2] * 1.0), sign)
     twice = scale(cross(axis, a), 2.0)
     return add(add(a, twice, orientation[3] * 1.0), cross(axis, twice))
+
+
+@inlined
+def hit_of(scanner: ScanModel, scan: Scan, ray: int) -> Vec:
+    return add(scan.origin, rotated(scan.orientation, load(scanner.directions[ray]), 1.0), scan.ranges[ray] * 1.0)
 
 
 @inlined

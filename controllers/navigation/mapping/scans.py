@@ -7,10 +7,20 @@ from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.motion.vectors import unit
 from flockopt.controllers.navigation.mapping.movers import correct_movers, predict_movers, take_if_moving
-from flockopt.controllers.navigation.mapping.scanner import Scan, ScanModel, may_see, noise_at, rotated, seen_beyond
+from flockopt.controllers.navigation.mapping.scanner import (
+    Scan,
+    ScanModel,
+    hit_of,
+    may_see,
+    noise_at,
+    rotated,
+    seen_beyond,
+)
 from flockopt.controllers.navigation.mapping.storage import (
     BLOCK,
     CERTAIN,
+    FREE,
+    SURFACE,
     VOXELS,
     Cell,
     Maps,
@@ -24,6 +34,7 @@ from flockopt.controllers.navigation.mapping.storage import (
     voxel_center,
 )
 from flockopt.controllers.navigation.mapping.told import add_told_point
+from flockopt.controllers.navigation.mapping.walls import extend_walls
 from flockopt.kernel import Vec, add, by_address, cross, dot, inlined, kernel, load, load4, norm, store, sub, subroutine
 
 SIGHT = 2.0  # m; within which free space is marked
@@ -31,6 +42,7 @@ _NEAR = 1.0  # m; blocks beyond this take turns
 _TURNS = 3
 _FLOOR = 0.04  # m; the floor is known, and needs no points
 _TOLERANCE = 0.04  # m; beyond the noise, by which a ray must pass a point to count against it
+_SKIN = 0.1  # m; behind a surface, within which a voxel counts as looked at
 _HULL_SLACK = 0.025  # m; round a teammate's hull, within which a hit is taken to be on it
 _SCAN_AGE = 0.02  # s; by which the positions of teammates may be out of step with a scan
 
@@ -131,7 +143,7 @@ def _add_hits(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Array
         if scanner.beam:
             _add_arc(maps, row, scanner, scan, hulls, ray)
             continue
-        hit = add(scan.origin, rotated(scan.orientation, load(scanner.directions[ray]), 1.0), distance)
+        hit = hit_of(scanner, scan, ray)
         if norm(sub(hit, last)) < maps.spacing / 2:  # near a wall, rays are denser than the map
             continue
         last = hit
@@ -166,12 +178,14 @@ def _clear_block(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Ar
 def _free_block(maps: Maps, row: int, scanner: ScanModel, scan: Scan, cell: Cell) -> None:
     k = find_block(maps, row, cell)
     for voxel in range(VOXELS if maps.blocks[row, k].free_count < VOXELS else 0):
-        if maps.blocks[row, k].is_free[voxel]:
+        if maps.blocks[row, k].voxels[voxel] == FREE:
             continue
-        if seen_beyond(scanner, scan, voxel_center(maps, cell, voxel, scan.origin[2]))[0] > scanner.noise:
+        beyond = seen_beyond(scanner, scan, voxel_center(maps, cell, voxel, scan.origin[2]))
+        if beyond[1] > -_SKIN:
             k = k or make_block(maps, row, cell)
-            maps.blocks[row, k].is_free[voxel] = k > 0
-            maps.blocks[row, k].free_count += k > 0
+            if k:
+                maps.blocks[row, k].voxels[voxel] = FREE if beyond[0] > scanner.noise else SURFACE
+                maps.blocks[row, k].free_count += beyond[0] > scanner.noise
 
 
 @inlined
@@ -218,6 +232,9 @@ def take_in_scans(maps: Maps, scanner: ScanModel, scans: Scans, team: KnownDrone
         _add_hits(maps, i, scanner, scan, team.hulls[:count], movers[i], sure)
         correct_movers(movers[i], scan.origin, seconds)
         _see_through(maps, i, scanner, scan, team.hulls[:count])
+        contents = maps.contents[i]
+        if scanner.columns and not maps.planar and contents.scans % 2 and scans.time[i] >= contents.guesses_from:
+            extend_walls(maps, i, scanner, scan)
 
 
 @kernel

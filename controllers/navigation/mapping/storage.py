@@ -1,6 +1,6 @@
 """How the maps of all rows are held: a sparse grid of blocks, which are made where something is seen.
 
-A block holds the surface points within it and marks its voxels that have been seen free. All else is unknown. A map
+A block holds the surface points within it and marks which of its voxels have been seen. A map
 also lists patches with an extent, for obstacles that the drone has been told of exactly.
 """
 
@@ -17,6 +17,8 @@ VOXELS = 64  # in a block: 8 by 8 in the plane, or 4 by 4 by 4
 ESTABLISHED = 3  # the evidence from which on a point is taken for a still surface, and told to others
 CERTAIN = 5  # the most evidence: so many scans must see through a point to clear it
 REPEATS = 2  # how often news is sent
+# A voxel's centre has never been in view, a scan has seen through it, or it lies just behind a surface that was seen.
+UNKNOWN, FREE, SURFACE = range(3)
 # A listed patch is there, was found to have left, or is to be looked at again.
 PRESENT, GONE, DOUBTED = range(3)
 RUN = 8  # a block is given places for its points so many at a time, so that they lie together in memory
@@ -48,7 +50,7 @@ class Point(Record):
     next: _Index  # in its block; 0 ends the list
     scan: _Index  # the last that hit it
     evidence: _Small  # hits less misses; at zero it has been cleared
-    samples: _Small  # zero if the drone has only heard of it
+    samples: _Small  # zero if the drone has only heard of it, or guesses it
     sends_left: _Small
     is_shared: bool
 
@@ -58,7 +60,7 @@ class Block(Record):
     next: _Index  # in the same bucket; 0 ends the list
     first: _Index  # of its points
     free_count: _Index
-    is_free: Annotated[Array, ("u1", VOXELS)]
+    voxels: Annotated[Array, ("u1", VOXELS)]
 
 
 class Contents(Record):
@@ -73,6 +75,7 @@ class Contents(Record):
     high: Vector
     scans: int  # taken in so far
     scan_time: float
+    guesses_from: float  # the time before which no wall is taken to go on
     clearance: float  # the drone's radius and margin
 
 
@@ -156,7 +159,7 @@ def make_block(maps: Maps, row: int, cell: Cell) -> int:
     block.cell[0], block.cell[1], block.cell[2] = cell
     block.first = block.free_count = 0
     for voxel in range(VOXELS):
-        block.is_free[voxel] = 0
+        block.voxels[voxel] = UNKNOWN
     block.next = maps.buckets[row, _bucket_of(maps, cell)]
     maps.buckets[row, _bucket_of(maps, cell)] = contents.blocks
     return contents.blocks
@@ -180,12 +183,17 @@ def block_center(maps: Maps, cell: Cell, height: float) -> Vec:
 
 
 @subroutine
-def is_seen_free(maps: Maps, row: int, point: Vec) -> bool:
+def voxel_at(maps: Maps, row: int, point: Vec) -> int:
     side = 8 if maps.planar else 4
     voxel = 0
     for axis in range(1 if maps.planar else 2, -1, -1):
         voxel = voxel * side + (math.floor((point[axis] * _PER_METRE + _SHIFT) * side) & (side - 1))
-    return maps.blocks[row, find_block(maps, row, cell_of(maps, point))].is_free[voxel] != 0
+    return maps.blocks[row, find_block(maps, row, cell_of(maps, point))].voxels[voxel]
+
+
+@inlined
+def is_seen_free(maps: Maps, row: int, point: Vec) -> bool:
+    return voxel_at(maps, row, point) == FREE
 
 
 @subroutine
@@ -245,6 +253,11 @@ def add_hit(maps: Maps, row: int, place: Vec, evidence: int) -> bool:
         point.is_shared = True
         point.sends_left = REPEATS
     return is_new
+
+
+@inlined
+def is_guess(point: Point) -> bool:
+    return point.samples == 0 and not point.is_shared
 
 
 @inlined

@@ -20,6 +20,7 @@ from flockopt.controllers.navigation.mapping.storage import (
     Maps,
     add_hit,
     add_miss,
+    is_guess,
     patch_of,
     write_patch,
 )
@@ -194,14 +195,16 @@ def is_round(entry: MapEntry) -> bool:
 
 @subroutine
 def mark_stale(maps: Maps, row: int, position: Vec, time: float, walls_too: bool) -> None:
-    """Take what may have left to be gone until the drone senses it: round things and hearsay, or else everything."""
+    """Take what may have left to be gone until the drone senses it: round things, hearsay and guesses, or else all."""
     contents = maps.contents[row]
+    contents.guesses_from = time + _FORGET
     entries: Array = maps.patches[row]
     for k in range(contents.given, contents.patches):
         if not entries[k].gone and (walls_too or is_round(entries[k])):
             _set_presence(entries[k], DOUBTED, time)
     for k in range(1, contents.points + 1):
         point = maps.points[row, k]
-        if (walls_too or not point.samples) and norm(sub(load(point.position), position)) > _KEPT:
+        is_far = norm(sub(load(point.position), position)) > _KEPT
+        if is_guess(point) or (is_far and (walls_too or not point.samples)):
             point.evidence = point.sends_left = 0
             point.is_shared = False

@@ -13,7 +13,7 @@ from flockopt.controllers.navigation.mapping.free_space import (
     local_map,
     nearest_on_segment,
 )
-from flockopt.controllers.navigation.mapping.storage import Map
+from flockopt.controllers.navigation.mapping.storage import Map, is_seen_free
 from flockopt.controllers.navigation.records import ROUTE_POINTS, Route
 from flockopt.controllers.navigation.routing.lattice import Context, Node, forget_cells, has_room, node_of, pop, push
 from flockopt.controllers.navigation.routing.polylines import make_straight
@@ -36,6 +36,9 @@ FOUND, NO_WAY, RAN_OUT, UNFINISHED = range(4)
 _WORK_IN_A_STEP = 150_000  # roughly, tests of an edge against an obstacle or a reservation
 _POINTS_AT_AN_EDGE = (8, 22)  # the work of testing an edge against the surface points, in the plane and in 3-D
 _BLIND_CLIMB = 4.0  # extra cost of a metre climbed or descended more steeply than the sensor sees
+# Indoors, a hole in the map of the ceiling promises a straight way over the roof. So a metre through the unknown costs
+# as much extra as it lies above or below the goal, less the first of these, up to the second.
+_OFF_LEVEL = (0.5, 1.5)  # m
 _GREED = 1.25  # weight of the distance to go
 _INERTIA = 1.5  # extra cost of a metre flown backwards
 _INERTIA_REACH = 2.0  # m; from the start, within which that counts
@@ -190,6 +193,11 @@ def _cost_through(context: Context, query: Query, node: Node, successor: Node) -
             cost += 2 * length
     if node.cost < _INERTIA_REACH:
         cost += max(-dot(step, query.momentum), 0.0) * _INERTIA
+    if query.kind == TO_GOAL and settings.steepest < 1 and not settings.planar:
+        maps, row, _ = context.obstacles
+        off_level = min(abs(end[2] - query.goal[2]) - _OFF_LEVEL[0], _OFF_LEVEL[1])
+        if off_level > 0 and cost < successor.cost and not is_seen_free(maps, row, end):
+            cost += off_level * length
     may_win = query.kind == TO_GOAL and cost < successor.cost
     if may_win and forbids(settings, query.reservations, end, unit(step), cost, SLACK):
         cost += _PENALTY * length
