@@ -156,7 +156,9 @@ class Squeeze(Task):
 
     def success(self, state: State) -> bool:
         """A formation that is stuck is at its optimum too, so it must also have kept up with its targets."""
-        behind = (state.optimal_position.mean(axis=0) - state.target_position.mean(axis=0))[: self.team.dim]
+        dim = self.team.dim
+        off_center = np.mean([(*each, 0.0)[:dim] for each in self.scenario.drones.formation or [(0.0, 0.0)]], axis=0)
+        behind = (state.optimal_position.mean(axis=0) - state.target_position.mean(axis=0))[:dim] - off_center
         return super().success(state) and bool(np.linalg.norm(behind) < self.scenario.tolerance)
 
     def marks(self, state: State) -> Sequence[Mark]:

@@ -102,12 +102,12 @@ def test_a_bare_formation_squeezes_through_a_gate_of_half_its_width(degrees):
 
 
 def test_a_drone_goes_round_two_that_stand_between_it_and_its_place():
-    posts = [[0.6, 0.0], [0.0, 0.15], [0.0, -0.15]]
+    posts = [[0.6, 0], [0, 0.125], [0, -0.125]]
     scenario = {
         "task": "squeeze",
-        "drones": {"start": [[-0.4, 0, 1], [0, 0.15, 1], [0, -0.15, 1]], "formation": posts},
-        "targets": [{"waypoints": [[0, 0.2, 0, 1]]}],
-        "duration": 6,
+        "drones": {"start": [[-0.4, 0, 1], [0, 0.125, 1], [0, -0.125, 1]], "formation": posts},
+        "targets": [{"waypoints": [[0, 0, 0, 1]]}],
+        "duration": 5,
     }
     assert flockopt.fly(flockopt.Scenario(**scenario), "admm", **FAST).metrics["success"]
 
