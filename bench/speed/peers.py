@@ -4,6 +4,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -26,6 +27,22 @@ def velocity_aviary(drones: int, cleanup: ExitStack) -> tuple[Call, Call]:
     return lambda: aviary.step(action), aviary.reset
 
 
+class _StepInChild:
+    """The child takes a step for each byte that it reads, and answers with the processor time that it has used."""
+
+    def __init__(self, child: Any) -> None:
+        self._child = child
+        self.reply = child.stdout.readline()
+
+    def __call__(self) -> None:
+        self._child.stdin.write(b".")
+        self._child.stdin.flush()
+        self.reply = self._child.stdout.readline()
+
+    def process_time(self) -> float:
+        return float(self.reply)
+
+
 def crazyflow(worlds: int, drones: int, cleanup: ExitStack) -> Call:
     """Its bare simulation under its own state controller, at our rates, with no new command, sensing or reward.
 
@@ -35,14 +52,12 @@ def crazyflow(worlds: int, drones: int, cleanup: ExitStack) -> Call:
     if importlib.util.find_spec("crazyflow") is None:
         raise absent
     command = [sys.executable, "-m", __name__, str(worlds), str(drones)]
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     child = cleanup.enter_context(subprocess.Popen(command, env=os.environ | {"SCIPY_ARRAY_API": "1"}, **pipes))
-    requests = child.stdin
-    replies = child.stdout
-    assert requests is not None and replies is not None
-    if not replies.read(1):
+    step = _StepInChild(child)
+    if not step.reply:
         raise absent
-    return lambda: (requests.write(b"."), replies.read(1))
+    return step
 
 
 def _serve_crazyflow(worlds: int, drones: int) -> None:
@@ -58,7 +73,7 @@ def _serve_crazyflow(worlds: int, drones: int) -> None:
     while True:
         sim.step(SUBSTEPS)
         jax.block_until_ready(sim.data)
-        os.write(replies, b".")
+        os.write(replies, f"{time.process_time()}\n".encode())
         if not os.read(0, 1):
             break
 

@@ -30,11 +30,13 @@ def side_by_side(
     """Seconds a call: the median over passes, in each of which every call takes its turn for `seconds`.
 
     They are seconds of the processor, which other programs do not add to, unless `cores` shares calls among several.
+    A call that works in another process has a method `process_time`, which gives that one's.
     """
-    clock = time.process_time if sys.platform == "linux" and not cores else time.perf_counter  # coarse on Windows
+    counts_work = sys.platform == "linux" and not cores  # Windows counts it too coarsely
     samples: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(PASSES):
         for name, call in calls.items():
+            clock = getattr(call, "process_time", time.process_time) if counts_work else time.perf_counter
             with on_cores((cores or {}).get(name, 1)):
                 if not samples[name]:
                     call()  # compiles, and starts any threads
