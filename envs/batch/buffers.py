@@ -189,6 +189,6 @@ def place(sim: SimState, episode: EpisodeState, w: int, layout: Layout, key: int
     trim(sim, w, layouts.START_GAP - 1e-9)
     episode.start[w] = episode.anchor[w] = episode.places[w] = sim.body[w, :, :3]
     sim.clearance[w] = math.inf
-    place_obstacles(sim.scene, w, layout.obstacles)
+    place_obstacles(sim.scene, w, layout)
     episode.upkeep[w] = 0.0
     episode.offset[w] = layout.offset

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,53 @@ from flockopt.arrays import Array
 from flockopt.envs.batch.paths import evaluate
 from flockopt.envs.contract.task import defines
 from flockopt.envs.records import CONTROL_DT, NEXT_CHANGE, PATH_VELOCITY, TOP_SPEED, EpisodeState
-from flockopt.envs.scenarios.layout import Body, Layout, target_bodies
+from flockopt.envs.scenarios.layout import Layout, target_bodies
 from flockopt.envs.scenarios.schema import Settings
 from flockopt.geometry import scene as scenes
-from flockopt.geometry.queries import MOTION, MOVES, POSITION, SINCE, UNTIL, SceneArrays, list_present, present_slots
+from flockopt.geometry.queries import (
+    EXTENT,
+    MOTION,
+    MOVES,
+    POSITION,
+    SINCE,
+    TREE,
+    UNTIL,
+    SceneArrays,
+    list_present,
+    present_slots,
+)
+from flockopt.geometry.shapes import HALF_SIZE
+from flockopt.geometry.solids import Solid
 from flockopt.kernel import inlined, load, norm, scale, store, sub, subroutine
 from flockopt.team import CONTROL_RATE
+
+
+class WorldSolids(Sequence[Solid]):
+    """A world's obstacles, its targets' bodies, then what was added to PyBullet. They are listed when first read."""
+
+    def __init__(self, layout: Layout, targets: list[Solid]) -> None:
+        self.added: list[Solid] = []
+        self._targets = targets
+        self.lay_out(layout)
+
+    def lay_out(self, layout: Layout) -> None:
+        self._layout = layout
+        self._all: list[Solid] | None = None
+
+    def set_added(self, solids: list[Solid]) -> None:
+        self.added = solids
+        self._all = None
+
+    def __len__(self) -> int:
+        return len(self._listed())
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._listed()[index]
+
+    def _listed(self) -> list[Solid]:
+        if self._all is None:
+            self._all = [*(body.solid for body in self._layout.obstacles), *self._targets, *self.added]
+        return self._all
 
 
 def is_plain(scenario: Settings, sample: Layout) -> bool:
@@ -36,12 +78,20 @@ def make_scene(scenario: Settings, sample: Layout, worlds: int) -> tuple[SceneAr
     return scene, solid_of
 
 
-def place_obstacles(scene: SceneArrays, w: int, obstacles: Sequence[Body]) -> None:
-    scenes.reshape(scene, w, [body.solid for body in obstacles])
-    for k, body in enumerate(obstacles):
+def place_obstacles(scene: SceneArrays, w: int, layout: Layout) -> None:
+    scenes.reshape(scene, w, [body.solid for body in layout.listed])
+    for k, body in enumerate(layout.listed):
         if not body.is_still:
             row = scene.solids[w, k]
             row[MOVES], row[SINCE], row[UNTIL] = 1, *body.stay
+    first = len(layout.listed)
+    for largest, factors, paths in layout.scattered:
+        rows = scene.solids[w, first : first + len(factors)]
+        rows[:, :TREE] = scenes.row_of(largest)
+        for lengths in (HALF_SIZE, EXTENT):
+            rows[:, lengths : lengths + 3] *= factors[:, None]
+        rows[:, MOVES] = len(paths.times) > 1
+        first += len(factors)
 
 
 @inlined

@@ -17,6 +17,7 @@ from flockopt.envs.batch.commands import STAGES
 from flockopt.envs.batch.resources import available_cores, require_memory
 from flockopt.envs.batch.reward import Outcome, OwnReward, RewardLike
 from flockopt.envs.batch.scoring import score
+from flockopt.envs.batch.solids import WorldSolids
 from flockopt.envs.batch.stepping import perceive
 from flockopt.envs.batch.team import make_team
 from flockopt.envs.contract.batch import Batch
@@ -26,7 +27,7 @@ from flockopt.envs.contract.task import defines
 from flockopt.envs.physics.contacts import Contact, logged_contacts
 from flockopt.envs.physics.engine import engine_class
 from flockopt.envs.scenarios import resolving, sampling
-from flockopt.envs.scenarios.layout import Layout, target_bodies
+from flockopt.envs.scenarios.layout import target_bodies
 from flockopt.envs.scenarios.loading import ScenarioLike, load_scenario
 from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.sensing.neighbors import Grid
@@ -103,7 +104,7 @@ class Worlds:
         """By the task."""
         bodies = target_bodies(scenario)
         self._target_solids = list(bodies.values())
-        self._solids = [self._solids_of(self.layouts[0]) for _ in range(count)]
+        self._solids = [WorldSolids(self.layouts[0], self._target_solids) for _ in range(count)]
         self._partners = [("obstacle", k) for k in range(len(self.layouts[0].obstacles))] + [
             ("target", k) for k in bodies
         ]
@@ -144,7 +145,7 @@ class Worlds:
         for w, rng in generators.items():
             self.episode = path_table.write_paths(self.episode, w, drawn[w].paths())
             self.layouts[w] = drawn[w]
-            self._solids[w][: self.sim.params.listed_solids] = self._solids_of(drawn[w])
+            self._solids[w].lay_out(drawn[w])
             buffers.place(self.sim, self.episode, w, self.layouts[w], int(rng.integers(2**62)))
             self.action[w] = self.terminated[w] = 0
         self._start(obs, self._parts[0][1], np.array(sorted(generators), np.int64))
@@ -257,7 +258,7 @@ class Worlds:
 
     def bodies(self, w: int) -> list[Solid]:
         """The links that were added to PyBullet, each in the frame of its `State.body_pose`."""
-        return self._solids[w][self.sim.params.listed_solids :]
+        return list(self._solids[w].added)
 
     def close(self) -> None:
         self._closed = True
@@ -275,9 +276,6 @@ class Worlds:
             raise InputError(f"this commands velocities, and the scenario's action is {self.team.action}")
         return np.pad(action, ((0, 0), (0, 0), (0, 1)))
 
-    def _solids_of(self, layout: Layout) -> list[Solid]:
-        return [body.solid for body in layout.obstacles] + self._target_solids
-
     def _take_in_bodies(self, worlds: Iterable[int], lasting: bool) -> None:
         """What is added between calls of the environment is `lasting`. What a task adds is gone at the next reset."""
         if self.engine.added and sum(self.engine.added[w].refresh(lasting) for w in worlds if w in self.engine.added):
@@ -286,7 +284,7 @@ class Worlds:
     def _make_room_for_bodies(self) -> None:
         params = self.sim.params
         for w, added in self.engine.added.items():
-            self._solids[w][params.listed_solids :] = [link.solid for link in added.links]
+            self._solids[w].set_added([link.solid for link in added.links])
         if params.tells == records.NEAREST_SHAPES:
             params = params._replace(tells=records.SURFACE_POINTS)
         self.sim = self.sim._replace(scene=extended(self.sim.scene, params.listed_solids, self._solids), params=params)

@@ -70,21 +70,40 @@ class Body(NamedTuple):
         return places[latest, 0] if interpolation == "hold" or times[latest] >= time else self.path.at(time)
 
 
+class Scattered(NamedTuple):
+    """Obstacles of one shape in several sizes. Making no `Body` of each takes a quarter off a reset of `forest`."""
+
+    largest: Solid
+    factors: Array  # (P,) each one's share of that size
+    paths: Paths
+
+    def bodies(self) -> list[Body]:
+        times, places, _ = self.paths
+        sizes = enumerate(self.factors.tolist())
+        return [Body(self.largest.scaled(factor), Paths(times, places[:, k : k + 1])) for k, factor in sizes]
+
+
 @dataclass
 class Layout:
     start: Array  # (N, 3)
     offset: Array  # (N, 3)
     targets: list[Paths]
-    obstacles: list[Body]
+    listed: list[Body]  # the obstacles of the scenario or its course
     guide: Paths  # the demand, the centre of the bounds, or the anchor of the constraints
     planar: bool = True
+    scattered: Sequence[Scattered] = ()
+
+    @property
+    def obstacles(self) -> list[Body]:
+        return [*self.listed, *(body for group in self.scattered for body in group.bodies())]
 
     def center(self, time: float | Array) -> Array:
         """Roughly where the targets' centre is."""
         return center_of(self.targets, time)
 
     def paths(self) -> list[Paths]:
-        return [*self.targets, *(body.path for body in self.obstacles), self.guide]
+        scattered = [group.paths for group in self.scattered]
+        return [*self.targets, *[body.path for body in self.listed], *scattered, self.guide]
 
 
 def center_of(groups: Sequence[Paths], time: float | Array) -> Array:

@@ -70,7 +70,7 @@ def draw(scenario: Settings, rng: np.random.Generator) -> Layout:
         start, targets, obstacles = _open_air(scenario, offset, targets, rng)
     layout = Layout(start, offset, targets, obstacles, still(np.zeros((1, 3))), scenario.planar)
     layout.guide = _guide(scenario, layout, rng)
-    scatter_obstacles(scenario, layout, rng)
+    layout.scattered = scatter_obstacles(scenario, layout, rng)
     return layout
 
 

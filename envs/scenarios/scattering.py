@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs.scenarios.layout import Body, Layout, Paths, knot_times
+from flockopt.envs.scenarios.layout import Body, Layout, Paths, Scattered, knot_times
 from flockopt.envs.scenarios.schema import Settings
 from flockopt.kernel import ZERO, Vec, add, inlined, kernel, load, store, sub, subroutine
 
@@ -36,10 +36,10 @@ class _Kind(NamedTuple):
     planar: bool
 
 
-def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generator) -> None:
-    """Add the obstacles that are given by `count`. They leave the starts, the final goals and a passage free."""
+def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generator) -> list[Scattered]:
+    """The obstacles that are given by `count`. They leave the starts, the final goals and a passage free."""
     if not (kinds := [obstacle for obstacle in scenario.obstacles if obstacle.count]):
-        return
+        return []
     end = scenario.duration
     passage = max(_PASSAGE, 2 * scenario.drones.radius + 0.4)
     times = reduce(np.union1d, [paths.times for paths in layout.targets])
@@ -48,12 +48,13 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
         goals = layout.center(end) + layout.offset
     else:
         goals = np.concatenate([paths.points[paths.times[1:].searchsorted(end, "right")] for paths in layout.targets])
-    bodies = len(layout.obstacles) + sum(kind.count or 0 for kind in kinds)
+    bodies = len(layout.listed) + sum(kind.count or 0 for kind in kinds)
     discs = np.concatenate([layout.start, goals, np.empty((bodies * _AVOIDED, 3))])
     discs[:, 2] = 0.0
     used = len(layout.start) + len(goals)
-    for body in layout.obstacles:
+    for body in layout.listed:
         used = _cover(body, discs, used)
+    groups = []
     for obstacle in kinds:
         count = obstacle.count or 0
         largest = obstacle.solid(scenario.altitude)
@@ -61,24 +62,23 @@ def scatter_obstacles(scenario: Settings, layout: Layout, rng: np.random.Generat
         knots = knot_times(end) if kind.speed else np.zeros(1)
         factors, places = _draw_places(route, kind, count, knots, discs, used, rng)
         used += count * min(len(knots), _AVOIDED)
-        for factor, points in zip(factors.tolist(), places, strict=True):
-            solid = largest.scaled(factor)
-            if obstacle.height:
-                points[..., 2] = -solid.bounds()[0, 2]
-            layout.obstacles.append(Body(solid, Paths(knots, points)))
+        if obstacle.height:
+            places[..., 2] = -largest.bounds()[0, 2] * factors
+        groups.append(Scattered(largest, factors, Paths(knots, places)))
+    return groups
 
 
 def _draw_places(
     route: _Route, kind: _Kind, count: int, knots: Array, discs: Array, used: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Each obstacle's share of the largest size, and its place at each knot, (count, S, 1, 3).
+    """Each obstacle's share of the largest size, and its place at each knot, (S, count, 3).
 
     An obstacle takes from `rng` its size, `_TRIES` places until one fits, then any height and phase. Drawing ahead
     for all of them, and no more than they must take, halves the time.
     """
     draws = rng.random((count, _AFTER_TRIES + (not kind.planar) + bool(kind.speed)))
     factors = np.empty(count)
-    places = np.empty((count, len(knots), 1, 3))
+    places = np.empty((len(knots), count, 3))
     sweep = _SWEPT if kind.speed else _STILL
     first, scatter = 0, kind.scatter
     while (stuck := _place(route, kind, draws, first, scatter, sweep, knots, discs, used, factors, places)) < count:
@@ -166,7 +166,7 @@ def _place(
         for knot in range(len(knots)):
             swing = _SWEEP * math.sin(kind.speed / _SWEEP * knots[knot] + math.tau * draws[k, -1])
             x, y, z = add(center, across, swing if kind.speed else 0.0)
-            store(places[k, knot, 0], (x, y, z))
+            store(places[knot, k], (x, y, z))
             if knot < covering:
                 store(discs[before + knot], (x, y, girth))
     return len(draws)

@@ -36,6 +36,27 @@ def test_a_seed_draws_what_it_always_did(name):
     assert sum(np.sum(part) for part in parts) == pytest.approx(RELEASED[name], abs=1e-8)
 
 
+def test_crowded_obstacles_are_drawn_as_in_the_last_release():
+    """Many find no room at first, and so take more numbers from the generator."""
+    pillars = {"shape": "cylinder", "radius": 0.3, "count": 40, "scatter": 0.5}
+    balls = {"shape": "sphere", "radius": 0.2, "count": 6, "speed": 0.3}
+    obstacles = drawn("airspace", 3, obstacles=[pillars, balls]).obstacles
+    total = sum(np.sum(o.center or o.waypoints) + o.radius for o in obstacles)
+    assert total == pytest.approx(8052.051610888542, abs=1e-8)
+
+
+def test_scattered_obstacles_stand_in_the_scene_as_the_resolved_scenario_lists_them():
+    crates = {"shape": "box", "size": [0.5, 0.9, 0.7], "yaw": 30, "count": 4}
+    drums = {"shape": "cylinder", "radius": 0.3, "height": 1.2, "count": 3, "speed": 0.4}
+    env = flockopt.make_env("forest", physics="fast", obstacles=[crates, drums]).unwrapped
+    env.reset(seed=0)
+    env.reset(seed=1)
+    listed = flockopt.make_env(env.resolved_scenario(), physics="fast").unwrapped
+    listed.reset(seed=1)
+    assert env.scene.arrays.solids == pytest.approx(listed.scene.arrays.solids)
+    assert [solid.half_size for solid in env.scene.solids] == [solid.half_size for solid in listed.scene.solids]
+
+
 @pytest.mark.thinned
 @pytest.mark.parametrize("name", ["forest", "swap", "crowd", "escort", "airspace"])
 @pytest.mark.parametrize(("size", "radius"), [(6, 0.15), (20, 0.5)])
