@@ -39,6 +39,7 @@ def add_built_ins() -> None:
     add_built_in("ppo", learned.PPOController)
     add_built_in("sac", learned.SACController)
     add_built_in("ippo", learned.IPPOController)
+    add_built_in("mappo", learned.MAPPOController)
     add_built_in("watch", watch.WatchController)
     add_built_in("direct", watch_baselines.ChaseController)
     add_built_in("central", watch_baselines.AllSeeingController)

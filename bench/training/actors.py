@@ -17,11 +17,11 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStac
 from flockopt.arrays import Array
 from flockopt.bench.training.spaces import CompactSpace, layout_of
 from flockopt.controllers.learned.compact import Actor, Memoryless
-from flockopt.controllers.learned.layout import HAZARDS, Layout
+from flockopt.controllers.learned.layout import HAZARDS, RowLayout
 from flockopt.errors import InputError
 
 
-def actor_of(model: Any, env: VecEnv | None) -> tuple[Actor, Layout | None]:
+def actor_of(model: Any, env: VecEnv | None) -> tuple[Actor, RowLayout | None]:
     """The model's deterministic action, and the layout of its observations if that is known."""
     if env is not None and not isinstance(env, VecEnv):
         raise InputError(f"env must come from drone_vec_env, and may be wrapped; it is a {type(env).__name__}")

@@ -11,11 +11,11 @@ from flockopt.bench.training.streams import Streams
 from flockopt.bench.training.vec_env import DroneVecEnv
 from flockopt.controllers import Controller, Planner, SafetyFilter
 from flockopt.controllers.base.radio import Radio
-from flockopt.controllers.learned.decisions import Decisions
-from flockopt.controllers.learned.layout import Layout
+from flockopt.controllers.learned.compact import DecidingController, whole_command
+from flockopt.controllers.learned.decisions import Deciding, Decisions
+from flockopt.controllers.learned.layout import RowLayout
 from flockopt.envs.batch.worlds import Worlds
 from flockopt.errors import InputError
-from flockopt.team import Team
 
 # Where ways to goals cross, the usual cost leaves a policy that would rather risk a contact than go round.
 _CROSSING_CONTACT_COST = 200.0
@@ -36,28 +36,16 @@ class Aids(NamedTuple):
         return Planner(controller, **self.planner if isinstance(self.planner, dict) else {})
 
 
-class _Learner(Controller):
-    """The learner's decisions, as a controller that a planner or a filter can wrap."""
-
-    def __init__(self, team: Team, decisions: Decisions) -> None:
-        super().__init__(team)
-        self._decisions = decisions
-
-    def command(self, obs: Observation) -> Array:
-        return self._decisions.velocity(obs)
-
-    def goal(self, obs: Observation) -> tuple[Array, Array] | None:
-        return self._decisions.goal(obs)
-
-
 class CompactStreams(Streams):
-    decisions: Decisions
+    decisions: Deciding
 
-    def __init__(self, worlds: Worlds, layout: Layout, aids: Aids) -> None:
+    def __init__(self, worlds: Worlds, layout: RowLayout, aids: Aids, by_contribution: bool = False) -> None:
+        """`by_contribution` pays a difference reward in `watch`, unless the user has given a reward."""
         super().__init__(worlds, round(layout.period / worlds.team.dt))
         self._layout = layout
         self._aids = aids
         self._all = np.ones(self.rows, bool)
+        self._by_contribution = by_contribution and worlds.earned is None and worlds.team.problem == "watch"
         self.check(worlds)
         if worlds.team.problem == "coupled":
             self.contact_cost = _CROSSING_CONTACT_COST
@@ -68,11 +56,21 @@ class CompactStreams(Streams):
         if self._layout.message and worlds.team.silent:
             raise InputError("the drones of this scenario are silent, so their action can hold no message")
 
+    def _earned(self) -> Array:
+        """A difference reward is what the team would lose without the drone: the targets that it alone sees."""
+        if not self._by_contribution:
+            return super()._earned()
+        in_view = self.worlds.task.in_view  # type: ignore[attr-defined]
+        return (in_view & (in_view.sum(axis=1, keepdims=True) == 1)).sum(axis=2)
+
     def _act(self, action: Array) -> None:
         self.decisions.act(self._obs, action, self._all)
 
     def _velocity(self) -> Array:
-        return (self._aided or self.decisions).velocity(self._obs)
+        return whole_command(self._aided, self._obs) if self._aided else self.decisions.velocity(self._obs)
+
+    def _open_decisions(self, radio: Radio, obs: Observation, learner: Controller) -> Deciding:
+        return Decisions(radio.team, radio.channel, self._layout, obs)
 
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:
         if rows is not None:
@@ -80,8 +78,9 @@ class CompactStreams(Streams):
             return self.decisions.observe(obs, rows)
         team = self.worlds.team
         seeds = self._rng.integers(2**40) + np.arange(self.worlds.count)
-        self.decisions = Decisions(team, Radio(team, seeds).channel, self._layout, obs)
-        self._aided = self._aids.around(_Learner(team, self.decisions))
+        learner = DecidingController(team)
+        self.decisions = learner.decisions = self._open_decisions(Radio(team, seeds), obs, learner)
+        self._aided = self._aids.around(learner)
         if self._aided:
             self._aided.reset(seeds)
         return self._advanced(obs)
@@ -90,6 +89,6 @@ class CompactStreams(Streams):
         return self.decisions.observe(obs, self._all)
 
 
-def compact_env(batches: Sequence[Worlds], layout: Layout, aids: Aids) -> DroneVecEnv:
-    parts = [CompactStreams(worlds, layout, aids) for worlds in batches]
+def compact_env(batches: Sequence[Worlds], layout: RowLayout, aids: Aids, by_contribution: bool = False) -> DroneVecEnv:
+    parts = [CompactStreams(worlds, layout, aids, by_contribution) for worlds in batches]
     return DroneVecEnv(parts, CompactSpace(layout), layout.actions)

@@ -1,6 +1,7 @@
 """The recipe of `ippo`: the deep set, learned from reward alone on the environment of `drone_vec_env`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,14 @@ from flockopt.bench.training.networks import pilot_arrays
 from flockopt.bench.training.recipe import Recipe, deep_set_ppo, deep_set_sac
 from flockopt.bench.training.spaces import layout_of
 from flockopt.bench.training.vec_env import DroneVecEnv
-from flockopt.controllers.learned.layout import Layout
+from flockopt.controllers.learned.layout import SHARED_TARGETS, RowLayout
 from flockopt.controllers.learned.policy import COMPACT
+from flockopt.envs import Scenario
 from flockopt.envs.batch.worlds import Worlds
+from flockopt.team import TASK_PROBLEMS
 
+_PLACE = 2.0  # m; of an action of 1
+_PLACE_STREAMS = 240
 _GAMMA = 0.9
 _OWN_REWARD_GAMMA = 0.96  # a task's own reward says nothing of the way to where it is earned
 
@@ -24,9 +29,20 @@ _OWN_REWARD_GAMMA = 0.96  # a task's own reward says nothing of the way to where
 class RewardRecipe(Recipe):
     format = COMPACT
 
+    def _names_places(self, scenario: Scenario) -> bool:
+        """Behind the planner, which goes where the action says. A velocity would leave it the first target's place."""
+        return self.safety and TASK_PROBLEMS.get(scenario.task) in SHARED_TARGETS
+
+    def _stream_count(self, scenario: Scenario) -> int:
+        return _PLACE_STREAMS if self._names_places(scenario) else super()._stream_count(scenario)
+
     def _environment(self, batches: Sequence[Worlds]) -> DroneVecEnv:
         relays = self.algo != "ippo" and batches[0].team.problem == "assignment"
-        return compact_env(batches, Layout.of([worlds.team for worlds in batches], relays=relays), Aids(self.safety))
+        layout = RowLayout.of([worlds.team for worlds in batches], relays=relays)
+        if not self._names_places(batches[0].scenario):
+            return compact_env(batches, layout, Aids(self.safety))
+        layout = replace(layout, period=2 * layout.period, place=_PLACE)
+        return compact_env(batches, layout, Aids(self.safety), by_contribution=True)
 
     def _learner(self, seed: int) -> Any:
         view_of = partial(layout_of(self.env.observation_space).view, torch)

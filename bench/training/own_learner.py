@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from flockopt.controllers import Controller
 from flockopt.controllers.learned.compact import Actor, FunctionController, Memoryless
-from flockopt.controllers.learned.layout import ACTION_REPEAT, Layout
+from flockopt.controllers.learned.layout import ACTION_REPEAT, RowLayout
 from flockopt.envs import Sensor, load_scenario
 from flockopt.envs.batch.reward import RewardLike
 from flockopt.envs.batch.worlds import Worlds, scenario_for
@@ -74,7 +74,7 @@ def drone_vec_env(
     scenarios = [for_training(each, overrides.get("duration")) for each in scenarios]
     make_worlds = partial(Worlds, count=int(num_envs), physics=physics, reward=reward, sensors=sensors)
     batches = [make_worlds(each) for each in scenarios]
-    layout = Layout.of([worlds.team for worlds in batches], int(action_repeat))
+    layout = RowLayout.of([worlds.team for worlds in batches], int(action_repeat))
     env = compact_env(batches, replace(layout, message=int(message), place=float(place or 0)), Aids(safety, planner))
     env.stagger = stagger
     env.make_worlds = make_worlds
@@ -105,7 +105,7 @@ def from_sb3(model: Any, env: "VecEnv | None" = None, *, name: str | None = None
     return type(label, (FunctionController,), members)
 
 
-def _actor(model: Any, env: "VecEnv | None") -> tuple[Actor, Layout | None]:
+def _actor(model: Any, env: "VecEnv | None") -> tuple[Actor, RowLayout | None]:
     """The actor, and the layout of its observations if that is known."""
     if env is None and inspect.isroutine(model):  # spares it the import of torch
         return Memoryless(model), None

@@ -31,6 +31,8 @@ class Recipe(ABC):
 
     format: ClassVar[int]
     streams: ClassVar[dict[bool, int]] = {False: 1024, True: 512}  # by `is_sac`
+    variants: ClassVar[int] = 12  # that are flown with `--vary`
+    largest_team: ClassVar[int | None] = None  # of those
     memory: MemoryWeights | None = None
 
     def __init__(
@@ -39,12 +41,15 @@ class Recipe(ABC):
         self.safety = safety
         self.algo = algo
         self.is_sac = algo == "sac"
-        streams = self.streams[self.is_sac] // len(scenarios)
+        streams = self._stream_count(scenarios[0]) // len(scenarios)
         batches = [worlds_for(each, streams, reward, each.duration if safety else None) for each in scenarios]
         self.speed = min(worlds.team.max_speed for worlds in batches)
         self.env = self._environment(batches)
         self.env.stagger = True
         self.model = self._learner(seed)
+
+    def _stream_count(self, scenario: Scenario) -> int:
+        return self.streams[self.is_sac]
 
     @abstractmethod
     def _environment(self, batches: Sequence[Worlds]) -> DroneVecEnv: ...

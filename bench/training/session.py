@@ -34,10 +34,10 @@ _ALGOS = ("ppo", "sac", "ippo", "mappo")
 _RECIPES = {recipe.format: recipe for recipe in (PerceptronRecipe, MemoryRecipe, RewardRecipe)}
 _IMITATED_TASKS = ("track", "navigate", "allocate")
 _STUDIED_VARIANTS = 32  # by the memory
-_FLOWN_VARIANTS = 12  # by the pilot
 _MOST_LESSONS = 80
 _SAMPLES_A_LESSON = 10_000
 _CHECKPOINT_SECONDS = 30.0
+_SNAPSHOTS = (1 / 16, 1 / 4, 1 / 2)  # shares of the samples, at which the policy is kept for a learning curve
 _CURVE_POINTS = 100
 _CURVE_FORMAT = 1
 _IMITATION_SHARE = 0.2  # of the progress bar
@@ -87,9 +87,11 @@ class Training(BaseCallback):
         if saved:
             scenarios = identity.resumed(json.loads(saved["identity"]), choices, scenarios, out)
         self._identity = choices | {"scenarios": [identity.written_out(scenario) for scenario in scenarios]}
-        self._studied = scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed)
-        flown = self._studied[: max(_FLOWN_VARIANTS, len(scenarios))]
         kind = _recipe_for(saved["format"] if saved else _format_for(algo, scenarios[0].task))
+        self._studied = (
+            scenarios if vary is None else varied(scenarios, _STUDIED_VARIANTS, vary, seed, kind.largest_team)
+        )
+        flown = self._studied[: max(kind.variants, len(scenarios))]
         if safety and kind.format < COMPACT:
             raise InputError(f"{algo} cannot train behind the filter in {scenarios[0].task}; use ippo or mappo")
         self.recipe = kind(algo, flown, reward, seed, safety)
@@ -150,7 +152,9 @@ class Training(BaseCallback):
         if len(self._recent) * env.num_envs >= self.steps / _CURVE_POINTS:
             self._curve.append([done, *np.mean(self._recent, axis=0).tolist()])
             self._recent = []
-        if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+        if any(done - env.num_envs < share * self.steps <= done for share in _SNAPSHOTS):
+            self._save().save(check_writable(self._out / "snapshots" / f"{done}.npz"))
+        elif time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
             self._save()
         imitated = _IMITATION_SHARE if self.recipe.memory else 0.0
         self._progress(imitated + (1 - imitated) * done / self.steps)

@@ -117,7 +117,7 @@ class Streams(ABC):
         for centimetre accuracy. In its place stands the distance from the velocity that would close in on the slot.
         """
         worlds = self.worlds
-        goals = _nearest_goals(worlds) if worlds.team.problem == "assignment" else None
+        goals = _nearest_goals(worlds) if self.shaped and worlds.team.problem == "assignment" else None
         places = _places(worlds, goals)
         error = places - worlds.sim.body[..., :3]
         total = np.zeros(error.shape[:2])
@@ -126,7 +126,7 @@ class Streams(ABC):
             obs = worlds.step(self._command())
             self._obs = self._flat(obs)
             running = self._verdict < 0
-            total += (-self._penalty() if self.shaped else worlds.drone_rewards()) * running[:, None]
+            total += self._earned() * running[:, None]
             if (ending := running & worlds.terminated).any():
                 self._verdict[ending] = worlds.endings()[2][ending]
         reward = total / self._action_repeat
@@ -141,6 +141,10 @@ class Streams(ABC):
             reward -= miss
         return obs, reward
 
+    def _earned(self) -> Array:
+        """In the last control step, (W, N)."""
+        return -self._penalty() if self.shaped else self.worlds.drone_rewards()
+
     def _penalty(self) -> Array:
         """For nearness and contact in the last control step, (W, N)."""
         sim = self.worlds.sim
@@ -154,7 +158,10 @@ class Streams(ABC):
         """The worlds' action in this control step."""
         worlds = self.worlds
         action = np.zeros(worlds.action.shape)
-        action[..., :3] = self._velocity().reshape(worlds.count, -1, 3) / worlds.team.drones.max_speed[:, None]
+        command = self._velocity().reshape(worlds.count, worlds.team.num_drones, -1)
+        action[..., :3] = command[..., :3] / worlds.team.drones.max_speed[:, None]
+        if command.shape[2] == action.shape[2] == 4:
+            action[..., 3] = np.clip(command[..., 3] / worlds.team.max_yaw_rate, -1, 1)
         return action
 
     @abstractmethod
@@ -163,7 +170,7 @@ class Streams(ABC):
 
     @abstractmethod
     def _velocity(self) -> Array:
-        """What each row commands in this control step, on the world's axes and in m/s."""
+        """What each row commands in this control step, in m/s on the world's axes. A fourth column is rad/s."""
 
     @abstractmethod
     def _restarted(self, obs: Observation, rows: Array | None) -> Array:

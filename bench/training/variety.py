@@ -24,16 +24,22 @@ _TARGET_SPEED = 0.2  # m/s
 _SPELLINGS = {"count": "num_drones", "edges": "graph", "range": "graph"}
 
 
-def varied(scenarios: Sequence[Scenario], count: int, fixed: Collection[str], seed: Any) -> list[Scenario]:
-    """The scenarios, and then variants of them in turn, `count` in all. The settings in `fixed` stay as they are."""
+def varied(
+    scenarios: Sequence[Scenario], count: int, fixed: Collection[str], seed: Any, largest: int | None = None
+) -> list[Scenario]:
+    """The scenarios, and then variants of them in turn, `count` in all. The settings in `fixed` stay as they are.
+
+    With `largest`, teams have from three to so many drones, on a course too.
+    """
     rng = np.random.default_rng(seed)
     variants = list(scenarios)
     kept = {_SPELLINGS.get(name, name) for name in (key.rpartition(".")[2] for key in fixed)}
+    choices = _CHOICES | ({"num_drones": list(range(3, largest + 1))} if largest else {})
     while len(variants) < count:
         scenario = scenarios[len(variants) % len(scenarios)]
-        own = {"num_drones"} if scenario.drones.start or scenario.course else set()
+        own = {"num_drones"} if scenario.drones.start or (scenario.course and not largest) else set()
         own |= {"graph"} if scenario.network.range or scenario.network.edges else set()
-        for key, values in _CHOICES.items():
+        for key, values in choices.items():
             value = values[rng.integers(len(values))]
             if key not in kept | own and value is not None:
                 with suppress(InputError), warnings.catch_warnings(action="ignore"):  # not every value fits

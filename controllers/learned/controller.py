@@ -1,5 +1,6 @@
-"""The `ppo`, `sac` and `ippo` controllers."""
+"""The `ppo`, `sac`, `ippo` and `mappo` controllers."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,10 +13,13 @@ from flockopt.controllers.base.links import count_worlds
 from flockopt.controllers.contract import Controller, Seed, refuse_silence
 from flockopt.controllers.learned import format_1
 from flockopt.controllers.learned.compact import CompactController, Memoryless
+from flockopt.controllers.learned.decisions import Deciding
 from flockopt.controllers.learned.features import Senses
+from flockopt.controllers.learned.mappo.design import RecurrentActor
+from flockopt.controllers.learned.mappo.designs import design_for
 from flockopt.controllers.learned.memory import TICK_STEPS, Gossip
 from flockopt.controllers.learned.policy import COMPACT, PERCEPTRON, RECURRENT, WITH_MEMORY, Policy
-from flockopt.controllers.learned.recurrent import RecurrentActor, with_tracks
+from flockopt.controllers.sharing.footprint import require_room
 from flockopt.errors import PairingError
 from flockopt.team import PROBLEMS, Team
 
@@ -24,7 +28,7 @@ class LearnedController(Controller):
     """One policy, shared by all drones. The gain `weights` is a policy file or a training folder."""
 
     algo: ClassVar[str] = ""
-    batched = takes_seed_lists = thread_safe = needs_target_ids = True
+    batched = takes_seed_lists = thread_safe = True
 
     def __init__(self, team: Team, **gains: Any) -> None:
         super().__init__(team, **gains)
@@ -46,6 +50,9 @@ class LearnedController(Controller):
 
     def command(self, obs: Observation) -> Array:
         return self._pilot.velocity(obs)
+
+    def adopt_map(self, mapped: Callable[[], Observation] | None) -> None:
+        self._pilot.adopt_map(mapped)
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
         return self._pilot.goal(obs)
@@ -116,14 +123,25 @@ class _Perceptron(_Pilot):
 
 
 class _Compact(CompactController):
+    needs_target_ids = True
+
     def __init__(self, team: Team, policy: Policy) -> None:
         super().__init__(team, policy.layout, Memoryless(partial(_world_by_world, team, policy)))
 
 
 class _Recurrent(CompactController):
     def __init__(self, team: Team, policy: Policy) -> None:
-        layout = with_tracks(policy.layout, team.num_targets)
-        super().__init__(team, layout, RecurrentActor(policy.arrays, layout, team.num_drones))
+        if policy.layout.problem == "watch" and policy.layout.camera != (team.camera is not None):
+            raise PairingError(f"the policy was trained {'with' if policy.layout.camera else 'without'} cameras")
+        refuse_silence(team)
+        self._design = design = design_for(policy.layout, [team])
+        super().__init__(team, policy.layout, RecurrentActor(policy.arrays, design, team.num_drones))
+        self._actions = design.move + design.message
+        self.talks = True
+
+    def _open_decisions(self, obs: Observation) -> Deciding:
+        require_room(self.team, len(obs["time"]), self._design.bytes_per_row(self.team))
+        return self._design.decisions(self.team, self._channel, obs, self.known_obstacles, self.talks)
 
 
 _PILOTS: dict[int, Any] = {PERCEPTRON: _Perceptron, WITH_MEMORY: _DeepSet, COMPACT: _Compact, RECURRENT: _Recurrent}
@@ -168,3 +186,26 @@ class IPPOController(_ShippedController):
         """In `watch`, where `ppo` has no aid, the two are one policy."""
         own = super()._shipped_file()
         return own.with_name(own.name.removeprefix("i")) if self.team.problem == "watch" else own
+
+
+class MAPPOController(_ShippedController):
+    """Multi-agent PPO: one recurrent policy with attention and a learned message, learned from reward alone.
+
+    With `messages=False` it sends none of the policy's messages. In `watch` the drones then still share their tracks.
+    """
+
+    algo = "mappo"
+    problems = ("consensus", "coupled", "watch", "assignment")
+
+    def __init__(self, team: Team, **gains: Any) -> None:
+        super().__init__(team, **gains)
+        if self.policy.format != RECURRENT:
+            raise PairingError(f"{self.gains['weights']} is a policy of {self.policy.record['algo']}, not of mappo")
+        self._pilot.talks = bool(self.gains["messages"])
+
+    def default_gains(self) -> dict[str, Any]:
+        return super().default_gains() | {"messages": True}
+
+    def _shipped_file(self) -> Path:
+        own = super()._shipped_file()
+        return own.with_stem("mappo-cameras") if self.team.problem == "watch" and self.team.camera else own

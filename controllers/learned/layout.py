@@ -17,24 +17,23 @@ from flockopt.errors import InputError, PairingError
 from flockopt.observation import map_keys
 from flockopt.team import Team
 
-__all__ = ["ACTION_REPEAT", "HAZARDS", "INBOX_HEADER", "SHARED_TARGETS", "Layout"]
+__all__ = ["ACTION_REPEAT", "HAZARDS", "INBOX_HEADER", "SHARED_TARGETS", "RowLayout"]
 
 ACTION_REPEAT = 6
 HAZARDS = 4
 HAZARD_SIZE = 10  # two vectors and four numbers
 INBOX_SLOTS = 4
 INBOX_HEADER = 7  # before each message: two vectors and a number
-TRACK_SIZE = 9  # two vectors and three numbers
 CANDIDATES = 3  # of the targets that belong to nobody
 SHARED_TARGETS = ("watch", "assignment")
-_LISTS = ("hazards", "inbox", "tracks")
+_LISTS = ("hazards", "inbox")
 _REACH = 1.0  # m
 _LEFT_OUT = {*map_keys(1), "link_loss"}  # keys of built-in sensors whose sizes change with the scenario
 
 
 @dataclass(frozen=True)
-class Layout:
-    """A row is `vectors`, then `numbers`, then the values of `keys`, the nearest hazards, the inbox and the tracks."""
+class RowLayout:
+    """A row is `vectors`, then `numbers`, then the values of `keys`, the nearest hazards and the inbox."""
 
     problem: str | None
     period: float
@@ -57,10 +56,10 @@ class Layout:
     """How many numbers an action sends to the graph neighbours."""
     place: float = 0.0
     """If the action names a place: how many metres away that is, along an axis, at 1. Zero if it is a velocity."""
-    is_equivariant: bool = False
-    """Whether the policy itself turns with the world's axes, and so needs no frame and no `position`."""
-    tracks: int = 0
-    """In `watch` and `assign`: room for so many targets in the order of their ids, in place of the three candidates."""
+    predicts: bool = False
+    """Whether a neighbour's position is moved on by the mean age of a beacon."""
+    camera: bool = False
+    """Whether the policy chooses where a camera looks."""
 
     @classmethod
     def of(cls, teams: Sequence[Team], action_repeat: int = ACTION_REPEAT, relays: bool = False) -> Self:
@@ -81,6 +80,7 @@ class Layout:
             reach=max(first.sensing_range, _REACH) if first.problem is None else _REACH,
             keys=keys,
             relays=relays,
+            predicts=True,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -93,7 +93,7 @@ class Layout:
 
     @property
     def has_candidates(self) -> bool:
-        return self.problem in SHARED_TARGETS and not self.tracks
+        return self.problem in SHARED_TARGETS
 
     @property
     def actions(self) -> int:
@@ -107,7 +107,7 @@ class Layout:
             names += ["links_way", "links_velocity", "links_drift", "bend", "disagreement", "integral"]
         if self.has_candidates:
             names += [f"way_{k}" for k in range(1, CANDIDATES)]
-        if self.problem == "watch" or (self.world_axes and not self.is_equivariant):
+        if self.problem == "watch" or self.world_axes:
             names.append("position")
         return tuple(names)
 
@@ -126,7 +126,7 @@ class Layout:
         sizes = dict.fromkeys(self.vectors, 3) | {"numbers": self.numbers}
         sizes |= {f"key_{name}" if name in (*sizes, *_LISTS) else name: math.prod(shape) for name, shape in self.keys}
         inbox = INBOX_SLOTS * (INBOX_HEADER + self.message) if self.message else 0
-        sizes |= zip(_LISTS, (HAZARDS * HAZARD_SIZE, inbox, self.tracks * TRACK_SIZE), strict=True)
+        sizes |= zip(_LISTS, (HAZARDS * HAZARD_SIZE, inbox), strict=True)
         return {
             name: slice(end - size, end)
             for (name, size), end in zip(sizes.items(), accumulate(sizes.values()), strict=True)
@@ -134,7 +134,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return self.indices["tracks"].stop
+        return self.indices["inbox"].stop
 
     def view(self, xp: Any, rows: Any) -> View:
         """Rows taken apart for the deep set. `xp` is numpy or torch.
@@ -168,6 +168,9 @@ class Layout:
         for name, shape in self.keys:
             if present.get(name) != shape:
                 raise PairingError(f"it was trained on the key {name!r} of shape {shape}, which these drones lack")
+
+
+Layout = RowLayout  # the name in the Stable-Baselines3 models that users have saved
 
 
 def left_of(xp: Any, vectors: Any) -> Any:

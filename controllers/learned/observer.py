@@ -9,8 +9,9 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.learned.candidates import Candidates
 from flockopt.controllers.learned.hazards import Hazard, Space, boundary_hazard, drone_hazard, obstacle_hazard
-from flockopt.controllers.learned.layout import CANDIDATES, HAZARD_SIZE, HAZARDS, SHARED_TARGETS, Layout
+from flockopt.controllers.learned.layout import CANDIDATES, HAZARD_SIZE, HAZARDS, RowLayout
 from flockopt.controllers.learned.teammates import Teammates
+from flockopt.controllers.motion.following import message_age
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.kernel import Vec, by_address, dot, inlined, kernel, limit, load, scale, store, sub
 from flockopt.team import FLOOR_LEVEL, Team
@@ -64,12 +65,15 @@ class Observer:
     `channel` carries the teammates' positions, where the layout has them.
     """
 
-    def __init__(self, channel: Channel, layout: Layout, obs: Observation) -> None:
+    def __init__(self, channel: Channel, layout: RowLayout, obs: Observation) -> None:
         team = channel.team
         rows = len(obs["time"])
         self._teammates = Teammates(channel, layout.period, obs) if layout.relays else None
         self._team = team
         self._layout = layout
+        self._beacon_age = 0.0
+        if layout.predicts and not team.silent:
+            self._beacon_age = message_age(team) + (team.beacon_period - 1) * team.dt / 2
         self._space = Space.of(team)
         self._integral = np.zeros((rows, 3))
         self._drift_rate = _Rate(rows, layout.period)
@@ -97,11 +101,11 @@ class Observer:
         if self._teammates:
             self._teammates.restart(rows)
 
-    def observe(self, obs: Observation, due: Array, place: Array) -> Array:
-        """Each row up to its hazards. `place` is where it is bound, if the policy picks its own targets."""
+    def observe(self, obs: Observation, due: Array) -> Array:
+        """Each row up to its hazards."""
         layout = self._layout
         drones = self._drones
-        vectors, numbers = self._targets(obs, due, place)
+        vectors, numbers = self._targets(obs, due)
         vectors["near_way"] = vectors["way"] / _NEAR
         vectors["velocity"] = obs["velocity"]
         center = (obs["area_low"] + obs["area_high"]) / 2 if layout.problem == "watch" else 0.0
@@ -119,10 +123,10 @@ class Observer:
         return rows
 
     def to_world(self, vectors: Array) -> Array:
-        """(M, 3), from the frames of the last observation."""
+        """(M, ..., 3), from the frames of the last observation."""
         x, y, z = vectors.T
-        cos, sin = self._drones.heading.T
-        return np.column_stack([cos * x - sin * y, sin * x + cos * y, z])
+        cos, sin = self._drones.heading.T.astype(vectors.dtype)
+        return np.stack([cos * x - sin * y, sin * x + cos * y, z]).T
 
     def to_frame(self, vectors: Array) -> Array:
         """(M, K, 3), into the frames of the last observation."""
@@ -137,7 +141,7 @@ class Observer:
         drones = self._drones
         return drones.position + drones.vectors[:, _WAY], drones.vectors[:, _DRIFT].copy()
 
-    def _targets(self, obs: Observation, due: Array, place: Array) -> tuple[dict[str, Array], Array]:
+    def _targets(self, obs: Observation, due: Array) -> tuple[dict[str, Array], Array]:
         """The vectors and the numbers that tell where each drone would go if it were alone."""
         problem = self._layout.problem
         if self._candidates:
@@ -147,8 +151,6 @@ class Observer:
             others = {f"way_{k}": shown.way[:, k] for k in range(1, CANDIDATES)}
             return {"way": shown.way[:, 0], "drift": shown.drift, **others}, shown.numbers
         seeing = (obs["target_count"] > 0)[:, None]
-        if problem in SHARED_TARGETS:
-            return {"way": place - obs["position"]}, seeing
         if problem == "allocation":
             return {"way": obs["demand"] - obs["position"], "drift": obs["demand_velocity"]}, seeing
         place = obs["target_center"] + obs["offset"] if problem == "consensus" else obs["target_center"]
@@ -162,7 +164,8 @@ class Observer:
         team = self._team
         mask = obs["link_mask"].astype(float)
         mean = mask / np.maximum(mask.sum(axis=1, keepdims=True), 1.0)
-        way, apart = _allocation_links(obs) if team.problem == "allocation" else _formation_links(team, obs)
+        position = obs["link_position"] + self._beacon_age * obs["link_velocity"]
+        way, apart = (_allocation_links if team.problem == "allocation" else _formation_links)(team, obs, position)
         # One weight for all links: then the disagreements of a team sum to zero, and so do their integrals.
         weight = team.cohesion if team.problem == "coupled" else 1 / team.max_links
         disagreement = _pooled(weight * mask, apart)
@@ -173,7 +176,7 @@ class Observer:
         return {
             "links_way": _pooled(mean, way),
             "links_velocity": _pooled(mean, obs["link_velocity"] - obs["velocity"][:, None]),
-            "links_drift": self._links_target_rate.update(_pooled(mean, obs["link_position"] + way), due),
+            "links_drift": self._links_target_rate.update(_pooled(mean, position + way), due),
             "bend": _BEND_TIME * self._drift_rate.update(obs["target_center_velocity"], due),
             "disagreement": disagreement / _DISAGREEMENT_UNIT,
             "integral": self._integral,
@@ -184,21 +187,21 @@ def _pooled(weights: Array, vectors: Array) -> Array:
     return np.einsum("ms,msa->ma", weights, vectors)
 
 
-def _formation_links(team: Team, obs: Observation) -> tuple[Array, Array]:
+def _formation_links(team: Team, obs: Observation, position: Array) -> tuple[Array, Array]:
     """Each neighbour's `way`, and how far it is from its place in a formation around the drone."""
     way = obs["link_to_target"]
     if team.problem == "consensus":
         way = way + obs["link_offset"] * way.any(axis=2, keepdims=True)
-    return way, obs["link_position"] - obs["link_offset"] - (obs["position"] - obs["offset"])[:, None]
+    return way, position - obs["link_offset"] - (obs["position"] - obs["offset"])[:, None]
 
 
-def _allocation_links(obs: Observation) -> tuple[Array, Array]:
+def _allocation_links(team: Team, obs: Observation, position: Array) -> tuple[Array, Array]:
     """Each neighbour's `way`, and the difference in price: in weight times the way back to the targets."""
     back = (obs["target_center"] - obs["position"]) * (obs["target_count"] > 0)[:, None]
     own = obs["weight"][:, None, None]
     theirs = obs["link_weight"][..., None]
     apart = (own * back[:, None] - theirs * obs["link_to_target"]) / np.maximum(own, theirs)
-    return obs["demand"][:, None] - obs["link_position"], apart
+    return obs["demand"][:, None] - position, apart
 
 
 @inlined

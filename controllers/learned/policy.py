@@ -14,8 +14,9 @@ import numpy as np
 from flockopt.arrays import Array
 from flockopt.controllers.learned import features, format_1, memory
 from flockopt.controllers.learned.deep_set import deep_set, layer
-from flockopt.controllers.learned.layout import Layout
-from flockopt.controllers.learned.recurrent import RecurrentActor
+from flockopt.controllers.learned.layout import RowLayout
+from flockopt.controllers.learned.mappo.design import HIDDEN, Layers
+from flockopt.controllers.learned.mappo.designs import design_for
 from flockopt.errors import InputError
 from flockopt.files import read_arrays, write_arrays
 from flockopt.team import TASKS
@@ -37,8 +38,8 @@ class Policy:
     format: int = WITH_MEMORY
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout.from_dict(self.record["layout"])
+    def layout(self) -> RowLayout:
+        return RowLayout.from_dict(self.record["layout"])
 
     def __call__(self, rows: Array) -> Array:
         """Stable-Baselines3's deterministic action, which PPO clips and SAC squashes."""
@@ -79,11 +80,11 @@ class Policy:
 
     def _probe(self) -> Array:
         """A velocity to which every layer has contributed."""
+        if self.format == RECURRENT:
+            design = design_for(self.layout)
+            inputs = np.ones((1, design.size), np.float32), np.zeros((1, HIDDEN), np.float32)
+            return np.full((1, 3), sum(part.sum() for part in design.decide(Layers(np, self.arrays), *inputs)))
         size = {PERCEPTRON: format_1.SIZE, WITH_MEMORY: features.SIZE}.get(self.format) or self.layout.size
         rows = np.ones((1, size), np.float32)
-        if self.format == RECURRENT:
-            actor = RecurrentActor(self.arrays, self.layout, 1)
-            action, kept = actor(rows, np.zeros((1, actor.memory_size), np.float32))
-            return action[:, :3] + action.sum() + kept.sum()
         probe = self(rows) * self.record["speed"]
         return probe + self.memory_weights(np.ones(memory.CONTEXT)).sum() if self.format == WITH_MEMORY else probe

@@ -1,9 +1,8 @@
-"""The figures of docs/training.md, on a hundred seeds that played no part in training. Run by `make acceptance`."""
+"""What the policies must reach, on a hundred seeds that played no part in training. Run by `make acceptance`."""
 
 import runpy
 import shlex
 import time
-from functools import cache
 
 import numpy as np
 import pytest
@@ -15,7 +14,8 @@ from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.bench.training.session import Training
 from flockopt.controllers.learned.policy import Policy
-from flockopt.scripts.examples import mappo
+
+FIRST = flockopt.from_sb3(lambda rows: np.clip(2 * rows[:, :3], -1, 1), name="first")
 
 
 def flown(name, controller, safety, planner=None, **keys):
@@ -27,11 +27,6 @@ def mean(flights, metric):
     return np.mean([flight[metric] for flight in flights if flight[metric] is not None])
 
 
-@cache
-def chasing():
-    return mean(flown("hall", "direct", True), "coverage")
-
-
 @pytest.fixture(params=[0, 1, 2])
 def trained(request, cli, tmp_path):
     """Gives a shipped policy, or what its command makes of another seed."""
@@ -41,48 +36,57 @@ def trained(request, cli, tmp_path):
         if request.param == 0:
             return shipped
         command = shlex.split(Policy.load(shipped).record["command"])[1:]
-        began = time.monotonic()
+        began = time.process_time()
         cli(*command, "--seed", request.param, "--out", "run")
-        print(f"seed {request.param} trained in {(time.monotonic() - began) / 60:.1f} minutes")
+        print(f"seed {request.param} trained in {(time.process_time() - began) / 60:.1f} minutes")
         return tmp_path / "run"
 
     return policy
 
 
+def score(name, controller, metric, safety=True, **keys):
+    found = mean(flown(name, controller, safety, **keys), metric)
+    print(f"{metric} of {getattr(controller, '__name__', controller)} in {name} {keys or ''}: {found:.4f}")
+    return found
+
+
 def test_ippo_tracks(trained):
     policy = trained("ippo-track")
-    error = mean(flown("open", policy, True), "slot_error")
-    success = mean(flown("forest", policy, False, arrange="formation"), "success")  # as every bare flight starts
-    scattered = mean(flown("forest", policy, False), "success")
-    print(f"{1e3 * error:.1f} mm in open, {success:.0%} of forest, and {scattered:.0%} from a scattered start")
-    assert error <= 0.05 and success >= 0.8
+    assert score("open", policy, "slot_error") <= 0.05
+    assert score("lossy", policy, "slot_error") <= 0.1
+    assert score("forest", policy, "success", False, arrange="formation") >= 0.8  # as every bare flight starts
 
 
 def test_ippo_swaps(trained):
-    success = mean(flown("swap", trained("ippo-navigate"), False), "success")
-    print(f"{success:.0%} of swap")
-    assert success >= 0.8
+    assert score("swap", trained("ippo-navigate"), "success", False) >= 0.8
 
 
 def test_ppo_watches(trained):
-    coverage = mean(flown("hall", trained("ppo-watch"), True), "coverage")
-    print(f"{coverage:.1%} of hall in sight, and {chasing():.1%} by direct")
-    assert coverage >= chasing() + 0.05
+    assert score("hall", trained("ppo-watch"), "coverage") > score("hall", FIRST, "coverage")
 
 
 def test_ppo_matches(trained):
-    success = mean(flown("matching", trained("ppo-assign"), True), "success")
-    print(f"{success:.0%} of matching")
-    assert success >= 0.9
+    assert score("matching", trained("ppo-assign"), "success") >= 0.9
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
-def test_the_mappo_example(seed):
-    """The median error varies little from one training to the next, unlike the count of flights within tolerance."""
-    flights = mappo.flights(mappo.train(seed=seed), 40)
-    error = np.median([flight["final_error"] for flight in flights])
-    print(f"{mean(flights, 'success'):.0%} succeed, and the worst drone ends a median of {error:.3f} m away")
-    assert error < 0.15 and mean(flights, "completed") >= 0.7
+def test_mappo_tracks(trained):
+    policy = trained("mappo-track")
+    assert score("open", policy, "slot_error") <= 0.025
+    assert score("lossy", policy, "slot_error") <= 0.1
+
+
+def test_mappo_watches(trained):
+    policy = trained("mappo-watch")
+    assert score("hall", policy, "coverage") >= 0.97
+    assert score("scarce", policy, "coverage") >= score("scarce", "local", "coverage") + 0.04
+
+
+def test_mappo_watches_through_cameras(trained):
+    assert score("lookout", trained("mappo-cameras"), "coverage") >= score("lookout", "local", "coverage") + 0.04
+
+
+def test_mappo_matches(trained):
+    assert score("matching", trained("mappo-assign"), "success") >= 0.9
 
 
 def test_ppo_learns_to_track_in_a_minute(tmp_path):

@@ -154,7 +154,7 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
     policy = Policy.load(path)
     assert path.stat().st_size < 200_000
     assert policy.record["command"].startswith(f"flockopt train --algo {policy.record['algo']}")
-    if policy.record["algo"] == "ippo" or policy.record["task"] == "watch":  # learned from reward alone
+    if policy.record["algo"] in ("ippo", "mappo") or policy.record["task"] == "watch":  # learned from reward alone
         assert policy.curve[-10:, 1].mean() > policy.curve[1:10, 1].mean() + 0.02
     else:
         assert policy.curve[-1, 2] < policy.curve[0, 2] / 2
