@@ -50,7 +50,7 @@ def test_an_attitude_is_reached_whatever_the_heading(autopilot):
     assert 48 * (obs["velocity"] - before["velocity"])[0] == pytest.approx(thrust - [0, 0, 9.81], abs=0.02)
 
 
-@pytest.mark.parametrize(("rotor", "signs"), enumerate([(1, -1, 1), (1, 1, -1), (-1, 1, 1), (-1, -1, -1)]))
+@pytest.mark.parametrize(("rotor", "signs"), [(0, (1, -1, 1)), (1, (1, 1, -1)), (2, (-1, 1, 1)), (3, (-1, -1, -1))])
 def test_a_rotor_pushes_as_its_place_lag_and_thrust_say(rotor, signs):
     obs, _ = hold(aloft("rotors"), HOVER + 0.01 * np.eye(4)[rotor], 6)
     impulse = 0.005 * 0.12 * (0.125 - 0.072 * (1 - np.exp(-0.125 / 0.072)))

@@ -29,6 +29,7 @@ def clean():
     return flight(ROOT / "tests/data/scenario.toml")
 
 
+@pytest.mark.thinned
 @pytest.mark.parametrize(
     "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850", "mac-roman"]
 )
