@@ -28,7 +28,7 @@ def random_walk(rng, start, gait):
     return np.array(rows).tolist()
 
 
-def among_walkers(seed, gait="mixed", max_speed=1.0):
+def among_walkers(seed, gait="mixed"):
     """Five drones fly 6 m across the square, and hold their goals in it. Nobody starts within 2 m of a drone."""
     rng = np.random.default_rng(seed)
     starts = np.column_stack([np.full(5, -3.0), np.arange(-2.0, 3)])
@@ -37,13 +37,22 @@ def among_walkers(seed, gait="mixed", max_speed=1.0):
     return scenario(
         starts.tolist(),
         (starts * [-1, 1]).tolist(),
-        drones={"sensing_range": SIGHT, "max_speed": max_speed},
+        drones={"sensing_range": SIGHT},
         obstacles=[person(random_walk(rng, place, gait)) for place in places],
         duration=SECONDS,
     )
 
 
-def across_crowd(rows, seed, max_speed=1.0):
+def walked_in(path, starts):
+    """A recorded person appears where the camera first saw them. Let this one walk there from 4 m farther back."""
+    way = path[min(3, len(path) - 1), 1:] - path[0, 1:]
+    before = path[0] - [3, *(4 * way / max(np.linalg.norm(way), 1e-9))]
+    at_start = [np.interp(0, [before[0], path[0, 0]], axis) for axis in zip(before[1:], path[0, 1:], strict=True)]
+    is_on_a_drone = before[0] < 0 and np.linalg.norm(starts - at_start, axis=1).min() < 1
+    return path if is_on_a_drone else np.vstack([before, path])
+
+
+def across_crowd(rows, seed, walk_in=False):
     """Five drones, 1 m apart, cross a recording of (frame, id, x, y) along y, from 1 m outside it to 1 m outside it.
 
     They set off at the time of a random row, so that busy moments are the likelier.
@@ -55,9 +64,12 @@ def across_crowd(rows, seed, max_speed=1.0):
     paths = [np.column_stack([times, rows[:, 2:]])[is_near & (rows[:, 1] == k)] for k in np.unique(rows[is_near, 1])]
     x = np.median(rows[:, 2]) + np.arange(-2, 3)
     sides = rng.permutation([rows[:, 3].min() - 1, rows[:, 3].max() + 1])
+    starts, goals = (np.column_stack([x, np.full(5, y)]) for y in sides)
+    paths = [walked_in(path, starts) if walk_in else path for path in paths if len(path) > 1]
     return scenario(
-        *([[float(place), float(y)] for place in x] for y in sides),
-        drones={"sensing_range": SIGHT, "max_speed": max_speed},
-        obstacles=[person(path.tolist(), vanish=True) for path in paths if len(path) > 1],
+        starts.tolist(),
+        goals.tolist(),
+        drones={"sensing_range": SIGHT},
+        obstacles=[person(path.tolist(), vanish=True) for path in paths],
         duration=CROSSING_TIME,
     )

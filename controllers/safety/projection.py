@@ -126,8 +126,9 @@ def _among_movers(
         gap = min(gap, predicted_gap(dynamics, drone, dodging))
     if gap >= safe_gap(dynamics):
         return dodging, True
-    can_flee = is_safe and norm(oncoming) < dynamics.top_speed
-    if can_flee or gap < predicted_gap(dynamics, drone, braking) + _CLEARLY:
+    # Rather than fly into a slow obstacle, a cornered drone puts off the contact: a person may yet stop or turn.
+    flees = norm(oncoming) < dynamics.top_speed and (is_safe or gap < 0)
+    if flees or gap < predicted_gap(dynamics, drone, braking) + _CLEARLY:
         return braking, is_safe
     return dodging, False
 

@@ -203,9 +203,19 @@ def test_a_person_who_has_left_is_in_nobodys_way():
     assert measure(source)["success"]
 
 
+def test_coarse_positions_do_not_lead_into_a_patrol():
+    assert not measure("patrol", seed=1, duration=10, preset="lighthouse")["collisions"]
+
+
 @pytest.mark.parametrize("angle", [-0.3, 0.0, 0.3])
 def test_a_person_who_is_faster_than_the_drone_and_turns_on_it_while_passing_misses_it(angle):
     way = 1.4 * np.array([np.sin(angle), -np.cos(angle)])
     turn = -way / 1.4 * 0.55  # without a buffer zone the drone is still at the origin then
     walk = person([0, *(turn - [3.5, 0])], [2.5, *turn], [5, *(turn + 2.5 * way)])
     assert not measure(scenario([[0, 0]], obstacles=[walk], drones={"sensing_range": 3}, duration=4))["collisions"]
+
+
+def test_a_cornered_drone_backs_away_and_so_is_spared_by_a_person_who_turns():
+    tube = [box(0, 0.4, 8, 0.2), box(0, -0.4, 8, 0.2), box(0.6, 0, 0.2, 1)]
+    source = scenario([[0, 0]], obstacles=[*tube, person([0, -1, 0], [2, 0.05, 0], [4, -1, 0])], duration=3)
+    assert not measure(source, planner=False)["collisions"]

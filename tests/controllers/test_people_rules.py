@@ -34,9 +34,15 @@ def box(x, y, width, depth):
     return {"shape": "box", "center": [x, y], "size": [width, depth]}
 
 
-def planner_at(starts, goals=None, **keys):
+def planner_at(starts, goals=None, radius=None, **keys):
     """A planner that has taken one step in a known map, with a scheduler that nobody has used yet."""
-    source = scenario(starts, goals, drones={"sensing_range": 3}, known_map="obstacles" in keys, **keys)
+    source = scenario(
+        starts,
+        goals,
+        drones={"sensing_range": 3} | ({"radius": radius} if radius else {}),
+        known_map="obstacles" in keys,
+        **keys,
+    )
     env = flockopt.make_env(source, physics="fast")
     planner = flockopt.make_controller("direct", env, safety=False, planner=True)
     observation = env.reset(seed=0)[0]
@@ -83,7 +89,7 @@ class Watcher:
     def guess(self):
         self.people["guessed_at"] = -1e9
         state, people = self.world.state, np.asarray(self.people).view(trails.Person.dtype())
-        prediction.guess_lanes(state, 0, self.world.space, people, state.settings[[0]])
+        prediction.guess_lanes(state, 0, self.world.space, people)
         return self
 
     def expected(self, time):
@@ -104,7 +110,7 @@ BEND += [box(1.4, -0.8, 0.2, 0.6), box(2.5, 1, 0.2, 3), box(-0.45, 1.45, 4.1, 2.
 
 @pytest.fixture(scope="module")
 def lane():
-    return planner_at([[0, 0]], obstacles=BEND)
+    return planner_at([[0, 0]], radius=0.15, obstacles=BEND)
 
 
 def test_a_walk_that_has_been_seen_to_both_ends_is_predicted_exactly(field):
@@ -132,7 +138,10 @@ def test_a_guess_counts_for_less_than_a_trail_and_fades_but_never_to_nothing(lan
     grid = TimeExpandedGraph.empty()
     watcher = Watcher(lane).follow([0, -1, 0], [2, 0, 0]).guess()
     prediction._write_expected(SETTINGS, watcher.person, 0.0, grid)
-    assert 0.15 * grid.costs[0] < grid.costs[-1] < 0.3 * grid.costs[0] < 0.1 * prediction._CONTACT
+    assert 0.25 < grid.costs[-1] / prediction._CONTACT < 0.4 and grid.costs[0] > 2 * grid.costs[-1]
+    fresh = grid.costs.copy()
+    prediction._write_expected(SETTINGS, watcher.person, 10.0, grid)  # so long after the last sighting
+    assert (grid.costs < 0.4 * fresh).all()
 
 
 def test_off_the_trail_a_person_may_go_straight_on(field):
@@ -141,8 +150,29 @@ def test_off_the_trail_a_person_may_go_straight_on(field):
 
 def test_a_person_may_turn_back_at_any_moment(lane):
     watcher = Watcher(lane).follow([0, -2, 0], [4, 0, 0]).guess()
-    assert watcher.penalty([-1.1, 0], 2.0) > 3
+    beyond_the_trail = watcher.penalty([-1.1, 0], 2.0)
     assert watcher.penalty([-1.1, 0], 4.0) == 0
+    on_it = Watcher(lane).follow([0, 1.5, 0], [7, -2, 0], [11, 0, 0]).penalty([-1.1, 0], 2.0)
+    assert beyond_the_trail > 2 * on_it > 0
+
+
+def test_to_stay_just_ahead_of_a_person_costs_far_less_than_a_contact(lane):
+    watcher = Watcher(lane).follow([0, 1.5, 0], [7, -2, 0], [11, 0, 0])
+    assert watcher.penalty([0.9, 0], 2.0) > 4 * watcher.penalty([1.35, 0], 2.0) > 40
+
+
+def test_a_person_who_has_just_rounded_a_corner_is_not_guessed_to_go_back(lane):
+    watcher = Watcher(lane).follow([0, 2, 1.5], [3, 2, 0], [3.55, 1.73, 0]).guess()
+    assert watcher.expected(3.5 + 4)[0] < 0
+
+
+def test_one_who_takes_another_turning_than_was_guessed_has_not_turned_back(field):
+    watcher = Watcher(field).follow([0, -1, 0], [1.8, -0.1, 0])
+    trails.append(watcher.person, (0, 0, 0))
+    trails.append(watcher.person, (0, 2, 0))
+    watcher.follow([2, 0, 0], [3, 0, -0.5])
+    assert watcher.person.points[watcher.person.first, 0] < -0.9
+    assert not watcher.person.turns_behind and not watcher.person.surprises
 
 
 def test_a_person_who_stops_is_expected_to_stand_and_may_set_off_either_way(lane):
@@ -154,9 +184,13 @@ def test_a_person_who_stops_is_expected_to_stand_and_may_set_off_either_way(lane
 
 def test_a_person_who_turns_in_mid_lane_is_not_taken_to_pace(lane):
     steady = Watcher(lane).follow([0, 1, 0], [4, -1, 0]).guess()
-    watcher = Watcher(lane).follow([0, -1, 0], [2, 0, 0]).guess().follow([2, 0, 0], [4, -1, 0]).guess()
-    assert watcher.penalty([1.5, 0]) > 2 * steady.penalty([1.5, 0]) > 0
-    assert watcher.penalty([0.1, 0], 2.0) > 2 * steady.penalty([0.1, 0], 2.0)
+    watcher = Watcher(lane).follow([0, 1, 0], [4, -1, 0], [6, 0, 0], [7, -0.5, 0]).guess()
+    assert watcher.penalty([0.5, 0]) > 2 * steady.penalty([0.5, 0]) > 0
+    assert watcher.penalty([-2, 0]) > 0  # beyond the place where the person first turned
+
+
+def test_a_person_is_taken_to_walk_on_where_no_lane_is_known(field):
+    assert Watcher(field).follow([0, -1, 0], [2, 0, 0]).guess().expected(4.5) == pytest.approx([1.25, 0], abs=0.3)
 
 
 def test_even_the_trail_of_an_erratic_person_is_trusted_only_for_a_while(lane):
@@ -213,7 +247,8 @@ def test_one_who_stops_and_turns_at_random_is_never_where_a_drone_would_rest(lan
         watcher.follow(start, end).guess()
         assert np.count_nonzero(watcher.people["count"]) == 1
         assert watcher.expected(watcher.time) == pytest.approx(watcher.person.position[:2], abs=0.1)
-    assert min(watcher.penalty([x, 0]) for x in (-2, 0, 1.8)) > 3
+    xs = [row[1] for row in rows]
+    assert min(watcher.penalty([x, 0]) for x in np.linspace(min(xs), max(xs), 5)) > 2
 
 
 def test_the_cost_to_go_is_that_of_dijkstra_on_the_same_graph(lane):
@@ -245,6 +280,26 @@ def test_a_roadmap_is_laid_anew_when_the_map_changes():
     world.state.maps.patches["half_size"][0, 0, 1] = 1
     lay_roadmap(SETTINGS, world.state, 0, world.space, world.roadmaps)
     assert np.count_nonzero(world.roadmaps["to_go"] < BLOCKED) < free - 10
+
+
+def test_a_roadmap_has_a_node_in_a_corner():
+    world = planner_at([[0.5, 0.5]], obstacles=[box(-0.08, 1, 0.2, 2.4), box(1, -0.08, 2.4, 0.2)])
+    points = world.roadmaps["points"][0][world.roadmaps["to_go"][0] < BLOCKED]
+    assert np.linalg.norm(points - 0.02 - SETTINGS.clearance, axis=1).min() < 0.04
+
+
+@pytest.mark.parametrize(("x", "pace"), [(-0.6, 1.6), (-1.5, 1.0), (0.6, 1.0)], ids=["close", "far", "leaving"])
+def test_a_drone_hurries_along_its_schedule_when_a_person_is_close_behind(x, pace):
+    walker = {
+        "shape": "cylinder",
+        "radius": 0.2,
+        "interpolation": "linear",
+        "waypoints": [[-1, x - 0.5, 0], [1, x + 0.5, 0]],
+    }
+    world, plans = planner_at([[0, 0]], obstacles=[walker]), schedules.Schedule.zeros(1)
+    world.drone.is_scheduled = True
+    schedules._keep_to(SETTINGS, world.state, world.around.obstacles, plans)
+    assert plans["flown"][0] == pytest.approx(pace * SETTINGS.dt)
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ a person may also stop or turn at any moment. That counts the more, the oftener 
 """
 
 import math
-from typing import Any
 
 from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Surroundings
@@ -55,20 +54,22 @@ from flockopt.kernel import Vec, add, inlined, kernel, load, norm, sub, subrouti
 MOST_PEOPLE = 8
 _LANE = 1.2  # m; the farthest wall that a person is taken to keep to
 _BEND = 0.3  # m; a lane's direction is taken over this, before and after a point
-_SQUEEZE = 0.9  # of its radius; the room that a person needs
+_BEHIND = 4  # points; the way that a person came is taken over so many, or past a corner it would not be barred
 _ONWARD = 1.5  # m; the least that a person is taken to walk beyond the trail, since the lane may go on unseen
 _GUESS_LIFE = 2.0  # s; after which the map may suggest a better one
 _STALE = 0.8  # s; of a sighting
 _MEMORY = 90.0  # s; of a person who is out of sight
-_CONTACT = 200.0  # for each second, with a person on a known trail
-_GUESSED = 0.3  # of that, on a way that is only expected
-_GUESS_TIME = 4.0  # s; over which a guess fades to `_FADED` of itself
-_FADED = 0.2
+_CONTACT = 500.0  # for each second, with a person on a known trail
+_POSSIBLE = 0.2  # of that, on a way that a person may take instead of the expected one
+_TURNING = 0.08  # of that, on the way back from beyond the trail, where a walk may well end
+_GUESS_TIME = 4.0  # s; over which a guess fades to `_FADED` of itself, with foresight and again with age
+_FADED = 0.3
 _STEADY = 20.0  # s; a new person is taken to go so long without a surprise
 _ESCAPE_TIME = 2.5  # s; for which a stop, a turn or a way straight on is planned for
 _ERRATIC = 20.0  # s; times the rate of surprises, how much more a person's line is shunned
 _BUFFER = 0.25  # m
 _SLACK = 0.9  # s; by which a person may be early or late
+_UNTIMELY = 0.12  # of a contact. At full cost, a drone just ahead of a person would rather fly through than stay there
 
 
 @inlined
@@ -124,7 +125,8 @@ def _guess_ahead(context: Context, lane: Route, person: Person) -> None:
     space = context.space
     start = add(point_of(person, person.last), (0.0, 0.0, context.drone.position[2] * 1.0))
     heading = heading_at(person, person.last)
-    search(context, onward_query(start, heading, space.reservations[:0], space.nobody), lane)
+    came = unit(sub(point_of(person, person.last), point_of(person, person.last - _BEHIND)))
+    search(context, onward_query(start, came, space.reservations[:0], space.nobody), lane)
     left = right = _LANE
     for k in range(4):  # at a corner there is no wall beside it yet
         point = add(start, heading, free_run(walls, start, heading, _BEND, k * SPACING))
@@ -149,29 +151,16 @@ def _guess_ahead(context: Context, lane: Route, person: Person) -> None:
     append(person, horizontal(add(end, heading, free_run(walls, end, heading, person.radius / 2, onward))))
 
 
-@inlined
-def _resize(settings: Any, own: PlannerSettings, radius: float) -> None:
-    """Make `settings` those of a drone that is as wide as a person, to search the ways that a person can take."""
-    factor = max(_SQUEEZE * radius / own.clearance, 1.0)
-    settings.clearance = factor * own.clearance
-    settings.comfort = factor * own.comfort
-    settings.spacing = factor * own.spacing
-    settings.wide = factor * own.wide
-    settings.approach = factor * own.approach
-    settings.pitch = factor * own.pitch
-
-
 @kernel
-def guess_lanes(state: PlannerState, row: int, space: Workspace, people: Array, settings: Array) -> None:
-    """Renew the guesses beyond both ends of each trail, by the map of `row`. `settings` is a copy of that row's."""
+def guess_lanes(state: PlannerState, row: int, space: Workspace, people: Array) -> None:
+    """Renew the guesses beyond both ends of each trail, by the map of `row`."""
     drone = state.drones[row]
-    context = Context(settings[0], drone, walls_of(map_of(state.maps, row)), space, state.doors[row, :0])
+    context = Context(state.settings[row], drone, walls_of(map_of(state.maps, row)), space, state.doors[row, :0])
     for k in range(len(people)):
         person = people[k]
         if not person.count or drone.time < person.guessed_at + _GUESS_LIFE:
             continue
         person.guessed_at = drone.time
-        _resize(settings[0], state.settings[row], person.radius)
         for _ in range(2):
             drop_guess_ahead(person)
             if not person.turns_ahead:
@@ -182,7 +171,12 @@ def guess_lanes(state: PlannerState, row: int, space: Workspace, people: Array, 
 @inlined
 def surprise_rate(person: Person) -> float:
     """Stops, turns and new ways in a second."""
-    return (person.surprises + 0.5) / (person.watched + _STEADY)
+    return (person.surprises + 0.3) / (person.watched + _STEADY)
+
+
+@inlined
+def _fading(seconds: float) -> float:
+    return _FADED + (1 - _FADED) * math.exp(-seconds / _GUESS_TIME)
 
 
 @inlined
@@ -192,8 +186,7 @@ def _write_expected(settings: PlannerSettings, person: Person, age: float, grid:
     for k in range(SLICES):
         ahead = slice_time(settings, k)
         grid.centers[k, 0], grid.centers[k, 1], _ = expected(person, person.stamp + age + ahead)
-        guessed = _GUESSED * (_FADED + (1 - _FADED) * math.exp(-ahead / _GUESS_TIME))
-        grid.costs[k] = _CONTACT * (1.0 if age + ahead <= known else guessed)
+        grid.costs[k] = _CONTACT * (1.0 if age + ahead <= known else _fading(age) * _fading(ahead))
 
 
 @inlined
@@ -202,7 +195,9 @@ def _write_surprise(
 ) -> None:
     """The person goes on from where expected now, at another `speed` along the line."""
     walked = 0.0 if person.is_standing else person.pace * age
-    chance = _GUESSED if person.is_standing else min(_ESCAPE_TIME * surprise_rate(person), _GUESSED)
+    chance = _POSSIBLE if person.is_standing else min(_ESCAPE_TIME * surprise_rate(person), _POSSIBLE)
+    if known_way(person) < walked + person.pace * _SLACK:
+        chance = max(chance, _TURNING)
     for k in range(SLICES):
         ahead = slice_time(settings, k)
         grid.centers[k, 0], grid.centers[k, 1], _ = place_after(person, walked + speed * min(ahead, _ESCAPE_TIME))
@@ -216,7 +211,7 @@ def _write_straight(settings: PlannerSettings, person: Person, age: float, grid:
         ahead = age + slice_time(settings, k)
         center = add(load(person.position), load(person.velocity), min(ahead, _ESCAPE_TIME))
         grid.centers[k, 0], grid.centers[k, 1], _ = center
-        grid.costs[k] = _CONTACT * _GUESSED * (known_way(person) / person.pace < ahead < _ESCAPE_TIME)
+        grid.costs[k] = _CONTACT * _POSSIBLE * (known_way(person) / person.pace < ahead < _ESCAPE_TIME)
 
 
 @inlined
@@ -225,13 +220,16 @@ def _charge_person(
 ) -> None:
     radius = person.radius + settings.clearance
     weight = 1 + _ERRATIC * surprise_rate(person) * (person.surprises > 0)
-    for k in range(person.first if person.is_lost else 0, person.last + 1 if person.is_lost else person.count):
-        mark_path(settings.pitch, roadmap, grid, point_of(person, k), radius, weight)
+    for k in range(person.count):
+        is_known = person.first <= k <= person.last
+        mark_path(
+            settings.pitch, roadmap, grid, point_of(person, k), radius, weight if is_known else 1.0 - person.is_lost
+        )
     if person.is_lost:
         return
     _write_expected(settings, person, age, grid)
-    charge(settings, roadmap, grid, Footprint(radius, _BUFFER, _SLACK))
-    bare = Footprint(radius, 0.0, _SLACK)
+    charge(settings, roadmap, grid, Footprint(radius, _BUFFER, _SLACK, _UNTIMELY))
+    bare = Footprint(radius, 0.0, _SLACK, _UNTIMELY)
     _write_surprise(settings, person, age, -person.pace, grid)
     charge(settings, roadmap, grid, bare)
     if person.is_standing:

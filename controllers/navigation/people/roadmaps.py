@@ -22,6 +22,7 @@ BLOCKED = 1e9  # stands for an infinite length or cost
 OFFSETS = np.array([1, SIDE, SIDE + 1, SIDE - 1])
 _LEAD = 8  # cells by which the roadmap may be shifted towards the aim
 _STRIDE = 6  # cells by which it moves with the drone
+_SNUG = 0.005  # m; beyond the clearance, for a node in a corner
 _LIFE = 3.0  # s; after which it is laid anew, since surface points move and fade
 
 
@@ -62,8 +63,20 @@ def _join(roadmap: LocalGraph, obstacles: Map, k: int, needed: float, needed_at_
 
 
 @inlined
+def _place_node(settings: PlannerSettings, nearby: Array, center: Vec) -> tuple[Vec, float]:
+    """Move a node to where there is most room. One that is pushed out of a corner stays in it, as a place to hide."""
+    point, room = make_room(settings, nearby, center, settings.comfort, 0.75 * settings.pitch)
+    if room > settings.clearance and point != center:
+        snug, left = make_room(settings, nearby, center, settings.clearance + _SNUG, settings.pitch)
+        # Off a single wall, it would lose as much room as it is moved back.
+        if left > settings.clearance and norm(sub(snug, point)) > 1.2 * (room - left) > 0.01:
+            return snug, left
+    return point, room
+
+
+@inlined
 def _lay_nodes(context: Context, roadmap: LocalGraph) -> None:
-    """Each node is moved to where there is most room. The free ones are marked by a `to_go` of zero."""
+    """The free ones are marked by a `to_go` of zero."""
     settings = context.settings
     space = context.space
     pitch = settings.pitch
@@ -79,7 +92,7 @@ def _lay_nodes(context: Context, roadmap: LocalGraph) -> None:
         center = ((roadmap.corner[0] + column) * pitch, (roadmap.corner[1] + row) * pitch, end[2])
         local = local_map(context.obstacles, center, 3 * pitch + settings.comfort, space.patches)
         nearby = space.nearby[: gather(local, center, settings.comfort + 0.75 * pitch, space.nearby)]
-        point, room = make_room(settings, nearby, center, settings.comfort, 0.75 * pitch)
+        point, room = _place_node(settings, nearby, center)
         roadmap.points[k, 0], roadmap.points[k, 1], _ = end if k == roadmap.goal else point
         if room >= settings.clearance or k == roadmap.goal:
             roadmap.to_go[k] = 0.0

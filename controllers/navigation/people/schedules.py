@@ -34,7 +34,7 @@ from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.routing.polylines import make_straight
 from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.controllers.sharing.flooding import STAMP, Flood, FloodTable, publish, stamps
-from flockopt.kernel import Vec, add, clamp, inlined, kernel, load, norm, sub, subroutine
+from flockopt.kernel import Vec, add, clamp, dot, inlined, kernel, load, norm, sub, subroutine
 
 _DECISIONS = 4  # from one schedule to the next; a drone that rests at its aim waits twice as long
 _LIFE = 3.0  # s; of a schedule that is not renewed
@@ -46,6 +46,8 @@ _NOTICE = 1.5  # s; that time
 _UNHEARD = 2.0  # s; for which a drone with no schedule is taken to fly straight on
 _BUFFER = 0.1  # m
 _SLACK = 0.5  # s
+_CHASE = 1.2  # s; a drone that a person would reach so soon hurries, to gain the room that a corner or a niche takes
+_HASTE = 1.6  # times as fast as scheduled
 _SETTLED = 0.12  # m; from its aim, within which a drone that is to stay there is left to its controller
 
 _local = threading.local()
@@ -53,6 +55,7 @@ _local = threading.local()
 
 class Schedule(Record):
     planned_at: float
+    flown: float  # s; of it
     path: Annotated[Array, ("f8", (STEPS, 2))]
 
 
@@ -86,7 +89,7 @@ class PrioritizedPlanner:
         count = _find_due(state, self._active, neighbors, obstacles, self.people, self.schedules, table, self._due)
         for row in self._due[:count].tolist():
             self._renew(state, row, now[row], neighbors)
-        _keep_to(self._settings, state, self.schedules)
+        _keep_to(self._settings, state, obstacles, self.schedules)
         table.waiting[~active] = False
         self.flood.spread(obs, now, 1)
 
@@ -99,13 +102,14 @@ class PrioritizedPlanner:
         grid = _local.grid = vars(_local).get("grid") or TimeExpandedGraph.empty()
         grid.penalty[:] = grid.on_path[:] = 0.0
         lay_roadmap(settings, state, row, space, roadmaps)
-        guess_lanes(state, row, space, self.people[row], state.settings[[row]])
+        guess_lanes(state, row, space, self.people[row])
         charge_people(settings, time, self.people[row], roadmaps, row, grid)
         _charge_drones(settings, state, row, table, neighbors, roadmaps, grid)
         solve(settings, roadmaps, row, grid)
         path = self.schedules["path"][row]
         state.drones["is_scheduled"][row] = found = trace(settings, state, row, roadmaps, grid, path)
         self.schedules["planned_at"][row] = time
+        self.schedules["flown"][row] = 0.0
         if found:
             _announce(settings, state, row, path, table, stamp, grid)
 
@@ -204,7 +208,7 @@ def _charge_drones(
 ) -> None:
     """Those whose schedules have been heard, and those that are only sensed."""
     drone = state.drones[row]
-    footprint = Footprint(settings.spacing, _BUFFER, _SLACK)
+    footprint = Footprint(settings.spacing, _BUFFER, _SLACK, 1.0)
     for slot in range(table.records.shape[1]):
         age = _age(settings, drone, table, row, slot)
         if age < _LIFE:
@@ -285,8 +289,17 @@ def _place(settings: PlannerSettings, path: Array, seconds: float, height: float
     return (x, y, height)
 
 
+@inlined
+def _is_chased(settings: PlannerSettings, obstacles: Obstacles, i: int) -> bool:
+    for k in range(obstacles.mask.shape[1]):
+        approach = dot(load(obstacles.velocity[i, k]), load(obstacles.normal[i, k]))
+        if obstacles.mask[i, k] and obstacles.distance[i, k] < settings.clearance + _CHASE * approach:
+            return approach > 0
+    return False
+
+
 @kernel
-def _keep_to(settings: PlannerSettings, state: PlannerState, schedules: Array) -> None:
+def _keep_to(settings: PlannerSettings, state: PlannerState, obstacles: Obstacles, schedules: Array) -> None:
     """Put the route ASIDE so far ahead on the schedule that a drone which makes for it is on time."""
     for i in range(len(schedules)):
         drone = state.drones[i]
@@ -295,7 +308,8 @@ def _keep_to(settings: PlannerSettings, state: PlannerState, schedules: Array) -
         aim = load(drone.aim)
         position = load(drone.position)
         path = schedules[i].path
-        flown = drone.time - schedules[i].planned_at
+        flown = schedules[i].flown
+        schedules[i].flown += settings.dt * (_HASTE if _is_chased(settings, obstacles, i) else 1.0)
         place = _place(settings, path, flown + 1 / ARRIVAL_GAIN, position[2])
         farthest = 0.0
         for point in (position, place, _place(settings, path, flown + 1.0, position[2])):

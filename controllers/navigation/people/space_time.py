@@ -63,6 +63,7 @@ class Footprint(NamedTuple):
     radius: float
     buffer: float  # the width of the ring round it in which a drone would rather not be
     slack: float  # s; by which it may be early or late
+    untimely: float  # the share of its cost where it would be only if early or late
 
 
 @by_address
@@ -120,10 +121,12 @@ def _charge_stretch(
     inverse = 1 / (dot(along, along) + 1e-9)
     for row in range(low, high):
         for k in range(row * SIDE + first, row * SIDE + last):
-            apart = sub(node_at(roadmap, k), middle)
-            apart = add(apart, along, -clamp(dot(apart, along) * inverse, -0.5, 0.5))
+            from_middle = sub(node_at(roadmap, k), middle)
+            apart = add(from_middle, along, -clamp(dot(from_middle, along) * inverse, -0.5, 0.5))
             if dot(apart, apart) < reach * reach:
-                charge = _penalty(norm(apart), footprint, cost)
+                charge = _penalty(norm(apart), footprint, cost * footprint.untimely)
+                if dot(from_middle, from_middle) < footprint.radius**2:
+                    charge = max(charge, _penalty(norm(from_middle), footprint, cost))
                 for at in range(len(penalty)):
                     penalty[at, k] += charge
 

@@ -20,7 +20,9 @@ _ON_LINE = 0.35  # m
 _GAP = 0.8  # m; beyond an end of the line, within which a person is taken to have gone on from there
 _WATCHED = 2.0  # s; between two sightings, within which a person cannot have gone far
 _GATE = 0.2  # m; how far from where it can have got to a person is still known again
-_AT_END = 1.0  # m; a turn farther than this from where it was expected is a surprise
+_AT_END = 0.6  # m; a turn farther than this from the end of the trail is a surprise
+_FORGIVEN = 1  # surprises; after more, a person is not taken to pace
+_BACKWARDS = -0.7  # the cosine below which a person walks against the line
 UNSEEN = 1.0  # s
 
 
@@ -158,7 +160,7 @@ def mismatch(person: Person, stamp: float, position: Vec) -> float:
 
 @inlined
 def _surprise(person: Person) -> None:
-    """Whoever has stopped or turned in mid-lane is not taken to pace."""
+    """Whoever has stopped or turned in mid-trail may not turn at its ends."""
     person.surprises += 1
     person.turns_ahead = person.turns_behind = False
     person.guessed_at = -1e9
@@ -168,9 +170,9 @@ def _surprise(person: Person) -> None:
 def _note_turn(person: Person, k: int, age: float) -> None:
     """The person is back at point k, `age` seconds after the last sighting."""
     turn = (person.along + k + person.pace * age / SPACING) / 2
-    if (ends_of(person)[1] - turn) * SPACING > _AT_END:
+    if (person.last - turn) * SPACING > _AT_END:
         _surprise(person)
-    elif not (person.turns_ahead or person.surprises):
+    elif not person.turns_ahead and person.surprises <= _FORGIVEN:
         end = person.count - 1
         append(person, add(point_of(person, end), heading_at(person, end), max(turn + 0.5 - end, 0.0) * SPACING))
         person.last = min(max(person.last, round(turn)), person.count - 1)
@@ -210,6 +212,16 @@ def _lay_trail(person: Person, k: int, distance: float, position: Vec) -> int:
     return person.last
 
 
+@inlined
+def _heading_walked(person: Person, k: int, is_watched: bool) -> Vec:
+    """At point k. One who takes another turning than was guessed has not turned back."""
+    return (
+        unit(load(person.velocity))
+        if is_watched and k >= person.last and not person.is_standing
+        else heading_at(person, k)
+    )
+
+
 @subroutine
 def see(person: Person, stamp: float, position: Vec, velocity: Vec) -> bool:
     """Take in a sighting, and say whether it was not what the drone has planned for."""
@@ -221,7 +233,7 @@ def see(person: Person, stamp: float, position: Vec, velocity: Vec) -> bool:
     if is_standing and not person.is_standing:
         _surprise(person)
     k, distance = _nearest(person, position, _GAP + 2 * age * person.pace if is_watched else 1e9)
-    if not is_standing and dot(heading_at(person, k), unit(velocity)) < -0.5:
+    if not is_standing and dot(_heading_walked(person, k, is_watched), unit(velocity)) < _BACKWARDS:
         if is_watched and not person.is_standing:
             _note_turn(person, k, age)
         reverse(person)
