@@ -1,5 +1,7 @@
 """Telling every drone the still obstacles, where a scenario has `known_map`."""
 
+import numpy as np
+
 from flockopt.envs.contract.batch import Batch
 from flockopt.envs.contract.sensor import Sensor
 from flockopt.geometry.known import map_rows
@@ -25,6 +27,7 @@ class MapSensor(Sensor):
             return
         still = batch.obstacle_still
         obs["map_mask"][worlds] = still
-        for key, rows in map_rows(batch.sim.scene.solids[worlds, : self._obstacles] * still[:, None]).items():
+        solids = np.where(still[:, None], batch.sim.scene.solids[worlds, : self._obstacles], 0)
+        for key, rows in map_rows(solids).items():
             if key in obs:
                 obs[key][worlds] = rows[:, None]

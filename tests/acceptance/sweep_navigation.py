@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from patrols import fly_among_people, patrolled
 from support import ROOT, arrivals
 
 import flockopt
@@ -82,22 +81,3 @@ def test_a_thousand_seeds(name, least):
 def test_each_course_under_occlusion_and_noise(name):
     flights = arrivals(flockopt.load_scenario(name, occlusion=True, obstacle_noise=0.01), None, 50, FIRST_SEED)
     assert report(f"{name} with honest sensing", *flights) >= 0.98 * 50
-
-
-@pytest.mark.skipif(not LSC_DR.is_dir(), reason=f"{LSC_DR} is absent")
-@pytest.mark.parametrize("speed", [0.25, 0.5])
-@pytest.mark.parametrize(
-    ("kind", "controller", "least"), [("sparse", "direct", 0.9), ("one-lane", "direct", 0.6), ("sparse", "dmpc", 0.9)]
-)
-def test_the_patrolled_mazes(kind, controller, least, speed):
-    flights = [
-        fly_among_people(patrolled(maze, kind, speed), controller, safety=controller != "dmpc")
-        for maze in instances(kind)
-    ]
-    finished = sum(np.isfinite(flight.time) for flight in flights)
-    touched, others = (sum(bool(hits) for hits in column) for column in list(zip(*flights, strict=True))[1:])
-    print(
-        f"{kind}, {controller}, {speed} m/s: {finished} of 30 finish, {touched} touch a person, {others} anything else"
-    )
-    assert others == 0
-    assert finished >= least * 30

@@ -97,8 +97,6 @@ def test_the_patrolled_mazes(kind, speed, least):
 
 
 def test_patrol():
-    flights = arrivals("patrol", "direct", 20, FIRST_SEED, worlds=10)
-    print(
-        f"patrol: {np.isfinite(flights[0]).sum()} of 20 settle, in {np.nanmean(flights[0]):.1f} s; {flights[1]} contacts"
-    )
-    assert np.isfinite(flights[0]).sum() - flights[1] >= 19
+    times, contacts = arrivals("patrol", "direct", 20, FIRST_SEED, worlds=10)
+    print(f"patrol: {np.isfinite(times).sum()} of 20 settle, in {np.nanmean(times):.1f} s; {contacts} contacts")
+    assert np.isfinite(times).sum() - contacts >= 19

@@ -85,7 +85,7 @@ class Evader(Record):
     command: Vector
 
 
-class Hazard(Record):
+class MovingPatch(Record):
     """A person, a teammate or a wall: a `Patch` that is grown by the drone's clearance, and keeps its velocity."""
 
     center: Vector
@@ -107,7 +107,9 @@ class EvasionRows(NamedTuple):
     @classmethod
     def empty(cls, dynamics: Array, sensed: int) -> "EvasionRows":
         """`sensed` is the most drones and obstacles that a row holds."""
-        return cls(dynamics, Evader.zeros(len(dynamics)), Hazard.zeros(MOST_TRACKS + sensed), np.zeros((_STEPS, 3)))
+        return cls(
+            dynamics, Evader.zeros(len(dynamics)), MovingPatch.zeros(MOST_TRACKS + sensed), np.zeros((_STEPS, 3))
+        )
 
 
 class Start(NamedTuple):
@@ -118,7 +120,7 @@ class Start(NamedTuple):
 
 
 @inlined
-def _write(hazard: Hazard, patch: Patch, velocity: Vec, clearance: float, zone: float, steps: int) -> None:
+def _write(hazard: MovingPatch, patch: Patch, velocity: Vec, clearance: float, zone: float, steps: int) -> None:
     store(hazard.center, patch.center)
     store(hazard.half_size, patch.half_size)
     store(hazard.velocity, velocity)

@@ -9,7 +9,7 @@ import math
 from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Surroundings
 from flockopt.controllers.motion.vectors import horizontal, unit
-from flockopt.controllers.navigation.mapping.free_space import free_run
+from flockopt.controllers.navigation.mapping.free_space import clearance, free_run
 from flockopt.controllers.navigation.mapping.storage import Map, map_of, walls_of
 from flockopt.controllers.navigation.people.roadmaps import LocalGraph
 from flockopt.controllers.navigation.people.space_time import (
@@ -31,7 +31,7 @@ from flockopt.controllers.navigation.people.trails import (
     MOST_GUESSED,
     SPACING,
     UNSEEN,
-    Person,
+    PersonTrail,
     append,
     begin,
     drop_guess_ahead,
@@ -118,15 +118,9 @@ def _beside(walls: Map, point: Vec, heading: Vec, side: float) -> tuple[Vec, flo
     return direction, free_run(walls, point, direction, 1e-3, _LANE)
 
 
-@subroutine
-def _guess_ahead(context: Context, lane: Route, person: Person) -> None:
-    """Search the way out to open space, and shift it to keep the person's present distance from the nearer wall."""
-    walls = context.obstacles
-    space = context.space
-    start = add(point_of(person, person.last), (0.0, 0.0, context.drone.position[2] * 1.0))
-    heading = heading_at(person, person.last)
-    came = unit(sub(point_of(person, person.last), point_of(person, person.last - _BEHIND)))
-    search(context, onward_query(start, came, space.reservations[:0], space.nobody), lane)
+@inlined
+def _follow_lane(walls: Map, lane: Route, start: Vec, heading: Vec, person: PersonTrail) -> None:
+    """Append a way to the line, shifted to keep the person's present distance from the nearer wall."""
     left = right = _LANE
     for k in range(4):  # at a corner there is no wall beside it yet
         point = add(start, heading, free_run(walls, start, heading, _BEND, k * SPACING))
@@ -145,6 +139,22 @@ def _guess_ahead(context: Context, lane: Route, person: Person) -> None:
         across = _beside(walls, point, along, -side)[1]
         shift = min(max(shift, min(kept - across, 0.0)), max(distance - kept, 0.0))
         append(person, horizontal(add(point, direction, shift)))
+
+
+@subroutine
+def _guess_ahead(context: Context, lane: Route, person: PersonTrail) -> None:
+    """Search the way out to open space. Where straight on leads there as soon, or the way is short, go straight on."""
+    walls = context.obstacles
+    space = context.space
+    start = add(point_of(person, person.last), (0.0, 0.0, context.drone.position[2] * 1.0))
+    heading = heading_at(person, person.last)
+    came = unit(sub(point_of(person, person.last), point_of(person, person.last - _BEHIND)))
+    search(context, onward_query(start, came, space.reservations[:0], space.nobody), lane)
+    straight = add(start, heading, length_of(lane))
+    room = context.settings.wide + context.settings.spacing
+    is_open = clearance(walls, straight, straight, room) >= room
+    if not (is_open and clearance(walls, start, straight, person.radius) >= person.radius):
+        _follow_lane(walls, lane, start, heading, person)
     end = add(point_of(person, person.count), (0.0, 0.0, start[2]))
     heading = heading_at(person, person.count - 1)
     onward = max(_ONWARD - (person.count - 1 - person.last) * SPACING, 0.0)
@@ -169,7 +179,7 @@ def guess_lanes(state: PlannerState, row: int, space: Workspace, people: Array) 
 
 
 @inlined
-def surprise_rate(person: Person) -> float:
+def surprise_rate(person: PersonTrail) -> float:
     """Stops, turns and new ways in a second."""
     return (person.surprises + 0.3) / (person.watched + _STEADY)
 
@@ -180,7 +190,7 @@ def _fading(seconds: float) -> float:
 
 
 @inlined
-def _write_expected(settings: PlannerSettings, person: Person, age: float, grid: TimeExpandedGraph) -> None:
+def _write_expected(settings: PlannerSettings, person: PersonTrail, age: float, grid: TimeExpandedGraph) -> None:
     """It counts in full for as long as the person is on the trail and is unlikely to have stopped or turned."""
     known = min(known_way(person) / person.pace, 1 / surprise_rate(person) if person.surprises else math.inf)
     for k in range(SLICES):
@@ -191,7 +201,7 @@ def _write_expected(settings: PlannerSettings, person: Person, age: float, grid:
 
 @inlined
 def _write_surprise(
-    settings: PlannerSettings, person: Person, age: float, speed: float, grid: TimeExpandedGraph
+    settings: PlannerSettings, person: PersonTrail, age: float, speed: float, grid: TimeExpandedGraph
 ) -> None:
     """The person goes on from where expected now, at another `speed` along the line."""
     walked = 0.0 if person.is_standing else person.pace * age
@@ -205,7 +215,7 @@ def _write_surprise(
 
 
 @inlined
-def _write_straight(settings: PlannerSettings, person: Person, age: float, grid: TimeExpandedGraph) -> None:
+def _write_straight(settings: PlannerSettings, person: PersonTrail, age: float, grid: TimeExpandedGraph) -> None:
     """Off the trail, the person may go straight on where the lane is guessed to bend or end."""
     for k in range(SLICES):
         ahead = age + slice_time(settings, k)
@@ -216,7 +226,7 @@ def _write_straight(settings: PlannerSettings, person: Person, age: float, grid:
 
 @inlined
 def _charge_person(
-    settings: PlannerSettings, person: Person, age: float, roadmap: LocalGraph, grid: TimeExpandedGraph
+    settings: PlannerSettings, person: PersonTrail, age: float, roadmap: LocalGraph, grid: TimeExpandedGraph
 ) -> None:
     radius = person.radius + settings.clearance
     weight = 1 + _ERRATIC * surprise_rate(person) * (person.surprises > 0)

@@ -67,7 +67,8 @@ def _place_node(settings: PlannerSettings, nearby: Array, center: Vec) -> tuple[
     """Move a node to where there is most room. One that is pushed out of a corner stays in it, as a place to hide."""
     point, room = make_room(settings, nearby, center, settings.comfort, 0.75 * settings.pitch)
     if room > settings.clearance and point != center:
-        snug, left = make_room(settings, nearby, center, settings.clearance + _SNUG, settings.pitch)
+        snug = make_room(settings, nearby, center, settings.clearance + _SNUG, settings.pitch)[0]
+        left = make_room(settings, nearby, snug, settings.comfort, 0.0)[1]
         # Off a single wall, it would lose as much room as it is moved back.
         if left > settings.clearance and norm(sub(snug, point)) > 1.2 * (room - left) > 0.01:
             return snug, left

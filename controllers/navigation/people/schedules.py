@@ -28,7 +28,7 @@ from flockopt.controllers.navigation.people.space_time import (
     step_time,
     trace,
 )
-from flockopt.controllers.navigation.people.trails import Person
+from flockopt.controllers.navigation.people.trails import PersonTrail
 from flockopt.controllers.navigation.records import ASIDE, DIRECT, SCHEDULED, Drone, PlannerState
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.routing.polylines import make_straight
@@ -53,7 +53,7 @@ _SETTLED = 0.12  # m; from its aim, within which a drone that is to stay there i
 _local = threading.local()
 
 
-class Schedule(Record):
+class TimedPlan(Record):
     planned_at: float
     flown: float  # s; of it
     path: Annotated[Array, ("f8", (STEPS, 2))]
@@ -69,8 +69,8 @@ class PrioritizedPlanner:
         self._active = np.zeros(rows, bool)
         self._due = np.zeros(rows, np.int64)
         self._roadmaps = LocalGraph.zeros(rows)
-        self.people = Person.zeros(rows, MOST_PEOPLE)
-        self.schedules = Schedule.zeros(rows)
+        self.people = PersonTrail.zeros(rows, MOST_PEOPLE)
+        self.schedules = TimedPlan.zeros(rows)
         self.flood = Flood(channel, obs, (channel.team.num_drones, _FIRST_KNOT + 3 * _KNOTS))
 
     def restart(self, rows: Array) -> None:

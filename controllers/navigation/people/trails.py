@@ -26,7 +26,7 @@ _BACKWARDS = -0.7  # the cosine below which a person walks against the line
 UNSEEN = 1.0  # s
 
 
-class Person(Record):
+class PersonTrail(Record):
     count: int  # of the line's points; zero in an unused record
     first: int  # the trail runs from this point
     last: int  # to this one
@@ -47,24 +47,24 @@ class Person(Record):
 
 
 @inlined
-def point_of(person: Person, k: int) -> Vec:
+def point_of(person: PersonTrail, k: int) -> Vec:
     at = min(max(k, 0), person.count - 1)
     return (person.points[at, 0] * 1.0, person.points[at, 1] * 1.0, 0.0)
 
 
 @inlined
-def heading_at(person: Person, k: int) -> Vec:
+def heading_at(person: PersonTrail, k: int) -> Vec:
     return unit(sub(point_of(person, k + 1), point_of(person, k - 1)))
 
 
 @inlined
-def ends_of(person: Person) -> tuple[int, int]:
+def ends_of(person: PersonTrail) -> tuple[int, int]:
     """The points between which the person is expected to walk to and fro."""
     return person.first if person.turns_behind else 0, person.last if person.turns_ahead else person.count - 1
 
 
 @inlined
-def place_after(person: Person, way: float) -> Vec:
+def place_after(person: PersonTrail, way: float) -> Vec:
     """Where the person is after walking so far on, or back if it is negative."""
     low, high = ends_of(person)
     span = max(high - low, 1)
@@ -74,12 +74,12 @@ def place_after(person: Person, way: float) -> Vec:
 
 
 @inlined
-def expected(person: Person, time: float) -> Vec:
+def expected(person: PersonTrail, time: float) -> Vec:
     return place_after(person, 0.0 if person.is_standing else person.pace * (time - person.stamp))
 
 
 @inlined
-def known_way(person: Person) -> float:
+def known_way(person: PersonTrail) -> float:
     """How far the person can walk on, and turn where seen to, without leaving the trail."""
     ahead = (person.last - person.along) * SPACING
     if not person.turns_ahead:
@@ -88,7 +88,7 @@ def known_way(person: Person) -> float:
 
 
 @subroutine
-def reverse(person: Person) -> None:
+def reverse(person: PersonTrail) -> None:
     end = person.count - 1
     points = person.points
     for k in range(person.count // 2):
@@ -100,7 +100,7 @@ def reverse(person: Person) -> None:
 
 
 @subroutine
-def append(person: Person, toward: Vec) -> None:
+def append(person: PersonTrail, toward: Vec) -> None:
     """Lengthen the line as far towards a point as whole spacings go."""
     while person.count < _MOST_POINTS and norm(sub(toward, point_of(person, person.count))) >= SPACING:
         end = point_of(person, person.count)
@@ -109,7 +109,7 @@ def append(person: Person, toward: Vec) -> None:
 
 
 @inlined
-def drop_guess_ahead(person: Person) -> None:
+def drop_guess_ahead(person: PersonTrail) -> None:
     """Also forget as much of the trail as is too far ahead to keep."""
     if person.last > person.along + _MOST_KNOWN:
         person.last = int(person.along) + _MOST_KNOWN
@@ -118,7 +118,7 @@ def drop_guess_ahead(person: Person) -> None:
 
 
 @inlined
-def _nearest(person: Person, position: Vec, within: float) -> tuple[int, float]:
+def _nearest(person: PersonTrail, position: Vec, within: float) -> tuple[int, float]:
     """The nearest point of the line, `within` so many metres along it from the last sighting; and its distance."""
     best = (0, 1e9)
     for k in range(person.count):
@@ -129,7 +129,7 @@ def _nearest(person: Person, position: Vec, within: float) -> tuple[int, float]:
 
 
 @subroutine
-def begin(person: Person, radius: float, stamp: float, position: Vec, velocity: Vec) -> None:
+def begin(person: PersonTrail, radius: float, stamp: float, position: Vec, velocity: Vec) -> None:
     person.count = 2
     person.first = 0
     person.last = 1
@@ -147,7 +147,7 @@ def begin(person: Person, radius: float, stamp: float, position: Vec, velocity: 
 
 
 @subroutine
-def mismatch(person: Person, stamp: float, position: Vec) -> float:
+def mismatch(person: PersonTrail, stamp: float, position: Vec) -> float:
     """How unlike the person a sighting is; up to 1 will do. After a time out of sight, anywhere on the line does."""
     age = abs(stamp - person.stamp)
     if age <= UNSEEN:
@@ -159,7 +159,7 @@ def mismatch(person: Person, stamp: float, position: Vec) -> float:
 
 
 @inlined
-def _surprise(person: Person) -> None:
+def _surprise(person: PersonTrail) -> None:
     """Whoever has stopped or turned in mid-trail may not turn at its ends."""
     person.surprises += 1
     person.turns_ahead = person.turns_behind = False
@@ -167,7 +167,7 @@ def _surprise(person: Person) -> None:
 
 
 @inlined
-def _note_turn(person: Person, k: int, age: float) -> None:
+def _note_turn(person: PersonTrail, k: int, age: float) -> None:
     """The person is back at point k, `age` seconds after the last sighting."""
     turn = (person.along + k + person.pace * age / SPACING) / 2
     if (person.last - turn) * SPACING > _AT_END:
@@ -181,7 +181,7 @@ def _note_turn(person: Person, k: int, age: float) -> None:
 
 
 @subroutine
-def _extend(person: Person, k: int, position: Vec) -> None:
+def _extend(person: PersonTrail, k: int, position: Vec) -> None:
     """Lengthen the trail to a position that is nearest to point k. The guess up to there has come true."""
     if person.turns_ahead:
         if norm(sub(position, point_of(person, person.last))) < _ON_LINE:  # the very turn may not have been seen
@@ -194,7 +194,7 @@ def _extend(person: Person, k: int, position: Vec) -> None:
 
 
 @inlined
-def _lay_trail(person: Person, k: int, distance: float, position: Vec) -> int:
+def _lay_trail(person: PersonTrail, k: int, distance: float, position: Vec) -> int:
     """Make the trail pass through a position that is so far from point k. Returns the point that is then nearest."""
     if k >= person.last:
         _extend(person, k, position)
@@ -213,7 +213,7 @@ def _lay_trail(person: Person, k: int, distance: float, position: Vec) -> int:
 
 
 @inlined
-def _heading_walked(person: Person, k: int, is_watched: bool) -> Vec:
+def _heading_walked(person: PersonTrail, k: int, is_watched: bool) -> Vec:
     """At point k. One who takes another turning than was guessed has not turned back."""
     return (
         unit(load(person.velocity))
@@ -223,7 +223,7 @@ def _heading_walked(person: Person, k: int, is_watched: bool) -> Vec:
 
 
 @subroutine
-def see(person: Person, stamp: float, position: Vec, velocity: Vec) -> bool:
+def see(person: PersonTrail, stamp: float, position: Vec, velocity: Vec) -> bool:
     """Take in a sighting, and say whether it was not what the drone has planned for."""
     age = stamp - person.stamp
     is_watched = age < _WATCHED
