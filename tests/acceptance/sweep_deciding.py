@@ -15,6 +15,11 @@ LINKS = {"good": {}, "bad": {"loss": 0.3, "delay": 0.1}}
 SHOWN = ("success", "collisions", "shape_error", "connected", "coverage", "reference_error", "violation")
 
 
+@cache
+def tethered(name, links):
+    return means("tether", name, True, **LINKS[links])
+
+
 def means(scenario, name, safety, seeds=SEEDS, **settings):
     flights = [each.metrics for each in fly_batch(Pairing(scenario, name, safety, None, settings), seeds, "fast")]
     shown = [key for key in (*SHOWN, "bytes_per_second") if flights[0].get(key) is not None]
@@ -55,10 +60,16 @@ def test_the_method_does_the_avoiding():
 
 @pytest.mark.parametrize(("links", "share"), [("good", 0.99), ("bad", 0.95)])
 def test_the_tether_holds_and_keeps_more_in_sight_than_the_leash(links, share):
-    best, leash = (means("tether", name, True, **LINKS[links]) for name in ("admm", "leash"))
+    best, leash = (tethered(name, links) for name in ("admm", "leash"))
     assert best["connected"] >= share
     assert best["collisions"] == 0
     assert best["coverage"] > leash["coverage"] + 0.03
+
+
+@pytest.mark.parametrize("name", ["graph-qp", "finite-time"])
+def test_other_methods_hold_the_tether_better_than_the_leash(name):
+    found = tethered(name, "good")
+    assert found["connected"] > tethered("leash", "good")["connected"] and not found["collisions"]
 
 
 @cache

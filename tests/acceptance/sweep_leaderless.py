@@ -1,4 +1,4 @@
-"""The figures of docs/targets.md for `watch` and `assign` with no leader, on 100 seeds each."""
+"""The figures of docs/deciding.md for `watch` and `assign` with no leader, on 100 seeds each."""
 
 import time
 from functools import cache
