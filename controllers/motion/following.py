@@ -141,7 +141,8 @@ class Follower(Controller):
 
     def targets(self, obs: Observation) -> tuple[Array, Array]:
         """The centre of each drone's targets and its velocity, (M, team.dim), with stand-ins for none."""
-        target, velocity = np.empty((2, len(self._clock), self.team.dim))
+        shape = (len(self._clock), self.team.dim)
+        target, velocity = np.empty(shape), np.empty(shape)
         sensed = (obs["target_center"], obs["target_center_velocity"], obs["target_count"], obs["offset"])
         law = (self.team.problem == "consensus", self._stand_in_gains, self.team.dt)
         _targets(*sensed, *law, self._motion, self._stand_in, target, velocity)

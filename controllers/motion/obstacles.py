@@ -24,7 +24,10 @@ class Obstacles(NamedTuple):
 
     @classmethod
     def of(cls, obs: Observation) -> Self:
-        return cls._make([obs[key] for key in _KEYS])
+        kept = getattr(obs, "records", {})
+        if cls not in kept:
+            kept[cls] = cls._make([obs[key] for key in _KEYS])
+        return kept[cls]
 
     def denoised(self, team: Team) -> Self:
         """With a velocity of exactly zero wherever the sensed one may be noise alone."""
@@ -47,9 +50,12 @@ class Neighbors(NamedTuple):
     @classmethod
     def of(cls, obs: Observation, radius: float = 0.0) -> Self:
         """`radius` is that of every drone, in a team that does not observe it."""
-        mask = obs["neighbor_mask"]
-        radii = obs["neighbor_radius"] if "neighbor_radius" in obs else _alike(mask.shape, radius)
-        return cls(mask, obs["neighbor_position"], obs["neighbor_velocity"], radii)
+        kept = getattr(obs, "records", {})
+        if (cls, radius) not in kept:
+            mask = obs["neighbor_mask"]
+            radii = obs["neighbor_radius"] if "neighbor_radius" in obs else _alike(mask.shape, radius)
+            kept[cls, radius] = cls(mask, obs["neighbor_position"], obs["neighbor_velocity"], radii)
+        return kept[cls, radius]
 
 
 @lru_cache(maxsize=8)

@@ -9,6 +9,8 @@ import pytest
 from support import ROOT, measure
 
 import flockopt
+from flockopt.controllers.base.rows import Rows
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.envs import FlockVectorEnv
 
 
@@ -180,3 +182,12 @@ def test_plans_are_gathered_from_all_threads():
 def test_no_spoiled_observation_gets_past_the_door():
     """CI also runs the same program under bounds checks."""
     subprocess.run([sys.executable, "-P", ROOT / "tests/spoil_observations.py"], check=True, env=os.environ)
+
+
+def test_a_replaced_key_reaches_the_next_layers_kernels():
+    rows = Rows(flockopt.Team(task="track", num_drones=2, edges=((0, 1),)).blank_observation())
+    assert not Obstacles.of(rows).mask.any() and not Neighbors.of(rows).mask.any()
+    rows["obstacle_mask"] = rows["obstacle_mask"] + 1
+    assert Obstacles.of(rows).mask.all() and not Neighbors.of(rows).mask.any()
+    rows |= {"neighbor_mask": rows["neighbor_mask"] + 1}
+    assert Neighbors.of(rows).mask.all()
