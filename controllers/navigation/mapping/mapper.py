@@ -1,5 +1,7 @@
 """The owner of each drone's map. The outermost layer of a controller takes in the scans, and the rest share its map."""
 
+from typing import Any
+
 import numpy as np
 
 from flockopt.arrays import Array, Observation
@@ -87,7 +89,7 @@ class Mapper:
         """Make room for `count` patches, blocks or points in every map."""
         old = getattr(self.maps, field)
         if count > old.shape[1]:
-            new = np.zeros((len(old), count + count // 2), old.dtype)
+            new: Any = np.zeros((len(old), count + count // 2), old.dtype)
             new.view(np.uint8)[:, : old.shape[1] * old.itemsize] = old.view(np.uint8)  # NumPy copies records slowly
             self.maps = self.maps._replace(**{field: new})
 

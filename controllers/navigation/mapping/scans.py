@@ -181,7 +181,7 @@ def _free_block(maps: Maps, row: int, scanner: ScanModel, scan: Scan, cell: Cell
         if maps.blocks[row, k].voxels[voxel] == FREE:
             continue
         beyond = seen_beyond(scanner, scan, voxel_center(maps, cell, voxel, scan.origin[2]))
-        if beyond[1] > -_SKIN:
+        if beyond[1] > (scanner.noise if scanner.beam else -_SKIN):  # a cone does not show where its surface lies
             k = k or make_block(maps, row, cell)
             if k:
                 maps.blocks[row, k].voxels[voxel] = FREE if beyond[0] > scanner.noise else SURFACE

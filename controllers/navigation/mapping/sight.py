@@ -16,6 +16,7 @@ from flockopt.team import Team
 _RATE = 3.0  # 1/s; at which the free way ahead may be used up
 _STEP = 0.04  # m
 _CRAWL = 0.1  # m/s; allowed where the sensor looks, since the voxels beside a surface are never seen free
+_SWEEPING_CRAWL = 0.03  # m/s; the same where each direction is looked at only about once a second
 _YAW_GAIN = 5.0  # 1/s
 _SWEEP = 0.7  # of the top yaw rate; a sensor with a few cones turns all the time, to look everywhere
 _FACING = 0.4  # rad; a drone that must turn by more to look where it goes waits until it has
@@ -124,4 +125,5 @@ def stay_in_sight(
         enough = max(stop + norm(command) / _RATE, stopping_distance(norm(command), motion.lag, motion.braking))
         free = _free_way(maps, motion, view, i, heading, enough)
         speed = min(_RATE * (free - stop), stopping_speed(free, motion.lag, motion.braking))
-        store(commands[i], limit(command, max(speed, 0.0 if is_unseen or abs(turn) > _FACING else _CRAWL)))
+        crawl = _SWEEPING_CRAWL if view.sweeps else _CRAWL
+        store(commands[i], limit(command, max(speed, 0.0 if is_unseen or abs(turn) > _FACING else crawl)))
