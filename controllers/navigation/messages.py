@@ -50,7 +50,7 @@ PACKET_FLOATS = 128
 PACKET_ENTRIES = PACKET_FLOATS // _ENTRY_FLOATS
 
 
-class Transmitter(Record):
+class SendQueue(Record):
     has_news: bool  # some reservation of those that it holds is still to be sent
     until: float  # it sends its own reservation, even an empty one
     allowance: float  # floats that it may send now
@@ -59,7 +59,7 @@ class Transmitter(Record):
 
 @by_address
 class _Post(NamedTuple):
-    transmitter: Array
+    queue: Array
     reservations: Array
     floats: Array  # the memory of the reservations
     relays: int  # how often a drone passes on another's reservation: never where links follow distance
@@ -76,11 +76,11 @@ class Messenger:
         self._links = channel.open_packet_links(slots, PACKET_FLOATS)
         relays = 0 if team.edges is None else 3 if team.loss > 0 else 1
         protocol = (relays, "map_mask" not in obs, floats_per_second * team.dt)
-        self._post = _Post(Transmitter.zeros(rows), reservations, _as_floats(reservations), *protocol)
+        self._post = _Post(SendQueue.zeros(rows), reservations, _as_floats(reservations), *protocol)
 
     def restart(self, rows: Array) -> None:
         self._links.restart(rows)
-        self._post.transmitter[rows] = 0
+        self._post.queue[rows] = 0
 
     def receive(self, state: PlannerState, obs: Observation) -> None:
         """Each map must have room for `PACKET_ENTRIES` more patches."""
@@ -144,7 +144,7 @@ def _read_reservations(post: _Post, i: int, drone: Drone, packet: Array) -> int:
             reservation.leader = round(reservation.leader)
             reservation.heard = drone.time
             reservation.sends_left = post.relays
-            post.transmitter[i].has_news = True
+            post.queue[i].has_news = True
         at += size
     return at
 
@@ -189,41 +189,39 @@ def _receive(post: _Post, state: PlannerState, inbox: Array, lengths: Array) -> 
 
 
 @inlined
-def _queue_own_reservation(settings: PlannerSettings, drone: Drone, transmitter: Transmitter, own: Reservation) -> None:
+def _queue_own_reservation(settings: PlannerSettings, drone: Drone, queue: SendQueue, own: Reservation) -> None:
     """A drone speaks while it reserves or finds its way, and for a while after, to withdraw that."""
     if own.count > 1 or (drone.mode != DIRECT and drone.remaining > 0.5):
-        transmitter.until = drone.time + settings.reservation_life / 2
-    own.sends_left = drone.time < transmitter.until
+        queue.until = drone.time + settings.reservation_life / 2
+    own.sends_left = drone.time < queue.until
 
 
 @inlined
-def _write_reservations(
-    drone: Drone, transmitter: Transmitter, reservations: Array, floats: Array, packet: Array
-) -> int:
+def _write_reservations(drone: Drone, queue: SendQueue, reservations: Array, floats: Array, packet: Array) -> int:
     """Write the drone's own reservation, then those to pass on, in turns. Returns the place after them."""
     at = 1
     packet[0] = 0
-    transmitter.has_news = False
+    queue.has_news = False
     for turn in range(len(reservations)):
         k = 1 + (turn + drone.step) % (len(reservations) - 1) if turn else 0
         size = _RESERVATION_HEAD + 3 * int(reservations[k].count)
-        if reservations[k].sends_left and at + size + 1 <= transmitter.allowance:
+        if reservations[k].sends_left and at + size + 1 <= queue.allowance:
             _copy(floats[k], _FIRST_SENT, packet, at, size)
             packet[0] += 1
             at += size
             reservations[k].sends_left -= 1
         if reservations[k].sends_left:
-            transmitter.has_news = True
+            queue.has_news = True
     return at
 
 
 @inlined
-def _write_tracks(drone: Drone, transmitter: Transmitter, tracks: Array, packet: Array, first: int) -> int:
+def _write_tracks(drone: Drone, queue: SendQueue, tracks: Array, packet: Array, first: int) -> int:
     at = first + 1
     packet[first] = 0
     for k in range(drone.track_count):
         track = tracks[k]
-        if track.sends_left and at + _TRACK_FLOATS <= transmitter.allowance:
+        if track.sends_left and at + _TRACK_FLOATS <= queue.allowance:
             packet[at + _TRACK_RADIUS] = track.radius
             packet[at + _TRACK_STAMP] = track.stamp
             store(packet, load(track.half_size), at + _TRACK_HALF_SIZE)
@@ -244,19 +242,19 @@ def _is_anyone_routing(drone: Drone, reservations: Array) -> bool:
 
 
 @inlined
-def _queue_reminders(transmitter: Transmitter, entries: Array) -> None:
+def _queue_reminders(queue: SendQueue, entries: Array) -> None:
     for _ in range(min(_REMINDERS, len(entries))):
-        transmitter.cursor = (transmitter.cursor + 1) % len(entries)
-        entry = entries[transmitter.cursor]
+        queue.cursor = (queue.cursor + 1) % len(entries)
+        entry = entries[queue.cursor]
         if entry.gone != DOUBTED:
             entry.sends_left = max(entry.sends_left, 1)
 
 
 @inlined
-def _write_entries(transmitter: Transmitter, entries: Array, floats: Array, packet: Array, at: int) -> int:
+def _write_entries(queue: SendQueue, entries: Array, floats: Array, packet: Array, at: int) -> int:
     for turn in range(len(entries)):
-        k = (transmitter.cursor - turn) % len(entries)
-        if entries[k].sends_left and at + _ENTRY_FLOATS <= transmitter.allowance:
+        k = (queue.cursor - turn) % len(entries)
+        if entries[k].sends_left and at + _ENTRY_FLOATS <= queue.allowance:
             _copy(floats[k], 0, packet, at, _ENTRY_FLOATS)
             at += _ENTRY_FLOATS
             entries[k].sends_left -= 1
@@ -268,21 +266,21 @@ def _send(post: _Post, state: PlannerState, patch_floats: Array, outbox: Array, 
     for i in range(len(state.drones)):
         drone = state.drones[i]
         settings = state.settings[i]
-        transmitter = post.transmitter[i]
+        queue = post.queue[i]
         reservations = post.reservations[i]
         entries = state.maps.patches[i, : state.maps.contents[i].patches]
-        transmitter.allowance = min(transmitter.allowance + post.allowance, PACKET_FLOATS)
+        queue.allowance = min(queue.allowance + post.allowance, PACKET_FLOATS)
         decides = is_deciding(settings, drone)
         if decides:
-            _queue_own_reservation(settings, drone, transmitter, reservations[0])
-        elif not (post.relays and transmitter.has_news):
+            _queue_own_reservation(settings, drone, queue, reservations[0])
+        elif not (post.relays and queue.has_news):
             continue
-        length = _write_reservations(drone, transmitter, reservations, post.floats[i], outbox[i])
-        length = _write_tracks(drone, transmitter, state.tracks[i], outbox[i], length)
+        length = _write_reservations(drone, queue, reservations, post.floats[i], outbox[i])
+        length = _write_tracks(drone, queue, state.tracks[i], outbox[i], length)
         if decides:
             if post.shares_map and _is_anyone_routing(drone, reservations):
-                _queue_reminders(transmitter, entries)
-            length = _write_entries(transmitter, entries, patch_floats[i], outbox[i], length)
+                _queue_reminders(queue, entries)
+            length = _write_entries(queue, entries, patch_floats[i], outbox[i], length)
         if length > 2:  # more than the two numbers
             lengths[i] = length
-            transmitter.allowance -= length
+            queue.allowance -= length

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, arrivals
+from support import ROOT, arrivals, arrivals_in
 
 import flockopt
 from flockopt.envs.scenarios.maps.convert import convert_map
@@ -23,7 +23,7 @@ KINDS = {
     "one-lane": ("maze/dense/maze", "maze10_dense/maze10"),
 }
 BAD_LINKS = {"loss": 0.3, "delay": 0.1}
-FIRST_SEED = 2000
+FIRST_SEED = 6000
 
 
 def instances(kind, **keys):
@@ -46,8 +46,8 @@ def report(label, times, contacts):
 def test_the_lsc_dr_instances(keys, least):
     finished, means = 0, {}
     for kind in KINDS:
-        times, contacts = zip(*map(arrivals, instances(kind, **keys)), strict=True)
-        finished += report(f"{kind} {keys}", np.concatenate(times), sum(contacts))
+        times, contacts = arrivals_in(list(instances(kind, **keys)))
+        finished += report(f"{kind} {keys}", times, contacts)
         means[kind] = np.mean(times)
     assert finished >= least
     assert "known_map" not in keys or (means["forest"] <= 17.5 and means["one-lane"] <= 38)

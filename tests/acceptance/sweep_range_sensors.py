@@ -2,20 +2,21 @@
 
 import numpy as np
 import pytest
-from support import arrivals, measure, scenario
+from clutter import clutter
+from support import arrivals, arrivals_in, measure
 from sweep_navigation import KINDS, LSC_DR, instances, report
 from sweep_worlds import FILES, crossing, needs_worlds
 
 import flockopt
 
-FIRST_SEED = 5000
+FIRST_SEED = 6000
 # Seconds that each course takes when its obstacles are told, under occlusion and noise.
 TOLD = {"doorway": 18.1, "corridor": 19.3, "pocket": 20.6, "maze": 30.2, "thicket": 26.9, "pursuit": 32.0}
 
 
 @pytest.mark.parametrize("name", TOLD)
 def test_each_course_by_lidar(name):
-    times, contacts = arrivals(flockopt.load_scenario(name, range_sensor="lidar"), None, 50, FIRST_SEED)
+    times, contacts = arrivals(flockopt.load_scenario(name, range_sensor="lidar"), None, 50, FIRST_SEED, 10)
     assert report(f"{name} by lidar", times, contacts) >= 48
     assert np.nanmean(times) <= 1.3 * TOLD[name]
 
@@ -24,14 +25,13 @@ def test_each_course_by_lidar(name):
 def test_the_lsc_dr_instances_by_lidar():
     finished = 0
     for kind in KINDS:
-        times, contacts = zip(*map(arrivals, instances(kind, range_sensor="lidar")), strict=True)
-        finished += report(f"{kind} by lidar", np.concatenate(times), sum(contacts))
+        finished += report(f"{kind} by lidar", *arrivals_in(list(instances(kind, range_sensor="lidar"))))
     assert finished >= 85
 
 
 @pytest.mark.parametrize(("sensor", "least"), [("lidar-3d", 47), ("depth", 45)])
 def test_the_house(sensor, least):
-    flights = arrivals(flockopt.load_scenario("house", range_sensor=sensor), None, 50, FIRST_SEED)
+    flights = arrivals(flockopt.load_scenario("house", range_sensor=sensor), None, 50, FIRST_SEED, 3)
     assert report(f"house by {sensor}", *flights) >= least
 
 
@@ -40,7 +40,7 @@ def test_the_house(sensor, least):
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize(("sensor", "least"), [("lidar-3d", 47), ("depth", 45)])
 def test_a_public_world(sensor, least, name):
-    flights = arrivals(flockopt.load_scenario(crossing(name), range_sensor=sensor), None, 50, FIRST_SEED)
+    flights = arrivals(flockopt.load_scenario(crossing(name), range_sensor=sensor), None, 50, FIRST_SEED, 3)
     assert report(f"{name} by {sensor}", *flights) >= least
 
 
@@ -56,23 +56,8 @@ def test_one_drone_by_multiranger(name):
     assert report(f"{name} by multiranger", *arrivals(source, None, 50, FIRST_SEED)) >= 45
 
 
-def clutter(seed):
-    """Thin poles, a dense row of pillars and boxes, between a start and a goal. Odd seeds turn the boxes."""
-    rng = np.random.default_rng(seed)
-
-    def place():
-        return rng.uniform([1, -1.5], [5, 1.5]).tolist()
-
-    poles = [{"shape": "cylinder", "center": place(), "radius": rng.uniform(0.01, 0.04)} for _ in range(25)]
-    row = place() + np.outer(np.arange(-4, 5), rng.uniform(-0.1, 0.1, 2))
-    pillars = [{"shape": "cylinder", "center": center, "radius": 0.1} for center in row.tolist()]
-    turn = [{"yaw": rng.uniform(0, 180)} if seed % 2 else {} for _ in range(5)]
-    boxes = [{"shape": "box", "center": place(), "size": rng.uniform(0.05, 0.6, 2).tolist(), **yaw} for yaw in turn]
-    return scenario([[0, 0]], [[6, 0]], obstacles=poles + pillars + boxes, duration=15)
-
-
 @pytest.mark.parametrize("sensor", [None, "lidar", "lidar-3d", "depth", "multiranger"])
 @pytest.mark.parametrize("controller", ["direct", "dmpc"])
 def test_nothing_that_stands_still_is_touched(controller, sensor):
-    flights = (flockopt.load_scenario(clutter(FIRST_SEED + seed), range_sensor=sensor) for seed in range(20))
-    assert [arrivals(source, controller)[1] for source in flights] == [0] * 20
+    flights = [flockopt.load_scenario(clutter(FIRST_SEED + seed), range_sensor=sensor) for seed in range(20)]
+    assert [arrivals_in(flights[turned::2], controller)[1] for turned in (0, 1)] == [0, 0]

@@ -42,7 +42,7 @@ def crossing(name):
 
 
 def finished(label, scenario, seeds):
-    times, contacts = arrivals(scenario, None, seeds, FIRST_SEED)
+    times, contacts = arrivals(scenario, None, seeds, FIRST_SEED, 10)
     done = np.isfinite(times)
     late = (FIRST_SEED + np.flatnonzero(~done)).tolist()
     print(f"{label}: {done.sum()} of {seeds} in a mean of {times[done].mean():.1f} s, not {late}; {contacts} contacts")

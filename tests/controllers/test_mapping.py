@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from agents_support import row_of
-from support import measure, scenario
+from clutter import clutter
+from support import arrivals_in, measure, scenario
 
 import flockopt
 from flockopt.controllers.navigation.mapping.free_space import clearance
@@ -215,3 +216,9 @@ def test_the_thin_walls_of_a_house_are_not_taken_for_people():
     for _ in range(4 * 48):
         observation = env.step(policy(observation))[0]
         assert not policy.parts[0]._state.drones["track_count"].any()
+
+
+@pytest.mark.parametrize("sensor", [None, "lidar"])
+def test_nothing_is_touched_in_random_clutter(sensor):
+    times, contacts = arrivals_in([flockopt.load_scenario(clutter(seed), range_sensor=sensor) for seed in (0, 2, 4, 6)])
+    assert contacts == 0 and np.isfinite(times).any()

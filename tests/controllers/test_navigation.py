@@ -295,11 +295,9 @@ def test_a_planner_sends_nothing_that_its_neighbours_would_discard(name):
     policy = flockopt.make_controller("direct", env, safety=False, planner=True)
     sent = 0
     for _ in steps(env, policy, 480):
-        links = policy._links
-        if links:
-            assert all(
-                np.isfinite(packet[:length]).all()
-                for packet, length in zip(links.outbox, links.out_length, strict=True)
-            )
+        if policy._is_started:
+            links = policy._messenger._links
+            packets = zip(links.outbox, links.out_length, strict=True)
+            assert all(np.isfinite(packet[:length]).all() for packet, length in packets)
             sent += links.out_length.sum()
     assert sent > 1000
