@@ -104,6 +104,15 @@ def store(name: str, contents: dict[str, Any]) -> None:
     (DOCS / f"learning/{name}.json").write_text(f'{{"format": {FORMAT},\n{lines}}}\n', encoding="utf-8")
 
 
+def without_learned_numbers(folder: Path) -> Path:
+    """The policy with its learned numbers at zero. Its messages still hold the sender's position and the rest."""
+    policy = Policy.load(folder / "policy.npz")
+    for name in ("send.weights", "send.biases"):
+        policy.arrays[name] = np.zeros_like(policy.arrays[name])
+    policy.save(folder / "blank.npz")
+    return folder / "blank.npz"
+
+
 def add_run(name: str, seed: int) -> None:
     folder = RUNS / f"{name}-{seed}"
     command = re.sub(
@@ -118,6 +127,7 @@ def add_run(name: str, seed: int) -> None:
     run |= {cell.scenario: flown(cell, folder) for cell in CELLS[name]}
     if record["algo"] == "mappo":
         run["silent"] = flown(last, "mappo", messages=False, **{"controller.weights": str(folder)})
+        run["blank"] = flown(last, without_learned_numbers(folder))
         snapshots = sorted((folder / "snapshots").iterdir(), key=lambda path: int(path.stem))
         curve = [(int(path.stem), flown(last, path, CURVE_FLIGHTS)["scores"]) for path in snapshots]
         curve.append((record["steps"], run[last.scenario]["scores"][:CURVE_FLIGHTS]))
@@ -158,11 +168,15 @@ def shown(cell: Cell, runs: list[dict[str, Any]], interval: bool = True) -> str:
 
 
 def table() -> str:
-    lines = ["|Policy|Scenario|Seeds|Score|B/s|No messages|Untrained|Rivals (B/s)|", "|---" * 8 + "|"]
+    lines = [
+        "|Policy|Scenario|Seeds|Score|B/s|No messages|Learned numbers zeroed|Untrained|Rivals (B/s)|",
+        "|---" * 9 + "|",
+    ]
     for name, cells in CELLS.items():
         for cell in cells if (runs := runs_of(name)) else []:
             own = [run[cell.scenario] for run in runs]
-            silent = shown(cell, [run["silent"] for run in runs]) if cell == cells[-1] and "silent" in runs[0] else ""
+            has_cuts = cell == cells[-1] and "silent" in runs[0]
+            cuts = [shown(cell, [run[key] for run in runs]) if has_cuts else "" for key in ("silent", "blank")]
             rivals = {each: rival(name, cell, each) for each in cell.rivals}
             entries = [
                 f"`{name}`",
@@ -170,7 +184,7 @@ def table() -> str:
                 str(len(runs)),
                 shown(cell, own),
                 f"{np.mean([each['bytes_per_second'] for each in own]):,.0f}",
-                silent,
+                *cuts,
                 shown(cell, [rival(name, cell, "untrained")], False),
                 "; ".join(f"`{k}` {shown(cell, [v], False)} ({v['bytes_per_second']:,})" for k, v in rivals.items()),
             ]

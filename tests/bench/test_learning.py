@@ -171,6 +171,7 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
         ("ppo", "payload", {}, 0.15),
         ("sac", "open", {}, 0.03),
         ("ippo", "open", {}, 0.05),
+        ("ippo", "lossy", {}, 0.1),
         ("ippo", "swap", {}, 0.06),
         ("ippo", "payload", {}, 0.15),
     ],
