@@ -10,7 +10,7 @@ and three rules make the team's labels agree, whatever was lost or late on the w
 - A confirmed track takes the label of the team's estimate that it coincides with; or else that of a lost target which
   could have come there; or else one that is not in use.
 - Of two labels on one target, the higher is given up.
-- Of two targets under one label, the one with the smaller coordinates is labelled anew.
+- Of two targets under one label, the one that the higher-numbered drone tracks is labelled anew.
 """
 
 import math
@@ -56,6 +56,7 @@ class Association(NamedTuple):
     tentative: Array  # (M, D, TRACK_FLOATS)
     score: Array  # (M, D); minus infinity in an empty slot
     claimed: Array  # (M, D) the id that they gave, or -1
+    drone: Array  # (M,)
     first_label: Array  # (M,) where a row starts to look for a free label, so that two seldom pick the same
     slots: Array  # scratch: the tracks that are being matched
     left: Array  # scratch: the detections that no track has taken
@@ -89,6 +90,7 @@ class Association(NamedTuple):
             tentative=np.zeros((*shape, TRACK_FLOATS)),
             score=np.full(shape, -math.inf),
             claimed=np.zeros(shape, np.int64),
+            drone=drones,
             first_label=drones * labels // team.num_drones,
             slots=np.zeros(size, np.int64),
             left=np.zeros(size, np.int64),
@@ -246,10 +248,12 @@ def _heard(model: MotionModel, work: Association, frame: Frame, row: int, k: int
 def _must_yield(model: MotionModel, work: Association, frame: Frame, row: int, k: int) -> bool:
     kept = frame.shared.shape[1] // frame.own.shape[1]
     own, own_variance = predicted(model, frame.own[row, k], frame.now[row])
-    for entry in range(kept):
+    mine = work.drone[row] % kept if kept else -1
+    for entry in range(mine + 1):
         if _heard(model, work, frame, row, k, entry):
             theirs, variance = predicted(model, frame.shared[row, k * kept + entry], frame.now[row])
-            if own < theirs and _squared(own, theirs) > max(2 * _GATE * (own_variance + variance), _OTHER**2):
+            is_apart = _squared(own, theirs) > max(2 * _GATE * (own_variance + variance), _OTHER**2)
+            if is_apart and (entry < mine or own < theirs):  # in a large team, drones share an entry
                 return True
     return False
 

@@ -13,7 +13,7 @@ from flockopt.team import Team
 _USABLE = 0.97  # of the range, and of a camera's angle
 _GIRTH = 0.33  # m
 _YAW_GAIN = 5.0  # 1/s
-_SWEEP = 0.8  # of the top yaw rate, to look all round
+SWEEP = 0.8  # of the top yaw rate, to look all round
 
 
 class Sight(NamedTuple):
@@ -43,7 +43,7 @@ class PlanningRow(NamedTuple):
 def yaw_rates(team: Team, yaw: Array, wanted: Array) -> Array:
     """Turns each row from its `yaw` to the `wanted` one, or round and round where that is NaN."""
     turn = _YAW_GAIN * ((wanted - yaw + math.pi) % math.tau - math.pi)
-    return np.where(np.isnan(turn), _SWEEP * team.max_yaw_rate, turn.clip(-team.max_yaw_rate, team.max_yaw_rate))
+    return np.where(np.isnan(turn), SWEEP * team.max_yaw_rate, turn.clip(-team.max_yaw_rate, team.max_yaw_rate))
 
 
 @inlined

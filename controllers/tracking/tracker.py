@@ -51,6 +51,9 @@ class Tracker:
         late: about how many seconds it may take to hear of another drone's detection.
     """
 
+    is_told = False
+    """True for a reference whose estimates are filled in from the truth."""
+
     def __init__(self, team: Team, obs: Observation, acceleration: float = ACCELERATION, slots: int = 0) -> None:
         self._team = team
         rows, slots = len(obs["time"]), slots or track_slots(team)

@@ -38,13 +38,10 @@ def _chase(sight: Sight, estimates: Estimates, position: Array, goal: Array, dri
 
 
 class _Truth(Tracker):
-    """Holds estimates that are filled in from outside, and takes each target that is in view to be detected."""
+    is_told = True
 
     def observe(self, obs: Observation, now: Array) -> None:
         pass
-
-    def own_age(self, rows: Array | slice = slice(None)) -> Array:
-        return self.estimates.age[rows]
 
 
 class AllSeeingController(TeamWatcher):

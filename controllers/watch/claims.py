@@ -7,7 +7,6 @@ from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
 from flockopt.controllers.tracking.tracks import HORIZON, Estimates
-from flockopt.controllers.watch import poses
 from flockopt.kernel import kernel, load, norm, sub
 from flockopt.team import Team
 
@@ -16,6 +15,7 @@ _LABELS = 5
 _CLAIMED = 6  # the targets in a record, whose labels are followed by their terms
 _FLOATS = _LABELS + 2 * _CLAIMED
 _HOPS = 5
+_GUESS = 1.0  # the term of a sensed drone for a target to which it is nearer
 _SILENT_BEATS = 6  # after so many, a drone's claims lapse
 
 
@@ -76,7 +76,7 @@ class SensedClaims(Claims):
     """For a controller that sends nothing: a sensed drone is taken to watch the targets to which it is nearer."""
 
     def __init__(self, team: Team, obs: Observation) -> None:
-        self._team = team
+        self._range = float(team.target_range or 0)
         self.size = obs["neighbor_mask"].shape[1]
 
     def restart(self, rows: Array) -> None:
@@ -85,15 +85,7 @@ class SensedClaims(Claims):
     def read(self, obs: Observation, now: Array, rows: Array, estimates: Estimates) -> tuple[Array, Array]:
         others = np.where(obs["neighbor_mask"][rows, :, None] > 0, obs["neighbor_position"][rows], np.nan)
         terms = np.zeros((len(rows), estimates.age.shape[1]))
-        _guess(
-            estimates,
-            rows,
-            obs["position"],
-            others.astype(float),
-            float(self._team.target_range or 0),
-            poses.TUNE.shared,
-            terms,
-        )
+        _guess(estimates, rows, obs["position"], others.astype(float), self._range, terms)
         return others, terms
 
     def write(self, obs: Observation, now: Array, rows: Array, terms: Array) -> None:
@@ -113,13 +105,11 @@ def _add_up(records: Array, heard: Array, terms: Array) -> None:
 
 
 @kernel
-def _guess(
-    estimates: Estimates, rows: Array, position: Array, others: Array, reach: float, term: float, terms: Array
-) -> None:
+def _guess(estimates: Estimates, rows: Array, position: Array, others: Array, reach: float, terms: Array) -> None:
     for r, row in enumerate(rows):
         for k in range(terms.shape[1]):
             if estimates.age[row, k] < HORIZON:
                 target = load(estimates.position[row, k])
                 own = min(norm(sub(target, load(position[row]))), reach)
                 for other in others[r]:
-                    terms[r, k] += term * (norm(sub(target, load(other))) < own)
+                    terms[r, k] += _GUESS * (norm(sub(target, load(other))) < own)

@@ -9,15 +9,14 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.sharing.known_map import KnownMap
 from flockopt.controllers.tracking.search import Search, grid_bytes
-from flockopt.controllers.tracking.sight import Sight
+from flockopt.controllers.tracking.sight import SWEEP, Sight
 from flockopt.controllers.tracking.tracker import Tracker, track_slots
 from flockopt.controllers.tracking.tracks import FRESH
 from flockopt.controllers.watch.poses import (
-    CHOICE_FLOATS,
     SEARCH,
     Optics,
     Outlook,
-    Scratch,
+    PoseScratch,
     aim,
     assess,
     follow,
@@ -27,11 +26,16 @@ from flockopt.controllers.watch.poses import (
 from flockopt.team import Team
 
 SEARCHING = np.array([SEARCH, SEARCH, 0.0, 0.0, 0.0])
+_LOST_WORTH = 0.3  # targets; what a searching drone is worth while a target is missing
+_UNKNOWN_WORTH = 0.12  # and at other times, if nobody knows how many there are
+_LOYALTY = 0.01  # targets; what the present choice is worth for being that
+_SMOOTHING = 0.4  # the weight of a target's newest velocity, at a review
+_TURNED = 0.1  # s; allowed beyond the time of a half turn, for the first look
 
 
 def framing_bytes(team: Team) -> int:
     """What a row needs."""
-    return 128 * track_slots(team) + 64 * team.num_drones + grid_bytes(team)
+    return 160 * track_slots(team) + 64 * team.num_drones + grid_bytes(team)
 
 
 class Framing:
@@ -45,58 +49,65 @@ class Framing:
     def __init__(self, team: Team, tracker: Tracker, others: int) -> None:
         """A row knows of so many `others` at the most."""
         rows, labels = tracker.estimates.age.shape
+        sight = Sight.of(team)
         self.team = team
         self._tracker = tracker
-        self._search = Search(team, Sight.of(team), rows, labels, tracker.late)
+        self._search = Search(team, sight, rows, labels, tracker.late)
         self._looks = np.full((rows, 2), SEARCH)
-        self._ignored = np.zeros((rows, labels))  # the others' terms for a target that none of them detects yet
-        self._sectors = math.tau * drone_indices(team, rows) / team.num_drones
+        self._promised = np.zeros((rows, labels))  # the others' terms for a target that only this drone detects
         self._is_reviewed = False
+        self._sectors = math.tau * drone_indices(team, rows) / team.num_drones
+        self._turned_at = math.pi / team.max_yaw_rate + _TURNED
+        unswept = max(math.tau / team.num_drones - 2 * sight.half_fov, 0.0)
+        self._swept_at = self._turned_at + unswept / (SWEEP * team.max_yaw_rate)
         self._outlook = Outlook(
             optics=Optics.of(team),
             estimates=tracker.estimates,
+            course=np.zeros((rows, labels, 3)),
             weight=self._search.weight,
             unseen=np.ones((rows, labels)),
             detected=np.zeros((rows, labels), bool),
             trust=np.ones((rows, labels)),
             pose=np.zeros((rows, 4)),
             others=np.full((rows, others, 3), np.nan),
-            low=np.zeros((rows, 3)),
-            high=np.zeros((rows, 3)),
             search_worth=np.zeros(rows),
-            scratch=Scratch.empty(labels),
+            is_told=tracker.is_told,
+            scratch=PoseScratch.empty(labels),
         )
 
     def restart(self, rows: Array) -> None:
         self._search.restart(rows)
         self._looks[rows] = SEARCH
         self._outlook.trust[rows] = 1.0
-        self._ignored[rows] = 0.0
+        self._promised[rows] = 0.0
 
     def consult(self, known: KnownMap, rows: Array) -> None:
         """Let the hooks speak of these rows, as of their last reviews."""
         self._known, self._rows = known, rows
 
     def review(self, obs: Observation, known: KnownMap, rows: Array, others: Array, terms: Array) -> None:
-        """Take in what these rows know: the `others`' positions and any yaws, and the sum of their `terms`, (R, K)."""
+        """Take in what these rows know: the `others`' positions and any yaws, and the sum of their `terms`, (R, K).
+
+        A drone does not leave a target to others that have only set out for it.
+        """
         outlook, search = self._outlook, self._search
-        t = outlook.optics.t
         self.consult(known, rows)
         self._is_reviewed = True
+        kept = (1 - _SMOOTHING) * (search.weight[rows, :, None] > 0)
+        outlook.course[rows] = kept * outlook.course[rows] + (1 - kept) * outlook.estimates.velocity[rows]
         search.update(obs, known, outlook.estimates, rows, others)
         detected = outlook.detected[rows] = self._tracker.own_age(rows) < FRESH
-        ignored = self._ignored[rows] = terms * (detected & self._tracker.is_left_to_me(rows)) * t.ignore
-        outlook.unseen[rows] = np.exp(-np.maximum(terms - ignored, 0.0))
+        promised = self._promised[rows] = terms * (detected & self._tracker.is_left_to_me(rows))
+        outlook.unseen[rows] = np.exp(-np.maximum(terms - promised, 0.0))
         outlook.pose[rows, :3], outlook.pose[rows, 3] = obs["position"][rows], obs["yaw"][rows]
         outlook.others[rows] = others[..., :3]
-        outlook.low[rows], outlook.high[rows] = obs["area_low"][rows], obs["area_high"][rows]
-        outlook.search_worth[rows] = np.where(search.missing[rows] > 0, t.missing, t.unknown * self.team.anonymous)
+        outlook.search_worth[rows] = np.where(search.missing[rows], _LOST_WORTH, _UNKNOWN_WORTH * self.team.anonymous)
         renew_trust(outlook, known, rows)
 
     def options(self, row: Observation) -> Array:
-        """The present choice, the best other one, and searching: (R, 3, CHOICE_FLOATS)."""
-        options = np.empty((3, len(self._rows), CHOICE_FLOATS))
-        options[0], options[2] = row["choice"], SEARCHING
+        """The present choice, the best other one, and searching: (R, 3, 5)."""
+        options = np.tile(SEARCHING, (3, len(self._rows), 1))
+        options[0] = row["choice"]
         propose(self._outlook, self._known, self._rows, options[0], options[1])
         return options.swapaxes(0, 1)
 
@@ -105,7 +116,7 @@ class Framing:
         terms = np.zeros((*choices.shape[:2], self._outlook.weight.shape[1]))
         costs = np.empty(choices.shape[:2])
         assess(self._outlook, self._known, self._rows, np.ascontiguousarray(choices, float), terms, costs)
-        return terms, costs - self._outlook.optics.t.loyalty * (choices == present).all(axis=2)
+        return terms, costs - _LOYALTY * (choices == present).all(axis=2)
 
     def contribution(self, row: Observation) -> Callable[[Array], Array]:
         return lambda x: self.assess(row["choice"], x)[0]
@@ -115,8 +126,8 @@ class Framing:
 
     def shared_cost(self, row: Observation) -> Callable[[Array], Array]:
         """The expected number of targets that nobody sees. An estimate of the sum may dip below zero for a moment."""
-        weight, ignored = self._outlook.weight[self._rows], self._ignored[self._rows]
-        return lambda total: (np.exp(-np.maximum(total - ignored, 0.0)) * weight).sum(axis=-1)
+        weight, promised = self._outlook.weight[self._rows], self._promised[self._rows]
+        return lambda total: (np.exp(-np.maximum(total - promised, 0.0)) * weight).sum(axis=-1)
 
     def best_response(self, present: Array, others: Array) -> tuple[Array, Array]:
         """The best choice of each reviewed row, given the sum of the `others`' terms; and its own terms."""
@@ -126,7 +137,10 @@ class Framing:
         return options[chosen], terms[chosen]
 
     def steer(self, obs: Observation, choices: Array, goal: Array, drift: Array, yaw: Array) -> None:
-        """In every step, set each row's `goal`, its `drift` and the wanted `yaw`, which is NaN to look all round."""
+        """In every step, set each row's `goal`, its `drift` and the wanted `yaw`, which is NaN to look all round.
+
+        At first the drones hover, and each looks over its own sector of the circle.
+        """
         if self._is_reviewed:
             rows = self._rows
             aim(self._outlook, self._known, rows, choices, self._looks)
@@ -134,5 +148,6 @@ class Framing:
             goal[searching] = self._search.place[searching]
             self._is_reviewed = False
         follow(self._outlook.estimates, choices, self._looks, obs["position"], goal, drift, yaw)
-        if len(early := np.flatnonzero(obs["time"] < self._outlook.optics.t.first)):
-            yaw[early], goal[early], drift[early] = self._sectors[early], obs["position"][early], 0.0
+        if len(early := np.flatnonzero(obs["time"] < self._swept_at)):
+            goal[early], drift[early] = obs["position"][early], 0.0
+            yaw[early] = np.where(obs["time"][early] < self._turned_at, self._sectors[early], math.nan)
