@@ -129,6 +129,7 @@ def task_speeds() -> dict[str, float]:
             "python": _Flight(cleanup, 1, "open", "admm", task=_Robust),
             "100 watch": _Flight(cleanup, 1, "hall", "watch", num_drones=100),
             "100 assign": _Flight(cleanup, 1, "matching", "assign", num_drones=100),
+            "20 lookout": _Flight(cleanup, 1, "lookout", "watch", num_drones=20, on_collision="continue"),
             "40 patrol": _Flight(cleanup, 1, "patrol", "direct", num_drones=40, on_collision="continue"),
         }
         took = side_by_side(flights, 0.0)
@@ -139,6 +140,7 @@ def task_speeds() -> dict[str, float]:
         "the same with their default controllers": took["watch"] / took["track"],
         "watch with 100 drones and targets, over real time": flown / took["100 watch"],
         "assign with 100 drones and goals, over real time": flown / took["100 assign"],
+        "lookout with 20 drones and people, over real time": flown / took["20 lookout"],
         "patrol with 40 drones, over real time": flown / took["40 patrol"],
         "cost of a user's Quadratic task over track": took["quadratic"] / took["built in"],
         "five drones on a plain Python cost, over real time": flown / took["python"],

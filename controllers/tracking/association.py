@@ -37,7 +37,7 @@ from flockopt.matching import Matcher, match
 from flockopt.team import Team
 
 _GATE = 16.0  # squared standard deviations; a detection lies within it 999 times in 1,000
-_CONFIRMED = 8.5  # the score that confirms a track; one false alarm in 5,000 reaches it
+_CONFIRMED = 8.0  # the score that confirms a track; about one false alarm in 3,000 reaches it
 _REJECTED = -4.0
 _LEAST_ALARMS = 0.02  # in a frame; a camera that is said to have none is not quite believed
 _VISIBLE = 0.5  # the share of the cone that is taken to be open, into which the false alarms fall
@@ -46,6 +46,7 @@ _FIRST_SPEED = 0.7  # m/s; the standard deviation of a tentative track's velocit
 _SAME = 0.2  # m; two tracks that are nearer are of one target, whatever their variances
 _OTHER = 0.45  # m; and they must be farther than this to be taken for two
 _STRAY = 0.5  # m/s; how fast a lost target may leave its estimate
+_REVIEW_STEPS = 4  # between two looks at the labels, for a drone that detects nothing
 _FORBIDDEN = 1e6
 
 
@@ -145,8 +146,10 @@ def _cost(model: MotionModel, work: Association, frame: Frame, row: int, slot: i
         return _FORBIDDEN
     position, variance = predicted(model, work.tentative[row, slot] if new else frame.own[row, slot], frame.now[row])
     variance += _variance(work, frame, row, d)
-    squared = _squared(position, load(frame.points[row, d])) / variance
-    return (squared + work.dim * math.log(variance)) / 2 if squared < _GATE else _FORBIDDEN
+    apart = sub(position, load(frame.points[row, d]))
+    squared = dot(apart, apart) / variance
+    counted = squared - (work.dim == 2) * apart[2] ** 2 / variance
+    return (counted + work.dim * math.log(variance)) / 2 if squared < _GATE else _FORBIDDEN
 
 
 @subroutine
@@ -264,7 +267,7 @@ def _lower_twin(model: MotionModel, work: Association, frame: Frame, row: int, k
     estimates = frame.estimates
     own, variance = predicted(model, frame.own[row, k], frame.now[row])
     for j in range(k):
-        if estimates.age[row, j] >= work.fresh + frame.late:
+        if estimates.age[row, j] >= work.fresh + 2 * frame.late:
             continue
         is_twin = _age(model, frame.own[row, j], frame.now[row]) >= work.fresh
         gate = max(min(_GATE * (variance + estimates.variance[row, j]), _OTHER**2), _SAME**2)
@@ -280,9 +283,9 @@ def _lower_twin(model: MotionModel, work: Association, frame: Frame, row: int, k
 def _agree(model: MotionModel, work: Association, frame: Frame, row: int) -> None:
     own = frame.own[row]
     for k in range(len(own)):
-        if own[k, STAMP] != frame.now[row] or is_withdrawal(own[k]):
+        if _age(model, own[k], frame.now[row]) >= work.fresh + 2 * frame.late:
             continue
-        yields = _must_yield(model, work, frame, row, k)
+        yields = own[k, STAMP] == frame.now[row] and _must_yield(model, work, frame, row, k)
         label = _label_for(model, work, frame, row, own[k]) if yields else _lower_twin(model, work, frame, row, k)
         if label >= 0:
             _move(own[k], own[label])
@@ -322,11 +325,11 @@ def associate(model: MotionModel, work: Association, frame: Frame) -> None:
             if frame.mask[row, d] and left < work.score.shape[1]:
                 work.left[left] = d
                 left += 1
-        if not left:
-            continue
-        left = _take_in(model, work, frame, row, _list_confirmed(model, work, frame, row), left, False)
-        left = _take_in(model, work, frame, row, _list_tentative(model, work, frame, row), left, True)
-        _confirm(model, work, frame, row)
-        _begin_tentative(work, frame, row, left)
-        if not frame.has_ids:
+        is_due = left > 0 or int(frame.now[row]) % _REVIEW_STEPS == 0
+        if left:
+            left = _take_in(model, work, frame, row, _list_confirmed(model, work, frame, row), left, False)
+            left = _take_in(model, work, frame, row, _list_tentative(model, work, frame, row), left, True)
+            _confirm(model, work, frame, row)
+            _begin_tentative(work, frame, row, left)
+        if is_due and not frame.has_ids:
             _agree(model, work, frame, row)

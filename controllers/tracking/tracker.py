@@ -95,7 +95,7 @@ class Tracker:
         mask, points = obs[f"{name}_mask"], obs[f"{name}_position"]
         if not self._association:
             filter_sightings(self.model, self.own, mask, points, now)
-        elif np.count_nonzero(mask):
+        else:
             shared = self._shared.records if self._shared else self._unshared
             frame = Frame(mask, points, has_ids, obs["position"], now, self.own, shared, self.estimates, self.late)
             associate(self.model, self._association, frame)

@@ -30,6 +30,7 @@ _LOST_WORTH = 0.3  # targets; what a searching drone is worth while a target is 
 _UNKNOWN_WORTH = 0.12  # and at other times, if nobody knows how many there are
 _LOYALTY = 0.01  # targets; what the present choice is worth for being that
 _SMOOTHING = 0.4  # the weight of a target's newest velocity, at a review
+_OVERLAP = 1.15  # of the sectors of the first look, since the drones do not stand in one spot
 _TURNED = 0.1  # s; allowed beyond the time of a half turn, for the first look
 
 
@@ -58,7 +59,7 @@ class Framing:
         self._is_reviewed = False
         self._sectors = math.tau * drone_indices(team, rows) / team.num_drones
         self._turned_at = math.pi / team.max_yaw_rate + _TURNED
-        unswept = max(math.tau / team.num_drones - 2 * sight.half_fov, 0.0)
+        unswept = max(_OVERLAP * math.tau / team.num_drones - 2 * sight.half_fov, 0.0)
         self._swept_at = self._turned_at + unswept / (SWEEP * team.max_yaw_rate)
         self._outlook = Outlook(
             optics=Optics.of(team),

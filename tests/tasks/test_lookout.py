@@ -35,8 +35,9 @@ def fly(source, controller="watch", **keys):
 
 
 def test_drones_that_share_know_what_they_do_not_see():
-    shared, alone = (fly(scenario(), name).metrics for name in ("watch", "local"))
-    assert shared["coverage"] > 0.7
+    flight = fly(scenario())
+    shared, alone = flight.metrics, fly(scenario(), "local").metrics
+    assert flight["coverage"][-96:].mean() > 0.9
     assert shared["gospa"] < 0.2 < alone["gospa"]
     assert shared["inside_standoff"] < 0.01
     assert alone["bytes_per_second"] < shared["bytes_per_second"]

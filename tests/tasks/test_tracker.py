@@ -85,6 +85,14 @@ def test_drones_that_find_the_same_targets_at_once_agree_on_their_labels(links):
     assert np.isfinite(team.tracker.estimates.age).sum() == 12  # no label that was given up is taken for a lost target
 
 
+def test_a_label_is_given_up_by_a_drone_that_has_turned_away():
+    team = Watchers(2, delay=0.1)
+    while not team.tracks(1):
+        team.show(1 / 12, lambda _: [[(1, 0, 1)]] * 2)
+    team.show(1.5, lambda _: [[(1, 0, 1)], []])
+    assert np.isfinite(team.tracker.estimates.age).sum(axis=1).tolist() == [1, 1]
+
+
 def test_two_targets_under_one_label_are_told_apart():
     """Each drone sees one of two people, who walk as one and then part."""
 
