@@ -14,7 +14,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.bench.flights.meter import SAMPLE_STEPS, Ending, Meter
 from flockopt.bench.flights.pairing import Pairing, controller_name, has_planner
 from flockopt.bench.flights.planner_log import PlannerLog, insight_of
-from flockopt.bench.flights.recording import Recording, body_arrays
+from flockopt.bench.flights.recording import Recording, body_arrays, with_tracks
 from flockopt.bench.flights.rollout import SERIES, Rollout
 from flockopt.controllers import Controller
 from flockopt.controllers.assembly.mixed import Controllers
@@ -91,7 +91,8 @@ class Flight:
                 observation, _, _, _, self._info = env.step(action)
                 self._observation = observation
                 if self._recording:
-                    self._recording.add(meter.steps, env.state, policy.last_goal())
+                    state = with_tracks(env.state, policy.target_estimates()) if env.team.camera else env.state
+                    self._recording.add(meter.steps, state, policy.last_goal())
                     self._planner_log.add(meter.steps, observation)
                 meter.add(policy, action, seconds, self._info)
                 if meter.steps % SAMPLE_STEPS == 0:

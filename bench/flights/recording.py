@@ -4,17 +4,19 @@ Internal: `live` may use the names in `__all__`.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.envs import FlockEnv, State
+from flockopt.envs import FlockEnv, Mark, State
 from flockopt.errors import InputError
 from flockopt.geometry.solids import Solid
 
 __all__ = ["yaw_of"]
 
 MAX_RECORDED_BYTES = 4 * 2**30
+_TRACK_RING = 0.4  # m; wider than a person
 _GROWING = {"marks": 0.0, "body_pose": np.nan}  # fields with any number of rows, and what fills an empty row
 
 
@@ -22,6 +24,14 @@ def yaw_of(orientation: Array) -> Array:
     """The angle from the world's x axis to the body's, seen from above, for quaternions xyzw along the last axis."""
     x, y, z, w = np.moveaxis(orientation, -1, 0)
     return np.arctan2(2 * (x * y + z * w), 1 - 2 * (y * y + z * z))
+
+
+def with_tracks(state: State, estimates: Array | None) -> State:
+    """The state, with a ring among its marks for each of drone 0's `target_estimates`."""
+    if estimates is None or state.marks is None:
+        return state
+    rings = [Mark.circle(point, _TRACK_RING) for point in estimates[0] if np.isfinite(point).all()]
+    return replace(state, marks=np.vstack([state.marks, *rings]))
 
 
 class Recording:

@@ -158,3 +158,8 @@ def test_the_people_of_a_hall_start_clear_of_the_drones_and_keep_their_bodies():
     env.reset(seed=1, options={"targets": people[::-1]})
     assert env.scene.distance(people) == pytest.approx([-0.25] * 5)
     assert [target.radius for target in env.resolved_scenario().targets] == [0.25] * 5
+
+
+def test_a_rollout_marks_the_tracks_of_drone_0():
+    marks = fly(scenario(still((2, 0, 1)), duration=1))["marks"][-1]
+    assert marks[marks[:, 0] == 2, 2:5] == pytest.approx(np.array([[2, 0, 1]]), abs=0.15)
