@@ -7,6 +7,7 @@ import pkgutil
 import re
 import subprocess
 import sys
+from collections import Counter
 from itertools import islice
 
 import networkx as nx
@@ -53,6 +54,15 @@ def test_few_files_name_a_shape():
     naming = [path.relative_to(ROOT) for path in sources if name.search(path.read_text(encoding="utf-8"))]
     assert 0 < len(naming) <= 8, naming
     assert not [path for path in naming if path.parts[0] == "controllers"]
+
+
+def test_a_class_name_means_one_thing():
+    """Two `State`s were released. A name with an underscore does not leave its file."""
+    sources = [path for layer in MAY_IMPORT for path in (ROOT / layer).rglob("*.py") if path.parent.name != "examples"]
+    names = Counter(
+        name for path in sources for name in re.findall(r"^class ([A-Z]\w*)", path.read_text("utf-8"), re.M)
+    )
+    assert {name: count for name, count in names.items() if count > 1} == {"State": 2}
 
 
 def module_imports():
