@@ -11,13 +11,17 @@ from flockopt.bench.flights.plot import save_plot
 from flockopt.bench.flights.rollout import Rollout
 from flockopt.bench.flights.task_check import check_task
 from flockopt.bench.flights.video import save_video
+from flockopt.bench.suite.leaderboard import Leaderboard
+from flockopt.bench.suite.running import benchmark_suite, tune_suite
 from flockopt.bench.training.own_learner import drone_vec_env, from_sb3
 
 __all__ = [
+    "Leaderboard",
     "Results",
     "Rollout",
     "assert_collision_free_tracking",
     "benchmark",
+    "benchmark_suite",
     "check_controller",
     "check_task",
     "drone_vec_env",
@@ -29,4 +33,5 @@ __all__ = [
     "save_plot",
     "save_video",
     "tune",
+    "tune_suite",
 ]

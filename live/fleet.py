@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from flockopt.arrays import Array, Observation
-from flockopt.bench.comparison.parcels import pack_object
+from flockopt.bench.comparison.serialization import serialize_object
 from flockopt.controllers import Controller
 from flockopt.errors import UnavailableError
 from flockopt.live import signals, udp, worker
@@ -131,7 +131,7 @@ class Fleet(Controller):
         rows = worker.as_records({key: obs[key] for key in obs if self.team.silent or key not in _CARRIED_IN_PACKETS})
         self._record = rows.dtype
         worker.warm_up(self._recipe, 0, rows)  # compiles once for all, and raises here what each of them would
-        packed = pack_object(self._recipe).content
+        packed = serialize_object(self._recipe).content
         for address in self._addresses:  # the station keeps the sockets, so that a new process has the same port
             self._sockets.append(udp.bind(address))
         listed = ["{}:{}".format(*own.getsockname()) for own in self._sockets]

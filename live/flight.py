@@ -17,7 +17,7 @@ import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.bench import Rollout
-from flockopt.bench.comparison.parcels import from_running_script
+from flockopt.bench.comparison.serialization import from_running_script
 from flockopt.bench.flights.export import real_radii
 from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import Pairing

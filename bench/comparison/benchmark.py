@@ -10,7 +10,7 @@ from typing import Any
 
 from flockopt.bench.comparison import tables
 from flockopt.bench.comparison.executors import check_workers, executor
-from flockopt.bench.comparison.plan import Candidates, Plan, make_plan
+from flockopt.bench.comparison.plan import ControllerSet, Plan, make_plan
 from flockopt.bench.comparison.report import load_libraries, write_report
 from flockopt.bench.comparison.results import Results, errors_note
 from flockopt.bench.comparison.statistics import summarize
@@ -25,7 +25,7 @@ _CSV_SECONDS = 1.0
 
 def benchmark(
     scenarios: Sequence[ScenarioLike],
-    controllers: Candidates,
+    controllers: ControllerSet,
     out: str | Path,
     *,
     seeds: int = 10,

@@ -1,7 +1,7 @@
 """The charts of a benchmark's summary. Importing this loads matplotlib."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -31,6 +31,13 @@ class Chart(NamedTuple):
     """For its file."""
     caption: str
     figure: Figure
+
+
+class Standing(NamedTuple):
+    label: str
+    mean: float
+    interval: Sequence[float]
+    marked: bool
 
 
 def controllers_of(entries: Sequence[Row]) -> list[str]:
@@ -173,6 +180,26 @@ def against_time(episodes: Sequence[Row], order: Sequence[str]) -> Figure:
         axes.set(xlabel="time (s)", title=plain(quantity(name).heading), yscale="log")
         axes.grid(alpha=0.3)
     figure.legend(legend.values(), legend, loc="outside right upper", frameon=False, fontsize="small")
+    return figure
+
+
+def rankings(panels: Mapping[tuple[str, str], Sequence[Standing]]) -> Figure:
+    """A panel of means and intervals for each title and metric, in the given order."""
+    columns = min(len(panels), _MOST_PANELS)
+    rows = math.ceil(len(panels) / columns)
+    figure = Picture(0.6 + 3.2 * columns, rows * (1.1 + 0.22 * max(map(len, panels.values()))))
+    for k, ((title, metric), standings) in enumerate(panels.items()):
+        axes: Any = figure.add_subplot(rows, columns, k + 1)
+        entries = [{metric: each.mean, "intervals": {metric: each.interval}} for each in standings]
+        for place, (each, entry) in enumerate(zip(standings, entries, strict=True)):
+            values, spread = _bars([entry], metric)
+            axes.errorbar(values, [place], xerr=spread, marker="o", markersize=4, color="C3" if each.marked else "C0")
+        _label_axis(axes, "x", metric, entries)
+        if max(each.mean for each in standings) < 10 * min(each.mean for each in standings):
+            axes.set_xscale("linear")  # a logarithmic axis of under a decade crowds its labels
+        labels = [plain(each.label) for each in standings]
+        axes.set(title=plain(title), ylim=(len(labels) - 0.5, -0.5), yticks=range(len(labels)), yticklabels=labels)
+        axes.grid(axis="x", alpha=0.3)
     return figure
 
 

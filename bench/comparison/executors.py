@@ -23,7 +23,7 @@ import loky
 from flockopt.bench._versions import versions
 from flockopt.bench.comparison import worker
 from flockopt.bench.comparison.jobs import WORKER_VARIABLE, Job, JobResult, Payload, Reference
-from flockopt.bench.comparison.parcels import Serialized
+from flockopt.bench.comparison.serialization import Serialized
 from flockopt.envs.batch.resources import available_cores
 from flockopt.errors import InputError, UnavailableError, missing_extra
 

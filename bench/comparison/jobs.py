@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from flockopt.bench.comparison.parcels import Serialized
+from flockopt.bench.comparison.serialization import Serialized
 
 WORKER_VARIABLE = "FLOCKOPT_WORKER"
 """Set in the environment of a worker process."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from flockopt.bench.comparison.jobs import Job, Reference
-from flockopt.bench.comparison.packing import Serializer, labelled, references_in, unused_label
+from flockopt.bench.comparison.references import Serializer, labelled, references_in, unused_label
 from flockopt.bench.comparison.tuned_gains import TunedGains
 from flockopt.bench.flights.flight import Flight
 from flockopt.bench.flights.pairing import Pairing, UnknownSettingError, classes_in_flight, controller_name, has_planner
@@ -28,7 +28,7 @@ _BATCH_DRONES = 2560
 _BATCH_STEPS = 2_000_000
 _LEAST_BATCH_DRONES = 40  # a smaller batch takes about as long, so it is not worth splitting for an idle worker
 
-Candidates = Sequence[Controllers] | Mapping[str, Controllers]
+ControllerSet = Sequence[Controllers] | Mapping[str, Controllers]
 
 
 class BenchmarkCell(NamedTuple):
@@ -98,7 +98,7 @@ def sweep_points(sweep: Mapping[str, Sequence[Any]]) -> Iterator[dict[str, Any]]
 
 def make_plan(
     scenarios: Sequence[ScenarioLike],
-    controllers: Candidates,
+    controllers: ControllerSet,
     seeds: range,
     physics: str,
     safety: Sequence[bool],
@@ -189,7 +189,7 @@ class _Candidate(NamedTuple):
         return code + (json.dumps(gains) if gains else "")
 
 
-def _candidates(controllers: Candidates, serializer: Serializer) -> dict[str, _Candidate]:
+def _candidates(controllers: ControllerSet, serializer: Serializer) -> dict[str, _Candidate]:
     """By label. A controller that is listed twice flies once, and different ones of one name are numbered."""
     named = controllers.items() if isinstance(controllers, Mapping) else ((None, each) for each in controllers)
     candidates: dict[str, _Candidate] = {}

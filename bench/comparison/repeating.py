@@ -6,8 +6,8 @@ import shlex
 from typing import Any
 
 from flockopt.bench.comparison.jobs import Job, Reference
-from flockopt.bench.comparison.packing import references_in, replaced
-from flockopt.bench.comparison.parcels import Serialized
+from flockopt.bench.comparison.references import references_in, replaced
+from flockopt.bench.comparison.serialization import Serialized
 
 
 def instruction(scenario: str, job: Job, seed: int, objects: dict[Reference, Serialized]) -> str:

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from flockopt import assets
-from flockopt.bench.comparison import sketches, tables
+from flockopt.bench.comparison import tables, thumbnails
 from flockopt.bench.comparison.jobs import Job
-from flockopt.bench.comparison.packing import labelled
 from flockopt.bench.comparison.plan import Plan
+from flockopt.bench.comparison.references import labelled
 from flockopt.bench.comparison.repeating import instruction
 from flockopt.bench.comparison.results import Results
 from flockopt.bench.comparison.statistics import LABELS, Row, own_metrics
@@ -92,18 +92,18 @@ def _flights(folder: Folder, plan: Plan, rows: list[Row]) -> dict[str, list[dict
     for c, label in enumerate(folder.settings["cells"]):
         episodes = range(c * len(folder.seeds), (c + 1) * len(folder.seeds))
         flown = [episode for episode in episodes if "error" not in rows[episode]]
-        sketched = [k for k, episode in enumerate(flown) if episode in folder.sketches]
+        pictured = [k for k, episode in enumerate(flown) if episode in folder.thumbnails]
         job = jobs.get(json.dumps([label[key] for key in LABELS]))
-        if not sketched or job is None:
+        if not pictured or job is None:
             continue
         if (name := label["scenario"]) not in sources:
             sources[name] = _source(folder.path, name, job, len(sources))
-        chosen = [flown[k] for k in sketches.typical_and_worst([rows[episode] for episode in flown], sketched)]
+        chosen = [flown[k] for k in thumbnails.typical_and_worst([rows[episode] for episode in flown], pictured)]
         drawn = [
             {
                 "caption": f"{kind}, seed {rows[episode]['seed']}: {_verdict(for_display(rows[episode]))}",
                 "command": instruction(sources[name], job, rows[episode]["seed"], plan.serializer.objects),
-                **sketches.drawing(folder.sketches[episode]),
+                **thumbnails.drawing(folder.thumbnails[episode]),
             }
             for episode, kind in dict(zip(chosen, ("Typical", "Worst"), strict=True)).items()
         ]

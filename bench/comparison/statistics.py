@@ -112,6 +112,12 @@ def counted_value(row: Row, metric: str) -> float | None:
     return row.get(metric) if counts else None
 
 
+def score_of(row: Row, metric: str, maximize: bool, worst: float) -> float:
+    """The metric, but no worse than `worst`. An episode that had a contact, raised or has no value gets that."""
+    value = None if row.get("collisions") else row.get(metric)
+    return worst if value is None else (max if maximize else min)(float(value), worst)
+
+
 def _entry(episodes: list[Row], own: list[str]) -> Row:
     successes = sum(bool(row.get("success")) for row in episodes)
     crashes = sum(bool(row.get("collisions")) for row in episodes)

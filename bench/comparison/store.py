@@ -10,8 +10,8 @@ from filelock import FileLock, Timeout
 
 from flockopt.bench._versions import versions
 from flockopt.bench.comparison import older_formats
-from flockopt.bench.comparison.packing import references_in
 from flockopt.bench.comparison.plan import Plan
+from flockopt.bench.comparison.references import references_in
 from flockopt.errors import InputError
 from flockopt.files import check_format, check_writable, write_text
 
@@ -26,7 +26,7 @@ class Folder:
         self.settings = settings
         self.outcomes: dict[int, dict[str, Any]] = {}
         """By episode: its metrics, or its `error`."""
-        self.sketches: dict[int, dict[str, Any]] = {}
+        self.thumbnails: dict[int, dict[str, Any]] = {}
         """Of the typical and the worst episode of each batch."""
         self._journal = path / "episodes.jsonl"
         self._keep(self._read())
@@ -64,7 +64,7 @@ class Folder:
     def _keep(self, outcomes: dict[int, dict[str, Any]]) -> None:
         for episode, outcome in outcomes.items():
             if "sketch" in outcome:
-                self.sketches[episode] = outcome.pop("sketch")
+                self.thumbnails[episode] = outcome.pop("sketch")
         self.outcomes |= outcomes
 
     def _read(self) -> dict[int, dict[str, Any]]:

@@ -2,11 +2,12 @@
 
 import json
 import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from flockopt.errors import InputError
-from flockopt.files import check_format
+from flockopt.files import check_format, write_text
 
 FORMAT = 1
 FILE_NAME = "gains.json"
@@ -25,6 +26,20 @@ def read_tuning(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} holds no table of gains by scenario and controller, as flockopt tune writes it")
     check_format(path, stored.get("format"), FORMAT)
     return stored
+
+
+def gains_table(found: Iterable[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+    """The `gains` of these entries, by their `scenario` and `controller`."""
+    table: dict[str, dict[str, Any]] = {}
+    for entry in found:
+        table.setdefault(entry["scenario"], {})[entry["controller"]] = entry["gains"]
+    return table
+
+
+def write_gains(path: Path, found: Iterable[Mapping[str, Any]], tuned_on: range) -> None:
+    """The file without the trials that led to its gains."""
+    stored = {"format": FORMAT, "gains": gains_table(found), "settings": {"seeds": [tuned_on[0], tuned_on[-1]]}}
+    write_text(path, json.dumps(stored, indent=1))
 
 
 class TunedGains:

@@ -9,14 +9,14 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from flockopt.bench._versions import versions
 from flockopt.bench.comparison.executors import DaskExecutor, LocalExecutor, check_workers, executor
-from flockopt.bench.comparison.plan import BenchmarkCell, Candidates, Plan, make_plan
-from flockopt.bench.comparison.statistics import Row, counted_value
+from flockopt.bench.comparison.plan import BenchmarkCell, ControllerSet, Plan, make_plan
+from flockopt.bench.comparison.statistics import Row, counted_value, score_of
 from flockopt.bench.comparison.store import lock_folder
-from flockopt.bench.comparison.tuned_gains import FILE_NAME, FORMAT, read_tuning
+from flockopt.bench.comparison.tuned_gains import FILE_NAME, FORMAT, gains_table, read_tuning
 from flockopt.bench.flights.units import task_metrics
 from flockopt.envs.scenarios.loading import ScenarioLike
 from flockopt.errors import InputError, unknown
@@ -28,6 +28,12 @@ if TYPE_CHECKING:
 FIRST_SEED = 100_000
 _ROUND = 4  # trials of one method that fly at once. It is fixed, so that the result does not depend on the workers
 _HIGHER_IS_BETTER = {"coverage", "throughput", "found", "arrived", "connected", "min_clearance", "return"}
+
+
+class _Goal(NamedTuple):
+    metric: str | None
+    maximize: bool | None
+    worst: float | None
 
 
 @dataclass
@@ -63,7 +69,7 @@ class _Study:
 
 def tune(
     scenarios: Sequence[ScenarioLike],
-    controllers: Candidates,
+    controllers: ControllerSet,
     out: str | Path,
     *,
     trials: int = 33,
@@ -71,6 +77,7 @@ def tune(
     first_seed: int = FIRST_SEED,
     metric: str | None = None,
     maximize: bool | None = None,
+    worst: float | None = None,
     ranges: Mapping[str, Any] | None = None,
     physics: str = "fast",
     safety: bool = True,
@@ -86,6 +93,7 @@ def tune(
     Each gets `trials` sets of gains, its defaults first, from its `gain_ranges` and from `ranges`. Each set flies
     `seeds` seeds from `first_seed` on. The best has the fewest failures, and then the best mean of `metric`: by
     default the slot error, or the throughput or coverage of a task without one. `maximize` says which way is better.
+    With `worst`, the mean alone decides. No flight scores worse, and one with a contact or no value scores that.
     `physics`, `safety`, `planner` and `settings` are as for `fly`, and further keywords join the `settings`.
     `workers`, `scheduler` and `progress` are as for `benchmark`. Calling it again resumes, also with more `trials`.
 
@@ -103,7 +111,8 @@ def tune(
         warnings.warn(f"left out of {reason}", stacklevel=2)
     studies = _studies(plan, ranges or {}, trials)
     searched = [study.space.ranges for study in studies]
-    identity = plan.identity | {"metric": metric, "maximize": maximize, "ranges": searched, "versions": versions()}
+    goal = _Goal(metric, maximize, worst)
+    identity = plan.identity | goal._asdict() | {"ranges": searched, "versions": versions()}
     path = Path(out) / FILE_NAME
     with lock_folder(Path(out)):
         _resume(path, identity, studies)
@@ -113,7 +122,7 @@ def tune(
                 while due := [(study, *trial) for study in studies for trial in study.next_round().items()]:
                     for k, episodes in _fly(pool, plan, [(study.cell, gains) for study, _, gains in due]):
                         study, number, gains = due[k]
-                        study.trials[number] = _judged(study, gains, episodes, metric, maximize)
+                        study.trials[number] = _judged(study, gains, episodes, goal)
                         _write(path, identity, studies)
                         progress(_share_done(studies))
         _write(path, identity, studies)
@@ -154,21 +163,23 @@ def _fly(
             yield k, [episodes[number] for number in sorted(episodes)]
 
 
-def _judged(
-    study: _Study, gains: dict[str, Any], episodes: list[Row], metric: str | None, maximize: bool | None
-) -> Row:
+def _judged(study: _Study, gains: dict[str, Any], episodes: list[Row], goal: _Goal) -> Row:
     """The loss is the number of failures plus the mean of the metric, squeezed into (0, 1). Only its order counts."""
-    metric = study.trials[0]["metric"] if study.trials else _metric(study.cell.label, episodes, metric)
-    values = [value for row in episodes if (value := counted_value(row, metric)) is not None]
+    metric = study.trials[0]["metric"] if study.trials else _metric(study.cell.label, episodes, goal.metric)
+    maximize = metric in _HIGHER_IS_BETTER if goal.maximize is None else goal.maximize
+    if goal.worst is None:
+        values = [value for row in episodes if (value := counted_value(row, metric)) is not None]
+    else:
+        values = [score_of(row, metric, maximize, goal.worst) for row in episodes]
     mean = sum(values) / len(values) if values else None
-    sign = -1 if (metric in _HIGHER_IS_BETTER if maximize is None else maximize) else 1
+    sign = -1 if maximize else 1
     failures = sum(not row.get("success") for row in episodes)
     return {
         "gains": gains,
         "metric": metric,
         "success_rate": 1 - failures / len(episodes),
         "value": mean,
-        "loss": failures + (1.0 if mean is None else 0.5 + math.atan(sign * mean) / math.pi),
+        "loss": failures * (goal.worst is None) + (1.0 if mean is None else 0.5 + math.atan(sign * mean) / math.pi),
         **{key: row[key] for row in episodes for key in row.keys() & {"error"}},
     }
 
@@ -214,8 +225,6 @@ def _resume(path: Path, identity: dict[str, Any], studies: list[_Study]) -> None
 
 
 def _write(path: Path, identity: dict[str, Any], studies: list[_Study]) -> None:
-    gains: dict[str, dict[str, Any]] = defaultdict(dict)
-    for entry in (study.summary() for study in studies if study.trials):
-        gains[entry["scenario"]][entry["controller"]] = entry["gains"]
+    gains = gains_table(study.summary() for study in studies if study.trials)
     head = {"format": FORMAT, "gains": gains, "finished": _share_done(studies) == 1, "settings": identity}
     write_text(path, json.dumps(head | {"trials": [dict(sorted(study.trials.items())) for study in studies]}, indent=1))

@@ -20,9 +20,9 @@ from flockopt.bench._versions import versions
 from flockopt.bench.comparison import curves
 from flockopt.bench.comparison.jobs import Job, JobResult, Payload, Reference
 from flockopt.bench.comparison.own_modules import SnapshotFinder
-from flockopt.bench.comparison.packing import replaced
-from flockopt.bench.comparison.sketches import sketch, typical_and_worst
+from flockopt.bench.comparison.references import replaced
 from flockopt.bench.comparison.statistics import RESERVED
+from flockopt.bench.comparison.thumbnails import thumbnail, typical_and_worst
 from flockopt.bench.flights.batch import Episode, fly_batch
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.envs import Scenario
@@ -56,7 +56,7 @@ def _add_pictures(outcomes: list[dict[str, Any]], episodes: list[Episode], scena
     for outcome, episode in zip(outcomes, episodes, strict=True):
         outcome |= curves.thinned(episode.curves, scenario.duration)
     for k in set(typical_and_worst(outcomes)):
-        outcomes[k]["sketch"] = sketch(episodes[k], scenario, seeds[k])
+        outcomes[k]["sketch"] = thumbnail(episodes[k], scenario, seeds[k])
 
 
 @cache

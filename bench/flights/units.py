@@ -23,6 +23,7 @@ class Quantity(NamedTuple):
 
 QUANTITIES = {
     "success_rate": Quantity("success", "%", 100),
+    "arrival_rate": Quantity("arrived", "%", 100),
     "slot_error": Quantity("slot error", "mm", 1e3),
     "center_error": Quantity("centre error", "mm", 1e3),
     "final_error": Quantity("worst error at the end", "mm", 1e3),

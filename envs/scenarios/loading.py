@@ -29,6 +29,7 @@ __all__ = ["SETTINGS", "ScenarioLike", "as_first_released", "is_setting"]
 ScenarioLike = str | os.PathLike[str] | Scenario
 
 _REGISTRY: dict[str, Path | Scenario] = {p.stem: p for p in sorted((assets.ROOT / "scenarios").glob("*.toml"))}
+_OF_SUITES = {f"{p.parent.name}/{p.stem}": p for p in (assets.ROOT / "scenarios").glob("suite-*/*.toml")}
 _TABLES: dict[str, Any] = {"drones": schema.Drones, "network": schema.NetworkKeys, "conditions": schema.Conditions}
 _MERGED = (*_TABLES, "camera", "course", "task_settings")  # an override keeps the keys that it leaves out
 SETTINGS = {
@@ -105,8 +106,8 @@ def _overridden(scenario: Scenario, overrides: dict[str, Any]) -> Scenario:
 def _find(name: object) -> Path | Scenario:
     if not isinstance(name, str | os.PathLike):
         raise ScenarioError(f"a scenario is a name, a path or a Scenario, not {type(name).__name__}")
-    if isinstance(name, str) and plain_name(name) in _REGISTRY:
-        return _REGISTRY[plain_name(name)]
+    if isinstance(name, str) and (found := (_REGISTRY | _OF_SUITES).get(plain_name(name))):
+        return found
     path = Path(name)
     if path.suffix or len(path.parts) > 1 or os.path.isfile(path):  # noqa: PTH113 - never raises
         return path

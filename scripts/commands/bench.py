@@ -1,15 +1,23 @@
 """`flockopt bench`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from flockopt.errors import InputError
 from flockopt.scripts.commands import common
 
 
 def bench(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the results. The same command again resumes.")],
+    context: typer.Context,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Folder for the results. The same command again resumes.")
+    ] = None,
+    suite: Annotated[
+        bool, typer.Option("--suite", help="Print the suite's leaderboard, with your --controllers flown and ranked.")
+    ] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="With --suite: a quarter of its seeds.")] = False,
     scenarios: Annotated[list[str] | None, typer.Option(metavar="NAME|FILE ...", help="Or all. Default: open.")] = None,
     controllers: Annotated[
         list[str] | None,
@@ -38,27 +46,38 @@ def bench(
     from flockopt.controllers import list_controllers
     from flockopt.envs import list_scenarios
 
-    try:
-        with common.progress("benchmarking", 1.0) as advance:
-            results = benchmark(
-                list_scenarios() if scenarios == ["all"] else common.names(scenarios or ["open"]),
-                list_controllers() if controllers in (None, ["all"]) else common.names(controllers or []),
-                out,
-                seeds=seeds,
-                first_seed=first_seed,
-                physics=physics,
-                safety=(True, False) if safety is None else (safety,),
-                settings=common.parse_settings(settings, task),
-                sweep=common.parse_lists(sweep),
-                workers=workers,
-                scheduler=scheduler,
-                progress=advance,
-                planner=planner,
-                gains=gains,
-            )
-    except KeyboardInterrupt:
-        common.err.print(f"Interrupted. Finished episodes are in {out}; the same command resumes.")
-        raise typer.Exit(common.INTERRUPTED) from None
+    flown = list_controllers() if controllers == ["all"] else common.names(controllers or [])
+    options: dict[str, Any] = {
+        "settings": common.parse_settings(settings, task),
+        "gains": gains,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
+    if suite:
+        fixed = ["seeds", "first_seed", "task", "physics", "safety", "planner", "sweep"]
+        common.refuse_options(context, fixed, "the suite is fixed")
+        if not flown:
+            common.refuse_options(context, ["out", *options], "without --controllers the suite flies nothing")
+        _suite(
+            flown, out, quick, None if scenarios in (None, ["all"]) else common.names(scenarios or []), options, json
+        )
+        return
+    common.refuse_options(context, ["quick"], "there is no --suite")
+    out = _folder(out)
+    with common.resumable("benchmarking", f"episodes are in {out}") as advance:
+        results = benchmark(
+            list_scenarios() if scenarios == ["all"] else common.names(scenarios or ["open"]),
+            flown or list_controllers(),
+            out,
+            seeds=seeds,
+            first_seed=first_seed,
+            physics=physics,
+            safety=(True, False) if safety is None else (safety,),
+            sweep=common.parse_lists(sweep),
+            progress=advance,
+            planner=planner,
+            **options,
+        )
     if json:
         common.print_json(results.summary)
     else:
@@ -66,3 +85,37 @@ def bench(
     for reason in results.refused:
         common.err.print(f"Left out of {reason}")
     common.err.print(f"The report is {out / 'report.html'}")
+
+
+def _folder(out: Path | None) -> Path:
+    if out is None:
+        raise InputError("give a folder for the results, as in --out out/compare")
+    return out
+
+
+def _suite(
+    controllers: list[str],
+    out: Path | None,
+    quick: bool,
+    scenarios: list[str] | None,
+    options: dict[str, Any],
+    json: bool,
+) -> None:
+    from flockopt.bench import Leaderboard, benchmark_suite
+
+    if controllers:
+        with common.resumable("flying the suite", f"episodes are in {out}") as advance:
+            board = benchmark_suite(
+                controllers, _folder(out), quick=quick, scenarios=scenarios, progress=advance, **options
+            )
+    else:
+        board = Leaderboard.load().part(scenarios, quick)
+    if json:
+        common.print_json(board.summary())
+    else:
+        for title, table in board.tables().items():
+            common.print_table(title, *table)
+    for reason in board.refused:
+        common.err.print(f"Left out of {reason}")
+    if controllers:
+        common.err.print(f"The leaderboard is in {out}, beside a folder with each scenario's report.html")

@@ -135,6 +135,25 @@ def progress(label: str, total: float | None) -> Iterator[Callable[[float], None
 
 
 @contextmanager
+def resumable(label: str, kept: str) -> Iterator[Callable[[float], None]]:
+    """As `progress`, for a share of one. After Ctrl-C it says what is `kept`."""
+    try:
+        with progress(label, 1.0) as advance:
+            yield advance
+    except KeyboardInterrupt:
+        err.print(f"Interrupted. Finished {kept}; the same command resumes.")
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def refuse_options(context: typer.Context, parameters: Iterable[str], reason: str) -> None:
+    """Raise if the command line gives one of these."""
+    flags = {each.name: each.opts[0] for each in context.command.params}
+    for name in parameters:
+        if (source := context.get_parameter_source(name)) and source.name == "COMMANDLINE":
+            raise InputError(f"{flags[name]} cannot be given, since {reason}")
+
+
+@contextmanager
 def deferred_interrupt() -> Iterator[Callable[[], bool]]:
     """Turn the first Ctrl-C into a flag, so that work stops between two steps. The second is as usual."""
     pressed = False

@@ -9,9 +9,13 @@ from flockopt.scripts.commands import common
 
 
 def tune(
+    context: typer.Context,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for gains.json. The same command again resumes.")],
     controllers: Annotated[list[str], typer.Option(metavar="NAME ...", help="Names or file.py:Class, or all.")],
     scenarios: Annotated[list[str] | None, typer.Option(metavar="NAME|FILE ...", help="Default: open.")] = None,
+    suite: Annotated[
+        bool, typer.Option("--suite", help="Tune for the suite, with the budget that its stored results had.")
+    ] = False,
     trials: Annotated[int, typer.Option(help="Sets of gains for each controller in each scenario.")] = 33,
     seeds: Annotated[int, typer.Option(help="Episodes for each set of gains.")] = 5,
     first_seed: int = 100_000,
@@ -37,35 +41,42 @@ def tune(
     from flockopt.controllers import list_controllers
 
     given = {name: values[0] if len(values) == 1 else values for name, values in common.parse_lists(ranges).items()}
-    try:
-        with common.progress("tuning", 1.0) as advance:
+    tuned = list_controllers() if controllers == ["all"] else common.names(controllers)
+    options: dict[str, Any] = {
+        "ranges": given,
+        "settings": common.parse_settings(settings, task),
+        "workers": workers,
+        "scheduler": scheduler,
+    }
+    if suite:
+        fixed = ["trials", "seeds", "first_seed", "metric", "maximize", "task", "physics", "safety", "planner"]
+        common.refuse_options(context, fixed, "the suite is fixed")
+    with common.resumable("tuning", f"trials are in {out}") as advance:
+        if suite:
+            part = None if scenarios in (None, ["all"]) else common.names(scenarios or [])
+            found = bench.tune_suite(tuned, out, scenarios=part, progress=advance, **options)
+        else:
             found = bench.tune(
                 common.names(scenarios or ["open"]),
-                list_controllers() if controllers == ["all"] else common.names(controllers),
+                tuned,
                 out,
                 trials=trials,
                 seeds=seeds,
                 first_seed=first_seed,
                 metric=metric,
                 maximize=maximize,
-                ranges=given,
                 physics=physics,
                 safety=safety,
                 planner=planner,
-                settings=common.parse_settings(settings, task),
-                workers=workers,
-                scheduler=scheduler,
                 progress=advance,
+                **options,
             )
-    except KeyboardInterrupt:
-        common.err.print(f"Interrupted. Finished trials are in {out}; the same command resumes.")
-        raise typer.Exit(common.INTERRUPTED) from None
     if json:
         common.print_json(found)
     else:
         header = ["scenario", "controller", "trials", "success (%)", "metric", "default", "tuned", "gains"]
         common.print_table("On the tuning seeds", header, map(_row, found))
-    common.err.print(f"Score them on other seeds with: flockopt bench --gains {out}")
+    common.err.print(f"Score them on other seeds with: flockopt bench{' --suite' * suite} --gains {out}")
 
 
 def _row(entry: dict[str, Any]) -> list[str]:

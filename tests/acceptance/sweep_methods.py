@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import flockopt
+from flockopt import bench
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
 
@@ -71,3 +72,13 @@ def test_an_hour_wears_no_optimizer(name):
     first, last = (np.sqrt(np.mean(np.square(part), axis=0)).mean() for part in (errors[960:2880], errors[-1920:]))
     print(f"{name}: {1e3 * first:.1f} mm after a minute, {1e3 * last:.1f} mm after an hour")
     assert last <= 1.5 * first
+
+
+@pytest.mark.parametrize("scenario", ["open", "lossy"])
+@pytest.mark.filterwarnings("ignore:.*gain_ranges")
+def test_no_method_is_three_times_better_tuned_than_with_its_defaults(scenario, tmp_path):
+    methods = [*OPTIMIZERS, "directed-tracking", "identical-hessian", "allocation"]
+    found = bench.tune([scenario], methods, tmp_path, trials=17, seeds=3, workers=1)
+    ratios = {each["controller"]: round(each["default_value"] / each["value"], 2) for each in found}
+    print(scenario, ratios)
+    assert max(ratios.values()) < 3

@@ -18,8 +18,8 @@ from support import measure
 import flockopt
 from flockopt import bench
 from flockopt.bench.comparison.own_modules import snapshot
-from flockopt.bench.comparison.parcels import pack_object
 from flockopt.bench.comparison.plan import make_plan
+from flockopt.bench.comparison.serialization import serialize_object
 
 ONE = {"seeds": 1, "physics": "fast", "safety": [False], "workers": 1, "settings": {"duration": 0.5}}
 IN_A_FILE = """
@@ -138,7 +138,7 @@ def test_a_digest_follows_code_and_data_and_nothing_else():
     def digest(weights, source="lambda x: helper(x) + 1", helper="lambda x: weights"):
         names = {"weights": weights, "__name__": "__main__"}
         names["helper"] = functools.cache(eval(helper, names))
-        return pack_object(type("Mine", (Toward,), {"act": staticmethod(eval(source, names))})).digest
+        return serialize_object(type("Mine", (Toward,), {"act": staticmethod(eval(source, names))})).digest
 
     assert digest(torch.ones(3)) == digest(torch.ones(3)) != digest(torch.zeros(3))
     assert digest(np.ones(3)) == digest(np.ones(3)) != digest(np.array([1, 1, 1 + 1e-12]))

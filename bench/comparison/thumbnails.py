@@ -18,7 +18,7 @@ from flockopt.envs.rendering.colors import drone_color
 from flockopt.envs.rendering.layers import present_targets
 from flockopt.envs.rendering.scenery import PlanView, plan_view
 
-Sketch = dict[str, Any]
+Thumbnail = dict[str, Any]
 _MOST_TARGETS = 256
 _PLAN_PIXELS = 480
 _PLAN_TONES = (255, 255, 255, 221, 214, 202, 169, 176, 186)  # free; under the drones; in their way
@@ -43,7 +43,7 @@ def typical_and_worst(rows: Sequence[Row], among: Sequence[int] | None = None) -
     return order[min(ranks, key=lambda rank: abs(rank - (len(rows) - 1) // 2))], order[ranks[-1]]
 
 
-def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
+def thumbnail(episode: Episode, scenario: Scenario, seed: int) -> Thumbnail:
     """Lengths are whole centimetres."""
     with closing(FlockEnv(scenario, physics="fast")) as env:  # the seed draws the same obstacles again
         env.reset(seed=seed)
@@ -64,8 +64,8 @@ def sketch(episode: Episode, scenario: Scenario, seed: int) -> Sketch:
     }
 
 
-def drawing(stored: Sketch) -> dict[str, Any]:
-    """What the report's template needs to draw a sketch as SVG."""
+def drawing(stored: Thumbnail) -> dict[str, Any]:
+    """What the report's template needs to draw a thumbnail as SVG."""
     places = np.array(stored["places"], int).reshape(-1, 2)
     drones = stored.get("drones", len(places))  # format 2 has a place for each
     moves = np.frombuffer(zlib.decompress(base64.b64decode(stored["trails"])), "<i4").reshape(drones, -1, 2)

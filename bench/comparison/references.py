@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from flockopt.bench.comparison import parcels
+from flockopt.bench.comparison import serialization
 from flockopt.bench.comparison.jobs import Job, Reference
-from flockopt.bench.comparison.parcels import Serialized
+from flockopt.bench.comparison.serialization import Serialized
 from flockopt.controllers.assembly.mixed import Controllers, members_of
 from flockopt.controllers.assembly.registry import ControllerLike, find_controller, portable, registered
 from flockopt.envs import Scenario
@@ -36,10 +36,10 @@ class Serializer:
 
     def _one_controller(self, controller: ControllerLike) -> tuple[str | Reference, dict[str, Any]]:
         """A built-in name or a reference, and the settings that hold the gains of an `Algorithm` instance."""
-        controller = parcels.from_running_script(controller)
+        controller = serialization.from_running_script(controller)
         preset = find_controller(controller)[1]
         if isinstance(controller, str | os.PathLike) and "weights" in preset:
-            return self._add(parcels.pack_policy(preset["weights"]), controller), {}
+            return self._add(serialization.serialize_policy(preset["weights"]), controller), {}
         kind, gains = portable((isinstance(controller, str) and registered(controller)) or controller)
         gains = {f"controller.{key}": self.setting(key, value) for key, value in gains.items()}
         return self.setting("controller", kind), gains
@@ -71,27 +71,27 @@ class Serializer:
         return replaced(value, self._values.__getitem__)
 
     def _task(self, given: Any) -> str | Reference:
-        task = find_task(parcels.from_running_script(given))
+        task = find_task(serialization.from_running_script(given))
         if task.built_in:
             return str(task)
-        if parts := parcels.file_and_class(task.source):
-            return self._add(parcels.pack_class(*parts), task.source, str(task))
+        if parts := serialization.file_and_class(task.source):
+            return self._add(serialization.serialize_class(*parts), task.source, str(task))
         return self._object(task.prototype if isinstance(task.source, str) else task.source, str(task))
 
     def _text(self, name: str, text: str) -> Any:
-        if (found := parcels.from_running_script(text)) is not text:
+        if (found := serialization.from_running_script(text)) is not text:
             return self._object(found)
-        if parts := parcels.file_and_class(text):
-            return self._add(parcels.pack_class(*parts), text)
+        if parts := serialization.file_and_class(text):
+            return self._add(serialization.serialize_class(*parts), text)
         if name == "weights" or (name == "optimizer" and "weights" in find_controller(text)[1]):
-            return self._add(parcels.pack_policy(text), text)
+            return self._add(serialization.serialize_policy(text), text)
         if name == "optimizer" and (found := registered(text)):
             return self._object(found, text)
         return text
 
     def _object(self, value: Any, label: str | None = None) -> Reference:
         if id(value) not in self._objects:
-            serialized = parcels.pack_object(value)
+            serialized = serialization.serialize_object(value)
             self._objects[id(value)] = (value, self._add(serialized, value, label or serialized.attribute))
         return self._objects[id(value)][1]
 

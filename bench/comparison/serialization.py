@@ -22,7 +22,7 @@ from flockopt.bench.comparison.own_modules import Source, imported_by, snapshot
 from flockopt.errors import InputError
 from flockopt.files import run_module
 
-__all__ = ["from_running_script", "pack_object"]
+__all__ = ["from_running_script", "serialize_object"]
 
 
 @dataclass(frozen=True)
@@ -79,20 +79,20 @@ def from_running_script(value: Any) -> Any:
     return value
 
 
-def pack_class(path: Path, attribute: str) -> Serialized:
+def serialize_class(path: Path, attribute: str) -> Serialized:
     text = _read(path)
     sources = snapshot(imported_by(text))
     return ClassInFile(text, sources, _digest(text, sources), path, attribute)
 
 
-def pack_policy(path: str | Path) -> Serialized:
+def serialize_policy(path: str | Path) -> Serialized:
     path = Path(path).resolve()
     path = path / "policy.npz" if path.is_dir() else path
     content = _read(path)
     return PolicyFile(content, {}, _digest(content, {}), path, "")
 
 
-def pack_object(value: Any) -> Serialized:
+def serialize_object(value: Any) -> Serialized:
     """A class, function or instance as it is in memory, with the user's code and data that it refers to."""
     name = getattr(value, "__name__", type(value).__name__)
     found = Fingerprint(value)

@@ -1,0 +1,1 @@
+"""The fixed suite of hard scenarios, and its leaderboard."""
