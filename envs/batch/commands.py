@@ -14,6 +14,7 @@ from flockopt.envs.records import (
     MOTORS,
     QUATERNION,
     SETPOINT,
+    VELOCITY,
     VELOCITY_LOOP,
     YAW,
     YAW_RATE,
@@ -39,6 +40,7 @@ from flockopt.kernel import (
 from flockopt.team import MAX_TILT, MAX_YAW_RATE
 
 _HOLD_GAIN = 2.0  # 1/s; of the onboard altitude and position hold
+_AT_REST = 0.1  # m/s
 _YAW_ACCELERATION = 20.0  # rad/s^2; a quicker change of the yaw rate would saturate the motors, and cost height
 _HEADING_LEAD = 1.0  # rad; how far the wanted heading may run ahead of a drone that cannot turn
 
@@ -64,12 +66,20 @@ def _obeys(episode: EpisodeState, w: int, i: int) -> bool:
 
 @inlined
 def _begin_step(sim: SimState, episode: EpisodeState, w: int, i: int, velocity: Vec) -> None:
-    """Hand `velocity` to the velocity loop. A drone that has dropped out holds its position instead."""
+    """Hand `velocity` to the velocity loop. A drone that has dropped out brakes and holds its position instead.
+
+    It keeps its height, but stays where it comes to rest: flying back would take it into a drone that follows it.
+    """
     position = load(sim.body[w, i])
+    anchor = episode.anchor[w, i]  # x and y are infinite until it has come to rest
     if _obeys(episode, w, i):
-        store(episode.anchor[w, i], position)
+        store(anchor, (np.inf, np.inf, position[2]))
     else:
-        velocity = limit(scale(sub(load(episode.anchor[w, i]), position), _HOLD_GAIN), sim.max_speed[i])
+        vx, vy, _ = load(sim.body[w, i], VELOCITY)
+        if anchor[0] == np.inf and math.hypot(vx, vy) < _AT_REST:
+            store(anchor, (position[0], position[1], anchor[2]))
+        place = (position[0], position[1], anchor[2]) if anchor[0] == np.inf else load(anchor)
+        velocity = limit(scale(sub(place, position), _HOLD_GAIN), sim.max_speed[i])
     if sim.params.planar:
         velocity = (velocity[0], velocity[1], _HOLD_GAIN * (episode.start[w, i, 2] - position[2]))
     store(sim.command[w, i], velocity)

@@ -149,6 +149,12 @@ def test_links_and_drones_drop_out_and_come_back():
     assert env.state.velocity[:, 1] == pytest.approx([1, 1, 0], abs=0.01)
 
 
+def test_a_drone_that_drops_out_does_not_fly_back_at_those_behind_it():
+    env, *_ = started(scenario(LINE, network={"outages": [{"drone": 2, "start": 1}]}))
+    along = [hold(env, [0, 1, 0], 4)[0]["position"][2, 1] for _ in range(48)]
+    assert max(along) - along[-1] < 0.05 < along[-1] - along[11]
+
+
 @pytest.mark.parametrize("name", sorted({*flockopt.list_scenarios()} - {"deliveries"}))  # which draws goals in flight
 def test_the_resolved_scenario_gives_the_same_world_under_any_seed(name):
     env, *_ = started(name, seed=4, gust=0)
