@@ -8,6 +8,7 @@ from flockopt.kernel import Vec
 from flockopt.range_sensor import RangeSensor
 from flockopt.team import Team
 
+LARGE_TEAM = 20  # drones; fewer seldom meet in a door
 _DECISION_RATE = 8.0  # Hz
 
 
@@ -15,6 +16,7 @@ class PlannerSettings(NamedTuple):
     dt: float
     tick: int  # control steps between a drone's decisions
     planar: bool
+    keeps_right: bool  # of the straight way, so that a large team's opposite streams begin at different doors
     speed: float  # the top speed
     lag: float  # a drone comes to rest this many seconds of its velocity ahead
     sensing_range: float
@@ -55,6 +57,7 @@ def make_settings(team: Team, margin: float, largest: float, packet_time: float)
         dt=team.dt,
         tick=max(round(1 / (_DECISION_RATE * team.dt)), 1),
         planar=team.planar,
+        keeps_right=team.planar and team.num_drones >= LARGE_TEAM and team.problem != "consensus",
         speed=top_speed(team, margin) or float(team.max_speed),
         lag=stopping_lag(team),
         sensing_range=float(team.sensing_range),

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.navigation.coordination.progress import Progress
-from flockopt.controllers.navigation.coordination.traffic import LARGE_TEAM, MOST_DOORS, DoorTraffic
+from flockopt.controllers.navigation.coordination.traffic import MOST_DOORS, DoorTraffic
 from flockopt.controllers.navigation.records import MOST_RESERVATIONS, Door, PlannerState, Reservation
+from flockopt.controllers.navigation.settings import LARGE_TEAM
 from flockopt.team import Team
 
 

@@ -21,7 +21,6 @@ from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.controllers.sharing.flooding import STAMP, Flood, FloodTable, publish, stamps
 from flockopt.kernel import Vec, dot, inlined, kernel, load, norm, store, sub
 
-LARGE_TEAM = 20  # drones; fewer seldom meet in a door
 MOST_DOORS = 96  # that a drone keeps penalties for
 _MOST_TELLERS = 256  # in a larger team, the routes of so many drones stand for all
 _PASSAGES = 10  # in a record

@@ -18,13 +18,14 @@ from flockopt.controllers.navigation.records import ROUTE_POINTS, Route
 from flockopt.controllers.navigation.routing.lattice import Context, Node, forget_cells, has_room, node_of, pop, push
 from flockopt.controllers.navigation.routing.polylines import make_straight
 from flockopt.controllers.navigation.routing.reservations import (
+    HORIZON,
     SLACK,
     arrives_first,
     forbids,
     locate,
 )
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.kernel import ZERO, Vec, add, dot, inlined, load, norm, scale, store, sub, subroutine
+from flockopt.kernel import ZERO, Vec, add, clamp, cross, dot, inlined, load, norm, scale, store, sub, subroutine
 from flockopt.patches import ENDLESS
 
 TO_GOAL, TO_REFUGE, TO_OPEN_SPACE = range(3)
@@ -42,6 +43,7 @@ _OFF_LEVEL = (0.5, 1.5)  # m
 _GREED = 1.25  # weight of the distance to go
 _INERTIA = 1.5  # extra cost of a metre flown backwards
 _INERTIA_REACH = 2.0  # m; from the start, within which that counts
+_KEEP_RIGHT = 0.25  # extra cost of a metre on the straight way; twice that a metre to its left, and none to its right
 _PENALTY = 6.0  # extra cost of a metre flown against a reservation
 _FARTHEST_RETREAT = 15.0  # m
 
@@ -198,6 +200,9 @@ def _cost_through(context: Context, query: Query, node: Node, successor: Node) -
         off_level = min(abs(end[2] - query.goal[2]) - _OFF_LEVEL[0], _OFF_LEVEL[1])
         if off_level > 0 and cost < successor.cost and not is_seen_free(maps, row, end):
             cost += off_level * length
+    if query.kind == TO_GOAL and settings.keeps_right and node.cost < HORIZON and not len(context.doors):
+        to_the_left = cross(unit(sub(query.goal, query.start)), sub(end, query.start))[2]
+        cost += _KEEP_RIGHT * (1 + clamp(to_the_left, -1.0, 1.0)) * length
     may_win = query.kind == TO_GOAL and cost < successor.cost
     if may_win and forbids(settings, query.reservations, end, unit(step), cost, SLACK):
         cost += _PENALTY * length
