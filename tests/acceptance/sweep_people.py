@@ -97,6 +97,6 @@ def test_the_patrolled_mazes(kind, speed, least):
 
 
 def test_patrol():
-    times, contacts = arrivals("patrol", "direct", 20, FIRST_SEED, worlds=10)
+    times, contacts = arrivals(flockopt.load_scenario("patrol"), "direct", 20, FIRST_SEED, worlds=10)
     print(f"patrol: {np.isfinite(times).sum()} of 20 settle, in {np.nanmean(times):.1f} s; {contacts} contacts")
     assert np.isfinite(times).sum() - contacts >= 19

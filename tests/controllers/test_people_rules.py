@@ -397,3 +397,42 @@ def test_a_drone_steps_aside_to_where_there_is_room(barrier, side):
     env = flockopt.make_env(scenario(starts, drones={"sensing_range": 3}, **keys), physics="fast")
     planner = flockopt.make_controller("direct", env, safety=False, planner=True)
     assert planner(env.reset(seed=0)[0])[0, 1] * side < 0
+
+
+def test_what_flies_by_is_not_feared_as_a_walker_would_be():
+    assert zone_after([[5, 0]]) == pytest.approx(1.5, abs=0.01)
+
+
+def test_a_pace_that_is_not_seen_again_is_forgotten():
+    evader = records(evasion.Evader)[0]
+    evader.pace = 1.0
+    for _ in range(60):
+        evasion._learn(SETTINGS._replace(dt=3.0), records(Drone)[0], None, evader)
+    assert evader.pace < 0.1
+
+
+def test_a_drone_would_rather_wait_off_a_trail_than_on_it(lane):
+    grid = TimeExpandedGraph.empty()
+    k = np.flatnonzero(lane.roadmaps["to_go"][0] < BLOCKED)[0]
+    space_time.solve(SETTINGS, lane.roadmaps, 0, grid)
+    waiting, left_there = grid.stay[k], grid.to_go[-1, k]
+    grid.on_path[k] = 1
+    space_time.solve(SETTINGS, lane.roadmaps, 0, grid)
+    assert grid.stay[k] > waiting and grid.to_go[-1, k] > left_there
+
+
+@pytest.mark.parametrize(("width", "standoff", "is_scheduled"), [(0.8, 0, True), (2.0, 0, False), (0.8, 0.9, False)])
+def test_schedules_are_for_lanes_and_for_drones_that_keep_no_standoff(width, standoff, is_scheduled):
+    walls = [box(0, side * (width / 2 + 0.1), 8, 0.2) for side in (-1, 1)]
+    walker = {"shape": "cylinder", "radius": 0.2, "interpolation": "linear", "waypoints": [[0, 1, 0], [4, 3, 0]]}
+    keys = {"task": "watch", "task_settings": {"standoff": standoff}, "known_map": True}
+    env = flockopt.make_env(scenario([[0, 0]], [[-2, 0]], obstacles=[*walls, walker], **keys), physics="fast")
+    planner = flockopt.make_controller("watch", env, safety=False, planner=True)
+    planner(env.reset(seed=0)[0])
+    assert planner._state.drones["is_scheduled"][0] == is_scheduled
+
+
+def test_a_known_map_holds_nothing_of_a_person():
+    walker = {"shape": "cylinder", "radius": 0.2, "waypoints": [[0, 1, 0], [4, 3, 0]]}
+    env = flockopt.make_env(scenario([[0, 0]], obstacles=[walker], known_map=True), physics="fast")
+    assert not any(values.any() for key, values in env.reset(seed=0)[0].items() if key.startswith("map_"))
