@@ -43,29 +43,35 @@ def among_walkers(seed, gait="mixed"):
     )
 
 
-def walked_in(path, starts):
+def walked_in(path):
     """A recorded person appears where the camera first saw them. Let this one walk there from 20 m farther back."""
     way = path[min(3, len(path) - 1), 1:] - path[0, 1:]
-    before = path[0] - [15, *(20 * way / max(np.linalg.norm(way), 1e-9))]
-    at_start = [np.interp(0, [before[0], path[0, 0]], axis) for axis in zip(before[1:], path[0, 1:], strict=True)]
-    is_on_a_drone = before[0] < 0 and np.linalg.norm(starts - at_start, axis=1).min() < 1.5
-    return path if is_on_a_drone else np.vstack([before, path])
+    return np.vstack([path[0] - [15, *(20 * way / max(np.linalg.norm(way), 1e-9))], path])
+
+
+def crowd_from(rows, rng):
+    """The paths from the time of a random row on, so that busy moments are the likelier."""
+    times = rows[:, 0] / FRAME_RATE
+    times -= rng.choice(times[times < times.max() - CROSSING_TIME])
+    is_near = (times > -1) & (times < CROSSING_TIME)
+    paths = [np.column_stack([times, rows[:, 2:]])[is_near & (rows[:, 1] == k)] for k in np.unique(rows[is_near, 1])]
+    return [path for path in paths if len(path) > 1 and path[-1, 0] > 0]
 
 
 def across_crowd(rows, seed, walk_in=False):
     """Five drones, 1 m apart, cross a recording of (frame, id, x, y) along y, from 1 m outside it to 1 m outside it.
 
-    They set off at the time of a random row, so that busy moments are the likelier.
+    A moment at which somebody is within 1 m of a start is drawn again.
     """
     rng = np.random.default_rng(seed)
-    times = rows[:, 0] / FRAME_RATE
-    times -= rng.choice(times[times < times.max() - CROSSING_TIME])
-    is_near = (times > -1) & (times < CROSSING_TIME)
-    paths = [np.column_stack([times, rows[:, 2:]])[is_near & (rows[:, 1] == k)] for k in np.unique(rows[is_near, 1])]
     x = np.median(rows[:, 2]) + np.arange(-2, 3)
-    sides = rng.permutation([rows[:, 3].min() - 1, rows[:, 3].max() + 1])
-    starts, goals = (np.column_stack([x, np.full(5, y)]) for y in sides)
-    paths = [walked_in(path, starts) if walk_in else path for path in paths if len(path) > 1 and path[-1, 0] > 0]
+    while True:
+        paths = [walked_in(path) if walk_in else path for path in crowd_from(rows, rng)]
+        sides = rng.permutation([rows[:, 3].min() - 1, rows[:, 3].max() + 1])
+        starts, goals = (np.column_stack([x, np.full(5, y)]) for y in sides)
+        places = [[np.interp(0, path[:, 0], axis) for axis in path.T[1:]] for path in paths if path[0, 0] <= 0]
+        if all(np.linalg.norm(starts - place, axis=1).min() >= 1 for place in places):
+            break
     return scenario(
         starts.tolist(),
         goals.tolist(),

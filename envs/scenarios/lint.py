@@ -195,7 +195,8 @@ def _listed_paths(scenario: Settings) -> Iterator[_Finding]:
             continue
         key = f"{name}.waypoints"
         table = np.array(entry.waypoints)
-        comes_and_goes = name in followed and scenario.task.problem == "watch"
+        is_watched = name in followed and scenario.task.problem == "watch"
+        comes_and_goes = is_watched or (isinstance(entry, Obstacle) and entry.vanish)
         yield from _path_times(scenario, key, table, comes_and_goes)
         if not (isinstance(entry, Obstacle) and entry.solid(1.0).endless):
             yield from _path_heights(scenario, key, table[:, 1:], name in followed)

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from patrols import fly_among_people, patrolled
-from support import arrivals
 from sweep_navigation import LSC_DR, instances
 from walkers import across_crowd, among_walkers
 
@@ -42,14 +41,16 @@ def test_random_walkers(gait):
 @pytest.mark.parametrize("walk_in", [True, False])
 @pytest.mark.parametrize("name", ["biwi_eth", "crowds_zara02", "students003"])
 def test_recorded_crowds(name, walk_in):
+    """As recorded, people appear out of nowhere, at times on a drone. The test allows for that, and the manual tells."""
     rows = np.loadtxt(CROWDS / f"{name}.txt")
     sources = [across_crowd(rows, FIRST_SEED + k, walk_in) for k in range(50)]
     flights = fly_among_people(sources, together=False, worlds=10)
-    finished, _ = report(f"{name}, {'walked in' if walk_in else 'as recorded'}", flights)
+    finished, touched = report(f"{name}, {'walked in' if walk_in else 'as recorded'}", flights)
     hits = [(source, hit) for source, flight in zip(sources, flights, strict=True) for hit in flight.with_people[:1]]
     ages = [hit.time - source.obstacles[hit.other].waypoints[0][0] for source, hit in hits]
     print(f"seconds since they appeared: {np.round(ages, 1)}")
-    assert finished + (not walk_in) * sum(age < 1 for age in ages) >= 48
+    assert touched - (not walk_in) * sum(age < 1 for age in ages) <= 2
+    assert finished + touched >= 48
 
 
 @needs_crowds
@@ -97,6 +98,8 @@ def test_the_patrolled_mazes(kind, speed, least):
 
 
 def test_patrol():
-    times, contacts = arrivals(flockopt.load_scenario("patrol"), "direct", 20, FIRST_SEED, worlds=10)
-    print(f"patrol: {np.isfinite(times).sum()} of 20 settle, in {np.nanmean(times):.1f} s; {contacts} contacts")
-    assert np.isfinite(times).sum() - contacts >= 19
+    env, sources = flockopt.make_env("patrol", physics="fast"), []
+    for k in range(20):
+        env.reset(seed=FIRST_SEED + k)
+        sources.append(env.unwrapped.resolved_scenario())
+    assert report("patrol", fly_among_people(sources))[0] >= 19

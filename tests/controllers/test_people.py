@@ -219,3 +219,8 @@ def test_a_cornered_drone_backs_away_and_so_is_spared_by_a_person_who_turns():
     tube = [box(0, 0.4, 8, 0.2), box(0, -0.4, 8, 0.2), box(0.6, 0, 0.2, 1)]
     source = scenario([[0, 0]], obstacles=[*tube, person([0, -1, 0], [2, 0.05, 0], [4, -1, 0])], duration=3)
     assert not measure(source, planner=False)["collisions"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_person_who_comes_after_the_flight_is_not_said_to_stand_still():
+    scenario([[0, 0]], obstacles=[person([9, 2, 0], [10, 3, 0]) | {"vanish": True}], duration=5)

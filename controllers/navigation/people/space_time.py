@@ -161,7 +161,7 @@ def mark_path(
 
 
 @inlined
-def _least_through(lengths: Array, later: Array, weight: float, k: int, edge: int, offset: int) -> float:
+def _least_through(lengths: Array, later: Array, weight: np.float32, k: int, edge: int, offset: int) -> float:
     """Over one kind of edge, in both its directions."""
     return min(weight * lengths[edge, k] + later[k - offset], weight * lengths[edge, k + offset] + later[k + offset])
 
