@@ -41,7 +41,7 @@ def test_random_walkers(gait):
 @pytest.mark.parametrize("walk_in", [True, False])
 @pytest.mark.parametrize("name", ["biwi_eth", "crowds_zara02", "students003"])
 def test_recorded_crowds(name, walk_in):
-    """As recorded, people appear out of nowhere, at times on a drone. The test allows for that, and the manual tells."""
+    """As recorded, people appear from nowhere, at times on a drone. The test allows for that; the manual counts it."""
     rows = np.loadtxt(CROWDS / f"{name}.txt")
     sources = [across_crowd(rows, FIRST_SEED + k, walk_in) for k in range(50)]
     flights = fly_among_people(sources, together=False, worlds=10)
