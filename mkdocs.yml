@@ -67,6 +67,7 @@ nav:
       - airframes.md
       - controllers.md
       - navigation.md
+      - people.md
       - safety.md
       - dmpc.md
       - algorithms.md
