@@ -429,7 +429,7 @@ def test_schedules_are_for_lanes_and_for_drones_that_keep_no_standoff(width, sta
     env = flockopt.make_env(scenario([[0, 0]], [[-2, 0]], obstacles=[*walls, walker], **keys), physics="fast")
     planner = flockopt.make_controller("watch", env, safety=False, planner=True)
     planner(env.reset(seed=0)[0])
-    assert planner._state.drones["is_scheduled"][0] == is_scheduled
+    assert (planner._people.scheduler is not None) == is_scheduled
 
 
 def test_a_known_map_holds_nothing_of_a_person():
