@@ -14,7 +14,24 @@ from flockopt.bench.comparison import charts
 DOCS = Path(__file__).parent.resolve()
 
 
+def draw_lookout() -> None:
+    """A flight's plot, beside what one camera gives at its end."""
+    camera = flockopt.load_scenario("lookout").to_dict()["camera"] | {"images": ["rgb", "depth", "segmentation"]}
+    keys: dict[str, Any] = {"physics": "fast", "camera": camera, "duration": 12}
+    flight = flockopt.fly("lookout", seed=2, **keys)
+    env = flockopt.make_env("lookout", **keys)
+    obs, _ = env.reset(seed=2)
+    for action in flight["action"]:
+        obs = env.step(action)[0]
+    figure = flight.plot()
+    for k, name in enumerate(camera["images"]):
+        axes = figure.add_axes((0.05 + 0.31 * k, -0.42, 0.28, 0.36), title=f"drone 3: {name}", xticks=[], yticks=[])
+        axes.imshow(obs[name][3])
+    figure.savefig(DOCS / "images/lookout.png", dpi=70, bbox_inches="tight")
+
+
 def main() -> None:
+    draw_lookout()
     bench.save_video(flockopt.fly("hall", physics="fast"), DOCS / "images/hall.gif")
     code = "\n".join(re.findall(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text(encoding="utf-8"), re.DOTALL))
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):

@@ -52,7 +52,7 @@ def fly_agents(scenario, controller, air=None, seed=0, links=False, meddle=None,
     obs, info = env.reset(seed=seed)
     positions, errors = [], []
     while "is_success" not in info:
-        step, velocity = len(errors), np.zeros((count, 3))
+        step, velocity = len(errors), np.zeros(env.action_space.shape)
         if meddle:
             meddle(step, agents)
         for drone, agent in enumerate(agents):
@@ -60,7 +60,9 @@ def fly_agents(scenario, controller, air=None, seed=0, links=False, meddle=None,
             if agent:
                 velocity[drone], packet = agent.step(row_of(obs, drone, links), arrived)
                 air.send(step, packet, count)
-        obs, _, _, _, info = env.step(velocity / env.team.drones.max_speed[:, None])
+        velocity[:, :3] /= env.team.drones.max_speed[:, None]
+        velocity[:, 3:] /= env.team.max_yaw_rate
+        obs, _, _, _, info = env.step(velocity)
         positions.append(env.state.position)
         errors.append(info.get("slot_error", np.nan))
     return Flown(np.array(positions), np.array(errors), info["is_success"], info["collisions"], agents)

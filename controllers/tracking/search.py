@@ -76,7 +76,8 @@ class SearchGrid(NamedTuple):
         return cls(
             np.full((rows, *shape), -math.inf, np.float32),
             np.zeros(shape),
-            *np.zeros((2, rows, 3)),
+            np.zeros((rows, 3)),
+            np.zeros((rows, 3)),
             team.anonymous,
             _CAMERA if team.camera else _ALL_ROUND,
         )

@@ -113,7 +113,7 @@ class Optics(NamedTuple):
 class PoseScratch(NamedTuple):
     """For one row at a time."""
 
-    count: Array  # (1,) how many targets are `listed`
+    size: Array  # (1,) how many targets are `listed`
     listed: Array  # (K,) those that have a weight
     rank: Array  # (K,) how promising each of those is
     seen: Array  # (K,) those that can be seen from the place that is being tried
@@ -170,11 +170,11 @@ def _miss(start: Vec, end: Vec, point: Vec) -> float:
 @inlined
 def _list_targets(outlook: Outlook, row: int) -> None:
     scratch = outlook.scratch
-    scratch.count[0] = 0
+    scratch.size[0] = 0
     for k in range(len(scratch.listed)):
         if outlook.weight[row, k] > 0:
-            scratch.listed[scratch.count[0]] = k
-            scratch.count[0] += 1
+            scratch.listed[scratch.size[0]] = k
+            scratch.size[0] += 1
 
 
 @inlined
@@ -199,7 +199,7 @@ def _openness(outlook: Outlook, known: KnownMap, row: int, place: Vec, k: int) -
         if is_blocked(known, row, place, add(target, turned)):
             share *= _CORNER
     target = _target(outlook, row, k, _SOON)
-    for c in range(outlook.scratch.count[0]):
+    for c in range(outlook.scratch.size[0]):
         other = _target(outlook, row, outlook.scratch.listed[c], _SOON)
         if norm(sub(other, target)) > _BODY:
             overlap = clamp(2 - 1.5 * _miss(place, target, other) / _BODY, 0.0, 1.0)
@@ -213,7 +213,7 @@ def _look_from(outlook: Outlook, known: KnownMap, row: int, place: Vec, flight: 
     scratch = outlook.scratch
     count = 0
     nearness = max(1 - norm(sub(place, load(outlook.pose[row]))), 0.0)  # distrust holds within a metre
-    for c in range(scratch.count[0]):
+    for c in range(scratch.size[0]):
         k = scratch.listed[c]
         clear = _in_the_open(outlook, row, place, k, flight) * (1 - nearness * (1 - outlook.trust[row, k]))
         if clear > 0 and outlook.optics.sight.occluded:
@@ -276,7 +276,7 @@ def _flight(outlook: Outlook, known: KnownMap, row: int, place: Vec) -> float:
     """About how many seconds it takes to get there, round walls and targets."""
     here = load(outlook.pose[row])
     way = norm(sub(place, here)) + _DETOUR * is_blocked(known, row, here, place)
-    for c in range(outlook.scratch.count[0]):
+    for c in range(outlook.scratch.size[0]):
         miss = _miss(here, place, _target(outlook, row, outlook.scratch.listed[c], 0.0))
         way += 1.5 * max(outlook.optics.standoff - miss, 0.0)
     return way / outlook.optics.speed
@@ -289,7 +289,7 @@ def _place_cost(outlook: Outlook, known: KnownMap, row: int, place: Vec) -> floa
     cost = 0.0 if is_free(known, row, place) else 1.0
     for axis in range(3):
         cost += not optics.low[axis] <= place[axis] <= optics.high[axis]
-    for c in range(outlook.scratch.count[0]):
+    for c in range(outlook.scratch.size[0]):
         k = outlook.scratch.listed[c]
         target = _target(outlook, row, k, _SOON)
         apart = sub(place, target)
@@ -334,7 +334,7 @@ def _try(outlook: Outlook, known: KnownMap, row: int, wanted: Vec, most: float, 
     place = _flyable(outlook, row, wanted)
     flight = norm(sub(place, load(outlook.pose[row]))) / outlook.optics.speed
     bound = -_TRAVEL * flight
-    for c in range(scratch.count[0]):  # most places are ruled out here, before any line of sight is traced
+    for c in range(scratch.size[0]):  # most places are ruled out here, before any line of sight is traced
         k = scratch.listed[c]
         bound += outlook.weight[row, k] * outlook.unseen[row, k] * _in_the_open(outlook, row, place, k, flight)
     if bound <= most:
@@ -370,7 +370,7 @@ def _try_round(outlook: Outlook, known: KnownMap, row: int, k: int, most: float,
 def _most_promising(scratch: PoseScratch) -> int:
     """Of the targets that it has not given yet."""
     best = 0
-    for c in range(scratch.count[0]):
+    for c in range(scratch.size[0]):
         if scratch.rank[c] > scratch.rank[best]:
             best = c
     scratch.rank[best] = -1.0
@@ -389,11 +389,11 @@ def propose(outlook: Outlook, known: KnownMap, rows: Array, present: Array, best
         for turn in range(9):
             step = (math.cos(turn * math.pi / 4), math.sin(turn * math.pi / 4), 0.0)
             most = _try(outlook, known, row, add(last, step, _STEP * (turn > 0)), most, best[r])
-        for c in range(scratch.count[0]):
+        for c in range(scratch.size[0]):
             k = scratch.listed[c]
             way = norm(sub(_target(outlook, row, k, 0.0), here)) / outlook.optics.range
             scratch.rank[c] = outlook.weight[row, k] * (0.1 + outlook.unseen[row, k]) / (1 + way**2)
-        for _ in range(min(scratch.count[0], _CIRCLED)):
+        for _ in range(min(scratch.size[0], _CIRCLED)):
             most = _try_round(outlook, known, row, _most_promising(scratch), most, best[r])
 
 

@@ -1,13 +1,10 @@
-"""The figures of docs/targets.md, on 100 seeds each."""
+"""`watch` and `assign` on 100 seeds each."""
 
-import os
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import flockopt
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
 
@@ -42,7 +39,10 @@ def test_targets_stay_in_sight(name, settings, least):
 
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [pytest.param("outnumbered", {}, marks=pytest.mark.xfail(reason="docs/targets.md gives the gap")), ("hall", FAST)],
+    [
+        pytest.param("outnumbered", {}, marks=pytest.mark.xfail(reason="it stays over two points below")),
+        ("hall", FAST),
+    ],
 )
 def test_watch_comes_within_two_points_of_central(name, settings):
     ours, central = (flown(name, controller, **settings)["coverage"].mean() for controller in ("watch", "central"))
@@ -71,18 +71,3 @@ def test_the_flown_matching_is_the_cheapest(settings):
 @pytest.mark.parametrize(("drones", "cells", "seeds"), [(8, 10, SEEDS), (32, 10, SEEDS[:10])])
 def test_deliveries_go_on_without_contact(drones, cells, seeds):
     assert flown("deliveries", "assign", seeds, num_drones=drones, **{"course.cells": cells})["success"].all()
-
-
-@pytest.mark.skipif("FLOCKOPT_CROWD" not in os.environ, reason="set FLOCKOPT_CROWD to the path of biwi_eth.txt")
-def test_a_recorded_crowd_is_watched_better_than_by_chasing():
-    columns = {"t": "1 / 25 - 31.2", "id": 2, "x": 3, "y": 4}
-    crowd = flockopt.Scenario(
-        task="watch",
-        duration=460,
-        drones={"count": 5, "max_speed": 2.0, "sensing_range": 2.5, "target_range": 2.5},
-        conditions={"target_noise": 0.05, "detection": 0.9, "geofence": [[-8, -4], [15, 14]]},
-        targets=[{"waypoints": str(Path(os.environ["FLOCKOPT_CROWD"])), "columns": columns}],
-    )
-    ours, chasing, _ = (flown(crowd, name, range(3)) for name in ("watch", "direct", "central"))
-    assert not ours["collisions"].any()
-    assert ours["coverage"].mean() > chasing["coverage"].mean()

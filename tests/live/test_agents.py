@@ -58,6 +58,8 @@ class Diffusion(optim.Algorithm):
         ("matching", "cbaa", {}),
         ("hall", "finite-time", {}),
         ("hall", "local", {}),
+        ("lookout", "watch", {"duration": 2.0}),
+        ("lookout", "finite-time", {"duration": 2.0}),
         ("matching", "admm", {}),
         ("matching", Diffusion, {}),
         ("open", Averaging, {}),
@@ -68,7 +70,7 @@ def test_agents_in_lockstep_fly_exactly_as_the_batch(scenario, controller, setti
     settings = {"duration": 1.0, "rounds": 1, "delay": STEP} | settings
     batch = flockopt.fly(scenario, controller, physics="fast", seed=3, **settings)
     # Only a row can tell of links that follow distance, and of outages.
-    needs_links = scenario in ("silent", "doorway", "patrol", "hall", "matching") or "outages" in settings
+    needs_links = scenario in ("silent", "doorway", "patrol", "hall", "lookout", "matching") or "outages" in settings
     flown = fly_agents(scenario, controller, seed=3, links=needs_links, **settings)
     assert np.abs(batch["position"][-1] - batch["position"][0]).max() > 0.05
     np.testing.assert_array_equal(flown.position, batch["position"])

@@ -139,6 +139,25 @@ def test_neither_renumbering_nor_a_batch_changes_a_command(name):
     assert first == pytest.approx(actions(WALKERS, [2, 3]), abs=1e-5)
 
 
+@pytest.mark.parametrize("name", ["watch", "admm"])
+def test_a_world_that_starts_over_flies_as_a_new_one_and_disturbs_no_other(name):
+    def actions(restart_at):
+        envs = FlockVectorEnv(2, scenario(), threads=1)
+        policy = flockopt.make_controller(name, envs, safety=False)
+        obs = envs.reset(seed=[4, 5])[0]
+        sent = []
+        for step in range(170):
+            if step == restart_at:
+                obs = envs.reset(seed=[None, 5], options={"reset_mask": np.arange(2) == 1})[0]
+            sent.append(policy(obs))
+            obs = envs.step(sent[-1])[0]
+        return np.array(sent)
+
+    plain, restarted = actions(None), actions(80)
+    assert restarted[:, 0] == pytest.approx(plain[:, 0], abs=1e-4)
+    assert restarted[80:, 1] == pytest.approx(plain[:90, 1], abs=1e-4)
+
+
 def test_a_body_that_walks_with_a_target_does_not_hide_it_but_a_still_one_does():
     walk = [[0, 1, 0], [1, 1.3, 0]]
     bodies = ({"waypoints": walk}, {"center": [1.15, 0, 1]})
