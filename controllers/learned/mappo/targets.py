@@ -78,7 +78,8 @@ class _Sightings:
         self._team = team = channel.team
         self._tracker = Tracker(team, obs)
         self._tracker.share(channel, obs, _SHARE_RATE)
-        self._search = Search(team, Sight.of(team), *self._tracker.estimates.age.shape, self._tracker.late)
+        count, labels = self._tracker.estimates.age.shape
+        self._search = Search(team, Sight.of(team), count, labels, self._tracker.late)
 
     def restart(self, rows: Array) -> None:
         self._tracker.restart(rows)
