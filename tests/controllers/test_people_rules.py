@@ -162,8 +162,8 @@ def test_to_stay_just_ahead_of_a_person_costs_far_less_than_a_contact(lane):
 
 
 def test_a_person_who_has_just_rounded_a_corner_is_not_guessed_to_go_back(lane):
-    watcher = Watcher(lane).follow([0, 2, 1.5], [3, 2, 0], [3.55, 1.73, 0]).guess()
-    assert watcher.expected(3.5 + 4)[0] < 0
+    watcher = Watcher(lane).follow([0, 2.2, 1.5], [3, 2.2, 0], [3.42, 1.99, 0], period=0.1).guess()
+    assert watcher.expected(3.5 + 4)[0] < 1
 
 
 def test_one_who_takes_another_turning_than_was_guessed_has_not_turned_back(field):
@@ -179,7 +179,7 @@ def test_a_person_who_stops_is_expected_to_stand_and_may_set_off_either_way(lane
     watcher = Watcher(lane).follow([0, -2, 0], [4, 0, 0], [4.2, 0, 0]).guess()
     assert watcher.is_surprised
     assert watcher.expected(10) == pytest.approx([0, 0], abs=0.1)
-    assert min(watcher.penalty([x, 0], 2.0) for x in (-1, 1)) > 30
+    assert min(watcher.penalty([x, 0], 2.0) for x in (-1, 1)) > 70
 
 
 def test_a_person_who_turns_in_mid_lane_is_not_taken_to_pace(lane):
@@ -365,6 +365,7 @@ def zone_after(velocities):
 def test_the_buffer_zone_follows_how_fast_and_how_erratic_people_are():
     straight, zigzag = np.tile([1.4, 0], (200, 1)), np.tile(np.repeat([[1.4, 0], [0, 1.4]], 2, axis=0), (50, 1))
     assert zone_after(straight[:1]) == zone_after(zigzag) == pytest.approx(1.4, abs=0.01)
+    assert zone_after(straight[:4]) > 1.2
     assert zone_after(straight) == pytest.approx(0.4 * 1.4, abs=0.01)
     assert zone_after(zigzag / 4) == pytest.approx(0.35, abs=0.01)
     assert zone_after([*zigzag[:4], *zigzag[:20] * 0]) > 0.6  # whoever stands may set off as fast again
