@@ -220,7 +220,7 @@ class MAPPO:
         }
         losses = self._loss(TensorDict(samples, part.log_prob.shape))
         self._optimizer.zero_grad()
-        sum(losses[key] for key in self._loss.out_keys if key.startswith("loss")).backward()
+        (losses["loss_objective"] + losses["loss_critic"] + losses.get("loss_entropy", 0.0)).backward()
         nn.utils.clip_grad_norm_(self._networks.parameters(), _LARGEST_GRADIENT, foreach=True)
         self._optimizer.step()
 
