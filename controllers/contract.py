@@ -23,7 +23,6 @@ from flockopt.extensible import Extensible
 from flockopt.kernel import kernel, limit, load, scale, store
 from flockopt.observation import blank_rows, map_keys
 from flockopt.team import (
-    ACTIONS,
     BEACON_FLOATS,
     BYTES_PER_FLOAT,
     PROBLEMS,
@@ -390,17 +389,19 @@ def action_of(controller: Controller, command: Array) -> Array:
     team = controller.team
     if team.action not in VELOCITY_ACTIONS:
         return np.clip(command, -1, 1).astype(np.float32)
-    action = to_action(team, command)
-    if team.action == "velocity-yaw" and (yaw_rate := controller._hand_down(Command(command)).yaw_rate) is not None:
-        action[:, 3] = np.clip(yaw_rate / team.max_yaw_rate, -1, 1)
-    return action
-
-
-def to_action(team: Team, velocity: Array) -> Array:
-    """Velocities in m/s, (M, 3), as an environment takes them. The drones keep their headings."""
-    action = np.zeros((len(velocity), len(ACTIONS[team.action])), np.float32)
     speeds = team.drones.max_speed
-    _to_action(velocity, speeds[team.index :][:1] if isinstance(team, OneDrone) else speeds, team.planar, action)
+    action = to_action(team, command, speeds[team.index :][:1] if isinstance(team, OneDrone) else speeds)
+    if team.action == "velocity":
+        return action
+    yaw_rate = controller._hand_down(Command(command)).yaw_rate
+    turn = np.zeros(len(action)) if yaw_rate is None else np.clip(yaw_rate / team.max_yaw_rate, -1, 1)
+    return np.column_stack([action, turn.astype(np.float32)])
+
+
+def to_action(team: Team, velocity: Array, speeds: Array | None = None) -> Array:
+    """Velocities in m/s, (M, 3), as shares of the top speed: the team's, or `speeds` repeated along the rows."""
+    action = np.empty(velocity.shape, np.float32)
+    _to_action(velocity, np.array([team.max_speed], float) if speeds is None else speeds, team.planar, action)
     return action
 
 

@@ -38,8 +38,21 @@ def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
         assert (page.parent / link).exists(), link
 
 
-@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(examples.__path__)])
+@pytest.mark.parametrize(
+    "name", [module.name for module in pkgutil.iter_modules(examples.__path__) if module.name != "mappo"]
+)
 def test_examples_run(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "64"])
     runpy.run_path(f"{examples.__path__[0]}/{name}.py", run_name="__main__")
     assert capsys.readouterr().out
+
+
+def test_mappo_begins_to_learn():
+    """Eight updates take the worst drone about 0.5 m nearer to its goal. `make acceptance` trains it in full."""
+    from flockopt.scripts.examples import mappo
+
+    def error(steps):
+        flights = mappo.flights(mappo.train(steps), 3, duration=4, on_collision="continue")
+        return sum(flight["final_error"] for flight in flights) / len(flights)
+
+    assert error(65_536) < error(0) - 0.2

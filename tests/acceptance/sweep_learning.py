@@ -14,6 +14,7 @@ from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.bench.training.session import Training
 from flockopt.controllers.learned.policy import Policy
+from flockopt.scripts.examples import mappo
 
 FIRST = flockopt.from_sb3(lambda rows: np.clip(2 * rows[:, :3], -1, 1), name="first")
 
@@ -129,3 +130,12 @@ def test_the_shipped_ppo(name, keys, safety, least):
     print(f"{name} {keys}, filter {safety}: {successes} of 100 succeed, slot error {1e3 * error:.1f} mm")
     assert successes >= least
     assert error <= 0.03 or name != "open"
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_mappo_example(seed):
+    """The median error varies little from one training to the next, unlike the count of flights within tolerance."""
+    flights = mappo.flights(mappo.train(seed=seed), 40)
+    error = np.median([flight["final_error"] for flight in flights])
+    print(f"{mean(flights, 'success'):.0%} succeed, and the worst drone ends a median of {error:.3f} m away")
+    assert error < 0.15 and mean(flights, "completed") >= 0.7
