@@ -37,6 +37,7 @@ class Knowledge(NamedTuple):
     grid: SearchGrid
     sight: Sight
     speed: float
+    hears: bool  # of the others' sightings. If not, a target that is missing may well be in another's sight
     dt: float
 
 
@@ -79,7 +80,7 @@ def plan(knowledge: Knowledge, known: KnownMap, work: SetCover, weight: Array, l
         )
         for k in range(len(weight)):  # the set cover uses up its own copy
             weight[k] = work.weight[k]
-        divide(planning, known, knowledge.estimates, work, count)
+        divide(planning, known, knowledge.estimates, work, count if knowledge.hears else 0)
         spare = False
         for i in range(planning.drones):
             job = work.matcher.column_of[i]

@@ -18,11 +18,13 @@ from flockopt.controllers.watch.team import PLAN_RATE, TeamWatcher
 class LocalWatchController(TeamWatcher):
     """Baseline: each drone divides the targets that it tracks among itself and the drones that it senses.
 
-    It divides them as the leader of `watch` does, and flies its own part.
+    It divides them as the leader of `watch` does, and flies its own part. It cannot know that a target is unwatched,
+    so it searches only when each target that it tracks has another drone.
     """
 
     gain_ranges: ClassVar[Mapping[str, Any]] = {"target_acceleration": 10}
     _roster_bytes = 0
+    _hears = False
 
     def _make_roster(self, obs: Observation) -> Roster:
         return SensedRoster(self.team, obs)

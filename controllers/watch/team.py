@@ -24,7 +24,7 @@ class TeamWatcher(Pursuer):
     """Divides the targets and searches for missing ones, on whatever estimates a subclass has."""
 
     _roster_bytes = Roster.BYTES
-    _chooses_yaw = True
+    _chooses_yaw = _hears = True
 
     def _bytes_per_row(self) -> float:
         team = self.team
@@ -64,6 +64,7 @@ class TeamWatcher(Pursuer):
                 grid=SearchGrid.unseen(team, count),
                 sight=self._sight,
                 speed=float(team.max_speed),
+                hears=self._hears,
                 dt=team.dt,
             )
             self._groups = np.zeros((count, GROUP), np.int64)
