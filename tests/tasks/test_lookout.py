@@ -51,8 +51,9 @@ def test_drones_divide_targets_that_no_one_camera_can_hold(name):
 
 
 def test_one_drone_finds_a_pose_that_holds_two_targets():
-    """No detection is missed, so that its first look finds both."""
-    flight = fly(scenario(still((1, 1.4, 1), (1, -1.4, 1)), [(0.4, 0, 1)], duration=9), detection=1.0)
+    """The camera is exact, so that the track of the target behind the drone does not drift during its first look."""
+    exact = {"false_alarms": 0, "noise_growth": 0}
+    flight = fly(scenario(still((1, 1.4, 1), (1, -1.4, 1)), [(0.4, 0, 1)], exact, duration=9, conditions={}))
     assert flight["coverage"][-24:].min() == 1
 
 
