@@ -14,11 +14,10 @@ from flockopt.optim.runner import Runner
 from flockopt.team import Team
 
 
-def paced_rounds(team: Team, floats: int, allowed: int | None = None) -> float:
+def paced_rounds(team: Team, floats: int) -> float:
     """The mean number of rounds a step for a drone that sends `floats` numbers in each; it may be below one."""
     refuse_silence(team)
-    rounds = team.rounds_per_step(floats)
-    return rounds if allowed is None else min(rounds, allowed)
+    return team.rounds_per_step(floats)
 
 
 def ideal_links(team: Team) -> bool:

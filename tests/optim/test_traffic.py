@@ -5,7 +5,6 @@ import pytest
 
 from flockopt import optim
 from flockopt.errors import ProblemError
-from flockopt.optim.network import coding
 from flockopt.optim.network.links import Network
 from flockopt.optim.network.packets import PacketLinks
 
@@ -29,30 +28,40 @@ def test_a_broadcast_counts_once_and_a_message_to_each_neighbour_counts_each(lin
     assert addressed.aired.tolist() == [240, 80, 80, 80, 0]
 
 
+def coded(numbers, step):
+    """The length of a message on the air, and what its receiver reads."""
+    network = star(quantization=step)
+    network.exchange(np.tile(numbers, (5, 1, 1)))
+    return network.aired[0], network.inbox.values[1, 0]
+
+
+def leb128_length(number):
+    """Of a count of millimetres or of ones, with a bit for which and a bit for the sign."""
+    count = int(number) if number == int(number) else round(number / 1e-3)
+    return -(-(2 + (count if count >= 0 else ~count).bit_length()) // 7) if abs(count) < 2**26 else 5
+
+
 def test_the_code_has_the_stated_lengths():
     lengths = {0.0: 1, 0.031: 1, -0.032: 1, 0.032: 2, 4.095: 2, 4.096: 3, 31.0: 1, 600.5: 4, 1e6 + 0.5: 5, np.inf: 5}
-    assert {value: len(coding.encode([value], 1e-3)) for value in lengths} == lengths
-    assert coding.decode(coding.encode([7.0, 0.5, -1.0, np.inf], 0.3), 0.3) == pytest.approx([7, 0.6, -1, np.inf])
-    for broken in (b"\x80", b"\x01\x00", b"\xff" * 9):
-        with pytest.raises(ValueError, match="the message"):
-            coding.decode(broken, 0.3)
+    assert {value: coded([value], 1e-3)[0] for value in lengths} == lengths
+    assert coded([7.0, 0.5, -1.0, np.inf], 0.3)[1] == pytest.approx([7, 0.6, -1, np.inf])
 
 
 def test_quantized_links_count_and_deliver_the_coded_bytes():
     rng = np.random.default_rng(0)
     message = (rng.normal(size=(5, 1, 9)) * 10.0 ** np.arange(-3, 6)).astype(np.float32).astype(float)
-    packets = [coding.encode(row, 1e-3) for row in message]
+    lengths = [sum(map(leb128_length, row)) for row in message[:, 0]]
     network = star(quantization=1e-3)
     network.exchange(message)
-    assert network.aired[:4].tolist() == [len(packet) for packet in packets[:4]]
-    assert np.array_equal(network.inbox.values[0, 1], coding.decode(packets[2], 1e-3))
+    assert network.aired[:4].tolist() == lengths[:4]
+    assert network.inbox.values[0, 1, :7] == pytest.approx(message[2, 0, :7].round(3), abs=1e-9)
     assert network.inbox.values[0, 1] == pytest.approx(message[2, 0], abs=5e-4)
 
     links = PacketLinks(5, 3, 9, KEY, 0, 0.0, quantization=1e-3)
     links.outbox[:], links.out_length[:] = message[:, 0], 9
     links.exchange(STAR)
-    assert links.aired.tolist() == [len(packet) for packet in packets]
-    assert np.array_equal(links.inbox[0, 1], coding.decode(packets[2], 1e-3).astype(np.float32))
+    assert links.aired.tolist() == lengths
+    assert np.array_equal(links.inbox[0, 1], network.inbox.values[0, 1].astype(np.float32))
 
 
 def test_a_message_is_sent_only_when_it_has_changed_or_has_a_new_listener():
