@@ -90,8 +90,8 @@ def test_flooding_matches_too_and_silence_does_not():
 
 
 @pytest.mark.parametrize("name", ["hall", "matching"])
-def test_fifty_drones_send_no_more_than_ten(name):
-    """It also prints the speed, which depends on the machine."""
+def test_a_hundred_drones_send_no_more_than_ten_or_fifty(name):
+    """How many tracks are relayed varies with the flight. It also prints the speed, which depends on the machine."""
 
     def bytes_per_second(drones, method):
         settings = {"num_drones": drones, "course.targets": 50}
@@ -103,4 +103,4 @@ def test_fifty_drones_send_no_more_than_ten(name):
         return metrics["bytes_per_second"]
 
     for method in ("admm", "finite-time"):
-        assert bytes_per_second(50, method) <= 1.15 * bytes_per_second(10, method)
+        assert bytes_per_second(100, method) <= 1.15 * min(bytes_per_second(drones, method) for drones in (10, 50))
