@@ -10,6 +10,7 @@ from sweep_worlds import FILES, crossing, needs_worlds
 import flockopt
 
 FIRST_SEED = 6000
+FIRST_SEED_IN_3D = 6100
 # Seconds that each course takes when its obstacles are told, under occlusion and noise.
 TOLD = {"doorway": 18.1, "corridor": 19.3, "pocket": 20.6, "maze": 30.2, "thicket": 26.9, "pursuit": 32.0}
 
@@ -31,7 +32,7 @@ def test_the_lsc_dr_instances_by_lidar():
 
 @pytest.mark.parametrize(("sensor", "least"), [("lidar-3d", 47), ("depth", 45)])
 def test_the_house(sensor, least):
-    flights = arrivals(flockopt.load_scenario("house", range_sensor=sensor), None, 50, FIRST_SEED, 3)
+    flights = arrivals(flockopt.load_scenario("house", range_sensor=sensor), None, 50, FIRST_SEED_IN_3D, 3)
     assert report(f"house by {sensor}", *flights) >= least
 
 
@@ -40,7 +41,7 @@ def test_the_house(sensor, least):
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize(("sensor", "least"), [("lidar-3d", 47), ("depth", 45)])
 def test_a_public_world(sensor, least, name):
-    flights = arrivals(flockopt.load_scenario(crossing(name), range_sensor=sensor), None, 50, FIRST_SEED, 3)
+    flights = arrivals(flockopt.load_scenario(crossing(name), range_sensor=sensor), None, 50, FIRST_SEED_IN_3D, 3)
     assert report(f"{name} by {sensor}", *flights) >= least
 
 

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from agents_support import row_of
 from clutter import clutter
+from scipy.spatial.transform import Rotation
 from support import arrivals_in, measure, scenario
 
 import flockopt
 from flockopt.controllers.navigation.mapping.free_space import clearance
 from flockopt.controllers.navigation.mapping.storage import map_of
 from flockopt.kernel import kernel
+from flockopt.range_sensor import RANGE_SENSORS
 
 RADIUS, MARGIN = 0.063, 0.03
 
@@ -201,13 +203,26 @@ def test_a_depth_camera_reaches_a_goal_overhead_by_a_ramp_and_never_climbs_into_
     assert measure(source, range_sensor="depth", planar=False)["collisions"] == 0
 
 
+def test_a_drone_that_is_pressed_to_a_wall_stays_where_its_depth_camera_can_see_it():
+    source = scenario([[0, 0, 1]], [[2, 0.3, 1.3]], obstacles=[box(1.1, 0, 0.2, 6)], duration=4)
+    flight = flockopt.fly(source, "direct", physics="fast", range_sensor="depth", planar=False, planner=False)
+    assert RANGE_SENSORS["depth"].min_range < 1 - flight["position"][:, 0, 0].max() < 0.15
+
+
+def highest_mapped_hit(observation, sensor):
+    ranges = observation["scan"][0].ravel()
+    rises = Rotation.from_quat(observation["scan_orientation"][0]).apply(sensor.directions.copy())[:, 2] * ranges
+    return observation["scan_position"][0, 2] + rises[ranges < 3.5].max()
+
+
 @pytest.mark.parametrize(("height", "flies_over"), [(4.0, False), (1.0, True)])
 def test_a_wall_is_taken_to_go_on_upwards_unless_its_top_was_seen(height, flies_over):
     wall = {"shape": "box", "center": [0.7, 0, height / 2], "size": [0.1, 5, height]}
     source = scenario([[0, 0, 0.8]], [[2, 0, 0.8]], obstacles=[wall])
     planner, steps = fly(source, 1.5, "direct", sensor="lidar-3d", planar=False)
     assert (np.abs(planner.routes[0][:, 1]).max() < 1) == flies_over
-    assert planner.occupied(0)[:, 2].max() < min(height + 0.1, steps[-1][0]["position"][0, 2] + 2.7)
+    highest_hit = max(highest_mapped_hit(step[0], RANGE_SENSORS["lidar-3d"]) for step in steps)
+    assert planner.occupied(0)[:, 2].max() < highest_hit + 0.01 < height + 0.1, "guessed points are not shown"
 
 
 def test_the_thin_walls_of_a_house_are_not_taken_for_people():

@@ -30,6 +30,7 @@ from flockopt.patches import ALL_AXES, from_map_keys
 from flockopt.team import Team
 
 _MOST_CANDIDATES = 4096
+_SCANNED_THICKNESS = 0.035  # m; scans leave gaps between points, which a sensor that is too near cannot fill
 _SPARE_HITS = 1280  # in a step, besides those of a scan: outlines, what teammates tell, and free space
 _BEYOND = 0.2  # m; outside the geofence, of the surfaces that are taken from a known map
 _HIGHEST = 10.0  # m; of those surfaces
@@ -82,7 +83,7 @@ class Mapper:
             points=Point.zeros(rows, 1),
             planar=planar,
             spacing=0.03 if planar else 0.06,
-            thickness=0.005 if planar else 0.02,
+            thickness=0.005 if planar else _SCANNED_THICKNESS if self._scans else 0.02,
         )
 
     def reserve(self, field: str, count: int) -> None:
