@@ -37,7 +37,7 @@ class Knowledge(NamedTuple):
     grid: SearchGrid
     sight: Sight
     speed: float
-    hears: bool  # of the others' sightings. If not, a target that is missing may well be in another's sight
+    silent_team: int  # its size, or 0 if the drones talk. Drones out of sight may be watching the missing targets
     dt: float
 
 
@@ -80,7 +80,8 @@ def plan(knowledge: Knowledge, known: KnownMap, work: SetCover, weight: Array, l
         )
         for k in range(len(weight)):  # the set cover uses up its own copy
             weight[k] = work.weight[k]
-        divide(planning, known, knowledge.estimates, work, count if knowledge.hears else 0)
+        missing, team = (0, knowledge.silent_team) if knowledge.silent_team else (count, planning.drones)
+        divide(planning, known, knowledge.estimates, work, missing, team)
         spare = False
         for i in range(planning.drones):
             job = work.matcher.column_of[i]

@@ -186,14 +186,19 @@ def _split_widest(planning: PlanningRow, work: SetCover, jobs: int) -> bool:
 
 
 @subroutine
-def divide(planning: PlanningRow, known: KnownMap, estimates: Estimates, work: SetCover, missing: int) -> None:
-    """Fill in `jobs`, and match the drones to them: `matcher.column_of` is each drone's job, or -1."""
+def divide(
+    planning: PlanningRow, known: KnownMap, estimates: Estimates, work: SetCover, missing: int, team: int
+) -> None:
+    """Fill in `jobs`, and match the drones to them: `matcher.column_of` is each drone's job, or -1.
+
+    Targets are grouped only if some are `missing`, or they outnumber the `team`.
+    """
     for k in range(len(work.ahead)):
         store(
             work.ahead[k],
             add(load(estimates.position[planning.row, k]), load(estimates.velocity[planning.row, k]), LOOKAHEAD),
         )
-    enough = len(work.weight) <= planning.drones and not missing
+    enough = len(work.weight) <= team and not missing
     jobs = _cover(planning, work, _list_candidates(planning, known, work, not enough))
     while jobs + missing < planning.drones and _split_widest(planning, work, jobs):
         jobs += 1

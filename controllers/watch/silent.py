@@ -19,7 +19,8 @@ class LocalWatchController(TeamWatcher):
     """Baseline: each drone divides the targets that it tracks among itself and the drones that it senses.
 
     It divides them as the leader of `watch` does, and flies its own part. It cannot know that a target is unwatched,
-    so it searches only when each target that it tracks has another drone.
+    so it searches only when each target that it tracks has another drone, and stands between targets only if they
+    outnumber the whole team.
     """
 
     gain_ranges: ClassVar[Mapping[str, Any]] = {"target_acceleration": 10}

@@ -64,7 +64,7 @@ class TeamWatcher(Pursuer):
                 grid=SearchGrid.unseen(team, count),
                 sight=self._sight,
                 speed=float(team.max_speed),
-                hears=self._hears,
+                silent_team=0 if self._hears else team.num_drones,
                 dt=team.dt,
             )
             self._groups = np.zeros((count, GROUP), np.int64)

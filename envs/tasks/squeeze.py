@@ -96,7 +96,7 @@ class Squeeze(Task):
     def _way_through(self, row: Observation, group: _Group, points: Array) -> Array:
         """The unit way between the two nearest surface points, if they flank a narrow gap on the route; else zero."""
         nearest = points[..., 0, :]
-        gap = (points[..., 1, :] - nearest) * _LEVEL
+        gap = _gap(points)
         width = np.sqrt(_dot(gap, gap))
         across = _unit(gap)
         target = np.mean(group.targets, axis=-2, where=group.known[..., None])
@@ -111,7 +111,7 @@ class Squeeze(Task):
 
         Without it the outer drones stop at the wall beside a gate, where they sense no gap.
         """
-        across = _unit((points[..., 1, :] - points[..., 0, :]) * _LEVEL)
+        across = _unit(_gap(points))
         is_led = group.known & (_dot(group.positions - points[..., :1, :], through[..., None, :]) < 0)
         slope = _FUNNEL_SLOPE / (1 + self.team.delay / _HALVING_DELAY)
         sides = _unit(np.stack([across, -across], axis=-2) - slope * through[..., None, :])
@@ -170,6 +170,11 @@ class Squeeze(Task):
 
 def _dot(a: Array, b: Array) -> Array:
     return np.einsum("...k,...k->...", a, b)
+
+
+def _gap(points: Array) -> Array:
+    """From the nearest surface point to the next, in the plane."""
+    return (points[..., 1, :] - points[..., 0, :]) * _LEVEL
 
 
 def _unit(vectors: Array) -> Array:

@@ -195,6 +195,16 @@ def test_the_silent_baselines_send_nothing(name, controller):
     assert measure(name, controller, duration=1, safety=False, on_collision="continue")["bytes_per_second"] == 0
 
 
+@pytest.mark.parametrize("drones", [[[-0.2, 0], [9, 0], [9, 9]], [[-0.2, 0], [1.0, 0], [9, 0]]], ids=["alone", "two"])
+def test_local_leaves_other_targets_to_the_drones_that_it_cannot_sense(drones):
+    """There is a drone for each target, so none stands between two, and none leaves to search for the third."""
+    targets = np.array([[0, 0], [0.8, 0], [9, 0]])
+    source = scenario(drones, targets.tolist(), "watch", {"target_range": 1.5, "sensing_range": 1.5}, duration=3)
+    end = flockopt.fly(source, "local", physics="fast")["position"][-1, :, :2]
+    near = np.array(drones)[:, 0] < 2
+    assert end[near] == pytest.approx(targets[: near.sum()], abs=0.1)
+
+
 def test_local_remembers_which_goals_are_taken():
     source = scenario([[0, 0], [-0.5, 0]], [[0.5, 0], [4, 0]], task="assign", duration=8)
     assert measure(source, "local")["success"]
