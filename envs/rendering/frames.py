@@ -21,6 +21,7 @@ from flockopt.envs.rendering.layers import (
     present_targets,
     target_colors,
 )
+from flockopt.envs.rendering.onboard import OnboardView
 from flockopt.envs.rendering.raster import NEAR, Canvas, Lens
 from flockopt.envs.rendering.scenery import DrawnScenery, Surface, ground, shaded, shadow, tiles
 from flockopt.envs.scenarios.scenario import Scenario
@@ -55,6 +56,7 @@ class Frames:
         self._floor = scenery.map_floor if camera.whole_map else 0.0
         self._still = scenery.still + scenery.cloud_surfaces()
         self._view: CameraPose | None = None
+        self._onboard: OnboardView | None = None
 
     def draw(self, state: State, insight: Insight, layers: set[str]) -> Array:
         """(height, width, 3) uint8."""
@@ -73,7 +75,15 @@ class Frames:
         self._paint_team(canvas, state, radii)
         image = Image.fromarray(canvas.image).reduce(_FINENESS)
         self._write(ImageDraw.Draw(image), state, insight, layers, radii)
+        if "view" in layers:
+            self._paste_view(image, state, insight)
         return np.array(image)
+
+    def _paste_view(self, image: Image.Image, state: State, insight: Insight) -> None:
+        """In the lower right corner."""
+        self._onboard = self._onboard or OnboardView(self._scenario, state, insight.bodies, _FINENESS * self._size)
+        inset = self._onboard.draw(state).reduce(_FINENESS)
+        image.paste(inset, tuple((self._size - inset.size - self._font_size // 2).tolist()))
 
     def _look(self, view: CameraPose) -> None:
         axes = np.array(self._camera.axes())

@@ -41,7 +41,8 @@ __all__ = [
 ]
 
 Layers = str | Collection[str]
-LAYERS = ("slots", "goals", "routes", "ranges", "map", "marks", "links", "trails", "numbers", "heights", "scans")
+GUI_LAYERS = ("slots", "goals", "routes", "ranges", "map", "marks", "links", "trails", "numbers", "heights", "scans")
+LAYERS = (*GUI_LAYERS, "view")
 _NEEDS = {  # the arrays of a rollout that a layer shows, and why it may lack them
     "slots": ("optimal_position", "the task has no known optimum"),
     "goals": ("goal", "this flight recorded no goals"),
@@ -113,6 +114,7 @@ def chosen_layers(layers: Layers, scenario: Scenario, links: bool) -> set[str]:
         "heights": not scenario.planar,
         "scans": bool(scenario.drones.range_sensor),
         "map": bool(scenario.drones.range_sensor),
+        "view": bool(scenario.camera),
         "goals": scenario.task.problem in ("watch", "assignment"),
     }
     chosen = {name for name, on in usual.items() if on}

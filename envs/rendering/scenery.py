@@ -49,16 +49,22 @@ class DrawnScenery:
     """`bodies` are as in `Insight`.
 
     `flown` holds the places (..., 3) that the drones will reach. By default the targets' paths stand for them.
+    `top` is the height of the cut, by default just above those.
     """
 
     def __init__(
-        self, scenario: Scenario, state: State, bodies: Sequence[Solid] = (), flown: Array | None = None
+        self,
+        scenario: Scenario,
+        state: State,
+        bodies: Sequence[Solid] = (),
+        flown: Array | None = None,
+        top: float | None = None,
     ) -> None:
         obstacles = layout.listed_obstacles(scenario)
         fixed = [body for body in obstacles if body.is_still]
         self.fixed = [(body.solid, body.center(0.0)) for body in fixed]
         flown = _flown(scenario, state) if flown is None else flown.reshape(-1, 3)
-        self.top = _cut_height(scenario, fixed, flown)
+        self.top = top or _cut_height(scenario, fixed, flown)
         self.still = _cutaway(self.fixed, self.top, state.position)
         self.cloud = _cloud(self.fixed, self.top)
         self.props = [_moving(body, k, self.top) for k, body in enumerate(obstacles) if not body.is_still]

@@ -10,7 +10,7 @@ from flockopt.envs.rendering.camera import CameraPose, ChaseCamera
 from flockopt.envs.rendering.colors import CONTACT, drone_colors
 from flockopt.envs.rendering.history import History
 from flockopt.envs.rendering.layers import (
-    LAYERS,
+    GUI_LAYERS,
     Insight,
     Moment,
     Strokes,
@@ -27,7 +27,7 @@ from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 
 LENSES = (90.0, 90.0)  # degrees; PyBullet's own
-_LAYER_KEYS = dict(zip(map(ord, "1234567890s"), LAYERS, strict=True))
+_LAYER_KEYS = dict(zip(map(ord, "1234567890s"), GUI_LAYERS, strict=True))
 _MOST_DOTS = 12_000  # of the lines, and as many of the scans and maps
 LEAST_DRONE = 10.0  # pixels; a drone of a smaller radius is magnified
 _LATE = 0.05  # s

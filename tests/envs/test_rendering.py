@@ -224,3 +224,20 @@ def test_the_gui_follows_the_team_pauses_and_marks_a_contact(tmp_path):
     late, contact = (np.load(tmp_path / f"{name}.npy")[200:568, 312:712] for name in ("late", "contact"))
     assert blue_pixels(late).sum() > 200
     assert contact_pixels(contact).sum() > 200 > contact_pixels(late).sum()
+
+
+def test_the_view_of_a_drone_shows_what_its_camera_does():
+    """The segmentation image is cast by rays, apart from the drawing."""
+    person = {"waypoints": [[0, 1.5, 0.6, 1]], "radius": 0.25}
+    hidden = {"waypoints": [[0, 2.5, -1, 1]], "radius": 0.25}
+    wall = {"shape": "box", "size": [0.2, 1.2, 3], "center": [1.5, -0.7, 1.5]}
+    keys = {"task": "watch", "duration": 1, "targets": [person, hidden], "obstacles": [wall]}
+    camera = {"images": ["segmentation"], "pitch": 10}
+    source = flockopt.Scenario(**keys, drones={"start": [[0, 0, 1]]}, camera=camera)
+    env = flockopt.make_env(source, physics="fast", render_mode="rgb_array")
+    env.reset(seed=0)
+    for _ in range(12):
+        obs = env.step(np.array([[0, 0.5, 0, 0.2]]))[0]
+    inset = env.render()[-151:-7, -199:-7].astype(int)[1::3, 1::3]
+    is_red, is_target = inset[..., 0] > inset[..., 2] + 30, obs["segmentation"][0] >= 4
+    assert (is_red & is_target).sum() > 0.75 * (is_red | is_target).sum() > 200
