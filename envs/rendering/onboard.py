@@ -49,7 +49,7 @@ class OnboardView:
         image = Image.fromarray(canvas.image)
         pen = ImageDraw.Draw(image)
         if state.marks is not None:
-            _draw_marks(pen, lens, state.marks[state.marks[:, 1] == 0])
+            _draw_marks(pen, lens, state.marks[state.marks[:, 1] <= 0])
         pen.rectangle([0, 0, *(self._size - 1).tolist()], outline=drone_color(0), width=max(self._size[0] // 100, 1))
         return image
 

@@ -239,5 +239,5 @@ def test_the_view_of_a_drone_shows_what_its_camera_does():
     for _ in range(12):
         obs = env.step(np.array([[0, 0.5, 0, 0.2]]))[0]
     inset = env.render()[-151:-7, -199:-7].astype(int)[1::3, 1::3]
-    is_red, is_target = inset[..., 0] > inset[..., 2] + 30, obs["segmentation"][0] >= 4
+    is_red, is_target = inset[..., 0] > inset[..., 1] + 35, obs["segmentation"][0] >= 4
     assert (is_red & is_target).sum() > 0.75 * (is_red | is_target).sum() > 200
