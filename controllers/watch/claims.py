@@ -1,5 +1,7 @@
 """How a drone with a camera learns the others' terms: what each of them claims to keep in sight."""
 
+import math
+
 import numpy as np
 
 from flockopt.arrays import Array, Observation
@@ -7,20 +9,24 @@ from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.sharing.flooding import STAMP, Flood, hops_for
 from flockopt.controllers.tracking.tracks import HORIZON, Estimates
+from flockopt.controllers.watch.poses import SURE
 from flockopt.kernel import kernel, load, norm, sub
 from flockopt.team import Team
 
 _POSE = slice(1, 5)  # in a record, after the stamp
-_LABELS = 5
-_CLAIMED = 6  # the targets in a record, whose labels are followed by their terms
-_FLOATS = _LABELS + 2 * _CLAIMED
+_CLAIMS = 5  # where they begin. Each is one number: a label, plus half the chance of keeping that target in sight
+_CLAIMED = 6
+_FLOATS = _CLAIMS + _CLAIMED
 _HOPS = 5
 _GUESS = 1.0  # the term of a sensed drone for a target to which it is nearer
 _SILENT_BEATS = 6  # after so many, a drone's claims lapse
 
 
 class Claims:
-    """Each drone floods its pose and its largest terms whenever it has chosen, which is once in `period` steps."""
+    """Each drone floods its pose and its largest terms whenever it has chosen, which is once in `period` steps.
+
+    Drones that act on stale claims leave a target to each other. So a record is short, and goes before those relayed.
+    """
 
     BYTES = 4 * _FLOATS + 5 + 64
     """What a row needs for each drone of the team."""
@@ -51,11 +57,11 @@ class Claims:
         records[:, STAMP] = now[rows]
         records[:, _POSE] = np.column_stack([obs["position"][rows], obs["yaw"][rows]])
         labels = np.argsort(-terms, axis=1, kind="stable")[:, :_CLAIMED]
-        records[:, _LABELS:][:, : labels.shape[1]] = labels
-        records[:, _LABELS + _CLAIMED :][:, : labels.shape[1]] = np.take_along_axis(terms, labels, axis=1)
+        records[:, _CLAIMS:][:, : labels.shape[1]] = labels - np.expm1(-np.take_along_axis(terms, labels, axis=1)) / 2
         active = obs["active"][rows] > 0
         self._flood.write(rows[active], self._drone[rows[active]], records[active])
         self._flood.table.arrived[rows[active], self._drone[rows[active]]] = now[rows[active]]
+        self._flood.table.cursor[rows] = self._drone[rows]
 
     def spread(self, obs: Observation, now: Array) -> None:
         """Call it in every step."""
@@ -99,9 +105,10 @@ class SensedClaims(Claims):
 def _add_up(records: Array, heard: Array, terms: Array) -> None:
     for r in range(len(records)):
         for drone in range(heard.shape[1]):
-            for place in range(_LABELS, _LABELS + _CLAIMED * heard[r, drone]):
-                if 0 <= records[r, drone, place] < terms.shape[1]:
-                    terms[r, int(records[r, drone, place])] += records[r, drone, place + _CLAIMED]
+            for place in range(_CLAIMS, _CLAIMS + _CLAIMED * heard[r, drone]):
+                claim = np.float64(records[r, drone, place])
+                if 0 <= claim < terms.shape[1]:
+                    terms[r, int(claim)] -= math.log(1 - min(2 * (claim - int(claim)), SURE))
 
 
 @kernel

@@ -8,7 +8,7 @@ from flockopt.controllers.contract import Controller, refuse_silence
 from flockopt.controllers.sharing.roster import Roster
 from flockopt.controllers.tracking.tracker import SHARE_RATE, Tracker, shared_bytes
 from flockopt.controllers.watch.consensus import ConsensusWatchController
-from flockopt.controllers.watch.team import ROSTER_SHARE, TeamWatcher
+from flockopt.controllers.watch.team import CLAIMS_SHARE, ROSTER_SHARE, TeamWatcher
 from flockopt.team import Team
 
 
@@ -42,7 +42,8 @@ class WatchController(TeamWatcher):
 
     def _open_tracker(self, obs: Observation) -> Tracker:
         tracker = super()._open_tracker(obs)
-        tracker.share(self._channel("tracks", 1 - ROSTER_SHARE), obs, self.gains["share_rate"])
+        share = 1 - (CLAIMS_SHARE if self.team.camera else ROSTER_SHARE)
+        tracker.share(self._channel("tracks", share), obs, self.gains["share_rate"])
         return tracker
 
 

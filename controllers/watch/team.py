@@ -18,6 +18,7 @@ from flockopt.controllers.watch.viewpoints import GROUP, choose_sidesteps, follo
 
 PLAN_RATE = 4.0  # Hz
 ROSTER_SHARE = 0.3  # of a limited bandwidth
+CLAIMS_SHARE = 0.4  # instead, with cameras
 
 
 class TeamWatcher(Pursuer):
@@ -78,7 +79,7 @@ class TeamWatcher(Pursuer):
         return Roster(self._channel("roster", ROSTER_SHARE), obs)
 
     def _make_claims(self, obs: Observation) -> Claims:
-        return Claims(self._channel("roster", ROSTER_SHARE), obs, self._period)
+        return Claims(self._channel("roster", CLAIMS_SHARE), obs, self._period)
 
     def _estimate(self, obs: Observation, now: Array) -> None:
         """Update `_estimates`."""
