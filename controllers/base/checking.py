@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _LARGEST_BITS = int(np.float32(_LARGEST).view(np.int32))
 _UNSIGNED = 0x7FFFFFFF
 _FEW_ROWS = 64  # up to so many, arrays are joined to be checked, which for five drones takes a quarter of the time
 _LISTS = ("target", "neighbor", "obstacle", "link", "map", "fence")  # whose number of slots is the user's choice
+_ARRAY_FORM = attrgetter("__class__", "shape", "dtype", "flags.carray")
 
 
 class _Joined(NamedTuple):
@@ -58,7 +60,7 @@ class ObservationChecker:
     def check(self, given: Any, leading: tuple[int, ...]) -> Rows:
         """`leading` is the shape of the axes before a drone's row, which become one."""
         rows = math.prod(leading)
-        arrays = dict(given.items())
+        arrays = dict(given)
         keys = self._keys
         form = _form(arrays, leading)
         if form != self._form:  # seldom, and skipping it halves the time of the check
@@ -194,10 +196,10 @@ def _count_slots(names: list[str], arrays: dict[str, Any], axis: int) -> int:
 
 def _form(arrays: dict[str, Any], leading: tuple[int, ...]) -> Any:
     """All that decides whether an observation has to be converted."""
-    return leading, [
-        (name, array.shape, array.dtype, array.flags.carray) if type(array) is np.ndarray else name
-        for name, array in arrays.items()
-    ]
+    try:
+        return leading, *arrays, *map(_ARRAY_FORM, arrays.values())
+    except AttributeError:
+        return leading, *arrays, *(_ARRAY_FORM(value) if type(value) is np.ndarray else () for value in arrays.values())
 
 
 def _as_rows(value: Any, leading: tuple[int, ...]) -> Any:

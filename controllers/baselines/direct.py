@@ -12,7 +12,7 @@ from flockopt.team import Team
 def within_bounds(team: Team, obs: Observation, places: Array) -> Array:
     if team.problem != "coupled":
         return places
-    return np.clip(places, obs["bounds_low"][:, : team.dim], obs["bounds_high"][:, : team.dim])
+    return np.minimum(np.maximum(places, obs["bounds_low"][:, : team.dim]), obs["bounds_high"][:, : team.dim])
 
 
 class DirectController(Follower):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.rows import arrays_of
 from flockopt.controllers.contract import Controller
 from flockopt.controllers.motion.stopping import for_each_row
 from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, load, scale, store, sub
@@ -143,7 +144,7 @@ class Follower(Controller):
         """The centre of each drone's targets and its velocity, (M, team.dim), with stand-ins for none."""
         shape = (len(self._clock), self.team.dim)
         target, velocity = np.empty(shape), np.empty(shape)
-        sensed = (obs["target_center"], obs["target_center_velocity"], obs["target_count"], obs["offset"])
+        sensed = arrays_of(obs, ("target_center", "target_center_velocity", "target_count", "offset"))
         law = (self.team.problem == "consensus", self._stand_in_gains, self.team.dt)
         _targets(*sensed, *law, self._motion, self._stand_in, target, velocity)
         return target, velocity

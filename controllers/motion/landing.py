@@ -49,14 +49,15 @@ class LiftOff:
         self._resting_gap = Floor.of(team).resting_height - team.radius
         self._idle = _IDLE + 5 * team.velocity_noise
         self._push = _PUSH + 2 * team.velocity_noise
-        self._pushed = np.zeros(0, bool)
+        self._last = (np.zeros((0, 3)), np.zeros((0, 3)))
 
     def lift(self, obs: Observation, nominal: Array) -> Array:
         """The commands `nominal`, (M, 3), with that climb."""
-        if self._planar or not (low := _under_hull(self._team, obs["position"]) < self._resting_gap).any():
+        if self._planar or not np.count_nonzero(low := _under_hull(self._team, obs["position"]) < self._resting_gap):
             return nominal
         sideways = np.hypot(nominal[:, 0], nominal[:, 1])
-        pushed = self._pushed & (obs["time"] > 0) if len(self._pushed) == len(nominal) else False
+        before, after = (np.hypot(last[:, 0], last[:, 1]) for last in self._last)
+        pushed = (after > before + self._push) & (obs["time"] > 0) if len(after) == len(nominal) else False
         leaving = low & ((sideways > self._idle) | pushed)
         lifted = nominal.copy()
         lifted[leaving, :2] *= _CLIMB / np.maximum(sideways[leaving, None], _CLIMB)
@@ -66,7 +67,7 @@ class LiftOff:
     def watch(self, nominal: Array, command: Array) -> None:
         """Note what avoiding has made of `nominal`."""
         if not self._planar:
-            self._pushed = np.hypot(command[:, 0], command[:, 1]) > np.hypot(nominal[:, 0], nominal[:, 1]) + self._push
+            self._last = (nominal.copy(), command.copy())
 
 
 def _under_hull(team: Team, places: Array) -> Array:
@@ -75,16 +76,17 @@ def _under_hull(team: Team, places: Array) -> Array:
     return places[:, 2] - radius
 
 
-def distances_to_pads(team: Team, obs: Observation) -> Array:
-    """How far each drone is, sideways, from its goal on the floor. Infinite where the goal is in the air."""
+def distances_to_pads(team: Team, obs: Observation) -> Array | None:
+    """How far each drone is, sideways, from its goal on the floor. Infinite for a goal in the air; None if all are."""
     if team.planar:
-        return np.full(len(obs["time"]), np.inf)
+        return None
     center = obs["target_center"] + obs["offset"] if team.problem == "consensus" else obs["target_center"]
-    landing = (_under_hull(team, center) < FLOOR_LEVEL + 3 * team.target_noise) & (obs["target_count"] > 0)
+    if not np.count_nonzero(is_low := _under_hull(team, center) < FLOOR_LEVEL + 3 * team.target_noise):
+        return None
     # In the other tasks a drone's place depends on the whole team, so it may land wherever it comes to a stop.
     own_goal = team.problem == "coupled" and not team.cohesion
     distance = np.hypot(*(center - obs["position"])[:, :2].T.astype(float)) if own_goal else 0.0
-    return np.where(landing, distance, np.inf)
+    return np.where(is_low & (obs["target_count"] > 0), distance, np.inf)
 
 
 def is_over_pad(team: Team, obs: Observation, goal: Array) -> Array:

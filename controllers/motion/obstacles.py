@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.base.rows import arrays_of
 from flockopt.kernel import ZERO, Vec, add, by_address, inlined, load
 from flockopt.patches import Patch, told_patch
 from flockopt.team import Team
@@ -26,7 +27,7 @@ class Obstacles(NamedTuple):
     def of(cls, obs: Observation) -> Self:
         kept = getattr(obs, "records", {})
         if cls not in kept:
-            kept[cls] = cls._make([obs[key] for key in _KEYS])
+            kept[cls] = cls._make(arrays_of(obs, _KEYS))
         return kept[cls]
 
     def denoised(self, team: Team) -> Self:
@@ -52,9 +53,9 @@ class Neighbors(NamedTuple):
         """`radius` is that of every drone, in a team that does not observe it."""
         kept = getattr(obs, "records", {})
         if (cls, radius) not in kept:
-            mask = obs["neighbor_mask"]
+            mask, position, velocity = arrays_of(obs, ("neighbor_mask", "neighbor_position", "neighbor_velocity"))
             radii = obs["neighbor_radius"] if "neighbor_radius" in obs else _alike(mask.shape, radius)
-            kept[cls, radius] = cls(mask, obs["neighbor_position"], obs["neighbor_velocity"], radii)
+            kept[cls, radius] = cls(mask, position, velocity, radii)
         return kept[cls, radius]
 
 

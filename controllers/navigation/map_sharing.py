@@ -4,6 +4,8 @@ A drone tells the points that it has become sure of and those that it has cleare
 repeats a few old ones while it is finding a way. What it has seen for itself counts for more than what it hears.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flockopt.arrays import Array, Observation
@@ -11,7 +13,7 @@ from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.base.records import Record
 from flockopt.controllers.navigation.mapping.storage import CERTAIN, Maps, add_miss, find_point, is_guess, new_point
 from flockopt.controllers.navigation.records import DIRECT, PlannerState
-from flockopt.kernel import Vec, inlined, kernel, load, norm, store, sub
+from flockopt.kernel import Vec, by_address, inlined, kernel, load, norm, store, sub
 
 PACKET_POINTS = 96
 _POINT_FLOATS = 4
@@ -26,23 +28,30 @@ class _Sender(Record):
     reminder: int  # the next old point to repeat
 
 
+@by_address
+class _PointPost(NamedTuple):
+    inbox: Array
+    in_length: Array
+    outbox: Array
+    out_length: Array
+    senders: Array
+    allowance: float  # floats a control step
+    repeats: bool
+
+
 class PointSharing:
     def __init__(self, channel: Channel, obs: Observation) -> None:
         rows, slots = obs["link_id"].shape
-        self._links = channel.open_packet_links(slots, PACKET_POINTS * _POINT_FLOATS)
-        self._allowance = channel.allowance
-        self._senders = _Sender.zeros(rows)
-        self._repeats = "map_mask" not in obs
+        links = self._links = channel.open_packet_links(slots, PACKET_POINTS * _POINT_FLOATS)
+        boxes = (links.inbox, links.in_length, links.outbox, links.out_length)
+        self._post = _PointPost(*boxes, _Sender.zeros(rows), channel.allowance, "map_mask" not in obs)
 
     def restart(self, rows: Array) -> None:
         self._links.restart(rows)
-        self._senders[rows] = 0
+        self._post.senders[rows] = 0
 
     def step(self, state: PlannerState, obs: Observation) -> None:
-        links = self._links
-        if links.exchange(obs["link_id"], obs.get("link_loss")):
-            _receive(state.maps, obs["position"], links.inbox, links.in_length)
-        _send(state, self._senders, self._allowance, self._repeats, links.outbox, links.out_length)
+        _share(state, self._post, self._links.exchange(obs["link_id"], obs.get("link_loss")))
 
 
 @inlined
@@ -64,41 +73,47 @@ def _hear(maps: Maps, row: int, position: Vec, place: Vec, is_there: bool) -> No
             point.is_shared = True
 
 
-@kernel
-def _receive(maps: Maps, positions: Array, inbox: Array, lengths: Array) -> None:
-    for i in range(len(inbox)):
-        for link in range(lengths.shape[1]):
-            packet = inbox[i, link]
-            for at in range(0, lengths[i, link] - _POINT_FLOATS + 1, _POINT_FLOATS):
-                _hear(maps, i, load(positions[i]), load(packet, at), packet[at + 3] > 0)
+@inlined
+def _receive(maps: Maps, post: _PointPost, i: int, position: Vec) -> None:
+    for link in range(post.in_length.shape[1]):
+        packet = post.inbox[i, link]
+        for at in range(0, post.in_length[i, link] - _POINT_FLOATS + 1, _POINT_FLOATS):
+            _hear(maps, i, position, load(packet, at), packet[at + 3] > 0)
+
+
+@inlined
+def _send(maps: Maps, post: _PointPost, i: int, is_routing: bool) -> None:
+    sender = post.senders[i]
+    packet = post.outbox[i]
+    count = maps.contents[i].points
+    has_room = sender.allowance > len(packet) / 2  # so that reminders never crowd out news
+    for _ in range(_REMINDERS if post.repeats and is_routing and has_room else 0):
+        sender.reminder = sender.reminder % count + 1
+        point = maps.points[i, sender.reminder]
+        if point.is_shared and point.samples:
+            point.sends_left = max(point.sends_left, np.int8(1))
+    at = 0
+    cursor, allowance, points = sender.cursor, sender.allowance, maps.points[i]
+    for _ in range(count):
+        if at + _POINT_FLOATS > allowance:
+            break
+        cursor = cursor + 1 if cursor < count else 1
+        if points[cursor].sends_left:
+            points[cursor].sends_left -= 1
+            store(packet, load(points[cursor].position), at)
+            packet[at + 3] = points[cursor].evidence > 0
+            at += _POINT_FLOATS
+    post.out_length[i] = at
+    sender.cursor = cursor
+    sender.allowance -= at
 
 
 @kernel
-def _send(state: PlannerState, senders: Array, allowance: float, repeats: bool, outbox: Array, lengths: Array) -> None:
-    maps = state.maps
-    for i in range(len(senders)):
+def _share(state: PlannerState, post: _PointPost, has_heard: bool) -> None:
+    for i in range(len(state.drones)):
         drone = state.drones[i]
-        sender = senders[i]
-        sender.allowance = min(sender.allowance + allowance, outbox.shape[1])
-        count = maps.contents[i].points
-        if (drone.step + drone.index) % state.settings[i].tick or not count:
-            continue
-        has_room = sender.allowance > outbox.shape[1] / 2  # so that reminders never crowd out news
-        for _ in range(_REMINDERS if repeats and drone.mode != DIRECT and has_room else 0):
-            sender.reminder = sender.reminder % count + 1
-            point = maps.points[i, sender.reminder]
-            if point.is_shared and point.samples:
-                point.sends_left = max(point.sends_left, np.int8(1))
-        at = 0
-        for _ in range(count):
-            if at + _POINT_FLOATS > sender.allowance:
-                break
-            sender.cursor = sender.cursor + 1 if sender.cursor < count else 1
-            point = maps.points[i, sender.cursor]
-            if point.sends_left:
-                point.sends_left -= 1
-                store(outbox[i], load(point.position), at)
-                outbox[i, at + 3] = point.evidence > 0
-                at += _POINT_FLOATS
-        lengths[i] = at
-        sender.allowance -= at
+        if has_heard:
+            _receive(state.maps, post, i, load(drone.position))
+        post.senders[i].allowance = min(post.senders[i].allowance + post.allowance, post.outbox.shape[1])
+        if (drone.step + drone.index) % state.settings[i].tick == 0 and state.maps.contents[i].points:
+            _send(state.maps, post, i, drone.mode != DIRECT)

@@ -58,7 +58,11 @@ class SendQueue(Record):
 
 
 @by_address
-class _Post(NamedTuple):
+class Post(NamedTuple):
+    inbox: Array
+    in_length: Array
+    outbox: Array
+    out_length: Array
     queue: Array
     reservations: Array
     floats: Array  # the memory of the reservations
@@ -73,22 +77,27 @@ class Messenger:
     def __init__(self, channel: Channel, obs: Observation, reservations: Array, floats_per_second: float) -> None:
         team = channel.team
         rows, slots = obs["link_id"].shape
-        self._links = channel.open_packet_links(slots, PACKET_FLOATS)
+        links = self._links = channel.open_packet_links(slots, PACKET_FLOATS)
         relays = 0 if team.edges is None else 3 if team.loss > 0 else 1
         protocol = (relays, "map_mask" not in obs, floats_per_second * team.dt)
-        self._post = _Post(SendQueue.zeros(rows), reservations, _as_floats(reservations), *protocol)
+        boxes = (links.inbox, links.in_length, links.outbox, links.out_length)
+        self.post = Post(*boxes, SendQueue.zeros(rows), reservations, _as_floats(reservations), *protocol)
+        self._patches = self._patch_floats = np.zeros(0)
 
     def restart(self, rows: Array) -> None:
         self._links.restart(rows)
-        self._post.queue[rows] = 0
+        self.post.queue[rows] = 0
 
-    def receive(self, state: PlannerState, obs: Observation) -> None:
-        """Each map must have room for `PACKET_ENTRIES` more patches."""
-        if self._links.exchange(obs["link_id"], obs.get("link_loss")):
-            _receive(self._post, state, self._links.inbox, self._links.in_length)
+    def exchange(self, obs: Observation) -> bool:
+        """Say whether there is anything for `read_packets`."""
+        return self._links.exchange(obs["link_id"], obs.get("link_loss"))
 
     def send(self, state: PlannerState) -> None:
-        _send(self._post, state, _as_floats(state.maps.patches), self._links.outbox, self._links.out_length)
+        """This ends the drones' step."""
+        if self._patches is not state.maps.patches:
+            self._patches = state.maps.patches
+            self._patch_floats = _as_floats(self._patches)
+        _send(self.post, state, self._patch_floats)
 
 
 def _as_floats(records: Array) -> Array:
@@ -125,7 +134,7 @@ def _is_finite(packet: Array) -> bool:
 
 
 @inlined
-def _read_reservations(post: _Post, i: int, drone: Drone, packet: Array) -> int:
+def _read_reservations(post: Post, i: int, drone: Drone, packet: Array) -> int:
     """Keep the packet's reservations, and return the place after them."""
     reservations = post.reservations[i]
     at = 1
@@ -176,16 +185,16 @@ def _read_entries(maps: Maps, row: int, time: float, packet: Array, first: int) 
         merge(maps, row, Report(patch, measured, np.float64(packet[at + _FOUND]), packet[at + _GONE] > 0), time)
 
 
-@kernel
-def _receive(post: _Post, state: PlannerState, inbox: Array, lengths: Array) -> None:
-    for i in range(len(state.drones)):
-        drone = state.drones[i]
-        for link in range(lengths.shape[1]):
-            packet = inbox[i, link, : lengths[i, link]]
-            if len(packet) and _is_finite(packet):
-                at = _read_reservations(post, i, drone, packet)
-                at = _read_tracks(state.settings[i], drone, state.tracks[i], packet, at)
-                _read_entries(state.maps, i, drone.time, packet, at)
+@inlined
+def read_packets(post: Post, state: PlannerState, i: int) -> None:
+    """The row's map must have room for `PACKET_ENTRIES` more patches."""
+    drone = state.drones[i]
+    for link in range(post.in_length.shape[1]):
+        packet = post.inbox[i, link, : post.in_length[i, link]]
+        if len(packet) and _is_finite(packet):
+            at = _read_reservations(post, i, drone, packet)
+            at = _read_tracks(state.settings[i], drone, state.tracks[i], packet, at)
+            _read_entries(state.maps, i, drone.time, packet, at)
 
 
 @inlined
@@ -261,26 +270,32 @@ def _write_entries(queue: SendQueue, entries: Array, floats: Array, packet: Arra
     return at
 
 
+@inlined
+def _write_packet(post: Post, state: PlannerState, i: int, patch_floats: Array) -> None:
+    drone = state.drones[i]
+    settings = state.settings[i]
+    queue = post.queue[i]
+    reservations = post.reservations[i]
+    entries = state.maps.patches[i, : state.maps.contents[i].patches]
+    queue.allowance = min(queue.allowance + post.allowance, PACKET_FLOATS)
+    decides = is_deciding(settings, drone)
+    if decides:
+        _queue_own_reservation(settings, drone, queue, reservations[0])
+    elif not (post.relays and queue.has_news):
+        return
+    length = _write_reservations(drone, queue, reservations, post.floats[i], post.outbox[i])
+    length = _write_tracks(drone, queue, state.tracks[i], post.outbox[i], length)
+    if decides:
+        if post.shares_map and _is_anyone_routing(drone, reservations):
+            _queue_reminders(queue, entries)
+        length = _write_entries(queue, entries, patch_floats, post.outbox[i], length)
+    if length > 2:  # more than the two numbers
+        post.out_length[i] = length
+        queue.allowance -= length
+
+
 @kernel
-def _send(post: _Post, state: PlannerState, patch_floats: Array, outbox: Array, lengths: Array) -> None:
+def _send(post: Post, state: PlannerState, patch_floats: Array) -> None:
     for i in range(len(state.drones)):
-        drone = state.drones[i]
-        settings = state.settings[i]
-        queue = post.queue[i]
-        reservations = post.reservations[i]
-        entries = state.maps.patches[i, : state.maps.contents[i].patches]
-        queue.allowance = min(queue.allowance + post.allowance, PACKET_FLOATS)
-        decides = is_deciding(settings, drone)
-        if decides:
-            _queue_own_reservation(settings, drone, queue, reservations[0])
-        elif not (post.relays and queue.has_news):
-            continue
-        length = _write_reservations(drone, queue, reservations, post.floats[i], outbox[i])
-        length = _write_tracks(drone, queue, state.tracks[i], outbox[i], length)
-        if decides:
-            if post.shares_map and _is_anyone_routing(drone, reservations):
-                _queue_reminders(queue, entries)
-            length = _write_entries(queue, entries, patch_floats[i], outbox[i], length)
-        if length > 2:  # more than the two numbers
-            lengths[i] = length
-            queue.allowance -= length
+        _write_packet(post, state, i, patch_floats[i])
+        state.drones[i].step += 1

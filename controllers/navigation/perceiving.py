@@ -1,4 +1,4 @@
-"""The first part of a planner's step: taking in the drone's own state, its goal and what it senses."""
+"""The first part of a planner's step: taking in the drone's own state, its goal, what it hears and what it senses."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from flockopt.controllers.navigation.mapping.told import (
     merge,
     trace_outline,
 )
+from flockopt.controllers.navigation.messages import Post, read_packets
 from flockopt.controllers.navigation.people.tracking import (
     STILL,
     Sighting,
@@ -28,35 +29,27 @@ from flockopt.patches import measured_axes
 
 @by_address
 class PlannerInput(NamedTuple):
-    """Where each drone is, and where its controller wants it."""
+    """What is passed between a step's Python and its kernels, besides the observation."""
 
-    time: Array
-    position: Array
-    velocity: Array
-    goal: Array
+    goal: Array  # where the controller wants each drone, and then as near to that as the drone can fly
     goal_velocity: Array
+    lowest: Array  # the height at which a drone rests on a goal on the floor
+    is_still: Array  # for each sensed obstacle, as `perceive` finds
 
 
 @inlined
 def _begin_step(settings: PlannerSettings, drone: Drone, now: PlannerInput, i: int) -> None:
     """The aim moves with the goal."""
-    goal = load(now.goal[i])
-    drone.time = now.time[i]
+    goal = (now.goal[i, 0], now.goal[i, 1], max(now.goal[i, 2], now.lowest[i]))
     drone.is_alerted = drone.wall_has_grown = False
-    store(drone.position, load(now.position[i]))
-    store(drone.velocity, load(now.velocity[i]))
     store(drone.aim, add(load(drone.aim), sub(goal, load(drone.goal))))
     store(drone.goal, goal)
     store(drone.goal_velocity, load(now.goal_velocity[i]))
     if settings.planar:
         drone.goal[2] = drone.aim[2] = drone.position[2]
         drone.velocity[2] = drone.goal_velocity[2] = 0.0
-
-
-@kernel
-def begin_step(state: PlannerState, now: PlannerInput) -> None:
-    for i in range(len(state.drones)):
-        _begin_step(state.settings[i], state.drones[i], now, i)
+    now.goal[i, 2] = drone.goal[2]
+    now.goal_velocity[i, 2] = drone.goal_velocity[2]
 
 
 @inlined
@@ -89,11 +82,28 @@ def _take_in(state: PlannerState, around: Surroundings, is_still: Array) -> None
 
 
 @kernel
-def perceive(state: PlannerState, neighbors: Neighbors, obstacles: Obstacles, is_still: Array) -> int:
-    """Update every drone's tracks and patches. Returns the most patches that a map has."""
+def perceive(
+    state: PlannerState,
+    now: PlannerInput,
+    post: Post,
+    has_heard: bool,
+    neighbors: Neighbors,
+    obstacles: Obstacles,
+    time: Array,
+    position: Array,
+    velocity: Array,
+) -> int:
+    """Update every drone's state, tracks and patches. Returns the most patches that a map has."""
     largest = 0
     for i in range(len(state.drones)):
-        _take_in(state, Surroundings(neighbors, obstacles, i), is_still[i])
+        drone = state.drones[i]
+        drone.time = time[i]
+        store(drone.position, load(position[i]))
+        store(drone.velocity, load(velocity[i]))
+        _begin_step(state.settings[i], drone, now, i)
+        if has_heard:
+            read_packets(post, state, i)
+        _take_in(state, Surroundings(neighbors, obstacles, i), now.is_still[i])
         largest = max(largest, state.maps.contents[i].patches)
     return largest
 

@@ -8,6 +8,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.command import Command
 from flockopt.controllers.base.links import drone_indices
+from flockopt.controllers.base.rows import arrays_of
 from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import (
@@ -24,7 +25,7 @@ from flockopt.controllers.navigation.mapping.mapper import MappedRows, Mapper
 from flockopt.controllers.navigation.messages import PACKET_ENTRIES, PACKET_FLOATS, Messenger
 from flockopt.controllers.navigation.people.avoider import PeopleAvoider
 from flockopt.controllers.navigation.people.tracking import MOST_TRACKS, ObstacleTrack
-from flockopt.controllers.navigation.perceiving import PlannerInput, begin_step, perceive, trace_sightings
+from flockopt.controllers.navigation.perceiving import PlannerInput, perceive, trace_sightings
 from flockopt.controllers.navigation.records import (
     ASIDE,
     DIRECT,
@@ -41,6 +42,7 @@ from flockopt.observation import blank_rows, map_keys
 from flockopt.team import BYTES_PER_FLOAT, Team
 
 _WAYPOINTS = 4
+_OWN_STATE = ("time", "position", "velocity")
 _MAP_SHARE = 0.5  # of the planner's bandwidth, for surface points
 _EXPORT_PERIOD = 0.5  # s; for which `mapped` gives the same boxes round the surface points
 
@@ -122,7 +124,7 @@ class Planner(Controller):
         return free_voxels(self._mapper.maps, row, float(self._state.drones["position"][row, 2]))
 
     def goal(self, obs: Observation) -> tuple[Array, Array]:
-        return self._state.drones["goal"].copy(), self._state.drones["goal_velocity"].copy()
+        return self._input.goal.copy(), self._input.goal_velocity.copy()
 
     def start(self, obs: Observation, rows: Array | None) -> None:
         self._mapper = self._mapper.start(obs, rows if self._is_started else None)
@@ -158,8 +160,12 @@ class Planner(Controller):
             routes=Route.zeros(count, 4),
             doors=self._coordinator.doors,
         )
-        self._lowest = np.full((count, 3), -math.inf)  # where a drone rests on a goal on the floor
-        self._lowest[:, 2] = team.drones.radius[drone_indices(team, count)]
+        self._input = PlannerInput(
+            goal=np.zeros((count, 3)),
+            goal_velocity=np.zeros((count, 3)),
+            lowest=team.drones.radius[drone_indices(team, count)].astype(float),
+            is_still=np.zeros(obs["obstacle_mask"].shape, bool),
+        )
         self._people = PeopleAvoider(team, obs, float(self.gains["margin"]), self._settings_of)
         self._largest_map = 0
 
@@ -175,12 +181,11 @@ class Planner(Controller):
         wanted = command_of(self.controller, obs)
         commands = wanted.velocity.copy()
         state = self._reserve(obstacles.mask.shape[1] + MOST_TRACKS + PACKET_ENTRIES)
-        begin_step(state, self._input(obs, wanted))
-        self._messenger.receive(state, obs)
-        is_still = np.empty(obstacles.mask.shape, bool)
-        self._largest_map = perceive(state, neighbors, obstacles, is_still)
+        self._take_goal(obs, wanted)
+        heard = (self._messenger.post, self._messenger.exchange(obs))
+        self._largest_map = perceive(state, self._input, *heard, neighbors, obstacles, *arrays_of(obs, _OWN_STATE))
         if self._points:
-            self._map_points(obs, self._points, obstacles, is_still)
+            self._map_points(obs, self._points, obstacles)
         memory = (self._router.routings, self._coordinator.progress, self._coordinator.reservations)
         searching = decide(state, *memory, neighbors, workspace(state.maps.patches.shape[1]))
         self._router.search_on(state, searching)
@@ -190,15 +195,14 @@ class Planner(Controller):
         self._people.evade(state, neighbors, obstacles, commands, self.detouring)
         self._mapper.climb_in_sight(obs, commands)
         self._messenger.send(state)
-        state.drones["step"] += 1
         return self._mapper.keep_in_sight(obs, commands) if is_outermost else commands
 
-    def _map_points(self, obs: Observation, sharing: PointSharing, obstacles: Obstacles, is_still: Array) -> None:
+    def _map_points(self, obs: Observation, sharing: PointSharing, obstacles: Obstacles) -> None:
         """Take in the surfaces that the drones are told of and those that they hear of. Scans are in already."""
         state = self._state
         if self.team.told:
             self._mapper.take_in_told_surfaces(obs)
-            trace_sightings(state, obstacles, is_still, self.team.range_sensor is None)
+            trace_sightings(state, obstacles, self._input.is_still, self.team.range_sensor is None)
         sharing.step(state, obs)
 
     @property
@@ -217,13 +221,12 @@ class Planner(Controller):
         modes = self._state.drones["mode"]
         return self._state.routes[np.arange(len(modes)), np.where((modes == DIRECT) | (modes == ROUTED), MAIN, ASIDE)]
 
-    def _input(self, obs: Observation, wanted: Command) -> PlannerInput:
-        goal, drift = np.empty((2, *wanted.velocity.shape))
+    def _take_goal(self, obs: Observation, wanted: Command) -> None:
+        goal, drift, _, _ = self._input
         if wanted.goal is None:
             goal[:], drift[:] = infer_goal(self.team, obs, wanted.velocity)
         else:
             goal[:], drift[:] = wanted.goal, wanted.goal_velocity
-        return PlannerInput(obs["time"], obs["position"], obs["velocity"], np.maximum(goal, self._lowest), drift)
 
     def _reserve(self, patches: int) -> PlannerState:
         """The state, with room in every map for so many more patches, and for the points that a step can add."""

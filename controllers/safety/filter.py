@@ -73,7 +73,8 @@ class SafetyFilter(Controller):
             self._floor = for_each_row(team, self._rows, Floor.of)
             count = 2 * obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
             self._spaces = HalfSpaces.empty(count)
-            self._pending_displacement = np.zeros((len(obs["time"]), 3))
+            self._pending_displacement = np.zeros((self._rows, 3))
+            self._no_pads = np.full(self._rows, np.inf)
         else:
             self._pending_displacement[rows] = 0.0
 
@@ -82,6 +83,7 @@ class SafetyFilter(Controller):
         wanted = command_of(self._guided, obs)
         nominal = kept_off(self.team, obs, wanted.velocity, wanted.tracked) if wanted.tracked else wanted.velocity
         nominal = self._take_off.lift(obs, nominal)
+        to_pad = distances_to_pads(self.team, obs)
         rows = FilterRows(
             params=self._params,
             dynamics=self._dynamics,
@@ -89,7 +91,7 @@ class SafetyFilter(Controller):
             position=obs["position"],
             velocity=obs["velocity"],
             active=obs["active"],
-            to_pad=distances_to_pads(self.team, obs),
+            to_pad=self._no_pads if to_pad is None else to_pad,
             mover_margin=np.full(len(nominal), MOVER_MARGIN) if wanted.mover_margin is None else wanted.mover_margin,
             nominal=nominal,
             pending_displacement=self._pending_displacement,

@@ -12,6 +12,7 @@ from typing import Any
 from numba._dispatcher import compute_fingerprint
 
 _FINGERPRINT = attrgetter("_fingerprint")
+_TOKENS: dict[tuple[type, bytes], object] = {}  # one for each fingerprint, since they are quicker to hash and compare
 
 
 class _OnFirstUse:
@@ -20,7 +21,7 @@ class _OnFirstUse:
     def __get__(self, record: Any, kind: type) -> Any:
         if record is None:
             return self
-        record._fingerprint = found = (kind, compute_fingerprint(record[:]))
+        record._fingerprint = found = _TOKENS.setdefault((kind, compute_fingerprint(record[:])), object())
         return found
 
 

@@ -8,6 +8,7 @@ from flockopt.kernel import kernel, store
 from flockopt.patches import to_map_keys
 
 _ALIGNED = 0.1  # m; boxes whose sides round alike to this are joined
+_UNITS = np.array([1, *[_ALIGNED] * 6])
 _UPRIGHT = 1.0  # m; half the height given to a box of a planar map
 
 
@@ -53,12 +54,27 @@ def _as_boxes(maps: Maps) -> tuple[Array, Array, Array, Array]:
 
 def _joined_along(boxes: Array, axis: int, gap: float) -> Array:
     """Sorted by row."""
-    sides = np.delete(np.round(boxes / [1, *[_ALIGNED] * 6] + 0.23), [1 + axis, 4 + axis], axis=1)
+    sides = np.rint(boxes / _UNITS + 0.23).take([k for k in range(7) if k not in (1 + axis, 4 + axis)], axis=1)
     order = np.lexsort([boxes[:, 1 + axis], *sides.T[::-1]])
-    boxes, sides = boxes[order], sides[order]
-    is_apart = np.diff(sides, axis=0).any(axis=1) | (boxes[1:, 1 + axis] - boxes[:-1, 4 + axis] > gap)
-    firsts = np.flatnonzero(np.r_[True, is_apart])
-    return np.hstack([np.minimum.reduceat(boxes[:, :4], firsts), np.maximum.reduceat(boxes[:, 4:], firsts)])
+    joined = np.empty_like(boxes)
+    return joined[: _join(boxes, sides, order, axis, gap, joined)]
+
+
+@kernel
+def _join(boxes: Array, sides: Array, order: Array, axis: int, gap: float, joined: Array) -> int:
+    """Join each box to the one before it in `order`, if they have the same sides and meet. Returns their number."""
+    count = last = 0
+    for k in order:
+        is_apart = not count or boxes[k, 1 + axis] - boxes[last, 4 + axis] > gap
+        for side in range(sides.shape[1]):
+            is_apart |= sides[k, side] != sides[last, side]
+        count += is_apart
+        box = joined[count - 1]
+        for field in range(len(box)):
+            before = boxes[k, field] if is_apart else box[field]
+            box[field] = min(before, boxes[k, field]) if field < 4 else max(before, boxes[k, field])
+        last = k
+    return count
 
 
 @kernel

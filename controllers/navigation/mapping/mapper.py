@@ -7,7 +7,7 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.command import Command
 from flockopt.controllers.base.links import drone_indices
-from flockopt.controllers.base.rows import Rows
+from flockopt.controllers.base.rows import Rows, arrays_of
 from flockopt.controllers.contract import Controller, Seed, command_of
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles
 from flockopt.controllers.motion.stopping import default_margin, room_corners, stopping_lag
@@ -213,7 +213,7 @@ def _yaw_of(obs: Observation) -> Array:
 
 
 def _scans_of(obs: Observation) -> Scans:
-    return Scans(obs["scan"], obs["scan_time"], obs["scan_position"], obs["scan_orientation"])
+    return Scans._make(arrays_of(obs, ("scan", "scan_time", "scan_position", "scan_orientation")))
 
 
 class Perceiving(Controller):
