@@ -1,7 +1,5 @@
 """The `flockopt` command."""
 
-import atexit
-import gc
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -9,6 +7,7 @@ from typing import Annotated
 import typer
 
 import flockopt
+from flockopt.processes import collect_garbage_seldom
 from flockopt.scripts.commands import (
     bench,
     common,
@@ -78,9 +77,7 @@ def _one_value_each(arguments: list[str]) -> list[str]:
 
 
 def main() -> None:
-    # Imports leave many objects and no garbage, so looking through them, then and at exit, only takes time.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    collect_garbage_seldom()
     common.print_warnings_plainly()
     try:
         app(_one_value_each(sys.argv[1:]), prog_name="flockopt")

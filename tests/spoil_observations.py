@@ -46,11 +46,12 @@ def try_controller(policy, env, rng):
     return refused
 
 
-def main():
+def main(once=False):
+    """With `once`, a controller flies only the first scenario that it can."""
     rng, flown, refused = np.random.default_rng(0), set(), 0
     for scenario, keys in SCENARIOS.items():
         env = flockopt.make_env(scenario, physics="fast", **keys)
-        for name in flockopt.list_controllers():
+        for name in sorted(set(flockopt.list_controllers()) - (flown if once else set())):
             try:
                 policy = flockopt.make_controller(name, env)
             except flockopt.PairingError:

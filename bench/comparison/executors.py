@@ -7,7 +7,6 @@ nor a cluster's worker. A process serves one benchmark, so that it holds no othe
 import multiprocessing
 import os
 import pickle
-import signal
 import sys
 import threading
 import uuid
@@ -26,6 +25,7 @@ from flockopt.bench.comparison.jobs import WORKER_VARIABLE, Job, JobResult, Payl
 from flockopt.bench.comparison.serialization import Serialized
 from flockopt.envs.batch.resources import available_cores
 from flockopt.errors import InputError, UnavailableError, missing_extra
+from flockopt.processes import start_worker
 
 _ATTEMPTS = 2
 _ENVIRONMENT = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "PYTHONSAFEPATH", WORKER_VARIABLE), "1")
@@ -66,8 +66,7 @@ class _Processes:
             if self._closed:
                 raise UnavailableError("the benchmark has stopped")
             if (thread := threading.get_ident()) not in self._pools:
-                leave_ctrl_c = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-                self._pools[thread] = loky.ProcessPoolExecutor(1, env=_ENVIRONMENT, **leave_ctrl_c)
+                self._pools[thread] = loky.ProcessPoolExecutor(1, env=_ENVIRONMENT, initializer=start_worker)
             return self._pools[thread].submit(worker.fly, job, self._payload)
 
 

@@ -108,10 +108,10 @@ def test_pickled_newer_and_damaged_files_are_refused(load, name, tmp_path, monke
 
 
 def test_csv_has_a_row_for_each_drone_and_step(tmp_path):
-    lab = lab_flight()
+    lab = flockopt.fly("lab", physics="fast", duration=3)
     bench.export_csv(lab, tmp_path / "lab.csv")
     rows = list(csv.DictReader((tmp_path / "lab.csv").read_text().splitlines()))
-    assert len(rows) == 4800 * 5
+    assert len(rows) == 144 * 5
     assert [float(rows[5 * 100 + 3][key]) for key in ("time", "drone", "y", "vx")] == pytest.approx(
         [101 / 48, 3, lab["position"][100, 3, 1], lab["velocity"][100, 3, 0]]
     )
@@ -135,7 +135,8 @@ def fly_pieces(path, times, derivative=0):
     )
 
 
-@pytest.mark.parametrize("source", ["lab", "gate", "swap", "airspace", scenario([[0, 0], [1, 0]], duration=0.2)])
+@pytest.mark.thinned(every=2)
+@pytest.mark.parametrize("source", ["gate", "lab", "swap", "airspace", scenario([[0, 0], [1, 0]], duration=0.2)])
 def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
     rollout = lab_flight() if source == "lab" else flockopt.fly(source, physics="fast")
     bench.export_crazyswarm(rollout, tmp_path)

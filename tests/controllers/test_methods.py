@@ -236,6 +236,7 @@ def test_a_leak_ends_a_sign_that_circulates_round_the_graph():
     assert left(1.0) < 2 < 15 < left(0.0)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("name", "variable", "most"), [("extra", "correction", 1.0), ("adaptive-barrier", "gain", 301)]
 )

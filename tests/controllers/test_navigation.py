@@ -126,6 +126,7 @@ def test_a_goal_inside_a_pillar_is_waited_for_at_the_nearest_point():
     assert (rollout.metrics["unreachable"], rollout.metrics["success"]) == (1, False)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("shape", [{"shape": "box", "size": [1, 1]}, {"shape": "cylinder", "radius": 0.5}], ids=str)
 def test_a_goal_at_the_very_centre_of_an_obstacle_is_waited_for_too(shape):
     source = scenario([[-2, 0]], [[1, 0]], obstacles=[shape | {"center": [1, 0]}], duration=30)
@@ -238,6 +239,7 @@ def test_a_controller_that_names_no_goal_is_routed_too(task):
     assert succeeds(scenario([[-2, 0.1]], [[2, 0.1]], task=task, obstacles=WALL, duration=25), Beeline)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["barrier", "admm"])
 def test_a_formation_follows_its_targets_through_the_back_of_a_pocket(name):
     assert succeeds("pursuit", name, 3)

@@ -1,12 +1,9 @@
 """What a controller does with an observation that does not come straight from the environment."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
-from support import ROOT, measure
+import spoil_observations
+from support import measure
 
 import flockopt
 from flockopt.controllers.base.rows import Rows
@@ -180,8 +177,8 @@ def test_plans_are_gathered_from_all_threads():
 
 
 def test_no_spoiled_observation_gets_past_the_door():
-    """CI also runs the same program under bounds checks."""
-    subprocess.run([sys.executable, "-P", ROOT / "tests/spoil_observations.py"], check=True, env=os.environ)
+    """`make compilers` runs it in every scenario, under bounds checks."""
+    spoil_observations.main(once=True)
 
 
 def test_a_replaced_key_reaches_the_next_layers_kernels():

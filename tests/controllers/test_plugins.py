@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pytest
@@ -71,7 +72,7 @@ def test_an_entry_point_works_in_the_commands(cli, tmp_path):
     (info / "entry_points.txt").write_text(
         f"[flockopt.controllers]\nmine = {plugin.__name__}:AverageTracking\nbroken = absent:Law\n"
     )
-    env = {"PYTHONPATH": str(info.parent)}
+    env = {"PYTHONPATH": os.pathsep.join([str(info.parent), os.environ["PYTHONPATH"]])}
     listed = {entry["name"]: entry for entry in json.loads(cli("list", "--json", env=env).stdout)["controllers"]}
     assert listed["mine"]["tasks"] == ["track"]
     assert "absent" in listed["broken"]["description"]
@@ -82,6 +83,8 @@ def test_an_entry_point_works_in_the_commands(cli, tmp_path):
         "--seeds",
         1,
         "--safety",
+        "--physics",
+        "fast",
         "--set",
         "duration=8",
         "--out",

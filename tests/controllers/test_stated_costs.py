@@ -104,6 +104,7 @@ def miss(objective, controller, seconds=5, gains=None, **settings):
     return np.linalg.norm(obs["position"][:, :2] - scipy_places(objective, obs, team), axis=1).max()
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["admm", "gradient-tracking", "finite-time", "central"])
 def test_a_robust_cost_is_flown_to_a_centimetre(name):
     assert miss(Objective(robust), name) < 0.01

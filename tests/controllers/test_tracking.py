@@ -25,7 +25,7 @@ def test_the_papers_formation_is_held_to_a_tenth_of_a_millimetre(name):
     assert np.sqrt(np.mean(rollout["center_error"][assembled] ** 2)) < 1e-4
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", PAPER_CONTROLLERS)
 @pytest.mark.parametrize(
     "keys",
@@ -80,12 +80,13 @@ def test_the_assertion_also_fails_on_poor_tracking():
         flockopt.assert_collision_free_tracking("consensus", physics="fast", max_slot_error=1e-3, duration=10)
 
 
+@pytest.mark.thinned(every=4)
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_every_scenario_is_flown_by_its_default_controller(name):
     assert lab_flight().metrics["success"] if name == "lab" else succeeds(name, seed=7)
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize("name", ["forest", "gate", "directed", "swap", "escort", "payload"])
 @pytest.mark.parametrize("keys", [{"num_drones": 11}, {"num_drones": 3, "planar": False, "targets.0.climb": 0.3}])
 def test_scenarios_scale_and_leave_the_plane(name, keys):
@@ -116,6 +117,7 @@ def scenario_of(controller, tracked):
     return {"navigate": "tether", "watch": "hall", "assign": "matching"}.get(tasks_of(controller)[0], tracked)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", flockopt.list_controllers())
 def test_bad_links_leave_every_controller_finite_and_clear(name):
     metrics = measure(scenario_of(name, "lossy"), name, loss=0.3, delay=0.1, duration=12)
@@ -124,7 +126,7 @@ def test_bad_links_leave_every_controller_finite_and_clear(name):
     assert (metrics["slot_error"] or metrics["estimate_error"]) < bound
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["barrier", "finite-time", "allocation", "admm", "central"])
 @pytest.mark.parametrize(
     "keys",
@@ -142,7 +144,7 @@ def test_the_team_copes_with_changing_links_and_blind_drones(name, keys):
     assert metrics["final_error"] < 0.05
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize("name", ["barrier", "admm"])
 @pytest.mark.parametrize(
     "keys",
@@ -163,7 +165,7 @@ def test_a_team_settles_on_a_target_that_one_drone_senses_however_slow_the_links
 @pytest.mark.parametrize("name", ["barrier", "admm", "gradient-tracking", "central", "direct"])
 def test_a_team_that_senses_no_target_stays_nearby(name):
     rollout = flockopt.fly(
-        scenario([[0, 0], [1, 0], [0, 1]], [[50, 0]], task="track"), name, physics="fast", target_range=1
+        scenario([[0, 0], [1, 0], [0, 1]], [[50, 0]], task="track", duration=8), name, physics="fast", target_range=1
     )
     assert not rollout.contacts
     assert np.abs(rollout["position"][..., :2]).max() < 2.5

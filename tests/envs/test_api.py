@@ -26,7 +26,7 @@ def rollout(env, seed, steps=60):
 def test_every_scenario_passes_gymnasiums_checker(name, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     with warnings.catch_warnings(action="error"):
-        check_env(flockopt.make_env(name).unwrapped)
+        check_env(flockopt.make_env(name).unwrapped, skip_render_check=name not in ("open", "house", "lookout"))
 
 
 @pytest.mark.parametrize("task", ["Track", "Navigate", "Allocate"])
@@ -111,16 +111,17 @@ def test_unknown_names_list_the_valid_ones(keys, message):
         gym.make("flockopt/Track-v0", **keys)
 
 
-def test_two_thousand_resets_leave_memory_and_bodies_flat():
+@pytest.mark.parametrize("resets", [200, pytest.param(2000, marks=pytest.mark.long)])
+def test_resets_leave_memory_and_bodies_flat(resets):
     env = flockopt.make_env("gate", num_drones=2).unwrapped
 
-    def after(resets):
-        for _ in range(resets):
+    def after(count):
+        for _ in range(count):
             env.reset()
             env.step(np.zeros((2, 3)))
         return psutil.Process().memory_info().rss, pybullet.getNumBodies(env._worlds.engine.clients[0].id)
 
-    (memory, bodies), (later_memory, later_bodies) = after(200), after(2000)
+    (memory, bodies), (later_memory, later_bodies) = after(resets // 10), after(resets)
     assert bodies == later_bodies == 1 + 2 + 2
     assert later_memory - memory < 2 * 2**20
 

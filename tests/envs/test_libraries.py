@@ -60,7 +60,7 @@ def test_torchrls_pettingzoo_wrapper_rolls_out_through_contacts_and_resets():
 @pytest.mark.skipif(not BENCHMARL.is_dir(), reason="`make dev` installs BenchMARL")
 def test_benchmarl_trains_on_the_example_task(tmp_path):
     command = [sys.executable, "-P", ROOT / "examples/benchmarl_task.py"]
-    environment = os.environ | {"PYTHONPATH": str(BENCHMARL)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(BENCHMARL), os.environ["PYTHONPATH"]])}
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert np.isfinite(float(done.stdout.split()[-1]))

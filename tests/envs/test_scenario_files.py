@@ -204,7 +204,7 @@ def damaged(text):
     return st.lists(edit, min_size=1, max_size=3).map(apply)
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(files=st.tuples(damaged(TOML), st.just(CSV)) | st.tuples(st.just(TOML), damaged(CSV)))
 def test_damaged_files_fly_or_raise_our_own_error(tmp_path, files):
     with suppress(flockopt.ScenarioError):

@@ -92,8 +92,10 @@ def test_learned_agents_command_what_the_batch_does_to_float32_rounding(policy):
 
 
 def test_ippo_flies_on_the_beacons_in_its_packets():
-    batch = flockopt.fly("open", "ippo", physics="fast", seed=0, rounds=1, delay=STEP)
-    assert settled_error(fly_agents("open", "ippo")) == pytest.approx(batch.metrics["slot_error"], abs=0.01)
+    settings = {"arrange": "formation", "duration": 6}
+    batch = flockopt.fly("open", "ippo", physics="fast", seed=0, rounds=1, delay=STEP, **settings)
+    flown = fly_agents("open", "ippo", **settings)
+    assert settled_error(flown) == pytest.approx(batch.metrics["slot_error"], abs=0.01)
 
 
 def test_admm_holds_a_centimetre_under_loss_and_reordering_that_it_was_not_told_of():
@@ -105,7 +107,7 @@ def test_admm_holds_a_centimetre_under_loss_and_reordering_that_it_was_not_told_
 @pytest.mark.parametrize(
     ("scenario", "controller", "seconds"),
     [
-        ("corridor", "graph-qp", 25),
+        pytest.param("corridor", "graph-qp", 25, marks=pytest.mark.long),
         pytest.param("doorway", "graph-qp", 28, marks=pytest.mark.long),
         ("hall", "watch", 15),
     ],
@@ -115,7 +117,7 @@ def test_courses_are_flown_under_loss_and_reordering(scenario, controller, secon
     assert flown.success and not flown.collisions
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("controller", ["admm", "gradient-tracking"])
 @pytest.mark.parametrize("dead_steps", [0, 48])
 def test_an_agent_that_restarts_in_mid_flight_rejoins(controller, dead_steps):

@@ -9,8 +9,12 @@ import pytest
 from flockopt import optim
 from flockopt.bench.papers import EXAMPLES, liu, santilli, shi, sun, wen
 
+SLOW_EXAMPLES = ("sun-2", "sun-crazyflies", "wen-1-variant", "shi-consensus-rho")
 
-@pytest.mark.parametrize("name", EXAMPLES)
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW_EXAMPLES)) for name in EXAMPLES]
+)
 def test_every_example_settles_and_draws(name, tmp_path):
     example = EXAMPLES[name]()
     example.draw(tmp_path / "figure.png")

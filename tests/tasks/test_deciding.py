@@ -84,7 +84,7 @@ def test_a_badly_stated_vector_is_refused(change, complaint):
         flockopt.fly("open", "admm", task=type("Bad", (Breathing,), change), duration=0.1, **FAST)
 
 
-@pytest.mark.parametrize("degrees", [0, 40])
+@pytest.mark.parametrize("degrees", [pytest.param(0, marks=pytest.mark.long), 40])
 def test_a_bare_formation_squeezes_through_a_gate_of_half_its_width(degrees):
     """A drone that faces a turned wall is told of no gap, so a neighbour must lead it in."""
     heading = np.radians(degrees)

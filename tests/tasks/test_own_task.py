@@ -1,6 +1,7 @@
 """A user's `Task` and `Sensor`."""
 
 import copy
+import os
 import pickle
 import runpy
 import subprocess
@@ -191,7 +192,7 @@ def test_an_installed_package_adds_a_task(tmp_path, cli):
     (tmp_path / "own-1.0.dist-info").mkdir()
     (tmp_path / "own-1.0.dist-info/METADATA").write_text("Name: own\nVersion: 1.0\n")
     (tmp_path / "own-1.0.dist-info/entry_points.txt").write_text("[flockopt.tasks]\ncover = cover_area:Cover\n")
-    path = {"PYTHONPATH": f"{tmp_path}{':' if sys.platform != 'win32' else ';'}{EXAMPLES}"}
+    path = {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(EXAMPLES), os.environ["PYTHONPATH"]])}
     done = cli(
         "run", "--scenario", "open", "--task", "cover", "--physics", "fast", "--set", "duration=0.2", "--json", env=path
     )

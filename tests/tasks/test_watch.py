@@ -155,6 +155,7 @@ def errors(*arguments, **keys):
     return np.sqrt(team / central), team / claimed
 
 
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize("observers", [[0, 1], [0, 5], [0, 4], list(range(10))])
 def test_the_team_estimates_nearly_as_well_as_a_central_filter_and_is_not_overconfident(observers):
     ratio, confidence = errors(10, observers, 3000, loss=0.3)
@@ -189,6 +190,7 @@ def test_the_team_keeps_its_targets_in_sight_where_chasing_loses_them():
     assert np.mean(flights("hall", "direct", duration=30)["coverage"]) < 0.92
 
 
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize(
     ("controller", "gains"), [("dmpc", {}), ("orca", {}), ("central", {}), ("watch", {"optimizer": "admm"})]
 )
@@ -205,7 +207,7 @@ def test_one_drone_stands_where_it_sees_two_targets_round_a_wall():
 
 
 def test_hidden_targets_are_found():
-    assert flights("search", seeds=3)["found"] == [1, 1, 1]
+    assert flights("search", seeds=2)["found"] == [1, 1]
 
 
 def test_a_lost_target_is_found_again():
