@@ -39,8 +39,7 @@ def main() -> None:
         exec(code, names)
         for name in ("forest", "door"):
             shutil.copy(f"out/{name}.png", DOCS / f"images/tutorial-{name}.png")
-    lossy = [entry for entry in names["results"].summary if entry["scenario"] == "lossy"]
-    (DOCS / "images/tutorial-compare.png").write_bytes(charts.png(charts.overview(lossy)))
+    (DOCS / "images/tutorial-compare.png").write_bytes(charts.png(charts.overview(names["results"].summary)))
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 from itertools import islice
 
 import networkx as nx
@@ -28,13 +29,16 @@ MAY_IMPORT = {
 }
 
 
+@cache
 def imports(path):
+    names = []
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} uses a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
@@ -172,6 +176,7 @@ def positional(subject):
     ]
 
 
+@cache
 def source_of(module):
     _, *parts = module.split(".")
     base = ROOT.joinpath(*parts) if parts and parts[0] in MAY_IMPORT else ROOT.joinpath("core", *parts)

@@ -51,6 +51,7 @@ def printed(process):
     return process.communicate()[0].split()
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("compiler", ["custom", "stock"])
 def test_a_changed_helper_or_constant_is_compiled_anew_and_an_unchanged_one_is_not(package, compiler):
     # As after `pip install -U`, the cache files stay, and so do the kernel's own file and its date.

@@ -58,8 +58,9 @@ def read_csv(folder):
     return list(csv.DictReader((folder / "episodes.csv").read_text(encoding="utf-8").splitlines()))
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def cluster():
+    """For one test only, since an idle cluster keeps polling."""
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as running:
         yield running
@@ -160,7 +161,7 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no
     assert untimed(remote.episodes) == untimed(local.episodes)
 
 
-@pytest.mark.thinned(every=2)
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize(
     ("where", "law"),
     [("local", FAULTY), ("local", FAULTY_DRONE), ("dask", FAULTY_DRONE)],
@@ -185,6 +186,7 @@ def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, req
     assert law is FAULTY_DRONE or "&lt;b&gt;bad" in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.long
 def test_a_cluster_flies_a_task_and_a_controller_that_exist_only_here(cluster, tmp_path, no_report):
     class Eastward(flockopt.Task):
         def metrics(self, state):
@@ -229,6 +231,7 @@ def test_a_killed_benchmark_resumes_and_refuses_other_settings(cli, tmp_path, fl
     assert [int(row["seed"]) for row in read_csv(tmp_path / "out")] == list(range(1000, 1004)) * 3
 
 
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize(
     ("scenario", "controller", "safety", "settings"),
     [

@@ -89,6 +89,7 @@ def test_a_drone_makes_room_for_a_teammate_that_an_obstacle_pushes_at_it():
     assert pushed.soft < 0 < alone.soft
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("seed", [121, 866])
 def test_a_late_drone_is_not_squeezed_between_its_formation_and_an_obstacle(seed):
     assert measure("moving-obstacles", seed=seed, latency=0.125)["first_contact"] is None

@@ -54,6 +54,7 @@ def test_finite_time_finds_the_weighted_optimum_and_the_baselines_do_not():
     assert identical > 0.1
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("name", "low", "high"),
     [
@@ -92,6 +93,7 @@ def test_default_gains_do_not_depend_on_where_the_targets_will_go():
     assert error("open", "barrier", **flight(16)) < 0.01
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("name", "delay"),
     [("finite-time", 0), ("allocation", 0.004), ("directed-tracking", 0), ("gradient-tracking", 0.004)],

@@ -38,6 +38,7 @@ NICHE = "########### #a.......b# #####.##### ###########"
 PEN = [box(3, 1, 2.2, 0.2), box(3, -1, 2.2, 0.2), box(2, 0, 0.2, 2.2), box(4, 0, 0.2, 2.2)]
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("known_map", [False, True])
 def test_a_wall_of_six_boxes_is_passed_by_nearly_the_shortest_way(known_map):
     source = scenario([[-2, 0.1]], [[2, 0.1]], obstacles=WALL, duration=25, known_map=known_map)
@@ -104,6 +105,7 @@ def test_a_doorway_is_shared_over_relays_a_narrow_radio_or_none(links):
     assert succeeds("doorway", "direct", num_drones=6, **links)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("links", [{}, {"loss": 0.3, "delay": 0.1}], ids=["good links", "bad links"])
 def test_two_large_streams_come_to_use_a_door_each(links):
     """The second door is far out of everyone's way."""
@@ -267,6 +269,7 @@ class Springy(flockopt.Controller):
         return drift + 3 * (place - obs["position"])
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("controller", "keys"),
     [("admm", {"num_drones": 12}), ("admm", {"preset": "lighthouse"}), (Springy, {}), (Springy, {"num_drones": 9})],

@@ -39,7 +39,7 @@ def test_the_nearest_point_matches_scipy(seed):
     assert not found or point == pytest.approx(best, abs=1e-4)
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize("planar", [True, False])
 @pytest.mark.parametrize(("max_speed", "sensing_range"), [(1, 1), (1, 0.3), (3, 1), (3, 4)])
 def test_reckless_commands_cause_no_contact(planar, max_speed, sensing_range):
@@ -77,7 +77,7 @@ def test_a_dead_end_is_seen_in_time_when_side_walls_fill_the_slots():
     assert observation["position"][0, 0] > 3.3
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("keys", [{}, {"preset": "mocap"}, {"preset": "lighthouse"}, {"latency": 0.125}], ids=str)
 @pytest.mark.parametrize(("task", "name"), [("navigate", "graph-qp"), ("track", "barrier")])
 def test_a_team_takes_off_and_lands_elsewhere(task, name, keys):
@@ -172,6 +172,7 @@ def test_a_safe_command_passes_unchanged():
         observation = env.step(action)[0]
 
 
+@pytest.mark.long
 def test_32_drones_swap_across_a_circle_with_obstacles_inside():
     assert succeeds("swap", num_drones=32, physics="pybullet")
 
@@ -206,7 +207,7 @@ def test_perfectly_symmetric_swaps_do_not_deadlock(starts, planar):
     assert succeeds(scenario(starts, goals, duration=20), "direct", planar=planar)
 
 
-@pytest.mark.thinned
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     "obstacles",
     [

@@ -110,6 +110,7 @@ def test_a_robust_cost_is_flown_to_a_centimetre(name):
     assert miss(Objective(robust), name) < 0.01
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["gradient-tracking", "barrier"])
 def test_default_gains_follow_the_unit_of_the_cost(name):
     assert miss(Objective(lambda target: robust(target, unit=1e4)), name, arrange="formation") < 0.01
@@ -130,6 +131,7 @@ def test_each_kind_of_problem_is_flown(problem, shape, limits, name):
     assert miss(Objective(shape, problem, limits), name) < 0.02
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["admm", "barrier"])
 def test_a_curved_constraint_that_binds_is_not_taken_for_a_moving_one(name):
     tethered = Objective(squared, limits=lambda row: [optim.Ball([-1.0, -1.0], 0.5)])

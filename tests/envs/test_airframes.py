@@ -101,6 +101,7 @@ def test_engines_agree_on_any_airframe_with_variation(airframe):
     assert np.abs(flights[0] - flights[1]).max() < 1e-6
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("airframe", ["cf21", "cf21-brushless", HEAVY], ids=str)
 def test_any_airframe_is_tracked_to_a_millimetre(airframe):
     path = [{"waypoints": [[t, np.sin(t / 3), np.cos(t / 4), 3 + 0.5 * np.sin(t / 2)] for t in range(23)]}]

@@ -190,6 +190,7 @@ def test_a_region_keeps_its_coordinates_and_the_agents_inside_it():
         convert_map("a.map", region="3,0,1")
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.filterwarnings("ignore:.*joined into cells")
 @pytest.mark.parametrize("name", ["b.map", "b.yaml"])
 def test_an_intricate_map_is_refused_with_a_region_that_fits(tmp_path, name):

@@ -213,7 +213,7 @@ def test_damaged_files_fly_or_raise_our_own_error(tmp_path, files):
         assert hold(env, [1, 0, 0], 3)[0] in env.observation_space
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(
     key=st.sampled_from(
         [

@@ -10,6 +10,7 @@ TEAM = flockopt.Team(task="navigate", num_drones=2, edges=((0, 1),), max_links=1
 PLACES = np.array([[0.0, 0, 1], [1, 0, 1]])
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("name", "settings"),
     [

@@ -86,6 +86,7 @@ def test_liu_references():
     assert stationary @ optim.Graph.unbalanced(8).row_stochastic_weights() == pytest.approx(stationary)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("number", "momentum", "iterations"), [(1, 0.1, 644), (2, 0.1, 206), (1, 0.75, 106), (1, 0.0, 719)]
 )

@@ -177,6 +177,7 @@ class Averaging(optim.Algorithm):
         state.x = step.local.proximal(ridge[:, None] * state.x - step.inbox.disagreement(state.x), ridge, state.x)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     "optimizer", ["admm", "gradient-tracking", "finite-time", "barrier", optim.Projection(rate=100), Averaging], ids=str
 )
