@@ -84,7 +84,7 @@ class RangeSensor:
             return cls(rays=(1, 128), range=reach, rate=12.0, ideal=True)
         count = 512
         spiral = [(k * GOLDEN_ANGLE % 360, math.degrees(math.asin((2 * k + 1) / count - 1))) for k in range(count)]
-        return cls(fov=(360.0, 180.0), bearings=tuple(spiral), range=reach, rate=12.0, ideal=True)
+        return cls(fov=(360.0, 180.0), bearings=tuple(spiral), range=reach, rate=8.0, ideal=True)
 
     @property
     def shape(self) -> tuple[int, int]:

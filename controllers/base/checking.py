@@ -204,10 +204,12 @@ def _form(arrays: dict[str, Any], leading: tuple[int, ...]) -> Any:
 
 def _as_rows(value: Any, leading: tuple[int, ...]) -> Any:
     """`value` with its leading axes made one, if it has them."""
-    shape = np.shape(value)
-    return (
-        np.reshape(value, (math.prod(leading), *shape[len(leading) :])) if shape[: len(leading)] == leading else value
-    )
+    is_array = isinstance(value, np.ndarray)
+    shape = value.shape if is_array else np.shape(value)
+    if shape[: len(leading)] != leading:
+        return value
+    rows = (math.prod(leading), *shape[len(leading) :])
+    return value.reshape(rows) if is_array else np.reshape(value, rows)
 
 
 def _fits(keys: Keys, arrays: dict[str, Any], leading: tuple[int, ...]) -> bool:

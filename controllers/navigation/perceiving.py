@@ -3,14 +3,11 @@
 from typing import NamedTuple
 
 from flockopt.arrays import Array
-from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, sighted, surface_point
+from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings, sighted
 from flockopt.controllers.navigation.mapping.told import (
     Report,
-    add_told_point,
-    clear_points,
     drop_missing,
     merge,
-    trace_outline,
 )
 from flockopt.controllers.navigation.messages import Post, read_packets
 from flockopt.controllers.navigation.people.tracking import (
@@ -106,25 +103,3 @@ def perceive(
         _take_in(state, Surroundings(neighbors, obstacles, i), now.is_still[i])
         largest = max(largest, state.maps.contents[i].patches)
     return largest
-
-
-@kernel
-def trace_sightings(state: PlannerState, obstacles: Obstacles, is_still: Array, clears: bool) -> None:
-    """Map the still obstacles as surface points: the nearest of each at every step, and its outline at a decision."""
-    maps = state.maps
-    for i in range(len(state.drones)):
-        drone = state.drones[i]
-        position = load(drone.position)
-        decides = is_deciding(state.settings[i], drone) or drone.step == 0
-        if decides and clears:
-            maps.contents[i].scans += 1
-            clear_points(state.settings[i], maps, position, obstacles, i)
-        for k in range(is_still.shape[1]):
-            if not is_still[i, k]:
-                continue
-            nearest = surface_point(obstacles, i, k, position)
-            normal = load(obstacles.normal[i, k])
-            if add_told_point(maps, i, nearest, position[2]) and k == 0:
-                drone.wall_has_grown = True
-            if decides:
-                trace_outline(maps, i, sighted(obstacles, i, k, position, 0.0), nearest, normal, position[2])

@@ -25,7 +25,7 @@ from flockopt.controllers.navigation.mapping.mapper import MappedRows, Mapper
 from flockopt.controllers.navigation.messages import PACKET_ENTRIES, PACKET_FLOATS, Messenger
 from flockopt.controllers.navigation.people.avoider import PeopleAvoider
 from flockopt.controllers.navigation.people.tracking import MOST_TRACKS, ObstacleTrack
-from flockopt.controllers.navigation.perceiving import PlannerInput, perceive, trace_sightings
+from flockopt.controllers.navigation.perceiving import PlannerInput, perceive
 from flockopt.controllers.navigation.records import (
     ASIDE,
     DIRECT,
@@ -38,6 +38,7 @@ from flockopt.controllers.navigation.records import (
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.routing.router import Router
 from flockopt.controllers.navigation.settings import PlannerSettings, make_settings, maps_points
+from flockopt.controllers.navigation.tracing import trace_sightings
 from flockopt.observation import blank_rows, map_keys
 from flockopt.team import BYTES_PER_FLOAT, Team
 

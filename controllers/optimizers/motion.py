@@ -70,10 +70,10 @@ def side_by_side(position: Local, velocity: QuadraticLocal) -> Local:
     curvature = position.curvature
     if curvature.ndim > 1:
         curvature = _block_diagonal(curvature, curvature)
-    both = QuadraticLocal(position.time, curvature, np.hstack([position.center, velocity.center]))
+    both = QuadraticLocal(position.time, curvature, np.concatenate([position.center, velocity.center], 1))
     both.softness = position.softness
     both.in_region = position.in_region
-    if np.ndim(position.demand):
+    if isinstance(position.demand, np.ndarray) and position.demand.ndim:
         both.demand = np.hstack([position.demand, velocity.demand])
     if position.normals is not None and velocity.normals is not None:
         both.normals = _block_diagonal(position.normals, velocity.normals)

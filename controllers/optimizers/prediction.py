@@ -23,6 +23,8 @@ _STAMP_PERIOD = 4096  # steps; a short stamp stays short on a link that quantize
 _PROBE_STEPS = 4
 _MESSAGE = ("message", "")  # the path that stands for the message; no variable has an empty name
 
+_NOTHING = State()
+
 Path = tuple[str, ...]
 ProbeData = Callable[[Array], Any]
 """Makes the data of a problem without constraints, in which each agent's own minimiser is its row of the argument."""
@@ -115,7 +117,7 @@ class Predicting(Algorithm):
     def _advance_variable(self, state: State, path: Path, twins: Twins, dt: float) -> None:
         owner: Any = state
         for name in path[:-1]:
-            owner = vars(owner).get(name, State())
+            owner = vars(owner).get(name, _NOTHING)
         if (value := vars(owner).get(path[-1])) is None:  # the algorithm creates it later
             return
         moved = np.array(value, float, order="C")  # a copy, since two variables may be one array

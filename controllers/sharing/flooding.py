@@ -46,7 +46,7 @@ class FloodTable(NamedTuple):
 
 
 def stamps(team: Team, obs: Observation) -> Array:
-    return np.round(obs["time"].astype(float) / team.dt) + 1
+    return np.rint(obs["time"].astype(float) / team.dt) + 1
 
 
 def _repeats(team: Team, miss: float) -> float:
@@ -90,11 +90,14 @@ class Flood:
         """One step's rounds of sending and receiving."""
         table = self.table
         links = self.links
-        _begin_step(table, now, self._allowance, hops * links.outbox.shape[1])
+        wiring = (obs["link_id"], obs.get("link_loss"))
+        is_waiting = _begin_step(table, now, self._allowance, hops * links.outbox.shape[1])
         for _ in range(hops):
-            _send(table, links.outbox, links.out_length)
-            if links.exchange(obs["link_id"], obs.get("link_loss")):
+            if is_waiting:
+                _send(table, links.outbox, links.out_length)
+            if links.exchange(*wiring):
                 _receive(table, links.inbox, links.in_length, now)
+                is_waiting = True
 
 
 @inlined
@@ -112,7 +115,9 @@ def _renewed(table: FloodTable, row: int, slot: int, now: float) -> None:
 
 
 @kernel
-def _begin_step(table: FloodTable, now: Array, allowance: float, most: float) -> None:
+def _begin_step(table: FloodTable, now: Array, allowance: float, most: float) -> bool:
+    """Says whether any row has something to send."""
+    is_waiting = False
     for row in range(len(now)):
         table.credit[row] = min(table.credit[row] + allowance, most)
         turn, rest = divmod(int(now[row]), _REMINDER_STEPS)
@@ -120,6 +125,8 @@ def _begin_step(table: FloodTable, now: Array, allowance: float, most: float) ->
         if rest == 0 and table.records[row, slot, STAMP] and not table.pending[row, slot]:
             table.pending[row, slot] = 1
             table.waiting[row] = True
+        is_waiting |= table.waiting[row]
+    return is_waiting
 
 
 @kernel
@@ -131,10 +138,10 @@ def _send(table: FloodTable, outbox: Array, lengths: Array) -> None:
             continue
         room = min(outbox.shape[1], int(table.credit[row]))
         length = 0
-        first = table.cursor[row]
+        slot = (table.cursor[row] - 1) % slots
         pending = table.pending[row]
         for turn in range(2 * slots if table.repeats > 1 else slots):
-            slot = (first + turn) % slots
+            slot = slot + 1 if slot + 1 < slots else 0
             is_due = pending[slot] == table.repeats if turn < slots else pending[slot] > 0
             if is_due and length + 1 + floats <= room:
                 outbox[row, length] = slot
@@ -142,7 +149,7 @@ def _send(table: FloodTable, outbox: Array, lengths: Array) -> None:
                     outbox[row, length + 1 + k] = table.records[row, slot, k]
                 length += 1 + floats
                 pending[slot] = -pending[slot]  # until the packet is full, so that it is not put in twice
-                table.cursor[row] = (slot + 1) % slots
+                table.cursor[row] = slot + 1
         table.waiting[row] = _count_down(pending)
         table.credit[row] -= length
         lengths[row] = length
@@ -153,8 +160,7 @@ def _count_down(pending: Array) -> bool:
     """Book the records that have been sent, and say whether any is left."""
     left = False
     for slot in range(len(pending)):
-        if pending[slot] < 0:
-            pending[slot] = -pending[slot] - 1
+        pending[slot] = -pending[slot] - 1 if pending[slot] < 0 else pending[slot]
         left |= pending[slot] > 0
     return left
 

@@ -46,6 +46,7 @@ class Scanner(Sensor):
         normal = np.array([NormalDist().inv_cdf((k + 0.5) / _QUANTILES) for k in range(_QUANTILES)])
         figures = (sensor.range, sensor.min_range, sensor.noise, sensor.noise_growth, sensor.dropout)
         self._device = _Device(fan, normal, sensor.rate * CONTROL_DT, *map(float, figures))
+        self._unused_grid = Grid.empty(drones, 1, 1) if sensor.ideal else None
         self._held = np.zeros((worlds, drones, _RANGES + sensor.count), np.float32)
 
     def keys(self) -> Keys:
@@ -54,7 +55,7 @@ class Scanner(Sensor):
     def sense_batch(self, batch: Batch) -> None:
         obs = batch.obs
         keys = (obs["scan"], obs["scan_time"], obs["scan_position"], obs["scan_orientation"])
-        grid = Grid.empty(self.team.num_drones, 1, 1)
+        grid = self._unused_grid or Grid.empty(self.team.num_drones, 1, 1)
         _scan(batch.sim, grid, self._device, empty_packet(), self._held, obs["position"], keys, batch.worlds)
 
 
@@ -100,7 +101,8 @@ def _scan(
     scan, time, position, orientation = keys
     size = held.shape[1]
     for w in worlds:
-        neighbors.index(grid, sim.body[w])
+        if device.fan.stops_at != STILL_OBSTACLES:
+            neighbors.index(grid, sim.body[w])
         for i in range(size):
             own = held[w, i]
             phase = sim.step[w] * device.scans_per_step + i / size + 1e-9

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flockopt.arrays import Array
-from flockopt.kernel import by_address, kernel, uniform
+from flockopt.kernel import by_address, inlined, kernel, uniform
 from flockopt.optim.network.coding import quantize
 
 __all__ = ["PacketLinks"]
@@ -91,11 +91,16 @@ class PacketLinks:
         return _deliver(senders, self._size, packets, lengths, self._round, self._receivers)
 
 
+@inlined
+def _copy(source: Array, target: Array, count: int) -> None:
+    for k in range(count):
+        target[k] = source[k]
+
+
 @kernel
 def _post(outbox: Array, lengths: Array, step: float, packets: Array, aired: Array) -> None:
     for row in range(len(outbox)):
-        for k in range(lengths[row]):
-            packets[row, k] = outbox[row, k]
+        _copy(outbox[row], packets[row], lengths[row])
         aired[row] += quantize(packets[row, : lengths[row]], step)
         lengths[row] = 0
 
@@ -104,9 +109,10 @@ def _post(outbox: Array, lengths: Array, step: float, packets: Array, aired: Arr
 def _deliver(senders: Array, size: int, packets: Array, lengths: Array, now: int, receivers: _Receivers) -> bool:
     arrived = False
     for row in range(len(senders)):
+        first = row - row % size
         for slot, sender in enumerate(senders[row]):
             receivers.in_length[row, slot] = 0
-            source = row - row % size + sender
+            source = first + sender
             if not (0 <= sender < size and lengths[source]):
                 continue
             receivers.messages[row] += 1
@@ -115,6 +121,5 @@ def _deliver(senders: Array, size: int, packets: Array, lengths: Array, now: int
             if loss == 0 or uniform(receivers.keys[row], now - receivers.born[row], sender, 1) > loss:
                 arrived = True
                 receivers.in_length[row, slot] = lengths[source]
-                for k in range(lengths[source]):
-                    receivers.inbox[row, slot, k] = packets[source, k]
+                _copy(packets[source], receivers.inbox[row, slot], lengths[source])
     return arrived

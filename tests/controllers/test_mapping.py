@@ -90,6 +90,26 @@ def test_what_has_left_is_cleared_and_memory_follows_the_space_seen():
     assert later._mapper.maps.contents["points"] < 1.2 * after._mapper.maps.contents["points"]
 
 
+def widest_gap(places, first, last):
+    return np.diff(np.sort(places), prepend=first, append=last).max()
+
+
+def test_under_occlusion_only_the_faces_that_show_are_mapped_and_a_pillar_all_round():
+    source = scenario([[0, 0]], obstacles=[box(0.6, 0.5, 0.4, 0.6), pole(-0.7, 0, 0.2)])
+    x, y, _ = fly(source, 0.1, sensor=None, occlusion=True)[0].occupied(0).T
+    west, south, round_ = abs(x - 0.4) < 0.02, abs(y - 0.2) < 0.02, abs(np.hypot(x + 0.7, y) - 0.2) < 0.01
+    assert np.all(np.where(x > 0, west | south, round_))
+    assert widest_gap(y[west], 0.2, 0.8) < 2 * RADIUS > widest_gap(x[south & (x > 0)], 0.4, 0.8)
+    assert 0.2 * widest_gap(np.arctan2(y, x + 0.7)[round_], -np.pi, np.pi) < 2 * RADIUS
+
+
+def test_under_occlusion_what_has_left_is_cleared_within_half_a_second():
+    source = scenario([[0, 0]], obstacles=[box(-0.6, 0, 0.2, 2), walker([0, 0.6, 0], [1, 0.6, 0], vanish=True)])
+    before, after = (fly(source, seconds, sensor=None, occlusion=True)[0].occupied(0) for seconds in (0.9, 1.5))
+    assert near(before, 0.6, 0, 0.3) > 10
+    assert near(after, 0.6, 0, 0.3) == 0 < near(after, -0.5, 0, 0.1)
+
+
 def test_a_teammate_is_not_mapped():
     planner, steps = fly(scenario([[0, 0], [0.5, 0], [0, 2]]), 0.5)
     assert np.count_nonzero((steps[-1][0]["scan"][0] > 0) & (steps[-1][0]["scan"][0] < 3)) > 15

@@ -1,10 +1,12 @@
 """A map in the forms that others read: surface points, free voxels, and the `map_` keys."""
 
+import math
+
 import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.navigation.mapping.storage import FREE, PRESENT, VOXELS, Maps, voxel_center
-from flockopt.kernel import kernel, store
+from flockopt.kernel import kernel, load, scale, store
 from flockopt.patches import to_map_keys
 
 _ALIGNED = 0.1  # m; boxes whose sides round alike to this are joined
@@ -55,7 +57,8 @@ def _as_boxes(maps: Maps) -> tuple[Array, Array, Array, Array]:
 def _joined_along(boxes: Array, axis: int, gap: float) -> Array:
     """Sorted by row."""
     sides = np.rint(boxes / _UNITS + 0.23).take([k for k in range(7) if k not in (1 + axis, 4 + axis)], axis=1)
-    order = np.lexsort([boxes[:, 1 + axis], *sides.T[::-1]])
+    short = sides.astype(np.int64).astype(np.int16)  # which sort four times as fast
+    order = np.lexsort([boxes[:, 1 + axis], *short.T[:0:-1], sides[:, 0]])
     joined = np.empty_like(boxes)
     return joined[: _join(boxes, sides, order, axis, gap, joined)]
 
@@ -83,17 +86,19 @@ def _bound_blocks(maps: Maps, boxes: Array) -> int:
     for i in range(len(maps.contents)):
         for block in range(1, maps.contents[i].blocks + 1):
             k = maps.blocks[i, block].first
-            is_first = True
+            low = (math.inf, math.inf, math.inf)
+            high = scale(low, -1.0)
             while k:
                 point = maps.points[i, k]
-                for axis in range(3 if point.evidence else 0):
-                    place = point.position[axis]
-                    boxes[count, 1 + axis] = place if is_first else min(boxes[count, 1 + axis], place)
-                    boxes[count, 4 + axis] = place if is_first else max(boxes[count, 4 + axis], place)
-                is_first &= point.evidence == 0
+                if point.evidence:
+                    x, y, z = load(point.position)
+                    low = (min(low[0], x), min(low[1], y), min(low[2], z))
+                    high = (max(high[0], x), max(high[1], y), max(high[2], z))
                 k = point.next
-            if not is_first:
+            if low[0] < math.inf:
                 boxes[count, 0] = i
+                store(boxes[count], low, 1)
+                store(boxes[count], high, 4)
                 count += 1
     return count
 

@@ -1,14 +1,13 @@
 """Mapping obstacles that a drone is told of, in the `obstacle_` keys.
 
 An exact sighting is kept whole, as one patch. It is known again by its centre, and grows as more of it shows. Under
-occlusion or noise the centre wanders, so the outline that a sighting shows is traced into surface points instead.
+occlusion or noise the centre wanders, so `tracing` turns what a sighting shows into surface points instead.
 """
 
 from typing import NamedTuple
 
 from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Obstacles
-from flockopt.controllers.motion.vectors import flyable, unit
 from flockopt.controllers.navigation.mapping.free_space import may_be_within
 from flockopt.controllers.navigation.mapping.storage import (
     CERTAIN,
@@ -19,20 +18,17 @@ from flockopt.controllers.navigation.mapping.storage import (
     MapEntry,
     Maps,
     add_hit,
-    add_miss,
     is_guess,
     patch_of,
     write_patch,
 )
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.kernel import Vec, add, cross, dot, inlined, load, norm, sub, subroutine
+from flockopt.kernel import Vec, dot, inlined, load, norm, sub, subroutine
 from flockopt.patches import Patch, distance_from, is_upright
 
 _SAME = 0.01  # m; two exact sightings that agree this well are of one obstacle
 _GROWTH = 1e-3  # m; less is no news
 _FORGET = 30.0  # s; after which the entry of an obstacle that has gone may be reused
-_TRACED = 1.0  # m; how far an outline is traced each way from the nearest point
-_SPOKES = ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0), (1.0, 1.0), (1.0, -1.0), (-1.0, 1.0), (-1.0, -1.0))
 _KEPT = 1.0  # m; a drone never doubts the points that are this near
 _ROUND = 0.05  # m; a patch with a larger radius may be a person
 
@@ -117,26 +113,6 @@ def add_told_point(maps: Maps, row: int, place: Vec, height: float) -> bool:
     return add_hit(maps, row, place, CERTAIN)
 
 
-@subroutine
-def trace_outline(maps: Maps, row: int, patch: Patch, nearest: Vec, normal: Vec, height: float) -> None:
-    """Walk over a patch from its `nearest` point, in each direction until it ends, and map the steps."""
-    level = unit(cross((0.0, 0.0, 1.0) if abs(normal[2]) < 0.9 else (1.0, 0.0, 0.0), normal))
-    step = 1.1 * maps.spacing
-    for spoke in range(2 if maps.planar else len(_SPOKES)):
-        place = nearest
-        outward = normal
-        heading = add(add((0.0, 0.0, 0.0), level, _SPOKES[spoke][0]), cross(normal, level), _SPOKES[spoke][1])
-        for _ in range(int(_TRACED / step)):
-            heading = unit(flyable(maps.planar, add(heading, outward, -dot(heading, outward))))
-            ahead = add(add(place, heading, step), outward, _GROWTH)
-            distance, outward = distance_from(patch, ahead)
-            ahead = add(ahead, outward, -distance)
-            if norm(sub(ahead, place)) < step / 4:
-                break
-            place = ahead
-            add_told_point(maps, row, place, height)
-
-
 @inlined
 def sure_range(settings: PlannerSettings, obstacles: Obstacles, i: int) -> float:
     """Within this, a drone's list leaves out no obstacle but hidden ones."""
@@ -174,18 +150,6 @@ def drop_missing(
     for k in range(maps.contents[i].given, maps.contents[i].patches):
         if _is_missing(settings, position, obstacles, i, maps.patches[i, k]):
             _set_presence(maps.patches[i, k], GONE, time)
-
-
-@inlined
-def clear_points(settings: PlannerSettings, maps: Maps, position: Vec, obstacles: Obstacles, i: int) -> None:
-    """`drop_missing` for the surface points."""
-    reach = sure_range(settings, obstacles, i)
-    for k in range(1, maps.contents[i].points + 1):
-        point = maps.points[i, k]
-        place = load(point.position)
-        is_near = point.evidence > 0 and norm(sub(place, position)) < reach
-        if is_near and is_seen_empty(settings, position, obstacles, i, place):
-            add_miss(point, 2)
 
 
 @inlined
