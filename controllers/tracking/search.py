@@ -13,9 +13,9 @@ import numpy as np
 
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.sharing.known_map import KnownMap, is_free
-from flockopt.controllers.tracking.sight import PlanningRow, Sight, distance, is_facing, is_hidden
+from flockopt.controllers.tracking.sight import PlanningRow, Sight, bearings_within, distance, is_facing, is_hidden
 from flockopt.controllers.tracking.tracks import FORGOTTEN, FRESH, Estimates
-from flockopt.kernel import Vec, by_address, inlined, kernel, load, store, subroutine
+from flockopt.kernel import Vec, by_address, inlined, kernel, load, store, sub, subroutine
 from flockopt.team import Team
 
 _LEAST_SIDE = 16  # cells
@@ -26,6 +26,15 @@ _LEAST_WEIGHT = 0.2  # a target that is less likely to be at its estimate is sea
 _REFILL = 25.0  # s; about how long it takes for a cell to be as likely as before it was seen
 _WANDER = 0.4  # m/s; how fast a lost target is taken to stray from its estimate
 _UNKNOWN = 1.0  # the targets that are taken to be unseen at any time, where nobody knows how many there are
+_GATHERED = 30.0  # how much likelier those are at first beside a target that has been found
+_GATHERING = 2.5  # m; how far that reaches
+_DISPERSAL = 10.0  # s; in which it halves
+_MEAN_NEARNESS = 0.05  # about the share of the area that it takes in
+_FADING = 0.02  # 1/s^2; the chance that a lost target is at its estimate is 1 / (1 + this age^2) at the most
+_FOUND_WITHIN = 3.0  # of a camera's range; a lost target that has walked so far is as likely to be found as not
+_NOTICED = 0.8  # of a camera's angle; where a search counts on finding a target
+_HEADINGS = 9  # that are told apart within half of that angle
+_MOST_HEADINGS = 720
 _START_COST = 2.5  # s; added to every flight, so that the nearest cell does not always win
 _HYSTERESIS = 1.3  # how much better another cell must be than the one that a drone is flying to
 _NEARER_OTHER = 0.5  # what a cell is worth to a drone that searches by itself, if another drone is nearer to it
@@ -57,8 +66,12 @@ def _grid_shape(team: Team) -> tuple[int, int, int]:
     return side, side, min(max(math.ceil(2 * (high - low) / (team.target_range or math.inf)), 1), _MOST_LAYERS)
 
 
+def _headings(team: Team) -> int:
+    return min(math.ceil(_HEADINGS * 720 / team.camera.fov), _MOST_HEADINGS) if team.camera else 0
+
+
 def grid_bytes(team: Team) -> int:
-    return 4 * math.prod(_grid_shape(team))
+    return 4 * math.prod(_grid_shape(team)) + 8 * _headings(team)
 
 
 @by_address
@@ -67,17 +80,21 @@ class SearchGrid(NamedTuple):
     density: Array  # (side, side, layers) scratch
     low: Array  # (M, 3) the corners of the area
     high: Array
+    fading: Array  # (M, K) as `_FADING`
+    promise: Array  # (M, B) as in `Search`
     anonymous: bool
     manner: _Manner
 
     @classmethod
-    def unseen(cls, team: Team, rows: int) -> Self:
+    def unseen(cls, team: Team, rows: int, targets: int) -> Self:
         shape = _grid_shape(team)
         return cls(
             np.full((rows, *shape), -math.inf, np.float32),
             np.zeros(shape),
             np.zeros((rows, 3)),
             np.zeros((rows, 3)),
+            np.full((rows, targets), _FADING),
+            np.zeros((rows, _headings(team))),
             team.anonymous,
             _CAMERA if team.camera else _ALL_ROUND,
         )
@@ -96,6 +113,7 @@ class Search:
         weight: (M, K) the chance that each target is at its estimate; zero for one that is missing.
         missing: (M,) how many are. Without ids, only those count that were lost in the last half minute.
         place: (M, 3) where to look for them.
+        promise: (M, B) with cameras, how many a row expects to find at each of B even headings from where it is.
     """
 
     def __init__(self, team: Team, sight: Sight, rows: int, targets: int, late: float = 0.0) -> None:
@@ -103,7 +121,8 @@ class Search:
         self._fresh = FRESH + late
         self._team = team
         self._sight = sight
-        self._grid = SearchGrid.unseen(team, rows)
+        self._grid = SearchGrid.unseen(team, rows, targets)
+        self.promise = self._grid.promise
         self._belief, self.weight = np.zeros((2, rows, targets))
         self._cell = np.full(rows, -1)
         self.missing = np.zeros(rows, np.int64)
@@ -111,8 +130,12 @@ class Search:
 
     def restart(self, rows: Array) -> None:
         self._grid.seen_at[rows] = -math.inf
-        self._belief[rows] = self.weight[rows] = self.missing[rows] = 0
+        self._belief[rows] = self.weight[rows] = self.missing[rows] = self.promise[rows] = 0
         self._cell[rows] = -1
+
+    def heed_pace(self, rows: Array, pace: Array) -> None:
+        """With a forecast that knows each target's `pace`, (R, K), a slow one is looked for longer at its estimate."""
+        self._grid.fading[rows] = (np.maximum(pace, _WANDER) / (_FOUND_WITHIN * self._sight.range)) ** 2
 
     def update(self, obs: Observation, known: KnownMap, estimates: Estimates, rows: Array, others: Array) -> None:
         """Call it four times a second for each row. `others`, (R, n, 3), are the drones that it knows, or NaN.
@@ -160,8 +183,10 @@ def _search_alone(
             missing[row] -= estimates.age[row, k] >= FORGOTTEN
         mark_seen(planning, known, drones[r], grid, time[r])
         searches = missing[row] > 0 or grid.anonymous
+        grid.promise[row] = 0.0
         if searches:
             weigh_cells(planning, estimates, weight[row], grid, time[r])
+            _weigh_headings(planning, known, grid, own)
             _leave_to_nearer(planning, drones[r], grid)
             cell[row] = choose_cell(planning, known, grid, own, cell[row])
         store(place[row], cell_center(grid, row, cell[row], own[2]) if searches and cell[row] >= 0 else own)
@@ -195,10 +220,10 @@ def weigh_targets(
         chance = 0.0
         if age < planning.fresh:
             belief[k] = chance = 1.0
-        elif age < math.inf and belief[k] >= _LEAST_WEIGHT:
+        elif age < FORGOTTEN and belief[k] >= _LEAST_WEIGHT:
             if _is_looked_at(planning, known, drones, load(estimates.position[planning.row, k])):
                 belief[k] *= grid.manner.missed
-            chance = belief[k] / (1 + 0.02 * age**2)
+            chance = belief[k] / (1 + grid.fading[planning.row, k] * age**2)
         weight[k] = chance if chance >= _LEAST_WEIGHT else 0.0
         missing += chance < _LEAST_WEIGHT
     return missing
@@ -263,6 +288,7 @@ def weigh_cells(planning: PlanningRow, estimates: Estimates, weight: Array, grid
     row = planning.row
     anywhere = _UNKNOWN * grid.anonymous
     area = max((grid.high[row, 0] - grid.low[row, 0]) * (grid.high[row, 1] - grid.low[row, 1]), 1.0)
+    gathered = grid.anonymous * _GATHERED / (1 + time / _DISPERSAL)
     grid.density[:] = 0.0
     for k in range(len(weight)):
         age = estimates.age[row, k]
@@ -280,7 +306,39 @@ def weigh_cells(planning: PlanningRow, estimates: Estimates, weight: Array, grid
     for cell in range(grid.density.size):
         x, y, z = _index(grid, cell)
         unseen = min((time - grid.seen_at[row, x, y, z]) / _REFILL, 1.0)
-        grid.density[x, y, z] += anywhere / area * unseen
+        near = _nearness(planning, estimates, weight, grid, cell) if grid.anonymous else 0.0
+        grid.density[x, y, z] += anywhere / area * unseen * (1 + gathered * near) / (1 + gathered * _MEAN_NEARNESS)
+
+
+@inlined
+def _nearness(planning: PlanningRow, estimates: Estimates, weight: Array, grid: SearchGrid, cell: int) -> float:
+    """From 1 at a target that has been found to 0 far from all."""
+    most = 0.0
+    for k in range(len(weight)):
+        if weight[k]:
+            estimate = load(estimates.position[planning.row, k])
+            apart = distance(planning.sight, cell_center(grid, planning.row, cell, estimate[2]), estimate) / _GATHERING
+            most = max(most, weight[k] / (1 + apart**2) ** 2)
+    return most
+
+
+@subroutine
+def _weigh_headings(planning: PlanningRow, known: KnownMap, grid: SearchGrid, eye: Vec) -> None:
+    """Add the `density` of the cells in sight to the `promise` of the headings that take them in."""
+    sight, row = planning.sight, planning.row
+    count = grid.promise.shape[1]
+    share = (grid.high[row, 0] - grid.low[row, 0]) * (grid.high[row, 1] - grid.low[row, 1]) / grid.density.size
+    (west, east) = _span(grid, row, eye, 0, sight.range)
+    (south, north) = _span(grid, row, eye, 1, sight.range)
+    (bottom, top) = _span(grid, row, eye, 2, sight.range)
+    for x in range(west, east if count else west):
+        for y in range(south, north):
+            for z in range(bottom, top):
+                center = _center(grid, row, x, y, z, eye[2])
+                if distance(sight, eye, center) < sight.range and not is_hidden(sight, known, row, eye, center):
+                    _, first, end = bearings_within(sub(center, eye), _NOTICED * sight.half_fov, count)
+                    for b in range(first, end):
+                        grid.promise[row, b % count] += share * grid.density[x, y, z]
 
 
 @subroutine

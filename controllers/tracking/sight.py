@@ -59,6 +59,14 @@ def is_hidden(sight: Sight, known: KnownMap, row: int, eye: Vec, target: Vec) ->
 
 
 @inlined
+def bearings_within(apart: Vec, half_angle: float, count: int) -> tuple[float, int, int]:
+    """The bearing of `apart`, and the range of the headings near it, numbered modulo `count` round the circle."""
+    bearing = math.atan2(apart[1], apart[0]) + math.tau
+    step = math.tau / count
+    return bearing, math.ceil((bearing - half_angle) / step), math.floor((bearing + half_angle) / step) + 1
+
+
+@inlined
 def is_facing(sight: Sight, drone: Array, point: Vec) -> bool:
     """`drone` is a position, and then a yaw if it has a camera. With a yaw of NaN it faces nothing."""
     if len(drone) < 4:

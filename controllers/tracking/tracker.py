@@ -113,11 +113,11 @@ class Tracker:
         is_track = (stamp > 0) & (self.own[rows, :, COVARIANCE] > 0)
         return np.where(is_track, (self._now[rows, None] - stamp) * self._team.dt, math.inf)
 
-    def is_left_to_me(self, rows: Array) -> Array:
-        """Whether, by the shared tracks, no other drone detects each target, (R, K). Without `share`, False."""
+    def is_left_to_me(self, rows: Array, fresh: float = FRESH) -> Array:
+        """Whether no other drone has detected each target for `fresh` seconds, (R, K). Without `share`, False."""
         if not self._shared:
             return np.zeros((len(rows), self.own.shape[1]), bool)
-        return self._shared.others_age(rows, self._now) > FRESH + self.late
+        return self._shared.others_age(rows, self._now) > fresh + self.late
 
     def reported(self) -> Array:
         """The estimated positions as `Controller.target_estimates` gives them."""

@@ -20,6 +20,7 @@ _FLOATS = _CLAIMS + _CLAIMED
 _HOPS = 5
 _GUESS = 1.0  # the term of a sensed drone for a target to which it is nearer
 _SILENT_BEATS = 6  # after so many, a drone's claims lapse
+_LINGER = 15.0  # s; in which they fall to 1/e instead, if it may only have flown out of the radio's range
 
 
 class Claims:
@@ -38,6 +39,7 @@ class Claims:
         self._flood = Flood(channel, obs, (self.size, _FLOATS))
         self._hops = hops_for(team, _HOPS)
         self._timeout = _SILENT_BEATS * max(period, self._flood.period_for(self.size, self._hops))
+        self._linger = _LINGER / team.dt if team.edges is None else 1e-3
 
     def restart(self, rows: Array) -> None:
         self._flood.restart(rows)
@@ -46,11 +48,11 @@ class Claims:
         """The others' poses as these rows know them, (R, size, 4) or NaN, and the sum of their terms, (R, K)."""
         table = self._flood.table
         records = table.records[rows]
-        heard = (records[..., STAMP] > 0) & (now[rows, None] - table.arrived[rows] <= self._timeout)
-        heard[np.arange(len(rows)), self._drone[rows]] = False
+        is_other = (records[..., STAMP] > 0) & (np.arange(self.size) != self._drone[rows, None])
+        overdue = np.maximum(now[rows, None] - table.arrived[rows] - self._timeout, 0.0)
         terms = np.zeros((len(rows), estimates.age.shape[1]))
-        _add_up(records, heard, terms)
-        return np.where(heard[..., None], records[..., _POSE], np.nan), terms
+        _add_up(records, is_other * np.exp(-overdue / self._linger), terms)
+        return np.where((is_other & (overdue == 0))[..., None], records[..., _POSE], np.nan), terms
 
     def write(self, obs: Observation, now: Array, rows: Array, terms: Array) -> None:
         records = np.zeros((len(rows), _FLOATS))
@@ -102,13 +104,14 @@ class SensedClaims(Claims):
 
 
 @kernel
-def _add_up(records: Array, heard: Array, terms: Array) -> None:
+def _add_up(records: Array, kept: Array, terms: Array) -> None:
+    """`kept`, (R, size), is the share of each claimed chance that still counts."""
     for r in range(len(records)):
-        for drone in range(heard.shape[1]):
-            for place in range(_CLAIMS, _CLAIMS + _CLAIMED * heard[r, drone]):
+        for drone in range(kept.shape[1]):
+            for place in range(_CLAIMS, _CLAIMS + _CLAIMED):
                 claim = np.float64(records[r, drone, place])
                 if 0 <= claim < terms.shape[1]:
-                    terms[r, int(claim)] -= math.log(1 - min(2 * (claim - int(claim)), SURE))
+                    terms[r, int(claim)] -= math.log(1 - kept[r, drone] * min(2 * (claim - int(claim)), SURE))
 
 
 @kernel

@@ -8,35 +8,29 @@ import numpy as np
 from flockopt.arrays import Array, Observation
 from flockopt.controllers.base.links import drone_indices
 from flockopt.controllers.sharing.known_map import KnownMap
+from flockopt.controllers.tracking.forecast import Forecast
 from flockopt.controllers.tracking.search import Search, grid_bytes
 from flockopt.controllers.tracking.sight import SWEEP, Sight
 from flockopt.controllers.tracking.tracker import Tracker, track_slots
 from flockopt.controllers.tracking.tracks import FRESH
-from flockopt.controllers.watch.poses import (
-    SEARCH,
-    Optics,
-    Outlook,
-    PoseScratch,
-    aim,
-    assess,
-    follow,
-    propose,
-    renew_trust,
-)
+from flockopt.controllers.watch.headings import Headings
+from flockopt.controllers.watch.poses import SEARCH, Optics, Outlook, PoseScratch, assess, follow, propose, renew_trust
 from flockopt.team import Team
 
 SEARCHING = np.array([SEARCH, SEARCH, 0.0, 0.0, 0.0])
-_LOST_WORTH = 0.3  # targets; what a searching drone is worth while a target is missing
-_UNKNOWN_WORTH = 0.12  # and at other times, if nobody knows how many there are
-_LOYALTY = 0.01  # targets; what the present choice is worth for being that
-_SMOOTHING = 0.4  # the weight of a target's newest velocity, at a review
+_LOST_WORTH = 0.25  # targets; what a searching drone is worth while a target is missing
+_UNKNOWN_WORTH = 0.14  # and at other times, if nobody knows how many there are
+_LOYALTY = 0.005  # targets; what the present choice is worth for being that
+_URGENCY = 0.7  # how much more a lost target counts, since seeing it also saves its track
+_URGENT = 2.0  # s; after which that holds in full
+_DROPPED = 0.25  # s; with no detection, after which another drone is taken to have lost a target
 _OVERLAP = 1.15  # of the sectors of the first look, since the drones do not stand in one spot
 _TURNED = 0.1  # s; allowed beyond the time of a half turn, for the first look
 
 
 def framing_bytes(team: Team) -> int:
     """What a row needs."""
-    return 160 * track_slots(team) + 64 * team.num_drones + grid_bytes(team)
+    return 260 * track_slots(team) + 64 * team.num_drones + grid_bytes(team)
 
 
 class Framing:
@@ -54,7 +48,7 @@ class Framing:
         self.team = team
         self._tracker = tracker
         self._search = Search(team, sight, rows, labels, tracker.late)
-        self._looks = np.full((rows, 2), SEARCH)
+        self._forecast = Forecast(tracker.estimates, tracker.late)
         self._promised = np.zeros((rows, labels))  # the others' terms for a target that only this drone detects
         self._is_reviewed = False
         self._sectors = math.tau * drone_indices(team, rows) / team.num_drones
@@ -63,8 +57,7 @@ class Framing:
         self._swept_at = self._turned_at + unswept / (SWEEP * team.max_yaw_rate)
         self._outlook = Outlook(
             optics=Optics.of(team),
-            estimates=tracker.estimates,
-            course=np.zeros((rows, labels, 3)),
+            estimates=self._forecast.expected,
             weight=self._search.weight,
             unseen=np.ones((rows, labels)),
             detected=np.zeros((rows, labels), bool),
@@ -75,10 +68,12 @@ class Framing:
             is_told=tracker.is_told,
             scratch=PoseScratch.empty(labels),
         )
+        self._headings = Headings(team, self._outlook, self._search.promise)
 
     def restart(self, rows: Array) -> None:
         self._search.restart(rows)
-        self._looks[rows] = SEARCH
+        self._forecast.restart(rows)
+        self._headings.restart(rows)
         self._outlook.trust[rows] = 1.0
         self._promised[rows] = 0.0
 
@@ -94,9 +89,12 @@ class Framing:
         outlook, search = self._outlook, self._search
         self.consult(known, rows)
         self._is_reviewed = True
-        kept = (1 - _SMOOTHING) * (search.weight[rows, :, None] > 0)
-        outlook.course[rows] = kept * outlook.course[rows] + (1 - kept) * outlook.estimates.velocity[rows]
+        self._forecast.update(known, rows, obs["time"])
+        search.heed_pace(rows, self._forecast.pace[rows])
         search.update(obs, known, outlook.estimates, rows, others)
+        lost = (outlook.estimates.age[rows] - FRESH - self._tracker.late).clip(0.0, _URGENT) / _URGENT
+        heard = (1 + np.isfinite(others[..., :1]).sum(axis=1)) / self.team.num_drones  # the rest may see it
+        outlook.weight[rows] *= 1 + _URGENCY * heard**2 * lost
         detected = outlook.detected[rows] = self._tracker.own_age(rows) < FRESH
         promised = self._promised[rows] = terms * (detected & self._tracker.is_left_to_me(rows))
         outlook.unseen[rows] = np.exp(-np.maximum(terms - promised, 0.0))
@@ -140,15 +138,18 @@ class Framing:
     def steer(self, obs: Observation, choices: Array, goal: Array, drift: Array, yaw: Array) -> None:
         """In every step, set each row's `goal`, its `drift` and the wanted `yaw`, which is NaN to look all round.
 
-        At first the drones hover, and each looks over its own sector of the circle.
+        At first each drone looks over its own sector of the circle, and hovers until it has a target.
         """
         if self._is_reviewed:
             rows = self._rows
-            aim(self._outlook, self._known, rows, choices, self._looks)
+            self._headings.review(self._known, rows, choices, self._tracker.is_left_to_me(rows, _DROPPED))
             searching = rows[choices[rows, 0] == SEARCH]
             goal[searching] = self._search.place[searching]
             self._is_reviewed = False
-        follow(self._outlook.estimates, choices, self._looks, obs["position"], goal, drift, yaw)
+        self._forecast.follow()
+        follow(self._outlook.estimates, choices, goal, drift)
+        self._headings.turn(obs, yaw)
         if len(early := np.flatnonzero(obs["time"] < self._swept_at)):
-            goal[early], drift[early] = obs["position"][early], 0.0
+            idle = early[choices[early, 0] == SEARCH]
+            goal[idle] = obs["position"][idle]
             yaw[early] = np.where(obs["time"][early] < self._turned_at, self._sectors[early], math.nan)

@@ -4,8 +4,8 @@ Let v_k be the chance that a drone keeps target k in sight from its pose, and s_
 s_k over the other drones, exp(-S_k) is the chance that none of them does. A pose gains the sum over the targets of
 w_k exp(-S_k) v_k, where w_k is the chance that the target is at its estimate. Costs are in targets too.
 
-A choice is two targets, which may be the same, and an offset. The drone keeps that offset from their middle, and looks
-halfway between them. `SEARCH` stands for no target.
+A choice is two targets, which may be the same, and an offset. The drone keeps that offset from their middle, and the
+choice is judged as if it looked halfway between them; `headings` turns the camera. `SEARCH` stands for no target.
 """
 
 import math
@@ -41,24 +41,24 @@ _OFFSET = 2  # in a choice, after the two targets
 
 SURE = 0.95  # v of a target that is close by, in the middle of the picture
 _FAR = 0.2  # what v loses over the whole range
-_RIM = 0.12  # of the range; in which v falls to zero at its end
+_RIM = 0.07  # of the range; in which v falls to zero at its end
 _EDGE = 0.2  # of half the picture; likewise
 _SOON = 0.7  # s; places are judged where the targets will be by then
 _FAN_TIME, _FAN_LENGTH = 1.5, 0.6  # s, m; how far along each of three headings a target's further way is tried
 _CORNER = 0.85  # what is left of v for each of those ways that leads out of sight
-_BODY = 0.3  # m; the radius that another target is taken to hide
+BODY = 0.3  # m; the radius that another target is taken to hide
 _BEHIND = 0.3  # what v loses behind it
-_ARRIVAL = 8.0  # s; a flight of this length halves v
-_ARRIVAL_SEEING = 32.0  # s; the same for a target that the drone detects already
+_ARRIVAL = 4.0  # s; a flight of this length halves v
+_ARRIVAL_SEEING = 48.0  # s; the same for a target that the drone detects already, and keeps in sight on the way
+_BRIEF = 0.5  # s; no target is lost on a shorter flight
 _DOUBT = 0.7  # what is left of the trust in a line of sight, each time that it shows nothing
 _FORGIVEN = 0.03  # and what returns
 
-_TRAVEL = 0.02  # the cost of a second of flight
+_TRAVEL = 0.012  # the cost of a second of flight
 _TURN = 0.01  # of a quarter turn
 _INTRUSION = 2.0  # of each metre that a place is too near a target
 _SAME_SIDE = 0.04  # of looking at a target from where another drone does
 _DETOUR = 1.5  # m; added for a place behind a wall
-_GLANCE = 0.15  # the gain for which a drone looks aside on its way
 
 _MARGIN = 0.4  # m; kept beyond the standoff
 _NEAREST = 0.3  # of the range; from nearer, a target soon leaves the picture
@@ -131,8 +131,7 @@ class Outlook(NamedTuple):
     """What M rows know when they choose."""
 
     optics: Optics
-    estimates: Estimates
-    course: Array  # (M, K, 3) the targets' velocities, smoothed
+    estimates: Estimates  # those of a `Forecast`
     weight: Array  # (M, K) w
     unseen: Array  # (M, K) exp(-S)
     detected: Array  # (M, K) whether the drone's own track is fresh
@@ -145,8 +144,8 @@ class Outlook(NamedTuple):
 
 
 @inlined
-def _target(outlook: Outlook, row: int, k: int, time: float) -> Vec:
-    return add(load(outlook.estimates.position[row, k]), load(outlook.course[row, k]), time)
+def target_at(outlook: Outlook, row: int, k: int, time: float) -> Vec:
+    return add(load(outlook.estimates.position[row, k]), load(outlook.estimates.velocity[row, k]), time)
 
 
 @inlined
@@ -160,7 +159,7 @@ def _bearing(apart: Vec) -> Vec:
 
 
 @inlined
-def _miss(start: Vec, end: Vec, point: Vec) -> float:
+def miss(start: Vec, end: Vec, point: Vec) -> float:
     """How near to a point the line comes between its ends, seen from above. Infinite if it is nearest at an end."""
     step, apart = _level(sub(end, start)), _level(sub(point, start))
     along = dot(apart, step) / max(dot(step, step), 1e-9)
@@ -180,7 +179,7 @@ def _list_targets(outlook: Outlook, row: int) -> None:
 @inlined
 def _in_the_open(outlook: Outlook, row: int, place: Vec, k: int, flight: float) -> float:
     """v with the best heading and nothing in the way, from a place that is `flight` seconds away."""
-    reach = norm(sub(_target(outlook, row, k, _SOON), place)) / outlook.optics.range
+    reach = norm(sub(target_at(outlook, row, k, _SOON), place)) / outlook.optics.range
     arrival = 1 + flight / (_ARRIVAL_SEEING if outlook.detected[row, k] else _ARRIVAL)
     return SURE * clamp((1 - reach) / _RIM, 0.0, 1.0) * max(1 - _FAR * reach, 0.0) / arrival
 
@@ -188,23 +187,33 @@ def _in_the_open(outlook: Outlook, row: int, place: Vec, k: int, flight: float) 
 @subroutine
 def _openness(outlook: Outlook, known: KnownMap, row: int, place: Vec, k: int) -> float:
     """How far the line of sight is clear of walls, whichever way the target turns, and of other targets' bodies."""
-    target = _target(outlook, row, k, 0.0)
+    target = target_at(outlook, row, k, 0.0)
     if is_hidden(outlook.optics.sight, known, row, place, target):
         return 0.0
-    course = load(outlook.course[row, k])
+    course = load(outlook.estimates.velocity[row, k])
     x, y, _ = scale(_bearing(course), max(_FAN_TIME * norm(course), _FAN_LENGTH))
     share = 1.0
     for side in range(-1, 2):
         turned = (x, y, 0.0) if side == 0 else (0.5 * x - 0.87 * side * y, 0.5 * y + 0.87 * side * x, 0.0)
         if is_blocked(known, row, place, add(target, turned)):
             share *= _CORNER
-    target = _target(outlook, row, k, _SOON)
+    target = target_at(outlook, row, k, _SOON)
     for c in range(outlook.scratch.size[0]):
-        other = _target(outlook, row, outlook.scratch.listed[c], _SOON)
-        if norm(sub(other, target)) > _BODY:
-            overlap = clamp(2 - 1.5 * _miss(place, target, other) / _BODY, 0.0, 1.0)
+        other = target_at(outlook, row, outlook.scratch.listed[c], _SOON)
+        if norm(sub(other, target)) > BODY:
+            overlap = clamp(2 - 1.5 * miss(place, target, other) / BODY, 0.0, 1.0)
             share *= 1 - _BEHIND * outlook.weight[row, outlook.scratch.listed[c]] * overlap
     return share
+
+
+@subroutine
+def _is_lost_on_the_way(outlook: Outlook, known: KnownMap, row: int, place: Vec, k: int, flight: float) -> bool:
+    """Whether the way to a place leads round a wall, or a wall hides the target from its middle."""
+    here = load(outlook.pose[row])
+    if is_blocked(known, row, here, place):
+        return True
+    target = target_at(outlook, row, k, min(flight / 2, 1.0))
+    return is_hidden(outlook.optics.sight, known, row, scale(add(here, place), 0.5), target)
 
 
 @subroutine
@@ -218,9 +227,11 @@ def _look_from(outlook: Outlook, known: KnownMap, row: int, place: Vec, flight: 
         clear = _in_the_open(outlook, row, place, k, flight) * (1 - nearness * (1 - outlook.trust[row, k]))
         if clear > 0 and outlook.optics.sight.occluded:
             clear *= _openness(outlook, known, row, place, k)
+        if clear > 0 and flight > _BRIEF and outlook.detected[row, k]:
+            clear /= 1 + flight / _ARRIVAL * _is_lost_on_the_way(outlook, known, row, place, k, flight)
         if clear > 0:
             scratch.seen[count] = k
-            store(scratch.apart[count], sub(_target(outlook, row, k, _SOON), place))
+            store(scratch.apart[count], sub(target_at(outlook, row, k, _SOON), place))
             scratch.clear[count] = clear
             count += 1
     return count
@@ -277,8 +288,8 @@ def _flight(outlook: Outlook, known: KnownMap, row: int, place: Vec) -> float:
     here = load(outlook.pose[row])
     way = norm(sub(place, here)) + _DETOUR * is_blocked(known, row, here, place)
     for c in range(outlook.scratch.size[0]):
-        miss = _miss(here, place, _target(outlook, row, outlook.scratch.listed[c], 0.0))
-        way += 1.5 * max(outlook.optics.standoff - miss, 0.0)
+        gap = miss(here, place, target_at(outlook, row, outlook.scratch.listed[c], 0.0))
+        way += 1.5 * max(outlook.optics.standoff - gap, 0.0)
     return way / outlook.optics.speed
 
 
@@ -291,7 +302,7 @@ def _place_cost(outlook: Outlook, known: KnownMap, row: int, place: Vec) -> floa
         cost += not optics.low[axis] <= place[axis] <= optics.high[axis]
     for c in range(outlook.scratch.size[0]):
         k = outlook.scratch.listed[c]
-        target = _target(outlook, row, k, _SOON)
+        target = target_at(outlook, row, k, _SOON)
         apart = sub(place, target)
         distance = norm(_level(apart) if optics.sight.planar else apart)
         cost += _INTRUSION * outlook.weight[row, k] * max(optics.keep - distance, 0.0)
@@ -356,7 +367,7 @@ def _try(outlook: Outlook, known: KnownMap, row: int, wanted: Vec, most: float, 
 def _try_round(outlook: Outlook, known: KnownMap, row: int, k: int, most: float, best: Array) -> float:
     """`_try` rings of places from which the camera's axis meets target `k`."""
     optics = outlook.optics
-    target = _target(outlook, row, k, _SOON)
+    target = target_at(outlook, row, k, _SOON)
     for ring in _RINGS:
         radius = optics.keep + ring * max(optics.range - optics.keep, 0.0)
         for turn in range(_BEARINGS):
@@ -391,7 +402,7 @@ def propose(outlook: Outlook, known: KnownMap, rows: Array, present: Array, best
             most = _try(outlook, known, row, add(last, step, _STEP * (turn > 0)), most, best[r])
         for c in range(scratch.size[0]):
             k = scratch.listed[c]
-            way = norm(sub(_target(outlook, row, k, 0.0), here)) / outlook.optics.range
+            way = norm(sub(target_at(outlook, row, k, 0.0), here)) / outlook.optics.range
             scratch.rank[c] = outlook.weight[row, k] * (0.1 + outlook.unseen[row, k]) / (1 + way**2)
         for _ in range(min(scratch.size[0], _CIRCLED)):
             most = _try_round(outlook, known, row, _most_promising(scratch), most, best[r])
@@ -411,7 +422,10 @@ def assess(outlook: Outlook, known: KnownMap, rows: Array, choices: Array, terms
                 continue
             place = _place_of(outlook, row, choice)
             flight = _flight(outlook, known, row, place)
-            first, second = _target(outlook, row, int(choice[0]), _SOON), _target(outlook, row, int(choice[1]), _SOON)
+            first, second = (
+                target_at(outlook, row, int(choice[0]), _SOON),
+                target_at(outlook, row, int(choice[1]), _SOON),
+            )
             heading = _between(outlook, facing, sub(first, place), sub(second, place))
             for c in range(_look_from(outlook, known, row, place, flight)):
                 view = scratch.clear[c] * _framing(outlook.optics, heading, load(scratch.apart[c]))
@@ -436,34 +450,11 @@ def renew_trust(outlook: Outlook, known: KnownMap, rows: Array) -> None:
 
 
 @kernel
-def aim(outlook: Outlook, known: KnownMap, rows: Array, choices: Array, looks: Array) -> None:
-    """Set the two targets between which each of these rows `looks`. On the way to its place, those may be others."""
-    for row in rows:
-        _list_targets(outlook, row)
-        looks[row, 0], looks[row, 1] = int(choices[row, 0]), int(choices[row, 1])
-        here = load(outlook.pose[row])
-        way = norm(sub(_place_of(outlook, row, choices[row]), here)) if _is_tracked(outlook, row, choices[row]) else 0.0
-        if way > 2 * _STEP:
-            gain, first, second = _best_heading(outlook, row, _look_from(outlook, known, row, here, 0.0))
-            if gain > _GLANCE:
-                looks[row, 0], looks[row, 1] = first, second
-            elif way > outlook.optics.range / 2:
-                looks[row, 0] = looks[row, 1] = SEARCH
-
-
-@kernel
-def follow(
-    estimates: Estimates, choices: Array, looks: Array, position: Array, goal: Array, drift: Array, yaw: Array
-) -> None:
-    """Set the `goal` and `drift` of each row that watches, and the `yaw` at which it looks: NaN to look all round."""
+def follow(estimates: Estimates, choices: Array, goal: Array, drift: Array) -> None:
+    """Set the `goal` and `drift` of each row that watches."""
     for row, choice in enumerate(choices):
         store(drift[row], ZERO)
         if choice[0] != SEARCH:
             first, second = int(choice[0]), int(choice[1])
             store(goal[row], add(_middle(estimates.position, row, first, second), load(choice, _OFFSET)))
             store(drift[row], _middle(estimates.velocity, row, first, second))
-        yaw[row] = math.nan
-        if looks[row, 0] != SEARCH:
-            a = _bearing(sub(load(estimates.position[row, looks[row, 0]]), load(position[row])))
-            b = _bearing(sub(load(estimates.position[row, looks[row, 1]]), load(position[row])))
-            yaw[row] = math.atan2(a[1] + b[1], a[0] + b[0])

@@ -62,7 +62,7 @@ class TeamWatcher(Pursuer):
                 members=self._roster.members,
                 estimates=self._estimates,
                 belief=np.zeros((count, targets)),
-                grid=SearchGrid.unseen(team, count),
+                grid=SearchGrid.unseen(team, count, targets),
                 sight=self._sight,
                 speed=float(team.max_speed),
                 silent_team=0 if self._hears else team.num_drones,
