@@ -31,7 +31,9 @@ _OPTION_CODE = 16
 _OWN_NUMBERS = 6
 _PAIR_NUMBERS = 2 * VIEWS + 4
 _TARGET_NUMBERS = 2 * VIEWS + 6
+_CAMERA_NUMBERS = 3  # more of those
 _OPTION_NUMBERS = 11
+_SOON = 1.0  # s
 _SHARPNESS = 4.0  # of the logits
 _NEVER = -1e4  # the logit of a pose that does not exist
 _LEAST_HEIGHT = 0.3  # m; under the hull, above a target on the floor
@@ -43,6 +45,10 @@ class ChoosingDesign(Design):
     move = 1
     quiet_layers = ("logit",)
 
+    @property
+    def _target_numbers(self) -> int:
+        return _TARGET_NUMBERS + _CAMERA_NUMBERS * self.layout.camera
+
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         count = count_options(self.layout.problem, self.layout.camera, self.targets)
@@ -52,7 +58,7 @@ class ChoosingDesign(Design):
             "heard": (self.drones, self.message),
             "pairs": (self.targets, self.drones, _PAIR_NUMBERS),
             "target_presence": (self.targets, 1),
-            "targets": (self.targets, _TARGET_NUMBERS),
+            "targets": (self.targets, self._target_numbers),
             "option_presence": (count,),
             "options": (count, _OPTION_NUMBERS),
             "views": (count, self.targets * VIEWS),
@@ -64,7 +70,7 @@ class ChoosingDesign(Design):
             "pair": (_PAIR_NUMBERS, _PAIR_CODE),
             "hear": (self.message, _PAIR_CODE),
             "pair_attention": (_PAIR_CODE, 1),
-            "target": (_TARGET_NUMBERS + _PAIR_CODE, _TARGET_CODE),
+            "target": (self._target_numbers + _PAIR_CODE, _TARGET_CODE),
             "target_attention": (_TARGET_CODE, 1),
             "gru_input": (_OWN_NUMBERS + _TARGET_CODE, 3 * HIDDEN),
             "gru_hidden": (HIDDEN, 3 * HIDDEN),
@@ -146,12 +152,14 @@ class Choosing:
         found = self._source.read(obs, known, due, np.where(is_other[..., None], theirs, np.nan))
         self._offered = found = self._nearest(found, own)
         held = found.weight > 0
-        self._options, there = options(team, sight, own, found.search, found.position, held)
+        self._options, there = options(team, sight, known, own, found.search, found.position, held)
         if team.planar:
             self._options[..., 2] = own[:, 2:3]
         poses = np.hstack([self._options, self._pose[:, None], theirs, chosen])
         exist = np.hstack([there, there[:, :1], is_other, is_other])
         seen = views(sight, known, poses, exist, found.position, held)
+        if team.camera:  # which is never close by, and loses a target at the picture's edge or round a corner
+            seen[..., 2] = views(sight, known, poses, exist, found.position + _SOON * found.velocity, held)[..., 0]
         self._views, last, from_theirs, from_chosen = np.split(seen, np.cumsum([there.shape[1], 1, slots]), axis=1)
         distance = self._distances(found.position, own[:, None])
         counts = [
@@ -184,9 +192,9 @@ class Choosing:
         slots = self._design.targets
         distance = np.where(found.weight > 0, self._distances(found.position, own[:, None])[..., 0], np.inf)
         order = np.arange(len(own))[:, None], np.argsort(distance, axis=1, kind="stable")[:, :slots]
-        position, velocity, weight, age = (padded(part[order].astype(float), slots) for part in found[:4])
-        position = np.where(weight[..., None] > 0, position, own[:, None, :3])
-        return found._replace(position=position, velocity=velocity * (weight[..., None] > 0), weight=weight, age=age)
+        found = found._make([*(padded(part[order].astype(float), slots) for part in found[:-2]), *found[-2:]])
+        held = found.weight[..., None] > 0
+        return found._replace(position=np.where(held, found.position, own[:, None, :3]), velocity=found.velocity * held)
 
     def _target_numbers(self, obs: Observation, last: Array, distance: Array) -> Array:
         """The drone's view of each target, that from its `last` choice, the track's quality, and who is how near."""
@@ -195,6 +203,9 @@ class Choosing:
         to_sensed = self._distances(found.position, obs["neighbor_position"])
         sensed = np.where(obs["neighbor_mask"][:, None] > 0, np.exp(-to_sensed), 0.0).max(axis=2, initial=0.0)
         numbers = [found.weight, age / 4, np.exp(-age), distance / 4, np.exp(-distance), sensed]
+        if self._team.camera:  # it sees farther than the drone maps, so only detections tell what is really in view
+            detected = np.exp(-2 * found.own_age)
+            numbers += [detected, found.is_alone, detected * found.is_alone]
         return np.dstack([self._views[:, _STAY], last, *numbers])
 
     def _option_numbers(self, known: KnownMap, own: Array, there: Array, chosen: Array, is_other: Array) -> Array:

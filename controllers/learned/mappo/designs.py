@@ -16,7 +16,7 @@ __all__ = ["design_for", "mappo_layout"]
 
 _CHOICE_REPEAT = 24  # control steps
 _MOST_CHOSEN_AMONG = 24  # the nearest targets, and the nearest drones. The network's cost is their product
-_ANONYMOUS_TARGETS = 10
+_ANONYMOUS_TARGETS = 8
 
 
 def mappo_layout(teams: Sequence[Team]) -> RowLayout:

@@ -13,11 +13,13 @@ from flockopt.controllers.tracking.sight import Sight, is_hidden
 from flockopt.kernel import Vec, kernel, load, store, sub, subroutine
 from flockopt.team import Team
 
-VIEWS = 3  # numbers for a pose and a target: in sight, near the middle of the view, and close by
+VIEWS = 3  # numbers for a pose and a target: in sight, near the middle of the view, and close by or soon in sight
 _STEPS = (0.2, 0.45)  # of the range: the radii of the rings of places round a drone
 _CAMERA_STEP = 0.2
 _RING = np.exp(1j * math.tau * np.arange(6) / 6)
-_HEADINGS = np.array([-0.6, -0.3, 0.0, 0.3, 0.6])  # off the nearest target, in shares of half the field of view
+_HEADINGS = np.array([-0.5, 0.0, 0.5])  # off a target, in shares of half the field of view
+_FRAMED = 0.75  # of half the field of view; the farthest off its axis that a camera puts a pair of targets
+_BEARINGS = 12  # that are tried round a target
 _CAMERA_DISTANCE = 0.5  # of the range; from which a camera first looks at a target
 _GOAL_RANGE = 0.6  # m; a drone that is so near to a goal "sees" it
 _EDGE = 0.15  # of the range and of half the field of view, over which a view fades
@@ -32,42 +34,73 @@ def count_options(problem: str | None, has_camera: bool, targets: int) -> int:
     """With the first two, which are to stay and to search."""
     if problem != "watch":
         return 2 + targets
-    return 2 + (targets + (1 + len(_RING)) * len(_HEADINGS) if has_camera else 2 * targets + len(_STEPS) * len(_RING))
+    if has_camera:
+        return 2 + 3 * targets + (1 + len(_RING)) * len(_HEADINGS)
+    return 2 + 2 * targets + len(_STEPS) * len(_RING)
 
 
-def options(team: Team, sight: Sight, own: Array, search: Array, targets: Array, held: Array) -> tuple[Array, Array]:
+def options(
+    team: Team, sight: Sight, known: KnownMap, own: Array, search: Array, targets: Array, held: Array
+) -> tuple[Array, Array]:
     """The poses, (M, C, 4), and which of them exist. `own` is (M, 4), and `targets` are sorted by their distances.
 
-    Beside staying and searching there is a pose at each target. In `watch` there are also short steps every way, and
-    either a place between each target and its nearest, or with a camera some headings for each step.
+    Beside staying and searching there is a pose at each target. In `watch` there are also short steps every way, and a
+    pose for each target together with its nearest. A camera may also turn to each target.
     """
-    rows = len(own)
     looking = np.isfinite(search[:, :1])
     first = np.stack([own, np.where(looking, np.column_stack([search, own[:, 3]]), own)], axis=1)
-    poses, there = [first], [np.hstack([np.ones_like(looking), looking]), held]
+    there = [np.ones_like(looking), looking, held]
     if team.problem != "watch":
         return np.hstack([first, _facing_x(targets)]), np.hstack(there)
-    here = own[:, :1] + 1j * own[:, 1:2]
-    flat = targets[..., 0] + 1j * targets[..., 1]
-    towards = np.exp(1j * np.angle(flat - here))
+    flat = _flat(targets)
+    apart = np.where(held[:, None] & ~np.eye(held.shape[1], dtype=bool), abs(flat[..., None] - flat[:, None]), np.inf)
+    partners = targets[np.arange(len(own))[:, None], apart.argmin(axis=2)]
     if team.camera:
-        at = flat - max(_CAMERA_DISTANCE * sight.range, 1.3 * team.standoff) * towards
-        poses.append(np.dstack([at.real, at.imag, targets[..., 2], np.angle(towards)]))
-        steps = here + _CAMERA_STEP * sight.range * towards[:, :1] * np.append(0, _RING)
-        headings = (np.angle(flat[:, :1] - steps)[..., None] + sight.half_fov * _HEADINGS).reshape(rows, -1)
-        steps = steps.repeat(len(_HEADINGS), axis=1)
+        *for_targets, steps = _camera_poses(team, sight, known, own, targets, partners, held)
+        there += [held & (apart.min(axis=2) < sight.range), held & (abs(flat - _flat(own[:, None])) < sight.range)]
     else:
-        apart = np.where(
-            held[:, None] & ~np.eye(held.shape[1], dtype=bool), abs(flat[..., None] - flat[:, None]), np.inf
-        )
-        partner = targets[np.arange(rows)[:, None], apart.argmin(axis=2)]
-        poses += [_facing_x(targets), _facing_x((targets + partner) / 2)]
+        here = _flat(own[:, None])
+        ring = sight.range * np.exp(1j * np.angle(flat[:, :1] - here)) * np.outer(_STEPS, _RING).ravel()
+        for_targets = [_facing_x(targets), _facing_x((targets + partners) / 2)]
+        steps = _poses(here + ring, own[:, 2:3], 0.0)
         there.append(held & (apart.min(axis=2) < 2 * sight.range))
-        steps = here + sight.range * towards[:, :1] * np.outer(_STEPS, _RING).ravel()
-        headings = np.zeros(steps.shape)
-    poses.append(np.dstack([steps.real, steps.imag, np.broadcast_to(own[:, 2:3], steps.shape), headings]))
-    there.append(np.broadcast_to(held[:, :1], steps.shape))
-    return np.hstack(poses), np.hstack(there)
+    there.append(np.broadcast_to(held[:, :1], steps.shape[:2]))
+    return np.hstack([first, *for_targets, steps]), np.hstack(there)
+
+
+def _camera_poses(
+    team: Team, sight: Sight, known: KnownMap, own: Array, targets: Array, partners: Array, held: Array
+) -> list[Array]:
+    """At each target, abreast of each pair, turned to each target, and the steps, which look near the one it faces."""
+    here, flat = _flat(own[:, None]), _flat(targets)
+    bearing = np.angle(flat - here)
+    distance = max(_CAMERA_DISTANCE * sight.range, 1.3 * team.standoff)
+    in_view = bearing.copy()
+    _turn_into_view(sight, known, targets, held, distance, in_view)
+    half = (_flat(partners) - flat) / 2
+    across = 1j * np.exp(1j * np.angle(half))
+    across *= np.where(((flat + half - here) / across).real < 0, -1, 1)
+    depth = np.maximum(abs(half) / math.tan(_FRAMED * sight.half_fov), distance)
+    off_axis = abs(np.angle(np.exp(1j * (bearing - own[:, 3:]))))
+    faced = np.where(held, off_axis + abs(flat - here) / sight.range, np.inf).argmin(axis=1, keepdims=True)
+    ahead = np.exp(1j * np.take_along_axis(bearing, faced, axis=1))
+    steps = (here + _CAMERA_STEP * sight.range * ahead * np.append(0, _RING)).repeat(len(_HEADINGS), axis=1)
+    aside = sight.half_fov * np.tile(_HEADINGS, 1 + len(_RING))
+    return [
+        _poses(flat - distance * np.exp(1j * in_view), targets[..., 2], in_view),
+        _poses(flat + half - depth * across, targets[..., 2], np.angle(across)),
+        _poses(here, own[:, 2:3], bearing),
+        _poses(steps, own[:, 2:3], np.angle(np.take_along_axis(flat, faced, axis=1) - steps) + aside),
+    ]
+
+
+def _flat(points: Array) -> Array:
+    """Seen from above, as complex numbers."""
+    return points[..., 0] + 1j * points[..., 1]
+
+
+def _poses(places: Array, heights: Array, headings: Array | float) -> Array:
+    return np.stack(np.broadcast_arrays(places.real, places.imag, heights, headings), axis=2)
 
 
 def _facing_x(places: Array) -> Array:
@@ -121,3 +154,17 @@ def _obstruct(known: KnownMap, own: Array, poses: Array, there: Array, found: Ar
             if there[row, p]:
                 found[row, p, 0] = not is_free(known, row, load(poses[row, p]))
                 found[row, p, 1] = is_blocked(known, row, load(own[row]), load(poses[row, p]))
+
+
+@kernel
+def _turn_into_view(sight: Sight, known: KnownMap, targets: Array, held: Array, reach: float, bearing: Array) -> None:
+    """Turn each line of sight about its target, by as little as brings its start to a free place with a view."""
+    for row in range(len(targets)):
+        for k in range(targets.shape[1]):
+            target = load(targets[row, k])
+            for tried in range(_BEARINGS if held[row, k] else 0):
+                angle = bearing[row, k] + math.tau / _BEARINGS * ((tried + 1) // 2) * (1 if tried % 2 else -1)
+                eye = sub(target, (reach * math.cos(angle), reach * math.sin(angle), 0.0))
+                if is_free(known, row, eye) and not is_hidden(sight, known, row, eye, target):
+                    bearing[row, k] = angle
+                    break

@@ -24,6 +24,8 @@ class KnownTargets(NamedTuple):
     velocity: Array  # (M, K, 3)
     weight: Array  # (M, K) the chance that each is there; zero for an empty slot
     age: Array  # (M, K) seconds since a drone saw it
+    own_age: Array  # (M, K) seconds since this drone did
+    is_alone: Array  # (M, K) whether no other drone sees it
     search: Array  # (M, 3) where to look for others, or NaN
     missing: Array  # (M,) how many are known to be lost
 
@@ -66,8 +68,9 @@ class _Goals:
             (low <= position[..., : len(low)]) & (position[..., : len(low)] <= high)
         ).all(2)
         nowhere = np.full((len(due), 3), np.nan)
+        told = np.zeros(is_open.shape)
         return KnownTargets(
-            position, obs["goal_velocity"], is_open.astype(float), np.zeros(is_open.shape), nowhere, np.zeros(len(due))
+            position, obs["goal_velocity"], is_open.astype(float), told, told, told, nowhere, np.zeros(len(due))
         )
 
 
@@ -94,4 +97,5 @@ class _Sightings:
         estimates, search = self._tracker.estimates, self._search
         search.update(obs, known, estimates, np.flatnonzero(due), others[due, :, : 4 if self._team.camera else 3])
         place = np.where((search.missing[:, None] > 0) | self._team.anonymous, search.place, np.nan)
-        return KnownTargets(estimates.position, estimates.velocity, search.weight, estimates.age, place, search.missing)
+        sightings = estimates.age, self._tracker.own_age(), self._tracker.is_left_to_me(np.arange(len(due)))
+        return KnownTargets(estimates.position, estimates.velocity, search.weight, *sightings, place, search.missing)
