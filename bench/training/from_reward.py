@@ -30,7 +30,10 @@ class RewardRecipe(Recipe):
     format = COMPACT
 
     def _names_places(self, scenario: Scenario) -> bool:
-        """Behind the planner, which goes where the action says. A velocity would leave it the first target's place."""
+        """Behind the planner, which goes where the action says. A velocity would leave it the first target's place.
+
+        In `assign` the place is a goal that the action picks: a blend of the ways to several ends on none.
+        """
         return self.safety and TASK_PROBLEMS.get(scenario.task) in SHARED_TARGETS
 
     def _stream_count(self, scenario: Scenario) -> int:
@@ -41,7 +44,7 @@ class RewardRecipe(Recipe):
         layout = RowLayout.of([worlds.team for worlds in batches], relays=relays)
         if not self._names_places(batches[0].scenario):
             return compact_env(batches, layout, Aids(self.safety))
-        layout = replace(layout, period=2 * layout.period, place=_PLACE)
+        layout = replace(layout, period=2 * layout.period, place=_PLACE, picks=layout.problem == "assignment")
         return compact_env(batches, layout, Aids(self.safety), by_contribution=True)
 
     def _learner(self, seed: int) -> Any:

@@ -19,7 +19,7 @@ class Shown(NamedTuple):
     """The nearest targets that are free, and then the nearest that other drones seem to have."""
 
     way: Array  # (M, CANDIDATES, 3); zero where there is none
-    drift: Array  # (M, 3) the first one's velocity, if that is observed
+    drift: Array  # (M, CANDIDATES, 3) their velocities, if those are observed
     numbers: Array  # (M, 2 CANDIDATES): how fresh each is, from 1 to 0 for none, and then how surely it is taken
 
 
@@ -77,8 +77,25 @@ class Candidates:
         chosen = (np.arange(len(order))[:, None], order)
         there = known[chosen]
         way = (self._position[chosen] - obs["position"][:, None]) * there[..., None]
-        drift = self._velocity[chosen][:, 0] * there[:, :1]
+        drift = self._velocity[chosen] * there[..., None]
         return Shown(way, drift, np.hstack([self._freshness[chosen], self._taken[chosen] * there / _TAKEN]))
+
+    def clues(self, obs: Observation, shown: Shown, relayed: tuple[Array, Array] | None) -> Array:
+        """For picking among them: how far and how straight ahead each is, and how near to it another drone is heard of.
+
+        Those are the `relayed` ones, or else the graph neighbours.
+        """
+        positions, mask = relayed or (obs["link_position"], obs["link_mask"])
+        dim = self._team.dim
+        way = shown.way[..., :dim]
+        own = np.linalg.norm(way, axis=2)
+        to_links = (positions[..., :dim] - obs["position"][:, None, :dim])[:, None]
+        linked = np.linalg.norm(way[:, :, None] - to_links, axis=3)
+        linked = np.where(mask[:, None] > 0, linked, np.inf).min(axis=2, initial=np.inf)
+        ahead = np.einsum("mka,ma->mk", way, obs["velocity"][:, :dim]) / (own + _OCCUPYING)
+        return np.hstack(
+            [np.tanh(own / 4), ahead, np.tanh(own - linked), np.exp(-linked), np.exp(-linked / _OCCUPYING)]
+        )
 
     def _distances(self, points: Array) -> Array:
         """From each of a row's P points to each target, (M, P, K)."""

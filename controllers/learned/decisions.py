@@ -87,7 +87,12 @@ class Decisions:
         layout = self._layout
         action = np.clip(np.asarray(action, float), -1.0, 1.0)
         self._decided_at[due] = obs["time"][due]
-        if layout.place:
+        if layout.picks:
+            way, drift = self._observer.picked(action[:, :3])
+            self._place[due] = obs["position"][due]
+            self._place[due, : self._team.dim] += way[due]
+            self._drift[due, : self._team.dim] = drift[due]
+        elif layout.place:
             way = self._observer.to_world(layout.place * action[:, :3])
             way[:, self._team.dim :] = 0.0
             self._place[due] = (obs["position"] + way)[due]
@@ -100,13 +105,14 @@ class Decisions:
     def velocity(self, obs: Observation) -> Array:
         if self._messages:
             self._messages.carry(obs)
-        return velocity_towards(self._team, obs, self._place) if self._layout.place else self._velocity.copy()
+        return velocity_towards(self._team, obs, *self._aim(obs)) if self._layout.place else self._velocity.copy()
 
     def goal(self, obs: Observation) -> tuple[Array, Array] | None:
         """The place that the action names, or else the end of the drone's `way`, unless that depends on its links."""
         layout = self._layout
         depends_on_links = self._observer.reads_links or layout.problem not in ("coupled", *SHARED_TARGETS)
-        if depends_on_links and not layout.place:
-            return None
+        return None if depends_on_links and not layout.place else self._aim(obs)
+
+    def _aim(self, obs: Observation) -> tuple[Array, Array]:
         waited = np.round((obs["time"] - self._decided_at) / self._team.dt) * self._team.dt
         return self._place + waited[:, None] * self._drift, self._drift.copy()

@@ -26,6 +26,7 @@ INBOX_SLOTS = 4
 INBOX_HEADER = 7  # before each message: two vectors and a number
 CANDIDATES = 3  # of the targets that belong to nobody
 SHARED_TARGETS = ("watch", "assignment")
+_CLUES = 5  # more numbers for each, where a policy picks among them
 _LISTS = ("hazards", "inbox")
 _REACH = 1.0  # m
 _LEFT_OUT = {*map_keys(1), "link_loss"}  # keys of built-in sensors whose sizes change with the scenario
@@ -60,6 +61,8 @@ class RowLayout:
     """Whether a neighbour's position is moved on by the mean age of a beacon."""
     camera: bool = False
     """Whether the policy chooses where a camera looks."""
+    picks: bool = False
+    """Whether the action scores the candidates, and the drone flies to the one that scores highest."""
 
     @classmethod
     def of(cls, teams: Sequence[Team], action_repeat: int = ACTION_REPEAT, relays: bool = False) -> Self:
@@ -113,7 +116,7 @@ class RowLayout:
 
     @property
     def numbers(self) -> int:
-        return 2 * CANDIDATES if self.has_candidates else 1
+        return (2 + _CLUES * self.picks) * CANDIDATES if self.has_candidates else 1
 
     @property
     def own_size(self) -> int:
@@ -152,11 +155,14 @@ class RowLayout:
         closing = hazards[..., 3:6]
         left = left_of(xp, toward)
         along = xp.stack([(closing * toward).sum(axis=-1), (closing * left).sum(axis=-1)], axis=-1)
+        own, things = xp.concatenate([vectors, extra], axis=-2), xp.stack([toward, left, closing], axis=-2)
+        if self.picks:  # the gains are the scores
+            own, things = (xp.zeros_like(each[..., :3, :]) + xp.eye(3, dtype=rows.dtype) for each in (own, things))
         return View(
-            own_vectors=xp.concatenate([vectors, extra], axis=-2),
+            own_vectors=own,
             own_numbers=rows[..., : self.own_size],
             presence=hazards[..., 6:7],
-            thing_vectors=xp.stack([toward, left, closing], axis=-2),
+            thing_vectors=things,
             thing_numbers=xp.concatenate([hazards, along], axis=-1),
         )
 

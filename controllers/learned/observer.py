@@ -141,15 +141,22 @@ class Observer:
         drones = self._drones
         return drones.position + drones.vectors[:, _WAY], drones.vectors[:, _DRIFT].copy()
 
+    def picked(self, scores: Array) -> tuple[Array, Array]:
+        """The whole way to the last observation's candidate that has the highest of these scores, and its velocity."""
+        best = np.where(self._shown.numbers[:, :CANDIDATES] > 0, scores, -np.inf).argmax(axis=1)
+        chosen = np.arange(len(best)), best, slice(self._team.dim)
+        return self._shown.way[chosen], self._shown.drift[chosen]
+
     def _targets(self, obs: Observation, due: Array) -> tuple[dict[str, Array], Array]:
         """The vectors and the numbers that tell where each drone would go if it were alone."""
         problem = self._layout.problem
         if self._candidates:
             relayed = self._teammates.update(obs) if self._teammates else None
             self._candidates.update(obs, due, self._layout.period, relayed)
-            shown = self._candidates.shown(obs)
+            self._shown = shown = self._candidates.shown(obs)
+            clues = [self._candidates.clues(obs, shown, relayed)] if self._layout.picks else []
             others = {f"way_{k}": shown.way[:, k] for k in range(1, CANDIDATES)}
-            return {"way": shown.way[:, 0], "drift": shown.drift, **others}, shown.numbers
+            return {"way": shown.way[:, 0], "drift": shown.drift[:, 0], **others}, np.hstack([shown.numbers, *clues])
         seeing = (obs["target_count"] > 0)[:, None]
         if problem == "allocation":
             return {"way": obs["demand"] - obs["position"], "drift": obs["demand_velocity"]}, seeing

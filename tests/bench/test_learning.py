@@ -186,13 +186,28 @@ def test_a_team_in_which_one_drone_senses_the_target_does_not_drift_on_bad_links
     assert measure("lossy", name, num_drones=8, targets=[target], planner=False)["slot_error"] < 0.3
 
 
-def test_ppo_pays_for_the_positions_that_it_relays_in_assign_and_ippo_sends_none():
+def test_ppo_pays_for_the_positions_that_it_relays_in_assign_and_ippo_for_its_beacons():
     ppo, ippo = (measure("matching", name, planner=False, duration=2) for name in ("ppo", "ippo"))
-    assert ippo["bytes_per_second"] == 0
+    assert ippo["bytes_per_second"] == measure("open", "ippo", planner=False, duration=2)["bytes_per_second"] > 0
     assert ppo["bytes_per_second"] == pytest.approx(
         8 * 4 * (8 * 3), rel=0.1
     )  # decisions, bytes, and the table's numbers
     assert measure("matching", "ppo", loss=0.3)["success"]
+
+
+def test_ippo_picks_another_goal_than_the_nearest_if_a_beacon_comes_from_there():
+    """The second drone is out of sensing range, on the goal that is nearest to the first."""
+    apart = scenario([[0, 0], [3, 0]], [[3, 0], [-3.3, 0]], task="assign", duration=1.5)
+    assert flockopt.fly(apart, "ippo", physics="fast")["position"][-1, 0, 0] < -0.5
+
+
+@pytest.mark.parametrize("keys", [{}, {"planar": False}, {"silent": True}], ids=str)
+def test_ippo_keeps_up_with_the_moving_goal_that_it_has_picked(keys):
+    goals = [{"waypoints": [[0, 1, y], [6, 3.4, y]]} for y in (0, 3)]
+    moving = flockopt.load_scenario(
+        scenario([[0, 0], [0, 3]], [[1, 0], [1, 3]], task="assign", duration=5), targets=goals
+    )
+    assert measure(moving, "ippo", **keys)["final_error"] < 0.05
 
 
 def test_a_policy_flies_the_same_in_a_turned_world():

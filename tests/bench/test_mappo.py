@@ -11,8 +11,12 @@ from flockopt import assets
 from flockopt.bench.training import mappo
 from flockopt.bench.training.session import Training
 from flockopt.bench.training.variety import varied
+from flockopt.controllers.learned.mappo import options
 from flockopt.controllers.learned.mappo.design import HIDDEN, RecurrentActor
 from flockopt.controllers.learned.policy import Policy
+from flockopt.controllers.sharing.known_map import KnownMap
+from flockopt.geometry.shapes import BOX
+from flockopt.observation import blank_rows, map_keys
 
 OPEN_HALL = {"course.walls": 0, "duration": 2}
 
@@ -93,6 +97,23 @@ def test_in_watch_a_drone_earns_the_targets_that_it_alone_sees(training):
     env.stagger = False
     env.reset()
     assert env.step(np.zeros((env.num_envs, 5)))[1][:3] == pytest.approx([0.0, 0.1, 0.2])
+
+
+def test_a_camera_is_offered_a_view_of_a_target_behind_a_wall_and_of_each_pair():
+    team = flockopt.make_env("lookout", physics="fast").unwrapped.team
+    sight, wall = options.sight_of(team), blank_rows(map_keys(1), 1)
+    wall["map_mask"][:], wall["map_shape"][:] = 1, BOX
+    wall["map_center"][:], wall["map_half_size"][:] = [3, 0, 1], [0.1, 2, 1]
+    known, own = KnownMap.of(team, wall), np.array([[0.0, 0, 1, 0]])
+    targets, held = np.array([[[3.8, 0, 1], [5.8, 0.5, 1]]]), np.ones((1, 2), bool)
+    poses, there = options.options(team, sight, known, own, np.full((1, 3), np.nan), targets, held)
+    assert there.shape[1] == options.count_options("watch", True, 2)
+    at_first = poses[0, 2]
+    assert at_first[0] > 3.3  # past the wall, and clear of it
+    assert at_first[:2] + 0.5 * sight.range * np.array([np.cos(at_first[3]), np.sin(at_first[3])]) == pytest.approx(
+        [3.8, 0]
+    )
+    assert (options.views(sight, known, poses, there, targets, held)[0, 4, :, 0] > 0.5).all()
 
 
 def test_its_variants_change_the_team_on_a_course_too():
