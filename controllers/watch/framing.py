@@ -25,7 +25,7 @@ _URGENCY = 0.7  # how much more a lost target counts, since seeing it also saves
 _URGENT = 2.0  # s; after which that holds in full
 _DROPPED = 0.25  # s; with no detection, after which another drone is taken to have lost a target
 _OVERLAP = 1.15  # of the sectors of the first look, since the drones do not stand in one spot
-_TURNED = 0.1  # s; allowed beyond the time of a half turn, for the first look
+_TURNED = 0.45  # s; allowed beyond the time of the turn to its sector, to confirm the targets there
 
 
 def framing_bytes(team: Team) -> int:
@@ -52,9 +52,9 @@ class Framing:
         self._promised = np.zeros((rows, labels))  # the others' terms for a target that only this drone detects
         self._is_reviewed = False
         self._sectors = math.tau * drone_indices(team, rows) / team.num_drones
-        self._turned_at = math.pi / team.max_yaw_rate + _TURNED
+        self._turned_at = np.full(rows, math.nan)
         unswept = max(_OVERLAP * math.tau / team.num_drones - 2 * sight.half_fov, 0.0)
-        self._swept_at = self._turned_at + unswept / (SWEEP * team.max_yaw_rate)
+        self._sweep_time = unswept / (SWEEP * team.max_yaw_rate)
         self._outlook = Outlook(
             optics=Optics.of(team),
             estimates=self._forecast.expected,
@@ -76,6 +76,7 @@ class Framing:
         self._headings.restart(rows)
         self._outlook.trust[rows] = 1.0
         self._promised[rows] = 0.0
+        self._turned_at[rows] = math.nan
 
     def consult(self, known: KnownMap, rows: Array) -> None:
         """Let the hooks speak of these rows, as of their last reviews."""
@@ -136,10 +137,7 @@ class Framing:
         return options[chosen], terms[chosen]
 
     def steer(self, obs: Observation, choices: Array, goal: Array, drift: Array, yaw: Array) -> None:
-        """In every step, set each row's `goal`, its `drift` and the wanted `yaw`, which is NaN to look all round.
-
-        At first each drone looks over its own sector of the circle, and hovers until it has a target.
-        """
+        """In every step, set each row's `goal`, its `drift` and the wanted `yaw`, which is NaN to look all round."""
         if self._is_reviewed:
             rows = self._rows
             self._headings.review(self._known, rows, choices, self._tracker.is_left_to_me(rows, _DROPPED))
@@ -149,7 +147,14 @@ class Framing:
         self._forecast.follow()
         follow(self._outlook.estimates, choices, goal, drift)
         self._headings.turn(obs, yaw)
-        if len(early := np.flatnonzero(obs["time"] < self._swept_at)):
-            idle = early[choices[early, 0] == SEARCH]
-            goal[idle] = obs["position"][idle]
-            yaw[early] = np.where(obs["time"][early] < self._turned_at, self._sectors[early], math.nan)
+        if len(early := np.flatnonzero(~(obs["time"] >= self._turned_at + self._sweep_time))):
+            self._look_round(obs, early, choices, goal, yaw)
+
+    def _look_round(self, obs: Observation, rows: Array, choices: Array, goal: Array, yaw: Array) -> None:
+        """At first each drone looks over its own sector of the circle, and hovers until it has a target."""
+        new = rows[np.isnan(self._turned_at[rows])]
+        turn = (self._sectors[new] - obs["yaw"][new] + math.pi) % math.tau - math.pi
+        self._turned_at[new] = np.abs(turn) / self.team.max_yaw_rate + _TURNED
+        idle = rows[choices[rows, 0] == SEARCH]
+        goal[idle] = obs["position"][idle]
+        yaw[rows] = np.where(obs["time"][rows] < self._turned_at[rows], self._sectors[rows], math.nan)

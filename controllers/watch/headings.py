@@ -16,15 +16,15 @@ from flockopt.controllers.watch.poses import BODY, Outlook, miss, target_at
 from flockopt.kernel import Vec, clamp, inlined, kernel, load, norm, sub
 from flockopt.team import Team
 
-_BACKUP = 0.4  # what is left of the interest in a target that another drone detects
-_PROMISED = 0.4  # the least interest in one that no other does, whatever they claim
+_BACKUP = 0.3  # what is left of the interest in a target that another drone detects
+_PROMISED = 0.6  # the least interest in one that no other does, whatever they claim
 _CHOSEN = 0.2  # added for the two targets of the drone's choice, even while they are hidden
 _CHOSEN_REACH = 1.3  # of the range; up to which that holds
 _REACH, _RIM = 1.1, 0.15  # of the range; the interest falls to zero at the first, over the second
 _BEHIND = 0.6  # what is left of it behind another target
-_DISCOVERY = 1.5  # the worth of a target that is found, against one that is kept
+_DISCOVERY = 2.5  # the worth of a target that is found, against one that is kept
 _EDGE = 0.1  # of half the picture; in which a target's worth falls to zero at its end
-_CENTERING = 0.1  # what it loses from the middle to there
+_CENTERING = 0.2  # what it loses from the middle to there
 _TURN = 0.05  # the share of its worth that a heading loses for each radian to turn
 _LEAD = 0.1  # s; about how long the drone takes to follow, beyond the latency
 _NOTHING = 1e-3  # if no heading is worth more, the drone spins

@@ -58,6 +58,7 @@ _TRAVEL = 0.012  # the cost of a second of flight
 _TURN = 0.01  # of a quarter turn
 _INTRUSION = 2.0  # of each metre that a place is too near a target
 _SAME_SIDE = 0.04  # of looking at a target from where another drone does
+_CROWDING, _ELBOW_ROOM = 0.15, 1.0  # of a place where another drone is; m, at which that has fallen to zero
 _DETOUR = 1.5  # m; added for a place behind a wall
 
 _MARGIN = 0.4  # m; kept beyond the standoff
@@ -295,7 +296,7 @@ def _flight(outlook: Outlook, known: KnownMap, row: int, place: Vec) -> float:
 
 @subroutine
 def _place_cost(outlook: Outlook, known: KnownMap, row: int, place: Vec) -> float:
-    """For being in a wall or past the fence, too near a target, or on the side of one from which another looks."""
+    """For being in a wall or past the fence, too near a target or a drone, or where another looks from too."""
     optics = outlook.optics
     cost = 0.0 if is_free(known, row, place) else 1.0
     for axis in range(3):
@@ -310,6 +311,10 @@ def _place_cost(outlook: Outlook, known: KnownMap, row: int, place: Vec) -> floa
             theirs = sub(load(outlook.others[row, i]), target)
             if norm(theirs) < optics.range:
                 cost += _SAME_SIDE * max(2 * dot(_bearing(apart), _bearing(theirs)) - 1, 0.0)
+    for i in range(outlook.others.shape[1]):
+        gap = norm(sub(load(outlook.others[row, i]), place))
+        if gap < _ELBOW_ROOM:
+            cost += _CROWDING * (1 - gap / _ELBOW_ROOM)
     return cost
 
 
