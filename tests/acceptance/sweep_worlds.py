@@ -23,7 +23,7 @@ FILES = {
     "warehouse": WORLDS / "aws-warehouse/worlds/small_warehouse.world",
     "turtlebot3": WORLDS / "turtlebot3/worlds/turtlebot3_house.world",
 }
-FIRST_SEED = 5000
+FIRST_SEED = 7000
 needs_worlds = pytest.mark.skipif(not WORLDS.is_dir(), reason=f"{WORLDS} is absent")
 pytestmark = pytest.mark.filterwarnings("ignore:.*nothing is downloaded")
 

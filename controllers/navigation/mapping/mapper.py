@@ -31,9 +31,6 @@ from flockopt.team import Team
 
 _MOST_CANDIDATES = 4096
 _SCANNED_THICKNESS = 0.035  # m; scans leave gaps between points, which a sensor that is too near cannot fill
-# Told surfaces are mapped only for routes, since the filter is given them exactly. So in 3-D their points lie this
-# far apart, unless a drone could be routed between them. That halves their number.
-_TOLD_SPACING = 0.09  # m
 _SPARE_HITS = 1280  # in a step, besides those of a scan: outlines, what teammates tell, and free space
 _BEYOND = 0.2  # m; outside the geofence, of the surfaces that are taken from a known map
 _HIGHEST = 10.0  # m; of those surfaces
@@ -78,7 +75,6 @@ class Mapper:
     def _empty(self, rows: int) -> Maps:
         planar = self._team.planar
         buckets = (1024 if planar else 8192) if maps_points(self._team) else 1
-        is_coarse = self._team.told and self._team.drones.radius.min() + self._margin > _TOLD_SPACING
         return Maps(
             contents=Contents.zeros(rows),
             patches=MapEntry.zeros(rows, 1),
@@ -86,7 +82,7 @@ class Mapper:
             blocks=Block.zeros(rows, 1),
             points=Point.zeros(rows, 1),
             planar=planar,
-            spacing=0.03 if planar else _TOLD_SPACING if is_coarse else 0.06,
+            spacing=0.03 if planar else 0.06,
             thickness=0.005 if planar else _SCANNED_THICKNESS if self._scans else 0.02,
         )
 
