@@ -4,6 +4,9 @@ A target that is out of sight is first looked for at its estimate, until that ha
 missing. A grid over the area holds when each cell was last in a drone's view. A missing target is likely to be in a
 cell that has not been seen for long, and a lost one also near its estimate. A searching drone flies to the cell whose
 surroundings are the likeliest for the time that it takes to get there. In 3-D the grid fills the geofence.
+
+Without ids, some targets are always taken to be unknown: at first most likely beside those that have been found. Brisk
+walkers are taken to be passing through. Once lost they are gone, and others will come where they walked.
 """
 
 import math
@@ -32,6 +35,10 @@ _DISPERSAL = 10.0  # s; in which it halves
 _MEAN_NEARNESS = 0.05  # about the share of the area that it takes in
 _FADING = 0.02  # 1/s^2; the chance that a lost target is at its estimate is 1 / (1 + this age^2) at the most
 _FOUND_WITHIN = 3.0  # of a camera's range; a lost target that has walked so far is as likely to be found as not
+_STROLL, _BRISK = 0.7, 1.0  # m/s; from the one pace to the other, a target is taken ever more to be passing through
+_TRAFFIC_MEMORY = 240  # updates; over which a cell's traffic is averaged
+_TRAFFIC_REFILL = 3.0  # s; as `_REFILL`, for those who pass through
+_UNNOTICED = 4.0  # how many of them there are for each that is seen
 _NOTICED = 0.8  # of a camera's angle; where a search counts on finding a target
 _HEADINGS = 9  # that are told apart within half of that angle
 _MOST_HEADINGS = 720
@@ -71,7 +78,7 @@ def _headings(team: Team) -> int:
 
 
 def grid_bytes(team: Team) -> int:
-    return 4 * math.prod(_grid_shape(team)) + 8 * _headings(team)
+    return 8 * math.prod(_grid_shape(team)) + 8 * _headings(team)
 
 
 @by_address
@@ -81,6 +88,8 @@ class SearchGrid(NamedTuple):
     low: Array  # (M, 3) the corners of the area
     high: Array
     fading: Array  # (M, K) as `_FADING`
+    passing: Array  # (M, K) how far each target is taken to be passing through, from 0 to 1
+    traffic: Array  # as `seen_at`: at how many updates such a target was in each cell, with the old ones fading
     promise: Array  # (M, B) as in `Search`
     anonymous: bool
     manner: _Manner
@@ -94,6 +103,8 @@ class SearchGrid(NamedTuple):
             np.zeros((rows, 3)),
             np.zeros((rows, 3)),
             np.full((rows, targets), _FADING),
+            np.zeros((rows, targets)),
+            np.zeros((rows, *shape), np.float32),
             np.zeros((rows, _headings(team))),
             team.anonymous,
             _CAMERA if team.camera else _ALL_ROUND,
@@ -114,6 +125,7 @@ class Search:
         missing: (M,) how many are. Without ids, only those count that were lost in the last half minute.
         place: (M, 3) where to look for them.
         promise: (M, B) with cameras, how many a row expects to find at each of B even headings from where it is.
+        passing: (M, K) after `heed_pace`, how far each target is taken to be passing through.
     """
 
     def __init__(self, team: Team, sight: Sight, rows: int, targets: int, late: float = 0.0) -> None:
@@ -122,7 +134,7 @@ class Search:
         self._team = team
         self._sight = sight
         self._grid = SearchGrid.unseen(team, rows, targets)
-        self.promise = self._grid.promise
+        self.promise, self.passing = self._grid.promise, self._grid.passing
         self._belief, self.weight = np.zeros((2, rows, targets))
         self._cell = np.full(rows, -1)
         self.missing = np.zeros(rows, np.int64)
@@ -131,11 +143,13 @@ class Search:
     def restart(self, rows: Array) -> None:
         self._grid.seen_at[rows] = -math.inf
         self._belief[rows] = self.weight[rows] = self.missing[rows] = self.promise[rows] = 0
+        self._grid.traffic[rows] = 0.0
         self._cell[rows] = -1
 
     def heed_pace(self, rows: Array, pace: Array) -> None:
         """With a forecast that knows each target's `pace`, (R, K), a slow one is looked for longer at its estimate."""
         self._grid.fading[rows] = (np.maximum(pace, _WANDER) / (_FOUND_WITHIN * self._sight.range)) ** 2
+        self._grid.passing[rows] = self._team.anonymous * ((pace - _STROLL) / (_BRISK - _STROLL)).clip(0.0, 1.0)
 
     def update(self, obs: Observation, known: KnownMap, estimates: Estimates, rows: Array, others: Array) -> None:
         """Call it four times a second for each row. `others`, (R, n, 3), are the drones that it knows, or NaN.
@@ -186,6 +200,7 @@ def _search_alone(
         grid.promise[row] = 0.0
         if searches:
             weigh_cells(planning, estimates, weight[row], grid, time[r])
+            _add_traffic(planning, estimates, grid, time[r])
             _weigh_headings(planning, known, grid, own)
             _leave_to_nearer(planning, drones[r], grid)
             cell[row] = choose_cell(planning, known, grid, own, cell[row])
@@ -282,19 +297,24 @@ def mark_seen(planning: PlanningRow, known: KnownMap, drones: Array, grid: Searc
                         grid.seen_at[row, x, y, z] = time
 
 
+@inlined
+def _area(grid: SearchGrid, row: int) -> float:
+    return max((grid.high[row, 0] - grid.low[row, 0]) * (grid.high[row, 1] - grid.low[row, 1]), 1.0)
+
+
 @subroutine
 def weigh_cells(planning: PlanningRow, estimates: Estimates, weight: Array, grid: SearchGrid, time: float) -> None:
     """Set the `density` of the missing targets, which are those with no `weight`."""
     row = planning.row
     anywhere = _UNKNOWN * grid.anonymous
-    area = max((grid.high[row, 0] - grid.low[row, 0]) * (grid.high[row, 1] - grid.low[row, 1]), 1.0)
+    area = _area(grid, row)
     gathered = grid.anonymous * _GATHERED / (1 + time / _DISPERSAL)
     grid.density[:] = 0.0
     for k in range(len(weight)):
         age = estimates.age[row, k]
         if not weight[k] and age >= FORGOTTEN:
             anywhere += not grid.anonymous
-        elif not weight[k]:
+        elif not weight[k] and grid.passing[row, k] < 1:
             spread = grid.manner.spread * planning.sight.range + _WANDER * age
             haste = _REFILL / min(_REFILL, 1 + age) if grid.manner.returns else 1.0
             estimate = load(estimates.position[row, k])
@@ -302,7 +322,7 @@ def weigh_cells(planning: PlanningRow, estimates: Estimates, weight: Array, grid
                 x, y, z = _index(grid, cell)
                 apart = distance(planning.sight, _center(grid, row, x, y, z, estimate[2]), estimate) / spread
                 unseen = min(haste * (time - grid.seen_at[row, x, y, z]) / _REFILL, 1.0)
-                grid.density[x, y, z] += unseen / (spread * (1 + apart**2)) ** 2
+                grid.density[x, y, z] += (1 - grid.passing[row, k]) * unseen / (spread * (1 + apart**2)) ** 2
     for cell in range(grid.density.size):
         x, y, z = _index(grid, cell)
         unseen = min((time - grid.seen_at[row, x, y, z]) / _REFILL, 1.0)
@@ -323,11 +343,31 @@ def _nearness(planning: PlanningRow, estimates: Estimates, weight: Array, grid: 
 
 
 @subroutine
+def _add_traffic(planning: PlanningRow, estimates: Estimates, grid: SearchGrid, time: float) -> None:
+    """Note where targets are passing through, and add to the `density` those that will follow them."""
+    row = planning.row
+    for k in range(grid.passing.shape[1]):
+        if grid.passing[row, k] and estimates.age[row, k] < planning.fresh:
+            place = load(estimates.position[row, k])
+            (west, east) = _span(grid, row, place, 0, 0.0)
+            (south, north) = _span(grid, row, place, 1, 0.0)
+            (bottom, top) = _span(grid, row, place, 2, 0.0)
+            if west < east and south < north and bottom < top:
+                grid.traffic[row, west, south, bottom] += grid.passing[row, k]
+    share = _UNNOTICED * grid.density.size / _area(grid, row) / min(4 * (time + _TRAFFIC_REFILL), _TRAFFIC_MEMORY)
+    for cell in range(grid.density.size):
+        x, y, z = _index(grid, cell)
+        grid.traffic[row, x, y, z] *= 1 - 1 / _TRAFFIC_MEMORY
+        unseen = min((time - grid.seen_at[row, x, y, z]) / _TRAFFIC_REFILL, 1.0)
+        grid.density[x, y, z] += share * grid.traffic[row, x, y, z] * unseen
+
+
+@subroutine
 def _weigh_headings(planning: PlanningRow, known: KnownMap, grid: SearchGrid, eye: Vec) -> None:
     """Add the `density` of the cells in sight to the `promise` of the headings that take them in."""
     sight, row = planning.sight, planning.row
     count = grid.promise.shape[1]
-    share = (grid.high[row, 0] - grid.low[row, 0]) * (grid.high[row, 1] - grid.low[row, 1]) / grid.density.size
+    share = _area(grid, row) / grid.density.size
     (west, east) = _span(grid, row, eye, 0, sight.range)
     (south, north) = _span(grid, row, eye, 1, sight.range)
     (bottom, top) = _span(grid, row, eye, 2, sight.range)

@@ -95,7 +95,7 @@ class Framing:
         search.update(obs, known, outlook.estimates, rows, others)
         lost = (outlook.estimates.age[rows] - FRESH - self._tracker.late).clip(0.0, _URGENT) / _URGENT
         heard = (1 + np.isfinite(others[..., :1]).sum(axis=1)) / self.team.num_drones  # the rest may see it
-        outlook.weight[rows] *= 1 + _URGENCY * heard**2 * lost
+        outlook.weight[rows] *= 1 + _URGENCY * heard**2 * lost * (1 - search.passing[rows])
         detected = outlook.detected[rows] = self._tracker.own_age(rows) < FRESH
         promised = self._promised[rows] = terms * (detected & self._tracker.is_left_to_me(rows))
         outlook.unseen[rows] = np.exp(-np.maximum(terms - promised, 0.0))

@@ -13,11 +13,10 @@ from flockopt.bench.flights.gospa import gospa
 from flockopt.bench.flights.pairing import Pairing
 from flockopt.envs import FlockVectorEnv
 
-SEEDS = range(6000, 6100)
+SEEDS = range(7000, 7100)
 VARIANTS = {"five": {}, "eight": {"course.targets": 8}, "bad links": {"loss": 0.3, "delay": 0.1}}
 METHODS = ["finite-time", "projection", "gradient-tracking", "admm"]
 SILENT = ["local", "cmommt", "direct"]
-FALLS_SHORT = pytest.mark.xfail(reason="docs/cameras.md gives the figure")
 
 
 def means(label, episodes):
@@ -27,7 +26,8 @@ def means(label, episodes):
     print(
         label, shown, [each.metrics["first_contact"] for each in episodes if each.metrics["collisions"]][:3], flush=True
     )
-    return {key: np.mean(own) for key, own in columns.items()}
+    error = np.std(columns["coverage"], ddof=1) / len(episodes) ** 0.5
+    return {key: np.mean(own) for key, own in columns.items()} | {"error": error}
 
 
 @cache
@@ -36,10 +36,7 @@ def flown(controller, variant, seeds=SEEDS):
     return means(f"{controller}, {variant}:", fly_batch(pairing, seeds, "fast"))
 
 
-@pytest.mark.parametrize(
-    ("variant", "least"),
-    [pytest.param("five", 0.95, marks=FALLS_SHORT), pytest.param("eight", 0.82, marks=FALLS_SHORT), ("bad links", 0.9)],
-)
+@pytest.mark.parametrize(("variant", "least"), [("five", 0.95), ("eight", 0.82), ("bad links", 0.9)])
 def test_the_share_in_sight(variant, least):
     assert flown("watch", variant)["coverage"] >= least
 
@@ -132,7 +129,7 @@ def listed(points):
     return points[np.isfinite(points[:, 0])].astype(float)
 
 
-def test_tracks_are_nearly_as_good_as_those_of_a_central_tracker(seeds=SEEDS[:2]):
+def test_tracks_are_nearly_as_good_as_those_of_a_central_tracker(seeds=SEEDS[:10]):
     pytest.importorskip("stonesoup")
     frames = recorded_frames(seeds)
     ours, theirs = [], []
@@ -169,8 +166,8 @@ def watched_crowd(name):
 
 @needs_crowds
 @pytest.mark.parametrize("name", ["biwi_eth", "crowds_zara02", "students003"])
-def test_a_recorded_crowd_is_watched_better_than_with_no_messages(name, seeds=SEEDS[:3]):
+def test_a_recorded_crowd_is_watched_better_than_with_no_messages(name, seeds=SEEDS[:20]):
     crowd = watched_crowd(name)
     pairings = {each: Pairing(crowd, each, True, None, {"on_collision": "continue"}) for each in ("watch", "local")}
     ours, silent = (means(f"{name}, {each}:", fly_batch(own, seeds, "fast")) for each, own in pairings.items())
-    assert ours["coverage"] > silent["coverage"]
+    assert ours["coverage"] - silent["coverage"] > 2 * np.hypot(ours["error"], silent["error"])
