@@ -43,10 +43,12 @@ def among_walkers(seed, gait="mixed"):
     )
 
 
-def walked_in(path):
-    """A recorded person appears where the camera first saw them. Let this one walk there from 20 m farther back."""
-    way = path[min(3, len(path) - 1), 1:] - path[0, 1:]
-    return np.vstack([path[0] - [15, *(20 * way / max(np.linalg.norm(way), 1e-9))], path])
+def walked_in_and_out(path):
+    """A recorded person is there only while the camera saw them. Let this one come from 20 m away, and go as far."""
+    k = min(3, len(path) - 1)
+    ways = path[k, 1:] - path[0, 1:], path[-1, 1:] - path[-1 - k, 1:]
+    coming, going = ([15, *(20 * way / max(np.linalg.norm(way), 1e-9))] for way in ways)
+    return np.vstack([path[0] - coming, path, path[-1] + going])
 
 
 def crowd_from(rows, rng):
@@ -66,7 +68,7 @@ def across_crowd(rows, seed, walk_in=False):
     rng = np.random.default_rng(seed)
     x = np.median(rows[:, 2]) + np.arange(-2, 3)
     while True:
-        paths = [walked_in(path) if walk_in else path for path in crowd_from(rows, rng)]
+        paths = [walked_in_and_out(path) if walk_in else path for path in crowd_from(rows, rng)]
         sides = rng.permutation([rows[:, 3].min() - 1, rows[:, 3].max() + 1])
         starts, goals = (np.column_stack([x, np.full(5, y)]) for y in sides)
         places = [[np.interp(0, path[:, 0], axis) for axis in path.T[1:]] for path in paths if path[0, 0] <= 0]

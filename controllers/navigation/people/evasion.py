@@ -1,10 +1,12 @@
 """Avoiding people where there is room, by sampling manoeuvres and flying each ahead in a model of the drone.
 
 A person is predicted at constant velocity, but may turn, stop or set off at any moment. So each has a buffer zone as
-wide as it can walk while a drone gets out of its way. A manoeuvre holds one velocity for a while, and then makes for
-the goal. The one that is flown has the least cost
+wide as it can walk while a drone gets out of its way. Within that lies the error of the prediction, which grows with
+time: where a crowd leaves no room for the zones, it decides which gap to take. A manoeuvre holds one velocity for a
+while, and then makes for the goal. The one that is flown has the least cost
 
-    sum over the steps of  distance to the goal + discount(t) (w_near depth in the zones^2 + w_contact overlap).
+    sum over the steps of  distance to the goal
+        + discount(t) (w_zone depth in the zones^2 + exposure (w_error depth in the errors^2 + w_contact overlap)).
 """
 
 import math
@@ -36,6 +38,7 @@ from flockopt.kernel import (
     add,
     by_address,
     clamp,
+    dot,
     inlined,
     kernel,
     limit,
@@ -46,7 +49,7 @@ from flockopt.kernel import (
     sub,
     subroutine,
 )
-from flockopt.patches import Patch, distance_from
+from flockopt.patches import Patch, distance_from, nearest_along
 
 _STEP = 0.1  # s; of the model
 _STEPS = 24
@@ -62,9 +65,13 @@ _PRIOR = 8.0  # s; what the fear of the worst counts for in that average
 _SWERVE_TIME = 2.5  # s; over which the process noise gives the change of velocity that is feared
 _STEADIEST = 0.4  # of the pace; the least change that is feared
 _ALIKE = 0.02  # m; between the radii of a pillar and a person for which it is taken
-_NEAR = 60.0  # m; the cost of a zone's inner edge, as a distance from the goal
+_NEAR = 40.0  # m; the cost of a zone's inner edge, as a distance from the goal
+_CLOSE = 300.0  # m; the same for that of a prediction's error
 _CONTACT = 100.0  # m; the same for an overlap of `_DEEP`
 _DEEP = 0.1  # m
+_LEAST_ERROR = 0.1  # m; of a prediction
+_DRIFT = 0.3  # m/s; at which that grows, for the time of a reaction
+_FLEETING = 2.0  # m/s; a meeting at this relative speed lasts for fewer steps, so each counts twice
 _FORESIGHT = 1.5  # s; over which the discount falls to 1/e
 _DISCOUNT = np.exp(-_STEP * np.arange(_STEPS) / _FORESIGHT)
 _TEAMMATE_STEPS = 8  # for which a teammate is taken to keep its velocity
@@ -95,6 +102,7 @@ class MovingPatch(Record):
     clearance: float
     zone: float  # the width of the buffer zone
     steps: int  # for which it counts
+    is_person: bool
 
 
 @by_address
@@ -128,6 +136,13 @@ def _write(hazard: MovingPatch, patch: Patch, velocity: Vec, clearance: float, z
     hazard.clearance = clearance
     hazard.zone = zone
     hazard.steps = steps
+    hazard.is_person = False
+
+
+@inlined
+def _write_person(hazard: MovingPatch, patch: Patch, velocity: Vec, clearance: float, zone: float) -> None:
+    _write(hazard, patch, velocity, clearance, zone, _STEPS)
+    hazard.is_person = True
 
 
 @inlined
@@ -163,7 +178,7 @@ def _list_people(
         if not track.is_drone:
             center = add(load(track.center), load(track.velocity), drone.time - track.stamp)
             patch = Patch(center, load(track.half_size), track.radius)
-            _write(hazards[count], patch, load(track.velocity), settings.clearance, zone, _STEPS)
+            _write_person(hazards[count], patch, load(track.velocity), settings.clearance, zone)
             count += 1
     tracked = count
     for k in range(obstacles.mask.shape[1]):
@@ -173,7 +188,7 @@ def _list_people(
             for other in range(tracked):
                 is_new &= norm(horizontal(sub(load(hazards[other].center), patch.center))) > patch.radius
             if is_new:
-                _write(hazards[count], patch, ZERO, settings.clearance, zone, _STEPS)
+                _write_person(hazards[count], patch, ZERO, settings.clearance, zone)
                 count += 1
     return count
 
@@ -212,9 +227,23 @@ def _lay_targets(settings: PlannerSettings, drone: Drone, routes: Array, targets
 
 
 @inlined
+def _overlap(gap: float) -> float:
+    return _CONTACT * max(-gap, 0.0) / _DEEP
+
+
+@inlined
+def _meeting(person: MovingPatch, patch: Patch, position: Vec, velocity: Vec, error: float) -> float:
+    """The cost of the closest approach in the step that ends here. A runner would pass between two steps."""
+    closing = sub(velocity, load(person.velocity))
+    gap = nearest_along(patch, position, scale(closing, -_STEP))[0] - person.clearance
+    return (_CLOSE * max(1 - gap / error, 0.0) ** 2 + _overlap(gap)) * (1 + norm(closing) / _FLEETING)
+
+
+@inlined
 def _risk(hazards: Array, position: Vec, velocity: Vec, step: int) -> float:
     """A zone is measured from where the drone's momentum takes it, since that is where it would have to turn."""
     stop = add(position, velocity, _COMMITTED)
+    error = _LEAST_ERROR + _DRIFT * min((step + 1) * _STEP, _REACTION)
     total = 0.0
     for k in range(len(hazards)):
         hazard = hazards[k]
@@ -222,9 +251,11 @@ def _risk(hazards: Array, position: Vec, velocity: Vec, step: int) -> float:
             center = add(load(hazard.center), load(hazard.velocity), (step + 1) * _STEP)
             patch = Patch(center, load(hazard.half_size), hazard.radius)
             gap = distance_from(patch, position)[0] - hazard.clearance
-            if gap < hazard.zone + norm(sub(stop, position)):
+            if gap < max(hazard.zone, error) + norm(sub(stop, position)):
                 spare = clamp(min(gap, distance_from(patch, stop)[0] - hazard.clearance) / hazard.zone, 0.0, 1.0)
-                total += _NEAR * (1 - spare) ** 2 + _CONTACT * max(-gap, 0.0) / _DEEP
+                turning = _BRISK**2 / max(dot(load(hazard.velocity), load(hazard.velocity)), _BRISK**2)
+                total += _NEAR * turning * (1 - spare) ** 2
+                total += _meeting(hazard, patch, position, velocity, error) if hazard.is_person else _overlap(gap)
     return total
 
 

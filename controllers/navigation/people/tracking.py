@@ -18,7 +18,7 @@ from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, inlined, load, norm, store, sub, subroutine
 from flockopt.patches import ALL_AXES, ENDLESS, Patch
 
-MOST_TRACKS = 12
+MOST_TRACKS = 24
 STILL = 1e-3  # m/s
 CREEPING = 0.1  # m/s; routes go round what is slower
 _GATE = 0.15  # m; how far from where it was expected an obstacle is known again, besides what it may have turned
@@ -79,7 +79,7 @@ def _apart(track: ObstacleTrack, a: Vec, b: Vec) -> float:
 
 @subroutine
 def find_track(settings: PlannerSettings, drone: Drone, tracks: Array, seen: Sighting) -> int:
-    """The track of a sighted obstacle, or -1."""
+    """The track of a sighted obstacle, or -1. What is a body's width from a track may be walking beside it."""
     found = -1
     least = math.inf
     for k in range(drone.track_count):
@@ -88,7 +88,7 @@ def find_track(settings: PlannerSettings, drone: Drone, tracks: Array, seen: Sig
             continue
         age = seen.stamp - track.stamp
         miss = _apart(track, add(load(track.center), load(track.velocity), age), seen.patch.center)
-        gate = _GATE + 6 * settings.obstacle_noise + 2 * min(abs(age), 1.0) * speed_of(track)
+        gate = _GATE + 6 * settings.obstacle_noise + min(2 * abs(age) * speed_of(track), radius_of(track))
         mismatch = miss + 0.1 * norm(sub(seen.velocity, load(track.velocity)))
         if miss < gate and mismatch < least:
             found = k
@@ -97,17 +97,20 @@ def find_track(settings: PlannerSettings, drone: Drone, tracks: Array, seen: Sig
 
 
 @inlined
+def _farthest(drone: Drone, tracks: Array) -> tuple[float, int]:
+    """The distance and the number of the farthest track."""
+    farthest = (0.0, 0)
+    for k in range(drone.track_count):
+        distance = _apart(tracks[k], load(tracks[k].expected), load(drone.position))
+        farthest = (distance, k) if distance > farthest[0] else farthest
+    return farthest
+
+
+@inlined
 def _new_track(drone: Drone, tracks: Array, seen: Sighting) -> int:
     """Begin a track, in place of the farthest if there is no room."""
-    k = drone.track_count
-    if k < len(tracks):
-        drone.track_count += 1
-    else:
-        k = 0
-        for other in range(len(tracks)):
-            distance = norm(sub(load(tracks[other].expected), load(drone.position)))
-            if distance > norm(sub(load(tracks[k].expected), load(drone.position))):
-                k = other
+    k = drone.track_count if drone.track_count < len(tracks) else _farthest(drone, tracks)[1]
+    drone.track_count = max(drone.track_count, k + 1)
     track = tracks[k]
     track.is_drone = False
     track.stamp = track.told_at = -math.inf
@@ -143,6 +146,9 @@ def _is_news(track: ObstacleTrack) -> bool:
 def update_track(drone: Drone, tracks: Array, k: int, seen: Sighting) -> None:
     """Take a sighting into track k, or into a new one if k is -1. Of two sightings the later holds."""
     if k < 0:
+        is_full = drone.track_count == len(tracks)
+        if is_full and norm(horizontal(sub(seen.patch.center, load(drone.position)))) > _farthest(drone, tracks)[0]:
+            return
         k = _new_track(drone, tracks, seen)
     track = tracks[k]
     if seen.stamp <= track.stamp:
