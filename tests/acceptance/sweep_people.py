@@ -18,7 +18,7 @@ from walkers import across_crowd, among_walkers
 import flockopt
 
 CROWDS = Path(os.environ.get("FLOCKOPT_CROWDS", "crowds"))
-FIRST_SEED = 6000
+FIRST_SEED = 7000
 needs_crowds = pytest.mark.skipif(not CROWDS.is_dir(), reason="FLOCKOPT_CROWDS names no folder")
 
 
@@ -27,6 +27,7 @@ def report(name, flights):
     times = [flight.time for flight in flights if np.isfinite(flight.time)]
     touched = [k for k, flight in enumerate(flights) if flight.with_people]
     print(f"{name}: {len(times)} of {len(flights)} finish, in {np.mean(times):.1f} s; touch a person: {touched}")
+    print("do not finish:", [k for k, flight in enumerate(flights) if np.isnan(flight.time)])
     assert not any(flight.with_others for flight in flights)
     return len(times), len(touched)
 
@@ -51,7 +52,7 @@ def test_recorded_crowds(name, walk_in):
     """As recorded, people appear from nowhere, at times on a drone. The test allows for that; the manual counts it."""
     rows = np.loadtxt(CROWDS / f"{name}.txt")
     sources = [across_crowd(rows, FIRST_SEED + k, walk_in) for k in range(50)]
-    flights = fly_among_people(sources, together=False, worlds=10)
+    flights = fly_among_people(sources, together=False, worlds=25)
     finished, touched = report(f"{name}, {'walked in' if walk_in else 'as recorded'}", flights)
     hits = [(source, hit) for source, flight in zip(sources, flights, strict=True) for hit in flight.with_people[:1]]
     ages = [hit.time - source.obstacles[hit.other].waypoints[0][0] for source, hit in hits]
@@ -98,21 +99,20 @@ def step_time(task, paths):
 @pytest.mark.parametrize(
     ("kind", "speed", "least"),
     [
-        pytest.param("sparse", 0.25, 30, marks=pytest.mark.xfail(reason="29 finish")),
+        ("sparse", 0.25, 30),
         ("sparse", 0.5, 29),
         ("one-lane", 0.25, 23),
         ("one-lane", 0.5, 20),
     ],
 )
 def test_the_patrolled_mazes(kind, speed, least):
-    flights = fly_among_people([patrolled(maze, kind, speed) for maze in instances(kind)])
+    flights = fly_among_people([patrolled(maze, kind, speed) for maze in instances(kind)], worlds=10)
     assert report(f"{kind}, {speed} m/s", flights)[0] >= least
 
 
-@pytest.mark.xfail(reason="18 finish")
 def test_patrol():
     env, sources = flockopt.make_env("patrol", physics="fast"), []
-    for k in range(20):
+    for k in range(100):
         env.reset(seed=FIRST_SEED + k)
         sources.append(env.unwrapped.resolved_scenario())
-    assert report("patrol", fly_among_people(sources))[0] >= 19
+    assert report("patrol", fly_among_people(sources, worlds=20))[0] >= 95

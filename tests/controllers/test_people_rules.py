@@ -15,7 +15,7 @@ from flockopt.controllers.navigation.people import evasion, prediction, schedule
 from flockopt.controllers.navigation.people.roadmaps import BLOCKED, NODES, OFFSETS, LocalGraph, lay_roadmap
 from flockopt.controllers.navigation.people.space_time import SLICES, STEPS, TimeExpandedGraph
 from flockopt.controllers.navigation.people.tracking import ObstacleTrack
-from flockopt.controllers.navigation.records import Drone
+from flockopt.controllers.navigation.records import ASIDE, Drone
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.settings import make_settings
 from flockopt.kernel import ZERO
@@ -437,3 +437,188 @@ def test_a_known_map_holds_nothing_of_a_person():
     walker = {"shape": "cylinder", "radius": 0.2, "waypoints": [[0, 1, 0], [4, 3, 0]]}
     env = flockopt.make_env(scenario([[0, 0]], obstacles=[walker], known_map=True), physics="fast")
     assert not any(values.any() for key, values in env.reset(seed=0)[0].items() if key.startswith("map_"))
+
+
+def sighting(x, y, velocity=(1.0, 0.0), stamp=0.0):
+    return tracking.Sighting(Patch((x, y, 0.0), (0, 0, ENDLESS), 0.25), (*velocity, 0.0), stamp)
+
+
+@pytest.mark.parametrize(("beside", "track"), [(0.3, 0), (0.6, -1)])
+def test_one_who_walks_beside_a_track_that_is_out_of_sight_does_not_take_it_over(beside, track):
+    drone, tracks = records(Drone)[0], records(ObstacleTrack)
+    tracking.update_track(drone, tracks, -1, sighting(0, 0))
+    assert tracking.find_track(SETTINGS, drone, tracks, sighting(0.5, beside, stamp=0.5)) == track
+
+
+def test_a_drone_with_no_room_for_another_track_keeps_the_nearest():
+    drone, tracks = records(Drone)[0], records(ObstacleTrack, 2)
+    for x in (3, 1, 2, 4):
+        tracking.update_track(drone, tracks, -1, sighting(x, 0))
+    assert sorted(tracks["center"][:, 0]) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("speed", "age", "distance", "lives"),
+    [(1, 2, 9, True), (1, 4, 9, False), (0, 20, 9, True), (0, 30, 9, False), (0, 1, 1, False), (0, 0.1, 1, True)],
+)
+def test_a_track_ends_with_age_and_where_nobody_is_sensed(field, speed, age, distance, lives):
+    drone, tracks = records(Drone)[0], records(ObstacleTrack)
+    tracking.update_track(drone, tracks, -1, sighting(distance, 0, (speed, 0)))
+    drone.time = age
+    tracking.end_tracks(SETTINGS, drone, tracks, field.around)
+    assert drone.track_count == lives
+
+
+@pytest.mark.parametrize(
+    ("velocity", "stamp", "is_told", "is_alerted"),
+    [((1, 0), 0.1, False, False), ((1, 0), 0.6, True, False), ((1, 0.5), 0.1, True, True)],
+    ids=["steady", "long untold", "turning"],
+)
+def test_a_turn_is_told_and_acted_on_at_once(velocity, stamp, is_told, is_alerted):
+    drone, tracks = records(Drone)[0], records(ObstacleTrack)
+    tracking.update_track(drone, tracks, -1, sighting(0, 0))
+    assert drone.is_alerted
+    drone.is_alerted = tracks[0].sends_left = 0
+    tracking.update_track(drone, tracks, 0, sighting(stamp, 0, velocity, stamp))
+    assert (tracks[0].sends_left, drone.is_alerted) == (is_told, is_alerted)
+
+
+def risk_of(place, velocity, zone=1e-3, step=0):
+    """For a drone that hovers at the origin, of a person who is at `place` after so many steps."""
+    hazards, center = records(evasion.MovingPatch), np.subtract(place, np.multiply(velocity, 0.1 * (step + 1)))
+    evasion._write_person(hazards[0], Patch((*center, 0), (0, 0, ENDLESS), 0.25), (*velocity, 0), 0.1, zone)
+    return evasion._risk(hazards, ZERO, ZERO, step)
+
+
+def test_a_gap_must_be_the_wider_the_later_it_is_passed():
+    assert risk_of((0, 0.55), (1, 0), step=9) > 0 == risk_of((0, 0.55), (1, 0), step=0)
+
+
+def test_a_runner_who_passes_between_two_steps_costs_more_than_a_walker_does_in_one():
+    assert risk_of((0.3, 0.3), (6, 0)) > 2 * risk_of((0, 0.3), (1, 0))
+
+
+def test_the_zone_of_a_runner_counts_for_less_than_that_of_a_walker():
+    assert 0 < risk_of((0, 1), (3, 0), zone=1.5) < risk_of((0, 1), (1.4, 0), zone=1.5) / 3
+
+
+def test_two_people_who_cross_are_not_taken_to_have_turned(field):
+    watcher = Watcher(field)
+    for time in np.arange(0, 4, 0.25):
+        for way in (1, -1):
+            watcher.follow([time, way * (time / 2 - 1.06), 0], [time + 0.2, way * (time / 2 - 0.96), 0])
+    assert watcher.people["position"][:2, 0] == pytest.approx([0.8, -0.8], abs=0.05)
+
+
+def test_a_person_is_not_known_again_farther_along_the_line_than_one_can_have_walked(lane):
+    watcher = Watcher(lane).follow([0, -2, 0], [2, -1, 0]).guess().follow([3.5, 2, 1], [3.7, 2, 1.1])
+    assert np.count_nonzero(watcher.people["count"]) == 2
+
+
+def test_a_person_is_known_again_on_a_trail_rather_than_on_the_guess_of_another(lane):
+    watcher = Watcher(lane).follow([0, 1.8, 0], [4, -0.2, 0]).follow([4, -2.3, 0], [6, -1.3, 0]).guess()
+    watcher.follow([10, 0.8, 0], [10.2, 0.9, 0])  # just where the second is guessed to be
+    assert watcher.people["stamp"][:2] == pytest.approx([10, 5.8], abs=0.1)
+
+
+def test_a_turn_that_was_not_seen_is_placed_by_the_time_of_the_return(lane):
+    watcher = Watcher(lane).follow([0, -2, 0], [2, -1, 0]).guess().follow([9.75, -0.875, 0], [10.5, -1.25, 0])
+    assert watcher.person.turns_behind
+    assert watcher.person.points[watcher.person.first] == pytest.approx([1, 0], abs=0.2)
+
+
+def test_a_second_turn_at_one_place_ends_the_trail_there(field):
+    watcher = Watcher(field).follow([0, 3, 0], [6, 0, 0], [8, 1, 0], [10, 0, 0], [12, 1, 0], [14, 0, 0], [15, 0.5, 0])
+    assert watcher.penalty([0.5, 0]) and not watcher.penalty([2, 0])
+    assert watcher.person.turns_ahead and watcher.person.turns_behind and not watcher.person.surprises
+
+
+@pytest.mark.parametrize(("second_begins", "is_lost"), [(2.5, True), (1.0, False)], ids=["in turn", "together"])
+def test_two_records_that_were_never_in_sight_together_may_be_of_one_person(field, second_begins, is_lost):
+    watcher, drone = Watcher(field).follow([0, 0, 0], [1.1, 0.55, 0]), records(Drone)[0]
+    drone.position = (0, 9, 1)
+    for rows in ([second_begins, 0.5, 2], [second_begins + 0.2, 0.5, 1.9]), ([2.8, 0.5, 1.8], [5, 0.5, 0.6]):
+        drone.time = watcher.follow(*rows).time
+        prediction.watch_people(SETTINGS, drone, None, field.around, watcher.people)
+    assert (watcher.person.is_lost, np.count_nonzero(watcher.people["count"])) == (is_lost, 2)
+
+
+# A lane along x meets one along y, which is a dead end at y = -1.6 and opens at y = 2.
+TEE = [box(-1.4, 1.2, 2, 1.6), box(-1.4, -1, 2, 1.2), box(0.5, 0.2, 0.2, 3.6), box(0, -1.7, 1.2, 0.2)]
+
+
+@pytest.fixture(scope="module")
+def junction():
+    return planner_at([[0, 1]], radius=0.15, obstacles=TEE)
+
+
+def test_at_a_junction_a_person_may_take_either_turning(junction):
+    watcher = Watcher(junction).follow([0, -2, 0], [2, -1, 0]).guess()
+    assert watcher.expected(6)[1] > 0.5
+    assert watcher.penalty([0, -1], 4.0) > 50
+
+
+def test_a_person_is_not_feared_to_walk_through_a_wall(lane):
+    watcher = Watcher(lane).follow([0, 0, 0], [3.1, 1.55, 0]).guess()
+    assert watcher.person.room_ahead == pytest.approx(2.4 - 0.4 - 1.5, abs=0.05)
+    assert watcher.person.other_turning * trails.SPACING < 1.3
+
+
+def test_a_person_who_has_just_turned_into_a_dead_end_is_expected_to_walk_into_it_but_not_into_its_corners(junction):
+    watcher = Watcher(junction).follow([0, -2, 0], [4, 0, 0], [4.3, 0, -0.15], period=0.1).guess()
+    assert watcher.person.points[watcher.person.count - 1] == pytest.approx([0, -1.2], abs=0.15)
+
+
+def penalties(world, path, **keys):
+    """Of something that is due along rows of (t, x, y), as a function of the place and the time."""
+    grid, table = TimeExpandedGraph.empty(), np.array(path, float)
+    grid.centers[:] = np.column_stack([np.interp(TIMES, table[:, 0], axis) for axis in table.T[1:]])
+    grid.costs[np.searchsorted(TIMES, 5)] = 100
+    footprint = space_time.Footprint(
+        **{"radius": 0.3, "buffer": 0, "slack": 0.9, "untimely": 0.1, "hardness": 0} | keys
+    )
+    space_time.charge(SETTINGS, world.roadmaps.view(np.recarray)[0], grid, footprint)
+    return lambda place: penalty_at(world, grid, place, 5)
+
+
+def test_one_who_is_due_at_a_corner_may_still_be_on_the_way_in_or_already_on_the_way_out(field):
+    at = penalties(field, [[0, -5, 0], [5, 0, 0], [10, 0, 5]])
+    assert at([-0.78, 0]) and at([0, 0.78]) and not at([0.52, 0.0]) and not at([-0.52, 0.52])
+
+
+def test_a_plan_cannot_slip_through_a_person_between_two_slices(field):
+    at = penalties(field, [[0, -5, 0], [10, 5, 0]])
+    assert at([0.52, 0]) > 2 * at([0.91, 0]) > 0
+
+
+def test_to_fly_through_a_person_costs_far_more_than_to_give_up_the_margin(field):
+    watcher = Watcher(field).follow([0, 0, 0], [2, 1, 0], [4, 0, 0], [4.2, 0, 0])
+    assert watcher.penalty([0, 0], 4.0) > 10 * watcher.penalty([0, 0.26], 4.0) > 0
+
+
+def test_a_wall_is_feared_to_go_on_beyond_what_has_been_seen_of_it():
+    world, grid = planner_at([[0, 0]], obstacles=[box(0, 0.52, 1, 0.1)]), TimeExpandedGraph.empty()
+    k = np.linalg.norm(world.roadmaps["points"][0] - [0.91, 0.52], axis=1).argmin()
+    costs = []
+    for measured in (7, 2):
+        world.state.maps.patches["measured"][0, 0] = measured
+        world.roadmaps["good_until"] = 0
+        lay_roadmap(SETTINGS, world.state, 0, world.space, world.roadmaps)
+        space_time.solve(SETTINGS, world.roadmaps, 0, grid)
+        costs.append(grid.stay[k])
+    assert costs[1] > 5 * costs[0]
+
+
+def test_a_drone_that_has_fallen_behind_its_schedule_does_not_steer_through_a_wall():
+    world, plans = planner_at([[0, 0]], obstacles=[box(-0.4, 0.2, 1.6, 0.1)]), schedules.TimedPlan.zeros(1)
+    corners = ([0, 0.6, 0.6, 0], [0, 0, 0.4, 0.4])
+    plans["path"][0] = np.column_stack([np.interp(np.arange(STEPS), [0, 9, 15, 24], axis) for axis in corners])
+    world.drone.is_scheduled, plans["flown"] = True, 2.5
+    schedules._keep_to(SETTINGS, world.state, world.around.obstacles, plans)
+    assert world.state.routes["points"][0, ASIDE, 0, 0] == pytest.approx(0.6)
+
+
+def test_a_person_who_walks_beside_the_trail_is_not_expected_to_jump_onto_it(field):
+    watcher, grid = Watcher(field).follow([0, 3, 0], [6, 0, 0], [7, 0.5, 0], [9, 1.5, 0.3]), TimeExpandedGraph.empty()
+    prediction._write_expected(SETTINGS, watcher.person, 0.0, grid)
+    assert grid.centers[0, 1] > 0.2 and grid.centers[-1, 1] == 0

@@ -37,7 +37,9 @@ from flockopt.controllers.navigation.people.trails import (
     drop_guess_ahead,
     expected,
     heading_at,
+    is_near_line,
     known_way,
+    mirrored,
     mismatch,
     place_after,
     point_of,
@@ -49,13 +51,16 @@ from flockopt.controllers.navigation.routing.lattice import Context, Workspace
 from flockopt.controllers.navigation.routing.polylines import length_of, point_at
 from flockopt.controllers.navigation.routing.search import onward_query, search
 from flockopt.controllers.navigation.settings import PlannerSettings
-from flockopt.kernel import Vec, add, inlined, kernel, load, norm, sub, subroutine
+from flockopt.kernel import Vec, add, dot, inlined, kernel, load, norm, sub, subroutine
 
 MOST_PEOPLE = 8
 _LANE = 1.2  # m; the farthest wall that a person is taken to keep to
 _BEND = 0.3  # m; a lane's direction is taken over this, before and after a point
 _BEHIND = 4  # points; the way that a person came is taken over so many, or past a corner it would not be barred
+_AGAINST = -0.5  # the cosine below which two directions are opposed
 _ONWARD = 1.5  # m; the least that a person is taken to walk beyond the trail, since the lane may go on unseen
+_TURNING_POINTS = 24  # of the guess, over which another turning is looked for
+_SHORTEST_TURNING = 0.8  # m; a shorter one is a niche
 _GUESS_LIFE = 2.0  # s; after which the map may suggest a better one
 _STALE = 0.8  # s; of a sighting
 _MEMORY = 90.0  # s; of a person who is out of sight
@@ -69,6 +74,7 @@ _ESCAPE_TIME = 2.5  # s; for which a stop, a turn or a way straight on is planne
 _ERRATIC = 20.0  # s; times the rate of surprises, how much more a person's line is shunned
 _BUFFER = 0.25  # m
 _SLACK = 0.9  # s; by which a person may be early or late
+_HARDNESS = 10.0  # so a cornered drone gives up its margin rather than fly through the person
 _UNTIMELY = 0.12  # of a contact. At full cost, a drone just ahead of a person would rather fly through than stay there
 
 
@@ -79,7 +85,7 @@ def _take_in(people: Array, track: ObstacleTrack) -> bool:
     best = oldest = 0
     least = math.inf
     for k in range(len(people)):
-        unlike = mismatch(people[k], track.stamp, position) if people[k].count else math.inf
+        unlike = mismatch(people[k], track.stamp, position, velocity) if people[k].count else math.inf
         if unlike < least:
             best = k
             least = unlike
@@ -90,6 +96,22 @@ def _take_in(people: Array, track: ObstacleTrack) -> bool:
     if norm(velocity) > CREEPING:
         begin(people[oldest], radius_of(track), track.stamp, position, velocity)
     return norm(velocity) > CREEPING
+
+
+@inlined
+def _is_seen_as_another(people: Array, k: int) -> bool:
+    """Whether a person has since turned up near this one's line, and the two have never been in sight together.
+
+    One who is seen in two places, and not on the way between them, gets two records.
+    """
+    is_twin = False
+    for j in range(len(people)):
+        later = people[j].stamp - people[k].stamp
+        if people[j].count and abs(later) < _STALE:
+            people[k].seen_with |= 1 << j
+        elif people[j].count and later > 0 and not people[k].seen_with >> j & 1:
+            is_twin |= is_near_line(people[k], load(people[j].position))
+    return is_twin
 
 
 @subroutine
@@ -105,6 +127,8 @@ def watch_people(settings: PlannerSettings, drone: Drone, tracks: Array, around:
         person = people[k]
         if drone.time > person.stamp + _MEMORY:
             person.count = 0
+        elif person.count and _is_seen_as_another(people, k):
+            person.is_lost = True
         elif person.count and drone.time > person.stamp + UNSEEN:
             place = add(expected(person, drone.time), (0.0, 0.0, drone.position[2] * 1.0))
             person.is_lost |= is_missing(settings, drone, around, place)
@@ -142,8 +166,18 @@ def _follow_lane(walls: Map, lane: Route, start: Vec, heading: Vec, person: Pers
 
 
 @subroutine
+def _room_ahead(walls: Map, person: PersonTrail, start: Vec, heading: Vec, most: float) -> float:
+    """A person keeps as far from the wall ahead as from the one beside, which leaves a drone the corner."""
+    short = max(clearance(walls, start, start, 2 * person.radius) - person.radius / 2, 0.0)
+    return max(free_run(walls, start, heading, person.radius / 2, most + short) - short, 0.0)
+
+
+@subroutine
 def _guess_ahead(context: Context, lane: Route, person: PersonTrail) -> None:
-    """Search the way out to open space. Where straight on leads there as soon, or the way is short, go straight on."""
+    """Search the way out to open space, and go straight on where that ends.
+
+    Straight on also holds if it leads there as soon, or if the person has just turned away, into a dead end.
+    """
     walls = context.obstacles
     space = context.space
     start = add(point_of(person, person.last), (0.0, 0.0, context.drone.position[2] * 1.0))
@@ -153,12 +187,45 @@ def _guess_ahead(context: Context, lane: Route, person: PersonTrail) -> None:
     straight = add(start, heading, length_of(lane))
     room = context.settings.wide + context.settings.spacing
     is_open = clearance(walls, straight, straight, room) >= room
-    if not (is_open and clearance(walls, start, straight, person.radius) >= person.radius):
+    walking = unit(load(person.velocity))
+    is_at_end = person.along > person.last - 1 and dot(walking, came) > _AGAINST
+    has_turned_away = is_at_end and dot(walking, unit(sub(point_at(lane, 2 * _BEND)[0], start))) < _AGAINST
+    if has_turned_away:
+        append(person, add(load(person.position), walking, _room_ahead(walls, person, start, walking, _BEND)))
+    elif not (is_open and clearance(walls, start, straight, person.radius) >= person.radius):
         _follow_lane(walls, lane, start, heading, person)
     end = add(point_of(person, person.count), (0.0, 0.0, start[2]))
-    heading = heading_at(person, person.count - 1)
+    heading = walking if has_turned_away else heading_at(person, person.count - 1)
     onward = max(_ONWARD - (person.count - 1 - person.last) * SPACING, 0.0)
-    append(person, horizontal(add(end, heading, free_run(walls, end, heading, person.radius / 2, onward))))
+    append(person, horizontal(add(end, heading, _room_ahead(walls, person, end, heading, onward))))
+
+
+@inlined
+def _leaves_guess(person: PersonTrail, fork: int, k: int) -> bool:
+    return norm(sub(mirrored(person, fork, k), point_of(person, k))) > 2 * person.radius
+
+
+@inlined
+def _look_ahead(walls: Map, person: PersonTrail, drone: Vec) -> None:
+    """Find how far the person can go straight on, and the other turning off the guess that passes nearest the drone."""
+    up = (0.0, 0.0, drone[2])
+    start = add(load(person.position), up)
+    person.room_ahead = _room_ahead(walls, person, start, unit(load(person.velocity)), _ESCAPE_TIME * person.pace)
+    person.fork, person.other_turning = person.last, 0
+    end = min(person.count, person.last + _TURNING_POINTS)
+    least = math.inf
+    for fork in range(person.last, end):
+        nearest, free = math.inf, 0
+        for k in range(fork + 1, end):
+            place = add(mirrored(person, fork, k), up)
+            if clearance(walls, place, place, person.radius) < 0.75 * person.radius:
+                break
+            free += 1
+            if _leaves_guess(person, fork, k):
+                nearest = min(nearest, norm(sub(place, drone)))
+        rank = nearest - free * SPACING / 2  # of two images of one turning, the longer runs along it
+        if free * SPACING > _SHORTEST_TURNING and rank < least:
+            person.fork, person.other_turning, least = fork, free, rank
 
 
 @kernel
@@ -168,14 +235,16 @@ def guess_lanes(state: PlannerState, row: int, space: Workspace, people: Array) 
     context = Context(state.settings[row], drone, walls_of(map_of(state.maps, row)), space, state.doors[row, :0])
     for k in range(len(people)):
         person = people[k]
-        if not person.count or drone.time < person.guessed_at + _GUESS_LIFE:
+        if not person.count:
             continue
-        person.guessed_at = drone.time
-        for _ in range(2):
-            drop_guess_ahead(person)
-            if not person.turns_ahead:
-                _guess_ahead(context, state.routes[row, TRIAL], person)
-            reverse(person)
+        if drone.time >= person.guessed_at + _GUESS_LIFE:
+            person.guessed_at = drone.time
+            for _ in range(2):
+                drop_guess_ahead(person)
+                if not person.turns_ahead:
+                    _guess_ahead(context, state.routes[row, TRIAL], person)
+                reverse(person)
+        _look_ahead(context.obstacles, person, load(drone.position))
 
 
 @inlined
@@ -193,9 +262,11 @@ def _fading(seconds: float) -> float:
 def _write_expected(settings: PlannerSettings, person: PersonTrail, age: float, grid: TimeExpandedGraph) -> None:
     """It counts in full for as long as the person is on the trail and is unlikely to have stopped or turned."""
     known = min(known_way(person) / person.pace, 1 / surprise_rate(person) if person.surprises else math.inf)
+    off_line = sub(load(person.position), place_after(person, 0.0))
     for k in range(SLICES):
         ahead = slice_time(settings, k)
-        grid.centers[k, 0], grid.centers[k, 1], _ = expected(person, person.stamp + age + ahead)
+        center = add(expected(person, person.stamp + age + ahead), off_line, max(1 - (age + ahead) / _GUESS_TIME, 0.0))
+        grid.centers[k, 0], grid.centers[k, 1], _ = center
         grid.costs[k] = _CONTACT * (1.0 if age + ahead <= known else _fading(age) * _fading(ahead))
 
 
@@ -219,9 +290,24 @@ def _write_straight(settings: PlannerSettings, person: PersonTrail, age: float, 
     """Off the trail, the person may go straight on where the lane is guessed to bend or end."""
     for k in range(SLICES):
         ahead = age + slice_time(settings, k)
-        center = add(load(person.position), load(person.velocity), min(ahead, _ESCAPE_TIME))
+        center = add(
+            load(person.position), load(person.velocity), min(ahead, _ESCAPE_TIME, person.room_ahead / person.pace)
+        )
         grid.centers[k, 0], grid.centers[k, 1], _ = center
         grid.costs[k] = _CONTACT * _POSSIBLE * (known_way(person) / person.pace < ahead < _ESCAPE_TIME)
+
+
+@inlined
+def _write_other_turning(settings: PlannerSettings, person: PersonTrail, age: float, grid: TimeExpandedGraph) -> None:
+    """At a junction beyond the trail, it is as likely as the one that is guessed."""
+    for k in range(SLICES):
+        ahead = slice_time(settings, k)
+        walked = round(person.along + person.pace * (age + ahead) / SPACING)
+        at = min(walked, person.fork + person.other_turning)
+        grid.centers[k, 0], grid.centers[k, 1], _ = mirrored(person, person.fork, at)
+        is_on_it = at > person.fork and walked - at < person.pace * _SLACK / SPACING
+        is_possible = is_on_it and _leaves_guess(person, person.fork, at)
+        grid.costs[k] = _CONTACT * _fading(age) * _fading(ahead) * is_possible
 
 
 @inlined
@@ -238,13 +324,15 @@ def _charge_person(
     if person.is_lost:
         return
     _write_expected(settings, person, age, grid)
-    charge(settings, roadmap, grid, Footprint(radius, _BUFFER, _SLACK, _UNTIMELY))
-    bare = Footprint(radius, 0.0, _SLACK, _UNTIMELY)
+    charge(settings, roadmap, grid, Footprint(radius, _BUFFER, _SLACK, _UNTIMELY, _HARDNESS))
+    bare = Footprint(radius, 0.0, _SLACK, _UNTIMELY, 0.0)
     _write_surprise(settings, person, age, -person.pace, grid)
     charge(settings, roadmap, grid, bare)
     if person.is_standing:
         _write_surprise(settings, person, age, person.pace, grid)
     else:
+        _write_other_turning(settings, person, age, grid)
+        charge(settings, roadmap, grid, bare)
         _write_straight(settings, person, age, grid)
     charge(settings, roadmap, grid, bare)
 

@@ -23,6 +23,7 @@ OFFSETS = np.array([1, SIDE, SIDE + 1, SIDE - 1])
 _LEAD = 8  # cells by which the roadmap may be shifted towards the aim
 _STRIDE = 6  # cells by which it moves with the drone
 _SNUG = 0.005  # m; beyond the clearance, for a node in a corner
+_UNSEEN = 0.6  # m; how far a wall whose end has not been seen may go on
 _LIFE = 3.0  # s; after which it is laid anew, since surface points move and fade
 
 
@@ -33,6 +34,7 @@ class LocalGraph(Record):
     checksum: float  # of the map
     good_until: float
     points: Annotated[Array, ("f4", (NODES, 2))]
+    may_be_wall: Annotated[Array, ("u1", NODES)]  # beyond what has been seen of one
     lengths: Annotated[Array, ("f4", (len(OFFSETS), NODES))]  # of the edges
     to_go: Annotated[Array, ("f4", NODES)]  # the length of the way to the end
 
@@ -98,6 +100,26 @@ def _lay_nodes(context: Context, roadmap: LocalGraph) -> None:
         if room >= settings.clearance or k == roadmap.goal:
             roadmap.to_go[k] = 0.0
             _join(roadmap, local, k, settings.clearance, needed_at_goal)
+
+
+@inlined
+def _mark_unseen_walls(settings: PlannerSettings, walls: Array, roadmap: LocalGraph) -> None:
+    """A wall is mapped only as far as a drone has come along it, so there seems to be a door just ahead."""
+    for k in range(NODES):
+        roadmap.may_be_wall[k] = False
+    for w in range(len(walls)):
+        wall = walls[w]
+        is_level = abs(wall.center[2] - roadmap.end[2]) < wall.half_size[2] + settings.clearance
+        if wall.gone or not is_level or int(wall.measured) & 3 == 3:
+            continue
+        wide = wall.half_size[0] + (settings.clearance if int(wall.measured) & 1 else _UNSEEN)
+        deep = wall.half_size[1] + (settings.clearance if int(wall.measured) & 2 else _UNSEEN)
+        first, last = cells_near(settings.pitch, roadmap, 0, wall.center[0], wide)
+        low, high = cells_near(settings.pitch, roadmap, 1, wall.center[1], deep)
+        for row in range(low, high):
+            for k in range(row * SIDE + first, row * SIDE + last):
+                x, y, _ = sub(node_at(roadmap, k), load(wall.center))
+                roadmap.may_be_wall[k] |= abs(x) < wide and abs(y) < deep
 
 
 @inlined
@@ -172,4 +194,5 @@ def lay_roadmap(settings: PlannerSettings, state: PlannerState, row: int, space:
     roadmap.checksum = checksum
     roadmap.good_until = drone.time + _LIFE
     _lay_nodes(context, roadmap)
+    _mark_unseen_walls(settings, context.obstacles.patches, roadmap)
     _measure_ways(roadmap)

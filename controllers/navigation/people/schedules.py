@@ -15,6 +15,8 @@ from flockopt.controllers.base.records import Record
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
 from flockopt.controllers.motion.vectors import horizontal
 from flockopt.controllers.navigation.avoidance.steering import ARRIVAL_GAIN
+from flockopt.controllers.navigation.mapping.free_space import clearance
+from flockopt.controllers.navigation.mapping.storage import Map, map_of
 from flockopt.controllers.navigation.people.prediction import MOST_PEOPLE, charge_people, guess_lanes, watch_people
 from flockopt.controllers.navigation.people.roadmaps import LocalGraph, lay_roadmap
 from flockopt.controllers.navigation.people.space_time import (
@@ -208,7 +210,7 @@ def _charge_drones(
 ) -> None:
     """Those whose schedules have been heard, and those that are only sensed."""
     drone = state.drones[row]
-    footprint = Footprint(settings.spacing, _BUFFER, _SLACK, 1.0)
+    footprint = Footprint(settings.spacing, _BUFFER, _SLACK, 1.0, 0.0)
     for slot in range(table.records.shape[1]):
         age = _age(settings, drone, table, row, slot)
         if age < _LIFE:
@@ -298,6 +300,17 @@ def _is_chased(settings: PlannerSettings, obstacles: Obstacles, i: int) -> bool:
     return False
 
 
+@inlined
+def _in_sight(settings: PlannerSettings, obstacles: Map, path: Array, seconds: float, position: Vec) -> Vec:
+    """`_place`, or the last one before it that a drone which has fallen behind can fly straight to."""
+    needed = settings.clearance / 2
+    place = _place(settings, path, seconds, position[2])
+    while seconds > step_time(settings) and clearance(obstacles, position, place, needed) < needed:
+        seconds -= step_time(settings)
+        place = _place(settings, path, seconds, position[2])
+    return place
+
+
 @kernel
 def _keep_to(settings: PlannerSettings, state: PlannerState, obstacles: Obstacles, schedules: Array) -> None:
     """Put the route ASIDE so far ahead on the schedule that a drone which makes for it is on time."""
@@ -310,7 +323,7 @@ def _keep_to(settings: PlannerSettings, state: PlannerState, obstacles: Obstacle
         path = schedules[i].path
         flown = schedules[i].flown
         schedules[i].flown += settings.dt * (_HASTE if _is_chased(settings, obstacles, i) else 1.0)
-        place = _place(settings, path, flown + 1 / ARRIVAL_GAIN, position[2])
+        place = _in_sight(settings, map_of(state.maps, i), path, flown + 1 / ARRIVAL_GAIN, position)
         farthest = 0.0
         for point in (position, place, _place(settings, path, flown + 1.0, position[2])):
             farthest = max(farthest, norm(horizontal(sub(point, aim))))

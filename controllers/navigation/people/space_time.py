@@ -8,6 +8,7 @@ node k, the cost to go is
 where an edge along an axis takes d = 2 steps, and a diagonal one 3.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -36,6 +37,7 @@ from flockopt.kernel import (
     kernel,
     load,
     norm,
+    scale,
     sub,
     subroutine,
     vector_kernel,
@@ -47,10 +49,12 @@ _LONGEST = 3  # steps; of an edge
 _CRUISE = 0.62  # of the top speed; what the filter leaves of it among walls
 # For each second at the inner edge of a buffer zone. If it faded with a guess, passing would always be put off.
 _CLOSE = 3.0
+_DUE = 0.25  # of the slack; within which a person counts as on time
 _ON_A_PATH = 0.3  # for each second spent where a person walks
 _LEFT_ON_A_PATH = 8.0  # for a plan that ends there
+_IN_UNSEEN_WALL = 8.0  # for each second where a wall may go on
 _MOVING = 0.3  # for each second of flight
-_LEFT_TO_GO = 1.5  # for each second of flight that remains at the end
+_LEFT_TO_GO = 3.0  # for each second of flight that remains at the end
 _WAITING = 0.7  # for each second away from the end
 _NOT_THERE = 0.3  # more for each second a metre or more from it
 _FAR = 0.02  # for each second and each metre still to go, so that nothing is put off
@@ -64,6 +68,7 @@ class Footprint(NamedTuple):
     buffer: float  # the width of the ring round it in which a drone would rather not be
     slack: float  # s; by which it may be early or late
     untimely: float  # the share of its cost where it would be only if early or late
+    hardness: float  # how much more its middle costs than its rim, which is only the drone's margin
 
 
 @by_address
@@ -111,22 +116,39 @@ def _penalty(distance: float, footprint: Footprint, cost: float) -> float:
 
 
 @inlined
+def _from_stretch(point: Vec, back: Vec, onward: Vec) -> float:
+    """The distance of a point from two segments that start at the origin."""
+    least = math.inf
+    for leg in (back, onward):
+        apart = add(point, leg, -clamp(dot(point, leg) / (dot(leg, leg) + 1e-9), 0.0, 1.0))
+        least = min(least, dot(apart, apart))
+    return math.sqrt(least)
+
+
+@inlined
 def _charge_stretch(
-    pitch: float, roadmap: LocalGraph, penalty: Array, footprint: Footprint, cost: float, middle: Vec, along: Vec
+    pitch: float, roadmap: LocalGraph, penalty: Array, footprint: Footprint, cost: float, stretch: tuple[Vec, Vec, Vec]
 ) -> None:
-    """Charge the slices of `penalty` for something that is anywhere on a stretch."""
+    """Charge the slices of `penalty` for something that is due at the middle of a stretch, which may bend there.
+
+    The full cost holds a little before and after, or a plan could slip through a person between two slices.
+    """
+    late, middle, early = stretch
+    back, onward = sub(late, middle), sub(early, middle)
     reach = footprint.radius + footprint.buffer
-    first, last = cells_near(pitch, roadmap, 0, middle[0], reach + abs(along[0]) / 2)
-    low, high = cells_near(pitch, roadmap, 1, middle[1], reach + abs(along[1]) / 2)
-    inverse = 1 / (dot(along, along) + 1e-9)
+    first, last = cells_near(pitch, roadmap, 0, middle[0], reach + max(abs(back[0]), abs(onward[0])))
+    low, high = cells_near(pitch, roadmap, 1, middle[1], reach + max(abs(back[1]), abs(onward[1])))
     for row in range(low, high):
         for k in range(row * SIDE + first, row * SIDE + last):
             from_middle = sub(node_at(roadmap, k), middle)
-            apart = add(from_middle, along, -clamp(dot(from_middle, along) * inverse, -0.5, 0.5))
-            if dot(apart, apart) < reach * reach:
-                charge = _penalty(norm(apart), footprint, cost * footprint.untimely)
-                if dot(from_middle, from_middle) < footprint.radius**2:
-                    charge = max(charge, _penalty(norm(from_middle), footprint, cost))
+            distance = _from_stretch(from_middle, back, onward)
+            if distance < reach:
+                charge = _penalty(distance, footprint, cost * footprint.untimely)
+                if distance < footprint.radius:
+                    due = _from_stretch(from_middle, scale(back, _DUE), scale(onward, _DUE))
+                    depth = 1 - due / footprint.radius
+                    if depth > 0:
+                        charge = max(charge, _penalty(due, footprint, cost) + cost * footprint.hardness * depth**2)
                 for at in range(len(penalty)):
                     penalty[at, k] += charge
 
@@ -139,12 +161,12 @@ def charge(settings: PlannerSettings, roadmap: LocalGraph, grid: TimeExpandedGra
     begin = 0
     for k in range(SLICES):
         now = _center(grid, k, height)
-        along = sub(_center(grid, k + slack, height), _center(grid, k - slack, height))
-        stays = norm(along) == 0 and _center(grid, k + slack + 1, height) == now
+        stretch = (_center(grid, k - slack, height), now, _center(grid, k + slack, height))
+        stays = stretch[0] == now and stretch[2] == now and _center(grid, k + slack + 1, height) == now
         if stays and k + 1 < SLICES and grid.costs[k + 1] == grid.costs[k]:
             continue
         if grid.costs[k]:
-            _charge_stretch(settings.pitch, roadmap, grid.penalty[begin : k + 1], footprint, grid.costs[k], now, along)
+            _charge_stretch(settings.pitch, roadmap, grid.penalty[begin : k + 1], footprint, grid.costs[k], stretch)
         begin = k + 1
 
 
@@ -174,7 +196,7 @@ def solve(settings: PlannerSettings, roadmaps: Array, row: int, grid: TimeExpand
     for k in range(NODES):
         way = roadmap.to_go[k]
         away = _WAITING + _NOT_THERE * min(way, 1.0) + _FAR * way + _ON_A_PATH * grid.on_path[k]
-        grid.stay[k] = away * (k != roadmap.goal)
+        grid.stay[k] = (away + _IN_UNSEEN_WALL * roadmap.may_be_wall[k]) * (k != roadmap.goal)
         left = _LEFT_TO_GO * way / (_CRUISE * settings.speed) + _LEFT_ON_A_PATH * min(grid.on_path[k], 1.0)
         for step in range(STEPS - 1, STEPS + _LONGEST):
             grid.to_go[step, k] = left / step_time(settings)

@@ -20,9 +20,12 @@ _ON_LINE = 0.35  # m
 _GAP = 0.8  # m; beyond an end of the line, within which a person is taken to have gone on from there
 _WATCHED = 2.0  # s; between two sightings, within which a person cannot have gone far
 _GATE = 0.2  # m; how far from where it can have got to a person is still known again
+_TURN_MISMATCH = 0.4  # of a sighting in which the person has turned round; so two who cross are not swapped
 _AT_END = 0.6  # m; a turn farther than this from the end of the trail is a surprise
 _FORGIVEN = 1  # surprises; after more, a person is not taken to pace
 _BACKWARDS = -0.7  # the cosine below which a person walks against the line
+_APPROACH = 2  # points; over which the direction into a junction is taken
+_NOWHERE = (1e9, 1e9, 0.0)
 UNSEEN = 1.0  # s
 
 
@@ -32,6 +35,8 @@ class PersonTrail(Record):
     last: int  # to this one
     turns_ahead: bool  # the person has been seen to turn at the last
     turns_behind: bool
+    turned_ahead_at: Vector  # where the person was last seen to turn when walking this way
+    turned_behind_at: Vector
     guessed_at: float  # when the rest of the line was
     radius: float
     stamp: float  # of the last sighting
@@ -39,8 +44,12 @@ class PersonTrail(Record):
     velocity: Vector
     along: float  # the position on the line, in points
     pace: float  # the speed at which the person last walked
+    room_ahead: float  # m; that the person can walk straight on
+    fork: int  # the point of the guess at which another turning begins
+    other_turning: int  # the points for which that is free
     is_standing: bool
     is_lost: bool  # the person is not where expected
+    seen_with: int  # a bit for each record whose person has been in sight at the same time, and so is another
     watched: float  # s; in all
     surprises: float  # the stops, turns and new ways in that time
     points: Annotated[Array, ("f4", (_MOST_POINTS, 2))]
@@ -79,6 +88,15 @@ def expected(person: PersonTrail, time: float) -> Vec:
 
 
 @inlined
+def mirrored(person: PersonTrail, fork: int, k: int) -> Vec:
+    """Point k of the guess, if from point `fork` on it turned right where it turns left."""
+    pivot = point_of(person, fork)
+    axis = unit(sub(pivot, point_of(person, fork - _APPROACH)))
+    beyond = sub(point_of(person, k), pivot)
+    return add(sub(pivot, beyond), axis, 2 * dot(beyond, axis))
+
+
+@inlined
 def known_way(person: PersonTrail) -> float:
     """How far the person can walk on, and turn where seen to, without leaving the trail."""
     ahead = (person.last - person.along) * SPACING
@@ -96,6 +114,9 @@ def reverse(person: PersonTrail) -> None:
             points[k, axis], points[end - k, axis] = points[end - k, axis], points[k, axis]
     person.first, person.last = end - person.last, end - person.first
     person.turns_ahead, person.turns_behind = person.turns_behind, person.turns_ahead
+    ahead, behind = load(person.turned_ahead_at), load(person.turned_behind_at)
+    store(person.turned_ahead_at, behind)
+    store(person.turned_behind_at, ahead)
     person.along = end - person.along
 
 
@@ -128,6 +149,11 @@ def _nearest(person: PersonTrail, position: Vec, within: float) -> tuple[int, fl
     return best
 
 
+@inlined
+def is_near_line(person: PersonTrail, position: Vec) -> bool:
+    return _nearest(person, position, 1e9)[1] < _GAP
+
+
 @subroutine
 def begin(person: PersonTrail, radius: float, stamp: float, position: Vec, velocity: Vec) -> None:
     person.count = 2
@@ -137,8 +163,12 @@ def begin(person: PersonTrail, radius: float, stamp: float, position: Vec, veloc
     person.points[0, 0], person.points[0, 1], _ = add(position, unit(velocity), -SPACING)
     person.points[1, 0], person.points[1, 1], _ = position
     person.turns_ahead = person.turns_behind = person.is_standing = person.is_lost = False
+    store(person.turned_ahead_at, _NOWHERE)
+    store(person.turned_behind_at, _NOWHERE)
     person.guessed_at = -1e9
     person.watched = person.surprises = 0.0
+    person.seen_with = person.fork = person.other_turning = 0
+    person.room_ahead = 1e9
     person.radius = radius
     person.stamp = stamp
     person.pace = norm(velocity)
@@ -147,15 +177,21 @@ def begin(person: PersonTrail, radius: float, stamp: float, position: Vec, veloc
 
 
 @subroutine
-def mismatch(person: PersonTrail, stamp: float, position: Vec) -> float:
-    """How unlike the person a sighting is; up to 1 will do. After a time out of sight, anywhere on the line does."""
+def mismatch(person: PersonTrail, stamp: float, position: Vec, velocity: Vec) -> float:
+    """How unlike the person a sighting is; up to 1 will do.
+
+    After a time out of sight, any place on the line does that the person can have reached, and best one on the trail.
+    """
     age = abs(stamp - person.stamp)
     if age <= UNSEEN:
-        return 0.5 * norm(sub(load(person.position), position)) / (_GATE + 2 * age * person.pace)
-    k, distance = _nearest(person, position, 1e9)
+        moved = 0.5 * norm(sub(load(person.position), position)) / (_GATE + 2 * age * person.pace)
+        turned = norm(sub(velocity, load(person.velocity))) / (norm(velocity) + person.pace)
+        return moved + _TURN_MISMATCH * turned * (moved < 1 - _TURN_MISMATCH)
+    k, distance = _nearest(person, position, _GAP + 2 * age * person.pace)
     if distance > (_GAP if k in (0, person.count - 1) else _ON_LINE):
         return 1e9
-    return 1 - 0.5 / (1 + norm(sub(expected(person, stamp), position)))
+    beyond = max(person.first - k, k - person.last, 0) * SPACING
+    return 1 - 0.5 / (1 + norm(sub(expected(person, stamp), position)) + 2 * beyond)
 
 
 @inlined
@@ -167,17 +203,36 @@ def _surprise(person: PersonTrail) -> None:
 
 
 @inlined
+def _turns_by_habit(person: PersonTrail) -> bool:
+    """Note a turn at the last sighting, and say whether the one before was there too."""
+    is_habit = norm(sub(load(person.position), load(person.turned_ahead_at))) < _ON_LINE
+    store(person.turned_ahead_at, load(person.position))
+    return is_habit
+
+
+@inlined
+def _end_trail(person: PersonTrail, turn: float) -> None:
+    end = person.count - 1
+    append(person, add(point_of(person, end), heading_at(person, end), max(turn + 0.5 - end, 0.0) * SPACING))
+    person.last = min(max(person.first + 1, round(turn)), person.count - 1)
+    person.count = person.last + 1
+    person.turns_ahead = True
+
+
+@inlined
 def _note_turn(person: PersonTrail, k: int, age: float) -> None:
-    """The person is back at point k, `age` seconds after the last sighting."""
+    """The person is back at point k, `age` seconds after the last sighting. That tells where an unseen turn was."""
     turn = (person.along + k + person.pace * age / SPACING) / 2
-    if (person.last - turn) * SPACING > _AT_END:
-        _surprise(person)
-    elif not person.turns_ahead and person.surprises <= _FORGIVEN:
-        end = person.count - 1
-        append(person, add(point_of(person, end), heading_at(person, end), max(turn + 0.5 - end, 0.0) * SPACING))
-        person.last = min(max(person.last, round(turn)), person.count - 1)
-        person.count = person.last + 1
-        person.turns_ahead = True
+    is_early = (person.last - turn) * SPACING > _AT_END
+    is_watched = age < _WATCHED
+    if is_watched and _turns_by_habit(person):  # what lies beyond was another's way, or a wrong guess
+        person.surprises = max(person.surprises - 1, 0.0)
+        _end_trail(person, turn)
+    elif is_early:
+        if is_watched:
+            _surprise(person)
+    elif not person.turns_ahead and person.surprises <= _FORGIVEN and (is_watched or turn <= person.count):
+        _end_trail(person, max(turn, person.last))
 
 
 @subroutine
@@ -234,7 +289,7 @@ def see(person: PersonTrail, stamp: float, position: Vec, velocity: Vec) -> bool
         _surprise(person)
     k, distance = _nearest(person, position, _GAP + 2 * age * person.pace if is_watched else 1e9)
     if not is_standing and dot(_heading_walked(person, k, is_watched), unit(velocity)) < _BACKWARDS:
-        if is_watched and not person.is_standing:
+        if not person.is_standing:
             _note_turn(person, k, age)
         reverse(person)
         k = max(person.count - 1 - k, 0)
