@@ -71,6 +71,8 @@ class Pursuer(Controller):
 
     def command(self, obs: Observation) -> Array:
         team = self.team
+        if team.camera and team.action == "velocity":  # the drone cannot turn, and is not told its yaw
+            obs = {**obs, "yaw": np.zeros_like(obs["time"])}
         now = stamps(self.team, obs)
         self._tracker.observe(obs, now)
         self._choose_goals(obs, now)

@@ -71,6 +71,13 @@ def test_with_ids_drones_turn_to_their_targets_and_keep_the_standoff(name):
     assert metrics["inside_standoff"] < 0.05
 
 
+@pytest.mark.parametrize("name", ["watch", "admm"])
+def test_a_drone_that_cannot_turn_follows_with_its_camera_ahead(name):
+    passing = [{"waypoints": [[0, 1.8, 0, 1], [4, 1.8, 2.5, 1]]}]
+    source = scenario(passing, drones={"start": [[0, 0, 1]], "action": "velocity"}, duration=4)
+    assert fly(source, name)["coverage"][-24:].min() == 1
+
+
 def test_a_camera_that_looks_down_is_flown_above_its_target():
     source = scenario([{"waypoints": [[0, 1.5, 0, 0.3], [6, 3, 1, 0.3]]}], [(0, 0, 1.6)], {"pitch": 45})
     flight = fly(source, planar=False)
