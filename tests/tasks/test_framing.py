@@ -131,9 +131,9 @@ def test_with_one_target_a_drone_looks_for_more_beside_it():
 
 
 def test_of_two_targets_the_lost_one_counts_for_more():
-    points = [(2, 0), (-1, 2), (-1, -2)]
+    points = [(5, 0), (-1, 2), (-1, -2)]
     for lost, side in ((1, 1), (2, -1)):
-        assert heading(framing_of(points, claimed=[0], is_left=False, lost=[lost])) * side > 1.2
+        assert heading(framing_of(points, lost=[lost])) * side > 1.2
 
 
 def assessed(framing, offset):
