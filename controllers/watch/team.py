@@ -1,6 +1,7 @@
 """Watching as a team. With a view all round a leader divides the targets; with cameras drones choose in turns."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class TeamWatcher(Pursuer):
             return super()._bytes_per_row() + Claims.BYTES * team.num_drones + framing_bytes(team)
         return super()._bytes_per_row() + self._roster_bytes * team.num_drones + grid_bytes(team)
 
-    @property
+    @cached_property
     def _period(self) -> int:
         return max(round(1 / (PLAN_RATE * self.team.dt)), 1)
 
@@ -103,16 +104,14 @@ class TeamWatcher(Pursuer):
         self._roster.update(obs)
         knowledge = self._knowledge
         period = self._period
-        deciding = (now - 1) % period == 0
-        if deciding.any():
+        (deciding,) = ((now - 1) % period == 0).nonzero()
+        if len(deciding):
             known = KnownMap.of(self.team, self.known_obstacles(obs))
             knowledge.grid.cover(self.team, obs)
             self._plan(known, self._roster.due(period))
         read_orders(knowledge, obs["position"], self._groups, self._goal, self._drift)
-        if deciding.any():
-            choose_sidesteps(
-                self._sight, known, self._estimates, self._groups, self._sidesteps, np.flatnonzero(deciding)
-            )
+        if len(deciding):
+            choose_sidesteps(self._sight, known, self._estimates, self._groups, self._sidesteps, deciding)
         follow_groups(self._sight, self._estimates, self._groups, self._sidesteps, self._goal, self._drift)
 
     def _plan(self, known: KnownMap, leaders: Array) -> None:
