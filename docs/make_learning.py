@@ -1,6 +1,6 @@
 """Train and score the policies of docs/training.md, and rewrite its table and its learning curves.
 
-`python docs/make_learning.py` does whatever docs/learning lacks for three training seeds, and
+`python docs/make_learning.py` does whatever docs/learning lacks, and
 `python docs/make_learning.py mappo-watch 3 4` adds those seeds. `table` only rewrites the page. A run repeats the
 command of the shipped policy, in out/learning. Delete a file of docs/learning to have it made anew.
 """
@@ -22,35 +22,66 @@ from flockopt import assets
 from flockopt.arrays import Array
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
-from flockopt.controllers.learned.controller import MAPPOController
+from flockopt.controllers.learned.compact import Memoryless
+from flockopt.controllers.learned.controller import LearnedController
 from flockopt.controllers.learned.mappo.design import HIDDEN, Design
 from flockopt.controllers.learned.mappo.options import VIEWS
-from flockopt.controllers.learned.policy import Policy
+from flockopt.controllers.learned.policy import COMPACT, WITH_MEMORY, Policy
 
 DOCS = Path(__file__).parent
 RUNS = DOCS.parent / "out/learning"
 FORMAT = 1
-FIRST_SEED, CURVE_FLIGHTS = 6000, 10
-UNITS = {"slot_error": ("mm", 1e3), "coverage": ("% in sight", 100.0), "success": ("% succeed", 100.0)}
+SEEDS, CURVE_FLIGHTS = range(6000, 6040), 10
+HYBRID_UNIT = 1.5  # m; of the way to its estimate, in a hybrid's observation
+UNITS = {
+    "slot_error": ("mm", 1e3),
+    "coverage": ("% in sight", 100.0),
+    "success": ("% succeed", 100.0),
+    "settling_time": ("s to arrive", 1.0),
+}
 
 
 class Cell(NamedTuple):
     scenario: str
     metric: str
-    rivals: tuple[str, ...]
+    rivals: tuple[str, ...] = ()
     safety: bool = True
-    flights: int = 40
+    walls: bool = True
+
+    @property
+    def key(self) -> str:
+        return self.scenario + "-open" * (not self.walls) + "-time" * (self.metric == "settling_time")
+
+    @property
+    def title(self) -> str:
+        return f"`{self.scenario}`{'' if self.safety else ', bare'}{'' if self.walls else ', no walls'}"
 
 
+OPEN, LOSSY = Cell("open", "slot_error", ("admm",)), Cell("lossy", "slot_error", ("admm", "consensus"))
+HALL, SCARCE, LOOKOUT = (Cell(name, "coverage", ("watch", "local")) for name in ("hall", "scarce", "lookout"))
+SWAP = Cell("swap", "success", ("dmpc",), safety=False)
+MATCHING = Cell("matching", "success", ("assign", "local"))
+MATCHING_TIME = MATCHING._replace(metric="settling_time")
+BARE_MATCHING = Cell("matching", "success", safety=False, walls=False)
+PAYLOAD = Cell("payload", "slot_error", ("allocation",))
 # The last cell of each has the learning curve, and for mappo the flights with no messages.
-CELLS = {
-    "mappo-track": [Cell("open", "slot_error", ("admm",)), Cell("lossy", "slot_error", ("admm", "consensus"))],
-    "mappo-navigate": [Cell("swap", "success", ("dmpc",), safety=False)],
-    "mappo-watch": [Cell("hall", "coverage", ("watch", "local")), Cell("scarce", "coverage", ("watch", "local"))],
-    "mappo-cameras": [Cell("lookout", "coverage", ("watch", "local"), flights=20)],
-    "mappo-assign": [Cell("matching", "success", ("assign", "local"))],
-    "ippo-track": [Cell("open", "slot_error", ("admm",)), Cell("lossy", "slot_error", ("admm", "consensus"))],
-    "ppo-watch": [Cell("hall", "coverage", ("watch", "local"))],
+RETRAINED = {
+    "mappo-track": [OPEN, LOSSY],
+    "mappo-navigate": [SWAP],
+    "mappo-watch": [HALL, SCARCE],
+    "mappo-cameras": [LOOKOUT],
+    "mappo-assign": [MATCHING],
+    "ippo-track": [OPEN, LOSSY],
+    "ppo-watch": [HALL],
+}
+# The others are flown only as they are shipped.
+CELLS = RETRAINED | {
+    **{f"{algo}-track": [LOSSY] for algo in ("ppo", "sac")},
+    **{f"{algo}-navigate": [SWAP] for algo in ("ippo", "ppo")},
+    "sac-navigate": [SWAP, Cell("escort", "slot_error")],
+    **{f"{algo}-allocate": [PAYLOAD] for algo in ("ippo", "ppo", "sac")},
+    "ippo-assign": [MATCHING, MATCHING_TIME],
+    "ppo-assign": [MATCHING, MATCHING_TIME, BARE_MATCHING],
 }
 
 
@@ -73,25 +104,44 @@ class Greedy(NamedTuple):
         return np.column_stack([worth.argmax(axis=1), np.zeros((len(rows), self.design.message))]), memory
 
 
-class GreedyController(MAPPOController):
-    def __init__(self, team: flockopt.Team, **gains: Any) -> None:
-        super().__init__(team, **gains)
-        self._pilot._actor = Greedy(self._pilot._design)
+def untrained(name: str) -> type[LearnedController]:
+    """A policy's controller, with its observation and aids, and a rule in place of its network.
+
+    Where the policy chooses a pose the rule is `Greedy`. Otherwise it flies along `way`, or to a hybrid's estimate.
+    """
+
+    class Untrained(LearnedController):
+        def _shipped_file(self) -> Path:
+            return shipped(name)
+
+        def __init__(self, team: flockopt.Team, **gains: Any) -> None:
+            super().__init__(team, **gains)
+            pilot, policy = self._pilot, self.policy
+            if policy.format == WITH_MEMORY:
+                pilot._act = lambda rows: np.clip(2 * HYBRID_UNIT * rows[:, 3:6], -1, 1) * team.max_speed
+            elif policy.layout.picks:
+                pilot._actor = Memoryless(lambda rows: np.tile([1.0, 0.0, 0.0], (len(rows), 1)))
+            elif policy.format == COMPACT:
+                gain = 1 / policy.layout.place if policy.layout.place else 2
+                pilot._actor = Memoryless(lambda rows: gain * rows[:, :3])
+            elif policy.layout.has_candidates:
+                pilot._actor = Greedy(pilot._design)
+            else:
+                pilot._actor = Memoryless(lambda rows: np.pad(2 * rows[:, :3], [(0, 0), (0, pilot._design.message)]))
+
+    return Untrained
 
 
-def untrained(name: str) -> Any:
-    """A line of code on the policy's own observation."""
-    if name in ("mappo-watch", "mappo-cameras", "mappo-assign"):
-        return GreedyController
-    return flockopt.from_sb3(lambda rows: np.clip(2 * rows[:, :3], -1, 1), name="first")
+def shipped(name: str) -> Path:
+    return assets.ROOT / f"policies/{name}.npz"
 
 
-def flown(cell: Cell, controller: Any, flights: int = 0, **keys: Any) -> dict[str, Any]:
-    pairing = Pairing(cell.scenario, controller, cell.safety, None, keys)
-    metrics = [
-        each.metrics for each in fly_batch(pairing, range(FIRST_SEED, FIRST_SEED + (flights or cell.flights)), "fast")
-    ]
+def flown(cell: Cell, controller: Any, seeds: range = SEEDS, **keys: Any) -> dict[str, Any]:
+    pairing = Pairing(cell.scenario, controller, cell.safety, None, keys | ({} if cell.walls else {"course.walls": 0}))
+    metrics = [each.metrics for each in fly_batch(pairing, seeds, "fast")]
     scale = UNITS[cell.metric][1]
+    if cell.metric == "settling_time":  # a team that never arrives has taken the whole flight
+        metrics = [each | {cell.metric: each[cell.metric] or pairing.scenario.duration} for each in metrics]
     return {
         "scores": [float(f"{scale * each[cell.metric]:.4g}") for each in metrics if each[cell.metric] is not None],
         "bytes_per_second": round(float(np.mean([each["bytes_per_second"] for each in metrics]))),
@@ -113,33 +163,37 @@ def without_learned_numbers(folder: Path) -> Path:
     return folder / "blank.npz"
 
 
-def add_run(name: str, seed: int) -> None:
+def trained(name: str, seed: int) -> Path:
     folder = RUNS / f"{name}-{seed}"
-    command = re.sub(
-        r"--seed \d+", f"--seed {seed}", Policy.load(assets.ROOT / f"policies/{name}.npz").record["command"]
-    )
+    command = re.sub(r"--seed \d+", f"--seed {seed}", Policy.load(shipped(name)).record["command"])
     if not (folder / "curve.png").exists():
         subprocess.run(
             [Path(sys.executable).with_name("flockopt"), *shlex.split(command)[1:], "--out", str(folder)], check=True
         )
-    record, last = Policy.load(folder / "policy.npz").record, CELLS[name][-1]
+    return folder / "policy.npz"
+
+
+def add_run(name: str, seed: int) -> None:
+    path = trained(name, seed) if name in RETRAINED else shipped(name)
+    record, last = Policy.load(path).record, CELLS[name][-1]
     run = {key: record[key] for key in ("command", "steps")}
-    run |= {cell.scenario: flown(cell, folder) for cell in CELLS[name]}
+    run |= {cell.key: flown(cell, path) for cell in CELLS[name]}
     if record["algo"] == "mappo":
-        run["silent"] = flown(last, "mappo", messages=False, **{"controller.weights": str(folder)})
-        run["blank"] = flown(last, without_learned_numbers(folder))
-        snapshots = sorted((folder / "snapshots").iterdir(), key=lambda path: int(path.stem))
-        curve = [(int(path.stem), flown(last, path, CURVE_FLIGHTS)["scores"]) for path in snapshots]
-        curve.append((record["steps"], run[last.scenario]["scores"][:CURVE_FLIGHTS]))
+        run["silent"] = flown(last, "mappo", messages=False, **{"controller.weights": str(path)})
+        run["blank"] = flown(last, without_learned_numbers(path.parent))
+    if name in RETRAINED:
+        snapshots = sorted((path.parent / "snapshots").iterdir(), key=lambda each: int(each.stem))
+        curve = [(int(each.stem), flown(last, each, SEEDS[:CURVE_FLIGHTS])["scores"]) for each in snapshots]
+        curve.append((record["steps"], run[last.key]["scores"][:CURVE_FLIGHTS]))
         run["curve"] = [(samples, round(float(np.mean(scores)), 2)) for samples, scores in curve]
     store(f"{name}-{seed}", run)
 
 
 def rival(name: str, cell: Cell, controller: str) -> dict[str, Any]:
-    rule = untrained(name) if controller == "untrained" else controller
-    label = f"{cell.scenario}-{getattr(rule, '__name__', rule).removesuffix('Controller').lower()}"
+    is_rule = controller == "untrained"
+    label = f"{cell.key}-{controller}" + f"-{name}" * is_rule
     if not (DOCS / f"learning/{label}.json").exists():
-        store(label, flown(cell, rule))
+        store(label, flown(cell, untrained(name) if is_rule else controller))
     return json.loads((DOCS / f"learning/{label}.json").read_text(encoding="utf-8"))
 
 
@@ -172,15 +226,17 @@ def table() -> str:
         "|Policy|Scenario|Seeds|Score|B/s|No messages|Learned numbers zeroed|Untrained|Rivals (B/s)|",
         "|---" * 9 + "|",
     ]
+    listed = set()  # a cell's rivals stand in its first row
     for name, cells in CELLS.items():
         for cell in cells if (runs := runs_of(name)) else []:
-            own = [run[cell.scenario] for run in runs]
+            own = [run[cell.key] for run in runs]
             has_cuts = cell == cells[-1] and "silent" in runs[0]
             cuts = [shown(cell, [run[key] for run in runs]) if has_cuts else "" for key in ("silent", "blank")]
-            rivals = {each: rival(name, cell, each) for each in cell.rivals}
+            rivals = {each: rival(name, cell, each) for each in cell.rivals if cell not in listed}
+            listed.add(cell)
             entries = [
                 f"`{name}`",
-                f"`{cell.scenario}`{'' if cell.safety else ', bare'}: {UNITS[cell.metric][0]}",
+                f"{cell.title}: {UNITS[cell.metric][0]}",
                 str(len(runs)),
                 shown(cell, own),
                 f"{np.mean([each['bytes_per_second'] for each in own]):,.0f}",
@@ -193,13 +249,13 @@ def table() -> str:
 
 
 def draw_curves() -> None:
-    names = [name for name in CELLS if name.startswith("mappo") and runs_of(name)]
-    figure = Figure(figsize=(2.6 * len(names), 3), layout="constrained")
-    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+    figure = Figure(figsize=(12, 5.6), layout="constrained")
+    for number, name in enumerate(RETRAINED, 1):
+        axes = figure.add_subplot(2, 4, number)
         cell = CELLS[name][-1]
         for k, run in enumerate(runs_of(name)):
             samples, scores = np.transpose(run["curve"])
-            axes.plot(samples / 1e3, scores, "C0.-", alpha=0.7, label=None if k else "mappo")
+            axes.plot(samples / 1e3, scores, "C0.-", alpha=0.7, label=None if k else name)
         for k, each in enumerate((*cell.rivals, "untrained")):
             level = np.mean(rival(name, cell, each)["scores"][:CURVE_FLIGHTS])
             axes.axhline(level, color="gray" if each == "untrained" else f"C{k + 1}", linestyle="--", label=each)
@@ -211,7 +267,7 @@ def draw_curves() -> None:
 
 def main(arguments: list[str]) -> None:
     for name in [] if arguments == ["table"] else arguments[:1] or CELLS:
-        for seed in map(int, arguments[1:] or (0, 1, 2)):
+        for seed in map(int, arguments[1:] or range(3 if name in RETRAINED else 1)):
             if not (DOCS / f"learning/{name}-{seed}.json").exists():
                 add_run(name, seed)
     page = DOCS / "training.md"

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from scipy.stats import sem
 from support import ROOT, manual_script
 
 import flockopt
@@ -17,6 +18,7 @@ from flockopt.controllers.learned.policy import Policy
 from flockopt.scripts.examples import mappo
 
 FIRST = flockopt.from_sb3(lambda rows: np.clip(2 * rows[:, :3], -1, 1), name="first")
+TABLE = runpy.run_path(ROOT / "docs/make_learning.py")
 
 
 def flown(name, controller, safety, planner=None, **keys):
@@ -49,6 +51,19 @@ def score(name, controller, metric, safety=True, **keys):
     found = mean(flown(name, controller, safety, **keys), metric)
     print(f"{metric} of {getattr(controller, '__name__', controller)} in {name} {keys or ''}: {found:.4f}")
     return found
+
+
+@pytest.mark.parametrize("path", sorted((assets.ROOT / "policies").iterdir()), ids=lambda path: path.stem)
+def test_every_shipped_policy_beats_the_untrained_rule_on_its_own_observation(path):
+    """In the policy's last cell of the manual's table, beyond the 95% interval of the differences seed by seed."""
+    cell = TABLE["CELLS"][path.stem][-1]
+    learned, rule = (
+        np.array(TABLE["flown"](cell, each, range(2000, 2100))["scores"])
+        for each in (path, TABLE["untrained"](path.stem))
+    )
+    print(f"{cell.metric} of {path.stem} in {cell.title}: {learned.mean():.1f}, untrained {rule.mean():.1f}")
+    gain = rule - learned if cell.metric in ("slot_error", "settling_time") else learned - rule
+    assert gain.mean() > 2 * sem(gain)
 
 
 def test_ippo_tracks(trained):

@@ -192,7 +192,8 @@ class Choosing:
         slots = self._design.targets
         distance = np.where(found.weight > 0, self._distances(found.position, own[:, None])[..., 0], np.inf)
         order = np.arange(len(own))[:, None], np.argsort(distance, axis=1, kind="stable")[:, :slots]
-        found = found._make([*(padded(part[order].astype(float), slots) for part in found[:-2]), *found[-2:]])
+        parts = [padded(part[order].astype(float), slots) for part in found[:-2]] + [found.search, found.missing]
+        found = KnownTargets(*parts)
         held = found.weight[..., None] > 0
         return found._replace(position=np.where(held, found.position, own[:, None, :3]), velocity=found.velocity * held)
 
