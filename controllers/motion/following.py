@@ -15,6 +15,7 @@ from flockopt.kernel import ZERO, Vec, add, clamp, dot, inlined, kernel, limit, 
 from flockopt.team import FLOOR_LEVEL, Team
 
 POSITION, VELOCITY, ACCELERATION, JERK = range(4)  # of the reference, in a drone's row of `Follower._motion`
+_TARGET_KEYS = ("target_center", "target_center_velocity", "target_count", "offset")
 _HOLD_SHARE = 0.192  # of a step; what holding a command for one step adds to the lag
 _LEAST_TURN = 0.11  # s; the smoother's own lag hides any quicker turn
 _DIFFERENCE_TIME = 0.04  # s; smooths the measured velocity's derivative
@@ -144,9 +145,9 @@ class Follower(Controller):
         """The centre of each drone's targets and its velocity, (M, team.dim), with stand-ins for none."""
         shape = (len(self._clock), self.team.dim)
         target, velocity = np.empty(shape), np.empty(shape)
-        sensed = arrays_of(obs, ("target_center", "target_center_velocity", "target_count", "offset"))
+        center, drift, count, offset = arrays_of(obs, _TARGET_KEYS)
         law = (self.team.problem == "consensus", self._stand_in_gains, self.team.dt)
-        _targets(*sensed, *law, self._motion, self._stand_in, target, velocity)
+        _targets(center, drift, count, offset, *law, self._motion, self._stand_in, target, velocity)
         return target, velocity
 
     def command(self, obs: Observation) -> Array:
