@@ -57,8 +57,9 @@ def score(name, controller, metric, safety=True, **keys):
 def test_every_shipped_policy_beats_the_untrained_rule_on_its_own_observation(path):
     """In the policy's last cell of the manual's table, beyond the 95% interval of the differences seed by seed."""
     cell = TABLE["CELLS"][path.stem][-1]
+    flights = 400 if cell.metric == "settling_time" else 100  # which varies by several times the gain
     learned, rule = (
-        np.array(TABLE["flown"](cell, each, range(2000, 2100))["scores"])
+        np.array(TABLE["flown"](cell, each, range(2000, 2000 + flights))["scores"])
         for each in (path, TABLE["untrained"](path.stem))
     )
     print(f"{cell.metric} of {path.stem} in {cell.title}: {learned.mean():.1f}, untrained {rule.mean():.1f}")
