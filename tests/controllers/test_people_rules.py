@@ -129,9 +129,10 @@ def test_a_person_is_expected_to_follow_the_lane_beyond_both_ends_of_the_trail(l
     assert watcher.penalty([1, -0.7]) == 0
 
 
-def test_a_person_who_keeps_to_one_wall_is_expected_to_go_on_so(lane):
-    watcher = Watcher(lane).follow([0, -2, 0.18], [2, -1, 0.18]).guess()
-    assert watcher.expected(2 + 3)[1] == pytest.approx(0.18, abs=0.05)
+@pytest.mark.parametrize("y", [0.18, -0.18])
+def test_a_person_who_keeps_to_one_wall_is_expected_to_go_on_so(lane, y):
+    watcher = Watcher(lane).follow([0, -2, y], [2, -1, y]).guess()
+    assert watcher.expected(2 + 3)[1] == pytest.approx(y, abs=0.05)
 
 
 def test_a_guess_counts_for_less_than_a_trail_and_fades_but_never_to_nothing(lane):
@@ -159,6 +160,7 @@ def test_a_person_may_turn_back_at_any_moment(lane):
 def test_to_stay_just_ahead_of_a_person_costs_far_less_than_a_contact(lane):
     watcher = Watcher(lane).follow([0, 1.5, 0], [7, -2, 0], [11, 0, 0])
     assert watcher.penalty([0.9, 0], 2.0) > 4 * watcher.penalty([1.35, 0], 2.0) > 40
+    assert watcher.penalty([1.35, 0], 2.0) < 0.2 * prediction._CONTACT
 
 
 def test_a_person_who_has_just_rounded_a_corner_is_not_guessed_to_go_back(lane):
@@ -170,7 +172,7 @@ def test_one_who_takes_another_turning_than_was_guessed_has_not_turned_back(fiel
     watcher = Watcher(field).follow([0, -1, 0], [1.8, -0.1, 0])
     trails.append(watcher.person, (0, 0, 0))
     trails.append(watcher.person, (0, 2, 0))
-    watcher.follow([2, 0, 0], [3, 0, -0.5])
+    watcher.follow([2, 0, 0.2], [3, 0, -0.3])
     assert watcher.person.points[watcher.person.first, 0] < -0.9
     assert not watcher.person.turns_behind and not watcher.person.surprises
 
@@ -561,7 +563,9 @@ def test_at_a_junction_a_person_may_take_either_turning(junction):
 def test_a_person_is_not_feared_to_walk_through_a_wall(lane):
     watcher = Watcher(lane).follow([0, 0, 0], [3.1, 1.55, 0]).guess()
     assert watcher.person.room_ahead == pytest.approx(2.4 - 0.4 - 1.5, abs=0.05)
-    assert watcher.person.other_turning * trails.SPACING < 1.3
+    assert not watcher.person.other_turning
+    prediction._write_straight(SETTINGS, watcher.person, 0.0, grid := TimeExpandedGraph.empty())
+    assert grid.centers[:, 0].max() == pytest.approx(2.0, abs=0.05)
 
 
 def test_a_person_who_has_just_turned_into_a_dead_end_is_expected_to_walk_into_it_but_not_into_its_corners(junction):
@@ -594,6 +598,16 @@ def test_a_plan_cannot_slip_through_a_person_between_two_slices(field):
 def test_to_fly_through_a_person_costs_far_more_than_to_give_up_the_margin(field):
     watcher = Watcher(field).follow([0, 0, 0], [2, 1, 0], [4, 0, 0], [4.2, 0, 0])
     assert watcher.penalty([0, 0], 4.0) > 10 * watcher.penalty([0, 0.26], 4.0) > 0
+
+
+def test_a_drone_gives_a_person_a_berth_where_it_can(field):
+    at = penalties(field, [[0, 0, 0], [10, 0, 0]], buffer=0.3)
+    assert at([0.39, 0]) > at([0.52, 0]) > at([0.65, 0]) == 0
+
+
+def test_a_person_who_keeps_turning_in_new_places_is_not_taken_to_turn_at_the_end_of_the_trail(field):
+    rows = [[0, 3, 0], [6, 0, 0], [8, 1, 0], [9, 0.5, 0], [11, 1.5, 0], [15, -0.5, 0], [16, 0, 0]]
+    assert not Watcher(field).follow(*rows).person.turns_behind
 
 
 def test_a_wall_is_feared_to_go_on_beyond_what_has_been_seen_of_it():
