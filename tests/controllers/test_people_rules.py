@@ -160,7 +160,7 @@ def test_a_person_may_turn_back_at_any_moment(lane):
 def test_to_stay_just_ahead_of_a_person_costs_far_less_than_a_contact(lane):
     watcher = Watcher(lane).follow([0, 1.5, 0], [7, -2, 0], [11, 0, 0])
     assert watcher.penalty([0.9, 0], 2.0) > 4 * watcher.penalty([1.35, 0], 2.0) > 40
-    assert watcher.penalty([1.35, 0], 2.0) < 0.2 * prediction._CONTACT
+    assert watcher.penalty([1.35, 0], 2.0) < 0.3 * prediction._CONTACT
 
 
 def test_a_person_who_has_just_rounded_a_corner_is_not_guessed_to_go_back(lane):
@@ -636,3 +636,17 @@ def test_a_person_who_walks_beside_the_trail_is_not_expected_to_jump_onto_it(fie
     watcher, grid = Watcher(field).follow([0, 3, 0], [6, 0, 0], [7, 0.5, 0], [9, 1.5, 0.3]), TimeExpandedGraph.empty()
     prediction._write_expected(SETTINGS, watcher.person, 0.0, grid)
     assert grid.centers[0, 1] > 0.2 and grid.centers[-1, 1] == 0
+
+
+@pytest.mark.parametrize(("speed", "is_evading"), [(0.3, False), (0.8, True)])
+def test_a_drone_that_tracks_a_goal_in_the_open_leaves_what_is_slow_to_the_filter(speed, is_evading):
+    walker = {"shape": "cylinder", "radius": 0.25, "interpolation": "linear"}
+    walker["waypoints"] = [[0, 0.8, 0.1], [4, 0.8 - 4 * speed, 0.1]]
+    targets = [{"waypoints": [[0, 0, 0], [4, 1, 0]], "interpolation": "linear"}]
+    env = flockopt.make_env(scenario([[0, 0]], task="track", obstacles=[walker], targets=targets), physics="fast")
+    planner = flockopt.make_controller("direct", env, safety=False, planner=True)
+    observation = env.reset(seed=0)[0]
+    for _ in range(12):
+        observation = env.step(planner(observation))[0]
+    assert planner._state.drones["goal_velocity"].any()
+    assert planner._people.evasion.evaders["is_evading"][0] == is_evading

@@ -33,7 +33,8 @@ class PeopleAvoider:
         self._is_idle = True
         self._lanes_until = np.full(rows, -np.inf)
         dynamics = for_each_row(team, rows, lambda own: Dynamics.of(own, margin))
-        self.evasion = EvasionRows.empty(dynamics, obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1])
+        sensed = obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1]
+        self.evasion = EvasionRows.empty(dynamics, sensed, team.standoff)
         self.scheduler: PrioritizedPlanner | None = None
 
     def restart(self, rows: Array) -> None:

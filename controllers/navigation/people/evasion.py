@@ -59,6 +59,7 @@ _HOLDS = (6, 15)  # steps
 _REACTION = 1.0  # s; a buffer zone is this times the pace wide
 _COMMITTED = 0.4  # s; for which a drone keeps most of its velocity, whatever it is told
 _BRISK = 1.5  # m/s; what is faster is no walker, and does not turn on the spot
+_SLOW = 0.5  # of the top speed
 _PACE_MEMORY = 60.0  # s
 _MEMORY = 60.0  # s of watching one person; over which the process noise is averaged
 _PRIOR = 8.0  # s; what the fear of the worst counts for in that average
@@ -111,13 +112,13 @@ class EvasionRows(NamedTuple):
     evaders: Array
     hazards: Array  # scratch
     targets: Array  # scratch, (_STEPS, 3): where the drone is making for at each step
+    slow: float  # the share of the top speed below which people can be outrun
 
     @classmethod
-    def empty(cls, dynamics: Array, sensed: int) -> "EvasionRows":
+    def empty(cls, dynamics: Array, sensed: int, standoff: float) -> "EvasionRows":
         """`sensed` is the most drones and obstacles that a row holds."""
-        return cls(
-            dynamics, Evader.zeros(len(dynamics)), MovingPatch.zeros(MOST_TRACKS + sensed), np.zeros((_STEPS, 3))
-        )
+        scratch = MovingPatch.zeros(MOST_TRACKS + sensed), np.zeros((_STEPS, 3))
+        return cls(dynamics, Evader.zeros(len(dynamics)), *scratch, 0.0 if standoff else _SLOW)
 
 
 class Start(NamedTuple):
@@ -330,6 +331,14 @@ def _decide(state: PlannerState, rows: EvasionRows, around: Surroundings, nomina
         store(evader.command, command)
 
 
+@inlined
+def _can_outrun(state: PlannerState, rows: EvasionRows, i: int) -> bool:
+    """Whether the filter alone will do, since nothing can corner a drone. A buffer zone would spoil its tracking."""
+    is_open = not (state.maps.contents[i].patches or state.maps.contents[i].points)
+    is_tracking = norm(load(state.drones[i].goal_velocity)) > 0
+    return is_open and is_tracking and rows.evaders[i].pace < rows.slow * state.settings[i].speed
+
+
 @kernel
 def evade(
     state: PlannerState, rows: EvasionRows, neighbors: Neighbors, obstacles: Obstacles, commands: Array, changed: Array
@@ -340,7 +349,7 @@ def evade(
         drone = state.drones[i]
         evader = rows.evaders[i]
         _learn(settings, drone, state.tracks[i], evader)
-        if drone.is_scheduled or not evader.pace:
+        if drone.is_scheduled or not evader.pace or _can_outrun(state, rows, i):
             evader.is_evading = False
         elif is_deciding(settings, drone):
             nominal = limit(flyable(settings.planar, load(commands[i])), settings.speed)
