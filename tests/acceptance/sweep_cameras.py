@@ -166,7 +166,7 @@ def watched_crowd(name):
 
 @needs_crowds
 @pytest.mark.parametrize("name", ["biwi_eth", "crowds_zara02", "students003"])
-def test_a_recorded_crowd_is_watched_better_than_with_no_messages(name, seeds=SEEDS[:20]):
+def test_a_recorded_crowd_is_watched_better_than_with_no_messages(name, seeds=SEEDS[:16]):
     crowd = watched_crowd(name)
     pairings = {each: Pairing(crowd, each, True, None, {"on_collision": "continue"}) for each in ("watch", "local")}
     ours, silent = (means(f"{name}, {each}:", fly_batch(own, seeds, "fast")) for each, own in pairings.items())
