@@ -7,6 +7,9 @@ from functools import cache
 
 from flockopt.errors import UnavailableError
 
+_KEPT_OPEN: dict[str, ctypes.c_void_p] = {}
+"""A connection to each display. A server whose last client leaves resets, and meanwhile turns PyBullet away."""
+
 
 @cache
 def _x_server_answers(display: str) -> bool:
@@ -20,7 +23,8 @@ def _x_server_answers(display: str) -> bool:
     if not connection:
         return False
     has_glx = x11.XQueryExtension(connection, b"GLX", *(ctypes.byref(ctypes.c_int()) for _ in range(3)))
-    x11.XCloseDisplay(connection)
+    if _KEPT_OPEN.setdefault(display, connection) is not connection:
+        x11.XCloseDisplay(connection)
     return bool(has_glx)
 
 

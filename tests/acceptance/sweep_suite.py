@@ -45,7 +45,7 @@ def test_a_method_with_a_tenth_of_its_gain_is_worse_than_the_best(name):
     assert STORED.ranking(name)[0].beats(flown(name, "admm", gains | {"penalty": gains["penalty"] / 10}, SEEDS))
 
 
-@pytest.mark.parametrize("name", ["scarce", "matching"])
+@pytest.mark.parametrize("name", ["scarce", "matching", "lookout"])
 def test_where_talking_is_the_point_the_best_leads_the_silent_rule_by_eight_points(name):
     assert STORED.ranking(name)[0].mean >= stored(name, "local").mean + 0.08
 

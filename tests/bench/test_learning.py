@@ -8,6 +8,8 @@ from support import ROOT, measure, scenario, start_cli, wait_for
 
 import flockopt
 from flockopt import assets
+from flockopt.bench.flights.batch import fly_batch
+from flockopt.bench.flights.pairing import Pairing
 from flockopt.bench.training import imitation
 from flockopt.bench.training.session import Training
 from flockopt.bench.training.variety import varied
@@ -177,7 +179,8 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
     ],
 )
 def test_shipped_policies_track(name, source, keys, bound):
-    assert measure(source, name, **keys)["slot_error"] < bound
+    flights = fly_batch(Pairing(source, name, True, None, keys), range(3), "fast")
+    assert np.mean([flight.metrics["slot_error"] for flight in flights]) < bound
 
 
 @pytest.mark.parametrize("name", ["ppo", "sac"])

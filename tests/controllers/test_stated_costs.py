@@ -128,7 +128,7 @@ def test_default_gains_follow_the_unit_of_the_cost(name):
     ],
 )
 def test_each_kind_of_problem_is_flown(problem, shape, limits, name):
-    assert miss(Objective(shape, problem, limits), name) < 0.02
+    assert miss(Objective(shape, problem, limits), name, seconds=7) < 0.02
 
 
 @pytest.mark.thinned(every=2)

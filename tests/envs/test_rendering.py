@@ -67,6 +67,18 @@ while not env.step(ahead)[2]:
 pixels("contact")
 env.close()
 """
+MARKED = """
+import ctypes
+from flockopt.envs.rendering.display import require_display
+x11 = ctypes.CDLL("libX11.so.6")
+x11.XOpenDisplay.restype = ctypes.c_void_p
+def atom(only_if_it_exists):
+    connection = ctypes.c_void_p(x11.XOpenDisplay(None))
+    found = connection and x11.XInternAtom(connection, b"mark", only_if_it_exists)
+    return found and not x11.XCloseDisplay(connection)
+require_display()
+assert atom(False) and atom(True)
+"""
 XVFB = pytest.mark.skipif(not all(map(shutil.which, ("xvfb-run", "xauth", "xdotool"))), reason="needs Xvfb and xdotool")
 
 
@@ -209,6 +221,12 @@ def test_human_mode_without_a_display_raises(display, monkeypatch):
     monkeypatch.setenv("DISPLAY", display)
     with pytest.raises(flockopt.UnavailableError, match="display"):
         flockopt.make_env("lab", render_mode="human")
+
+
+@XVFB
+def test_looking_for_a_display_does_not_reset_its_server(tmp_path):
+    """A reset forgets the names that clients have registered, and would end a PyBullet that connects just then."""
+    on_a_screen(MARKED, tmp_path)
 
 
 @XVFB
