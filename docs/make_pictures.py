@@ -25,8 +25,8 @@ def draw_lookout() -> None:
         obs = env.step(action)[0]
     figure = flight.plot()
     for k, name in enumerate(camera["images"]):
-        axes = figure.add_axes((0.05 + 0.31 * k, -0.42, 0.28, 0.36), title=f"drone 3: {name}", xticks=[], yticks=[])
-        axes.imshow(obs[name][3])
+        axes = figure.add_axes((0.05 + 0.31 * k, -0.42, 0.28, 0.36), title=f"drone 0: {name}", xticks=[], yticks=[])
+        axes.imshow(obs[name][0])
     figure.savefig(DOCS / "images/lookout.png", dpi=70, bbox_inches="tight")
 
 
