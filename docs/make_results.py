@@ -36,7 +36,7 @@ ENTRANTS = {
     "lookout": "admm finite-time watch local direct mappo",
     "house": "dmpc orca ppo mappo",
 }
-HEADLINE = ["admm", "finite-time", "flood", "local", "mappo"]
+HEADLINE = ["admm", "finite-time", "flood", "watch", "local", "mappo"]
 FURTHER_SEEDS = 20
 
 Blocks = dict[str, str]
