@@ -15,7 +15,7 @@ BENCHMARL := $(BIN)/pip install --quiet --disable-pip-version-check --no-deps --
 # Each process takes whole stretches of files, so that they do not compile, import and set up the same things.
 PYTEST := pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install dev demo quick test lint docs coverage compilers dist wheel lowest platforms acceptance results
+.PHONY: install dev demo quick test left-out lint docs coverage compilers dist wheel lowest platforms acceptance results
 
 install: $(STAMP)
 dev: $(STAMP)-dev
@@ -47,6 +47,9 @@ quick: dev
 
 test: dev
 	$(BIN)/$(PYTEST)
+
+left-out: dev
+	$(BIN)/$(PYTEST) --quiet --left-out
 
 lint: dev
 	$(BIN)/ruff check .
@@ -83,8 +86,7 @@ lowest: dist
 platforms: dev
 	$(BIN)/python .ci/requirements.py platforms
 
-acceptance: dev
-	$(BIN)/$(PYTEST) --all-cases -m 'thinned or long'
+acceptance: left-out
 	$(BIN)/pytest -n auto tests/acceptance -o python_files='sweep_*.py' -rP
 
 results: install

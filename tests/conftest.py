@@ -24,6 +24,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).pare
 
 def pytest_addoption(parser):
     parser.addoption("--all-cases", action="store_true", help="also run `long` tests, and every case of `thinned` ones")
+    parser.addoption("--left-out", action="store_true", help="run only what --all-cases adds")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -37,6 +38,8 @@ def pytest_collection_modifyitems(config, items):
             thinned[item.path, item.originalname].append(item)
     for cases in thinned.values():
         left_out |= set(cases) - diagonal(cases, **cases[0].get_closest_marker("thinned").kwargs)
+    if config.getoption("--left-out"):
+        left_out = set(items) - left_out
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
 
