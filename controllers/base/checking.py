@@ -19,6 +19,8 @@ from flockopt.team import Team
 _LARGEST = 1e9  # of any number; beyond it, squares and grid indices overflow
 _LARGEST_BITS = int(np.float32(_LARGEST).view(np.int32))
 _UNSIGNED = 0x7FFFFFFF
+_ENDLESS = 2**62  # values
+_CHECKED_AS = {np.dtype(given): np.dtype(bits) for given, bits in (("f4", "i4"), ("i4", "i4"), ("i1", "i1"))}
 _FEW_ROWS = 64  # up to so many, arrays are joined to be checked, which for five drones takes a quarter of the time
 _LISTS = ("target", "neighbor", "obstacle", "link", "map", "fence")  # whose number of slots is the user's choice
 _ARRAY_FORM = attrgetter("__class__", "shape", "dtype", "flags.carray")
@@ -46,6 +48,7 @@ class ObservationChecker:
         self._layout: tuple[Any, ...] = ()
         self._form: Any = None
         self._groups: tuple[list[_Joined], list[str]] = ([], [])
+        self._bounds_of: dict[tuple[str, np.dtype], Array] = {}
         self._ranges = {
             "link_id": (-1, team.num_drones - 1),
             "obstacle_shape": (0, PLAIN_KINDS - 1),
@@ -132,13 +135,14 @@ class ObservationChecker:
         return -1, *self._ranges.get(name, (0, 1) if dtype == np.int8 else (-(2**31), 2**31 - 1))
 
     def _is_sound(self, name: str, array: Array) -> bool:
-        bits, low, high = self._bounds(name, array.dtype)
+        if (bounds := self._bounds_of.get((name, array.dtype))) is None:
+            bounds = self._bounds_of[name, array.dtype] = np.array([(*self._bounds(name, array.dtype), _ENDLESS)])
         if name == "link_id" and array.shape[1] > self._team.max_links:
             self._check_degree(array)
-        values = array.reshape(-1).view(np.int32) if array.dtype == np.float32 else array.reshape(-1)
-        if values.dtype not in (np.int32, np.int8):  # a user's own key
-            return not values.size or bool(low <= values.min() and values.max() <= high)
-        return _within(values, np.array([(bits, low, high, len(values))]))
+        values = array.ravel()
+        if values.dtype in _CHECKED_AS:
+            return _within(values.view(_CHECKED_AS[values.dtype]), bounds)
+        return not values.size or bool(bounds[0, 1] <= values.min() and values.max() <= bounds[0, 2])  # a user's key
 
     def _check_degree(self, senders: Array) -> None:
         degree = (senders >= 0).sum(axis=1)
@@ -264,7 +268,7 @@ def _within(values: Array, bounds: Array) -> bool:
     begin = 0
     for row in range(len(bounds)):
         bits, least, most = np.int32(bounds[row, 0]), np.int32(bounds[row, 1]), np.int32(bounds[row, 2])
-        for k in range(begin, bounds[row, 3]):
+        for k in range(begin, min(bounds[row, 3], len(values))):
             least = min(least, np.int32(values[k] & bits))
             most = max(most, np.int32(values[k] & bits))
         if least < bounds[row, 1] or most > bounds[row, 2]:
