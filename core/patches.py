@@ -125,6 +125,12 @@ def from_map_keys(known: Observation) -> tuple[Array, Array, Array]:
     return known["map_center"], half_size, np.where(shape == BOX, 0.0, size[..., 0])
 
 
+def box_map_keys(center: Array, half_size: Array) -> Observation:
+    """`to_map_keys` for boxes alone. A slot is empty if its size is zero."""
+    mask = (half_size[..., 0] > 0).view(np.int8)
+    return {"map_mask": mask, "map_shape": mask * np.int32(BOX), "map_center": center, "map_half_size": half_size}
+
+
 def to_map_keys(mask: Array, center: Array, half_size: Array, radius: Array) -> Observation:
     """The inverse of `from_map_keys`, for the patches that `mask` marks."""
     shape = np.where(radius == 0, BOX, np.where(half_size[..., 2] >= ENDLESS, CYLINDER, SPHERE))

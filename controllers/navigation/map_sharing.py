@@ -13,7 +13,8 @@ from flockopt.controllers.base.radio import Channel
 from flockopt.controllers.base.records import Record
 from flockopt.controllers.navigation.mapping.storage import CERTAIN, Maps, add_miss, find_point, is_guess, new_point
 from flockopt.controllers.navigation.records import DIRECT, PlannerState
-from flockopt.kernel import Vec, by_address, inlined, kernel, load, norm, store, sub
+from flockopt.kernel import Vec, by_address, inlined, kernel, load, norm, store, sub, subroutine
+from flockopt.optim.network.packets import PacketArrays
 
 PACKET_POINTS = 96
 _POINT_FLOATS = 4
@@ -26,15 +27,14 @@ class _Sender(Record):
     allowance: float  # floats that it may send now
     cursor: int  # the point at which the next packet begins
     reminder: int  # the next old point to repeat
+    unread: int  # floats of `heard`
 
 
 @by_address
 class _PointPost(NamedTuple):
-    inbox: Array
-    in_length: Array
-    outbox: Array
-    out_length: Array
+    links: PacketArrays
     senders: Array
+    heard: Array  # points wait here for the drone's next decision, when its map is in the processor's cache
     allowance: float  # floats a control step
     repeats: bool
 
@@ -42,9 +42,11 @@ class _PointPost(NamedTuple):
 class PointSharing:
     def __init__(self, channel: Channel, obs: Observation) -> None:
         rows, slots = obs["link_id"].shape
-        links = self._links = channel.open_packet_links(slots, PACKET_POINTS * _POINT_FLOATS)
-        boxes = (links.inbox, links.in_length, links.outbox, links.out_length)
-        self._post = _PointPost(*boxes, _Sender.zeros(rows), channel.allowance, "map_mask" not in obs)
+        self._links = channel.open_packet_links(slots, PACKET_POINTS * _POINT_FLOATS)
+        heard = np.zeros_like(self._links.outbox)
+        self._post = _PointPost(
+            self._links.arrays, _Sender.zeros(rows), heard, channel.allowance, "map_mask" not in obs
+        )
 
     def restart(self, rows: Array) -> None:
         self._links.restart(rows)
@@ -62,48 +64,59 @@ def _hear(maps: Maps, row: int, position: Vec, place: Vec, is_there: bool) -> No
         return
     k = find_point(maps, row, place, 1.5 * maps.spacing)
     if k and not is_there and maps.points[row, k].evidence:
-        add_miss(maps.points[row, k], CERTAIN if maps.points[row, k].samples == 0 else 1)
+        add_miss(maps, row, k, CERTAIN if maps.points[row, k].samples == 0 else 1)
     elif is_there and (not k or (maps.points[row, k].evidence > 0 and is_guess(maps.points[row, k]))):
         k = k or new_point(maps, row, place)
         if k:
             point = maps.points[row, k]
             store(point.position, place)
             point.evidence = 2
-            point.sends_left = 1
+            maps.sends_left[row, k] = 1
             point.is_shared = True
+
+
+@subroutine
+def _read(maps: Maps, post: _PointPost, i: int, position: Vec) -> None:
+    for at in range(0, post.senders[i].unread, _POINT_FLOATS):
+        _hear(maps, i, position, load(post.heard[i], at), post.heard[i, at + 3] > 0)
+    post.senders[i].unread = 0
 
 
 @inlined
 def _receive(maps: Maps, post: _PointPost, i: int, position: Vec) -> None:
-    for link in range(post.in_length.shape[1]):
-        packet = post.inbox[i, link]
-        for at in range(0, post.in_length[i, link] - _POINT_FLOATS + 1, _POINT_FLOATS):
-            _hear(maps, i, position, load(packet, at), packet[at + 3] > 0)
+    sender = post.senders[i]
+    for link in range(post.links.in_length.shape[1]):
+        length = post.links.in_length[i, link] // _POINT_FLOATS * _POINT_FLOATS
+        if sender.unread + length > post.heard.shape[1]:
+            _read(maps, post, i, position)
+        for k in range(length):
+            post.heard[i, sender.unread + k] = post.links.inbox[i, link, k]
+        sender.unread += length
 
 
 @inlined
 def _send(maps: Maps, post: _PointPost, i: int, is_routing: bool) -> None:
     sender = post.senders[i]
-    packet = post.outbox[i]
-    count = maps.contents[i].points
+    packet = post.links.outbox[i]
+    count, sends_left = maps.contents[i].points, maps.sends_left[i]
     has_room = sender.allowance > len(packet) / 2  # so that reminders never crowd out news
     for _ in range(_REMINDERS if post.repeats and is_routing and has_room else 0):
         sender.reminder = sender.reminder % count + 1
         point = maps.points[i, sender.reminder]
         if point.is_shared and point.samples:
-            point.sends_left = max(point.sends_left, np.int8(1))
+            sends_left[sender.reminder] = max(sends_left[sender.reminder], np.int8(1))
     at = 0
     cursor, allowance, points = sender.cursor, sender.allowance, maps.points[i]
     for _ in range(count):
         if at + _POINT_FLOATS > allowance:
             break
         cursor = cursor + 1 if cursor < count else 1
-        if points[cursor].sends_left:
-            points[cursor].sends_left -= 1
+        if sends_left[cursor]:
+            sends_left[cursor] -= 1
             store(packet, load(points[cursor].position), at)
             packet[at + 3] = points[cursor].evidence > 0
             at += _POINT_FLOATS
-    post.out_length[i] = at
+    post.links.out_length[i] = at
     sender.cursor = cursor
     sender.allowance -= at
 
@@ -114,6 +127,8 @@ def _share(state: PlannerState, post: _PointPost, has_heard: bool) -> None:
         drone = state.drones[i]
         if has_heard:
             _receive(state.maps, post, i, load(drone.position))
-        post.senders[i].allowance = min(post.senders[i].allowance + post.allowance, post.outbox.shape[1])
-        if (drone.step + drone.index) % state.settings[i].tick == 0 and state.maps.contents[i].points:
-            _send(state.maps, post, i, drone.mode != DIRECT)
+        post.senders[i].allowance = min(post.senders[i].allowance + post.allowance, post.heard.shape[1])
+        if (drone.step + drone.index) % state.settings[i].tick == 0:
+            _read(state.maps, post, i, load(drone.position))
+            if state.maps.contents[i].points:
+                _send(state.maps, post, i, drone.mode != DIRECT)

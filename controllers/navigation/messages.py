@@ -26,6 +26,7 @@ from flockopt.controllers.navigation.records import (
 )
 from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import by_address, inlined, kernel, load, store
+from flockopt.optim.network.packets import PacketArrays
 from flockopt.patches import ALL_AXES, Patch
 
 
@@ -59,10 +60,7 @@ class SendQueue(Record):
 
 @by_address
 class Post(NamedTuple):
-    inbox: Array
-    in_length: Array
-    outbox: Array
-    out_length: Array
+    links: PacketArrays
     queue: Array
     reservations: Array
     floats: Array  # the memory of the reservations
@@ -80,8 +78,7 @@ class Messenger:
         links = self._links = channel.open_packet_links(slots, PACKET_FLOATS)
         relays = 0 if team.edges is None else 3 if team.loss > 0 else 1
         protocol = (relays, "map_mask" not in obs, floats_per_second * team.dt)
-        boxes = (links.inbox, links.in_length, links.outbox, links.out_length)
-        self.post = Post(*boxes, SendQueue.zeros(rows), reservations, _as_floats(reservations), *protocol)
+        self.post = Post(links.arrays, SendQueue.zeros(rows), reservations, _as_floats(reservations), *protocol)
         self._patches = self._patch_floats = np.zeros(0)
 
     def restart(self, rows: Array) -> None:
@@ -189,8 +186,8 @@ def _read_entries(maps: Maps, row: int, time: float, packet: Array, first: int) 
 def read_packets(post: Post, state: PlannerState, i: int) -> None:
     """The row's map must have room for `PACKET_ENTRIES` more patches."""
     drone = state.drones[i]
-    for link in range(post.in_length.shape[1]):
-        packet = post.inbox[i, link, : post.in_length[i, link]]
+    for link in range(post.links.in_length.shape[1]):
+        packet = post.links.inbox[i, link, : post.links.in_length[i, link]]
         if len(packet) and _is_finite(packet):
             at = _read_reservations(post, i, drone, packet)
             at = _read_tracks(state.settings[i], drone, state.tracks[i], packet, at)
@@ -283,14 +280,14 @@ def _write_packet(post: Post, state: PlannerState, i: int, patch_floats: Array) 
         _queue_own_reservation(settings, drone, queue, reservations[0])
     elif not (post.relays and queue.has_news):
         return
-    length = _write_reservations(drone, queue, reservations, post.floats[i], post.outbox[i])
-    length = _write_tracks(drone, queue, state.tracks[i], post.outbox[i], length)
+    length = _write_reservations(drone, queue, reservations, post.floats[i], post.links.outbox[i])
+    length = _write_tracks(drone, queue, state.tracks[i], post.links.outbox[i], length)
     if decides:
         if post.shares_map and _is_anyone_routing(drone, reservations):
             _queue_reminders(queue, entries)
-        length = _write_entries(queue, entries, patch_floats, post.outbox[i], length)
+        length = _write_entries(queue, entries, patch_floats, post.links.outbox[i], length)
     if length > 2:  # more than the two numbers
-        post.out_length[i] = length
+        post.links.out_length[i] = length
         queue.allowance -= length
 
 

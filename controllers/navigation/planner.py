@@ -20,7 +20,7 @@ from flockopt.controllers.navigation.coordination.coordinator import Coordinator
 from flockopt.controllers.navigation.deciding import decide
 from flockopt.controllers.navigation.goals import infer_goal
 from flockopt.controllers.navigation.map_sharing import PointSharing
-from flockopt.controllers.navigation.mapping.export import free_voxels, map_keys_of, surface_points
+from flockopt.controllers.navigation.mapping.export import MapCopy, free_voxels, map_keys_of, surface_points
 from flockopt.controllers.navigation.mapping.mapper import MappedRows, Mapper
 from flockopt.controllers.navigation.messages import PACKET_ENTRIES, PACKET_FLOATS, Messenger
 from flockopt.controllers.navigation.people.avoider import PeopleAvoider
@@ -45,7 +45,6 @@ from flockopt.team import BYTES_PER_FLOAT, Team
 _WAYPOINTS = 4
 _OWN_STATE = ("time", "position", "velocity")
 _MAP_SHARE = 0.5  # of the planner's bandwidth, for surface points
-_EXPORT_PERIOD = 0.5  # s; for which `mapped` gives the same boxes round the surface points
 
 
 def _floats_per_second(team: Team) -> float:
@@ -63,7 +62,6 @@ class Planner(Controller):
 
     navigates = thread_safe = True
     row_results = ("detouring", "waypoints")
-    _exported_at: Array
 
     def __init__(self, controller: Controller, **gains: Any) -> None:
         super().__init__(controller.team, **gains)
@@ -75,7 +73,7 @@ class Planner(Controller):
         team = self.team
         self._mapper = Mapper(team, float(self.gains["margin"]))
         self._is_started = False
-        controller.adopt_map(self.mapped)
+        controller.adopt_map(self._known)
 
     def default_gains(self) -> dict[str, Any]:
         return {"margin": default_margin(self.team)}
@@ -103,16 +101,10 @@ class Planner(Controller):
 
     def mapped(self) -> Observation:
         """The still obstacles in each row's map, as the keys of a known map. Boxes hold the surface points."""
-        if not self._is_started:
-            return blank_rows(map_keys(1), 0)
-        if not self._points:
-            return map_keys_of(self._mapper.maps)
-        drones = self._state.drones
-        is_due = drones["step"] >= self._exported_at + round(_EXPORT_PERIOD / self.team.dt)
-        if is_due.any():
-            self._exported = map_keys_of(self._mapper.maps)
-            self._exported_at = drones["step"].copy()
-        return self._exported
+        return map_keys_of(self._mapper.maps) if self._is_started else blank_rows(map_keys(1), 0)
+
+    def _known(self) -> Observation:
+        return self._copy.read(self._mapper.maps) if self._is_started and self._points else self.mapped()
 
     def occupied(self, row: int) -> Array:
         """The surface points in a row's map, (P, 3). Obstacles that are told exactly are in `mapped` alone."""
@@ -138,7 +130,6 @@ class Planner(Controller):
                 if part:
                     part.restart(rows)
         self._state.drones["index"] = drone_indices(self.team, self._rows)
-        self._exported_at = np.full(self._rows, -math.inf)
         if "map_mask" in obs:
             self._mapper.load_known_map(obs, rows)
             self._largest_map = int(self._mapper.maps.contents["patches"].max())
@@ -153,6 +144,7 @@ class Planner(Controller):
         reservations = self._coordinator.reservations
         self._messenger = Messenger(self._channel("main"), obs, reservations, _floats_per_second(team))
         self._points = PointSharing(self._channel("map", _MAP_SHARE), obs) if maps_points(team) else None
+        self._copy = MapCopy(count, team.dt)
         self._state = PlannerState(
             settings=for_each_row(team, count, self._settings_of),
             drones=Drone.zeros(count),
@@ -179,6 +171,8 @@ class Planner(Controller):
         obs = self._mapper.observe(obs)
         obstacles = Obstacles.of(obs).denoised(self.team)
         neighbors = Neighbors.of(obs, self.team.radius)
+        if self._points:
+            self._copy.step(self._mapper.maps, self._state.drones["step"])
         wanted = command_of(self.controller, obs)
         commands = wanted.velocity.copy()
         state = self._reserve(obstacles.mask.shape[1] + MOST_TRACKS + PACKET_ENTRIES)

@@ -9,14 +9,22 @@ from typing import NamedTuple
 from flockopt.arrays import Array
 from flockopt.controllers.motion.obstacles import Obstacles, sighted, surface_point
 from flockopt.controllers.motion.vectors import flyable, unit
-from flockopt.controllers.navigation.mapping.storage import CERTAIN, Maps, add_miss, cell_of, find_block, find_point
+from flockopt.controllers.navigation.mapping.storage import (
+    CERTAIN,
+    Maps,
+    add_miss,
+    cell_of,
+    find_block,
+    find_point,
+    next_point,
+)
 from flockopt.controllers.navigation.mapping.told import add_told_point, is_seen_empty, sure_range
 from flockopt.controllers.navigation.records import Drone, PlannerState, is_deciding
 from flockopt.controllers.navigation.settings import PlannerSettings
 from flockopt.kernel import ZERO, Vec, add, cross, dot, inlined, kernel, load, norm, scale, sub
 from flockopt.patches import Patch, distance_from
 
-_STEP = 0.066  # m; between the points of an outline
+_STEP = 0.066  # m; between the points of an outline: more than any map's spacing, so that they are not merged
 _STRIDE = 2.5 * _STEP
 _COVERED = 0.75 * _STEP  # a step that ends this near to a point that the drone has seen adds nothing
 _TRACED = 1.0  # m; how far an outline is traced each way from the nearest point
@@ -103,8 +111,8 @@ def _clear_points(settings: PlannerSettings, maps: Maps, position: Vec, obstacle
                     place = load(point.position)
                     is_near = point.evidence > 0 and dot(sub(place, position), sub(place, position)) < reach * reach
                     if is_near and is_seen_empty(settings, position, obstacles, i, place):
-                        add_miss(point, CERTAIN)
-                    k = point.next
+                        add_miss(maps, i, k, CERTAIN)
+                    k = next_point(maps, i, k)
 
 
 @inlined

@@ -58,5 +58,4 @@ class LeaderlessCameraController(Leaderless, Pursuer):
 
     def _choose_goals(self, obs: Observation, now: Array) -> None:
         self._tracker.fuse(obs, now)
-        self.known_obstacles(obs)  # in every step, so that an agent renews its copy when a batch does
         self._framing.steer(obs, self._choices(obs), self._goal, self._drift, self._yaw)

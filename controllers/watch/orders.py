@@ -37,7 +37,8 @@ class Knowledge(NamedTuple):
     grid: SearchGrid
     sight: Sight
     speed: float
-    silent_team: int  # its size, or 0 if the drones talk. Drones out of sight may be watching the missing targets
+    hears: bool  # its teammates; if not, those out of sight may be watching the missing targets
+    team_size: int
     dt: float
 
 
@@ -80,7 +81,7 @@ def plan(knowledge: Knowledge, known: KnownMap, work: SetCover, weight: Array, l
         )
         for k in range(len(weight)):  # the set cover uses up its own copy
             weight[k] = work.weight[k]
-        missing, team = (0, knowledge.silent_team) if knowledge.silent_team else (count, planning.drones)
+        missing, team = (count, planning.drones) if knowledge.hears else (0, knowledge.team_size)
         divide(planning, known, knowledge.estimates, work, missing, team)
         spare = False
         for i in range(planning.drones):

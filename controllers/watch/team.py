@@ -66,7 +66,8 @@ class TeamWatcher(Pursuer):
                 grid=SearchGrid.unseen(team, count, targets),
                 sight=self._sight,
                 speed=float(team.max_speed),
-                silent_team=0 if self._hears else team.num_drones,
+                hears=self._hears,
+                team_size=team.num_drones,
                 dt=team.dt,
             )
             self._groups = np.zeros((count, GROUP), np.int64)
@@ -92,10 +93,9 @@ class TeamWatcher(Pursuer):
 
     def _choose_poses(self, obs: Observation, now: Array) -> None:
         """In turns, so that two drones do not leave a target to each other."""
-        known = self.known_obstacles(obs)  # in every step, so that an agent renews its copy when a batch does
         if len(rows := np.flatnonzero((now - 1 - self._turn) % self._period == 0)):
             others, terms = self._claims.read(obs, now, rows, self._estimates)
-            self._framing.review(obs, KnownMap.of(self.team, known), rows, others, terms)
+            self._framing.review(obs, KnownMap.of(self.team, self.known_obstacles(obs)), rows, others, terms)
             self._choices[rows], own = self._framing.best_response(self._choices[rows], terms)
             self._claims.write(obs, now, rows, own)
         self._claims.spread(obs, now)

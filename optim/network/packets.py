@@ -11,7 +11,17 @@ from flockopt.arrays import Array
 from flockopt.kernel import by_address, inlined, kernel, uniform
 from flockopt.optim.network.coding import quantize
 
-__all__ = ["PacketLinks"]
+__all__ = ["PacketArrays", "PacketLinks"]
+
+
+@by_address
+class PacketArrays(NamedTuple):
+    """The arrays of `PacketLinks` that an agent reads and writes, for kernels."""
+
+    inbox: Array
+    in_length: Array
+    outbox: Array
+    out_length: Array
 
 
 @by_address
@@ -45,11 +55,13 @@ class PacketLinks:
         self.out_length = np.zeros(rows, np.int64)
         self.inbox = np.zeros((rows, slots, width), np.float32)
         self.in_length = np.zeros((rows, slots), np.int64)
+        self.arrays = PacketArrays(self.inbox, self.in_length, self.outbox, self.out_length)
         self.messages, self.floats, self.aired = np.zeros((3, rows), np.int64)
         self.quantization = float(quantization)
         self._size = size
         self._loss = float(loss)
-        self._transit = np.zeros((delay + 1, rows, width), np.float32)
+        self._is_direct = not (delay or quantization)  # packets are delivered straight from the outbox
+        self._transit = np.zeros((0 if self._is_direct else delay + 1, rows, width), np.float32)
         self._lengths = np.zeros((delay + 1, rows), np.int64)
         self._round = 0
         self._receivers = _Receivers(
@@ -84,11 +96,10 @@ class PacketLinks:
         self._lengths[leaving] = self.out_length
         if not np.count_nonzero(self._lengths):
             return False
-        _post(self.outbox, self.out_length, self.quantization, self._transit[leaving], self.aired)
+        sent, due = (self.outbox,) * 2 if self._is_direct else (self._transit[leaving], self._transit[arriving])
+        _post(self.outbox, self.out_length, self.quantization, sent, self.aired, not self._is_direct)
         self._receivers.loss[:] = self._loss if link_loss is None else self._loss + (1 - self._loss) * link_loss
-        packets = self._transit[arriving]
-        lengths = self._lengths[arriving]
-        return _deliver(senders, self._size, packets, lengths, self._round, self._receivers)
+        return _deliver(senders, self._size, due, self._lengths[arriving], self._round, self._receivers)
 
 
 @inlined
@@ -98,9 +109,10 @@ def _copy(source: Array, target: Array, count: int) -> None:
 
 
 @kernel
-def _post(outbox: Array, lengths: Array, step: float, packets: Array, aired: Array) -> None:
+def _post(outbox: Array, lengths: Array, step: float, packets: Array, aired: Array, copies: bool) -> None:
     for row in range(len(outbox)):
-        _copy(outbox[row], packets[row], lengths[row])
+        if copies:
+            _copy(outbox[row], packets[row], lengths[row])
         aired[row] += quantize(packets[row, : lengths[row]], step)
         lengths[row] = 0
 

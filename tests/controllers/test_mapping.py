@@ -172,6 +172,53 @@ def test_a_known_map_of_a_turned_wall_becomes_points_and_boxes_that_hold_them(pl
     assert (np.abs(points[:, None] - boxes["map_center"]) <= boxes["map_half_size"]).all(-1).any(-1).all()
 
 
+@pytest.mark.parametrize("planar", [True, False])
+def test_the_points_of_a_straight_wall_become_few_boxes_and_its_door_stays_open(planar):
+    walls = [box(0.85, side * 0.9, 0.1, 1.4) for side in (-1, 1)]
+    source = scenario([[0, 0, 1]], obstacles=[*walls, box(9, 9, 0.1, 0.1, yaw=30)], known_map=True)
+    planner, _ = fly(source, 0.05, sensor=None, planar=planar)
+    points, boxes = planner.occupied(0), planner.mapped()
+
+    def is_held(places):
+        return (np.abs(places[:, None] - boxes["map_center"]) <= boxes["map_half_size"]).all(-1).any(-1)
+
+    assert is_held(points).all()
+    assert not is_held(np.array([[0.85, y, 1.0] for y in (-0.15, 0, 0.15)])).any()
+    cubes = np.unique(np.floor(points[points[:, 0] < 2] / 0.4), axis=0)
+    assert np.count_nonzero(boxes["map_center"][..., 0] < 2) <= len(cubes) / 3
+
+
+def test_the_map_that_a_controller_reads_does_not_depend_on_other_reads_or_worlds():
+    class Reader(flockopt.Controller):
+        def command(self, obs):
+            step = round(48 * float(obs["time"][0]))
+            if step % self.gains["every"] == 0:
+                known = self.known_obstacles(obs)
+                self.read[step] = known["map_half_size"][0, known["map_mask"][0] > 0].tolist()
+            return np.tile([0.0, 0.8, 0.0], (len(obs["time"]), 1))
+
+        def default_gains(self):
+            self.read = {}
+            return {"every": 1}
+
+    def read(every, restarts):
+        source = scenario([[0, 0]], [[0, 5]], obstacles=[box(1, 2, 0.1, 8)], conditions={"occlusion": True})
+        envs = flockopt.envs.FlockVectorEnv(2, source, threads=1)
+        planner = flockopt.make_controller(Reader, envs, safety=False, planner=True, every=every)
+        observation = envs.reset(seed=0)[0]
+        for step in range(200):
+            observation = envs.step(planner(observation))[0]
+            if step == restarts:
+                observation = envs.reset(options={"reset_mask": np.array([False, True])})[0]
+        return planner.controller.read
+
+    always = read(1, None)
+    assert always[192][0][1] > always[48][0][1] + 0.5
+    for every, restarts in (7, None), (1, 30), (192, None):
+        sometimes = read(every, restarts)
+        assert sometimes == {step: always[step] for step in sometimes}
+
+
 def test_the_seventh_pillar_is_not_hit():
     six = [pole(x, y, 0.25) for x in (1.5, 1.6, 1.7) for y in (-0.5, 0.5)]
     assert measure(scenario([[-2, 0]], [[6, 0]], obstacles=[*six, pole(2, 0, 0.25)], duration=7))["collisions"] == 0

@@ -11,6 +11,7 @@ from flockopt.controllers.navigation.mapping.storage import (
     Maps,
     cell_of,
     find_block,
+    next_point,
     patch_of,
     write_patch,
 )
@@ -57,7 +58,7 @@ def _from_points(maps: Maps, row: int, a: Vec, b: Vec, enough: float) -> float:
                     apart = (apart[0], apart[1], upright * apart[2])
                     apart = add(apart, step, -clamp(dot(apart, step) * inverse, 0.0, 1.0))
                     least = min(least, dot(apart, apart)) if points[k].evidence else least
-                    k = points[k].next
+                    k = next_point(maps, row, k)
     return math.sqrt(least) if least < enough * enough else math.inf
 
 
@@ -112,7 +113,7 @@ def gather_points(maps: Maps, row: int, point: Vec, reach: float, scratch: Array
                     if points[k].evidence and dot(sub(place, point), sub(place, point)) < reach * reach:
                         write_patch(scratch[count], Patch(place, ZERO, maps.thickness), ALL_AXES)
                         count += 1
-                    k = points[k].next
+                    k = next_point(maps, row, k)
     return count
 
 

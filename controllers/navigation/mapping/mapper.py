@@ -22,7 +22,7 @@ from flockopt.controllers.navigation.mapping.scans import (
     take_in_scans,
 )
 from flockopt.controllers.navigation.mapping.sight import FieldOfView, climb_in_sight, stay_in_sight
-from flockopt.controllers.navigation.mapping.storage import RUN, Block, Contents, MapEntry, Maps, Point
+from flockopt.controllers.navigation.mapping.storage import RUN, Block, Contents, MapEntry, Maps, Point, Voxels
 from flockopt.controllers.navigation.settings import maps_points
 from flockopt.geometry.known import known_scene
 from flockopt.kernel import kernel
@@ -80,7 +80,9 @@ class Mapper:
             patches=MapEntry.zeros(rows, 1),
             buckets=np.zeros((rows, buckets), np.int32),
             blocks=Block.zeros(rows, 1),
+            voxels=Voxels.zeros(rows, 1),
             points=Point.zeros(rows, 1),
+            sends_left=np.zeros((rows, 1), np.int8),
             planar=planar,
             spacing=0.03 if planar else 0.06,
             thickness=0.005 if planar else _SCANNED_THICKNESS if self._scans else 0.02,
@@ -102,8 +104,9 @@ class Mapper:
 
     def _reserve_for(self, points: int, blocks: int, hits: int) -> None:
         """Room for so many `hits` more, if a new block takes four of them on average."""
-        self.reserve("points", points + hits + RUN * (hits // 4))
-        self.reserve("blocks", blocks + hits // 4)
+        points, blocks = points + hits + RUN * (hits // 4), blocks + hits // 4
+        for field, count in (("points", points), ("sends_left", points), ("blocks", blocks), ("voxels", blocks)):
+            self.reserve(field, count)
 
     def load_known_map(self, obs: Observation, rows: Array) -> None:
         if self._sensor:

@@ -31,6 +31,7 @@ from flockopt.controllers.navigation.mapping.storage import (
     find_block,
     is_seen_free,
     make_block,
+    next_point,
     voxel_center,
 )
 from flockopt.controllers.navigation.mapping.told import add_told_point
@@ -159,33 +160,33 @@ def _add_hits(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Array
 @inlined
 def _clear_block(maps: Maps, row: int, scanner: ScanModel, scan: Scan, hulls: Array, cell: Cell, misses: int) -> None:
     """Count against the points that the scan saw through, and those that turn out to be on a teammate."""
-    k = maps.blocks[row, find_block(maps, row, cell)].first
-    while k:
+    following = maps.blocks[row, find_block(maps, row, cell)].first
+    while following:
+        k, following = following, next_point(maps, row, following)
         point = maps.points[row, k]
-        k = point.next
         if not point.evidence or point.scan == maps.contents[row].scans:
             continue
         place = load(point.position)
         distance = norm(sub(place, scan.origin))
         tolerance = 3 * noise_at(scanner, distance) + (0.0 if scanner.beam else _TOLERANCE)
         if seen_beyond(scanner, scan, place)[0] > tolerance:
-            add_miss(point, CERTAIN if scanner.beam else misses)  # nothing hides within a cone
+            add_miss(maps, row, k, CERTAIN if scanner.beam else misses)  # nothing hides within a cone
         elif distance > _NEAR / 2 and is_on_teammate(hulls, place, 0.0):
-            add_miss(point, misses)
+            add_miss(maps, row, k, misses)
 
 
 @inlined
 def _free_block(maps: Maps, row: int, scanner: ScanModel, scan: Scan, cell: Cell) -> None:
     k = find_block(maps, row, cell)
-    for voxel in range(VOXELS if maps.blocks[row, k].free_count < VOXELS else 0):
-        if maps.blocks[row, k].voxels[voxel] == FREE:
+    for voxel in range(VOXELS if maps.voxels[row, k].free_count < VOXELS else 0):
+        if maps.voxels[row, k].states[voxel] == FREE:
             continue
         beyond = seen_beyond(scanner, scan, voxel_center(maps, cell, voxel, scan.origin[2]))
         if beyond[1] > (scanner.noise if scanner.beam else -_SKIN):  # a cone does not show where its surface lies
             k = k or make_block(maps, row, cell)
             if k:
-                maps.blocks[row, k].voxels[voxel] = FREE if beyond[0] > scanner.noise else SURFACE
-                maps.blocks[row, k].free_count += beyond[0] > scanner.noise
+                maps.voxels[row, k].states[voxel] = FREE if beyond[0] > scanner.noise else SURFACE
+                maps.voxels[row, k].free_count += beyond[0] > scanner.noise
 
 
 @inlined
@@ -254,4 +255,4 @@ def take_in_points(maps: Maps, row: int, points: Array, height: float) -> None:
     for k in range(len(points)):
         add_told_point(maps, row, load(points[k]), height)
     for k in range(maps.contents[row].points + 1):
-        maps.points[row, k].sends_left = 0
+        maps.sends_left[row, k] = 0

@@ -51,7 +51,6 @@ class Point(Record):
     scan: _Index  # the last that hit it
     evidence: _Small  # hits less misses; at zero it has been cleared
     samples: _Small  # zero if the drone has only heard of it, or guesses it
-    sends_left: _Small
     is_shared: bool
 
 
@@ -59,8 +58,13 @@ class Block(Record):
     cell: Annotated[Array, ("i4", 3)]
     next: _Index  # in the same bucket; 0 ends the list
     first: _Index  # of its points
+
+
+class Voxels(Record):
+    """Those of a block."""
+
     free_count: _Index
-    voxels: Annotated[Array, ("u1", VOXELS)]
+    states: Annotated[Array, ("u1", VOXELS)]
 
 
 class Contents(Record):
@@ -87,7 +91,9 @@ class Maps(NamedTuple):
     patches: Array
     buckets: Array  # the first block of each; their number is a power of two
     blocks: Array
+    voxels: Array  # of each block. Like `sends_left`, they are kept apart so that walks through the map read less
     points: Array
+    sends_left: Array  # of each point
     planar: bool  # the grid has one layer, and a point stands for an upright line
     spacing: float  # m; a hit this near to a point is merged into it
     thickness: float  # m; the radius of a point, for the surface between it and the next
@@ -157,9 +163,8 @@ def make_block(maps: Maps, row: int, cell: Cell) -> int:
     contents.blocks += 1
     block = maps.blocks[row, contents.blocks]
     block.cell[0], block.cell[1], block.cell[2] = cell
-    block.first = block.free_count = 0
-    for voxel in range(VOXELS):
-        block.voxels[voxel] = UNKNOWN
+    block.first = 0
+    maps.voxels[row, contents.blocks] = maps.voxels[row, 0]
     block.next = maps.buckets[row, _bucket_of(maps, cell)]
     maps.buckets[row, _bucket_of(maps, cell)] = contents.blocks
     return contents.blocks
@@ -188,12 +193,18 @@ def voxel_at(maps: Maps, row: int, point: Vec) -> int:
     voxel = 0
     for axis in range(1 if maps.planar else 2, -1, -1):
         voxel = voxel * side + (math.floor((point[axis] * _PER_METRE + _SHIFT) * side) & (side - 1))
-    return maps.blocks[row, find_block(maps, row, cell_of(maps, point))].voxels[voxel]
+    return maps.voxels[row, find_block(maps, row, cell_of(maps, point))].states[voxel]
 
 
 @inlined
 def is_seen_free(maps: Maps, row: int, point: Vec) -> bool:
     return voxel_at(maps, row, point) == FREE
+
+
+@inlined
+def next_point(maps: Maps, row: int, k: int) -> int:
+    """In its block, or 0. Within a run this is known without reading the point, so the reads of a walk overlap."""
+    return maps.points[row, k].next if k % RUN == 1 else k - 1
 
 
 @subroutine
@@ -208,7 +219,7 @@ def find_point(maps: Maps, row: int, place: Vec, reach: float) -> int:
         if squared < least:
             found = k
             least = squared
-        k = maps.points[row, k].next
+        k = next_point(maps, row, k)
     return found
 
 
@@ -227,6 +238,7 @@ def new_point(maps: Maps, row: int, place: Vec) -> int:
     k = (contents.points if is_full else block.first) + 1
     for unused in range(k, k + RUN * is_full):
         maps.points[row, unused] = maps.points[row, 0]
+        maps.sends_left[row, unused] = 0
     contents.points += RUN * is_full
     point = maps.points[row, k]
     store(point.position, place)
@@ -251,7 +263,7 @@ def add_hit(maps: Maps, row: int, place: Vec, evidence: int) -> bool:
         point.evidence = min(point.evidence + evidence, CERTAIN)
     if point.evidence >= ESTABLISHED and not point.is_shared:
         point.is_shared = True
-        point.sends_left = REPEATS
+        maps.sends_left[row, k] = REPEATS
     return is_new
 
 
@@ -261,9 +273,10 @@ def is_guess(point: Point) -> bool:
 
 
 @inlined
-def add_miss(point: Point, evidence: int) -> None:
+def add_miss(maps: Maps, row: int, k: int, evidence: int) -> None:
     """Count against a point that was seen through. If that clears it, those who were told of it are to be told so."""
+    point = maps.points[row, k]
     point.evidence = max(point.evidence - evidence, 0)
     if point.evidence == 0:
-        point.sends_left = REPEATS if point.is_shared else 0
+        maps.sends_left[row, k] = REPEATS if point.is_shared else 0
         point.is_shared = False

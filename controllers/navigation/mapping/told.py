@@ -170,5 +170,5 @@ def mark_stale(maps: Maps, row: int, position: Vec, time: float, walls_too: bool
         point = maps.points[row, k]
         is_far = norm(sub(load(point.position), position)) > _KEPT
         if is_guess(point) or (is_far and (walls_too or not point.samples)):
-            point.evidence = point.sends_left = 0
+            point.evidence = maps.sends_left[row, k] = 0
             point.is_shared = False
