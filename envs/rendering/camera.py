@@ -70,13 +70,16 @@ class ChaseCamera:
         self._distance = 0.0
         self._time = 0.0
 
-    def view(self, state: State) -> CameraPose:
+    def view(self, state: State, covered: float = 0.0) -> CameraPose:
+        """A map is kept out of the `covered` share of the picture's width, on the right."""
         drones = state.position
         targets = state.target_position[present_targets(state)]
         room = self._radius + _ROOM
         if self.whole_map:
             focus = self._map.mean(axis=0)
-            distance = max(self._fit(np.vstack([self._map, drones, targets]) - focus, room / 2), self._distance)
+            offsets = np.vstack([self._map, drones, targets]) - focus
+            distance = max(self._fit(offsets, room / 2, 1 - covered), self._distance)
+            focus = focus + covered * self._aspect * self._slope * self.zoom * distance * self.axes()[0]
         else:
             focus = drones.mean(axis=0)
             reach = np.linalg.norm(drones - focus, axis=1).max()
@@ -101,10 +104,10 @@ class ChaseCamera:
         ahead = np.array([-math.sin(yaw) * math.cos(pitch), math.cos(yaw) * math.cos(pitch), math.sin(pitch)])
         return right, np.cross(right, ahead), ahead
 
-    def _fit(self, offsets: Array, room: float) -> float:
+    def _fit(self, offsets: Array, room: float, width: float = 1.0) -> float:
         """The least distance from which points at these offsets from the focus are in view, with room to spare."""
         right, up, ahead = self.axes()
-        aside = np.maximum((np.abs(offsets @ right) + room) / self._aspect, np.abs(offsets @ up) + room)
+        aside = np.maximum((np.abs(offsets @ right) + room) / (width * self._aspect), np.abs(offsets @ up) + room)
         below_caption = self._slope * (1 - _CAPTION_SHARE)
         least = _LEAST_HALF_VIEW * self._radius / self._slope
         return max(float((aside / below_caption - offsets @ ahead).max()), least)

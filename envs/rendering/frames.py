@@ -21,7 +21,7 @@ from flockopt.envs.rendering.layers import (
     present_targets,
     target_colors,
 )
-from flockopt.envs.rendering.onboard import OnboardView
+from flockopt.envs.rendering.onboard import VIEW_SHARE, OnboardView
 from flockopt.envs.rendering.raster import NEAR, Canvas, Lens
 from flockopt.envs.rendering.scenery import DrawnScenery, Surface, ground, shaded, shadow, tiles
 from flockopt.envs.scenarios.scenario import Scenario
@@ -60,7 +60,7 @@ class Frames:
 
     def draw(self, state: State, insight: Insight, layers: set[str]) -> Array:
         """(height, width, 3) uint8."""
-        view = self._camera.view(state)
+        view = self._camera.view(state, VIEW_SHARE if "view" in layers else 0.0)
         if view != self._view:
             self._look(view)
         canvas = self._backdrop.copy()

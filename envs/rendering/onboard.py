@@ -17,7 +17,7 @@ from flockopt.envs.scenarios.scenario import Scenario
 from flockopt.envs.state import State
 from flockopt.geometry.solids import Solid
 
-_SHARE = 0.3  # of the picture's width or height, at the most
+VIEW_SHARE = 0.3  # of the picture's width or height, at the most
 _TOP = 100.0  # m; where endless obstacles end
 _HAZE = 0.7  # how far what lies beyond the camera's range fades to white
 _BALL = 0.1  # m; the radius of a target, where no body hides it
@@ -34,7 +34,7 @@ class OnboardView:
         self._camera = camera = scenario.camera.device() if scenario.camera else Camera()
         self._scenery = scenery = DrawnScenery(scenario, state, bodies, top=_TOP)
         self._still = scenery.still + scenery.cloud_surfaces()
-        self._size = np.maximum(np.array(camera.size) * _SHARE * min(size / camera.size), 1).astype(int)
+        self._size = np.maximum(np.array(camera.size) * VIEW_SHARE * min(size / camera.size), 1).astype(int)
         self._radii = drone_radii(scenario)
 
     def draw(self, state: State) -> Image.Image:

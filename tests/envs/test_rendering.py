@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import trimesh
+from scipy import ndimage
 from support import hold, scenario
 
 import flockopt
@@ -242,6 +243,15 @@ def test_the_gui_follows_the_team_pauses_and_marks_a_contact(tmp_path):
     late, contact = (np.load(tmp_path / f"{name}.npy")[200:568, 312:712] for name in ("late", "contact"))
     assert blue_pixels(late).sum() > 200
     assert contact_pixels(contact).sum() > 200 > contact_pixels(late).sum()
+
+
+def test_the_view_of_a_drone_hides_no_corner_of_a_map():
+    people = [{"waypoints": [[0, x, y, 1]], "radius": 0.25} for x in (-5, 5) for y in (-5, 5)]
+    source = flockopt.Scenario(task="watch", duration=1, targets=people, drones={"start": [[0, 0, 1]]}, camera={})
+    env = flockopt.make_env(source, physics="fast", render_mode="rgb_array")
+    env.reset(seed=0)
+    frame = env.render().astype(int)
+    assert ndimage.label(ndimage.binary_opening(frame[..., 0] > frame[..., 1] + 35, iterations=2))[1] == 4
 
 
 def test_the_view_of_a_drone_shows_what_its_camera_does():
