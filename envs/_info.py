@@ -40,4 +40,6 @@ class Info(OrderedDict[str, Any]):  # Minari records a subclass of this, and no 
         return is_there and not (key in self._blank and not self[str(key)])
 
     def get(self, key: str, default: Any = None) -> Any:
-        return self[key] if key in self else default  # noqa: SIM401
+        if key in self._blank or key in self._unlisted:
+            return self[key] if key in self else default  # noqa: SIM401
+        return dict.get(self, key, default)

@@ -22,7 +22,7 @@ _GROWING = {"marks": 0.0, "body_pose": np.nan}  # fields with any number of rows
 
 def yaw_of(orientation: Array) -> Array:
     """The angle from the world's x axis to the body's, seen from above, for quaternions xyzw along the last axis."""
-    x, y, z, w = np.moveaxis(orientation, -1, 0)
+    x, y, z, w = (orientation[..., k] for k in range(4))
     return np.arctan2(2 * (x * y + z * w), 1 - 2 * (y * y + z * z))
 
 

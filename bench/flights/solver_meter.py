@@ -6,6 +6,7 @@ from flockopt.arrays import Array
 from flockopt.controllers import Controller
 from flockopt.controllers.optimizers.solutions import SOLUTION_ERRORS, SolutionErrors
 from flockopt.envs import State
+from flockopt.kernel import kernel
 from flockopt.team import Team
 
 SAMPLE_STEPS = 4  # between the samples that the metrics are made of
@@ -57,13 +58,28 @@ class SolverMeter:
 
 def _connected(links: Array, active: Array) -> Array:
     """Whether news can get from every active drone of each world to every other, (W,). `links` is (W, N, D)."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
+    reached = np.zeros((2, *active.shape), bool)
+    reached[:, np.arange(len(active)), active.argmax(axis=1)] = True
+    _spread(links, reached[0], reached[1])
+    return (reached.all(axis=0) | ~active).all(axis=1) & active.any(axis=1)
 
-    size = active.shape[1]
-    world, drone, _ = np.nonzero(links >= 0)
-    ends = ((world * size + drone).astype(np.int32), (world * size + links[links >= 0]).astype(np.int32))
-    graph = coo_array((np.ones(len(world)), ends), shape=(active.size, active.size))
-    labels = connected_components(graph, connection="strong")[1].reshape(active.shape)
-    first = np.take_along_axis(labels, active.argmax(axis=1)[:, None], axis=1)
-    return ((labels == first) | ~active).all(axis=1) & active.any(axis=1)
+
+@kernel
+def _spread(links: Array, told: Array, heard: Array) -> None:
+    """Mark all who get news from a drone that is `told`, and all whose news gets to one that is `heard`.
+
+    SciPy's graph search would add 0.15 s of imports to every process that flies.
+    """
+    size = links.shape[1]
+    for w in range(len(links)):
+        grown = True
+        while grown:
+            grown = False
+            for k in range(2 * size):  # up and down, so that a chain takes one pass
+                i = min(k, 2 * size - 1 - k)
+                for slot in range(links.shape[2]):
+                    j = links[w, i, slot]
+                    if j >= 0 and told[w, j] and not told[w, i]:
+                        told[w, i] = grown = True
+                    if j >= 0 and heard[w, i] and not heard[w, j]:
+                        heard[w, j] = grown = True

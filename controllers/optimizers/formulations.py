@@ -276,6 +276,8 @@ def violation_of(local: Local, x: Array) -> Array:
     if equalities := local.equalities():
         values = np.hstack([values, np.abs(apply(equalities[0], x) - equalities[1])])
         normals = np.hstack([normals, equalities[0]])
+    if not values.size:
+        return np.zeros(len(x))
     return (values / np.maximum(np.linalg.norm(normals, axis=2), 1e-9)).max(axis=1, initial=0.0)
 
 

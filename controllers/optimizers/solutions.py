@@ -3,12 +3,14 @@
 Internal: `bench` may use the names in `__all__`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flockopt.arrays import Array
 from flockopt.controllers.contract import Controller, layers_of
+from flockopt.kernel import inlined, kernel, subroutine
 from flockopt.optim.problems.pairs import pair_planes
 from flockopt.team import Team
 
@@ -43,29 +45,72 @@ class SolutionErrors:
         solution = self.solver.last_solution() if self.solver else None
         if solution is None or len(solution.places) != active.size:
             return np.full((3, len(active)), np.nan)
-        count = active.sum(axis=1)
-        weight = (active / np.maximum(count, 1)[:, None])[..., None]
-
-        def mean(rows: Array) -> Array:
-            return np.sum(np.where(weight > 0, weight * rows.reshape(*active.shape, -1), 0.0), axis=1, keepdims=True)
-
-        def length(squares: Array) -> Array:
-            return np.sqrt(squares.sum(axis=(1, 2)))
-
-        places = solution.places.reshape(*active.shape, -1)
-        with np.errstate(all="ignore"):  # a method may have diverged
-            error = length(mean((places - optimum[..., : self._team.dim]) ** 2))
-            together = np.zeros(len(active))  # by how much the constraints that tie drones to each other are missed
-            if solution.surplus is not None:
-                together = length(mean(solution.surplus) ** 2)
-            if self._pairs:
-                counted = active[:, self._pairs.pairs].all(axis=2)
+        places = _by_world(solution.places, active)
+        together = np.zeros(len(active))  # by how much the constraints that tie drones to each other are missed
+        if self._pairs:
+            counted = active[:, self._pairs.pairs].all(axis=2)
+            with np.errstate(all="ignore"):  # a method may have diverged
                 together = np.where(counted, self._pairs.excess(places), 0.0).max(axis=1, initial=0.0)
-            apart = together
-            if solution.shared is not None:
-                shared = solution.shared.reshape(*active.shape, -1)
-                apart = length(mean((shared - mean(shared)) ** 2))
-            own = np.where(active, solution.violation.reshape(active.shape), 0.0).max(axis=1)
-        errors = np.fmin([error, apart, np.maximum(own, together)], _DIVERGED)
-        errors[0, np.isnan(optimum).any(axis=(1, 2))] = np.nan
-        return np.where(count > 0, errors, np.nan)
+        surplus = _by_world(None if self._pairs else solution.surplus, active)
+        shared = _by_world(solution.shared, active)
+        errors = np.empty((3, len(active)))
+        _measure(places, optimum, shared, surplus, _by_world(solution.violation, active), active, together, errors)
+        return errors
+
+
+def _by_world(rows: Array | None, active: Array) -> Array:
+    """(W, N, k), where k is zero for None."""
+    return np.empty((*active.shape, 0)) if rows is None else np.array(rows, float, order="C").reshape(*active.shape, -1)
+
+
+@kernel
+def _measure(
+    places: Array,
+    optimum: Array,
+    shared: Array,
+    surplus: Array,
+    violation: Array,
+    active: Array,
+    together: Array,
+    errors: Array,
+) -> None:
+    """Compiled, since array operations would be a tenth of a recorded flight of five drones."""
+    for w in range(len(active)):
+        count = 0
+        squares = own = 0.0
+        is_known = True
+        for i in range(active.shape[1]):
+            for axis in range(3):
+                is_known = is_known and optimum[w, i, axis] == optimum[w, i, axis]
+            if active[w, i]:
+                count += 1
+                own = max(own, _capped(violation[w, i, 0]))
+                for axis in range(places.shape[2]):
+                    miss = places[w, i, axis] - optimum[w, i, axis]
+                    squares += miss * miss
+        errors[0, w] = errors[1, w] = errors[2, w] = math.nan
+        if count:
+            missed = math.sqrt(_moments(surplus[w], active[w], count)[0]) + together[w]
+            apart = math.sqrt(_moments(shared[w], active[w], count)[1]) if shared.shape[2] else missed
+            errors[0, w] = _capped(math.sqrt(squares / count)) if is_known else math.nan
+            errors[1, w] = _capped(apart)
+            errors[2, w] = max(own, _capped(missed))
+
+
+@subroutine
+def _moments(rows: Array, active: Array, count: int) -> tuple[float, float]:
+    """Of the active rows: the squared length of their mean, and their mean squared distance from it."""
+    square = spread = 0.0
+    for axis in range(rows.shape[1]):
+        mean = 0.0
+        for i in range(len(rows)):
+            mean += rows[i, axis] / count if active[i] else 0.0
+        square += mean * mean
+        for i in range(len(rows)):
+            spread += (rows[i, axis] - mean) * (rows[i, axis] - mean) if active[i] else 0.0
+    return square, spread / count
+
+
+@inlined
+def _capped(error: float) -> float:
+    return error if error < _DIVERGED else _DIVERGED

@@ -2,11 +2,13 @@
 
 import math
 
+import networkx as nx
 import numpy as np
 import pytest
 from support import measure, scenario
 
 import flockopt
+from flockopt.bench.flights.solver_meter import _connected
 
 PILLAR = scenario([[-2, 0]], [[2, 0]], obstacles=[{"shape": "cylinder", "center": [0, 0], "radius": 0.5}], duration=10)
 
@@ -47,3 +49,14 @@ def test_the_planner_flies_without_the_filter_and_takes_its_gains():
         measure(PILLAR, **{"planner.margn": 0.3})
     with pytest.warns(UserWarning, match=r"planner\.margin is ignored"):
         measure(PILLAR, safety=False, duration=0.1, **{"planner.margin": 0.3})
+
+
+def test_a_team_is_connected_where_networkx_finds_it_strongly_connected():
+    rng = np.random.default_rng(0)
+    links, active = rng.integers(-1, 7, (300, 7, 3), np.int32), rng.random((300, 7)) < 0.8
+    expected = []
+    for heard, flying in zip(links, active, strict=True):
+        graph = nx.DiGraph({i: row[row >= 0].tolist() for i, row in enumerate(heard)})
+        expected.append(any(part >= set(np.flatnonzero(flying)) for part in nx.strongly_connected_components(graph)))
+    assert 50 < sum(expected) < 250
+    assert _connected(links, active).tolist() == expected
