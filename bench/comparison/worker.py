@@ -1,5 +1,6 @@
 """What a benchmark's worker processes run."""
 
+import gc
 import math
 import os
 import pickle
@@ -63,6 +64,7 @@ def _add_pictures(outcomes: list[dict[str, Any]], episodes: list[Episode], scena
 def _set_up(pickled_payload: bytes) -> tuple[Payload, list[str]]:
     """Once in each process. Returns the payload, and warnings."""
     os.dup2(2, 1)  # the benchmark's stdout may be JSON, which what a controller prints must not spoil
+    gc.freeze()  # the pool collects garbage after the first job, and would spend 0.15 s on what was imported
     threading.Thread(target=_exit_with, args=(psutil.Process().parent(),), daemon=True).start()
     payload: Payload = pickle.loads(pickled_payload)
     notes = _compare_versions(versions(), payload.versions)

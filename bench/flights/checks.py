@@ -147,8 +147,10 @@ def _fly_briefly(env: FlockEnv, policy: Controller) -> tuple[list[Observation], 
 
 
 def _check_locality(policy: Controller, observations: list[Observation], actions: Array) -> None:
+    steps = _SIZE - 2  # after these, news may have reached the far end
     for source in (0, _SIZE - 1):
-        changed = (_replay(policy, [_disturbed(obs, source) for obs in observations]) != actions).any(axis=2)
+        disturbed = [_disturbed(obs, source) for obs in observations[:steps]]
+        changed = (_replay(policy, disturbed) != actions[:steps]).any(axis=2)
         for step, drone in np.argwhere(changed):
             if (hops := abs(drone - source)) > step + 1:
                 raise AssertionError(

@@ -1,6 +1,7 @@
 """How far a drone flies before it stops, and the margins and speeds that follow from that."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -40,9 +41,14 @@ def default_margin(team: Team) -> float:
 
 def speed_within(team: Team, room: float) -> float:
     """The highest speed, up to `max_speed`, from which a drone stops within `room` metres."""
-    speeds = np.linspace(0, team.max_speed, 1001)
-    distances = [team.stopping_distance(speed) + speed * team.dt for speed in speeds.tolist()]
-    return float(np.interp(room, distances, speeds))
+
+    def distance(speed: float) -> float:
+        return team.stopping_distance(speed) + speed * team.dt
+
+    speeds = np.linspace(0, team.max_speed, 1001).tolist()
+    beyond = bisect(speeds, room, key=distance)
+    around = speeds[max(beyond - 1, 0) : beyond + 1]
+    return float(np.interp(room, list(map(distance, around)), around))
 
 
 def least_spacing(team: Team, margin: float) -> float:
