@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -109,21 +110,25 @@ def central_filter():
     return kalman
 
 
-def estimate(size, observers, steps, detection=1.0, **keys):
-    """One target that follows the filter's model. Yields it, the policy, and filterpy's filter on all sightings."""
+def estimate(size, observers, steps, detection=1.0, worlds=1, **keys):
+    """In each world, one target that follows the filter's model.
+
+    Yields their places, the policy, and filterpy's filter on all sightings of the first world.
+    """
     edges = tuple(optim.Graph.ring(size).edges)
     team = flockopt.Team(
         task="watch", num_drones=size, edges=edges, max_links=2, num_targets=1, target_range=1.5, target_noise=NOISE
     )
     gains = {key: keys.pop(key) for key in ("optimizer",) if key in keys}
     team = dataclasses.replace(team, **keys)
-    policy, obs = flockopt.make_controller("watch", team, safety=False, **gains), team.blank_observation()
-    rng, kalman, truth = np.random.default_rng(0), central_filter(), np.array([1, 0.2, -2, 0.1])
+    policy = flockopt.make_controller("watch", team, safety=False, **gains)
+    obs = {key: np.stack([rows] * worlds) for key, rows in team.blank_observation().items()}
+    rng, kalman, truth = np.random.default_rng(0), central_filter(), np.tile([1, 0.2, -2, 0.1], (worlds, 1))
     for step in range(steps):
         obs["time"][:] = step * DT
-        obs["sighting_mask"][observers, 0] = (rng.random(len(observers)) < detection) | (step == 0)
-        obs["sighting_position"][:, 0, :2] = truth[::2] + rng.normal(0, NOISE, (size, 2))
-        seen = obs["sighting_position"][obs["sighting_mask"][:, 0] > 0, 0, :2].astype(float)
+        obs["sighting_mask"][:, observers, 0] = (rng.random(len(observers)) < detection) | (step == 0)
+        obs["sighting_position"][:, :, 0, :2] = truth[:, None, ::2] + rng.normal(0, NOISE, (worlds, size, 2))
+        seen = obs["sighting_position"][0, obs["sighting_mask"][0, :, 0] > 0, 0, :2].astype(float)
         if step:
             kalman.predict()
         else:
@@ -131,8 +136,8 @@ def estimate(size, observers, steps, detection=1.0, **keys):
         for sighting in seen:
             kalman.update(sighting)
         policy(obs)
-        yield truth[::2], policy, kalman
-        truth = kalman.F @ truth + rng.multivariate_normal(np.zeros(4), kalman.Q)
+        yield truth[:, ::2], policy, kalman
+        truth = truth @ kalman.F.T + rng.multivariate_normal(np.zeros(4), kalman.Q, worlds)
 
 
 def test_one_drones_estimate_is_filterpys():
@@ -141,24 +146,26 @@ def test_one_drones_estimate_is_filterpys():
         assert policy.variances[0, 0] == pytest.approx(kalman.P[0, 0], rel=1e-9)
 
 
-def errors(*arguments, **keys):
-    """The team's RMS error over a central filter's, and its squared error over the variance that it claims."""
-    rows = [
-        (
-            np.mean((policy.target_estimates()[:, 0, :2] - truth) ** 2),
-            np.mean((kalman.x[::2, 0] - truth) ** 2),
-            policy.variances.mean(),
-        )
-        for truth, policy, kalman in estimate(*arguments, **keys)
-    ]
-    team, central, claimed = np.mean(rows[96:], axis=0)
-    return np.sqrt(team / central), team / claimed
+def errors(size, observers, worlds, **keys):
+    """The team's RMS error over a central filter's, and its squared error over the variance that it claims.
+
+    The central filter's is exact, from its covariance. The team's is a mean over worlds.
+    """
+    squares, central, claimed = [], [], []
+    for truth, policy, kalman in islice(estimate(size, observers, 240, worlds=worlds, **keys), 96, None):
+        misses = policy.target_estimates()[:, 0, :2].reshape(worlds, size, 2) - truth[:, None]
+        squares.append(np.mean(misses**2))
+        central.append(kalman.P[0, 0])
+        claimed.append(policy.variances.mean())
+    team = np.mean(squares)
+    return np.sqrt(team / np.mean(central)), team / np.mean(claimed)
 
 
 @pytest.mark.thinned(every=3)
 @pytest.mark.parametrize("observers", [[0, 1], [0, 5], [0, 4], list(range(10))])
 def test_the_team_estimates_nearly_as_well_as_a_central_filter_and_is_not_overconfident(observers):
-    ratio, confidence = errors(10, observers, 3000, loss=0.3)
+    """Over so many worlds the ratio's standard error is 0.7%, and either bound is six or more of them away."""
+    ratio, confidence = errors(10, observers, 400, loss=0.3)
     assert 1 < ratio <= 1.6
     assert 0.6 < confidence <= 1.2
 
@@ -182,7 +189,7 @@ class Averaging(optim.Algorithm):
     "optimizer", ["admm", "gradient-tracking", "finite-time", "barrier", optim.Projection(rate=100), Averaging], ids=str
 )
 def test_a_consensus_method_can_do_the_fusing(optimizer):
-    assert errors(5, [0, 2], 400, optimizer=optimizer)[0] < 2.5
+    assert errors(5, [0, 2], 8, optimizer=optimizer)[0] < 2.5
 
 
 def test_the_team_keeps_its_targets_in_sight_where_chasing_loses_them():
