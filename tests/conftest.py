@@ -29,6 +29,8 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    # These need few kernels, so one process gets on with them while another compiles those of the simulator.
+    items.sort(key=lambda item: item.path.parent.name != "optim")
     if config.getoption("--all-cases"):
         return
     left_out = {item for item in items if item.get_closest_marker("long")}
@@ -42,6 +44,10 @@ def pytest_collection_modifyitems(config, items):
         left_out = set(items) - left_out
     config.hook.pytest_deselected(items=list(left_out))
     items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each of pytest's collections of garbage at its exit looks through torch and the like
 
 
 def diagonal(cases, every=1):
@@ -93,3 +99,47 @@ def run_here(command, folder):
 def no_report(monkeypatch):
     """Drawing a benchmark's charts takes longer than a test's flights."""
     monkeypatch.setattr("flockopt.bench.comparison.benchmark.write_report", lambda *_: None)
+
+
+@pytest.fixture
+def no_charts(monkeypatch):
+    """For a test that reads the rest of the report."""
+    monkeypatch.setattr("flockopt.bench.comparison.charts.scenario_charts", lambda *_: [])
+
+
+@pytest.fixture
+def no_layout(monkeypatch):
+    """Figures are drawn and saved in full, but not fitted to their labels, which is most of the time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda _: None)
+
+
+@pytest.fixture
+def flown(no_workers, no_report):
+    return no_workers
+
+
+@pytest.fixture
+def no_workers(monkeypatch):
+    """The jobs, which fly in this process: starting another takes seconds."""
+    from flockopt.bench.comparison import benchmark, tuning, worker
+    from flockopt.bench.comparison.jobs import Payload
+
+    jobs_flown = []
+
+    class InProcess:
+        workers = 1
+
+        def __init__(self, objects, *_):
+            monkeypatch.setattr(worker, "_set_up", lambda _: (Payload(objects, {}, []), []))
+
+        def fly(self, jobs):
+            for key, job in reversed(jobs.items()):
+                jobs_flown.append(job)
+                yield key, worker.fly(job, b"")
+
+        def close(self):
+            pass
+
+    for module in (tuning, benchmark):
+        monkeypatch.setattr(module, "executor", InProcess)
+    return jobs_flown

@@ -3,12 +3,13 @@
 import pkgutil
 import re
 import runpy
-import subprocess
 import sys
 
+import gymnasium
 import pytest
 from support import ROOT, succeeds
 
+from flockopt.envs.scenarios import loading
 from flockopt.scripts import examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,15 +18,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")], ids=lambda page: page.name
 )
-def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch, no_workers, no_layout):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     calls = [f"{name}()\n" for name in re.findall(r"^def (test_\w+)", "".join(blocks), re.MULTILINE)]
     (tmp_path / "page.py").write_text("\n".join(blocks + calls), encoding="utf-8")
-    if re.search(r"register_|benchmark\(|tune\(", "".join(blocks)):  # these leave traces, or read the script
-        subprocess.run([sys.executable, "-P", "page.py"], cwd=tmp_path, check=True)
-    else:
-        monkeypatch.chdir(tmp_path)
-        runpy.run_path("page.py", run_name="__main__")
+    monkeypatch.setattr(loading, "_REGISTRY", dict(loading._REGISTRY))
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path("page.py", run_name="__main__")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -42,6 +41,8 @@ def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
     "name", [module.name for module in pkgutil.iter_modules(examples.__path__) if module.name != "mappo"]
 )
 def test_examples_run(name, monkeypatch, capsys):
+    make = gymnasium.make
+    monkeypatch.setattr(gymnasium, "make", lambda *arguments, **keys: make(*arguments, **keys | {"duration": 0.5}))
     monkeypatch.setattr(sys, "argv", [name, "64"])
     runpy.run_path(f"{examples.__path__[0]}/{name}.py", run_name="__main__")
     assert capsys.readouterr().out

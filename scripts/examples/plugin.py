@@ -32,5 +32,5 @@ class AverageTracking(flockopt.DroneController):
 
 if __name__ == "__main__":
     flockopt.check_controller(AverageTracking)
-    flockopt.assert_collision_free_tracking(AverageTracking, "open", max_slot_error=0.01)
+    flockopt.assert_collision_free_tracking(AverageTracking, "open", max_slot_error=0.01, duration=20)
     print("AverageTracking conforms, and tracks without a contact")

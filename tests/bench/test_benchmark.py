@@ -66,7 +66,7 @@ def cluster():
         yield running
 
 
-def test_the_command_sweeps_pairs_and_reports(cli, tmp_path, no_workers):
+def test_the_command_sweeps_pairs_and_reports(cli, tmp_path, no_workers, no_layout):
     done = cli(
         "bench",
         "--scenarios",
@@ -143,9 +143,8 @@ def test_comparisons_are_paired_by_seed():
     assert comparison["metrics"]["slot_error"]["p_value"] == pytest.approx(2 / 2**6)  # all six have the same sign
 
 
-def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no_report):
+def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no_report, request):
     arguments = (["lossy", "forest"], ["barrier", "ppo"])
-    local = bench.benchmark(*arguments, tmp_path / "local", seeds=3, workers=1, **QUICK)
     with distributed.Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
     kill = threading.Thread(target=os.kill, args=(victim, signal.SIGKILL))
@@ -157,6 +156,8 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no
         progress=lambda share: kill.ident or kill.start(),
         **QUICK,
     )
+    request.getfixturevalue("no_workers")
+    local = bench.benchmark(*arguments, tmp_path / "local", seeds=3, **QUICK)
     assert len(local.episodes) == 24
     assert untimed(remote.episodes) == untimed(local.episodes)
 
@@ -167,7 +168,7 @@ def test_local_and_dask_agree_even_when_a_worker_is_killed(cluster, tmp_path, no
     [("local", FAULTY), ("local", FAULTY_DRONE), ("dask", FAULTY_DRONE)],
     ids=["alone", "batch", "dask"],
 )
-def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, request):
+def test_a_raise_or_a_crash_costs_only_its_own_episode(where, law, tmp_path, request, no_layout):
     (tmp_path / "law.py").write_text(law)
     scheduler = request.getfixturevalue("cluster").scheduler_address if where == "dask" else None
     options = {"seeds": 5, "safety": [True], "scheduler": scheduler, **QUICK}
@@ -388,7 +389,9 @@ def test_errors_are_means_over_completed_flights():
     assert entry["failures"] == {"stuck": 1, "contact": 1}
 
 
-def test_the_report_shows_a_typical_and_the_worst_flight_with_commands_that_fly_them(cli, tmp_path, no_workers):
+def test_the_report_shows_a_typical_and_the_worst_flight_with_commands_that_fly_them(
+    cli, tmp_path, no_workers, no_charts
+):
     settings = {"duration": 3, "wind": [0.1, 0, 0], "graph": "line", "safety.margin": 0.05}
     source = flockopt.load_scenario("forest")
     rows = bench.benchmark(
@@ -411,7 +414,7 @@ def old_benchmark(folder, **keys):
     )
 
 
-def test_a_finished_benchmark_of_format_1_is_reported_as_stored(tmp_path):
+def test_a_finished_benchmark_of_format_1_is_reported_as_stored(tmp_path, no_layout):
     shutil.copytree(ROOT / "tests/data/format-1/benchmark", tmp_path / "out")
     journal = (tmp_path / "out/episodes.jsonl").read_text()
     with pytest.warns(UserWarning, match='0.1.0, on airframe = "ideal"'):
@@ -437,7 +440,7 @@ def test_an_unfinished_benchmark_of_format_1_gets_no_new_episodes(tmp_path):
     assert journal.read_text() == before
 
 
-def test_a_finished_benchmark_of_format_2_is_reported_as_stored(tmp_path):
+def test_a_finished_benchmark_of_format_2_is_reported_as_stored(tmp_path, no_layout):
     shutil.copytree(ROOT / "tests/data/format-2/benchmark", tmp_path / "out")
     stored = json.loads((tmp_path / "out/summary.json").read_text())["summary"]
     loaded = bench.Results.load(tmp_path / "out")
@@ -453,7 +456,7 @@ def test_a_finished_benchmark_of_format_2_is_reported_as_stored(tmp_path):
     assert len(bench.Results.load(ROOT / "tests/data/format-1/benchmark").episodes) == 4
 
 
-def test_names_stay_text_in_every_format(tmp_path, monkeypatch):
+def test_names_stay_text_in_every_format(tmp_path, monkeypatch, no_workers, no_layout):
     monkeypatch.chdir(tmp_path)
     name = "=1+1<script>$\\frac{&%_|.toml"
     (tmp_path / name).write_text('task = "track"\n[[targets]]\nwaypoints = [[0, 0, 0]]\n')

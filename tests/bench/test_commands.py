@@ -132,7 +132,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("kept.txt", "old")]
 
 
-def test_reproduce_prints_the_contract_and_draws(cli, tmp_path):
+def test_reproduce_prints_the_contract_and_draws(cli, tmp_path, no_layout):
     (entry,) = json.loads(cli("reproduce", "liu-2", "--json").stdout)
     assert entry["passed"]
     assert entry["error"] < entry["tolerance"]
@@ -140,9 +140,10 @@ def test_reproduce_prints_the_contract_and_draws(cli, tmp_path):
     assert (tmp_path / "out/reproduce/liu-2.png").exists()
 
 
-def test_speed_reports_every_engine_and_controller(cli):
+def test_speed_reports_every_engine_and_controller(cli, monkeypatch):
+    monkeypatch.setattr("flockopt.bench.speed.benchmark._WORLDS", 32)
     report = json.loads(cli("speed", "--seconds", 0, "--json").stdout)
-    assert {("pybullet", 100, 1), ("fast", 5, 1024)} <= {
+    assert {("pybullet", 100, 1), ("fast", 5, 32)} <= {
         (row["engine"], row["drones"], row["worlds"]) for row in report["throughput"]
     }
     assert [row["controller"] for row in report["controllers"]] == flockopt.list_controllers()

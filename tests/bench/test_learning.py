@@ -19,6 +19,7 @@ from flockopt.controllers.learned.memory import TICK_STEPS, Gossip, Memory
 from flockopt.controllers.learned.policy import Policy
 from flockopt.envs.batch.worlds import Worlds
 
+pytestmark = pytest.mark.usefixtures("no_layout")
 OPEN = flockopt.load_scenario("open")
 
 

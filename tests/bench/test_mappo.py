@@ -42,7 +42,7 @@ def shaken(run):
     return run
 
 
-def test_it_learns_to_fly_to_a_goal_resumes_and_keeps_snapshots(training, tmp_path):
+def test_it_learns_to_fly_to_a_goal_resumes_and_keeps_snapshots(training, tmp_path, no_layout):
     homeward = scenario([[0, 0], [0, 3]], [[1, 0], [-1, 3]], duration=3)
     training(homeward, steps=1_000).run()
     policy = training(homeward, steps=3_000, resume=True).run()

@@ -33,6 +33,8 @@ class Mine(flockopt.DroneController):
 SCRIPT = """
 import functools, json, sys, warnings, flockopt
 from flockopt import bench
+from flockopt.bench.comparison import charts
+charts.scenario_charts = lambda *_: []
 print("top of script")
 NAMES = {"a", "b", "c", "d"}
 @functools.cache
@@ -126,7 +128,7 @@ def test_a_class_flies_as_it_is_in_memory_and_namesakes_stay_apart(tmp_path, mon
     assert rows[1]["slot_error"] == expected
 
 
-def test_a_mixed_team_is_benchmarked(tmp_path):
+def test_a_mixed_team_is_benchmarked(tmp_path, no_workers, no_charts):
     (row,) = bench.benchmark(["swap"], [[Toward, "direct"]], tmp_path, **ONE).episodes
     listed = re.search(r"--controller (\S+)", (tmp_path / "report.html").read_text())[1]
     assert row["slot_error"] == measure("swap", listed, 1000, safety=False, duration=0.5)["slot_error"]
@@ -154,7 +156,7 @@ def test_what_cannot_be_sent_is_refused_before_anything_flies():
         make_plan(["open"], "admm", range(1), "fast", [False], None, {}, {})
 
 
-def test_episodes_that_raised_are_announced_and_flown_again(tmp_path, no_report):
+def test_episodes_that_raised_are_announced_and_flown_again(tmp_path, flown):
     def controller(gain):
         class Mine(flockopt.DroneController):
             def command(self, obs):
@@ -214,7 +216,7 @@ def test_a_task_reaches_the_workers_however_it_is_given(tmp_path, no_report):
     ]
 
 
-def test_a_scenarios_own_task_is_reported_and_its_command_flies_it_again(cli, tmp_path):
+def test_a_scenarios_own_task_is_reported_and_its_command_flies_it_again(cli, tmp_path, no_workers, no_layout):
     (tmp_path / "task.py").write_text("import flockopt, numpy as np\n" + inspect.getsource(Spread))
     (tmp_path / "law.py").write_text("import flockopt\n" + inspect.getsource(Toward))
     source = flockopt.load_scenario("open", task=f"{tmp_path}/task.py:Spread", scale=3.0)

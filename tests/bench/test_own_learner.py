@@ -73,13 +73,13 @@ def test_a_policy_of_the_wrong_shape_is_refused():
         measure("swap", flockopt.from_sb3(lambda rows: rows[:, :2]))
 
 
-def test_the_manuals_learner_enters_a_benchmark(tmp_path, monkeypatch):
+def test_the_manuals_learner_enters_a_benchmark(tmp_path, monkeypatch, no_report):
     """tests/acceptance/sweep_learning.py trains it in full."""
     script = manual_script("training.md")
     assert len(script.splitlines()) <= 20
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    exec(script.replace("2_000_000", "10_000").replace("seeds=100", "seeds=2"), names)
+    exec(script.replace("2_000_000", "10_000").replace("seeds=100", "seeds=2, workers=1"), names)
     assert [(entry["controller"], entry["errors"]) for entry in names["results"].summary] == [("PPO", 0), ("dmpc", 0)]
 
 

@@ -18,6 +18,7 @@ from flockopt.bench.flights.flight import Flight
 from flockopt.envs.physics.client import pybullet
 from flockopt.envs.rendering.layers import Insight, Moment, caption, chosen_layers, dots, overlay
 
+pytestmark = pytest.mark.usefixtures("no_layout")
 WALL = {"shape": "box", "center": [1.5, 0], "size": [0.2, 2]}
 
 

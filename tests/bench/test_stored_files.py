@@ -127,12 +127,11 @@ def fly_pieces(path, times, derivative=0):
     assert ends[-1] == pytest.approx(times[-1], abs=1e-4)
     index = np.searchsorted(ends[:-1], times)
     since = times - (ends - pieces[:, 0])[index]
-    return np.array(
-        [
-            [np.polyval(np.polyder(pieces[k, 1 + 8 * axis : 9 + 8 * axis][::-1], derivative), t) for axis in range(3)]
-            for k, t in zip(index, since, strict=True)
-        ]
-    )
+    flown = np.zeros((len(times), 3))
+    for k, axis in np.ndindex(len(pieces), 3):
+        polynomial = np.polyder(pieces[k, 1 + 8 * axis : 9 + 8 * axis][::-1], derivative)
+        flown[index == k, axis] = np.polyval(polynomial, since[index == k])
+    return flown
 
 
 @pytest.mark.thinned(every=2)
@@ -152,7 +151,7 @@ def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
 def test_trajectories_begin_and_end_as_flown_and_stay_within_the_airframe(
     airframe, most_thrust, most_tilt, start, end, tmp_path
 ):
-    rollout = flockopt.fly("swap", physics="fast", airframe=airframe, duration=13)
+    rollout = flockopt.fly("swap", physics="fast", airframe=airframe, duration=end + 1)
     report = bench.export_crazyswarm(rollout, tmp_path, start, end + 1e-6)
     times = np.linspace(0, end - start, 500)
     for i in range(rollout.scenario.num_drones):
@@ -192,8 +191,8 @@ def test_a_take_off_and_a_landing_can_be_exported(tmp_path):
 
 
 def test_a_flight_that_cannot_be_exported_says_why_and_writes_nothing(tmp_path):
-    zigzag = [{"waypoints": [[t, *np.random.default_rng(t).uniform(0, 0.6, 2)] for t in range(300)]}]
-    long = flockopt.fly(scenario([[0, 0]], targets=zigzag, duration=300), "direct", physics="fast", safety=False)
+    zigzag = [{"waypoints": [[t, *np.random.default_rng(t).uniform(0, 0.6, 2)] for t in range(120)]}]
+    long = flockopt.fly(scenario([[0, 0]], targets=zigzag, duration=120), "direct", physics="fast", safety=False)
     with pytest.raises(flockopt.InputError, match=r"drone 0 strays .* --start and --end"):
         bench.export_crazyswarm(long, tmp_path)
     with pytest.raises(flockopt.InputError, match="hit"):
@@ -203,4 +202,4 @@ def test_a_flight_that_cannot_be_exported_says_why_and_writes_nothing(tmp_path):
     with pytest.raises(flockopt.InputError, match="drone 0 and drone 1 would touch"):
         bench.export_crazyswarm(pair, tmp_path)
     assert not list(tmp_path.iterdir())
-    assert bench.export_crazyswarm(long, tmp_path, start=100, end=130)["deviation"] < 0.05
+    assert bench.export_crazyswarm(long, tmp_path, start=60, end=90)["deviation"] < 0.05

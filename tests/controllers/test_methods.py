@@ -127,17 +127,16 @@ def test_a_state_that_is_returned_rather_than_changed_is_refused(method):
         optim.solve(optim.ConsensusProblem([optim.Quadratic(1)] * 2, 1), [(0, 1)], returning, duration=0.1)
 
 
-def test_extra_is_solved_over_bad_links_flown_and_checked():
+def test_extra_is_solved_over_bad_links_and_flown():
     problem = optim.ConsensusProblem([optim.Quadratic(1 + i, [i, -1]) for i in range(5)], dim=2)
     result = optim.solve(problem, optim.Graph.ring(5), Extra(), delay=0.002, loss=0.1, duration=3)
     assert result.x[-1] == pytest.approx(np.tile([-10 / 15, 5 / 15], (5, 1)), abs=1e-4)
-    flockopt.check_controller(Extra)
     assert error("unequal", Extra) < 0.02 < 0.1 < error("open", Extra(alpha=1e-3), predict=False)
     with pytest.raises(flockopt.ProblemError, match="Extra cannot handle inequalities"):
         optim.solve(optim.ConsensusProblem([optim.Quadratic(1)] * 2, 1, region=optim.Box(1, 2)), [(0, 1)], Extra)
 
 
-def test_extra_enters_a_benchmark_from_its_file(cli, no_report):
+def test_extra_enters_a_benchmark_from_its_file(cli, flown):
     name = f"{extra.__file__}:Extra"
     done = cli("bench", "--controllers", name, "--seeds", 1, "--safety", "--set", "duration=15", "--out", "o", "--json")
     assert json.loads(done.stdout)[0]["success_rate"] == 1

@@ -12,7 +12,7 @@ from flockopt.scripts.examples import plugin
 EXAMPLE = f"{plugin.__file__}:AverageTracking"
 
 
-@pytest.mark.parametrize("name", [*flockopt.list_controllers(), EXAMPLE])
+@pytest.mark.parametrize("name", flockopt.list_controllers())
 def test_every_controller_conforms(name):
     flockopt.check_controller(name)
 

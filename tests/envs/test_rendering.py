@@ -14,7 +14,9 @@ from flockopt.envs.rendering.cutting import cap, clip, connected_parts
 from flockopt.envs.rendering.raster import Canvas, Lens
 
 WATCH = """
-import time, flockopt
+import functools, time, flockopt
+from flockopt.envs.rendering.viewer import Viewer
+Viewer.__init__ = functools.partialmethod(Viewer.__init__, size=(160, 120))  # so that drawing does not set the pace
 env = flockopt.make_env("open", render_mode="human")
 policy, (obs, _) = flockopt.make_controller("barrier", env), env.reset(seed=0)
 env.step(policy(obs))

@@ -1,7 +1,6 @@
 import tracemalloc
 from contextlib import suppress
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -20,13 +19,16 @@ def write(folder, toml=TOML, csv=CSV):
     return folder / "scenario.toml"
 
 
-def flight(path):
-    return flockopt.fly(path, physics="fast")["position"]
+def episode(path):
+    """All that a flight depends on."""
+    env = flockopt.make_env(path, physics="fast").unwrapped
+    env.reset(seed=0)
+    return env.team, env.resolved_scenario()
 
 
 @pytest.fixture(scope="module")
 def clean():
-    return flight(ROOT / "tests/data/scenario.toml")
+    return episode(ROOT / "tests/data/scenario.toml")
 
 
 @pytest.mark.thinned
@@ -36,7 +38,7 @@ def clean():
 @pytest.mark.parametrize("ending", ["\r\n", "\r"])
 def test_encodings_and_line_ends(tmp_path, clean, encoding, ending):
     toml, csv = (text.replace("\n", ending).encode(encoding) for text in (TOML, "Trajet à suivre\n" + CSV))
-    assert np.array_equal(flight(write(tmp_path, toml, csv)), clean)
+    assert episode(write(tmp_path, toml, csv)) == clean
 
 
 @pytest.mark.parametrize(
@@ -57,7 +59,7 @@ def test_encodings_and_line_ends(tmp_path, clean, encoding, ending):
 )
 def test_ways_of_typing_a_scenario(tmp_path, clean, old, new):
     assert old in TOML
-    assert np.array_equal(flight(write(tmp_path, TOML.replace(old, new))), clean)
+    assert episode(write(tmp_path, TOML.replace(old, new))) == clean
 
 
 @pytest.mark.parametrize(
@@ -81,7 +83,7 @@ def test_ways_of_typing_a_scenario(tmp_path, clean, old, new):
     ],
 )
 def test_ways_of_saving_waypoints(tmp_path, clean, csv):
-    assert np.array_equal(flight(write(tmp_path, csv=csv)), clean)
+    assert episode(write(tmp_path, csv=csv)) == clean
 
 
 def test_units_in_a_header_are_converted(tmp_path):

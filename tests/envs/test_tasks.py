@@ -41,6 +41,9 @@ def test_the_spatial_index_finds_what_brute_force_finds():
 
 @pytest.mark.parametrize("size", [2, 8, 9])
 def test_what_is_sensed_stays_what_brute_force_finds_as_drones_mingle(size):
+    def matches(sensed, expected):  # `pytest.approx` would be most of the time
+        return sensed.shape == expected.shape and (np.abs(sensed - expected) <= 1e-5).all()
+
     env, _, _ = started("moving-obstacles", num_drones=size, on_collision="continue")
     rng, lists = np.random.default_rng(0), set()
     for step in range(900):
@@ -55,10 +58,10 @@ def test_what_is_sensed_stays_what_brute_force_finds_as_drones_mingle(size):
             apart = np.linalg.norm(state.position - position, axis=1)
             nearest = [j for j in np.argsort(apart)[1:] if apart[j] - 0.063 <= 1]
             sensed = observation["neighbor_position"][i][observation["neighbor_mask"][i] > 0]
-            assert sensed == pytest.approx(state.position[nearest], abs=1e-5)
+            assert matches(sensed, state.position[nearest])
             gaps = np.sort(np.linalg.norm((state.obstacle_position - position) * axes, axis=1) - radii)
             sensed = observation["obstacle_distance"][i][observation["obstacle_mask"][i] > 0]
-            assert sensed == pytest.approx(gaps[gaps <= 1][:6], abs=1e-5)
+            assert matches(sensed, gaps[gaps <= 1][:6])
             lists.add((i, len(sensed) > 0, *nearest))
     assert len(lists) > 3 * size
 

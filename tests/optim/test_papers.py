@@ -15,7 +15,7 @@ SLOW_EXAMPLES = ("sun-2", "sun-crazyflies", "wen-1-variant", "shi-consensus-rho"
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW_EXAMPLES)) for name in EXAMPLES]
 )
-def test_every_example_settles_and_draws(name, tmp_path):
+def test_every_example_settles_and_draws(name, tmp_path, no_layout):
     example = EXAMPLES[name]()
     example.draw(tmp_path / "figure.png")
     summary = example.summary(name)
@@ -136,7 +136,7 @@ def test_printed_forms_chatter_by_the_known_amount(problem, graph, algorithm, st
     assert result.error[50:].max() == pytest.approx(chatter, rel=0.6)
 
 
-def test_reproduce_shows_the_printed_law_beside_ours(cli, tmp_path):
+def test_reproduce_shows_the_printed_law_beside_ours(cli, tmp_path, no_layout):
     (ours,) = json.loads(cli("reproduce", "shi-central", "--form", "printed", "--out", tmp_path, "--json").stdout)
     assert ours["error"] < 1e-6
     assert ours["printed"]["error"] == pytest.approx(4.4e-4, rel=0.1)

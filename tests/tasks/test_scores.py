@@ -231,7 +231,7 @@ def paid_by_the_step(outcome):
     return np.ones(len(outcome.action))
 
 
-def test_flights_benchmarks_and_checks_take_what_make_env_takes(tmp_path):
+def test_flights_benchmarks_and_checks_take_what_make_env_takes(tmp_path, no_report):
     keys = {"physics": "fast", "sensors": [Height()], "reward": paid_by_the_step, "render_mode": "rgb_array"}
     keys |= {"max_episode_steps": 5, "disable_env_checker": True, "lidar": 4}
     flockopt.make_env("open", **keys).close()
