@@ -16,7 +16,7 @@ class PlannerSettings(NamedTuple):
     dt: float
     tick: int  # control steps between a drone's decisions
     planar: bool
-    keeps_right: bool  # of the straight way, so that a large team's opposite streams begin at different doors
+    keeps_right: bool  # of the straight way, so that opposite streams take different gaps and doors
     speed: float  # the top speed
     lag: float  # a drone comes to rest this many seconds of its velocity ahead
     sensing_range: float
@@ -42,6 +42,12 @@ def maps_points(team: Team) -> bool:
     return bool(team.occlusion or team.obstacle_noise or team.range_sensor)
 
 
+def _keeps_right(team: Team) -> bool:
+    """A small team gains nothing by it where walls show only bit by bit."""
+    fewest = LARGE_TEAM if maps_points(team) else 2
+    return team.planar and team.num_drones >= fewest and team.problem != "consensus"
+
+
 def steepest_seen(sensor: RangeSensor) -> float:
     """The sine of the steepest climb that a sensor sees along."""
     return 0.9 * math.sin(math.radians(sensor.fov[1] / 2))
@@ -57,7 +63,7 @@ def make_settings(team: Team, margin: float, largest: float, packet_time: float)
         dt=team.dt,
         tick=max(round(1 / (_DECISION_RATE * team.dt)), 1),
         planar=team.planar,
-        keeps_right=team.planar and team.num_drones >= LARGE_TEAM and team.problem != "consensus",
+        keeps_right=_keeps_right(team),
         speed=top_speed(team, margin) or float(team.max_speed),
         lag=stopping_lag(team),
         sensing_range=float(team.sensing_range),

@@ -156,6 +156,13 @@ def preference(velocity, in_a_crowd=False, last_change=ZERO, side=0.0):
 SLIGHT_LEFT, SLIGHT_RIGHT, HARD_RIGHT = (1.0, 0.2, 0.0), (1.0, -0.2, 0.0), (1.0, -0.4, 0.0)
 
 
+def test_drones_that_meet_at_a_pillar_route_round_opposite_sides_though_one_side_is_shorter():
+    pillar = {"shape": "cylinder", "center": [0, -0.1], "radius": 0.4}
+    plans = Plans([[-2, 0], [2, 0]], [[2, 0], [-2, 0]], [pillar])
+    east, west = (route["points"][1, 1] for route in plans.routes[:, MAIN])
+    assert east < 0 < west
+
+
 def test_drones_lean_right_and_in_a_crowd_well_to_the_right():
     assert preference(SLIGHT_RIGHT) < preference(SLIGHT_LEFT) < preference(HARD_RIGHT)
     assert preference(HARD_RIGHT, in_a_crowd=True) < preference(SLIGHT_LEFT, in_a_crowd=True)
