@@ -195,7 +195,7 @@ class StandIns:
                 selector.register(radio.socket, selectors.EVENT_READ, radio)
             next_step = time.monotonic()
             while not self._closing.is_set():
-                for key, _ in selector.select(max(next_step - time.monotonic(), 0.0) if self._real_time else 0.1):
+                for key, _ in selector.select(max(next_step - time.monotonic(), 0.0) if self._real_time else 0.02):
                     with self._lock:
                         key.data.answer()
                 if self._real_time and time.monotonic() >= next_step:

@@ -81,22 +81,24 @@ class Flight:
         try:
             observation, _ = env.reset(seed=seed)
             policy.reset(seed=seed)
-            meter.start(env.state)
+            meter.start(state := env.state)
             while "is_success" not in self._info and meter.steps < self._step_limit:
                 began = time.perf_counter()
                 action = policy(observation)
                 seconds = time.perf_counter() - began
                 if meter.wants_state():
-                    meter.add_state(policy, env.state)
+                    meter.add_state(policy, state)
                 observation, _, _, _, self._info = env.step(action)
                 self._observation = observation
+                if (meter.steps + 1) % meter.solver.period == 0:  # in every step of a recording
+                    state = env.state
                 if self._recording:
-                    state = with_tracks(env.state, policy.target_estimates()) if env.team.camera else env.state
-                    self._recording.add(meter.steps, state, policy.last_goal())
+                    shown = with_tracks(state, policy.target_estimates()) if env.team.camera else state
+                    self._recording.add(meter.steps, shown, policy.last_goal())
                     self._planner_log.add(meter.steps, observation)
                 meter.add(policy, action, seconds, self._info)
                 if meter.steps % SAMPLE_STEPS == 0:
-                    meter.sample(env.state.position)
+                    meter.sample(state.position)
                 if after_step and after_step():
                     break
         finally:
