@@ -19,6 +19,7 @@ FLAGS = [
     *("--headless", "--no-first-run", "--disable-quic", "--disable-sync", "--disable-component-update"),
     *("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND", "--no-proxy-server"),
     *("--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--remote-debugging-port=0"),
+    *("--disable-gpu-compositing", "--no-startup-window"),
 ]
 # Left alone, a page redraws without end, and in software that starves the browser's own answers on a busy machine.
 FRAMES_ON_REQUEST = """
@@ -63,7 +64,7 @@ class Tab:
 @contextlib.contextmanager
 def opened(page, profile, width=640, height=480):
     as_root = ["--no-sandbox"] if os.geteuid() == 0 else []  # it does not start otherwise
-    command = [CHROMIUM, *FLAGS, *as_root, f"--user-data-dir={profile}", "about:blank"]
+    command = [CHROMIUM, *FLAGS, *as_root, f"--user-data-dir={profile}"]
     browser = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True)
     try:
         address = profile / "DevToolsActivePort"

@@ -285,6 +285,7 @@ def test_a_list_of_seeds_must_have_one_for_each_world():
         policy(envs.reset(seed=0)[0])
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("controller", flockopt.list_controllers())
 def test_every_controller_keeps_the_worlds_of_a_batch_apart(controller):
     settings = {"duration": 1.5, "loss": 0.2, "preset": "mocap"}

@@ -116,10 +116,11 @@ def test_ctrl_c_keeps_what_was_flown(tmp_path):
     assert 48 < len(flockopt.Rollout.load(tmp_path / "r.npz")) < 3600 * 48
 
 
-def test_a_controller_that_raises_keeps_what_was_flown(tmp_path):
+def test_a_controller_that_raises_keeps_what_was_flown(cli, tmp_path):
     (tmp_path / "law.py").write_text(STUMBLING)
-    process = start_cli("run", "--controller", "law.py:Law", "--set", "fail=true", "--save", "r.npz", cwd=tmp_path)
-    assert "AssertionError" in process.communicate(timeout=300)[1]
+    with pytest.raises(AssertionError) as raised:
+        cli("run", "--controller", "law.py:Law", "--set", "fail=true", "--save", "r.npz")
+    assert raised.traceback[-1].name == "command"
     assert len(flockopt.Rollout.load(tmp_path / "r.npz")) == 49
 
 

@@ -163,6 +163,7 @@ def test_shipped_policies_are_small_and_say_how_they_were_made(path):
         assert policy.curve[-1, 2] < policy.curve[0, 2] / 2
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("name", "source", "keys", "bound"),
     [

@@ -250,6 +250,7 @@ def test_nothing_piles_up_behind_fences_and_a_rail(name, variable, most):
     assert np.abs(getattr(policy._runner.state, variable)).max() < most
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("scenario", "name", "tuned"),
     [

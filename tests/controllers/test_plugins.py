@@ -65,15 +65,17 @@ def test_a_plugins_messages_cross_the_link_model_and_its_attributes_are_gains():
     assert measure("open", EXAMPLE, duration=12, gain=0.1)["slot_error"] > 0.1
 
 
-def test_an_entry_point_works_in_the_commands(cli, tmp_path):
+def test_an_entry_point_works_in_the_commands(cli, tmp_path, monkeypatch, no_report):
     info = tmp_path / "site" / "mine-1.dist-info"
     info.mkdir(parents=True)
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1\n")
     (info / "entry_points.txt").write_text(
         f"[flockopt.controllers]\nmine = {plugin.__name__}:AverageTracking\nbroken = absent:Law\n"
     )
-    env = {"PYTHONPATH": os.pathsep.join([str(info.parent), os.environ["PYTHONPATH"]])}
-    listed = {entry["name"]: entry for entry in json.loads(cli("list", "--json", env=env).stdout)["controllers"]}
+    monkeypatch.syspath_prepend(info.parent)
+    monkeypatch.setenv("PYTHONPATH", str(info.parent), prepend=os.pathsep)  # for the benchmark's worker
+    monkeypatch.setattr(registry, "plugins", registry.plugins.__wrapped__)
+    listed = {entry["name"]: entry for entry in json.loads(cli("list", "--json").stdout)["controllers"]}
     assert listed["mine"]["tasks"] == ["track"]
     assert "absent" in listed["broken"]["description"]
     done = cli(
@@ -90,7 +92,6 @@ def test_an_entry_point_works_in_the_commands(cli, tmp_path):
         "--out",
         "out",
         "--json",
-        env=env,
     )
     assert json.loads(done.stdout)[0]["success_rate"] == 1
 

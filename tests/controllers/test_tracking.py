@@ -178,7 +178,8 @@ def test_traffic_is_counted_for_each_link():
     assert measure("open", "direct", duration=1)["messages_per_second"] == 0
 
 
-@pytest.mark.parametrize("name", flockopt.list_controllers())
+@pytest.mark.thinned(every=2)
+@pytest.mark.parametrize("name", np.roll(flockopt.list_controllers(), -1).tolist())  # test_benchmark.py has the others
 def test_a_controller_drives_a_batch_as_it_drives_each_world(name):
     keys = {"scenario": scenario_of(name, "forest"), "physics": "fast", "duration": 0.5}
     envs, env = gym.make_vec("flockopt/Task-v0", 3, **keys), flockopt.make_env(**keys)

@@ -17,7 +17,8 @@ WATCH = """
 import functools, time, flockopt
 from flockopt.envs.rendering.viewer import Viewer
 Viewer.__init__ = functools.partialmethod(Viewer.__init__, size=(160, 120))  # so that drawing does not set the pace
-env = flockopt.make_env("open", render_mode="human")
+flockopt.fly("open", "barrier", num_drones=2, duration=0.1)  # an open window keeps a core busy while kernels load
+env = flockopt.make_env("open", render_mode="human", num_drones=2)
 policy, (obs, _) = flockopt.make_controller("barrier", env), env.reset(seed=0)
 env.step(policy(obs))
 began = time.monotonic()

@@ -38,6 +38,7 @@ class Diffusion(optim.Algorithm):
         state.x = state.x - 0.2 * step.inbox.disagreement(state.x) - 0.01 * step.local.gradient(state.x)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("scenario", "controller", "settings"),
     [

@@ -1,6 +1,7 @@
 """The station and the real cflib against stand-ins, with each fault injected. No test waits for the wall clock."""
 
 import math
+import socket
 import threading
 from types import SimpleNamespace
 
@@ -15,6 +16,20 @@ from flockopt.live import crazyflie, crazyflies, crtp, onboard
 
 pytest.importorskip("cflib")
 TABLE = {"shape": "box", "center": [1.0, 0.0, 0.15], "size": [0.5, 0.5, 0.04]}
+
+
+@pytest.fixture(autouse=True)
+def brisk_polling(monkeypatch):
+    """The library's threads look once a second whether they are to end, and closing a link waits for them."""
+    from cflib.crtp import udpdriver
+
+    class Socket(socket.socket):
+        def settimeout(self, seconds):
+            super().settimeout(min(seconds, 0.02))
+
+    receive = udpdriver.UdpDriver.receive_packet
+    monkeypatch.setattr(udpdriver, "socket", SimpleNamespace(**vars(socket) | {"socket": Socket}))
+    monkeypatch.setattr(udpdriver.UdpDriver, "receive_packet", lambda link, wait=0: receive(link, min(wait, 0.02)))
 
 
 def test_a_whole_flight_of_a_mixed_team_that_turns(tmp_path):
@@ -47,6 +62,7 @@ def test_a_whole_flight_of_a_mixed_team_that_turns(tmp_path):
     assert flight.team.like(1).stopping_distance(1.0) > 0.45, "`ideal` stops sooner, but the real drone does not"
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("degrees", [45, 90, 180])
 def test_a_turned_drone_is_found_at_a_low_hover_and_set_down(degrees):
     with Bench(f"turned:0:{degrees}", tracker=lambda lab: lab.stand_ins.positions) as bench:

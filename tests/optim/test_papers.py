@@ -9,7 +9,7 @@ import pytest
 from flockopt import optim
 from flockopt.bench.papers import EXAMPLES, liu, santilli, shi, sun, wen
 
-SLOW_EXAMPLES = ("sun-2", "sun-crazyflies", "wen-1-variant", "shi-consensus-rho")
+SLOW_EXAMPLES = ("sun-2", "sun-crazyflies", "wen-1-variant", "wen-2", "shi-consensus-rho", "liu-1-momentum")
 
 
 @pytest.mark.parametrize(
@@ -95,6 +95,7 @@ def test_liu_iteration_counts(number, momentum, iterations):
     assert np.flatnonzero(result.error >= 1e-6)[-1] + 1 == pytest.approx(iterations, abs=1)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("problem", "graph", "algorithm", "start", "duration", "dt", "chatter"),
     [

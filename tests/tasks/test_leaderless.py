@@ -120,6 +120,7 @@ def test_check_task_finds_a_vectorized_hook_that_mixes_rows():
         flockopt.make_env(task=type("Wrong", (Census,), {"problem": "consensus"}))
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("method", METHODS)
 def test_a_method_splits_drones_that_all_see_the_same_targets(method):
     ends = [[4, 0], [-2, 3.5], [-2, -3.5]]

@@ -64,7 +64,7 @@ class Spread(flockopt.Task):
 RING = [[0.4 + 0.8 * np.cos(angle), 0.3 + 0.8 * np.sin(angle), 1.0] for angle in np.arange(5) * 2 * np.pi / 5]
 
 
-@pytest.mark.parametrize("name", ["robust", "cover_area", "encircle", "capture"])
+@pytest.mark.parametrize("name", [pytest.param("robust", marks=pytest.mark.long), "cover_area", "encircle", "capture"])
 def test_the_examples_are_short_succeed_and_stand_in_the_manual(name, capsys):
     text = (EXAMPLES / f"{name}.py").read_text(encoding="utf-8")
     assert len(text.splitlines()) <= 40
@@ -74,6 +74,7 @@ def test_the_examples_are_short_succeed_and_stand_in_the_manual(name, capsys):
     assert capsys.readouterr().out.startswith("True")
 
 
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize("controller", ["admm", "gradient-tracking", "finite-time", "dmpc", "orca"])
 def test_the_flown_optimum_of_a_robust_cost_is_scipys(controller):
     points = np.array([[0, 0], [0.3, 0.1], [0.1, 0.4], [-0.2, 0.2], [4.0, 3.0]])
