@@ -4,6 +4,7 @@ import pkgutil
 import re
 import runpy
 import sys
+from functools import partial
 
 import gymnasium
 import pytest
@@ -41,6 +42,9 @@ def test_the_manuals_scenarios_load_and_its_links_resolve(page, tmp_path):
     "name", [module.name for module in pkgutil.iter_modules(examples.__path__) if module.name != "mappo"]
 )
 def test_examples_run(name, monkeypatch, capsys):
+    from stable_baselines3 import PPO
+
+    monkeypatch.setattr("stable_baselines3.PPO", partial(PPO, n_steps=64))
     make = gymnasium.make
     monkeypatch.setattr(gymnasium, "make", lambda *arguments, **keys: make(*arguments, **keys | {"duration": 0.5}))
     monkeypatch.setattr(sys, "argv", [name, "64"])

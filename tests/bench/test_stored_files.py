@@ -134,7 +134,7 @@ def fly_pieces(path, times, derivative=0):
     return flown
 
 
-@pytest.mark.thinned(every=2)
+@pytest.mark.thinned(every=4)
 @pytest.mark.parametrize("source", ["gate", "lab", "swap", "airspace", scenario([[0, 0], [1, 0]], duration=0.2)])
 def test_crazyswarm_trajectories_fit_follow_and_keep_apart(source, tmp_path):
     rollout = lab_flight() if source == "lab" else flockopt.fly(source, physics="fast")

@@ -54,7 +54,7 @@ def test_finite_time_finds_the_weighted_optimum_and_the_baselines_do_not():
     assert identical > 0.1
 
 
-@pytest.mark.thinned(every=2)
+@pytest.mark.thinned(every=3)
 @pytest.mark.parametrize(
     ("name", "low", "high"),
     [

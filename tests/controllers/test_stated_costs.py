@@ -120,11 +120,11 @@ def test_default_gains_follow_the_unit_of_the_cost(name):
     ("problem", "shape", "limits", "name"),
     [
         ("consensus", oval, left_of_target, "admm"),
-        ("consensus", oval, left_of_target, "adaptive-barrier"),
+        pytest.param("consensus", oval, left_of_target, "adaptive-barrier", marks=pytest.mark.long),
         ("consensus", squared, lambda row: [], Extra),
         ("coupled", robust, left_of_target, "graph-qp"),
         ("allocation", robust, lambda row: [], "allocation"),
-        ("allocation", oval, left_of_target, "admm"),
+        pytest.param("allocation", oval, left_of_target, "admm", marks=pytest.mark.long),
     ],
 )
 def test_each_kind_of_problem_is_flown(problem, shape, limits, name):

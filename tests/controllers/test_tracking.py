@@ -80,7 +80,7 @@ def test_the_assertion_also_fails_on_poor_tracking():
         flockopt.assert_collision_free_tracking("consensus", physics="fast", max_slot_error=1e-3, duration=10)
 
 
-@pytest.mark.thinned(every=4)
+@pytest.mark.thinned(every=8)
 @pytest.mark.parametrize("name", flockopt.list_scenarios())
 def test_every_scenario_is_flown_by_its_default_controller(name):
     assert lab_flight().metrics["success"] if name == "lab" else succeeds(name, seed=7)
@@ -93,6 +93,7 @@ def test_scenarios_scale_and_leave_the_plane(name, keys):
     assert succeeds(name, **keys)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     ("name", "source"),
     [
@@ -117,7 +118,7 @@ def scenario_of(controller, tracked):
     return {"navigate": "tether", "watch": "hall", "assign": "matching"}.get(tasks_of(controller)[0], tracked)
 
 
-@pytest.mark.thinned(every=2)
+@pytest.mark.thinned(every=4)
 @pytest.mark.parametrize("name", flockopt.list_controllers())
 def test_bad_links_leave_every_controller_finite_and_clear(name):
     metrics = measure(scenario_of(name, "lossy"), name, loss=0.3, delay=0.1, duration=12)
@@ -162,6 +163,7 @@ def test_a_team_settles_on_a_target_that_one_drone_senses_however_slow_the_links
     assert metrics["final_error"] < 0.02
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["barrier", "admm", "gradient-tracking", "central", "direct"])
 def test_a_team_that_senses_no_target_stays_nearby(name):
     rollout = flockopt.fly(

@@ -22,11 +22,18 @@ def rollout(env, seed, steps=60):
     return results + [env.step(rng.uniform(-1, 1, env.action_space.shape)) for _ in range(steps)]
 
 
-@pytest.mark.parametrize("name", flockopt.list_scenarios())
+RENDERED = ("open", "house", "lookout")
+ALWAYS_CHECKED = {*RENDERED, *flockopt.list_scenarios()[::3]}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.long] * (name not in ALWAYS_CHECKED)) for name in flockopt.list_scenarios()],
+)
 def test_every_scenario_passes_gymnasiums_checker(name, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     with warnings.catch_warnings(action="error"):
-        check_env(flockopt.make_env(name).unwrapped, skip_render_check=name not in ("open", "house", "lookout"))
+        check_env(flockopt.make_env(name).unwrapped, skip_render_check=name not in RENDERED)
 
 
 @pytest.mark.parametrize("task", ["Track", "Navigate", "Allocate"])

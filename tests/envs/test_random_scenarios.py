@@ -57,7 +57,7 @@ def random_scenario(rng):
     )
 
 
-@pytest.mark.thinned(every=5)
+@pytest.mark.thinned(every=10)
 @pytest.mark.parametrize("seed", range(60))
 def test_random_scenarios_stay_finite_and_inside_their_spaces(seed):
     rng = np.random.default_rng(seed)

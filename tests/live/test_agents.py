@@ -105,13 +105,10 @@ def test_admm_holds_a_centimetre_under_loss_and_reordering_that_it_was_not_told_
     assert all(agent.counts.reordered > 50 for agent in flown.agents)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("scenario", "controller", "seconds"),
-    [
-        pytest.param("corridor", "graph-qp", 25, marks=pytest.mark.long),
-        pytest.param("doorway", "graph-qp", 28, marks=pytest.mark.long),
-        ("hall", "watch", 15),
-    ],
+    [("corridor", "graph-qp", 25), ("doorway", "graph-qp", 28), ("hall", "watch", 15)],
 )
 def test_courses_are_flown_under_loss_and_reordering(scenario, controller, seconds):
     flown = fly_agents(scenario, controller, Air(loss=0.3, jitter=3), links=True, duration=seconds)

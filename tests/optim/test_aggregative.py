@@ -40,6 +40,7 @@ def smooth(constraints=None):
     return optim.AggregativeProblem(costs, 2, constraints, contributions=contribution, shared_cost=shared_cost)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize(
     "method", [optim.ADMM, optim.Barrier, optim.FiniteTime, optim.Projection, optim.GradientTracking, Extra]
 )

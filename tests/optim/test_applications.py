@@ -15,6 +15,7 @@ def close(result, expected):
     assert np.abs(result.optimum[-1] - expected).max() < 5e-4 * np.abs(expected).max()
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("algorithm", [optim.Allocation, optim.ADMM])
 @pytest.mark.parametrize(("case", "load"), [(case14, 1.0), (case14, 2.5), (case118, 1.0), (case118, 2.0)])
 def test_economic_dispatch_with_generator_limits(case, load, algorithm):

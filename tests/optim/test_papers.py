@@ -10,10 +10,12 @@ from flockopt import optim
 from flockopt.bench.papers import EXAMPLES, liu, santilli, shi, sun, wen
 
 SLOW_EXAMPLES = ("sun-2", "sun-crazyflies", "wen-1-variant", "wen-2", "shi-consensus-rho", "liu-1-momentum")
+RUN_BY_THE_COMMAND = ("shi-central", "liu-2")  # in tests of `flockopt reproduce`
+LEFT_OUT = SLOW_EXAMPLES + RUN_BY_THE_COMMAND
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW_EXAMPLES)) for name in EXAMPLES]
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name in LEFT_OUT)) for name in EXAMPLES]
 )
 def test_every_example_settles_and_draws(name, tmp_path, no_layout):
     example = EXAMPLES[name]()

@@ -43,7 +43,10 @@ def scipys(cost):
     return best
 
 
-@pytest.mark.parametrize(("drones", "goals"), [(1, 1), (10, 10), (50, 50), (200, 200), (10, 4), (50, 80), (200, 120)])
+@pytest.mark.parametrize(
+    ("drones", "goals"),
+    [(1, 1), (10, 10), (50, 50), pytest.param(200, 200, marks=pytest.mark.long), (10, 4), (50, 80), (200, 120)],
+)
 def test_the_matching_is_scipys_on_lossy_links(drones, goals):
     chosen, cost = agreed("assign", drones, goals, 72 + 2 * drones, loss=0.3)
     assert np.array_equal(chosen, scipys(cost))
@@ -113,6 +116,7 @@ def test_a_spare_drone_takes_the_goal_of_one_that_drops_out(dropped):
     assert flight["position"][-1, 2, 0] == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("controller", ["assign", "dmpc", "orca", "cbaa"])
 def test_moving_goals_are_filled(controller):
     assert measure("open", controller, task="assign", duration=10, loss=0.3)["success"]

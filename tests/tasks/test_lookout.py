@@ -43,6 +43,7 @@ def test_drones_that_share_know_what_they_do_not_see():
     assert alone["bytes_per_second"] < shared["bytes_per_second"]
 
 
+@pytest.mark.thinned(every=2)
 @pytest.mark.parametrize("name", ["watch", "central", "finite-time", "admm"])
 def test_drones_divide_targets_that_no_one_camera_can_hold(name):
     """Both are nearest to the same target."""

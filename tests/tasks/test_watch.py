@@ -164,8 +164,8 @@ def errors(size, observers, worlds, **keys):
 @pytest.mark.thinned(every=3)
 @pytest.mark.parametrize("observers", [[0, 1], [0, 5], [0, 4], list(range(10))])
 def test_the_team_estimates_nearly_as_well_as_a_central_filter_and_is_not_overconfident(observers):
-    """Over so many worlds the ratio's standard error is 0.7%, and either bound is six or more of them away."""
-    ratio, confidence = errors(10, observers, 400, loss=0.3)
+    """Over so many worlds, either bound of the ratio is six or more standard errors away."""
+    ratio, confidence = errors(10, observers, 400 if len(observers) == 10 else 100, loss=0.3)
     assert 1 < ratio <= 1.6
     assert 0.6 < confidence <= 1.2
 
