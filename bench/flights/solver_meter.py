@@ -61,7 +61,7 @@ def _connected(links: Array, active: Array) -> Array:
     reached = np.zeros((2, *active.shape), bool)
     reached[:, np.arange(len(active)), active.argmax(axis=1)] = True
     _spread(links, reached[0], reached[1])
-    return (reached.all(axis=0) | ~active).all(axis=1) & active.any(axis=1)
+    return np.logical_and((reached.all(axis=0) | ~active).all(axis=1), active.any(axis=1))
 
 
 @kernel
