@@ -93,13 +93,16 @@ class _Threaded(Controller):
 
     def _hand_down(self, command: Command) -> Command:
         margin = np.full(self._rows, MOVER_MARGIN)
+        is_dodging = np.zeros(self._rows, bool)
         yaw_rates = []
         for copy, rows in zip(self._flying, self._shares, strict=True):
             share = copy._hand_down(Command(command.velocity[rows]))
             yaw_rates.append(share.yaw_rate)
             if share.mover_margin is not None:
                 margin[rows] = share.mover_margin
-        return command._replace(yaw_rate=_joined(yaw_rates), mover_margin=margin)
+            if share.is_dodging is not None:
+                is_dodging[rows] = share.is_dodging
+        return command._replace(yaw_rate=_joined(yaw_rates), mover_margin=margin, is_dodging=is_dodging)
 
     def last_goal(self) -> Array | None:
         return _joined([copy.last_goal() for copy in self._flying])

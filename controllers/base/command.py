@@ -25,6 +25,7 @@ class Command(NamedTuple):
         mover_margin: (M,) in s. Where there is room, the gap to a moving obstacle is wider by this times its speed.
             The default is `MOVER_MARGIN`.
         tracked: the targets from which the team's `standoff` is to be kept.
+        is_dodging: (M,) whether `velocity` begins a manoeuvre round moving obstacles, which needs no other dodge.
     """
 
     velocity: Array
@@ -33,3 +34,4 @@ class Command(NamedTuple):
     yaw_rate: Array | None = None
     mover_margin: Array | None = None
     tracked: Tracked | None = None
+    is_dodging: Array | None = None

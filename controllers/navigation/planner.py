@@ -210,7 +210,7 @@ class Planner(Controller):
     def _hand_down(self, command: Command) -> Command:
         """The planner keeps its own distance from people. A margin would drive a drone back along a lane."""
         command = self._mapper.looking(super()._hand_down(command))
-        return command._replace(mover_margin=np.zeros(len(command.velocity)))
+        return command._replace(mover_margin=np.zeros(len(command.velocity)), is_dodging=self._people.is_dodging)
 
     def _flown_routes(self) -> Array:
         modes = self._state.drones["mode"]

@@ -74,6 +74,7 @@ class SafetyFilter(Controller):
             count = 2 * obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1] + 6
             self._spaces = HalfSpaces.empty(count)
             self._pending_displacement = np.zeros((self._rows, 3))
+            self._nobody = np.zeros(self._rows, bool)
             self._no_pads = np.full(self._rows, np.inf)
         else:
             self._pending_displacement[rows] = 0.0
@@ -81,7 +82,9 @@ class SafetyFilter(Controller):
     def command(self, obs: Observation) -> Array:
         obs = self._mapper.observe(obs)
         wanted = command_of(self._guided, obs)
-        nominal = kept_off(self.team, obs, wanted.velocity, wanted.tracked) if wanted.tracked else wanted.velocity
+        nominal, is_dodging = wanted.velocity, wanted.is_dodging
+        if wanted.tracked:
+            nominal, is_dodging = kept_off(self.team, obs, nominal, wanted.tracked), None
         nominal = self._take_off.lift(obs, nominal)
         to_pad = distances_to_pads(self.team, obs)
         rows = FilterRows(
@@ -93,6 +96,7 @@ class SafetyFilter(Controller):
             active=obs["active"],
             to_pad=self._no_pads if to_pad is None else to_pad,
             mover_margin=np.full(len(nominal), MOVER_MARGIN) if wanted.mover_margin is None else wanted.mover_margin,
+            is_dodging=self._nobody if is_dodging is None else is_dodging,
             nominal=nominal,
             pending_displacement=self._pending_displacement,
             command=np.empty_like(nominal),

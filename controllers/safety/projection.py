@@ -160,7 +160,9 @@ def project(rows: FilterRows, neighbors: Neighbors, obstacles: Obstacles, spaces
         nominal = _within_top_speed(params, own, around, load(rows.nominal[i]))
         above_floor = floor_margin(floor, params.margin + sag, position[2], own.velocity, nominal, rows.to_pad[i])
         fixed = fixed_limits(params, own, around, above_floor, spaces)
-        count = _append_obstacles(params, own, around, True, spaces, fixed)
+        has_fast = is_fast(dynamics, fastest_approach(around))
+        heeds_movers = not (has_fast and rows.is_dodging[i])  # two dodges would undo each other
+        count = _append_obstacles(params, own, around, True, spaces, fixed) if heeds_movers else fixed
         is_safe = relax(spaces, fixed, count, params.top_speed) <= _EXCUSED
         if not params.planar:
             nominal = slow_near_floor(floor, params.margin, position[2], nominal)
@@ -168,7 +170,7 @@ def project(rows: FilterRows, neighbors: Neighbors, obstacles: Obstacles, spaces
             command = nearest_safe_command(params, spaces, count, own.velocity, nominal)
         else:
             command = nearest(spaces.normal, spaces.bound, count, ZERO, params.top_speed)[1]
-        if count > fixed or is_fast(dynamics, fastest_approach(around)):
+        if heeds_movers and (count > fixed or has_fast):
             drone = Dodger(position, own.velocity, around)
             command, is_safe = _among_movers(dynamics, drone, spaces, fixed, nominal, command, is_safe)
         rows.infeasible[i] = not is_safe and rows.active[i] > 0

@@ -73,6 +73,7 @@ class FilterRows(NamedTuple):
     active: Array
     to_pad: Array
     mover_margin: Array  # as in a `Command`
+    is_dodging: Array  # likewise
     nominal: Array  # the command that the filter is given
     pending_displacement: Array
     command: Array

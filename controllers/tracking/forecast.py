@@ -17,7 +17,7 @@ from flockopt.kernel import ZERO, Vec, add, by_address, inlined, kernel, load, n
 _SMOOTHING = 0.4  # the weight of the newest velocity, at an update
 _UNBROKEN = 1.5  # s; after a longer gap between sightings the average starts anew
 _COASTING = 8.0  # s; for which a lost target is taken to keep its course
-_BERTH = 0.3  # m; at which it turns aside
+_WALL_GAP = 0.3  # m; at which it turns aside
 _VEER = 0.5  # rad; by up to three times this
 
 
@@ -65,7 +65,7 @@ def _walked(known: KnownMap, row: int, place: Vec, course: Vec, time: float) -> 
         angle = _VEER * ((turn + 1) // 2) * (1 - 2 * (turn % 2))
         cos, sin = math.cos(angle), math.sin(angle)
         way = (cos * course[0] - sin * course[1], sin * course[0] + cos * course[1], course[2])
-        if not is_blocked(known, row, place, add(place, way, time + _BERTH / max(norm(course), 1e-6))):
+        if not is_blocked(known, row, place, add(place, way, time + _WALL_GAP / max(norm(course), 1e-6))):
             return add(place, way, time)
     return place
 

@@ -35,11 +35,12 @@ class PeopleAvoider:
         dynamics = for_each_row(team, rows, lambda own: Dynamics.of(own, margin))
         sensed = obs["neighbor_mask"].shape[1] + obs["obstacle_mask"].shape[1]
         self.evasion = EvasionRows.empty(dynamics, sensed, team.standoff)
+        self.is_dodging = self.evasion.is_dodging
         self.scheduler: PrioritizedPlanner | None = None
 
     def restart(self, rows: Array) -> None:
         self._lanes_until[rows] = -np.inf
-        self.evasion.evaders[rows] = 0
+        self.evasion.evaders[rows] = self.is_dodging[rows] = 0
         if self.scheduler:
             self.scheduler.restart(rows)
 
