@@ -7,6 +7,7 @@ from support import measure, scenario
 import flockopt
 from flockopt.bench.flights.batch import fly_batch
 from flockopt.bench.flights.pairing import Pairing
+from flockopt.controllers.safety.filter import SafetyFilter
 
 FLYERS = [("direct", True), ("dmpc", False)]
 PERSON = 0.25  # m; its radius
@@ -224,3 +225,26 @@ def test_a_cornered_drone_backs_away_and_so_is_spared_by_a_person_who_turns():
 @pytest.mark.filterwarnings("error")
 def test_a_person_who_comes_after_the_flight_is_not_said_to_stand_still():
     scenario([[0, 0]], obstacles=[person([9, 2, 0], [10, 3, 0]) | {"vanish": True}], duration=5)
+
+
+def test_a_drone_lets_a_stream_of_runners_pass_and_then_crosses():
+    lines = [(1.5 * k, 2.5 + 1.1 * lane) for k in range(6) for lane in range(3)]
+    runners = [person([0, -1 - 2.5 * start, y], [14, 34 - 2.5 * start, y]) for start, y in lines]
+    flight = flown(scenario([[0, 0]], [[0, 7]], obstacles=runners, drones={"sensing_range": 3}, duration=20))
+    assert flight.metrics["success"]
+    assert flight["position"][: 8 * 48, 0, 1].max() < 2
+
+
+@pytest.mark.parametrize("is_dodging", [False, True])
+def test_the_filter_leaves_a_manoeuvre_round_a_runner_to_the_planner(is_dodging):
+    class Manoeuvring(flockopt.Controller):
+        def command(self, obs):
+            return np.array([[0.4, 0, 0]])
+
+        def _hand_down(self, command):
+            return command._replace(is_dodging=np.array([is_dodging]))
+
+    source = scenario([[0, 0]], obstacles=[person([0, 2.5, 0], [2, -2.5, 0])], drones={"sensing_range": 3})
+    env = flockopt.make_env(source, physics="fast").unwrapped
+    action = SafetyFilter(Manoeuvring(env.team), planner=False)(env.reset(seed=0)[0])
+    assert np.allclose(action, [0.4, 0, 0]) == is_dodging

@@ -10,12 +10,13 @@ from scipy.sparse.csgraph import dijkstra
 from support import scenario
 
 import flockopt
+from flockopt.controllers.motion.dodging import Dynamics
 from flockopt.controllers.motion.obstacles import Neighbors, Obstacles, Surroundings
-from flockopt.controllers.navigation.people import evasion, prediction, schedules, space_time, tracking, trails
+from flockopt.controllers.navigation.people import evasion, prediction, schedules, space_time, streams, tracking, trails
 from flockopt.controllers.navigation.people.roadmaps import BLOCKED, NODES, OFFSETS, LocalGraph, lay_roadmap
 from flockopt.controllers.navigation.people.space_time import SLICES, STEPS, TimeExpandedGraph
 from flockopt.controllers.navigation.people.tracking import ObstacleTrack
-from flockopt.controllers.navigation.records import ASIDE, Drone
+from flockopt.controllers.navigation.records import ASIDE, Drone, Route
 from flockopt.controllers.navigation.routing.lattice import workspace
 from flockopt.controllers.navigation.settings import make_settings
 from flockopt.kernel import ZERO
@@ -381,12 +382,6 @@ def test_a_pillar_that_looks_like_a_person_who_was_seen_walking_is_taken_for_one
     assert evasion._list_people(SETTINGS, world.drone, None, evader, world.around, hazards) == people
 
 
-def test_a_drone_that_flies_towards_a_person_needs_more_room_than_one_that_flies_away():
-    hazards = records(evasion.MovingPatch)
-    evasion._write(hazards[0], Patch((1.5, 0, 0), ZERO, 0.25), ZERO, 0.1, 1.0, 1)
-    assert evasion._risk(hazards, ZERO, (1, 0, 0), 0) > 0 == evasion._risk(hazards, ZERO, (-1, 0, 0), 0)
-
-
 @pytest.mark.parametrize("side", [-1, 1])
 @pytest.mark.parametrize("barrier", ["wall", "teammate", "fence"])
 def test_a_drone_steps_aside_to_where_there_is_room(barrier, side):
@@ -485,23 +480,85 @@ def test_a_turn_is_told_and_acted_on_at_once(velocity, stamp, is_told, is_alerte
     assert (tracks[0].sends_left, drone.is_alerted) == (is_told, is_alerted)
 
 
-def risk_of(place, velocity, zone=1e-3, step=0):
-    """For a drone that hovers at the origin, of a person who is at `place` after so many steps."""
-    hazards, center = records(evasion.MovingPatch), np.subtract(place, np.multiply(velocity, 0.1 * (step + 1)))
-    evasion._write_person(hazards[0], Patch((*center, 0), (0, 0, ENDLESS), 0.25), (*velocity, 0), 0.1, zone)
-    return evasion._risk(hazards, ZERO, ZERO, step)
+def risk_of(place, velocity, pace=1.0, own=(0, 0), step=0, **fields):
+    """Of a person who is at `place` after this step, for a drone that is then at the origin, and else far away."""
+    hazard, evader = records(evasion.MovingPatch)[0], records(evasion.Evader)[0]
+    evader.pace, center = pace, np.subtract(place, np.multiply(velocity, 0.1 * (step + 1)))
+    patch = Patch((*center, 0), (0, 0, ENDLESS), 0.25)
+    evasion._add_person(SETTINGS, records(Drone)[0], evader, hazard, patch, (*velocity, 0))
+    for name, value in fields.items():
+        hazard[name] = value
+    path = np.tile([0.0, 99, 0, 0, 0, 0], (evasion._STEPS, 1))
+    path[step] = (0, 0, 0, *own, 0)
+    return evasion._risk(hazard, path)
 
 
-def test_a_gap_must_be_the_wider_the_later_it_is_passed():
-    assert risk_of((0, 0.55), (1, 0), step=9) > 0 == risk_of((0, 0.55), (1, 0), step=0)
+def test_a_drone_that_flies_towards_a_person_needs_more_room_than_one_that_flies_away():
+    assert risk_of((1.5, 0), (0, 0), own=(1, 0)) > 0 == risk_of((1.5, 0), (0, 0), own=(-1, 0))
 
 
-def test_a_runner_who_passes_between_two_steps_costs_more_than_a_walker_does_in_one():
-    assert risk_of((0.3, 0.3), (6, 0)) > 2 * risk_of((0, 0.3), (1, 0))
+def test_a_gap_must_be_the_wider_the_later_it_is_passed_and_the_faster_people_are():
+    soon, late, late_and_slow = (risk_of((0, 0.9), (1, 0), p, step=k, weight=0) for p, k in [(1, 0), (1, 9), (0.2, 9)])
+    assert late > 0 == soon == late_and_slow
+
+
+def test_a_runner_who_passes_between_two_steps_costs_as_much_as_one_who_is_met():
+    assert risk_of((0.3, 0.3), (6, 0), weight=0) == pytest.approx(risk_of((0, 0.3), (6, 0), weight=0))
 
 
 def test_the_zone_of_a_runner_counts_for_less_than_that_of_a_walker():
-    assert 0 < risk_of((0, 1), (3, 0), zone=1.5) < risk_of((0, 1), (1.4, 0), zone=1.5) / 3
+    assert 0 < risk_of((0, 1), (3, 0), 1.5) < risk_of((0, 1), (1.4, 0), 1.5) / 3
+
+
+def test_among_runners_the_zone_of_a_walker_reaches_ahead():
+    assert risk_of((-3, 0), (1.3, 0), pace=2.5) > 0 == risk_of((-3, 0), (1.3, 0)) == risk_of((3, 0), (1.3, 0), pace=2.5)
+
+
+def test_a_manoeuvre_that_ends_in_a_persons_way_is_not_safe():
+    coming, going = (risk_of((-1.5, 0), (way, 0), step=evasion._STEPS - 1, weight=0) for way in (1, -1))
+    assert coming > 100 * going
+
+
+def test_the_model_foretells_a_reversal_of_the_drone():
+    env = flockopt.make_env(scenario([[0, 0]], [[9, 0]]), physics="fast").unwrapped
+    env.reset(seed=0)
+    flown = [env.step(np.array([[1.0 if k < 144 else -1.0, 0, 0]]))[0]["position"][0, 0] for k in range(144 + 24)]
+    rows = evasion.EvasionRows.empty([Dynamics.of(env.team, 0.03)], 0, 0.0)
+    evasion._fly_ahead(rows.dynamics[0], evasion.Start(ZERO, (1, 0, 0), ZERO, ZERO, 1.0), rows, (-1, 0, 0), 99)
+    assert rows.path[4, 0] == pytest.approx(flown[-1] - flown[143], abs=0.04)
+
+
+@pytest.mark.parametrize(("pace", "is_near"), [(1.4, False), (2.5, True)])
+def test_teammates_leave_each_other_more_room_among_runners(pace, is_near):
+    world, hazards = planner_at([[0, 0], [0.7, 0]]), records(evasion.MovingPatch, 2)
+    assert evasion._list_others(SETTINGS, world.drone, pace, world.around, hazards, 0) == 1
+    assert (evasion._risk(hazards[0], np.tile([0, 0, 1.0, 0, 0, 0], (evasion._STEPS, 1))) > 0) == is_near
+
+
+def wait_for(lines, pace=2.5, speed=2.5, age=0.0, waited=0.0, x=0.0):
+    """The y at which a drone waits on its way from the origin to y = 9, if people pass along x at these y; or None."""
+    drone, tracks, route = records(Drone)[0], records(ObstacleTrack, len(lines)), records(Route)[0]
+    route.count, route.points[1], drone.time = 2, (0, 9, 0), age
+    for y in lines:
+        tracking.update_track(drone, tracks, -1, sighting(x, y, (speed, 0)))
+    weight = streams.stream_weight(SETTINGS, pace, waited)
+    waits, place = streams.waiting_place(SETTINGS, drone, tracks, route, weight, np.zeros(streams.PLACES))
+    return place[1] if waits else None
+
+
+def test_a_drone_leaves_a_stream_by_the_nearer_side():
+    assert wait_for([0.5, 1.2, 1.9, 2.6]) < -0.5
+    assert wait_for([-0.5, -1.2, -1.9, -2.6]) is None
+
+
+def test_a_drone_waits_outside_a_stream_for_walkers_too_once_it_has_seen_runners():
+    assert wait_for([3, 3.7, 4.4], speed=1.3) < 1
+
+
+@pytest.mark.parametrize("change", [{"pace": 1.4}, {"speed": 0.5}, {"age": 9}, {"waited": 40}, {"x": 20}], ids=str)
+def test_a_drone_does_not_wait_for_the_slow_the_gone_or_the_far_nor_for_ever(change):
+    assert wait_for([2, 2.7, 3.4]) is not None
+    assert wait_for([2, 2.7, 3.4], **change) is None
 
 
 def test_two_people_who_cross_are_not_taken_to_have_turned(field):
@@ -600,7 +657,7 @@ def test_to_fly_through_a_person_costs_far_more_than_to_give_up_the_margin(field
     assert watcher.penalty([0, 0], 4.0) > 10 * watcher.penalty([0, 0.26], 4.0) > 0
 
 
-def test_a_drone_gives_a_person_a_berth_where_it_can(field):
+def test_a_drone_gives_a_person_a_buffer_zone_where_it_can(field):
     at = penalties(field, [[0, 0, 0], [10, 0, 0]], buffer=0.3)
     assert at([0.39, 0]) > at([0.52, 0]) > at([0.65, 0]) == 0
 

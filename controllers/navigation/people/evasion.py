@@ -292,6 +292,10 @@ def _risk(hazard: MovingPatch, path: Array) -> float:
             errors = min(errors, gap / (_LEAST_ERROR + hazard.drift * time) + time / _FORESIGHT)
         else:
             total += _DISCOUNT[step] * _OVERLAP * max(-gap, 0.0)
+    if hazard.is_person:  # to end in a person's way only puts the meeting off
+        patch = Patch(add(load(hazard.center), theirs, _HORIZON), load(hazard.half_size), hazard.radius)
+        gap = nearest_along(patch, load(path[_STEPS - 1]), scale(theirs, -_HORIZON))[0] - hazard.clearance
+        errors = min(errors, max(gap, 0.0) / (_LEAST_ERROR + hazard.drift * _HORIZON) + 2 * _HORIZON / _FORESIGHT)
     return total + _CONTACT * (math.exp(-max(errors, -_SURE)) - math.exp(-_SURE))
 
 

@@ -32,7 +32,7 @@ _DODGED = 1.4  # times the drone's top speed; a pace at which manoeuvres will do
 _FEARED = 0.8  # how much more than that has the full weight
 _POWER = 1.3  # above 1, since a group is harder to dodge than its members one by one
 _WEIGHT = 3.5
-_PATIENCE = 44.0  # s of waiting, after which a drone flies through any stream
+_PATIENCE = 38.0  # s of waiting, after which a drone flies through any stream
 
 
 @inlined
