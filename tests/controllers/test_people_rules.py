@@ -355,14 +355,18 @@ def test_a_schedule_is_heard_as_it_was_planned(pair):
     assert grid.centers == pytest.approx((path[::2] + path[1::2]) / 2, abs=0.03)
 
 
-def zone_after(velocities):
-    """The buffer zone of a drone that has followed one person, who had each of these velocities for half a second."""
+def evader_after(velocities):
+    """That of a drone that has followed one person, who had each of these velocities for half a second."""
     drone, tracks, evader = records(Drone)[0], records(ObstacleTrack), records(evasion.Evader)[0]
     for k, velocity in enumerate(velocities):
         seen = tracking.Sighting(Patch(ZERO, (0, 0, ENDLESS), 0.25), (*velocity, 0), k / 2)
         tracking.update_track(drone, tracks, drone.track_count - 1, seen)
         evasion._learn(SETTINGS, drone, tracks, evader)
-    return evasion.zone_width(evader)
+    return evader
+
+
+def zone_after(velocities):
+    return evasion.zone_width(evader_after(velocities))
 
 
 def test_the_buffer_zone_follows_how_fast_and_how_erratic_people_are():
@@ -399,6 +403,12 @@ def test_a_drone_steps_aside_to_where_there_is_room(barrier, side):
 
 def test_what_flies_by_is_not_feared_as_a_walker_would_be():
     assert zone_after([[5, 0]]) == pytest.approx(1.5, abs=0.01)
+
+
+@pytest.mark.parametrize(("others", "pace"), [(0.9, 1.5), (1.6, 2.5)])
+def test_one_jogger_among_strollers_does_not_make_a_crowd_of_runners(others, pace):
+    evader = evader_after([[2.5, 0]] + [[others, 0]] * 20)
+    assert evasion.crowd_pace(evader) == pytest.approx(pace, abs=0.03)
 
 
 def test_a_pace_that_is_not_seen_again_is_forgotten():

@@ -65,6 +65,7 @@ _COMMITTED = 0.5  # s; for which a drone keeps most of its velocity, whatever it
 _LEAD = 4.0  # s; among runners a zone reaches ahead, by what they gain on a brisk walker in this time
 _BRISK = 1.5  # m/s; what is faster is no walker, and does not turn on the spot
 _RUNNING = 2.5  # m/s; the most that is expected of one person for having seen others
+_USUAL = (1.2, 1.4)  # m/s; the mean speeds between which a crowd comes to count as one of runners
 _SLOW = 0.5  # of the top speed
 _PACE_MEMORY = 60.0  # s
 _MEMORY = 60.0  # s of watching one person; over which the process noise is averaged
@@ -94,6 +95,8 @@ class Evader(Record):
     radius: float  # of the last that moved
     watched: float  # as in a `ObstacleTrack`, over all of them
     swerved: float
+    walked: float  # m; by those who moved in that time
+    walked_for: float  # s
     last_velocity: Vector  # its own, a step ago
     has_last_velocity: bool
     waited: float  # s; since it first waited for a lull on its way to the goal
@@ -175,7 +178,7 @@ def _add_person(
     hazard.is_person = True
     hazard.drift = _DRIFT * min(evader.pace, _BRISK)
     hazard.weight = _NEAR * min(_BRISK / speed, 1.0) ** 2
-    lead = _LEAD * max(max(speed, evader.pace) - _BRISK, 0.0) * (speed > CREEPING)
+    lead = _LEAD * max(max(speed, crowd_pace(evader)) - _BRISK, 0.0) * (speed > CREEPING)
     store(hazard.lead, scale(velocity, lead / speed))
     way = add(load(hazard.lead), velocity, _HORIZON)
     gap = nearest_along(patch, load(drone.position), scale(way, -1.0))[0] - settings.clearance
@@ -192,7 +195,18 @@ def _learn(settings: PlannerSettings, drone: Drone, tracks: Array, evader: Evade
         kept = math.exp(-tracks[k].watched / _MEMORY)
         evader.watched = kept * evader.watched + tracks[k].watched
         evader.swerved = kept * evader.swerved + tracks[k].swerved
+        walking = tracks[k].watched * (speed_of(tracks[k]) > CREEPING)
+        evader.walked = kept * evader.walked + walking * speed_of(tracks[k])
+        evader.walked_for = kept * evader.walked_for + walking
         tracks[k].watched = tracks[k].swerved = 0.0
+
+
+@inlined
+def crowd_pace(evader: Evader) -> float:
+    """The speed to which anybody may rise. One jogger among strollers says nothing of the others."""
+    usual = (evader.walked + _STEP * evader.pace) / (evader.walked_for + _STEP)
+    slow, quick = _USUAL
+    return min(evader.pace, _BRISK + (_RUNNING - _BRISK) * max(usual - slow, 0.0) / (quick - slow))
 
 
 @inlined
@@ -373,7 +387,7 @@ def _decide(state: PlannerState, rows: EvasionRows, around: Surroundings, nomina
     evader = rows.evaders[i]
     route = state.routes[i, ASIDE if is_yielding(drone) else MAIN]
     position, velocity, drift = load(drone.position), load(drone.velocity), load(drone.goal_velocity)
-    weight = stream_weight(settings, evader.pace, evader.waited)
+    weight = stream_weight(settings, crowd_pace(evader), evader.waited)
     evader.is_waiting, place = waiting_place(settings, drone, state.tracks[i], route, weight, rows.marks)
     if evader.is_waiting:
         drift = ZERO
@@ -389,7 +403,7 @@ def _decide(state: PlannerState, rows: EvasionRows, around: Surroundings, nomina
     people = _list_people(settings, drone, state.tracks[i], evader, around, rows.hazards)
     command, is_dodging = nominal, False
     if people and _cost(dynamics, start, rows, people, nominal, 1, math.inf)[1] > 0:
-        hazards = _list_others(settings, drone, evader.pace, around, rows.hazards, people)
+        hazards = _list_others(settings, drone, crowd_pace(evader), around, rows.hazards, people)
         command, is_dodging = _choose(dynamics, start, rows, hazards, nominal)
     evader.is_evading = is_dodging or evader.is_waiting
     store(evader.command, command)
