@@ -17,7 +17,7 @@ from walkers import across_crowd, among_walkers
 import flockopt
 
 CROWDS = Path(os.environ.get("FLOCKOPT_CROWDS", "crowds"))
-FIRST_SEED = 8000
+FIRST_SEED = 9000
 needs_crowds = pytest.mark.skipif(not CROWDS.is_dir(), reason="FLOCKOPT_CROWDS names no folder")
 _HELD_UP = pytest.mark.xfail(reason="in 3 flights, one drone is not across in 60 s")
 

@@ -545,6 +545,17 @@ def test_teammates_leave_each_other_more_room_among_runners(pace, is_near):
     assert (evasion._risk(hazards[0], np.tile([0, 0, 1.0, 0, 0, 0], (evasion._STEPS, 1))) > 0) == is_near
 
 
+def test_the_goal_counts_for_more_in_a_stall_among_steady_walkers_and_on_the_way_out_of_a_stream():
+    drone, steady = records(Drone)[0], evader_after([[1, 0]] * 60)
+    assert evasion._urgency(drone, steady) == 1
+    drone.stalled_for = 5
+    assert evasion._urgency(drone, steady) > 1 == evasion._urgency(drone, evader_after([[1, 0], [0, 1]] * 30))
+    steady.waited = 5
+    assert evasion._urgency(drone, steady) == 1
+    steady.is_waiting = True
+    assert evasion._urgency(drone, steady) > 1
+
+
 def wait_for(lines, pace=2.5, speed=2.5, age=0.0, waited=0.0, x=0.0):
     """The y at which a drone waits on its way from the origin to y = 9, if people pass along x at these y; or None."""
     drone, tracks, route = records(Drone)[0], records(ObstacleTrack, len(lines)), records(Route)[0]

@@ -75,6 +75,8 @@ _STEADIEST = 0.4  # of the pace; the least change that is feared
 _ALIKE = 0.02  # m; between the radii of a pillar and a person for which it is taken
 _NEAR = 60.0  # m; the cost of a zone's inner edge, as a distance from the goal
 _LEAVING = 10.0  # how much more the way out of a stream counts than that to the goal
+_PATIENCE = 1.0  # s; of a stall, after which the goal counts for more and more
+_STEADY = 0.7  # of the pace; people whose zones are narrower walk steadily
 _CONTACT = 5000.0  # m; the same for grazing a person now
 _OVERLAP = 5000.0  # the same for each metre of overlap with a wall or a teammate
 _LEAST_ERROR = 0.035  # m; the scale of a prediction's error, whose tail is exponential
@@ -379,6 +381,15 @@ def _choose(dynamics: Dynamics, start: Start, rows: EvasionRows, hazards: int, n
 
 
 @inlined
+def _urgency(drone: Drone, evader: Evader) -> float:
+    """The weight of the distance to the goal. A dense crowd may never make room, but a steady one can be slipped by."""
+    if evader.is_waiting:
+        return _LEAVING
+    is_calm = zone_width(evader) < _STEADY * min(evader.pace, _BRISK) and not evader.waited
+    return clamp(drone.stalled_for / _PATIENCE, 1.0, _LEAVING) if is_calm else 1.0
+
+
+@inlined
 def _decide(state: PlannerState, rows: EvasionRows, around: Surroundings, nominal: Vec) -> None:
     i = around.row
     settings = state.settings[i]
@@ -399,8 +410,8 @@ def _decide(state: PlannerState, rows: EvasionRows, around: Surroundings, nomina
         _lay_targets(settings, drone, route, rows.targets)
     acceleration = scale(sub(velocity, load(evader.last_velocity)), 1 / settings.dt)
     acceleration = limit(acceleration, dynamics.max_effort / dynamics.lag * evader.has_last_velocity)
-    start = Start(position, velocity, acceleration, drift, _LEAVING if evader.is_waiting else 1.0)
     people = _list_people(settings, drone, state.tracks[i], evader, around, rows.hazards)
+    start = Start(position, velocity, acceleration, drift, _urgency(drone, evader))
     command, is_dodging = nominal, False
     if people and _cost(dynamics, start, rows, people, nominal, 1, math.inf)[1] > 0:
         hazards = _list_others(settings, drone, crowd_pace(evader), around, rows.hazards, people)
