@@ -8,7 +8,7 @@ from flockopt.arrays import Array, Observation
 from flockopt.controllers.motion.obstacles import Neighbors
 from flockopt.controllers.optimizers.formulations import OwnPlaces, SharedPoint
 from flockopt.controllers.optimizers.networked import Optimizer
-from flockopt.controllers.optimizers.steering import workspace
+from flockopt.controllers.optimizers.steering import shares_of_room, workspace
 from flockopt.controllers.optimizers.voronoi import Cell, keep_in_cell
 from flockopt.errors import InputError
 from flockopt.kernel import kernel
@@ -52,7 +52,7 @@ class Avoiding(Optimizer):
 
     def _sense_workspace(self, obs: Observation) -> tuple[Array, Array]:
         """The planes of this step."""
-        self._workspace = workspace(obs, self._hull, self.team.dim)
+        self._workspace = workspace(obs, self._hull, self.team.dim, shares_of_room(obs, self._hull))
         return self._workspace
 
     def start(self, obs: Observation, rows: Array | None) -> None:

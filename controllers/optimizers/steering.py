@@ -3,8 +3,10 @@
 import numpy as np
 
 from flockopt.arrays import Array, Observation
+from flockopt.controllers.motion.obstacles import Obstacles, sighted
 from flockopt.controllers.motion.stopping import stopping_lag
 from flockopt.controllers.optimizers.voronoi import Cell
+from flockopt.kernel import kernel, load
 from flockopt.optim.problems.active_set import nearest_behind
 from flockopt.optim.problems.local import apply
 from flockopt.team import Team
@@ -20,11 +22,11 @@ _WIDEST_DETOUR = 2.0  # rad
 _LEAD_GAP = 0.05  # m; from the hull to an obstacle, into which the lead must not steer
 
 
-def workspace(obs: Observation, hull: float | Array, dim: int) -> tuple[Array, Array]:
+def workspace(obs: Observation, hull: float | Array, dim: int, shares: Array | float = 1.0) -> tuple[Array, Array]:
     """Sun, Xu and Ren's (52): a plane for each sensed surface point, `hull` in front of it.
 
     The normals (M, K, dim) and limits (M, K) bound the place less the drone's offset, and a zero normal is padding.
-    Their (53) needs an obstacle's centre and radius. This is what it tends to as the radius grows.
+    A drone may use its `shares` of the room up to each plane.
     """
     outward = obs["obstacle_normal"].astype(float)
     sensed = obs["obstacle_mask"] > 0
@@ -32,7 +34,24 @@ def workspace(obs: Observation, hull: float | Array, dim: int) -> tuple[Array, A
         sensed &= np.abs(outward[..., 2]) < OVERHEAD
     normals = -outward[..., :dim] * sensed[..., None]
     here = obs["position"][:, :dim].astype(float) - obs["offset"][:, :dim]
-    return normals, np.where(sensed, obs["obstacle_distance"] - hull + apply(normals, here), 1.0)
+    return normals, np.where(sensed, shares * (obs["obstacle_distance"] - hull) + apply(normals, here), 1.0)
+
+
+def shares_of_room(obs: Observation, hull: float) -> Array:
+    """Their (53), which divides the room before a round obstacle, (M, K). Before a flat one the drone has it all."""
+    shares = np.ones(obs["obstacle_mask"].shape)
+    _share_room(Obstacles.of(obs), obs["position"], hull, shares)
+    return shares
+
+
+@kernel
+def _share_room(obstacles: Obstacles, positions: Array, hull: float, shares: Array) -> None:
+    for i in range(len(shares)):
+        for k in range(shares.shape[1]):
+            radius = sighted(obstacles, i, k, load(positions[i]), 0.0).radius if obstacles.mask[i, k] else 0.0
+            if radius > 0:
+                gap = obstacles.distance[i, k]
+                shares[i, k] = 1 - (gap + hull) / (2 * max(gap + radius, 1e-9))
 
 
 class StraightSteering:

@@ -52,7 +52,7 @@ class _BarrierFlow(Avoiding, SignFlow):
 class BarrierController(_BarrierFlow):
     """Sun, Xu and Ren (6): sign consensus with a log barrier for each sensed obstacle.
 
-    Bare, each drone keeps its own place inside the paper's workspace (52), so the whole formation makes the
+    Bare, each drone keeps its own place inside the paper's workspace (52) and (53), so the whole formation makes the
     detour. Under the planner or the filter it has `YieldingPlanes` instead. With `form="printed"` it takes an Euler
     step of (14) in each round, with the paper's gains. Silent drones fly `SensedBarrierController`.
     """
@@ -136,7 +136,7 @@ class AdaptiveBarrierController(BarrierController):
 class SensedBarrierController(_BarrierFlow):
     """`barrier` for silent drones: the law runs on sensed positions, as a `SensedSign`.
 
-    Bare, each drone keeps to the workspace (52). Under the planner or the filter it leaves obstacles to them.
+    Bare, each drone keeps to the workspace (52) and (53). Under the planner or the filter it leaves obstacles to them.
     """
 
     _rate = _SENSED_RATE

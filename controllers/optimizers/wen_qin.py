@@ -11,7 +11,7 @@ from flockopt.controllers.optimizers.networked import SignFlow
 _STEEPEST_STEP = 0.8  # of the way to the minimum of the steepest cost; a longer step ripples at a kink
 _FASTEST = 36.0  # 1/s
 _RATE_PER_ROUND = 10.0  # 1/s, for each round in a step
-_KINKED = 10.0  # 1/s; for a cost that may have kinks
+_KINKED = 10.0  # 1/s; for a cost that may have kinks, as the exact penalty of a fence has
 
 
 class ProjectionController(SignFlow):
@@ -28,7 +28,8 @@ class ProjectionController(SignFlow):
         _, typical, most = self._weights()
         # The flow must not outrun the agreement, or the drones swing about each other.
         rate = min(_RATE_PER_ROUND * self.rounds, _FASTEST / (1 + math.sqrt(self._news_times()[1])))
-        rate = min(rate, _STEEPEST_STEP * typical / (most * team.dt), _KINKED if self._sample.fitted else rate)
+        is_kinked = self._sample.fitted or team.fences
+        rate = min(rate, _STEEPEST_STEP * typical / (most * team.dt), _KINKED if is_kinked else rate)
         force = team.num_drones * self._spread() / typical
         return {"rate": rate, "coupling": rate * force / 2, "sigma": rate * force}
 

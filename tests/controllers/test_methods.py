@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import optimize
-from support import measure
+from support import measure, scenario
 
 import flockopt
 from flockopt import optim
@@ -209,6 +209,19 @@ def test_a_controller_fills_its_bandwidth_and_no_more(name, copies):
     allowed = flockopt.make_env("open", physics="fast", bandwidth=600).unwrapped.team.controller_bandwidth
     sent = measure("open", name, safety=False, bandwidth=600, duration=5, on_collision="continue")["floats_per_second"]
     assert 4 * sent / copies == pytest.approx(allowed, rel=0.03)
+
+
+def test_a_bare_barriers_plane_is_the_papers_before_a_pillar_and_touches_a_wall():
+    obstacles = [
+        {"shape": "cylinder", "center": [1, 0], "radius": 0.4},
+        {"shape": "box", "center": [0, 0.9], "size": [1, 0.2]},
+    ]
+    env = flockopt.make_env(scenario([[0, 0]], obstacles=obstacles), physics="fast", task="track")
+    observation = env.reset(seed=0)[0]
+    policy = flockopt.make_controller("barrier", env, safety=False)
+    hull = env.unwrapped.team.radius + policy.gains["clearance"]
+    theta = 0.5 - (0.4**2 - hull**2) / 2  # (53), at a distance of 1 m
+    assert policy._sense_workspace(observation)[1][0, :2] == pytest.approx([theta - hull, 0.8 - hull], abs=1e-6)
 
 
 def test_a_bare_formation_slows_down_at_a_gap_that_is_too_narrow_for_it():
