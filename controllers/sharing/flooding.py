@@ -93,11 +93,9 @@ class Flood:
         wiring = (obs["link_id"], obs.get("link_loss"))
         is_waiting = _begin_step(table, now, self._allowance, hops * links.outbox.shape[1])
         for _ in range(hops):
-            if is_waiting:
-                _send(table, links.outbox, links.out_length)
+            is_waiting = is_waiting and _send(table, links.outbox, links.out_length)
             if links.exchange(*wiring):
-                _receive(table, links.inbox, links.in_length, now)
-                is_waiting = True
+                is_waiting |= _receive(table, links.inbox, links.in_length, now)
 
 
 @inlined
@@ -130,8 +128,9 @@ def _begin_step(table: FloodTable, now: Array, allowance: float, most: float) ->
 
 
 @kernel
-def _send(table: FloodTable, outbox: Array, lengths: Array) -> None:
-    """News goes before repeats, and within each the slots take turns."""
+def _send(table: FloodTable, outbox: Array, lengths: Array) -> bool:
+    """News goes before repeats, and within each the slots take turns. Says whether any row has more to send."""
+    is_waiting = False
     slots, floats = table.records.shape[1:]
     for row in range(len(outbox)):
         if not table.waiting[row]:
@@ -153,6 +152,8 @@ def _send(table: FloodTable, outbox: Array, lengths: Array) -> None:
         table.waiting[row] = _count_down(pending)
         table.credit[row] -= length
         lengths[row] = length
+        is_waiting |= table.waiting[row]
+    return is_waiting
 
 
 @inlined
@@ -175,7 +176,9 @@ def _is_newer(packet: Array, at: int, record: Array) -> bool:
 
 
 @kernel
-def _receive(table: FloodTable, inbox: Array, lengths: Array, now: Array) -> None:
+def _receive(table: FloodTable, inbox: Array, lengths: Array, now: Array) -> bool:
+    """Says whether any row has news to pass on."""
+    has_news = False
     slots, floats = table.records.shape[1:]
     for row in range(len(inbox)):
         for link in range(lengths.shape[1]):
@@ -188,3 +191,5 @@ def _receive(table: FloodTable, inbox: Array, lengths: Array, now: Array) -> Non
                     for k in range(floats):
                         table.records[row, slot, k] = packet[at + 1 + k]
                     _renewed(table, row, slot, now[row])
+                    has_news = True
+    return has_news

@@ -90,11 +90,12 @@ class PacketLinks:
 
         `link_loss`, (M, D), is each link's extra chance to lose the packet that is due.
         """
-        leaving = self._round % len(self._lengths)
-        arriving = (self._round + 1) % len(self._lengths)
         self._round += 1
+        if self._is_direct and not np.count_nonzero(self.out_length):
+            return False
+        leaving, arriving = (self._round - 1) % len(self._lengths), self._round % len(self._lengths)
         self._lengths[leaving] = self.out_length
-        if not np.count_nonzero(self._lengths):
+        if not (self._is_direct or np.count_nonzero(self._lengths)):
             return False
         sent, due = (self.outbox,) * 2 if self._is_direct else (self._transit[leaving], self._transit[arriving])
         _post(self.outbox, self.out_length, self.quantization, sent, self.aired, not self._is_direct)

@@ -43,8 +43,8 @@ class MapCopy:
 
     def step(self, maps: Maps, steps: Array) -> None:
         self._unread += 1
-        if not self._is_stale and len(rows := np.flatnonzero(steps % self._period == 0)):
-            self._renew(maps, rows)
+        if not self._is_stale and np.count_nonzero(since := steps % self._period) < len(steps):
+            self._renew(maps, np.flatnonzero(since == 0))
 
     def read(self, maps: Maps) -> Observation:
         if self._is_stale:

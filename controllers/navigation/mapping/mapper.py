@@ -105,8 +105,9 @@ class Mapper:
     def _reserve_for(self, points: int, blocks: int, hits: int) -> None:
         """Room for so many `hits` more, if a new block takes four of them on average."""
         points, blocks = points + hits + RUN * (hits // 4), blocks + hits // 4
-        for field, count in (("points", points), ("sends_left", points), ("blocks", blocks), ("voxels", blocks)):
-            self.reserve(field, count)
+        if points > self.maps.points.shape[1] or blocks > self.maps.blocks.shape[1]:
+            for field, count in (("points", points), ("sends_left", points), ("blocks", blocks), ("voxels", blocks)):
+                self.reserve(field, count)
 
     def load_known_map(self, obs: Observation, rows: Array) -> None:
         if self._sensor:
