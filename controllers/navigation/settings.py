@@ -43,8 +43,8 @@ def maps_points(team: Team) -> bool:
 
 
 def _keeps_right(team: Team) -> bool:
-    """A small team gains nothing by it where walls show only bit by bit."""
-    fewest = LARGE_TEAM if maps_points(team) else 2
+    """A small team gains nothing by it where walls show only bit by bit, or where it chooses its own goals."""
+    fewest = 2 if team.problem == "coupled" and not maps_points(team) else LARGE_TEAM
     return team.planar and team.num_drones >= fewest and team.problem != "consensus"
 
 
