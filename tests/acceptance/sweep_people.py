@@ -31,11 +31,15 @@ def report(name, flights):
     return len(times), len(touched)
 
 
-@pytest.mark.parametrize("gait", [pytest.param("mixed", marks=pytest.mark.xfail(reason="2 have a contact")), "brisk"])
-def test_random_walkers(gait):
-    sources = [among_walkers(FIRST_SEED + k, gait) for k in range(100)]
+@pytest.mark.parametrize(
+    ("gait", "count"),
+    [("mixed", 500), pytest.param("brisk", 300, marks=pytest.mark.xfail(reason="4 touch, 28 are late"))],
+)
+def test_random_walkers(gait, count):
+    """A hundred flights cannot tell a rate of 0.5% from one of 2%."""
+    sources = [among_walkers(FIRST_SEED + k, gait) for k in range(count)]
     finished, touched = report(gait, fly_among_people(sources, together=False, stay=True, worlds=25))
-    assert touched <= 1 and finished >= 90
+    assert touched <= 0.01 * count and finished >= 0.9 * count
 
 
 @needs_crowds
